@@ -1,0 +1,123 @@
+//! The attributes that the server's own code refers to.
+
+use crate::AttributeId;
+
+const MICROSOFT: u32 = 311;
+
+macro_rules! known_attributes {
+    ($($constant:ident = $name:literal, $make:ident($($number:expr),+);)*) => {
+        $(pub const $constant: AttributeId = AttributeId::$make($($number),+);)*
+
+        /// A dictionary may repeat these, but not move or retype them.
+        pub(crate) const ALL: &[(&str, AttributeId)] = &[$(($name, $constant)),*];
+    };
+}
+
+known_attributes! {
+    USER_NAME = "User-Name", standard(1);
+    USER_PASSWORD = "User-Password", standard(2);
+    CHAP_PASSWORD = "CHAP-Password", standard(3);
+    NAS_IP_ADDRESS = "NAS-IP-Address", standard(4);
+    NAS_PORT = "NAS-Port", standard(5);
+    FRAMED_PROTOCOL = "Framed-Protocol", standard(7);
+    FRAMED_IP_ADDRESS = "Framed-IP-Address", standard(8);
+    FRAMED_MTU = "Framed-MTU", standard(12);
+    REPLY_MESSAGE = "Reply-Message", standard(18);
+    CALLBACK_NUMBER = "Callback-Number", standard(19);
+    STATE = "State", standard(24);
+    CLASS = "Class", standard(25);
+    VENDOR_SPECIFIC = "Vendor-Specific", standard(26);
+    SESSION_TIMEOUT = "Session-Timeout", standard(27);
+    CALLED_STATION_ID = "Called-Station-Id", standard(30);
+    CALLING_STATION_ID = "Calling-Station-Id", standard(31);
+    NAS_IDENTIFIER = "NAS-Identifier", standard(32);
+    PROXY_STATE = "Proxy-State", standard(33);
+    ACCT_STATUS_TYPE = "Acct-Status-Type", standard(40);
+    ACCT_DELAY_TIME = "Acct-Delay-Time", standard(41);
+    ACCT_SESSION_ID = "Acct-Session-Id", standard(44);
+    EVENT_TIMESTAMP = "Event-Timestamp", standard(55);
+    CHAP_CHALLENGE = "CHAP-Challenge", standard(60);
+    CONNECT_INFO = "Connect-Info", standard(77);
+    EAP_MESSAGE = "EAP-Message", standard(79);
+    MESSAGE_AUTHENTICATOR = "Message-Authenticator", standard(80);
+    NAS_PORT_ID = "NAS-Port-Id", standard(87);
+    CHARGEABLE_USER_IDENTITY = "Chargeable-User-Identity", standard(89);
+    NAS_IPV6_ADDRESS = "NAS-IPv6-Address", standard(95);
+    ERROR_CAUSE = "Error-Cause", standard(101);
+    MS_CHAP_RESPONSE = "MS-CHAP-Response", vendor_specific(MICROSOFT, 1);
+    MS_CHAP_ERROR = "MS-CHAP-Error", vendor_specific(MICROSOFT, 2);
+    MS_MPPE_ENCRYPTION_POLICY = "MS-MPPE-Encryption-Policy", vendor_specific(MICROSOFT, 7);
+    MS_MPPE_ENCRYPTION_TYPES = "MS-MPPE-Encryption-Types", vendor_specific(MICROSOFT, 8);
+    MS_CHAP_CHALLENGE = "MS-CHAP-Challenge", vendor_specific(MICROSOFT, 11);
+    MS_CHAP_MPPE_KEYS = "MS-CHAP-MPPE-Keys", vendor_specific(MICROSOFT, 12);
+    MS_MPPE_SEND_KEY = "MS-MPPE-Send-Key", vendor_specific(MICROSOFT, 16);
+    MS_MPPE_RECV_KEY = "MS-MPPE-Recv-Key", vendor_specific(MICROSOFT, 17);
+    MS_CHAP2_RESPONSE = "MS-CHAP2-Response", vendor_specific(MICROSOFT, 25);
+    MS_CHAP2_SUCCESS = "MS-CHAP2-Success", vendor_specific(MICROSOFT, 26);
+    FALL_THROUGH = "Fall-Through", standard(500);
+    RELAX_FILTER = "Relax-Filter", standard(501);
+    AUTH_TYPE = "Auth-Type", standard(1000);
+    PREFIX = "Prefix", standard(1003);
+    SUFFIX = "Suffix", standard(1004);
+    GROUP = "Group", standard(1005);
+    GROUP_NAME = "Group-Name", standard(1030);
+    CRYPT_PASSWORD = "Crypt-Password", standard(1006);
+    EXPIRATION = "Expiration", standard(1010);
+    POST_AUTH_TYPE = "Post-Auth-Type", standard(1014);
+    POST_PROXY_TYPE = "Post-Proxy-Type", standard(1016);
+    CLIENT_SHORTNAME = "Client-Shortname", standard(1024);
+    LOAD_BALANCE_KEY = "Load-Balance-Key", standard(1025);
+    HUNTGROUP_NAME = "Huntgroup-Name", standard(1031);
+    STRIP_USER_NAME = "Strip-User-Name", standard(1035);
+    HINT = "Hint", standard(1040);
+    LOGIN_TIME = "Login-Time", standard(1042);
+    STRIPPED_USER_NAME = "Stripped-User-Name", standard(1043);
+    CURRENT_TIME = "Current-Time", standard(1044);
+    REALM = "Realm", standard(1045);
+    PACKET_TYPE = "Packet-Type", standard(1047);
+    PROXY_TO_REALM = "Proxy-To-Realm", standard(1048);
+    ACCT_UNIQUE_SESSION_ID = "Acct-Unique-Session-Id", standard(1051);
+    CLIENT_IP_ADDRESS = "Client-IP-Address", standard(1052);
+    NT_PASSWORD = "NT-Password", standard(1058);
+    RESPONSE_PACKET_TYPE = "Response-Packet-Type", standard(1080);
+    PACKET_SRC_IP_ADDRESS = "Packet-Src-IP-Address", standard(1084);
+    PACKET_DST_IP_ADDRESS = "Packet-Dst-IP-Address", standard(1085);
+    PACKET_SRC_PORT = "Packet-Src-Port", standard(1086);
+    PACKET_DST_PORT = "Packet-Dst-Port", standard(1087);
+    PACKET_AUTHENTICATION_VECTOR = "Packet-Authentication-Vector", standard(1088);
+    TIME_OF_DAY = "Time-Of-Day", standard(1089);
+    SHA2_PASSWORD = "SHA2-Password", standard(1092);
+    SHA_PASSWORD = "SHA-Password", standard(1093);
+    SSHA_PASSWORD = "SSHA-Password", standard(1094);
+    MD5_PASSWORD = "MD5-Password", standard(1095);
+    SMD5_PASSWORD = "SMD5-Password", standard(1096);
+    PACKET_SRC_IPV6_ADDRESS = "Packet-Src-IPv6-Address", standard(1097);
+    PACKET_DST_IPV6_ADDRESS = "Packet-Dst-IPv6-Address", standard(1098);
+    CLEARTEXT_PASSWORD = "Cleartext-Password", standard(1100);
+    PASSWORD_WITH_HEADER = "Password-With-Header", standard(1101);
+    MS_CHAP_PASSWORD = "MS-CHAP-Password", standard(1133);
+    SSHA2_224_PASSWORD = "SSHA2-224-Password", standard(1177);
+    SSHA2_256_PASSWORD = "SSHA2-256-Password", standard(1178);
+    SSHA2_384_PASSWORD = "SSHA2-384-Password", standard(1179);
+    SSHA2_512_PASSWORD = "SSHA2-512-Password", standard(1180);
+    PBKDF2_PASSWORD = "PBKDF2-Password", standard(1181);
+}
+
+/// Values of Auth-Type.
+pub mod auth_type {
+    /// The name that old configurations have for "check the stored password".
+    pub const LOCAL: u32 = 1;
+    pub const REJECT: u32 = 4;
+    pub const ACCEPT: u32 = 254;
+    pub const PAP: u32 = 1024;
+    pub const CHAP: u32 = 1025;
+    pub const MS_CHAP: u32 = 1026;
+    pub const EAP: u32 = 1027;
+}
+
+/// The value `Reject` of Post-Auth-Type.
+pub const POST_AUTH_TYPE_REJECT: u32 = 2;
+/// The value `Fail` of Post-Proxy-Type.
+pub const POST_PROXY_TYPE_FAIL: u32 = 1;
+/// The value `Do-Not-Respond` of Response-Packet-Type.
+pub const DO_NOT_RESPOND: u32 = 256;

@@ -1,0 +1,27 @@
+//! RADIUS as bytes: dictionaries, typed values, the packet codec and its authenticators.
+//!
+//! Nothing here opens a socket, reads a clock or knows the server's configuration.
+
+mod attribute;
+mod code;
+pub mod codec;
+pub mod dictionary;
+mod id;
+pub mod known;
+mod packet;
+mod pair;
+mod secret;
+mod spelling;
+pub mod text;
+pub mod value;
+
+pub use attribute::{Attribute, DataType, Hiding};
+pub use code::PacketCode;
+pub use dictionary::Dictionary;
+pub use id::AttributeId;
+pub use packet::{
+    Authenticator, HEADER_LENGTH, MAX_PACKET_LENGTH, Malformed, Packet, RawAttributes, Signature,
+};
+pub use pair::{Octets, Pair, PairList};
+pub use secret::{SharedSecret, md5, same_octets};
+pub use spelling::closest_name;

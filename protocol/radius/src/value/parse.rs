@@ -1,0 +1,164 @@
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+
+use super::{date, local_zone};
+use crate::{Attribute, DataType, Octets};
+
+/// Why text is not a value of some attribute. It never quotes the text, which may be a password.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ValueError {
+    #[error("it has {length} octets, and at most {limit} fit")]
+    TooLong { length: usize, limit: usize },
+    #[error("it has {length} octets, and must have {wanted}")]
+    WrongLength { length: usize, wanted: usize },
+    #[error("the largest number that fits is {0}")]
+    OutOfRange(u64),
+    #[error("expected {0}")]
+    Expected(&'static str),
+}
+
+impl Attribute {
+    /// Reads a value. `tag` matters because it takes room from a string.
+    pub fn parse(&self, text: &[u8], tag: u8) -> Result<Octets, ValueError> {
+        let value = match self.data_type {
+            DataType::String => Octets::from_slice(text),
+            DataType::Octets if !has_hex_prefix(text) => Octets::from_slice(text),
+            _ => {
+                let text = std::str::from_utf8(text).unwrap_or("\u{fffd}");
+                let value = self.parse_typed(text)?;
+                value.ok_or_else(|| ValueError::Expected(self.expectation()))?
+            }
+        };
+        let length = value.len();
+        if let Some(wanted) = self.fixed_length.filter(|wanted| *wanted != length) {
+            return Err(ValueError::WrongLength { length, wanted });
+        }
+        let limit = self.max_length - usize::from(self.needs_tag_octet(tag, &value));
+        if length > limit {
+            return Err(ValueError::TooLong { length, limit });
+        }
+        Ok(value)
+    }
+
+    /// RFC 2868 section 3.3: without a tag octet, a first octet below 0x20 would be taken for one.
+    pub(crate) fn needs_tag_octet(&self, tag: u8, value: &[u8]) -> bool {
+        self.tagged
+            && self.data_type == DataType::String
+            && self.hiding.is_none()
+            && (tag != 0 || value.first().is_some_and(|first| *first < 0x20))
+    }
+
+    fn parse_typed(&self, text: &str) -> Result<Option<Octets>, ValueError> {
+        let copy = |octets: &[u8]| Octets::from_slice(octets);
+        Ok(match self.data_type {
+            DataType::Byte | DataType::Short | DataType::Integer | DataType::Integer64 => {
+                return self.parse_integer(text);
+            }
+            DataType::Signed => (text.parse::<i32>().ok())
+                .or_else(|| self.value_of(text)?.try_into().ok())
+                .or_else(|| parse_unsigned(text)?.try_into().ok())
+                .map(|number| copy(&number.to_be_bytes())),
+            DataType::Date => (parse_unsigned(text).and_then(|seconds| seconds.try_into().ok()))
+                .or_else(|| date::parse(text, local_zone()))
+                .map(|seconds: u32| copy(&seconds.to_be_bytes())),
+            DataType::Ipv4Address => text.parse().ok().map(|ip: Ipv4Addr| copy(&ip.octets())),
+            DataType::Ipv6Address => text.parse().ok().map(|ip: Ipv6Addr| copy(&ip.octets())),
+            DataType::AnyAddress => text.parse().ok().map(address_octets),
+            DataType::Ipv4Prefix => parse_prefix(text, 4),
+            DataType::Ipv6Prefix => parse_prefix(text, 16),
+            DataType::InterfaceId => hex_groups(text, 4, 2),
+            DataType::Ethernet => hex_groups(&text.replace('-', ":"), 6, 1),
+            _ => (text.get(2..).filter(|_| has_hex_prefix(text.as_bytes())))
+                .and_then(|hex| HEXLOWER_PERMISSIVE.decode(hex.as_bytes()).ok())
+                .map(Octets::from_vec),
+        })
+    }
+
+    fn parse_integer(&self, text: &str) -> Result<Option<Octets>, ValueError> {
+        let width = self.data_type.width().unwrap_or(4);
+        // RFC 2868 section 3.1: the tag takes the first of the four octets.
+        let value_octets = if self.tagged { 3 } else { width };
+        let largest = u64::MAX >> (64 - 8 * value_octets);
+        let only_digits = !text.is_empty() && text.bytes().all(|c| c.is_ascii_digit());
+        match parse_unsigned(text).or_else(|| self.value_of(text)) {
+            Some(number) if number <= largest => {
+                Ok(Some(Octets::from_slice(&number.to_be_bytes()[8 - width..])))
+            }
+            None if !only_digits => Ok(None),
+            _ => Err(ValueError::OutOfRange(largest)),
+        }
+    }
+
+    fn expectation(&self) -> &'static str {
+        match self.data_type {
+            kind if kind.is_unsigned() && self.value_names().next().is_some() => {
+                "a number or one of the attribute's value names"
+            }
+            kind if kind.is_unsigned() => "a whole number that is not negative",
+            DataType::Signed => "a whole number of 32 bits",
+            DataType::Date => "Unix seconds, or a date such as `Jan 2 2030 15:04:05`",
+            DataType::Ipv4Address => "an IPv4 address with four parts",
+            DataType::Ipv6Address => "an IPv6 address",
+            DataType::AnyAddress => "an IPv4 or IPv6 address",
+            DataType::Ipv4Prefix => "a prefix such as `192.0.2.0/24`",
+            DataType::Ipv6Prefix => "a prefix such as `2001:db8::/48`",
+            DataType::InterfaceId => "an interface id such as `0:0:0:1`",
+            DataType::Ethernet => "a MAC address such as `02:00:00:00:00:01`",
+            _ => "`0x` and pairs of hex digits",
+        }
+    }
+}
+
+/// Decimal, or hex after `0x`. No sign and no spaces.
+pub fn parse_unsigned(text: &str) -> Option<u64> {
+    let (digits, radix) = match has_hex_prefix(text.as_bytes()) {
+        true => (&text[2..], 16),
+        false => (text, 10),
+    };
+    if digits.starts_with('+') {
+        return None;
+    }
+    u64::from_str_radix(digits, radix).ok()
+}
+
+fn has_hex_prefix(text: &[u8]) -> bool {
+    matches!(text, [b'0', b'x' | b'X', ..])
+}
+
+fn address_octets(address: IpAddr) -> Octets {
+    match address {
+        IpAddr::V4(address) => Octets::from_slice(&address.octets()),
+        IpAddr::V6(address) => Octets::from_slice(&address.octets()),
+    }
+}
+
+/// RFC 8044 sections 3.10 and 3.11: a reserved octet, the length, then the masked address.
+fn parse_prefix(text: &str, width: usize) -> Option<Octets> {
+    let (address, bits) = match text.split_once('/') {
+        Some((address, bits)) => (address, bits.parse().ok()?),
+        None => (text, width * 8),
+    };
+    let address = address_octets(address.parse().ok()?);
+    if address.len() != width || bits > width * 8 {
+        return None;
+    }
+    let mut value = Octets::from_slice(&[0, bits as u8]);
+    for (index, octet) in address.iter().enumerate() {
+        let kept_bits = bits.saturating_sub(index * 8).min(8);
+        value.push(octet & (0xff00_u16 >> kept_bits) as u8);
+    }
+    Some(value)
+}
+
+fn hex_groups(text: &str, groups: usize, octets_per_group: usize) -> Option<Octets> {
+    let mut value = Octets::new();
+    for group in text.split(':') {
+        if group.len() > 2 * octets_per_group || group.starts_with('+') {
+            return None;
+        }
+        let number = u16::from_str_radix(group, 16).ok()?;
+        value.extend_from_slice(&number.to_be_bytes()[2 - octets_per_group..]);
+    }
+    (value.len() == groups * octets_per_group).then_some(value)
+}
