@@ -1,0 +1,118 @@
+use std::any::{Any, TypeId};
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use radgate_radius::{Attribute, Dictionary};
+
+use crate::ModuleId;
+use crate::expansion::Template;
+use crate::text::{Diagnostic, Loader, Location, Table};
+
+/// What a module needs to compile its configuration.
+pub struct Build<'a> {
+    pub loader: &'a Loader,
+    pub dictionary: &'a Dictionary,
+    pub instances: &'a Instances,
+    pub services: &'a Services,
+    pub state_dir: &'a Path,
+    pub(crate) queries: Cell<u32>,
+}
+
+/// The names of all module instances. They are known before any instance is built.
+#[derive(Default)]
+pub struct Instances {
+    names: Vec<Arc<str>>,
+    ids: HashMap<Arc<str>, ModuleId>,
+    answers_queries: Vec<bool>,
+}
+
+/// What modules keep across reloads, such as an open file: one value of each type.
+#[derive(Default)]
+pub struct Services(Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>);
+
+impl Build<'_> {
+    /// Looks an attribute up, and reports at `location` if there is none.
+    pub fn attribute(&self, name: &str, location: &Location) -> Option<Arc<Attribute>> {
+        let attribute = self.dictionary.by_name(name);
+        if attribute.is_none() && !self.loader.has_given_up() {
+            let location = location.narrowed_to(name.as_bytes());
+            let error = Diagnostic::error(&location, format!("unknown attribute `{name}`"));
+            self.loader.report(match self.dictionary.suggest(name) {
+                None => error.help("another vendor's attributes need its dictionary file"),
+                nearest => error.suggestion(nearest),
+            });
+        }
+        attribute
+    }
+
+    /// Compiles a setting that may hold expansions, but no module queries.
+    pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
+        let (text, location) = match table.get(key) {
+            Some(setting) => (setting.string()?, setting.location()),
+            None => (default, table.location()),
+        };
+        let template = Template::compile(text.as_bytes(), &location, self)?;
+        if template.has_queries() {
+            self.loader
+                .error(&location, "a module can be queried only from a policy");
+            return None;
+        }
+        Some(template)
+    }
+
+    /// Looks a module instance up, and reports at `location` if there is none.
+    pub fn module(&self, name: &str, location: &Location) -> Option<ModuleId> {
+        let id = self.instances.find(name);
+        if id.is_none() && !self.loader.has_given_up() {
+            let error = Diagnostic::error(location, format!("unknown module `{name}`"));
+            let names = self.instances.names();
+            self.loader
+                .report(match radgate_radius::closest_name(name, names) {
+                    None => {
+                        error.help(format!("it needs a [modules.{name}] table in radiusd.toml"))
+                    }
+                    nearest => error.suggestion(nearest),
+                });
+        }
+        id
+    }
+}
+
+impl Instances {
+    pub(crate) fn add(&mut self, name: &str, answers_queries: bool) {
+        self.ids.insert(name.into(), ModuleId(self.names.len()));
+        self.names.push(name.into());
+        self.answers_queries.push(answers_queries);
+    }
+
+    pub fn find(&self, name: &str) -> Option<ModuleId> {
+        self.ids.get(name).copied()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().map(Arc::as_ref)
+    }
+
+    pub fn name(&self, id: ModuleId) -> &Arc<str> {
+        &self.names[id.0]
+    }
+
+    pub(crate) fn answers_queries(&self, id: ModuleId) -> bool {
+        self.answers_queries[id.0]
+    }
+}
+
+impl Services {
+    /// The one value of type `T`. `check` asks for it too, so making it must touch nothing.
+    pub fn get<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut services = self.0.lock();
+        let service = services.entry(TypeId::of::<T>());
+        let service = service.or_insert_with(|| Arc::new(T::default())).clone();
+        service
+            .downcast()
+            .expect("a service is filed under its own type")
+    }
+}

@@ -1,0 +1,258 @@
+//! Changing a list: items, their operators, and where new ones go.
+
+use std::sync::Arc;
+
+use radgate_radius::codec::MAX_TAG;
+use radgate_radius::text::escaped;
+use radgate_radius::value::ValueError;
+use radgate_radius::{Attribute, AttributeId, Octets, Pair, PairList, known};
+use smallvec::SmallVec;
+
+use crate::expansion::Template;
+use crate::text::{Diagnostic, Location};
+use crate::{Build, Reference, Scope};
+
+/// `Attribute operator value`, compiled.
+pub struct Item {
+    pub attribute: Arc<Attribute>,
+    pub tag: u8,
+    pub operator: Operator,
+    pub value: ItemValue,
+}
+
+pub enum ItemValue {
+    Fixed(Octets),
+    Expanded(Template),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Operator {
+    /// `=`
+    AddIfAbsent,
+    /// `:=`
+    Set,
+    /// `+=`
+    Add,
+    /// `-=`
+    Remove,
+    /// `-= ""`
+    RemoveAll,
+}
+
+/// A value as it stands in a file, with its escapes already read.
+pub struct ValueText<'a> {
+    pub text: &'a [u8],
+    pub expands: bool,
+    pub location: &'a Location,
+}
+
+/// The values of a block of items, ready to apply.
+pub type Changes = SmallVec<[(Operator, Pair); 4]>;
+
+/// Where the new attributes of a block go. It moves along so that they keep their written order.
+pub struct Cursor {
+    position: usize,
+    /// `:=` takes the attribute to the cursor instead of overwriting it where it stands.
+    set_moves: bool,
+}
+
+impl Operator {
+    pub fn from_symbol(symbol: &[u8]) -> Option<Self> {
+        match symbol {
+            b"=" => Some(Self::AddIfAbsent),
+            b":=" => Some(Self::Set),
+            b"+=" => Some(Self::Add),
+            b"-=" => Some(Self::Remove),
+            _ => None,
+        }
+    }
+}
+
+impl Item {
+    pub fn compile(
+        target: &Reference,
+        mut operator: Operator,
+        value: ValueText,
+        build: &Build,
+    ) -> Option<Self> {
+        let attribute = target.attribute.clone();
+        if target.is_clock() {
+            let message = format!("`{}` can only be compared", attribute.name);
+            build.loader.error(value.location, message);
+            return None;
+        }
+        let (tag, text) = match split_tag(value.text).filter(|_| attribute.tagged) {
+            Some((tag, text)) if target.tag.is_none() => (tag, text),
+            _ => (target.tag.unwrap_or(0), value.text),
+        };
+        let template = match value.expands && text.contains(&b'%') {
+            true => Some(Template::compile(text, value.location, build)?),
+            false => None,
+        };
+        let literal = template.as_ref().map_or(Some(text), Template::as_literal);
+        let value = match literal {
+            Some([]) if operator == Operator::Remove => {
+                operator = Operator::RemoveAll;
+                ItemValue::Fixed(Octets::new())
+            }
+            Some(text) => {
+                ItemValue::Fixed(literal_value(&attribute, text, tag, value.location, build)?)
+            }
+            None => ItemValue::Expanded(template?),
+        };
+        Some(Self {
+            attribute,
+            tag,
+            operator,
+            value,
+        })
+    }
+
+    /// Whether the item decides how the request is answered, so that its place is worth logging.
+    pub fn steers(id: AttributeId) -> bool {
+        id == known::AUTH_TYPE || id == known::RESPONSE_PACKET_TYPE
+    }
+
+    pub fn template(&self) -> Option<&Template> {
+        match &self.value {
+            ItemValue::Expanded(template) => Some(template),
+            ItemValue::Fixed(_) => None,
+        }
+    }
+
+    /// Expands and converts every item. The error says which value did not fit, and why.
+    pub fn evaluate_all(items: &[Self], scope: Scope) -> Result<Changes, String> {
+        let mut changes = Changes::new();
+        for item in items {
+            changes.push((item.operator, item.evaluate(scope)?));
+        }
+        Ok(changes)
+    }
+
+    fn evaluate(&self, scope: Scope) -> Result<Pair, String> {
+        let template = match &self.value {
+            ItemValue::Fixed(value) => {
+                return Ok(Pair::new(self.attribute.id, value).with_tag(self.tag));
+            }
+            ItemValue::Expanded(template) => template,
+        };
+        let expanded = template.expand(scope);
+        let value = (self.attribute.parse(&expanded.text, self.tag))
+            .map_err(|error| misfit(&self.attribute, &expanded.text, expanded.secret, &error))?;
+        let mut pair = Pair::from_octets(self.attribute.id, value).with_tag(self.tag);
+        pair.tainted = expanded.secret;
+        Ok(pair)
+    }
+}
+
+/// Reads a literal as the attribute's type, and reports if it does not fit.
+pub fn literal_value(
+    attribute: &Attribute,
+    text: &[u8],
+    tag: u8,
+    location: &Location,
+    build: &Build,
+) -> Option<Octets> {
+    let error = match attribute.parse(text, tag) {
+        Ok(value) => return Some(value),
+        Err(_) if build.loader.has_given_up() => return None,
+        Err(error) => error,
+    };
+    let mut diagnostic = Diagnostic::error(location, misfit(attribute, text, false, &error));
+    if matches!(error, ValueError::Expected(_)) {
+        let mut names: Vec<_> = attribute.value_names().collect();
+        names.sort_unstable();
+        diagnostic = diagnostic.choices(&String::from_utf8_lossy(text), names);
+    }
+    build.loader.report(diagnostic);
+    None
+}
+
+pub(crate) fn misfit(
+    attribute: &Attribute,
+    text: &[u8],
+    secret: bool,
+    error: &ValueError,
+) -> String {
+    let name = &attribute.name;
+    if secret || attribute.secret {
+        return format!("the value does not fit {name}: {error}");
+    }
+    let ellipsis = if text.len() > 64 { "..." } else { "" };
+    let shown = escaped(&text[..text.len().min(64)]);
+    format!("`{shown}{ellipsis}` does not fit {name}: {error}")
+}
+
+/// Splits `:1:VLAN`.
+fn split_tag(text: &[u8]) -> Option<(u8, &[u8])> {
+    let rest = text.strip_prefix(b":")?;
+    let end = rest.iter().position(|byte| !byte.is_ascii_digit())?;
+    let tag = str::from_utf8(&rest[..end]).ok()?.parse().ok()?;
+    (rest[end] == b':' && tag <= MAX_TAG).then(|| (tag, &rest[end + 1..]))
+}
+
+impl Cursor {
+    pub fn at(position: usize) -> Self {
+        Self {
+            position,
+            set_moves: false,
+        }
+    }
+
+    pub fn at_end(list: &PairList) -> Self {
+        Self::at(list.len())
+    }
+
+    pub fn at_head() -> Self {
+        Self {
+            position: 0,
+            set_moves: true,
+        }
+    }
+
+    /// Applies one item operator to the whole list. Different tags are different attributes.
+    /// Returns false if the item was passed over.
+    #[inline]
+    pub fn apply(&mut self, list: &mut PairList, operator: Operator, pair: Pair) -> bool {
+        let (id, tag) = (pair.id, pair.tag);
+        let same = |other: &Pair| other.id == id && other.tag == tag;
+        let existing = match operator {
+            Operator::Add => None,
+            _ => list.iter().position(same),
+        };
+        match (operator, existing) {
+            (Operator::Remove, Some(first)) => {
+                self.remove(list, first, |other| {
+                    same(other) && other.value == pair.value
+                });
+            }
+            (Operator::RemoveAll, Some(first)) => self.remove(list, first, same),
+            (Operator::Remove | Operator::RemoveAll, None) => return false,
+            (Operator::Set, Some(first)) if self.set_moves => {
+                self.remove(list, first, same);
+                self.insert(list, pair);
+            }
+            (Operator::Set, Some(first)) => {
+                list[first] = pair;
+                self.remove(list, first + 1, same);
+            }
+            (_, Some(_)) => return false,
+            (_, None) => self.insert(list, pair),
+        }
+        true
+    }
+
+    #[inline]
+    fn insert(&mut self, list: &mut PairList, pair: Pair) {
+        self.position = self.position.min(list.len());
+        list.insert(self.position, pair);
+        self.position += 1;
+    }
+
+    fn remove(&mut self, list: &mut PairList, from: usize, unwanted: impl Fn(&Pair) -> bool) {
+        let before_cursor = list.get(from..self.position).unwrap_or_default();
+        self.position -= before_cursor.iter().filter(|pair| unwanted(pair)).count();
+        list.extract_if(from.., |pair| unwanted(pair))
+            .for_each(drop);
+    }
+}

@@ -1,0 +1,173 @@
+use radgate_radius::text::{Append, append_hex};
+use radgate_radius::value::local_zone;
+use radgate_radius::{Attribute, DataType, Pair, known, md5};
+
+use super::{Form, Function, Part, Piece, Query, Selection, Text, calculate};
+use crate::{Reference, Scope};
+
+pub(super) struct Expander<'s, 't> {
+    scope: Scope<'s>,
+    pub(super) saw_secret: bool,
+    /// The first query that was needed and has no answer yet.
+    pub(super) unanswered: Option<&'t Query>,
+}
+
+impl<'s, 't> Expander<'s, 't> {
+    pub(super) fn new(scope: Scope<'s>) -> Self {
+        Self {
+            scope,
+            saw_secret: false,
+            unanswered: None,
+        }
+    }
+
+    pub(super) fn parts(&mut self, parts: &'t [Part], out: &mut Text) {
+        for part in parts {
+            self.part(part, out);
+        }
+    }
+
+    pub(super) fn pieces(&mut self, parts: &'t [Part]) -> Vec<Piece> {
+        let mut pieces = Vec::with_capacity(parts.len());
+        for part in parts {
+            let saw_secret_before = std::mem::take(&mut self.saw_secret);
+            let mut text = Text::new();
+            self.part(part, &mut text);
+            pieces.push(Piece {
+                text,
+                substituted: !matches!(part, Part::Literal(_)),
+                secret: self.saw_secret,
+            });
+            self.saw_secret |= saw_secret_before;
+        }
+        pieces
+    }
+
+    fn part(&mut self, part: &'t Part, out: &mut Text) {
+        let request = self.scope.request;
+        let start = out.len();
+        match part {
+            Part::Literal(text) => out.append_bytes(text),
+            Part::Attribute(reference, selection, form) => {
+                self.attribute(reference, *selection, *form, out);
+            }
+            Part::AttributeOr(reference, placeholder) => match reference.first(self.scope) {
+                Some(pair) => self.value(&reference.attribute, &pair, Form::Text, out),
+                None => out.append_bytes(placeholder.as_bytes()),
+            },
+            Part::Capture(group) => {
+                self.saw_secret |= request.captures.is_secret();
+                out.append_bytes(request.captures.group(*group));
+            }
+            Part::Length(inner) => {
+                self.part(inner, out);
+                let length = out.drain(start..).len();
+                if length > 0 {
+                    out.append_number(length as u64);
+                }
+            }
+            Part::Default(first, otherwise) => {
+                self.part(first, out);
+                if out.len() == start {
+                    self.parts(otherwise, out);
+                }
+            }
+            Part::Function(function, parts) => self.function(*function, parts, out),
+            Part::Query(query) => match request.answers.get(query) {
+                Some(answer) => {
+                    self.saw_secret |= answer.secret;
+                    out.append_bytes(&answer.text);
+                }
+                None => {
+                    // The queries inside this one come first.
+                    self.parts(&query.parts, &mut Text::new());
+                    self.unanswered.get_or_insert(query);
+                }
+            },
+            Part::Time(format) => {
+                let local = request.time.to_zoned_datetime(local_zone().clone());
+                out.append_display(local.strftime(format));
+            }
+            Part::PacketIdentifier => out.append_number(request.identifier.into()),
+            Part::RequestDump => self.dump_request(out),
+        }
+    }
+
+    fn attribute(
+        &mut self,
+        reference: &Reference,
+        selection: Selection,
+        form: Form,
+        out: &mut Text,
+    ) {
+        let (scope, attribute) = (self.scope, &reference.attribute);
+        let chosen = match selection {
+            Selection::First => reference.first(scope),
+            Selection::Index(index) => reference.all(scope).nth(index),
+            Selection::Count => return out.append_number(reference.all(scope).count() as u64),
+            Selection::All => {
+                for (index, pair) in reference.all(scope).enumerate() {
+                    out.append_bytes(if index > 0 { b"\n" } else { b"" });
+                    self.value(attribute, &pair, form, out);
+                }
+                return;
+            }
+        };
+        if let Some(pair) = chosen {
+            self.value(attribute, &pair, form, out);
+        }
+    }
+
+    fn value(&mut self, attribute: &Attribute, pair: &Pair, form: Form, out: &mut Text) {
+        self.saw_secret |= attribute.secret || pair.tainted;
+        match form {
+            Form::Bytes if attribute.data_type == DataType::Octets => out.append_bytes(&pair.value),
+            Form::Text | Form::Bytes => attribute.print(&pair.value, out),
+            Form::Hex => append_hex(&pair.value, out),
+            Form::Number => {
+                if let Some(number) = attribute.number(&pair.value) {
+                    out.append_display(number);
+                }
+            }
+        }
+    }
+
+    fn function(&mut self, function: Function, parts: &'t [Part], out: &mut Text) {
+        let mut argument = Text::new();
+        if !matches!(function, Function::Expr) {
+            self.parts(parts, &mut argument);
+        }
+        match function {
+            Function::Expr => {
+                if let Some(result) = calculate(&self.pieces(parts)) {
+                    out.append_display(result);
+                }
+            }
+            Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
+            Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
+            Function::Md5 => append_hex(&md5(&[&argument]), out),
+            Function::UrlQuote => {
+                for byte in argument {
+                    if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
+                        out.push(byte);
+                    } else {
+                        out.push(b'%');
+                        append_hex(&[byte], out);
+                    }
+                }
+            }
+        }
+    }
+
+    fn dump_request(&mut self, out: &mut Text) {
+        let dictionary = self.scope.dictionary;
+        for pair in self.scope.request.lists.request.iter() {
+            if pair.id.as_well_formed() != known::USER_PASSWORD {
+                self.saw_secret |= dictionary.is_secret(pair);
+                out.push(b'\t');
+                dictionary.print_pair(pair, out);
+                out.push(b'\n');
+            }
+        }
+    }
+}

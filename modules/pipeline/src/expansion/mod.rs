@@ -1,0 +1,207 @@
+//! What `%` means inside a string. Substituted text is never expanded or parsed again.
+
+mod arithmetic;
+mod expand;
+mod parse;
+
+use std::ops::Range;
+
+use radgate_radius::text::HIDDEN;
+use smallvec::SmallVec;
+
+pub use arithmetic::calculate;
+
+use self::expand::Expander;
+use crate::text::Location;
+use crate::{Build, Context, ListName, ModuleId, Reference, Request, Scope};
+
+pub type Text = SmallVec<[u8; 64]>;
+
+/// A string with its expansions compiled.
+#[derive(Clone, Debug)]
+pub struct Template {
+    parts: Vec<Part>,
+    /// The numbers of the module queries in it.
+    queries: Range<u32>,
+}
+
+#[derive(Default)]
+pub struct Expanded {
+    pub text: Text,
+    /// Some of it came from a secret.
+    pub secret: bool,
+}
+
+/// One run of the admin's own text, or the result of one expansion.
+pub struct Piece {
+    pub text: Text,
+    pub substituted: bool,
+    pub secret: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Part {
+    Literal(Vec<u8>),
+    Attribute(Reference, Selection, Form),
+    /// The attribute, or this placeholder if it is absent.
+    AttributeOr(Reference, &'static str),
+    Capture(usize),
+    Length(Box<Part>),
+    /// The first unless it is empty, else the rest.
+    Default(Box<Part>, Vec<Part>),
+    Function(Function, Vec<Part>),
+    Query(Query),
+    /// The request's time in this `strftime` format.
+    Time(&'static str),
+    PacketIdentifier,
+    RequestDump,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Selection {
+    First,
+    Index(usize),
+    Count,
+    All,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Form {
+    Text,
+    Number,
+    Hex,
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Function {
+    Expr,
+    ToLower,
+    ToUpper,
+    Md5,
+    UrlQuote,
+}
+
+#[derive(Clone, Debug)]
+struct Query {
+    number: u32,
+    module: ModuleId,
+    parts: Vec<Part>,
+}
+
+/// What modules have answered to a request's queries.
+#[derive(Default)]
+pub(crate) struct Answers(Vec<(u32, Expanded)>);
+
+impl Template {
+    /// `text` has had its escapes read. Mistakes are reported within `location`.
+    pub fn compile(text: &[u8], location: &Location, build: &Build) -> Option<Self> {
+        let first_query = build.queries.get();
+        let parts = parse::parse(text, location, build)?;
+        let queries = first_query..build.queries.get();
+        Some(Self { parts, queries })
+    }
+
+    /// The text, if it has no expansions.
+    pub fn as_literal(&self) -> Option<&[u8]> {
+        match &self.parts[..] {
+            [] => Some(&[]),
+            [Part::Literal(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    /// Whether [`Self::ask_modules`] must come before each expansion.
+    pub fn has_queries(&self) -> bool {
+        !self.queries.is_empty()
+    }
+
+    /// Gets the answers that the expansion will need, and no others. A module's failure is an
+    /// error rather than an empty answer, so that an outage cannot pass for "no such row".
+    pub async fn ask_modules(
+        &self,
+        context: Context<'_>,
+        request: &mut Request,
+        cut: Option<(ListName, usize)>,
+    ) -> Result<(), String> {
+        (request.answers.0).retain(|(number, _)| !self.queries.contains(number));
+        loop {
+            let scope = Scope {
+                cut,
+                ..context.scope(request)
+            };
+            let mut expander = Expander::new(scope);
+            expander.parts(&self.parts, &mut Text::new());
+            let Some(query) = expander.unanswered else {
+                return Ok(());
+            };
+            let pieces = Expander::new(scope).pieces(&query.parts);
+            let secret = pieces.iter().any(|piece| piece.secret);
+            let instance = context.pipeline.instance(query.module);
+            let answer = instance.module.answer(pieces).await;
+            let text = answer
+                .map_err(|error| format!("{}: {error}", instance.name))?
+                .into();
+            let number = query.number;
+            request.answers.0.push((number, Expanded { text, secret }));
+        }
+    }
+
+    #[inline]
+    pub fn expand(&self, scope: Scope) -> Expanded {
+        let mut expander = Expander::new(scope);
+        let mut text = Text::new();
+        expander.parts(&self.parts, &mut text);
+        let secret = expander.saw_secret;
+        Expanded { text, secret }
+    }
+
+    /// The expansion in pieces, for a caller that must escape what was substituted.
+    pub fn pieces(&self, scope: Scope) -> Vec<Piece> {
+        Expander::new(scope).pieces(&self.parts)
+    }
+
+    /// The expansion for a log, with whatever came from a secret left out.
+    pub fn expand_hiding_secrets(&self, scope: Scope) -> Text {
+        let mut text = Text::new();
+        for piece in self.pieces(scope) {
+            text.extend_from_slice(if piece.secret {
+                HIDDEN.as_bytes()
+            } else {
+                &piece.text
+            });
+        }
+        text
+    }
+
+    /// Every attribute that the template reads.
+    pub fn references(&self) -> Vec<&Reference> {
+        let mut references = Vec::new();
+        let mut pending: Vec<&Part> = self.parts.iter().collect();
+        while let Some(part) = pending.pop() {
+            match part {
+                Part::Attribute(reference, ..) | Part::AttributeOr(reference, _) => {
+                    references.push(reference);
+                }
+                Part::Length(inner) => pending.push(inner),
+                Part::Default(first, rest) => pending.extend(rest.iter().chain([&**first])),
+                Part::Function(_, parts) | Part::Query(Query { parts, .. }) => {
+                    pending.extend(parts)
+                }
+                _ => {}
+            }
+        }
+        references
+    }
+}
+
+impl Answers {
+    pub(crate) fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    fn get(&self, query: &Query) -> Option<&Expanded> {
+        let found = self.0.iter().find(|(number, _)| *number == query.number);
+        found.map(|(_, answer)| answer)
+    }
+}

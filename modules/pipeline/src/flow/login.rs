@@ -1,0 +1,121 @@
+use std::slice;
+
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{PacketCode, Pair};
+
+use super::{Flow, Reason, Verdict};
+use crate::{Code, Entry, Remark, Request, Section};
+
+const REPLIES: [PacketCode; 3] = [
+    PacketCode::ACCESS_ACCEPT,
+    PacketCode::ACCESS_REJECT,
+    PacketCode::ACCESS_CHALLENGE,
+];
+
+impl<'a> Flow<'a> {
+    pub(super) async fn login(self, request: &mut Request) -> Verdict {
+        let verdict = self.decide(request).await;
+        let mut verdict = self.overridden(verdict, &REPLIES, request);
+        request.reply_code = verdict.reply;
+
+        if verdict.reply == Some(PacketCode::ACCESS_ACCEPT) {
+            let ending = self.run(Section::PostAuth, request).await;
+            if ending.code.stops() && ending.code != Code::Handled {
+                verdict = Verdict::reject(Reason::section(Section::PostAuth, ending, request));
+            }
+        }
+        if verdict.reply == Some(PacketCode::ACCESS_REJECT) {
+            request.reply_code = verdict.reply;
+            let reject = Pair::integer(known::POST_AUTH_TYPE, known::POST_AUTH_TYPE_REJECT);
+            request.lists.control.set(reject);
+            self.run(Section::PostAuthReject, request).await;
+            self.remove_hidden_attributes(request);
+        }
+        verdict
+    }
+
+    async fn decide(self, request: &mut Request) -> Verdict {
+        let authorized = self.run(Section::Authorize, request).await;
+        if authorized.code.stops() && authorized.code != Code::Handled {
+            return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
+        }
+        let steered =
+            |text, request: &Request| Reason::Plain(Remark::new(text, request.steered_at.clone()));
+        let chosen = request.lists.control.integer(known::AUTH_TYPE);
+        if chosen == Some(auth_type::REJECT) {
+            return Verdict::reject(steered("Auth-Type is Reject", request));
+        }
+        if let Some(route) = self.route(request) {
+            return self
+                .forward(route, Some(PacketCode::ACCESS_REJECT), request)
+                .await;
+        }
+        if authorized.code == Code::Handled {
+            return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
+        }
+        if chosen == Some(auth_type::ACCEPT) {
+            return Verdict::accept(steered("Auth-Type is Accept", request));
+        }
+        let entry = match self.authenticator(chosen, request) {
+            Ok(entry) => slice::from_ref(entry),
+            Err(reason) => return Verdict::reject(reason),
+        };
+        let ending = self
+            .run_entries(Section::Authenticate, entry, request)
+            .await;
+        let reason = Reason::section(Section::Authenticate, ending, request);
+        match ending.code {
+            Code::Ok | Code::Updated => Verdict::accept(reason),
+            _ => Verdict::reject(reason),
+        }
+    }
+
+    /// The entry of `authenticate` that Auth-Type picks, or else the check of a stored password.
+    fn authenticator(self, chosen: Option<u32>, request: &Request) -> Result<&'a Entry, Reason> {
+        let listed = self.site.entries(Section::Authenticate);
+        if let Some(chosen) = chosen.filter(|chosen| *chosen != auth_type::LOCAL) {
+            return self.find_authenticator(listed, chosen).ok_or_else(|| {
+                let name = (self.pipeline.dictionary)
+                    .describe_value(&Pair::integer(known::AUTH_TYPE, chosen));
+                let text = format!("Auth-Type is {name}, but authenticate lists no module for it");
+                Reason::Plain(Remark::new(text, request.steered_at.clone()))
+            });
+        }
+        let offered = if request.lists.request.has(known::USER_PASSWORD) {
+            auth_type::PAP
+        } else if request.lists.request.has(known::CHAP_PASSWORD) {
+            auth_type::CHAP
+        } else if request.lists.request.has(known::EAP_MESSAGE) {
+            return Err(Reason::plain(
+                "the request is EAP, and no module in authorize handles that",
+            ));
+        } else {
+            return Err(Reason::plain(
+                "the request has no password that a module in authorize can check",
+            ));
+        };
+        let fallback = || self.find_authenticator(&self.pipeline.fallback_authenticators, offered);
+        (self.find_authenticator(listed, offered).or_else(fallback))
+            .filter(|_| request.lists.control.has(known::CLEARTEXT_PASSWORD))
+            .ok_or_else(|| {
+                Reason::plain("unknown user: authorize found no password and set no Auth-Type")
+            })
+    }
+
+    fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
+        let by_name = |id| self.pipeline.instance(id).named_auth_type == Some(wanted);
+        let by_kind = |id| self.pipeline.instance(id).module.auth_type() == Some(wanted);
+        (entries.iter().find(|entry| entry.has_module(&by_name)))
+            .or_else(|| entries.iter().find(|entry| entry.has_module(&by_kind)))
+    }
+
+    /// Keys and tunnel passwords are for someone who got in.
+    fn remove_hidden_attributes(self, request: &mut Request) {
+        let dictionary = &self.pipeline.dictionary;
+        request.lists.reply.retain(|pair| {
+            let attribute = dictionary.by_id(pair.id.as_well_formed());
+            attribute.is_none_or(|attribute| attribute.hiding.is_none())
+        });
+        request.trace_changes(dictionary, None);
+    }
+}

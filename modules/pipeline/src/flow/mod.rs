@@ -1,0 +1,94 @@
+//! The order of the sections, and what each one's result leads to.
+
+mod accounting;
+mod login;
+mod proxy;
+mod verdict;
+
+use radgate_radius::{PacketCode, known};
+
+pub use proxy::{HomeReply, Proxy};
+pub use verdict::{Reason, Verdict};
+
+use crate::site::Ending;
+use crate::trace::Step;
+use crate::{Context, Entry, Pipeline, Remark, Request, Section, Site, SiteId};
+
+/// Takes a request through its sections and leaves the reply in `request.lists.reply`.
+///
+/// The future is ready at the first poll unless a module or a home server makes it wait.
+pub async fn process(
+    pipeline: &Pipeline,
+    site: SiteId,
+    proxy: &dyn Proxy,
+    request: &mut Request,
+) -> Verdict {
+    let flow = Flow {
+        pipeline,
+        site: pipeline.site(site),
+        proxy,
+    };
+    let verdict = match request.code {
+        PacketCode::ACCESS_REQUEST => flow.login(request).await,
+        PacketCode::ACCOUNTING_REQUEST => flow.accounting(request).await,
+        _ => Verdict::silence(Reason::plain("no section handles this type of packet")),
+    };
+    request.reply_code = verdict.reply;
+    verdict
+}
+
+#[derive(Clone, Copy)]
+struct Flow<'a> {
+    pipeline: &'a Pipeline,
+    site: &'a Site,
+    proxy: &'a dyn Proxy,
+}
+
+impl Flow<'_> {
+    fn run(self, section: Section, request: &mut Request) -> impl Future<Output = Ending> {
+        self.run_entries(section, self.site.entries(section), request)
+    }
+
+    async fn run_entries(
+        self,
+        section: Section,
+        entries: &[Entry],
+        request: &mut Request,
+    ) -> Ending {
+        if entries.is_empty() {
+            return Ending::NOTHING;
+        }
+        let context = Context {
+            pipeline: self.pipeline,
+            section,
+        };
+        request.trace_changes(&self.pipeline.dictionary, None);
+        request.trace_enter(None, || Step::Section(section));
+        let ending = context.run_entries(entries, request).await;
+        request.trace_leave(ending.code);
+        ending
+    }
+
+    /// Lets control:Response-Packet-Type replace the outcome, if it names one of `allowed`.
+    fn overridden(
+        self,
+        verdict: Verdict,
+        allowed: &[PacketCode],
+        request: &mut Request,
+    ) -> Verdict {
+        let Some(wanted) = request.lists.control.integer(known::RESPONSE_PACKET_TYPE) else {
+            return verdict;
+        };
+        let reply = allowed
+            .iter()
+            .copied()
+            .find(|code| u32::from(code.0) == wanted);
+        if reply == verdict.reply || (reply.is_none() && wanted != known::DO_NOT_RESPOND) {
+            return verdict;
+        }
+        let name = reply.and_then(PacketCode::name).unwrap_or("Do-Not-Respond");
+        let text = format!("Response-Packet-Type is {name}");
+        let remark = Remark::new(text, request.steered_at.clone());
+        Verdict::new(reply, Reason::Plain(remark))
+    }
+}

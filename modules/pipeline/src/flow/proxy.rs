@@ -1,0 +1,140 @@
+use std::sync::Arc;
+
+use radgate_radius::{PacketCode, Pair, PairList, known};
+
+use super::{Flow, Reason, Verdict};
+use crate::trace::Step;
+use crate::{BoxFuture, Code, PoolId, Realm, Request, Section};
+
+/// Whatever carries requests to home servers.
+pub trait Proxy: Sync {
+    /// Sends the proxy-request list to a server of the pool. The error says why none answered.
+    fn forward<'a>(
+        &'a self,
+        pool: PoolId,
+        request: &'a Request,
+    ) -> BoxFuture<'a, Result<HomeReply, String>>;
+}
+
+/// A home server's verified answer, without the Proxy-State that we added.
+pub struct HomeReply {
+    pub home: Arc<str>,
+    pub code: PacketCode,
+    pub attributes: PairList,
+}
+
+pub(super) struct Route<'a> {
+    realm: &'a Realm,
+    pool: PoolId,
+}
+
+impl<'a> Flow<'a> {
+    /// Where control:Proxy-To-Realm sends the request, if anywhere.
+    #[inline]
+    pub(super) fn route(self, request: &Request) -> Option<Route<'a>> {
+        let name = request.lists.control.value(known::PROXY_TO_REALM)?;
+        let realm = self.pipeline.realms.named(name)?;
+        Some(Route {
+            realm,
+            pool: realm.pool?,
+        })
+    }
+
+    /// `refusal` is the reply for a request that is not sent, or whose answer is not passed on.
+    ///
+    /// Boxed, so that the state of a request that stays local stays small.
+    pub(super) fn forward(
+        self,
+        route: Route<'a>,
+        refusal: Option<PacketCode>,
+        request: &'a mut Request,
+    ) -> BoxFuture<'a, Verdict> {
+        Box::pin(async move {
+            request.lists.proxy_request = Some(outgoing_copy(route.realm, request));
+            request.trace_skip_changes();
+            request.trace(None, || {
+                Step::Note(format!("proxying to realm {}", route.realm.name))
+            });
+
+            let ending = self.run(Section::PreProxy, request).await;
+            let reason = match ending.code {
+                Code::Ok | Code::Updated | Code::Noop => match self.send(&route, request).await {
+                    Ok(answer) => return self.pass_on(answer, refusal, request).await,
+                    Err(cause) => Reason::plain(format!("realm {}: {cause}", route.realm.name)),
+                },
+                Code::Reject | Code::Handled => {
+                    return Verdict::new(
+                        refusal,
+                        Reason::section(Section::PreProxy, ending, request),
+                    );
+                }
+                _ => Reason::section(Section::PreProxy, ending, request),
+            };
+            if !self.site.entries(Section::PostProxyFail).is_empty() {
+                request.lists.reply.clear();
+                let failed = Pair::integer(known::POST_PROXY_TYPE, known::POST_PROXY_TYPE_FAIL);
+                request.lists.control.set(failed);
+                self.run(Section::PostProxyFail, request).await;
+            }
+            Verdict::new(refusal, reason)
+        })
+    }
+
+    async fn send(self, route: &Route<'_>, request: &Request) -> Result<HomeReply, String> {
+        let hops = request.proxy_states.len();
+        if hops > self.pipeline.max_proxy_hops {
+            return Err(format!(
+                "the request has been through {hops} proxies, so it is in a loop"
+            ));
+        }
+        self.proxy.forward(route.pool, request).await
+    }
+
+    async fn pass_on(
+        self,
+        answer: HomeReply,
+        refusal: Option<PacketCode>,
+        request: &mut Request,
+    ) -> Verdict {
+        request.trace(None, || {
+            Step::Note(format!("{} from {}", answer.code, answer.home))
+        });
+        request.lists.reply.clear();
+        request.lists.proxy_reply = Some(answer.attributes);
+        request.proxy_reply_code = Some(answer.code);
+        request.trace_changes(&self.pipeline.dictionary, None);
+
+        let ending = self.run(Section::PostProxy, request).await;
+        let lists = &mut request.lists;
+        lists.proxy_request = Some(PairList::new());
+        let mut from_home = lists
+            .proxy_reply
+            .replace(PairList::new())
+            .unwrap_or_default();
+        if !ending.code.stops() {
+            from_home.retain(|pair| pair.id != known::PROXY_STATE);
+            lists.reply.append(&mut from_home);
+        }
+        request.trace_skip_changes();
+        let reply = match ending.code {
+            Code::Fail | Code::Handled => None,
+            code if code.stops() => refusal,
+            _ => return Verdict::new(Some(answer.code), Reason::Home(answer.home)),
+        };
+        Verdict::new(reply, Reason::section(Section::PostProxy, ending, request))
+    }
+}
+
+fn outgoing_copy(realm: &Realm, request: &Request) -> PairList {
+    let mut copy = request.lists.request.clone();
+    if let Some(stripped) = request.lists.request.value(known::STRIPPED_USER_NAME)
+        && realm.strip
+    {
+        copy.set(Pair::new(known::USER_NAME, stripped));
+    }
+    // RFC 2865 section 2.2: the challenge was the authenticator, and the next hop gets a new one.
+    if copy.has(known::CHAP_PASSWORD) && !copy.has(known::CHAP_CHALLENGE) {
+        copy.push(Pair::new(known::CHAP_CHALLENGE, request.authenticator));
+    }
+    copy
+}

@@ -1,0 +1,87 @@
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use radgate_radius::PacketCode;
+
+use crate::site::Ending;
+use crate::{Code, ModuleId, Pipeline, Remark, Request, Section};
+
+/// How a request ends.
+pub struct Verdict {
+    /// `None` for silence.
+    pub reply: Option<PacketCode>,
+    pub reason: Reason,
+}
+
+/// The one step that decided.
+#[derive(Clone)]
+pub enum Reason {
+    Section {
+        section: Section,
+        module: Option<ModuleId>,
+        code: Code,
+        remark: Option<Remark>,
+    },
+    /// The answer of the home server of this name.
+    Home(Arc<str>),
+    Plain(Remark),
+}
+
+impl Verdict {
+    pub fn new(reply: Option<PacketCode>, reason: Reason) -> Self {
+        Self { reply, reason }
+    }
+
+    pub fn silence(reason: Reason) -> Self {
+        Self::new(None, reason)
+    }
+
+    pub(super) fn reject(reason: Reason) -> Self {
+        Self::new(Some(PacketCode::ACCESS_REJECT), reason)
+    }
+
+    pub(super) fn accept(reason: Reason) -> Self {
+        Self::new(Some(PacketCode::ACCESS_ACCEPT), reason)
+    }
+}
+
+impl Reason {
+    pub fn plain(text: impl Into<Cow<'static, str>>) -> Self {
+        Self::Plain(Remark::new(text, None))
+    }
+
+    pub(super) fn section(section: Section, ending: Ending, request: &mut Request) -> Self {
+        Self::Section {
+            section,
+            module: ending.module,
+            code: ending.code,
+            remark: request.remark.take(),
+        }
+    }
+
+    /// The reason in words, for the log.
+    pub fn display<'a>(&'a self, pipeline: &'a Pipeline) -> impl fmt::Display + 'a {
+        fmt::from_fn(move |formatter| match self {
+            Self::Section {
+                section,
+                module: None,
+                ..
+            } => write!(formatter, "the {section} section is empty"),
+            Self::Section {
+                section,
+                module: Some(module),
+                code,
+                remark,
+            } => {
+                formatter.write_str(&pipeline.instance(*module).name)?;
+                match remark {
+                    Some(remark) => write!(formatter, ": {remark}"),
+                    None => write!(formatter, " returned {code} in {section}"),
+                }
+            }
+            Self::Home(name) => write!(formatter, "answer of home server {name}"),
+            Self::Plain(remark) => write!(formatter, "{remark}"),
+        })
+    }
+}

@@ -1,0 +1,30 @@
+//! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
+//! and the parts that modules share (expansions, comparisons, edits, text files and the trace).
+
+mod build;
+mod code;
+pub mod edit;
+pub mod expansion;
+pub mod flow;
+mod lists;
+pub mod matching;
+mod module;
+mod pipeline;
+mod realm;
+mod reference;
+mod request;
+mod section;
+mod site;
+pub mod text;
+pub mod trace;
+
+pub use build::{Build, Instances, Services};
+pub use code::Code;
+pub use lists::{ListName, Lists};
+pub use module::{BoxFuture, Context, Module, ModuleId, Outcome};
+pub use pipeline::{Instance, ModuleType, Pipeline, PipelineSettings};
+pub use realm::{PoolId, Realm, Realms};
+pub use reference::{Reference, Scope};
+pub use request::{Remark, Request};
+pub use section::Section;
+pub use site::{Entry, Site, SiteId};

@@ -1,0 +1,188 @@
+use jiff::civil::DateTime;
+
+const MINUTES_PER_DAY: usize = 24 * 60;
+const MINUTES_PER_WEEK: usize = 7 * MINUTES_PER_DAY;
+const DAYS: [&str; 7] = ["mo", "tu", "we", "th", "fr", "sa", "su"];
+
+/// Times of the week, as Current-Time and Login-Time write them: `Wk0800-1800,Sa`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Schedule {
+    /// The first minute, counted from Monday 00:00, and the number of minutes.
+    spans: Vec<(usize, usize)>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected days and an optional HHMM-HHMM, such as `Wk0800-1800,Sa`")]
+pub struct ScheduleError;
+
+impl Schedule {
+    pub fn parse(text: &[u8]) -> Result<Self, ScheduleError> {
+        let text = String::from_utf8_lossy(text).to_ascii_lowercase();
+        let mut spans = Vec::new();
+        for span in text.split([',', '|']).map(str::trim) {
+            let digits_start = span
+                .find(|c: char| c.is_ascii_digit())
+                .unwrap_or(span.len());
+            let (days, hours) = span.split_at(digits_start);
+            let (start, length) = parse_hours(hours).ok_or(ScheduleError)?;
+            for day in parse_days(days.trim_end()).ok_or(ScheduleError)? {
+                spans.push((day * MINUTES_PER_DAY + start, length));
+            }
+        }
+        Ok(Self { spans })
+    }
+
+    pub fn contains(&self, time: DateTime) -> bool {
+        self.minutes_left_in_span(minute_of_week(time)) > 0
+    }
+
+    /// How long from `time` the schedule holds without a break, or `None` if it always does.
+    pub fn seconds_left(&self, time: DateTime) -> Option<u32> {
+        let mut minutes = 0;
+        while let more @ 1.. = self.minutes_left_in_span(minute_of_week(time) + minutes) {
+            minutes += more;
+            if minutes >= MINUTES_PER_WEEK {
+                return None;
+            }
+        }
+        Some((minutes as u32 * 60).saturating_sub(time.second() as u32))
+    }
+
+    fn minutes_left_in_span(&self, minute: usize) -> usize {
+        let left = self.spans.iter().map(|(start, length)| {
+            let elapsed = (minute + MINUTES_PER_WEEK - start) % MINUTES_PER_WEEK;
+            length.saturating_sub(elapsed)
+        });
+        left.max().unwrap_or(0)
+    }
+}
+
+/// Reads `H:MM[:SS]` as seconds after midnight.
+pub fn parse_time_of_day(text: &[u8]) -> Option<u32> {
+    let parts = str::from_utf8(text).ok()?.split(':');
+    let numbers: Option<Vec<u32>> = parts.map(two_digits).collect();
+    match numbers?[..] {
+        [hour @ ..24, minute @ ..60] => Some(hour * 3600 + minute * 60),
+        [hour @ ..24, minute @ ..60, second @ ..60] => Some(hour * 3600 + minute * 60 + second),
+        [24, 0] | [24, 0, 0] => Some(24 * 3600),
+        _ => None,
+    }
+}
+
+fn two_digits(text: &str) -> Option<u32> {
+    let plain = text.len() <= 2 && text.bytes().all(|byte| byte.is_ascii_digit());
+    text.parse().ok().filter(|_| plain)
+}
+
+fn minute_of_week(time: DateTime) -> usize {
+    let day = time.weekday().to_monday_zero_offset() as usize;
+    day * MINUTES_PER_DAY + time.hour() as usize * 60 + time.minute() as usize
+}
+
+fn parse_days(mut text: &str) -> Option<Vec<usize>> {
+    match text {
+        "" => return None,
+        "al" | "any" => return Some((0..7).collect()),
+        "never" => return Some(Vec::new()),
+        _ => {}
+    }
+    let day = |text: &str| DAYS.iter().position(|day| text.starts_with(day));
+    let mut days = Vec::new();
+    while !text.is_empty() {
+        if let Some(rest) = text.strip_prefix("wk") {
+            days.extend(0..5);
+            text = rest;
+            continue;
+        }
+        let first = day(text)?;
+        let (last, rest) = match text[2..].strip_prefix('-') {
+            Some(rest) => (day(rest)?, &rest[2..]),
+            None => (first, &text[2..]),
+        };
+        days.extend((0..=(last + 7 - first) % 7).map(|offset| (first + offset) % 7));
+        text = rest;
+    }
+    Some(days)
+}
+
+/// The first minute and the length. As in FreeRADIUS, the minute that ends a span belongs to it.
+fn parse_hours(text: &str) -> Option<(usize, usize)> {
+    if text.is_empty() {
+        return Some((0, MINUTES_PER_DAY));
+    }
+    let minute = |text: &str| {
+        let (hour, minute) = text.split_at_checked(2).filter(|_| text.len() == 4)?;
+        let (hour, minute) = (two_digits(hour)? as usize, two_digits(minute)? as usize);
+        Some(hour * 60 + minute).filter(|&total| minute < 60 && total <= MINUTES_PER_DAY)
+    };
+    let (start, end) = text.split_once('-')?;
+    let (start, end) = (minute(start)?, minute(end)?.min(MINUTES_PER_DAY - 1));
+    let end = if end < start {
+        end + MINUTES_PER_DAY
+    } else {
+        end
+    };
+    (start < MINUTES_PER_DAY).then_some((start, end - start + 1))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The 7th of January 2030 is a Monday.
+    fn at(day: i8, hour: i8, minute: i8) -> DateTime {
+        jiff::civil::date(2030, 1, 7 + day).at(hour, minute, 0, 0)
+    }
+
+    fn schedule(text: &str) -> Schedule {
+        Schedule::parse(text.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn spans_hold_on_their_days_and_hours() {
+        let office = schedule("Wk0800-1800, Sa");
+        assert!(office.contains(at(0, 8, 0)) && office.contains(at(4, 18, 0)));
+        assert!(!office.contains(at(0, 7, 59)) && !office.contains(at(4, 18, 1)));
+        assert!(office.contains(at(5, 23, 59)) && !office.contains(at(6, 0, 0)));
+        assert!(
+            schedule("Sa-Mo").contains(at(6, 1, 0)) && !schedule("Never").contains(at(0, 0, 0))
+        );
+    }
+
+    #[test]
+    fn a_span_crosses_midnight_into_the_next_day() {
+        let night = schedule("Su2300-0100");
+        assert!(night.contains(at(6, 23, 0)) && night.contains(at(0, 0, 30)));
+        assert!(!night.contains(at(6, 0, 30)));
+    }
+
+    #[test]
+    fn adjoining_spans_count_as_one() {
+        assert_eq!(
+            schedule("Mo,Tu0000-0059").seconds_left(at(0, 23, 0)),
+            Some(7200)
+        );
+        assert_eq!(schedule("Tu").seconds_left(at(0, 23, 0)), Some(0));
+        assert_eq!(schedule("Any").seconds_left(at(0, 23, 0)), None);
+    }
+
+    #[test]
+    fn mistakes_are_refused() {
+        for text in [
+            "",
+            "Xy",
+            "Mo800-1800",
+            "Mo0800",
+            "Mo0860-0900",
+            "Mo0000-2401",
+            "Mo-",
+            "Moé",
+        ] {
+            assert_eq!(
+                Schedule::parse(text.as_bytes()),
+                Err(ScheduleError),
+                "{text}"
+            );
+        }
+    }
+}

@@ -1,0 +1,322 @@
+use radgate_radius::text::{HIDDEN, append_quoted, escaped};
+use radgate_radius::value::local_zone;
+use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair, known};
+
+use super::{Comparison, Pattern, Schedule, parse_time_of_day};
+use crate::edit::{ValueText, literal_value};
+use crate::expansion::{Template, Text};
+use crate::text::Place;
+use crate::trace::Step;
+use crate::{Build, ListName, Reference, Request, Scope};
+
+/// One compiled comparison.
+pub struct Test {
+    pub subject: Subject,
+    pub comparison: Comparison,
+    pub check: Check,
+    /// How it reads in a trace.
+    text: Box<str>,
+}
+
+pub enum Subject {
+    /// The first instance, as in a policy.
+    First(Reference),
+    /// Whichever instance satisfies the test, as in the `users` file.
+    Any(Reference),
+    Text(Template),
+}
+
+/// The right side.
+pub enum Check {
+    Existence,
+    Value(Octets),
+    Expanded(Template),
+    Regex(Pattern),
+    /// Seconds after midnight.
+    TimeOfDay(u32),
+    Schedule(Schedule),
+}
+
+/// A test's result, and what it would do to the captures.
+pub struct Finding {
+    pub holds: bool,
+    effect: Effect,
+}
+
+enum Effect {
+    KeepCaptures,
+    ClearCaptures,
+    Capture { subject: Text, secret: bool },
+}
+
+impl Test {
+    /// `right` may be missing only for `=*` and `!*`. A [`Subject::Text`] is called `written`.
+    pub fn compile(
+        subject: Subject,
+        written: &[u8],
+        comparison: Comparison,
+        right: Option<ValueText>,
+        build: &Build,
+    ) -> Option<Self> {
+        let (mut text, secret) = match &subject {
+            Subject::First(reference) | Subject::Any(reference) => {
+                (reference.to_string(), reference.attribute.secret)
+            }
+            Subject::Text(template) => (
+                String::from_utf8_lossy(written).into_owned(),
+                (template.references().iter()).any(|reference| reference.attribute.secret),
+            ),
+        };
+        let check = match right {
+            Some(right) if !matches!(comparison, Comparison::Present | Comparison::Absent) => {
+                let shown = match comparison.takes_regex() {
+                    _ if secret => HIDDEN.to_owned(),
+                    true => format!("\"{}\"", escaped(right.text).replace("\\\\", "\\")),
+                    false => format!("\"{}\"", escaped(right.text)),
+                };
+                text = format!("{text} {} {shown}", comparison.symbol());
+                compile_check(&subject, comparison, &right, build)?
+            }
+            _ => {
+                text.push_str(if comparison == Comparison::Absent {
+                    " !* ANY"
+                } else {
+                    ""
+                });
+                Check::Existence
+            }
+        };
+        Some(Self {
+            subject,
+            comparison,
+            check,
+            text: text.into(),
+        })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The templates whose module queries must be answered first.
+    pub fn templates(&self) -> impl Iterator<Item = &Template> {
+        let left = match &self.subject {
+            Subject::Text(template) => Some(template),
+            _ => None,
+        };
+        let right = match &self.check {
+            Check::Expanded(template) => Some(template),
+            _ => None,
+        };
+        left.into_iter().chain(right)
+    }
+
+    /// Evaluates the test, updates the captures and traces it.
+    #[inline]
+    pub fn run(
+        &self,
+        dictionary: &Dictionary,
+        request: &mut Request,
+        cut: Option<(ListName, usize)>,
+        place: &Place,
+    ) -> bool {
+        let scope = Scope {
+            dictionary,
+            request,
+            cut,
+        };
+        let Finding { holds, effect } = self.evaluate(scope);
+        if request.trace.is_some() {
+            let (test, found) = (self.text.to_string(), self.describe_subject(scope));
+            request.trace(Some(place), || Step::Condition { test, found, holds });
+        }
+        match (effect, &self.check) {
+            (Effect::Capture { subject, secret }, Check::Regex(pattern)) => {
+                request.captures.set(pattern, subject, secret);
+            }
+            (Effect::ClearCaptures, _) => request.captures.clear(),
+            _ => {}
+        }
+        holds
+    }
+
+    #[inline]
+    pub fn evaluate(&self, scope: Scope) -> Finding {
+        let absent = || Finding::plain(self.comparison == Comparison::Absent);
+        match &self.subject {
+            Subject::First(reference) | Subject::Any(reference) if reference.is_clock() => {
+                Finding::plain(self.holds_now(scope.request))
+            }
+            Subject::First(reference) => match reference.first(scope) {
+                Some(pair) => self.evaluate_pair(&reference.attribute, &pair, scope),
+                None => absent(),
+            },
+            Subject::Any(reference) => {
+                let mut finding = absent();
+                for pair in reference.all(scope) {
+                    finding = self.evaluate_pair(&reference.attribute, &pair, scope);
+                    if finding.holds {
+                        break;
+                    }
+                }
+                finding
+            }
+            Subject::Text(template) => {
+                let expanded = template.expand(scope);
+                match &self.check {
+                    Check::Regex(pattern) => self.search(pattern, &expanded.text, expanded.secret),
+                    Check::Value(right) => {
+                        Finding::plain(self.comparison.allows(expanded.text[..].cmp(right)))
+                    }
+                    _ if expanded.text.is_empty() => absent(),
+                    _ => Finding::plain(self.comparison == Comparison::Present),
+                }
+            }
+        }
+    }
+
+    /// Tests one instance of the subject.
+    #[inline]
+    pub fn evaluate_pair(&self, attribute: &Attribute, pair: &Pair, scope: Scope) -> Finding {
+        let compare = |right: &[u8]| {
+            self.comparison
+                .allows(attribute.compare(&pair.value, right))
+        };
+        let secret = attribute.secret || pair.tainted;
+        match &self.check {
+            Check::Value(right) => Finding::plain(compare(right)),
+            // An expansion that does not fit the type is like no value, and so compares as false.
+            Check::Expanded(template) => {
+                let right = attribute.parse(&template.expand(scope).text, 0);
+                Finding::plain(right.is_ok_and(|right| compare(&right)))
+            }
+            Check::Regex(pattern) if attribute.data_type == DataType::String => {
+                self.search(pattern, &pair.value, secret)
+            }
+            Check::Regex(pattern) => {
+                let mut text = Text::new();
+                attribute.print(&pair.value, &mut text);
+                self.search(pattern, &text, secret)
+            }
+            _ => Finding::plain(self.comparison == Comparison::Present),
+        }
+    }
+
+    fn search(&self, pattern: &Pattern, subject: &[u8], secret: bool) -> Finding {
+        let matches = pattern.is_match(subject);
+        if self.comparison == Comparison::DoesNotMatch {
+            return Finding::plain(!matches);
+        }
+        let effect = match matches {
+            true => Effect::Capture {
+                subject: Text::from_slice(subject),
+                secret,
+            },
+            false => Effect::ClearCaptures,
+        };
+        Finding {
+            holds: matches,
+            effect,
+        }
+    }
+
+    fn holds_now(&self, request: &Request) -> bool {
+        let now = local_zone().to_datetime(request.time);
+        match &self.check {
+            Check::Schedule(schedule) => {
+                schedule.contains(now) == (self.comparison == Comparison::Equal)
+            }
+            Check::TimeOfDay(right) => {
+                let seconds = now
+                    .time()
+                    .duration_since(jiff::civil::Time::midnight())
+                    .as_secs();
+                self.comparison.allows(seconds.cmp(&i64::from(*right)))
+            }
+            _ => self.comparison == Comparison::Present,
+        }
+    }
+
+    fn describe_subject(&self, scope: Scope) -> String {
+        let pairs: Vec<_> = match &self.subject {
+            Subject::First(reference) | Subject::Any(reference) if reference.is_clock() => {
+                let now = local_zone().to_datetime(scope.request.time);
+                return now.strftime("%a %H:%M:%S").to_string();
+            }
+            Subject::First(reference) => reference.first(scope).into_iter().collect(),
+            Subject::Any(reference) => reference.all(scope).collect(),
+            Subject::Text(template) => {
+                let mut quoted = Vec::new();
+                append_quoted(&template.expand_hiding_secrets(scope), &mut quoted);
+                return String::from_utf8_lossy(&quoted).into_owned();
+            }
+        };
+        let values: Vec<_> = (pairs.iter())
+            .map(|pair| scope.dictionary.describe_value(pair))
+            .collect();
+        match values.is_empty() {
+            true => "nothing".to_owned(),
+            false => values.join(", "),
+        }
+    }
+}
+
+impl Finding {
+    #[inline]
+    fn plain(holds: bool) -> Self {
+        let effect = Effect::KeepCaptures;
+        Self { holds, effect }
+    }
+}
+
+fn compile_check(
+    subject: &Subject,
+    comparison: Comparison,
+    right: &ValueText,
+    build: &Build,
+) -> Option<Check> {
+    let reference = match subject {
+        Subject::First(reference) | Subject::Any(reference) => Some(reference),
+        Subject::Text(_) => None,
+    };
+    if let Some(clock) = reference.filter(|reference| reference.is_clock()) {
+        return compile_clock_check(clock, comparison, right.text)
+            .map_err(|message| build.loader.error(right.location, message))
+            .ok();
+    }
+    if comparison.takes_regex() {
+        return Pattern::compile(right.text, right.location, build.loader).map(Check::Regex);
+    }
+    match reference {
+        None => Some(Check::Value(Octets::from_slice(right.text))),
+        Some(_) if right.expands => {
+            Template::compile(right.text, right.location, build).map(Check::Expanded)
+        }
+        Some(reference) => {
+            literal_value(&reference.attribute, right.text, 0, right.location, build)
+                .map(Check::Value)
+        }
+    }
+}
+
+fn compile_clock_check(
+    clock: &Reference,
+    comparison: Comparison,
+    text: &[u8],
+) -> Result<Check, String> {
+    let (name, shown) = (&clock.attribute.name, escaped(text));
+    let is_schedule = clock.attribute.id == known::CURRENT_TIME;
+    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
+    if comparison.takes_regex() || (is_schedule && !is_equality) {
+        return Err(format!(
+            "{name} cannot be compared with `{}`",
+            comparison.symbol()
+        ));
+    }
+    if is_schedule {
+        let schedule = Schedule::parse(text).map(Check::Schedule);
+        return schedule.map_err(|error| format!("`{shown}` does not fit {name}: {error}"));
+    }
+    (parse_time_of_day(text).map(Check::TimeOfDay))
+        .ok_or_else(|| format!("`{shown}` does not fit {name}: expected H:MM or H:MM:SS"))
+}

@@ -1,0 +1,111 @@
+use std::pin::Pin;
+use std::task::{self, Poll};
+
+use radgate_radius::Dictionary;
+
+use crate::expansion::Piece;
+use crate::text::Location;
+use crate::trace::Step;
+use crate::{Code, Pipeline, Request, Scope, Section};
+
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// A configured step that sections and policies can run.
+pub trait Module: Send + Sync {
+    /// Does the module's work for `context.section`. It must not block: work that has to wait goes
+    /// into [`Outcome::wait`].
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
+
+    /// The standard Auth-Type that picks this module in `authenticate`. Its own name always does.
+    fn auth_type(&self) -> Option<u32> {
+        None
+    }
+
+    /// Says why listing the module in `section` is a mistake, if it is.
+    fn objection_to(&self, _section: Section) -> Option<String> {
+        None
+    }
+
+    /// The other instances that running in `section` can reach, and where they are named.
+    fn calls(&self, _section: Section) -> Vec<(ModuleId, Location)> {
+        Vec::new()
+    }
+
+    /// Answers `%{INSTANCE:query}`, for a type that has [`crate::ModuleType::answers_queries`].
+    /// Substituted pieces are users' text, which the module must keep from being read as syntax.
+    fn answer(&self, _query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+}
+
+/// A module's code, now or later. Only the second kind costs an allocation.
+#[must_use]
+pub enum Outcome<'a> {
+    Done(Code),
+    Waiting(BoxFuture<'a, Code>),
+}
+
+/// The position of an instance in its [`Pipeline`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ModuleId(pub(crate) usize);
+
+/// Where a module is running.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub pipeline: &'a Pipeline,
+    pub section: Section,
+}
+
+impl<'a> Outcome<'a> {
+    pub fn wait(future: impl Future<Output = Code> + Send + 'a) -> Self {
+        Self::Waiting(Box::pin(future))
+    }
+}
+
+impl From<Code> for Outcome<'_> {
+    fn from(code: Code) -> Self {
+        Self::Done(code)
+    }
+}
+
+impl Future for Outcome<'_> {
+    type Output = Code;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<Code> {
+        match self.get_mut() {
+            Self::Done(code) => Poll::Ready(*code),
+            Self::Waiting(future) => future.as_mut().poll(task),
+        }
+    }
+}
+
+impl<'a> Context<'a> {
+    pub fn dictionary(self) -> &'a Dictionary {
+        &self.pipeline.dictionary
+    }
+
+    pub fn scope(self, request: &'a Request) -> Scope<'a> {
+        Scope::new(self.dictionary(), request)
+    }
+
+    /// Runs an instance, and traces its code and whatever it changed.
+    #[inline]
+    pub fn run_module(self, id: ModuleId, request: &'a mut Request) -> Outcome<'a> {
+        let instance = self.pipeline.instance(id);
+        request.remark = None;
+        if request.trace.is_none() {
+            return instance.module.run(self, request);
+        }
+        Outcome::wait(async move {
+            request.trace_enter(None, || Step::Module(instance.name.clone()));
+            let code = instance.module.run(self, request).await;
+            request.trace_changes(self.dictionary(), None);
+            if let Some(remark) = request.remark.clone() {
+                request.trace(remark.place.as_ref(), || Step::Note(remark.text.into()));
+            }
+            request.trace_leave(code);
+            code
+        })
+    }
+}

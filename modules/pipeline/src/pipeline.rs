@@ -1,0 +1,271 @@
+use std::cell::Cell;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_radius::{Dictionary, known};
+
+use crate::site::Listing;
+use crate::text::{Diagnostic, Loader, Location, Setting, Table};
+use crate::{Build, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site, SiteId};
+
+/// How deep policy instances may run one another.
+const MAX_MODULE_DEPTH: usize = 32;
+/// The Auth-Type values of instance names start here, clear of every dictionary's.
+const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
+
+/// Everything that decides a request, compiled and immutable.
+pub struct Pipeline {
+    pub dictionary: Dictionary,
+    pub realms: Realms,
+    pub max_proxy_hops: usize,
+    instances: Vec<Instance>,
+    sites: Vec<Site>,
+    /// Checks a stored password when no Auth-Type is set and the site lists no such module.
+    pub(crate) fallback_authenticators: Vec<Entry>,
+}
+
+pub struct Instance {
+    pub name: Arc<str>,
+    pub module: Box<dyn Module>,
+    /// The Auth-Type that has this instance's name.
+    pub(crate) named_auth_type: Option<u32>,
+}
+
+/// One line of the module registry.
+#[derive(Clone, Copy)]
+pub struct ModuleType {
+    pub name: &'static str,
+    /// The instances that exist without a table of their own.
+    pub default_instances: &'static [&'static str],
+    /// Whether `%{INSTANCE:query}` can ask it.
+    pub answers_queries: bool,
+    /// Builds the instance of the given name. It asks the table for every key that it knows, and
+    /// reports each mistake before it gives `None`.
+    pub build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
+}
+
+/// What a pipeline takes from the rest of the configuration.
+pub struct PipelineSettings<'a> {
+    pub types: &'a [ModuleType],
+    pub dictionary: DictionaryBuilder,
+    pub realms: Realms,
+    pub services: &'a Services,
+    pub state_dir: PathBuf,
+    pub max_proxy_hops: usize,
+}
+
+struct Declaration<'a> {
+    name: &'a str,
+    kind: Option<&'a ModuleType>,
+    table: Table<'a>,
+}
+
+impl ModuleType {
+    pub const fn new(
+        name: &'static str,
+        build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
+    ) -> Self {
+        Self {
+            name,
+            default_instances: &[],
+            answers_queries: false,
+            build,
+        }
+    }
+
+    pub const fn with_default_instances(mut self, names: &'static [&'static str]) -> Self {
+        self.default_instances = names;
+        self
+    }
+
+    pub const fn answering_queries(mut self) -> Self {
+        self.answers_queries = true;
+        self
+    }
+}
+
+impl Pipeline {
+    /// Reads `[modules]`, `[sections]` and `[sites]`. The loader hears of every mistake, and the
+    /// result is fit to run only if it heard of none.
+    pub fn load<'a>(root: &Table<'a>, mut settings: PipelineSettings<'a>) -> Option<Self> {
+        let declarations = declare_instances(root, settings.types);
+        let mut instances = Instances::default();
+        for (index, declaration) in declarations.iter().enumerate() {
+            let answers_queries = declaration.kind.is_none_or(|kind| kind.answers_queries);
+            instances.add(declaration.name, answers_queries);
+            if !(settings.dictionary).has_value(known::AUTH_TYPE, declaration.name) {
+                let number = FIRST_INSTANCE_AUTH_TYPE + index as u64;
+                (settings.dictionary).add_value("Auth-Type", declaration.name, number, 0);
+            }
+        }
+        let dictionary = settings.dictionary.finish();
+        let build = Build {
+            loader: root.loader(),
+            dictionary: &dictionary,
+            instances: &instances,
+            services: settings.services,
+            state_dir: &settings.state_dir,
+            queries: Cell::new(0),
+        };
+
+        let built: Vec<_> = (declarations.iter())
+            .map(|declaration| declaration.build(&build))
+            .collect();
+        let mut listed = Vec::new();
+        let mut sites = vec![Site::load(
+            "default",
+            &root.table("sections"),
+            &build,
+            &mut listed,
+        )];
+        for site in root.table("sites").entries() {
+            if let Some(table) = site.table() {
+                sites.push(Site::load(site.key(), &table, &build, &mut listed));
+            }
+        }
+        check_calls(&built, &listed, root.loader());
+
+        let instances: Vec<Instance> = built.into_iter().collect::<Option<_>>()?;
+        let fallback_authenticators = (0..instances.len())
+            .filter(|&index| instances[index].module.auth_type().is_some())
+            .map(|index| Entry::module(ModuleId(index)))
+            .collect();
+        Some(Self {
+            dictionary,
+            realms: settings.realms,
+            max_proxy_hops: settings.max_proxy_hops,
+            instances,
+            sites,
+            fallback_authenticators,
+        })
+    }
+
+    /// The site that a `site = "NAME"` setting names. `root` is the top-level table.
+    pub fn site_named(root: &Table, setting: Setting) -> Option<SiteId> {
+        let name = setting.string()?;
+        let sites = root.table("sites");
+        let names: Vec<_> = sites.entries().map(Setting::key).collect();
+        let index = names.iter().position(|known| *known == name);
+        if index.is_none() {
+            setting.unknown("site", names);
+        }
+        Some(SiteId(index? + 1))
+    }
+
+    #[inline]
+    pub fn instance(&self, id: ModuleId) -> &Instance {
+        &self.instances[id.0]
+    }
+
+    #[inline]
+    pub fn site(&self, id: SiteId) -> &Site {
+        &self.sites[id.0]
+    }
+}
+
+impl Declaration<'_> {
+    fn build(&self, build: &Build) -> Option<Instance> {
+        let module = (self.kind?.build)(self.name, &self.table, build);
+        self.table.finish();
+        let auth_type = build.dictionary.by_id(known::AUTH_TYPE)?;
+        Some(Instance {
+            name: self.name.into(),
+            module: module?,
+            named_auth_type: auth_type.value_of(self.name).map(|number| number as u32),
+        })
+    }
+}
+
+/// The instances under `[modules]`, then the default ones that those have not replaced.
+fn declare_instances<'a>(root: &Table<'a>, types: &'a [ModuleType]) -> Vec<Declaration<'a>> {
+    let mut declarations = Vec::new();
+    for setting in root.table("modules").entries() {
+        let Some(table) = setting.table() else {
+            continue;
+        };
+        let name = setting.key();
+        let given = table.get("type");
+        let wanted = given.and_then(Setting::string).unwrap_or(name);
+        let kind = types.iter().find(|kind| {
+            kind.name.eq_ignore_ascii_case(wanted) || kind.default_instances.contains(&wanted)
+        });
+        if kind.is_none() {
+            let location = given.map_or(setting.key_location(), Setting::location);
+            let error = Diagnostic::error(&location, format!("unknown module type `{wanted}`"));
+            let error = error.choices(wanted, types.iter().map(|kind| kind.name));
+            root.loader().report(match given {
+                Some(_) => error,
+                None => error.help("an instance with a name of your own needs `type = \"...\"`"),
+            });
+        }
+        declarations.push(Declaration { name, kind, table });
+    }
+    for kind in types {
+        for name in kind.default_instances {
+            if declarations.iter().all(|declared| declared.name != *name) {
+                let (kind, table) = (Some(kind), root.empty());
+                declarations.push(Declaration { name, kind, table });
+            }
+        }
+    }
+    declarations
+}
+
+/// Follows each listed module through the modules that it runs.
+fn check_calls(instances: &[Option<Instance>], listed: &[Listing], loader: &Loader) {
+    let mut walk = CallWalk {
+        instances,
+        loader,
+        path: Vec::new(),
+        heights: HashMap::default(),
+    };
+    for listing in listed {
+        walk.visit(listing.module, listing.section, &listing.location);
+    }
+}
+
+struct CallWalk<'a> {
+    instances: &'a [Option<Instance>],
+    loader: &'a Loader,
+    path: Vec<ModuleId>,
+    heights: HashMap<(ModuleId, Section), usize>,
+}
+
+impl CallWalk<'_> {
+    /// Returns how many modules deep running this one can go.
+    fn visit(&mut self, id: ModuleId, section: Section, named_at: &Location) -> usize {
+        let Some(instance) = &self.instances[id.0] else {
+            return 0;
+        };
+        let name = &instance.name;
+        if let Some(objection) = instance.module.objection_to(section) {
+            let message = format!("`{name}` cannot run in {section}: {objection}");
+            self.loader.error(named_at, message);
+            return 0;
+        }
+        if self.path.contains(&id) {
+            let message = format!("`{name}` runs itself in {section}, so the calls form a cycle");
+            self.loader.error(named_at, message);
+            return 0;
+        }
+        let known_height = self.heights.get(&(id, section)).copied();
+        if self.path.len() + known_height.unwrap_or(1) > MAX_MODULE_DEPTH {
+            let message =
+                format!("modules run each other deeper than the limit of {MAX_MODULE_DEPTH}");
+            self.loader.error(named_at, message);
+            return 0;
+        }
+        if let Some(height) = known_height {
+            return height;
+        }
+        self.path.push(id);
+        let calls = instance.module.calls(section);
+        let below = (calls.iter()).map(|(callee, location)| self.visit(*callee, section, location));
+        let height = 1 + below.max().unwrap_or(0);
+        self.path.pop();
+        self.heights.insert((id, section), height);
+        height
+    }
+}

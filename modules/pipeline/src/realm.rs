@@ -1,0 +1,116 @@
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use radgate_radius::Octets;
+
+use crate::matching::Pattern;
+use crate::text::{Setting, Table};
+
+/// The position of a pool among the `[pools]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PoolId(pub usize);
+
+pub struct Realm {
+    /// Its key under `[realms]`.
+    pub name: Arc<str>,
+    /// A realm without a pool is local.
+    pub pool: Option<PoolId>,
+    pub strip: bool,
+}
+
+/// The `[realms]` table. ASCII letter case does not matter (RFC 7542 section 3).
+#[derive(Default)]
+pub struct Realms {
+    all: Vec<Realm>,
+    by_lowercase_key: HashMap<Box<[u8]>, usize>,
+    patterns: Vec<(Pattern, usize)>,
+}
+
+impl Realm {
+    pub fn is_pattern(&self) -> bool {
+        self.name.starts_with('~')
+    }
+
+    pub fn is_default(&self) -> bool {
+        self.name.eq_ignore_ascii_case("DEFAULT")
+    }
+
+    pub fn is_null(&self) -> bool {
+        self.name.eq_ignore_ascii_case("NULL")
+    }
+}
+
+impl Realms {
+    /// `find_pool` reports a pool that does not exist.
+    pub fn load(realms: &Table, find_pool: impl Fn(Setting) -> Option<PoolId>) -> Self {
+        let mut loaded = Self::default();
+        for setting in realms.entries() {
+            let Some(table) = setting.table() else {
+                continue;
+            };
+            let (name, index) = (setting.key(), loaded.all.len());
+            let location = setting.key_location();
+            let key = name.to_ascii_lowercase().into_bytes().into();
+            if loaded.by_lowercase_key.insert(key, index).is_some() {
+                let message =
+                    format!("the realm `{name}` is defined twice, in different letter case");
+                realms.loader().error(&location, message);
+            }
+            if let Some(regex) = name.strip_prefix('~') {
+                let pattern = Pattern::ignoring_case(regex.as_bytes(), &location, realms.loader());
+                loaded
+                    .patterns
+                    .extend(pattern.map(|pattern| (pattern, index)));
+            }
+            loaded.all.push(Realm {
+                name: name.into(),
+                pool: table.get("pool").and_then(&find_pool),
+                strip: table.boolean("strip", true),
+            });
+            match table.entries().find(|entry| entry.is_table()) {
+                Some(inner) => realms.loader().error(
+                    &location,
+                    format!(
+                        r#"a name with dots needs quotes: [realms."{name}.{}"]"#,
+                        inner.key()
+                    ),
+                ),
+                None => table.finish(),
+            }
+        }
+        loaded
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Realm> {
+        self.all.iter()
+    }
+
+    /// The realm for the realm part of a user name, or for a name without one: the realm of that
+    /// name (`NULL` for none), then the first pattern that matches, then `DEFAULT`.
+    pub fn for_user(&self, realm_part: Option<&[u8]>) -> Option<&Realm> {
+        let is_plain = |realm: &&Realm| !(realm.is_pattern() || realm.is_null());
+        let found = match realm_part {
+            None => self.by_key(b"NULL"),
+            Some(part) => (self.by_key(part).filter(is_plain)).or_else(|| self.by_pattern(part)),
+        };
+        found.or_else(|| self.by_key(b"DEFAULT"))
+    }
+
+    /// The realm that a Proxy-To-Realm names.
+    pub fn named(&self, name: &[u8]) -> Option<&Realm> {
+        let may_match = !name.eq_ignore_ascii_case(b"LOCAL");
+        (self.by_key(name)).or_else(|| self.by_pattern(name).filter(|_| may_match))
+    }
+
+    fn by_key(&self, key: &[u8]) -> Option<&Realm> {
+        let mut lowercase = Octets::from_slice(key);
+        lowercase.make_ascii_lowercase();
+        Some(&self.all[*self.by_lowercase_key.get(lowercase.as_slice())?])
+    }
+
+    fn by_pattern(&self, name: &[u8]) -> Option<&Realm> {
+        let mut patterns = self.patterns.iter();
+        let (_, index) = patterns.find(|(pattern, _)| pattern.is_match(name))?;
+        Some(&self.all[*index])
+    }
+}

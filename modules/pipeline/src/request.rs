@@ -1,0 +1,131 @@
+use std::borrow::Cow;
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use jiff::Timestamp;
+use radgate_radius::{Authenticator, PacketCode, Pair, PairList, known};
+
+use crate::expansion::Answers;
+use crate::matching::Captures;
+use crate::text::Place;
+use crate::trace::Trace;
+use crate::{Code, Lists};
+
+/// One request on its way through the pipeline, whatever transport brought it.
+pub struct Request {
+    pub code: PacketCode,
+    pub identifier: u8,
+    pub authenticator: Authenticator,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    /// The name of the client's table.
+    pub client_name: String,
+    /// When it arrived. Every test of the time uses this, so a request sees one time throughout.
+    pub time: Timestamp,
+    pub lists: Lists,
+    /// As they arrived. They go back whatever a policy does to the lists (RFC 2865 section 5.33).
+    pub proxy_states: PairList,
+    /// The code of our reply, once it is decided.
+    pub reply_code: Option<PacketCode>,
+    /// The code of the home server's reply.
+    pub proxy_reply_code: Option<PacketCode>,
+    pub captures: Captures,
+    /// Why the module that ran last gave its code.
+    pub remark: Option<Remark>,
+    /// The rule that last set Auth-Type or Response-Packet-Type.
+    pub steered_at: Option<Place>,
+    pub trace: Option<Box<Trace>>,
+    pub(crate) answers: Answers,
+}
+
+/// A cause in plain words, for the log. It never holds a secret.
+#[derive(Clone, Debug)]
+pub struct Remark {
+    pub text: Cow<'static, str>,
+    pub place: Option<Place>,
+}
+
+impl Default for Request {
+    fn default() -> Self {
+        let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        Self {
+            code: PacketCode::ACCESS_REQUEST,
+            identifier: 0,
+            authenticator: [0; 16],
+            source: nowhere,
+            destination: nowhere,
+            client_name: String::new(),
+            time: Timestamp::UNIX_EPOCH,
+            lists: Lists::default(),
+            proxy_states: PairList::new(),
+            reply_code: None,
+            proxy_reply_code: None,
+            captures: Captures::default(),
+            remark: None,
+            steered_at: None,
+            trace: None,
+            answers: Answers::default(),
+        }
+    }
+}
+
+impl Request {
+    /// Forgets all that the pipeline did, but keeps the memory for the next request.
+    pub fn clear(&mut self) {
+        self.lists.request.clear();
+        self.lists.reply.clear();
+        self.lists.control.clear();
+        self.lists.proxy_request = None;
+        self.lists.proxy_reply = None;
+        self.proxy_states.clear();
+        self.reply_code = None;
+        self.proxy_reply_code = None;
+        self.captures.clear();
+        self.remark = None;
+        self.steered_at = None;
+        self.trace = None;
+        self.answers.clear();
+    }
+
+    /// The name to look the user up by: Stripped-User-Name, or else User-Name.
+    pub fn lookup_name(&self) -> Option<&[u8]> {
+        let request = &self.lists.request;
+        (request.value(known::STRIPPED_USER_NAME)).or_else(|| request.value(known::USER_NAME))
+    }
+
+    /// Sets Auth-Type and gives `code`, unless something has chosen an Auth-Type already.
+    #[inline]
+    pub fn propose_auth_type(&mut self, auth_type: u32, code: Code) -> Code {
+        if self.lists.control.has(known::AUTH_TYPE) {
+            return Code::Noop;
+        }
+        (self.lists.control).push(Pair::integer(known::AUTH_TYPE, auth_type));
+        code
+    }
+
+    /// Says why the running module is about to give its code.
+    pub fn remark(&mut self, text: impl Into<Cow<'static, str>>) {
+        self.remark = Some(Remark::new(text, None));
+    }
+
+    pub fn remark_at(&mut self, place: &Place, text: impl Into<Cow<'static, str>>) {
+        self.remark = Some(Remark::new(text, Some(place.clone())));
+    }
+}
+
+impl Remark {
+    pub fn new(text: impl Into<Cow<'static, str>>, place: Option<Place>) -> Self {
+        let text = text.into();
+        Self { text, place }
+    }
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.text)?;
+        match &self.place {
+            Some(place) => write!(formatter, " ({place})"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+use std::fmt;
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+use radgate_radius::closest_name;
+use radgate_radius::text::misleads_a_reader;
+
+use super::mask::mask_secrets;
+use super::{Location, Place};
+
+/// How much of a very long line is shown on each side of the mistake.
+const CONTEXT_BYTES: usize = 120;
+
+/// A mistake in a file, or something that looks like one.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub message: String,
+    pub place: Option<Place>,
+    pub help: Vec<String>,
+    /// A short name for this kind of warning.
+    pub lint: Option<&'static str>,
+    excerpt: Option<Excerpt>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Clone, Debug)]
+struct Excerpt {
+    line: String,
+    underlined: Range<usize>,
+}
+
+impl Diagnostic {
+    pub fn error(location: &Location, message: impl Into<String>) -> Self {
+        Self {
+            place: Some(location.place()),
+            excerpt: Some(Excerpt::new(location)),
+            ..Self::without_place(message)
+        }
+    }
+
+    pub fn warning(location: &Location, message: impl Into<String>) -> Self {
+        Self {
+            severity: Severity::Warning,
+            ..Self::error(location, message)
+        }
+    }
+
+    pub fn without_place(message: impl Into<String>) -> Self {
+        Self {
+            severity: Severity::Error,
+            message: message.into(),
+            place: None,
+            help: Vec::new(),
+            lint: None,
+            excerpt: None,
+        }
+    }
+
+    pub fn help(mut self, text: impl Into<String>) -> Self {
+        self.help.push(text.into());
+        self
+    }
+
+    pub fn lint(mut self, name: &'static str) -> Self {
+        self.lint = Some(name);
+        self
+    }
+
+    pub fn suggestion(self, name: Option<&str>) -> Self {
+        match name {
+            Some(name) => self.help(format!("did you mean `{name}`?")),
+            None => self,
+        }
+    }
+
+    /// Suggests the candidate nearest to `name`, or lists them all if there are few.
+    pub fn choices<'a>(self, name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Self {
+        let candidates: Vec<_> = candidates.into_iter().collect();
+        match closest_name(name, candidates.iter().copied()) {
+            None if (1..=16).contains(&candidates.len()) => {
+                self.help(format!("the choices are `{}`", candidates.join("`, `")))
+            }
+            nearest => self.suggestion(nearest),
+        }
+    }
+
+    /// Draws it as rustc would, without a final line break.
+    pub fn render(&self, colour: bool) -> String {
+        let level = match self.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARNING,
+        };
+        let mut title = level.primary_title(printable(self.message.as_bytes()));
+        if let Some(lint) = self.lint {
+            title = title.id(lint);
+        }
+        let mut group = Group::with_title(title);
+        if let (Some(place), Some(excerpt)) = (&self.place, &self.excerpt) {
+            let snippet = Snippet::source(&excerpt.line)
+                .path(printable(place.file.as_bytes()))
+                .line_start(place.line as usize)
+                .annotation(AnnotationKind::Primary.span(excerpt.underlined.clone()));
+            group = group.element(snippet);
+        }
+        for help in &self.help {
+            group = group.element(Level::HELP.message(printable(help.as_bytes())));
+        }
+        let renderer = if colour {
+            Renderer::styled()
+        } else {
+            Renderer::plain()
+        };
+        renderer.render(&[group])
+    }
+}
+
+/// On one line, for a log.
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(place) = &self.place {
+            write!(formatter, "{place}: ")?;
+        }
+        formatter.write_str(&self.message)?;
+        self.help
+            .iter()
+            .try_for_each(|help| write!(formatter, "; {help}"))
+    }
+}
+
+impl Excerpt {
+    fn new(location: &Location) -> Self {
+        let bytes = &location.source.bytes;
+        let offset = location.span.start.min(bytes.len());
+        let line_start = offset - (location.place().column as usize - 1);
+        let rest = &bytes[line_start..];
+        let mut line = rest[..memchr::memchr(b'\n', rest).unwrap_or(rest.len())].to_vec();
+        mask_secrets(&mut line);
+
+        let start = offset - line_start;
+        let end = (start + location.span.len().min(4 * CONTEXT_BYTES)).min(line.len());
+        let before = printable(&line[start.saturating_sub(CONTEXT_BYTES)..start]);
+        let marked = printable(&line[start..end]);
+        let after = printable(&line[end..line.len().min(end + CONTEXT_BYTES)]);
+        Self {
+            underlined: before.len()..before.len() + marked.len(),
+            line: format!("{before}{marked}{after} "),
+        }
+    }
+}
+
+fn printable(bytes: &[u8]) -> String {
+    let unfit = |character| character != '\t' && misleads_a_reader(character);
+    String::from_utf8_lossy(bytes).replace(unfit, "\u{fffd}")
+}

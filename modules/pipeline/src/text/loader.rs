@@ -1,0 +1,250 @@
+use std::cell::{Cell, RefCell};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use super::{DecodeError, Diagnostic, Location, Severity, Source, decode};
+
+/// Room for a `users` file of ten million entries.
+pub const MAX_FILE_SIZE: u64 = 1 << 30;
+pub const MAX_INCLUDE_DEPTH: usize = 64;
+/// Files that include each other twice over would otherwise multiply without end.
+const MAX_INCLUDES: usize = 100_000;
+/// Loading gives up after this many errors, and keeps no more warnings than this.
+pub const MAX_DIAGNOSTICS: usize = 500;
+
+/// Reads the files of one configuration directory and collects what is wrong with them.
+pub struct Loader {
+    root: PathBuf,
+    diagnostics: RefCell<Vec<Diagnostic>>,
+    errors: Cell<usize>,
+    warnings: Cell<usize>,
+    includes: Cell<usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("there is no such file")]
+    Missing,
+    #[error("it is not an ordinary file")]
+    NotAFile,
+    #[error("it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20)]
+    TooLarge,
+    #[error(transparent)]
+    Encoding(#[from] DecodeError),
+    #[error(transparent)]
+    Io(io::Error),
+}
+
+/// The chain of files that are being read, each included by the one before.
+#[derive(Default)]
+pub struct Includes(Vec<PathBuf>);
+
+impl Loader {
+    pub fn new(root: &Path) -> Self {
+        Self {
+            root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
+            diagnostics: RefCell::default(),
+            errors: Cell::new(0),
+            warnings: Cell::new(0),
+            includes: Cell::new(0),
+        }
+    }
+
+    /// The configuration directory, as an absolute path.
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// Reads a file. A relative path starts at the configuration directory.
+    pub fn read(&self, path: &Path) -> Result<Arc<Source>, ReadError> {
+        let path = self.root.join(path);
+        let bytes = decode(read_bytes(&path)?)?;
+        Ok(Source::new(&self.name_of(&path), path, bytes))
+    }
+
+    /// Reads a file that `named_at` asks for, and reports there if it cannot.
+    pub fn read_for(&self, path: &Path, named_at: &Location) -> Option<Arc<Source>> {
+        let error = match self.read(path) {
+            Ok(source) => return Some(source),
+            Err(error) => error,
+        };
+        let name = self.name_of(&self.root.join(path));
+        self.error(named_at, format!("cannot read `{name}`: {error}"));
+        None
+    }
+
+    /// The path from the configuration directory, or the full one for a file outside it.
+    pub fn name_of(&self, path: &Path) -> String {
+        let mut tidy = PathBuf::new();
+        for component in path.components() {
+            match component {
+                Component::ParentDir if tidy.pop() => {}
+                other => tidy.push(other),
+            }
+        }
+        let shown = tidy.strip_prefix(&self.root).unwrap_or(&tidy);
+        shown.display().to_string()
+    }
+
+    pub fn report(&self, diagnostic: Diagnostic) {
+        let count = match diagnostic.severity {
+            Severity::Error => &self.errors,
+            Severity::Warning => &self.warnings,
+        };
+        count.set(count.get() + 1);
+        if count.get() <= MAX_DIAGNOSTICS {
+            self.diagnostics.borrow_mut().push(diagnostic);
+        }
+    }
+
+    pub fn error(&self, location: &Location, message: impl Into<String>) {
+        if !self.has_given_up() {
+            self.report(Diagnostic::error(location, message));
+        }
+    }
+
+    /// Builds the warning only if there is still room for it.
+    pub fn warn(&self, warning: impl FnOnce() -> Diagnostic) {
+        if self.warnings.get() < MAX_DIAGNOSTICS {
+            self.report(warning());
+        }
+    }
+
+    /// For a name or a value in a legacy code page, where there is no telling what was meant.
+    pub fn warn_not_utf8(&self, location: &Location) {
+        self.warn(|| {
+            Diagnostic::warning(location, "this text is not UTF-8, so its bytes are used as they are")
+                .help("that suits a device that sends the same code page; otherwise save the file as UTF-8")
+                .lint("not-utf8")
+        });
+    }
+
+    pub fn error_count(&self) -> usize {
+        self.errors.get()
+    }
+
+    /// Whether there are so many errors that parsers should stop looking for more.
+    pub fn has_given_up(&self) -> bool {
+        self.errors.get() >= MAX_DIAGNOSTICS
+    }
+
+    /// All that was reported, in order of file and line, and without repeats.
+    pub fn take_diagnostics(&self) -> Vec<Diagnostic> {
+        let mut diagnostics = self.diagnostics.take();
+        diagnostics.sort_by(|a, b| (&a.place, &a.message).cmp(&(&b.place, &b.message)));
+        diagnostics.dedup_by(|a, b| a.place == b.place && a.message == b.message);
+        if self.has_given_up() {
+            let message = format!("stopped after {MAX_DIAGNOSTICS} errors; there may be more");
+            diagnostics.push(Diagnostic::without_place(message));
+        }
+        diagnostics
+    }
+}
+
+impl Includes {
+    /// Reads the file that `named_at` asks for and hands it to `parse`, which may include others.
+    pub fn read(
+        &mut self,
+        loader: &Loader,
+        path: &Path,
+        named_at: &Location,
+        parse: impl FnOnce(&mut Self, &Arc<Source>),
+    ) {
+        let path = loader.root.join(path);
+        let identity = fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
+        loader.includes.set(loader.includes.get() + 1);
+        let problem = if self.0.contains(&identity) {
+            "it is already being read, so the includes go round in a cycle".to_owned()
+        } else if self.0.len() > MAX_INCLUDE_DEPTH {
+            format!("includes nest deeper than the limit of {MAX_INCLUDE_DEPTH}")
+        } else if loader.includes.get() > MAX_INCLUDES {
+            format!("there are more includes than the limit of {MAX_INCLUDES}")
+        } else {
+            if let Some(source) = loader.read_for(&path, named_at) {
+                self.0.push(identity);
+                parse(self, &source);
+                self.0.pop();
+            }
+            return;
+        };
+        let name = loader.name_of(&path);
+        loader.error(named_at, format!("cannot include `{name}`: {problem}"));
+    }
+
+    /// The files that an include of `name` stands for, starting from the including file.
+    ///
+    /// A name that ends in `/` gives a directory's files in byte order, without dot files and
+    /// without what package managers and editors leave behind.
+    pub fn resolve(loader: &Loader, name: &[u8], named_at: &Location) -> Vec<PathBuf> {
+        let directory = named_at.source.path.parent().unwrap_or(&loader.root);
+        let path = directory.join(&*String::from_utf8_lossy(name));
+        if !name.ends_with(b"/") {
+            return vec![path];
+        }
+        let listed: io::Result<Vec<_>> = fs::read_dir(&path)
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut paths = listed.unwrap_or_else(|error| {
+            let name = loader.name_of(&path);
+            loader.error(named_at, format!("cannot read `{name}/`: {error}"));
+            Vec::new()
+        });
+        paths.sort();
+        paths.retain(|path| !path.is_dir() && is_meant_to_be_read(loader, path, named_at));
+        paths
+    }
+}
+
+fn is_meant_to_be_read(loader: &Loader, path: &Path, named_at: &Location) -> bool {
+    const LEFTOVERS: [&str; 8] = [
+        "~",
+        ".dpkg-old",
+        ".dpkg-new",
+        ".dpkg-dist",
+        ".dpkg-bak",
+        ".rpmsave",
+        ".rpmnew",
+        ".ucf-dist",
+    ];
+    const BACKUPS: [&str; 4] = [".bak", ".old", ".orig", ".save"];
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let warn = |verdict: &str| {
+        let message = format!(
+            "`{}` looks like a backup, and {verdict}",
+            loader.name_of(path)
+        );
+        loader.warn(|| Diagnostic::warning(named_at, message).lint("backup-file"));
+    };
+    if name.starts_with('.') {
+        return false;
+    }
+    let autosave = name.starts_with('#') && name.ends_with('#');
+    if autosave || LEFTOVERS.iter().any(|ending| name.ends_with(ending)) {
+        warn("is left out");
+        return false;
+    }
+    if BACKUPS.iter().any(|ending| name.ends_with(ending)) {
+        warn("is read like the other files");
+    }
+    true
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
+    let describe = |error: io::Error| match error.kind() {
+        io::ErrorKind::NotFound => ReadError::Missing,
+        _ => ReadError::Io(error),
+    };
+    // Looked at before opening, because opening a pipe would wait for a writer.
+    let metadata = fs::metadata(path).map_err(describe)?;
+    if !metadata.is_file() {
+        return Err(ReadError::NotAFile);
+    }
+    if metadata.len() > MAX_FILE_SIZE {
+        return Err(ReadError::TooLarge);
+    }
+    let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
+    let file = File::open(path).map_err(describe)?;
+    (file.take(MAX_FILE_SIZE).read_to_end(&mut bytes)).map_err(describe)?;
+    Ok(bytes)
+}

@@ -1,0 +1,19 @@
+//! Files that people edit: the one reader for them, and the one way to report a mistake in them.
+
+mod decode;
+mod diagnostic;
+mod dictionaries;
+mod loader;
+mod mask;
+mod settings;
+mod source;
+
+pub use decode::{DecodeError, decode, describe_character};
+pub use diagnostic::{Diagnostic, Severity};
+pub use dictionaries::load_dictionary;
+pub use loader::{Includes, Loader, MAX_DIAGNOSTICS, MAX_FILE_SIZE, MAX_INCLUDE_DEPTH, ReadError};
+pub use settings::{Setting, Table, read_toml};
+pub use source::{Location, Place, Source};
+
+/// How deep blocks, brackets and expansions may nest.
+pub const MAX_NESTING: usize = 256;

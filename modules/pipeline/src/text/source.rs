@@ -1,0 +1,90 @@
+use std::fmt;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+/// A text file that has been read and decoded.
+pub struct Source {
+    /// What messages call it: the path from the configuration directory, or the full one.
+    pub name: Arc<str>,
+    pub path: PathBuf,
+    pub bytes: Vec<u8>,
+    line_starts: OnceLock<Vec<u32>>,
+}
+
+/// A stretch of a source, for messages at load time. It keeps the whole file in memory.
+#[derive(Clone)]
+pub struct Location {
+    pub source: Arc<Source>,
+    pub span: Range<usize>,
+}
+
+/// A position in a file, for the log and the trace.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Place {
+    pub file: Arc<str>,
+    pub line: u32,
+    /// In bytes, from 1.
+    pub column: u32,
+}
+
+impl Source {
+    /// `bytes` must have been through [`super::decode`].
+    pub fn new(name: &str, path: PathBuf, bytes: Vec<u8>) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.into(),
+            path,
+            bytes,
+            line_starts: OnceLock::new(),
+        })
+    }
+
+    pub fn at(self: &Arc<Self>, span: Range<usize>) -> Location {
+        let source = self.clone();
+        Location { source, span }
+    }
+
+    pub fn place(&self, offset: usize) -> Place {
+        let starts = self.line_starts.get_or_init(|| {
+            let after_breaks = memchr::memchr_iter(b'\n', &self.bytes).map(|at| at as u32 + 1);
+            std::iter::once(0).chain(after_breaks).collect()
+        });
+        let offset = offset.min(self.bytes.len()) as u32;
+        let line = starts.partition_point(|&start| start <= offset);
+        Place {
+            file: self.name.clone(),
+            line: line as u32,
+            column: offset - starts[line - 1] + 1,
+        }
+    }
+
+    /// The span of each line, without its line break.
+    pub fn lines(&self) -> impl Iterator<Item = Range<usize>> {
+        let ends = memchr::memchr_iter(b'\n', &self.bytes).chain([self.bytes.len()]);
+        ends.scan(0, |start, end| Some(std::mem::replace(start, end + 1)..end))
+    }
+}
+
+impl Location {
+    pub fn place(&self) -> Place {
+        self.source.place(self.span.start)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.source.bytes.get(self.span.clone()).unwrap_or_default()
+    }
+
+    /// The part of this stretch that reads `text`, or all of it if there is none.
+    pub fn narrowed_to(&self, text: &[u8]) -> Self {
+        match memchr::memmem::find(self.bytes(), text).filter(|_| !text.is_empty()) {
+            Some(at) => (self.source).at(self.span.start + at..self.span.start + at + text.len()),
+            None => self.clone(),
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}:{}", self.file, self.line)
+    }
+}
