@@ -1,0 +1,88 @@
+//! Gathers the policies of one instance from its file and the files that it includes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use radgate_pipeline::Build;
+use radgate_pipeline::text::{Diagnostic, Includes, Location, Source};
+use radgate_radius::text::unescape;
+
+use crate::parser::parse_file;
+use crate::syntax::{Declaration, Statement};
+
+#[derive(Default)]
+pub(crate) struct Definitions {
+    pub(crate) all: Vec<Definition>,
+    by_name: HashMap<Arc<str>, usize>,
+}
+
+pub(crate) struct Definition {
+    pub(crate) name: Arc<str>,
+    pub(crate) location: Location,
+    pub(crate) body: Vec<Statement>,
+}
+
+impl Definitions {
+    /// `None` if not even the first file can be read.
+    pub(crate) fn read(path: &Path, named_at: &Location, build: &Build) -> Option<Self> {
+        let mut definitions = None;
+        Includes::default().read(build.loader, path, named_at, |includes, source| {
+            (definitions.insert(Self::default())).add_file(includes, source, build);
+        });
+        definitions
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<usize> {
+        self.by_name.get(name).copied()
+    }
+
+    fn add_file(&mut self, includes: &mut Includes, source: &Arc<Source>, build: &Build) {
+        for declaration in parse_file(source, build.loader) {
+            match declaration {
+                Declaration::Policy { name, body } => self.add(source.at(name.span), body, build),
+                Declaration::Include(path) => {
+                    let named_at = source.at(path.span);
+                    let name = unescape(inside_quotes(named_at.bytes()));
+                    for path in Includes::resolve(build.loader, &name, &named_at) {
+                        includes.read(build.loader, &path, &named_at, |includes, source| {
+                            self.add_file(includes, source, build);
+                        });
+                    }
+                }
+            }
+        }
+    }
+
+    /// A policy that cannot have its name is still kept, so that its other mistakes are found.
+    fn add(&mut self, location: Location, body: Vec<Statement>, build: &Build) {
+        let name: Arc<str> = String::from_utf8_lossy(location.bytes()).into();
+        if build.dictionary.by_name(&name).is_some() {
+            let message = format!("a policy cannot be named `{name}`, which is an attribute");
+            build.loader.error(&location, message);
+        }
+        match self.find(&name) {
+            Some(first) => {
+                let error =
+                    Diagnostic::error(&location, format!("the policy `{name}` is defined twice"));
+                let first = self.all[first].location.place();
+                build
+                    .loader
+                    .report(error.help(format!("the first definition is at {first}")));
+            }
+            None => drop(self.by_name.insert(name.clone(), self.all.len())),
+        }
+        self.all.push(Definition {
+            name,
+            location,
+            body,
+        });
+    }
+}
+
+pub(crate) fn inside_quotes(string: &[u8]) -> &[u8] {
+    match string {
+        [b'"', inside @ .., b'"'] => inside,
+        word => word,
+    }
+}

@@ -1,0 +1,14 @@
+//! The named-policy language: text is parsed, compiled to flat instructions, and run by a small
+//! machine that never recurses.
+
+mod calls;
+mod compiler;
+mod files;
+mod lexer;
+mod machine;
+mod module;
+mod parser;
+mod program;
+mod syntax;
+
+pub use module::POLICY;

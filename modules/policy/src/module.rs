@@ -1,0 +1,79 @@
+use radgate_pipeline::text::{Location, Table};
+use radgate_pipeline::{
+    Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section,
+};
+
+use crate::calls;
+use crate::compiler::compile;
+use crate::files::Definitions;
+use crate::machine::Machine;
+use crate::program::{Program, section_file_fits};
+
+pub const POLICY: ModuleType = ModuleType::new("policy", build);
+
+/// Runs the policy that is named like the section.
+struct PolicyModule {
+    program: Program,
+    file_name: String,
+    /// The policy for each section.
+    entry_points: [Option<usize>; Section::ALL.len()],
+}
+
+/// A program with mistakes is still returned, so that the sections that list it are checked too.
+fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let (path, named_at) = table.path("filename", "policy.txt");
+    let definitions = Definitions::read(&path, &named_at, build)?;
+    let program = compile(&definitions, build);
+    calls::check(&program.policies, build.loader);
+    let entry_points = Section::ALL.map(|section| {
+        (definitions.find(section.name()))
+            .or_else(|| definitions.find(section.variant_of()?.name()))
+    });
+    Some(Box::new(PolicyModule {
+        program,
+        file_name: build.loader.name_of(&path),
+        entry_points,
+    }))
+}
+
+impl Module for PolicyModule {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match self.entry_points[context.section as usize] {
+            Some(policy) => Machine::run(&self.program, policy, context, request),
+            None => Code::Noop.into(),
+        }
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        if self.entry_points[section as usize].is_some() {
+            return None;
+        }
+        let objection = format!("{} has no `policy {section} {{ ... }}`", self.file_name);
+        let names = self.program.policies.iter().map(|policy| &*policy.name);
+        let is_section = |name: &&str| Section::ALL.iter().any(|section| section.name() == *name);
+        Some(
+            match radgate_radius::closest_name(
+                section.name(),
+                names.filter(|name| !is_section(name)),
+            ) {
+                Some(near) => {
+                    format!("{objection}; it has `{near}`, and policy names must match exactly")
+                }
+                None => objection,
+            },
+        )
+    }
+
+    fn calls(&self, section: Section) -> Vec<(ModuleId, Location)> {
+        let policies = &self.program.policies;
+        let reached = calls::reachable(policies, self.entry_points[section as usize]);
+        (policies.iter().zip(reached))
+            .filter(|(_, reached)| *reached)
+            .flat_map(|(policy, _)| &policy.modules)
+            .filter(|(_, only_in, _)| {
+                only_in.is_none_or(|written| section_file_fits(written, section))
+            })
+            .map(|(id, _, location)| (*id, location.clone()))
+            .collect()
+    }
+}

@@ -1,0 +1,411 @@
+use std::sync::Arc;
+
+use radgate_pipeline::edit::Operator;
+use radgate_pipeline::matching::Comparison;
+use radgate_pipeline::text::{Diagnostic, Loader, MAX_NESTING, Source, describe_character};
+use radgate_pipeline::{ListName, Section};
+use radgate_radius::closest_name;
+
+use crate::lexer::{Kind, Lexer, Token};
+use crate::syntax::{
+    Arm, Condition, Connective, Declaration, Edit, Item, Operand, Placement, Statement, Term,
+};
+
+const DEBUG_LEVELS: [&str; 5] = ["none", "peek", "print_tokens", "print_policy", "evaluate"];
+
+type Result<T> = std::result::Result<T, Box<Diagnostic>>;
+
+/// Parses a policy file. After a syntax error it goes on at the next policy, and keeps the broken
+/// one's name so that calls to it are not reported as well.
+pub(crate) fn parse_file(source: &Arc<Source>, loader: &Loader) -> Vec<Declaration> {
+    let mut parser = Parser::new(source);
+    let mut declarations = Vec::new();
+    while parser.token.kind != Kind::End && !loader.has_given_up() {
+        if let Err(error) = parser.declaration(&mut declarations) {
+            loader.report(*error);
+            parser.skip_to_declaration();
+        }
+    }
+    declarations
+}
+
+/// Parses the file of a `module "file"`: one section of module names.
+pub(crate) fn parse_section_file(source: &Arc<Source>) -> Result<(Section, Vec<Token>)> {
+    let mut parser = Parser::new(source);
+    let name = parser.expect(Kind::Word, "a section name such as `authorize`")?;
+    let Some(section) = Section::from_name(parser.text(&name)) else {
+        return Err(parser.unknown("section", &name, &Section::ALL.map(Section::name)));
+    };
+    parser.expect_symbol("{")?;
+    let mut modules = Vec::new();
+    while !parser.eat("}") {
+        modules.push(parser.expect(Kind::Word, "a module name or `}`")?);
+    }
+    parser.expect(Kind::End, "the end of the file after its one section")?;
+    Ok((section, modules))
+}
+
+struct Parser<'a> {
+    source: &'a Arc<Source>,
+    lexer: Lexer<'a>,
+    token: Token,
+    depth: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn new(source: &'a Arc<Source>) -> Self {
+        let mut lexer = Lexer::new(&source.bytes);
+        let token = lexer.next_skipping_comments();
+        Self {
+            source,
+            lexer,
+            token,
+            depth: 0,
+        }
+    }
+
+    fn declaration(&mut self, declarations: &mut Vec<Declaration>) -> Result<()> {
+        self.depth = 0;
+        if self.eat_keyword("policy") {
+            let name = self.expect(Kind::Word, "the policy's name")?;
+            let (body, result) = match self.block() {
+                Ok(body) => (body, Ok(())),
+                Err(error) => (Vec::new(), Err(error)),
+            };
+            declarations.push(Declaration::Policy { name, body });
+            return result;
+        }
+        if self.eat_keyword("include") {
+            let path = self.expect(Kind::String, "a file name in double quotes")?;
+            declarations.push(Declaration::Include(path));
+        } else if self.eat_keyword("debug") {
+            let level = self.expect(Kind::Word, "a debug level")?;
+            if !DEBUG_LEVELS.contains(&self.text(&level).to_ascii_lowercase().as_str()) {
+                return Err(self.unknown("debug level", &level, &DEBUG_LEVELS));
+            }
+        } else {
+            return Err(self.unexpected("`policy`, `include` or `debug`"));
+        }
+        Ok(())
+    }
+
+    fn skip_to_declaration(&mut self) {
+        while self.token.kind != Kind::End {
+            let mut ahead = self.lexer.clone();
+            let next = [(); 2].map(|()| ahead.next_skipping_comments().kind);
+            if (self.at_keyword("policy") && next == [Kind::Word, Kind::Symbol("{")])
+                || (self.at_keyword("include") && next[0] == Kind::String)
+            {
+                return;
+            }
+            self.advance();
+        }
+    }
+
+    fn block(&mut self) -> Result<Vec<Statement>> {
+        let opening = self.expect_symbol("{")?;
+        self.descend(&opening)?;
+        let mut statements = Vec::new();
+        while !self.eat("}") {
+            if matches!(statements.last(), Some(Statement::Return(_))) {
+                return Err(self.unexpected("`}`, because `return` ends its block"));
+            }
+            if self.token.kind == Kind::End {
+                return Err(self.error(&opening, "this `{` is never closed".into()));
+            }
+            statements.push(self.statement()?);
+        }
+        self.depth -= 1;
+        Ok(statements)
+    }
+
+    fn statement(&mut self) -> Result<Statement> {
+        if self.at_keyword("if") {
+            return self.conditional();
+        }
+        if self.at_keyword("policy") && self.next_kind() == Kind::Word {
+            return Err(self.unexpected("a `}` to close the policy above"));
+        }
+        let word = self.expect(Kind::Word, "a statement or `}`")?;
+        let name = self.text(&word).to_ascii_lowercase();
+        let is_call = self.token.kind == Kind::Symbol("(");
+        match (name.as_str(), ListName::from_name(&name)) {
+            _ if is_call && self.next_kind() == Kind::Symbol(")") => {
+                self.call_brackets()?;
+                Ok(Statement::Call(word))
+            }
+            ("module", _) => Ok(Statement::Module(self.value("a module name")?)),
+            ("print", _) => Ok(Statement::Print(self.value("something to print")?)),
+            ("return", _) => Ok(Statement::Return(self.expect(Kind::Word, "a return code")?)),
+            (_, Some(list)) => self.edit(list, &word).map(Statement::Edit),
+            _ => Err(self.not_a_statement(&word)),
+        }
+    }
+
+    fn not_a_statement(&self, word: &Token) -> Box<Diagnostic> {
+        let name = self.text(word);
+        let keywords = ["if", "else", "module", "print", "return"];
+        let nearest = closest_name(
+            name,
+            keywords
+                .into_iter()
+                .chain(ListName::ALL.map(ListName::name)),
+        );
+        let error = *self.error(word, format!("`{name}` does not start a statement"));
+        Box::new(match (name.to_ascii_lowercase().as_str(), self.token.kind) {
+            ("else", _) => error.help("`else` must follow the `}` of an `if`"),
+            ("elsif" | "elseif" | "elif", _) => error.suggestion(Some("else if")),
+            ("while" | "for" | "foreach", _) => error.help("the language has no loops"),
+            ("update", _) => error.help("an edit is written `reply = { Name := value }`"),
+            _ if nearest.is_some() => error.suggestion(nearest),
+            (_, Kind::Symbol("(")) => error.help(format!("a call takes no arguments: `{name}()`")),
+            (_, Kind::Symbol("=" | ":=" | "+=" | "-=")) => error.help(
+                "there are no variables, and an attribute is set in a block: `reply = { Name := value }`",
+            ),
+            _ => error.help(format!("a policy is called as `{name}()`, and a module as `module {name}`")),
+        })
+    }
+
+    /// An `else if` chain is read in a loop, so its length is not nesting.
+    fn conditional(&mut self) -> Result<Statement> {
+        let mut arms = Vec::new();
+        let otherwise = loop {
+            arms.push(Arm {
+                keyword: self.advance(),
+                condition: self.condition(Self::group)?,
+                body: self.block()?,
+            });
+            if !self.eat_keyword("else") {
+                break Vec::new();
+            }
+            if !self.at_keyword("if") {
+                break self.block()?;
+            }
+        };
+        Ok(Statement::If { arms, otherwise })
+    }
+
+    fn condition(&mut self, term: fn(&mut Self) -> Result<Term>) -> Result<Condition> {
+        let mut leading = Vec::new();
+        loop {
+            let last = term(self)?;
+            if self.eat("&&") {
+                leading.push((last, Connective::And));
+            } else if self.eat("||") {
+                leading.push((last, Connective::Or));
+            } else {
+                let last = Box::new(last);
+                return Ok(Condition { leading, last });
+            }
+        }
+    }
+
+    fn group(&mut self) -> Result<Term> {
+        let opening = self.expect(Kind::Symbol("("), "`(` to open the condition")?;
+        self.descend(&opening)?;
+        let inner = self.condition(Self::term)?;
+        self.expect(Kind::Symbol(")"), "a comparison, `&&`, `||` or `)`")?;
+        self.depth -= 1;
+        Ok(Term::Group(inner))
+    }
+
+    fn term(&mut self) -> Result<Term> {
+        if self.token.kind == Kind::Symbol("(") {
+            return self.group();
+        }
+        if self.token.kind == Kind::Symbol("!") {
+            let mark = self.advance();
+            self.descend(&mark)?;
+            let inner = self.term()?;
+            self.depth -= 1;
+            return Ok(Term::Not(Box::new(inner)));
+        }
+        let left = self.operand()?;
+        let comparison = match self.token.kind {
+            Kind::Symbol("=") => return Err(self.unexpected("`==`, which compares")),
+            Kind::Symbol(symbol) => Comparison::from_symbol(symbol.as_bytes()),
+            _ => None,
+        };
+        let (comparison, right) = match (comparison, &left) {
+            (None, Operand::Value(_)) => (Comparison::Present, None),
+            (None, _) => return Err(self.unexpected("a comparison with a code, such as `== ok`")),
+            (Some(comparison), _) => {
+                self.advance();
+                let optional = matches!(comparison, Comparison::Present | Comparison::Absent);
+                match self.token.kind {
+                    Kind::Symbol(_) if optional => (comparison, None),
+                    _ => (comparison, Some(self.value("a value")?)),
+                }
+            }
+        };
+        Ok(Term::Test {
+            left,
+            comparison,
+            right,
+        })
+    }
+
+    fn operand(&mut self) -> Result<Operand> {
+        if self.at_keyword("module") && self.next_kind() == Kind::Word {
+            self.advance();
+            return Ok(Operand::Module(self.advance()));
+        }
+        let token = self.value("an attribute, a string or a call")?;
+        if token.kind == Kind::Word && self.token.kind == Kind::Symbol("(") {
+            self.call_brackets()?;
+            return Ok(Operand::Call(token));
+        }
+        Ok(Operand::Value(token))
+    }
+
+    fn call_brackets(&mut self) -> Result<Token> {
+        self.advance();
+        self.expect(Kind::Symbol(")"), "`)`, because a call takes no arguments")
+    }
+
+    fn edit(&mut self, list: ListName, word: &Token) -> Result<Edit> {
+        let (placement, merges) = match self.token.kind {
+            Kind::Symbol(":=") => (Placement::WholeList, false),
+            Kind::Symbol(".=" | "$." | "$.=") => (Placement::End, false),
+            Kind::Symbol("=" | "$=" | "$==") => (Placement::End, true),
+            Kind::Symbol("^." | "^.=") => (Placement::Head, false),
+            Kind::Symbol("^=" | "^==") => (Placement::Head, true),
+            _ => return Err(self.unexpected("a list operator such as `=`, `.=` or `:=`")),
+        };
+        let operator = self.advance();
+        let anchored = operator.span.len() == 3;
+        let anchor = anchored.then(|| self.condition(Self::group)).transpose()?;
+        self.expect_symbol("{")?;
+        let mut items = Vec::new();
+        while !self.eat("}") {
+            items.push(self.item()?);
+            self.eat(",");
+        }
+        Ok(Edit {
+            list,
+            head: word.span.start..operator.span.end,
+            placement,
+            merges,
+            anchor,
+            items,
+        })
+    }
+
+    fn item(&mut self) -> Result<Item> {
+        let attribute = self.expect(Kind::Word, "an attribute or `}`")?;
+        let Some(operator) = Operator::from_symbol(self.text(&self.token).as_bytes()) else {
+            let message = format!(
+                "expected `=`, `:=`, `+=` or `-=` after `{}`",
+                self.text(&attribute)
+            );
+            let error = self.error(&attribute, message);
+            return Err(Box::new(error.help("an edit block holds only assignments")));
+        };
+        self.advance();
+        Ok(Item {
+            attribute,
+            operator,
+            value: self.value("a value")?,
+        })
+    }
+
+    fn value(&mut self, wanted: &str) -> Result<Token> {
+        match self.token.kind {
+            Kind::String => Ok(self.advance()),
+            _ => self.expect(Kind::Word, wanted),
+        }
+    }
+
+    fn descend(&mut self, at: &Token) -> Result<()> {
+        self.depth += 1;
+        match self.depth > MAX_NESTING {
+            true => Err(self.error(
+                at,
+                format!("this nests deeper than the limit of {MAX_NESTING}"),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    fn advance(&mut self) -> Token {
+        std::mem::replace(&mut self.token, self.lexer.next_skipping_comments())
+    }
+
+    fn next_kind(&self) -> Kind {
+        self.lexer.clone().next_skipping_comments().kind
+    }
+
+    fn eat(&mut self, symbol: &'static str) -> bool {
+        let found = self.token.kind == Kind::Symbol(symbol);
+        if found {
+            self.advance();
+        }
+        found
+    }
+
+    fn at_keyword(&self, keyword: &str) -> bool {
+        self.token.kind == Kind::Word && self.text(&self.token).eq_ignore_ascii_case(keyword)
+    }
+
+    fn eat_keyword(&mut self, keyword: &str) -> bool {
+        let found = self.at_keyword(keyword);
+        if found {
+            self.advance();
+        }
+        found
+    }
+
+    fn expect(&mut self, kind: Kind, wanted: &str) -> Result<Token> {
+        match self.token.kind == kind {
+            true => Ok(self.advance()),
+            false => Err(self.unexpected(wanted)),
+        }
+    }
+
+    fn expect_symbol(&mut self, symbol: &'static str) -> Result<Token> {
+        match self.token.kind == Kind::Symbol(symbol) {
+            true => Ok(self.advance()),
+            false => Err(self.unexpected(&format!("`{symbol}`"))),
+        }
+    }
+
+    fn text(&self, token: &Token) -> &'a str {
+        str::from_utf8(&self.source.bytes[token.span.clone()]).unwrap_or_default()
+    }
+
+    fn unexpected(&self, wanted: &str) -> Box<Diagnostic> {
+        let rest = &self.source.bytes[self.token.span.start..];
+        let found = match self.token.kind {
+            Kind::UnclosedString => {
+                return self.error(
+                    &self.token,
+                    "this string has no closing `\"` on its line".into(),
+                );
+            }
+            Kind::End => "the end of the file".to_owned(),
+            Kind::String => "a string".to_owned(),
+            Kind::Stray => describe_character(rest),
+            _ => format!("`{}`", self.text(&self.token)),
+        };
+        let error = self.error(&self.token, format!("expected {wanted}, found {found}"));
+        match rest.first().filter(|_| self.token.kind == Kind::Stray) {
+            Some(b'\'' | b'/' | b'%' | b'@' | b'-' | b'`') => {
+                Box::new(error.help("text with such characters goes in double quotes"))
+            }
+            _ => error,
+        }
+    }
+
+    fn unknown(&self, kind: &str, token: &Token, choices: &[&str]) -> Box<Diagnostic> {
+        let name = self.text(token);
+        let error = self.error(token, format!("unknown {kind} `{name}`"));
+        Box::new(error.choices(name, choices.iter().copied()))
+    }
+
+    fn error(&self, token: &Token, message: String) -> Box<Diagnostic> {
+        Box::new(Diagnostic::error(
+            &self.source.at(token.span.clone()),
+            message,
+        ))
+    }
+}
