@@ -1,0 +1,180 @@
+use foldhash::HashMap;
+use radgate_pipeline::edit::Item;
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::matching::{Comparison, Test};
+use radgate_pipeline::text::{Place, Table};
+use radgate_pipeline::{
+    Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Scope, Section,
+};
+use radgate_radius::{Pair, known};
+
+use crate::entries::{Entry, ItemCompiler, apply_items, read_entries};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build);
+
+/// Keeps only the attributes that the filter for the request's key allows.
+struct AttrFilter {
+    key: Template,
+    filters: Vec<Filter>,
+    /// Keys ignore letter case, or `Example.COM` would slip past the filter for its realm.
+    by_lowercase_key: HashMap<Vec<u8>, Vec<usize>>,
+    defaults: Vec<usize>,
+}
+
+struct Filter {
+    rules: Vec<(Reference, Test)>,
+    /// The `:=` items, which are set whatever came.
+    forced: Vec<Item>,
+    /// Attributes that no rule names pass.
+    relaxed: bool,
+    falls_through: bool,
+    place: Place,
+}
+
+fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let (path, named_at) = table.path("filename", "attrs");
+    let key = build.template(table, "key", "%{Realm}");
+    let relaxed = table.boolean("relaxed", false);
+    let mut compiler = ItemCompiler::new(build);
+    let mut filters = Vec::new();
+    let mut by_lowercase_key = HashMap::<_, Vec<_>>::default();
+    let mut defaults = Vec::new();
+    read_entries(build.loader, &path, &named_at, &mut |entry| {
+        match entry.is_default() {
+            true => defaults.push(filters.len()),
+            false => by_lowercase_key
+                .entry(entry.name().to_ascii_lowercase())
+                .or_default()
+                .push(filters.len()),
+        }
+        filters.push(Filter::compile(entry, relaxed, &mut compiler));
+    });
+    Some(Box::new(AttrFilter {
+        key: key?,
+        filters,
+        by_lowercase_key,
+        defaults,
+    }))
+}
+
+impl Module for AttrFilter {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let list = match context.section {
+            Section::Authorize | Section::Authenticate | Section::Preacct | Section::RecvCoa => {
+                ListName::Request
+            }
+            Section::PreProxy => ListName::ProxyRequest,
+            Section::PostProxy => ListName::ProxyReply,
+            _ => ListName::Reply,
+        };
+        let scope = context.scope(request);
+        let filters = self.filters_for(scope);
+        let Some(first) = filters.first() else {
+            return Code::Noop.into();
+        };
+        let passes = |pair: &&Pair| {
+            pair.id.is_server_side() || filters.iter().any(|filter| filter.allows(pair, scope))
+        };
+        let kept = request
+            .lists
+            .get(list)
+            .iter()
+            .filter(passes)
+            .cloned()
+            .collect();
+        if let Some(list) = request.lists.get_mut(list) {
+            *list = kept;
+        }
+        for filter in &filters {
+            if let Err(cause) = apply_items(
+                &filter.forced,
+                list,
+                context.dictionary(),
+                request,
+                &filter.place,
+            ) {
+                log::error!("{}: {cause}", filter.place);
+                request.remark_at(&filter.place, cause);
+                return Code::Fail.into();
+            }
+        }
+        request.trace_changes(context.dictionary(), Some(&first.place));
+        Code::Updated.into()
+    }
+}
+
+impl AttrFilter {
+    /// The first filter for the key or `DEFAULT`, and those that it falls through to.
+    fn filters_for(&self, scope: Scope) -> Vec<&Filter> {
+        let mut key = self.key.expand(scope).text;
+        key.make_ascii_lowercase();
+        let named = self.by_lowercase_key.get(&key[..]).into_iter().flatten();
+        let mut positions: Vec<_> = named.chain(&self.defaults).collect();
+        positions.sort_unstable();
+        let mut filters: Vec<_> = positions
+            .into_iter()
+            .map(|&position| &self.filters[position])
+            .collect();
+        if let Some(last) = filters.iter().position(|filter| !filter.falls_through) {
+            filters.truncate(last + 1);
+        }
+        filters
+    }
+}
+
+impl Filter {
+    fn compile(entry: &Entry, relaxed: bool, compiler: &mut ItemCompiler) -> Self {
+        let mut filter = Self {
+            rules: Vec::new(),
+            forced: Vec::new(),
+            relaxed,
+            falls_through: false,
+            place: entry.place(),
+        };
+        for item in entry.checks.iter().chain(&entry.replies) {
+            let Some(reference) = compiler.reference(entry, item) else {
+                continue;
+            };
+            match (reference.attribute.id, item.symbol(entry)) {
+                (known::FALL_THROUGH, _) => {
+                    filter.falls_through = compiler.flag(entry, item, &reference)
+                }
+                (known::RELAX_FILTER, _) => filter.relaxed = compiler.flag(entry, item, &reference),
+                (_, b":=") => filter
+                    .forced
+                    .extend(compiler.assignment(entry, item, &reference)),
+                _ => {
+                    let test = compiler.test(entry, item, &reference);
+                    filter
+                        .rules
+                        .extend(test.map(|test| (Reference::clone(&reference), test)));
+                }
+            }
+        }
+        filter
+    }
+
+    /// Some rule must name the attribute, and every rule that does must hold.
+    fn allows(&self, pair: &Pair, scope: Scope) -> bool {
+        let is_vendors =
+            pair.id.vendor() != 0 || pair.id.as_well_formed() == known::VENDOR_SPECIFIC;
+        let mut named = false;
+        for (reference, test) in &self.rules {
+            let holds = if reference.names(pair) {
+                test.evaluate_pair(&reference.attribute, pair, scope).holds
+            } else if is_vendors && reference.attribute.id == known::VENDOR_SPECIFIC {
+                test.comparison == Comparison::Present
+            } else if pair.id == reference.attribute.id.as_malformed() {
+                // A value that we cannot read cannot be shown to obey its rule.
+                test.comparison == Comparison::Present
+            } else {
+                continue;
+            };
+            if !holds {
+                return false;
+            }
+            named = true;
+        }
+        named || self.relaxed
+    }
+}

@@ -1,0 +1,53 @@
+use radgate_pipeline::{Code, Context, Module, ModuleType, Outcome, Request, Section};
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{md5, same_octets};
+
+pub(crate) const TYPE: ModuleType =
+    ModuleType::new("chap", |_, _, _| Some(Box::new(Chap))).with_default_instances(&["chap"]);
+
+/// Checks CHAP-Password (RFC 2865 section 2.2).
+struct Chap;
+
+impl Module for Chap {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::Authorize if request.lists.request.has(known::CHAP_PASSWORD) => {
+                request.propose_auth_type(auth_type::CHAP, Code::Ok)
+            }
+            Section::Authenticate => {
+                let (code, remark) = authenticate(request);
+                request.remark(remark);
+                code
+            }
+            _ => Code::Noop,
+        }
+        .into()
+    }
+
+    fn auth_type(&self) -> Option<u32> {
+        Some(auth_type::CHAP)
+    }
+}
+
+fn authenticate(request: &Request) -> (Code, &'static str) {
+    let attributes = &request.lists.request;
+    let offered = attributes.value(known::CHAP_PASSWORD);
+    let Some([identifier, response @ ..]) = offered.filter(|offered| offered.len() == 17) else {
+        return (
+            Code::Invalid,
+            "the request has no CHAP-Password of 17 octets",
+        );
+    };
+    let Some(password) = request.lists.control.value(known::CLEARTEXT_PASSWORD) else {
+        return (
+            Code::Reject,
+            "no Cleartext-Password is stored for this user",
+        );
+    };
+    let challenge = (attributes.value(known::CHAP_CHALLENGE)).unwrap_or(&request.authenticator);
+    let expected = md5(&[&[*identifier], password, challenge]);
+    match same_octets(&expected, response) && !password.is_empty() {
+        true => (Code::Ok, "right password"),
+        false => (Code::Reject, "wrong password"),
+    }
+}

@@ -1,0 +1,150 @@
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use radgate_pipeline::edit::{Item, Operator, ValueText};
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::matching::{Comparison, Subject, Test, regex_as_written};
+use radgate_pipeline::text::Location;
+use radgate_pipeline::{Build, ListName, Reference};
+
+use super::{Entry, RawItem};
+
+/// Compiles the items of entries. It remembers attribute names, as a file repeats a few of them
+/// millions of times.
+pub(crate) struct ItemCompiler<'a> {
+    pub(crate) build: &'a Build<'a>,
+    references: HashMap<Box<[u8]>, Rc<Reference>>,
+}
+
+impl<'a> ItemCompiler<'a> {
+    pub(crate) fn new(build: &'a Build<'a>) -> Self {
+        let references = HashMap::default();
+        Self { build, references }
+    }
+
+    pub(crate) fn reference(&mut self, entry: &Entry, item: &RawItem) -> Option<Rc<Reference>> {
+        let name = &entry.source.bytes[item.attribute.clone()];
+        if let Some(reference) = self.references.get(name) {
+            return Some(reference.clone());
+        }
+        let (text, location) = (String::from_utf8_lossy(name), item.name_location(entry));
+        let reference = Reference::compile_in(ListName::Request, &text, &location, self.build)?;
+        Some(
+            self.references
+                .entry(name.into())
+                .or_insert(Rc::new(reference))
+                .clone(),
+        )
+    }
+
+    /// The item as an assignment. Any other operator is reported.
+    pub(crate) fn assignment(
+        &self,
+        entry: &Entry,
+        item: &RawItem,
+        target: &Reference,
+    ) -> Option<Item> {
+        let Some(operator) = Operator::from_symbol(item.symbol(entry)) else {
+            self.wrong_operator(entry, item, "`=`, `:=`, `+=` or `-=`");
+            return None;
+        };
+        let location = self.value_location(entry, item);
+        let value = ValueText {
+            text: &item.value.text(entry.source),
+            expands: item.expands(entry),
+            location: &location,
+        };
+        let compiled = Item::compile(target, operator, value, self.build)?;
+        self.refuse_queries(compiled.template().into_iter(), &location)?;
+        Some(compiled)
+    }
+
+    /// The item as a test that any instance may satisfy, with `=` read as `==`.
+    pub(crate) fn test(&self, entry: &Entry, item: &RawItem, subject: &Reference) -> Option<Test> {
+        let symbol = item.symbol(entry);
+        let comparison =
+            Comparison::from_symbol(symbol).or((symbol == b"=").then_some(Comparison::Equal));
+        let Some(comparison) = comparison else {
+            self.wrong_operator(entry, item, "a comparison such as `==`");
+            return None;
+        };
+        let text = match comparison.takes_regex() {
+            true => regex_as_written(item.value.as_written(entry.source)).into(),
+            false => item.value.text(entry.source),
+        };
+        let location = self.value_location(entry, item);
+        let right = ValueText {
+            text: &text,
+            expands: item.expands(entry),
+            location: &location,
+        };
+        let subject = Subject::Any(subject.clone());
+        let test = Test::compile(subject, b"", comparison, Some(right), self.build)?;
+        self.refuse_queries(test.templates(), &location)?;
+        Some(test)
+    }
+
+    /// A `Yes` or a `No`, such as that of Fall-Through.
+    pub(crate) fn flag(&self, entry: &Entry, item: &RawItem, target: &Reference) -> bool {
+        let (text, location) = (
+            item.value.text(entry.source),
+            self.value_location(entry, item),
+        );
+        let value = radgate_pipeline::edit::literal_value(
+            &target.attribute,
+            &text,
+            0,
+            &location,
+            self.build,
+        );
+        value.is_some_and(|value| value.iter().any(|&octet| octet != 0))
+    }
+
+    pub(crate) fn wrong_operator(&self, entry: &Entry, item: &RawItem, wanted: &str) {
+        let symbol = String::from_utf8_lossy(item.symbol(entry));
+        let message = format!("`{symbol}` has no meaning here; this item takes {wanted}");
+        self.build
+            .loader
+            .error(&entry.source.at(item.operator.clone()), message);
+    }
+
+    fn value_location(&self, entry: &Entry, item: &RawItem) -> Location {
+        let location = entry.source.at(item.value.span.clone());
+        if str::from_utf8(location.bytes()).is_err() {
+            self.build.loader.warn_not_utf8(&location);
+        }
+        location
+    }
+
+    fn refuse_queries<'t>(
+        &self,
+        mut templates: impl Iterator<Item = &'t Template>,
+        at: &Location,
+    ) -> Option<()> {
+        if templates.any(Template::has_queries) {
+            self.build
+                .loader
+                .error(at, "a module can be queried only from a policy");
+            return None;
+        }
+        Some(())
+    }
+}
+
+impl RawItem {
+    pub(crate) fn symbol<'a>(&self, entry: &Entry<'a>) -> &'a [u8] {
+        &entry.source.bytes[self.operator.clone()]
+    }
+
+    pub(crate) fn name_location(&self, entry: &Entry) -> Location {
+        entry.source.at(self.attribute.clone())
+    }
+
+    fn expands(&self, entry: &Entry) -> bool {
+        let mut pairs = self.value.as_written(entry.source).windows(2);
+        match self.value.quote {
+            Some(b'"') => pairs.any(|pair| pair == b"%{"),
+            quote => quote == Some(b'`'),
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! The format of the `users` file, which hints, huntgroups and attribute filters share.
+
+mod item;
+mod rule;
+mod syntax;
+
+pub(crate) use item::ItemCompiler;
+pub(crate) use rule::{Conditions, Rule, apply_items};
+pub(crate) use syntax::{Entry, RawItem, read_entries};

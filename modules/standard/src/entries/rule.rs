@@ -1,0 +1,192 @@
+use radgate_pipeline::edit::{Cursor, Item};
+use radgate_pipeline::matching::Test;
+use radgate_pipeline::text::{Diagnostic, Place};
+use radgate_pipeline::{ListName, Reference, Request, Scope};
+use radgate_radius::{AttributeId, Dictionary, Pair, known};
+
+use super::{Entry, ItemCompiler, RawItem};
+
+/// Server-side attributes that describe the request, so that `=` compares them instead of setting.
+const FACTS: [AttributeId; 8] = [
+    known::REALM,
+    known::STRIPPED_USER_NAME,
+    known::HINT,
+    known::HUNTGROUP_NAME,
+    known::GROUP,
+    known::GROUP_NAME,
+    known::PREFIX,
+    known::SUFFIX,
+];
+
+/// A compiled entry of the `users` or the hints file.
+#[derive(Default)]
+pub(crate) struct Rule {
+    pub(crate) conditions: Conditions,
+    pub(crate) control: Vec<Item>,
+    pub(crate) reply: Vec<Item>,
+    pub(crate) falls_through: bool,
+}
+
+/// The comparisons among an entry's check items.
+#[derive(Default)]
+pub(crate) struct Conditions {
+    tests: Vec<Test>,
+    /// `Prefix` and `Suffix`: what the user name must start and end with.
+    prefix: Vec<u8>,
+    suffix: Vec<u8>,
+    keeps_affixes: bool,
+}
+
+impl Rule {
+    /// Replaces the rule with `entry`, keeping its memory.
+    pub(crate) fn compile(&mut self, entry: &Entry, compiler: &mut ItemCompiler) {
+        self.conditions = Conditions::default();
+        self.control.clear();
+        self.reply.clear();
+        self.falls_through = false;
+        for item in &entry.checks {
+            let Some(reference) = compiler.reference(entry, item) else {
+                continue;
+            };
+            let id = reference.attribute.id;
+            let is_setting = id.is_server_side() && !reference.is_virtual() && !FACTS.contains(&id);
+            match item.symbol(entry) {
+                _ if id == known::STRIP_USER_NAME => {
+                    self.conditions.keeps_affixes = !compiler.flag(entry, item, &reference);
+                }
+                b"-=" => compiler.wrong_operator(entry, item, "`:=`, `+=` or a comparison"),
+                b":=" | b"+=" => self
+                    .control
+                    .extend(compiler.assignment(entry, item, &reference)),
+                b"=" if is_setting => self
+                    .control
+                    .extend(compiler.assignment(entry, item, &reference)),
+                _ => {
+                    let help = "a stored password or an Auth-Type is set with `:=`";
+                    warn_if_misplaced(
+                        compiler,
+                        entry,
+                        item,
+                        &reference,
+                        "compares it with the request",
+                        help,
+                    );
+                    self.conditions.add(entry, item, &reference, compiler);
+                }
+            }
+        }
+        for item in &entry.replies {
+            let Some(reference) = compiler.reference(entry, item) else {
+                continue;
+            };
+            if reference.attribute.id == known::FALL_THROUGH {
+                self.falls_through = compiler.flag(entry, item, &reference);
+                continue;
+            }
+            let help = "check items go on the entry's first line";
+            warn_if_misplaced(
+                compiler,
+                entry,
+                item,
+                &reference,
+                "has it as a reply item",
+                help,
+            );
+            self.reply
+                .extend(compiler.assignment(entry, item, &reference));
+        }
+    }
+}
+
+/// A stored password or an Auth-Type does nothing anywhere but in the control list.
+fn warn_if_misplaced(
+    compiler: &ItemCompiler,
+    entry: &Entry,
+    item: &RawItem,
+    reference: &Reference,
+    how: &str,
+    help: &str,
+) {
+    let attribute = &reference.attribute;
+    if attribute.id == known::AUTH_TYPE || (attribute.id.is_server_side() && attribute.secret) {
+        compiler.build.loader.warn(|| {
+            let message = format!(
+                "`{}` belongs in the control list, but this entry {how}",
+                attribute.name
+            );
+            Diagnostic::warning(&item.name_location(entry), message)
+                .help(help)
+                .lint("misplaced-item")
+        });
+    }
+}
+
+impl Conditions {
+    pub(crate) fn add(
+        &mut self,
+        entry: &Entry,
+        item: &RawItem,
+        subject: &Reference,
+        compiler: &ItemCompiler,
+    ) {
+        let affix = match subject.attribute.id {
+            known::PREFIX => &mut self.prefix,
+            known::SUFFIX => &mut self.suffix,
+            _ => return self.tests.extend(compiler.test(entry, item, subject)),
+        };
+        match item.symbol(entry) {
+            b"=" | b"==" => *affix = item.value.text(entry.source).into_owned(),
+            _ => compiler.wrong_operator(entry, item, "`==`"),
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.tests.is_empty() && self.prefix.is_empty() && self.suffix.is_empty()
+    }
+
+    /// Whether they all hold. If so, a Prefix or Suffix is also taken off the user's name.
+    pub(crate) fn hold(
+        &self,
+        dictionary: &Dictionary,
+        request: &mut Request,
+        place: &Place,
+    ) -> bool {
+        let mut stripped = None;
+        if !(self.prefix.is_empty() && self.suffix.is_empty()) {
+            let Some(user) = (request.lookup_name()).and_then(|name| {
+                name.strip_prefix(&self.prefix[..])?
+                    .strip_suffix(&self.suffix[..])
+            }) else {
+                return false;
+            };
+            stripped = Some(Pair::new(known::STRIPPED_USER_NAME, user));
+        }
+        let hold = (self.tests.iter()).all(|test| test.run(dictionary, request, None, place));
+        if let Some(stripped) = stripped.filter(|_| hold && !self.keeps_affixes) {
+            request.lists.request.set(stripped);
+        }
+        hold
+    }
+}
+
+/// Applies items to a list by their operators. The error says which value did not fit.
+pub(crate) fn apply_items(
+    items: &[Item],
+    list: ListName,
+    dictionary: &Dictionary,
+    request: &mut Request,
+    place: &Place,
+) -> Result<(), String> {
+    let changes = Item::evaluate_all(items, Scope::new(dictionary, request))?;
+    let Some(list) = request.lists.get_mut(list) else {
+        return Ok(());
+    };
+    let mut cursor = Cursor::at_end(list);
+    for (operator, pair) in changes {
+        let steers = Item::steers(pair.id);
+        if cursor.apply(list, operator, pair) && steers {
+            request.steered_at = Some(place.clone());
+        }
+    }
+    Ok(())
+}

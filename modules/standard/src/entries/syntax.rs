@@ -1,0 +1,390 @@
+use std::borrow::Cow;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use radgate_pipeline::text::{
+    Diagnostic, Includes, Loader, Location, Place, Source, describe_character,
+};
+use radgate_radius::text::unescape;
+
+/// One entry as it is written.
+pub(crate) struct Entry<'a> {
+    pub(crate) source: &'a Arc<Source>,
+    pub(crate) line: u32,
+    pub(crate) name: Value,
+    pub(crate) checks: Vec<RawItem>,
+    pub(crate) replies: Vec<RawItem>,
+}
+
+pub(crate) struct RawItem {
+    pub(crate) attribute: Range<usize>,
+    pub(crate) operator: Range<usize>,
+    pub(crate) value: Value,
+}
+
+#[derive(Default)]
+pub(crate) struct Value {
+    /// Quotes included.
+    pub(crate) span: Range<usize>,
+    pub(crate) quote: Option<u8>,
+}
+
+type Result<T> = std::result::Result<T, Box<Diagnostic>>;
+
+/// Hands each entry of the file, and of those that it includes, to `take` in order.
+pub(crate) fn read_entries(
+    loader: &Loader,
+    path: &Path,
+    named_at: &Location,
+    take: &mut dyn FnMut(&Entry),
+) {
+    Includes::default().read(loader, path, named_at, |includes, source| {
+        read_file(loader, includes, source, take);
+    });
+}
+
+impl Entry<'_> {
+    pub(crate) fn name(&self) -> Cow<'_, [u8]> {
+        self.name.text(self.source)
+    }
+
+    pub(crate) fn is_default(&self) -> bool {
+        *self.name() == *b"DEFAULT"
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        Place {
+            file: self.source.name.clone(),
+            line: self.line,
+            column: 1,
+        }
+    }
+}
+
+impl Value {
+    pub(crate) fn as_written<'a>(&self, source: &'a Source) -> &'a [u8] {
+        let quotes = usize::from(self.quote.is_some());
+        &source.bytes[self.span.start + quotes..self.span.end - quotes]
+    }
+
+    /// The value with its escapes read. In single quotes, only `\'` and `\\` are escapes.
+    pub(crate) fn text<'a>(&self, source: &'a Source) -> Cow<'a, [u8]> {
+        let mut written = self.as_written(source);
+        match self.quote.filter(|_| written.contains(&b'\\')) {
+            None => Cow::Borrowed(written),
+            Some(b'\'') => {
+                let mut text = Vec::new();
+                while let [b'\\', byte @ (b'\\' | b'\''), rest @ ..] | [byte, rest @ ..] = written {
+                    text.push(*byte);
+                    written = rest;
+                }
+                Cow::Owned(text)
+            }
+            Some(_) => Cow::Owned(unescape(written)),
+        }
+    }
+}
+
+/// What the next indented line would be.
+#[derive(PartialEq)]
+enum Expecting {
+    NewEntry,
+    ReplyItems,
+    /// The last reply line had no comma, at this offset.
+    EndOfEntry(usize),
+    /// The entry is broken and has been reported.
+    Anything,
+}
+
+fn read_file(
+    loader: &Loader,
+    includes: &mut Includes,
+    source: &Arc<Source>,
+    take: &mut dyn FnMut(&Entry),
+) {
+    let mut entry = Entry {
+        source,
+        line: 0,
+        name: Value::default(),
+        checks: Vec::new(),
+        replies: Vec::new(),
+    };
+    let mut expecting = Expecting::NewEntry;
+    let is_complete =
+        |state: &Expecting| matches!(state, Expecting::ReplyItems | Expecting::EndOfEntry(_));
+    for (span, number) in source
+        .lines()
+        .zip(1..)
+        .take_while(|_| !loader.has_given_up())
+    {
+        let (start, end) = (span.start, span.end);
+        let mut line = Line {
+            source,
+            at: start,
+            end,
+        };
+        if line.is_finished() {
+            continue;
+        }
+        let indented = line.at > start;
+        let is_include = line
+            .rest()
+            .get(..8)
+            .is_some_and(|word| word.eq_ignore_ascii_case(b"$INCLUDE"));
+        if (is_include || !indented) && is_complete(&expecting) {
+            take(&entry);
+        }
+        let next = if is_include {
+            line.include(loader, |path, named_at| {
+                includes.read(loader, path, named_at, |includes, source| {
+                    read_file(loader, includes, source, take)
+                });
+            })
+        } else if indented {
+            line.reply_line(&expecting, &mut entry)
+        } else {
+            entry.line = number;
+            line.first_line(loader, &mut entry)
+        };
+        expecting = next.unwrap_or_else(|error| {
+            loader.report(*error);
+            Expecting::Anything
+        });
+    }
+    if is_complete(&expecting) {
+        take(&entry);
+    }
+}
+
+struct Line<'a> {
+    source: &'a Arc<Source>,
+    at: usize,
+    end: usize,
+}
+
+impl Line<'_> {
+    fn include(
+        &mut self,
+        loader: &Loader,
+        mut read: impl FnMut(&Path, &Location),
+    ) -> Result<Expecting> {
+        let optional = self.take_while(|byte| !byte.is_ascii_whitespace()).len() > "$INCLUDE".len();
+        let name = self.value("a file name")?;
+        if !self.is_finished() {
+            return Err(self.unexpected("the end of the line (a name with spaces needs quotes)"));
+        }
+        let named_at = self.source.at(name.span.clone());
+        for path in Includes::resolve(loader, &name.text(self.source), &named_at) {
+            if !optional || path.exists() {
+                read(&path, &named_at);
+            }
+        }
+        Ok(Expecting::NewEntry)
+    }
+
+    fn first_line(&mut self, loader: &Loader, entry: &mut Entry) -> Result<Expecting> {
+        entry.checks.clear();
+        entry.replies.clear();
+        entry.name = match self.rest() {
+            [b'"' | b'\'', ..] => self.value("a name")?,
+            _ => self.bare_value(|byte| !byte.is_ascii_whitespace())?,
+        };
+        let name = entry.name.as_written(self.source);
+        let location = || self.source.at(entry.name.span.clone());
+        if entry.name.quote.is_none() && name != b"DEFAULT" && name.eq_ignore_ascii_case(b"DEFAULT")
+        {
+            let warning =
+                Diagnostic::warning(&location(), "this entry is for a user of that very name");
+            let help = "write `DEFAULT` in capitals to match everyone, or put the name in quotes";
+            loader.warn(|| warning.help(help).lint("default-case"));
+        }
+        if str::from_utf8(name).is_err() {
+            loader.warn_not_utf8(&location());
+        }
+        let looks_like_item = name.windows(2).any(|pair| pair == b"=\"");
+        if looks_like_item || (!self.is_finished() && is_operator(self.rest()[0])) {
+            let error = self.error(
+                entry.name.span.clone(),
+                "this looks like a reply item, but starts a new entry",
+            );
+            return Err(Box::new(error.help("reply items are indented")));
+        }
+        match self.items(&mut entry.checks)? {
+            Some(comma) => {
+                let error = self.error(comma..comma + 1, "the check items end with a comma");
+                Err(Box::new(
+                    error.help("check items all go on the entry's first line"),
+                ))
+            }
+            None => Ok(Expecting::ReplyItems),
+        }
+    }
+
+    fn reply_line(&mut self, expecting: &Expecting, entry: &mut Entry) -> Result<Expecting> {
+        let start = self.at;
+        let new_entry = "a new entry starts in column one, with no space before its name";
+        match *expecting {
+            Expecting::Anything => Ok(Expecting::Anything),
+            Expecting::NewEntry => {
+                let error = self.error(start..self.end, "this indented line belongs to no entry");
+                Err(Box::new(error.help(new_entry)))
+            }
+            Expecting::EndOfEntry(end) => {
+                let line = self.source.place(end).line;
+                let message = format!(
+                    "this line is indented, but {}:{line} does not end with a comma",
+                    self.source.name
+                );
+                let error = self.error(start..self.end, &message);
+                Err(Box::new(
+                    error
+                        .help("every reply line but the last ends with a comma")
+                        .help(new_entry),
+                ))
+            }
+            Expecting::ReplyItems => match self.items(&mut entry.replies)? {
+                Some(_) => Ok(Expecting::ReplyItems),
+                None => Ok(Expecting::EndOfEntry(self.end)),
+            },
+        }
+    }
+
+    /// Reads items up to the end of the line, and returns where a final comma stands.
+    fn items(&mut self, items: &mut Vec<RawItem>) -> Result<Option<usize>> {
+        let mut comma = None;
+        while !self.is_finished() {
+            items.push(self.item()?);
+            comma = match self.is_finished() {
+                true => None,
+                false if self.rest()[0] == b',' => Some(self.at),
+                false => return Err(self.unexpected("a comma between the items")),
+            };
+            self.at += usize::from(comma.is_some());
+        }
+        Ok(comma)
+    }
+
+    fn item(&mut self) -> Result<RawItem> {
+        let mut attribute =
+            self.take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
+        if attribute.is_empty() {
+            return Err(self.unexpected("an attribute"));
+        }
+        if matches!(
+            self.source.bytes[attribute.end - 1..],
+            [b':' | b'-', b'=', ..]
+        ) {
+            attribute.end -= 1;
+            self.at -= 1;
+        }
+        self.skip_space();
+        let length = match self.rest() {
+            [b':' | b'+' | b'-' | b'=' | b'!' | b'<' | b'>', b'=', ..]
+            | [b'=' | b'!', b'~' | b'*', ..] => 2,
+            [b'=' | b'<' | b'>', ..] => 1,
+            _ => {
+                let name = String::from_utf8_lossy(&self.source.bytes[attribute.clone()]);
+                let found = self.describe_next();
+                let message = format!(
+                    "expected an operator such as `:=` or `==` after `{name}`, found {found}"
+                );
+                return Err(self.error(attribute, &message));
+            }
+        };
+        let operator = self.at..self.at + length;
+        self.at = operator.end;
+        Ok(RawItem {
+            attribute,
+            operator,
+            value: self.value("a value")?,
+        })
+    }
+
+    fn value(&mut self, wanted: &str) -> Result<Value> {
+        if self.is_finished() || self.rest()[0] == b',' {
+            return Err(self.unexpected(wanted));
+        }
+        let (start, quote) = (self.at, self.rest()[0]);
+        if !b"\"'`".contains(&quote) {
+            return self.bare_value(|byte| !byte.is_ascii_whitespace() && byte != b',');
+        }
+        self.at += 1;
+        loop {
+            match *self.rest() {
+                [b'\\', _, ..] => self.at += 2,
+                [byte, ..] if byte != quote => self.at += 1,
+                [] => {
+                    return Err(self.error(
+                        start..self.end,
+                        "this value has no closing quote on its line",
+                    ));
+                }
+                _ => break,
+            }
+        }
+        self.at += 1;
+        let (span, quote) = (start..self.at, Some(quote));
+        Ok(Value { span, quote })
+    }
+
+    /// Refuses the lookalikes of spaces and quotes, which would silently become part of the value.
+    fn bare_value(&mut self, belongs: impl Fn(u8) -> bool) -> Result<Value> {
+        let span = self.take_while(belongs);
+        let bytes = &self.source.bytes[span.clone()];
+        if !bytes.is_ascii() {
+            let is_utf8 = str::from_utf8(bytes).is_ok();
+            let starts = (0..bytes.len()).filter(|&at| !is_utf8 || bytes[at] >= 0xc0);
+            for at in starts {
+                let found = describe_character(&bytes[at..]);
+                if found.contains("space") || (at == 0 && found.contains("quote")) {
+                    return Err(self.error(span.start + at..span.end, &format!("found {found}")));
+                }
+            }
+        }
+        Ok(Value { span, quote: None })
+    }
+
+    /// Skips space, and says whether only a comment is left.
+    fn is_finished(&mut self) -> bool {
+        self.skip_space();
+        matches!(self.rest(), [] | [b'#', ..])
+    }
+
+    fn skip_space(&mut self) {
+        self.take_while(|byte| byte.is_ascii_whitespace());
+    }
+
+    fn take_while(&mut self, wanted: impl Fn(u8) -> bool) -> Range<usize> {
+        let start = self.at;
+        self.at += self.rest().iter().take_while(|&&byte| wanted(byte)).count();
+        start..self.at
+    }
+
+    fn rest(&self) -> &[u8] {
+        &self.source.bytes[self.at..self.end]
+    }
+
+    /// An ordinary character is not quoted back, because it may be part of a password.
+    fn describe_next(&self) -> String {
+        match self.rest() {
+            [b'#', ..] => "a comment".to_owned(),
+            [b',', ..] => "a comma".to_owned(),
+            [byte, ..] if byte.is_ascii_graphic() => "other text".to_owned(),
+            rest => describe_character(rest),
+        }
+    }
+
+    fn unexpected(&self, wanted: &str) -> Box<Diagnostic> {
+        let message = format!("expected {wanted}, found {}", self.describe_next());
+        self.error(self.at..self.at + 1, &message)
+    }
+
+    fn error(&self, span: Range<usize>, message: &str) -> Box<Diagnostic> {
+        Box::new(Diagnostic::error(&self.source.at(span), message))
+    }
+}
+
+fn is_operator(byte: u8) -> bool {
+    b"=:+-!<>".contains(&byte)
+}

@@ -1,0 +1,20 @@
+use radgate_pipeline::expansion::{Piece, calculate};
+use radgate_pipeline::{BoxFuture, Code, Context, Module, ModuleType, Outcome, Request};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("expr", |_, _, _| Some(Box::new(Expr)))
+    .with_default_instances(&["expr"])
+    .answering_queries();
+
+/// `%{expr:...}` under an instance's own name, for configurations that declare or list one.
+struct Expr;
+
+impl Module for Expr {
+    fn run<'a>(&'a self, _: Context<'a>, _: &'a mut Request) -> Outcome<'a> {
+        Code::Noop.into()
+    }
+
+    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        let text = calculate(&query).map(|number| number.to_string());
+        Box::pin(async { Ok(text.unwrap_or_default().into_bytes()) })
+    }
+}

@@ -1,0 +1,110 @@
+mod index;
+
+use radgate_pipeline::edit::{Cursor, Item};
+use radgate_pipeline::text::Table;
+use radgate_pipeline::trace::Step;
+use radgate_pipeline::{
+    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+};
+
+use self::index::{Body, Index, Record};
+use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
+
+/// The `users` file.
+struct Files {
+    index: Index,
+}
+
+fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let (path, named_at) = table.path("filename", "users");
+    let mut compiler = ItemCompiler::new(build);
+    let mut index = Index::default();
+    let mut rule = Rule::default();
+    read_entries(build.loader, &path, &named_at, &mut |entry| {
+        rule.compile(entry, &mut compiler);
+        if let Err(limit) = index.add(entry, &mut rule) {
+            build
+                .loader
+                .error(&entry.source.at(entry.name.span.clone()), limit);
+        }
+    });
+    index.finish();
+    Some(Box::new(Files { index }))
+}
+
+impl Module for Files {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let mut code = Code::Noop;
+        for record in self.index.candidates(request.lookup_name()) {
+            match self.try_entry(&record, context, request) {
+                Ok(false) => continue,
+                Ok(true) => code = Code::Ok,
+                Err(cause) => {
+                    let place = self.index.place(&record);
+                    log::error!("{place}: {cause}");
+                    request.remark_at(&place, cause);
+                    return Code::Fail.into();
+                }
+            }
+            if !record.falls_through {
+                break;
+            }
+        }
+        code.into()
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        (section == Section::Authenticate)
+            .then(|| "it finds users, which is the job of authorize".into())
+    }
+}
+
+impl Files {
+    /// Applies the entry if it matches, and says whether it did.
+    fn try_entry(
+        &self,
+        record: &Record,
+        context: Context,
+        request: &mut Request,
+    ) -> Result<bool, String> {
+        let dictionary = context.dictionary();
+        // What `pre-proxy` has to add is for the home server.
+        let output = match context.section {
+            Section::PreProxy => ListName::ProxyRequest,
+            _ => ListName::Reply,
+        };
+        match self.index.body(record) {
+            Body::Fixed(items) => {
+                for (is_control, operator, pair) in items {
+                    let steers = Item::steers(pair.id);
+                    let name = if is_control {
+                        ListName::Control
+                    } else {
+                        output
+                    };
+                    if let Some(list) = request.lists.get_mut(name)
+                        && Cursor::at_end(list).apply(list, operator, pair)
+                        && steers
+                    {
+                        request.steered_at = Some(self.index.place(record));
+                    }
+                }
+            }
+            Body::Rule(rule, place) => {
+                if !rule.conditions.hold(dictionary, request, place) {
+                    return Ok(false);
+                }
+                apply_items(&rule.control, ListName::Control, dictionary, request, place)?;
+                apply_items(&rule.reply, output, dictionary, request, place)?;
+            }
+        }
+        if request.trace.is_some() {
+            let place = self.index.place(record);
+            request.trace(Some(&place), || Step::Note("the entry matches".into()));
+            request.trace_changes(dictionary, Some(&place));
+        }
+        Ok(true)
+    }
+}
