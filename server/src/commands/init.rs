@@ -1,0 +1,66 @@
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use rand::distr::{Alphanumeric, SampleString};
+
+use crate::config::DEMO_SECRET;
+
+const DEMO_PASSWORD: &str = "demo-password";
+
+macro_rules! starter_files {
+    ($($name:literal),* $(,)?) => {
+        [$(($name, include_str!(concat!("../../../raddb/", $name)))),*]
+    };
+}
+
+const FILES: &[(&str, &str)] = &starter_files![
+    "radiusd.toml",
+    "policy.txt",
+    "users",
+    "attrs.reject",
+    "dictionary",
+];
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// The directory to create. If it exists, it must be empty
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
+    let directory = &arguments.directory;
+    let shown = directory.display();
+    if fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some()) {
+        bail!("{shown} is not empty, and init never overwrites anything");
+    }
+    let secret = Alphanumeric.sample_string(&mut rand::rng(), 32);
+    let password = Alphanumeric.sample_string(&mut rand::rng(), 16);
+    for (name, template) in FILES {
+        let text = template
+            .replace(DEMO_SECRET, &secret)
+            .replace(DEMO_PASSWORD, &password);
+        let mode = if text == *template { 0o644 } else { 0o600 };
+        let path = directory.join(name);
+        fs::create_dir_all(path.parent().unwrap_or(directory))
+            .and_then(|()| {
+                OpenOptions::new()
+                    .write(true)
+                    .create_new(true)
+                    .mode(mode)
+                    .open(&path)
+            })
+            .and_then(|mut file| file.write_all(text.as_bytes()))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    println!(
+        "Wrote {shown}. The client's secret is in radiusd.toml, and the password of `demo` in users."
+    );
+    println!("Start it with: radgate serve -d {shown}");
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,98 @@
+//! The command line, one file for each subcommand.
+
+mod check;
+mod init;
+mod serve;
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use radgate_pipeline::Services;
+use radgate_pipeline::text::{Diagnostic, Severity};
+
+use crate::config::{Config, Loaded};
+
+/// A RADIUS server that runs named policies. With no subcommand, it serves.
+#[derive(Parser)]
+#[command(name = "radgate", version, args_conflicts_with_subcommands = true)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Arguments,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Answer requests, in the foreground. SIGHUP reloads, and SIGTERM stops
+    Serve(serve::Arguments),
+    /// Load the configuration and report every mistake, without binding or contacting anything
+    Check(check::Arguments),
+    /// Write a working configuration with fresh secrets
+    Init(init::Arguments),
+}
+
+#[derive(Args)]
+struct Directory {
+    /// The configuration directory [default: ./raddb, then /etc/radgate]
+    #[arg(short = 'd', long = "dir", value_name = "DIR")]
+    given: Option<PathBuf>,
+}
+
+pub(crate) fn run() -> Result<ExitCode> {
+    let line = CommandLine::parse();
+    match line.command.unwrap_or(Command::Serve(line.serve)) {
+        Command::Serve(arguments) => serve::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Init(arguments) => init::run(&arguments),
+    }
+}
+
+impl Directory {
+    fn path(&self) -> &Path {
+        let (local, system) = (Path::new("raddb"), Path::new("/etc/radgate"));
+        match &self.given {
+            Some(given) => given,
+            None if !local.exists() && system.exists() => system,
+            None => local,
+        }
+    }
+}
+
+/// Loads a directory. If that fails, it prints why.
+fn load_or_explain(directory: &Path, services: &Services) -> Option<(Config, Vec<Diagnostic>)> {
+    let Loaded {
+        config,
+        diagnostics,
+    } = Config::load(directory, services);
+    if config.is_none() {
+        print_diagnostics(&diagnostics);
+        let errors = diagnostics
+            .iter()
+            .filter(|found| found.severity == Severity::Error);
+        eprintln!(
+            "{} has {}",
+            directory.display(),
+            counted(errors.count(), "error")
+        );
+    }
+    Some((config?, diagnostics))
+}
+
+fn print_diagnostics(diagnostics: &[Diagnostic]) {
+    let colour = wants_colour(&std::io::stderr());
+    for diagnostic in diagnostics {
+        eprintln!("{}\n", diagnostic.render(colour));
+    }
+}
+
+fn wants_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

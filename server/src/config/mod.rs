@@ -1,0 +1,134 @@
+//! `radiusd.toml` and everything that it names, compiled into one immutable value.
+
+mod clients;
+mod homes;
+mod listen;
+mod secrets;
+mod settings;
+
+use std::path::Path;
+
+use radgate_pipeline::text::{Diagnostic, Loader, Table, load_dictionary, read_toml};
+use radgate_pipeline::{Pipeline, PipelineSettings, Realms, Services};
+use radgate_radius::dictionary::DictionaryBuilder;
+
+pub(crate) use self::clients::{Client, ClientId, Clients, Switch};
+pub(crate) use self::homes::{HomeSettings, HostAndPort};
+pub(crate) use self::listen::{Binding, Listen};
+pub(crate) use self::secrets::DEMO_SECRET;
+pub(crate) use self::settings::Settings;
+use crate::proxy::Homes;
+use crate::registry;
+
+const MAIN_FILE: &str = "radiusd.toml";
+/// Room for the deepest nesting that the parsers allow, even in a debug build.
+const LOADER_STACK_SIZE: usize = 64 << 20;
+
+/// A request keeps the configuration that it began with, whatever is loaded meanwhile.
+pub(crate) struct Config {
+    pub(crate) settings: Settings,
+    pub(crate) listeners: Vec<Listen>,
+    pub(crate) clients: Clients,
+    pub(crate) homes: Homes,
+    pub(crate) pipeline: Pipeline,
+}
+
+pub(crate) struct Loaded {
+    /// Present only if none of the diagnostics is an error.
+    pub(crate) config: Option<Config>,
+    pub(crate) diagnostics: Vec<Diagnostic>,
+}
+
+impl Config {
+    /// Reads files, and does nothing else: no socket, no look-up, no write.
+    pub(crate) fn load(directory: &Path, services: &Services) -> Loaded {
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new()
+                .name("loader".into())
+                .stack_size(LOADER_STACK_SIZE);
+            let finished = thread.spawn_scoped(scope, || Self::load_here(directory, services));
+            finished
+                .ok()
+                .and_then(|thread| thread.join().ok())
+                .unwrap_or_else(|| Loaded {
+                    config: None,
+                    diagnostics: vec![Diagnostic::without_place(
+                        "loading failed inside radgate itself",
+                    )],
+                })
+        })
+    }
+
+    fn load_here(directory: &Path, services: &Services) -> Loaded {
+        let loader = Loader::new(directory);
+        let config = match loader.read(Path::new(MAIN_FILE)) {
+            Ok(source) => {
+                read_toml(&loader, &source, |root| Self::compile(root, services)).flatten()
+            }
+            Err(cause) => {
+                let message = format!(
+                    "cannot read {}: {cause}",
+                    directory.join(MAIN_FILE).display()
+                );
+                let help = "`-d DIR` names the directory, and `radgate init DIR` makes a new one";
+                loader.report(Diagnostic::without_place(message).help(help));
+                None
+            }
+        };
+        Loaded {
+            config: config.filter(|_| loader.error_count() == 0),
+            diagnostics: loader.take_diagnostics(),
+        }
+    }
+
+    fn compile(root: &Table, services: &Services) -> Option<Self> {
+        let server = root.table("server");
+        let settings = Settings::load(&server);
+        let dictionary = load_dictionaries(&server);
+        server.finish();
+
+        let listeners = Listen::load_all(root);
+        let clients = Clients::load(&root.table("clients"), &settings, &listeners);
+        let (homes, pool_names) = homes::load(root, &settings);
+        let realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
+        let pipeline = Pipeline::load(
+            root,
+            PipelineSettings {
+                types: &registry::module_types(),
+                dictionary,
+                realms,
+                services,
+                state_dir: settings.state_dir.clone(),
+                max_proxy_hops: settings.max_proxy_hops,
+            },
+        )?;
+        Some(Self {
+            settings,
+            listeners,
+            clients,
+            homes,
+            pipeline,
+        })
+    }
+
+    /// Takes over what the running server has learned about the peers that did not change.
+    pub(crate) fn inherit(&mut self, previous: &Self) {
+        self.clients.inherit(&previous.clients);
+        self.homes.inherit(&previous.homes);
+    }
+}
+
+fn load_dictionaries(server: &Table) -> DictionaryBuilder {
+    let loader = server.loader();
+    let mut builder = DictionaryBuilder::with_built_in();
+    for setting in server.list("dictionaries") {
+        if let Some(path) = setting.path() {
+            load_dictionary(loader, &path, &setting.location(), &mut builder);
+        }
+    }
+    let own = loader.root().join("dictionary");
+    if own.exists() {
+        load_dictionary(loader, &own, &server.location(), &mut builder);
+    }
+    builder
+}

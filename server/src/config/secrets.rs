@@ -1,0 +1,34 @@
+use radgate_pipeline::text::{Diagnostic, Table};
+use radgate_radius::SharedSecret;
+
+/// The secret of the shipped configuration, and of every FreeRADIUS tutorial.
+pub(crate) const DEMO_SECRET: &str = "testing123";
+/// One captured packet is enough to search for a secret this short offline.
+const WEAK_LENGTH: usize = 12;
+
+/// Reads `secret`. `exposed` says that packets signed with it can cross a network.
+pub(super) fn load(table: &Table, exposed: bool) -> Option<SharedSecret> {
+    let setting = table.require("secret")?;
+    let secret = setting.secret()?;
+    let warn = |lint, message: &str| {
+        table.loader().warn(|| {
+            let warning = Diagnostic::warning(&setting.key_location(), message).lint(lint);
+            warning
+                .help("use 24 or more random characters, such as `openssl rand -base64 24` prints")
+        });
+    };
+    if secret == DEMO_SECRET.as_bytes() {
+        if exposed {
+            warn(
+                "demo-secret",
+                "the demo secret is used on an address that is not loopback",
+            );
+        }
+    } else if secret.len() <= WEAK_LENGTH {
+        warn(
+            "weak-secret",
+            "this secret is weak: it has 12 octets or fewer",
+        );
+    }
+    Some(SharedSecret::new(&secret))
+}

@@ -1,0 +1,49 @@
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use radgate_pipeline::text::Table;
+
+use super::Switch;
+use crate::logging::LogFormat;
+
+/// The `[server]` table.
+pub(crate) struct Settings {
+    pub(crate) workers: usize,
+    pub(crate) state_dir: PathBuf,
+    pub(crate) reject_delay: Duration,
+    pub(crate) log_auth: bool,
+    pub(crate) log_format: LogFormat,
+    pub(crate) max_proxy_hops: usize,
+    pub(crate) max_request_time: Duration,
+    pub(crate) max_requests: usize,
+    /// What a client or a home server has unless it says otherwise.
+    pub(crate) require_message_authenticator: Switch,
+    pub(crate) limit_proxy_state: Switch,
+}
+
+impl Settings {
+    pub(super) fn load(table: &Table) -> Self {
+        let workers = match table.integer("workers", 0..=1024, 0) as usize {
+            0 => std::thread::available_parallelism().map_or(1, NonZero::get),
+            given => given,
+        };
+        let log_formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+        Self {
+            workers,
+            state_dir: table.path("state_dir", "state").0,
+            reject_delay: table.duration("reject_delay", Duration::from_secs(1)),
+            log_auth: table.boolean("log_auth", true),
+            log_format: table.choice("log_format", &log_formats),
+            max_proxy_hops: table.integer("max_proxy_hops", 0..=255, 16) as usize,
+            max_request_time: table.period("max_request_time", Duration::from_secs(30)),
+            max_requests: table.integer("max_requests", 1..=10_000_000, 65_536) as usize,
+            require_message_authenticator: Switch::load(
+                table,
+                "require_message_authenticator",
+                Switch::Auto,
+            ),
+            limit_proxy_state: Switch::load(table, "limit_proxy_state", Switch::Auto),
+        }
+    }
+}

@@ -1,0 +1,276 @@
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use radgate_radius::codec::{EncodeError, Encoding, PacketWriter};
+use radgate_radius::{Authenticator, Dictionary, Packet, PacketCode, Pair, Signature, known};
+use tokio::sync::Notify;
+
+use super::channel::{Channel, Claim};
+use super::health::{Duty, Health, Standing};
+use super::monitor;
+use super::resolver::Resolver;
+use crate::config::{HomeSettings, HostAndPort};
+use crate::serve::Discard;
+
+/// RFC 5080 section 2.2.1. The client's own retransmissions stop at our duplicate cache, so
+/// making up for a lost packet is our job.
+const FIRST_RETRANSMISSION: Duration = Duration::from_secs(2);
+
+/// One port of one home server: its sockets, and what we know of it.
+pub(super) struct Endpoint {
+    pub(super) settings: Arc<HomeSettings>,
+    resolver: Arc<Resolver>,
+    channels: Mutex<Vec<Arc<Channel>>>,
+    outstanding: Arc<AtomicUsize>,
+    health: Mutex<Watched>,
+    pub(super) health_changed: Arc<Notify>,
+    /// What `require_message_authenticator = "auto"` has become.
+    signs_replies: OnceLock<bool>,
+}
+
+struct Watched {
+    health: Health,
+    has_monitor: bool,
+}
+
+/// A reply that has been verified.
+pub(super) struct Answer {
+    pub(super) bytes: Vec<u8>,
+    pub(super) request_authenticator: Authenticator,
+}
+
+/// Each reads on from the server's name.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("did not answer")]
+    Silent,
+    #[error("has max_outstanding requests already")]
+    Busy,
+    #[error("has a name that does not resolve")]
+    Unresolved,
+    #[error("is where the request came from (see loop_prevention)")]
+    SentIt,
+    #[error("cannot be reached: {0}")]
+    Unreachable(#[from] io::Error),
+    #[error("cannot be sent the request: {0}")]
+    Unsendable(#[from] EncodeError),
+}
+
+impl Endpoint {
+    pub(super) fn new(settings: Arc<HomeSettings>, address: &HostAndPort) -> Self {
+        Self {
+            resolver: Resolver::new(
+                address.clone(),
+                settings.source_address,
+                settings.resolve_interval,
+            ),
+            channels: Mutex::default(),
+            outstanding: Arc::default(),
+            health: Mutex::new(Watched {
+                health: Health::new(settings.health, Instant::now()),
+                has_monitor: false,
+            }),
+            health_changed: Arc::default(),
+            signs_replies: OnceLock::new(),
+            settings,
+        }
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        self.health.lock().health.standing()
+    }
+
+    pub(super) fn outstanding(&self) -> usize {
+        self.outstanding.load(Ordering::Relaxed)
+    }
+
+    pub(super) async fn address(&self) -> Result<SocketAddr, Failure> {
+        self.resolver.address().await.ok_or(Failure::Unresolved)
+    }
+
+    /// Sends a request and waits for its reply, for the response window at most.
+    pub(super) async fn exchange<'p>(
+        self: &Arc<Self>,
+        address: SocketAddr,
+        code: PacketCode,
+        attributes: impl Iterator<Item = &'p Pair>,
+        dictionary: &Dictionary,
+    ) -> Result<Answer, Failure> {
+        if self.outstanding() >= self.settings.max_outstanding {
+            return Err(Failure::Busy);
+        }
+        let (mut claim, packet) = self.prepare(address, code, attributes, dictionary)?;
+        let sent = Instant::now();
+        let window = self.settings.response_window;
+        let mut pause = FIRST_RETRANSMISSION.min(window / 2);
+        let mut waited = Duration::ZERO;
+        while waited < window {
+            claim.send(&packet)?;
+            waited = window.min(waited + pause);
+            pause *= 2;
+            if let Some(answer) = claim.reply_by(sent + waited).await {
+                self.update_health(|health| health.replied(Instant::now()));
+                return Ok(answer);
+            }
+        }
+        self.update_health(|health| health.timed_out(sent, Instant::now()));
+        Err(Failure::Silent)
+    }
+
+    /// Whether it answers Status-Server, which is never retransmitted (RFC 5997 section 4.1).
+    pub(super) async fn probe(self: &Arc<Self>) -> bool {
+        static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(Dictionary::built_in);
+        let name = [Pair::new(known::NAS_IDENTIFIER, "radgate")];
+        let patience = self
+            .settings
+            .response_window
+            .min(self.settings.health.check_interval);
+        let asked = self.address().await.and_then(|address| {
+            let (claim, packet) =
+                self.prepare(address, PacketCode::STATUS_SERVER, name.iter(), &DICTIONARY)?;
+            claim.send(&packet)?;
+            Ok(claim)
+        });
+        match asked {
+            Ok(mut claim) => claim.reply_by(Instant::now() + patience).await.is_some(),
+            Err(_) => false,
+        }
+    }
+
+    fn prepare<'p>(
+        self: &Arc<Self>,
+        address: SocketAddr,
+        code: PacketCode,
+        attributes: impl Iterator<Item = &'p Pair>,
+        dictionary: &Dictionary,
+    ) -> Result<(Claim, Vec<u8>), Failure> {
+        let mut claim = self.claim_identifier(address)?;
+        let secret = &self.settings.secret;
+        let vector = &if code.has_random_authenticator() {
+            rand::random()
+        } else {
+            [0; 16]
+        };
+        let encoding = Encoding {
+            dictionary,
+            secret,
+            vector,
+        };
+        let mut packet = Vec::with_capacity(256);
+        let signed = code != PacketCode::ACCOUNTING_REQUEST;
+        let mut writer = PacketWriter::new(code, claim.identifier(), signed, encoding, &mut packet);
+        writer.add(attributes)?;
+        writer.finish()?.sign(secret);
+        claim.expect_reply_to(&packet);
+        Ok((claim, packet))
+    }
+
+    /// Opens another socket when all 256 identifiers of the others are taken.
+    fn claim_identifier(self: &Arc<Self>, address: SocketAddr) -> io::Result<Claim> {
+        let mut channels = self.channels.lock();
+        loop {
+            let mut usable = channels.iter().filter(|channel| channel.peer() == address);
+            if let Some(claim) = usable.find_map(|channel| channel.claim(&self.outstanding)) {
+                return Ok(claim);
+            }
+            channels.push(Channel::open(address, self)?);
+        }
+    }
+
+    /// Forgets the socket if no request is using it, and says whether it did.
+    pub(super) fn close_if_idle(&self, channel: &Arc<Channel>) -> bool {
+        let mut channels = self.channels.lock();
+        let is_idle = channel.is_idle();
+        channels.retain(|other| !(is_idle && Arc::ptr_eq(other, channel)));
+        is_idle
+    }
+
+    /// Checks a reply against the request that it claims to answer.
+    pub(super) fn verify(
+        &self,
+        reply: &Packet,
+        request: PacketCode,
+        vector: &Authenticator,
+    ) -> Result<(), Discard> {
+        let secret = &self.settings.secret;
+        if !reply.authenticator_matches(secret, vector) {
+            return Err(Discard::WrongAuthenticator);
+        }
+        if !reply.code().answers(request) {
+            return Err(Discard::UnexpectedReply);
+        }
+        let mut signature = reply.signature(secret, vector);
+        if signature == Signature::Wrong && request == PacketCode::ACCOUNTING_REQUEST {
+            // No RFC defines it here, and FreeRADIUS computes it over zeros.
+            signature = reply.signature(secret, &[0; 16]);
+        }
+        let signed = signature == Signature::Valid;
+        match signature {
+            Signature::Wrong => Err(Discard::WrongSignature),
+            _ if request != PacketCode::ACCESS_REQUEST => Ok(()),
+            Signature::Absent if reply.has_eap_message() => Err(Discard::SignatureMandatory),
+            _ if reply.has_eap_message() => Ok(()),
+            _ if self.requires_signature(signed) && !signed => Err(Discard::SignatureRequired),
+            _ => Ok(()),
+        }
+    }
+
+    /// At `"auto"`, the first verified reply without EAP decides.
+    fn requires_signature(&self, reply_is_signed: bool) -> bool {
+        let setting = self.settings.require_message_authenticator;
+        setting.or_learned(&self.signs_replies).unwrap_or_else(|| {
+            *self.signs_replies.get_or_init(|| {
+                let level = if reply_is_signed { log::Level::Info } else { log::Level::Warn };
+                let name = &self.settings.name;
+                log::log!(
+                    level,
+                    "home server {name}: require_message_authenticator is {reply_is_signed} from now on, \
+                     judging by its first reply"
+                );
+                reply_is_signed
+            })
+        })
+    }
+
+    /// Logs a change of standing, and sees to it that a server that is not alive has a monitor.
+    pub(super) fn update_health(self: &Arc<Self>, update: impl FnOnce(&mut Health)) {
+        let mut watched = self.health.lock();
+        let before = watched.health.standing();
+        update(&mut watched.health);
+        if self.log_change(before, watched.health.standing()) {
+            self.health_changed.notify_one();
+            if !std::mem::replace(&mut watched.has_monitor, true) {
+                tokio::spawn(monitor::watch(Arc::downgrade(self)));
+            }
+        }
+    }
+
+    /// For the monitor, which must end when this is [`Duty::None`].
+    pub(super) fn next_duty(&self) -> Duty {
+        let mut watched = self.health.lock();
+        let before = watched.health.standing();
+        let duty = watched.health.duty(Instant::now());
+        watched.has_monitor = duty != Duty::None;
+        self.log_change(before, watched.health.standing());
+        duty
+    }
+
+    fn log_change(&self, before: Standing, after: Standing) -> bool {
+        let (name, address) = (&self.settings.name, &self.resolver.target);
+        match after {
+            _ if after == before => return false,
+            Standing::Alive => log::info!("home server {name} ({address}) is alive"),
+            Standing::Zombie => {
+                log::warn!("home server {name} ({address}) is a zombie: it has stopped answering")
+            }
+            Standing::Dead => {
+                log::error!("home server {name} ({address}) is dead, and gets no more requests")
+            }
+        }
+        true
+    }
+}

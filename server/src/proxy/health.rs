@@ -1,0 +1,251 @@
+//! Whether a home server is worth asking. No I/O here: the caller says what happened and when.
+
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct HealthSettings {
+    pub(crate) zombie_period: Duration,
+    /// Whether to ask with Status-Server.
+    pub(crate) probes: bool,
+    pub(crate) check_interval: Duration,
+    pub(crate) answers_to_revive: u32,
+    pub(crate) revive_interval: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    Alive,
+    /// It left a request unanswered, which may be the fault of a server behind it.
+    Zombie,
+    Dead,
+}
+
+pub(super) struct Health {
+    settings: HealthSettings,
+    standing: Standing,
+    /// When the silence began, or for a dead server when it died.
+    since: Instant,
+    last_reply: Option<Instant>,
+    next_probe: Instant,
+    answers_in_a_row: u32,
+    has_answered_a_probe: bool,
+}
+
+/// What to do about a server that is not alive.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Duty {
+    None,
+    Probe,
+    WaitUntil(Instant),
+}
+
+impl Health {
+    pub(super) fn new(settings: HealthSettings, now: Instant) -> Self {
+        Self {
+            settings,
+            standing: Standing::Alive,
+            since: now,
+            last_reply: None,
+            next_probe: now,
+            answers_in_a_row: 0,
+            has_answered_a_probe: false,
+        }
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    pub(super) fn replied(&mut self, now: Instant) {
+        self.last_reply = Some(now);
+        self.standing = Standing::Alive;
+    }
+
+    /// A request that was sent at `sent` got no reply within the response window.
+    pub(super) fn timed_out(&mut self, sent: Instant, now: Instant) {
+        if self.last_reply.is_some_and(|reply| reply >= sent) {
+            return;
+        }
+        match self.standing {
+            Standing::Alive => {
+                self.change_to(Standing::Zombie, sent);
+                self.next_probe = now;
+            }
+            Standing::Zombie if now >= self.since + self.settings.zombie_period => {
+                self.change_to(Standing::Dead, now)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn probed(&mut self, answered: bool, now: Instant) {
+        self.has_answered_a_probe |= answered;
+        self.answers_in_a_row = if answered {
+            self.answers_in_a_row + 1
+        } else {
+            0
+        };
+        let needed = match self.standing {
+            Standing::Dead => self.settings.answers_to_revive,
+            _ => 1,
+        };
+        if self.answers_in_a_row >= needed {
+            self.replied(now);
+        } else if self.standing == Standing::Zombie
+            && now >= self.since + self.settings.zombie_period
+        {
+            self.change_to(Standing::Dead, now);
+        }
+    }
+
+    /// Moves on to `now`.
+    pub(super) fn duty(&mut self, now: Instant) -> Duty {
+        let HealthSettings {
+            zombie_period,
+            probes,
+            check_interval,
+            revive_interval,
+            ..
+        } = self.settings;
+        // Only silence that was put to the test kills. Without probes an idle zombie stays a
+        // zombie, because one lost packet must not lock a realm out.
+        let is_tested = probes && self.next_probe > now;
+        let (due, next) = match self.standing {
+            Standing::Alive => return Duty::None,
+            Standing::Zombie if is_tested => (Some(self.since + zombie_period), Standing::Dead),
+            Standing::Zombie if probes => (None, Standing::Zombie),
+            Standing::Zombie => (
+                Some(self.since + zombie_period + revive_interval),
+                Standing::Alive,
+            ),
+            Standing::Dead if self.has_answered_a_probe => (None, Standing::Dead),
+            // It may simply not know Status-Server.
+            Standing::Dead => (Some(self.since + revive_interval), Standing::Alive),
+        };
+        if due.is_some_and(|due| due <= now) {
+            self.change_to(next, now);
+            return self.duty(now);
+        }
+        if probes && self.next_probe <= now {
+            self.next_probe = now + check_interval;
+            return Duty::Probe;
+        }
+        let wake = due
+            .into_iter()
+            .chain(probes.then_some(self.next_probe))
+            .min();
+        wake.map_or(Duty::None, Duty::WaitUntil)
+    }
+
+    fn change_to(&mut self, standing: Standing, since: Instant) {
+        self.standing = standing;
+        self.since = since;
+        self.answers_in_a_row = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Simulation {
+        health: Health,
+        start: Instant,
+        now: Instant,
+        answers_probes: bool,
+    }
+
+    impl Simulation {
+        /// A server that left a request, sent at second 0, unanswered at second 5.
+        fn after_one_timeout(probes: bool) -> Self {
+            let settings = HealthSettings {
+                zombie_period: Duration::from_secs(20),
+                probes,
+                check_interval: Duration::from_secs(10),
+                answers_to_revive: 3,
+                revive_interval: Duration::from_secs(60),
+            };
+            let start = Instant::now();
+            let mut simulation = Self {
+                health: Health::new(settings, start),
+                start,
+                now: start + Duration::from_secs(5),
+                answers_probes: false,
+            };
+            simulation.health.timed_out(start, simulation.now);
+            simulation
+        }
+
+        fn standing_at(&mut self, second: u64) -> Standing {
+            let end = self.start + Duration::from_secs(second);
+            loop {
+                match self.health.duty(self.now) {
+                    Duty::Probe => self.health.probed(self.answers_probes, self.now),
+                    Duty::WaitUntil(wake) if wake <= end => self.now = wake,
+                    _ => break,
+                }
+            }
+            self.now = end;
+            self.health.standing()
+        }
+
+        fn time_out_now(&mut self) {
+            self.health
+                .timed_out(self.now - Duration::from_secs(5), self.now);
+        }
+    }
+
+    #[test]
+    fn a_quiet_realm_does_not_condemn_the_next_hop() {
+        let mut simulation = Simulation::after_one_timeout(true);
+        assert_eq!(simulation.health.standing(), Standing::Zombie);
+        simulation.answers_probes = true;
+        assert_eq!(simulation.standing_at(6), Standing::Alive);
+        simulation.time_out_now();
+        assert_eq!(
+            simulation.health.standing(),
+            Standing::Alive,
+            "it has answered since that was sent"
+        );
+    }
+
+    #[test]
+    fn silence_kills_and_three_answers_revive() {
+        let mut simulation = Simulation::after_one_timeout(true);
+        assert_eq!(simulation.standing_at(19), Standing::Zombie);
+        assert_eq!(simulation.standing_at(20), Standing::Dead);
+        simulation.answers_probes = true;
+        assert_eq!(simulation.standing_at(44), Standing::Dead);
+        assert_eq!(simulation.standing_at(45), Standing::Alive);
+    }
+
+    #[test]
+    fn a_server_known_to_answer_probes_stays_dead_until_it_does() {
+        let mut simulation = Simulation::after_one_timeout(true);
+        simulation.answers_probes = true;
+        simulation.standing_at(20);
+        simulation.answers_probes = false;
+        simulation.time_out_now();
+        assert_eq!(simulation.standing_at(1000), Standing::Dead);
+    }
+
+    #[test]
+    fn a_server_that_ignores_probes_is_tried_again_in_time() {
+        let mut simulation = Simulation::after_one_timeout(true);
+        assert_eq!(simulation.standing_at(79), Standing::Dead);
+        assert_eq!(simulation.standing_at(80), Standing::Alive);
+    }
+
+    #[test]
+    fn without_probes_only_continued_silence_kills() {
+        let mut idle = Simulation::after_one_timeout(false);
+        assert_eq!(idle.standing_at(79), Standing::Zombie);
+        assert_eq!(idle.standing_at(80), Standing::Alive);
+
+        let mut busy = Simulation::after_one_timeout(false);
+        busy.standing_at(21);
+        busy.time_out_now();
+        assert_eq!(busy.standing_at(80), Standing::Dead);
+        assert_eq!(busy.standing_at(81), Standing::Alive);
+    }
+}

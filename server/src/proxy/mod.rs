@@ -1,0 +1,208 @@
+//! Sending requests on to home servers.
+
+mod affinity;
+mod channel;
+mod endpoint;
+mod health;
+mod monitor;
+mod pool;
+mod resolver;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use radgate_pipeline::flow::{HomeReply, Proxy};
+use radgate_pipeline::{BoxFuture, ListName, PoolId, Request};
+use radgate_radius::codec::{self, Encoding};
+use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, known};
+
+use self::affinity::Affinity;
+use self::endpoint::{Endpoint, Failure};
+pub(crate) use self::health::HealthSettings;
+use self::health::Standing;
+pub(crate) use self::pool::{Balancing, Pool};
+use crate::config::{Config, HomeSettings};
+
+/// The home servers and their pools.
+pub(crate) struct Homes {
+    homes: Vec<Home>,
+    pools: Vec<Pool>,
+    affinity: Arc<Affinity>,
+}
+
+/// A home server's ports fail apart from each other, so each has its own sockets and health.
+#[derive(Clone)]
+struct Home {
+    name: Arc<str>,
+    settings: Arc<HomeSettings>,
+    auth: Arc<Endpoint>,
+    acct: Arc<Endpoint>,
+    coa: Arc<Endpoint>,
+}
+
+impl Proxy for Config {
+    fn forward<'a>(
+        &'a self,
+        pool: PoolId,
+        request: &'a Request,
+    ) -> BoxFuture<'a, Result<HomeReply, String>> {
+        Box::pin(self.homes.forward(pool, request, &self.pipeline.dictionary))
+    }
+}
+
+impl Homes {
+    pub(crate) fn new(homes: Vec<HomeSettings>, pools: Vec<Pool>) -> Self {
+        Self {
+            homes: homes.into_iter().map(Home::new).collect(),
+            pools,
+            affinity: Arc::default(),
+        }
+    }
+
+    /// A home server whose table did not change keeps its sockets and its health.
+    pub(crate) fn inherit(&mut self, previous: &Self) {
+        self.affinity = previous.affinity.clone();
+        let by_name: HashMap<_, _> = previous
+            .homes
+            .iter()
+            .map(|home| (&home.name, home))
+            .collect();
+        for home in &mut self.homes {
+            if let Some(old) = by_name
+                .get(&home.name)
+                .filter(|old| old.settings == home.settings)
+            {
+                *home = Home::clone(old);
+            }
+        }
+    }
+
+    /// Tries the pool's servers in turn, each at most once, until one answers.
+    async fn forward(
+        &self,
+        pool: PoolId,
+        request: &Request,
+        dictionary: &Dictionary,
+    ) -> Result<HomeReply, String> {
+        let pool = &self.pools[pool.0];
+        let endpoint = |member: usize| self.homes[member].endpoint(request.code);
+        let mut untried = pool.order(request, |member| endpoint(member).outstanding());
+        let mut pinned = self.affinity.home_of(request).and_then(|name| {
+            let position = untried
+                .iter()
+                .position(|&member| self.homes[member].name == name);
+            position.filter(|&position| endpoint(untried[position]).standing() != Standing::Dead)
+        });
+        let mut failures = Vec::new();
+        loop {
+            // A suspect server is the last resort, and a dead one is none.
+            let with_standing = |wanted| {
+                untried
+                    .iter()
+                    .position(|&member| endpoint(member).standing() == wanted)
+            };
+            let next = (pinned.take().or_else(|| with_standing(Standing::Alive)))
+                .or_else(|| with_standing(Standing::Zombie));
+            let Some(position) = next else {
+                failures.extend(
+                    untried
+                        .iter()
+                        .map(|&member| format!("{} is dead", self.homes[member].name)),
+                );
+                return Err(format!(
+                    "no server of pool {} answered: {}",
+                    pool.name,
+                    failures.join("; ")
+                ));
+            };
+            let home = &self.homes[untried.remove(position)];
+            match home.forward(request, dictionary).await {
+                Ok(reply) => {
+                    self.affinity.note(request, &reply);
+                    return Ok(reply);
+                }
+                Err(failure) => failures.push(format!("{} {failure}", home.name)),
+            }
+        }
+    }
+}
+
+impl Home {
+    fn new(settings: HomeSettings) -> Self {
+        let settings = Arc::new(settings);
+        let endpoint = |address| Arc::new(Endpoint::new(settings.clone(), address));
+        Self {
+            name: settings.name.as_str().into(),
+            auth: endpoint(&settings.auth_address),
+            acct: endpoint(&settings.acct_address),
+            coa: endpoint(&settings.coa_address),
+            settings: settings.clone(),
+        }
+    }
+
+    fn endpoint(&self, code: PacketCode) -> &Arc<Endpoint> {
+        match code {
+            PacketCode::ACCESS_REQUEST => &self.auth,
+            PacketCode::ACCOUNTING_REQUEST => &self.acct,
+            _ => &self.coa,
+        }
+    }
+
+    async fn forward(
+        &self,
+        request: &Request,
+        dictionary: &Dictionary,
+    ) -> Result<HomeReply, Failure> {
+        let endpoint = self.endpoint(request.code);
+        let address = endpoint.address().await?;
+        // On this machine itself, an address does not tell one peer from another.
+        let is_from_elsewhere = request.source.ip() != request.destination.ip();
+        if self.settings.loop_prevention && is_from_elsewhere && request.source.ip() == address.ip()
+        {
+            return Err(Failure::SentIt);
+        }
+        // Ours is what lets a later proxy count the hops. Nothing depends on its value.
+        let our_state = Pair::integer(known::PROXY_STATE, rand::random());
+        let delay = updated_delay(request);
+        let outgoing = request.lists.get(ListName::ProxyRequest).iter();
+        let outgoing = outgoing.filter(|pair| delay.is_none() || pair.id != known::ACCT_DELAY_TIME);
+        let outgoing = outgoing.chain(&delay).chain([&our_state]);
+        let answer = endpoint
+            .exchange(address, request.code, outgoing, dictionary)
+            .await?;
+
+        let packet = Packet::parse(&answer.bytes).map_err(|_| Failure::Silent)?;
+        let encoding = Encoding {
+            dictionary,
+            secret: &self.settings.secret,
+            vector: &answer.request_authenticator,
+        };
+        let mut attributes = PairList::new();
+        codec::decode(&packet, encoding, &mut attributes);
+        attributes.retain(|pair| *pair != our_state);
+        Ok(HomeReply {
+            home: self.name.clone(),
+            code: packet.code(),
+            attributes,
+        })
+    }
+}
+
+/// RFC 2866 section 5.2: the time that we have held a record counts towards its delay.
+fn updated_delay(request: &Request) -> Option<Pair> {
+    if request.code != PacketCode::ACCOUNTING_REQUEST {
+        return None;
+    }
+    let held = jiff::Timestamp::now()
+        .duration_since(request.time)
+        .as_secs();
+    let held = u32::try_from(held).ok().filter(|&held| held > 0)?;
+    let before = request
+        .lists
+        .get(ListName::ProxyRequest)
+        .integer(known::ACCT_DELAY_TIME);
+    Some(Pair::integer(
+        known::ACCT_DELAY_TIME,
+        before.unwrap_or(0).saturating_add(held),
+    ))
+}

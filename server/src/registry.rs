@@ -1,0 +1,8 @@
+use radgate_pipeline::ModuleType;
+
+/// Every type of module that a configuration can use.
+pub(crate) fn module_types() -> Vec<ModuleType> {
+    let mut types = vec![radgate_policy::POLICY];
+    types.extend_from_slice(radgate_standard::MODULE_TYPES);
+    types
+}

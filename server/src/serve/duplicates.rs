@@ -1,0 +1,222 @@
+//! RFC 5080 section 2.2.2: a retransmission never runs twice.
+
+use std::hash::BuildHasher;
+use std::time::{Duration, Instant};
+
+use foldhash::fast::RandomState;
+use parking_lot::Mutex;
+use radgate_radius::{Authenticator, Packet, PacketCode};
+
+use crate::recent::RecentMap;
+use crate::udp::Ends;
+
+/// Replies are kept for one to two of these.
+const PERIOD: Duration = Duration::from_secs(10);
+/// So that threads seldom wait for each other.
+const SHARDS: usize = 16;
+/// Twice this many entries at most; with short replies, some 100 MB.
+const CAPACITY: usize = 262_144;
+
+/// The recent requests of one socket: one entry for each source, code and identifier.
+pub(super) struct Duplicates {
+    shards: [Mutex<RecentMap<Slot, Entry>>; SHARDS],
+    hasher: RandomState,
+}
+
+/// Tells one request from every other.
+#[derive(Clone, Copy)]
+pub(super) struct Exchange {
+    slot: Slot,
+    authenticator: Authenticator,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Slot {
+    ends: Ends,
+    code: PacketCode,
+    identifier: u8,
+}
+
+#[derive(Default)]
+struct Entry {
+    authenticator: Authenticator,
+    state: State,
+    reply: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Free,
+    Working,
+    Finished,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Seen {
+    /// The request is now noted as being worked on.
+    Never,
+    StillWorking,
+    /// The earlier reply has been copied out. It is empty if there was none.
+    Finished,
+}
+
+impl Exchange {
+    pub(super) fn new(packet: &Packet, ends: Ends) -> Self {
+        let (code, identifier) = (packet.code(), packet.identifier());
+        Self {
+            slot: Slot {
+                ends,
+                code,
+                identifier,
+            },
+            authenticator: *packet.authenticator(),
+        }
+    }
+
+    pub(super) fn ends(&self) -> Ends {
+        self.slot.ends
+    }
+
+    pub(super) fn code(&self) -> PacketCode {
+        self.slot.code
+    }
+}
+
+impl Default for Duplicates {
+    fn default() -> Self {
+        let shard = || {
+            RecentMap::new(PERIOD, CAPACITY / SHARDS, |entry: &Entry| {
+                entry.state == State::Working
+            })
+        };
+        Self {
+            shards: std::array::from_fn(|_| Mutex::new(shard())),
+            hasher: RandomState::default(),
+        }
+    }
+}
+
+impl Duplicates {
+    pub(super) fn begin(
+        &self,
+        exchange: &Exchange,
+        now: Instant,
+        earlier_reply: &mut Vec<u8>,
+    ) -> Seen {
+        let mut shard = self.shard(exchange).lock();
+        let entry = shard.get_or_insert_with(exchange.slot, now, Entry::default);
+        match entry.state {
+            State::Working if entry.authenticator == exchange.authenticator => Seen::StillWorking,
+            State::Finished if entry.authenticator == exchange.authenticator => {
+                earlier_reply.clone_from(&entry.reply);
+                Seen::Finished
+            }
+            _ => {
+                entry.authenticator = exchange.authenticator;
+                entry.state = State::Working;
+                Seen::Never
+            }
+        }
+    }
+
+    /// Files the reply. Returns false if a newer request has taken the identifier, in which case
+    /// the client no longer wants it.
+    ///
+    /// With no reply, a login stays unanswered, since running it again could use up a one-time
+    /// code. Anything else is forgotten, so that the client's next try can succeed.
+    pub(super) fn finish(&self, exchange: &Exchange, reply: Option<&[u8]>, now: Instant) -> bool {
+        let mut shard = self.shard(exchange).lock();
+        let entry = shard.get_or_insert_with(exchange.slot, now, Entry::default);
+        if entry.authenticator != exchange.authenticator {
+            return false;
+        }
+        let is_final = reply.is_some() || exchange.code() == PacketCode::ACCESS_REQUEST;
+        entry.state = if is_final {
+            State::Finished
+        } else {
+            State::Free
+        };
+        entry.reply.clear();
+        entry.reply.extend_from_slice(reply.unwrap_or_default());
+        true
+    }
+
+    /// For a request that was turned away before it ran, and so may be tried again.
+    pub(super) fn forget(&self, exchange: &Exchange) {
+        if let Some(entry) = self.shard(exchange).lock().get_mut(&exchange.slot) {
+            entry.state = State::Free;
+        }
+    }
+
+    /// Frees the replies of a socket that has gone quiet.
+    pub(super) fn expire(&self, now: Instant) {
+        for shard in &self.shards {
+            shard.lock().expire(now);
+        }
+    }
+
+    fn shard(&self, exchange: &Exchange) -> &Mutex<RecentMap<Slot, Entry>> {
+        let Slot {
+            ends, identifier, ..
+        } = exchange.slot;
+        &self.shards[self.hasher.hash_one((ends.peer.port(), identifier)) as usize % SHARDS]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn exchange(code: PacketCode, authenticator: u8) -> Exchange {
+        let mut bytes = [authenticator; 20];
+        bytes[..4].copy_from_slice(&[code.0, 7, 0, 20]);
+        let (peer, local) = ("192.0.2.1:1024".parse().unwrap(), None);
+        Exchange::new(&Packet::parse(&bytes).unwrap(), Ends { peer, local })
+    }
+
+    #[test]
+    fn copies_are_dropped_then_answered_then_forgotten() {
+        let (cache, start, mut reply) = (Duplicates::default(), Instant::now(), Vec::new());
+        let login = exchange(PacketCode::ACCESS_REQUEST, 1);
+        assert_eq!(cache.begin(&login, start, &mut reply), Seen::Never);
+        let much_later = start + 10 * PERIOD;
+        assert_eq!(
+            cache.begin(&login, much_later, &mut reply),
+            Seen::StillWorking
+        );
+        assert!(cache.finish(&login, Some(b"accept"), much_later));
+        assert_eq!(
+            cache.begin(&login, much_later + PERIOD, &mut reply),
+            Seen::Finished
+        );
+        assert_eq!(reply, b"accept");
+        assert_eq!(
+            cache.begin(&login, much_later + 3 * PERIOD, &mut reply),
+            Seen::Never
+        );
+    }
+
+    #[test]
+    fn a_new_authenticator_is_a_new_request() {
+        let (cache, now) = (Duplicates::default(), Instant::now());
+        let [first, second] = [1, 2].map(|octet| exchange(PacketCode::ACCESS_REQUEST, octet));
+        cache.begin(&first, now, &mut Vec::new());
+        assert_eq!(cache.begin(&second, now, &mut Vec::new()), Seen::Never);
+        assert!(!cache.finish(&first, Some(b"stale"), now));
+        assert!(cache.finish(&second, Some(b"fresh"), now));
+    }
+
+    #[test]
+    fn only_accounting_runs_again_after_silence() {
+        for (code, expected) in [
+            (PacketCode::ACCESS_REQUEST, Seen::Finished),
+            (PacketCode::ACCOUNTING_REQUEST, Seen::Never),
+        ] {
+            let (cache, now, request) = (Duplicates::default(), Instant::now(), exchange(code, 1));
+            cache.begin(&request, now, &mut Vec::new());
+            cache.finish(&request, None, now);
+            assert_eq!(cache.begin(&request, now, &mut Vec::new()), expected);
+        }
+    }
+}

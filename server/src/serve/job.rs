@@ -1,0 +1,171 @@
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use radgate_pipeline::flow::{self, Reason, Verdict};
+use radgate_pipeline::{Request, SiteId};
+use radgate_radius::codec::{self, EncodeError, Encoding, PacketWriter};
+use radgate_radius::{PacketCode, Pair, known};
+
+use super::admission::Admitted;
+use super::{Discard, discard};
+use crate::config::{ClientId, Config};
+use crate::logging::{log_outcome, log_trace};
+
+/// One request with all that it needs, whichever thread ends up finishing it.
+pub(super) struct Job {
+    pub(super) config: Arc<Config>,
+    client: ClientId,
+    site: SiteId,
+    request_was_signed: bool,
+    request: Request,
+}
+
+/// Where and when a request came in.
+pub(super) struct Arrival {
+    pub(super) client: ClientId,
+    pub(super) site: SiteId,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+    pub(super) time: Timestamp,
+}
+
+/// What to do with the reply that has been written.
+pub(super) enum Delivery {
+    Now,
+    After(Duration),
+    Never,
+}
+
+impl Job {
+    pub(super) fn new(config: Arc<Config>) -> Box<Self> {
+        Box::new(Self {
+            config,
+            client: ClientId::default(),
+            site: SiteId::default(),
+            request_was_signed: false,
+            request: Request::default(),
+        })
+    }
+
+    /// Makes this the job of a new request, keeping its memory.
+    pub(super) fn load(&mut self, admitted: &Admitted, arrival: &Arrival, traced: bool) {
+        let (packet, client) = (admitted.packet(), self.config.clients.get(arrival.client));
+        self.client = arrival.client;
+        self.site = arrival.site;
+        self.request_was_signed = admitted.is_signed();
+        let request = &mut self.request;
+        request.clear();
+        request.code = packet.code();
+        request.identifier = packet.identifier();
+        request.authenticator = *packet.authenticator();
+        request.source = arrival.source;
+        request.destination = arrival.destination;
+        request.time = arrival.time;
+        request.client_name.clear();
+        request.client_name.push_str(&client.name);
+        let encoding = Encoding {
+            dictionary: &self.config.pipeline.dictionary,
+            secret: &client.secret,
+            vector: packet.request_vector(),
+        };
+        codec::decode(packet, encoding, &mut request.lists.request);
+        if packet.has_proxy_state() {
+            (request.proxy_states).extend(request.lists.request.all(known::PROXY_STATE).cloned());
+        }
+        if traced {
+            request.start_trace();
+        }
+    }
+
+    pub(super) async fn run(mut self: Box<Self>) -> (Box<Self>, Verdict) {
+        let config = &*self.config;
+        let verdict = flow::process(&config.pipeline, self.site, config, &mut self.request).await;
+        (self, verdict)
+    }
+
+    /// Writes the signed reply into `out`, and logs the outcome.
+    pub(super) fn conclude(&self, mut verdict: Verdict, out: &mut Vec<u8>) -> Delivery {
+        let (config, request) = (&*self.config, &self.request);
+        if let Some(code) = verdict.reply
+            && let Err(error) = self.write_reply(code, &request.lists.reply, out)
+        {
+            verdict = self.reply_without_attributes(code, &error, out);
+        }
+        log_trace(request, &verdict, &config.pipeline);
+        let is_login = request.code == PacketCode::ACCESS_REQUEST;
+        match verdict.reply {
+            None if !is_login => {
+                let reason = verdict.reason.display(&config.pipeline);
+                discard(
+                    Discard::Unanswered,
+                    request.source,
+                    &request.client_name,
+                    &reason,
+                );
+            }
+            Some(PacketCode::ACCESS_CHALLENGE) => {}
+            _ if is_login && config.settings.log_auth => {
+                log_outcome(request, &verdict, &config.pipeline)
+            }
+            _ => {}
+        }
+        let delay = config.settings.reject_delay;
+        match (verdict.reply, verdict.reason) {
+            (None, _) => Delivery::Never,
+            // A home server has made its own delay.
+            (_, Reason::Home(_)) => Delivery::Now,
+            (Some(PacketCode::ACCESS_REJECT), _) if !delay.is_zero() => Delivery::After(delay),
+            _ => Delivery::Now,
+        }
+    }
+
+    /// Answers Status-Server, which no module sees.
+    pub(super) fn answer_status(&self, code: PacketCode, out: &mut Vec<u8>) -> bool {
+        self.write_reply(code, &[], out).is_ok()
+    }
+
+    /// An accept must not go out with some of its restrictions missing, so it becomes a reject.
+    fn reply_without_attributes(
+        &self,
+        intended: PacketCode,
+        error: &EncodeError,
+        out: &mut Vec<u8>,
+    ) -> Verdict {
+        let code = match self.request.code {
+            PacketCode::ACCESS_REQUEST => PacketCode::ACCESS_REJECT,
+            _ => intended,
+        };
+        let cause = format!("the {intended} cannot be sent: {error}");
+        log::error!("client {}: {cause}", self.request.client_name);
+        Verdict::new(
+            self.write_reply(code, &[], out).ok().map(|()| code),
+            Reason::plain(cause),
+        )
+    }
+
+    fn write_reply(
+        &self,
+        code: PacketCode,
+        attributes: &[Pair],
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
+        let (request, secret) = (&self.request, &self.config.clients.get(self.client).secret);
+        let signed = match request.code {
+            PacketCode::ACCESS_REQUEST | PacketCode::STATUS_SERVER => true,
+            // Implementations disagree on how it would be computed, and no RFC asks for it.
+            PacketCode::ACCOUNTING_REQUEST => false,
+            _ => self.request_was_signed,
+        };
+        let encoding = Encoding {
+            dictionary: &self.config.pipeline.dictionary,
+            secret,
+            vector: &request.authenticator,
+        };
+        let mut writer = PacketWriter::new(code, request.identifier, signed, encoding, out);
+        writer.add(attributes.iter().chain(request.proxy_states.iter()))?;
+        writer.finish()?.sign(secret);
+        Ok(())
+    }
+}

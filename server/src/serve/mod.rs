@@ -1,0 +1,27 @@
+//! The running server: listeners, and a request's way from a socket to the pipeline and back.
+
+mod admission;
+mod discard;
+mod duplicates;
+mod job;
+mod listener;
+mod occupancy;
+mod supervisor;
+mod waiting;
+mod worker;
+
+use arc_swap::ArcSwap;
+
+pub(crate) use self::discard::{Discard, discard};
+use self::occupancy::Occupancy;
+pub(crate) use self::supervisor::Supervisor;
+use crate::config::Config;
+
+/// What every listener shares.
+struct Server {
+    config: ArcSwap<Config>,
+    /// Runs the requests that wait.
+    runtime: tokio::runtime::Handle,
+    occupancy: Occupancy,
+    traces_everything: bool,
+}

@@ -1,0 +1,45 @@
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use radgate_radius::PacketCode;
+
+/// How many requests are waiting. Each class has its own count, so that neither a pile of
+/// accounting nor a flood of wrong passwords can use up the room for logins.
+#[derive(Default)]
+pub(super) struct Occupancy([AtomicUsize; 3]);
+
+#[derive(Clone, Copy)]
+pub(super) enum Class {
+    Login,
+    Other,
+    DelayedReject,
+}
+
+impl Class {
+    pub(super) fn of(code: PacketCode) -> Self {
+        match code {
+            PacketCode::ACCESS_REQUEST => Self::Login,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl Occupancy {
+    pub(super) fn count(&self, class: Class) -> usize {
+        self.0[class as usize].load(Ordering::Relaxed)
+    }
+
+    pub(super) fn total(&self) -> usize {
+        self.0
+            .iter()
+            .map(|count| count.load(Ordering::Relaxed))
+            .sum()
+    }
+
+    pub(super) fn enter(&self, class: Class) {
+        self.0[class as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn leave(&self, class: Class) {
+        self.0[class as usize].fetch_sub(1, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,166 @@
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use radgate_pipeline::Services;
+use tokio::runtime::{self, Runtime};
+
+use super::listener::Staffed;
+use super::{Server, discard};
+use crate::config::{Config, Listen, Loaded};
+use crate::{logging, udp};
+
+/// Starts, reloads and stops the server.
+pub(crate) struct Supervisor {
+    server: Arc<Server>,
+    services: Services,
+    listeners: Vec<Staffed>,
+    runtime: Runtime,
+}
+
+impl Supervisor {
+    pub(crate) fn start(
+        config: Config,
+        services: Services,
+        traces_everything: bool,
+    ) -> Result<Self> {
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(config.settings.workers)
+            .thread_name("waiting")
+            .enable_all()
+            .build()?;
+        let config = Arc::new(config);
+        let server = Arc::new(Server {
+            config: ArcSwap::new(config.clone()),
+            runtime: runtime.handle().clone(),
+            occupancy: Default::default(),
+            traces_everything,
+        });
+        let mut supervisor = Self {
+            server,
+            services,
+            listeners: Vec::new(),
+            runtime,
+        };
+        supervisor.listeners = supervisor.bind_new_listeners(&config)?;
+        supervisor.staff_listeners(&config)?;
+        Ok(supervisor)
+    }
+
+    /// Whatever can fail comes before the swap, so a broken configuration changes nothing.
+    pub(crate) fn reload(&mut self, directory: &Path) {
+        let Loaded {
+            config,
+            diagnostics,
+        } = Config::load(directory, &self.services);
+        logging::diagnostics(&diagnostics);
+        let prepared = config
+            .context("the configuration has errors")
+            .and_then(|config| Ok((self.bind_new_listeners(&config)?, config)));
+        let (added, mut config) = match prepared {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                return log::error!("Reload failed, so the old configuration stays: {error:#}");
+            }
+        };
+        config.inherit(&self.server.config.load());
+        logging::set_format(config.settings.log_format);
+        let config = Arc::new(config);
+        self.server.config.store(config.clone());
+        self.listeners.extend(added);
+        match self.staff_listeners(&config) {
+            Ok(()) => log::info!("Reloaded the configuration"),
+            Err(error) => log::error!("Reloaded the configuration, but {error:#}"),
+        }
+    }
+
+    /// Takes no new requests, and waits for the open ones.
+    pub(crate) fn stop(mut self) {
+        log::info!("Stopping");
+        self.listeners
+            .iter()
+            .for_each(|listener| listener.dismiss_from(0));
+        self.listeners.iter_mut().for_each(Staffed::join_dismissed);
+        let settings = &self.server.config.load().settings;
+        let deadline = Instant::now() + settings.max_request_time + settings.reject_delay;
+        while self.server.occupancy.total() > 0 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        for (reason, total) in discard::totals().filter(|(_, total)| *total > 0) {
+            log::info!(reason, total; "Discarded since the start");
+        }
+        self.runtime.shutdown_background();
+    }
+
+    fn bind_new_listeners(&self, config: &Config) -> Result<Vec<Staffed>> {
+        let is_bound = |listen: &&Listen| {
+            self.listeners
+                .iter()
+                .any(|old| old.listener.binding == listen.binding)
+        };
+        let retiring: Vec<_> = (self.listeners.iter().map(|old| &old.listener))
+            .filter(|old| {
+                config
+                    .listeners
+                    .iter()
+                    .all(|listen| listen.binding != old.binding)
+            })
+            .collect();
+        let mut added = Vec::new();
+        for listen in config.listeners.iter().filter(|listen| !is_bound(listen)) {
+            let address = listen.binding.address;
+            let on_same_port = retiring
+                .iter()
+                .filter(|old| old.binding.address.port() == address.port());
+            let displaced: Vec<_> = on_same_port.map(|old| &old.socket).collect();
+            let socket = udp::bind(listen.binding, &displaced).map_err(|error| {
+                let hint = match error.kind() {
+                    std::io::ErrorKind::AddrInUse => "; is another RADIUS server running?",
+                    _ => "",
+                };
+                anyhow::anyhow!(
+                    "{}: cannot listen on {address}: {error}{hint}",
+                    listen.place
+                )
+            })?;
+            log::info!(
+                "Listening for {} on {}",
+                listen.service.name(),
+                socket.local_addr()?
+            );
+            added.push(Staffed::new(self.server.clone(), listen.binding, socket));
+        }
+        Ok(added)
+    }
+
+    /// Gives each listener its threads, and retires those that `config` no longer has.
+    fn staff_listeners(&mut self, config: &Config) -> Result<()> {
+        let wanted = |staffed: &Staffed| {
+            config
+                .listeners
+                .iter()
+                .find(|listen| listen.binding == staffed.listener.binding)
+        };
+        for staffed in &mut self.listeners {
+            match wanted(staffed) {
+                Some(listen) => staffed
+                    .staff(listen, config.settings.workers)
+                    .context("cannot start a thread")?,
+                None => staffed.dismiss_from(0),
+            }
+        }
+        for mut retired in self
+            .listeners
+            .extract_if(.., |staffed| wanted(staffed).is_none())
+        {
+            retired.join_dismissed();
+            log::info!(
+                "No longer listening on {}",
+                retired.listener.binding.address
+            );
+        }
+        Ok(())
+    }
+}
