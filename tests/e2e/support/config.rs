@@ -1,0 +1,154 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+use toml::{Table, Value};
+
+use super::{Finished, Port, Server, assert_contains, radgate, run};
+
+/// The secret of the client `nas`, which is 127.0.0.1.
+pub(crate) const SECRET: &str = "secret-of-the-test-nas";
+/// The user whom every configuration knows, unless a test writes the `users` file itself.
+pub(crate) const ALICE: &str = "alice Cleartext-Password := \"wonderland\"\n";
+/// Settings under which the client `nas` need not sign anything.
+pub(crate) const LENIENT: &str =
+    "clients.nas = { require_message_authenticator = false, limit_proxy_state = false }";
+
+/// A scratch configuration directory. It starts with an auth and an acct listener, one client, no
+/// reject delay, and PAP and CHAP against the `users` file.
+pub(crate) struct Config {
+    directory: TempDir,
+    pub(crate) auth: Port,
+    pub(crate) acct: Port,
+}
+
+impl Config {
+    pub(crate) fn new() -> Self {
+        let config = Self::empty();
+        let (auth, acct) = (config.auth.address(), config.acct.address());
+        let settings = format!(
+            r#"
+            server.reject_delay = "0s"
+            listen = [{{ type = "auth", address = "{auth}" }}, {{ type = "acct", address = "{acct}" }}]
+            clients.nas = {{ address = "127.0.0.1/32", secret = "{SECRET}" }}
+            sections.authorize = ["suffix", "files", "chap", "pap"]
+            sections.authenticate = ["pap", "chap"]
+            sections.preacct = ["suffix"]
+            modules.files.filename = "users"
+            "#
+        );
+        config.file("radiusd.toml", settings).users("")
+    }
+
+    /// Two ports and a directory with nothing in it.
+    pub(crate) fn empty() -> Self {
+        Self {
+            directory: TempDir::with_prefix("radgate-test-").unwrap(),
+            auth: Port::reserve(),
+            acct: Port::reserve(),
+        }
+    }
+
+    /// The builder's form of [`Self::merge`].
+    #[track_caller]
+    pub(crate) fn toml(self, settings: impl AsRef<str>) -> Self {
+        self.merge(settings);
+        self
+    }
+
+    /// The builder's form of [`Self::write`].
+    pub(crate) fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        self.write(name, content);
+        self
+    }
+
+    /// Writes a `users` file of alice and then these entries.
+    pub(crate) fn users(self, entries: impl AsRef<str>) -> Self {
+        self.file("users", format!("{ALICE}{}\n", entries.as_ref()))
+    }
+
+    /// Writes `policy.txt` and defines the module `policy`. The test lists it in its sections.
+    pub(crate) fn policy(self, text: impl AsRef<[u8]>) -> Self {
+        self.file("policy.txt", text)
+            .toml("modules.policy.filename = 'policy.txt'")
+    }
+
+    /// Lays settings over `radiusd.toml`: tables are merged, and all else is replaced.
+    #[track_caller]
+    pub(crate) fn merge(&self, settings: impl AsRef<str>) {
+        let mut merged: Table = self.read("radiusd.toml").parse().unwrap();
+        merge_tables(&mut merged, settings.as_ref().parse().unwrap());
+        self.write("radiusd.toml", merged.to_string());
+    }
+
+    /// Replaces a file in one step, so that a reload never sees half of it.
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        let (draft, path) = (self.path(".draft"), self.path(name));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&draft, content).unwrap();
+        fs::rename(draft, path).unwrap();
+    }
+
+    #[track_caller]
+    pub(crate) fn read(&self, name: &str) -> String {
+        match fs::read(self.path(name)) {
+            Ok(content) => String::from_utf8_lossy(&content).into_owned(),
+            Err(error) => panic!("cannot read {name}: {error}"),
+        }
+    }
+
+    pub(crate) fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.directory().join(name)
+    }
+
+    /// `radgate SUBCOMMAND -d DIR`, for [`run`] or [`Self::start_with`].
+    pub(crate) fn command(&self, subcommand: &str) -> Command {
+        let mut command = radgate(&[subcommand, "-d"]);
+        command.arg(self.directory());
+        command
+    }
+
+    pub(crate) fn check(&self) -> Finished {
+        run(&mut self.command("check"), "")
+    }
+
+    /// `check` must exit with 1 and print all of `parts`.
+    #[track_caller]
+    pub(crate) fn assert_refused(&self, parts: &[&str]) {
+        let Finished { code, output } = self.check();
+        assert_eq!(code, Some(1), "{output}");
+        for part in parts {
+            assert_contains(&output, part);
+        }
+    }
+
+    /// Serves this directory, and returns when the server is ready.
+    #[track_caller]
+    pub(crate) fn start(self) -> Server {
+        self.start_with(|_| {})
+    }
+
+    /// `adjust` may add arguments or environment variables.
+    #[track_caller]
+    pub(crate) fn start_with(self, adjust: impl FnOnce(&mut Command)) -> Server {
+        let mut command = self.command("serve");
+        adjust(&mut command);
+        Server::start(self, command)
+    }
+}
+
+fn merge_tables(base: &mut Table, overlay: Table) {
+    for (key, value) in overlay {
+        match (base.get_mut(&key), value) {
+            (Some(Value::Table(old)), Value::Table(new)) => merge_tables(old, new),
+            (_, value) => {
+                base.insert(key, value);
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What the tests share. `use crate::support::*` brings in all of it.
+//!
+//! ```ignore
+//! let server = Config::new().users("bob Cleartext-Password := pw").start();
+//! let nas = server.nas();
+//! nas.expect(&nas.pap("bob", "pw", &[]), ACCEPT);
+//! server.wait_for_log("user=bob");
+//! ```
+
+#![allow(dead_code, unused_imports, reason = "the topics are still to come")]
+
+mod config;
+mod freeradius;
+mod home;
+mod namespace;
+mod nas;
+mod packet;
+mod port;
+mod process;
+mod radclient;
+mod server;
+
+pub(crate) use self::{
+    config::*, freeradius::*, home::*, namespace::*, nas::*, packet::*, port::*, process::*,
+    radclient::*, server::*,
+};
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// How long something that must happen may take. Only a failing test waits this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls until `condition` holds, and tells whether it did in time.
+pub(crate) fn eventually(mut condition: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        if Instant::now() > deadline {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    true
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    assert!(eventually(condition), "gave up waiting until {what}");
+}
+
+#[track_caller]
+pub(crate) fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}
+
+/// A path from the root of the repository.
+pub(crate) fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
