@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_radius::{Attribute, Dictionary};
 
-use crate::ModuleId;
 use crate::expansion::Template;
-use crate::text::{Diagnostic, Loader, Location, Table};
+use crate::text::{Diagnostic, Loader, Location, Setting, Table};
+use crate::{ModuleId, SiteId};
 
 /// What a module needs to compile its configuration.
 pub struct Build<'a> {
@@ -18,6 +18,7 @@ pub struct Build<'a> {
     pub instances: &'a Instances,
     pub services: &'a Services,
     pub state_dir: &'a Path,
+    pub(crate) site_names: &'a [&'a str],
     pub(crate) queries: Cell<u32>,
 }
 
@@ -50,17 +51,26 @@ impl Build<'_> {
 
     /// Compiles a setting that may hold expansions, but no module queries.
     pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
-        let (text, location) = match table.get(key) {
-            Some(setting) => (setting.string()?, setting.location()),
-            None => (default, table.location()),
-        };
-        let template = Template::compile(text.as_bytes(), &location, self)?;
+        match table.get(key) {
+            Some(setting) => self.template_of(setting),
+            None => Template::compile(default.as_bytes(), &table.location(), self),
+        }
+    }
+
+    pub fn template_of(&self, setting: Setting) -> Option<Template> {
+        let location = setting.location();
+        let template = Template::compile(setting.string()?.as_bytes(), &location, self)?;
         if template.has_queries() {
             self.loader
                 .error(&location, "a module can be queried only from a policy");
             return None;
         }
         Some(template)
+    }
+
+    /// The site that a setting names. One that does not exist is reported.
+    pub fn site(&self, name: Setting) -> Option<SiteId> {
+        crate::pipeline::find_site(self.site_names, name)
     }
 
     /// Looks a module instance up, and reports at `location` if there is none.

@@ -21,7 +21,7 @@ pub mod trace;
 pub use build::{Build, Instances, Services};
 pub use code::Code;
 pub use lists::{ListName, Lists};
-pub use module::{BoxFuture, Context, Module, ModuleId, Outcome};
+pub use module::{BoxFuture, Context, Host, Module, ModuleId, Outcome};
 pub use pipeline::{Instance, ModuleType, Pipeline, PipelineSettings};
 pub use realm::{PoolId, Realm, Realms};
 pub use reference::{Reference, Scope};

@@ -1,12 +1,14 @@
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{self, Poll};
 
 use radgate_radius::Dictionary;
 
 use crate::expansion::Piece;
+use crate::flow::Network;
 use crate::text::Location;
 use crate::trace::Step;
-use crate::{Code, Pipeline, Request, Scope, Section};
+use crate::{Code, Pipeline, Request, Scope, Section, SiteId};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -31,6 +33,10 @@ pub trait Module: Send + Sync {
         Vec::new()
     }
 
+    /// Called inside the runtime when the configuration goes live, and never by `check`. It is for
+    /// work that no request starts, and must not block.
+    fn start(&self, _host: &Arc<dyn Host>) {}
+
     /// Answers `%{INSTANCE:query}`, for a type that has [`crate::ModuleType::answers_queries`].
     /// Substituted pieces are users' text, which the module must keep from being read as syntax.
     fn answer(&self, _query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
@@ -53,7 +59,14 @@ pub struct ModuleId(pub(crate) usize);
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub pipeline: &'a Pipeline,
+    pub network: &'a dyn Network,
+    pub site: SiteId,
     pub section: Section,
+}
+
+/// A live configuration, for a module that runs requests of its own. Keep it only as a `Weak`.
+pub trait Host: Network + Send {
+    fn pipeline(&self) -> &Pipeline;
 }
 
 impl<'a> Outcome<'a> {

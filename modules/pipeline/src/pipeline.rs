@@ -17,7 +17,7 @@ const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
 
 /// Everything that decides a request, compiled and immutable.
 pub struct Pipeline {
-    pub dictionary: Dictionary,
+    pub dictionary: Arc<Dictionary>,
     pub realms: Realms,
     pub max_proxy_hops: usize,
     instances: Vec<Instance>,
@@ -101,12 +101,14 @@ impl Pipeline {
             }
         }
         let dictionary = settings.dictionary.finish();
+        let site_names = site_names(root);
         let build = Build {
             loader: root.loader(),
             dictionary: &dictionary,
             instances: &instances,
             services: settings.services,
             state_dir: &settings.state_dir,
+            site_names: &site_names,
             queries: Cell::new(0),
         };
 
@@ -133,7 +135,7 @@ impl Pipeline {
             .map(|index| Entry::module(ModuleId(index)))
             .collect();
         Some(Self {
-            dictionary,
+            dictionary: Arc::new(dictionary),
             realms: settings.realms,
             max_proxy_hops: settings.max_proxy_hops,
             instances,
@@ -144,14 +146,18 @@ impl Pipeline {
 
     /// The site that a `site = "NAME"` setting names. `root` is the top-level table.
     pub fn site_named(root: &Table, setting: Setting) -> Option<SiteId> {
-        let name = setting.string()?;
-        let sites = root.table("sites");
-        let names: Vec<_> = sites.entries().map(Setting::key).collect();
-        let index = names.iter().position(|known| *known == name);
-        if index.is_none() {
-            setting.unknown("site", names);
-        }
-        Some(SiteId(index? + 1))
+        find_site(&site_names(root), setting)
+    }
+
+    pub fn find_site(&self, name: &str) -> Option<SiteId> {
+        self.sites
+            .iter()
+            .rposition(|site| *site.name == *name)
+            .map(SiteId)
+    }
+
+    pub fn instances(&self) -> &[Instance] {
+        &self.instances
     }
 
     #[inline]
@@ -176,6 +182,20 @@ impl Declaration<'_> {
             named_auth_type: auth_type.value_of(self.name).map(|number| number as u32),
         })
     }
+}
+
+/// The names under `[sites]`. Each has the id after its position, as `[sections]` comes first.
+fn site_names<'a>(root: &Table<'a>) -> Vec<&'a str> {
+    root.table("sites").entries().map(Setting::key).collect()
+}
+
+pub(crate) fn find_site(names: &[&str], setting: Setting) -> Option<SiteId> {
+    let name = setting.string()?;
+    let index = names.iter().position(|known| *known == name);
+    if index.is_none() {
+        setting.unknown("site", names.iter().copied());
+    }
+    Some(SiteId(index? + 1))
 }
 
 /// The instances under `[modules]`, then the default ones that those have not replaced.

@@ -34,6 +34,8 @@ pub struct Request {
     pub remark: Option<Remark>,
     /// The rule that last set Auth-Type or Response-Packet-Type.
     pub steered_at: Option<Place>,
+    /// It comes out of a spool, and so must not go into one.
+    pub is_redelivery: bool,
     pub trace: Option<Box<Trace>>,
     pub(crate) answers: Answers,
 }
@@ -63,6 +65,7 @@ impl Default for Request {
             captures: Captures::default(),
             remark: None,
             steered_at: None,
+            is_redelivery: false,
             trace: None,
             answers: Answers::default(),
         }

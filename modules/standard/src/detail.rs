@@ -1,9 +1,7 @@
 use std::sync::Arc;
 
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
-};
+use radgate_pipeline::{Build, Context, ListName, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::text::Append;
 use radgate_radius::value::local_zone;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, known};
@@ -43,16 +41,9 @@ impl Module for Detail {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let path = self.file_name.path(context.scope(request));
         let record = self.record(context.section, context.dictionary(), request);
-        let stored = self.appender.append(path, self.format, record);
-        Outcome::wait(async move {
-            match stored.await {
-                Ok(()) => Code::Ok,
-                Err(cause) => {
-                    request.remark(cause);
-                    Code::Fail
-                }
-            }
-        })
+        self.appender
+            .append(path, self.format, record)
+            .outcome(request)
     }
 }
 

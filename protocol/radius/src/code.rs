@@ -55,6 +55,11 @@ impl PacketCode {
         matches!(self, Self::ACCESS_REQUEST | Self::STATUS_SERVER)
     }
 
+    /// CoA-Request and Disconnect-Request (RFC 5176).
+    pub fn changes_authorization(self) -> bool {
+        matches!(self, Self::COA_REQUEST | Self::DISCONNECT_REQUEST)
+    }
+
     /// Whether a reply with this code may answer `request`.
     pub fn answers(self, request: Self) -> bool {
         match request {

@@ -6,6 +6,8 @@ pub(crate) const VENDOR_SPECIFIC: u8 = 26;
 /// The deepest TLV nesting that an id can hold. WiMAX, the deepest in use, has four levels.
 pub(crate) const MAX_TLV_DEPTH: usize = 5;
 
+pub(crate) const STORED_ID_LENGTH: usize = 15;
+
 /// Where an attribute sits on the wire.
 ///
 /// An id is made of wire numbers, not of dictionary positions, so it means the same after a reload
@@ -136,6 +138,41 @@ impl AttributeId {
     pub fn as_well_formed(mut self) -> Self {
         self.malformed = false;
         self
+    }
+}
+
+impl AttributeId {
+    pub(crate) fn to_stored(self) -> [u8; STORED_ID_LENGTH] {
+        let mut stored = [0; STORED_ID_LENGTH];
+        stored[0] = self.carrier;
+        stored[1..5].copy_from_slice(&self.vendor.to_be_bytes());
+        stored[5..9].copy_from_slice(&self.number.to_be_bytes());
+        stored[9..14].copy_from_slice(&self.children);
+        stored[14] = u8::from(self.malformed);
+        stored
+    }
+
+    pub(crate) fn from_stored(stored: [u8; STORED_ID_LENGTH]) -> Self {
+        let [
+            carrier,
+            v0,
+            v1,
+            v2,
+            v3,
+            n0,
+            n1,
+            n2,
+            n3,
+            children @ ..,
+            malformed,
+        ] = stored;
+        Self {
+            number: u32::from_be_bytes([n0, n1, n2, n3]),
+            vendor: u32::from_be_bytes([v0, v1, v2, v3]),
+            carrier,
+            children,
+            malformed: malformed != 0,
+        }
     }
 }
 

@@ -35,6 +35,12 @@ known_attributes! {
     ACCT_STATUS_TYPE = "Acct-Status-Type", standard(40);
     ACCT_DELAY_TIME = "Acct-Delay-Time", standard(41);
     ACCT_SESSION_ID = "Acct-Session-Id", standard(44);
+    ACCT_INPUT_OCTETS = "Acct-Input-Octets", standard(42);
+    ACCT_OUTPUT_OCTETS = "Acct-Output-Octets", standard(43);
+    ACCT_INPUT_GIGAWORDS = "Acct-Input-Gigawords", standard(52);
+    ACCT_OUTPUT_GIGAWORDS = "Acct-Output-Gigawords", standard(53);
+    ACCT_INPUT_OCTETS64 = "Acct-Input-Octets64", standard(1148);
+    ACCT_OUTPUT_OCTETS64 = "Acct-Output-Octets64", standard(1149);
     EVENT_TIMESTAMP = "Event-Timestamp", standard(55);
     CHAP_CHALLENGE = "CHAP-Challenge", standard(60);
     CONNECT_INFO = "Connect-Info", standard(77);

@@ -12,6 +12,7 @@ mod packet;
 mod pair;
 mod secret;
 mod spelling;
+mod stored;
 pub mod text;
 pub mod value;
 
@@ -20,7 +21,8 @@ pub use code::PacketCode;
 pub use dictionary::Dictionary;
 pub use id::AttributeId;
 pub use packet::{
-    Authenticator, HEADER_LENGTH, MAX_PACKET_LENGTH, Malformed, Packet, RawAttributes, Signature,
+    Authenticator, HEADER_LENGTH, MAX_PACKET_LENGTH, Malformed, Packet, REPLAY_WINDOW_SECONDS,
+    RawAttributes, Signature,
 };
 pub use pair::{Octets, Pair, PairList};
 pub use secret::{SharedSecret, md5, same_octets};

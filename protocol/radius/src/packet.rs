@@ -4,8 +4,12 @@ pub const HEADER_LENGTH: usize = 20;
 /// RFC 2865 section 3.
 pub const MAX_PACKET_LENGTH: usize = 4096;
 
+/// RFC 5176 section 6.3: how far the Event-Timestamp of a CoA or Disconnect may be from our clock.
+pub const REPLAY_WINDOW_SECONDS: u64 = 300;
+
 pub(crate) const MESSAGE_AUTHENTICATOR: u8 = 80;
 const PROXY_STATE: u8 = 33;
+const EVENT_TIMESTAMP: u8 = 55;
 const EAP_MESSAGE: u8 = 79;
 
 pub type Authenticator = [u8; 16];
@@ -119,6 +123,17 @@ impl<'a> Packet<'a> {
             true => self.authenticator(),
             false => &[0; 16],
         }
+    }
+
+    /// Whether its Event-Timestamp, if it has one, is within the replay window of `unix_time`.
+    pub fn is_current(&self, unix_time: i64) -> bool {
+        let mut stamps = self
+            .attributes()
+            .filter(|(kind, _)| *kind == EVENT_TIMESTAMP);
+        stamps.all(|(_, value)| {
+            let seconds = value.try_into().map(u32::from_be_bytes);
+            seconds.is_ok_and(|seconds| unix_time.abs_diff(seconds.into()) <= REPLAY_WINDOW_SECONDS)
+        })
     }
 
     /// Each attribute's type octet and value.

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
 
+use super::homes::{DEFAULT_COA_PORT, parse_ip_address};
 use super::{Listen, Settings, secrets};
 
 /// The `[clients]` tables. The longest matching prefix wins.
@@ -26,6 +27,10 @@ pub(crate) struct Client {
     pub(crate) secret: SharedSecret,
     pub(crate) require_message_authenticator: Switch,
     pub(crate) limit_proxy_state: Switch,
+    /// Where the NAS takes CoA and Disconnect requests.
+    pub(crate) coa_port: u16,
+    /// The address to send them from.
+    pub(crate) coa_source: Option<IpAddr>,
     pub(crate) learned: Arc<Learned>,
 }
 
@@ -118,6 +123,12 @@ impl Clients {
         &self.all[id.0]
     }
 
+    pub(crate) fn named(&self, name: &[u8]) -> Option<&Client> {
+        self.all
+            .iter()
+            .find(|client| client.name.as_bytes() == name)
+    }
+
     pub(super) fn inherit(&mut self, previous: &Self) {
         for client in &mut self.all {
             let old = previous
@@ -143,6 +154,8 @@ impl Client {
             settings.require_message_authenticator,
         );
         let limit = Switch::load(&table, "limit_proxy_state", settings.limit_proxy_state);
+        let coa_port = table.integer("coa_port", 1..=65_535, DEFAULT_COA_PORT.into()) as u16;
+        let coa_source = table.get("coa_source").and_then(parse_ip_address);
         for tag in table.list("tags") {
             tag.string();
         }
@@ -153,6 +166,8 @@ impl Client {
             secret: secret?,
             require_message_authenticator: require,
             limit_proxy_state: limit,
+            coa_port,
+            coa_source,
             learned: Arc::default(),
         })
     }

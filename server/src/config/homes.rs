@@ -12,7 +12,7 @@ use crate::proxy::{Balancing, HealthSettings, Homes, Pool};
 
 const DEFAULT_AUTH_PORT: u16 = 1812;
 /// RFC 5176 section 2.3.
-const DEFAULT_COA_PORT: u16 = 3799;
+pub(super) const DEFAULT_COA_PORT: u16 = 3799;
 
 /// One `[home_servers.NAME]` table.
 #[derive(Clone, PartialEq)]
@@ -160,7 +160,7 @@ impl HomeSettings {
     }
 }
 
-fn parse_ip_address(setting: Setting) -> Option<IpAddr> {
+pub(super) fn parse_ip_address(setting: Setting) -> Option<IpAddr> {
     let address = setting.string()?.trim().parse().ok();
     if address.is_none() {
         setting.error(format!(

@@ -25,12 +25,14 @@ pub(crate) enum Service {
     Auth,
     Acct,
     AuthAndAcct,
+    Coa,
 }
 
-const SERVICES: [(&str, Service); 3] = [
+const SERVICES: [(&str, Service); 4] = [
     ("auth", Service::Auth),
     ("acct", Service::Acct),
     ("auth+acct", Service::AuthAndAcct),
+    ("coa", Service::Coa),
 ];
 
 impl Listen {
@@ -116,6 +118,7 @@ impl Service {
             PacketCode::STATUS_SERVER => true,
             PacketCode::ACCESS_REQUEST => matches!(self, Self::Auth | Self::AuthAndAcct),
             PacketCode::ACCOUNTING_REQUEST => matches!(self, Self::Acct | Self::AuthAndAcct),
+            PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => self == Self::Coa,
             _ => false,
         }
     }
@@ -124,6 +127,7 @@ impl Service {
     pub(crate) fn status_reply(self) -> PacketCode {
         match self {
             Self::Acct => PacketCode::ACCOUNTING_RESPONSE,
+            Self::Coa => PacketCode::COA_ACK,
             _ => PacketCode::ACCESS_ACCEPT,
         }
     }

@@ -1,6 +1,6 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -11,7 +11,8 @@ use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 
-use super::endpoint::{Answer, Endpoint};
+use super::endpoint::Endpoint;
+use crate::client::{self, Outgoing};
 use crate::serve::{Discard, discard};
 use crate::udp::RECEIVE_BUFFER_BYTES;
 
@@ -35,30 +36,23 @@ struct Slots {
 struct Expected {
     code: PacketCode,
     authenticator: Authenticator,
-    waiter: oneshot::Sender<Answer>,
+    waiter: oneshot::Sender<Vec<u8>>,
 }
 
 /// One identifier, until this is dropped.
 pub(super) struct Claim {
     channel: Arc<Channel>,
     identifier: u8,
-    answer: Option<oneshot::Receiver<Answer>>,
+    answer: Option<oneshot::Receiver<Vec<u8>>>,
     outstanding: Arc<AtomicUsize>,
 }
 
 impl Channel {
     pub(super) fn open(peer: SocketAddr, endpoint: &Arc<Endpoint>) -> io::Result<Arc<Self>> {
-        let any: IpAddr = match peer {
-            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        let socket =
-            std::net::UdpSocket::bind((endpoint.settings.source_address.unwrap_or(any), 0))?;
-        socket.connect(peer)?;
-        socket.set_nonblocking(true)?;
+        let socket = client::connect(peer, endpoint.settings.source_address)?;
         SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
         let channel = Arc::new(Self {
-            socket: UdpSocket::from_std(socket)?,
+            socket,
             peer,
             slots: Mutex::new(Slots {
                 free: (0..=u8::MAX).collect(),
@@ -134,10 +128,7 @@ impl Channel {
         }
         if let Some(expected) = expected {
             // The request may have passed its deadline just now.
-            let _ = expected.waiter.send(Answer {
-                bytes: reply.bytes().to_vec(),
-                request_authenticator: expected.authenticator,
-            });
+            let _ = expected.waiter.send(reply.bytes().to_vec());
         }
     }
 }
@@ -147,20 +138,18 @@ impl Claim {
         self.identifier
     }
 
-    /// `request` is the packet as it will be sent.
-    pub(super) fn expect_reply_to(&mut self, request: &[u8]) {
+    pub(super) fn expect_reply_to(&mut self, request: &Outgoing) {
         let (waiter, answer) = oneshot::channel();
-        let mut authenticator = [0; 16];
-        authenticator.copy_from_slice(&request[4..20]);
         self.answer = Some(answer);
         self.channel.slots.lock().expected[usize::from(self.identifier)] = Some(Expected {
-            code: PacketCode(request[0]),
-            authenticator,
+            code: request.code(),
+            authenticator: request.authenticator(),
             waiter,
         });
     }
 
-    pub(super) fn send(&self, packet: &[u8]) -> io::Result<()> {
+    pub(super) fn send(&self, packet: &Outgoing) -> io::Result<()> {
+        let packet = packet.bytes();
         let socket = SockRef::from(&self.channel.socket);
         // The first error may only be the ICMP answer to an earlier packet.
         match socket.send(packet).or_else(|_| socket.send(packet)) {
@@ -177,7 +166,7 @@ impl Claim {
         }
     }
 
-    pub(super) async fn reply_by(&mut self, deadline: Instant) -> Option<Answer> {
+    pub(super) async fn reply_by(&mut self, deadline: Instant) -> Option<Vec<u8>> {
         let answer = tokio::time::timeout_at(deadline.into(), self.answer.as_mut()?)
             .await
             .ok()?;

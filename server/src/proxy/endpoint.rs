@@ -5,14 +5,15 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use radgate_radius::codec::{EncodeError, Encoding, PacketWriter};
-use radgate_radius::{Authenticator, Dictionary, Packet, PacketCode, Pair, Signature, known};
+use radgate_radius::codec::EncodeError;
+use radgate_radius::{Authenticator, Dictionary, Packet, PacketCode, Pair, PairList, known};
 use tokio::sync::Notify;
 
 use super::channel::{Channel, Claim};
 use super::health::{Duty, Health, Standing};
 use super::monitor;
 use super::resolver::Resolver;
+use crate::client::{Outgoing, verify_reply};
 use crate::config::{HomeSettings, HostAndPort};
 use crate::serve::Discard;
 
@@ -35,12 +36,6 @@ pub(super) struct Endpoint {
 struct Watched {
     health: Health,
     has_monitor: bool,
-}
-
-/// A reply that has been verified.
-pub(super) struct Answer {
-    pub(super) bytes: Vec<u8>,
-    pub(super) request_authenticator: Authenticator,
 }
 
 /// Each reads on from the server's name.
@@ -99,7 +94,7 @@ impl Endpoint {
         code: PacketCode,
         attributes: impl Iterator<Item = &'p Pair>,
         dictionary: &Dictionary,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<(PacketCode, PairList), Failure> {
         if self.outstanding() >= self.settings.max_outstanding {
             return Err(Failure::Busy);
         }
@@ -114,7 +109,11 @@ impl Endpoint {
             pause *= 2;
             if let Some(answer) = claim.reply_by(sent + waited).await {
                 self.update_health(|health| health.replied(Instant::now()));
-                return Ok(answer);
+                let reply = Packet::parse(&answer).map_err(|_| Failure::Silent)?;
+                return Ok((
+                    reply.code(),
+                    packet.decode_reply(&reply, &self.settings.secret, dictionary),
+                ));
             }
         }
         self.update_health(|health| health.timed_out(sent, Instant::now()));
@@ -147,24 +146,15 @@ impl Endpoint {
         code: PacketCode,
         attributes: impl Iterator<Item = &'p Pair>,
         dictionary: &Dictionary,
-    ) -> Result<(Claim, Vec<u8>), Failure> {
+    ) -> Result<(Claim, Outgoing), Failure> {
         let mut claim = self.claim_identifier(address)?;
-        let secret = &self.settings.secret;
-        let vector = &if code.has_random_authenticator() {
-            rand::random()
-        } else {
-            [0; 16]
-        };
-        let encoding = Encoding {
+        let packet = Outgoing::new(
+            code,
+            claim.identifier(),
+            attributes,
+            &self.settings.secret,
             dictionary,
-            secret,
-            vector,
-        };
-        let mut packet = Vec::with_capacity(256);
-        let signed = code != PacketCode::ACCOUNTING_REQUEST;
-        let mut writer = PacketWriter::new(code, claim.identifier(), signed, encoding, &mut packet);
-        writer.add(attributes)?;
-        writer.finish()?.sign(secret);
+        )?;
         claim.expect_reply_to(&packet);
         Ok((claim, packet))
     }
@@ -196,27 +186,12 @@ impl Endpoint {
         request: PacketCode,
         vector: &Authenticator,
     ) -> Result<(), Discard> {
-        let secret = &self.settings.secret;
-        if !reply.authenticator_matches(secret, vector) {
-            return Err(Discard::WrongAuthenticator);
+        let signed = verify_reply(reply, request, vector, &self.settings.secret)?;
+        let is_judged = request == PacketCode::ACCESS_REQUEST && !reply.has_eap_message();
+        if is_judged && self.requires_signature(signed) && !signed {
+            return Err(Discard::SignatureRequired);
         }
-        if !reply.code().answers(request) {
-            return Err(Discard::UnexpectedReply);
-        }
-        let mut signature = reply.signature(secret, vector);
-        if signature == Signature::Wrong && request == PacketCode::ACCOUNTING_REQUEST {
-            // No RFC defines it here, and FreeRADIUS computes it over zeros.
-            signature = reply.signature(secret, &[0; 16]);
-        }
-        let signed = signature == Signature::Valid;
-        match signature {
-            Signature::Wrong => Err(Discard::WrongSignature),
-            _ if request != PacketCode::ACCESS_REQUEST => Ok(()),
-            Signature::Absent if reply.has_eap_message() => Err(Discard::SignatureMandatory),
-            _ if reply.has_eap_message() => Ok(()),
-            _ if self.requires_signature(signed) && !signed => Err(Discard::SignatureRequired),
-            _ => Ok(()),
-        }
+        Ok(())
     }
 
     /// At `"auto"`, the first verified reply without EAP decides.

@@ -5,23 +5,24 @@ mod channel;
 mod endpoint;
 mod health;
 mod monitor;
+mod nas;
+mod network;
 mod pool;
 mod resolver;
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use radgate_pipeline::flow::{HomeReply, Proxy};
-use radgate_pipeline::{BoxFuture, ListName, PoolId, Request};
-use radgate_radius::codec::{self, Encoding};
-use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, known};
+use radgate_pipeline::flow::HomeReply;
+use radgate_pipeline::{ListName, PoolId, Request};
+use radgate_radius::{Dictionary, PacketCode, Pair, known};
 
 use self::affinity::Affinity;
 use self::endpoint::{Endpoint, Failure};
 pub(crate) use self::health::HealthSettings;
 use self::health::Standing;
 pub(crate) use self::pool::{Balancing, Pool};
-use crate::config::{Config, HomeSettings};
+use crate::config::HomeSettings;
 
 /// The home servers and their pools.
 pub(crate) struct Homes {
@@ -38,16 +39,6 @@ struct Home {
     auth: Arc<Endpoint>,
     acct: Arc<Endpoint>,
     coa: Arc<Endpoint>,
-}
-
-impl Proxy for Config {
-    fn forward<'a>(
-        &'a self,
-        pool: PoolId,
-        request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>> {
-        Box::pin(self.homes.forward(pool, request, &self.pipeline.dictionary))
-    }
 }
 
 impl Homes {
@@ -167,22 +158,13 @@ impl Home {
         let outgoing = request.lists.get(ListName::ProxyRequest).iter();
         let outgoing = outgoing.filter(|pair| delay.is_none() || pair.id != known::ACCT_DELAY_TIME);
         let outgoing = outgoing.chain(&delay).chain([&our_state]);
-        let answer = endpoint
+        let (code, mut attributes) = endpoint
             .exchange(address, request.code, outgoing, dictionary)
             .await?;
-
-        let packet = Packet::parse(&answer.bytes).map_err(|_| Failure::Silent)?;
-        let encoding = Encoding {
-            dictionary,
-            secret: &self.settings.secret,
-            vector: &answer.request_authenticator,
-        };
-        let mut attributes = PairList::new();
-        codec::decode(&packet, encoding, &mut attributes);
         attributes.retain(|pair| *pair != our_state);
         Ok(HomeReply {
             home: self.name.clone(),
-            code: packet.code(),
+            code,
             attributes,
         })
     }

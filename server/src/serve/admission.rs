@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use jiff::Timestamp;
 use radgate_radius::{Packet, PacketCode, Signature};
 
 use super::Discard;
@@ -14,7 +15,11 @@ pub(super) struct Admitted<'a> {
     signed: bool,
 }
 
-pub(super) fn admit<'a>(packet: Packet<'a>, client: &Client) -> Result<Admitted<'a>, Discard> {
+pub(super) fn admit<'a>(
+    packet: Packet<'a>,
+    client: &Client,
+    now: Timestamp,
+) -> Result<Admitted<'a>, Discard> {
     let (code, vector) = (packet.code(), packet.request_vector());
     if !code.has_random_authenticator() && !packet.authenticator_matches(&client.secret, vector) {
         return Err(Discard::WrongAuthenticator);
@@ -29,6 +34,9 @@ pub(super) fn admit<'a>(packet: Packet<'a>, client: &Client) -> Result<Admitted<
     }
     if code == PacketCode::ACCESS_REQUEST {
         guard_against_forgery(&packet, signed, client)?;
+    }
+    if code.changes_authorization() && !packet.is_current(now.as_second()) {
+        return Err(Discard::StaleTimestamp);
     }
     Ok(Admitted { packet, signed })
 }

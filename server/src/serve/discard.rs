@@ -35,6 +35,7 @@ discards! {
         "EAP and Status-Server always need Message-Authenticator; update the sender";
     UnsignedProxyState, "unsigned-proxy-state",
         "make the client send Message-Authenticator, or set limit_proxy_state = false for it";
+    StaleTimestamp, "stale-event-timestamp", "set the clocks of both sides by NTP";
     StillWorking, "duplicate", "the client gives up sooner than a backend answers; lengthen its timeout";
     Superseded, "superseded", "the client reused the identifier before we answered; lengthen its timeout";
     Overloaded, "overloaded", "find the slow backend, or raise max_requests";

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
-use radgate_radius::{Authenticator, Packet, PacketCode};
+use radgate_radius::{Authenticator, Packet, PacketCode, REPLAY_WINDOW_SECONDS};
 
 use crate::recent::RecentMap;
 use crate::udp::Ends;
@@ -20,6 +20,8 @@ const CAPACITY: usize = 262_144;
 /// The recent requests of one socket: one entry for each source, code and identifier.
 pub(super) struct Duplicates {
     shards: [Mutex<RecentMap<Slot, Entry>>; SHARDS],
+    /// RFC 5176 section 6.3: a CoA is remembered for as long as its Event-Timestamp could pass.
+    changes: Mutex<RecentMap<Slot, Entry>>,
     hasher: RandomState,
 }
 
@@ -85,13 +87,11 @@ impl Exchange {
 
 impl Default for Duplicates {
     fn default() -> Self {
-        let shard = || {
-            RecentMap::new(PERIOD, CAPACITY / SHARDS, |entry: &Entry| {
-                entry.state == State::Working
-            })
-        };
+        let is_working = |entry: &Entry| entry.state == State::Working;
+        let shard = |period| Mutex::new(RecentMap::new(period, CAPACITY / SHARDS, is_working));
         Self {
-            shards: std::array::from_fn(|_| Mutex::new(shard())),
+            shards: std::array::from_fn(|_| shard(PERIOD)),
+            changes: shard(Duration::from_secs(2 * REPLAY_WINDOW_SECONDS)),
             hasher: RandomState::default(),
         }
     }
@@ -151,12 +151,15 @@ impl Duplicates {
 
     /// Frees the replies of a socket that has gone quiet.
     pub(super) fn expire(&self, now: Instant) {
-        for shard in &self.shards {
+        for shard in self.shards.iter().chain([&self.changes]) {
             shard.lock().expire(now);
         }
     }
 
     fn shard(&self, exchange: &Exchange) -> &Mutex<RecentMap<Slot, Entry>> {
+        if exchange.code().changes_authorization() {
+            return &self.changes;
+        }
         let Slot {
             ends, identifier, ..
         } = exchange.slot;

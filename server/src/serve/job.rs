@@ -106,7 +106,7 @@ impl Job {
                 );
             }
             Some(PacketCode::ACCESS_CHALLENGE) => {}
-            _ if is_login && config.settings.log_auth => {
+            _ if request.code != PacketCode::ACCOUNTING_REQUEST && config.settings.log_auth => {
                 log_outcome(request, &verdict, &config.pipeline)
             }
             _ => {}

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
-use radgate_pipeline::Services;
+use radgate_pipeline::{Host, Services};
 use tokio::runtime::{self, Runtime};
 
 use super::listener::Staffed;
@@ -45,6 +45,7 @@ impl Supervisor {
             runtime,
         };
         supervisor.listeners = supervisor.bind_new_listeners(&config)?;
+        supervisor.start_modules(&config);
         supervisor.staff_listeners(&config)?;
         Ok(supervisor)
     }
@@ -68,6 +69,7 @@ impl Supervisor {
         config.inherit(&self.server.config.load());
         logging::set_format(config.settings.log_format);
         let config = Arc::new(config);
+        self.start_modules(&config);
         self.server.config.store(config.clone());
         self.listeners.extend(added);
         match self.staff_listeners(&config) {
@@ -92,6 +94,14 @@ impl Supervisor {
             log::info!(reason, total; "Discarded since the start");
         }
         self.runtime.shutdown_background();
+    }
+
+    fn start_modules(&self, config: &Arc<Config>) {
+        let _runtime = self.runtime.enter();
+        let host: Arc<dyn Host> = config.clone();
+        for instance in config.pipeline.instances() {
+            instance.module.start(&host);
+        }
     }
 
     fn bind_new_listeners(&self, config: &Config) -> Result<Vec<Staffed>> {

@@ -125,7 +125,7 @@ impl Worker {
         let Some(client) = self.config.clients.find(source.ip()) else {
             return discard(Discard::UnknownClient, source, "", &"");
         };
-        let Some(admitted) = self.admit(datagram, source, client) else {
+        let Some(admitted) = self.admit(datagram, source, client, now) else {
             return;
         };
         let bound = self.listener.binding.address;
@@ -157,6 +157,7 @@ impl Worker {
         datagram: &'a [u8],
         source: SocketAddr,
         client: ClientId,
+        now: Now,
     ) -> Option<Admitted<'a>> {
         let client = self.config.clients.get(client);
         let refuse = |reason, detail: &dyn Display| discard(reason, source, &client.name, detail);
@@ -171,7 +172,7 @@ impl Worker {
             );
             return None;
         }
-        admit(packet, client)
+        admit(packet, client, now.time)
             .map_err(|reason| refuse(reason, &code))
             .ok()
     }

@@ -1,13 +1,15 @@
 //! The order of the sections, and what each one's result leads to.
 
 mod accounting;
+mod coa;
 mod login;
+mod network;
 mod proxy;
 mod verdict;
 
 use radgate_radius::{PacketCode, known};
 
-pub use proxy::{HomeReply, Proxy};
+pub use network::{HomeReply, NasRequest, NasTarget, Network};
 pub use verdict::{Reason, Verdict};
 
 use crate::site::Ending;
@@ -20,31 +22,55 @@ use crate::{Context, Entry, Pipeline, Remark, Request, Section, Site, SiteId};
 pub async fn process(
     pipeline: &Pipeline,
     site: SiteId,
-    proxy: &dyn Proxy,
+    network: &dyn Network,
     request: &mut Request,
 ) -> Verdict {
-    let flow = Flow {
-        pipeline,
-        site: pipeline.site(site),
-        proxy,
-    };
+    let flow = Flow::new(pipeline, site, network);
     let verdict = match request.code {
         PacketCode::ACCESS_REQUEST => flow.login(request).await,
         PacketCode::ACCOUNTING_REQUEST => flow.accounting(request).await,
+        PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => {
+            Box::pin(flow.change_of_authorization(request)).await
+        }
         _ => Verdict::silence(Reason::plain("no section handles this type of packet")),
     };
     request.reply_code = verdict.reply;
     verdict
 }
 
+/// Sends an accounting record on to its control:Proxy-To-Realm, through `pre-proxy` and
+/// `post-proxy` only.
+pub async fn forward_record(
+    pipeline: &Pipeline,
+    site: SiteId,
+    network: &dyn Network,
+    request: &mut Request,
+) -> Verdict {
+    let flow = Flow::new(pipeline, site, network);
+    match flow.route(request) {
+        Some(route) => flow.forward(route, None, request).await,
+        None => Verdict::silence(Reason::plain("its realm no longer has a pool")),
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Flow<'a> {
     pipeline: &'a Pipeline,
     site: &'a Site,
-    proxy: &'a dyn Proxy,
+    site_id: SiteId,
+    network: &'a dyn Network,
 }
 
-impl Flow<'_> {
+impl<'a> Flow<'a> {
+    fn new(pipeline: &'a Pipeline, site_id: SiteId, network: &'a dyn Network) -> Self {
+        Self {
+            pipeline,
+            site: pipeline.site(site_id),
+            site_id,
+            network,
+        }
+    }
+
     fn run(self, section: Section, request: &mut Request) -> impl Future<Output = Ending> {
         self.run_entries(section, self.site.entries(section), request)
     }
@@ -60,6 +86,8 @@ impl Flow<'_> {
         }
         let context = Context {
             pipeline: self.pipeline,
+            network: self.network,
+            site: self.site_id,
             section,
         };
         request.trace_changes(&self.pipeline.dictionary, None);

@@ -1,27 +1,8 @@
-use std::sync::Arc;
-
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
-use super::{Flow, Reason, Verdict};
+use super::{Flow, HomeReply, Reason, Verdict};
 use crate::trace::Step;
 use crate::{BoxFuture, Code, PoolId, Realm, Request, Section};
-
-/// Whatever carries requests to home servers.
-pub trait Proxy: Sync {
-    /// Sends the proxy-request list to a server of the pool. The error says why none answered.
-    fn forward<'a>(
-        &'a self,
-        pool: PoolId,
-        request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>>;
-}
-
-/// A home server's verified answer, without the Proxy-State that we added.
-pub struct HomeReply {
-    pub home: Arc<str>,
-    pub code: PacketCode,
-    pub attributes: PairList,
-}
 
 pub(super) struct Route<'a> {
     realm: &'a Realm,
@@ -60,7 +41,7 @@ impl<'a> Flow<'a> {
             let reason = match ending.code {
                 Code::Ok | Code::Updated | Code::Noop => match self.send(&route, request).await {
                     Ok(answer) => return self.pass_on(answer, refusal, request).await,
-                    Err(cause) => Reason::plain(format!("realm {}: {cause}", route.realm.name)),
+                    Err(cause) => Reason::NoAnswer(format!("realm {}: {cause}", route.realm.name)),
                 },
                 Code::Reject | Code::Handled => {
                     return Verdict::new(
@@ -70,7 +51,8 @@ impl<'a> Flow<'a> {
                 }
                 _ => Reason::section(Section::PreProxy, ending, request),
             };
-            if !self.site.entries(Section::PostProxyFail).is_empty() {
+            // For a spooled record, being tried again later is all the handling that it needs.
+            if !self.site.entries(Section::PostProxyFail).is_empty() && !request.is_redelivery {
                 request.lists.reply.clear();
                 let failed = Pair::integer(known::POST_PROXY_TYPE, known::POST_PROXY_TYPE_FAIL);
                 request.lists.control.set(failed);
@@ -87,7 +69,7 @@ impl<'a> Flow<'a> {
                 "the request has been through {hops} proxies, so it is in a loop"
             ));
         }
-        self.proxy.forward(route.pool, request).await
+        self.network.forward(route.pool, request).await
     }
 
     async fn pass_on(

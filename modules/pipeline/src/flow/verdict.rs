@@ -25,6 +25,8 @@ pub enum Reason {
     },
     /// The answer of the home server of this name.
     Home(Arc<str>),
+    /// No home server answered, for this cause.
+    NoAnswer(String),
     Plain(Remark),
 }
 
@@ -60,6 +62,18 @@ impl Reason {
         }
     }
 
+    /// Whether the same request might fare better later.
+    pub fn is_passing(&self) -> bool {
+        matches!(
+            self,
+            Self::NoAnswer(_)
+                | Self::Section {
+                    code: Code::Fail,
+                    ..
+                }
+        )
+    }
+
     /// The reason in words, for the log.
     pub fn display<'a>(&'a self, pipeline: &'a Pipeline) -> impl fmt::Display + 'a {
         fmt::from_fn(move |formatter| match self {
@@ -81,6 +95,7 @@ impl Reason {
                 }
             }
             Self::Home(name) => write!(formatter, "answer of home server {name}"),
+            Self::NoAnswer(cause) => formatter.write_str(cause),
             Self::Plain(remark) => write!(formatter, "{remark}"),
         })
     }

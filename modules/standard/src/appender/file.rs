@@ -22,6 +22,12 @@ pub(crate) struct FileFormat {
 }
 
 impl FileFormat {
+    /// Records that end in an empty line, for the owner's eyes only.
+    pub(crate) const PRIVATE_RECORDS: Self = Self {
+        terminator: b"\n\n",
+        permissions: 0o600,
+    };
+
     pub(crate) fn load(table: &Table, terminator: &'static [u8]) -> Self {
         Self {
             terminator,
@@ -33,7 +39,7 @@ impl FileFormat {
 /// Adds whole records and flushes them, or leaves the file as it was.
 ///
 /// The file is opened anew each time, so it may be renamed, truncated or removed at any moment.
-pub(super) fn append(path: &Path, format: FileFormat, records: &[u8]) -> io::Result<()> {
+pub(crate) fn append(path: &Path, format: FileFormat, records: &[u8]) -> io::Result<()> {
     let (mut file, metadata) = open_locked(path, format.permissions)?;
     if !metadata.is_file() {
         return file.write_all(records);
@@ -93,7 +99,7 @@ fn open(path: &Path, permissions: u32) -> io::Result<File> {
     options.custom_flags(libc::O_NONBLOCK).open(path)
 }
 
-fn create_parents(path: &Path, permissions: u32) -> io::Result<()> {
+pub(crate) fn create_parents(path: &Path, permissions: u32) -> io::Result<()> {
     let missing: Vec<_> = path
         .ancestors()
         .skip(1)
@@ -112,7 +118,7 @@ fn create_parents(path: &Path, permissions: u32) -> io::Result<()> {
 }
 
 /// A new file survives a power cut only once its directory has been flushed too.
-fn sync_parent(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 

@@ -1,0 +1,218 @@
+use std::net::IpAddr;
+
+use radgate_pipeline::edit::{Cursor, Item, Operator, ValueText};
+use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget};
+use radgate_pipeline::text::{Setting, Table};
+use radgate_pipeline::{
+    Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Section,
+};
+use radgate_radius::text::escaped;
+use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, known};
+
+pub(crate) const TYPE: ModuleType =
+    ModuleType::new("coa", build).with_default_instances(&["coa", "disconnect"]);
+
+/// A NAS must refuse a request with an attribute that it does not support (RFC 5176 section 2.3),
+/// so these are only the ones that nearly all do.
+const IDENTIFYING: [AttributeId; 5] = [
+    known::USER_NAME,
+    known::NAS_IP_ADDRESS,
+    known::ACCT_SESSION_ID,
+    known::CALLING_STATION_ID,
+    known::FRAMED_IP_ADDRESS,
+];
+
+/// In `recv-coa`, relays the request to the NAS that it names. Anywhere else, sends a request of
+/// its own about the current session to the NAS that has it.
+struct Coa {
+    code: PacketCode,
+    identifying: Vec<AttributeId>,
+    changes: Vec<Item>,
+    waits: bool,
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let mut codes = [
+        ("coa", PacketCode::COA_REQUEST),
+        ("disconnect", PacketCode::DISCONNECT_REQUEST),
+    ];
+    if table.get("type").and_then(Setting::as_str).unwrap_or(name) == "disconnect" {
+        codes.reverse();
+    }
+    let attribute = |name: Setting| Some(build.attribute(name.string()?, &name.location())?.id);
+    let identifying = table.get("identify_by").and_then(Setting::list);
+    let changes = table.table("attributes");
+    Some(Box::new(Coa {
+        code: table.choice("request", &codes),
+        identifying: identifying.map_or(IDENTIFYING.into(), |names| {
+            names.into_iter().filter_map(attribute).collect()
+        }),
+        changes: changes
+            .entries()
+            .flat_map(|setting| compile_changes(setting, build))
+            .collect(),
+        waits: table.boolean("wait", false),
+    }))
+}
+
+/// `Name = "value"`, or a list of values.
+fn compile_changes(setting: Setting, build: &Build) -> Vec<Item> {
+    let target = Reference::compile_in(
+        ListName::Request,
+        setting.key(),
+        &setting.key_location(),
+        build,
+    );
+    let values = if setting.is_list() {
+        setting.list()
+    } else {
+        Some(vec![setting])
+    };
+    let compile = |value: Setting| {
+        let text = ValueText {
+            text: value.string()?.as_bytes(),
+            expands: true,
+            location: &value.location(),
+        };
+        let item = Item::compile(target.as_ref()?, Operator::Add, text, build)?;
+        if item
+            .template()
+            .is_some_and(|template| template.has_queries())
+        {
+            value.error("a module can be queried only from a policy");
+        }
+        Some(item)
+    };
+    values.into_iter().flatten().filter_map(compile).collect()
+}
+
+impl Module for Coa {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section == Section::RecvCoa {
+            return relay(context, request);
+        }
+        let outgoing = match self.compose(context, request) {
+            Ok(outgoing) => outgoing,
+            Err(cause) => {
+                request.remark(cause);
+                return Code::Fail.into();
+            }
+        };
+        let user = escaped(
+            request
+                .lists
+                .request
+                .value(known::USER_NAME)
+                .unwrap_or_default(),
+        );
+        let (code, dictionary) = (self.code, context.pipeline.dictionary.clone());
+        let exchange = context.network.send_to_nas(outgoing);
+        let logged = async move {
+            let (result, outcome) = describe(&exchange.await, &dictionary);
+            let level = if result == Code::Ok {
+                log::Level::Info
+            } else {
+                log::Level::Warn
+            };
+            log::log!(level, user:%, outcome:%; "Sent {code}");
+            (result, outcome)
+        };
+        if !self.waits {
+            tokio::spawn(logged);
+            return Code::Ok.into();
+        }
+        Outcome::wait(async {
+            let (result, outcome) = logged.await;
+            request.remark(outcome);
+            result
+        })
+    }
+}
+
+impl Coa {
+    fn compose(&self, context: Context, request: &Request) -> Result<NasRequest, String> {
+        let session = request
+            .lists
+            .request
+            .iter()
+            .filter(|pair| self.identifying.contains(&pair.id));
+        let mut attributes: PairList = session.cloned().collect();
+        // Without one of these, the request would be about every session of the NAS.
+        let names_nas = [
+            known::NAS_IP_ADDRESS,
+            known::NAS_IPV6_ADDRESS,
+            known::NAS_IDENTIFIER,
+        ];
+        if attributes.iter().all(|pair| names_nas.contains(&pair.id)) {
+            return Err("the request has nothing that identifies a session".into());
+        }
+        for (operator, pair) in Item::evaluate_all(&self.changes, context.scope(request))? {
+            Cursor::at_end(&attributes).apply(&mut attributes, operator, pair);
+        }
+        // RFC 5176 section 6.3.
+        let now = u32::try_from(jiff::Timestamp::now().as_second()).unwrap_or(u32::MAX);
+        attributes.set(Pair::integer(known::EVENT_TIMESTAMP, now));
+        Ok(NasRequest {
+            target: NasTarget::Address(request.source.ip()),
+            code: self.code,
+            attributes,
+            known_as: Some(request.destination.ip()),
+        })
+    }
+}
+
+fn relay<'a>(context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    let Some(target) = named_nas(&request.lists.request) else {
+        request.remark("the request names no NAS");
+        return Code::Noop.into();
+    };
+    // The NAS is the last stop, and many refuse a Proxy-State.
+    let mut attributes = request.lists.request.clone();
+    attributes.remove_all(known::PROXY_STATE);
+    let exchange = context.network.send_to_nas(NasRequest {
+        target,
+        code: request.code,
+        attributes,
+        known_as: None,
+    });
+    Outcome::wait(async move {
+        let answer = exchange.await;
+        let (code, outcome) = describe(&answer, context.dictionary());
+        request.remark(outcome);
+        request.lists.reply = answer.map(|reply| reply.attributes).unwrap_or_default();
+        if code == Code::Ok {
+            Code::Handled
+        } else {
+            code
+        }
+    })
+}
+
+fn named_nas(list: &PairList) -> Option<NasTarget> {
+    let ipv4 = list
+        .value(known::NAS_IP_ADDRESS)
+        .and_then(|value| <[u8; 4]>::try_from(value).ok());
+    let ipv6 = list
+        .value(known::NAS_IPV6_ADDRESS)
+        .and_then(|value| <[u8; 16]>::try_from(value).ok());
+    match ipv4.map(IpAddr::from).or(ipv6.map(IpAddr::from)) {
+        Some(address) => Some(NasTarget::Address(address)),
+        None => Some(NasTarget::Name(list.value(known::NAS_IDENTIFIER)?.to_vec())),
+    }
+}
+
+fn describe(answer: &Result<HomeReply, String>, dictionary: &Dictionary) -> (Code, String) {
+    let reply = match answer {
+        Ok(reply) => reply,
+        Err(cause) => return (Code::Fail, cause.clone()),
+    };
+    let text = format!("{} from {}", reply.code, reply.home);
+    match (reply.code, reply.attributes.find(known::ERROR_CAUSE)) {
+        (PacketCode::COA_ACK | PacketCode::DISCONNECT_ACK, _) => (Code::Ok, text),
+        (_, Some(cause)) => (
+            Code::Reject,
+            format!("{text}: {}", dictionary.describe_value(cause)),
+        ),
+        _ => (Code::Reject, text),
+    }
+}

@@ -1,0 +1,185 @@
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request, Scope};
+use radgate_radius::PacketCode;
+use radgate_radius::text::{HIDDEN, append_escaped, escaped};
+
+use crate::appender::{Appender, FileFormat};
+use crate::file_name::FileName;
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build);
+
+/// RFC 5424 section 6.2.1.
+const FACILITIES: [(&str, u8); 12] = [
+    ("user", 1),
+    ("daemon", 3),
+    ("auth", 4),
+    ("authpriv", 10),
+    ("local0", 16),
+    ("local1", 17),
+    ("local2", 18),
+    ("local3", 19),
+    ("local4", 20),
+    ("local5", 21),
+    ("local6", 22),
+    ("local7", 23),
+];
+const SEVERITIES: [(&str, u8); 5] = [
+    ("info", 6),
+    ("err", 3),
+    ("warning", 4),
+    ("notice", 5),
+    ("debug", 7),
+];
+
+/// Writes one line for each request, as text or as JSON, to a file or to syslog.
+struct LineLog {
+    layout: Layout,
+    destination: Destination,
+}
+
+enum Layout {
+    Text(Template),
+    Json(Vec<(String, Template)>),
+}
+
+enum Destination {
+    File(FileName, FileFormat, Arc<Appender>),
+    Syslog(Syslog),
+}
+
+struct Syslog {
+    priority: u8,
+    path: PathBuf,
+    socket: OnceLock<std::io::Result<UnixDatagram>>,
+}
+
+fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let (layout, destination) = (load_layout(table, build), load_destination(table, build));
+    Some(Box::new(LineLog {
+        layout: layout?,
+        destination: destination?,
+    }))
+}
+
+fn load_layout(table: &Table, build: &Build) -> Option<Layout> {
+    match (table.get("format"), table.get("fields")) {
+        (Some(format), None) => build.template_of(format).map(Layout::Text),
+        (None, Some(fields)) => {
+            let fields = fields.table()?;
+            let compiled = fields
+                .entries()
+                .filter_map(|field| Some((field.key().to_owned(), build.template_of(field)?)));
+            Some(Layout::Json(compiled.collect()))
+        }
+        _ => {
+            build.loader.error(
+                &table.location(),
+                "linelog needs either `format`, for text, or `fields`, for JSON",
+            );
+            None
+        }
+    }
+}
+
+fn load_destination(table: &Table, build: &Build) -> Option<Destination> {
+    let Some(facility) = table.get("syslog") else {
+        let format = FileFormat::load(table, b"\n");
+        return Some(Destination::File(
+            FileName::load(table, "%L/linelog", build)?,
+            format,
+            build.services.get(),
+        ));
+    };
+    let (severity, (path, _)) = (
+        table.choice("severity", &SEVERITIES),
+        table.path("socket", "/dev/log"),
+    );
+    Some(Destination::Syslog(Syslog {
+        priority: facility.choice(&FACILITIES)? * 8 + severity,
+        path,
+        socket: OnceLock::new(),
+    }))
+}
+
+impl Module for LineLog {
+    /// An accounting record is `ok` only on stable storage. For any other request the line is a
+    /// by-product, and a full disk must not keep people off the network.
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let is_accounting = request.code == PacketCode::ACCOUNTING_REQUEST;
+        let scope = context.scope(request);
+        let mut line = self.layout.line(scope);
+        match &self.destination {
+            Destination::Syslog(syslog) => {
+                if let Err(error) = syslog.send(&line) {
+                    request.remark(format!(
+                        "cannot write to {}: {error}",
+                        syslog.path.display()
+                    ));
+                    return Code::Noop.into();
+                }
+                if is_accounting { Code::Noop } else { Code::Ok }.into()
+            }
+            Destination::File(name, format, appender) => {
+                line.push(b'\n');
+                let stored = appender.append(name.path(scope), *format, line);
+                if is_accounting {
+                    stored.outcome(request)
+                } else {
+                    Code::Ok.into()
+                }
+            }
+        }
+    }
+}
+
+impl Layout {
+    fn line(&self, scope: Scope) -> Vec<u8> {
+        let mut line = Vec::with_capacity(256);
+        match self {
+            Self::Text(template) => {
+                for piece in template.pieces(scope) {
+                    if piece.secret {
+                        line.extend_from_slice(HIDDEN.as_bytes());
+                    } else if piece.substituted {
+                        append_escaped(&piece.text, &mut line);
+                    } else {
+                        line.extend_from_slice(&piece.text);
+                    }
+                }
+            }
+            Self::Json(fields) => {
+                let members = fields.iter().map(|(name, template)| {
+                    let value = template.expand_hiding_secrets(scope);
+                    let text =
+                        str::from_utf8(&value).map_or_else(|_| escaped(&value), str::to_owned);
+                    format!(
+                        "{}:{}",
+                        serde_json::Value::from(name.as_str()),
+                        serde_json::Value::from(text)
+                    )
+                });
+                line.extend(format!("{{{}}}", members.collect::<Vec<_>>().join(",")).bytes());
+            }
+        }
+        line
+    }
+}
+
+impl Syslog {
+    /// Never waits. The socket is not connected, so a restart of the daemon goes unnoticed.
+    fn send(&self, line: &[u8]) -> Result<(), String> {
+        let socket = self.socket.get_or_init(|| {
+            let socket = UnixDatagram::unbound()?;
+            socket.set_nonblocking(true).map(|()| socket)
+        });
+        let header = format!("<{}>radgate[{}]: ", self.priority, std::process::id());
+        let socket = socket.as_ref().map_err(ToString::to_string)?;
+        let sent = socket.send_to(&[header.as_bytes(), line].concat(), &self.path);
+        sent.map(drop).map_err(|error| error.to_string())
+    }
+}

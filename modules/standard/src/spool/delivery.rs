@@ -1,0 +1,321 @@
+//! Takes records out of a spool in order, and never gives one up without keeping it.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use radgate_pipeline::{Host, SiteId, flow};
+use radgate_radius::Dictionary;
+use radgate_radius::text::{Append, escaped};
+
+use super::reader::{self, Position};
+use super::record::Record;
+use super::store::Store;
+use crate::appender::{self, FileFormat};
+use crate::batch_thread::Complaints;
+
+const UNDELIVERABLE_FILE: &str = "undeliverable";
+/// How many records are held in memory, at least, when there are that many.
+const READ_AHEAD: usize = 2048;
+
+#[derive(Clone, Copy)]
+pub(super) struct DeliverySettings {
+    /// Without one, records go straight to their realm.
+    pub(super) site: Option<SiteId>,
+    pub(super) window: usize,
+    pub(super) retry_interval: Duration,
+    pub(super) suspect_after: Duration,
+}
+
+/// Tells a spool's one delivery task which configuration is live.
+#[derive(Default)]
+pub(super) struct Courier(Mutex<Option<(Weak<dyn Host>, DeliverySettings)>>);
+
+struct Delivery {
+    store: Arc<Store>,
+    /// Read, and neither delivered nor set aside.
+    pending: VecDeque<(Position, Record)>,
+    read_up_to: Position,
+    saved: Position,
+    /// Since when the first pending record has been failing.
+    stuck_since: Option<Instant>,
+    complaints: Complaints,
+}
+
+enum Attempt {
+    Delivered,
+    TryAgain(String),
+    Hopeless(String),
+}
+
+impl Courier {
+    pub(super) fn serve(
+        self: &Arc<Self>,
+        store: &Arc<Store>,
+        host: &Arc<dyn Host>,
+        settings: DeliverySettings,
+    ) {
+        if self
+            .0
+            .lock()
+            .replace((Arc::downgrade(host), settings))
+            .is_none()
+        {
+            tokio::spawn(self.clone().deliver_for_ever(store.clone()));
+        }
+        store.grew.notify_one();
+    }
+
+    async fn deliver_for_ever(self: Arc<Self>, store: Arc<Store>) {
+        let start = on_disk(&store, |store| Ok(Position::load(&store.directory)))
+            .await
+            .unwrap_or_default();
+        let mut delivery = Delivery {
+            store: store.clone(),
+            pending: VecDeque::new(),
+            read_up_to: start,
+            saved: start,
+            stuck_since: None,
+            complaints: Complaints::default(),
+        };
+        loop {
+            let live = self.0.lock().clone();
+            // A spool that a reload has removed keeps its records until it is configured again.
+            let Some((host, settings)) =
+                live.and_then(|(host, settings)| Some((host.upgrade()?, settings)))
+            else {
+                store.grew.notified().await;
+                continue;
+            };
+            let result = delivery.step(&*host, settings).await;
+            drop(host);
+            if let Err(cause) = &result {
+                delivery.complaints.note(&Err(format!(
+                    "the spool {} is held up: {cause}",
+                    store.directory.display()
+                )));
+            }
+            match result {
+                Ok(true) => {}
+                Ok(false) => store.grew.notified().await,
+                Err(_) => tokio::time::sleep(settings.retry_interval).await,
+            }
+        }
+    }
+}
+
+impl Delivery {
+    /// Says whether there was anything to do. An error calls for a pause.
+    async fn step(&mut self, host: &dyn Host, settings: DeliverySettings) -> Result<bool, String> {
+        let read = self.read_more().await;
+        if self.pending.is_empty() {
+            return read.and(self.save_progress().await).map(|()| false);
+        }
+        let result = match self.stuck_since {
+            Some(since) if since.elapsed() >= settings.suspect_after => {
+                self.try_suspect(host, settings).await
+            }
+            Some(_) => self.try_first(1, host, settings).await,
+            None => {
+                self.try_first(self.independent_run(settings.window), host, settings)
+                    .await
+            }
+        };
+        match (&result, self.stuck_since) {
+            (Err(_), None) => self.stuck_since = Some(Instant::now()),
+            (Ok(()), Some(_)) => {
+                log::info!(
+                    "the spool {} is moving again",
+                    self.store.directory.display()
+                );
+                self.stuck_since = None;
+            }
+            _ => {}
+        }
+        // A cursor that cannot be written only risks repeats, which is no reason to hold records back.
+        let saved = self.save_progress().await;
+        self.complaints.note(&saved);
+        result.map(|()| true)
+    }
+
+    /// How many of the first records can be under way together without one overtaking another of
+    /// its session.
+    fn independent_run(&self, window: usize) -> usize {
+        let mut run: Vec<&Record> = Vec::new();
+        for (_, record) in self.pending.iter().take(window) {
+            if run
+                .iter()
+                .any(|earlier| record.must_keep_order_with(earlier))
+            {
+                break;
+            }
+            run.push(record);
+        }
+        run.len()
+    }
+
+    /// Starts the first `count` records in order. Those that fail stay at the front.
+    async fn try_first(
+        &mut self,
+        count: usize,
+        host: &dyn Host,
+        settings: DeliverySettings,
+    ) -> Result<(), String> {
+        let attempts = self
+            .pending
+            .iter()
+            .take(count)
+            .map(|(_, record)| attempt(record, host, settings));
+        let (mut index, mut result) = (0, Ok(()));
+        for attempt in join_all(attempts).await {
+            if let Err(cause) = self.settle(index, attempt, host).await {
+                index += 1;
+                result = Err(cause);
+            }
+        }
+        result
+    }
+
+    /// A home server drops a record that it dislikes without a word, which looks like an outage.
+    /// If a later record gets through the same way, and the first still does not, it is the record.
+    async fn try_suspect(
+        &mut self,
+        host: &dyn Host,
+        settings: DeliverySettings,
+    ) -> Result<(), String> {
+        let Err(cause) = self.try_first(1, host, settings).await else {
+            return Ok(());
+        };
+        let Some(witness) = self.find_witness() else {
+            return Err(cause);
+        };
+        let witnessed = attempt(&self.pending[witness].1, host, settings).await;
+        let got_through = matches!(witnessed, Attempt::Delivered);
+        self.settle(witness, witnessed, host).await?;
+        let last_chance = match attempt(&self.pending[0].1, host, settings).await {
+            Attempt::TryAgain(cause) if got_through => {
+                Attempt::Hopeless(format!("{cause}, while others got through"))
+            }
+            other => other,
+        };
+        self.settle(0, last_chance, host).await
+    }
+
+    /// Picked at random, because the next record may be just as bad as the first.
+    fn find_witness(&self) -> Option<usize> {
+        let records = || self.pending.iter().map(|(_, record)| record);
+        let first = records().next()?;
+        let may_overtake = |index: usize, record: &Record| {
+            !records()
+                .take(index)
+                .any(|earlier| record.must_keep_order_with(earlier))
+        };
+        let candidates: Vec<_> = (records().enumerate().skip(1))
+            .filter(|(index, record)| {
+                record.goes_the_same_way_as(first) && may_overtake(*index, record)
+            })
+            .take(64)
+            .collect();
+        candidates
+            .get(rand::random_range(0..candidates.len().max(1)))
+            .map(|(index, _)| *index)
+    }
+
+    /// Takes the record out of `pending`, unless it has to be tried again.
+    async fn settle(
+        &mut self,
+        index: usize,
+        attempt: Attempt,
+        host: &dyn Host,
+    ) -> Result<(), String> {
+        match attempt {
+            Attempt::Delivered => {}
+            Attempt::TryAgain(cause) => return Err(cause),
+            Attempt::Hopeless(cause) => {
+                let text =
+                    as_radclient_text(&self.pending[index].1, &cause, &host.pipeline().dictionary);
+                let path = self.store.directory.join(UNDELIVERABLE_FILE);
+                let shown = path.display().to_string();
+                on_disk(&self.store, move |_| {
+                    appender::append(&path, FileFormat::PRIVATE_RECORDS, &text)
+                })
+                .await?;
+                log::error!(
+                    "a spooled record cannot be delivered, and is set aside in {shown}: {cause}"
+                );
+            }
+        }
+        self.pending.remove(index);
+        Ok(())
+    }
+
+    async fn read_more(&mut self) -> Result<(), String> {
+        while self.pending.len() < READ_AHEAD {
+            let from = self.read_up_to;
+            let chunk = on_disk(&self.store, move |store| reader::read(store, from)).await?;
+            if chunk.end == from {
+                break;
+            }
+            self.read_up_to = chunk.end;
+            self.pending.extend(chunk.records);
+        }
+        Ok(())
+    }
+
+    async fn save_progress(&mut self) -> Result<(), String> {
+        let position = self
+            .pending
+            .front()
+            .map_or(self.read_up_to, |(position, _)| *position);
+        if position != self.saved {
+            on_disk(&self.store, move |store| position.save(store)).await?;
+            self.saved = position;
+        }
+        Ok(())
+    }
+}
+
+async fn attempt(record: &Record, host: &dyn Host, settings: DeliverySettings) -> Attempt {
+    let (pipeline, mut request) = (host.pipeline(), record.to_request());
+    let verdict = match settings.site {
+        Some(site) => flow::process(pipeline, site, host, &mut request).await,
+        None => {
+            let site = pipeline.find_site(&record.site).unwrap_or_default();
+            flow::forward_record(pipeline, site, host, &mut request).await
+        }
+    };
+    let cause = || verdict.reason.display(pipeline).to_string();
+    match verdict.reply {
+        Some(_) => Attempt::Delivered,
+        None if verdict.reason.is_passing() => Attempt::TryAgain(cause()),
+        None => Attempt::Hopeless(cause()),
+    }
+}
+
+/// In a form that `radclient -f` can send again.
+fn as_radclient_text(record: &Record, cause: &str, dictionary: &Dictionary) -> Vec<u8> {
+    let (client, cause) = (escaped(record.client.as_bytes()), escaped(cause.as_bytes()));
+    let mut text = format!("# {:.0} from {client}: {cause}\n", record.arrival).into_bytes();
+    for pair in record.attributes.iter() {
+        if !pair.id.is_server_side() && !dictionary.is_secret(pair) {
+            dictionary.print_pair(pair, &mut text);
+            text.append_bytes(b"\n");
+        }
+    }
+    text.append_bytes(b"\n");
+    text
+}
+
+async fn on_disk<T: Send + 'static>(
+    store: &Arc<Store>,
+    work: impl FnOnce(&Store) -> io::Result<T> + Send + 'static,
+) -> Result<T, String> {
+    let store = store.clone();
+    let finished = tokio::task::spawn_blocking(move || work(&store)).await;
+    finished
+        .unwrap_or_else(|error| Err(error.into()))
+        .map_err(|error| error.to_string())
+}

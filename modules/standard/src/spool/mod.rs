@@ -1,0 +1,97 @@
+//! Acknowledges accounting records from disk, and delivers them when their destination is up.
+
+mod delivery;
+mod reader;
+mod record;
+mod segment;
+mod store;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_radius::{PacketCode, Pair, known};
+
+use self::delivery::{Courier, DeliverySettings};
+use self::store::Store;
+
+pub(crate) const TYPE: ModuleType =
+    ModuleType::new("spool", build).with_default_instances(&["spool"]);
+
+struct Spool {
+    store: Arc<Store>,
+    courier: Arc<Courier>,
+    settings: DeliverySettings,
+    max_bytes: u64,
+}
+
+/// A spool is its directory, so it carries on across reloads whatever its instance is called.
+#[derive(Default)]
+struct Spools(Mutex<HashMap<PathBuf, Ends>>);
+
+type Ends = (Arc<Store>, Arc<Courier>);
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let directory = table.get("directory").and_then(|setting| setting.path());
+    let directory = directory.unwrap_or_else(|| build.state_dir.join("spool").join(name));
+    let settings = DeliverySettings {
+        site: table.get("site").and_then(|name| build.site(name)),
+        window: table.integer("window", 1..=1024, 64) as usize,
+        retry_interval: table.period("retry_interval", Duration::from_secs(5)),
+        suspect_after: table.duration("suspect_after", Duration::from_secs(300)),
+    };
+    let spools = build.services.get::<Spools>();
+    let mut spools = spools.0.lock();
+    let make = |directory: &PathBuf| (Arc::new(Store::new(directory.clone())), Arc::default());
+    let (store, courier) = spools.entry(directory).or_insert_with_key(make).clone();
+    Some(Box::new(Spool {
+        store,
+        courier,
+        settings,
+        max_bytes: table.integer("max_megabytes", 1..=1 << 30, 4096) << 20,
+    }))
+}
+
+impl Module for Spool {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let realm = request.lists.control.value(known::PROXY_TO_REALM);
+        let is_routed = realm
+            .and_then(|name| context.pipeline.realms.named(name)?.pool)
+            .is_some();
+        let has_destination = is_routed || self.settings.site.is_some();
+        if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
+            return Code::Noop.into();
+        }
+        if request.is_redelivery {
+            request.remark("a record that comes out of a spool cannot go into one");
+            return Code::Fail.into();
+        }
+        let record = record::encode(request, &context.pipeline.site(context.site).name);
+        let stored = self.store.append(record, self.max_bytes);
+        Outcome::wait(async move {
+            let code = stored.code(request).await;
+            let control = &mut request.lists.control;
+            if code == Code::Ok && context.section == Section::PostProxyFail {
+                let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
+                control.set(Pair::integer(known::RESPONSE_PACKET_TYPE, acknowledge));
+            } else if code == Code::Ok {
+                // Proxying it is now the spool's job.
+                control.remove_all(known::PROXY_TO_REALM);
+            }
+            code
+        })
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let fits = matches!(section, Section::Accounting | Section::PostProxyFail);
+        (!fits).then(|| "a spool belongs in accounting or post-proxy-fail".into())
+    }
+
+    fn start(&self, host: &Arc<dyn Host>) {
+        self.courier.serve(&self.store, host, self.settings);
+    }
+}

@@ -1,0 +1,64 @@
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use radgate_radius::{MAX_PACKET_LENGTH, Packet, SharedSecret};
+use tokio::net::UdpSocket;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Outgoing, verify_reply};
+use crate::serve::Discard;
+
+/// How often a request is sent, and how long each copy is waited for.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    pub(crate) attempts: u32,
+    pub(crate) timeout: Duration,
+}
+
+/// A socket that the kernel lets hear from `peer` only.
+pub(crate) fn connect(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<UdpSocket> {
+    let any: IpAddr = match peer {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let socket = std::net::UdpSocket::bind((source.unwrap_or(any), 0))?;
+    socket.connect(peer)?;
+    socket.set_nonblocking(true)?;
+    UdpSocket::from_std(socket)
+}
+
+/// Sends one request until a genuine reply comes. `refused` hears of each reply that is not.
+pub(crate) async fn exchange(
+    socket: &UdpSocket,
+    request: &Outgoing,
+    secret: &SharedSecret,
+    patience: Patience,
+    mut refused: impl FnMut(Discard),
+) -> io::Result<Option<Vec<u8>>> {
+    let mut buffer = vec![0; MAX_PACKET_LENGTH];
+    for _ in 0..patience.attempts {
+        // An error here may only be the ICMP answer to an earlier copy.
+        if socket.send(request.bytes()).await.is_err() {
+            socket.send(request.bytes()).await?;
+        }
+        let deadline = Instant::now() + patience.timeout;
+        while let Ok(received) = timeout_at(deadline, socket.recv(&mut buffer)).await {
+            let Ok(length) = received else {
+                continue;
+            };
+            let verified = match Packet::parse(&buffer[..length]) {
+                Ok(reply) if reply.identifier() != request.identifier() => {
+                    Err(Discard::UnexpectedReply)
+                }
+                Ok(reply) => verify_reply(&reply, request.code(), &request.authenticator(), secret),
+                Err(_) => Err(Discard::Malformed),
+            };
+            match verified {
+                Ok(_) => return Ok(Some(buffer[..length].to_vec())),
+                Err(reason) => refused(reason),
+            }
+        }
+    }
+    Ok(None)
+}

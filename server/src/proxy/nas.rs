@@ -1,0 +1,109 @@
+//! CoA and Disconnect requests to our own clients (RFC 5176).
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget};
+use radgate_radius::text::escaped;
+use radgate_radius::{Dictionary, Packet, SharedSecret};
+use tokio::sync::Semaphore;
+
+use crate::client::{self, Outgoing, Patience};
+use crate::config::{Client, Config};
+use crate::serve::discard;
+
+const PATIENCE: Patience = Patience {
+    attempts: 3,
+    timeout: Duration::from_secs(2),
+};
+
+/// Each takes a socket, and the usual limit on open files is 1024.
+static OPEN_EXCHANGES: Semaphore = Semaphore::const_new(256);
+
+pub(super) struct NasExchange {
+    name: Arc<str>,
+    address: SocketAddr,
+    source: Option<IpAddr>,
+    request: Outgoing,
+    secret: SharedSecret,
+    dictionary: Arc<Dictionary>,
+}
+
+impl NasExchange {
+    /// Only a configured client can be the target, whatever address a request names.
+    pub(super) fn prepare(config: &Config, request: &NasRequest) -> Result<Self, String> {
+        let (client, address) = find_client(config, &request.target)?;
+        let dictionary = config.pipeline.dictionary.clone();
+        let attributes = request.attributes.iter();
+        let outgoing = Outgoing::new(
+            request.code,
+            rand::random(),
+            attributes,
+            &client.secret,
+            &dictionary,
+        );
+        // A NAS takes these only from the address that it knows its RADIUS server by.
+        let listening = config
+            .listeners
+            .iter()
+            .map(|listen| listen.binding.address.ip());
+        let mut candidates = request.known_as.into_iter().chain(listening);
+        let fits = |ours: &IpAddr| {
+            !ours.is_unspecified()
+                && ours.is_ipv4() == address.is_ipv4()
+                && ours.is_loopback() == address.is_loopback()
+        };
+        Ok(Self {
+            name: client.name.as_ref().into(),
+            address: SocketAddr::new(address, client.coa_port),
+            source: client.coa_source.or_else(|| candidates.find(fits)),
+            request: outgoing.map_err(|error| error.to_string())?,
+            secret: client.secret.clone(),
+            dictionary,
+        })
+    }
+
+    pub(super) async fn run(self) -> Result<HomeReply, String> {
+        let Self {
+            name,
+            address,
+            request,
+            secret,
+            ..
+        } = &self;
+        let _permit = OPEN_EXCHANGES
+            .try_acquire()
+            .map_err(|_| "too many requests to NASes are open")?;
+        let unreachable = |error| format!("client {name} cannot be reached at {address}: {error}");
+        let socket = client::connect(*address, self.source).map_err(unreachable)?;
+        let refused = |reason| discard(reason, *address, name, &request.code());
+        let answer = client::exchange(&socket, request, secret, PATIENCE, refused).await;
+        let answer = answer.map_err(unreachable)?.unwrap_or_default();
+        let reply = Packet::parse(&answer)
+            .map_err(|_| format!("client {name} did not answer at {address}"))?;
+        Ok(HomeReply {
+            home: name.clone(),
+            code: reply.code(),
+            attributes: request.decode_reply(&reply, secret, &self.dictionary),
+        })
+    }
+}
+
+fn find_client<'a>(config: &'a Config, target: &NasTarget) -> Result<(&'a Client, IpAddr), String> {
+    let clients = &config.clients;
+    match target {
+        NasTarget::Address(address) => match clients.find(address.to_canonical()) {
+            Some(client) => Ok((clients.get(client), address.to_canonical())),
+            None => Err(format!("{address} is not a client")),
+        },
+        NasTarget::Name(name) => match clients.named(name).filter(|client| client.is_single_host())
+        {
+            Some(client) => Ok((client, client.network.addr())),
+            None => Err(format!(
+                "no client with a single address is named \"{}\"",
+                escaped(name)
+            )),
+        },
+    }
+}
