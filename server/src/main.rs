@@ -1,19 +1,9 @@
-//! The `radgate` command: configuration, listeners, the proxy and the admin's tools.
-
-mod client;
-mod commands;
-mod config;
-mod logging;
-mod proxy;
-mod recent;
-mod registry;
-mod serve;
-mod udp;
+//! The `radgate` binary. The work is in the library, which the fuzz targets link as well.
 
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    commands::run().unwrap_or_else(|error| {
+    radgate::run().unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })

@@ -42,7 +42,8 @@ struct Directory {
     given: Option<PathBuf>,
 }
 
-pub(crate) fn run() -> Result<ExitCode> {
+/// Does what the process's arguments ask for.
+pub fn run() -> Result<ExitCode> {
     let line = CommandLine::parse();
     match line.command.unwrap_or(Command::Serve(line.serve)) {
         Command::Serve(arguments) => serve::run(&arguments),

@@ -61,14 +61,19 @@ impl Config {
 
     fn load_here(directory: &Path, services: &Services) -> Loaded {
         let loader = Loader::new(directory);
+        Self::load_with(&loader, DictionaryBuilder::with_built_in(), services)
+    }
+
+    fn load_with(loader: &Loader, dictionary: DictionaryBuilder, services: &Services) -> Loaded {
         let config = match loader.read(Path::new(MAIN_FILE)) {
             Ok(source) => {
-                read_toml(&loader, &source, |root| Self::compile(root, services)).flatten()
+                let compile = |root: &Table| Self::compile(root, dictionary, services);
+                read_toml(loader, &source, compile).flatten()
             }
             Err(cause) => {
                 let message = format!(
                     "cannot read {}: {cause}",
-                    directory.join(MAIN_FILE).display()
+                    loader.root().join(MAIN_FILE).display()
                 );
                 let help = "`-d DIR` names the directory, and `radgate init DIR` makes a new one";
                 loader.report(Diagnostic::without_place(message).help(help));
@@ -81,10 +86,10 @@ impl Config {
         }
     }
 
-    fn compile(root: &Table, services: &Services) -> Option<Self> {
+    fn compile(root: &Table, dictionary: DictionaryBuilder, services: &Services) -> Option<Self> {
         let server = root.table("server");
         let settings = Settings::load(&server);
-        let dictionary = load_dictionaries(&server);
+        let dictionary = load_dictionaries(&server, dictionary);
         server.finish();
 
         let listeners = Listen::load_all(root);
@@ -118,9 +123,13 @@ impl Config {
     }
 }
 
-fn load_dictionaries(server: &Table) -> DictionaryBuilder {
+/// What is wrong with the loader's directory, with `dictionary` in place of the built-in one.
+pub fn check(loader: &Loader, dictionary: DictionaryBuilder) -> Vec<Diagnostic> {
+    Config::load_with(loader, dictionary, &Services::default()).diagnostics
+}
+
+fn load_dictionaries(server: &Table, mut builder: DictionaryBuilder) -> DictionaryBuilder {
     let loader = server.loader();
-    let mut builder = DictionaryBuilder::with_built_in();
     for setting in server.list("dictionaries") {
         if let Some(path) = setting.path() {
             load_dictionary(loader, &path, &setting.location(), &mut builder);

@@ -1,0 +1,14 @@
+//! The `radgate` command: configuration, listeners, the proxy and the admin's tools.
+
+mod client;
+mod commands;
+mod config;
+mod logging;
+mod proxy;
+mod recent;
+mod registry;
+mod serve;
+mod udp;
+
+pub use commands::run;
+pub use config::check;
