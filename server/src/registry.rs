@@ -4,5 +4,6 @@ use radgate_pipeline::ModuleType;
 pub(crate) fn module_types() -> Vec<ModuleType> {
     let mut types = vec![radgate_policy::POLICY];
     types.extend_from_slice(radgate_standard::MODULE_TYPES);
+    types.extend_from_slice(radgate_password::MODULE_TYPES);
     types
 }

@@ -15,6 +15,7 @@ mod reference;
 mod request;
 mod section;
 mod site;
+mod slow;
 pub mod text;
 pub mod trace;
 
@@ -28,3 +29,4 @@ pub use reference::{Reference, Scope};
 pub use request::{Remark, Request};
 pub use section::Section;
 pub use site::{Entry, Site, SiteId};
+pub use slow::{SlowError, SlowPool};

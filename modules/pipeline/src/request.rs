@@ -96,6 +96,13 @@ impl Request {
         (request.value(known::STRIPPED_USER_NAME)).or_else(|| request.value(known::USER_NAME))
     }
 
+    /// Whether the control list holds the user's password in any form.
+    #[inline]
+    pub fn has_stored_password(&self) -> bool {
+        let mut control = self.lists.control.iter();
+        control.any(|pair| known::STORED_PASSWORDS.contains(&pair.id))
+    }
+
     /// Sets Auth-Type and gives `code`, unless something has chosen an Auth-Type already.
     #[inline]
     pub fn propose_auth_type(&mut self, auth_type: u32, code: Code) -> Code {

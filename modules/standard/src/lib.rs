@@ -6,17 +6,18 @@ mod always;
 mod appender;
 mod attr_filter;
 mod batch_thread;
-mod chap;
 mod coa;
 mod detail;
 mod entries;
+mod expiration;
 mod expr;
 mod file_name;
 mod files;
 mod linelog;
-mod pap;
+mod logintime;
 mod preprocess;
 mod realm;
+mod session_timeout;
 mod spool;
 
 use radgate_pipeline::ModuleType;
@@ -29,11 +30,11 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     linelog::TYPE,
     spool::TYPE,
     attr_filter::TYPE,
-    chap::TYPE,
     detail::TYPE,
+    expiration::TYPE,
     expr::TYPE,
     files::TYPE,
-    pap::TYPE,
+    logintime::TYPE,
     preprocess::TYPE,
     realm::TYPE,
 ];

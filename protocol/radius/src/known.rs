@@ -84,8 +84,13 @@ known_attributes! {
     PROXY_TO_REALM = "Proxy-To-Realm", standard(1048);
     ACCT_UNIQUE_SESSION_ID = "Acct-Unique-Session-Id", standard(1051);
     CLIENT_IP_ADDRESS = "Client-IP-Address", standard(1052);
+    NS_MTA_MD5_PASSWORD = "NS-MTA-MD5-Password", standard(1054);
+    LM_PASSWORD = "LM-Password", standard(1057);
     NT_PASSWORD = "NT-Password", standard(1058);
+    SMB_ACCOUNT_CTRL = "SMB-Account-CTRL", standard(1059);
+    SMB_ACCOUNT_CTRL_TEXT = "SMB-Account-CTRL-TEXT", standard(1061);
     RESPONSE_PACKET_TYPE = "Response-Packet-Type", standard(1080);
+    MS_CHAP_USER_NAME = "MS-CHAP-User-Name", standard(1083);
     PACKET_SRC_IP_ADDRESS = "Packet-Src-IP-Address", standard(1084);
     PACKET_DST_IP_ADDRESS = "Packet-Dst-IP-Address", standard(1085);
     PACKET_SRC_PORT = "Packet-Src-Port", standard(1086);
@@ -108,6 +113,26 @@ known_attributes! {
     SSHA2_512_PASSWORD = "SSHA2-512-Password", standard(1180);
     PBKDF2_PASSWORD = "PBKDF2-Password", standard(1181);
 }
+
+/// The attributes of the control list that hold the right password, the commonest first.
+pub const STORED_PASSWORDS: [AttributeId; 16] = [
+    CLEARTEXT_PASSWORD,
+    PASSWORD_WITH_HEADER,
+    NT_PASSWORD,
+    CRYPT_PASSWORD,
+    MD5_PASSWORD,
+    SMD5_PASSWORD,
+    SHA_PASSWORD,
+    SSHA_PASSWORD,
+    SHA2_PASSWORD,
+    SSHA2_224_PASSWORD,
+    SSHA2_256_PASSWORD,
+    SSHA2_384_PASSWORD,
+    SSHA2_512_PASSWORD,
+    PBKDF2_PASSWORD,
+    NS_MTA_MD5_PASSWORD,
+    LM_PASSWORD,
+];
 
 /// Values of Auth-Type.
 pub mod auth_type {

@@ -2,6 +2,7 @@
 
 mod check;
 mod init;
+mod passwd;
 mod serve;
 
 use std::io::IsTerminal;
@@ -33,6 +34,8 @@ enum Command {
     Check(check::Arguments),
     /// Write a working configuration with fresh secrets
     Init(init::Arguments),
+    /// Hash a password from the terminal or standard input, and print a line for the users file
+    Passwd(passwd::Arguments),
 }
 
 #[derive(Args)]
@@ -49,6 +52,7 @@ pub fn run() -> Result<ExitCode> {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Init(arguments) => init::run(&arguments),
+        Command::Passwd(arguments) => passwd::run(&arguments),
     }
 }
 

@@ -85,6 +85,10 @@ impl<'a> Flow<'a> {
             auth_type::PAP
         } else if request.lists.request.has(known::CHAP_PASSWORD) {
             auth_type::CHAP
+        } else if request.lists.request.has(known::MS_CHAP2_RESPONSE)
+            || request.lists.request.has(known::MS_CHAP_RESPONSE)
+        {
+            auth_type::MS_CHAP
         } else if request.lists.request.has(known::EAP_MESSAGE) {
             return Err(Reason::plain(
                 "the request is EAP, and no module in authorize handles that",
@@ -96,7 +100,7 @@ impl<'a> Flow<'a> {
         };
         let fallback = || self.find_authenticator(&self.pipeline.fallback_authenticators, offered);
         (self.find_authenticator(listed, offered).or_else(fallback))
-            .filter(|_| request.lists.control.has(known::CLEARTEXT_PASSWORD))
+            .filter(|_| request.has_stored_password())
             .ok_or_else(|| {
                 Reason::plain("unknown user: authorize found no password and set no Auth-Type")
             })

@@ -1,6 +1,10 @@
+use std::borrow::Cow;
+
 use radgate_pipeline::{Code, Context, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{md5, same_octets};
+
+use crate::{RIGHT, WRONG, stored};
 
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("chap", |_, _, _| Some(Box::new(Chap))).with_default_instances(&["chap"]);
@@ -29,25 +33,21 @@ impl Module for Chap {
     }
 }
 
-fn authenticate(request: &Request) -> (Code, &'static str) {
+fn authenticate(request: &Request) -> (Code, Cow<'static, str>) {
     let attributes = &request.lists.request;
     let offered = attributes.value(known::CHAP_PASSWORD);
     let Some([identifier, response @ ..]) = offered.filter(|offered| offered.len() == 17) else {
-        return (
-            Code::Invalid,
-            "the request has no CHAP-Password of 17 octets",
-        );
+        let remark = "the request has no CHAP-Password of 17 octets";
+        return (Code::Invalid, remark.into());
     };
-    let Some(password) = request.lists.control.value(known::CLEARTEXT_PASSWORD) else {
-        return (
-            Code::Reject,
-            "no Cleartext-Password is stored for this user",
-        );
+    let password = match stored::cleartext(&request.lists.control) {
+        Ok(password) => password,
+        Err(unusable) => return (unusable.code(), unusable.to_string().into()),
     };
     let challenge = (attributes.value(known::CHAP_CHALLENGE)).unwrap_or(&request.authenticator);
-    let expected = md5(&[&[*identifier], password, challenge]);
-    match same_octets(&expected, response) && !password.is_empty() {
-        true => (Code::Ok, "right password"),
-        false => (Code::Reject, "wrong password"),
+    let expected = md5(&[&[*identifier], &password, challenge]);
+    match same_octets(&expected, response) {
+        true => (Code::Ok, RIGHT.into()),
+        false => (Code::Reject, WRONG.into()),
     }
 }

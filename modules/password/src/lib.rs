@@ -1,0 +1,15 @@
+//! Passwords: the forms that they are stored in, and the methods that check them.
+
+mod chap;
+pub mod make;
+pub mod mschap;
+mod pap;
+pub mod stored;
+
+use radgate_pipeline::ModuleType;
+
+pub const MODULE_TYPES: &[ModuleType] = &[chap::TYPE, mschap::TYPE, pap::TYPE];
+
+const RIGHT: &str = "right password";
+const WRONG: &str = "wrong password";
+const EMPTY: &str = "the password is empty";

@@ -1,0 +1,72 @@
+//! Samba's account flags, which a directory or database supplies along with the NT hash.
+
+use radgate_pipeline::Code;
+use radgate_radius::{PairList, known};
+
+use super::Failure;
+
+const DISABLED: u32 = 0x1;
+const USER: u32 = 0x10;
+const WORKSTATION: u32 = 0x80;
+const LOCKED: u32 = 0x400;
+const PASSWORD_EXPIRED: u32 = 0x2_0000;
+
+/// Why an account may not log in even with the right password.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Restriction {
+    #[error("SMB-Account-CTRL says that the account is disabled, or is no user's or workstation's")]
+    Disabled,
+    #[error("SMB-Account-CTRL says that the account is locked out")]
+    Locked,
+    #[error("SMB-Account-CTRL says that the password has expired")]
+    PasswordExpired,
+}
+
+impl Restriction {
+    /// Reads SMB-Account-CTRL, or else SMB-Account-CTRL-TEXT.
+    pub fn find(control: &PairList) -> Option<Self> {
+        let flags = (control.integer(known::SMB_ACCOUNT_CTRL))
+            .or_else(|| control.value(known::SMB_ACCOUNT_CTRL_TEXT).map(parse_flags))?;
+        if flags & DISABLED != 0 || flags & (USER | WORKSTATION) == 0 {
+            Some(Self::Disabled)
+        } else if flags & LOCKED != 0 {
+            Some(Self::Locked)
+        } else {
+            (flags & PASSWORD_EXPIRED != 0).then_some(Self::PasswordExpired)
+        }
+    }
+
+    pub fn code(self) -> Code {
+        match self {
+            Self::Disabled | Self::PasswordExpired => Code::Reject,
+            Self::Locked => Code::UserLock,
+        }
+    }
+
+    pub fn failure(self) -> Failure<'static> {
+        let (error, message) = match self {
+            Self::Disabled => (691, "Account disabled"),
+            Self::Locked => (647, "Account locked out"),
+            Self::PasswordExpired => (648, "Password expired"),
+        };
+        Failure {
+            error,
+            may_retry: false,
+            message,
+        }
+    }
+}
+
+/// Reads the letters of smbpasswd(5), such as `[DU         ]`.
+fn parse_flags(text: &[u8]) -> u32 {
+    let letters = text.strip_prefix(b"[").unwrap_or_default();
+    let flag = |letter: &u8| match letter {
+        b'D' => DISABLED,
+        b'U' => USER,
+        b'W' => WORKSTATION,
+        b'L' => LOCKED,
+        b'e' => PASSWORD_EXPIRED,
+        _ => 0,
+    };
+    letters.iter().map(flag).fold(0, |flags, flag| flags | flag)
+}

@@ -1,0 +1,96 @@
+use std::sync::Arc;
+
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    Build, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowPool,
+};
+use radgate_radius::known::{self, auth_type};
+
+use crate::stored::{Stored, Unusable};
+use crate::{EMPTY, RIGHT, WRONG};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("pap", build).with_default_instances(&["pap"]);
+
+/// Checks User-Password against the stored password.
+struct Pap {
+    hashing: Arc<Hashing>,
+}
+
+/// Hashes have a queue to themselves, so that a run of guesses holds up no other slow work.
+#[derive(Default)]
+struct Hashing(SlowPool);
+
+fn build(_: &str, _: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let hashing = build.services.get();
+    Some(Box::new(Pap { hashing }))
+}
+
+impl Module for Pap {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::Authorize
+                if request.lists.request.has(known::USER_PASSWORD)
+                    && request.has_stored_password() =>
+            {
+                request
+                    .propose_auth_type(auth_type::PAP, Code::Updated)
+                    .into()
+            }
+            Section::Authenticate => self.authenticate(request),
+            _ => Code::Noop.into(),
+        }
+    }
+
+    fn auth_type(&self) -> Option<u32> {
+        Some(auth_type::PAP)
+    }
+}
+
+impl Pap {
+    fn authenticate<'a>(&self, request: &'a mut Request) -> Outcome<'a> {
+        let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
+            request.remark("the request has no User-Password");
+            return Code::Invalid.into();
+        };
+        if offered.is_empty() {
+            request.remark(EMPTY);
+            return Code::Reject.into();
+        }
+        let stored = match Stored::find(&request.lists.control) {
+            Ok(stored) if stored.is_slow() => stored.into_owned(),
+            quick => {
+                let matches = quick.and_then(|stored| stored.matches(offered));
+                return conclude(matches, request).into();
+            }
+        };
+        let offered = offered.to_vec();
+        let hashed = self.hashing.0.run(move || stored.matches(&offered));
+        Outcome::wait(async move {
+            match hashed.await {
+                Ok(matches) => conclude(matches, request),
+                Err(error) => {
+                    request.remark(format!("the password was not checked: {error}"));
+                    Code::Fail
+                }
+            }
+        })
+    }
+}
+
+#[inline]
+fn conclude(matches: Result<bool, Unusable>, request: &mut Request) -> Code {
+    match matches {
+        Ok(true) => {
+            request.remark(RIGHT);
+            Code::Ok
+        }
+        Ok(false) => {
+            request.remark(WRONG);
+            Code::Reject
+        }
+        Err(unusable) => {
+            request.remark(unusable.to_string());
+            unusable.code()
+        }
+    }
+}
