@@ -4,5 +4,8 @@
 
 mod support;
 
+mod coa;
 mod freeradius;
+mod linelog;
 mod listeners;
+mod spool;

@@ -64,6 +64,8 @@ client radgate {{
 modules {{
     pap {{
     }}
+    expr {{
+    }}
     chap {{
     }}
     files {{

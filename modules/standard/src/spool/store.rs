@@ -126,7 +126,8 @@ impl Store {
                 current.length += bytes.len() as u64;
                 current.length < SEGMENT_BYTES
             }
-            Err(_) => current.file.set_len(current.length).is_ok(),
+            // Closing the segment lets it be removed once delivered, which a full disk needs.
+            Err(_) => current.file.set_len(current.length).is_ok() && current.length == 0,
         };
         self.with_opened(|opened| {
             opened.lengths.insert(current.number, current.length);
