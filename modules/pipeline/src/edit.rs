@@ -5,7 +5,7 @@ use std::sync::Arc;
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::text::escaped;
 use radgate_radius::value::ValueError;
-use radgate_radius::{Attribute, AttributeId, Octets, Pair, PairList, known};
+use radgate_radius::{Attribute, AttributeId, DataType, Octets, Pair, PairList, known};
 use smallvec::SmallVec;
 
 use crate::expansion::Template;
@@ -35,6 +35,8 @@ pub enum Operator {
     Add,
     /// `-=`
     Remove,
+    /// `-=` on an IPv6 prefix, whose zeros at the end are optional (RFC 3162 section 2.3).
+    RemovePrefix,
     /// `-= ""`
     RemoveAll,
 }
@@ -81,15 +83,19 @@ impl Item {
             build.loader.error(value.location, message);
             return None;
         }
-        let (tag, text) = match split_tag(value.text).filter(|_| attribute.tagged) {
-            Some((tag, text)) if target.tag.is_none() => (tag, text),
+        let (tag, text) = match split_tag(value.text) {
+            Some((tag, text)) if attribute.tagged && target.tag.is_none() => (tag, text),
             _ => (target.tag.unwrap_or(0), value.text),
         };
-        let template = match value.expands && text.contains(&b'%') {
-            true => Some(Template::compile(text, value.location, build)?),
-            false => None,
+        let template = if value.expands && text.contains(&b'%') {
+            Some(Template::compile(text, value.location, build)?)
+        } else {
+            None
         };
-        let literal = template.as_ref().map_or(Some(text), Template::as_literal);
+        let literal = match &template {
+            Some(template) => template.as_literal(),
+            None => Some(text),
+        };
         let value = match literal {
             Some([]) if operator == Operator::Remove => {
                 operator = Operator::RemoveAll;
@@ -100,6 +106,9 @@ impl Item {
             }
             None => ItemValue::Expanded(template?),
         };
+        if operator == Operator::Remove && attribute.data_type == DataType::Ipv6Prefix {
+            operator = Operator::RemovePrefix;
+        }
         Some(Self {
             attribute,
             tag,
@@ -137,7 +146,9 @@ impl Item {
             ItemValue::Expanded(template) => template,
         };
         let expanded = template.expand(scope);
-        let value = (self.attribute.parse(&expanded.text, self.tag))
+        let value = self
+            .attribute
+            .parse(&expanded.text, self.tag)
             .map_err(|error| misfit(&self.attribute, &expanded.text, expanded.secret, &error))?;
         let mut pair = Pair::from_octets(self.attribute.id, value).with_tag(self.tag);
         pair.tainted = expanded.secret;
@@ -154,7 +165,18 @@ pub fn literal_value(
     build: &Build,
 ) -> Option<Octets> {
     let error = match attribute.parse(text, tag) {
-        Ok(value) => return Some(value),
+        Ok(value) => {
+            if attribute.data_type == DataType::Octets && text.starts_with(b"0x") && *value == *text
+            {
+                build.loader.warn(|| {
+                    let message = "this is not pairs of hex digits, so it is taken as text";
+                    Diagnostic::warning(location, message)
+                        .lint("not-hex")
+                        .hiding_if(attribute.secret)
+                });
+            }
+            return Some(value);
+        }
         Err(_) if build.loader.has_given_up() => return None,
         Err(error) => error,
     };
@@ -164,7 +186,7 @@ pub fn literal_value(
         names.sort_unstable();
         diagnostic = diagnostic.choices(&String::from_utf8_lossy(text), names);
     }
-    build.loader.report(diagnostic);
+    build.loader.report(diagnostic.hiding_if(attribute.secret));
     None
 }
 
@@ -226,8 +248,15 @@ impl Cursor {
                     same(other) && other.value == pair.value
                 });
             }
+            (Operator::RemovePrefix, Some(first)) => {
+                self.remove(list, first, |other| {
+                    same(other) && pair.value.starts_with(&other.value)
+                });
+            }
             (Operator::RemoveAll, Some(first)) => self.remove(list, first, same),
-            (Operator::Remove | Operator::RemoveAll, None) => return false,
+            (Operator::Remove | Operator::RemovePrefix | Operator::RemoveAll, None) => {
+                return false;
+            }
             (Operator::Set, Some(first)) if self.set_moves => {
                 self.remove(list, first, same);
                 self.insert(list, pair);

@@ -96,7 +96,9 @@ impl Reference {
                 None => format!("`{tag}` is not a tag: tags are 0 to {MAX_TAG}"),
             }
         };
-        (build.loader).error(&location.narrowed_to(text.as_bytes()), problem);
+        build
+            .loader
+            .error(&location.narrowed_to(text.as_bytes()), problem);
         None
     }
 
@@ -126,12 +128,16 @@ impl Reference {
 
     /// Every instance, in order.
     pub fn all<'a>(&'a self, scope: Scope<'a>) -> impl Iterator<Item = Cow<'a, Pair>> {
-        let (computed, listed) = match self.is_virtual {
-            true => (self.virtual_value(scope.request), &[][..]),
-            false => (None, self.visible(scope)),
+        let (computed, listed) = if self.is_virtual {
+            (self.virtual_value(scope.request), &[][..])
+        } else {
+            (None, self.visible(scope))
         };
         let listed = listed.iter().filter(|pair| self.names(pair));
-        (computed.map(Cow::Owned).into_iter()).chain(listed.map(Cow::Borrowed))
+        computed
+            .map(Cow::Owned)
+            .into_iter()
+            .chain(listed.map(Cow::Borrowed))
     }
 
     #[inline]
@@ -155,9 +161,8 @@ impl Reference {
                 ListName::Request => request.code,
                 ListName::Reply => request.reply_code?,
                 ListName::Control => return None,
-                ListName::ProxyRequest => {
-                    request.lists.proxy_request.as_ref().map(|_| request.code)?
-                }
+                ListName::ProxyRequest if request.lists.proxy_request.is_none() => return None,
+                ListName::ProxyRequest => request.code,
                 ListName::ProxyReply => request.proxy_reply_code?,
             };
             return Some(Pair::integer(id, code.0.into()));
@@ -195,7 +200,9 @@ fn list_named(name: &str, location: &Location, build: &Build) -> Option<ListName
     if list.is_none() {
         let location = location.narrowed_to(name.as_bytes());
         let error = Diagnostic::error(&location, format!("unknown list `{name}`"));
-        (build.loader).report(error.choices(name, ListName::ALL.map(ListName::name)));
+        build
+            .loader
+            .report(error.choices(name, ListName::ALL.map(ListName::name)));
     }
     list
 }
@@ -206,6 +213,9 @@ impl fmt::Display for Reference {
             write!(formatter, "{}:", self.list)?;
         }
         formatter.write_str(&self.attribute.name)?;
-        self.tag.map_or(Ok(()), |tag| write!(formatter, ":{tag}"))
+        if let Some(tag) = self.tag {
+            write!(formatter, ":{tag}")?;
+        }
+        Ok(())
     }
 }

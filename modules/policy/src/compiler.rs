@@ -216,7 +216,7 @@ impl<'a> Compiler<'a> {
 
     fn edit(&mut self, edit: &syntax::Edit) {
         if let Some(anchor) = &edit.anchor {
-            let [next, found, done] = [(); 3].map(|()| self.new_label());
+            let (next, found, done) = (self.new_label(), self.new_label(), self.new_label());
             self.emit(&edit.head, Operation::StartAnchorSearch(edit.list));
             self.place_label(next);
             self.emit(&edit.head, Operation::NextAnchor(done));
@@ -229,7 +229,11 @@ impl<'a> Compiler<'a> {
         let compiled = Edit {
             list: edit.list,
             placement: edit.placement,
-            items: (edit.items.iter().filter_map(|item| self.item(edit, item))).collect(),
+            items: edit
+                .items
+                .iter()
+                .filter_map(|item| self.item(edit, item))
+                .collect(),
         };
         self.emit(&edit.head, Operation::Edit(Box::new(compiled)));
     }
@@ -316,7 +320,9 @@ impl<'a> Compiler<'a> {
         if code.is_none() {
             let error =
                 Diagnostic::error(&self.locate(token), format!("unknown return code `{name}`"));
-            (self.build.loader).report(error.choices(&name, Code::ALL.map(Code::name)));
+            self.build
+                .loader
+                .report(error.choices(&name, Code::ALL.map(Code::name)));
         }
         code
     }
@@ -326,9 +332,10 @@ impl<'a> Compiler<'a> {
     }
 
     fn right_side(&self, token: &Token, comparison: Comparison) -> Vec<u8> {
-        match comparison.takes_regex() {
-            true => regex_as_written(self.written(token)),
-            false => self.text(token),
+        if comparison.takes_regex() {
+            regex_as_written(self.written(token))
+        } else {
+            self.text(token)
         }
     }
 

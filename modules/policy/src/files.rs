@@ -28,7 +28,9 @@ impl Definitions {
     pub(crate) fn read(path: &Path, named_at: &Location, build: &Build) -> Option<Self> {
         let mut definitions = None;
         Includes::default().read(build.loader, path, named_at, |includes, source| {
-            (definitions.insert(Self::default())).add_file(includes, source, build);
+            definitions
+                .insert(Self::default())
+                .add_file(includes, source, build);
         });
         definitions
     }
@@ -70,7 +72,9 @@ impl Definitions {
                     .loader
                     .report(error.help(format!("the first definition is at {first}")));
             }
-            None => drop(self.by_name.insert(name.clone(), self.all.len())),
+            None => {
+                self.by_name.insert(name.clone(), self.all.len());
+            }
         }
         self.all.push(Definition {
             name,

@@ -10,6 +10,10 @@ use smallvec::SmallVec;
 use crate::program::{Edit, Instruction, Label, Operation, Program, Targets, section_file_fits};
 use crate::syntax::Placement;
 
+/// An anchor's condition may call a policy that looks for an anchor too, and so multiply the work
+/// by a list's length at each level. The bound on steps that is checked at load cannot see that.
+const MAX_ANCHOR_TRIALS: u32 = 100_000;
+
 /// One run of one policy.
 pub(crate) struct Machine<'a> {
     program: &'a Program,
@@ -23,6 +27,7 @@ pub(crate) struct Machine<'a> {
     search: Option<AnchorSearch>,
     /// The position of the anchor, between its search and its edit.
     anchor: Option<usize>,
+    anchor_trials: u32,
 }
 
 struct Caller {
@@ -63,20 +68,22 @@ impl<'a> Machine<'a> {
             callers: SmallVec::new(),
             search: None,
             anchor: None,
+            anchor_trials: 0,
         };
         let Stop::At(mut instruction) = machine.advance(request) else {
             return Outcome::Done(machine.code);
         };
         Outcome::wait(async move {
-            while machine
-                .execute_waiting(instruction, request)
-                .await
-                .is_continue()
-                && let Stop::At(next) = machine.advance(request)
-            {
-                instruction = next;
+            loop {
+                let flow = machine.execute_waiting(instruction, request).await;
+                if flow.is_break() {
+                    return machine.code;
+                }
+                match machine.advance(request) {
+                    Stop::At(next) => instruction = next,
+                    Stop::Finished => return machine.code,
+                }
             }
-            machine.code
         })
     }
 
@@ -124,8 +131,15 @@ impl<'a> Machine<'a> {
                     candidates: request.lists.get(*list).len(),
                 });
             }
+            Operation::NextAnchor(_) if self.anchor_trials == MAX_ANCHOR_TRIALS => {
+                let cause = format!("no anchor within the limit of {MAX_ANCHOR_TRIALS} trials");
+                return self.fail(cause, place, request);
+            }
             Operation::NextAnchor(exhausted) => match &mut self.search {
-                Some(search) if search.tried < search.candidates => search.tried += 1,
+                Some(search) if search.tried < search.candidates => {
+                    search.tried += 1;
+                    self.anchor_trials += 1;
+                }
                 _ => {
                     self.search = None;
                     self.jump(*exhausted);
@@ -141,10 +155,14 @@ impl<'a> Machine<'a> {
                 let policy = &self.program.policies[*policy];
                 request.trace_enter(Some(place), || Step::Policy(policy.name.clone()));
                 self.callers.push(Caller {
-                    resume_at: std::mem::replace(&mut self.next, policy.start),
-                    kept_code: in_condition.then(|| std::mem::replace(&mut self.code, Code::Ok)),
+                    resume_at: self.next,
+                    kept_code: in_condition.then_some(self.code),
                     search: self.search.take(),
                 });
+                self.next = policy.start;
+                if *in_condition {
+                    self.code = Code::Ok;
+                }
             }
             Operation::Module { .. } | Operation::SectionFile(..) => {
                 return Break(Stop::At(instruction));

@@ -26,7 +26,8 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let program = compile(&definitions, build);
     calls::check(&program.policies, build.loader);
     let entry_points = Section::ALL.map(|section| {
-        (definitions.find(section.name()))
+        definitions
+            .find(section.name())
             .or_else(|| definitions.find(section.variant_of()?.name()))
     });
     Some(Box::new(PolicyModule {
@@ -51,23 +52,21 @@ impl Module for PolicyModule {
         let objection = format!("{} has no `policy {section} {{ ... }}`", self.file_name);
         let names = self.program.policies.iter().map(|policy| &*policy.name);
         let is_section = |name: &&str| Section::ALL.iter().any(|section| section.name() == *name);
-        Some(
-            match radgate_radius::closest_name(
-                section.name(),
-                names.filter(|name| !is_section(name)),
-            ) {
-                Some(near) => {
-                    format!("{objection}; it has `{near}`, and policy names must match exactly")
-                }
-                None => objection,
-            },
-        )
+        let others = names.filter(|name| !is_section(name));
+        match radgate_radius::closest_name(section.name(), others) {
+            Some(near) => Some(format!(
+                "{objection}; it has `{near}`, and policy names must match exactly"
+            )),
+            None => Some(objection),
+        }
     }
 
     fn calls(&self, section: Section) -> Vec<(ModuleId, Location)> {
         let policies = &self.program.policies;
         let reached = calls::reachable(policies, self.entry_points[section as usize]);
-        (policies.iter().zip(reached))
+        policies
+            .iter()
+            .zip(reached)
             .filter(|(_, reached)| *reached)
             .flat_map(|(policy, _)| &policy.modules)
             .filter(|(_, only_in, _)| {

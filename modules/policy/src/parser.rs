@@ -13,6 +13,8 @@ use crate::syntax::{
 
 const DEBUG_LEVELS: [&str; 5] = ["none", "peek", "print_tokens", "print_policy", "evaluate"];
 
+const HOW_TO_EDIT: &str = "an attribute is set in a block: `reply = { Name := value }`";
+
 type Result<T> = std::result::Result<T, Box<Diagnostic>>;
 
 /// Parses a policy file. After a syntax error it goes on at the next policy, and keeps the broken
@@ -92,7 +94,10 @@ impl<'a> Parser<'a> {
     fn skip_to_declaration(&mut self) {
         while self.token.kind != Kind::End {
             let mut ahead = self.lexer.clone();
-            let next = [(); 2].map(|()| ahead.next_skipping_comments().kind);
+            let next = [
+                ahead.next_skipping_comments().kind,
+                ahead.next_skipping_comments().kind,
+            ];
             if (self.at_keyword("policy") && next == [Kind::Word, Kind::Symbol("{")])
                 || (self.at_keyword("include") && next[0] == Kind::String)
             {
@@ -152,18 +157,21 @@ impl<'a> Parser<'a> {
                 .chain(ListName::ALL.map(ListName::name)),
         );
         let error = *self.error(word, format!("`{name}` does not start a statement"));
-        Box::new(match (name.to_ascii_lowercase().as_str(), self.token.kind) {
+        let error = match (name.to_ascii_lowercase().as_str(), self.token.kind) {
             ("else", _) => error.help("`else` must follow the `}` of an `if`"),
             ("elsif" | "elseif" | "elif", _) => error.suggestion(Some("else if")),
             ("while" | "for" | "foreach", _) => error.help("the language has no loops"),
-            ("update", _) => error.help("an edit is written `reply = { Name := value }`"),
+            ("update", _) => error.help(HOW_TO_EDIT),
             _ if nearest.is_some() => error.suggestion(nearest),
             (_, Kind::Symbol("(")) => error.help(format!("a call takes no arguments: `{name}()`")),
-            (_, Kind::Symbol("=" | ":=" | "+=" | "-=")) => error.help(
-                "there are no variables, and an attribute is set in a block: `reply = { Name := value }`",
-            ),
-            _ => error.help(format!("a policy is called as `{name}()`, and a module as `module {name}`")),
-        })
+            (_, Kind::Symbol("=" | ":=" | "+=" | "-=")) => error
+                .help("the language has no variables")
+                .help(HOW_TO_EDIT),
+            _ => error.help(format!(
+                "a policy is called as `{name}()`, and a module as `module {name}`"
+            )),
+        };
+        Box::new(error)
     }
 
     /// An `else if` chain is read in a loop, so its length is not nesting.
@@ -295,8 +303,8 @@ impl<'a> Parser<'a> {
         let attribute = self.expect(Kind::Word, "an attribute or `}`")?;
         let Some(operator) = Operator::from_symbol(self.text(&self.token).as_bytes()) else {
             let message = format!(
-                "expected `=`, `:=`, `+=` or `-=` after `{}`",
-                self.text(&attribute)
+                "expected `=`, `:=`, `+=` or `-=` after {}",
+                self.quoted(&attribute)
             );
             let error = self.error(&attribute, message);
             return Err(Box::new(error.help("an edit block holds only assignments")));
@@ -318,12 +326,13 @@ impl<'a> Parser<'a> {
 
     fn descend(&mut self, at: &Token) -> Result<()> {
         self.depth += 1;
-        match self.depth > MAX_NESTING {
-            true => Err(self.error(
+        if self.depth > MAX_NESTING {
+            Err(self.error(
                 at,
                 format!("this nests deeper than the limit of {MAX_NESTING}"),
-            )),
-            false => Ok(()),
+            ))
+        } else {
+            Ok(())
         }
     }
 
@@ -356,21 +365,27 @@ impl<'a> Parser<'a> {
     }
 
     fn expect(&mut self, kind: Kind, wanted: &str) -> Result<Token> {
-        match self.token.kind == kind {
-            true => Ok(self.advance()),
-            false => Err(self.unexpected(wanted)),
+        if self.token.kind == kind {
+            Ok(self.advance())
+        } else {
+            Err(self.unexpected(wanted))
         }
     }
 
     fn expect_symbol(&mut self, symbol: &'static str) -> Result<Token> {
-        match self.token.kind == Kind::Symbol(symbol) {
-            true => Ok(self.advance()),
-            false => Err(self.unexpected(&format!("`{symbol}`"))),
+        if self.token.kind == Kind::Symbol(symbol) {
+            Ok(self.advance())
+        } else {
+            Err(self.unexpected(&format!("`{symbol}`")))
         }
     }
 
     fn text(&self, token: &Token) -> &'a str {
         str::from_utf8(&self.source.bytes[token.span.clone()]).unwrap_or_default()
+    }
+
+    fn quoted(&self, token: &Token) -> String {
+        self.source.at(token.span.clone()).quoted()
     }
 
     fn unexpected(&self, wanted: &str) -> Box<Diagnostic> {
@@ -385,7 +400,7 @@ impl<'a> Parser<'a> {
             Kind::End => "the end of the file".to_owned(),
             Kind::String => "a string".to_owned(),
             Kind::Stray => describe_character(rest),
-            _ => format!("`{}`", self.text(&self.token)),
+            _ => self.quoted(&self.token),
         };
         let error = self.error(&self.token, format!("expected {wanted}, found {found}"));
         match rest.first().filter(|_| self.token.kind == Kind::Stray) {

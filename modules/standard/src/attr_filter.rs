@@ -6,7 +6,7 @@ use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Scope, Section,
 };
-use radgate_radius::{Pair, known};
+use radgate_radius::{AttributeId, Pair, known};
 
 use crate::entries::{Entry, ItemCompiler, apply_items, read_entries};
 
@@ -40,12 +40,13 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let mut by_lowercase_key = HashMap::<_, Vec<_>>::default();
     let mut defaults = Vec::new();
     read_entries(build.loader, &path, &named_at, &mut |entry| {
-        match entry.is_default() {
-            true => defaults.push(filters.len()),
-            false => by_lowercase_key
+        if entry.is_default() {
+            defaults.push(filters.len());
+        } else {
+            by_lowercase_key
                 .entry(entry.name().to_ascii_lowercase())
                 .or_default()
-                .push(filters.len()),
+                .push(filters.len());
         }
         filters.push(Filter::compile(entry, relaxed, &mut compiler));
     });
@@ -124,6 +125,7 @@ impl AttrFilter {
 
 impl Filter {
     fn compile(entry: &Entry, relaxed: bool, compiler: &mut ItemCompiler) -> Self {
+        compiler.check_name(entry);
         let mut filter = Self {
             rules: Vec::new(),
             forced: Vec::new(),
@@ -164,7 +166,7 @@ impl Filter {
                 test.evaluate_pair(&reference.attribute, pair, scope).holds
             } else if is_vendors && reference.attribute.id == known::VENDOR_SPECIFIC {
                 test.comparison == Comparison::Present
-            } else if pair.id == reference.attribute.id.as_malformed() {
+            } else if may_conceal(pair, reference.attribute.id) {
                 // A value that we cannot read cannot be shown to obey its rule.
                 test.comparison == Comparison::Present
             } else {
@@ -177,4 +179,15 @@ impl Filter {
         }
         named || self.relaxed
     }
+}
+
+/// Whether `pair` is raw octets in which a more lenient peer might find the attribute `id`.
+fn may_conceal(pair: &Pair, id: AttributeId) -> bool {
+    if !pair.id.is_malformed() {
+        return false;
+    }
+    if pair.id.as_well_formed() == known::VENDOR_SPECIFIC {
+        return id.vendor() != 0 && pair.value.starts_with(&id.vendor().to_be_bytes());
+    }
+    pair.id.encloses(id)
 }

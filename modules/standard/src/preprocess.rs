@@ -42,9 +42,8 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         huntgroups: Vec::new(),
     };
     let read = |key, take: &mut dyn FnMut(&Entry)| {
-        if let Some((setting, path)) = table
-            .get(key)
-            .and_then(|setting| Some((setting, setting.path()?)))
+        if let Some(setting) = table.get(key)
+            && let Some(path) = setting.path()
         {
             read_entries(build.loader, &path, &setting.location(), take);
         }

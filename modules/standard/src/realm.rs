@@ -2,6 +2,8 @@ use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Realm, Request};
 use radgate_radius::{Pair, known};
 
+use crate::entries::name_pair;
+
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("realm", build).with_default_instances(&["suffix", "prefix", "ntdomain"]);
 
@@ -56,7 +58,8 @@ impl RealmModule {
         if request.lists.request.has(known::REALM) {
             return None;
         }
-        let (user, realm_part) = self.split(request.lookup_name()?);
+        let name = name_pair(request)?;
+        let (user, realm_part) = self.split(&name.value);
         if realm_part.is_none() && self.ignore_null {
             return None;
         }
@@ -66,13 +69,11 @@ impl RealmModule {
             .realms
             .for_user(realm_part)
             .filter(wanted)?;
-        let shown = realm_part
-            .filter(|_| realm.is_pattern())
-            .unwrap_or(realm.name.as_bytes());
-        let (stripped, shown) = (
-            Pair::new(known::STRIPPED_USER_NAME, user),
-            Pair::new(known::REALM, shown),
-        );
+        let shown = match realm_part {
+            Some(part) if realm.is_pattern() => name.derive(known::REALM, part),
+            _ => Pair::new(known::REALM, realm.name.as_bytes()),
+        };
+        let stripped = name.derive(known::STRIPPED_USER_NAME, user);
 
         if realm.strip {
             request.lists.request.set(stripped);
@@ -91,14 +92,13 @@ impl RealmModule {
     /// The realm is the outermost part: after the last `@`, or before the first `/`.
     fn split<'n>(&self, name: &'n [u8]) -> (&'n [u8], Option<&'n [u8]>) {
         let is_delimiter = |byte: &u8| *byte == self.delimiter;
-        match self.realm_first {
-            true if let Some(at) = name.iter().position(is_delimiter) => {
-                (&name[at + 1..], Some(&name[..at]))
+        if self.realm_first {
+            if let Some(at) = name.iter().position(is_delimiter) {
+                return (&name[at + 1..], Some(&name[..at]));
             }
-            false if let Some(at) = name.iter().rposition(is_delimiter) => {
-                (&name[..at], Some(&name[at + 1..]))
-            }
-            _ => (name, None),
+        } else if let Some(at) = name.iter().rposition(is_delimiter) {
+            return (&name[..at], Some(&name[at + 1..]));
         }
+        (name, None)
     }
 }

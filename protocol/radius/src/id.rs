@@ -97,6 +97,13 @@ impl AttributeId {
         self
     }
 
+    /// Whether `other` is this attribute, or travels inside it.
+    pub fn encloses(self, other: Self) -> bool {
+        let this = self.as_well_formed();
+        let is_carrier = other.carrier != 0 && this == Self::standard(other.carrier.into());
+        is_carrier || this == other.ancestor(self.depth())
+    }
+
     /// The number of the TLV that leads towards this attribute from its ancestor at `depth`.
     pub(crate) fn child_number(self, depth: usize) -> u8 {
         self.children.get(depth).copied().unwrap_or(0)

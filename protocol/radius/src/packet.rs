@@ -119,9 +119,10 @@ impl<'a> Packet<'a> {
 
     /// For a request: the vector that its own digests and hidden values were made with.
     pub fn request_vector(&self) -> &'a Authenticator {
-        match self.code().has_random_authenticator() {
-            true => self.authenticator(),
-            false => &[0; 16],
+        if self.code().has_random_authenticator() {
+            self.authenticator()
+        } else {
+            &[0; 16]
         }
     }
 
@@ -149,9 +150,10 @@ impl<'a> Packet<'a> {
         };
         let (before, after) = (&self.bytes[HEADER_LENGTH..at], &self.bytes[at + 16..]);
         let expected = secret.hmac(&[&self.header[..4], vector, before, &[0; 16], after]);
-        match same_octets(&expected, &self.bytes[at..at + 16]) {
-            true => Signature::Valid,
-            false => Signature::Wrong,
+        if same_octets(&expected, &self.bytes[at..at + 16]) {
+            Signature::Valid
+        } else {
+            Signature::Wrong
         }
     }
 

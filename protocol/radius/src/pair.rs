@@ -49,6 +49,14 @@ impl Pair {
         self
     }
 
+    /// A pair made from this one's value, which is a secret if this one is tainted.
+    pub fn derive(&self, id: AttributeId, value: &[u8]) -> Self {
+        Self {
+            tainted: self.tainted,
+            ..Self::new(id, value)
+        }
+    }
+
     pub fn as_integer(&self) -> Option<u32> {
         Some(u32::from_be_bytes(self.value.as_slice().try_into().ok()?))
     }

@@ -107,7 +107,9 @@ impl<'s, 't> Expander<'s, 't> {
             Selection::Count => return out.append_number(reference.all(scope).count() as u64),
             Selection::All => {
                 for (index, pair) in reference.all(scope).enumerate() {
-                    out.append_bytes(if index > 0 { b"\n" } else { b"" });
+                    if index > 0 {
+                        out.push(b'\n');
+                    }
                     self.value(attribute, &pair, form, out);
                 }
                 return;

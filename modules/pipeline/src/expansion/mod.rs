@@ -124,7 +124,10 @@ impl Template {
         request: &mut Request,
         cut: Option<(ListName, usize)>,
     ) -> Result<(), String> {
-        (request.answers.0).retain(|(number, _)| !self.queries.contains(number));
+        request
+            .answers
+            .0
+            .retain(|(number, _)| !self.queries.contains(number));
         loop {
             let scope = Scope {
                 cut,

@@ -123,16 +123,16 @@ impl<'a> Parser<'a> {
             part = Part::Default(Box::new(part), self.text()?);
         }
         self.depth -= 1;
-        match self.eat(b"}") {
-            true => Some(part),
-            false if self.rest.is_empty() => self.fail("a `%{` has no closing `}`".into()),
-            false => {
-                let found = crate::text::describe_character(self.rest);
-                self.fail(format!(
-                    "expected `}}` or `:-` in the expansion, found {found}"
-                ))
-            }
+        if self.eat(b"}") {
+            return Some(part);
         }
+        if self.rest.is_empty() {
+            return self.fail("a `%{` has no closing `}`".into());
+        }
+        let found = crate::text::describe_character(self.rest);
+        self.fail(format!(
+            "expected `}}` or `:-` in the expansion, found {found}"
+        ))
     }
 
     /// What stands between `%{` and the `}` or `:-`.
@@ -168,7 +168,9 @@ impl<'a> Parser<'a> {
 
     fn asks(&self, name: &str) -> bool {
         let instances = self.build.instances;
-        (instances.find(name)).is_some_and(|module| instances.answers_queries(module))
+        instances
+            .find(name)
+            .is_some_and(|module| instances.answers_queries(module))
     }
 
     fn query(&mut self, name: &str) -> Option<Part> {
@@ -182,14 +184,18 @@ impl<'a> Parser<'a> {
                 parts,
             }));
         }
-        let known = (FUNCTIONS.iter().map(|(name, _)| *name))
+        let known = FUNCTIONS
+            .iter()
+            .map(|(name, _)| *name)
             .chain(FORMS.iter().map(|(name, _)| *name))
             .chain(ListName::ALL.map(ListName::name))
             .chain(instances.names().filter(|name| self.asks(name)));
         let location = self.location.narrowed_to(name.as_bytes());
         let message =
             format!("`{name}` is not a list, a function or a module that answers queries");
-        (self.build.loader).report(Diagnostic::error(&location, message).choices(name, known));
+        self.build
+            .loader
+            .report(Diagnostic::error(&location, message).choices(name, known));
         Some(self.misnamed())
     }
 
@@ -205,6 +211,11 @@ impl<'a> Parser<'a> {
             return self.fail("expected an attribute name after `%{`".into());
         }
         match name.parse() {
+            Ok(_) if matches!(form, Form::Hex | Form::Number) => {
+                return self.fail(format!(
+                    "`hex` and `integer` take an attribute, not `{name}`"
+                ));
+            }
             Ok(group) if group < CAPTURE_GROUPS => return Some(Part::Capture(group)),
             Ok(_) => return self.fail(format!("`%{{{name}}}` is no capture: they go from 0 to 8")),
             Err(_) => {}

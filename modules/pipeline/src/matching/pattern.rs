@@ -5,7 +5,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::posix;
 use crate::expansion::Text;
-use crate::text::{Diagnostic, Loader, Location};
+use crate::text::{Diagnostic, Loader, Location, MAX_NESTING};
 
 /// `%{0}` to `%{8}`.
 pub const CAPTURE_GROUPS: usize = 9;
@@ -41,8 +41,10 @@ impl Pattern {
             }
             let mut builder = RegexBuilder::new(&translation.regex);
             builder.unicode(false).dot_matches_new_line(true);
+            // Each of our levels can be a repetition of a group of alternatives of sequences.
+            builder.nest_limit(4 * MAX_NESTING as u32 + 4);
             let built = builder.case_insensitive(ignore_case).build();
-            built.map_err(|_| "it is too large or nested too deeply")
+            built.map_err(|_| posix::TOO_LARGE)
         });
         match built {
             Ok(regex) => Some(Self(Arc::new(regex))),

@@ -5,6 +5,10 @@
 
 use std::fmt::Write;
 
+use crate::text::MAX_NESTING;
+
+pub(super) const TOO_LARGE: &str = "it is too large or nested too deeply";
+
 const CLASSES: [&str; 12] = [
     "alnum", "alpha", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space",
     "upper", "xdigit",
@@ -22,18 +26,21 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
     let mut regex = String::new();
     let mut needless_escape = None;
     let mut open_groups = Vec::new();
-    // Where the thing that a quantifier would repeat starts, and whether it has one already.
-    let mut repeatable: Option<(usize, bool)> = None;
+    // Where the thing that a quantifier would repeat starts, and how many it has already.
+    let mut repeatable: Option<(usize, usize)> = None;
     while let Some(&byte) = rest.split_off_first() {
         let start = regex.len();
         let mut atom = Some(start);
         match byte {
             b'*' | b'+' | b'?' | b'{' => {
-                let (from, quantified) = repeatable.ok_or(match byte {
+                let (from, quantifiers) = repeatable.ok_or(match byte {
                     b'?' if regex.ends_with('(') => "POSIX has no `(?...)` groups or flags",
                     _ => "a `*`, `+`, `?` or `{` has nothing before it to repeat",
                 })?;
-                if quantified {
+                if quantifiers > MAX_NESTING {
+                    return Err(TOO_LARGE);
+                }
+                if quantifiers > 0 {
                     regex.insert_str(from, "(?:");
                     regex.push(')');
                 }
@@ -41,11 +48,14 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
                     b'{' => interval(&mut rest, &mut regex)?,
                     _ => regex.push(byte.into()),
                 }
-                repeatable = Some((from, true));
+                repeatable = Some((from, quantifiers + 1));
                 continue;
             }
+            b'(' if open_groups.len() == MAX_NESTING => return Err(TOO_LARGE),
             b'(' | b'|' | b'^' | b'$' => {
-                open_groups.extend((byte == b'(').then_some(start));
+                if byte == b'(' {
+                    open_groups.push(start);
+                }
                 regex.push(byte.into());
                 atom = None;
             }
@@ -66,21 +76,23 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
                     regex.extend(['\\', special.into()]);
                 }
                 other => {
-                    needless_escape =
-                        needless_escape.or(other.is_ascii_alphabetic().then_some(other.into()));
+                    if other.is_ascii_alphabetic() {
+                        needless_escape.get_or_insert(other.into());
+                    }
                     literal(other, &mut regex);
                 }
             },
             other => literal(other, &mut regex),
         }
-        repeatable = atom.map(|start| (start, false));
+        repeatable = atom.map(|start| (start, 0));
     }
-    match open_groups.is_empty() {
-        true => Ok(Translation {
+    if open_groups.is_empty() {
+        Ok(Translation {
             regex,
             needless_escape,
-        }),
-        false => Err("a `(` has no `)`"),
+        })
+    } else {
+        Err("a `(` has no `)`")
     }
 }
 
@@ -126,9 +138,12 @@ fn bracket(rest: &mut &[u8], regex: &mut String) -> Result<()> {
                 literal(low, regex);
                 if matches!(**rest, [b'-', next, ..] if next != b']') {
                     *rest = &rest[1..];
-                    let high = Some(bracket_character(rest)?).filter(|high| *high >= low);
+                    let high = bracket_character(rest)?;
+                    if high < low {
+                        return Err("a range in `[...]` runs backwards");
+                    }
                     regex.push('-');
-                    literal(high.ok_or("a range in `[...]` runs backwards")?, regex);
+                    literal(high, regex);
                 }
             }
         }

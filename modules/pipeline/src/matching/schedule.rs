@@ -24,9 +24,16 @@ impl Schedule {
                 .find(|c: char| c.is_ascii_digit())
                 .unwrap_or(span.len());
             let (days, hours) = span.split_at(digits_start);
-            let (start, length) = parse_hours(hours).ok_or(ScheduleError)?;
+            let (first, last) = parse_hours(hours).ok_or(ScheduleError)?;
             for day in parse_days(days.trim_end()).ok_or(ScheduleError)? {
-                spans.push((day * MINUTES_PER_DAY + start, length));
+                let midnight = day * MINUTES_PER_DAY;
+                if first <= last {
+                    spans.push((midnight + first, last - first + 1));
+                } else {
+                    // As in FreeRADIUS, both ends of the night are on the day that is named.
+                    spans.push((midnight, last + 1));
+                    spans.push((midnight + first, MINUTES_PER_DAY - first));
+                }
             }
         }
         Ok(Self { spans })
@@ -105,10 +112,10 @@ fn parse_days(mut text: &str) -> Option<Vec<usize>> {
     Some(days)
 }
 
-/// The first minute and the length. As in FreeRADIUS, the minute that ends a span belongs to it.
+/// The first minute and the last. As in FreeRADIUS, the minute that ends a span belongs to it.
 fn parse_hours(text: &str) -> Option<(usize, usize)> {
     if text.is_empty() {
-        return Some((0, MINUTES_PER_DAY));
+        return Some((0, MINUTES_PER_DAY - 1));
     }
     let minute = |text: &str| {
         let (hour, minute) = text.split_at_checked(2).filter(|_| text.len() == 4)?;
@@ -117,12 +124,7 @@ fn parse_hours(text: &str) -> Option<(usize, usize)> {
     };
     let (start, end) = text.split_once('-')?;
     let (start, end) = (minute(start)?, minute(end)?.min(MINUTES_PER_DAY - 1));
-    let end = if end < start {
-        end + MINUTES_PER_DAY
-    } else {
-        end
-    };
-    (start < MINUTES_PER_DAY).then_some((start, end - start + 1))
+    (start < MINUTES_PER_DAY).then_some((start, end))
 }
 
 #[cfg(test)]
@@ -150,10 +152,14 @@ mod tests {
     }
 
     #[test]
-    fn a_span_crosses_midnight_into_the_next_day() {
+    fn a_span_over_midnight_is_both_ends_of_its_day() {
         let night = schedule("Su2300-0100");
-        assert!(night.contains(at(6, 23, 0)) && night.contains(at(0, 0, 30)));
-        assert!(!night.contains(at(6, 0, 30)));
+        assert!(night.contains(at(6, 23, 0)) && night.contains(at(6, 0, 30)));
+        assert!(!night.contains(at(0, 0, 30)));
+        assert_eq!(
+            schedule("Al2300-0100").seconds_left(at(6, 23, 0)),
+            Some(7260)
+        );
     }
 
     #[test]

@@ -16,6 +16,8 @@ pub struct Test {
     pub check: Check,
     /// How it reads in a trace.
     text: Box<str>,
+    /// Where the right side starts in `text`.
+    right_at: usize,
 }
 
 pub enum Subject {
@@ -64,25 +66,32 @@ impl Test {
             }
             Subject::Text(template) => (
                 String::from_utf8_lossy(written).into_owned(),
-                (template.references().iter()).any(|reference| reference.attribute.secret),
+                template
+                    .references()
+                    .iter()
+                    .any(|reference| reference.attribute.secret),
             ),
         };
+        let mut right_at = usize::MAX;
         let check = match right {
             Some(right) if !matches!(comparison, Comparison::Present | Comparison::Absent) => {
-                let shown = match comparison.takes_regex() {
-                    _ if secret => HIDDEN.to_owned(),
-                    true => format!("\"{}\"", escaped(right.text).replace("\\\\", "\\")),
-                    false => format!("\"{}\"", escaped(right.text)),
-                };
-                text = format!("{text} {} {shown}", comparison.symbol());
+                text = format!("{text} {} ", comparison.symbol());
+                right_at = text.len();
+                let mut shown = escaped(right.text);
+                if comparison.takes_regex() {
+                    shown = shown.replace("\\\\", "\\");
+                }
+                if secret {
+                    text.push_str(HIDDEN);
+                } else {
+                    text.push_str(&format!("\"{shown}\""));
+                }
                 compile_check(&subject, comparison, &right, build)?
             }
             _ => {
-                text.push_str(if comparison == Comparison::Absent {
-                    " !* ANY"
-                } else {
-                    ""
-                });
+                if comparison == Comparison::Absent {
+                    text.push_str(" !* ANY");
+                }
                 Check::Existence
             }
         };
@@ -90,6 +99,7 @@ impl Test {
             subject,
             comparison,
             check,
+            right_at: right_at.min(text.len()),
             text: text.into(),
         })
     }
@@ -127,7 +137,7 @@ impl Test {
         };
         let Finding { holds, effect } = self.evaluate(scope);
         if request.trace.is_some() {
-            let (test, found) = (self.text.to_string(), self.describe_subject(scope));
+            let (test, found) = (self.describe(scope), self.describe_subject(scope));
             request.trace(Some(place), || Step::Condition { test, found, holds });
         }
         match (effect, &self.check) {
@@ -207,12 +217,13 @@ impl Test {
         if self.comparison == Comparison::DoesNotMatch {
             return Finding::plain(!matches);
         }
-        let effect = match matches {
-            true => Effect::Capture {
+        let effect = if matches {
+            Effect::Capture {
                 subject: Text::from_slice(subject),
                 secret,
-            },
-            false => Effect::ClearCaptures,
+            }
+        } else {
+            Effect::ClearCaptures
         };
         Finding {
             holds: matches,
@@ -237,6 +248,20 @@ impl Test {
         }
     }
 
+    /// A secret that was copied elsewhere would be given away by what it is found to equal.
+    fn describe(&self, scope: Scope) -> String {
+        let is_secret = match &self.subject {
+            Subject::First(reference) | Subject::Any(reference) => {
+                reference.all(scope).any(|pair| pair.tainted)
+            }
+            Subject::Text(template) => template.expand(scope).secret,
+        };
+        if is_secret && self.right_at < self.text.len() {
+            return format!("{}{HIDDEN}", &self.text[..self.right_at]);
+        }
+        self.text.to_string()
+    }
+
     fn describe_subject(&self, scope: Scope) -> String {
         let pairs: Vec<_> = match &self.subject {
             Subject::First(reference) | Subject::Any(reference) if reference.is_clock() => {
@@ -251,12 +276,14 @@ impl Test {
                 return String::from_utf8_lossy(&quoted).into_owned();
             }
         };
-        let values: Vec<_> = (pairs.iter())
+        let values: Vec<_> = pairs
+            .iter()
             .map(|pair| scope.dictionary.describe_value(pair))
             .collect();
-        match values.is_empty() {
-            true => "nothing".to_owned(),
-            false => values.join(", "),
+        if values.is_empty() {
+            "nothing".to_owned()
+        } else {
+            values.join(", ")
         }
     }
 }
@@ -317,6 +344,7 @@ fn compile_clock_check(
         let schedule = Schedule::parse(text).map(Check::Schedule);
         return schedule.map_err(|error| format!("`{shown}` does not fit {name}: {error}"));
     }
-    (parse_time_of_day(text).map(Check::TimeOfDay))
+    parse_time_of_day(text)
+        .map(Check::TimeOfDay)
         .ok_or_else(|| format!("`{shown}` does not fit {name}: expected H:MM or H:MM:SS"))
 }

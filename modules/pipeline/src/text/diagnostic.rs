@@ -73,6 +73,15 @@ impl Diagnostic {
         self
     }
 
+    /// Stars out the underlined text, for a caller that knows it to be a secret whatever it looks
+    /// like.
+    pub fn hiding_if(mut self, is_secret: bool) -> Self {
+        if is_secret && let Some(Excerpt { line, underlined }) = &mut self.excerpt {
+            line.replace_range(underlined.clone(), &"*".repeat(underlined.len()));
+        }
+        self
+    }
+
     pub fn suggestion(self, name: Option<&str>) -> Self {
         match name {
             Some(name) => self.help(format!("did you mean `{name}`?")),
@@ -131,6 +140,19 @@ impl fmt::Display for Diagnostic {
         self.help
             .iter()
             .try_for_each(|help| write!(formatter, "; {help}"))
+    }
+}
+
+impl Location {
+    /// The text in backticks, for a syntax error. A stray word may well be the rest of a password
+    /// with a quote or a comma in it, and is then not repeated.
+    pub fn quoted(&self) -> String {
+        let excerpt = Excerpt::new(self);
+        let shown = &excerpt.line[excerpt.underlined];
+        if shown.contains('*') && shown.as_bytes() != self.bytes() {
+            return "text that may be part of a secret".to_owned();
+        }
+        format!("`{shown}`")
     }
 }
 

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use radgate_radius::dictionary::{DictionaryBuilder, FileParser};
 
-use super::{Diagnostic, Includes, Loader, Location, Source};
+use super::{Diagnostic, Includes, Loader, Location, Source, describe_character};
 
 /// Loads a dictionary file, and those that it includes, on top of what `builder` has.
 pub fn load_dictionary(
@@ -41,9 +41,20 @@ impl Reading<'_> {
             let part = |columns: std::ops::Range<usize>| {
                 source.at(span.start + columns.start..span.start + columns.end)
             };
-            let line = String::from_utf8_lossy(&source.bytes[span.clone()]);
+            let bytes = &source.bytes[span.clone()];
+            let before_comment = &bytes[..memchr::memchr(b'#', bytes).unwrap_or(bytes.len())];
+            let line = match str::from_utf8(before_comment) {
+                Ok(line) => line,
+                Err(error) => {
+                    let at = error.valid_up_to();
+                    let message = format!("found {}", describe_character(&bytes[at..]));
+                    let error = Diagnostic::error(&part(at..at + 1), message);
+                    loader.report(error.help("save the file as UTF-8"));
+                    continue;
+                }
+            };
             self.lines.push(source.at(span.clone()));
-            match parser.read_line(&line, self.lines.len() - 1, self.builder) {
+            match parser.read_line(line, self.lines.len() - 1, self.builder) {
                 Ok(None) => {}
                 Ok(Some(include)) => {
                     let named_at = part(include.path);

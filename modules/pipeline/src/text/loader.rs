@@ -115,8 +115,10 @@ impl Loader {
     /// For a name or a value in a legacy code page, where there is no telling what was meant.
     pub fn warn_not_utf8(&self, location: &Location) {
         self.warn(|| {
-            Diagnostic::warning(location, "this text is not UTF-8, so its bytes are used as they are")
-                .help("that suits a device that sends the same code page; otherwise save the file as UTF-8")
+            let message = "this text is not UTF-8, so its bytes are used as they are";
+            Diagnostic::warning(location, message)
+                .help("that suits only a device that sends the same code page")
+                .help("otherwise save the file as UTF-8")
                 .lint("not-utf8")
         });
     }
@@ -183,8 +185,7 @@ impl Includes {
         if !name.ends_with(b"/") {
             return vec![path];
         }
-        let listed: io::Result<Vec<_>> = fs::read_dir(&path)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let listed = list_directory(&path);
         let mut paths = listed.unwrap_or_else(|error| {
             let name = loader.name_of(&path);
             loader.error(named_at, format!("cannot read `{name}/`: {error}"));
@@ -194,6 +195,14 @@ impl Includes {
         paths.retain(|path| !path.is_dir() && is_meant_to_be_read(loader, path, named_at));
         paths
     }
+}
+
+fn list_directory(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = Vec::new();
+    for entry in fs::read_dir(path)? {
+        paths.push(entry?.path());
+    }
+    Ok(paths)
 }
 
 fn is_meant_to_be_read(loader: &Loader, path: &Path, named_at: &Location) -> bool {
@@ -245,6 +254,8 @@ fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
     }
     let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
     let file = File::open(path).map_err(describe)?;
-    (file.take(MAX_FILE_SIZE).read_to_end(&mut bytes)).map_err(describe)?;
+    file.take(MAX_FILE_SIZE)
+        .read_to_end(&mut bytes)
+        .map_err(describe)?;
     Ok(bytes)
 }

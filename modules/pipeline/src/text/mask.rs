@@ -7,25 +7,13 @@ use regex::bytes::Regex;
 /// Errors quote their line, and the errors of a reload go to the log. The line may be broken in any
 /// way, misspelt names included, so this goes by looks and prefers to hide too much.
 pub(super) fn mask_secrets(line: &mut [u8]) {
-    static SECRETS: LazyLock<Regex> = LazyLock::new(|| {
-        let name = r#"[\w.-]*(?:pas+w|pa?s+wo?r?d|se?cre?t|sec[er]+t|psk|token|mppe|-key)[\w.-]*(?::\d+)?"?"#;
-        let operator = r"[ \t]*[-+:=!~<>]*[ \t]*";
-        // A well-formed value ends where the next item starts. Any other takes the whole line.
-        let value = r#"(?:("(?:[^"\\]|\\.)*"|'[^']*')[ \t]*(?:,[ \t]*[\w.:-]+[ \t]*[-+:=!<>]|[,)}][ \t{})]*$|\)[ \t]*[{&|]|$)|(.*))"#;
-        let url = r"://[^/:@ ]*:([^ ]*)@";
-        Regex::new(&format!("(?is-u){name}{operator}{value}|{url}")).expect("a fixed pattern")
-    });
+    static SECRETS: LazyLock<Regex> = LazyLock::new(secrets_pattern);
     let mut from = 0;
     while let Some(found) = SECRETS.captures_at(line, from) {
-        let Some(secret) = found
-            .iter()
-            .skip(1)
-            .flatten()
-            .next()
-            .map(|group| group.range())
-        else {
+        let Some(group) = found.iter().skip(1).flatten().next() else {
             return;
         };
+        let secret = group.range();
         from = secret.end;
         if !is_harmless(&line[secret.clone()]) {
             for byte in &mut line[secret] {
@@ -38,6 +26,23 @@ pub(super) fn mask_secrets(line: &mut [u8]) {
             return;
         }
     }
+}
+
+/// Finds a secret. It is in the one group that takes part in the match.
+fn secrets_pattern() -> Regex {
+    const WORDS: &str = concat!(
+        "pas+w|pa?s+wo?r?d|se?cre?t|sec[er]+t|psk|token|mppe|-key|mpkey",
+        "|credential|-ha1|-cpw|-enc-pw|chap2?-response|eap-message",
+    );
+    let name = format!(r#"[\w.-]*(?:{WORDS})[\w.-]*(?::\d+)?"?"#);
+    let operator = r"[ \t]*[-+:=!~<>]*[ \t]*";
+    // A well-formed value ends where the next item starts. Any other takes the whole line.
+    let quoted = r#""(?:[^"\\]|\\.)*"|'[^']*'"#;
+    let next_item = r",[ \t]*[\w.:-]+[ \t]*[-+:=!<>]";
+    let closing = r"[,)}][ \t{})]*$|\)[ \t]*[{&|]|$";
+    let value = format!(r"(?:({quoted})[ \t]*(?:{next_item}|{closing})|(.*))");
+    let url = r"://[^/:@ ]*:([^ ]*)@";
+    Regex::new(&format!("(?is-u){name}{operator}{value}|{url}")).expect("a fixed pattern")
 }
 
 /// What follows a name that is only mentioned, as in `(User-Password)` or `{ env = "NAME" }`.

@@ -153,14 +153,17 @@ impl<'a> Table<'a> {
     pub fn require(&self, key: &'static str) -> Option<Setting<'a>> {
         let setting = self.get(key);
         if setting.is_none() {
-            (self.loader).error(&self.location(), format!("`{key}` is missing here"));
+            self.loader
+                .error(&self.location(), format!("`{key}` is missing here"));
         }
         setting
     }
 
     /// The table under `key`, or an empty one.
     pub fn table(&self, key: &'static str) -> Self {
-        (self.get(key).and_then(Setting::table)).unwrap_or_else(|| self.empty())
+        self.get(key)
+            .and_then(Setting::table)
+            .unwrap_or_else(|| self.empty())
     }
 
     /// The items of the list under `key`, or none.
@@ -173,7 +176,9 @@ impl<'a> Table<'a> {
     }
 
     pub fn integer(&self, key: &'static str, range: RangeInclusive<u64>, default: u64) -> u64 {
-        (self.get(key).and_then(|setting| setting.integer(range))).unwrap_or(default)
+        self.get(key)
+            .and_then(|setting| setting.integer(range))
+            .unwrap_or(default)
     }
 
     pub fn duration(&self, key: &'static str, default: Duration) -> Duration {
@@ -185,15 +190,20 @@ impl<'a> Table<'a> {
         let Some(setting) = self.get(key) else {
             return default;
         };
-        let period = setting.duration().filter(|period| {
-            (setting.expect((!period.is_zero()).then_some(()), "longer than zero")).is_some()
-        });
-        period.unwrap_or(default)
+        match setting.duration() {
+            Some(Duration::ZERO) => {
+                setting.error(format!("`{key}` must be longer than zero"));
+                default
+            }
+            period => period.unwrap_or(default),
+        }
     }
 
     /// One of `choices`, the first of which is the default.
     pub fn choice<T: Copy>(&self, key: &'static str, choices: &[(&str, T)]) -> T {
-        (self.get(key).and_then(|setting| setting.choice(choices))).unwrap_or(choices[0].1)
+        self.get(key)
+            .and_then(|setting| setting.choice(choices))
+            .unwrap_or(choices[0].1)
     }
 
     /// A file's name, and the place to blame if it cannot be read.
@@ -285,7 +295,10 @@ impl<'a> Setting<'a> {
     }
 
     pub fn integer(self, range: RangeInclusive<u64>) -> Option<u64> {
-        let number = (self.value.get_ref().as_integer())
+        let number = self
+            .value
+            .get_ref()
+            .as_integer()
             .and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok())
             .filter(|number| range.contains(number));
         let wanted = format!("a whole number from {} to {}", range.start(), range.end());
@@ -293,13 +306,14 @@ impl<'a> Setting<'a> {
     }
 
     pub fn duration(self) -> Option<Duration> {
-        let duration = (self.as_str())
-            .and_then(|text| {
-                text.trim()
-                    .to_ascii_lowercase()
-                    .parse::<SignedDuration>()
-                    .ok()
-            })
+        let text = self
+            .as_str()
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase();
+        let duration = text
+            .parse::<SignedDuration>()
+            .ok()
             .and_then(|signed| Duration::try_from(signed).ok())
             .filter(|duration| *duration <= MAX_DURATION);
         self.expect(duration, r#"a duration such as "500ms", "20s" or "24h""#)
@@ -335,9 +349,10 @@ impl<'a> Setting<'a> {
 
     /// Text, `{ env = "NAME" }`, `{ file = "path" }` or `{ hex = "..." }`. It is never empty.
     pub fn secret(self) -> Option<Vec<u8>> {
-        let secret = match self.is_table() {
-            true => self.indirect_secret()?,
-            false => self.string()?.as_bytes().to_vec(),
+        let secret = if self.is_table() {
+            self.indirect_secret()?
+        } else {
+            self.string()?.as_bytes().to_vec()
         };
         if secret.is_empty() {
             self.error(format!("`{}` is empty", self.key()));

@@ -61,7 +61,12 @@ impl Source {
     /// The span of each line, without its line break.
     pub fn lines(&self) -> impl Iterator<Item = Range<usize>> {
         let ends = memchr::memchr_iter(b'\n', &self.bytes).chain([self.bytes.len()]);
-        ends.scan(0, |start, end| Some(std::mem::replace(start, end + 1)..end))
+        let mut start = 0;
+        ends.map(move |end| {
+            let line = start..end;
+            start = end + 1;
+            line
+        })
     }
 }
 
@@ -77,7 +82,9 @@ impl Location {
     /// The part of this stretch that reads `text`, or all of it if there is none.
     pub fn narrowed_to(&self, text: &[u8]) -> Self {
         match memchr::memmem::find(self.bytes(), text).filter(|_| !text.is_empty()) {
-            Some(at) => (self.source).at(self.span.start + at..self.span.start + at + text.len()),
+            Some(at) => self
+                .source
+                .at(self.span.start + at..self.span.start + at + text.len()),
             None => self.clone(),
         }
     }

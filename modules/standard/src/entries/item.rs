@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use radgate_pipeline::edit::{Item, Operator, ValueText};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Subject, Test, regex_as_written};
-use radgate_pipeline::text::Location;
+use radgate_pipeline::text::{Diagnostic, Location};
 use radgate_pipeline::{Build, ListName, Reference};
 
 use super::{Entry, RawItem};
@@ -22,6 +22,29 @@ impl<'a> ItemCompiler<'a> {
         Self { build, references }
     }
 
+    /// Reports `Session-Timeout=60` in column one, which would silently be a user's name.
+    pub(crate) fn check_name(&self, entry: &Entry) {
+        let name = entry.name.as_written(entry.source);
+        if entry.name.quote.is_some() || !name.contains(&b'=') {
+            return;
+        }
+        let length = name
+            .iter()
+            .take_while(|byte| !b"=:+".contains(byte))
+            .count();
+        let attribute = String::from_utf8_lossy(&name[..length]);
+        if self.build.dictionary.by_name(&attribute).is_some() {
+            let location = entry.source.at(entry.name.span.clone());
+            let error = Diagnostic::error(
+                &location,
+                "this looks like a reply item, but starts a new entry",
+            );
+            self.build
+                .loader
+                .report(error.help("reply items are indented"));
+        }
+    }
+
     pub(crate) fn reference(&mut self, entry: &Entry, item: &RawItem) -> Option<Rc<Reference>> {
         let name = &entry.source.bytes[item.attribute.clone()];
         if let Some(reference) = self.references.get(name) {
@@ -29,12 +52,9 @@ impl<'a> ItemCompiler<'a> {
         }
         let (text, location) = (String::from_utf8_lossy(name), item.name_location(entry));
         let reference = Reference::compile_in(ListName::Request, &text, &location, self.build)?;
-        Some(
-            self.references
-                .entry(name.into())
-                .or_insert(Rc::new(reference))
-                .clone(),
-        )
+        let reference = Rc::new(reference);
+        self.references.insert(name.into(), reference.clone());
+        Some(reference)
     }
 
     /// The item as an assignment. Any other operator is reported.
@@ -68,9 +88,10 @@ impl<'a> ItemCompiler<'a> {
             self.wrong_operator(entry, item, "a comparison such as `==`");
             return None;
         };
-        let text = match comparison.takes_regex() {
-            true => regex_as_written(item.value.as_written(entry.source)).into(),
-            false => item.value.text(entry.source),
+        let text = if comparison.takes_regex() {
+            regex_as_written(item.value.as_written(entry.source)).into()
+        } else {
+            item.value.text(entry.source)
         };
         let location = self.value_location(entry, item);
         let right = ValueText {

@@ -40,6 +40,7 @@ pub(crate) struct Conditions {
 impl Rule {
     /// Replaces the rule with `entry`, keeping its memory.
     pub(crate) fn compile(&mut self, entry: &Entry, compiler: &mut ItemCompiler) {
+        compiler.check_name(entry);
         self.conditions = Conditions::default();
         self.control.clear();
         self.reply.clear();
@@ -144,6 +145,13 @@ impl Conditions {
         self.tests.is_empty() && self.prefix.is_empty() && self.suffix.is_empty()
     }
 
+    fn strip_affixes(&self, request: &Request) -> Option<Pair> {
+        let name = name_pair(request)?;
+        let rest = name.value.strip_prefix(&self.prefix[..])?;
+        let user = rest.strip_suffix(&self.suffix[..])?;
+        Some(name.derive(known::STRIPPED_USER_NAME, user))
+    }
+
     /// Whether they all hold. If so, a Prefix or Suffix is also taken off the user's name.
     pub(crate) fn hold(
         &self,
@@ -153,20 +161,27 @@ impl Conditions {
     ) -> bool {
         let mut stripped = None;
         if !(self.prefix.is_empty() && self.suffix.is_empty()) {
-            let Some(user) = (request.lookup_name()).and_then(|name| {
-                name.strip_prefix(&self.prefix[..])?
-                    .strip_suffix(&self.suffix[..])
-            }) else {
+            stripped = self.strip_affixes(request);
+            if stripped.is_none() {
                 return false;
-            };
-            stripped = Some(Pair::new(known::STRIPPED_USER_NAME, user));
+            }
         }
-        let hold = (self.tests.iter()).all(|test| test.run(dictionary, request, None, place));
+        let hold = self
+            .tests
+            .iter()
+            .all(|test| test.run(dictionary, request, None, place));
         if let Some(stripped) = stripped.filter(|_| hold && !self.keeps_affixes) {
             request.lists.request.set(stripped);
         }
         hold
     }
+}
+
+/// The pair that [`Request::lookup_name`] reads.
+pub(crate) fn name_pair(request: &Request) -> Option<&Pair> {
+    let list = &request.lists.request;
+    list.find(known::STRIPPED_USER_NAME)
+        .or_else(|| list.find(known::USER_NAME))
 }
 
 /// Applies items to a list by their operators. The error says which value did not fit.

@@ -111,6 +111,7 @@ fn read_file(
         replies: Vec::new(),
     };
     let mut expecting = Expecting::NewEntry;
+    let mut disabled_entry = None;
     let is_complete =
         |state: &Expecting| matches!(state, Expecting::ReplyItems | Expecting::EndOfEntry(_));
     for (span, number) in source
@@ -120,14 +121,24 @@ fn read_file(
     {
         let (start, end) = (span.start, span.end);
         let mut line = Line {
+            loader,
             source,
             at: start,
             end,
         };
         if line.is_finished() {
+            if is_disabled_entry(&source.bytes[span]) {
+                disabled_entry = Some(number);
+            }
             continue;
         }
         let indented = line.at > start;
+        if let Some(disabled) = disabled_entry.take()
+            && indented
+            && expecting == Expecting::ReplyItems
+        {
+            line.warn_of_orphan(disabled, entry.line);
+        }
         let is_include = line
             .rest()
             .get(..8)
@@ -136,7 +147,7 @@ fn read_file(
             take(&entry);
         }
         let next = if is_include {
-            line.include(loader, |path, named_at| {
+            line.include(|path, named_at| {
                 includes.read(loader, path, named_at, |includes, source| {
                     read_file(loader, includes, source, take)
                 });
@@ -145,7 +156,7 @@ fn read_file(
             line.reply_line(&expecting, &mut entry)
         } else {
             entry.line = number;
-            line.first_line(loader, &mut entry)
+            line.first_line(&mut entry)
         };
         expecting = next.unwrap_or_else(|error| {
             loader.report(*error);
@@ -157,25 +168,49 @@ fn read_file(
     }
 }
 
+/// Whether a comment reads like an entry's first line: `#name Attribute := ...`.
+fn is_disabled_entry(line: &[u8]) -> bool {
+    let Some(comment) = line.strip_prefix(b"#") else {
+        return false;
+    };
+    let mut words = comment
+        .split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty());
+    match (words.next(), words.next(), words.next()) {
+        (Some(b"DEFAULT"), None, _) => true,
+        (Some(_), Some(attribute), Some(b":=" | b"==" | b"=~" | b"=")) => attribute.contains(&b'-'),
+        _ => false,
+    }
+}
+
 struct Line<'a> {
+    loader: &'a Loader,
     source: &'a Arc<Source>,
     at: usize,
     end: usize,
 }
 
 impl Line<'_> {
-    fn include(
-        &mut self,
-        loader: &Loader,
-        mut read: impl FnMut(&Path, &Location),
-    ) -> Result<Expecting> {
+    /// Commenting out only a user's first line would hand its reply items to the user above.
+    fn warn_of_orphan(&self, disabled_line: u32, entry_line: u32) {
+        self.loader.warn(|| {
+            let message = format!("this reply item goes to the entry on line {entry_line}");
+            Diagnostic::warning(&self.source.at(self.at..self.end), message)
+                .help(format!(
+                    "if it belongs to line {disabled_line}, comment it out too"
+                ))
+                .lint("orphan-item")
+        });
+    }
+
+    fn include(&mut self, mut read: impl FnMut(&Path, &Location)) -> Result<Expecting> {
         let optional = self.take_while(|byte| !byte.is_ascii_whitespace()).len() > "$INCLUDE".len();
         let name = self.value("a file name")?;
         if !self.is_finished() {
             return Err(self.unexpected("the end of the line (a name with spaces needs quotes)"));
         }
         let named_at = self.source.at(name.span.clone());
-        for path in Includes::resolve(loader, &name.text(self.source), &named_at) {
+        for path in Includes::resolve(self.loader, &name.text(self.source), &named_at) {
             if !optional || path.exists() {
                 read(&path, &named_at);
             }
@@ -183,7 +218,7 @@ impl Line<'_> {
         Ok(Expecting::NewEntry)
     }
 
-    fn first_line(&mut self, loader: &Loader, entry: &mut Entry) -> Result<Expecting> {
+    fn first_line(&mut self, entry: &mut Entry) -> Result<Expecting> {
         entry.checks.clear();
         entry.replies.clear();
         entry.name = match self.rest() {
@@ -197,10 +232,10 @@ impl Line<'_> {
             let warning =
                 Diagnostic::warning(&location(), "this entry is for a user of that very name");
             let help = "write `DEFAULT` in capitals to match everyone, or put the name in quotes";
-            loader.warn(|| warning.help(help).lint("default-case"));
+            self.loader.warn(|| warning.help(help).lint("default-case"));
         }
         if str::from_utf8(name).is_err() {
-            loader.warn_not_utf8(&location());
+            self.loader.warn_not_utf8(&location());
         }
         let looks_like_item = name.windows(2).any(|pair| pair == b"=\"");
         if looks_like_item || (!self.is_finished() && is_operator(self.rest()[0])) {
@@ -255,12 +290,14 @@ impl Line<'_> {
         let mut comma = None;
         while !self.is_finished() {
             items.push(self.item()?);
-            comma = match self.is_finished() {
-                true => None,
-                false if self.rest()[0] == b',' => Some(self.at),
-                false => return Err(self.unexpected("a comma between the items")),
-            };
-            self.at += usize::from(comma.is_some());
+            if self.is_finished() {
+                return Ok(None);
+            }
+            if self.rest()[0] != b',' {
+                return Err(self.unexpected("a comma between the items"));
+            }
+            comma = Some(self.at);
+            self.at += 1;
         }
         Ok(comma)
     }
@@ -284,10 +321,10 @@ impl Line<'_> {
             | [b'=' | b'!', b'~' | b'*', ..] => 2,
             [b'=' | b'<' | b'>', ..] => 1,
             _ => {
-                let name = String::from_utf8_lossy(&self.source.bytes[attribute.clone()]);
+                let name = self.source.at(attribute.clone()).quoted();
                 let found = self.describe_next();
                 let message = format!(
-                    "expected an operator such as `:=` or `==` after `{name}`, found {found}"
+                    "expected an operator such as `:=` or `==` after {name}, found {found}"
                 );
                 return Err(self.error(attribute, &message));
             }
@@ -307,7 +344,19 @@ impl Line<'_> {
         }
         let (start, quote) = (self.at, self.rest()[0]);
         if !b"\"'`".contains(&quote) {
-            return self.bare_value(|byte| !byte.is_ascii_whitespace() && byte != b',');
+            let value =
+                self.bare_value(|byte| !byte.is_ascii_whitespace() && !b",#".contains(&byte))?;
+            if self.rest().starts_with(b"#") {
+                self.loader.warn(|| {
+                    Diagnostic::warning(
+                        &self.source.at(self.at..self.at + 1),
+                        "a comment starts here",
+                    )
+                    .help("if the `#` is part of the value, put the value in quotes")
+                    .lint("comment-in-value")
+                });
+            }
+            return Ok(value);
         }
         self.at += 1;
         loop {

@@ -63,15 +63,14 @@ pub(super) enum Body<'a, Items> {
 impl Index {
     /// Takes what it needs out of `rule`, which is `entry` compiled.
     pub(super) fn add(&mut self, entry: &Entry, rule: &mut Rule) -> Result<(), &'static str> {
-        let offset = u32::try_from(self.packed.len())
-            .ok()
-            .filter(|&offset| offset != NONE);
-        let offset = offset.ok_or(TOO_LARGE)?;
+        if self.packed.len() >= NONE as usize {
+            return Err(TOO_LARGE);
+        }
+        let offset = self.packed.len() as u32;
         let name = entry.name();
-        let name_length = u8::try_from(name.len())
-            .ok()
-            .filter(|&length| length <= 253);
-        let name_length = name_length.ok_or("no user name is longer than 253 octets")?;
+        let Ok(name_length @ ..=253) = u8::try_from(name.len()) else {
+            return Err("no user name is longer than 253 octets");
+        };
         if !self
             .files
             .last()
@@ -80,7 +79,11 @@ impl Index {
             self.files.push(entry.source.name.clone());
         }
         let is_fixed = rule.conditions.is_empty()
-            && (rule.control.iter().chain(&rule.reply)).all(|item| item.template().is_none());
+            && rule
+                .control
+                .iter()
+                .chain(&rule.reply)
+                .all(|item| item.template().is_none());
         let rule_number = if is_fixed {
             NONE
         } else {
@@ -95,15 +98,17 @@ impl Index {
 
         let length_at = self.packed.len();
         self.packed.extend(0_u32.to_le_bytes());
-        match is_fixed {
-            true => self.pack_items(rule),
-            false => self.rules.push((std::mem::take(rule), entry.place())),
+        if is_fixed {
+            self.pack_items(rule);
+        } else {
+            self.rules.push((std::mem::take(rule), entry.place()));
         }
         let items_length = (self.packed.len() - length_at - 4) as u32;
         self.overwrite(length_at, items_length);
-        match entry.is_default() {
-            true => self.defaults.push(offset),
-            false => self.unfiled.push(offset),
+        if entry.is_default() {
+            self.defaults.push(offset);
+        } else {
+            self.unfiled.push(offset);
         }
         Ok(())
     }
@@ -153,7 +158,7 @@ impl Index {
         name: Option<&[u8]>,
     ) -> impl Iterator<Item = Record<'a>> + use<'a> {
         let first = name.and_then(|name| {
-            (self.by_name).find(self.hasher.hash_one(name), |&offset| {
+            self.by_name.find(self.hasher.hash_one(name), |&offset| {
                 self.record(offset).name == name
             })
         });
@@ -200,7 +205,10 @@ impl Index {
     #[inline]
     fn record(&self, offset: u32) -> Record<'_> {
         let mut reader = Reader(&self.packed[offset as usize..]);
-        let [next, file, line, rule] = [(); 4].map(|()| reader.number());
+        let next = reader.number();
+        let file = reader.number();
+        let line = reader.number();
+        let rule = reader.number();
         let [falls_through, name_length] = reader.array();
         let name = reader.bytes(name_length.into());
         let items_length = reader.number();

@@ -14,6 +14,7 @@ pub fn decode(packet: &Packet, with: Encoding, list: &mut PairList) {
         with,
         list,
         rest: packet.attributes(),
+        chains: [Chain::Closed; 2],
     };
     while let Some((number, value)) = decoder.rest.next() {
         decoder.top_level(number, value);
@@ -24,6 +25,19 @@ struct Decoder<'a> {
     with: Encoding<'a>,
     list: &'a mut PairList,
     rest: RawAttributes<'a>,
+    /// For the long extended attributes 245 and 246.
+    chains: [Chain; 2],
+}
+
+/// What the next long extended attribute of one type is.
+#[derive(Clone, Copy, PartialEq)]
+enum Chain {
+    /// The start of a value.
+    Closed,
+    /// One of this many fragments that have already been joined to their first.
+    Joined(usize),
+    /// The rest of a broken value, if it has this Extended-Type.
+    Broken(u8),
 }
 
 impl Decoder<'_> {
@@ -66,16 +80,21 @@ impl Decoder<'_> {
         let format = self.with.dictionary.vendor_format(vendor)?;
         let id = |number| AttributeId::vendor_specific(vendor, number);
 
-        let mut parts = VendorParts { format, rest: body };
-        let last = parts.by_ref().last().filter(|_| parts.rest.is_empty())?;
         let parts = VendorParts { format, rest: body };
+        let mut walked = parts.clone();
+        let last = walked.by_ref().last()?;
+        if !walked.rest.is_empty() {
+            return None;
+        }
+        // Only the last part can go on in the next attribute.
         let continued = parts.clone().filter(|part| part.continues).count();
         if continued > usize::from(last.continues) {
             return None;
         }
-        let joined = match last.continues {
-            true => self.join_continuations(vendor_octets, format, &last)?,
-            false => Vec::new(),
+        let joined = if last.continues {
+            self.join_continuations(vendor_octets, format, &last)?
+        } else {
+            Vec::new()
         };
         for part in parts {
             let value = if part.continues { &joined } else { part.value };
@@ -114,27 +133,48 @@ impl Decoder<'_> {
         self.inside_extended(carrier, number, data)
     }
 
-    /// RFC 6929 section 2.2: fragments are consecutive, and all but the last are full.
     fn long_extended(&mut self, carrier: u8, value: &[u8]) -> Option<()> {
-        let (&[number, mut flags], mut fragment) = value.split_first_chunk()?;
-        let mut ahead = self.rest.clone();
+        let slot = usize::from(carrier == 246);
+        let chain = std::mem::replace(&mut self.chains[slot], Chain::Closed);
+        if let Chain::Joined(remaining @ 1..) = chain {
+            self.chains[slot] = Chain::Joined(remaining - 1);
+            return Some(());
+        }
+        let &[number, flags] = value.first_chunk()?;
+        // The tail of a broken value must not pass for a whole one.
+        if chain != Chain::Broken(number)
+            && let Some(later) = self.join_fragments(carrier, value)
+        {
+            self.chains[slot] = Chain::Joined(later);
+            return Some(());
+        }
+        if flags & MORE_FRAGMENTS != 0 {
+            self.chains[slot] = Chain::Broken(number);
+        }
+        None
+    }
+
+    /// Decodes the value that `first` starts, and returns how many later fragments it took.
+    ///
+    /// RFC 6929 section 2.2: all fragments but the last are full, and attributes of other types
+    /// may stand between them.
+    fn join_fragments(&mut self, carrier: u8, first: &[u8]) -> Option<usize> {
+        let (&[number, mut flags], mut fragment) = first.split_first_chunk()?;
+        let mut ahead = self.rest.clone().filter(|(kind, _)| *kind == carrier);
         let mut joined = Octets::from_slice(fragment);
+        let mut later = 0;
         while flags & MORE_FRAGMENTS != 0 {
-            let next = ahead.next().filter(|_| fragment.len() == 251);
-            let Some((_, [next_number, next_flags, data @ ..])) =
-                next.filter(|(kind, _)| *kind == carrier)
-            else {
-                return None;
-            };
-            if *next_number != number {
+            let (_, next) = ahead.next()?;
+            let (&[next_number, next_flags], data) = next.split_first_chunk()?;
+            if fragment.len() != 251 || next_number != number {
                 return None;
             }
-            (flags, fragment) = (*next_flags, data);
+            (flags, fragment) = (next_flags, data);
             joined.extend_from_slice(fragment);
+            later += 1;
         }
         self.inside_extended(carrier, number, &joined)?;
-        self.rest = ahead;
-        Some(())
+        Some(later)
     }
 
     fn inside_extended(&mut self, carrier: u8, number: u8, data: &[u8]) -> Option<()> {
@@ -142,7 +182,10 @@ impl Decoder<'_> {
             (_, []) => return None,
             // RFC 6929 section 2.4.
             (VENDOR_SPECIFIC, &[0, a, b, c, number, ref data @ ..]) if !data.is_empty() => {
-                let vendor = Some(u32::from_be_bytes([0, a, b, c])).filter(|&n| n != 0)?;
+                let vendor = u32::from_be_bytes([0, a, b, c]);
+                if vendor == 0 {
+                    return None;
+                }
                 (AttributeId::new(carrier, vendor, number.into()), data)
             }
             (VENDOR_SPECIFIC, _) => return None,

@@ -50,7 +50,8 @@ impl Encoder<'_> {
             if first.id.depth() == depth + 1 {
                 self.value(first, out)?;
             } else {
-                taken += (others.iter())
+                taken += others
+                    .iter()
                     .take_while(|next| joins(child, depth + 1, next))
                     .count();
                 self.tlvs(&group[..taken], depth + 1, out)?;
@@ -84,11 +85,9 @@ impl Encoder<'_> {
                 out.push(pair.tag);
                 out.extend(pair.value.iter().skip(1));
             } else {
-                out.extend(
-                    attribute
-                        .needs_tag_octet(pair.tag, &pair.value)
-                        .then_some(pair.tag),
-                );
+                if attribute.needs_tag_octet(pair.tag, &pair.value) {
+                    out.push(pair.tag);
+                }
                 out.extend_from_slice(&pair.value);
             }
             return Ok(());
@@ -96,8 +95,12 @@ impl Encoder<'_> {
         if pair.value.len() > attribute.max_length {
             return Err(self.too_long(pair.id));
         }
-        out.extend(attribute.tagged.then_some(pair.tag));
-        let salt = (self.salt).map_or_else(rand::random, |last| last.wrapping_add(1));
+        if attribute.tagged {
+            out.push(pair.tag);
+        }
+        let salt = self
+            .salt
+            .map_or_else(rand::random, |last| last.wrapping_add(1));
         self.salt = Some(salt);
         hiding::hide(method, &pair.value, salt, self.with, out);
         Ok(())
@@ -191,5 +194,5 @@ fn joins(parent: AttributeId, depth: usize, next: &Pair) -> bool {
 fn is_sent(pair: &Pair) -> bool {
     !pair.id.is_server_side()
         && (!pair.value.is_empty() || pair.id == known::USER_PASSWORD)
-        && pair.id.as_well_formed() != known::MESSAGE_AUTHENTICATOR
+        && pair.id.ancestor(0) != known::MESSAGE_AUTHENTICATOR
 }

@@ -148,7 +148,9 @@ impl DictionaryBuilder {
     }
 
     pub fn finish(self) -> Dictionary {
-        let value_names: HashMap<_, _> = (self.value_names.into_iter())
+        let value_names: HashMap<_, _> = self
+            .value_names
+            .into_iter()
             .map(|(id, names)| (id, Arc::new(names)))
             .collect();
         let mut attributes = Vec::with_capacity(self.attributes.len());
@@ -162,14 +164,18 @@ impl DictionaryBuilder {
             attribute.max_length = max_length(&attribute, format);
             attributes.push(Arc::new(attribute));
         }
-        let by_id: HashMap<_, _> = (self.by_id.into_iter())
+        let by_id: HashMap<_, _> = self
+            .by_id
+            .into_iter()
             .map(|(id, index)| (id, attributes[index].clone()))
             .collect();
         Dictionary {
             plain: Box::new(std::array::from_fn(|number| {
                 by_id.get(&AttributeId::standard(number as u32)).cloned()
             })),
-            by_lowercase_name: (self.by_lowercase_name.into_iter())
+            by_lowercase_name: self
+                .by_lowercase_name
+                .into_iter()
                 .map(|(name, index)| (name, attributes[index].clone()))
                 .collect(),
             by_id,

@@ -191,7 +191,9 @@ fn value(
     builder: &mut DictionaryBuilder,
 ) -> Result<()> {
     let parsed = parse_unsigned(number.text).ok_or_else(|| number.is_not("a number"))?;
-    let width = (builder.attribute(attribute.text)).and_then(|found| found.data_type.width());
+    let width = builder
+        .attribute(attribute.text)
+        .and_then(|found| found.data_type.width());
     if width.is_some_and(|width| width < 8 && parsed >> (8 * width) != 0) {
         return Err(number.is_not(&format!("in the range of `{}`", attribute.text)));
     }
@@ -267,7 +269,9 @@ fn apply_flags(word: Word, attribute: &mut Attribute) -> Result<()> {
 
 fn vendor_format(word: &Word) -> Result<VendorFormat> {
     let lowercase = word.text.to_ascii_lowercase();
-    let parts: Vec<_> = (lowercase.strip_prefix("format=").unwrap_or(""))
+    let parts: Vec<_> = lowercase
+        .strip_prefix("format=")
+        .unwrap_or("")
         .split(',')
         .collect();
     let (type_octets, length_octets, continuation) = match parts[..] {
@@ -289,7 +293,8 @@ fn vendor_number(name: Word, builder: &DictionaryBuilder) -> Result<u32> {
 
 fn extended_carrier(format: Word, builder: &DictionaryBuilder) -> Result<u8> {
     let lowercase = format.text.to_ascii_lowercase();
-    (lowercase.strip_prefix("format="))
+    lowercase
+        .strip_prefix("format=")
         .and_then(|name| builder.attribute(name))
         .filter(|parent| parent.data_type == DataType::ExtendedVendorSpecific)
         .map(|parent| parent.id.carrier())

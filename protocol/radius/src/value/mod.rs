@@ -37,7 +37,9 @@ impl Attribute {
 
 /// Up to eight octets in network order.
 pub(crate) fn unsigned(octets: &[u8]) -> u64 {
-    (octets.iter()).fold(0, |number, &octet| number << 8 | u64::from(octet))
+    octets
+        .iter()
+        .fold(0, |number, &octet| number << 8 | u64::from(octet))
 }
 
 /// The address, padded with zeros, and the prefix length.

@@ -23,7 +23,7 @@ impl Attribute {
     pub fn parse(&self, text: &[u8], tag: u8) -> Result<Octets, ValueError> {
         let value = match self.data_type {
             DataType::String => Octets::from_slice(text),
-            DataType::Octets if !has_hex_prefix(text) => Octets::from_slice(text),
+            DataType::Octets => parse_hex(text).unwrap_or_else(|| Octets::from_slice(text)),
             _ => {
                 let text = std::str::from_utf8(text).unwrap_or("\u{fffd}");
                 let value = self.parse_typed(text)?;
@@ -55,11 +55,14 @@ impl Attribute {
             DataType::Byte | DataType::Short | DataType::Integer | DataType::Integer64 => {
                 return self.parse_integer(text);
             }
-            DataType::Signed => (text.parse::<i32>().ok())
+            DataType::Signed => text
+                .parse::<i32>()
+                .ok()
                 .or_else(|| self.value_of(text)?.try_into().ok())
                 .or_else(|| parse_unsigned(text)?.try_into().ok())
                 .map(|number| copy(&number.to_be_bytes())),
-            DataType::Date => (parse_unsigned(text).and_then(|seconds| seconds.try_into().ok()))
+            DataType::Date => parse_unsigned(text)
+                .and_then(|seconds| seconds.try_into().ok())
                 .or_else(|| date::parse(text, local_zone()))
                 .map(|seconds: u32| copy(&seconds.to_be_bytes())),
             DataType::Ipv4Address => text.parse().ok().map(|ip: Ipv4Addr| copy(&ip.octets())),
@@ -69,9 +72,7 @@ impl Attribute {
             DataType::Ipv6Prefix => parse_prefix(text, 16),
             DataType::InterfaceId => hex_groups(text, 4, 2),
             DataType::Ethernet => hex_groups(&text.replace('-', ":"), 6, 1),
-            _ => (text.get(2..).filter(|_| has_hex_prefix(text.as_bytes())))
-                .and_then(|hex| HEXLOWER_PERMISSIVE.decode(hex.as_bytes()).ok())
-                .map(Octets::from_vec),
+            _ => parse_hex(text.as_bytes()),
         })
     }
 
@@ -112,14 +113,24 @@ impl Attribute {
 
 /// Decimal, or hex after `0x`. No sign and no spaces.
 pub fn parse_unsigned(text: &str) -> Option<u64> {
-    let (digits, radix) = match has_hex_prefix(text.as_bytes()) {
-        true => (&text[2..], 16),
-        false => (text, 10),
+    let (digits, radix) = if has_hex_prefix(text.as_bytes()) {
+        (&text[2..], 16)
+    } else {
+        (text, 10)
     };
     if digits.starts_with('+') {
         return None;
     }
     u64::from_str_radix(digits, radix).ok()
+}
+
+/// `0x` and pairs of hex digits.
+fn parse_hex(text: &[u8]) -> Option<Octets> {
+    if !has_hex_prefix(text) {
+        return None;
+    }
+    let octets = HEXLOWER_PERMISSIVE.decode(&text[2..]).ok()?;
+    Some(Octets::from_vec(octets))
 }
 
 fn has_hex_prefix(text: &[u8]) -> bool {

@@ -9,9 +9,10 @@ use crate::{Attribute, DataType};
 impl Attribute {
     /// Appends the value's text, with no quoting: what an expansion gives and a regex sees.
     pub fn print(&self, value: &[u8], out: &mut impl Append) {
-        let data_type = match self.accepts(value) {
-            true => self.data_type,
-            false => DataType::Octets,
+        let data_type = if self.accepts(value) {
+            self.data_type
+        } else {
+            DataType::Octets
         };
         match data_type {
             DataType::String => out.append_bytes(value),
@@ -21,7 +22,10 @@ impl Attribute {
                     None => out.append_number(unsigned(value)),
                 }
             }
-            DataType::Signed => out.append_display(unsigned(value) as i32),
+            DataType::Signed => match self.name_of(unsigned(value)) {
+                Some(name) if value[0] < 0x80 => out.append_bytes(name.as_bytes()),
+                _ => out.append_display(unsigned(value) as i32),
+            },
             DataType::Date => {
                 let instant = Timestamp::from_second(unsigned(value) as i64).unwrap_or_default();
                 let local = instant.to_zoned_datetime(local_zone().clone());
