@@ -17,6 +17,7 @@ pub const MAX_DIAGNOSTICS: usize = 500;
 /// Reads the files of one configuration directory and collects what is wrong with them.
 pub struct Loader {
     root: PathBuf,
+    confined: bool,
     diagnostics: RefCell<Vec<Diagnostic>>,
     errors: Cell<usize>,
     warnings: Cell<usize>,
@@ -27,6 +28,8 @@ pub struct Loader {
 pub enum ReadError {
     #[error("there is no such file")]
     Missing,
+    #[error("it is outside the configuration directory")]
+    Outside,
     #[error("it is not an ordinary file")]
     NotAFile,
     #[error("it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20)]
@@ -45,10 +48,28 @@ impl Loader {
     pub fn new(root: &Path) -> Self {
         Self {
             root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
+            confined: false,
             diagnostics: RefCell::default(),
             errors: Cell::new(0),
             warnings: Cell::new(0),
             includes: Cell::new(0),
+        }
+    }
+
+    /// A loader for text that nobody has vetted, such as a fuzzer's. It refuses paths that leave
+    /// `root`, which must hold no symbolic links.
+    pub fn confined(root: &Path) -> Self {
+        Self {
+            confined: true,
+            ..Self::new(root)
+        }
+    }
+
+    fn check_reach(&self, path: &Path) -> Result<(), ReadError> {
+        let climbs = path.components().any(|part| part == Component::ParentDir);
+        match self.confined && (climbs || !path.starts_with(&self.root)) {
+            true => Err(ReadError::Outside),
+            false => Ok(()),
         }
     }
 
@@ -60,6 +81,7 @@ impl Loader {
     /// Reads a file. A relative path starts at the configuration directory.
     pub fn read(&self, path: &Path) -> Result<Arc<Source>, ReadError> {
         let path = self.root.join(path);
+        self.check_reach(&path)?;
         let bytes = decode(read_bytes(&path)?)?;
         Ok(Source::new(&self.name_of(&path), path, bytes))
     }
@@ -182,6 +204,11 @@ impl Includes {
     pub fn resolve(loader: &Loader, name: &[u8], named_at: &Location) -> Vec<PathBuf> {
         let directory = named_at.source.path.parent().unwrap_or(&loader.root);
         let path = directory.join(&*String::from_utf8_lossy(name));
+        if let Err(error) = loader.check_reach(&path) {
+            let name = loader.name_of(&path);
+            loader.error(named_at, format!("cannot read `{name}`: {error}"));
+            return Vec::new();
+        }
         if !name.ends_with(b"/") {
             return vec![path];
         }

@@ -8,7 +8,7 @@ use crate::id::VENDOR_SPECIFIC;
 use crate::{Attribute, AttributeId, DataType, HEADER_LENGTH, Hiding, MAX_PACKET_LENGTH, known};
 
 /// Collects definitions. Where two names share a number, the later one is printed.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct DictionaryBuilder {
     attributes: Vec<Attribute>,
     by_lowercase_name: HashMap<Box<str>, usize>,
@@ -23,6 +23,7 @@ pub struct DictionaryBuilder {
     vendor_formats: HashMap<u32, VendorFormat>,
 }
 
+#[derive(Clone)]
 struct EarlyValue {
     name: Box<str>,
     number: u64,

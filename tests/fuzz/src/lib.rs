@@ -1,0 +1,25 @@
+//! Fuzz targets. Each takes arbitrary bytes, and panics if radgate does or an invariant fails.
+
+mod dictionaries;
+mod files;
+mod packet;
+mod requests;
+mod scratch;
+mod small;
+
+pub use scratch::Scratch;
+
+pub type Target = fn(&[u8], &Scratch);
+
+pub fn target(name: &str) -> Option<Target> {
+    Some(match name {
+        "packet" => |input, _| packet::fuzz(input),
+        "small" => small::fuzz,
+        "dictionary" => files::dictionary,
+        "policy" => files::policy,
+        "expansion" => files::expansion,
+        "users" => files::users,
+        "config" => files::config,
+        _ => return None,
+    })
+}
