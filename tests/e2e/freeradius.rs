@@ -46,3 +46,47 @@ fn accounting_is_proxied() {
         assert_contains(&stored, line);
     }
 }
+
+#[test]
+fn its_detail_reader_consumes_our_file_while_we_write() {
+    let server = Config::new().with_detail().start();
+    let nas = server.acct_nas();
+    let more = [
+        attr(USER_NAME, "zoë \"the\\quoted\"\n"),
+        attr(CLASS, b"\0\xff"),
+        vsa(CISCO, attr(1, "a=b")),
+        integer(EVENT_TIMESTAMP, 1_700_000_000),
+    ];
+    let store = |session: &String| nas.expect(&nas.record(session, &more), ACCT_RESPONSE);
+    let sessions: Vec<_> = (0..20).map(|n| format!("s{n}")).collect();
+    let (earlier, later) = sessions.split_at(10);
+    for session in earlier {
+        store(session);
+    }
+    let ours = server.config.records(DETAIL).remove(0);
+
+    let path = server.config.path(DETAIL);
+    let listen = format!(
+        "listen {{\n type = detail\n filename = {}\n load_factor = 100\n poll_interval = 1\n}}",
+        path.display()
+    );
+    let reader = FreeRadius::start_with("", &listen);
+    for session in later {
+        store(session);
+    }
+    wait_until("FreeRADIUS has stored every record", || {
+        let stored = std::fs::read_to_string(reader.config.path("detail")).unwrap_or_default();
+        stored.contains("\"s19\"") && stored.ends_with("\n\n")
+    });
+    assert_eq!(reader.config.sessions("detail"), sessions);
+    let theirs = reader.config.records("detail").remove(0);
+    for name in [
+        "User-Name",
+        "Class",
+        "Cisco-AVPair",
+        "Event-Timestamp",
+        "Acct-Status-Type",
+    ] {
+        assert_eq!(theirs[name], ours[name]);
+    }
+}

@@ -4,8 +4,29 @@
 
 mod support;
 
+mod accounting;
+mod attribute_filter;
 mod coa;
+mod commands;
+mod durability;
+mod encodings;
+mod files;
 mod freeradius;
+mod health;
+mod limits;
 mod linelog;
 mod listeners;
+mod logins;
+mod logs;
+mod overload;
+mod packets;
+mod policy_cases;
+mod pools;
+mod preprocess;
+mod proxy;
+mod radius_crate;
+mod realms;
+mod reload;
+mod sections;
+mod signatures;
 mod spool;

@@ -5,7 +5,7 @@ use super::{Config, HOME_SECRET, Process};
 /// A real FreeRADIUS on loopback that owes nothing to /etc/freeradius. It checks PAP and CHAP
 /// against a `users` file, and writes accounting to the file `detail`.
 pub(crate) struct FreeRadius {
-    pub(crate) process: Process,
+    _process: Process,
     /// Its ports and its directory.
     pub(crate) config: Config,
 }
@@ -25,7 +25,10 @@ impl FreeRadius {
             .arg(config.directory());
         let mut process = Process::spawn(&mut command);
         process.wait_until_ready("Ready to process requests");
-        Self { process, config }
+        Self {
+            _process: process,
+            config,
+        }
     }
 
     /// Settings with which radgate sends the realm example.com here, stripped.

@@ -1,3 +1,4 @@
+use std::collections::HashSet;
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Deref;
 use std::sync::{Arc, Weak};
@@ -38,6 +39,7 @@ struct State {
     silent: bool,
     /// Without retransmissions.
     requests: Vec<Seen>,
+    distinct: HashSet<Vec<u8>>,
     taken: usize,
     probes: Vec<Seen>,
 }
@@ -68,6 +70,7 @@ impl Home {
             script: Box::new(script),
             silent: false,
             requests: Vec::new(),
+            distinct: HashSet::new(),
             taken: 0,
             probes: Vec::new(),
         });
@@ -152,7 +155,7 @@ impl State {
             self.probes.push(seen.clone());
             return (!self.silent).then_some((ACCEPT, Vec::new()));
         }
-        if !self.requests.iter().any(|old| old.packet == seen.packet) {
+        if self.distinct.insert(seen.0.clone()) {
             self.requests.push(seen.clone());
         }
         if self.silent {

@@ -7,9 +7,8 @@
 //! server.wait_for_log("user=bob");
 //! ```
 
-#![allow(dead_code, unused_imports, reason = "the topics are still to come")]
-
 mod config;
+mod detail;
 mod freeradius;
 mod home;
 mod namespace;
@@ -21,8 +20,8 @@ mod radclient;
 mod server;
 
 pub(crate) use self::{
-    config::*, freeradius::*, home::*, namespace::*, nas::*, packet::*, port::*, process::*,
-    radclient::*, server::*,
+    config::*, detail::*, freeradius::*, home::*, namespace::*, nas::*, packet::*, port::*,
+    process::*, radclient::*, server::*,
 };
 
 use std::path::{Path, PathBuf};

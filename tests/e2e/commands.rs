@@ -1,0 +1,180 @@
+//! The shipped configuration, `init` and `check`.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use crate::support::*;
+
+/// A copy of `raddb/` in the directory `into`, as it is but for the ports.
+fn shipped(into: &str) -> Config {
+    let config = Config::empty();
+    for entry in fs::read_dir(repository("raddb")).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_file() {
+            let name = format!("{into}/{}", path.file_name().unwrap().display());
+            config.write(&name, fs::read(path).unwrap());
+        }
+    }
+    move_ports(&config, &format!("{into}/radiusd.toml"));
+    config
+}
+
+fn move_ports(config: &Config, name: &str) {
+    let mut settings = config.read(name);
+    for (usual, ours) in [
+        ("127.0.0.1:1812", &config.auth),
+        ("127.0.0.1:1813", &config.acct),
+    ] {
+        assert_contains(&settings, usual);
+        settings = settings.replace(usual, &ours.address().to_string());
+    }
+    config.write(name, settings);
+}
+
+fn radclient(server: &Server, secret: &str) -> Radclient {
+    Radclient::new(&server.config.auth, &server.config.acct, secret)
+}
+
+#[test]
+fn the_readme_logs_in_against_the_shipped_directory() {
+    let config = shipped("raddb");
+    let mut bare = radgate(&[]);
+    bare.current_dir(config.directory());
+    let mut server = Server::start(config, bare);
+
+    let readme = fs::read_to_string(repository("README.md")).unwrap();
+    let line = readme
+        .lines()
+        .find(|line| line.starts_with("radtest "))
+        .unwrap();
+    let line = line.replace("127.0.0.1", &server.config.auth.address().to_string());
+    let mut radtest = Command::new("radtest");
+    // `-d` spares it /etc/freeradius, and the last two arguments a look-up of this machine's name.
+    radtest.arg("-d").arg(server.config.directory());
+    radtest
+        .args(line.split(' ').skip(1))
+        .args(["0", "127.0.0.1"]);
+    Printed::parse(&run(&mut radtest, "").output).assert_is(
+        "Access-Accept",
+        &[
+            "Idle-Timeout = 1800",
+            r#"Tunnel-Private-Group-Id:0 = "10""#,
+            "Tunnel-Type:0 = VLAN",
+            "Tunnel-Medium-Type:0 = IEEE-802",
+            r#"Reply-Message = "Welcome to VLAN 10, demo""#,
+        ],
+    );
+    assert!(!server.stop().contains(" warn "));
+}
+
+#[test]
+fn the_shipped_directory_trims_rejects_and_stores_accounting() {
+    let server = shipped(".").toml("server.reject_delay = '0s'").start();
+    let client = radclient(&server, "testing123");
+    client
+        .auth("User-Name = demo, User-Password = wrong")
+        .assert_is("Access-Reject", &[]);
+    let hint = r#"Reply-Message = "Check the spelling of your user name""#;
+    client
+        .auth("User-Name = 'demo@', User-Password = x")
+        .assert_is("Access-Reject", &[hint]);
+
+    client
+        .acct("Acct-Status-Type = Start, Acct-Session-Id = s1")
+        .assert_is("Accounting-Response", &[]);
+    let mut stored = fs::read_dir(server.config.path("state/radacct")).unwrap();
+    let file = stored.next().unwrap().unwrap().path();
+    assert_eq!(server.config.sessions(file.to_str().unwrap()), ["s1"]);
+}
+
+fn initialised() -> (Config, String, String) {
+    let config = Config::empty();
+    let finished = run(radgate(&["init"]).arg(config.directory()), "");
+    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    let quoted_after = |name, start| {
+        let text = config.read(name);
+        let line = text.lines().find(|line| line.starts_with(start)).unwrap();
+        line.split('"').nth(1).unwrap().to_owned()
+    };
+    let (secret, password) = (
+        quoted_after("radiusd.toml", "secret"),
+        quoted_after("users", "demo"),
+    );
+    (config, secret, password)
+}
+
+#[test]
+fn init_writes_a_directory_that_serves_with_fresh_private_secrets() {
+    let (config, secret, password) = initialised();
+    let (_, other_secret, other_password) = initialised();
+    assert!(secret != other_secret && password != other_password);
+    for name in ["radiusd.toml", "users"] {
+        let mode = fs::metadata(config.path(name))
+            .unwrap()
+            .permissions()
+            .mode();
+        assert_eq!(mode & 0o077, 0, "others may read {name}");
+    }
+    assert_contains(&config.check().output, "is fine");
+
+    move_ports(&config, "radiusd.toml");
+    let server = config.start();
+    let reply = radclient(&server, &secret)
+        .auth(&format!("User-Name = demo, User-Password = '{password}'"));
+    assert_eq!(reply.code, "Access-Accept");
+}
+
+#[test]
+fn init_overwrites_nothing() {
+    let config = Config::empty().file("users", "mine");
+    let finished = run(radgate(&["init"]).arg(config.directory()), "");
+    assert_eq!(finished.code, Some(1));
+    assert_contains(&finished.output, "is not empty");
+    assert_eq!(config.read("users"), "mine");
+}
+
+#[test]
+fn check_and_serve_report_the_mistakes_of_every_file_at_once() {
+    let config = Config::new()
+        .toml("server.reject_dealy = '1s'")
+        .users("bob Cleartext-Password := pw\n\tSession-Timeout = soon")
+        .policy("policy authorize {\n  if (User-Nmae == bob) { }\n  missing()\n}\n");
+    let parts = [
+        "radiusd.toml:3",
+        "`reject_delay`",
+        "users:3",
+        "policy.txt:2",
+        "did you mean `User-Name`?",
+        "^^^^^^^^^",
+        "policy.txt:3",
+    ];
+    config.assert_refused(&parts);
+    let served = run(&mut config.command("serve"), "");
+    assert_eq!(
+        (served.code, served.output),
+        (Some(1), config.check().output)
+    );
+}
+
+#[test]
+fn check_names_a_missing_main_file() {
+    Config::empty().assert_refused(&["radiusd.toml"]);
+}
+
+#[test]
+fn check_refuses_an_empty_secret_and_warns_of_a_short_one() {
+    Config::new()
+        .toml("clients.nas.secret = ''")
+        .assert_refused(&["radiusd.toml:", "empty"]);
+    let finished = Config::new()
+        .toml("clients.nas.secret = 'twelve-octet'")
+        .check();
+    assert_eq!(finished.code, Some(0));
+    assert_contains(&finished.output, "weak");
+    assert!(
+        !finished.output.contains("twelve-octet"),
+        "{}",
+        finished.output
+    );
+}

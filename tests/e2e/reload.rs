@@ -1,0 +1,182 @@
+//! SIGHUP and SIGTERM.
+
+use std::thread;
+
+use crate::support::*;
+
+#[test]
+fn users_and_clients_are_replaced() {
+    let server = Config::new()
+        .users("leaver Cleartext-Password := pw")
+        .start();
+    let (old, new) = (server.nas(), server.nas_at("127.0.0.2"));
+    old.expect(&old.pap("leaver", "pw", &[]), ACCEPT);
+    server
+        .config
+        .write("users", "joiner Cleartext-Password := pw\n");
+    server.config.merge("clients.nas.address = '127.0.0.2/32'");
+    server.reload();
+    new.expect(&new.pap("joiner", "pw", &[]), ACCEPT);
+    new.expect(&new.pap("leaver", "pw", &[]), REJECT);
+    old.send(&old.pap("joiner", "pw", &[]));
+    server.wait_for_log("reason=unknown-client");
+    old.assert_nothing_received();
+}
+
+#[test]
+fn a_broken_file_changes_nothing_and_is_named() {
+    let server = Config::new().start();
+    server.config.write(
+        "users",
+        "joiner Cleartext-Password := pw\n\nbroken Cleartext-Password \"no operator\"\n",
+    );
+    assert_contains(&server.try_reload(), "the old configuration stays");
+    server.wait_for_log("users:3");
+    let nas = server.nas();
+    nas.expect(&nas.alice(&[]), ACCEPT);
+    nas.expect(&nas.pap("joiner", "pw", &[]), REJECT);
+}
+
+fn listen_on(server: &Server, ports: [&Port; 2]) {
+    let table = |port: &Port| {
+        format!(
+            "[[listen]]\ntype = 'auth'\naddress = '{}'\n",
+            port.address()
+        )
+    };
+    server.config.merge(ports.map(table).concat());
+}
+
+#[test]
+fn listeners_come_and_go() {
+    let (server, added) = (Config::new().start(), Port::reserve());
+    listen_on(&server, [&server.config.auth, &added]);
+    server.reload();
+    for nas in [server.nas(), Nas::new("127.0.0.1", added.address(), SECRET)] {
+        nas.expect(&nas.alice(&[]), ACCEPT);
+    }
+    wait_until("the old port is free", || {
+        !is_bound(server.config.acct.number)
+    });
+}
+
+#[test]
+fn a_listener_that_cannot_be_bound_changes_nothing() {
+    let (server, rival) = (Config::new().start(), Config::new().start());
+    listen_on(&server, [&server.config.auth, &rival.config.auth]);
+    server.config.write("users", "");
+    assert_contains(&server.try_reload(), "cannot listen on");
+    let nas = server.nas();
+    nas.expect(&nas.alice(&[]), ACCEPT);
+    server.acct_nas().assert_nothing_pending();
+}
+
+#[test]
+fn saved_replies_and_what_was_learned_of_a_client_survive() {
+    let mut server = Config::new().start();
+    let nas = server.nas();
+    let request = nas.alice(&[]);
+    nas.expect(&request, ACCEPT);
+    server.config.write("users", "");
+    server.reload();
+    nas.expect(&request, ACCEPT);
+    nas.expect_silence(&nas.unsigned_alice(&[]));
+
+    server.restart();
+    nas.expect(&nas.unsigned_alice(&[]), REJECT);
+}
+
+#[test]
+fn an_open_request_outlives_its_listener_and_its_home_servers_table() {
+    let home = Home::manual("one");
+    let (server, other) = (Config::new().proxy_to(&[&home]).start(), Port::reserve());
+    let nas = server.nas();
+    let request = nas.pap("bob@example.com", "pw", &[]);
+    nas.send(&request);
+    let seen = home.take();
+    listen_on(&server, [&server.config.acct, &other]);
+    server
+        .config
+        .merge("home_servers.one.secret = 'quite-another-secret'");
+    server.reload();
+    home.answer(&seen, ACCEPT, &[]);
+    nas.wait(&request, ACCEPT);
+}
+
+#[test]
+fn no_request_is_lost_across_a_hundred_reloads_under_load() {
+    let home = Home::accepting("one");
+    let crowd: String = (0..200)
+        .map(|n| format!("u{n} Cleartext-Password := pw\n"))
+        .collect();
+    let server = Config::new()
+        .with_detail()
+        .proxy_to(&[&home])
+        .users(&crowd)
+        .toml("server.log_auth = false")
+        .start();
+    let (nas, books) = (server.nas(), server.acct_nas());
+    let mut stored = 0;
+    thread::scope(|scope| {
+        let reloader = scope.spawn(|| {
+            for round in 0..100 {
+                let is_sound = round % 10 != 5;
+                let operator = if is_sound { ":=" } else { "" };
+                server.config.write(
+                    "users",
+                    format!("{crowd}joiner{round} Cleartext-Password {operator} pw\n"),
+                );
+                server
+                    .config
+                    .merge(format!("server.workers = {}", 1 + round % 3));
+                assert_eq!(server.try_reload().contains("Reloaded"), is_sound);
+            }
+        });
+        // Nothing is sent twice, so a single lost packet fails the test.
+        while !reloader.is_finished() {
+            let mut open = Vec::new();
+            for n in 0..10 {
+                stored += 1;
+                open.push((&nas, nas.pap(format!("u{n}"), "pw", &[]), ACCEPT));
+                open.push((&nas, nas.pap("bob@example.com", "pw", &[]), ACCEPT));
+                open.push((
+                    &books,
+                    books.record(&format!("s{stored}"), &[]),
+                    ACCT_RESPONSE,
+                ));
+            }
+            open.iter().for_each(|(nas, request, _)| nas.send(request));
+            for (nas, request, code) in &open {
+                nas.wait(request, *code);
+            }
+        }
+    });
+    nas.expect(&nas.pap("joiner99", "pw", &[]), ACCEPT);
+    assert_eq!(
+        (server.config.sessions(DETAIL).len(), home.requests().len()),
+        (stored, stored)
+    );
+}
+
+#[test]
+fn sigterm_finishes_open_requests() {
+    let home = Home::manual("one");
+    let mut server = Config::new()
+        .proxy_to(&[&home])
+        .toml("server.reject_delay = '500ms'")
+        .start();
+    let nas = server.nas();
+    let (proxied, wrong) = (
+        nas.pap("bob@example.com", "pw", &[]),
+        nas.pap("alice", "wrong", &[]),
+    );
+    nas.send(&wrong);
+    nas.send(&proxied);
+    let seen = home.take();
+    server.signal(Signal::SIGTERM);
+    server.wait_for_log("Stopping");
+    nas.wait(&wrong, REJECT);
+    home.answer(&seen, ACCEPT, &[]);
+    nas.wait(&proxied, ACCEPT);
+    assert_eq!(server.wait().code(), Some(0));
+}
