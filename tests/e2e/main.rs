@@ -20,6 +20,7 @@ mod logins;
 mod logs;
 mod overload;
 mod packets;
+mod passwords;
 mod policy_cases;
 mod pools;
 mod preprocess;

@@ -1,8 +1,7 @@
 //! Makes the stored form of a new password.
 
 use argon2::password_hash::PasswordHasher;
-use data_encoding::{BASE64, HEXUPPER};
-use sha_crypt::ShaCrypt;
+use data_encoding::{BASE64, BASE64_NOPAD, HEXUPPER};
 use sha2::Sha256;
 use yescrypt::Yescrypt;
 
@@ -65,21 +64,21 @@ impl Scheme {
             Self::Bcrypt => text(bcrypt::hash_with_salt(password, bcrypt::DEFAULT_COST, salt))?,
             Self::Yescrypt => text(Yescrypt::default().hash_password_with_salt(password, &salt))?,
             Self::Sha512Crypt => {
-                let rounds = sha_crypt::Params::new(SHA_CRYPT_ROUNDS).expect("a valid number");
-                let hasher = ShaCrypt::new(sha_crypt::Algorithm::Sha512Crypt, rounds);
-                // Twelve octets encode to the 16 characters that crypt(3) reads.
-                text(hasher.hash_password_with_salt(password, &salt[..12]))?
+                let rounds = Some(SHA_CRYPT_ROUNDS);
+                let setup = pwhash::HashSetup { salt: None, rounds };
+                text(pwhash::sha512_crypt::hash_with(setup, password))?
             }
             Self::Pbkdf2 => {
                 let mut key = [0; 32];
                 pbkdf2::pbkdf2_hmac::<Sha256>(password, &salt, PBKDF2_ITERATIONS, &mut key);
                 let (salt, key) = (BASE64.encode(&salt), BASE64.encode(&key));
-                format!("$PBKDF2$HMACSHA2+256:{PBKDF2_ITERATIONS}:{salt}${key}")
+                let iterations = BASE64_NOPAD.encode(&PBKDF2_ITERATIONS.to_be_bytes());
+                format!("{{X-PBKDF2}}HMACSHA2+256:{iterations}:{salt}:{key}")
             }
             Self::Nt => HEXUPPER.encode(&NtHash::of(password).0),
         };
         let attribute = match self {
-            Self::Pbkdf2 => "PBKDF2-Password",
+            Self::Pbkdf2 => "Password-With-Header",
             Self::Nt => "NT-Password",
             _ => "Crypt-Password",
         };

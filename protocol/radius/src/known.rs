@@ -84,7 +84,6 @@ known_attributes! {
     PROXY_TO_REALM = "Proxy-To-Realm", standard(1048);
     ACCT_UNIQUE_SESSION_ID = "Acct-Unique-Session-Id", standard(1051);
     CLIENT_IP_ADDRESS = "Client-IP-Address", standard(1052);
-    NS_MTA_MD5_PASSWORD = "NS-MTA-MD5-Password", standard(1054);
     LM_PASSWORD = "LM-Password", standard(1057);
     NT_PASSWORD = "NT-Password", standard(1058);
     SMB_ACCOUNT_CTRL = "SMB-Account-CTRL", standard(1059);
@@ -115,7 +114,7 @@ known_attributes! {
 }
 
 /// The attributes of the control list that hold the right password, the commonest first.
-pub const STORED_PASSWORDS: [AttributeId; 16] = [
+pub const STORED_PASSWORDS: [AttributeId; 15] = [
     CLEARTEXT_PASSWORD,
     PASSWORD_WITH_HEADER,
     NT_PASSWORD,
@@ -130,7 +129,6 @@ pub const STORED_PASSWORDS: [AttributeId; 16] = [
     SSHA2_384_PASSWORD,
     SSHA2_512_PASSWORD,
     PBKDF2_PASSWORD,
-    NS_MTA_MD5_PASSWORD,
     LM_PASSWORD,
 ];
 

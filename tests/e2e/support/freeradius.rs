@@ -2,7 +2,7 @@ use std::process::Command;
 
 use super::{Config, HOME_SECRET, Process};
 
-/// A real FreeRADIUS on loopback that owes nothing to /etc/freeradius. It checks PAP and CHAP
+/// A real FreeRADIUS on loopback that owes nothing to /etc/freeradius. It checks passwords
 /// against a `users` file, and writes accounting to the file `detail`.
 pub(crate) struct FreeRadius {
     _process: Process,
@@ -71,6 +71,12 @@ modules {{
     }}
     chap {{
     }}
+    mschap {{
+    }}
+    expiration {{
+    }}
+    logintime {{
+    }}
     files {{
         filename = {directory}/users
     }}
@@ -91,12 +97,16 @@ server default {{
     }}
     authorize {{
         files
+        expiration
+        logintime
         chap
+        mschap
         pap
     }}
     authenticate {{
         pap
         chap
+        mschap
     }}
     accounting {{
         detail

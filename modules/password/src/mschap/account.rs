@@ -5,11 +5,12 @@ use radgate_radius::{PairList, known};
 
 use super::Failure;
 
-const DISABLED: u32 = 0x1;
-const USER: u32 = 0x10;
-const WORKSTATION: u32 = 0x80;
-const LOCKED: u32 = 0x400;
-const PASSWORD_EXPIRED: u32 = 0x2_0000;
+// FreeRADIUS's numbers, which are not Samba's own.
+const DISABLED: u32 = 0x0001_0000;
+const PASSWORD_EXPIRED: u32 = 0x0002_0000;
+const USER: u32 = 0x0010_0000;
+const WORKSTATION: u32 = 0x0080_0000;
+const LOCKED: u32 = 0x0400_0000;
 
 /// Why an account may not log in even with the right password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,13 +5,11 @@
 
 use argon2::password_hash::{self, PasswordVerifier};
 use radgate_radius::same_octets;
-use sha_crypt::ShaCrypt;
 use yescrypt::Yescrypt;
 
-use super::{Form, Unusable, limit_cost};
+use super::{Form, Unusable, limit_cost, sha_crypt};
 
 const MAX_BCRYPT_COST: u64 = 16;
-const MAX_SHA_CRYPT_ROUNDS: u64 = 5_000_000;
 const MAX_MEMORY_MIB: u64 = 256;
 /// The memory times the number of passes over it.
 const MAX_WORK_MIB: u64 = 4096;
@@ -32,11 +30,10 @@ pub(super) fn matches(stored: &[u8], password: &[u8]) -> Result<bool, Unusable> 
             limit_cost(number(cost)?, MAX_BCRYPT_COST, "bcrypt's cost")?;
             bcrypt::verify(password, hash).map_err(|_| malformed())
         }
-        ["", "5", first, .., digest] if is_encoded(digest, 43) => sha_crypt(hash, first, password),
-        ["", "6", first, .., digest] if is_encoded(digest, 86) => sha_crypt(hash, first, password),
+        ["", id @ ("5" | "6"), ref fields @ ..] => sha_crypt::matches(id, fields, password),
         ["", "y", cost, _, digest] if is_encoded(digest, 43) => yescrypt(hash, cost, password),
         ["", "argon2id" | "argon2i" | "argon2d", ..] => argon2(hash, password),
-        ["", "1" | "2a" | "2b" | "2y" | "5" | "6" | "y", ..] => Err(malformed()),
+        ["", "1" | "2a" | "2b" | "2y" | "y", ..] => Err(malformed()),
         _ => Err(Unusable::UnknownScheme),
     }
 }
@@ -45,13 +42,6 @@ pub(super) fn matches(stored: &[u8], password: &[u8]) -> Result<bool, Unusable> 
 fn traditional(hash: &str, password: &[u8]) -> Result<bool, Unusable> {
     let computed = pwhash::unix::crypt(password, hash).map_err(|_| malformed())?;
     Ok(same_octets(computed.as_bytes(), hash.as_bytes()))
-}
-
-fn sha_crypt(hash: &str, first_field: &str, password: &[u8]) -> Result<bool, Unusable> {
-    if let Some(rounds) = first_field.strip_prefix("rounds=") {
-        limit_cost(number(rounds)?, MAX_SHA_CRYPT_ROUNDS, "SHA-crypt rounds")?;
-    }
-    verdict(ShaCrypt::default().verify_password(password, hash))
 }
 
 fn yescrypt(hash: &str, cost: &str, password: &[u8]) -> Result<bool, Unusable> {

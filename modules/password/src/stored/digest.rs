@@ -1,7 +1,7 @@
 //! The forms that take one pass of a hash function, which is quick enough for a packet thread.
 
 use md5::{Digest, Md5};
-use radgate_radius::{md5, same_octets};
+use radgate_radius::same_octets;
 use sha1::Sha1;
 use sha2::{Sha224, Sha256, Sha384, Sha512};
 
@@ -45,11 +45,6 @@ pub(super) fn matches(form: Form, stored: &[u8], password: &[u8]) -> Option<bool
             let stored = encoding::decode(stored, algorithm.length());
             let (digest, salt) = stored.split_at_checked(algorithm.length())?;
             (!salt.is_empty()).then(|| same_octets(digest, &algorithm.digest(password, salt)))
-        }
-        Form::NsMtaMd5 => {
-            let (digest, salt) = stored.split_at_checked(32).filter(|_| stored.len() == 64)?;
-            let expected = md5(&[salt, &[0x59], password, &[0xf7], salt]);
-            Some(same_octets(&encoding::hex(digest)?, &expected))
         }
         Form::Cleartext | Form::Crypt | Form::Pbkdf2 => None,
     }

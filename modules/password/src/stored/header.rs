@@ -34,7 +34,6 @@ const HEADERS: &[(&str, Form)] = &[
     ("md4", Form::Nt),
     ("x- orclntv", Form::Nt),
     ("x- orcllmv", Form::Lm),
-    ("ns-mta-md5", Form::NsMtaMd5),
 ];
 
 /// A value with no header is the password itself. One with an unknown header is refused: taken as

@@ -5,6 +5,7 @@ mod digest;
 mod encoding;
 mod header;
 mod pbkdf2;
+mod sha_crypt;
 
 use std::borrow::Cow;
 
@@ -31,7 +32,6 @@ enum Form {
     Sha2,
     /// The digest of the password and the salt, followed by the salt.
     Salted(Algorithm),
-    NsMtaMd5,
     Crypt,
     Pbkdf2,
 }
@@ -182,7 +182,6 @@ impl Form {
             known::SSHA2_256_PASSWORD => Self::Salted(Algorithm::Sha256),
             known::SSHA2_384_PASSWORD => Self::Salted(Algorithm::Sha384),
             known::SSHA2_512_PASSWORD => Self::Salted(Algorithm::Sha512),
-            known::NS_MTA_MD5_PASSWORD => Self::NsMtaMd5,
             known::CRYPT_PASSWORD => Self::Crypt,
             known::PBKDF2_PASSWORD => Self::Pbkdf2,
             _ => return None,
@@ -197,7 +196,7 @@ impl Form {
             Self::Md5 => "an MD5 hash",
             Self::Sha1 => "a SHA-1 hash",
             Self::Sha2 => "a SHA-2 hash",
-            Self::Salted(Algorithm::Md5) | Self::NsMtaMd5 => "a salted MD5 hash",
+            Self::Salted(Algorithm::Md5) => "a salted MD5 hash",
             Self::Salted(Algorithm::Sha1) => "a salted SHA-1 hash",
             Self::Salted(_) => "a salted SHA-2 hash",
             Self::Crypt => "a crypt hash",

@@ -113,12 +113,13 @@ impl<'a> Flow<'a> {
             .or_else(|| entries.iter().find(|entry| entry.has_module(&by_kind)))
     }
 
-    /// Keys and tunnel passwords are for someone who got in.
+    /// Keys, tunnel passwords and MS-CHAP's success are for someone who got in.
     fn remove_hidden_attributes(self, request: &mut Request) {
         let dictionary = &self.pipeline.dictionary;
         request.lists.reply.retain(|pair| {
             let attribute = dictionary.by_id(pair.id.as_well_formed());
-            attribute.is_none_or(|attribute| attribute.hiding.is_none())
+            pair.id != known::MS_CHAP2_SUCCESS
+                && attribute.is_none_or(|attribute| attribute.hiding.is_none())
         });
         request.trace_changes(dictionary, None);
     }
