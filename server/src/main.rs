@@ -2,6 +2,10 @@
 
 use std::process::ExitCode;
 
+/// A request that waits is allocated on one thread and freed on another, which glibc is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     radgate::run().unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -1,9 +1,10 @@
 //! A thread that writes to disk. All the records that are waiting share one write and one flush.
 
-use std::sync::OnceLock;
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
+use parking_lot::{Condvar, Mutex};
+use radgate_pipeline::batch::{Flush, flush_soon};
 use radgate_pipeline::{Code, Outcome, Request};
 use tokio::sync::oneshot;
 
@@ -13,7 +14,14 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The thread starts with the first record, and ends when this is dropped.
 pub(crate) struct BatchThread<T> {
-    queue: OnceLock<SyncSender<(T, Receipt)>>,
+    queue: Arc<Queue<T>>,
+    started: Once,
+}
+
+struct Queue<T> {
+    /// `None` tells the thread to end.
+    records: Mutex<Option<Vec<(T, Receipt)>>>,
+    has_news: Condvar,
 }
 
 /// Tells a request whether its record is on stable storage.
@@ -28,8 +36,13 @@ pub(crate) struct Complaints(Option<Instant>);
 
 impl<T> Default for BatchThread<T> {
     fn default() -> Self {
+        let queue = Arc::new(Queue {
+            records: Mutex::new(Some(Vec::new())),
+            has_news: Condvar::new(),
+        });
         Self {
-            queue: OnceLock::new(),
+            queue,
+            started: Once::new(),
         }
     }
 }
@@ -40,26 +53,57 @@ impl<T: Send + 'static> BatchThread<T> {
     where
         W: FnMut(Vec<(T, Receipt)>) + Send + 'static,
     {
-        let queue = self.queue.get_or_init(|| {
-            let (sender, receiver) = mpsc::sync_channel(MAX_WAITING_RECORDS);
-            let mut write = start();
+        self.started.call_once(|| {
+            let (queue, mut write) = (self.queue.clone(), start());
             let spawned = std::thread::Builder::new()
                 .name("disk".into())
                 .spawn(move || {
-                    while let Ok(first) = receiver.recv() {
-                        let others = receiver.try_iter().take(MAX_WAITING_RECORDS);
-                        write([first].into_iter().chain(others).collect());
+                    while let Some(batch) = queue.next_batch() {
+                        write(batch);
                     }
                 });
             if let Err(error) = spawned {
                 log::error!("cannot start the thread that writes records: {error}");
             }
-            sender
         });
         let (sender, receiver) = oneshot::channel();
+        let mut guard = self.queue.records.lock();
         // A record that is turned away takes its receipt with it, which `Pending` then reports.
-        let _ = queue.try_send((record, Receipt(sender)));
+        if let Some(records) = guard
+            .as_mut()
+            .filter(|records| records.len() < MAX_WAITING_RECORDS)
+        {
+            records.push((record, Receipt(sender)));
+            let is_first = records.len() == 1;
+            drop(guard);
+            if is_first {
+                flush_soon(self.queue.clone());
+            }
+        }
         Pending(receiver)
+    }
+}
+
+impl<T> Drop for BatchThread<T> {
+    fn drop(&mut self) {
+        *self.queue.records.lock() = None;
+        self.queue.has_news.notify_one();
+    }
+}
+
+impl<T> Queue<T> {
+    fn next_batch(&self) -> Option<Vec<(T, Receipt)>> {
+        let mut records = self.records.lock();
+        self.has_news.wait_while(&mut records, |records| {
+            records.as_ref().is_some_and(Vec::is_empty)
+        });
+        records.as_mut().map(std::mem::take)
+    }
+}
+
+impl<T: Send> Flush for Queue<T> {
+    fn flush(&self) {
+        self.has_news.notify_one();
     }
 }
 

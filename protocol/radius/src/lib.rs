@@ -3,6 +3,7 @@
 //! Nothing here opens a socket, reads a clock or knows the server's configuration.
 
 mod attribute;
+mod batch;
 mod code;
 pub mod codec;
 pub mod dictionary;
@@ -17,6 +18,7 @@ pub mod text;
 pub mod value;
 
 pub use attribute::{Attribute, DataType, Hiding};
+pub use batch::{DigestBatch, Digests, Unchecked};
 pub use code::PacketCode;
 pub use dictionary::Dictionary;
 pub use id::AttributeId;

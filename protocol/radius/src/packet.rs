@@ -145,16 +145,26 @@ impl<'a> Packet<'a> {
     /// Checks Message-Authenticator (RFC 3579 section 3.2). `vector` is the request's
     /// [`Self::request_vector`] or, for a reply, the Request Authenticator that it answers.
     pub fn signature(&self, secret: &SharedSecret, vector: &Authenticator) -> Signature {
-        let Some(at) = self.signature_at else {
+        let Some([before, given, after]) = self.around_signature() else {
             return Signature::Absent;
         };
-        let (before, after) = (&self.bytes[HEADER_LENGTH..at], &self.bytes[at + 16..]);
         let expected = secret.hmac(&[&self.header[..4], vector, before, &[0; 16], after]);
-        if same_octets(&expected, &self.bytes[at..at + 16]) {
+        if same_octets(&expected, given) {
             Signature::Valid
         } else {
             Signature::Wrong
         }
+    }
+
+    /// The attributes before Message-Authenticator's value, that value, and those after it.
+    #[inline]
+    pub(crate) fn around_signature(&self) -> Option<[&'a [u8]; 3]> {
+        let at = self.signature_at?;
+        Some([
+            &self.bytes[HEADER_LENGTH..at],
+            &self.bytes[at..at + 16],
+            &self.bytes[at + 16..],
+        ])
     }
 
     /// Checks an authenticator that is a digest: that of any reply, or of an accounting, CoA or

@@ -1,23 +1,60 @@
 use radgate_radius::codec::{self, EncodeError, Encoding, PacketWriter};
 use radgate_radius::{
-    Authenticator, Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret, Signature,
+    Authenticator, Dictionary, Digests, Packet, PacketCode, Pair, PairList, SharedSecret, Signature,
 };
 
 use crate::serve::Discard;
 
-/// A request as it goes on the wire, signed.
+/// A request as it goes on the wire.
+#[derive(Clone)]
 pub(crate) struct Outgoing {
     bytes: Vec<u8>,
+    is_signed: bool,
 }
 
 impl Outgoing {
-    /// Everything but accounting gets a Message-Authenticator, and there is no switch for that.
     pub(crate) fn new<'p>(
         code: PacketCode,
         identifier: u8,
         attributes: impl IntoIterator<Item = &'p Pair>,
         secret: &SharedSecret,
         dictionary: &Dictionary,
+    ) -> Result<Self, EncodeError> {
+        Self::write(code, identifier, attributes, secret, dictionary, true)
+    }
+
+    /// Leaves signing to [`Self::take_for_signing`], unless the authenticator depends on it.
+    pub(crate) fn for_batch<'p>(
+        code: PacketCode,
+        identifier: u8,
+        attributes: impl IntoIterator<Item = &'p Pair>,
+        secret: &SharedSecret,
+        dictionary: &Dictionary,
+    ) -> Result<Self, EncodeError> {
+        Self::write(
+            code,
+            identifier,
+            attributes,
+            secret,
+            dictionary,
+            !code.has_random_authenticator(),
+        )
+    }
+
+    /// The packet, if the caller still has to sign it.
+    pub(crate) fn take_for_signing(&mut self) -> Option<&mut [u8]> {
+        let was_signed = std::mem::replace(&mut self.is_signed, true);
+        (!was_signed).then_some(&mut self.bytes)
+    }
+
+    /// Everything but accounting gets a Message-Authenticator, and there is no switch for that.
+    fn write<'p>(
+        code: PacketCode,
+        identifier: u8,
+        attributes: impl IntoIterator<Item = &'p Pair>,
+        secret: &SharedSecret,
+        dictionary: &Dictionary,
+        is_signed: bool,
     ) -> Result<Self, EncodeError> {
         let vector = if code.has_random_authenticator() {
             rand::random()
@@ -33,8 +70,13 @@ impl Outgoing {
         let signed = code != PacketCode::ACCOUNTING_REQUEST;
         let mut writer = PacketWriter::new(code, identifier, signed, encoding, &mut bytes);
         writer.add(attributes)?;
-        writer.finish()?.sign(secret);
-        Ok(Self { bytes })
+        let unsigned = writer.finish()?;
+        if is_signed {
+            unsigned.sign(secret);
+        } else {
+            unsigned.leave_to_batch();
+        }
+        Ok(Self { bytes, is_signed })
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
@@ -64,6 +106,7 @@ impl Outgoing {
     ) -> PairList {
         let vector = &self.authenticator();
         let mut attributes = PairList::new();
+        attributes.reserve(8);
         codec::decode(
             reply,
             Encoding {
@@ -77,15 +120,14 @@ impl Outgoing {
     }
 }
 
-/// Checks a reply against the code and the authenticator of the request that it claims to answer.
-/// Says whether it has a Message-Authenticator.
+/// Judges a reply to a request of this code. Says whether it has a Message-Authenticator.
 pub(crate) fn verify_reply(
     reply: &Packet,
     request: PacketCode,
-    vector: &Authenticator,
+    digests: Digests,
     secret: &SharedSecret,
 ) -> Result<bool, Discard> {
-    if !reply.authenticator_matches(secret, vector) {
+    if !digests.authenticator_matches {
         return Err(Discard::WrongAuthenticator);
     }
     if !reply.code().answers(request) {
@@ -95,7 +137,7 @@ pub(crate) fn verify_reply(
     if request.changes_authorization() && !reply.is_current(jiff::Timestamp::now().as_second()) {
         return Err(Discard::StaleTimestamp);
     }
-    let mut signature = reply.signature(secret, vector);
+    let mut signature = digests.signature;
     if signature == Signature::Wrong && request == PacketCode::ACCOUNTING_REQUEST {
         // No RFC defines it here, and FreeRADIUS computes it over zeros.
         signature = reply.signature(secret, &[0; 16]);

@@ -2,7 +2,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use radgate_radius::{MAX_PACKET_LENGTH, Packet, SharedSecret};
+use radgate_radius::{MAX_PACKET_LENGTH, Packet, SharedSecret, Unchecked};
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout_at};
 
@@ -51,7 +51,16 @@ pub(crate) async fn exchange(
                 Ok(reply) if reply.identifier() != request.identifier() => {
                     Err(Discard::UnexpectedReply)
                 }
-                Ok(reply) => verify_reply(&reply, request.code(), &request.authenticator(), secret),
+                Ok(reply) => {
+                    let vector = &request.authenticator();
+                    let digests = Unchecked {
+                        packet: reply,
+                        secret,
+                        vector,
+                    }
+                    .check();
+                    verify_reply(&reply, request.code(), digests, secret)
+                }
                 Err(_) => Err(Discard::Malformed),
             };
             match verified {

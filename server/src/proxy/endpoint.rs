@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use radgate_radius::codec::EncodeError;
-use radgate_radius::{Authenticator, Dictionary, Packet, PacketCode, Pair, PairList, known};
+use radgate_radius::{Dictionary, Digests, Packet, PacketCode, Pair, PairList, known};
 use tokio::sync::Notify;
 
 use super::channel::{Channel, Claim};
@@ -104,10 +104,11 @@ impl Endpoint {
         let mut pause = FIRST_RETRANSMISSION.min(window / 2);
         let mut waited = Duration::ZERO;
         while waited < window {
-            claim.send(&packet)?;
+            claim.send(&packet);
             waited = window.min(waited + pause);
             pause *= 2;
             if let Some(answer) = claim.reply_by(sent + waited).await {
+                let answer = answer?;
                 self.update_health(|health| health.replied(Instant::now()));
                 let reply = Packet::parse(&answer).map_err(|_| Failure::Silent)?;
                 return Ok((
@@ -129,13 +130,16 @@ impl Endpoint {
             .response_window
             .min(self.settings.health.check_interval);
         let asked = self.address().await.and_then(|address| {
-            let (claim, packet) =
+            let (mut claim, packet) =
                 self.prepare(address, PacketCode::STATUS_SERVER, name.iter(), &DICTIONARY)?;
-            claim.send(&packet)?;
+            claim.send(&packet);
             Ok(claim)
         });
         match asked {
-            Ok(mut claim) => claim.reply_by(Instant::now() + patience).await.is_some(),
+            Ok(mut claim) => claim
+                .reply_by(Instant::now() + patience)
+                .await
+                .is_some_and(|answer| answer.is_ok()),
             Err(_) => false,
         }
     }
@@ -147,15 +151,15 @@ impl Endpoint {
         attributes: impl Iterator<Item = &'p Pair>,
         dictionary: &Dictionary,
     ) -> Result<(Claim, Outgoing), Failure> {
-        let mut claim = self.claim_identifier(address)?;
-        let packet = Outgoing::new(
+        let claim = self.claim_identifier(address)?;
+        let packet = Outgoing::for_batch(
             code,
             claim.identifier(),
             attributes,
             &self.settings.secret,
             dictionary,
         )?;
-        claim.expect_reply_to(&packet);
+
         Ok((claim, packet))
     }
 
@@ -184,9 +188,9 @@ impl Endpoint {
         &self,
         reply: &Packet,
         request: PacketCode,
-        vector: &Authenticator,
+        digests: Digests,
     ) -> Result<(), Discard> {
-        let signed = verify_reply(reply, request, vector, &self.settings.secret)?;
+        let signed = verify_reply(reply, request, digests, &self.settings.secret)?;
         let is_judged = request == PacketCode::ACCESS_REQUEST && !reply.has_eap_message();
         if is_judged && self.requires_signature(signed) && !signed {
             return Err(Discard::SignatureRequired);

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use jiff::Timestamp;
-use radgate_radius::{Packet, PacketCode, Signature};
+use radgate_radius::{Digests, Packet, PacketCode, Signature};
 
 use super::Discard;
 use crate::config::Client;
@@ -17,14 +17,15 @@ pub(super) struct Admitted<'a> {
 
 pub(super) fn admit<'a>(
     packet: Packet<'a>,
+    digests: Digests,
     client: &Client,
     now: Timestamp,
 ) -> Result<Admitted<'a>, Discard> {
-    let (code, vector) = (packet.code(), packet.request_vector());
-    if !code.has_random_authenticator() && !packet.authenticator_matches(&client.secret, vector) {
+    let code = packet.code();
+    if !digests.authenticator_matches {
         return Err(Discard::WrongAuthenticator);
     }
-    let signed = match packet.signature(&client.secret, vector) {
+    let signed = match digests.signature {
         Signature::Wrong => return Err(Discard::WrongSignature),
         signature => signature == Signature::Valid,
     };

@@ -1,6 +1,7 @@
 //! RFC 5080 section 2.2.2: a retransmission never runs twice.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
@@ -32,7 +33,7 @@ pub(super) struct Exchange {
     authenticator: Authenticator,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Slot {
     ends: Ends,
     code: PacketCode,
@@ -82,6 +83,20 @@ impl Exchange {
 
     pub(super) fn code(&self) -> PacketCode {
         self.slot.code
+    }
+}
+
+/// In few words, because the derived hash of two addresses costs more than the look-up.
+impl Hash for Slot {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let small = [self.code.0, self.identifier];
+        let rest = u32::from(self.ends.peer.port()) << 16 | u32::from(u16::from_le_bytes(small));
+        match self.ends.peer.ip() {
+            IpAddr::V4(address) => {
+                state.write_u64(u64::from(address.to_bits()) << 32 | u64::from(rest))
+            }
+            IpAddr::V6(address) => (address.to_bits(), rest).hash(state),
+        }
     }
 }
 

@@ -13,6 +13,9 @@ use super::{Discard, discard};
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
 
+/// Room for this many from the start spares most requests a reallocation.
+const USUAL_ATTRIBUTE_COUNT: usize = 16;
+
 /// One request with all that it needs, whichever thread ends up finishing it.
 pub(super) struct Job {
     pub(super) config: Arc<Config>,
@@ -40,12 +43,14 @@ pub(super) enum Delivery {
 
 impl Job {
     pub(super) fn new(config: Arc<Config>) -> Box<Self> {
+        let mut request = Request::default();
+        request.lists.request.reserve(USUAL_ATTRIBUTE_COUNT);
         Box::new(Self {
             config,
             client: ClientId::default(),
             site: SiteId::default(),
             request_was_signed: false,
-            request: Request::default(),
+            request,
         })
     }
 
@@ -85,7 +90,7 @@ impl Job {
         (self, verdict)
     }
 
-    /// Writes the signed reply into `out`, and logs the outcome.
+    /// Writes the unsigned reply into `out`, and logs the outcome.
     pub(super) fn conclude(&self, mut verdict: Verdict, out: &mut Vec<u8>) -> Delivery {
         let (config, request) = (&*self.config, &self.request);
         if let Some(code) = verdict.reply
@@ -122,8 +127,11 @@ impl Job {
     }
 
     /// Answers Status-Server, which no module sees.
-    pub(super) fn answer_status(&self, code: PacketCode, out: &mut Vec<u8>) -> bool {
-        self.write_reply(code, &[], out).is_ok()
+    pub(super) fn answer_status(&self, code: PacketCode, out: &mut Vec<u8>) -> Delivery {
+        match self.write_reply(code, &[], out) {
+            Ok(()) => Delivery::Now,
+            Err(_) => Delivery::Never,
+        }
     }
 
     /// An accept must not go out with some of its restrictions missing, so it becomes a reject.
@@ -165,7 +173,7 @@ impl Job {
         };
         let mut writer = PacketWriter::new(code, request.identifier, signed, encoding, out);
         writer.add(attributes.iter().chain(request.proxy_states.iter()))?;
-        writer.finish()?.sign(secret);
+        writer.finish()?.leave_to_batch();
         Ok(())
     }
 }

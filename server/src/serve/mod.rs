@@ -6,6 +6,7 @@ mod duplicates;
 mod job;
 mod listener;
 mod occupancy;
+mod outbox;
 mod supervisor;
 mod waiting;
 mod worker;

@@ -5,7 +5,7 @@ use radgate_radius::PacketCode;
 /// How many requests are waiting. Each class has its own count, so that neither a pile of
 /// accounting nor a flood of wrong passwords can use up the room for logins.
 #[derive(Default)]
-pub(super) struct Occupancy([AtomicUsize; 3]);
+pub(super) struct Occupancy([AtomicUsize; Class::COUNT]);
 
 #[derive(Clone, Copy)]
 pub(super) enum Class {
@@ -15,6 +15,8 @@ pub(super) enum Class {
 }
 
 impl Class {
+    pub(super) const COUNT: usize = 3;
+
     pub(super) fn of(code: PacketCode) -> Self {
         match code {
             PacketCode::ACCESS_REQUEST => Self::Login,
@@ -39,7 +41,10 @@ impl Occupancy {
         self.0[class as usize].fetch_add(1, Ordering::Relaxed);
     }
 
-    pub(super) fn leave(&self, class: Class) {
-        self.0[class as usize].fetch_sub(1, Ordering::Relaxed);
+    /// Takes how many have left of each class.
+    pub(super) fn leave(&self, left: [usize; Class::COUNT]) {
+        for (count, left) in self.0.iter().zip(left) {
+            count.fetch_sub(left, Ordering::Relaxed);
+        }
     }
 }

@@ -1,103 +1,227 @@
-//! The end of a request that could not be finished on the thread that received it.
+//! The requests of one batch that could not be finished on the thread that received them. They
+//! share one task and one deadline, and those that finish together are answered together.
 
+use std::cell::RefCell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use radgate_pipeline::batch::Batch;
 use radgate_pipeline::flow::Verdict;
+use tokio::time::Sleep;
+use tokio_util::sync::ReusableBoxFuture;
 
 use super::duplicates::Exchange;
 use super::job::{Delivery, Job};
 use super::listener::Listener;
 use super::occupancy::Class;
+use super::outbox::Outbox;
 use super::{Discard, discard};
+use crate::config::{ClientId, Config};
 use crate::udp;
 
-/// A waiting request's place in the server. However its task ends, by a deadline or a panic too,
-/// dropping this gives the place back.
-pub(super) struct Ticket {
-    listener: Arc<Listener>,
+pub(super) type Running = ReusableBoxFuture<'static, (Box<Job>, Verdict)>;
+
+/// A request that counts in the occupancy.
+struct Waiter {
     exchange: Exchange,
-    class: Class,
-    answered: bool,
+    client: ClientId,
+    state: State,
 }
 
-impl Ticket {
-    pub(super) fn new(listener: Arc<Listener>, exchange: Exchange, class: Class) -> Self {
-        listener.server.occupancy.enter(class);
+enum State {
+    Running(Running),
+    /// The unsigned reject, which waits for the reject delay.
+    Delayed(Vec<u8>, Pin<Box<Sleep>>),
+}
+
+/// What a [`Waiter`] has come to.
+enum Progress {
+    Decided(Box<Job>, Verdict),
+    Due(Vec<u8>),
+    Panicked,
+}
+
+pub(super) struct Group {
+    listener: Arc<Listener>,
+    config: Arc<Config>,
+    waiters: FuturesUnordered<Waiter>,
+}
+
+thread_local! {
+    static OUTBOX: RefCell<Outbox> = RefCell::default();
+}
+
+impl Group {
+    pub(super) fn new(listener: Arc<Listener>, config: Arc<Config>) -> Self {
         Self {
             listener,
+            config,
+            waiters: FuturesUnordered::new(),
+        }
+    }
+
+    pub(super) fn add_running(&self, exchange: Exchange, client: ClientId, running: Running) {
+        self.listener
+            .server
+            .occupancy
+            .enter(Class::of(exchange.code()));
+        let state = State::Running(running);
+        self.waiters.push(Waiter {
             exchange,
-            class,
-            answered: false,
-        }
+            client,
+            state,
+        });
     }
 
-    pub(super) async fn see_through(
-        mut self,
-        running: impl Future<Output = (Box<Job>, Verdict)>,
-        patience: Duration,
+    /// Holds a reject back, unless too many are being held already.
+    pub(super) fn add_delayed(
+        &self,
+        exchange: Exchange,
+        client: ClientId,
+        reject: Vec<u8>,
+        delay: Duration,
     ) {
-        let Ok((job, verdict)) = tokio::time::timeout(patience, running).await else {
-            return self.discard(
-                Discard::Deadline,
-                &format_args!("no answer after {patience:?}"),
-            );
-        };
-        let mut reply = Vec::with_capacity(128);
-        let delivery = job.conclude(verdict, &mut reply);
-        let room = job.config.settings.max_requests;
-        drop(job);
-        match delivery {
-            Delivery::Now => self.send(&reply),
-            Delivery::After(delay) => self.send_later(reply, delay, room).await,
-            Delivery::Never => {}
-        }
-    }
-
-    /// Holds a reject back, unless `room` others are being held already.
-    pub(super) async fn send_later(mut self, reply: Vec<u8>, delay: Duration, room: usize) {
         let occupancy = &self.listener.server.occupancy;
+        if occupancy.count(Class::DelayedReject) >= self.config.settings.max_requests {
+            return self.give_up(
+                &exchange,
+                client,
+                Discard::Overloaded,
+                &"too many rejects are being delayed",
+            );
+        }
         occupancy.enter(Class::DelayedReject);
-        occupancy.leave(std::mem::replace(&mut self.class, Class::DelayedReject));
-        if occupancy.count(Class::DelayedReject) > room {
-            return self.discard(Discard::Overloaded, &"too many rejects are being delayed");
-        }
-        tokio::time::sleep(delay).await;
-        self.send(&reply);
+        let state = State::Delayed(reject, Box::pin(tokio::time::sleep(delay)));
+        self.waiters.push(Waiter {
+            exchange,
+            client,
+            state,
+        });
     }
 
-    fn send(&mut self, reply: &[u8]) {
-        self.answered = true;
-        let Listener {
-            duplicates, socket, ..
-        } = &*self.listener;
-        if !duplicates.finish(&self.exchange, Some(reply), Instant::now()) {
-            self.discard(Discard::Superseded, &"");
-        } else if let Err(error) = udp::send_one(socket, reply, self.exchange.ends()) {
-            self.discard(Discard::SendFailed, &error);
+    pub(super) async fn see_through(mut self) {
+        let patience = self.config.settings.max_request_time;
+        let mut deadline = pin!(tokio::time::sleep(patience));
+        let mut is_overdue = false;
+        std::future::poll_fn(|task| {
+            self.advance(task);
+            if !is_overdue && !self.waiters.is_empty() && deadline.as_mut().poll(task).is_ready() {
+                is_overdue = true;
+                self.abandon_running(patience);
+                self.advance(task);
+            }
+            if self.waiters.is_empty() {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+
+    fn advance(&mut self, task: &mut Context) {
+        let _batch = Batch::open();
+        let mut left = [0; Class::COUNT];
+        OUTBOX.with_borrow_mut(|outbox| {
+            while let Poll::Ready(Some((exchange, client, progress))) =
+                self.waiters.poll_next_unpin(task)
+            {
+                let class = match progress {
+                    Progress::Due(_) => Class::DelayedReject,
+                    _ => Class::of(exchange.code()),
+                };
+                left[class as usize] += 1;
+                if catch_unwind(AssertUnwindSafe(|| {
+                    self.conclude(exchange, client, progress, outbox)
+                }))
+                .is_err()
+                {
+                    self.give_up(&exchange, client, Discard::Panicked, &"");
+                }
+            }
+            outbox.flush(&self.listener, &self.config, Instant::now());
+        });
+        // Only now, because a server that is stopping exits as soon as nothing is counted.
+        self.listener.server.occupancy.leave(left);
+    }
+
+    fn conclude(
+        &self,
+        exchange: Exchange,
+        client: ClientId,
+        progress: Progress,
+        outbox: &mut Outbox,
+    ) {
+        match progress {
+            Progress::Decided(job, verdict) => match job.conclude(verdict, &mut outbox.draft) {
+                Delivery::Now => outbox.post(exchange, client),
+                Delivery::After(delay) => {
+                    self.add_delayed(exchange, client, outbox.draft.clone(), delay)
+                }
+                Delivery::Never => drop(self.listener.duplicates.finish(
+                    &exchange,
+                    None,
+                    Instant::now(),
+                )),
+            },
+            Progress::Due(reject) => {
+                outbox.draft = reject;
+                outbox.post(exchange, client);
+            }
+            Progress::Panicked => self.give_up(&exchange, client, Discard::Panicked, &""),
         }
     }
 
-    fn discard(&self, reason: Discard, detail: &dyn std::fmt::Display) {
-        let source = udp::unmapped(self.exchange.ends().peer);
-        let clients = &self.listener.server.config.load().clients;
-        let name = clients
-            .find(source.ip())
-            .map_or("", |client| &clients.get(client).name);
-        discard(reason, source, name, detail);
+    fn abandon_running(&mut self, patience: Duration) {
+        let mut left = [0; Class::COUNT];
+        for waiter in std::mem::take(&mut self.waiters) {
+            if matches!(waiter.state, State::Running(_)) {
+                left[Class::of(waiter.exchange.code()) as usize] += 1;
+                let detail = format_args!("no answer after {patience:?}");
+                self.give_up(&waiter.exchange, waiter.client, Discard::Deadline, &detail);
+            } else {
+                self.waiters.push(waiter);
+            }
+        }
+        self.listener.server.occupancy.leave(left);
+    }
+
+    fn give_up(
+        &self,
+        exchange: &Exchange,
+        client: ClientId,
+        reason: Discard,
+        detail: &dyn std::fmt::Display,
+    ) {
+        self.listener
+            .duplicates
+            .finish(exchange, None, Instant::now());
+        let name = &self.config.clients.get(client).name;
+        discard(reason, udp::unmapped(exchange.ends().peer), name, detail);
     }
 }
 
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        if !self.answered {
-            self.listener
-                .duplicates
-                .finish(&self.exchange, None, Instant::now());
-        }
-        if std::thread::panicking() {
-            self.discard(Discard::Panicked, &"");
-        }
-        self.listener.server.occupancy.leave(self.class);
+impl Future for Waiter {
+    type Output = (Exchange, ClientId, Progress);
+
+    fn poll(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
+        let progress = match &mut self.state {
+            State::Running(running) => {
+                match catch_unwind(AssertUnwindSafe(|| running.poll(task))) {
+                    Ok(polled) => polled.map(|(job, verdict)| Progress::Decided(job, verdict)),
+                    Err(_) => Poll::Ready(Progress::Panicked),
+                }
+            }
+            State::Delayed(reject, timer) => timer
+                .as_mut()
+                .poll(task)
+                .map(|()| Progress::Due(std::mem::take(reject))),
+        };
+        progress.map(|progress| (self.exchange, self.client, progress))
     }
 }

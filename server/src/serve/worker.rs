@@ -1,6 +1,7 @@
 //! One thread's loop: receive a batch, run each request as far as it goes, send a batch.
 
 use std::fmt::Display;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -8,20 +9,20 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use radgate_pipeline::BoxFuture;
-use radgate_pipeline::flow::Verdict;
-use radgate_radius::{Packet, PacketCode};
-use tokio_util::sync::ReusableBoxFuture;
+use radgate_pipeline::batch::Batch;
+use radgate_radius::{DigestBatch, Digests, Packet, PacketCode, Unchecked};
+use smallvec::SmallVec;
 
 use super::admission::{Admitted, admit};
 use super::duplicates::{Exchange, Seen};
 use super::job::{Arrival, Delivery, Job};
 use super::listener::Listener;
 use super::occupancy::Class;
-use super::waiting::Ticket;
+use super::outbox::Outbox;
+use super::waiting::{Group, Running};
 use super::{Discard, discard};
 use crate::config::{ClientId, Config, Listen};
-use crate::udp::{self, BATCH_SIZE, Ends, Receiver, Sender};
+use crate::udp::{self, BATCH_SIZE, Ends, Receiver};
 
 /// How long a dismissed worker goes on with what its socket has already taken in.
 const DRAINING_TIME: Duration = Duration::from_millis(250);
@@ -32,11 +33,17 @@ pub(super) struct Worker {
     config: Arc<Config>,
     /// The memory of the last request that did not wait, for the next one.
     spare_job: Option<Box<Job>>,
-    spare_future: Option<ReusableBoxFuture<'static, (Box<Job>, Verdict)>>,
-    replies: Vec<(Vec<u8>, Ends)>,
-    reply_count: usize,
+    spare_future: Option<Running>,
+    outbox: Outbox,
     /// The requests of this batch that have to wait.
-    tasks: Vec<BoxFuture<'static, ()>>,
+    waiting: Option<Group>,
+}
+
+/// A well-formed packet from a known client, not yet authenticated.
+struct Candidate<'a> {
+    packet: Packet<'a>,
+    ends: Ends,
+    client: ClientId,
 }
 
 /// One reading of each clock serves a whole batch.
@@ -48,19 +55,14 @@ struct Now {
 
 impl Worker {
     pub(super) fn new(listener: Arc<Listener>, listen: Listen, config: Arc<Config>) -> Self {
-        let ends = Ends {
-            peer: listener.binding.address,
-            local: None,
-        };
         Self {
             listener,
             listen,
             config,
             spare_job: None,
             spare_future: None,
-            replies: vec![(Vec::new(), ends); BATCH_SIZE],
-            reply_count: 0,
-            tasks: Vec::new(),
+            outbox: Outbox::default(),
+            waiting: None,
         }
     }
 
@@ -69,34 +71,30 @@ impl Worker {
         // A module's first step may set a timer, which needs the runtime at hand.
         let _runtime = listener.server.runtime.enter();
         let address = listener.binding.address;
-        let (mut receiver, mut sender) = (Receiver::new(address), Sender::new(address));
+        let (mut receiver, mut digests) = (Receiver::new(address.ip()), DigestBatch::default());
         let mut dismissed_at = None;
         loop {
-            if let Err(error) = receiver.receive(&listener.socket) {
-                log::error!("cannot receive on {address}: {error}");
-                std::thread::sleep(Duration::from_millis(100));
+            match receiver.receive(&listener.socket) {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+                {
+                    listener.duplicates.expire(Instant::now());
+                }
+                Err(error) => {
+                    log::error!("cannot receive on {address}: {error}");
+                    std::thread::sleep(Duration::from_secs(1));
+                }
+                Ok(()) => {}
             }
             self.follow_reloads();
             let now = Now {
                 instant: Instant::now(),
                 time: Timestamp::now(),
             };
-            let received = receiver.datagrams().len();
-            if received == 0 {
-                listener.duplicates.expire(now.instant);
-            }
-            for (datagram, ends) in receiver.datagrams() {
-                self.handle(datagram, ends, now);
-            }
-            let replies = &self.replies[..std::mem::take(&mut self.reply_count)];
-            sender.send(&listener.socket, replies, |ends, error| {
-                discard(Discard::SendFailed, udp::unmapped(ends.peer), "", &error);
-            });
-            self.hand_over_tasks();
-
+            self.serve_batch(&receiver, &mut digests, now);
             if !listener.wants_worker(number) {
                 let since = *dismissed_at.get_or_insert(now.instant);
-                if received < BATCH_SIZE || now.instant - since > DRAINING_TIME {
+                if receiver.datagrams().len() < BATCH_SIZE || now.instant - since > DRAINING_TIME {
                     return;
                 }
             }
@@ -120,126 +118,137 @@ impl Worker {
         }
     }
 
-    fn handle(&mut self, datagram: &[u8], ends: Ends, now: Now) {
-        let source = udp::unmapped(ends.peer);
-        let Some(client) = self.config.clients.find(source.ip()) else {
-            return discard(Discard::UnknownClient, source, "", &"");
+    fn serve_batch(&mut self, receiver: &Receiver, digests: &mut DigestBatch, now: Now) {
+        let mut candidates = SmallVec::<[_; BATCH_SIZE]>::new();
+        for (datagram, ends) in receiver.datagrams() {
+            if let Some(candidate) = self.screen(datagram, ends) {
+                candidates.push(candidate);
+            }
+        }
+        let checked = digests.check(candidates.iter().map(|candidate| Unchecked {
+            packet: candidate.packet,
+            secret: &self.config.clients.get(candidate.client).secret,
+            vector: candidate.packet.request_vector(),
+        }));
+        let batch = Batch::open();
+        for (candidate, digests) in candidates.iter().zip(checked) {
+            self.handle(candidate, *digests, now);
+        }
+        self.outbox.flush(&self.listener, &self.config, now.instant);
+        drop(batch);
+        if let Some(group) = self.waiting.take() {
+            tokio::spawn(group.see_through());
+        }
+    }
+
+    /// Drops what is not worth a digest.
+    #[inline]
+    fn screen<'a>(&self, datagram: &'a [u8], ends: Ends) -> Option<Candidate<'a>> {
+        let Some(client) = self.config.clients.find(ends.peer.ip().to_canonical()) else {
+            discard(Discard::UnknownClient, udp::unmapped(ends.peer), "", &"");
+            return None;
         };
-        let Some(admitted) = self.admit(datagram, source, client, now) else {
-            return;
-        };
-        let bound = self.listener.binding.address;
-        let arrival = Arrival {
+        let service = self.listen.service;
+        match Packet::parse(datagram) {
+            Ok(packet) if service.takes(packet.code()) => {
+                return Some(Candidate {
+                    packet,
+                    ends,
+                    client,
+                });
+            }
+            Ok(packet) => {
+                let detail =
+                    format_args!("{} on a listener of type {}", packet.code(), service.name());
+                self.discard(Discard::WrongPort, ends, client, &detail);
+            }
+            Err(error) => self.discard(Discard::Malformed, ends, client, &error),
+        }
+        None
+    }
+
+    fn handle(&mut self, candidate: &Candidate, digests: Digests, now: Now) {
+        let Candidate {
+            packet,
+            ends,
             client,
-            site: self.listen.site,
-            source,
-            destination: udp::unmapped(SocketAddr::new(
-                ends.local.unwrap_or(bound.ip()),
-                bound.port(),
-            )),
-            time: now.time,
+        } = *candidate;
+        let admitted = match admit(packet, digests, self.config.clients.get(client), now.time) {
+            Ok(admitted) => admitted,
+            Err(reason) => return self.discard(reason, ends, client, &packet.code()),
         };
-        let exchange = Exchange::new(admitted.packet(), ends);
-        let served = catch_unwind(AssertUnwindSafe(|| match exchange.code() {
-            PacketCode::STATUS_SERVER => self.answer_status(&admitted, &arrival, ends),
-            _ => self.serve(&admitted, &arrival, exchange, now),
+        let exchange = Exchange::new(&packet, ends);
+        let served = catch_unwind(AssertUnwindSafe(|| {
+            self.serve(&admitted, exchange, client, now)
         }));
         if served.is_err() {
             self.listener
                 .duplicates
                 .finish(&exchange, None, now.instant);
-            self.discard(Discard::Panicked, &arrival, &"");
+            self.discard(Discard::Panicked, ends, client, &"");
         }
     }
 
-    fn admit<'a>(
-        &self,
-        datagram: &'a [u8],
-        source: SocketAddr,
-        client: ClientId,
-        now: Now,
-    ) -> Option<Admitted<'a>> {
-        let client = self.config.clients.get(client);
-        let refuse = |reason, detail: &dyn Display| discard(reason, source, &client.name, detail);
-        let packet = Packet::parse(datagram)
-            .map_err(|error| refuse(Discard::Malformed, &error))
-            .ok()?;
-        let (code, service) = (packet.code(), self.listen.service);
-        if !service.takes(code) {
-            refuse(
-                Discard::WrongPort,
-                &format_args!("{code} on a listener of type {}", service.name()),
-            );
-            return None;
-        }
-        admit(packet, client, now.time)
-            .map_err(|reason| refuse(reason, &code))
-            .ok()
-    }
-
-    fn answer_status(&mut self, admitted: &Admitted, arrival: &Arrival, ends: Ends) {
-        let job = self.job_for(admitted, arrival);
-        if job.answer_status(
-            self.listen.service.status_reply(),
-            &mut self.replies[self.reply_count].0,
-        ) {
-            self.queue_reply(ends);
-        }
-        self.spare_job = Some(job);
-    }
-
-    fn serve(&mut self, admitted: &Admitted, arrival: &Arrival, exchange: Exchange, now: Now) {
-        let reply = &mut self.replies[self.reply_count].0;
+    fn serve(&mut self, admitted: &Admitted, exchange: Exchange, client: ClientId, now: Now) {
+        let ends = exchange.ends();
         match self
             .listener
             .duplicates
-            .begin(&exchange, now.instant, reply)
+            .begin(&exchange, now.instant, &mut self.outbox.draft)
         {
             Seen::Never => {}
-            Seen::StillWorking => return self.discard(Discard::StillWorking, arrival, &""),
-            Seen::Finished if reply.is_empty() => return,
-            Seen::Finished => return self.queue_reply(exchange.ends()),
+            Seen::StillWorking => return self.discard(Discard::StillWorking, ends, client, &""),
+            Seen::Finished if self.outbox.draft.is_empty() => return,
+            Seen::Finished => return self.outbox.post_again(exchange),
         }
-        let class = Class::of(exchange.code());
-        let settings = &self.config.settings;
-        let (room, patience) = (settings.max_requests, settings.max_request_time);
-        if self.listener.server.occupancy.count(class) >= room {
+        if exchange.code() == PacketCode::STATUS_SERVER {
+            let job = self.job_for(admitted, ends, client, now);
+            let delivery =
+                job.answer_status(self.listen.service.status_reply(), &mut self.outbox.draft);
+            return self.deliver(delivery, exchange, client, now);
+        }
+        let room = self.config.settings.max_requests;
+        if self
+            .listener
+            .server
+            .occupancy
+            .count(Class::of(exchange.code()))
+            >= room
+        {
             self.listener.duplicates.forget(&exchange);
             return self.discard(
                 Discard::Overloaded,
-                arrival,
+                ends,
+                client,
                 &format_args!("{room} requests are waiting"),
             );
         }
 
-        let running = self.job_for(admitted, arrival).run();
+        let running = self.job_for(admitted, ends, client, now).run();
         let mut future = match self.spare_future.take() {
             Some(mut spare) => {
                 spare.set(running);
                 spare
             }
-            None => ReusableBoxFuture::new(running),
+            None => Running::new(running),
         };
         // If it has to wait, its task polls it again at once, with a waker that works.
         let Poll::Ready((job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
         else {
-            let ticket = Ticket::new(self.listener.clone(), exchange, class);
-            return self
-                .tasks
-                .push(Box::pin(ticket.see_through(future, patience)));
+            return self.group().add_running(exchange, client, future);
         };
-        let reply = &mut self.replies[self.reply_count].0;
-        match job.conclude(verdict, reply) {
-            Delivery::Now => {
-                self.listener
-                    .duplicates
-                    .finish(&exchange, Some(reply), now.instant);
-                self.queue_reply(exchange.ends());
-            }
+        let delivery = job.conclude(verdict, &mut self.outbox.draft);
+        self.deliver(delivery, exchange, client, now);
+        (self.spare_job, self.spare_future) = (Some(job), Some(future));
+    }
+
+    #[inline]
+    fn deliver(&mut self, delivery: Delivery, exchange: Exchange, client: ClientId, now: Now) {
+        match delivery {
+            Delivery::Now => self.outbox.post(exchange, client),
             Delivery::After(delay) => {
-                let ticket = Ticket::new(self.listener.clone(), exchange, Class::DelayedReject);
-                self.tasks
-                    .push(Box::pin(ticket.send_later(reply.clone(), delay, room)));
+                let reject = self.outbox.draft.clone();
+                self.group().add_delayed(exchange, client, reject, delay);
             }
             Delivery::Never => drop(
                 self.listener
@@ -247,34 +256,38 @@ impl Worker {
                     .finish(&exchange, None, now.instant),
             ),
         }
-        (self.spare_job, self.spare_future) = (Some(job), Some(future));
     }
 
-    fn job_for(&mut self, admitted: &Admitted, arrival: &Arrival) -> Box<Job> {
-        let mut job = (self.spare_job.take()).unwrap_or_else(|| Job::new(self.config.clone()));
-        job.load(admitted, arrival, self.listener.server.traces_everything);
+    fn job_for(&mut self, admitted: &Admitted, ends: Ends, client: ClientId, now: Now) -> Box<Job> {
+        let bound = self.listener.binding.address;
+        let arrival = Arrival {
+            client,
+            site: self.listen.site,
+            source: udp::unmapped(ends.peer),
+            destination: udp::unmapped(SocketAddr::new(
+                ends.local.unwrap_or(bound.ip()),
+                bound.port(),
+            )),
+            time: now.time,
+        };
+        let mut job = self
+            .spare_job
+            .take()
+            .unwrap_or_else(|| Job::new(self.config.clone()));
+        job.load(admitted, &arrival, self.listener.server.traces_everything);
         job
     }
 
-    /// Takes the buffer that was just written into the batch.
-    fn queue_reply(&mut self, ends: Ends) {
-        self.replies[self.reply_count].1 = ends;
-        self.reply_count += 1;
+    fn group(&mut self) -> &Group {
+        self.waiting
+            .get_or_insert_with(|| Group::new(self.listener.clone(), self.config.clone()))
     }
 
-    /// As one task that starts the others, so that the runtime is woken once for the batch.
-    fn hand_over_tasks(&mut self) {
-        if !self.tasks.is_empty() {
-            let tasks = std::mem::take(&mut self.tasks);
-            tokio::spawn(async { tasks.into_iter().for_each(|task| drop(tokio::spawn(task))) });
-        }
-    }
-
-    fn discard(&self, reason: Discard, arrival: &Arrival, detail: &dyn Display) {
+    fn discard(&self, reason: Discard, ends: Ends, client: ClientId, detail: &dyn Display) {
         discard(
             reason,
-            arrival.source,
-            &self.config.clients.get(arrival.client).name,
+            udp::unmapped(ends.peer),
+            &self.config.clients.get(client).name,
             detail,
         );
     }

@@ -11,13 +11,13 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockRef, Socket, Type};
 
 pub(crate) use self::receive::Receiver;
-pub(crate) use self::send::{Sender, send_one};
+pub(crate) use self::send::{Datagram, send};
 use crate::config::Binding;
 
 pub(crate) const BATCH_SIZE: usize = 64;
 /// Some 4,000 requests, for the burst when every NAS reconnects at once. The kernel grants no more
-/// than `net.core.rmem_max`.
-pub(crate) const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+/// than `net.core.rmem_max` and `wmem_max`.
+pub(crate) const BUFFER_BYTES: usize = 4 << 20;
 /// How soon an idle receiver notices a reload or the order to stop.
 const IDLE_WAKEUP: Duration = Duration::from_millis(100);
 
@@ -41,7 +41,8 @@ pub(crate) fn bind(binding: Binding, displaced: &[&UdpSocket]) -> io::Result<Udp
     if address.is_ipv6() {
         options.set_only_v6(ipv6_only)?;
     }
-    options.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+    options.set_recv_buffer_size(BUFFER_BYTES)?;
+    options.set_send_buffer_size(BUFFER_BYTES)?;
     socket.set_read_timeout(Some(IDLE_WAKEUP))?;
     match address.ip() {
         ip if !ip.is_unspecified() => {}

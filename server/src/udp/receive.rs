@@ -1,83 +1,101 @@
 use std::io::{self, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 
-use nix::errno::Errno;
 use nix::libc::{in_pktinfo, in6_pktinfo};
 use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage, recvmmsg,
+    ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrIn, SockaddrIn6, SockaddrLike,
+    recvmmsg,
 };
 use radgate_radius::MAX_PACKET_LENGTH;
 
 use super::{BATCH_SIZE, Ends};
 
-/// Buffers for one socket and one thread. Octets beyond 4096 are cut off, which loses only padding.
+/// A cache line more than a packet needs. Exactly 4096 octets apart, the starts of all the packets
+/// would compete for the same few lines of the processor's cache.
+type Buffer = [u8; MAX_PACKET_LENGTH + 192];
+
+/// Buffers for one kind of socket and one thread. A longer datagram loses only its padding.
 pub(crate) struct Receiver {
-    headers: MultiHeaders<SockaddrStorage>,
-    buffers: Vec<[u8; MAX_PACKET_LENGTH]>,
+    headers: Headers,
+    buffers: Vec<Buffer>,
     /// The buffer, the length and the ends of each datagram.
     received: Vec<(usize, usize, Ends)>,
 }
 
+enum Headers {
+    Ipv4(MultiHeaders<SockaddrIn>),
+    Ipv6(MultiHeaders<SockaddrIn6>),
+}
+
 impl Receiver {
-    pub(crate) fn new(bound_to: SocketAddr) -> Self {
-        let control = match bound_to.ip() {
-            ip if !ip.is_unspecified() => None,
-            IpAddr::V4(_) => Some(nix::cmsg_space!(in_pktinfo)),
-            IpAddr::V6(_) => Some(nix::cmsg_space!(in6_pktinfo)),
+    /// For sockets that are bound to `address`, or to any other of its kind.
+    pub(crate) fn new(address: IpAddr) -> Self {
+        let is_wildcard = address.is_unspecified();
+        let headers = match address {
+            IpAddr::V4(_) => Headers::Ipv4(MultiHeaders::preallocate(
+                BATCH_SIZE,
+                is_wildcard.then(|| nix::cmsg_space!(in_pktinfo)),
+            )),
+            IpAddr::V6(_) => Headers::Ipv6(MultiHeaders::preallocate(
+                BATCH_SIZE,
+                is_wildcard.then(|| nix::cmsg_space!(in6_pktinfo)),
+            )),
         };
         Self {
-            headers: MultiHeaders::preallocate(BATCH_SIZE, control),
-            buffers: vec![[0; MAX_PACKET_LENGTH]; BATCH_SIZE],
+            headers,
+            buffers: vec![[0; _]; BATCH_SIZE],
             received: Vec::with_capacity(BATCH_SIZE),
         }
     }
 
-    /// Waits for one datagram, and takes with it only those that are there already. It comes back
-    /// empty when the socket's timeout passes.
-    pub(crate) fn receive(&mut self, socket: &UdpSocket) -> io::Result<()> {
+    /// Waits as the socket does for one datagram, and takes with it only those that are there
+    /// already. So a lone request is never held back.
+    pub(crate) fn receive(&mut self, socket: &impl AsRawFd) -> io::Result<()> {
         self.received.clear();
-        let mut buffers = self.buffers.iter_mut();
-        let mut slices: [_; BATCH_SIZE] = std::array::from_fn(|_| {
-            [IoSliceMut::new(
-                buffers.next().map_or(&mut [], |buffer| buffer),
-            )]
-        });
-        let flags = MsgFlags::MSG_WAITFORONE;
-        let messages = match recvmmsg(
-            socket.as_raw_fd(),
-            &mut self.headers,
-            &mut slices,
-            flags,
-            None,
-        ) {
-            Err(Errno::EAGAIN | Errno::EINTR) => return Ok(()),
-            other => other?,
-        };
-        for (index, message) in messages.enumerate() {
-            self.received
-                .extend(ends(&message).map(|ends| (index, message.bytes, ends)));
+        let (socket, buffers, received) =
+            (socket.as_raw_fd(), &mut self.buffers, &mut self.received);
+        match &mut self.headers {
+            Headers::Ipv4(headers) => receive(socket, headers, buffers, received),
+            Headers::Ipv6(headers) => receive(socket, headers, buffers, received),
         }
-        Ok(())
     }
 
     pub(crate) fn datagrams(&self) -> impl ExactSizeIterator<Item = (&[u8], Ends)> {
-        (self.received.iter()).map(|&(index, length, ends)| (&self.buffers[index][..length], ends))
+        self.received
+            .iter()
+            .map(|&(index, length, ends)| (&self.buffers[index][..length], ends))
     }
 }
 
-fn ends(message: &RecvMsg<SockaddrStorage>) -> Option<Ends> {
-    let address = message.address.as_ref()?;
-    let peer = match address.as_sockaddr_in() {
-        Some(ipv4) => SocketAddr::from(*ipv4),
-        None => SocketAddr::from(*address.as_sockaddr_in6()?),
-    };
-    let local = message.cmsgs().ok()?.find_map(|control| match control {
+fn receive<Address: SockaddrLike + Copy + Into<SocketAddr>>(
+    socket: RawFd,
+    headers: &mut MultiHeaders<Address>,
+    buffers: &mut [Buffer],
+    received: &mut Vec<(usize, usize, Ends)>,
+) -> io::Result<()> {
+    let mut buffers = buffers.iter_mut();
+    let mut slices: [_; BATCH_SIZE] = std::array::from_fn(|_| {
+        [IoSliceMut::new(
+            buffers.next().map_or(&mut [], |buffer| buffer),
+        )]
+    });
+    let messages = recvmmsg(socket, headers, &mut slices, MsgFlags::MSG_WAITFORONE, None)?;
+    for (index, message) in messages.enumerate() {
+        if let Some(peer) = message.address.map(Into::into) {
+            let local = destination(&message);
+            received.push((index, message.bytes, Ends { peer, local }));
+        }
+    }
+    Ok(())
+}
+
+fn destination<Address>(message: &RecvMsg<Address>) -> Option<IpAddr> {
+    message.cmsgs().ok()?.find_map(|control| match control {
         ControlMessageOwned::Ipv4PacketInfo(info) => {
             Some(Ipv4Addr::from_bits(u32::from_be(info.ipi_spec_dst.s_addr)).into())
         }
         ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
         _ => None,
-    });
-    Some(Ends { peer, local })
+    })
 }

@@ -1,128 +1,139 @@
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 
 use nix::errno::Errno;
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
 use nix::sys::socket::{
-    ControlMessage, MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg, sendmsg,
+    ControlMessage, MsgFlags, MultiHeaders, SockaddrIn, SockaddrIn6, SockaddrLike, sendmmsg,
 };
 
 use super::{BATCH_SIZE, Ends};
 
-/// Sends batches on one socket from one thread.
-pub(crate) struct Sender {
-    headers: MultiHeaders<SockaddrStorage>,
-    peers: Vec<Option<SockaddrStorage>>,
+/// A packet and where it goes.
+pub(crate) trait Datagram {
+    fn bytes(&self) -> &[u8];
+    fn ends(&self) -> Ends;
 }
 
-/// The control message that picks a datagram's source address.
-enum Source {
-    Ipv4(in_pktinfo),
-    Ipv6(in6_pktinfo),
+/// The kernel's view of a batch: without a source address, and with one. They hold raw pointers,
+/// so each thread has its own.
+struct Headers<Address>([MultiHeaders<Address>; 2]);
+
+thread_local! {
+    static IPV4: RefCell<Headers<SockaddrIn>> = RefCell::new(Headers::new(nix::cmsg_space!(in_pktinfo)));
+    static IPV6: RefCell<Headers<SockaddrIn6>> = RefCell::new(Headers::new(nix::cmsg_space!(in6_pktinfo)));
 }
 
-impl Sender {
-    pub(crate) fn new(bound_to: SocketAddr) -> Self {
-        let control = match bound_to.ip() {
-            ip if !ip.is_unspecified() => None,
-            IpAddr::V4(_) => Some(nix::cmsg_space!(in_pktinfo)),
-            IpAddr::V6(_) => Some(nix::cmsg_space!(in6_pktinfo)),
-        };
-        Self {
-            headers: MultiHeaders::preallocate(BATCH_SIZE, control),
-            peers: Vec::with_capacity(BATCH_SIZE),
-        }
-    }
-
-    /// A datagram that cannot be sent goes to `failed`, and does not hold up the others.
-    pub(crate) fn send(
-        &mut self,
-        socket: &UdpSocket,
-        datagrams: &[(Vec<u8>, Ends)],
-        failed: impl Fn(Ends, io::Error),
-    ) {
-        // One control message covers a whole call, so each run of one source address gets its own.
-        for mut run in datagrams.chunk_by(|(_, one), (_, next)| one.local == next.local) {
-            while let Some((_, first)) = run.first() {
-                match self.send_some(socket, &run[..run.len().min(BATCH_SIZE)], first.local) {
-                    Ok(sent) => run = &run[sent.max(1)..],
-                    Err(Errno::EINTR) => {}
-                    Err(error) => {
-                        failed(*first, error.into());
-                        run = &run[1..];
-                    }
+/// Never waits. A datagram that cannot be sent goes to `failed`, and does not hold up the others.
+pub(crate) fn send<D: Datagram>(
+    socket: &impl AsRawFd,
+    datagrams: &[D],
+    mut failed: impl FnMut(&D, io::Error),
+) {
+    // One control message covers a whole call, so each run of one source address gets its own.
+    for mut run in datagrams.chunk_by(|one, next| one.ends().local == next.ends().local) {
+        let mut retried = false;
+        while let Some(first) = run.first() {
+            match send_some(
+                socket.as_raw_fd(),
+                &run[..run.len().min(BATCH_SIZE)],
+                first.ends(),
+            ) {
+                Ok(sent) => run = &run[sent.max(1)..],
+                // The error may only be the ICMP answer to an earlier packet.
+                Err(_) if !retried => {
+                    retried = true;
+                    continue;
+                }
+                Err(error) => {
+                    failed(first, error.into());
+                    run = &run[1..];
                 }
             }
+            retried = false;
         }
     }
+}
 
-    fn send_some(
-        &mut self,
-        socket: &UdpSocket,
-        run: &[(Vec<u8>, Ends)],
-        local: Option<IpAddr>,
-    ) -> nix::Result<usize> {
-        self.peers.clear();
-        self.peers
-            .extend(run.iter().map(|(_, ends)| Some(ends.peer.into())));
-        let mut slices = [[IoSlice::new(&[])]; BATCH_SIZE];
-        for (slice, (bytes, _)) in slices.iter_mut().zip(run) {
-            *slice = [IoSlice::new(bytes)];
+fn send_some(socket: RawFd, run: &[impl Datagram], first: Ends) -> Result<usize, Errno> {
+    match (first.peer, first.local) {
+        (SocketAddr::V4(_), local) => {
+            let source = match local {
+                Some(IpAddr::V4(address)) => Some(in_pktinfo {
+                    ipi_ifindex: 0,
+                    ipi_spec_dst: in_addr {
+                        s_addr: address.to_bits().to_be(),
+                    },
+                    ipi_addr: in_addr { s_addr: 0 },
+                }),
+                _ => None,
+            };
+            let control = source.as_ref().map(ControlMessage::Ipv4PacketInfo);
+            let address = |peer| {
+                if let SocketAddr::V4(peer) = peer {
+                    Some(peer.into())
+                } else {
+                    None
+                }
+            };
+            IPV4.with_borrow_mut(|headers| headers.send(socket, run, address, control))
         }
-        let source = local.map(Source::new);
-        let control = source.as_ref().map(Source::message);
-        let (fd, flags) = (socket.as_raw_fd(), MsgFlags::empty());
+        (SocketAddr::V6(_), local) => {
+            let source = match local {
+                Some(IpAddr::V6(address)) => Some(in6_pktinfo {
+                    ipi6_addr: in6_addr {
+                        s6_addr: address.octets(),
+                    },
+                    ipi6_ifindex: 0,
+                }),
+                _ => None,
+            };
+            let control = source.as_ref().map(ControlMessage::Ipv6PacketInfo);
+            let address = |peer| {
+                if let SocketAddr::V6(peer) = peer {
+                    Some(peer.into())
+                } else {
+                    None
+                }
+            };
+            IPV6.with_borrow_mut(|headers| headers.send(socket, run, address, control))
+        }
+    }
+}
+
+impl<Address: SockaddrLike + Copy> Headers<Address> {
+    fn new(control_space: Vec<u8>) -> Self {
+        Self(
+            [None, Some(control_space)]
+                .map(|control| MultiHeaders::preallocate(BATCH_SIZE, control)),
+        )
+    }
+
+    fn send(
+        &mut self,
+        socket: RawFd,
+        run: &[impl Datagram],
+        address: impl Fn(SocketAddr) -> Option<Address>,
+        control: Option<ControlMessage>,
+    ) -> Result<usize, Errno> {
+        let mut slices = [[IoSlice::new(&[])]; BATCH_SIZE];
+        let mut peers = [None; BATCH_SIZE];
+        for (index, datagram) in run.iter().enumerate() {
+            slices[index] = [IoSlice::new(datagram.bytes())];
+            peers[index] = address(datagram.ends().peer);
+        }
+        let headers = &mut self.0[usize::from(control.is_some())];
+        let (slices, peers) = (&slices[..run.len()], &peers[..run.len()]);
         Ok(sendmmsg(
-            fd,
-            &mut self.headers,
-            &slices[..run.len()],
-            &self.peers,
+            socket,
+            headers,
+            slices,
+            peers,
             control.as_slice(),
-            flags,
+            MsgFlags::MSG_DONTWAIT,
         )?
         .count())
-    }
-}
-
-/// Never waits for room in the socket's buffer.
-pub(crate) fn send_one(socket: &UdpSocket, datagram: &[u8], ends: Ends) -> io::Result<()> {
-    let source = ends.local.map(Source::new);
-    let control = source.as_ref().map(Source::message);
-    let (peer, slices) = (SockaddrStorage::from(ends.peer), [IoSlice::new(datagram)]);
-    sendmsg(
-        socket.as_raw_fd(),
-        &slices,
-        control.as_slice(),
-        MsgFlags::MSG_DONTWAIT,
-        Some(&peer),
-    )?;
-    Ok(())
-}
-
-impl Source {
-    fn new(address: IpAddr) -> Self {
-        match address {
-            IpAddr::V4(address) => Self::Ipv4(in_pktinfo {
-                ipi_ifindex: 0,
-                ipi_spec_dst: in_addr {
-                    s_addr: address.to_bits().to_be(),
-                },
-                ipi_addr: in_addr { s_addr: 0 },
-            }),
-            IpAddr::V6(address) => Self::Ipv6(in6_pktinfo {
-                ipi6_addr: in6_addr {
-                    s6_addr: address.octets(),
-                },
-                ipi6_ifindex: 0,
-            }),
-        }
-    }
-
-    fn message(&self) -> ControlMessage<'_> {
-        match self {
-            Self::Ipv4(info) => ControlMessage::Ipv4PacketInfo(info),
-            Self::Ipv6(info) => ControlMessage::Ipv6PacketInfo(info),
-        }
     }
 }

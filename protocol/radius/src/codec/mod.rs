@@ -7,6 +7,7 @@ mod writer;
 
 pub use decode::decode;
 pub use writer::{EncodeError, PacketWriter, Unsigned};
+pub(crate) use writer::{SIGNATURE_AT, has_leading_signature};
 
 use crate::{Authenticator, Dictionary, SharedSecret};
 

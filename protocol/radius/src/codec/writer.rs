@@ -63,11 +63,18 @@ impl<'a> PacketWriter<'a> {
     }
 }
 
+pub(crate) fn has_leading_signature(packet: &[u8]) -> bool {
+    packet.get(HEADER_LENGTH) == Some(&MESSAGE_AUTHENTICATOR)
+}
+
 impl Unsigned<'_> {
+    /// The caller will pass the buffer to [`crate::DigestBatch::sign`].
+    pub fn leave_to_batch(self) {}
+
     /// Fills in Message-Authenticator, then the authenticator unless it is a random one.
     pub fn sign(self, secret: &SharedSecret) {
         let packet = self.0;
-        if packet.get(HEADER_LENGTH) == Some(&MESSAGE_AUTHENTICATOR) {
+        if has_leading_signature(packet) {
             let signature = secret.hmac(&[packet]);
             packet[SIGNATURE_AT..SIGNATURE_AT + 16].copy_from_slice(&signature);
         }
