@@ -38,6 +38,7 @@ pub(crate) fn compile(definitions: &Definitions, build: &Build) -> Program {
         policy.length = program.instructions.len() - policy.start;
         program.policies.push(policy);
     }
+    crate::runs::find(&mut program);
     program
 }
 
@@ -363,6 +364,7 @@ impl<'a> Compiler<'a> {
     fn emit(&mut self, span: &Range<usize>, operation: Operation) {
         self.program.instructions.push(Instruction {
             asks: operation.templates().into_iter().any(Template::has_queries),
+            run: None,
             place: self.source.place(span.start),
             operation,
         });

@@ -9,6 +9,7 @@ mod machine;
 mod module;
 mod parser;
 mod program;
+mod runs;
 mod syntax;
 
 pub use module::POLICY;

@@ -108,6 +108,13 @@ impl<'a> Machine<'a> {
     ) -> ControlFlow<Stop<'a>> {
         let (place, dictionary) = (&instruction.place, self.context.dictionary());
         match &instruction.operation {
+            Operation::Test(..) if let (Some(run), None) = (instruction.run, &request.trace) => {
+                let scope = Scope {
+                    cut: self.cut(),
+                    ..self.context.scope(request)
+                };
+                self.jump(self.program.runs[run].outcome(self.next - 1, scope));
+            }
             Operation::Test(test, targets) => {
                 let holds = test.run(dictionary, request, self.cut(), place);
                 self.branch(holds, *targets);

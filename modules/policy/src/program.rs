@@ -8,6 +8,7 @@ use radgate_pipeline::matching::Test;
 use radgate_pipeline::text::{Location, Place};
 use radgate_pipeline::{Code, Entry, ListName, ModuleId, Section};
 
+use crate::runs::Run;
 use crate::syntax::Placement;
 
 /// All the policies of one instance, laid end to end.
@@ -17,6 +18,7 @@ pub(crate) struct Program {
     /// The instruction that each label stands for.
     pub(crate) labels: Vec<usize>,
     pub(crate) policies: Vec<Policy>,
+    pub(crate) runs: Vec<Run>,
 }
 
 #[derive(Clone, Copy)]
@@ -37,6 +39,8 @@ pub(crate) struct Instruction {
     pub(crate) place: Place,
     /// It holds a module query, whose answer must be fetched first.
     pub(crate) asks: bool,
+    /// For a test, the run that it is part of.
+    pub(crate) run: Option<usize>,
 }
 
 #[derive(Clone, Copy)]

@@ -10,6 +10,9 @@ use tokio::sync::oneshot;
 
 /// A stalled disk then holds some 16 MiB of records, and later ones fail at once.
 const MAX_WAITING_RECORDS: usize = 16_384;
+/// With batches smaller than this there is no load to speak of, and nothing is held back.
+const BUSY_BATCH: usize = 8;
+const MAX_GATHERING_TIME: Duration = Duration::from_millis(2);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The thread starts with the first record, and ends when this is dropped.
@@ -19,9 +22,15 @@ pub(crate) struct BatchThread<T> {
 }
 
 struct Queue<T> {
-    /// `None` tells the thread to end.
-    records: Mutex<Option<Vec<(T, Receipt)>>>,
+    state: Mutex<State<T>>,
     has_news: Condvar,
+}
+
+struct State<T> {
+    records: Vec<(T, Receipt)>,
+    /// The number of records at which the thread wants to be woken.
+    wanted: usize,
+    is_closed: bool,
 }
 
 /// Tells a request whether its record is on stable storage.
@@ -37,7 +46,11 @@ pub(crate) struct Complaints(Option<Instant>);
 impl<T> Default for BatchThread<T> {
     fn default() -> Self {
         let queue = Arc::new(Queue {
-            records: Mutex::new(Some(Vec::new())),
+            state: Mutex::new(State {
+                records: Vec::new(),
+                wanted: 1,
+                is_closed: false,
+            }),
             has_news: Condvar::new(),
         });
         Self {
@@ -54,29 +67,22 @@ impl<T: Send + 'static> BatchThread<T> {
         W: FnMut(Vec<(T, Receipt)>) + Send + 'static,
     {
         self.started.call_once(|| {
-            let (queue, mut write) = (self.queue.clone(), start());
+            let (queue, write) = (self.queue.clone(), start());
             let spawned = std::thread::Builder::new()
                 .name("disk".into())
-                .spawn(move || {
-                    while let Some(batch) = queue.next_batch() {
-                        write(batch);
-                    }
-                });
+                .spawn(move || queue.write_until_closed(write));
             if let Err(error) = spawned {
                 log::error!("cannot start the thread that writes records: {error}");
             }
         });
         let (sender, receiver) = oneshot::channel();
-        let mut guard = self.queue.records.lock();
+        let mut state = self.queue.state.lock();
         // A record that is turned away takes its receipt with it, which `Pending` then reports.
-        if let Some(records) = guard
-            .as_mut()
-            .filter(|records| records.len() < MAX_WAITING_RECORDS)
-        {
-            records.push((record, Receipt(sender)));
-            let is_first = records.len() == 1;
-            drop(guard);
-            if is_first {
+        if state.records.len() < MAX_WAITING_RECORDS {
+            state.records.push((record, Receipt(sender)));
+            let is_awaited = state.records.len() == state.wanted;
+            drop(state);
+            if is_awaited {
                 flush_soon(self.queue.clone());
             }
         }
@@ -86,18 +92,36 @@ impl<T: Send + 'static> BatchThread<T> {
 
 impl<T> Drop for BatchThread<T> {
     fn drop(&mut self) {
-        *self.queue.records.lock() = None;
+        self.queue.state.lock().is_closed = true;
         self.queue.has_news.notify_one();
     }
 }
 
 impl<T> Queue<T> {
-    fn next_batch(&self) -> Option<Vec<(T, Receipt)>> {
-        let mut records = self.records.lock();
-        self.has_news.wait_while(&mut records, |records| {
-            records.as_ref().is_some_and(Vec::is_empty)
-        });
-        records.as_mut().map(std::mem::take)
+    /// A flush costs far more than a record. Under load, those who were just answered are about to
+    /// send more, so the next flush waits briefly until as many are waiting as were before.
+    fn write_until_closed(&self, mut write: impl FnMut(Vec<(T, Receipt)>)) {
+        let mut expected = 1;
+        loop {
+            let mut state = self.state.lock();
+            let is_short =
+                |state: &mut State<T>| state.records.len() < state.wanted && !state.is_closed;
+            if expected >= BUSY_BATCH {
+                state.wanted = expected.min(MAX_WAITING_RECORDS);
+                self.has_news
+                    .wait_while_for(&mut state, is_short, MAX_GATHERING_TIME);
+            }
+            state.wanted = 1;
+            self.has_news.wait_while(&mut state, is_short);
+            let batch = std::mem::take(&mut state.records);
+            drop(state);
+            if batch.is_empty() {
+                return;
+            }
+            expected = batch.len();
+            write(batch);
+            expected += self.state.lock().records.len();
+        }
     }
 }
 

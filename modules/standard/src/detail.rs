@@ -1,5 +1,7 @@
+use std::cell::RefCell;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Context, ListName, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::text::Append;
@@ -47,6 +49,22 @@ impl Module for Detail {
     }
 }
 
+/// Formatting a time takes as long as the rest of the record, and it changes only once a second.
+fn append_header(time: Timestamp, record: &mut Vec<u8>) {
+    thread_local! {
+        static LAST: RefCell<(Option<i64>, String)> = RefCell::default();
+    }
+    LAST.with_borrow_mut(|(second, header)| {
+        if second.replace(time.as_second()) != Some(time.as_second()) {
+            *header = local_zone()
+                .to_datetime(time)
+                .strftime("%a %b %e %H:%M:%S %Y\n")
+                .to_string();
+        }
+        record.extend_from_slice(header.as_bytes());
+    });
+}
+
 impl Detail {
     fn record(&self, section: Section, dictionary: &Dictionary, request: &Request) -> Vec<u8> {
         let (list, code) = match section {
@@ -58,8 +76,7 @@ impl Detail {
             _ => (ListName::Request, Some(request.code)),
         };
         let mut record = Vec::with_capacity(512);
-        let local = local_zone().to_datetime(request.time);
-        record.append_display(local.strftime("%a %b %e %H:%M:%S %Y\n"));
+        append_header(request.time, &mut record);
         if let Some(code) = code.filter(|code| *code != PacketCode::ACCOUNTING_REQUEST) {
             record.append_display(format_args!("\tPacket-Type = {code}\n"));
         }

@@ -9,7 +9,6 @@ use crate::AttributeId;
 pub type Octets = SmallVec<[u8; 32]>;
 
 /// One attribute with its value.
-#[derive(Clone)]
 pub struct Pair {
     pub id: AttributeId,
     /// RFC 2868 section 3: 1 to 31, or 0 for none.
@@ -59,6 +58,17 @@ impl Pair {
 
     pub fn as_integer(&self) -> Option<u32> {
         Some(u32::from_be_bytes(self.value.as_slice().try_into().ok()?))
+    }
+}
+
+/// The derived one would copy the value an octet at a time.
+impl Clone for Pair {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self {
+            value: Octets::from_slice(&self.value),
+            ..*self
+        }
     }
 }
 

@@ -202,6 +202,8 @@ impl Flush for Channel {
 }
 
 impl Datagram for Unsent {
+    const IS_FOR_CONNECTED_SOCKET: bool = true;
+
     fn bytes(&self) -> &[u8] {
         self.request.bytes()
     }

@@ -3,6 +3,8 @@
 mod admission;
 mod discard;
 mod duplicates;
+#[cfg(test)]
+pub(crate) mod faulty;
 mod job;
 mod listener;
 mod occupancy;

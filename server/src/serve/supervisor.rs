@@ -16,7 +16,7 @@ use crate::{logging, udp};
 pub(crate) struct Supervisor {
     server: Arc<Server>,
     services: Services,
-    listeners: Vec<Staffed>,
+    pub(super) listeners: Vec<Staffed>,
     runtime: Runtime,
 }
 

@@ -198,7 +198,14 @@ impl Worker {
         {
             Seen::Never => {}
             Seen::StillWorking => return self.discard(Discard::StillWorking, ends, client, &""),
-            Seen::Finished if self.outbox.draft.is_empty() => return,
+            Seen::Finished if self.outbox.draft.is_empty() => {
+                return self.discard(
+                    Discard::Unanswered,
+                    ends,
+                    client,
+                    &"a copy of a login that got no reply",
+                );
+            }
             Seen::Finished => return self.outbox.post_again(exchange),
         }
         if exchange.code() == PacketCode::STATUS_SERVER {

@@ -13,6 +13,9 @@ use super::{BATCH_SIZE, Ends};
 
 /// A packet and where it goes.
 pub(crate) trait Datagram {
+    /// On a connected socket, leaving the address out spares the kernel a route look-up.
+    const IS_FOR_CONNECTED_SOCKET: bool = false;
+
     fn bytes(&self) -> &[u8];
     fn ends(&self) -> Ends;
 }
@@ -111,10 +114,10 @@ impl<Address: SockaddrLike + Copy> Headers<Address> {
         )
     }
 
-    fn send(
+    fn send<D: Datagram>(
         &mut self,
         socket: RawFd,
-        run: &[impl Datagram],
+        run: &[D],
         address: impl Fn(SocketAddr) -> Option<Address>,
         control: Option<ControlMessage>,
     ) -> Result<usize, Errno> {
@@ -122,7 +125,7 @@ impl<Address: SockaddrLike + Copy> Headers<Address> {
         let mut peers = [None; BATCH_SIZE];
         for (index, datagram) in run.iter().enumerate() {
             slices[index] = [IoSlice::new(datagram.bytes())];
-            peers[index] = address(datagram.ends().peer);
+            peers[index] = address(datagram.ends().peer).filter(|_| !D::IS_FOR_CONNECTED_SOCKET);
         }
         let headers = &mut self.0[usize::from(control.is_some())];
         let (slices, peers) = (&slices[..run.len()], &peers[..run.len()]);

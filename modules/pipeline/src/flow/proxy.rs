@@ -109,10 +109,10 @@ impl<'a> Flow<'a> {
 
 fn outgoing_copy(realm: &Realm, request: &Request) -> PairList {
     let mut copy = request.lists.request.clone();
-    if let Some(stripped) = request.lists.request.value(known::STRIPPED_USER_NAME)
+    if let Some(stripped) = request.lists.request.find(known::STRIPPED_USER_NAME)
         && realm.strip
     {
-        copy.set(Pair::new(known::USER_NAME, stripped));
+        copy.set(stripped.derive(known::USER_NAME, &stripped.value));
     }
     // RFC 2865 section 2.2: the challenge was the authenticator, and the next hop gets a new one.
     if copy.has(known::CHAP_PASSWORD) && !copy.has(known::CHAP_CHALLENGE) {
