@@ -7,7 +7,9 @@ mod logging;
 mod proxy;
 mod recent;
 mod registry;
+mod rehearsal;
 mod serve;
+mod testing;
 mod udp;
 
 pub use commands::run;

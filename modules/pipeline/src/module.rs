@@ -6,7 +6,7 @@ use radgate_radius::Dictionary;
 
 use crate::expansion::Piece;
 use crate::flow::Network;
-use crate::text::Location;
+use crate::text::{Location, Place};
 use crate::trace::Step;
 use crate::{Code, Pipeline, Request, Scope, Section, SiteId};
 
@@ -17,6 +17,18 @@ pub trait Module: Send + Sync {
     /// Does the module's work for `context.section`. It must not block: work that has to wait goes
     /// into [`Outcome::wait`].
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
+
+    /// Takes the place of [`Self::run`] in a rehearsal, which may read but must not write, send or
+    /// use up anything. A module that does any of those must override it, give the code that success
+    /// would, and remark on what it left undone.
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        self.run(context, request)
+    }
+
+    /// Every way that the module can go and traces as [`Step::Branch`], for test coverage.
+    fn branches(&self) -> Vec<Branch> {
+        Vec::new()
+    }
 
     /// The standard Auth-Type that picks this module in `authenticate`. Its own name always does.
     fn auth_type(&self) -> Option<u32> {
@@ -42,6 +54,14 @@ pub trait Module: Send + Sync {
     fn answer(&self, _query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         Box::pin(async { Ok(Vec::new()) })
     }
+}
+
+/// One direction at one place.
+pub struct Branch {
+    pub place: Place,
+    pub taken: bool,
+    /// What it means if no request goes this way.
+    pub if_missed: String,
 }
 
 /// A module's code, now or later. Only the second kind costs an allocation.
@@ -102,17 +122,25 @@ impl<'a> Context<'a> {
         Scope::new(self.dictionary(), request)
     }
 
+    #[inline]
+    fn run_or_rehearse(self, module: &'a dyn Module, request: &'a mut Request) -> Outcome<'a> {
+        match request.rehearsal {
+            None => module.run(self, request),
+            Some(_) => module.rehearse(self, request),
+        }
+    }
+
     /// Runs an instance, and traces its code and whatever it changed.
     #[inline]
     pub fn run_module(self, id: ModuleId, request: &'a mut Request) -> Outcome<'a> {
         let instance = self.pipeline.instance(id);
         request.remark = None;
         if request.trace.is_none() {
-            return instance.module.run(self, request);
+            return self.run_or_rehearse(&*instance.module, request);
         }
         Outcome::wait(async move {
             request.trace_enter(None, || Step::Module(instance.name.clone()));
-            let code = instance.module.run(self, request).await;
+            let code = self.run_or_rehearse(&*instance.module, request).await;
             request.trace_changes(self.dictionary(), None);
             if let Some(remark) = request.remark.clone() {
                 request.trace(remark.place.as_ref(), || Step::Note(remark.text.into()));

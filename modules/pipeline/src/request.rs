@@ -36,8 +36,16 @@ pub struct Request {
     pub steered_at: Option<Place>,
     /// It comes out of a spool, and so must not go into one.
     pub is_redelivery: bool,
+    /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
+    pub rehearsal: Option<Rehearsal>,
     pub trace: Option<Box<Trace>>,
     pub(crate) answers: Answers,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rehearsal {
+    /// The check of the password is taken to succeed, if the user has one.
+    pub password_is_right: bool,
 }
 
 /// A cause in plain words, for the log. It never holds a secret.
@@ -66,6 +74,7 @@ impl Default for Request {
             remark: None,
             steered_at: None,
             is_redelivery: false,
+            rehearsal: None,
             trace: None,
             answers: Answers::default(),
         }

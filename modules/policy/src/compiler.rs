@@ -32,6 +32,7 @@ pub(crate) fn compile(definitions: &Definitions, build: &Build) -> Program {
             source: &definition.location.source,
             build,
         };
+        compiler.emit(&definition.location.span, Operation::Branch { taken: true });
         compiler.block(&definition.body);
         compiler.emit(&definition.location.span, Operation::End);
         let mut policy = compiler.policy;

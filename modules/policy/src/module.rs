@@ -1,13 +1,13 @@
 use radgate_pipeline::text::{Location, Table};
 use radgate_pipeline::{
-    Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section,
+    Branch, Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section,
 };
 
 use crate::calls;
 use crate::compiler::compile;
 use crate::files::Definitions;
 use crate::machine::Machine;
-use crate::program::{Program, section_file_fits};
+use crate::program::{Operation, Program, section_file_fits};
 
 pub const POLICY: ModuleType = ModuleType::new("policy", build);
 
@@ -43,6 +43,29 @@ impl Module for PolicyModule {
             Some(policy) => Machine::run(&self.program, policy, context, request),
             None => Code::Noop.into(),
         }
+    }
+
+    fn branches(&self) -> Vec<Branch> {
+        let mut branches = Vec::new();
+        for policy in &self.program.policies {
+            let instructions = &self.program.instructions[policy.start..][..policy.length];
+            for (position, instruction) in instructions.iter().enumerate() {
+                if let Operation::Branch { taken } = instruction.operation {
+                    let if_missed = match taken {
+                        true if position == 0 => format!("the policy `{}` never runs", policy.name),
+                        true => "this condition is never true".to_owned(),
+                        false => "this condition is never false".to_owned(),
+                    };
+                    let place = instruction.place.clone();
+                    branches.push(Branch {
+                        place,
+                        taken,
+                        if_missed,
+                    });
+                }
+            }
+        }
+        branches
     }
 
     fn objection_to(&self, section: Section) -> Option<String> {

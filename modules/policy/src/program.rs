@@ -54,7 +54,7 @@ pub(crate) enum Operation {
     /// Tests the code of the call or module just before, by one test for each possible code.
     TestResult(Box<[Test]>, Targets),
     Jump(Label),
-    /// Records for the trace which way an `if` went.
+    /// Records for the trace that a policy began, or which way an `if` went.
     Branch {
         taken: bool,
     },

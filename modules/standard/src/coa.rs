@@ -127,6 +127,29 @@ impl Module for Coa {
             result
         })
     }
+
+    /// A rehearsal's network only pretends to send, so relaying needs no stand-in.
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section == Section::RecvCoa {
+            return relay(context, request);
+        }
+        let (code, remark) = match self.compose(context, request) {
+            Ok(outgoing) => {
+                let pairs: Vec<_> = outgoing
+                    .attributes
+                    .iter()
+                    .map(|pair| context.dictionary().describe(pair))
+                    .collect();
+                (
+                    Code::Ok,
+                    format!("would send a {} with {}", self.code, pairs.join(", ")),
+                )
+            }
+            Err(cause) => (Code::Fail, cause),
+        };
+        request.remark(remark);
+        code.into()
+    }
 }
 
 impl Coa {

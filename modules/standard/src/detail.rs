@@ -3,7 +3,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Context, ListName, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+};
 use radgate_radius::text::Append;
 use radgate_radius::value::local_zone;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, known};
@@ -46,6 +48,12 @@ impl Module for Detail {
         self.appender
             .append(path, self.format, record)
             .outcome(request)
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let path = self.file_name.path(context.scope(request));
+        request.remark(format!("would write a record to {}", path.display()));
+        Code::Ok.into()
     }
 }
 

@@ -135,6 +135,15 @@ impl Module for LineLog {
             }
         }
     }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let line = self.layout.line(context.scope(request));
+        request.remark(format!("would log: {}", String::from_utf8_lossy(&line)));
+        match (&self.destination, request.code) {
+            (Destination::Syslog(_), PacketCode::ACCOUNTING_REQUEST) => Code::Noop.into(),
+            _ => Code::Ok.into(),
+        }
+    }
 }
 
 impl Layout {

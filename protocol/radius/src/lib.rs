@@ -15,6 +15,7 @@ mod secret;
 mod spelling;
 mod stored;
 pub mod text;
+pub mod text_form;
 pub mod value;
 
 pub use attribute::{Attribute, DataType, Hiding};

@@ -24,6 +24,7 @@ const FILES: &[(&str, &str)] = &starter_files![
     "users",
     "attrs.reject",
     "dictionary",
+    "tests/policy.toml",
 ];
 
 #[derive(Args)]

@@ -1,9 +1,11 @@
 //! The command line, one file for each subcommand.
 
 mod check;
+mod explain;
 mod init;
 mod passwd;
 mod serve;
+mod test;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -34,6 +36,10 @@ enum Command {
     Check(check::Arguments),
     /// Write a working configuration with fresh secrets
     Init(init::Arguments),
+    /// Show step by step how a request would be decided, without sending or writing anything
+    Explain(explain::Arguments),
+    /// Run the tests in DIR/tests against the configuration
+    Test(test::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
 }
@@ -51,6 +57,8 @@ pub fn run() -> Result<ExitCode> {
     match line.command.unwrap_or(Command::Serve(line.serve)) {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
+        Command::Explain(arguments) => explain::run(&arguments),
+        Command::Test(arguments) => test::run(&arguments),
         Command::Init(arguments) => init::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
     }

@@ -123,6 +123,10 @@ impl Clients {
         &self.all[id.0]
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Client> {
+        self.all.iter()
+    }
+
     pub(crate) fn named(&self, name: &[u8]) -> Option<&Client> {
         self.all
             .iter()

@@ -87,6 +87,7 @@ impl Config {
     }
 
     fn compile(root: &Table, dictionary: DictionaryBuilder, services: &Services) -> Option<Self> {
+        check_version(root);
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);
@@ -126,6 +127,19 @@ impl Config {
 /// What is wrong with the loader's directory, with `dictionary` in place of the built-in one.
 pub fn check(loader: &Loader, dictionary: DictionaryBuilder) -> Vec<Diagnostic> {
     Config::load_with(loader, dictionary, &Services::default()).diagnostics
+}
+
+/// `version = 1` marks the format of our TOML files. Without the key, a file is of that version.
+pub(crate) fn check_version(root: &Table) {
+    let Some(setting) = root.get("version") else {
+        return;
+    };
+    if setting
+        .integer(1..=u32::MAX.into())
+        .is_some_and(|version| version > 1)
+    {
+        setting.error("this file is for a newer version of radgate; this one reads version 1");
+    }
 }
 
 fn load_dictionaries(server: &Table, mut builder: DictionaryBuilder) -> DictionaryBuilder {

@@ -68,6 +68,13 @@ impl Homes {
         }
     }
 
+    /// The names of the pool and of the server that it would try first, health aside.
+    pub(crate) fn first_choice(&self, pool: PoolId, request: &Request) -> (Arc<str>, Arc<str>) {
+        let pool = &self.pools[pool.0];
+        let first = pool.order(request, |_| 0)[0];
+        (pool.name.clone(), self.homes[first].name.clone())
+    }
+
     /// Tries the pool's servers in turn, each at most once, until one answers.
     async fn forward(
         &self,

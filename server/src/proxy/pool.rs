@@ -1,4 +1,5 @@
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use radgate_pipeline::Request;
@@ -7,7 +8,7 @@ use smallvec::SmallVec;
 
 /// One `[pools.NAME]` table.
 pub(crate) struct Pool {
-    pub(super) name: Box<str>,
+    pub(super) name: Arc<str>,
     balancing: Balancing,
     /// Positions among the home servers.
     members: Vec<usize>,

@@ -5,11 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
 use radgate_pipeline::{Request, SiteId};
-use radgate_radius::codec::{self, EncodeError, Encoding, PacketWriter};
-use radgate_radius::{PacketCode, Pair, known};
+use radgate_radius::codec::{self, Encoding};
+use radgate_radius::{PacketCode, known};
 
 use super::admission::Admitted;
-use super::{Discard, discard};
+use super::{Discard, ReplyWriter, discard};
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
 
@@ -91,13 +91,9 @@ impl Job {
     }
 
     /// Writes the unsigned reply into `out`, and logs the outcome.
-    pub(super) fn conclude(&self, mut verdict: Verdict, out: &mut Vec<u8>) -> Delivery {
+    pub(super) fn conclude(&mut self, mut verdict: Verdict, out: &mut Vec<u8>) -> Delivery {
+        self.write_reply(&mut verdict, out);
         let (config, request) = (&*self.config, &self.request);
-        if let Some(code) = verdict.reply
-            && let Err(error) = self.write_reply(code, &request.lists.reply, out)
-        {
-            verdict = self.reply_without_attributes(code, &error, out);
-        }
         log_trace(request, &verdict, &config.pipeline);
         let is_login = request.code == PacketCode::ACCESS_REQUEST;
         match verdict.reply {
@@ -127,53 +123,19 @@ impl Job {
     }
 
     /// Answers Status-Server, which no module sees.
-    pub(super) fn answer_status(&self, code: PacketCode, out: &mut Vec<u8>) -> Delivery {
-        match self.write_reply(code, &[], out) {
-            Ok(()) => Delivery::Now,
-            Err(_) => Delivery::Never,
-        }
+    pub(super) fn answer_status(&mut self, code: PacketCode, out: &mut Vec<u8>) -> Delivery {
+        let mut verdict = Verdict::new(Some(code), Reason::plain("the server is up"));
+        self.write_reply(&mut verdict, out);
+        verdict.reply.map_or(Delivery::Never, |_| Delivery::Now)
     }
 
-    /// An accept must not go out with some of its restrictions missing, so it becomes a reject.
-    fn reply_without_attributes(
-        &self,
-        intended: PacketCode,
-        error: &EncodeError,
-        out: &mut Vec<u8>,
-    ) -> Verdict {
-        let code = match self.request.code {
-            PacketCode::ACCESS_REQUEST => PacketCode::ACCESS_REJECT,
-            _ => intended,
-        };
-        let cause = format!("the {intended} cannot be sent: {error}");
-        log::error!("client {}: {cause}", self.request.client_name);
-        Verdict::new(
-            self.write_reply(code, &[], out).ok().map(|()| code),
-            Reason::plain(cause),
-        )
-    }
-
-    fn write_reply(
-        &self,
-        code: PacketCode,
-        attributes: &[Pair],
-        out: &mut Vec<u8>,
-    ) -> Result<(), EncodeError> {
-        let (request, secret) = (&self.request, &self.config.clients.get(self.client).secret);
-        let signed = match request.code {
-            PacketCode::ACCESS_REQUEST | PacketCode::STATUS_SERVER => true,
-            // Implementations disagree on how it would be computed, and no RFC asks for it.
-            PacketCode::ACCOUNTING_REQUEST => false,
-            _ => self.request_was_signed,
-        };
-        let encoding = Encoding {
+    #[inline]
+    fn write_reply(&mut self, verdict: &mut Verdict, out: &mut Vec<u8>) {
+        let writer = ReplyWriter {
             dictionary: &self.config.pipeline.dictionary,
-            secret,
-            vector: &request.authenticator,
+            secret: &self.config.clients.get(self.client).secret,
+            request_was_signed: self.request_was_signed,
         };
-        let mut writer = PacketWriter::new(code, request.identifier, signed, encoding, out);
-        writer.add(attributes.iter().chain(request.proxy_states.iter()))?;
-        writer.finish()?.leave_to_batch();
-        Ok(())
+        writer.write(&mut self.request, verdict, out);
     }
 }

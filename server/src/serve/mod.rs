@@ -9,6 +9,7 @@ mod job;
 mod listener;
 mod occupancy;
 mod outbox;
+mod reply;
 mod supervisor;
 mod waiting;
 mod worker;
@@ -17,6 +18,7 @@ use arc_swap::ArcSwap;
 
 pub(crate) use self::discard::{Discard, discard};
 use self::occupancy::Occupancy;
+pub(crate) use self::reply::ReplyWriter;
 pub(crate) use self::supervisor::Supervisor;
 use crate::config::Config;
 

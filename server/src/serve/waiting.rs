@@ -158,7 +158,7 @@ impl Group {
         outbox: &mut Outbox,
     ) {
         match progress {
-            Progress::Decided(job, verdict) => match job.conclude(verdict, &mut outbox.draft) {
+            Progress::Decided(mut job, verdict) => match job.conclude(verdict, &mut outbox.draft) {
                 Delivery::Now => outbox.post(exchange, client),
                 Delivery::After(delay) => {
                     self.add_delayed(exchange, client, outbox.draft.clone(), delay)

@@ -209,7 +209,7 @@ impl Worker {
             Seen::Finished => return self.outbox.post_again(exchange),
         }
         if exchange.code() == PacketCode::STATUS_SERVER {
-            let job = self.job_for(admitted, ends, client, now);
+            let mut job = self.job_for(admitted, ends, client, now);
             let delivery =
                 job.answer_status(self.listen.service.status_reply(), &mut self.outbox.draft);
             return self.deliver(delivery, exchange, client, now);
@@ -240,7 +240,7 @@ impl Worker {
             None => Running::new(running),
         };
         // If it has to wait, its task polls it again at once, with a waker that works.
-        let Poll::Ready((job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
+        let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
         else {
             return self.group().add_running(exchange, client, future);
         };

@@ -60,6 +60,13 @@ impl<'a> Flow<'a> {
             Ok(entry) => slice::from_ref(entry),
             Err(reason) => return Verdict::reject(reason),
         };
+        if request
+            .rehearsal
+            .is_some_and(|rehearsal| rehearsal.password_is_right)
+            && can_be_right(chosen, request)
+        {
+            return Verdict::accept(Reason::plain("the password is taken to be right"));
+        }
         let ending = self
             .run_entries(Section::Authenticate, entry, request)
             .await;
@@ -123,4 +130,13 @@ impl<'a> Flow<'a> {
         });
         request.trace_changes(dictionary, None);
     }
+}
+
+/// The standard methods need a stored password. Any other is taken to know the user.
+fn can_be_right(chosen: Option<u32>, request: &Request) -> bool {
+    let needs_stored = matches!(
+        chosen,
+        Some(auth_type::PAP | auth_type::CHAP | auth_type::MS_CHAP | auth_type::EAP)
+    );
+    !needs_stored || request.has_stored_password()
 }

@@ -2,7 +2,7 @@ use radgate_radius::{PacketCode, Pair, PairList, known};
 
 use super::{Flow, HomeReply, Reason, Verdict};
 use crate::trace::Step;
-use crate::{BoxFuture, Code, PoolId, Realm, Request, Section};
+use crate::{BoxFuture, Code, ListName, PoolId, Realm, Request, Section};
 
 pub(super) struct Route<'a> {
     realm: &'a Realm,
@@ -62,12 +62,22 @@ impl<'a> Flow<'a> {
         })
     }
 
-    async fn send(self, route: &Route<'_>, request: &Request) -> Result<HomeReply, String> {
+    async fn send(self, route: &Route<'_>, request: &mut Request) -> Result<HomeReply, String> {
         let hops = request.proxy_states.len();
         if hops > self.pipeline.max_proxy_hops {
             return Err(format!(
                 "the request has been through {hops} proxies, so it is in a loop"
             ));
+        }
+        if request.trace.is_some() {
+            let outgoing = request.lists.get(ListName::ProxyRequest).iter();
+            let sent = outgoing.filter(|pair| !pair.id.is_server_side());
+            for line in sent
+                .map(|pair| self.pipeline.dictionary.describe(pair))
+                .collect::<Vec<_>>()
+            {
+                request.trace(None, || Step::Note(format!("to the home server: {line}")));
+            }
         }
         self.network.forward(route.pool, request).await
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use radgate_radius::PacketCode;
 
 use crate::site::Ending;
+use crate::text::Place;
 use crate::{Code, ModuleId, Pipeline, Remark, Request, Section};
 
 /// How a request ends.
@@ -59,6 +60,15 @@ impl Reason {
             module: ending.module,
             code: ending.code,
             remark: request.remark.take(),
+        }
+    }
+
+    /// The line that decided, where one did.
+    pub fn place(&self) -> Option<&Place> {
+        match self {
+            Self::Section { remark, .. } => remark.as_ref()?.place.as_ref(),
+            Self::Plain(remark) => remark.place.as_ref(),
+            Self::Home(_) | Self::NoAnswer(_) => None,
         }
     }
 

@@ -278,6 +278,11 @@ impl<'a> Setting<'a> {
         self.value.get_ref().as_str()
     }
 
+    /// The text of a TOML date or time, if the value is one.
+    pub fn as_datetime(self) -> Option<String> {
+        self.value.get_ref().as_datetime().map(ToString::to_string)
+    }
+
     pub fn is_table(self) -> bool {
         self.value.get_ref().is_table()
     }

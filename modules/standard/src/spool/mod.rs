@@ -56,34 +56,62 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     }))
 }
 
-impl Module for Spool {
-    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+impl Spool {
+    /// The code for a request that is not to be spooled, if this is one.
+    fn refusal(&self, context: Context, request: &mut Request) -> Option<Code> {
         let realm = request.lists.control.value(known::PROXY_TO_REALM);
         let is_routed = realm
             .and_then(|name| context.pipeline.realms.named(name)?.pool)
             .is_some();
         let has_destination = is_routed || self.settings.site.is_some();
         if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
-            return Code::Noop.into();
+            return Some(Code::Noop);
         }
         if request.is_redelivery {
             request.remark("a record that comes out of a spool cannot go into one");
-            return Code::Fail.into();
+            return Some(Code::Fail);
+        }
+        None
+    }
+}
+
+/// The record is now the spool's to deliver, and the NAS is to be told that it is stored.
+fn take_over(section: Section, request: &mut Request) {
+    let control = &mut request.lists.control;
+    if section == Section::PostProxyFail {
+        let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
+        control.set(Pair::integer(known::RESPONSE_PACKET_TYPE, acknowledge));
+    } else {
+        control.remove_all(known::PROXY_TO_REALM);
+    }
+}
+
+impl Module for Spool {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if let Some(code) = self.refusal(context, request) {
+            return code.into();
         }
         let record = record::encode(request, &context.pipeline.site(context.site).name);
         let stored = self.store.append(record, self.max_bytes);
         Outcome::wait(async move {
             let code = stored.code(request).await;
-            let control = &mut request.lists.control;
-            if code == Code::Ok && context.section == Section::PostProxyFail {
-                let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
-                control.set(Pair::integer(known::RESPONSE_PACKET_TYPE, acknowledge));
-            } else if code == Code::Ok {
-                // Proxying it is now the spool's job.
-                control.remove_all(known::PROXY_TO_REALM);
+            if code == Code::Ok {
+                take_over(context.section, request);
             }
             code
         })
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if let Some(code) = self.refusal(context, request) {
+            return code.into();
+        }
+        take_over(context.section, request);
+        request.remark(format!(
+            "would spool the record in {}",
+            self.store.directory.display()
+        ));
+        Code::Ok.into()
     }
 
     fn objection_to(&self, section: Section) -> Option<String> {

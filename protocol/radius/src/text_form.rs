@@ -1,0 +1,255 @@
+//! Reads radclient's text form: `Name = value` items, parted by commas or line breaks, with an empty
+//! line between packets. The lines of a detail record read the same way.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::codec::MAX_TAG;
+use crate::text::unescape;
+use crate::{Attribute, Dictionary, Pair, PairList};
+
+/// A mistake in the text. The message never quotes a value, which may be a password.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct TextError {
+    pub message: String,
+    pub span: Range<usize>,
+}
+
+/// The stretches of `text` that each hold one packet.
+pub fn paragraphs(text: &[u8]) -> Vec<Range<usize>> {
+    let mut found = Vec::new();
+    let mut current: Option<Range<usize>> = None;
+    let mut start = 0;
+    for line in text.split_inclusive(|&byte| byte == b'\n') {
+        match line.trim_ascii().first() {
+            None => found.extend(current.take()),
+            Some(b'#') => {}
+            Some(_) => current.get_or_insert(start..start).end = start + line.len(),
+        }
+        start += line.len();
+    }
+    found.extend(current);
+    found
+}
+
+impl Dictionary {
+    /// Appends the items of one packet to `list`.
+    pub fn parse_pairs(&self, text: &[u8], list: &mut PairList) -> Result<(), TextError> {
+        let mut scanner = Scanner { text, at: 0 };
+        while scanner.find_item() {
+            let (attribute, tag) = self.attribute_at(&mut scanner)?;
+            scanner.operator(&attribute)?;
+            let (written, span) = scanner.value()?;
+            let value = attribute.parse(&written, tag).map_err(|error| TextError {
+                message: format!("the value does not fit {}: {error}", attribute.name),
+                span,
+            })?;
+            list.push(Pair::from_octets(attribute.id, value).with_tag(tag));
+        }
+        Ok(())
+    }
+
+    /// Reads `Name` or `Name:tag`, and nothing else.
+    pub fn parse_name(&self, text: &[u8]) -> Result<(Arc<Attribute>, u8), TextError> {
+        let mut scanner = Scanner { text, at: 0 };
+        scanner.find_item();
+        let named = self.attribute_at(&mut scanner)?;
+        if scanner.find_item() {
+            return Err(scanner.error("expected only an attribute's name"));
+        }
+        Ok(named)
+    }
+
+    fn attribute_at(&self, scanner: &mut Scanner) -> Result<(Arc<Attribute>, u8), TextError> {
+        scanner.eat(b"&");
+        let span =
+            scanner.take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte));
+        if span.is_empty() {
+            return Err(scanner.error("expected an attribute's name"));
+        }
+        let name = String::from_utf8_lossy(&scanner.text[span.clone()]);
+        let Some(attribute) = self.by_name(&name) else {
+            let message = match self.suggest(&name) {
+                Some(nearest) => format!("unknown attribute `{name}`; did you mean `{nearest}`?"),
+                None => format!("unknown attribute `{name}`"),
+            };
+            return Err(TextError { message, span });
+        };
+        if scanner.rest().starts_with(b":=") || !scanner.eat(b":") {
+            return Ok((attribute, 0));
+        }
+        let digits = scanner.take_while(|byte| byte.is_ascii_digit());
+        match String::from_utf8_lossy(&scanner.text[digits]).parse() {
+            Ok(tag) if tag <= MAX_TAG && attribute.tagged => Ok((attribute, tag)),
+            _ => Err(TextError {
+                message: format!("`{name}` cannot have this tag"),
+                span: span.start..scanner.at,
+            }),
+        }
+    }
+}
+
+struct Scanner<'a> {
+    text: &'a [u8],
+    at: usize,
+}
+
+impl Scanner<'_> {
+    /// Skips separators and comments, and says whether anything is left.
+    fn find_item(&mut self) -> bool {
+        loop {
+            self.take_while(|byte| byte.is_ascii_whitespace() || byte == b',');
+            if !self.eat(b"#") {
+                return !self.rest().is_empty();
+            }
+            self.take_while(|byte| byte != b'\n');
+        }
+    }
+
+    fn operator(&mut self, attribute: &Attribute) -> Result<(), TextError> {
+        self.skip_blanks();
+        if [":=", "+=", "==", "="]
+            .iter()
+            .any(|operator| self.eat(operator.as_bytes()))
+        {
+            return Ok(());
+        }
+        Err(self.error(&format!("expected `=` after `{}`", attribute.name)))
+    }
+
+    fn value(&mut self) -> Result<(Vec<u8>, Range<usize>), TextError> {
+        self.skip_blanks();
+        let start = self.at;
+        let value = match self.rest() {
+            [quote @ (b'"' | b'\''), ..] => self.quoted(*quote)?,
+            // The lead bytes of typographic quotes and of a non-breaking space.
+            [0xe2, 0x80, 0x98..=0x9f, ..] | [0xc2, 0xa0, ..] => {
+                return Err(self.error("found a typographic quote or space; type a plain one"));
+            }
+            _ => {
+                let span = self.take_while(|byte| !byte.is_ascii_whitespace() && byte != b',');
+                if span.is_empty() {
+                    return Err(self.error("expected a value"));
+                }
+                self.text[span].to_vec()
+            }
+        };
+        let span = start..self.at;
+        self.skip_blanks();
+        match self.rest() {
+            [] | [b',' | b'\n' | b'\r' | b'#', ..] => Ok((value, span)),
+            _ => {
+                Err(self.error("expected a comma or a new line; a value with spaces needs quotes"))
+            }
+        }
+    }
+
+    fn quoted(&mut self, quote: u8) -> Result<Vec<u8>, TextError> {
+        let start = self.at;
+        self.at += 1;
+        let mut literal = Vec::new();
+        loop {
+            match *self.rest() {
+                [] | [b'\n', ..] => {
+                    self.at = start;
+                    return Err(self.error("this value has no closing quote on its line"));
+                }
+                [b'\\', escaped, ..] if escaped == quote || escaped == b'\\' => {
+                    literal.push(escaped);
+                    self.at += 2;
+                }
+                [byte, ..] if byte == quote => break,
+                [byte, ..] => {
+                    literal.push(byte);
+                    self.at += 1;
+                }
+            }
+        }
+        self.at += 1;
+        if quote == b'\'' {
+            return Ok(literal);
+        }
+        Ok(unescape(&self.text[start + 1..self.at - 1]))
+    }
+
+    fn skip_blanks(&mut self) {
+        self.take_while(|byte| byte == b' ' || byte == b'\t');
+    }
+
+    fn eat(&mut self, expected: &[u8]) -> bool {
+        let found = self.rest().starts_with(expected);
+        if found {
+            self.at += expected.len();
+        }
+        found
+    }
+
+    fn take_while(&mut self, wanted: impl Fn(u8) -> bool) -> Range<usize> {
+        let start = self.at;
+        self.at += self.rest().iter().take_while(|&&byte| wanted(byte)).count();
+        start..self.at
+    }
+
+    fn rest(&self) -> &[u8] {
+        &self.text[self.at..]
+    }
+
+    fn error(&self, message: &str) -> TextError {
+        TextError {
+            message: message.into(),
+            span: self.at..self.at,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reprinted(text: &str) -> Result<Vec<String>, String> {
+        let (dictionary, mut list) = (Dictionary::built_in(), PairList::new());
+        dictionary
+            .parse_pairs(text.as_bytes(), &mut list)
+            .map_err(|error| error.message)?;
+        Ok(list.iter().map(|pair| dictionary.describe(pair)).collect())
+    }
+
+    #[test]
+    fn reads_every_way_of_writing_an_item() {
+        let text = "user-name=ann,\tFilter-Id := 'a\\n\\'b' # note\r\n&Tunnel-Type:1 += VLAN\nClass = \"a,\\\"\\101\"";
+        let expected = [
+            r#"User-Name = "ann""#,
+            r#"Filter-Id = "a\\n'b""#,
+            "Tunnel-Type:1 = VLAN",
+            "Class = 0x612c2241",
+        ];
+        assert_eq!(reprinted(text).unwrap(), expected);
+    }
+
+    #[test]
+    fn mistakes_are_named_without_their_values() {
+        for (text, cause) in [
+            ("Usr-Name = a", "did you mean `User-Name`"),
+            ("User-Password = hush hush", "needs quotes"),
+            ("User-Password = \"hush", "no closing quote"),
+            ("User-Name:1 = a", "tag"),
+            ("NAS-Port = hush", "does not fit NAS-Port"),
+            ("User-Name", "expected `=`"),
+        ] {
+            let message = reprinted(text).unwrap_err();
+            assert!(
+                message.contains(cause) && !message.contains("hush"),
+                "{message}"
+            );
+        }
+    }
+
+    #[test]
+    fn empty_lines_part_packets_and_comments_do_not() {
+        assert_eq!(
+            paragraphs(b"# head\n\na=1\n# note\nb=2\n \n\nc=3"),
+            [8..23, 26..29]
+        );
+    }
+}

@@ -1,0 +1,88 @@
+//! Runs a request through the real pipeline without a socket, and without writing, sending or using
+//! up anything. `explain`, `test` and `replay` are all built on this.
+
+mod json;
+mod network;
+mod scenario;
+mod story;
+
+use radgate_pipeline::flow::{self, Verdict};
+use radgate_pipeline::{Rehearsal, Request};
+use radgate_radius::{Pair, PairList, known};
+
+pub(crate) use self::json::to_json;
+use self::network::PretendNetwork;
+pub(crate) use self::network::{Forwarded, HomeAnswer};
+pub(crate) use self::scenario::{Scenario, parse_time};
+pub(crate) use self::story::Story;
+use crate::config::Config;
+use crate::serve::ReplyWriter;
+
+/// What came of a [`Scenario`].
+pub(crate) struct Rehearsed {
+    /// With its lists as they ended, and its trace if one was asked for.
+    pub(crate) request: Request,
+    pub(crate) verdict: Verdict,
+    pub(crate) forwarded: Option<Forwarded>,
+}
+
+/// The error says why the server would not even start on this request.
+pub(crate) async fn rehearse(
+    config: &Config,
+    scenario: &Scenario,
+    traced: bool,
+) -> Result<Rehearsed, String> {
+    let mut request = Request::default();
+    let (client, site) = scenario.arrive(config, &mut request)?;
+    request.rehearsal = Some(Rehearsal {
+        password_is_right: scenario.password_is_right,
+    });
+    if traced {
+        request.start_trace();
+    }
+    let network = PretendNetwork::new(&config.homes, &scenario.home);
+    let mut verdict = flow::process(&config.pipeline, site, &network, &mut request).await;
+    let writer = ReplyWriter {
+        dictionary: &config.pipeline.dictionary,
+        secret: &client.secret,
+        request_was_signed: true,
+    };
+    writer.write(&mut request, &mut verdict, &mut Vec::with_capacity(256));
+    Ok(Rehearsed {
+        request,
+        verdict,
+        forwarded: network.into_forwarded(),
+    })
+}
+
+/// For commands that rehearse one request at a time.
+pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+}
+
+impl Rehearsed {
+    /// The attributes that the client would get, less Message-Authenticator.
+    pub(crate) fn reply(&self) -> PairList {
+        if self.verdict.reply.is_none() {
+            return PairList::new();
+        }
+        on_the_wire(
+            self.request
+                .lists
+                .reply
+                .iter()
+                .chain(self.request.proxy_states.iter()),
+        )
+    }
+}
+
+fn on_the_wire<'a>(pairs: impl Iterator<Item = &'a Pair>) -> PairList {
+    let is_sent = |pair: &&Pair| {
+        !pair.id.is_server_side()
+            && !pair.value.is_empty()
+            && pair.id != known::MESSAGE_AUTHENTICATOR
+    };
+    pairs.filter(is_sent).cloned().collect()
+}

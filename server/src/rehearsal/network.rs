@@ -1,0 +1,96 @@
+use std::sync::{Arc, OnceLock};
+
+use radgate_pipeline::flow::{HomeReply, NasRequest, Network};
+use radgate_pipeline::{BoxFuture, ListName, PoolId, Request};
+use radgate_radius::{PacketCode, PairList};
+
+use super::on_the_wire;
+use crate::proxy::Homes;
+
+/// What the home server is taken to answer.
+#[derive(Clone, Default)]
+pub(crate) struct HomeAnswer {
+    /// Without one, it agrees: an Access-Accept, an Accounting-Response or an ACK.
+    pub(crate) code: Option<PacketCode>,
+    pub(crate) is_silent: bool,
+    pub(crate) attributes: PairList,
+}
+
+/// What would have gone to a home server.
+pub(crate) struct Forwarded {
+    pub(crate) pool: Arc<str>,
+    pub(crate) attributes: PairList,
+}
+
+pub(super) struct PretendNetwork<'a> {
+    homes: &'a Homes,
+    answer: &'a HomeAnswer,
+    forwarded: OnceLock<Forwarded>,
+}
+
+impl HomeAnswer {
+    /// Takes a packet type's name, `accept`, `reject`, `challenge` or `none`.
+    pub(crate) fn set_code(&mut self, name: &str) -> Result<(), String> {
+        self.is_silent = name.eq_ignore_ascii_case("none");
+        self.code = PacketCode::from_name(name)
+            .or_else(|| PacketCode::from_name(&format!("Access-{name}")));
+        if self.code.is_none() && !self.is_silent {
+            return Err(format!(
+                "`{name}` is neither a packet type, such as Access-Accept, nor `none`"
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl<'a> PretendNetwork<'a> {
+    pub(super) fn new(homes: &'a Homes, answer: &'a HomeAnswer) -> Self {
+        Self {
+            homes,
+            answer,
+            forwarded: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn into_forwarded(self) -> Option<Forwarded> {
+        self.forwarded.into_inner()
+    }
+
+    fn answer_to(&self, request: PacketCode, from: Arc<str>) -> Result<HomeReply, String> {
+        // Each request's code is followed by that of its positive reply.
+        let code = self.answer.code.unwrap_or(PacketCode(request.0 + 1));
+        if self.answer.is_silent {
+            return Err(format!("{from} is taken not to answer"));
+        }
+        if !code.answers(request) {
+            return Err(format!("{code} is no answer to {request}"));
+        }
+        Ok(HomeReply {
+            home: from,
+            code,
+            attributes: self.answer.attributes.clone(),
+        })
+    }
+}
+
+impl Network for PretendNetwork<'_> {
+    fn forward<'a>(
+        &'a self,
+        pool: PoolId,
+        request: &'a Request,
+    ) -> BoxFuture<'a, Result<HomeReply, String>> {
+        let (pool, first_server) = self.homes.first_choice(pool, request);
+        let attributes = on_the_wire(request.lists.get(ListName::ProxyRequest).iter());
+        self.forwarded
+            .get_or_init(|| Forwarded { pool, attributes });
+        Box::pin(std::future::ready(
+            self.answer_to(request.code, first_server),
+        ))
+    }
+
+    fn send_to_nas(&self, request: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {
+        Box::pin(std::future::ready(
+            self.answer_to(request.code, "the NAS".into()),
+        ))
+    }
+}

@@ -1,0 +1,233 @@
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use jiff::Timestamp;
+use jiff::civil::{DateTime, Time, Weekday};
+use radgate_pipeline::{Request, SiteId};
+use radgate_radius::value::local_zone;
+use radgate_radius::{AttributeId, PacketCode, Pair, PairList, closest_name, known};
+
+use super::HomeAnswer;
+use crate::client::{answer_challenges, implied_code};
+use crate::config::{Client, Config};
+
+/// A request and its circumstances. What is left open is taken from the configuration.
+#[derive(Clone)]
+pub(crate) struct Scenario {
+    pub(crate) code: PacketCode,
+    pub(crate) identifier: u8,
+    pub(crate) authenticator: [u8; 16],
+    pub(crate) attributes: PairList,
+    pub(crate) time: Timestamp,
+    pub(crate) client: Option<String>,
+    pub(crate) site: Option<String>,
+    pub(crate) source: End,
+    pub(crate) destination: End,
+    pub(crate) home: HomeAnswer,
+    /// The check of the password is taken to succeed, if the user has one.
+    pub(crate) password_is_right: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct End {
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) port: Option<u16>,
+}
+
+impl Scenario {
+    /// From radclient's text form, in which the virtual attributes describe the packet.
+    pub(crate) fn written(mut attributes: PairList, time: Timestamp) -> Self {
+        answer_challenges(&mut attributes);
+        let code = implied_code(&attributes);
+        let mut take = |id| {
+            let pair = attributes.find(id).cloned();
+            attributes.remove_all(id);
+            pair
+        };
+        let mut end = |addresses: &[AttributeId], port| End {
+            address: addresses
+                .iter()
+                .filter_map(|id| take(*id))
+                .filter_map(|pair| ip_address(&pair))
+                .last(),
+            port: take(port).and_then(|pair| pair.as_integer()?.try_into().ok()),
+        };
+        let sources = [
+            known::CLIENT_IP_ADDRESS,
+            known::PACKET_SRC_IP_ADDRESS,
+            known::PACKET_SRC_IPV6_ADDRESS,
+        ];
+        let source = end(&sources, known::PACKET_SRC_PORT);
+        let destination = end(
+            &[known::PACKET_DST_IP_ADDRESS, known::PACKET_DST_IPV6_ADDRESS],
+            known::PACKET_DST_PORT,
+        );
+        let vector = take(known::PACKET_AUTHENTICATION_VECTOR)
+            .and_then(|pair| pair.value[..].try_into().ok());
+        let client = take(known::CLIENT_SHORTNAME)
+            .map(|pair| String::from_utf8_lossy(&pair.value).into_owned());
+        // A packet cannot carry the others, so the server would not see them.
+        attributes.retain(|pair| !pair.id.is_server_side());
+        Self {
+            code,
+            identifier: 0,
+            authenticator: vector.unwrap_or_default(),
+            attributes,
+            time,
+            client,
+            site: None,
+            source,
+            destination,
+            home: HomeAnswer::default(),
+            password_is_right: false,
+        }
+    }
+
+    /// Fills in `request` as a listener would.
+    pub(super) fn arrive<'c>(
+        &self,
+        config: &'c Config,
+        request: &mut Request,
+    ) -> Result<(&'c Client, SiteId), String> {
+        let client = self.find_client(config)?;
+        let takes_it = config
+            .listeners
+            .iter()
+            .filter(|listen| listen.service.takes(self.code));
+        let nearness = |bound: SocketAddr| {
+            (
+                Some(bound.port()) != self.destination.port,
+                Some(bound.ip()) != self.destination.address,
+            )
+        };
+        let listener = takes_it.min_by_key(|listen| nearness(listen.binding.address));
+        let site = match &self.site {
+            Some(name) => config
+                .pipeline
+                .find_site(name)
+                .ok_or_else(|| format!("there is no site `{name}`"))?,
+            None => listener.map(|listen| listen.site).unwrap_or_default(),
+        };
+        let bound = listener.map_or((Ipv4Addr::LOCALHOST, 0).into(), |listen| {
+            listen.binding.address
+        });
+
+        request.code = self.code;
+        request.identifier = self.identifier;
+        request.authenticator = self.authenticator;
+        request.source = self.source.or((client.network.addr(), 1024).into());
+        request.destination = self.destination.or(bound);
+        request.client_name.push_str(&client.name);
+        request.time = self.time;
+        request.lists.request = self.attributes.clone();
+        request
+            .proxy_states
+            .extend(self.attributes.all(known::PROXY_STATE).cloned());
+        let credentials = [
+            known::USER_PASSWORD,
+            known::CHAP_PASSWORD,
+            known::MS_CHAP_CHALLENGE,
+            known::EAP_MESSAGE,
+        ];
+        let has_none = !credentials.into_iter().any(|id| self.attributes.has(id));
+        if self.password_is_right && self.code == PacketCode::ACCESS_REQUEST && has_none {
+            request
+                .lists
+                .request
+                .push(Pair::new(known::USER_PASSWORD, "not given"));
+        }
+        Ok((client, site))
+    }
+
+    /// By name, else by source address, else the client for 127.0.0.1, else the first.
+    fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, String> {
+        let clients = &config.clients;
+        let at = |address: IpAddr| {
+            clients
+                .find(address.to_canonical())
+                .map(|id| clients.get(id))
+        };
+        match (&self.client, self.source.address) {
+            (Some(name), _) => clients.named(name.as_bytes()).ok_or_else(|| {
+                match closest_name(name, clients.iter().map(|client| &*client.name)) {
+                    Some(nearest) => {
+                        format!("there is no client `{name}`; did you mean `{nearest}`?")
+                    }
+                    None => format!("there is no client `{name}`"),
+                }
+            }),
+            (None, Some(address)) => at(address).ok_or_else(|| {
+                format!("{address} is not a client, so the request would be discarded")
+            }),
+            (None, None) => at(Ipv4Addr::LOCALHOST.into())
+                .or(clients.iter().next())
+                .ok_or_else(|| "there is no client".to_owned()),
+        }
+    }
+}
+
+impl End {
+    fn or(self, default: SocketAddr) -> SocketAddr {
+        let address = self.address.unwrap_or(default.ip()).to_canonical();
+        SocketAddr::new(address, self.port.unwrap_or(default.port()))
+    }
+}
+
+impl From<SocketAddr> for End {
+    fn from(known: SocketAddr) -> Self {
+        Self {
+            address: Some(known.ip()),
+            port: Some(known.port()),
+        }
+    }
+}
+
+fn ip_address(pair: &Pair) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(&pair.value[..]).map(IpAddr::from);
+    ipv4.or_else(|_| <[u8; 16]>::try_from(&pair.value[..]).map(IpAddr::from))
+        .ok()
+}
+
+/// Reads `2030-01-07 09:00`, the same with an offset, `09:00` (today), `Sat 09:00` (the coming one)
+/// or Unix seconds. Without an offset it is local time.
+pub(crate) fn parse_time(text: &str) -> Result<Timestamp, String> {
+    let text = text.trim();
+    let from_seconds = || Timestamp::from_second(text.parse().ok()?).ok();
+    let local = || local_zone().to_timestamp(civil_time(text)?).ok();
+    let found = from_seconds().or_else(|| text.parse().ok()).or_else(local);
+    found.ok_or_else(|| {
+        format!("`{text}` is not a time such as `2030-01-07 09:00`, `Sat 09:00` or `09:00`")
+    })
+}
+
+fn civil_time(text: &str) -> Option<DateTime> {
+    const DAYS: [&str; 7] = [
+        "monday",
+        "tuesday",
+        "wednesday",
+        "thursday",
+        "friday",
+        "saturday",
+        "sunday",
+    ];
+    let today = local_zone().to_datetime(Timestamp::now()).date();
+    let time_of_day = |text: &str| {
+        let seconds = radgate_pipeline::matching::parse_time_of_day(text.as_bytes())?;
+        Time::midnight()
+            .checked_add(std::time::Duration::from_secs(seconds.into()))
+            .ok()
+    };
+    if let Some(time) = time_of_day(text) {
+        return Some(today.to_datetime(time));
+    }
+    let (day, time) = text.split_once(' ').unwrap_or((text, "0:00"));
+    let day = day.to_ascii_lowercase();
+    let Some(index) = DAYS
+        .iter()
+        .position(|name| day.len() >= 2 && name.starts_with(&day))
+    else {
+        return text.parse().ok();
+    };
+    let weekday = Weekday::from_monday_zero_offset(index as i8).ok()?;
+    let date = today.yesterday().ok()?.nth_weekday(1, weekday).ok()?;
+    Some(date.to_datetime(time_of_day(time.trim())?))
+}

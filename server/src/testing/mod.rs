@@ -1,0 +1,19 @@
+//! The admin's own tests of a configuration, in `DIR/tests/*.toml`.
+
+mod case;
+mod coverage;
+mod expectation;
+mod junit;
+
+pub(crate) use self::case::{Case, load_cases};
+pub(crate) use self::coverage::Coverage;
+pub(crate) use self::junit::to_junit;
+
+/// How one test went.
+pub(crate) struct Report<'a> {
+    pub(crate) case: &'a Case,
+    /// Empty if it passed. Otherwise the differences, as the lines of a diff.
+    pub(crate) differences: Vec<String>,
+    /// For a test that failed, the story of its request without colour.
+    pub(crate) story: String,
+}
