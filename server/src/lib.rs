@@ -1,5 +1,6 @@
 //! The `radgate` command: configuration, listeners, the proxy and the admin's tools.
 
+mod bench;
 mod client;
 mod commands;
 mod config;

@@ -6,6 +6,7 @@ mod support;
 
 mod accounting;
 mod attribute_filter;
+mod bench;
 mod coa;
 mod commands;
 mod durability;

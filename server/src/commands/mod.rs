@@ -1,5 +1,6 @@
 //! The command line, one file for each subcommand.
 
+mod bench;
 mod check;
 mod explain;
 mod init;
@@ -42,6 +43,8 @@ enum Command {
     Test(test::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
+    /// Put a RADIUS server of your own under load, verify every reply and report the latency
+    Bench(Box<bench::Arguments>),
 }
 
 #[derive(Args)]
@@ -61,6 +64,7 @@ pub fn run() -> Result<ExitCode> {
         Command::Test(arguments) => test::run(&arguments),
         Command::Init(arguments) => init::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
+        Command::Bench(arguments) => bench::run(&arguments),
     }
 }
 

@@ -55,6 +55,7 @@ localstatedir = {directory}
 logdir = {directory}
 run_dir = {directory}
 libdir = /usr/lib/freeradius
+max_requests = 16384
 security {{
     reject_delay = 0
     status_server = yes

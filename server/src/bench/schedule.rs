@@ -1,0 +1,123 @@
+use std::time::{Duration, Instant};
+
+use super::{IDENTIFIERS, Plan};
+
+const NANOSECONDS: u128 = 1_000_000_000;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Pace {
+    /// Requests a second.
+    Rate(u32),
+    /// Requests open at once.
+    Window(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Extent {
+    Duration(Duration),
+    Count(u64),
+}
+
+/// Says when each request is due.
+pub(super) struct Schedule {
+    pace: Pace,
+    start: Instant,
+    end: Option<Instant>,
+    total: Option<u64>,
+    taken: u64,
+}
+
+/// A request's place in the schedule.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    pub(super) serial: u64,
+    /// Latency counts from here, so a server that stalls is charged for the requests it held up.
+    pub(super) due: Instant,
+}
+
+impl Pace {
+    /// How many requests one of the sockets may have open.
+    pub(super) fn room(self, index: usize, sockets: usize) -> usize {
+        match self {
+            Self::Rate(_) => IDENTIFIERS,
+            Self::Window(window) => window / sockets + usize::from(index < window % sockets),
+        }
+    }
+}
+
+impl Schedule {
+    pub(super) fn new(plan: &Plan, start: Instant) -> Self {
+        let (end, total) = match (plan.extent, plan.pace) {
+            (Extent::Count(count), _) => (None, Some(count)),
+            (Extent::Duration(duration), Pace::Window(_)) => (Some(start + duration), None),
+            (Extent::Duration(duration), Pace::Rate(rate)) => {
+                let total = (duration.as_nanos() * u128::from(rate)).div_ceil(NANOSECONDS);
+                // A run that has fallen behind gets one timeout in which to catch up.
+                (Some(start + duration + plan.timeout), Some(total as u64))
+            }
+        };
+        Self {
+            pace: plan.pace,
+            start,
+            end,
+            total,
+            taken: 0,
+        }
+    }
+
+    /// `None` once there is nothing more to send.
+    pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {
+        if self.total == Some(self.taken) || self.end.is_some_and(|end| now >= end) {
+            return None;
+        }
+        Some(match self.pace {
+            Pace::Rate(rate) => self.start + Duration::from_secs(self.taken) / rate,
+            Pace::Window(_) => now,
+        })
+    }
+
+    /// The next request, if it is due.
+    pub(super) fn take(&mut self, now: Instant) -> Option<Turn> {
+        let due = self.next_due(now).filter(|due| *due <= now)?;
+        let serial = self.taken;
+        self.taken += 1;
+        Some(Turn { serial, due })
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.total = Some(self.taken);
+    }
+
+    pub(super) fn unsent(&self) -> u64 {
+        self.total.map_or(0, |total| total - self.taken)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn requests_that_are_held_up_keep_their_due_times() {
+        let start = Instant::now();
+        let after = |milliseconds| start + Duration::from_millis(milliseconds);
+        let mut schedule = Schedule {
+            pace: Pace::Rate(10),
+            start,
+            end: Some(after(1000)),
+            total: Some(10),
+            taken: 0,
+        };
+        let turns = std::iter::from_fn(|| schedule.take(after(250)));
+        let due: Vec<_> = turns.map(|turn| turn.due).collect();
+        assert_eq!(due, [after(0), after(100), after(200)]);
+        assert!(schedule.take(after(1000)).is_none());
+        assert_eq!(schedule.unsent(), 7);
+    }
+
+    #[test]
+    fn the_sockets_share_the_whole_window() {
+        let rooms = [0, 1, 2, 3].map(|index| Pace::Window(6).room(index, 4));
+        assert_eq!(rooms, [2, 2, 1, 1]);
+    }
+}

@@ -1,0 +1,103 @@
+//! Runs `radgate bench`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::Bench;
+use crate::server::{Program, Server, pinned};
+use crate::setup::SECRET;
+
+/// What a Wi-Fi access point adds to each request.
+const ATTRIBUTES: [&str; 6] = [
+    "NAS-IP-Address=127.0.0.1",
+    "NAS-Port={n}",
+    "NAS-Port-Type=Wireless-802.11",
+    "Calling-Station-Id={mac}",
+    "Called-Station-Id=02-00-00-00-00-01:campus",
+    "NAS-Identifier=ap-19",
+];
+
+/// Options of `radgate bench`. Its default window applies: 128 requests, over 8 sockets.
+#[derive(Clone)]
+pub(crate) struct Load(Vec<String>);
+
+/// One run against one server.
+pub(crate) struct Sample {
+    pub(crate) good: f64,
+    /// Bad, lost, stray and unsent together.
+    pub(crate) faults: f64,
+    pub(crate) seconds: f64,
+    pub(crate) cpu_seconds: f64,
+    pub(crate) p50_microseconds: f64,
+    pub(crate) p99_microseconds: f64,
+}
+
+impl Load {
+    pub(crate) fn new(users: usize) -> Self {
+        let load = Self(Vec::new()).with(&format!("--users={users}"));
+        ATTRIBUTES.iter().fold(load, |load, attribute| {
+            load.with(&format!("--attribute={attribute}"))
+        })
+    }
+
+    /// Logins that must get the reply of the users file.
+    pub(crate) fn logins(users: usize) -> Self {
+        Self::new(users).with("--expect=Reply-Message=welcome")
+    }
+
+    pub(crate) fn with(mut self, option: &str) -> Self {
+        self.0.push(option.to_owned());
+        self
+    }
+
+    /// One fault of radgate's is an error. Those of FreeRADIUS are counted.
+    pub(crate) fn run(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Sample> {
+        let mut command = pinned(&bench.radgate, bench.load_cpu());
+        command
+            .args(["bench", &server.address.to_string(), "--json"])
+            .arg(format!("--duration={}ms", time.as_millis()))
+            .args(&self.0)
+            .env("RADGATE_SECRET", SECRET);
+        let cpu_before = server.cpu_time()?;
+        let output = command.output()?;
+        let cpu_time = server.cpu_time()? - cpu_before;
+
+        let report: Value = serde_json::from_slice(&output.stdout)
+            .with_context(|| format!("no report: {}", String::from_utf8_lossy(&output.stderr)))?;
+        let number = |path| {
+            let value = report.pointer(path).and_then(Value::as_f64);
+            value.with_context(|| format!("{path} is missing from {report}"))
+        };
+        let good = number("/good")?;
+        let is_usable = output.status.success() || server.program != Program::Radgate;
+        ensure!(
+            is_usable && good > 0.0,
+            "{} failed: {report}",
+            server.program.name()
+        );
+        Ok(Sample {
+            good,
+            faults: number("/bad")? + number("/lost")? + number("/stray")? + number("/unsent")?,
+            seconds: number("/seconds")?,
+            cpu_seconds: cpu_time.as_secs_f64(),
+            p50_microseconds: number("/latency_us/p50")?,
+            p99_microseconds: number("/latency_us/p99")?,
+        })
+    }
+}
+
+impl Sample {
+    pub(crate) fn per_cpu_second(&self) -> f64 {
+        self.good / self.cpu_seconds
+    }
+
+    pub(crate) fn per_second(&self) -> f64 {
+        self.good / self.seconds
+    }
+
+    pub(crate) fn busy_cpus(&self) -> f64 {
+        self.cpu_seconds / self.seconds
+    }
+}

@@ -1,0 +1,153 @@
+//! A server process on loopback, and what it has used.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::setup::Setup;
+use crate::{Bench, SCRATCH, field};
+
+pub(crate) const FREERADIUS: &str = "/usr/sbin/freeradius";
+const LONGEST_START: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Program {
+    Radgate,
+    FreeRadiusThreaded,
+    FreeRadiusSingle,
+}
+
+/// Dropping it kills the process and removes its files.
+pub(crate) struct Server {
+    pub(crate) program: Program,
+    pub(crate) address: SocketAddr,
+    pub(crate) start_time: Duration,
+    process: Child,
+    directory: TempDir,
+}
+
+/// A command that may run on these CPUs only.
+pub(crate) fn pinned(program: &Path, cpus: &[usize]) -> Command {
+    let cpus: Vec<_> = cpus.iter().map(ToString::to_string).collect();
+    let mut command = Command::new("taskset");
+    command.args(["--cpu-list", &cpus.join(",")]).arg(program);
+    command
+}
+
+impl Program {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Radgate => "radgate",
+            Self::FreeRadiusThreaded => "FreeRADIUS, threaded",
+            Self::FreeRadiusSingle => "FreeRADIUS, one thread",
+        }
+    }
+}
+
+impl Server {
+    /// radgate, on the CPU of the servers that are measured.
+    pub(crate) fn radgate(bench: &Bench, setup: &Setup) -> Result<Self> {
+        Self::start(bench, Program::Radgate, setup, bench.server_cpu())
+    }
+
+    /// A home server for these users, which shares the load's CPU.
+    pub(crate) fn home(bench: &Bench, users: usize) -> Result<Self> {
+        Self::start(
+            bench,
+            Program::Radgate,
+            &Setup::new(users),
+            bench.load_cpu(),
+        )
+    }
+
+    pub(crate) fn start(
+        bench: &Bench,
+        program: Program,
+        setup: &Setup,
+        cpus: &[usize],
+    ) -> Result<Self> {
+        // Not /tmp, which is often in memory and would make the detail file free.
+        let directory = TempDir::new_in(SCRATCH)?;
+        let address = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let mut command;
+        if program == Program::Radgate {
+            setup.write_for_radgate(directory.path(), address)?;
+            command = pinned(&bench.radgate, cpus);
+            command.arg("serve");
+        } else {
+            setup.write_for_freeradius(directory.path(), address)?;
+            command = pinned(Path::new(FREERADIUS), cpus);
+            let is_single = program == Program::FreeRadiusSingle;
+            command.args([if is_single { "-s" } else { "-f" }, "-l", "stdout"]);
+        }
+        let log = File::create(directory.path().join("log"))?;
+        command.arg("-d").arg(directory.path());
+        command.stdout(log.try_clone()?).stderr(log);
+
+        let began = Instant::now();
+        let mut server = Self {
+            program,
+            address,
+            start_time: Duration::ZERO,
+            process: command.spawn().context("cannot run taskset")?,
+            directory,
+        };
+        server.wait_until_ready(began + LONGEST_START)?;
+        server.start_time = began.elapsed();
+        Ok(server)
+    }
+
+    fn wait_until_ready(&mut self, deadline: Instant) -> Result<()> {
+        loop {
+            let has_ended = self.process.try_wait()?.is_some();
+            let log = fs::read_to_string(self.log_path())?;
+            if log.contains("Ready to process requests") {
+                return Ok(());
+            }
+            let name = self.program.name();
+            ensure!(
+                !has_ended && Instant::now() < deadline,
+                "{name} did not start:\n{log}"
+            );
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub(crate) fn log_path(&self) -> PathBuf {
+        self.directory.path().join("log")
+    }
+
+    /// User and system time, of all its threads.
+    pub(crate) fn cpu_time(&self) -> Result<Duration> {
+        let clock = clock_getcpuclockid(Pid::from_raw(self.process.id().try_into()?))?;
+        Ok(clock.now()?.into())
+    }
+
+    pub(crate) fn peak_mebibytes(&self) -> Result<f64> {
+        self.mebibytes("VmHWM")
+    }
+
+    pub(crate) fn resident_mebibytes(&self) -> Result<f64> {
+        self.mebibytes("VmRSS")
+    }
+
+    fn mebibytes(&self, name: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let value = field(&status, name).context("the server has ended")?;
+        Ok(value.trim_end_matches(" kB").parse::<f64>()? / 1024.0)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.process.kill().ok();
+        self.process.wait().ok();
+    }
+}

@@ -1,0 +1,204 @@
+//! A server's configuration, written for radgate and for FreeRADIUS from one description.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use anyhow::Result;
+
+pub(crate) const SECRET: &str = "a-long-shared-secret";
+/// Proxied, if there is a home server.
+pub(crate) const REMOTE_REALM: &str = "example.org";
+
+#[derive(Clone)]
+pub(crate) struct Setup {
+    /// The type of the one listener.
+    pub(crate) listener: &'static str,
+    pub(crate) authorize: &'static [&'static str],
+    pub(crate) users: usize,
+    pub(crate) policy: Policy,
+    pub(crate) home: Option<SocketAddr>,
+    /// The rest is for radgate only. These are clients besides 127.0.0.1.
+    pub(crate) clients: usize,
+    pub(crate) local_realms: usize,
+    pub(crate) log_auth: bool,
+}
+
+/// The same statements in both languages. `policy` in [`Setup::authorize`] runs them.
+#[derive(Clone, Default)]
+pub(crate) struct Policy {
+    pub(crate) radgate: String,
+    pub(crate) unlang: String,
+}
+
+pub(crate) fn client_address(index: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(Ipv4Addr::new(127, 1, 0, 1).to_bits() + index as u32)
+}
+
+impl Setup {
+    /// PAP against a users file, and nothing else.
+    pub(crate) fn new(users: usize) -> Self {
+        Self {
+            listener: "auth",
+            authorize: &["files", "pap"],
+            users,
+            policy: Policy::default(),
+            home: None,
+            clients: 0,
+            local_realms: 0,
+            log_auth: false,
+        }
+    }
+
+    pub(crate) fn with_policy(self, policy: Policy) -> Self {
+        Self {
+            authorize: &["files", "policy", "pap"],
+            policy,
+            ..self
+        }
+    }
+
+    pub(crate) fn write_for_radgate(&self, directory: &Path, address: SocketAddr) -> Result<()> {
+        let Self {
+            listener,
+            authorize,
+            log_auth,
+            ..
+        } = self;
+        let mut text = format!(
+            r#"
+server.log_auth = {log_auth}
+listen = [{{ type = "{listener}", address = "{address}" }}]
+sections = {{ authorize = {authorize:?}, authenticate = ["pap", "chap"], accounting = ["detail"] }}
+
+[modules]
+files.filename = "users"
+policy.filename = "policy.txt"
+detail.filename = "detail"
+
+[clients.load]
+address = "127.0.0.1"
+secret = "{SECRET}"
+"#
+        );
+        if let Some(home) = self.home {
+            text += &format!(
+                r#"
+[home_servers.home]
+address = "{home}"
+secret = "{SECRET}"
+
+[pools.main]
+servers = ["home"]
+
+[realms."{REMOTE_REALM}"]
+pool = "main"
+"#
+            );
+        }
+        for index in 0..self.clients {
+            let address = client_address(index);
+            text += &format!("[clients.nas{index}]\naddress = '{address}'\nsecret = '{SECRET}'\n");
+        }
+        for index in 0..self.local_realms {
+            text += &format!("[realms.'realm{index}.example']\n");
+        }
+        fs::write(directory.join("radiusd.toml"), text)?;
+        let policy = format!("policy authorize {{\n{}}}\n", self.policy.radgate);
+        fs::write(directory.join("policy.txt"), policy)?;
+        self.write_users(directory)
+    }
+
+    /// As bare as radgate's: none of the modules and policies of the packaged configuration.
+    pub(crate) fn write_for_freeradius(&self, directory: &Path, address: SocketAddr) -> Result<()> {
+        let (root, listener, port) = (directory.display(), self.listener, address.port());
+        let authorize = self
+            .authorize
+            .join("\n")
+            .replace("policy", &self.policy.unlang);
+        let mut text = format!(
+            r#"
+prefix = /usr
+libdir = /usr/lib/freeradius
+localstatedir = "{root}"
+logdir = "{root}"
+run_dir = "{root}"
+max_requests = 1000000
+proxy_requests = yes
+thread pool {{
+    start_servers = 4
+    max_servers = 4
+    min_spare_servers = 1
+    max_spare_servers = 4
+}}
+client load {{
+    ipaddr = 127.0.0.1
+    secret = {SECRET}
+}}
+modules {{
+    always reject {{
+        rcode = reject
+    }}
+    detail {{
+        filename = "{root}/detail"
+    }}
+    files {{
+        filename = "{root}/users"
+    }}
+    pap {{
+    }}
+    realm suffix {{
+        format = suffix
+        delimiter = "@"
+    }}
+}}
+server default {{
+    listen {{
+        type = {listener}
+        ipaddr = 127.0.0.1
+        port = {port}
+    }}
+    authorize {{
+        {authorize}
+    }}
+    authenticate {{
+        Auth-Type PAP {{
+            pap
+        }}
+    }}
+    accounting {{
+        detail
+    }}
+}}
+"#
+        );
+        if let Some(port) = self.home.map(|home| home.port()) {
+            text += &format!(
+                "
+home_server home {{
+    type = auth
+    ipaddr = 127.0.0.1
+    src_ipaddr = 127.0.0.1
+    port = {port}
+    secret = {SECRET}
+}}
+home_server_pool main {{
+    home_server = home
+}}
+realm {REMOTE_REALM} {{
+    auth_pool = main
+}}
+"
+            );
+        }
+        fs::write(directory.join("radiusd.conf"), text)?;
+        self.write_users(directory)
+    }
+
+    fn write_users(&self, directory: &Path) -> Result<()> {
+        let reply = "\tReply-Message = \"welcome\",\n\tSession-Timeout = 3600\n";
+        let entry = |n| format!("user{n} Cleartext-Password := \"pw{n}\"\n{reply}\n");
+        let users: String = (0..self.users).map(entry).collect();
+        Ok(fs::write(directory.join("users"), users)?)
+    }
+}
