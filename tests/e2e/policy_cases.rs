@@ -57,6 +57,30 @@ const NUMBERS: [(u8, &str); 5] = [
 
 #[test]
 fn every_case_holds() {
+    run_cases(|case| run_case(case, |_| {}));
+}
+
+/// Cases that name a line, in an error or in the log, do so for the files as they are written.
+#[test]
+fn every_case_holds_after_formatting() {
+    run_cases(|case| {
+        let mut case = case.clone();
+        let fields = case.as_table_mut().unwrap();
+        fields.remove("log");
+        if let Some(errors) = fields.get_mut("errors") {
+            *errors = Value::Array(Vec::new());
+        }
+        run_case(&case, |config| {
+            let formatted = run(&mut config.command("fmt"), "");
+            if case.get("errors").is_none() {
+                assert_eq!(formatted.code, Some(0), "{}", formatted.output);
+                assert_eq!(run(config.command("fmt").arg("--check"), "").code, Some(0));
+            }
+        });
+    });
+}
+
+fn run_cases(run_one: fn(&Value)) {
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = read_cases();
     cases.retain(|(name, _)| name.contains(&wanted));
@@ -70,12 +94,7 @@ fn every_case_holds() {
                 while let Some((name, case)) = next() {
                     // The thread's name heads the message of its panic.
                     let named = thread::Builder::new().name(name.clone());
-                    if named
-                        .spawn(move || run_case(&case))
-                        .unwrap()
-                        .join()
-                        .is_err()
-                    {
+                    if named.spawn(move || run_one(&case)).unwrap().join().is_err() {
                         failed.lock().push(name);
                     }
                 }
@@ -103,9 +122,10 @@ fn read_cases() -> Vec<(String, Value)> {
     cases
 }
 
-fn run_case(case: &Value) {
+fn run_case(case: &Value, prepare: impl FnOnce(&Config)) {
     let home = Home::manual("mock");
     let config = configure(case, &home);
+    prepare(&config);
     if case.get("errors").is_some() {
         let Finished { code, output } = config.check();
         assert_eq!(code, Some(1), "{output}");

@@ -28,6 +28,8 @@ pub struct Instances {
     names: Vec<Arc<str>>,
     ids: HashMap<Arc<str>, ModuleId>,
     answers_queries: Vec<bool>,
+    /// Whether a section, a policy or a query names it.
+    named: Vec<Cell<bool>>,
 }
 
 /// What modules keep across reloads, such as an open file: one value of each type.
@@ -76,6 +78,9 @@ impl Build<'_> {
     /// Looks a module instance up, and reports at `location` if there is none.
     pub fn module(&self, name: &str, location: &Location) -> Option<ModuleId> {
         let id = self.instances.find(name);
+        if let Some(id) = id {
+            self.instances.note_named(id);
+        }
         if id.is_none() && !self.loader.has_given_up() {
             let error = Diagnostic::error(location, format!("unknown module `{name}`"));
             let names = self.instances.names();
@@ -96,6 +101,15 @@ impl Instances {
         self.ids.insert(name.into(), ModuleId(self.names.len()));
         self.names.push(name.into());
         self.answers_queries.push(answers_queries);
+        self.named.push(Cell::new(false));
+    }
+
+    pub(crate) fn note_named(&self, id: ModuleId) {
+        self.named[id.0].set(true);
+    }
+
+    pub(crate) fn is_named(&self, id: ModuleId) -> bool {
+        self.named[id.0].get()
     }
 
     pub fn find(&self, name: &str) -> Option<ModuleId> {

@@ -19,6 +19,7 @@ mod site;
 mod slow;
 pub mod text;
 pub mod trace;
+mod usage;
 
 pub use build::{Build, Instances, Services};
 pub use code::Code;
@@ -31,3 +32,4 @@ pub use request::{Rehearsal, Remark, Request};
 pub use section::Section;
 pub use site::{Entry, Site, SiteId};
 pub use slow::{SlowError, SlowPool};
+pub use usage::{Reach, Usage};

@@ -2,7 +2,7 @@ use std::fmt;
 
 use radgate_radius::PairList;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ListName {
     Request,
     Reply,

@@ -8,7 +8,7 @@ use crate::expansion::Piece;
 use crate::flow::Network;
 use crate::text::{Location, Place};
 use crate::trace::Step;
-use crate::{Code, Pipeline, Request, Scope, Section, SiteId};
+use crate::{Build, Code, Pipeline, Request, Scope, Section, SiteId, Usage};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -44,6 +44,19 @@ pub trait Module: Send + Sync {
     fn calls(&self, _section: Section) -> Vec<(ModuleId, Location)> {
         Vec::new()
     }
+
+    /// For lints: whether running in `section` is known to put attributes in the reply.
+    fn adds_to_reply(&self, _section: Section) -> bool {
+        false
+    }
+
+    /// For lints: where the definitions stand, such as policies, that running in `section` reaches.
+    fn definitions_run(&self, _section: Section) -> Vec<Place> {
+        Vec::new()
+    }
+
+    /// Reports what looks wrong in the light of the whole configuration. Only `check` calls it.
+    fn lint(&self, _usage: &Usage, _build: &Build) {}
 
     /// Called inside the runtime when the configuration goes live, and never by `check`. It is for
     /// work that no request starts, and must not block.

@@ -8,7 +8,9 @@ use radgate_radius::{Dictionary, known};
 
 use crate::site::Listing;
 use crate::text::{Diagnostic, Loader, Location, Setting, Table};
-use crate::{Build, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site, SiteId};
+use crate::{
+    Build, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site, SiteId, Usage,
+};
 
 /// How deep policy instances may run one another.
 const MAX_MODULE_DEPTH: usize = 32;
@@ -122,14 +124,26 @@ impl Pipeline {
             &build,
             &mut listed,
         )];
+        let mut site_bounds = vec![0, listed.len()];
         for site in root.table("sites").entries() {
             if let Some(table) = site.table() {
                 sites.push(Site::load(site.key(), &table, &build, &mut listed));
+                site_bounds.push(listed.len());
             }
         }
-        check_calls(&built, &listed, root.loader());
+        let running = check_calls(&built, &listed, root.loader());
 
         let instances: Vec<Instance> = built.into_iter().collect::<Option<_>>()?;
+        if build.loader.is_linting() {
+            let by_site = site_bounds
+                .windows(2)
+                .map(|bounds| &listed[bounds[0]..bounds[1]]);
+            let proxies = settings.realms.iter().any(|realm| realm.pool.is_some());
+            let usage = Usage::survey(&instances, running, &by_site.collect::<Vec<_>>(), proxies);
+            for (index, declaration) in declarations.iter().enumerate() {
+                declaration.lint(ModuleId(index), &*instances[index].module, &usage, &build);
+            }
+        }
         let fallback_authenticators = (0..instances.len())
             .filter(|&index| instances[index].module.auth_type().is_some())
             .map(|index| Entry::module(ModuleId(index)))
@@ -172,6 +186,24 @@ impl Pipeline {
 }
 
 impl Declaration<'_> {
+    fn lint(&self, id: ModuleId, module: &dyn Module, usage: &Usage, build: &Build) {
+        let name = self.name;
+        let is_default = self
+            .kind
+            .is_some_and(|kind| kind.default_instances.contains(&name));
+        let is_implicit = is_default && self.table.entries().next().is_none();
+        // One that checks passwords runs without being listed, when nothing sets Auth-Type.
+        if build.instances.is_named(id) || is_implicit || module.auth_type().is_some() {
+            return module.lint(usage, build);
+        }
+        build.loader.lint(
+            "unused-module",
+            &self.table.location(),
+            format!("no section or policy uses the module `{name}`"),
+            "list it in a section, or remove its table",
+        );
+    }
+
     fn build(&self, build: &Build) -> Option<Instance> {
         let module = (self.kind?.build)(self.name, &self.table, build);
         self.table.finish();
@@ -233,8 +265,13 @@ fn declare_instances<'a>(root: &Table<'a>, types: &'a [ModuleType]) -> Vec<Decla
     declarations
 }
 
-/// Follows each listed module through the modules that it runs.
-fn check_calls(instances: &[Option<Instance>], listed: &[Listing], loader: &Loader) {
+/// Follows each listed module through the modules that it runs, and gives each module that was
+/// reached with its section.
+fn check_calls(
+    instances: &[Option<Instance>],
+    listed: &[Listing],
+    loader: &Loader,
+) -> Vec<(ModuleId, Section)> {
     let mut walk = CallWalk {
         instances,
         loader,
@@ -244,6 +281,7 @@ fn check_calls(instances: &[Option<Instance>], listed: &[Listing], loader: &Load
     for listing in listed {
         walk.visit(listing.module, listing.section, &listing.location);
     }
+    walk.heights.into_keys().collect()
 }
 
 struct CallWalk<'a> {

@@ -1,11 +1,11 @@
 //! Gathers the policies of one instance from its file and the files that it includes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use radgate_pipeline::Build;
-use radgate_pipeline::text::{Diagnostic, Includes, Location, Source};
+use radgate_pipeline::text::{Diagnostic, Includes, Loader, Location, Source, Table};
 use radgate_radius::text::unescape;
 
 use crate::parser::parse_file;
@@ -44,13 +44,14 @@ impl Definitions {
             match declaration {
                 Declaration::Policy { name, body } => self.add(source.at(name.span), body, build),
                 Declaration::Include(path) => {
-                    let named_at = source.at(path.span);
-                    let name = unescape(inside_quotes(named_at.bytes()));
-                    for path in Includes::resolve(build.loader, &name, &named_at) {
-                        includes.read(build.loader, &path, &named_at, |includes, source| {
+                    follow(
+                        includes,
+                        &source.at(path.span),
+                        build.loader,
+                        |includes, source| {
                             self.add_file(includes, source, build);
-                        });
-                    }
+                        },
+                    );
                 }
             }
         }
@@ -81,6 +82,55 @@ impl Definitions {
             location,
             body,
         });
+    }
+}
+
+/// The file that an instance's table names, and the place to blame if it cannot be read.
+pub(crate) fn first_file(table: &Table) -> (PathBuf, Location) {
+    table.path("filename", "policy.txt")
+}
+
+/// Every policy file of the instance with this table. The loader hears of includes that cannot be
+/// followed, but not of syntax errors.
+pub fn files_of(table: &Table, loader: &Loader) -> Vec<PathBuf> {
+    fn gather(
+        includes: &mut Includes,
+        source: &Arc<Source>,
+        loader: &Loader,
+        paths: &mut Vec<PathBuf>,
+    ) {
+        paths.push(source.path.clone());
+        for declaration in parse_file(source, &Loader::new(loader.root())) {
+            if let Declaration::Include(path) = declaration {
+                follow(
+                    includes,
+                    &source.at(path.span),
+                    loader,
+                    |includes, source| {
+                        gather(includes, source, loader, paths);
+                    },
+                );
+            }
+        }
+    }
+    let (path, named_at) = first_file(table);
+    let mut paths = Vec::new();
+    Includes::default().read(loader, &path, &named_at, |includes, source| {
+        gather(includes, source, loader, &mut paths);
+    });
+    paths
+}
+
+/// Reads each file that the string of an `include` stands for.
+fn follow(
+    includes: &mut Includes,
+    named_at: &Location,
+    loader: &Loader,
+    mut take: impl FnMut(&mut Includes, &Arc<Source>),
+) {
+    let name = unescape(inside_quotes(named_at.bytes()));
+    for path in Includes::resolve(loader, &name, named_at) {
+        includes.read(loader, &path, named_at, &mut take);
     }
 }
 

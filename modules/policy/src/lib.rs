@@ -4,7 +4,9 @@
 mod calls;
 mod compiler;
 mod files;
+mod format;
 mod lexer;
+mod lints;
 mod machine;
 mod module;
 mod parser;
@@ -12,4 +14,6 @@ mod program;
 mod runs;
 mod syntax;
 
+pub use files::files_of;
+pub use format::{format, tokens};
 pub use module::POLICY;

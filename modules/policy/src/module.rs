@@ -1,11 +1,12 @@
-use radgate_pipeline::text::{Location, Table};
+use radgate_pipeline::text::{Location, Place, Table};
 use radgate_pipeline::{
-    Branch, Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section,
+    Branch, Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section, Usage,
 };
 
 use crate::calls;
 use crate::compiler::compile;
-use crate::files::Definitions;
+use crate::files::{Definition, Definitions, first_file};
+use crate::lints;
 use crate::machine::Machine;
 use crate::program::{Operation, Program, section_file_fits};
 
@@ -17,11 +18,13 @@ struct PolicyModule {
     file_name: String,
     /// The policy for each section.
     entry_points: [Option<usize>; Section::ALL.len()],
+    /// Kept only for the lints.
+    definitions: Option<Definitions>,
 }
 
 /// A program with mistakes is still returned, so that the sections that list it are checked too.
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    let (path, named_at) = table.path("filename", "policy.txt");
+    let (path, named_at) = first_file(table);
     let definitions = Definitions::read(&path, &named_at, build)?;
     let program = compile(&definitions, build);
     calls::check(&program.policies, build.loader);
@@ -34,7 +37,20 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         program,
         file_name: build.loader.name_of(&path),
         entry_points,
+        definitions: build.loader.is_linting().then_some(definitions),
     }))
+}
+
+impl PolicyModule {
+    fn definitions_reached(&self, section: Section) -> impl Iterator<Item = &Definition> {
+        let reached = calls::reachable(&self.program.policies, self.entry_points[section as usize]);
+        let all = self
+            .definitions
+            .iter()
+            .flat_map(|definitions| &definitions.all);
+        all.zip(reached)
+            .filter_map(|(definition, reached)| reached.then_some(definition))
+    }
 }
 
 impl Module for PolicyModule {
@@ -81,6 +97,23 @@ impl Module for PolicyModule {
                 "{objection}; it has `{near}`, and policy names must match exactly"
             )),
             None => Some(objection),
+        }
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        self.definitions_reached(section).any(lints::adds_to_reply)
+    }
+
+    fn definitions_run(&self, section: Section) -> Vec<Place> {
+        let reached = self.definitions_reached(section);
+        reached
+            .map(|definition| definition.location.place())
+            .collect()
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        if let Some(definitions) = &self.definitions {
+            lints::check(definitions, &self.program, usage, build);
         }
     }
 

@@ -1,30 +1,83 @@
+use std::io::Write;
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
-use radgate_pipeline::Services;
+use radgate_pipeline::text::{Diagnostic, Severity};
+use serde_json::{Value, json};
 
-use super::{Directory, counted, load_or_explain, print_diagnostics};
+use super::{Directory, counted, print_diagnostics};
+use crate::config::Config;
+
+/// Goes up when a field of the JSON report is removed or changes its meaning.
+const JSON_VERSION: u32 = 1;
 
 #[derive(Args)]
 pub(super) struct Arguments {
     #[command(flatten)]
     directory: Directory,
+    /// Exit with 1 for a warning too
+    #[arg(long)]
+    deny_warnings: bool,
+    /// Print one JSON object on standard output, and nothing else
+    #[arg(long)]
+    json: bool,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let directory = arguments.directory.path();
-    let Some((_, warnings)) = load_or_explain(directory, &Services::default()) else {
-        return Ok(ExitCode::FAILURE);
-    };
-    print_diagnostics(&warnings);
-    match warnings.len() {
-        0 => println!("{} is fine", directory.display()),
-        count => println!(
-            "{} loads, with {}",
-            directory.display(),
-            counted(count, "warning")
-        ),
+    let diagnostics = Config::lint(directory);
+    let is_error = |found: &&Diagnostic| found.severity == Severity::Error;
+    let errors = diagnostics.iter().filter(is_error).count();
+    let warnings = diagnostics.len() - errors;
+    let passes = errors == 0 && (warnings == 0 || !arguments.deny_warnings);
+    if arguments.json {
+        let report = json!({
+            "version": JSON_VERSION,
+            "ok": passes,
+            "errors": errors,
+            "warnings": warnings,
+            "diagnostics": diagnostics.iter().map(to_json).collect::<Value>(),
+        });
+        writeln!(std::io::stdout(), "{report:#}")?;
+    } else {
+        print_diagnostics(&diagnostics);
+        print_summary(directory, errors, warnings, passes);
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(match passes {
+        true => ExitCode::SUCCESS,
+        false => ExitCode::FAILURE,
+    })
+}
+
+fn print_summary(directory: &Path, errors: usize, warnings: usize, passes: bool) {
+    let (directory, warned) = (directory.display(), counted(warnings, "warning"));
+    if errors > 0 {
+        eprintln!("{directory} has {}", counted(errors, "error"));
+    } else if warnings == 0 {
+        println!("{directory} is fine");
+    } else {
+        eprintln!("To silence a harmless warning, put `# radgate: allow(NAME)` above its line.");
+        match passes {
+            true => println!("{directory} loads, with {warned}"),
+            false => eprintln!("{directory} has {warned}, which --deny-warnings refuses"),
+        }
+    }
+}
+
+fn to_json(diagnostic: &Diagnostic) -> Value {
+    let place = diagnostic.place.as_ref();
+    json!({
+        "severity": match diagnostic.severity {
+            Severity::Error => "error",
+            Severity::Warning => "warning",
+        },
+        "lint": diagnostic.lint,
+        "message": diagnostic.message,
+        "file": place.map(|place| &*place.file),
+        "line": place.map(|place| place.line),
+        "column": place.map(|place| place.column),
+        "help": diagnostic.help,
+    })
 }

@@ -6,11 +6,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use radgate_pipeline::text::{DEMO_PASSWORD, DEMO_SECRET};
 use rand::distr::{Alphanumeric, SampleString};
-
-use crate::config::DEMO_SECRET;
-
-const DEMO_PASSWORD: &str = "demo-password";
 
 macro_rules! starter_files {
     ($($name:literal),* $(,)?) => {

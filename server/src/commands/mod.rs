@@ -3,6 +3,7 @@
 mod bench;
 mod check;
 mod explain;
+mod fmt;
 mod init;
 mod passwd;
 mod serve;
@@ -35,6 +36,8 @@ enum Command {
     Serve(serve::Arguments),
     /// Load the configuration and report every mistake, without binding or contacting anything
     Check(check::Arguments),
+    /// Lay policy files out in the standard way, keeping their comments
+    Fmt(fmt::Arguments),
     /// Write a working configuration with fresh secrets
     Init(init::Arguments),
     /// Show step by step how a request would be decided, without sending or writing anything
@@ -62,6 +65,7 @@ pub fn run() -> Result<ExitCode> {
         Command::Check(arguments) => check::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Test(arguments) => test::run(&arguments),
+        Command::Fmt(arguments) => fmt::run(&arguments),
         Command::Init(arguments) => init::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),

@@ -1,10 +1,11 @@
+use std::cell::Cell;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use radgate_pipeline::PoolId;
-use radgate_pipeline::text::{Setting, Table};
+use radgate_pipeline::text::{Loader, Location, Setting, Table};
 use radgate_radius::SharedSecret;
 
 use super::{Settings, Switch, secrets};
@@ -42,6 +43,8 @@ pub(crate) struct HostAndPort {
 pub(super) struct Names<'a> {
     kind: &'static str,
     positions: HashMap<&'a str, usize>,
+    /// Where each table is, and whether anything has named it.
+    tables: Vec<(Location, Cell<bool>)>,
 }
 
 /// Reads `[home_servers]` and `[pools]`, and gives the pools' names too.
@@ -50,10 +53,9 @@ pub(super) fn load<'a>(root: &Table<'a>, settings: &Settings) -> (Homes, Names<'
     let home_names = Names::of("home server", &home_tables);
     let homes = (home_tables.entries()).filter_map(|setting| HomeSettings::load(setting, settings));
     let pools = (pool_tables.entries()).filter_map(|setting| load_pool(setting, &home_names));
-    (
-        Homes::new(homes.collect(), pools.collect()),
-        Names::of("pool", &pool_tables),
-    )
+    let homes = Homes::new(homes.collect(), pools.collect());
+    home_names.report_unused("unused-home-server", "no pool", root.loader());
+    (homes, Names::of("pool", &pool_tables))
 }
 
 fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
@@ -80,7 +82,23 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
 impl<'a> Names<'a> {
     fn of(kind: &'static str, tables: &Table<'a>) -> Self {
         let positions = tables.entries().map(Setting::key).zip(0..).collect();
-        Self { kind, positions }
+        let unused = |table: Setting| (table.key_location(), Cell::new(false));
+        let tables = tables.entries().map(unused).collect();
+        Self {
+            kind,
+            positions,
+            tables,
+        }
+    }
+
+    pub(super) fn report_unused(&self, lint: &'static str, nobody: &str, loader: &Loader) {
+        for (name, position) in &self.positions {
+            let (location, is_used) = &self.tables[*position];
+            if !is_used.get() {
+                let message = format!("{nobody} uses the {} `{name}`", self.kind);
+                loader.lint(lint, location, message, "no request is ever sent there");
+            }
+        }
     }
 
     fn position(&self, name: Setting) -> Option<usize> {
@@ -90,7 +108,7 @@ impl<'a> Names<'a> {
             known.sort_unstable();
             name.unknown(self.kind, known);
         }
-        position
+        position.inspect(|position| self.tables[*position].1.set(true))
     }
 
     pub(super) fn find(&self, name: Setting) -> Option<PoolId> {

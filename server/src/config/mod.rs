@@ -15,12 +15,11 @@ use radgate_radius::dictionary::DictionaryBuilder;
 pub(crate) use self::clients::{Client, ClientId, Clients, Switch};
 pub(crate) use self::homes::{HomeSettings, HostAndPort};
 pub(crate) use self::listen::{Binding, Listen};
-pub(crate) use self::secrets::DEMO_SECRET;
 pub(crate) use self::settings::Settings;
 use crate::proxy::Homes;
 use crate::registry;
 
-const MAIN_FILE: &str = "radiusd.toml";
+pub(crate) const MAIN_FILE: &str = "radiusd.toml";
 /// Room for the deepest nesting that the parsers allow, even in a debug build.
 const LOADER_STACK_SIZE: usize = 64 << 20;
 
@@ -42,11 +41,22 @@ pub(crate) struct Loaded {
 impl Config {
     /// Reads files, and does nothing else: no socket, no look-up, no write.
     pub(crate) fn load(directory: &Path, services: &Services) -> Loaded {
+        Self::load_on_large_stack(Loader::new(directory), services)
+    }
+
+    /// All that is wrong with a directory or looks so, including what a server does not look for.
+    pub(crate) fn lint(directory: &Path) -> Vec<Diagnostic> {
+        let loader = Loader::new(directory).linting();
+        Self::load_on_large_stack(loader, &Services::default()).diagnostics
+    }
+
+    fn load_on_large_stack(loader: Loader, services: &Services) -> Loaded {
+        let load = move || Self::load_with(&loader, DictionaryBuilder::with_built_in(), services);
         std::thread::scope(|scope| {
             let thread = std::thread::Builder::new()
                 .name("loader".into())
                 .stack_size(LOADER_STACK_SIZE);
-            let finished = thread.spawn_scoped(scope, || Self::load_here(directory, services));
+            let finished = thread.spawn_scoped(scope, load);
             finished
                 .ok()
                 .and_then(|thread| thread.join().ok())
@@ -57,11 +67,6 @@ impl Config {
                     )],
                 })
         })
-    }
-
-    fn load_here(directory: &Path, services: &Services) -> Loaded {
-        let loader = Loader::new(directory);
-        Self::load_with(&loader, DictionaryBuilder::with_built_in(), services)
     }
 
     fn load_with(loader: &Loader, dictionary: DictionaryBuilder, services: &Services) -> Loaded {
@@ -97,6 +102,7 @@ impl Config {
         let clients = Clients::load(&root.table("clients"), &settings, &listeners);
         let (homes, pool_names) = homes::load(root, &settings);
         let realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
+        pool_names.report_unused("unused-pool", "no realm", root.loader());
         let pipeline = Pipeline::load(
             root,
             PipelineSettings {

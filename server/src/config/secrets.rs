@@ -1,8 +1,6 @@
-use radgate_pipeline::text::{Diagnostic, Table};
+use radgate_pipeline::text::{DEMO_SECRET, Diagnostic, Table};
 use radgate_radius::SharedSecret;
 
-/// The secret of the shipped configuration, and of every FreeRADIUS tutorial.
-pub(crate) const DEMO_SECRET: &str = "testing123";
 /// One captured packet is enough to search for a secret this short offline.
 const WEAK_LENGTH: usize = 12;
 

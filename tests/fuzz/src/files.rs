@@ -52,6 +52,18 @@ pub(crate) fn policy(input: &[u8], scratch: &Scratch) {
     load_and_run(POLICY_SETTINGS, scratch);
 }
 
+/// Formatting keeps every token and comment, and a second round changes nothing.
+pub(crate) fn format(input: &[u8]) {
+    use radgate_policy::{format, tokens};
+    match format("input", input) {
+        Ok(formatted) => {
+            assert_eq!(tokens(&formatted), tokens(input));
+            assert_eq!(format("input", &formatted).ok(), Some(formatted));
+        }
+        Err(errors) => render(&errors),
+    }
+}
+
 pub(crate) fn users(input: &[u8], scratch: &Scratch) {
     scratch.store("input", input);
     // The length picks the kind of file, so that plain files can serve as seeds.

@@ -17,6 +17,7 @@ pub fn target(name: &str) -> Option<Target> {
         "small" => small::fuzz,
         "dictionary" => files::dictionary,
         "policy" => files::policy,
+        "format" => |input, _| files::format(input),
         "expansion" => files::expansion,
         "users" => files::users,
         "config" => files::config,

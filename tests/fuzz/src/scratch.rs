@@ -13,7 +13,7 @@ impl Scratch {
     }
 
     pub(crate) fn loader(&self) -> Loader {
-        Loader::confined(&self.0)
+        Loader::confined(&self.0).linting()
     }
 
     /// Stores the input as `name`. What follows a form feed goes to `more/file`, for includes.

@@ -83,6 +83,10 @@ impl Module for MsChap {
         .into()
     }
 
+    fn adds_to_reply(&self, section: Section) -> bool {
+        section == Section::Authenticate
+    }
+
     fn auth_type(&self) -> Option<u32> {
         Some(auth_type::MS_CHAP)
     }

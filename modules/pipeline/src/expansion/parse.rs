@@ -177,6 +177,7 @@ impl<'a> Parser<'a> {
         let parts = self.text()?;
         let instances = self.build.instances;
         if let Some(module) = instances.find(name).filter(|_| self.asks(name)) {
+            instances.note_named(module);
             let number = self.build.queries.replace(self.build.queries.get() + 1);
             return Some(Part::Query(Query {
                 number,

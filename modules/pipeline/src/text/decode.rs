@@ -1,3 +1,5 @@
+use super::encoding::Unit;
+
 /// Why bytes are not a text file.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
@@ -12,11 +14,13 @@ pub enum DecodeError {
 /// Gives the text with LF line ends and no byte-order mark. UTF-16 becomes UTF-8. Other bytes stay
 /// as they are, because names and passwords are octets and a NAS may well send Latin-1.
 pub fn decode(mut bytes: Vec<u8>) -> Result<Vec<u8>, DecodeError> {
-    bytes = match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(DecodeError::Utf32),
-        [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => from_utf16(&bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, 0, _, ..] => from_utf16(&bytes, u16::from_be_bytes)?,
-        _ => bytes,
+    if let [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] = bytes[..] {
+        return Err(DecodeError::Utf32);
+    }
+    bytes = match Unit::of(&bytes) {
+        Unit::LittleEndian => from_utf16(&bytes, u16::from_le_bytes)?,
+        Unit::BigEndian => from_utf16(&bytes, u16::from_be_bytes)?,
+        Unit::Byte => bytes,
     };
     if memchr::memchr(b'\r', &bytes).is_some() {
         bytes = with_plain_line_ends(&bytes);

@@ -1,12 +1,13 @@
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use radgate_radius::closest_name;
 use radgate_radius::text::misleads_a_reader;
 
 use super::mask::mask_secrets;
-use super::{Location, Place};
+use super::{Allowances, Location, Place};
 
 /// How much of a very long line is shown on each side of the mistake.
 const CONTEXT_BYTES: usize = 120;
@@ -22,6 +23,8 @@ pub struct Diagnostic {
     /// A short name for this kind of warning.
     pub lint: Option<&'static str>,
     excerpt: Option<Excerpt>,
+    /// For a warning, the lints that the comments of its file silence.
+    allowances: Option<Arc<Allowances>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +51,7 @@ impl Diagnostic {
     pub fn warning(location: &Location, message: impl Into<String>) -> Self {
         Self {
             severity: Severity::Warning,
+            allowances: Some(location.source.allowances().clone()),
             ..Self::error(location, message)
         }
     }
@@ -60,6 +64,7 @@ impl Diagnostic {
             help: Vec::new(),
             lint: None,
             excerpt: None,
+            allowances: None,
         }
     }
 
@@ -71,6 +76,13 @@ impl Diagnostic {
     pub fn lint(mut self, name: &'static str) -> Self {
         self.lint = Some(name);
         self
+    }
+
+    pub(super) fn is_silenced(&self) -> bool {
+        match (&self.allowances, self.lint, &self.place) {
+            (Some(allowances), Some(lint), Some(place)) => allowances.silence(lint, place.line),
+            _ => false,
+        }
     }
 
     /// Stars out the underlined text, for a caller that knows it to be a secret whatever it looks

@@ -4,6 +4,8 @@ use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::{DecodeError, Diagnostic, Location, Severity, Source, decode};
 
 /// Room for a `users` file of ten million entries.
@@ -18,6 +20,9 @@ pub const MAX_DIAGNOSTICS: usize = 500;
 pub struct Loader {
     root: PathBuf,
     confined: bool,
+    linting: bool,
+    /// The files whose permissions have been looked at.
+    pub(super) secret_files: RefCell<HashSet<PathBuf>>,
     diagnostics: RefCell<Vec<Diagnostic>>,
     errors: Cell<usize>,
     warnings: Cell<usize>,
@@ -49,6 +54,8 @@ impl Loader {
         Self {
             root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
             confined: false,
+            linting: false,
+            secret_files: RefCell::default(),
             diagnostics: RefCell::default(),
             errors: Cell::new(0),
             warnings: Cell::new(0),
@@ -63,6 +70,19 @@ impl Loader {
             confined: true,
             ..Self::new(root)
         }
+    }
+
+    /// Turns on the lints that cost time or memory, which a server that starts does without.
+    pub fn linting(self) -> Self {
+        Self {
+            linting: true,
+            ..self
+        }
+    }
+
+    /// An error ends linting, because what it left out would make the lints guess.
+    pub fn is_linting(&self) -> bool {
+        self.linting && self.errors.get() == 0
     }
 
     fn check_reach(&self, path: &Path) -> Result<(), ReadError> {
@@ -111,6 +131,9 @@ impl Loader {
     }
 
     pub fn report(&self, diagnostic: Diagnostic) {
+        if diagnostic.is_silenced() {
+            return;
+        }
         let count = match diagnostic.severity {
             Severity::Error => &self.errors,
             Severity::Warning => &self.warnings,
@@ -131,6 +154,20 @@ impl Loader {
     pub fn warn(&self, warning: impl FnOnce() -> Diagnostic) {
         if self.warnings.get() < MAX_DIAGNOSTICS {
             self.report(warning());
+        }
+    }
+
+    /// Warns, if this loader is linting and no comment silences the lint at `location`.
+    pub fn lint(
+        &self,
+        name: &'static str,
+        location: &Location,
+        message: impl Into<String>,
+        help: impl Into<String>,
+    ) {
+        if self.is_linting() && !(location.source.allowances()).silence(name, location.place().line)
+        {
+            self.warn(|| Diagnostic::warning(location, message).help(help).lint(name));
         }
     }
 
@@ -266,7 +303,8 @@ fn is_meant_to_be_read(loader: &Loader, path: &Path, named_at: &Location) -> boo
     true
 }
 
-fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
+/// A file as it is saved, within the limit on size.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
     let describe = |error: io::Error| match error.kind() {
         io::ErrorKind::NotFound => ReadError::Missing,
         _ => ReadError::Io(error),

@@ -357,7 +357,9 @@ impl<'a> Setting<'a> {
         let secret = if self.is_table() {
             self.indirect_secret()?
         } else {
-            self.string()?.as_bytes().to_vec()
+            let secret = self.string()?.as_bytes();
+            self.loader.note_secret(secret, &self.key_location());
+            secret.to_vec()
         };
         if secret.is_empty() {
             self.error(format!("`{}` is empty", self.key()));
@@ -382,11 +384,15 @@ impl<'a> Setting<'a> {
             (None, Some(file), None) => {
                 let path = Path::new(file.string()?);
                 let source = self.loader.read_for(path, &file.location())?;
+                self.loader
+                    .note_secret_file(&source.path, &self.key_location());
                 Some(without_line_end(source.bytes.clone()))
             }
             (None, None, Some(hex)) => {
                 let octets = data_encoding::HEXLOWER_PERMISSIVE.decode(hex.string()?.as_bytes());
-                hex.expect(octets.ok(), "pairs of hex digits")
+                let secret = hex.expect(octets.ok(), "pairs of hex digits")?;
+                self.loader.note_secret(&secret, &self.key_location());
+                Some(secret)
             }
             _ => self.expect(None, "text, or a table with one of `env`, `file` and `hex`"),
         }

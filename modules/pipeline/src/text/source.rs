@@ -3,6 +3,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use super::Allowances;
+
 /// A text file that has been read and decoded.
 pub struct Source {
     /// What messages call it: the path from the configuration directory, or the full one.
@@ -10,6 +12,7 @@ pub struct Source {
     pub path: PathBuf,
     pub bytes: Vec<u8>,
     line_starts: OnceLock<Vec<u32>>,
+    allowances: OnceLock<Arc<Allowances>>,
 }
 
 /// A stretch of a source, for messages at load time. It keeps the whole file in memory.
@@ -36,6 +39,7 @@ impl Source {
             path,
             bytes,
             line_starts: OnceLock::new(),
+            allowances: OnceLock::new(),
         })
     }
 
@@ -56,6 +60,10 @@ impl Source {
             line: line as u32,
             column: offset - starts[line - 1] + 1,
         }
+    }
+
+    pub fn allowances(&self) -> &Arc<Allowances> {
+        self.allowances.get_or_init(|| Allowances::read(self))
     }
 
     /// The span of each line, without its line break.

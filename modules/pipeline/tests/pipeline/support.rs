@@ -57,6 +57,16 @@ pub(crate) fn load(
     config: impl AsRef<[u8]>,
     files: &[(&str, &[u8])],
 ) -> Loaded {
+    load_as(types, config, files, false)
+}
+
+/// With `linting`, it loads as `check` does.
+pub(crate) fn load_as(
+    types: &[ModuleType],
+    config: impl AsRef<[u8]>,
+    files: &[(&str, &[u8])],
+    linting: bool,
+) -> Loaded {
     let directory = tempfile::tempdir().expect("a temporary directory");
     for (name, text) in [("radiusd.toml", config.as_ref())].iter().chain(files) {
         std::fs::write(directory.path().join(name), text).expect("a writable directory");
@@ -64,7 +74,8 @@ pub(crate) fn load(
     let loaded = std::thread::scope(|scope| {
         // The server's loader has a stack of this size too.
         let thread = std::thread::Builder::new().stack_size(64 << 20);
-        let loading = thread.spawn_scoped(scope, || load_directory(types, directory.path()));
+        let loading =
+            thread.spawn_scoped(scope, || load_directory(types, directory.path(), linting));
         loading.expect("a thread").join().expect("no panic")
     });
     for diagnostic in &loaded.diagnostics {
@@ -76,8 +87,11 @@ pub(crate) fn load(
     loaded
 }
 
-fn load_directory(types: &[ModuleType], directory: &Path) -> Loaded {
-    let loader = Loader::new(directory);
+fn load_directory(types: &[ModuleType], directory: &Path, linting: bool) -> Loaded {
+    let loader = match linting {
+        true => Loader::new(directory).linting(),
+        false => Loader::new(directory),
+    };
     let services = Services::default();
     let source = loader.read(Path::new("radiusd.toml")).ok();
     let pipeline = source.and_then(|source| {

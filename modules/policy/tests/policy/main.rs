@@ -1,6 +1,8 @@
 //! The policy language without a server: seeded properties, diagnostics and corner cases.
 
 mod diagnostics;
+mod formatting;
+mod lints;
 mod properties;
 mod running;
 #[path = "../../../pipeline/tests/pipeline/support.rs"]

@@ -4,7 +4,7 @@ use radgate_radius::text::escaped;
 use crate::support::{mutated, seeded};
 use crate::{authorize, load};
 
-const SAMPLE: &str = r#"debug none # a comment
+pub(crate) const SAMPLE: &str = r#"debug none # a comment
 policy authorize {
     if (User-Name =~ "^(b.*)$" && !(NAS-Port > 5 || "%{1}" == "x")) {
         reply .= { Filter-Id = "a", Tunnel-Type:1 = VLAN, Class = 0x00ff }

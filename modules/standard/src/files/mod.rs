@@ -1,4 +1,5 @@
 mod index;
+mod lints;
 
 use radgate_pipeline::edit::{Cursor, Item};
 use radgate_pipeline::text::Table;
@@ -8,6 +9,7 @@ use radgate_pipeline::{
 };
 
 use self::index::{Body, Index, Record};
+use self::lints::Lints;
 use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
@@ -15,6 +17,7 @@ pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
 /// The `users` file.
 struct Files {
     index: Index,
+    has_reply_items: bool,
 }
 
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -22,8 +25,14 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let mut compiler = ItemCompiler::new(build);
     let mut index = Index::default();
     let mut rule = Rule::default();
+    let mut lints = Lints::default();
+    let mut has_reply_items = false;
     read_entries(build.loader, &path, &named_at, &mut |entry| {
         rule.compile(entry, &mut compiler);
+        has_reply_items |= !rule.reply.is_empty();
+        if build.loader.is_linting() {
+            lints.check(entry, &rule, build.loader);
+        }
         if let Err(limit) = index.add(entry, &mut rule) {
             build
                 .loader
@@ -31,7 +40,10 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         }
     });
     index.finish();
-    Some(Box::new(Files { index }))
+    Some(Box::new(Files {
+        index,
+        has_reply_items,
+    }))
 }
 
 impl Module for Files {
@@ -53,6 +65,10 @@ impl Module for Files {
             }
         }
         code.into()
+    }
+
+    fn adds_to_reply(&self, _section: Section) -> bool {
+        self.has_reply_items
     }
 
     fn objection_to(&self, section: Section) -> Option<String> {

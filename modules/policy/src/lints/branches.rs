@@ -1,0 +1,240 @@
+//! `dead-branch`: an arm of an `if` that no request can take.
+
+use std::rc::Rc;
+
+use foldhash::HashSet;
+use radgate_pipeline::Reference;
+use radgate_pipeline::matching::{Comparison, parse_time_of_day};
+use radgate_radius::known;
+
+use super::facts::{Change, Claim, Facts, Formula};
+use super::{Linter, lists, operands_of};
+use crate::lexer::{Kind, Token};
+use crate::syntax::{Arm, Condition, Edit, Operand, Placement, Statement, Term};
+
+/// A condition with alternatives leaves no facts behind, so the latest ones are tried again with
+/// each new arm. These two bounds keep that work linear.
+const RECALLED_CONDITIONS: usize = 16;
+const RECALLED_TESTS: usize = 32;
+
+pub(super) fn check(linter: Linter, body: &[Statement]) {
+    let mut walk = Walk {
+        linter,
+        facts: Facts::default(),
+        recalled: Vec::new(),
+    };
+    walk.block(body, &mut Changes::default());
+}
+
+type Changes = HashSet<Change>;
+
+struct Walk<'a> {
+    linter: Linter<'a>,
+    facts: Facts,
+    /// The conditions on the way here, each with its result and when it had it.
+    recalled: Vec<(Rc<Formula>, bool, u64)>,
+}
+
+impl Walk<'_> {
+    /// Adds what the block may change to `changes`, and says whether its end can be reached.
+    fn block(&mut self, statements: &[Statement], changes: &mut Changes) -> bool {
+        for statement in statements {
+            match statement {
+                Statement::If { arms, otherwise } => {
+                    if !self.conditional(arms, otherwise, changes) {
+                        return false;
+                    }
+                }
+                Statement::Edit(edit) => self.edit(edit, changes),
+                Statement::Call(_) | Statement::Module(_) => {
+                    self.change(Change::Everything, changes);
+                }
+                Statement::Print(_) => {}
+                Statement::Return(_) => return false,
+            }
+        }
+        true
+    }
+
+    fn conditional(
+        &mut self,
+        arms: &[Arm],
+        otherwise: &[Statement],
+        changes: &mut Changes,
+    ) -> bool {
+        // Where the ways through the statement part, if more than one comes out at its end.
+        let mut fork = None;
+        let mut changed = Changes::default();
+        let mut goes_on = true;
+        for (index, arm) in arms.iter().enumerate() {
+            if runs_something(&arm.condition) {
+                self.change(Change::Everything, &mut changed);
+            }
+            let (formula, tests) = self.formula(&arm.condition);
+            let before = (self.facts.mark(), self.recalled.len());
+            if self.assume(&formula, tests, true) {
+                let mut in_arm = Changes::default();
+                if self.block(&arm.body, &mut in_arm) {
+                    fork.get_or_insert(before);
+                    changed.extend(in_arm);
+                }
+            } else {
+                self.report_dead(arm, &formula);
+            }
+            self.facts.restore(before.0);
+            self.recalled.truncate(before.1);
+
+            if !self.assume(&formula, tests, false) {
+                self.report_rest(arm, &arms[index + 1..], otherwise);
+                goes_on = false;
+                break;
+            }
+        }
+        goes_on = goes_on && self.block(otherwise, &mut changed);
+        if let Some((mark, recalled)) = fork {
+            self.facts.restore(mark);
+            self.recalled.truncate(recalled);
+            for change in &changed {
+                self.facts.forget(*change);
+            }
+        }
+        changes.extend(changed);
+        goes_on || fork.is_some()
+    }
+
+    fn assume(&mut self, formula: &Rc<Formula>, tests: usize, result: bool) -> bool {
+        if !self.facts.assume(formula, result) {
+            return false;
+        }
+        if (2..=RECALLED_TESTS).contains(&tests) {
+            self.recalled
+                .push((formula.clone(), result, self.facts.now()));
+        }
+        let before = self.facts.mark();
+        let mut latest = self.recalled.iter().rev().take(RECALLED_CONDITIONS);
+        let is_possible = latest.all(|(formula, result, time)| {
+            !self.facts.unchanged_since(formula, *time) || self.facts.assume(formula, *result)
+        });
+        self.facts.restore(before);
+        is_possible
+    }
+
+    fn edit(&mut self, edit: &Edit, changes: &mut Changes) {
+        if edit.anchor.as_ref().is_some_and(runs_something) {
+            self.change(Change::Everything, changes);
+        }
+        if edit.placement == Placement::WholeList {
+            self.change(Change::List(edit.list), changes);
+        }
+        for item in &edit.items {
+            let change = match self.linter.reference(&item.attribute) {
+                Some(target) => Change::Attribute(edit.list, target.attribute.id),
+                None => Change::List(edit.list),
+            };
+            self.change(change, changes);
+        }
+    }
+
+    fn change(&mut self, change: Change, changes: &mut Changes) {
+        self.facts.forget(change);
+        changes.insert(change);
+    }
+
+    /// With the number of its tests. A call may change any list between two of them.
+    fn formula(&self, condition: &Condition) -> (Rc<Formula>, usize) {
+        if runs_something(condition) {
+            return (Rc::new(Formula::Unknown), 0);
+        }
+        (Rc::new(self.chain(condition)), operands_of(condition).len())
+    }
+
+    fn chain(&self, condition: &Condition) -> Formula {
+        let last = self.term(&condition.last);
+        if condition.leading.is_empty() {
+            return last;
+        }
+        let leading = condition.leading.iter();
+        let leading = leading.map(|(term, connective)| (self.term(term), *connective));
+        Formula::Chain(leading.collect(), Box::new(last))
+    }
+
+    /// An expanded string stays unknown: a capture or a query can differ from one test to the next.
+    fn term(&self, term: &Term) -> Formula {
+        match term {
+            Term::Not(inner) => Formula::Not(Box::new(self.term(inner))),
+            Term::Group(inner) => self.chain(inner),
+            Term::Test {
+                left: Operand::Value(left),
+                comparison,
+                right,
+            } if left.kind == Kind::Word => (self.linter.reference(left))
+                .and_then(|reference| self.test(reference, *comparison, right.as_ref()))
+                .unwrap_or(Formula::Unknown),
+            Term::Test { .. } => Formula::Unknown,
+        }
+    }
+
+    fn test(
+        &self,
+        reference: Reference,
+        comparison: Comparison,
+        right: Option<&Token>,
+    ) -> Option<Formula> {
+        if lists::is_never_there(&reference, self.linter.sections) {
+            return Some(Formula::Constant(comparison == Comparison::Absent));
+        }
+        let attribute = &reference.attribute;
+        let claim = match comparison {
+            Comparison::Present => Claim::Exists,
+            Comparison::Absent => {
+                let present = Formula::Test(reference, Claim::Exists);
+                return Some(Formula::Not(Box::new(present)));
+            }
+            _ if comparison.takes_regex() || attribute.id == known::CURRENT_TIME => {
+                let answer = matches!(comparison, Comparison::Matches | Comparison::Equal);
+                Claim::Matches(self.linter.written(right?).into(), answer)
+            }
+            _ if attribute.id == known::TIME_OF_DAY => {
+                let seconds = parse_time_of_day(&self.linter.text(right?))?;
+                Claim::Compares(comparison, seconds.to_be_bytes().into())
+            }
+            _ => {
+                let value = attribute.parse(&self.linter.text(right?), 0).ok()?;
+                Claim::Compares(comparison, value[..].into())
+            }
+        };
+        Some(Formula::Test(reference, claim))
+    }
+
+    fn report_dead(&self, arm: &Arm, formula: &Formula) {
+        let mut alone = Facts::default();
+        // The second pass tries each alternative against the tests that follow it.
+        let help = if alone.assume(formula, true) && alone.assume(formula, true) {
+            "the conditions that lead here rule it out"
+        } else {
+            "no request can meet this condition here"
+        };
+        self.report(&arm.keyword, "this branch can never be taken", help);
+    }
+
+    fn report_rest(&self, certain: &Arm, later: &[Arm], otherwise: &[Statement]) {
+        if let Some(next) = later.first() {
+            let line = self.linter.line(&certain.keyword);
+            let help = format!("the condition on line {line} always holds when it is reached");
+            self.report(&next.keyword, "this branch can never be taken", &help);
+        } else if !otherwise.is_empty() {
+            let message = "the `else` of this branch can never be taken";
+            let help = "the condition always holds when it is reached";
+            self.report(&certain.keyword, message, help);
+        }
+    }
+
+    fn report(&self, keyword: &Token, message: &str, help: &str) {
+        let location = self.linter.locate(keyword);
+        (self.linter.build.loader).lint("dead-branch", &location, message, help);
+    }
+}
+
+fn runs_something(condition: &Condition) -> bool {
+    (operands_of(condition).iter()).any(|operand| !matches!(operand, Operand::Value(_)))
+}

@@ -1,0 +1,149 @@
+//! What `check` says about policies that load. Each lint keeps quiet unless it is sure, and takes
+//! time in proportion to the text.
+
+mod branches;
+mod facts;
+mod lists;
+mod original;
+mod reply;
+
+use std::sync::Arc;
+
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::text::{Location, Source};
+use radgate_pipeline::{Build, Reference, Section, Usage};
+use radgate_radius::text::unescape;
+
+pub(crate) use self::reply::adds_to_reply;
+use crate::files::{Definition, Definitions, inside_quotes};
+use crate::lexer::Token;
+use crate::program::Program;
+use crate::syntax::{Condition, Operand, Statement, Term};
+
+/// The policy that is being looked at.
+#[derive(Clone, Copy)]
+struct Linter<'a> {
+    build: &'a Build<'a>,
+    source: &'a Arc<Source>,
+    /// Where it can run. Empty if nothing calls it.
+    sections: &'a [Section],
+}
+
+/// `definitions` have compiled to `program` without an error.
+pub(crate) fn check(definitions: &Definitions, program: &Program, usage: &Usage, build: &Build) {
+    let mut called = vec![false; program.policies.len()];
+    for (callee, _) in program.policies.iter().flat_map(|policy| &policy.calls) {
+        called[*callee] = true;
+    }
+    let may_be_migrated = original::could_load(definitions, program);
+    for (definition, called) in definitions.all.iter().zip(called) {
+        let reach = usage.of(&definition.location.place());
+        if reach.is_none() && !called {
+            report_unused(definition, build);
+        }
+        let linter = Linter {
+            build,
+            source: &definition.location.source,
+            sections: reach.map_or(&[], |reach| &reach.sections),
+        };
+        let reply_from = reach.and_then(|reach| reach.reply_from.as_deref());
+        branches::check(linter, &definition.body);
+        lists::check(linter, &definition.body);
+        reply::check(linter, &definition.body, reply_from);
+        if may_be_migrated {
+            original::check_returns(linter, &definition.body, None);
+        }
+    }
+}
+
+fn report_unused(definition: &Definition, build: &Build) {
+    let name = &definition.name;
+    let help = match Section::from_name(name) {
+        Some(section) if section.name() == &**name => {
+            format!("it runs only if `{section}` in radiusd.toml lists this policy module")
+        }
+        Some(section) => format!("the section's policy is `{section}`, in lower case"),
+        None => format!("call it with `{name}()`, or remove it"),
+    };
+    let message = format!("the policy `{name}` is never called");
+    (build.loader).lint("unused-policy", &definition.location, message, help);
+}
+
+impl<'a> Linter<'a> {
+    fn locate(self, token: &Token) -> Location {
+        self.source.at(token.span.clone())
+    }
+
+    fn line(self, token: &Token) -> u32 {
+        self.source.place(token.span.start).line
+    }
+
+    fn written(self, token: &Token) -> &'a [u8] {
+        inside_quotes(&self.source.bytes[token.span.clone()])
+    }
+
+    fn text(self, token: &Token) -> Vec<u8> {
+        unescape(self.written(token))
+    }
+
+    fn word(self, token: &Token) -> &'a str {
+        str::from_utf8(self.written(token)).unwrap_or_default()
+    }
+
+    fn reference(self, word: &Token) -> Option<Reference> {
+        Reference::compile(self.word(word), &self.locate(word), self.build)
+    }
+
+    /// The attributes that a string's expansions read.
+    fn references_in(self, string: &Token) -> Vec<Reference> {
+        let text = self.text(string);
+        if !text.contains(&b'%') {
+            return Vec::new();
+        }
+        let location = self.locate(string);
+        Template::compile(&text, &location, self.build)
+            .map(|template| template.references().into_iter().cloned().collect())
+            .unwrap_or_default()
+    }
+}
+
+/// Visits the statements of a block and of all the blocks inside it.
+pub(crate) fn each_statement(block: &[Statement], visit: &mut impl FnMut(&Statement)) {
+    for statement in block {
+        visit(statement);
+        if let Statement::If { arms, otherwise } = statement {
+            for arm in arms {
+                each_statement(&arm.body, visit);
+            }
+            each_statement(otherwise, visit);
+        }
+    }
+}
+
+/// The conditions that a statement has itself, without those of its blocks.
+fn conditions_of(statement: &Statement) -> Vec<&Condition> {
+    match statement {
+        Statement::If { arms, .. } => arms.iter().map(|arm| &arm.condition).collect(),
+        Statement::Edit(edit) => edit.anchor.iter().collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn terms_of(condition: &Condition) -> impl Iterator<Item = &Term> {
+    let leading = condition.leading.iter().map(|(term, _)| term);
+    leading.chain([&*condition.last])
+}
+
+/// The left side of every test.
+fn operands_of(condition: &Condition) -> Vec<&Operand> {
+    let mut operands = Vec::new();
+    let mut pending: Vec<_> = terms_of(condition).collect();
+    while let Some(term) = pending.pop() {
+        match term {
+            Term::Not(inner) => pending.push(inner),
+            Term::Group(inner) => pending.extend(terms_of(inner)),
+            Term::Test { left, .. } => operands.push(left),
+        }
+    }
+    operands
+}
