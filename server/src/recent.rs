@@ -44,6 +44,11 @@ impl<K: Hash + Eq, V> RecentMap<K, V> {
         })
     }
 
+    /// Counts `weight` more arrivals, for an entry that takes the memory of that many more.
+    pub(crate) fn charge(&mut self, weight: usize) {
+        self.arrivals += weight;
+    }
+
     /// Does not count as a use.
     pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         self.young.get_mut(key).or_else(|| self.old.get_mut(key))

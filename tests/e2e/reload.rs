@@ -104,6 +104,30 @@ fn an_open_request_outlives_its_listener_and_its_home_servers_table() {
 }
 
 #[test]
+fn a_socket_that_still_owes_a_reply_does_not_swallow_its_successors_requests() {
+    in_own_namespace(|| {
+        let home = Home::manual("one");
+        let server = Config::new().proxy_to(&[&home]).start();
+        let (nas, port) = (server.nas(), server.config.auth.number);
+        let mut open = Vec::new();
+        for host in ["0.0.0.0", "127.0.0.1", "[::]", "127.0.0.1"] {
+            let request = nas.pap("bob@example.com", "pw", &[]);
+            nas.send(&request);
+            open.push((request, home.take()));
+            server
+                .config
+                .merge(format!("listen = [{{ address = '{host}:{port}' }}]"));
+            server.reload();
+            nas.expect(&nas.alice(&[]), ACCEPT);
+        }
+        for (request, seen) in open {
+            home.answer(&seen, ACCEPT, &[]);
+            nas.wait(&request, ACCEPT);
+        }
+    });
+}
+
+#[test]
 fn no_request_is_lost_across_a_hundred_reloads_under_load() {
     let home = Home::accepting("one");
     let crowd: String = (0..200)

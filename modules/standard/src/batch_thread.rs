@@ -13,6 +13,7 @@ const MAX_WAITING_RECORDS: usize = 16_384;
 /// With batches smaller than this there is no load to speak of, and nothing is held back.
 const BUSY_BATCH: usize = 8;
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(2);
+const OVERFLOW: &str = "too many records are waiting for the disk";
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The thread starts with the first record, and ends when this is dropped.
@@ -31,6 +32,7 @@ struct State<T> {
     /// The number of records at which the thread wants to be woken.
     wanted: usize,
     is_closed: bool,
+    overflows: Complaints,
 }
 
 /// Tells a request whether its record is on stable storage.
@@ -50,6 +52,7 @@ impl<T> Default for BatchThread<T> {
                 records: Vec::new(),
                 wanted: 1,
                 is_closed: false,
+                overflows: Complaints::default(),
             }),
             has_news: Condvar::new(),
         });
@@ -85,6 +88,8 @@ impl<T: Send + 'static> BatchThread<T> {
             if is_awaited {
                 flush_soon(self.queue.clone());
             }
+        } else {
+            state.overflows.note(&Err(OVERFLOW.into()));
         }
         Pending(receiver)
     }
@@ -141,7 +146,7 @@ impl Receipt {
 impl Pending {
     /// `ok` once the record is stored, or `fail` with the cause as the request's remark.
     pub(crate) async fn code(self, request: &mut Request) -> Code {
-        let overloaded = |_| Err("too many records are waiting for the disk".to_owned());
+        let overloaded = |_| Err(OVERFLOW.to_owned());
         match self.0.await.unwrap_or_else(overloaded) {
             Ok(()) => Code::Ok,
             Err(cause) => {

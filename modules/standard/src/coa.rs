@@ -98,13 +98,12 @@ impl Module for Coa {
                 return Code::Fail.into();
             }
         };
-        let user = escaped(
-            request
-                .lists
-                .request
-                .value(known::USER_NAME)
-                .unwrap_or_default(),
-        );
+        let name = request
+            .lists
+            .request
+            .find(known::USER_NAME)
+            .filter(|name| !name.tainted);
+        let user = name.map(|name| escaped(&name.value)).unwrap_or_default();
         let (code, dictionary) = (self.code, context.pipeline.dictionary.clone());
         let exchange = context.network.send_to_nas(outgoing);
         let logged = async move {

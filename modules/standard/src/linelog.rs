@@ -40,7 +40,12 @@ const SEVERITIES: [(&str, u8); 5] = [
 struct LineLog {
     layout: Layout,
     destination: Destination,
+    by_products: Arc<ByProducts>,
 }
+
+/// The lines that nobody waits for have their own queue, so they cannot crowd out accounting.
+#[derive(Default)]
+struct ByProducts(Appender);
 
 enum Layout {
     Text(Template),
@@ -63,6 +68,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(LineLog {
         layout: layout?,
         destination: destination?,
+        by_products: build.services.get(),
     }))
 }
 
@@ -126,6 +132,11 @@ impl Module for LineLog {
             }
             Destination::File(name, format, appender) => {
                 line.push(b'\n');
+                let appender = if is_accounting {
+                    appender
+                } else {
+                    &self.by_products.0
+                };
                 let stored = appender.append(name.path(scope), *format, line);
                 if is_accounting {
                     stored.outcome(request)

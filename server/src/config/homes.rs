@@ -67,10 +67,10 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
     let names = servers?.list()?;
     for name in &names {
         match homes.position(*name) {
-            Some(member) if members.contains(&member) => {
+            Some(member) if members.iter().any(|(other, _)| *other == member) => {
                 name.error("this server is in the pool already")
             }
-            member => members.extend(member),
+            member => members.extend(member.zip(name.as_str().map(str::to_owned))),
         }
     }
     if names.is_empty() {

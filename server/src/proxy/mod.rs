@@ -11,6 +11,7 @@ mod pool;
 mod resolver;
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use radgate_pipeline::flow::HomeReply;
@@ -81,6 +82,7 @@ impl Homes {
         pool: PoolId,
         request: &Request,
         dictionary: &Dictionary,
+        max_request_time: Duration,
     ) -> Result<HomeReply, String> {
         let pool = &self.pools[pool.0];
         let endpoint = |member: usize| self.homes[member].endpoint(request.code);
@@ -91,7 +93,7 @@ impl Homes {
                 .position(|&member| self.homes[member].name == name);
             position.filter(|&position| endpoint(untried[position]).standing() != Standing::Dead)
         });
-        let mut failures = Vec::new();
+        let (started, mut failures) = (Instant::now(), Vec::new());
         loop {
             // A suspect server is the last resort, and a dead one is none.
             let with_standing = |wanted| {
@@ -114,6 +116,13 @@ impl Homes {
                 ));
             };
             let home = &self.homes[untried.remove(position)];
+            // A reject in time serves the NAS better than silence at the deadline.
+            let is_too_late =
+                || started.elapsed() + home.settings.response_window >= max_request_time;
+            if !failures.is_empty() && is_too_late() {
+                failures.push(format!("max_request_time leaves no time for {}", home.name));
+                continue;
+            }
             match home.forward(request, dictionary).await {
                 Ok(reply) => {
                     self.affinity.note(request, &reply);

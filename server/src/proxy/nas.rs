@@ -34,6 +34,17 @@ impl NasExchange {
     /// Only a configured client can be the target, whatever address a request names.
     pub(super) fn prepare(config: &Config, request: &NasRequest) -> Result<Self, String> {
         let (client, address) = find_client(config, &request.target)?;
+        let target = SocketAddr::new(address, client.coa_port);
+        if config
+            .listeners
+            .iter()
+            .any(|listen| is_ourselves(listen.binding.address, target))
+        {
+            return Err(format!(
+                "client {} takes requests at {target}, where we listen ourselves",
+                client.name
+            ));
+        }
         let dictionary = config.pipeline.dictionary.clone();
         let attributes = request.attributes.iter();
         let outgoing = Outgoing::new(
@@ -56,7 +67,7 @@ impl NasExchange {
         };
         Ok(Self {
             name: client.name.as_ref().into(),
-            address: SocketAddr::new(address, client.coa_port),
+            address: target,
             source: client.coa_source.or_else(|| candidates.find(fits)),
             request: outgoing.map_err(|error| error.to_string())?,
             secret: client.secret.clone(),
@@ -88,6 +99,13 @@ impl NasExchange {
             attributes: request.decode_reply(&reply, secret, &self.dictionary),
         })
     }
+}
+
+/// Only an address of this machine can be bound.
+fn is_ourselves(listening: SocketAddr, target: SocketAddr) -> bool {
+    let is_local = || std::net::UdpSocket::bind((target.ip(), 0)).is_ok();
+    listening == target
+        || (listening.port() == target.port() && listening.ip().is_unspecified() && is_local())
 }
 
 fn find_client<'a>(config: &'a Config, target: &NasTarget) -> Result<(&'a Client, IpAddr), String> {

@@ -10,7 +10,12 @@ impl Network for Config {
         pool: PoolId,
         request: &'a Request,
     ) -> BoxFuture<'a, Result<HomeReply, String>> {
-        Box::pin(self.homes.forward(pool, request, &self.pipeline.dictionary))
+        Box::pin(self.homes.forward(
+            pool,
+            request,
+            &self.pipeline.dictionary,
+            self.settings.max_request_time,
+        ))
     }
 
     fn send_to_nas(&self, request: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {

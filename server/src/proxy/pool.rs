@@ -12,6 +12,8 @@ pub(crate) struct Pool {
     balancing: Balancing,
     /// Positions among the home servers.
     members: Vec<usize>,
+    /// Their names, which stay the same when another member is added or removed.
+    member_names: Vec<String>,
     turn: AtomicUsize,
 }
 
@@ -35,11 +37,13 @@ impl Balancing {
 }
 
 impl Pool {
-    pub(crate) fn new(name: &str, balancing: Balancing, members: Vec<usize>) -> Self {
+    pub(crate) fn new(name: &str, balancing: Balancing, members: Vec<(usize, String)>) -> Self {
+        let (members, member_names) = members.into_iter().unzip();
         Self {
             name: name.into(),
             balancing,
             members,
+            member_names,
             turn: AtomicUsize::new(0),
         }
     }
@@ -58,8 +62,10 @@ impl Pool {
         // after a restart, and spreads a dead server's share evenly over the others.
         match self.key(request) {
             Some(key) => {
-                let mut ranked: SmallVec<[_; 8]> = (order.iter().zip(0_u32..))
-                    .map(|(&member, position)| (md5(&[&key, &position.to_be_bytes()]), member))
+                let mut ranked: SmallVec<[_; 8]> = order
+                    .iter()
+                    .zip(&self.member_names)
+                    .map(|(&member, name)| (md5(&[&key, name.as_bytes()]), member))
                     .collect();
                 ranked.sort_unstable();
                 ranked.into_iter().map(|(_, member)| member).collect()

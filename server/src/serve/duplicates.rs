@@ -13,6 +13,10 @@ use crate::udp::Ends;
 
 /// Replies are kept for one to two of these.
 const PERIOD: Duration = Duration::from_secs(10);
+/// RFC 5176 section 6.3: a CoA is remembered for as long as its Event-Timestamp could pass.
+const CHANGE_PERIOD: Duration = Duration::from_secs(2 * REPLAY_WINDOW_SECONDS);
+/// A longer reply counts as several entries, so that memory is bounded too.
+const BYTES_PER_ENTRY: usize = 256;
 /// So that threads seldom wait for each other.
 const SHARDS: usize = 16;
 /// Twice this many entries at most; with short replies, some 100 MB.
@@ -21,7 +25,6 @@ const CAPACITY: usize = 262_144;
 /// The recent requests of one socket: one entry for each source, code and identifier.
 pub(super) struct Duplicates {
     shards: [Mutex<RecentMap<Slot, Entry>>; SHARDS],
-    /// RFC 5176 section 6.3: a CoA is remembered for as long as its Event-Timestamp could pass.
     changes: Mutex<RecentMap<Slot, Entry>>,
     hasher: RandomState,
 }
@@ -52,7 +55,8 @@ enum State {
     #[default]
     Free,
     Working,
-    Finished,
+    /// Until this time, however often the request is repeated.
+    Finished(Instant),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -74,6 +78,14 @@ impl Exchange {
                 identifier,
             },
             authenticator: *packet.authenticator(),
+        }
+    }
+
+    fn period(&self) -> Duration {
+        if self.code().changes_authorization() {
+            CHANGE_PERIOD
+        } else {
+            PERIOD
         }
     }
 
@@ -106,7 +118,7 @@ impl Default for Duplicates {
         let shard = |period| Mutex::new(RecentMap::new(period, CAPACITY / SHARDS, is_working));
         Self {
             shards: std::array::from_fn(|_| shard(PERIOD)),
-            changes: shard(Duration::from_secs(2 * REPLAY_WINDOW_SECONDS)),
+            changes: shard(CHANGE_PERIOD),
             hasher: RandomState::default(),
         }
     }
@@ -123,7 +135,9 @@ impl Duplicates {
         let entry = shard.get_or_insert_with(exchange.slot, now, Entry::default);
         match entry.state {
             State::Working if entry.authenticator == exchange.authenticator => Seen::StillWorking,
-            State::Finished if entry.authenticator == exchange.authenticator => {
+            State::Finished(until)
+                if entry.authenticator == exchange.authenticator && now < until =>
+            {
                 earlier_reply.clone_from(&entry.reply);
                 Seen::Finished
             }
@@ -148,12 +162,15 @@ impl Duplicates {
         }
         let is_final = reply.is_some() || exchange.code() == PacketCode::ACCESS_REQUEST;
         entry.state = if is_final {
-            State::Finished
+            State::Finished(now + 2 * exchange.period())
         } else {
             State::Free
         };
+        let room_before = entry.reply.capacity();
         entry.reply.clear();
         entry.reply.extend_from_slice(reply.unwrap_or_default());
+        let weight = (entry.reply.capacity() - room_before) / BYTES_PER_ENTRY;
+        shard.charge(weight);
         true
     }
 

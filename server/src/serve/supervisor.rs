@@ -1,5 +1,5 @@
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use radgate_pipeline::{Host, Services};
 use tokio::runtime::{self, Runtime};
 
-use super::listener::Staffed;
+use super::listener::{Listener, Staffed};
 use super::{Server, discard};
 use crate::config::{Config, Listen, Loaded};
 use crate::{logging, udp};
@@ -17,6 +17,8 @@ pub(crate) struct Supervisor {
     server: Arc<Server>,
     services: Services,
     pub(super) listeners: Vec<Staffed>,
+    /// Sockets that a reload has removed, and that still have replies to send.
+    retired: Vec<Weak<Listener>>,
     runtime: Runtime,
 }
 
@@ -42,6 +44,7 @@ impl Supervisor {
             server,
             services,
             listeners: Vec::new(),
+            retired: Vec::new(),
             runtime,
         };
         supervisor.listeners = supervisor.bind_new_listeners(&config)?;
@@ -110,14 +113,18 @@ impl Supervisor {
                 .iter()
                 .any(|old| old.listener.binding == listen.binding)
         };
-        let retiring: Vec<_> = (self.listeners.iter().map(|old| &old.listener))
-            .filter(|old| {
-                config
-                    .listeners
-                    .iter()
-                    .all(|listen| listen.binding != old.binding)
-            })
-            .collect();
+        let is_kept = |old: &Listener| {
+            config
+                .listeners
+                .iter()
+                .any(|listen| listen.binding == old.binding)
+        };
+        let mut retiring: Vec<_> = self.retired.iter().filter_map(Weak::upgrade).collect();
+        for Staffed { listener, .. } in &self.listeners {
+            if !is_kept(listener) {
+                retiring.push(listener.clone());
+            }
+        }
         let mut added = Vec::new();
         for listen in config.listeners.iter().filter(|listen| !is_bound(listen)) {
             let address = listen.binding.address;
@@ -158,7 +165,10 @@ impl Supervisor {
                 Some(listen) => staffed
                     .staff(listen, config.settings.workers)
                     .context("cannot start a thread")?,
-                None => staffed.dismiss_from(0),
+                None => {
+                    udp::stop_receiving(&staffed.listener.socket);
+                    staffed.dismiss_from(0);
+                }
             }
         }
         for mut retired in self
@@ -166,6 +176,8 @@ impl Supervisor {
             .extract_if(.., |staffed| wanted(staffed).is_none())
         {
             retired.join_dismissed();
+            self.retired.retain(|earlier| earlier.strong_count() > 0);
+            self.retired.push(Arc::downgrade(&retired.listener));
             log::info!(
                 "No longer listening on {}",
                 retired.listener.binding.address

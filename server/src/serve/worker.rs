@@ -91,7 +91,14 @@ impl Worker {
                 instant: Instant::now(),
                 time: Timestamp::now(),
             };
-            self.serve_batch(&receiver, &mut digests, now);
+            // Each request has a guard of its own. This one keeps the thread alive whatever happens.
+            if catch_unwind(AssertUnwindSafe(|| {
+                self.serve_batch(&receiver, &mut digests, now)
+            }))
+            .is_err()
+            {
+                self.outbox = Outbox::default();
+            }
             if !listener.wants_worker(number) {
                 let since = *dismissed_at.get_or_insert(now.instant);
                 if receiver.datagrams().len() < BATCH_SIZE || now.instant - since > DRAINING_TIME {

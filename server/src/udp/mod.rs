@@ -60,6 +60,18 @@ pub(crate) fn bind(binding: Binding, displaced: &[&UdpSocket]) -> io::Result<Udp
     Ok(socket)
 }
 
+/// Leaves new datagrams to whichever socket overlaps this one. It can still send, and what it has
+/// taken in can still be read.
+pub(crate) fn stop_receiving(socket: &UdpSocket) {
+    // A connected socket hears from its peer only, and this one never sends to itself.
+    if let Err(error) = socket
+        .local_addr()
+        .and_then(|itself| socket.connect(itself))
+    {
+        log::warn!("a removed listener goes on taking packets until it closes: {error}");
+    }
+}
+
 /// An IPv4 client on a dual-stack socket is an IPv4 client.
 pub(crate) fn unmapped(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())

@@ -105,7 +105,9 @@ impl<'a> Flow<'a> {
             .unwrap_or_default();
         if !ending.code.stops() {
             from_home.retain(|pair| pair.id != known::PROXY_STATE);
-            lists.reply.append(&mut from_home);
+            // The home server's list already has room for the few that post-proxy added.
+            from_home.splice(..0, lists.reply.drain(..));
+            lists.reply = from_home;
         }
         request.trace_skip_changes();
         let reply = match ending.code {

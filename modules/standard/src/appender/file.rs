@@ -42,7 +42,11 @@ impl FileFormat {
 pub(crate) fn append(path: &Path, format: FileFormat, records: &[u8]) -> io::Result<()> {
     let (mut file, metadata) = open_locked(path, format.permissions)?;
     if !metadata.is_file() {
-        return file.write_all(records);
+        // While we hold a pipe open for reading too, it takes records that nobody will ever read.
+        drop(file);
+        let mut options = OpenOptions::new();
+        options.append(true).custom_flags(libc::O_NONBLOCK);
+        return options.open(path)?.write_all(records);
     }
     let length = set_aside_torn_record(&file, metadata.len(), path, format)?;
     let written = file.write_all(records).and_then(|()| file.sync_data());

@@ -2,9 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use radgate_pipeline::{Host, SiteId, flow};
@@ -17,6 +19,7 @@ use super::store::Store;
 use crate::appender::{self, FileFormat};
 use crate::batch_thread::Complaints;
 
+const ATTEMPT_PATIENCE: Duration = Duration::from_secs(300);
 const UNDELIVERABLE_FILE: &str = "undeliverable";
 /// How many records are held in memory, at least, when there are that many.
 const READ_AHEAD: usize = 2048;
@@ -87,6 +90,12 @@ impl Courier {
             let Some((host, settings)) =
                 live.and_then(|(host, settings)| Some((host.upgrade()?, settings)))
             else {
+                if !delivery.pending.is_empty() {
+                    log::warn!(
+                        "the spool {} still holds records, but no module uses it now",
+                        store.directory.display()
+                    );
+                }
                 store.grew.notified().await;
                 continue;
             };
@@ -278,7 +287,17 @@ impl Delivery {
     }
 }
 
+/// Neither a module that hangs nor one that panics may stop the deliveries after it.
 async fn attempt(record: &Record, host: &dyn Host, settings: DeliverySettings) -> Attempt {
+    let guarded = AssertUnwindSafe(run(record, host, settings)).catch_unwind();
+    match tokio::time::timeout(ATTEMPT_PATIENCE, guarded).await {
+        Ok(Ok(attempt)) => attempt,
+        Ok(Err(_)) => Attempt::Hopeless("it meets a bug in radgate".into()),
+        Err(_) => Attempt::TryAgain(format!("no result after {ATTEMPT_PATIENCE:?}")),
+    }
+}
+
+async fn run(record: &Record, host: &dyn Host, settings: DeliverySettings) -> Attempt {
     let (pipeline, mut request) = (host.pipeline(), record.to_request());
     let verdict = match settings.site {
         Some(site) => flow::process(pipeline, site, host, &mut request).await,
