@@ -15,3 +15,4 @@ mod udp;
 
 pub use commands::run;
 pub use config::check;
+pub use testing::check_tests;

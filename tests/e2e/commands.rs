@@ -44,9 +44,18 @@ fn the_readme_logs_in_against_the_shipped_directory() {
     let mut server = Server::start(config, bare);
 
     let readme = fs::read_to_string(repository("README.md")).unwrap();
+    let line = readme.lines().find(|line| line.contains(" client -x "));
+    let arguments = line
+        .unwrap()
+        .strip_prefix("cargo run --release -- ")
+        .unwrap();
+    let arguments = arguments.replace("127.0.0.1", &server.config.auth.address().to_string());
+    let mut ours = radgate(&arguments.split(' ').collect::<Vec<_>>());
+    ours.current_dir(server.config.directory());
+
     let line = readme
-        .lines()
-        .find(|line| line.starts_with("radtest "))
+        .split('`')
+        .find(|code| code.starts_with("radtest demo"))
         .unwrap();
     let line = line.replace("127.0.0.1", &server.config.auth.address().to_string());
     let mut radtest = Command::new("radtest");
@@ -55,16 +64,18 @@ fn the_readme_logs_in_against_the_shipped_directory() {
     radtest
         .args(line.split(' ').skip(1))
         .args(["0", "127.0.0.1"]);
-    Printed::parse(&run(&mut radtest, "").output).assert_is(
-        "Access-Accept",
-        &[
-            "Idle-Timeout = 1800",
-            r#"Tunnel-Private-Group-Id:0 = "10""#,
-            "Tunnel-Type:0 = VLAN",
-            "Tunnel-Medium-Type:0 = IEEE-802",
-            r#"Reply-Message = "Welcome to VLAN 10, demo""#,
-        ],
-    );
+    for mut client in [ours, radtest] {
+        Printed::parse(&run(&mut client, "").output).assert_is(
+            "Access-Accept",
+            &[
+                "Idle-Timeout = 1800",
+                r#"Tunnel-Private-Group-Id:0 = "10""#,
+                "Tunnel-Type:0 = VLAN",
+                "Tunnel-Medium-Type:0 = IEEE-802",
+                r#"Reply-Message = "Welcome to VLAN 10, demo""#,
+            ],
+        );
+    }
     assert!(!server.stop().contains(" warn "));
 }
 
@@ -109,7 +120,7 @@ fn init_writes_a_directory_that_serves_with_fresh_private_secrets() {
     let (config, secret, password) = initialised();
     let (_, other_secret, other_password) = initialised();
     assert!(secret != other_secret && password != other_password);
-    for name in ["radiusd.toml", "users"] {
+    for name in ["radiusd.toml", "users", "demo.request"] {
         let mode = fs::metadata(config.path(name))
             .unwrap()
             .permissions()
@@ -123,6 +134,42 @@ fn init_writes_a_directory_that_serves_with_fresh_private_secrets() {
     let reply = radclient(&server, &secret)
         .auth(&format!("User-Name = demo, User-Password = '{password}'"));
     assert_eq!(reply.code, "Access-Accept");
+}
+
+#[test]
+fn init_prints_steps_that_run_as_they_are_and_hold_no_secret() {
+    let (config, name) = (Config::empty(), "-it's $mine");
+    let printed = run(
+        radgate(&["init", "--", name]).current_dir(config.directory()),
+        "",
+    )
+    .output;
+    for file in ["radiusd.toml", "demo.request"] {
+        let text = config.read(&format!("{name}/{file}"));
+        let is_secret =
+            |line: &&str| line.starts_with("secret") || line.starts_with("User-Password");
+        let secret = text.lines().find(is_secret).unwrap().split('"').nth(1);
+        assert!(!printed.contains(secret.unwrap()), "{printed}");
+    }
+    move_ports(&config, &format!("{name}/radiusd.toml"));
+    let printed = printed.replace("127.0.0.1:1812", &config.auth.address().to_string());
+    let mut steps = printed.lines().filter_map(|line| {
+        let mut shell = Command::new("sh");
+        shell.arg("-c").arg(format!(
+            "exec \"$0\" {}",
+            line.strip_prefix("    radgate ")?
+        ));
+        shell
+            .arg(env!("CARGO_BIN_EXE_radgate"))
+            .current_dir(config.directory());
+        Some(shell)
+    });
+    let mut server = Process::spawn(&mut steps.next().unwrap());
+    server.wait_until_ready("Ready to process requests");
+    assert_contains(
+        &run(&mut steps.next().unwrap(), "").output,
+        "Received Access-Accept",
+    );
 }
 
 #[test]

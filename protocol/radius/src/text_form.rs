@@ -8,6 +8,23 @@ use crate::codec::MAX_TAG;
 use crate::text::unescape;
 use crate::{Attribute, Dictionary, Pair, PairList};
 
+/// In both, an operator comes before any that is its first character.
+const ASSIGNMENTS: &[&str] = &[":=", "+=", "==", "="];
+const OPERATORS: &[&str] = &[
+    ":=", "+=", "==", "!=", "<=", ">=", "=~", "!~", "=*", "!*", "=", "<", ">",
+];
+
+/// `Name operator value`, before the value is given the attribute's type.
+pub struct Item {
+    pub attribute: Arc<Attribute>,
+    pub tag: u8,
+    pub operator: &'static str,
+    /// Without its quotes and escapes.
+    pub value: Vec<u8>,
+    /// Where the value stands, quotes included.
+    pub span: Range<usize>,
+}
+
 /// A mistake in the text. The message never quotes a value, which may be a password.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
@@ -33,21 +50,36 @@ pub fn paragraphs(text: &[u8]) -> Vec<Range<usize>> {
     found
 }
 
+impl Item {
+    pub fn to_pair(&self) -> Result<Pair, TextError> {
+        let Self { attribute, tag, .. } = self;
+        let value = attribute
+            .parse(&self.value, *tag)
+            .map_err(|error| TextError {
+                message: format!("the value does not fit {}: {error}", attribute.name),
+                span: self.span.clone(),
+            })?;
+        Ok(Pair::from_octets(attribute.id, value).with_tag(*tag))
+    }
+}
+
 impl Dictionary {
     /// Appends the items of one packet to `list`.
     pub fn parse_pairs(&self, text: &[u8], list: &mut PairList) -> Result<(), TextError> {
         let mut scanner = Scanner { text, at: 0 };
         while scanner.find_item() {
-            let (attribute, tag) = self.attribute_at(&mut scanner)?;
-            scanner.operator(&attribute)?;
-            let (written, span) = scanner.value()?;
-            let value = attribute.parse(&written, tag).map_err(|error| TextError {
-                message: format!("the value does not fit {}: {error}", attribute.name),
-                span,
-            })?;
-            list.push(Pair::from_octets(attribute.id, value).with_tag(tag));
+            list.push(self.item_at(&mut scanner, ASSIGNMENTS)?.to_pair()?);
         }
         Ok(())
+    }
+
+    /// Reads one packet's items as a filter has them, with any operator.
+    pub fn parse_comparisons(&self, text: &[u8]) -> Result<Vec<Item>, TextError> {
+        let (mut scanner, mut items) = (Scanner { text, at: 0 }, Vec::new());
+        while scanner.find_item() {
+            items.push(self.item_at(&mut scanner, OPERATORS)?);
+        }
+        Ok(items)
     }
 
     /// Reads `Name` or `Name:tag`, and nothing else.
@@ -59,6 +91,19 @@ impl Dictionary {
             return Err(scanner.error("expected only an attribute's name"));
         }
         Ok(named)
+    }
+
+    fn item_at(&self, scanner: &mut Scanner, allowed: &[&'static str]) -> Result<Item, TextError> {
+        let (attribute, tag) = self.attribute_at(scanner)?;
+        let operator = scanner.operator(&attribute, allowed)?;
+        let (value, span) = scanner.value()?;
+        Ok(Item {
+            attribute,
+            tag,
+            operator,
+            value,
+            span,
+        })
     }
 
     fn attribute_at(&self, scanner: &mut Scanner) -> Result<(Arc<Attribute>, u8), TextError> {
@@ -107,15 +152,17 @@ impl Scanner<'_> {
         }
     }
 
-    fn operator(&mut self, attribute: &Attribute) -> Result<(), TextError> {
+    fn operator(
+        &mut self,
+        attribute: &Attribute,
+        allowed: &[&'static str],
+    ) -> Result<&'static str, TextError> {
         self.skip_blanks();
-        if [":=", "+=", "==", "="]
+        let found = allowed
             .iter()
-            .any(|operator| self.eat(operator.as_bytes()))
-        {
-            return Ok(());
-        }
-        Err(self.error(&format!("expected `=` after `{}`", attribute.name)))
+            .copied()
+            .find(|operator| self.eat(operator.as_bytes()));
+        found.ok_or_else(|| self.error(&format!("expected `=` after `{}`", attribute.name)))
     }
 
     fn value(&mut self) -> Result<(Vec<u8>, Range<usize>), TextError> {

@@ -1,9 +1,17 @@
 //! Our side of an exchange in which we are the client.
 
+mod connection;
+mod errand;
+mod filter;
 mod outgoing;
+mod session;
 mod udp;
 mod written;
 
+use self::connection::Route;
+pub(crate) use self::errand::Errand;
+pub(crate) use self::filter::Filter;
 pub(crate) use self::outgoing::{Outgoing, verify_reply};
-pub(crate) use self::udp::{Patience, connect, exchange};
-pub(crate) use self::written::{answer_challenges, implied_code};
+pub(crate) use self::session::{Session, Verbosity};
+pub(crate) use self::udp::{Mishap, Patience, connect, exchange};
+pub(crate) use self::written::{answer_challenges, implied_code, ip_address, named_code};

@@ -16,6 +16,14 @@ pub(crate) struct Patience {
     pub(crate) timeout: Duration,
 }
 
+/// Something that came instead of a genuine reply.
+#[derive(Clone, Copy)]
+pub(crate) enum Mishap {
+    Refused(Discard),
+    /// By ICMP, which anyone can forge, so the wait goes on.
+    Unreachable(io::ErrorKind),
+}
+
 /// A socket that the kernel lets hear from `peer` only.
 pub(crate) fn connect(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<UdpSocket> {
     let any: IpAddr = match peer {
@@ -28,13 +36,13 @@ pub(crate) fn connect(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<Ud
     UdpSocket::from_std(socket)
 }
 
-/// Sends one request until a genuine reply comes. `refused` hears of each reply that is not.
+/// Sends one request until a genuine reply comes. `heard` is told of whatever else does.
 pub(crate) async fn exchange(
     socket: &UdpSocket,
     request: &Outgoing,
     secret: &SharedSecret,
     patience: Patience,
-    mut refused: impl FnMut(Discard),
+    mut heard: impl FnMut(Mishap),
 ) -> io::Result<Option<Vec<u8>>> {
     let mut buffer = vec![0; MAX_PACKET_LENGTH];
     for _ in 0..patience.attempts {
@@ -44,8 +52,12 @@ pub(crate) async fn exchange(
         }
         let deadline = Instant::now() + patience.timeout;
         while let Ok(received) = timeout_at(deadline, socket.recv(&mut buffer)).await {
-            let Ok(length) = received else {
-                continue;
+            let length = match received {
+                Ok(length) => length,
+                Err(error) => {
+                    heard(Mishap::Unreachable(error.kind()));
+                    continue;
+                }
             };
             let verified = match Packet::parse(&buffer[..length]) {
                 Ok(reply) if reply.identifier() != request.identifier() => {
@@ -65,7 +77,7 @@ pub(crate) async fn exchange(
             };
             match verified {
                 Ok(_) => return Ok(Some(buffer[..length].to_vec())),
-                Err(reason) => refused(reason),
+                Err(reason) => heard(Mishap::Refused(reason)),
             }
         }
     }

@@ -1,18 +1,27 @@
 //! A request as a person writes it for radclient, and what has to be done before it can be sent.
 
+use std::net::IpAddr;
+
 use radgate_password::mschap::NtHash;
-use radgate_radius::{PacketCode, Pair, PairList, known, md5};
+use radgate_radius::{AttributeId, PacketCode, Pair, PairList, known, md5};
 
 /// The code that Packet-Type names. Without one, a record is accounting and the rest are logins.
 pub(crate) fn implied_code(attributes: &PairList) -> PacketCode {
-    match attributes
-        .integer(known::PACKET_TYPE)
-        .and_then(|code| code.try_into().ok())
-    {
-        Some(code) => PacketCode(code),
+    match named_code(attributes, known::PACKET_TYPE) {
+        Some(code) => code,
         None if attributes.has(known::ACCT_STATUS_TYPE) => PacketCode::ACCOUNTING_REQUEST,
         None => PacketCode::ACCESS_REQUEST,
     }
+}
+
+pub(crate) fn named_code(attributes: &PairList, id: AttributeId) -> Option<PacketCode> {
+    Some(PacketCode(attributes.integer(id)?.try_into().ok()?))
+}
+
+pub(crate) fn ip_address(pair: &Pair) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(&pair.value[..]).map(IpAddr::from);
+    ipv4.or_else(|_| <[u8; 16]>::try_from(&pair.value[..]).map(IpAddr::from))
+        .ok()
 }
 
 /// Turns a CHAP-Password or an MS-CHAP-Password given in the clear into the response that a NAS

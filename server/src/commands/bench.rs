@@ -1,5 +1,4 @@
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -9,11 +8,11 @@ use clap::{Args, value_parser};
 use jiff::SignedDuration;
 use radgate_radius::{Dictionary, PacketCode, SharedSecret};
 
+use super::secret;
 use crate::bench::{
     self, Extent, IDENTIFIERS, MAX_USERS, Method, Pace, Pattern, Plan, Template, Traffic,
 };
 
-const SECRET_VARIABLE: &str = "RADGATE_SECRET";
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 #[derive(Args)]
@@ -137,23 +136,8 @@ impl Arguments {
     }
 
     fn secret(&self) -> Result<SharedSecret> {
-        let octets = if let Some(secret) = &self.secret {
-            secret.clone().into_bytes()
-        } else if let Some(path) = &self.secret_file {
-            let mut content = std::fs::read(path)
-                .with_context(|| format!("cannot read the secret from {}", path.display()))?;
-            while content
-                .pop_if(|last| matches!(last, b'\r' | b'\n'))
-                .is_some()
-            {}
-            content
-        } else if let Some(secret) = std::env::var_os(SECRET_VARIABLE) {
-            secret.into_vec()
-        } else {
-            bail!("give the shared secret with --secret-file, ${SECRET_VARIABLE} or --secret");
-        };
-        ensure!(!octets.is_empty(), "the shared secret is empty");
-        Ok(SharedSecret::new(&octets))
+        secret::find(self.secret.as_deref(), self.secret_file.as_deref())?
+            .context("give the shared secret with --secret-file, $RADGATE_SECRET or --secret")
     }
 
     fn pace(&self) -> Result<Pace> {

@@ -1,21 +1,13 @@
-use std::io::{self, IsTerminal, Read, Write};
-use std::path::PathBuf;
+use std::io::{self, Write};
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use jiff::Timestamp;
 use radgate_pipeline::Services;
-use radgate_pipeline::text::{Diagnostic, Source, decode};
-use radgate_radius::text_form::paragraphs;
-use radgate_radius::{Dictionary, PairList};
 
-use super::{Directory, load_or_explain, print_diagnostics, wants_colour};
+use super::{Directory, input, load_or_explain, print_diagnostics, wants_colour};
 use crate::rehearsal::{self, HomeAnswer, Scenario, Story, parse_time, rehearse, to_json};
-
-/// Thousands of requests, which is more than anyone reads the stories of.
-const MAX_INPUT_BYTES: u64 = 16 << 20;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -59,21 +51,21 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         home.set_code(code)
             .map_err(|cause| anyhow!("--home: {cause}"))?;
     }
-    let home_reply = from_arguments("--home-reply", &arguments.home_reply);
-    let parsed = (
-        parse(&read_requests(arguments)?, &pipeline.dictionary),
-        parse(&home_reply, &pipeline.dictionary),
-    );
-    let (Some(requests), Some(mut home_reply)) = parsed else {
-        return Ok(ExitCode::FAILURE);
+    let home_reply = input::from_arguments("--home-reply", &arguments.home_reply);
+    for (_, attributes) in input::packets(&home_reply, &pipeline.dictionary)? {
+        home.attributes.extend_from_slice(&attributes);
+    }
+    let source = match &arguments.request[..] {
+        [] => input::from_stdin()?,
+        given => input::from_arguments("request", given),
     };
+    let requests = input::packets(&source, &pipeline.dictionary)?;
     if requests.is_empty() {
         bail!("there is no request; give one such as 'User-Name = bob, User-Password = secret'");
     }
-    home.attributes = home_reply.pop().unwrap_or_default();
 
     let (runtime, mut out) = (rehearsal::runtime()?, io::stdout().lock());
-    for (index, attributes) in requests.into_iter().enumerate() {
+    for (index, (_, attributes)) in requests.into_iter().enumerate() {
         let mut scenario =
             Scenario::written(attributes, arguments.at.unwrap_or_else(Timestamp::now));
         scenario.client = arguments.client.clone().or(scenario.client);
@@ -99,45 +91,4 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn read_requests(arguments: &Arguments) -> Result<Arc<Source>> {
-    if !arguments.request.is_empty() {
-        return Ok(from_arguments("request", &arguments.request));
-    }
-    if io::stdin().is_terminal() {
-        eprintln!(
-            "Type a request, such as `User-Name = bob, User-Password = secret`, then press Ctrl-D."
-        );
-    }
-    let mut bytes = Vec::new();
-    io::stdin()
-        .take(MAX_INPUT_BYTES + 1)
-        .read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_INPUT_BYTES {
-        bail!(
-            "standard input is longer than the limit of 16 MiB; `radgate replay` takes any amount"
-        );
-    }
-    let text = decode(bytes).context("cannot read standard input")?;
-    Ok(Source::new("stdin", PathBuf::new(), text))
-}
-
-fn from_arguments(name: &str, arguments: &[String]) -> Arc<Source> {
-    Source::new(name, PathBuf::new(), arguments.join("\n").into_bytes())
-}
-
-/// Prints the first mistake, if there is one.
-fn parse(source: &Arc<Source>, dictionary: &Dictionary) -> Option<Vec<PairList>> {
-    let mut packets = Vec::new();
-    for span in paragraphs(&source.bytes) {
-        let mut attributes = PairList::new();
-        if let Err(error) = dictionary.parse_pairs(&source.bytes[span.clone()], &mut attributes) {
-            let location = source.at(span.start + error.span.start..span.start + error.span.end);
-            print_diagnostics(&[Diagnostic::error(&location, error.message)]);
-            return None;
-        }
-        packets.push(attributes);
-    }
-    Some(packets)
 }

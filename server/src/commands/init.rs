@@ -21,6 +21,7 @@ const FILES: &[(&str, &str)] = &starter_files![
     "users",
     "attrs.reject",
     "dictionary",
+    "demo.request",
     "tests/policy.toml",
 ];
 
@@ -59,6 +60,17 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     println!(
         "Wrote {shown}. The client's secret is in radiusd.toml, and the password of `demo` in users."
     );
-    println!("Start it with: radgate serve -d {shown}");
+    // A leading hyphen would be read as a flag.
+    let lead = if shown.to_string().starts_with('-') {
+        "./"
+    } else {
+        ""
+    };
+    let quoted = shlex::try_quote(&format!("{lead}{shown}"))?.into_owned();
+    println!("Start it:\n    radgate serve -d {quoted}");
+    println!(
+        "Then log in from another terminal:\n    \
+         radgate client -x -d {quoted} --client localhost -f {quoted}/demo.request 127.0.0.1:1812 auth"
+    );
     Ok(ExitCode::SUCCESS)
 }

@@ -2,10 +2,13 @@
 
 mod bench;
 mod check;
+mod client;
 mod explain;
 mod fmt;
 mod init;
+mod input;
 mod passwd;
+mod secret;
 mod serve;
 mod test;
 
@@ -44,6 +47,8 @@ enum Command {
     Explain(explain::Arguments),
     /// Run the tests in DIR/tests against the configuration
     Test(test::Arguments),
+    /// Send requests to a RADIUS server and show the replies, as radclient does
+    Client(client::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
@@ -59,13 +64,32 @@ struct Directory {
 
 /// Does what the process's arguments ask for.
 pub fn run() -> Result<ExitCode> {
-    let line = CommandLine::parse();
-    match line.command.unwrap_or(Command::Serve(line.serve)) {
+    let line = match CommandLine::try_parse() {
+        Ok(line) => line,
+        // Scripts that were written for radclient know only its exit codes, 0 and 1.
+        Err(error) if error.use_stderr() && std::env::args_os().nth(1) == Some("client".into()) => {
+            error.print()?;
+            return Ok(ExitCode::FAILURE);
+        }
+        Err(error) => error.exit(),
+    };
+    match dispatch(line.command.unwrap_or(Command::Serve(line.serve))) {
+        Err(error) if error.is::<input::Mistake>() => {
+            eprintln!("{error}");
+            Ok(ExitCode::FAILURE)
+        }
+        result => result,
+    }
+}
+
+fn dispatch(command: Command) -> Result<ExitCode> {
+    match command {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Test(arguments) => test::run(&arguments),
         Command::Fmt(arguments) => fmt::run(&arguments),
+        Command::Client(arguments) => client::run(&arguments),
         Command::Init(arguments) => init::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),

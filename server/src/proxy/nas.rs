@@ -88,7 +88,11 @@ impl NasExchange {
             .map_err(|_| "too many requests to NASes are open")?;
         let unreachable = |error| format!("client {name} cannot be reached at {address}: {error}");
         let socket = client::connect(*address, self.source).map_err(unreachable)?;
-        let refused = |reason| discard(reason, *address, name, &request.code());
+        let refused = |mishap| {
+            if let client::Mishap::Refused(reason) = mishap {
+                discard(reason, *address, name, &request.code());
+            }
+        };
         let answer = client::exchange(&socket, request, secret, PATIENCE, refused).await;
         let answer = answer.map_err(unreachable)?.unwrap_or_default();
         let reply = Packet::parse(&answer)

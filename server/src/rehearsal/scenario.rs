@@ -7,7 +7,7 @@ use radgate_radius::value::local_zone;
 use radgate_radius::{AttributeId, PacketCode, Pair, PairList, closest_name, known};
 
 use super::HomeAnswer;
-use crate::client::{answer_challenges, implied_code};
+use crate::client::{answer_challenges, implied_code, ip_address};
 use crate::config::{Client, Config};
 
 /// A request and its circumstances. What is left open is taken from the configuration.
@@ -88,6 +88,9 @@ impl Scenario {
         config: &'c Config,
         request: &mut Request,
     ) -> Result<(&'c Client, SiteId), String> {
+        if self.code == PacketCode::STATUS_SERVER {
+            return Err("a listener answers Status-Server itself, and runs no section".into());
+        }
         let client = self.find_client(config)?;
         let takes_it = config
             .listeners
@@ -181,17 +184,13 @@ impl From<SocketAddr> for End {
     }
 }
 
-fn ip_address(pair: &Pair) -> Option<IpAddr> {
-    let ipv4 = <[u8; 4]>::try_from(&pair.value[..]).map(IpAddr::from);
-    ipv4.or_else(|_| <[u8; 16]>::try_from(&pair.value[..]).map(IpAddr::from))
-        .ok()
-}
-
 /// Reads `2030-01-07 09:00`, the same with an offset, `09:00` (today), `Sat 09:00` (the coming one)
 /// or Unix seconds. Without an offset it is local time.
 pub(crate) fn parse_time(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
-    let from_seconds = || Timestamp::from_second(text.parse().ok()?).ok();
+    // A shorter number, such as `0900` or `20300107`, is not meant to be in 1970.
+    let seconds = text.parse().ok().filter(|_| text.len() >= 9);
+    let from_seconds = || Timestamp::from_second(seconds?).ok();
     let local = || local_zone().to_timestamp(civil_time(text)?).ok();
     let found = from_seconds().or_else(|| text.parse().ok()).or_else(local);
     found.ok_or_else(|| {

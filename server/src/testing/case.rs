@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use radgate_pipeline::text::{Diagnostic, Loader, Place, Setting, Table, read_toml};
 use radgate_radius::text_form::TextError;
-use radgate_radius::{Dictionary, PairList};
+use radgate_radius::{AttributeId, Dictionary, PairList, known};
 
 use super::expectation::{Expectation, ListExpectation, Wanted};
 use crate::config::check_version;
@@ -98,6 +98,7 @@ impl Case {
             reply: reader.list_expectation(["present", "absent", "exact"]),
             pool: text("pool"),
             forwarded: reader.list_expectation(["home_present", "home_absent", "home_exact"]),
+            has_home_answer: table.get("home").or(table.get("home_reply")).is_some(),
         };
         table.finish();
         Some(Self {
@@ -142,7 +143,10 @@ impl Reader<'_> {
         ListExpectation {
             present: wanted(present),
             absent: wanted(absent),
-            exact: self.table.get(exact).map(|setting| self.pairs(setting)),
+            exact: self
+                .table
+                .get(exact)
+                .map(|setting| self.expected_pairs(setting)),
         }
     }
 
@@ -157,19 +161,40 @@ impl Reader<'_> {
         pairs
     }
 
+    fn expected_pairs(&self, setting: Setting) -> PairList {
+        let pairs = self.pairs(setting);
+        for pair in pairs.iter() {
+            self.refuse_unseen(setting, pair.id);
+        }
+        pairs
+    }
+
+    /// Expecting such an attribute to be absent would pass whatever the policy did.
+    fn refuse_unseen(&self, setting: Setting, id: AttributeId) {
+        if id == known::MESSAGE_AUTHENTICATOR {
+            setting.error("a test cannot see Message-Authenticator, which is added on sending");
+        } else if let Some(attribute) = self.dictionary.by_id(id).filter(|_| id.is_server_side()) {
+            let name = &attribute.name;
+            setting.error(format!("a test cannot see {name}, which is never sent"));
+        }
+    }
+
     /// The same, but an item may also be a bare name, for any value.
     fn wanted(&self, setting: Setting) -> Vec<Wanted> {
         let mut wanted = Vec::new();
         for (item, text) in texts(setting) {
             if text.contains('=') {
-                wanted.extend(self.pairs(item).iter().cloned().map(Wanted::Pair));
+                wanted.extend(self.expected_pairs(item).iter().cloned().map(Wanted::Pair));
                 continue;
             }
             match self.dictionary.parse_name(text.as_bytes()) {
-                Ok((attribute, tag)) => wanted.push(Wanted::Attribute(
-                    attribute,
-                    Some(tag).filter(|tag| *tag != 0),
-                )),
+                Ok((attribute, tag)) => {
+                    self.refuse_unseen(item, attribute.id);
+                    wanted.push(Wanted::Attribute(
+                        attribute,
+                        Some(tag).filter(|tag| *tag != 0),
+                    ));
+                }
                 Err(error) => self.report(item, text, error),
             }
         }

@@ -13,6 +13,8 @@ pub(super) struct Expectation {
     /// The pool that the request goes to, or `none`.
     pub(super) pool: Option<String>,
     pub(super) forwarded: ListExpectation,
+    /// The test says what the home server answers, so it is about a request that gets there.
+    pub(super) has_home_answer: bool,
 }
 
 pub(super) struct ListExpectation {
@@ -61,7 +63,7 @@ impl Expectation {
                 lines.extend((!differences.is_empty()).then(|| "at the home server:".to_owned()));
                 lines.extend(differences);
             }
-            None if !self.forwarded.is_empty() && self.pool.is_none() => {
+            None if self.pool.is_none() && (self.has_home_answer || !self.forwarded.is_empty()) => {
                 lines.extend([
                     "- sent to a home server".to_owned(),
                     "+ not sent".to_owned(),

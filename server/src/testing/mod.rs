@@ -5,9 +5,18 @@ mod coverage;
 mod expectation;
 mod junit;
 
+use radgate_pipeline::text::{Diagnostic, Loader};
+use radgate_radius::Dictionary;
+
 pub(crate) use self::case::{Case, load_cases};
 pub(crate) use self::coverage::Coverage;
 pub(crate) use self::junit::to_junit;
+
+/// What is wrong with the test files in the loader's directory.
+pub fn check_tests(loader: &Loader, dictionary: &Dictionary) -> Vec<Diagnostic> {
+    load_cases(loader, dictionary);
+    loader.take_diagnostics()
+}
 
 /// How one test went.
 pub(crate) struct Report<'a> {

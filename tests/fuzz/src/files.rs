@@ -10,7 +10,7 @@ use radgate_pipeline::{
 };
 use radgate_radius::dictionary::DictionaryBuilder;
 
-use crate::dictionaries::small_builder;
+use crate::dictionaries::{FULL, small_builder};
 use crate::requests;
 use crate::scratch::{Scratch, render};
 
@@ -81,6 +81,11 @@ pub(crate) fn config(input: &[u8], scratch: &Scratch) {
     render(&radgate::check(&scratch.loader(), small_builder()));
 }
 
+pub(crate) fn policy_tests(input: &[u8], scratch: &Scratch) {
+    scratch.store("tests/input.toml", input);
+    render(&radgate::check_tests(&scratch.loader(), &FULL));
+}
+
 /// Says whether the files were fit to run.
 fn load_and_run(settings: &str, scratch: &Scratch) -> bool {
     let mut types = radgate_standard::MODULE_TYPES.to_vec();
@@ -146,6 +151,8 @@ mod tests {
         assert!(load_and_run(POLICY_SETTINGS, &scratch));
         scratch.store("input", include_bytes!("../seeds/expansion"));
         assert!(load_and_run(EXPANSION_SETTINGS, &scratch));
+        scratch.store("tests/input.toml", include_bytes!("../seeds/tests"));
+        assert!(radgate::check_tests(&scratch.loader(), &FULL).is_empty());
         scratch.store("input", b"DEFAULT\n");
         for settings in ENTRY_SETTINGS {
             assert!(load_and_run(settings, &scratch), "{settings}");

@@ -21,6 +21,7 @@ pub fn target(name: &str) -> Option<Target> {
         "expansion" => files::expansion,
         "users" => files::users,
         "config" => files::config,
+        "tests" => files::policy_tests,
         _ => return None,
     })
 }

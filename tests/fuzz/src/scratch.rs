@@ -8,7 +8,9 @@ pub struct Scratch(PathBuf);
 
 impl Scratch {
     pub fn new(directory: &Path) -> Self {
-        fs::create_dir_all(directory.join("more")).expect("the scratch directory is writable");
+        for name in ["more", "tests"] {
+            fs::create_dir_all(directory.join(name)).expect("the scratch directory is writable");
+        }
         Self(directory.to_owned())
     }
 

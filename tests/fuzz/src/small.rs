@@ -9,6 +9,7 @@ use radgate_pipeline::expansion::{Piece, calculate};
 use radgate_pipeline::matching::{Pattern, Schedule, parse_time_of_day};
 use radgate_pipeline::text::{self, Diagnostic, Source};
 use radgate_radius::text::{escaped, unescape};
+use radgate_radius::text_form::paragraphs;
 use radgate_radius::{Attribute, Pair, PairList, known};
 
 use crate::dictionaries::FULL;
@@ -24,6 +25,7 @@ pub(crate) fn fuzz(input: &[u8], scratch: &Scratch) {
         [b'p', stored @ ..] => drop(PairList::restore(&mut &stored[..])),
         [b'r', text @ ..] => regex(text, scratch),
         [b's', text @ ..] => schedule(text),
+        [b't', text @ ..] => text_form(text),
         [b'v', text @ ..] => values(text),
         _ => {}
     }
@@ -82,6 +84,27 @@ fn schedule(text: &[u8]) {
             let time = date(2030, 1, day).at(hour, minute, 59, 0);
             let has_time_left = schedule.seconds_left(time) != Some(0);
             assert_eq!(has_time_left, schedule.contains(time), "{time}");
+        }
+    }
+}
+
+/// A mistake lies within the text, and what was read prints in a form that reads the same.
+fn text_form(text: &[u8]) {
+    for span in paragraphs(text) {
+        let (text, mut pairs) = (&text[span], PairList::new());
+        let mistakes = [
+            FULL.parse_pairs(text, &mut pairs).err(),
+            FULL.parse_comparisons(text).err(),
+            FULL.parse_name(text).err(),
+        ];
+        for mistake in mistakes.into_iter().flatten() {
+            assert!(text.get(mistake.span).is_some(), "{}", mistake.message);
+        }
+        for pair in pairs.iter().filter(|pair| !pair.value.is_empty()) {
+            let (mut printed, mut again) = (Vec::new(), PairList::new());
+            FULL.print_pair(pair, &mut printed);
+            assert_eq!(FULL.parse_pairs(&printed, &mut again), Ok(()));
+            assert_eq!(again[..], *std::slice::from_ref(pair));
         }
     }
 }
