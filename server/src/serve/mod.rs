@@ -6,6 +6,7 @@ mod duplicates;
 #[cfg(test)]
 pub(crate) mod faulty;
 mod job;
+mod lazy_task;
 mod listener;
 mod occupancy;
 mod outbox;

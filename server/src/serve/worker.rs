@@ -16,6 +16,7 @@ use smallvec::SmallVec;
 use super::admission::{Admitted, admit};
 use super::duplicates::{Exchange, Seen};
 use super::job::{Arrival, Delivery, Job};
+use super::lazy_task::spawn_when_woken;
 use super::listener::Listener;
 use super::occupancy::Class;
 use super::outbox::Outbox;
@@ -142,10 +143,10 @@ impl Worker {
             self.handle(candidate, *digests, now);
         }
         self.outbox.flush(&self.listener, &self.config, now.instant);
-        drop(batch);
         if let Some(group) = self.waiting.take() {
-            tokio::spawn(group.see_through());
+            spawn_when_woken(&self.listener.server.runtime, group.see_through());
         }
+        drop(batch);
     }
 
     /// Drops what is not worth a digest.
@@ -246,7 +247,7 @@ impl Worker {
             }
             None => Running::new(running),
         };
-        // If it has to wait, its task polls it again at once, with a waker that works.
+        // If it has to wait, its group polls it again, with a waker that works.
         let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
         else {
             return self.group().add_running(exchange, client, future);

@@ -131,7 +131,7 @@ impl<'a> ItemCompiler<'a> {
 
     fn value_location(&self, entry: &Entry, item: &RawItem) -> Location {
         let location = entry.source.at(item.value.span.clone());
-        if str::from_utf8(location.bytes()).is_err() {
+        if !location.bytes().is_ascii() && str::from_utf8(location.bytes()).is_err() {
             self.build.loader.warn_not_utf8(&location);
         }
         location

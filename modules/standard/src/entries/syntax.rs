@@ -30,6 +30,18 @@ pub(crate) struct Value {
     pub(crate) quote: Option<u8>,
 }
 
+/// A table, because most bytes of a large file are tested against it.
+const IN_ATTRIBUTE_NAME: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0_u8;
+    while byte < 128 {
+        table[byte as usize] =
+            byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'/' | b':');
+        byte += 1;
+    }
+    table
+};
+
 type Result<T> = std::result::Result<T, Box<Diagnostic>>;
 
 /// Hands each entry of the file, and of those that it includes, to `take` in order.
@@ -234,7 +246,7 @@ impl Line<'_> {
             let help = "write `DEFAULT` in capitals to match everyone, or put the name in quotes";
             self.loader.warn(|| warning.help(help).lint("default-case"));
         }
-        if str::from_utf8(name).is_err() {
+        if !name.is_ascii() && str::from_utf8(name).is_err() {
             self.loader.warn_not_utf8(&location());
         }
         let looks_like_item = name.windows(2).any(|pair| pair == b"=\"");
@@ -303,8 +315,7 @@ impl Line<'_> {
     }
 
     fn item(&mut self) -> Result<RawItem> {
-        let mut attribute =
-            self.take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
+        let mut attribute = self.take_while(|byte| IN_ATTRIBUTE_NAME[usize::from(byte)]);
         if attribute.is_empty() {
             return Err(self.unexpected("an attribute"));
         }
@@ -343,9 +354,9 @@ impl Line<'_> {
             return Err(self.unexpected(wanted));
         }
         let (start, quote) = (self.at, self.rest()[0]);
-        if !b"\"'`".contains(&quote) {
-            let value =
-                self.bare_value(|byte| !byte.is_ascii_whitespace() && !b",#".contains(&byte))?;
+        if !matches!(quote, b'"' | b'\'' | b'`') {
+            let value = self
+                .bare_value(|byte| !byte.is_ascii_whitespace() && !matches!(byte, b',' | b'#'))?;
             if self.rest().starts_with(b"#") {
                 self.loader.warn(|| {
                     Diagnostic::warning(
@@ -360,9 +371,10 @@ impl Line<'_> {
         }
         self.at += 1;
         loop {
+            self.take_while(|byte| byte != quote && byte != b'\\');
             match *self.rest() {
                 [b'\\', _, ..] => self.at += 2,
-                [byte, ..] if byte != quote => self.at += 1,
+                [b'\\'] => self.at += 1,
                 [] => {
                     return Err(self.error(
                         start..self.end,

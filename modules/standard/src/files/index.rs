@@ -77,6 +77,9 @@ impl Index {
             .is_some_and(|last| Arc::ptr_eq(last, &entry.source.name))
         {
             self.files.push(entry.source.name.clone());
+            // Packed entries are smaller than their text, and room that stays unused costs nothing.
+            self.packed
+                .reserve(entry.source.bytes.len() - entry.name.span.start);
         }
         let is_fixed = rule.conditions.is_empty()
             && rule
@@ -149,7 +152,6 @@ impl Index {
             self.overwrite(offset as usize, later);
         }
         self.by_name = by_name;
-        self.packed.shrink_to_fit();
     }
 
     /// The entries for `name` and the `DEFAULT` ones, in file order.

@@ -81,12 +81,12 @@ impl Attribute {
         // RFC 2868 section 3.1: the tag takes the first of the four octets.
         let value_octets = if self.tagged { 3 } else { width };
         let largest = u64::MAX >> (64 - 8 * value_octets);
-        let only_digits = !text.is_empty() && text.bytes().all(|c| c.is_ascii_digit());
+        let only_digits = || !text.is_empty() && text.bytes().all(|c| c.is_ascii_digit());
         match parse_unsigned(text).or_else(|| self.value_of(text)) {
             Some(number) if number <= largest => {
                 Ok(Some(Octets::from_slice(&number.to_be_bytes()[8 - width..])))
             }
-            None if !only_digits => Ok(None),
+            None if !only_digits() => Ok(None),
             _ => Err(ValueError::OutOfRange(largest)),
         }
     }

@@ -1,0 +1,57 @@
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+
+use parking_lot::Mutex;
+use radgate_pipeline::BoxFuture;
+use tokio::runtime::Handle;
+
+/// Like `spawn`, but the future takes its first step on this thread, and the runtime hears of it
+/// only when it is woken. Waking a thread just so that it can wait costs more than a whole request.
+pub(super) fn spawn_when_woken(
+    runtime: &Handle,
+    future: impl Future<Output = ()> + Send + 'static,
+) {
+    let mut future: BoxFuture<()> = Box::pin(future);
+    let task = Arc::new(LazyTask {
+        runtime: runtime.clone(),
+        state: Mutex::new(State::Polling),
+    });
+    let waker = Waker::from(task.clone());
+    // A set of futures wakes itself once after polling them all, so a second step is usual.
+    for _ in 0..2 {
+        if future
+            .as_mut()
+            .poll(&mut Context::from_waker(&waker))
+            .is_ready()
+        {
+            return;
+        }
+        let mut state = task.state.lock();
+        if matches!(*state, State::Polling) {
+            *state = State::Parked(future);
+            return;
+        }
+        *state = State::Polling;
+    }
+    runtime.spawn(future);
+}
+
+struct LazyTask {
+    runtime: Handle,
+    state: Mutex<State>,
+}
+
+enum State {
+    Polling,
+    Parked(BoxFuture<'static, ()>),
+    Woken,
+}
+
+impl Wake for LazyTask {
+    fn wake(self: Arc<Self>) {
+        let before = std::mem::replace(&mut *self.state.lock(), State::Woken);
+        if let State::Parked(future) = before {
+            self.runtime.spawn(future);
+        }
+    }
+}
