@@ -9,10 +9,12 @@ mod proxy;
 mod recent;
 mod registry;
 mod rehearsal;
+mod replay;
 mod serve;
 mod testing;
 mod udp;
 
 pub use commands::run;
 pub use config::check;
+pub use replay::{Comparison, Options as ReplayOptions, Report};
 pub use testing::check_tests;

@@ -35,6 +35,7 @@ mod proxy;
 mod radius_crate;
 mod realms;
 mod reload;
+mod replay;
 mod sections;
 mod signatures;
 mod spool;

@@ -8,6 +8,7 @@ mod fmt;
 mod init;
 mod input;
 mod passwd;
+mod replay;
 mod secret;
 mod serve;
 mod test;
@@ -49,6 +50,8 @@ enum Command {
     Test(test::Arguments),
     /// Send requests to a RADIUS server and show the replies, as radclient does
     Client(client::Arguments),
+    /// Run recorded requests through two configurations, and report who would be treated differently
+    Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
@@ -90,6 +93,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Test(arguments) => test::run(&arguments),
         Command::Fmt(arguments) => fmt::run(&arguments),
         Command::Client(arguments) => client::run(&arguments),
+        Command::Replay(arguments) => Ok(replay::run(&arguments)),
         Command::Init(arguments) => init::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
@@ -138,6 +142,6 @@ fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
-fn counted(count: usize, noun: &str) -> String {
+pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -23,7 +23,7 @@ use self::endpoint::{Endpoint, Failure};
 pub(crate) use self::health::HealthSettings;
 use self::health::Standing;
 pub(crate) use self::pool::{Balancing, Pool};
-use crate::config::HomeSettings;
+use crate::config::{HomeSettings, HostAndPort};
 
 /// The home servers and their pools.
 pub(crate) struct Homes {
@@ -74,6 +74,30 @@ impl Homes {
         let pool = &self.pools[pool.0];
         let first = pool.order(request, |_| 0)[0];
         (pool.name.clone(), self.homes[first].name.clone())
+    }
+
+    pub(crate) fn servers(&self) -> impl Iterator<Item = &HomeSettings> {
+        self.homes.iter().map(|home| &*home.settings)
+    }
+
+    /// The servers of the pool of this name.
+    pub(crate) fn members(&self, name: &str) -> impl Iterator<Item = &HomeSettings> {
+        let pool = self.pools.iter().find(|pool| *pool.name == *name);
+        let members = pool.into_iter().flat_map(|pool| &pool.members);
+        members.map(|&member| &*self.homes[member].settings)
+    }
+
+    /// Where that pool may send a request with this code.
+    pub(crate) fn addresses(
+        &self,
+        name: &str,
+        code: PacketCode,
+    ) -> impl Iterator<Item = &HostAndPort> {
+        self.members(name).map(move |home| match code {
+            PacketCode::ACCESS_REQUEST => &home.auth_address,
+            PacketCode::ACCOUNTING_REQUEST => &home.acct_address,
+            _ => &home.coa_address,
+        })
     }
 
     /// Tries the pool's servers in turn, each at most once, until one answers.

@@ -11,7 +11,7 @@ pub(crate) struct Pool {
     pub(super) name: Arc<str>,
     balancing: Balancing,
     /// Positions among the home servers.
-    members: Vec<usize>,
+    pub(super) members: Vec<usize>,
     /// Their names, which stay the same when another member is added or removed.
     member_names: Vec<String>,
     turn: AtomicUsize,

@@ -142,7 +142,7 @@ impl Scenario {
     }
 
     /// By name, else by source address, else the client for 127.0.0.1, else the first.
-    fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, String> {
+    pub(crate) fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, String> {
         let clients = &config.clients;
         let at = |address: IpAddr| {
             clients

@@ -6,6 +6,7 @@ mod packet;
 mod requests;
 mod scratch;
 mod small;
+mod traffic;
 
 pub use scratch::Scratch;
 
@@ -22,6 +23,7 @@ pub fn target(name: &str) -> Option<Target> {
         "users" => files::users,
         "config" => files::config,
         "tests" => files::policy_tests,
+        "traffic" => traffic::fuzz,
         _ => return None,
     })
 }
