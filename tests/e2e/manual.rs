@@ -20,7 +20,7 @@ fn the_tutorial_does_what_it_shows() {
     let page = fs::read_to_string(repository("docs/tutorial.md")).unwrap();
     let mut reader = Reader::new();
     reader.follow(&page);
-    for command in ["init", "check", "explain", "test", "client"] {
+    for command in ["init", "check", "explain", "test", "replay", "client"] {
         let wanted = format!("radgate {command} ");
         let was_run = reader.commands.iter().any(|line| line.contains(&wanted));
         assert!(was_run, "the tutorial never runs {command}");
