@@ -111,6 +111,30 @@ known_attributes! {
     SSHA2_384_PASSWORD = "SSHA2-384-Password", standard(1179);
     SSHA2_512_PASSWORD = "SSHA2-512-Password", standard(1180);
     PBKDF2_PASSWORD = "PBKDF2-Password", standard(1181);
+    TLS_CERT_SERIAL = "TLS-Cert-Serial", standard(1910);
+    TLS_CERT_EXPIRATION = "TLS-Cert-Expiration", standard(1911);
+    TLS_CERT_ISSUER = "TLS-Cert-Issuer", standard(1912);
+    TLS_CERT_SUBJECT = "TLS-Cert-Subject", standard(1913);
+    TLS_CERT_COMMON_NAME = "TLS-Cert-Common-Name", standard(1914);
+    TLS_CERT_SUBJECT_ALT_NAME_EMAIL = "TLS-Cert-Subject-Alt-Name-Email", standard(1915);
+    TLS_CERT_SUBJECT_ALT_NAME_DNS = "TLS-Cert-Subject-Alt-Name-Dns", standard(1916);
+    TLS_CERT_SUBJECT_ALT_NAME_UPN = "TLS-Cert-Subject-Alt-Name-Upn", standard(1917);
+    TLS_CERT_VALID_SINCE = "TLS-Cert-Valid-Since", standard(1918);
+    TLS_CLIENT_CERT_SERIAL = "TLS-Client-Cert-Serial", standard(1920);
+    TLS_CLIENT_CERT_EXPIRATION = "TLS-Client-Cert-Expiration", standard(1921);
+    TLS_CLIENT_CERT_ISSUER = "TLS-Client-Cert-Issuer", standard(1922);
+    TLS_CLIENT_CERT_SUBJECT = "TLS-Client-Cert-Subject", standard(1923);
+    TLS_CLIENT_CERT_COMMON_NAME = "TLS-Client-Cert-Common-Name", standard(1924);
+    TLS_CLIENT_CERT_SUBJECT_ALT_NAME_EMAIL = "TLS-Client-Cert-Subject-Alt-Name-Email", standard(1926);
+    TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE = "TLS-Client-Cert-X509v3-Extended-Key-Usage", standard(1927);
+    TLS_CLIENT_CERT_X509V3_SUBJECT_KEY_IDENTIFIER = "TLS-Client-Cert-X509v3-Subject-Key-Identifier", standard(1928);
+    TLS_CLIENT_CERT_X509V3_AUTHORITY_KEY_IDENTIFIER = "TLS-Client-Cert-X509v3-Authority-Key-Identifier", standard(1929);
+    TLS_CLIENT_CERT_X509V3_BASIC_CONSTRAINTS = "TLS-Client-Cert-X509v3-Basic-Constraints", standard(1930);
+    TLS_CLIENT_CERT_SUBJECT_ALT_NAME_DNS = "TLS-Client-Cert-Subject-Alt-Name-Dns", standard(1931);
+    TLS_CLIENT_CERT_SUBJECT_ALT_NAME_UPN = "TLS-Client-Cert-Subject-Alt-Name-Upn", standard(1932);
+    TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE_OID = "TLS-Client-Cert-X509v3-Extended-Key-Usage-OID", standard(1936);
+    TLS_CLIENT_CERT_VALID_SINCE = "TLS-Client-Cert-Valid-Since", standard(1937);
+    TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES = "TLS-Client-Cert-X509v3-Certificate-Policies", standard(1939);
 }
 
 /// The attributes of the control list that hold the right password, the commonest first.

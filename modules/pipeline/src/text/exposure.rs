@@ -24,7 +24,7 @@ impl Loader {
     }
 
     /// Warns at `named_at`, once for each file.
-    pub(super) fn note_secret_file(&self, path: &Path, named_at: &Location) {
+    pub fn note_secret_file(&self, path: &Path, named_at: &Location) {
         if !self.is_linting() || self.secret_files.borrow().contains(path) {
             return;
         }

@@ -106,6 +106,13 @@ impl Loader {
         Ok(Source::new(&self.name_of(&path), path, bytes))
     }
 
+    /// Reads a file that may not be text.
+    pub fn read_binary(&self, path: &Path) -> Result<Vec<u8>, ReadError> {
+        let path = self.root.join(path);
+        self.check_reach(&path)?;
+        read_bytes(&path)
+    }
+
     /// Reads a file that `named_at` asks for, and reports there if it cannot.
     pub fn read_for(&self, path: &Path, named_at: &Location) -> Option<Arc<Source>> {
         let error = match self.read(path) {

@@ -1,0 +1,275 @@
+//! What goes into the certificates and CRLs that we sign.
+
+use std::net::IpAddr;
+
+use data_encoding::HEXLOWER;
+use jiff::Timestamp;
+use openssl::asn1::{Asn1Integer, Asn1Object, Asn1Time};
+use openssl::bn::{BigNum, MsbOption};
+use openssl::error::ErrorStack;
+use openssl::hash::MessageDigest;
+use openssl::nid::Nid;
+use openssl::pkey::{PKey, Private};
+use openssl::rsa::Rsa;
+use openssl::x509::extension::{
+    AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAlternativeName,
+    SubjectKeyIdentifier,
+};
+use openssl::x509::{
+    CrlNumber, X509, X509Builder, X509Crl, X509CrlBuilder, X509Name, X509RevokedBuilder,
+};
+use x509_cert::der::Encode;
+use x509_cert::der::asn1::Utf8StringRef;
+
+use super::{DEFAULT_DAYS, Error};
+use crate::facts::UPN;
+
+/// Every supplicant can use RSA of this size, which is not so for elliptic curves.
+const KEY_BITS: u32 = 2048;
+const DAY: i64 = 86_400;
+/// A new CA means a visit to every device.
+const CA_DAYS: u16 = 20 * 365;
+/// RFC 5280 appendix A.1, `ub-common-name`.
+const MAX_COMMON_NAME: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A user or a device that logs in.
+    Client,
+    /// This server. Like a host, it is at either end of RadSec connections.
+    Server,
+    /// Another server, a proxy or a NAS.
+    Host,
+}
+
+/// What a new certificate is to say.
+pub struct Application {
+    pub role: Role,
+    pub name: String,
+    pub dns_names: Vec<String>,
+    pub addresses: Vec<IpAddr>,
+    pub emails: Vec<String>,
+    pub upns: Vec<String>,
+    pub days: u16,
+}
+
+pub(super) struct Signer {
+    pub(super) certificate: X509,
+    pub(super) key: PKey<Private>,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Server => "server",
+            Self::Host => "host",
+        }
+    }
+}
+
+impl Application {
+    /// The name of a server or a host is also its first alternative name, which is what peers match.
+    pub fn new(role: Role, name: &str) -> Self {
+        let mut application = Self {
+            role,
+            name: name.to_owned(),
+            dns_names: Vec::new(),
+            addresses: Vec::new(),
+            emails: Vec::new(),
+            upns: Vec::new(),
+            days: DEFAULT_DAYS,
+        };
+        match (role, name.parse()) {
+            (Role::Client, _) => {}
+            (_, Ok(address)) => application.addresses.push(address),
+            (_, Err(_)) => application.dns_names.push(name.to_owned()),
+        }
+        application
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        let refuse =
+            |text: &str, wanted: &str| Err(Error::Refused(format!("{text:?} is not {wanted}")));
+        let name = &self.name;
+        if !(1..=MAX_COMMON_NAME).contains(&name.chars().count()) || !is_plain(name) {
+            return refuse(
+                name,
+                "a name of 1 to 64 printable characters, with no space at either end",
+            );
+        }
+        if let Some(name) = self.dns_names.iter().find(|name| !is_dns_name(name)) {
+            return refuse(name, "a DNS name such as radius.example.org");
+        }
+        if let Some(email) = self
+            .emails
+            .iter()
+            .find(|email| !(email.is_ascii() && has_domain(email)))
+        {
+            return refuse(
+                email,
+                "an email address in ASCII, such as alice@example.org",
+            );
+        }
+        if let Some(upn) = self.upns.iter().find(|upn| !has_domain(upn)) {
+            return refuse(upn, "a user principal name such as alice@example.org");
+        }
+        Ok(())
+    }
+
+    fn alternative_names(&self) -> Result<Option<SubjectAlternativeName>, Error> {
+        let mut names = SubjectAlternativeName::new();
+        for name in &self.dns_names {
+            names.dns(name);
+        }
+        for address in &self.addresses {
+            names.ip(&address.to_string());
+        }
+        for email in &self.emails {
+            names.email(email);
+        }
+        for upn in &self.upns {
+            let value = Utf8StringRef::new(upn)
+                .and_then(|text| text.to_der())
+                .map_err(|error| Error::Refused(format!("cannot encode {upn:?}: {error}")))?;
+            names.other_name2(Asn1Object::from_str(UPN)?, &value);
+        }
+        let count =
+            self.dns_names.len() + self.addresses.len() + self.emails.len() + self.upns.len();
+        Ok((count > 0).then_some(names))
+    }
+}
+
+impl Signer {
+    pub(super) fn generate() -> Result<Self, ErrorStack> {
+        // A device that is given two of these CAs must be able to tell them apart.
+        let mut mark = [0; 4];
+        openssl::rand::rand_bytes(&mut mark)?;
+        let name = format!("radgate CA {}", HEXLOWER.encode(&mark));
+        let (mut builder, key) = begin(&name, &*days_from_now(CA_DAYS.into())?)?;
+        builder.set_issuer_name(&*subject(&name)?)?;
+        builder.append_extension(BasicConstraints::new().critical().ca().build()?)?;
+        builder.append_extension(
+            KeyUsage::new()
+                .critical()
+                .key_cert_sign()
+                .crl_sign()
+                .build()?,
+        )?;
+        builder.sign(&key, MessageDigest::sha256())?;
+        Ok(Self {
+            certificate: builder.build(),
+            key,
+        })
+    }
+
+    pub(super) fn issue(&self, application: &Application) -> Result<(X509, PKey<Private>), Error> {
+        let wanted = days_from_now(application.days.into())?;
+        let limit = self.certificate.not_after();
+        let (mut builder, key) = begin(
+            &application.name,
+            if wanted < limit { &wanted } else { limit },
+        )?;
+        builder.set_issuer_name(self.certificate.subject_name())?;
+        builder.append_extension(BasicConstraints::new().critical().build()?)?;
+        builder.append_extension(
+            KeyUsage::new()
+                .critical()
+                .digital_signature()
+                .key_encipherment()
+                .build()?,
+        )?;
+        let mut purposes = ExtendedKeyUsage::new();
+        if application.role != Role::Client {
+            purposes.server_auth();
+        }
+        builder.append_extension(purposes.client_auth().build()?)?;
+
+        let context = builder.x509v3_context(Some(&self.certificate), None);
+        let authority = AuthorityKeyIdentifier::new().keyid(true).build(&context)?;
+        if let Some(names) = application.alternative_names()? {
+            builder.append_extension(names.build(&context)?)?;
+        }
+        builder.append_extension(authority)?;
+        builder.sign(&self.key, MessageDigest::sha256())?;
+        Ok((builder.build(), key))
+    }
+
+    /// It lasts as long as the CA. The server reads it from its own disk, so a short life would
+    /// protect nobody, and would lock everyone out when it ended.
+    pub(super) fn crl(
+        &self,
+        number: u32,
+        revoked: &[(Asn1Integer, Timestamp)],
+    ) -> Result<X509Crl, ErrorStack> {
+        let mut builder = X509CrlBuilder::new()?;
+        builder.set_issuer_name(self.certificate.subject_name())?;
+        builder.set_last_update(&*days_from_now(-1)?)?;
+        builder.set_next_update(self.certificate.not_after())?;
+        // The bindings make a context for extensions only from a certificate's builder.
+        let scaffold = X509::builder()?;
+        let context = scaffold.x509v3_context(Some(&self.certificate), None);
+        builder.append_extension(AuthorityKeyIdentifier::new().keyid(true).build(&context)?)?;
+        builder.append_extension(CrlNumber::new(BigNum::from_u32(number)?)?.build()?)?;
+        for (serial, time) in revoked {
+            let mut entry = X509RevokedBuilder::new()?;
+            entry.set_serial_number(serial)?;
+            entry.set_revocation_date(&*Asn1Time::from_unix(time.as_second())?)?;
+            builder.add_revoked(entry.build())?;
+        }
+        builder.sort()?;
+        builder.sign(&self.key, MessageDigest::sha256())?;
+        builder.build()
+    }
+}
+
+fn begin(
+    name: &str,
+    end: &openssl::asn1::Asn1TimeRef,
+) -> Result<(X509Builder, PKey<Private>), ErrorStack> {
+    const VERSION_3: i32 = 2;
+    let key = PKey::from_rsa(Rsa::generate(KEY_BITS)?)?;
+    let mut serial = BigNum::new()?;
+    serial.rand(127, MsbOption::ONE, false)?;
+    let mut builder = X509::builder()?;
+    builder.set_version(VERSION_3)?;
+    builder.set_serial_number(&*serial.to_asn1_integer()?)?;
+    builder.set_subject_name(&*subject(name)?)?;
+    builder.set_pubkey(&key)?;
+    // For devices whose clock is behind, or in the wrong zone.
+    builder.set_not_before(&*days_from_now(-1)?)?;
+    builder.set_not_after(end)?;
+    let identifier = SubjectKeyIdentifier::new().build(&builder.x509v3_context(None, None))?;
+    builder.append_extension(identifier)?;
+    Ok((builder, key))
+}
+
+fn subject(common_name: &str) -> Result<X509Name, ErrorStack> {
+    let mut name = X509Name::builder()?;
+    name.append_entry_by_nid(Nid::COMMONNAME, common_name)?;
+    Ok(name.build())
+}
+
+fn days_from_now(days: i64) -> Result<Asn1Time, ErrorStack> {
+    Asn1Time::from_unix(Timestamp::now().as_second() + days * DAY)
+}
+
+fn is_plain(text: &str) -> bool {
+    text.trim() == text && !text.contains(radgate_radius::text::misleads_a_reader)
+}
+
+fn is_dns_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.trim_matches('-') == label
+            && label
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    };
+    name.len() <= 253 && name.split('.').all(is_label)
+}
+
+fn has_domain(text: &str) -> bool {
+    let parts = text.rsplit_once('@');
+    is_plain(text) && parts.is_some_and(|(user, domain)| !user.is_empty() && !domain.is_empty())
+}

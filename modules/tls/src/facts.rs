@@ -1,0 +1,215 @@
+//! What a certificate says, as attributes for policy. The text forms are FreeRADIUS's.
+
+use data_encoding::HEXLOWER;
+use jiff::tz::TimeZone;
+use openssl::asn1::{Asn1Object, Asn1TimeRef};
+use openssl::nid::Nid;
+use openssl::x509::{X509NameRef, X509Ref};
+use radgate_radius::{AttributeId, Pair, PairList, known};
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::asn1::{ObjectIdentifier, Utf8StringRef};
+use x509_cert::der::oid::AssociatedOid;
+use x509_cert::der::{Decode, DecodeOwned};
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{
+    BasicConstraints, CertificatePolicies, ExtendedKeyUsage, SubjectAltName,
+};
+
+use crate::dates::timestamp;
+
+/// The `otherName` that holds a Windows user principal name.
+pub(crate) const UPN: &str = "1.3.6.1.4.1.311.20.2.3";
+
+type Parsed = CertificateInner<Raw>;
+
+/// The attributes that a leaf and its issuer both have.
+struct Attributes {
+    serial: AttributeId,
+    expiration: AttributeId,
+    valid_since: AttributeId,
+    subject: AttributeId,
+    issuer: AttributeId,
+    common_name: AttributeId,
+    email: AttributeId,
+    dns: AttributeId,
+    upn: AttributeId,
+}
+
+const OF_LEAF: Attributes = Attributes {
+    serial: known::TLS_CLIENT_CERT_SERIAL,
+    expiration: known::TLS_CLIENT_CERT_EXPIRATION,
+    valid_since: known::TLS_CLIENT_CERT_VALID_SINCE,
+    subject: known::TLS_CLIENT_CERT_SUBJECT,
+    issuer: known::TLS_CLIENT_CERT_ISSUER,
+    common_name: known::TLS_CLIENT_CERT_COMMON_NAME,
+    email: known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_EMAIL,
+    dns: known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_DNS,
+    upn: known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_UPN,
+};
+
+const OF_ISSUER: Attributes = Attributes {
+    serial: known::TLS_CERT_SERIAL,
+    expiration: known::TLS_CERT_EXPIRATION,
+    valid_since: known::TLS_CERT_VALID_SINCE,
+    subject: known::TLS_CERT_SUBJECT,
+    issuer: known::TLS_CERT_ISSUER,
+    common_name: known::TLS_CERT_COMMON_NAME,
+    email: known::TLS_CERT_SUBJECT_ALT_NAME_EMAIL,
+    dns: known::TLS_CERT_SUBJECT_ALT_NAME_DNS,
+    upn: known::TLS_CERT_SUBJECT_ALT_NAME_UPN,
+};
+
+/// `TLS-Client-Cert-*` for a verified certificate, and `TLS-Cert-*` for its issuer.
+pub fn certificate_facts(leaf: &X509Ref, issuer: Option<&X509Ref>) -> PairList {
+    let mut facts = Facts::default();
+    let parsed = parse(leaf);
+    facts.add_basics(leaf, parsed.as_ref(), &OF_LEAF);
+    facts.add_key_identifiers(leaf);
+    if let Some(parsed) = &parsed {
+        facts.add_purposes(parsed);
+    }
+    if let Some(issuer) = issuer {
+        facts.add_basics(issuer, parse(issuer).as_ref(), &OF_ISSUER);
+    }
+    facts.0
+}
+
+#[derive(Default)]
+struct Facts(PairList);
+
+impl Facts {
+    fn add(&mut self, id: AttributeId, values: impl IntoIterator<Item = impl AsRef<str>>) {
+        for value in values {
+            if !value.as_ref().is_empty() {
+                self.0.push(Pair::new(id, value.as_ref()));
+            }
+        }
+    }
+
+    fn add_basics(&mut self, certificate: &X509Ref, parsed: Option<&Parsed>, ids: &Attributes) {
+        self.add(ids.serial, serial(certificate));
+        self.add(ids.expiration, asn1_form(certificate.not_after()));
+        self.add(ids.valid_since, asn1_form(certificate.not_before()));
+        self.add(ids.subject, [one_line(certificate.subject_name())]);
+        self.add(ids.issuer, [one_line(certificate.issuer_name())]);
+        self.add(ids.common_name, common_name(certificate));
+        for name in certificate.subject_alt_names().iter().flatten() {
+            self.add(ids.email, name.email());
+            self.add(ids.dns, name.dnsname());
+        }
+        let names = parsed.and_then(extension::<SubjectAltName>);
+        for name in names.iter().flat_map(|names| &names.0) {
+            if let GeneralName::OtherName(other) = name
+                && other.type_id == const { ObjectIdentifier::new_unwrap(UPN) }
+            {
+                self.add(ids.upn, other.value.decode_as::<Utf8StringRef>());
+            }
+        }
+    }
+
+    fn add_key_identifiers(&mut self, leaf: &X509Ref) {
+        for (id, identifier) in [
+            (
+                known::TLS_CLIENT_CERT_X509V3_SUBJECT_KEY_IDENTIFIER,
+                leaf.subject_key_id(),
+            ),
+            (
+                known::TLS_CLIENT_CERT_X509V3_AUTHORITY_KEY_IDENTIFIER,
+                leaf.authority_key_id(),
+            ),
+        ] {
+            let octets = identifier.iter().flat_map(|octets| octets.as_slice());
+            let octets: Vec<_> = octets.map(|octet| format!("{octet:02X}")).collect();
+            self.add(id, [octets.join(":")]);
+        }
+    }
+
+    fn add_purposes(&mut self, leaf: &Parsed) {
+        if let Some(constraints) = extension::<BasicConstraints>(leaf) {
+            let text = if constraints.ca {
+                "CA:TRUE"
+            } else {
+                "CA:FALSE"
+            };
+            self.add(known::TLS_CLIENT_CERT_X509V3_BASIC_CONSTRAINTS, [text]);
+        }
+        if let Some(ExtendedKeyUsage(usages)) = extension(leaf) {
+            let names: Vec<_> = usages.iter().map(long_name).collect();
+            self.add(
+                known::TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE,
+                [names.join(", ")],
+            );
+            let numbers = usages.iter().map(ToString::to_string);
+            self.add(
+                known::TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE_OID,
+                numbers,
+            );
+        }
+        if let Some(CertificatePolicies(policies)) = extension(leaf) {
+            let lines: Vec<_> = (policies.iter())
+                .map(|policy| format!("Policy: {}", long_name(&policy.policy_identifier)))
+                .collect();
+            self.add(
+                known::TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES,
+                [lines.join("\n")],
+            );
+        }
+    }
+}
+
+fn parse(certificate: &X509Ref) -> Option<Parsed> {
+    Parsed::from_der(&certificate.to_der().ok()?).ok()
+}
+
+fn extension<T: DecodeOwned + AssociatedOid>(certificate: &Parsed) -> Option<T> {
+    let (_critical, extension) = certificate.tbs_certificate().get_extension().ok()??;
+    Some(extension)
+}
+
+fn long_name(identifier: &ObjectIdentifier) -> String {
+    let number = identifier.to_string();
+    Asn1Object::from_str(&number).map_or(number, |object| object.to_string())
+}
+
+pub(crate) fn serial(certificate: &X509Ref) -> Option<String> {
+    let number = certificate.serial_number().to_bn().ok()?;
+    let octets = number.to_vec_padded(number.num_bytes().max(1)).ok()?;
+    Some(HEXLOWER.encode(&octets))
+}
+
+/// The whole of it: `admin\0.example.org` must not pass for `admin`.
+fn common_name(certificate: &X509Ref) -> Option<String> {
+    let mut entries = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
+    entries.next()?.data().to_string().ok()
+}
+
+/// RFC 5280 section 4.1.2.5: the year has two digits until 2049.
+fn asn1_form(time: &Asn1TimeRef) -> Option<String> {
+    let time = TimeZone::UTC.to_datetime(timestamp(time)?);
+    let format = if time.year() < 2050 {
+        "%y%m%d%H%M%SZ"
+    } else {
+        "%Y%m%d%H%M%SZ"
+    };
+    Some(time.strftime(format).to_string())
+}
+
+/// `/O=Example/CN=alice`, escaped as by OpenSSL's `X509_NAME_oneline`.
+pub(crate) fn one_line(name: &X509NameRef) -> String {
+    let mut text = String::new();
+    for entry in name.entries() {
+        let object = entry.object();
+        match object.nid().short_name() {
+            Ok(short) if object.nid() != Nid::UNDEF => text += &format!("/{short}="),
+            _ => text += &format!("/{object}="),
+        }
+        for &octet in entry.data().as_slice() {
+            match octet {
+                b'/' | b'+' => text.extend(['\\', char::from(octet)]),
+                b' '..=b'~' => text.push(char::from(octet)),
+                _ => text += &format!("\\x{octet:02X}"),
+            }
+        }
+    }
+    text
+}

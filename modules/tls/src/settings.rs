@@ -1,0 +1,185 @@
+use std::fmt;
+use std::sync::Arc;
+
+use openssl::error::ErrorStack;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::{SslContextBuilder, SslMethod, SslMode, SslOptions, SslVersion};
+use openssl::stack::Stack;
+use openssl::x509::store::X509Store;
+use openssl::x509::{X509, X509Ref, X509StoreContext};
+
+use crate::demo::Demo;
+use crate::failure::{reason, verification_failure};
+use crate::trust::Trust;
+
+/// A `tls` table with its files read and checked. Two are equal if they would behave the same.
+#[derive(Clone)]
+pub struct TlsSettings(pub(crate) Arc<Loaded>);
+
+pub(crate) struct Loaded {
+    pub(crate) protocol: Protocol,
+    pub(crate) identity: Option<Identity>,
+    pub(crate) trust: Trust,
+    pub(crate) store: X509Store,
+    /// Of the contents of every file.
+    pub(crate) digest: [u8; 32],
+    pub(crate) demo: Option<Demo>,
+}
+
+pub(crate) struct Identity {
+    pub(crate) leaf: X509,
+    pub(crate) intermediates: Vec<X509>,
+    pub(crate) key: PKey<Private>,
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) struct Protocol {
+    pub(crate) min_version: Version,
+    pub(crate) max_version: Version,
+    pub(crate) ciphers: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Version {
+    Tls10,
+    Tls11,
+    Tls12,
+    Tls13,
+}
+
+impl TlsSettings {
+    pub fn has_certificate(&self) -> bool {
+        self.0.identity.is_some()
+    }
+
+    pub fn has_ca(&self) -> bool {
+        !self.0.trust.authorities.is_empty()
+    }
+
+    /// The verify mode, tickets and the session cache are left to the caller.
+    pub fn server_builder(&self) -> Result<SslContextBuilder, ErrorStack> {
+        let mut builder = self.builder(SslMethod::tls_server())?;
+        builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
+        for authority in &self.0.trust.authorities {
+            builder.add_client_ca(authority)?;
+        }
+        Ok(builder)
+    }
+
+    /// The verify mode and the server's name are left to the caller.
+    pub fn client_builder(&self) -> Result<SslContextBuilder, ErrorStack> {
+        self.builder(SslMethod::tls_client())
+    }
+
+    fn builder(&self, method: SslMethod) -> Result<SslContextBuilder, ErrorStack> {
+        let mut builder = self.0.protocol.builder(method)?;
+        if let Some(identity) = &self.0.identity {
+            identity.install(&mut builder)?;
+        }
+        builder.set_cert_store(self.0.trust.store()?);
+        Ok(builder)
+    }
+
+    /// Holds a certificate from an earlier handshake against today's date, CAs and CRLs.
+    pub fn verify_again(&self, leaf: &X509Ref, chain: &[X509]) -> Result<(), String> {
+        let verify = || {
+            let mut untrusted = Stack::new()?;
+            for certificate in chain {
+                untrusted.push(certificate.clone())?;
+            }
+            X509StoreContext::new()?.init(&self.0.store, leaf, &untrusted, |context| {
+                Ok((!context.verify_cert()?).then(|| (context.error(), context.error_depth())))
+            })
+        };
+        // A failed signature leaves errors in the thread's queue, where a handshake would find them.
+        let outcome = verify();
+        drop(ErrorStack::get());
+        match outcome {
+            Ok(None) => Ok(()),
+            Ok(Some((error, 0))) => Err(verification_failure(error, "the certificate")),
+            Ok(Some((error, _))) => Err(verification_failure(error, "the certificate of its CA")),
+            Err(error) => Err(format!(
+                "the certificate cannot be checked: {}",
+                reason(&error)
+            )),
+        }
+    }
+
+    /// Writes the files that `demo = true` made in memory, if any. A failure is logged.
+    pub fn save_demo_certificates(&self) {
+        if let Some(demo) = &self.0.demo {
+            demo.save();
+        }
+    }
+}
+
+impl PartialEq for TlsSettings {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.digest == other.0.digest && self.0.protocol == other.0.protocol
+    }
+}
+
+impl Eq for TlsSettings {}
+
+impl fmt::Debug for TlsSettings {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("TlsSettings(..)")
+    }
+}
+
+impl Identity {
+    pub(crate) fn install(&self, builder: &mut SslContextBuilder) -> Result<(), ErrorStack> {
+        builder.set_certificate(&self.leaf)?;
+        for intermediate in &self.intermediates {
+            builder.add_extra_chain_cert(intermediate.clone())?;
+        }
+        builder.set_private_key(&self.key)
+    }
+}
+
+impl Protocol {
+    pub(crate) fn builder(&self, method: SslMethod) -> Result<SslContextBuilder, ErrorStack> {
+        let mut builder = SslContextBuilder::new(method)?;
+        builder.set_min_proto_version(Some(self.min_version.into()))?;
+        builder.set_max_proto_version(Some(self.max_version.into()))?;
+        if self.min_version < Version::Tls12 {
+            // These versions sign with MD5 and SHA-1, which no other level allows.
+            builder.set_security_level(0);
+        }
+
+        // OpenSSL takes the suites of TLS 1.3 in a list of their own.
+        let (suites, older): (Vec<_>, Vec<_>) =
+            (self.ciphers.split([':', ',', ' '])).partition(|name| name.starts_with("TLS_"));
+        if !suites.is_empty() {
+            builder.set_ciphersuites(&suites.join(":"))?;
+        }
+        if !older.is_empty() {
+            builder.set_cipher_list(&older.join(":"))?;
+        }
+
+        // Old supplicants take an empty record in a CBC suite for the end of the data.
+        builder.set_options(
+            SslOptions::NO_RENEGOTIATION
+                | SslOptions::NO_COMPRESSION
+                | SslOptions::DONT_INSERT_EMPTY_FRAGMENTS,
+        );
+        builder.set_mode(
+            SslMode::NO_AUTO_CHAIN
+                | SslMode::ACCEPT_MOVING_WRITE_BUFFER
+                | SslMode::ENABLE_PARTIAL_WRITE
+                | SslMode::RELEASE_BUFFERS,
+        );
+        Ok(builder)
+    }
+}
+
+impl From<Version> for SslVersion {
+    fn from(version: Version) -> Self {
+        match version {
+            Version::Tls10 => Self::TLS1,
+            Version::Tls11 => Self::TLS1_1,
+            Version::Tls12 => Self::TLS1_2,
+            Version::Tls13 => Self::TLS1_3,
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The CAs and CRLs that a peer's certificate is held against.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+
+use openssl::error::ErrorStack;
+use openssl::ssl::SslFiletype;
+use openssl::x509::store::{X509Lookup, X509Store, X509StoreBuilder};
+use openssl::x509::verify::X509VerifyFlags;
+use openssl::x509::{X509, X509Crl, X509CrlRef, X509Ref, X509VerifyResult};
+use rustix::fs::{MemfdFlags, memfd_create};
+
+pub(crate) struct Trust {
+    pub(crate) authorities: Vec<X509>,
+    /// The bindings load CRLs only by a file's name. This copy in memory keeps every store to the
+    /// CRLs that were checked at load.
+    crl_file: Option<File>,
+    flags: X509VerifyFlags,
+}
+
+impl Trust {
+    pub(crate) fn new(authorities: Vec<X509>, crls: &[X509Crl]) -> io::Result<Self> {
+        let mut roots = authorities.iter().filter(|ca| is_root(ca)).peekable();
+        let mut flags = X509VerifyFlags::empty();
+        if roots.peek().is_none() {
+            flags |= X509VerifyFlags::PARTIAL_CHAIN;
+        }
+        // Checking the whole chain takes a CRL from the root, which many sites do not fetch.
+        if roots.any(|root| crls.iter().any(|crl| has_signed(root, crl))) {
+            flags |= X509VerifyFlags::CRL_CHECK_ALL;
+        }
+        let mut crl_file = None;
+        if !crls.is_empty() {
+            flags |= X509VerifyFlags::CRL_CHECK;
+            let mut file = File::from(memfd_create("crls", MemfdFlags::CLOEXEC)?);
+            for crl in crls {
+                file.write_all(&crl.to_pem()?)?;
+            }
+            crl_file = Some(file);
+        }
+        Ok(Self {
+            authorities,
+            crl_file,
+            flags,
+        })
+    }
+
+    pub(crate) fn store(&self) -> Result<X509Store, ErrorStack> {
+        let mut store = X509StoreBuilder::new()?;
+        for authority in &self.authorities {
+            store.add_cert(authority.clone())?;
+        }
+        if let Some(file) = &self.crl_file {
+            let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+            let lookup = store.add_lookup(X509Lookup::file())?;
+            lookup.load_crl_file(path, SslFiletype::PEM)?;
+        }
+        store.set_flags(self.flags)?;
+        Ok(store.build())
+    }
+}
+
+fn is_root(certificate: &X509Ref) -> bool {
+    certificate.issued(certificate) == X509VerifyResult::OK
+}
+
+pub(crate) fn has_signed(authority: &X509Ref, crl: &X509CrlRef) -> bool {
+    let names = authority.subject_name().try_cmp(crl.issuer_name());
+    names.is_ok_and(|order| order.is_eq())
+        && authority
+            .public_key()
+            .and_then(|key| crl.verify(&key))
+            .unwrap_or(false)
+}
