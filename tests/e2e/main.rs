@@ -7,6 +7,7 @@ mod support;
 mod accounting;
 mod attribute_filter;
 mod bench;
+mod certificates;
 mod client;
 mod coa;
 mod commands;

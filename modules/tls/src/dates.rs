@@ -72,3 +72,26 @@ fn trouble(start: &Asn1TimeRef, end: Option<&Asn1TimeRef>) -> Option<(Trouble, S
     };
     Some((trouble, format!("{verb} {}", date.strftime("%F %R UTC"))))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_period_has_its_trouble() -> Result<(), openssl::error::ErrorStack> {
+        let in_days = |days: i64| Asn1Time::from_unix(Timestamp::now().as_second() + days * 86_400);
+        for (start, end, expected) in [
+            (in_days(-9)?, in_days(-1)?, Some(Trouble::Expired)),
+            (in_days(-9)?, in_days(29)?, Some(Trouble::Expiring)),
+            (in_days(-9)?, in_days(31)?, None),
+            (in_days(1)?, in_days(99)?, Some(Trouble::Early)),
+            (in_days(-9)?, Asn1Time::from_str("99991231235959Z")?, None),
+        ] {
+            assert_eq!(
+                trouble(&start, Some(&end)).map(|(trouble, _)| trouble),
+                expected
+            );
+        }
+        Ok(())
+    }
+}

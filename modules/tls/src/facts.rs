@@ -2,7 +2,7 @@
 
 use data_encoding::HEXLOWER;
 use jiff::tz::TimeZone;
-use openssl::asn1::{Asn1Object, Asn1TimeRef};
+use openssl::asn1::{Asn1IntegerRef, Asn1Object, Asn1TimeRef};
 use openssl::nid::Nid;
 use openssl::x509::{X509NameRef, X509Ref};
 use radgate_radius::{AttributeId, Pair, PairList, known};
@@ -87,7 +87,7 @@ impl Facts {
     }
 
     fn add_basics(&mut self, certificate: &X509Ref, parsed: Option<&Parsed>, ids: &Attributes) {
-        self.add(ids.serial, serial(certificate));
+        self.add(ids.serial, in_hex(certificate.serial_number()));
         self.add(ids.expiration, asn1_form(certificate.not_after()));
         self.add(ids.valid_since, asn1_form(certificate.not_before()));
         self.add(ids.subject, [one_line(certificate.subject_name())]);
@@ -171,14 +171,14 @@ fn long_name(identifier: &ObjectIdentifier) -> String {
     Asn1Object::from_str(&number).map_or(number, |object| object.to_string())
 }
 
-pub(crate) fn serial(certificate: &X509Ref) -> Option<String> {
-    let number = certificate.serial_number().to_bn().ok()?;
+pub(crate) fn in_hex(serial: &Asn1IntegerRef) -> Option<String> {
+    let number = serial.to_bn().ok()?;
     let octets = number.to_vec_padded(number.num_bytes().max(1)).ok()?;
     Some(HEXLOWER.encode(&octets))
 }
 
 /// The whole of it: `admin\0.example.org` must not pass for `admin`.
-fn common_name(certificate: &X509Ref) -> Option<String> {
+pub(crate) fn common_name(certificate: &X509Ref) -> Option<String> {
     let mut entries = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
     entries.next()?.data().to_string().ok()
 }

@@ -228,9 +228,13 @@ fn verify_signature(response: &OcspBasicResponse, issuer: &X509Ref) -> Result<()
 
 /// The bindings give this kind of time only as text.
 fn time_until(time: &Asn1GeneralizedTimeRef) -> Option<Duration> {
-    let time = DateTime::strptime("%b %e %T %Y GMT", time.to_string()).ok()?;
-    let time = Offset::UTC.to_timestamp(time).ok()?;
+    let time = parse_time(&time.to_string())?;
     Timestamp::now().duration_until(time).try_into().ok()
+}
+
+fn parse_time(text: &str) -> Option<Timestamp> {
+    let time = DateTime::strptime("%b %e %T %Y GMT", text).ok()?;
+    Offset::UTC.to_timestamp(time).ok()
 }
 
 fn responder_of(leaf: &X509Ref) -> Option<Url> {
@@ -256,5 +260,18 @@ fn root_cause(error: reqwest::Error) -> String {
 impl From<ErrorStack> for Failure {
     fn from(error: ErrorStack) -> Self {
         Self::Refused(format!("the OCSP check failed: {}", reason(&error)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_day_of_one_digit_is_read() {
+        assert_eq!(
+            parse_time("Jan  2 03:04:05 2030 GMT"),
+            "2030-01-02T03:04:05Z".parse().ok()
+        );
     }
 }

@@ -7,7 +7,10 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use radgate_pipeline::text::{DEMO_PASSWORD, DEMO_SECRET};
+use radgate_tls::authority::{self, CA_CERTIFICATE};
 use rand::distr::{Alphanumeric, SampleString};
+
+use super::cert::{self, CERTS, ServerName};
 
 macro_rules! starter_files {
     ($($name:literal),* $(,)?) => {
@@ -30,6 +33,8 @@ pub(super) struct Arguments {
     /// The directory to create. If it exists, it must be empty
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+    #[command(flatten)]
+    server: ServerName,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
@@ -38,10 +43,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     if fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some()) {
         bail!("{shown} is not empty, and init never overwrites anything");
     }
+    let server_name = &arguments.server.server_name;
+    let certificates = authority::starter_files(server_name)?;
     let secret = Alphanumeric.sample_string(&mut rand::rng(), 32);
     let password = Alphanumeric.sample_string(&mut rand::rng(), 16);
     for (name, template) in FILES {
-        let text = template
+        let text = without_demo_certificates(template)
             .replace(DEMO_SECRET, &secret)
             .replace(DEMO_PASSWORD, &password);
         let mode = if text == *template { 0o644 } else { 0o600 };
@@ -57,9 +64,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
             .and_then(|mut file| file.write_all(text.as_bytes()))
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
+    cert::create_all(&directory.join(CERTS), &certificates)?;
     println!(
         "Wrote {shown}. The client's secret is in radiusd.toml, and the password of `demo` in users."
     );
+    println!("Devices are to trust {CERTS}/{CA_CERTIFICATE}, and the server name {server_name}.");
     // A leading hyphen would be read as a flag.
     let lead = if shown.to_string().starts_with('-') {
         "./"
@@ -73,4 +82,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
          radgate client -x -d {quoted} --client localhost -f {quoted}/demo.request 127.0.0.1:1812 auth"
     );
     Ok(ExitCode::SUCCESS)
+}
+
+/// A real server must not make up a new CA when its files go missing. The key goes, and so does a
+/// comment line that names it.
+fn without_demo_certificates(template: &str) -> String {
+    let text = template.replace(", demo = true", "");
+    let lines = text.split_inclusive('\n');
+    lines.filter(|line| !line.contains("demo = true")).collect()
 }

@@ -1,6 +1,7 @@
 //! The command line, one file for each subcommand.
 
 mod bench;
+mod cert;
 mod check;
 mod client;
 mod explain;
@@ -42,8 +43,10 @@ enum Command {
     Check(check::Arguments),
     /// Lay policy files out in the standard way, keeping their comments
     Fmt(fmt::Arguments),
-    /// Write a working configuration with fresh secrets
+    /// Write a working configuration with fresh secrets and certificates
     Init(init::Arguments),
+    /// Issue, list and revoke certificates with the CA in DIR/certs
+    Cert(cert::Arguments),
     /// Show step by step how a request would be decided, without sending or writing anything
     Explain(explain::Arguments),
     /// Run the tests in DIR/tests against the configuration
@@ -95,6 +98,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Client(arguments) => client::run(&arguments),
         Command::Replay(arguments) => Ok(replay::run(&arguments)),
         Command::Init(arguments) => init::run(&arguments),
+        Command::Cert(arguments) => cert::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
     }

@@ -1,5 +1,6 @@
 //! A certificate authority for one site, kept in one directory.
 
+mod directory;
 mod file;
 mod index;
 mod signing;
@@ -9,11 +10,12 @@ use std::path::PathBuf;
 
 use openssl::error::ErrorStack;
 
+pub use directory::{Authority, Issued};
 pub use file::NewFile;
 use index::Index;
 pub use index::Record;
-use signing::Signer;
 pub use signing::{Application, Role};
+use signing::{Revocations, Signer, new_key};
 
 pub const CA_CERTIFICATE: &str = "ca.pem";
 pub const CA_KEY: &str = "ca.key";
@@ -45,14 +47,15 @@ pub fn starter_files(server_name: &str) -> Result<Vec<NewFile>, Error> {
     let application = Application::new(Role::Server, server_name);
     application.validate()?;
     let signer = Signer::generate()?;
-    let (certificate, key) = signer.issue(&application)?;
+    let key = new_key()?;
+    let certificate = signer.issue(&application, &key)?;
     let index = Index(vec![Record::of(&certificate, &application)?]);
     Ok(vec![
         NewFile::private(CA_KEY, signer.key.private_key_to_pem_pkcs8()?),
         NewFile::public(CA_CERTIFICATE, signer.certificate.to_pem()?),
         NewFile::private(SERVER_KEY, key.private_key_to_pem_pkcs8()?),
         NewFile::public(SERVER_CERTIFICATE, certificate.to_pem()?),
-        NewFile::public(CRL, signer.crl(1, &[])?.to_pem()?),
+        NewFile::public(CRL, signer.crl(&Revocations::new())?.to_pem()?),
         NewFile::public(INDEX, index.to_string().into_bytes()),
     ])
 }

@@ -1,10 +1,11 @@
 //! What goes into the certificates and CRLs that we sign.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use data_encoding::HEXLOWER;
 use jiff::Timestamp;
-use openssl::asn1::{Asn1Integer, Asn1Object, Asn1Time};
+use openssl::asn1::{Asn1Object, Asn1Time, Asn1TimeRef};
 use openssl::bn::{BigNum, MsbOption};
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
@@ -53,6 +54,9 @@ pub struct Application {
     pub days: u16,
 }
 
+/// When each serial number, in hex, was revoked.
+pub(super) type Revocations = BTreeMap<String, Timestamp>;
+
 pub(super) struct Signer {
     pub(super) certificate: X509,
     pub(super) key: PKey<Private>,
@@ -80,12 +84,17 @@ impl Application {
             upns: Vec::new(),
             days: DEFAULT_DAYS,
         };
-        match (role, name.parse()) {
-            (Role::Client, _) => {}
-            (_, Ok(address)) => application.addresses.push(address),
-            (_, Err(_)) => application.dns_names.push(name.to_owned()),
+        if role != Role::Client {
+            application.add_host_name(name);
         }
         application
+    }
+
+    pub fn add_host_name(&mut self, name: &str) {
+        match name.parse() {
+            Ok(address) => self.addresses.push(address),
+            Err(_) => self.dns_names.push(name.to_owned()),
+        }
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {
@@ -146,7 +155,8 @@ impl Signer {
         let mut mark = [0; 4];
         openssl::rand::rand_bytes(&mut mark)?;
         let name = format!("radgate CA {}", HEXLOWER.encode(&mark));
-        let (mut builder, key) = begin(&name, &*days_from_now(CA_DAYS.into())?)?;
+        let key = new_key()?;
+        let mut builder = begin(&name, &key, &*days_from_now(CA_DAYS.into())?)?;
         builder.set_issuer_name(&*subject(&name)?)?;
         builder.append_extension(BasicConstraints::new().critical().ca().build()?)?;
         builder.append_extension(
@@ -163,13 +173,15 @@ impl Signer {
         })
     }
 
-    pub(super) fn issue(&self, application: &Application) -> Result<(X509, PKey<Private>), Error> {
+    pub(super) fn issue(
+        &self,
+        application: &Application,
+        key: &PKey<Private>,
+    ) -> Result<X509, Error> {
         let wanted = days_from_now(application.days.into())?;
         let limit = self.certificate.not_after();
-        let (mut builder, key) = begin(
-            &application.name,
-            if wanted < limit { &wanted } else { limit },
-        )?;
+        let end = if wanted < limit { &wanted } else { limit };
+        let mut builder = begin(&application.name, key, end)?;
         builder.set_issuer_name(self.certificate.subject_name())?;
         builder.append_extension(BasicConstraints::new().critical().build()?)?;
         builder.append_extension(
@@ -192,16 +204,14 @@ impl Signer {
         }
         builder.append_extension(authority)?;
         builder.sign(&self.key, MessageDigest::sha256())?;
-        Ok((builder.build(), key))
+        Ok(builder.build())
     }
 
     /// It lasts as long as the CA. The server reads it from its own disk, so a short life would
     /// protect nobody, and would lock everyone out when it ended.
-    pub(super) fn crl(
-        &self,
-        number: u32,
-        revoked: &[(Asn1Integer, Timestamp)],
-    ) -> Result<X509Crl, ErrorStack> {
+    pub(super) fn crl(&self, revoked: &Revocations) -> Result<X509Crl, ErrorStack> {
+        // Entries are never taken out, so their count only grows.
+        let number = BigNum::from_slice(&(revoked.len() + 1).to_be_bytes())?;
         let mut builder = X509CrlBuilder::new()?;
         builder.set_issuer_name(self.certificate.subject_name())?;
         builder.set_last_update(&*days_from_now(-1)?)?;
@@ -210,10 +220,10 @@ impl Signer {
         let scaffold = X509::builder()?;
         let context = scaffold.x509v3_context(Some(&self.certificate), None);
         builder.append_extension(AuthorityKeyIdentifier::new().keyid(true).build(&context)?)?;
-        builder.append_extension(CrlNumber::new(BigNum::from_u32(number)?)?.build()?)?;
+        builder.append_extension(CrlNumber::new(number)?.build()?)?;
         for (serial, time) in revoked {
             let mut entry = X509RevokedBuilder::new()?;
-            entry.set_serial_number(serial)?;
+            entry.set_serial_number(&*BigNum::from_hex_str(serial)?.to_asn1_integer()?)?;
             entry.set_revocation_date(&*Asn1Time::from_unix(time.as_second())?)?;
             builder.add_revoked(entry.build())?;
         }
@@ -223,25 +233,25 @@ impl Signer {
     }
 }
 
-fn begin(
-    name: &str,
-    end: &openssl::asn1::Asn1TimeRef,
-) -> Result<(X509Builder, PKey<Private>), ErrorStack> {
+pub(super) fn new_key() -> Result<PKey<Private>, ErrorStack> {
+    PKey::from_rsa(Rsa::generate(KEY_BITS)?)
+}
+
+fn begin(name: &str, key: &PKey<Private>, end: &Asn1TimeRef) -> Result<X509Builder, ErrorStack> {
     const VERSION_3: i32 = 2;
-    let key = PKey::from_rsa(Rsa::generate(KEY_BITS)?)?;
     let mut serial = BigNum::new()?;
     serial.rand(127, MsbOption::ONE, false)?;
     let mut builder = X509::builder()?;
     builder.set_version(VERSION_3)?;
     builder.set_serial_number(&*serial.to_asn1_integer()?)?;
     builder.set_subject_name(&*subject(name)?)?;
-    builder.set_pubkey(&key)?;
+    builder.set_pubkey(key)?;
     // For devices whose clock is behind, or in the wrong zone.
     builder.set_not_before(&*days_from_now(-1)?)?;
     builder.set_not_after(end)?;
     let identifier = SubjectKeyIdentifier::new().build(&builder.x509v3_context(None, None))?;
     builder.append_extension(identifier)?;
-    Ok((builder, key))
+    Ok(builder)
 }
 
 fn subject(common_name: &str) -> Result<X509Name, ErrorStack> {
