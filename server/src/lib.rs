@@ -11,6 +11,7 @@ mod registry;
 mod rehearsal;
 mod replay;
 mod serve;
+mod stream;
 mod testing;
 mod udp;
 

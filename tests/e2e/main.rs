@@ -34,6 +34,7 @@ mod pools;
 mod preprocess;
 mod proxy;
 mod radius_crate;
+mod radsec;
 mod realms;
 mod reload;
 mod replay;

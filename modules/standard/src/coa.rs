@@ -175,7 +175,10 @@ impl Coa {
         let now = u32::try_from(jiff::Timestamp::now().as_second()).unwrap_or(u32::MAX);
         attributes.set(Pair::integer(known::EVENT_TIMESTAMP, now));
         Ok(NasRequest {
-            target: NasTarget::Address(request.source.ip()),
+            target: NasTarget::Sender {
+                client: request.client_name.clone(),
+                source: request.source,
+            },
             code: self.code,
             attributes,
             known_as: Some(request.destination.ip()),

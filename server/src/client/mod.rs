@@ -11,7 +11,7 @@ mod written;
 use self::connection::Route;
 pub(crate) use self::errand::Errand;
 pub(crate) use self::filter::Filter;
-pub(crate) use self::outgoing::{Outgoing, verify_reply};
+pub(crate) use self::outgoing::{BUILT_IN, Outgoing, verify_reply};
 pub(crate) use self::session::{Session, Verbosity};
 pub(crate) use self::udp::{Mishap, Patience, connect, exchange};
 pub(crate) use self::written::{answer_challenges, implied_code, ip_address, named_code};

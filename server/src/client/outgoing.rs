@@ -1,9 +1,15 @@
+use std::sync::LazyLock;
+
 use radgate_radius::codec::{self, EncodeError, Encoding, PacketWriter};
 use radgate_radius::{
-    Authenticator, Dictionary, Digests, Packet, PacketCode, Pair, PairList, SharedSecret, Signature,
+    Authenticator, Dictionary, Digests, Packet, PacketCode, Pair, PairList, SharedSecret,
+    Signature, Unchecked,
 };
 
 use crate::serve::Discard;
+
+/// For packets that have standard attributes only.
+pub(crate) static BUILT_IN: LazyLock<Dictionary> = LazyLock::new(Dictionary::built_in);
 
 /// A request as it goes on the wire.
 #[derive(Clone)]
@@ -95,6 +101,22 @@ impl Outgoing {
         let mut authenticator = [0; 16];
         authenticator.copy_from_slice(&self.bytes[4..20]);
         authenticator
+    }
+
+    /// Whether `reply` is a genuine answer to this.
+    pub(super) fn check_reply(&self, reply: &[u8], secret: &SharedSecret) -> Result<(), Discard> {
+        let packet = Packet::parse(reply).map_err(|_| Discard::Malformed)?;
+        if packet.identifier() != self.identifier() {
+            return Err(Discard::UnexpectedReply);
+        }
+        let vector = &self.authenticator();
+        let digests = Unchecked {
+            packet,
+            secret,
+            vector,
+        }
+        .check();
+        verify_reply(&packet, self.code(), digests, secret).map(drop)
     }
 
     /// The attributes of a reply that has been verified.

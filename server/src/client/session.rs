@@ -11,10 +11,13 @@ use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecre
 use super::connection::Connection;
 use super::{Errand, Mishap, Outgoing, Patience};
 use crate::serve::Discard;
+use crate::stream::{Connector, Transport};
 
 pub(crate) struct Session<'a> {
     pub(crate) dictionary: &'a Dictionary,
     pub(crate) secret: &'a SharedSecret,
+    pub(crate) transport: Transport,
+    pub(crate) connector: Option<Connector>,
     pub(crate) patience: Patience,
     pub(crate) verbosity: Verbosity,
     pub(crate) summary: RefCell<Summary>,
@@ -58,7 +61,9 @@ impl Session<'_> {
         // A new source port for each round of identifiers, or the server would take a repeated
         // accounting record for a retransmission.
         while let Some((_, &Errand { route, .. })) = waiting {
-            let connection = Connection::open(route).with_context(|| match route.source {
+            let (connector, timeout) = (self.connector.as_ref(), self.patience.timeout);
+            let opened = Connection::open(route, self.transport, connector, timeout).await;
+            let mut connection = opened.with_context(|| match route.source {
                 Some(source) => format!("cannot send from {source} to {}", route.server),
                 None => format!("cannot send to {}", route.server),
             })?;
@@ -68,17 +73,21 @@ impl Session<'_> {
                 else {
                     break;
                 };
-                self.ask(&connection, first.wrapping_add(offset), number, errand)
+                self.ask(&mut connection, first.wrapping_add(offset), number, errand)
                     .await?;
                 waiting = next();
+                if connection.closed.is_some() {
+                    break;
+                }
             }
+            connection.close().await;
         }
         Ok(())
     }
 
     async fn ask(
         &self,
-        connection: &Connection,
+        connection: &mut Connection,
         id: u8,
         number: usize,
         errand: &Errand,
@@ -106,7 +115,10 @@ impl Session<'_> {
             return Ok(());
         }
         self.summary.borrow_mut().lost += 1;
-        let cause = cause_of_loss(mishap);
+        let cause = match &connection.closed {
+            Some(closed) => format!("the connection has ended: {closed}"),
+            None => cause_of_loss(mishap).to_owned(),
+        };
         self.complain(
             number,
             &format!("No reply from server for ID {id}: {cause}"),

@@ -2,11 +2,11 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use radgate_radius::{MAX_PACKET_LENGTH, Packet, SharedSecret, Unchecked};
+use radgate_radius::{MAX_PACKET_LENGTH, SharedSecret};
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Outgoing, verify_reply};
+use super::Outgoing;
 use crate::serve::Discard;
 
 /// How often a request is sent, and how long each copy is waited for.
@@ -59,24 +59,8 @@ pub(crate) async fn exchange(
                     continue;
                 }
             };
-            let verified = match Packet::parse(&buffer[..length]) {
-                Ok(reply) if reply.identifier() != request.identifier() => {
-                    Err(Discard::UnexpectedReply)
-                }
-                Ok(reply) => {
-                    let vector = &request.authenticator();
-                    let digests = Unchecked {
-                        packet: reply,
-                        secret,
-                        vector,
-                    }
-                    .check();
-                    verify_reply(&reply, request.code(), digests, secret)
-                }
-                Err(_) => Err(Discard::Malformed),
-            };
-            match verified {
-                Ok(_) => return Ok(Some(buffer[..length].to_vec())),
+            match request.check_reply(&buffer[..length], secret) {
+                Ok(()) => return Ok(Some(buffer[..length].to_vec())),
                 Err(reason) => heard(Mishap::Refused(reason)),
             }
         }

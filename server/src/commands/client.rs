@@ -5,17 +5,19 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use radgate_pipeline::Services;
 use radgate_pipeline::text::{Loader, Source, load_dictionary};
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_radius::{Dictionary, PacketCode, PairList, SharedSecret};
 
+use super::client_tls::TlsOptions;
 use super::input::{self, Mistake};
 use super::{load_or_explain, print_diagnostics, secret};
 use crate::client::{Errand, Filter, Outgoing, Patience, Session, Verbosity};
 use crate::config::{Config, HostAndPort, MAIN_FILE};
+use crate::stream::{Connector, TLS_PORT, Transport, tls_secret};
 
 /// Each open request has a socket, and a process may usually have 1024 files.
 const MAX_PARALLEL: i64 = 1000;
@@ -70,6 +72,16 @@ pub(super) struct Arguments {
     /// Use the server's IPv6 address
     #[arg(short = '6')]
     ipv6: bool,
+    /// How to reach the server
+    #[arg(
+        short = 'P',
+        value_enum,
+        value_name = "TRANSPORT",
+        default_value = "udp"
+    )]
+    transport: Transport,
+    #[command(flatten)]
+    tls: TlsOptions,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -98,8 +110,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let session = Session {
         dictionary: &dictionary,
         secret: &secret,
+        transport: arguments.transport,
+        connector: arguments.connector()?,
         patience: Patience {
-            attempts: arguments.attempts,
+            // RFC 6613 section 2.6.1.
+            attempts: match arguments.transport {
+                Transport::Udp => arguments.attempts,
+                Transport::Tcp | Transport::Tls => 1,
+            },
             timeout: arguments.timeout,
         },
         verbosity: match arguments.attributes {
@@ -124,9 +142,19 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
 
 impl Arguments {
     fn secret(&self, config: Option<&Config>) -> Result<SharedSecret> {
+        if self.transport == Transport::Tls {
+            let given = self.secret.as_ref().map(String::as_bytes);
+            let is_other = given.is_some_and(|given| given != tls_secret().expose());
+            ensure!(
+                !is_other && self.secret_file.is_none(),
+                "over TLS the secret is always \"radsec\", so give none"
+            );
+            return Ok(tls_secret().clone());
+        }
         if let (Some(name), Some(config)) = (&self.client, config) {
             let client = config.clients.named(name.as_bytes());
             let client = client.with_context(|| format!("there is no client `{name}`"))?;
+            ensure!(client.has_own_secret, "the client `{name}` has no secret");
             return Ok(client.secret.clone());
         }
         secret::find(self.secret.as_deref(), self.secret_file.as_deref())?.context(
@@ -182,12 +210,29 @@ impl Arguments {
         Ok(errands)
     }
 
+    fn connector(&self) -> Result<Option<Connector>> {
+        if self.transport == Transport::Tls {
+            return self.tls.connector(&self.host_and_port()?.host).map(Some);
+        }
+        ensure!(
+            self.tls == TlsOptions::default(),
+            "certificates and keys need -P tls"
+        );
+        Ok(None)
+    }
+
+    fn host_and_port(&self) -> Result<HostAndPort> {
+        let default_port = match self.transport {
+            Transport::Tls => TLS_PORT,
+            Transport::Udp | Transport::Tcp => self.kind.port(),
+        };
+        HostAndPort::parse(&self.server, default_port)
+            .with_context(|| format!("`{}` is not a host with an optional port", self.server))
+    }
+
     /// Without `-4` or `-6`, an IPv4 address comes first.
     fn server(&self) -> Result<SocketAddr> {
-        let Some(HostAndPort { host, port }) = HostAndPort::parse(&self.server, self.kind.port())
-        else {
-            bail!("`{}` is not a host with an optional port", self.server);
-        };
+        let HostAndPort { host, port } = self.host_and_port()?;
         let found = (host.as_str(), port).to_socket_addrs();
         let found = found.with_context(|| format!("cannot look up {host}"))?;
         let is_allowed = |address: &SocketAddr| {

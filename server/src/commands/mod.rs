@@ -4,6 +4,7 @@ mod bench;
 mod cert;
 mod check;
 mod client;
+mod client_tls;
 mod explain;
 mod fmt;
 mod init;

@@ -1,6 +1,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -8,17 +9,25 @@ use radgate_pipeline::PoolId;
 use radgate_pipeline::text::{Loader, Location, Setting, Table};
 use radgate_radius::SharedSecret;
 
-use super::{Settings, Switch, secrets};
+use super::{Clients, Settings, Switch, secrets, tls};
 use crate::proxy::{Balancing, HealthSettings, Homes, Pool};
+use crate::stream::{Connector, STALL_TIMEOUT, TLS_PORT, Transport, tls_secret};
 
 const DEFAULT_AUTH_PORT: u16 = 1812;
 /// RFC 5176 section 2.3.
 pub(super) const DEFAULT_COA_PORT: u16 = 3799;
 
 /// One `[home_servers.NAME]` table.
+pub(crate) struct HomeTable {
+    pub(crate) settings: HomeSettings,
+    pub(crate) connector: Option<Arc<Connector>>,
+}
+
+/// While these stay the same, a reload keeps the server's sockets, connections and health.
 #[derive(Clone, PartialEq)]
 pub(crate) struct HomeSettings {
     pub(crate) name: String,
+    pub(crate) transport: Transport,
     pub(crate) auth_address: HostAndPort,
     pub(crate) acct_address: HostAndPort,
     pub(crate) coa_address: HostAndPort,
@@ -29,6 +38,9 @@ pub(crate) struct HomeSettings {
     pub(crate) resolve_interval: Duration,
     pub(crate) max_outstanding: usize,
     pub(crate) loop_prevention: bool,
+    pub(crate) min_connections: usize,
+    pub(crate) max_connections: usize,
+    pub(crate) stall_timeout: Duration,
     pub(crate) health: HealthSettings,
 }
 
@@ -48,12 +60,19 @@ pub(super) struct Names<'a> {
 }
 
 /// Reads `[home_servers]` and `[pools]`, and gives the pools' names too.
-pub(super) fn load<'a>(root: &Table<'a>, settings: &Settings) -> (Homes, Names<'a>) {
+pub(super) fn load<'a>(
+    root: &Table<'a>,
+    settings: &Settings,
+    clients: &Clients,
+) -> (Homes, Names<'a>) {
     let (home_tables, pool_tables) = (root.table("home_servers"), root.table("pools"));
     let home_names = Names::of("home server", &home_tables);
-    let homes = (home_tables.entries()).filter_map(|setting| HomeSettings::load(setting, settings));
+    let homes: Vec<_> = (home_tables.entries())
+        .filter_map(|setting| HomeTable::load(setting, settings))
+        .collect();
+    tls::check_keys(root, clients, &homes);
     let pools = (pool_tables.entries()).filter_map(|setting| load_pool(setting, &home_names));
-    let homes = Homes::new(homes.collect(), pools.collect());
+    let homes = Homes::new(homes, pools.collect());
     home_names.report_unused("unused-home-server", "no pool", root.loader());
     (homes, Names::of("pool", &pool_tables))
 }
@@ -116,12 +135,15 @@ impl<'a> Names<'a> {
     }
 }
 
-impl HomeSettings {
+impl HomeTable {
     fn load(setting: Setting, settings: &Settings) -> Option<Self> {
         let table = setting.table()?;
         let seconds = Duration::from_secs;
-        let address = (table.require("address"))
-            .and_then(|given| HostAndPort::load(given, DEFAULT_AUTH_PORT));
+        let transport = table.choice("transport", &Transport::NAMES);
+        let is_tls = transport == Transport::Tls;
+        let default_port = if is_tls { TLS_PORT } else { DEFAULT_AUTH_PORT };
+        let address =
+            (table.require("address")).and_then(|given| HostAndPort::load(given, default_port));
         let other_address = |key, default_port| {
             let given = table
                 .get(key)
@@ -134,15 +156,48 @@ impl HomeSettings {
         let auth_port = address
             .as_ref()
             .map_or(DEFAULT_AUTH_PORT, |address| address.port);
-        let acct_address = other_address("acct_address", auth_port.saturating_add(1));
-        let coa_address = other_address("coa_address", DEFAULT_COA_PORT);
-        let secret = secrets::load(
-            &table,
-            address
+        let (acct_port, coa_port) = match transport {
+            Transport::Udp => (auth_port.saturating_add(1), DEFAULT_COA_PORT),
+            Transport::Tcp => (auth_port, DEFAULT_COA_PORT),
+            Transport::Tls => (auth_port, auth_port),
+        };
+        let acct_address = other_address("acct_address", acct_port);
+        let coa_address = other_address("coa_address", coa_port);
+        let (secret, connector) = if is_tls {
+            if let Some(other) = table
+                .get("secret")
+                .filter(|&given| !secrets::is_that_of_tls(given))
+            {
+                let message = r#"over TLS the secret is always "radsec", so leave this out"#;
+                table.loader().error(&other.key_location(), message);
+            }
+            let host = address
                 .as_ref()
-                .is_some_and(|address| !address.is_loopback()),
+                .map_or("localhost", |address| &address.host);
+            (
+                Some(tls_secret().clone()),
+                tls::load_connector(&table, host),
+            )
+        } else {
+            tls::forbid(&table, &["tls", "psk", "psk_identity"]);
+            let exposed = address
+                .as_ref()
+                .is_some_and(|address| !address.is_loopback());
+            (secrets::load(&table, exposed), None)
+        };
+        let no_keys = table.empty();
+        let stream = if transport == Transport::Udp {
+            &no_keys
+        } else {
+            &table
+        };
+        let min_connections = stream.integer("min_connections", 1..=256, 1);
+        let max_connections = stream.integer(
+            "max_connections",
+            min_connections..=256,
+            min_connections.max(16),
         );
-        table.choice("transport", &[("udp", ())]);
+        let stall_timeout = stream.period("stall_timeout", STALL_TIMEOUT);
         let source_address = table.get("source_address").and_then(parse_ip_address);
         let require = Switch::load(
             &table,
@@ -161,19 +216,33 @@ impl HomeSettings {
             revive_interval: table.period("revive_interval", seconds(60)),
         };
         table.finish();
-        Some(Self {
+        let settings = HomeSettings {
             name: setting.key().into(),
+            transport,
             auth_address: address?,
             acct_address: acct_address?,
             coa_address: coa_address?,
             source_address,
             secret: secret?,
-            require_message_authenticator: require,
+            // Nobody can forge a packet inside TLS.
+            require_message_authenticator: if is_tls {
+                Switch::Fixed(false)
+            } else {
+                require
+            },
             response_window,
             resolve_interval,
             max_outstanding,
             loop_prevention,
+            min_connections: min_connections as usize,
+            max_connections: max_connections as usize,
+            stall_timeout,
             health,
+        };
+        let connector = connector.map(Arc::new);
+        Some(Self {
+            settings,
+            connector,
         })
     }
 }
@@ -222,6 +291,11 @@ impl HostAndPort {
                 .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
         let host = (is_address(host) || is_name).then(|| unbracketed(host))?;
         (port != 0).then_some(Self { host, port })
+    }
+
+    /// Whether it is a host alone. To OpenSSL, a leading dot would stand for every name below it.
+    pub(super) fn is_host(text: &str) -> bool {
+        Self::parse(text, 1).is_some_and(|parsed| parsed.host == text) && !text.starts_with('.')
     }
 
     /// The address, if no look-up is needed.

@@ -1,13 +1,21 @@
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use radgate_pipeline::text::{Diagnostic, Place, Table};
 use radgate_pipeline::{Pipeline, SiteId};
 use radgate_radius::PacketCode;
 
+use super::tls;
+use crate::stream::{Acceptor, STALL_TIMEOUT, Transport};
+
 /// One `[[listen]]` table.
 #[derive(Clone)]
 pub(crate) struct Listen {
     pub(crate) binding: Binding,
+    pub(crate) transport: Transport,
+    pub(crate) acceptor: Option<Arc<Acceptor>>,
+    pub(crate) limits: StreamLimits,
     pub(crate) service: Service,
     pub(crate) site: SiteId,
     pub(crate) place: Place,
@@ -18,6 +26,19 @@ pub(crate) struct Listen {
 pub(crate) struct Binding {
     pub(crate) address: SocketAddr,
     pub(crate) ipv6_only: bool,
+    /// TCP, with or without TLS.
+    pub(crate) is_stream: bool,
+}
+
+/// The bounds on a listener's connections.
+#[derive(Clone, Copy)]
+pub(crate) struct StreamLimits {
+    pub(crate) max_connections: usize,
+    pub(crate) max_connections_per_address: usize,
+    pub(crate) max_handshakes: usize,
+    pub(crate) stall_timeout: Duration,
+    /// Zero is never.
+    pub(crate) idle_timeout: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,13 +47,15 @@ pub(crate) enum Service {
     Acct,
     AuthAndAcct,
     Coa,
+    All,
 }
 
-const SERVICES: [(&str, Service); 4] = [
+const SERVICES: [(&str, Service); 5] = [
     ("auth", Service::Auth),
     ("acct", Service::Acct),
     ("auth+acct", Service::AuthAndAcct),
     ("coa", Service::Coa),
+    ("auth+acct+coa", Service::All),
 ];
 
 impl Listen {
@@ -55,22 +78,42 @@ impl Listen {
             listeners.extend(Self::load(&table, root, &listeners));
             table.finish();
         }
-        let ipv4_ports: Vec<_> = (listeners.iter().map(|listener| listener.binding.address))
-            .filter_map(|address| address.is_ipv4().then_some(address.port()))
+        let ipv4_ports: Vec<_> = (listeners.iter().map(|listener| listener.binding))
+            .filter(|binding| binding.address.is_ipv4())
+            .map(|binding| (binding.address.port(), binding.is_stream))
             .collect();
-        for Binding { address, ipv6_only } in
-            listeners.iter_mut().map(|listener| &mut listener.binding)
+        for Binding {
+            address,
+            ipv6_only,
+            is_stream,
+        } in listeners.iter_mut().map(|listener| &mut listener.binding)
         {
             *ipv6_only = address.is_ipv6()
                 && address.ip().is_unspecified()
-                && ipv4_ports.contains(&address.port());
+                && ipv4_ports.contains(&(address.port(), *is_stream));
         }
         listeners
     }
 
     fn load(table: &Table, root: &Table, earlier: &[Self]) -> Option<Self> {
-        let service = table.choice("type", &SERVICES);
-        table.choice("transport", &[("udp", ())]);
+        let transport = table.choice("transport", &Transport::NAMES);
+        let is_stream = transport != Transport::Udp;
+        let service = table.get("type").and_then(|given| given.choice(&SERVICES));
+        // RFC 6614 section 2.1: one port for every type of packet.
+        let service = service.unwrap_or(match transport {
+            Transport::Tls => Service::AuthAndAcct,
+            _ => Service::Auth,
+        });
+        let acceptor = if transport == Transport::Tls {
+            tls::load_acceptor(table, root).map(Arc::new)
+        } else {
+            tls::forbid(table, &["tls"]);
+            None
+        };
+        let limits = match is_stream {
+            true => StreamLimits::load(table),
+            false => StreamLimits::load(&table.empty()),
+        };
         let site = table
             .get("site")
             .and_then(|name| Pipeline::site_named(root, name));
@@ -81,6 +124,7 @@ impl Listen {
         };
         if let Some(other) = earlier
             .iter()
+            .filter(|other| other.binding.is_stream == is_stream)
             .find(|other| overlap(other.binding.address, address))
         {
             setting.error(format!(
@@ -93,11 +137,28 @@ impl Listen {
             binding: Binding {
                 address,
                 ipv6_only: false,
+                is_stream,
             },
+            transport,
+            acceptor,
+            limits,
             service,
             site: site.unwrap_or_default(),
             place: setting.location().place(),
         })
+    }
+}
+
+impl StreamLimits {
+    fn load(table: &Table) -> Self {
+        let count = |key, most, default| table.integer(key, 1..=most, default) as usize;
+        Self {
+            max_connections: count("max_connections", 1_000_000, 4096),
+            max_connections_per_address: count("max_connections_per_address", 1_000_000, 256),
+            max_handshakes: count("max_handshakes", 4096, 256),
+            stall_timeout: table.period("stall_timeout", STALL_TIMEOUT),
+            idle_timeout: table.duration("idle_timeout", Duration::from_secs(3600)),
+        }
     }
 }
 
@@ -116,9 +177,15 @@ impl Service {
     pub(crate) fn takes(self, code: PacketCode) -> bool {
         match code {
             PacketCode::STATUS_SERVER => true,
-            PacketCode::ACCESS_REQUEST => matches!(self, Self::Auth | Self::AuthAndAcct),
-            PacketCode::ACCOUNTING_REQUEST => matches!(self, Self::Acct | Self::AuthAndAcct),
-            PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => self == Self::Coa,
+            PacketCode::ACCESS_REQUEST => {
+                matches!(self, Self::Auth | Self::AuthAndAcct | Self::All)
+            }
+            PacketCode::ACCOUNTING_REQUEST => {
+                matches!(self, Self::Acct | Self::AuthAndAcct | Self::All)
+            }
+            PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => {
+                matches!(self, Self::Coa | Self::All)
+            }
             _ => false,
         }
     }

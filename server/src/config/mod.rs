@@ -1,22 +1,28 @@
 //! `radiusd.toml` and everything that it names, compiled into one immutable value.
 
+mod client;
 mod clients;
 mod homes;
 mod listen;
+mod networks;
 mod secrets;
 mod settings;
+mod tls;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use radgate_pipeline::text::{Diagnostic, Loader, Table, load_dictionary, read_toml};
 use radgate_pipeline::{Pipeline, PipelineSettings, Realms, Services};
 use radgate_radius::dictionary::DictionaryBuilder;
 
-pub(crate) use self::clients::{Client, ClientId, Clients, Switch};
-pub(crate) use self::homes::{HomeSettings, HostAndPort};
-pub(crate) use self::listen::{Binding, Listen};
+pub(crate) use self::client::{Client, Switch};
+pub(crate) use self::clients::{ClientId, Clients};
+pub(crate) use self::homes::{HomeSettings, HomeTable, HostAndPort};
+pub(crate) use self::listen::{Binding, Listen, StreamLimits};
 pub(crate) use self::settings::Settings;
-use crate::proxy::Homes;
+pub(crate) use self::tls::load_connector;
+use crate::proxy::{Connected, Homes};
 use crate::registry;
 
 pub(crate) const MAIN_FILE: &str = "radiusd.toml";
@@ -29,6 +35,7 @@ pub(crate) struct Config {
     pub(crate) listeners: Vec<Listen>,
     pub(crate) clients: Clients,
     pub(crate) homes: Homes,
+    pub(crate) connected: Arc<Connected>,
     pub(crate) pipeline: Pipeline,
 }
 
@@ -100,7 +107,7 @@ impl Config {
 
         let listeners = Listen::load_all(root);
         let clients = Clients::load(&root.table("clients"), &settings, &listeners);
-        let (homes, pool_names) = homes::load(root, &settings);
+        let (homes, pool_names) = homes::load(root, &settings, &clients);
         let realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
         pool_names.report_unused("unused-pool", "no realm", root.loader());
         let pipeline = Pipeline::load(
@@ -119,14 +126,22 @@ impl Config {
             listeners,
             clients,
             homes,
+            connected: Arc::default(),
             pipeline,
         })
+    }
+
+    pub(crate) fn listener(&self, binding: Binding) -> Option<&Listen> {
+        self.listeners
+            .iter()
+            .find(|listen| listen.binding == binding)
     }
 
     /// Takes over what the running server has learned about the peers that did not change.
     pub(crate) fn inherit(&mut self, previous: &Self) {
         self.clients.inherit(&previous.clients);
         self.homes.inherit(&previous.homes);
+        self.connected = previous.connected.clone();
     }
 }
 

@@ -1,8 +1,14 @@
-use radgate_pipeline::text::{DEMO_SECRET, Diagnostic, Table};
+use radgate_pipeline::text::{DEMO_SECRET, Diagnostic, Setting, Table};
 use radgate_radius::SharedSecret;
+
+use crate::stream::TLS_SECRET;
 
 /// One captured packet is enough to search for a secret this short offline.
 const WEAK_LENGTH: usize = 12;
+
+pub(super) fn is_that_of_tls(secret: Setting) -> bool {
+    secret.as_str().map(str::as_bytes) == Some(TLS_SECRET)
+}
 
 /// Reads `secret`. `exposed` says that packets signed with it can cross a network.
 pub(super) fn load(table: &Table, exposed: bool) -> Option<SharedSecret> {

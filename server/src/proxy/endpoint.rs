@@ -1,7 +1,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -13,9 +13,11 @@ use super::channel::{Channel, Claim};
 use super::health::{Duty, Health, Standing};
 use super::monitor;
 use super::resolver::Resolver;
-use crate::client::{Outgoing, verify_reply};
+use super::trunk::Trunk;
+use crate::client::{BUILT_IN, Outgoing, verify_reply};
 use crate::config::{HomeSettings, HostAndPort};
 use crate::serve::Discard;
+use crate::stream::{Connector, Transport};
 
 /// RFC 5080 section 2.2.1. The client's own retransmissions stop at our duplicate cache, so
 /// making up for a lost packet is our job.
@@ -26,6 +28,8 @@ pub(super) struct Endpoint {
     pub(super) settings: Arc<HomeSettings>,
     resolver: Arc<Resolver>,
     channels: Mutex<Vec<Arc<Channel>>>,
+    /// Over TCP and TLS, this takes the place of the channels.
+    trunk: Option<Trunk>,
     outstanding: Arc<AtomicUsize>,
     health: Mutex<Watched>,
     pub(super) health_changed: Arc<Notify>,
@@ -51,12 +55,22 @@ pub(super) enum Failure {
     SentIt,
     #[error("cannot be reached: {0}")]
     Unreachable(#[from] io::Error),
+    #[error("cannot be reached: {0}")]
+    NotConnected(String),
+    #[error("has no room on any of its max_connections")]
+    Full,
+    #[error("takes no accounting (Error-Cause 406)")]
+    TakesNoAccounting,
     #[error("cannot be sent the request: {0}")]
     Unsendable(#[from] EncodeError),
 }
 
 impl Endpoint {
-    pub(super) fn new(settings: Arc<HomeSettings>, address: &HostAndPort) -> Self {
+    pub(super) fn new(
+        settings: Arc<HomeSettings>,
+        address: &HostAndPort,
+        connector: Option<Arc<Connector>>,
+    ) -> Self {
         Self {
             resolver: Resolver::new(
                 address.clone(),
@@ -64,6 +78,7 @@ impl Endpoint {
                 settings.resolve_interval,
             ),
             channels: Mutex::default(),
+            trunk: (settings.transport != Transport::Udp).then(|| Trunk::new(connector)),
             outstanding: Arc::default(),
             health: Mutex::new(Watched {
                 health: Health::new(settings.health, Instant::now()),
@@ -73,6 +88,10 @@ impl Endpoint {
             signs_replies: OnceLock::new(),
             settings,
         }
+    }
+
+    pub(super) fn trunk(&self) -> Option<&Trunk> {
+        self.trunk.as_ref()
     }
 
     pub(super) fn standing(&self) -> Standing {
@@ -97,6 +116,11 @@ impl Endpoint {
     ) -> Result<(PacketCode, PairList), Failure> {
         if self.outstanding() >= self.settings.max_outstanding {
             return Err(Failure::Busy);
+        }
+        if let Some(trunk) = &self.trunk {
+            // Boxed, so that it adds nothing to the size of a request that goes over UDP.
+            return Box::pin(trunk.exchange(self, &self.outstanding, code, attributes, dictionary))
+                .await;
         }
         let (mut claim, packet) = self.prepare(address, code, attributes, dictionary)?;
         let sent = Instant::now();
@@ -123,15 +147,17 @@ impl Endpoint {
 
     /// Whether it answers Status-Server, which is never retransmitted (RFC 5997 section 4.1).
     pub(super) async fn probe(self: &Arc<Self>) -> bool {
-        static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(Dictionary::built_in);
         let name = [Pair::new(known::NAS_IDENTIFIER, "radgate")];
         let patience = self
             .settings
             .response_window
             .min(self.settings.health.check_interval);
+        if let Some(trunk) = &self.trunk {
+            return trunk.probe(patience).await;
+        }
         let asked = self.address().await.and_then(|address| {
             let (mut claim, packet) =
-                self.prepare(address, PacketCode::STATUS_SERVER, name.iter(), &DICTIONARY)?;
+                self.prepare(address, PacketCode::STATUS_SERVER, name.iter(), &BUILT_IN)?;
             claim.send(&packet);
             Ok(claim)
         });

@@ -2,13 +2,18 @@
 
 mod affinity;
 mod channel;
+mod connected;
 mod endpoint;
 mod health;
+mod line;
 mod monitor;
 mod nas;
 mod network;
 mod pool;
+mod refusal;
 mod resolver;
+mod trunk;
+mod watchdog;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,13 +22,16 @@ use foldhash::HashMap;
 use radgate_pipeline::flow::HomeReply;
 use radgate_pipeline::{ListName, PoolId, Request};
 use radgate_radius::{Dictionary, PacketCode, Pair, known};
+use radgate_tls::TlsSettings;
 
 use self::affinity::Affinity;
+pub(crate) use self::connected::{Connected, Presence};
 use self::endpoint::{Endpoint, Failure};
 pub(crate) use self::health::HealthSettings;
 use self::health::Standing;
 pub(crate) use self::pool::{Balancing, Pool};
-use crate::config::{HomeSettings, HostAndPort};
+use crate::config::{HomeSettings, HomeTable, HostAndPort};
+use crate::stream::{Connector, Transport};
 
 /// The home servers and their pools.
 pub(crate) struct Homes {
@@ -37,13 +45,14 @@ pub(crate) struct Homes {
 struct Home {
     name: Arc<str>,
     settings: Arc<HomeSettings>,
+    connector: Option<Arc<Connector>>,
     auth: Arc<Endpoint>,
     acct: Arc<Endpoint>,
     coa: Arc<Endpoint>,
 }
 
 impl Homes {
-    pub(crate) fn new(homes: Vec<HomeSettings>, pools: Vec<Pool>) -> Self {
+    pub(crate) fn new(homes: Vec<HomeTable>, pools: Vec<Pool>) -> Self {
         Self {
             homes: homes.into_iter().map(Home::new).collect(),
             pools,
@@ -51,7 +60,8 @@ impl Homes {
         }
     }
 
-    /// A home server whose table did not change keeps its sockets and its health.
+    /// A home server whose table did not change keeps its sockets and its health. New
+    /// certificates are no change: its connections are checked against them.
     pub(crate) fn inherit(&mut self, previous: &Self) {
         self.affinity = previous.affinity.clone();
         let by_name: HashMap<_, _> = previous
@@ -64,9 +74,22 @@ impl Homes {
                 .get(&home.name)
                 .filter(|old| old.settings == home.settings)
             {
-                *home = Home::clone(old);
+                let connector = home.connector.take();
+                let endpoints = [&old.auth, &old.acct, &old.coa];
+                for trunk in endpoints.iter().filter_map(|endpoint| endpoint.trunk()) {
+                    trunk.set_connector(connector.clone());
+                }
+                *home = Home {
+                    connector,
+                    ..Home::clone(old)
+                };
             }
         }
+    }
+
+    pub(crate) fn tls_settings(&self) -> impl Iterator<Item = &TlsSettings> {
+        let connectors = self.homes.iter().filter_map(|home| home.connector.as_ref());
+        connectors.map(|connector| connector.settings())
     }
 
     /// The names of the pool and of the server that it would try first, health aside.
@@ -159,15 +182,31 @@ impl Homes {
 }
 
 impl Home {
-    fn new(settings: HomeSettings) -> Self {
+    fn new(
+        HomeTable {
+            settings,
+            connector,
+        }: HomeTable,
+    ) -> Self {
         let settings = Arc::new(settings);
-        let endpoint = |address| Arc::new(Endpoint::new(settings.clone(), address));
+        let endpoint = |address: &HostAndPort| {
+            Arc::new(Endpoint::new(settings.clone(), address, connector.clone()))
+        };
+        let auth = endpoint(&settings.auth_address);
+        // One connection carries every type of packet.
+        let other = |address: &HostAndPort| {
+            if settings.transport != Transport::Udp && *address == settings.auth_address {
+                return auth.clone();
+            }
+            endpoint(address)
+        };
         Self {
             name: settings.name.as_str().into(),
-            auth: endpoint(&settings.auth_address),
-            acct: endpoint(&settings.acct_address),
-            coa: endpoint(&settings.coa_address),
-            settings: settings.clone(),
+            acct: other(&settings.acct_address),
+            coa: other(&settings.coa_address),
+            auth,
+            connector,
+            settings,
         }
     }
 

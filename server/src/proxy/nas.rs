@@ -9,9 +9,11 @@ use radgate_radius::text::escaped;
 use radgate_radius::{Dictionary, Packet, SharedSecret};
 use tokio::sync::Semaphore;
 
+use super::connected::Entry;
 use crate::client::{self, Outgoing, Patience};
 use crate::config::{Client, Config};
 use crate::serve::discard;
+use crate::stream::Question;
 
 const PATIENCE: Patience = Patience {
     attempts: 3,
@@ -21,7 +23,18 @@ const PATIENCE: Patience = Patience {
 /// Each takes a socket, and the usual limit on open files is 1024.
 static OPEN_EXCHANGES: Semaphore = Semaphore::const_new(256);
 
-pub(super) struct NasExchange {
+pub(super) enum NasExchange {
+    Datagram(Box<OverUdp>),
+    Stream(OverConnection),
+}
+
+pub(super) struct OverConnection {
+    name: Arc<str>,
+    question: Question,
+    dictionary: Arc<Dictionary>,
+}
+
+pub(super) struct OverUdp {
     name: Arc<str>,
     address: SocketAddr,
     source: Option<IpAddr>,
@@ -33,12 +46,64 @@ pub(super) struct NasExchange {
 impl NasExchange {
     /// Only a configured client can be the target, whatever address a request names.
     pub(super) fn prepare(config: &Config, request: &NasRequest) -> Result<Self, String> {
+        let Some(connection) = find_connection(config, &request.target) else {
+            return Ok(Self::Datagram(Box::new(OverUdp::prepare(config, request)?)));
+        };
+        let (name, dictionary) = (&*connection.client, config.pipeline.dictionary.clone());
+        let question =
+            (connection
+                .questions
+                .ask(request.code, request.attributes.iter(), &dictionary))
+            .map_err(|error| format!("client {name} cannot be sent the request: {error}"))?;
+        Ok(Self::Stream(OverConnection {
+            name: name.into(),
+            question,
+            dictionary,
+        }))
+    }
+
+    pub(super) async fn run(self) -> Result<HomeReply, String> {
+        match self {
+            Self::Datagram(exchange) => exchange.run().await,
+            Self::Stream(exchange) => exchange.run().await,
+        }
+    }
+}
+
+impl OverConnection {
+    async fn run(self) -> Result<HomeReply, String> {
+        let (name, answer) = (self.name, self.question.answer(&self.dictionary));
+        match tokio::time::timeout(PATIENCE.timeout * PATIENCE.attempts, answer).await {
+            Ok(Some((code, attributes))) => Ok(HomeReply {
+                home: name,
+                code,
+                attributes,
+            }),
+            Ok(None) => Err(format!(
+                "client {name} lost its connection before it answered"
+            )),
+            Err(_) => Err(format!("client {name} did not answer on its connection")),
+        }
+    }
+}
+
+impl OverUdp {
+    fn prepare(config: &Config, request: &NasRequest) -> Result<Self, String> {
         let (client, address) = find_client(config, &request.target)?;
+        if client.coa_over_connection {
+            return Err(format!("client {} has no connection open", client.name));
+        }
+        if !client.has_own_secret {
+            let name = &client.name;
+            return Err(format!(
+                "client {name} has neither a secret nor coa_over_connection"
+            ));
+        }
         let target = SocketAddr::new(address, client.coa_port);
         if config
             .listeners
             .iter()
-            .any(|listen| is_ourselves(listen.binding.address, target))
+            .any(|listen| !listen.binding.is_stream && is_ourselves(listen.binding.address, target))
         {
             return Err(format!(
                 "client {} takes requests at {target}, where we listen ourselves",
@@ -75,7 +140,7 @@ impl NasExchange {
         })
     }
 
-    pub(super) async fn run(self) -> Result<HomeReply, String> {
+    async fn run(self) -> Result<HomeReply, String> {
         let Self {
             name,
             address,
@@ -112,16 +177,49 @@ fn is_ourselves(listening: SocketAddr, target: SocketAddr) -> bool {
         || (listening.port() == target.port() && listening.ip().is_unspecified() && is_local())
 }
 
+fn find_connection(config: &Config, target: &NasTarget) -> Option<Entry> {
+    let connected = &config.connected;
+    match target {
+        // Behind one NAT, only the port tells the devices of one client apart.
+        NasTarget::Sender { client, source } => {
+            let is_its = |entry: &Entry| *entry.client == **client;
+            (connected.find(|entry| is_its(entry) && entry.peer == *source))
+                .or_else(|| connected.find(|entry| is_its(entry) && entry.peer.ip() == source.ip()))
+        }
+        NasTarget::Address(address) => {
+            connected.find(|entry| entry.peer.ip() == address.to_canonical())
+        }
+        NasTarget::Name(name) => {
+            let client = config
+                .clients
+                .named(name)
+                .filter(|client| client.is_one_device())?;
+            connected.find(|entry| entry.client == client.name)
+        }
+    }
+}
+
 fn find_client<'a>(config: &'a Config, target: &NasTarget) -> Result<(&'a Client, IpAddr), String> {
     let clients = &config.clients;
     match target {
+        NasTarget::Sender { client, source } => match clients.named(client.as_bytes()) {
+            Some(client)
+                if client
+                    .network
+                    .is_none_or(|network| network.contains(&source.ip())) =>
+            {
+                Ok((client, source.ip()))
+            }
+            _ => find_client(config, &NasTarget::Address(source.ip())),
+        },
         NasTarget::Address(address) => match clients.find(address.to_canonical()) {
             Some(client) => Ok((clients.get(client), address.to_canonical())),
             None => Err(format!("{address} is not a client")),
         },
-        NasTarget::Name(name) => match clients.named(name).filter(|client| client.is_single_host())
-        {
-            Some(client) => Ok((client, client.network.addr())),
+        NasTarget::Name(name) => match clients.named(name).filter(|client| {
+            client.is_single_host() || (client.coa_over_connection && client.is_one_device())
+        }) {
+            Some(client) => Ok((client, client.address())),
             None => Err(format!(
                 "no client with a single address is named \"{}\"",
                 escaped(name)

@@ -117,7 +117,7 @@ impl Scenario {
         request.code = self.code;
         request.identifier = self.identifier;
         request.authenticator = self.authenticator;
-        request.source = self.source.or((client.network.addr(), 1024).into());
+        request.source = self.source.or((client.address(), 1024).into());
         request.destination = self.destination.or(bound);
         request.client_name.push_str(&client.name);
         request.time = self.time;
@@ -147,6 +147,7 @@ impl Scenario {
         let at = |address: IpAddr| {
             clients
                 .find(address.to_canonical())
+                .or_else(|| clients.find_over_tls(address.to_canonical()))
                 .map(|id| clients.get(id))
         };
         match (&self.client, self.source.address) {

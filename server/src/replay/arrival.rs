@@ -144,7 +144,7 @@ pub(super) fn of_written<'c>(
     let old_client = scenario.find_client(old).ok();
     if let Some(client) = old_client {
         // The same device must send it both times, even if its client has been renamed.
-        let address = scenario.source.address.unwrap_or(client.network.addr());
+        let address = scenario.source.address.unwrap_or(client.address());
         let by_name = scenario.source.address.is_none() || scenario.client.is_some();
         let namesake = by_name
             .then(|| new.clients.named(client.name.as_bytes()))

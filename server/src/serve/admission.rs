@@ -7,6 +7,7 @@ use radgate_radius::{Digests, Packet, PacketCode, Signature};
 
 use super::Discard;
 use crate::config::Client;
+use crate::stream::Transport;
 
 /// A request that met its client's rules. Only [`admit`] makes one.
 #[derive(Clone, Copy)]
@@ -19,6 +20,7 @@ pub(super) fn admit<'a>(
     packet: Packet<'a>,
     digests: Digests,
     client: &Client,
+    transport: Transport,
     now: Timestamp,
 ) -> Result<Admitted<'a>, Discard> {
     let code = packet.code();
@@ -33,7 +35,8 @@ pub(super) fn admit<'a>(
     if !signed && (code == PacketCode::STATUS_SERVER || packet.has_eap_message()) {
         return Err(Discard::SignatureMandatory);
     }
-    if code == PacketCode::ACCESS_REQUEST {
+    // Nobody can add to a packet inside TLS.
+    if code == PacketCode::ACCESS_REQUEST && transport != Transport::Tls {
         guard_against_forgery(&packet, signed, client)?;
     }
     if code.changes_authorization() && !packet.is_current(now.as_second()) {

@@ -44,6 +44,16 @@ discards! {
     Panicked, "internal-error", "this is a bug in radgate; please report it";
     SendFailed, "send-failed", "check the route and the firewall towards this address";
     UnexpectedReply, "unexpected-reply", "the home server answered late or twice; perhaps raise response_window";
+    HandshakeFailed, "tls-handshake-failed", "compare the certificates, the CAs or the PSK of both sides";
+    TooManyConnections, "too-many-connections", "find who opens them, or raise the limit";
+    Stalled, "connection-stalled", "check the peer and the network, or raise stall_timeout";
+}
+
+impl Discard {
+    /// RFC 6613 section 2.6.4.
+    pub(crate) fn closes_connection(self) -> bool {
+        matches!(self, Self::WrongAuthenticator | Self::WrongSignature)
+    }
 }
 
 struct Tally {

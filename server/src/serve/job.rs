@@ -6,12 +6,13 @@ use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
 use radgate_pipeline::{Request, SiteId};
 use radgate_radius::codec::{self, Encoding};
-use radgate_radius::{PacketCode, known};
+use radgate_radius::{PacketCode, Pair, known};
 
 use super::admission::Admitted;
 use super::{Discard, ReplyWriter, discard};
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
+use crate::stream::{Transport, UNSUPPORTED_EXTENSION, nak_for};
 
 /// Room for this many from the start spares most requests a reallocation.
 const USUAL_ATTRIBUTE_COUNT: usize = 16;
@@ -21,6 +22,7 @@ pub(super) struct Job {
     pub(super) config: Arc<Config>,
     client: ClientId,
     site: SiteId,
+    transport: Transport,
     request_was_signed: bool,
     request: Request,
 }
@@ -29,6 +31,7 @@ pub(super) struct Job {
 pub(super) struct Arrival {
     pub(super) client: ClientId,
     pub(super) site: SiteId,
+    pub(super) transport: Transport,
     pub(super) source: SocketAddr,
     pub(super) destination: SocketAddr,
     pub(super) time: Timestamp,
@@ -49,6 +52,7 @@ impl Job {
             config,
             client: ClientId::default(),
             site: SiteId::default(),
+            transport: Transport::Udp,
             request_was_signed: false,
             request,
         })
@@ -59,6 +63,7 @@ impl Job {
         let (packet, client) = (admitted.packet(), self.config.clients.get(arrival.client));
         self.client = arrival.client;
         self.site = arrival.site;
+        self.transport = arrival.transport;
         self.request_was_signed = admitted.is_signed();
         let request = &mut self.request;
         request.clear();
@@ -72,7 +77,7 @@ impl Job {
         request.client_name.push_str(&client.name);
         let encoding = Encoding {
             dictionary: &self.config.pipeline.dictionary,
-            secret: &client.secret,
+            secret: client.secret_over(arrival.transport),
             vector: packet.request_vector(),
         };
         codec::decode(packet, encoding, &mut request.lists.request);
@@ -129,11 +134,24 @@ impl Job {
         verdict.reply.map_or(Delivery::Never, |_| Delivery::Now)
     }
 
+    /// RFC 6614 section 2.5: on a connection, a CoA or Disconnect that the listener does not take
+    /// is answered all the same.
+    pub(super) fn refuse_change(&mut self, out: &mut Vec<u8>) -> Delivery {
+        let cause = Pair::integer(known::ERROR_CAUSE, UNSUPPORTED_EXTENSION);
+        self.request.lists.reply.push(cause);
+        let reason = Reason::plain("the listener does not take this type of request");
+        self.conclude(Verdict::new(Some(nak_for(self.request.code)), reason), out)
+    }
+
     #[inline]
     fn write_reply(&mut self, verdict: &mut Verdict, out: &mut Vec<u8>) {
         let writer = ReplyWriter {
             dictionary: &self.config.pipeline.dictionary,
-            secret: &self.config.clients.get(self.client).secret,
+            secret: self
+                .config
+                .clients
+                .get(self.client)
+                .secret_over(self.transport),
             request_was_signed: self.request_was_signed,
         };
         writer.write(&mut self.request, verdict, out);

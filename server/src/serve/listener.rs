@@ -6,10 +6,14 @@ use std::thread::{self, JoinHandle};
 
 use super::Server;
 use super::duplicates::Duplicates;
+use super::inlet::Inlet;
+use super::outbox::Reply;
 use super::worker::Worker;
 use crate::config::{Binding, Listen};
+use crate::stream::Transport;
+use crate::udp;
 
-/// One bound socket. It outlives reloads, and stays open until its last request is answered.
+/// One bound UDP socket. It outlives reloads, and stays open until its last request is answered.
 pub(super) struct Listener {
     pub(super) server: Arc<Server>,
     pub(super) binding: Binding,
@@ -28,6 +32,24 @@ pub(super) struct Staffed {
 impl Listener {
     pub(super) fn wants_worker(&self, number: usize) -> bool {
         number < self.wanted_workers.load(Ordering::Relaxed)
+    }
+}
+
+impl Inlet for Listener {
+    fn server(&self) -> &Server {
+        &self.server
+    }
+
+    fn transport(&self) -> Transport {
+        Transport::Udp
+    }
+
+    fn duplicates(&self) -> &Duplicates {
+        &self.duplicates
+    }
+
+    fn send(&self, replies: &[Reply], failed: impl FnMut(&Reply, io::Error)) {
+        udp::send(&self.socket, replies, failed);
     }
 }
 

@@ -1,10 +1,14 @@
 //! The running server: listeners, and a request's way from a socket to the pipeline and back.
 
 mod admission;
+mod connection;
 mod discard;
+mod dispatcher;
+mod door;
 mod duplicates;
 #[cfg(test)]
 pub(crate) mod faulty;
+mod inlet;
 mod job;
 mod lazy_task;
 mod listener;
@@ -16,6 +20,7 @@ mod waiting;
 mod worker;
 
 use arc_swap::ArcSwap;
+use tokio::sync::watch;
 
 pub(crate) use self::discard::{Discard, discard};
 use self::occupancy::Occupancy;
@@ -30,4 +35,12 @@ struct Server {
     runtime: tokio::runtime::Handle,
     occupancy: Occupancy,
     traces_everything: bool,
+    /// Sent at each reload too. Each connection has a receiver for as long as it lasts.
+    phase: watch::Sender<Phase>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Serving,
+    Stopping,
 }

@@ -4,7 +4,7 @@ use radgate_radius::DigestBatch;
 use smallvec::SmallVec;
 
 use super::duplicates::Exchange;
-use super::listener::Listener;
+use super::inlet::Inlet;
 use super::{Discard, discard};
 use crate::config::{ClientId, Config};
 use crate::udp::{self, BATCH_SIZE, Datagram, Ends};
@@ -19,7 +19,7 @@ pub(super) struct Outbox {
     digests: DigestBatch,
 }
 
-struct Reply {
+pub(super) struct Reply {
     bytes: Vec<u8>,
     exchange: Exchange,
     /// Whose secret signs it. A reply from the duplicate cache is signed and filed already.
@@ -52,14 +52,15 @@ impl Outbox {
         });
     }
 
-    pub(super) fn flush(&mut self, listener: &Listener, config: &Config, now: Instant) {
+    pub(super) fn flush(&mut self, inlet: &impl Inlet, config: &Config, now: Instant) {
         if self.replies.is_empty() {
             return;
         }
         let mut unsigned = SmallVec::<[_; BATCH_SIZE]>::new();
         for reply in &mut self.replies {
             if let Some(client) = reply.unsigned_for {
-                unsigned.push((&mut reply.bytes[..], &config.clients.get(client).secret));
+                let secret = config.clients.get(client).secret_over(inlet.transport());
+                unsigned.push((&mut reply.bytes[..], secret));
             }
         }
         self.digests.sign(&mut unsigned);
@@ -74,15 +75,15 @@ impl Outbox {
         // Filed first, so that a retransmission that crosses the reply finds it.
         self.replies.retain(|reply| {
             let is_wanted = reply.unsigned_for.is_none()
-                || listener
-                    .duplicates
+                || inlet
+                    .duplicates()
                     .finish(&reply.exchange, Some(&reply.bytes), now);
             if !is_wanted {
                 refuse(Discard::Superseded, reply, &"");
             }
             is_wanted
         });
-        udp::send(&listener.socket, &self.replies, |reply, error| {
+        inlet.send(&self.replies, |reply, error| {
             refuse(Discard::SendFailed, reply, &error)
         });
         self.spare_buffers

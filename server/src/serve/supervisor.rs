@@ -4,11 +4,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use radgate_pipeline::{Host, Services};
 use tokio::runtime::{self, Runtime};
+use tokio::sync::watch;
 
+use super::door::Door;
 use super::listener::{Listener, Staffed};
-use super::{Server, discard};
+use super::{Phase, Server, discard};
 use crate::config::{Config, Listen, Loaded};
 use crate::{logging, udp};
 
@@ -17,6 +20,7 @@ pub(crate) struct Supervisor {
     server: Arc<Server>,
     services: Services,
     pub(super) listeners: Vec<Staffed>,
+    doors: Vec<Door>,
     /// Sockets that a reload has removed, and that still have replies to send.
     retired: Vec<Weak<Listener>>,
     runtime: Runtime,
@@ -39,16 +43,21 @@ impl Supervisor {
             runtime: runtime.handle().clone(),
             occupancy: Default::default(),
             traces_everything,
+            phase: watch::Sender::new(Phase::Serving),
         });
         let mut supervisor = Self {
             server,
             services,
             listeners: Vec::new(),
+            doors: Vec::new(),
             retired: Vec::new(),
             runtime,
         };
         supervisor.listeners = supervisor.bind_new_listeners(&config)?;
+        supervisor.doors = supervisor.bind_new_doors(&config)?;
+        raise_file_limit();
         supervisor.start_modules(&config);
+        supervisor.open_doors(&config);
         supervisor.staff_listeners(&config)?;
         Ok(supervisor)
     }
@@ -62,8 +71,14 @@ impl Supervisor {
         logging::diagnostics(&diagnostics);
         let prepared = config
             .context("the configuration has errors")
-            .and_then(|config| Ok((self.bind_new_listeners(&config)?, config)));
-        let (added, mut config) = match prepared {
+            .and_then(|config| {
+                Ok((
+                    self.bind_new_listeners(&config)?,
+                    self.bind_new_doors(&config)?,
+                    config,
+                ))
+            });
+        let (added, doors, mut config) = match prepared {
             Ok(prepared) => prepared,
             Err(error) => {
                 return log::error!("Reload failed, so the old configuration stays: {error:#}");
@@ -75,6 +90,9 @@ impl Supervisor {
         self.start_modules(&config);
         self.server.config.store(config.clone());
         self.listeners.extend(added);
+        self.doors.extend(doors);
+        self.open_doors(&config);
+        self.server.phase.send_replace(Phase::Serving);
         match self.staff_listeners(&config) {
             Ok(()) => log::info!("Reloaded the configuration"),
             Err(error) => log::error!("Reloaded the configuration, but {error:#}"),
@@ -84,13 +102,18 @@ impl Supervisor {
     /// Takes no new requests, and waits for the open ones.
     pub(crate) fn stop(mut self) {
         log::info!("Stopping");
+        for door in self.doors.drain(..) {
+            door.close(&self.server);
+        }
+        self.server.phase.send_replace(Phase::Stopping);
         self.listeners
             .iter()
             .for_each(|listener| listener.dismiss_from(0));
         self.listeners.iter_mut().for_each(Staffed::join_dismissed);
         let settings = &self.server.config.load().settings;
         let deadline = Instant::now() + settings.max_request_time + settings.reject_delay;
-        while self.server.occupancy.total() > 0 && Instant::now() < deadline {
+        let is_busy = || self.server.occupancy.total() > 0 || !self.server.phase.is_closed();
+        while is_busy() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
         for (reason, total) in discard::totals().filter(|(_, total)| *total > 0) {
@@ -104,6 +127,11 @@ impl Supervisor {
         let host: Arc<dyn Host> = config.clone();
         for instance in config.pipeline.instances() {
             instance.module.start(&host);
+        }
+        let acceptors = (config.listeners.iter()).filter_map(|listen| listen.acceptor.as_ref());
+        let of_listeners = acceptors.map(|acceptor| acceptor.settings());
+        for settings in of_listeners.chain(config.homes.tls_settings()) {
+            settings.save_demo_certificates();
         }
     }
 
@@ -126,22 +154,18 @@ impl Supervisor {
             }
         }
         let mut added = Vec::new();
-        for listen in config.listeners.iter().filter(|listen| !is_bound(listen)) {
+        let over_udp = config
+            .listeners
+            .iter()
+            .filter(|listen| !listen.binding.is_stream);
+        for listen in over_udp.filter(|listen| !is_bound(listen)) {
             let address = listen.binding.address;
             let on_same_port = retiring
                 .iter()
                 .filter(|old| old.binding.address.port() == address.port());
             let displaced: Vec<_> = on_same_port.map(|old| &old.socket).collect();
-            let socket = udp::bind(listen.binding, &displaced).map_err(|error| {
-                let hint = match error.kind() {
-                    std::io::ErrorKind::AddrInUse => "; is another RADIUS server running?",
-                    _ => "",
-                };
-                anyhow::anyhow!(
-                    "{}: cannot listen on {address}: {error}{hint}",
-                    listen.place
-                )
-            })?;
+            let socket = udp::bind(listen.binding, &displaced)
+                .map_err(|error| cannot_listen(listen, &error))?;
             log::info!(
                 "Listening for {} on {}",
                 listen.service.name(),
@@ -150,6 +174,43 @@ impl Supervisor {
             added.push(Staffed::new(self.server.clone(), listen.binding, socket));
         }
         Ok(added)
+    }
+
+    fn bind_new_doors(&self, config: &Config) -> Result<Vec<Door>> {
+        let _runtime = self.runtime.enter();
+        let mut added = Vec::new();
+        for listen in &config.listeners {
+            let binding = listen.binding;
+            if !binding.is_stream || self.doors.iter().any(|door| door.binding == binding) {
+                continue;
+            }
+            let displaced: Vec<_> = (self.doors.iter())
+                .filter(|old| old.binding.address.port() == binding.address.port())
+                .filter(|old| config.listener(old.binding).is_none())
+                .collect();
+            let door =
+                Door::bind(binding, &displaced).map_err(|error| cannot_listen(listen, &error))?;
+            let (service, transport) = (listen.service.name(), listen.transport.name());
+            log::info!(
+                "Listening for {service} over {transport} on {}",
+                door.address()?
+            );
+            added.push(door);
+        }
+        Ok(added)
+    }
+
+    /// Opens the new doors, and closes those that `config` no longer has.
+    fn open_doors(&mut self, config: &Config) {
+        let is_gone = |door: &mut Door| config.listener(door.binding).is_none();
+        for door in self.doors.extract_if(.., is_gone) {
+            let address = door.binding.address;
+            door.close(&self.server);
+            log::info!("No longer taking connections on {address}");
+        }
+        for door in &mut self.doors {
+            door.open(&self.server);
+        }
     }
 
     /// Gives each listener its threads, and retires those that `config` no longer has.
@@ -184,5 +245,22 @@ impl Supervisor {
             );
         }
         Ok(())
+    }
+}
+
+fn cannot_listen(listen: &Listen, error: &std::io::Error) -> anyhow::Error {
+    let hint = match error.kind() {
+        std::io::ErrorKind::AddrInUse => "; is another RADIUS server running?",
+        _ => "",
+    };
+    let (place, address) = (&listen.place, listen.binding.address);
+    anyhow::anyhow!("{place}: cannot listen on {address}: {error}{hint}")
+}
+
+/// Each connection is an open file, and the usual soft limit is 1024.
+fn raise_file_limit() {
+    let limit = Resource::RLIMIT_NOFILE;
+    if let Err(error) = getrlimit(limit).and_then(|(_, hard)| setrlimit(limit, hard, hard)) {
+        log::warn!("cannot raise the limit on open files: {error}");
     }
 }

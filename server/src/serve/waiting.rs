@@ -16,8 +16,8 @@ use tokio::time::Sleep;
 use tokio_util::sync::ReusableBoxFuture;
 
 use super::duplicates::Exchange;
+use super::inlet::Inlet;
 use super::job::{Delivery, Job};
-use super::listener::Listener;
 use super::occupancy::Class;
 use super::outbox::Outbox;
 use super::{Discard, discard};
@@ -46,8 +46,8 @@ enum Progress {
     Panicked,
 }
 
-pub(super) struct Group {
-    listener: Arc<Listener>,
+pub(super) struct Group<I> {
+    inlet: Arc<I>,
     config: Arc<Config>,
     waiters: FuturesUnordered<Waiter>,
 }
@@ -56,18 +56,18 @@ thread_local! {
     static OUTBOX: RefCell<Outbox> = RefCell::default();
 }
 
-impl Group {
-    pub(super) fn new(listener: Arc<Listener>, config: Arc<Config>) -> Self {
+impl<I: Inlet> Group<I> {
+    pub(super) fn new(inlet: Arc<I>, config: Arc<Config>) -> Self {
         Self {
-            listener,
+            inlet,
             config,
             waiters: FuturesUnordered::new(),
         }
     }
 
     pub(super) fn add_running(&self, exchange: Exchange, client: ClientId, running: Running) {
-        self.listener
-            .server
+        self.inlet
+            .server()
             .occupancy
             .enter(Class::of(exchange.code()));
         let state = State::Running(running);
@@ -86,7 +86,7 @@ impl Group {
         reject: Vec<u8>,
         delay: Duration,
     ) {
-        let occupancy = &self.listener.server.occupancy;
+        let occupancy = &self.inlet.server().occupancy;
         if occupancy.count(Class::DelayedReject) >= self.config.settings.max_requests {
             return self.give_up(
                 &exchange,
@@ -144,10 +144,10 @@ impl Group {
                     self.give_up(&exchange, client, Discard::Panicked, &"");
                 }
             }
-            outbox.flush(&self.listener, &self.config, Instant::now());
+            outbox.flush(&*self.inlet, &self.config, Instant::now());
         });
         // Only now, because a server that is stopping exits as soon as nothing is counted.
-        self.listener.server.occupancy.leave(left);
+        self.inlet.server().occupancy.leave(left);
     }
 
     fn conclude(
@@ -163,7 +163,7 @@ impl Group {
                 Delivery::After(delay) => {
                     self.add_delayed(exchange, client, outbox.draft.clone(), delay)
                 }
-                Delivery::Never => drop(self.listener.duplicates.finish(
+                Delivery::Never => drop(self.inlet.duplicates().finish(
                     &exchange,
                     None,
                     Instant::now(),
@@ -188,7 +188,7 @@ impl Group {
                 self.waiters.push(waiter);
             }
         }
-        self.listener.server.occupancy.leave(left);
+        self.inlet.server().occupancy.leave(left);
     }
 
     fn give_up(
@@ -198,8 +198,8 @@ impl Group {
         reason: Discard,
         detail: &dyn std::fmt::Display,
     ) {
-        self.listener
-            .duplicates
+        self.inlet
+            .duplicates()
             .finish(exchange, None, Instant::now());
         let name = &self.config.clients.get(client).name;
         discard(reason, udp::unmapped(exchange.ends().peer), name, detail);

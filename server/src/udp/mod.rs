@@ -31,7 +31,9 @@ pub(crate) struct Ends {
 
 /// `displaced` are our own sockets that are about to close, whose addresses the new one may overlap.
 pub(crate) fn bind(binding: Binding, displaced: &[&UdpSocket]) -> io::Result<UdpSocket> {
-    let Binding { address, ipv6_only } = binding;
+    let Binding {
+        address, ipv6_only, ..
+    } = binding;
     let socket = UdpSocket::from(Socket::new(
         Domain::for_address(address),
         Type::DGRAM,

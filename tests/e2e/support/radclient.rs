@@ -12,6 +12,7 @@ pub(crate) struct Radclient {
     acct: SocketAddr,
     secret: String,
     timeout: Duration,
+    transport: &'static str,
     /// Takes the place of /etc/freeradius, which only root may read.
     directory: TempDir,
 }
@@ -32,12 +33,18 @@ impl Radclient {
             acct: acct.address(),
             secret: secret.into(),
             timeout: PATIENCE / 2,
+            transport: "udp",
             directory: TempDir::new().unwrap(),
         }
     }
 
     pub(crate) fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    pub(crate) fn over_tcp(self) -> Self {
+        let transport = "tcp";
+        Self { transport, ..self }
     }
 
     /// Definitions on top of FreeRADIUS's own.
@@ -69,6 +76,7 @@ impl Radclient {
             "-t",
             &self.timeout.as_secs_f32().to_string(),
         ]);
+        command.args(["-P", self.transport]);
         command.arg("-d").arg(self.directory.path());
         command.args([&to.to_string(), kind, &self.secret]);
         Printed::parse(&run(&mut command, &format!("{attributes}\n")).output)

@@ -1,4 +1,4 @@
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use radgate_radius::{PacketCode, PairList};
@@ -36,7 +36,12 @@ pub struct NasRequest {
 }
 
 pub enum NasTarget {
+    /// Whoever sent the request at hand.
+    Sender {
+        client: String,
+        source: SocketAddr,
+    },
     Address(IpAddr),
-    /// The name of a client whose address is one host.
+    /// The name of a client that is one device.
     Name(Vec<u8>),
 }

@@ -1,0 +1,241 @@
+//! Runs each request of a batch as far as it goes without waiting, whatever transport brought it.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use jiff::Timestamp;
+use radgate_radius::{Digests, Packet, PacketCode};
+
+use super::admission::{Admitted, admit};
+use super::duplicates::{Exchange, Seen};
+use super::inlet::Inlet;
+use super::job::{Arrival, Delivery, Job};
+use super::lazy_task::spawn_when_woken;
+use super::occupancy::Class;
+use super::outbox::Outbox;
+use super::waiting::{Group, Running};
+use super::{Discard, discard};
+use crate::config::{ClientId, Config, Listen};
+use crate::udp::{self, Ends};
+
+pub(super) struct Dispatcher<I> {
+    inlet: Arc<I>,
+    pub(super) listen: Listen,
+    pub(super) config: Arc<Config>,
+    /// The memory of the last request that did not wait, for the next one.
+    spare_job: Option<Box<Job>>,
+    spare_future: Option<Running>,
+    outbox: Outbox,
+    /// The requests of this batch that have to wait.
+    waiting: Option<Group<I>>,
+}
+
+/// A well-formed packet from a known client, not yet authenticated.
+pub(super) struct Candidate<'a> {
+    pub(super) packet: Packet<'a>,
+    pub(super) ends: Ends,
+    pub(super) client: ClientId,
+}
+
+/// One reading of each clock serves a whole batch.
+#[derive(Clone, Copy)]
+pub(super) struct Now {
+    pub(super) instant: Instant,
+    time: Timestamp,
+}
+
+impl Now {
+    pub(super) fn read() -> Self {
+        Self {
+            instant: Instant::now(),
+            time: Timestamp::now(),
+        }
+    }
+}
+
+impl<I: Inlet> Dispatcher<I> {
+    pub(super) fn new(inlet: Arc<I>, listen: Listen, config: Arc<Config>) -> Self {
+        Self {
+            inlet,
+            listen,
+            config,
+            spare_job: None,
+            spare_future: None,
+            outbox: Outbox::default(),
+            waiting: None,
+        }
+    }
+
+    /// Only between batches.
+    pub(super) fn reconfigure(&mut self, listen: Listen, config: Arc<Config>) {
+        self.listen = listen;
+        self.config = config;
+        self.spare_job = None;
+    }
+
+    /// Sends the replies, and lets the requests that wait go their own way.
+    pub(super) fn finish_batch(&mut self, now: Now) {
+        self.outbox.flush(&*self.inlet, &self.config, now.instant);
+        if let Some(group) = self.waiting.take() {
+            spawn_when_woken(&self.inlet.server().runtime, group.see_through());
+        }
+    }
+
+    /// After a panic, they may be half written.
+    pub(super) fn drop_replies(&mut self) {
+        self.outbox = Outbox::default();
+    }
+
+    /// An error says why the packet was not admitted, and is for the caller to log.
+    pub(super) fn handle(
+        &mut self,
+        candidate: &Candidate,
+        digests: Digests,
+        now: Now,
+    ) -> Result<(), Discard> {
+        let Candidate {
+            packet,
+            ends,
+            client,
+        } = *candidate;
+        let transport = self.inlet.transport();
+        let admitted = admit(
+            packet,
+            digests,
+            self.config.clients.get(client),
+            transport,
+            now.time,
+        )?;
+        let exchange = Exchange::new(&packet, ends);
+        let served = catch_unwind(AssertUnwindSafe(|| {
+            self.serve(&admitted, exchange, client, now)
+        }));
+        if served.is_err() {
+            self.inlet.duplicates().finish(&exchange, None, now.instant);
+            self.discard(Discard::Panicked, ends, client, &"");
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, admitted: &Admitted, exchange: Exchange, client: ClientId, now: Now) {
+        let ends = exchange.ends();
+        match self
+            .inlet
+            .duplicates()
+            .begin(&exchange, now.instant, &mut self.outbox.draft)
+        {
+            Seen::Never => {}
+            Seen::StillWorking => return self.discard(Discard::StillWorking, ends, client, &""),
+            Seen::Finished if self.outbox.draft.is_empty() => {
+                return self.discard(
+                    Discard::Unanswered,
+                    ends,
+                    client,
+                    &"a copy of a login that got no reply",
+                );
+            }
+            Seen::Finished => return self.outbox.post_again(exchange),
+        }
+        if exchange.code() == PacketCode::STATUS_SERVER {
+            let mut job = self.job_for(admitted, ends, client, now);
+            let delivery =
+                job.answer_status(self.listen.service.status_reply(), &mut self.outbox.draft);
+            return self.deliver(delivery, exchange, client, now);
+        }
+        if exchange.code().changes_authorization() && !self.listen.service.takes(exchange.code()) {
+            let mut job = self.job_for(admitted, ends, client, now);
+            let delivery = job.refuse_change(&mut self.outbox.draft);
+            return self.deliver(delivery, exchange, client, now);
+        }
+        let room = self.config.settings.max_requests;
+        if self
+            .inlet
+            .server()
+            .occupancy
+            .count(Class::of(exchange.code()))
+            >= room
+        {
+            self.inlet.duplicates().forget(&exchange);
+            return self.discard(
+                Discard::Overloaded,
+                ends,
+                client,
+                &format_args!("{room} requests are waiting"),
+            );
+        }
+
+        let running = self.job_for(admitted, ends, client, now).run();
+        let mut future = match self.spare_future.take() {
+            Some(mut spare) => {
+                spare.set(running);
+                spare
+            }
+            None => Running::new(running),
+        };
+        // If it has to wait, its group polls it again, with a waker that works.
+        let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
+        else {
+            return self.group().add_running(exchange, client, future);
+        };
+        let delivery = job.conclude(verdict, &mut self.outbox.draft);
+        self.deliver(delivery, exchange, client, now);
+        (self.spare_job, self.spare_future) = (Some(job), Some(future));
+    }
+
+    #[inline]
+    fn deliver(&mut self, delivery: Delivery, exchange: Exchange, client: ClientId, now: Now) {
+        match delivery {
+            Delivery::Now => self.outbox.post(exchange, client),
+            Delivery::After(delay) => {
+                let reject = self.outbox.draft.clone();
+                self.group().add_delayed(exchange, client, reject, delay);
+            }
+            Delivery::Never => drop(self.inlet.duplicates().finish(&exchange, None, now.instant)),
+        }
+    }
+
+    fn job_for(&mut self, admitted: &Admitted, ends: Ends, client: ClientId, now: Now) -> Box<Job> {
+        let bound = self.listen.binding.address;
+        let arrival = Arrival {
+            client,
+            site: self.listen.site,
+            transport: self.inlet.transport(),
+            source: udp::unmapped(ends.peer),
+            destination: udp::unmapped(SocketAddr::new(
+                ends.local.unwrap_or(bound.ip()),
+                bound.port(),
+            )),
+            time: now.time,
+        };
+        let mut job = self
+            .spare_job
+            .take()
+            .unwrap_or_else(|| Job::new(self.config.clone()));
+        job.load(admitted, &arrival, self.inlet.server().traces_everything);
+        job
+    }
+
+    fn group(&mut self) -> &Group<I> {
+        self.waiting
+            .get_or_insert_with(|| Group::new(self.inlet.clone(), self.config.clone()))
+    }
+
+    pub(super) fn discard(
+        &self,
+        reason: Discard,
+        ends: Ends,
+        client: ClientId,
+        detail: &dyn Display,
+    ) {
+        discard(
+            reason,
+            udp::unmapped(ends.peer),
+            &self.config.clients.get(client).name,
+            detail,
+        );
+    }
+}

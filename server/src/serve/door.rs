@@ -1,0 +1,197 @@
+//! A TCP or TLS listener: who may connect, and how many.
+
+use std::fmt::Display;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+
+use super::connection::{self, Caller};
+use super::{Discard, Phase, Server, discard};
+use crate::config::{Binding, Config, Listen, StreamLimits};
+use crate::stream::{self, Link, Proof};
+use crate::udp;
+
+const BACKLOG: i32 = 1024;
+/// Out of file descriptors, `accept` fails again at once.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
+/// One address may have this fraction of the handshakes, so that it cannot lock the others out.
+const HANDSHAKE_SHARES: usize = 4;
+
+/// One bound socket. It outlives reloads.
+pub(super) struct Door {
+    pub(super) binding: Binding,
+    socket: Arc<TcpListener>,
+    accepting: Option<JoinHandle<()>>,
+}
+
+/// How many of something each address has.
+#[derive(Default)]
+struct Census(Mutex<(usize, HashMap<IpAddr, usize>)>);
+
+/// Counts in a [`Census`] until it is dropped.
+struct Ticket(Arc<Census>, IpAddr);
+
+impl Door {
+    /// `displaced` are about to close, and the new address may overlap theirs. Needs a runtime.
+    pub(super) fn bind(binding: Binding, displaced: &[&Self]) -> io::Result<Self> {
+        let address = binding.address;
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(binding.ipv6_only)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        // Sharing is on only for this moment. Left on, it would let a second server bind silently.
+        let share = |on| {
+            let mut others = displaced.iter().map(|door| SockRef::from(&*door.socket));
+            others.try_for_each(|other| other.set_reuse_port(on))?;
+            socket.set_reuse_port(on)
+        };
+        share(!displaced.is_empty())?;
+        let bound = (socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
+        share(false).and(bound)?;
+        Ok(Self {
+            binding,
+            socket: Arc::new(TcpListener::from_std(socket.into())?),
+            accepting: None,
+        })
+    }
+
+    pub(super) fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    /// For when the server's configuration has this listener.
+    pub(super) fn open(&mut self, server: &Arc<Server>) {
+        self.accepting.get_or_insert_with(|| {
+            let accepting = accept_all(server.clone(), self.binding, self.socket.clone());
+            server.runtime.spawn(accepting)
+        });
+    }
+
+    /// Frees the address before it returns. The connections notice by themselves.
+    pub(super) fn close(self, server: &Server) {
+        if let Some(accepting) = self.accepting {
+            accepting.abort();
+            let _ = server.runtime.block_on(accepting);
+        }
+    }
+}
+
+async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListener>) {
+    let (connections, handshakes) = (Arc::<Census>::default(), Arc::<Census>::default());
+    loop {
+        let (socket, peer) = match socket.accept().await {
+            Ok((socket, peer)) => (socket, udp::unmapped(peer)),
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+            Err(error) => {
+                discard(Discard::TooManyConnections, binding.address, "", &error);
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                continue;
+            }
+        };
+        // Before the configuration is read, so that no reload can go unnoticed.
+        let mut phase = server.phase.subscribe();
+        let config = server.config.load_full();
+        let Some(listen) = config.listener(binding).cloned() else {
+            continue;
+        };
+        let refuse = |reason, detail: &dyn Display| discard(reason, peer, "", detail);
+        if !config.clients.may_connect(peer.ip(), listen.transport) {
+            refuse(Discard::UnknownClient, &"");
+            continue;
+        }
+        let tickets = issue_tickets(&connections, &handshakes, peer.ip(), &listen.limits);
+        let (connected, shaking) = match tickets {
+            Ok(tickets) => tickets,
+            Err(limit) => {
+                refuse(Discard::TooManyConnections, &limit);
+                continue;
+            }
+        };
+        let server = server.clone();
+        tokio::spawn(async move {
+            let _connected = connected;
+            let greeted = tokio::select! {
+                greeted = greet(socket, peer, &listen, &config) => greeted,
+                _ = phase.wait_for(|phase| *phase == Phase::Stopping) => return,
+            };
+            drop(shaking);
+            match greeted {
+                Ok((link, proof)) => {
+                    let caller = Caller { peer, proof };
+                    connection::serve(server, phase, config, listen, caller, link).await;
+                }
+                Err(cause) => discard(Discard::HandshakeFailed, peer, "", &cause),
+            }
+        });
+    }
+}
+
+/// One for the connection, and one for its handshake.
+fn issue_tickets(
+    connections: &Arc<Census>,
+    handshakes: &Arc<Census>,
+    address: IpAddr,
+    limits: &StreamLimits,
+) -> Result<(Ticket, Ticket), &'static str> {
+    let (total, each) = (limits.max_connections, limits.max_connections_per_address);
+    let connected = (connections.enter(address, total, each))
+        .ok_or("max_connections or max_connections_per_address is reached")?;
+    let total = limits.max_handshakes;
+    let shaking = (handshakes.enter(address, total, total.div_ceil(HANDSHAKE_SHARES)))
+        .ok_or("max_handshakes, or this address's share of it, is reached")?;
+    Ok((connected, shaking))
+}
+
+async fn greet(
+    socket: TcpStream,
+    peer: SocketAddr,
+    listen: &Listen,
+    config: &Arc<Config>,
+) -> Result<(Link, Option<Proof>), String> {
+    stream::tune(&socket).map_err(|error| error.to_string())?;
+    let patience = listen.limits.stall_timeout;
+    let Some(acceptor) = &listen.acceptor else {
+        return Ok((Link::plain(socket, patience), None));
+    };
+    // Weak, or the connection would keep this configuration for as long as it lasts.
+    let config = Arc::downgrade(config);
+    let find_key = move |identity: &[u8]| {
+        let config = config.upgrade()?;
+        config.clients.psk(peer.ip(), identity).cloned()
+    };
+    let (link, proof) = acceptor.accept(socket, patience, find_key).await?;
+    Ok((link, Some(proof)))
+}
+
+impl Census {
+    fn enter(self: &Arc<Self>, address: IpAddr, in_all: usize, each: usize) -> Option<Ticket> {
+        let (total, by_address) = &mut *self.0.lock();
+        if *total >= in_all || by_address.get(&address).is_some_and(|&count| count >= each) {
+            return None;
+        }
+        *total += 1;
+        *by_address.entry(address).or_default() += 1;
+        Some(Ticket(self.clone(), address))
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let Self(census, address) = self;
+        let (total, by_address) = &mut *census.0.lock();
+        *total -= 1;
+        match by_address.get_mut(address) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(by_address.remove(address)),
+        }
+    }
+}

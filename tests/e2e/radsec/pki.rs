@@ -1,0 +1,106 @@
+//! Certificates made by the `openssl` command.
+
+use std::fs;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::support::*;
+
+const OPENSSL_CA: &str = "
+[ca]
+default_ca = this
+[this]
+certificate = ca.pem
+private_key = ca.key
+database = index
+default_md = sha256
+default_crl_days = 365
+";
+const NEW: &str = "req -x509 -days 365 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
+
+pub(super) struct Authority(TempDir);
+
+pub(super) struct Identity {
+    pub(super) certificate: String,
+    pub(super) key: String,
+    /// The CA that its holder trusts.
+    pub(super) ca: String,
+}
+
+impl Authority {
+    pub(super) fn new() -> Self {
+        let authority = Self(TempDir::new().unwrap());
+        fs::write(authority.path("ca.cnf"), OPENSSL_CA).unwrap();
+        fs::write(authority.path("index"), "").unwrap();
+        authority.openssl(&format!("{NEW} -subj /CN=Root -keyout ca.key -out ca.pem"));
+        authority
+    }
+
+    /// For this DNS name and for 127.0.0.1.
+    pub(super) fn issue(&self, name: &str) -> Identity {
+        self.issue_with(name, &format!("DNS:{name},IP:127.0.0.1"))
+    }
+
+    pub(super) fn issue_with(&self, common_name: &str, alternative_names: &str) -> Identity {
+        let file = rand::random::<u64>();
+        self.openssl(&format!(
+            "{NEW} -CA ca.pem -CAkey ca.key -subj /CN={common_name} -keyout {file}.key \
+             -out {file}.pem -addext basicConstraints=CA:false \
+             -addext subjectAltName={alternative_names}"
+        ));
+        Identity {
+            certificate: self.path(&format!("{file}.pem")),
+            key: self.path(&format!("{file}.key")),
+            ca: self.path("ca.pem"),
+        }
+    }
+
+    /// Writes the CRL again, always to the same path, and gives that.
+    pub(super) fn revoke(&self, revoked: &[&Identity]) -> String {
+        for identity in revoked {
+            self.openssl(&format!(
+                "ca -config ca.cnf -revoke {}",
+                identity.certificate
+            ));
+        }
+        self.openssl("ca -config ca.cnf -gencrl -out crl.pem");
+        self.path("crl.pem")
+    }
+
+    pub(super) fn path(&self, name: &str) -> String {
+        self.0.path().join(name).display().to_string()
+    }
+
+    fn openssl(&self, arguments: &str) {
+        let mut command = Command::new("openssl");
+        command.current_dir(self.0.path());
+        let finished = run(command.args(arguments.split_whitespace()), "");
+        assert_eq!(finished.code, Some(0), "{}", finished.output);
+    }
+}
+
+impl Identity {
+    pub(super) fn trusting(self, authority: &Authority) -> Self {
+        let ca = authority.path("ca.pem");
+        Self { ca, ..self }
+    }
+
+    /// A `tls` key with its table, which also has the keys in `more`.
+    pub(super) fn table(&self, more: &str) -> String {
+        let Self {
+            certificate,
+            key,
+            ca,
+        } = self;
+        format!("tls = {{ certificate = '{certificate}', key = '{key}', ca = '{ca}', {more} }}")
+    }
+
+    pub(super) fn listener(&self) -> String {
+        format!("transport = 'tls', {}", self.table(""))
+    }
+
+    pub(super) fn home(&self, more: &str) -> String {
+        format!("transport = 'tls'\n{}", self.table(more))
+    }
+}
