@@ -41,3 +41,4 @@ mod replay;
 mod sections;
 mod signatures;
 mod spool;
+mod sql;

@@ -8,7 +8,7 @@ use crate::expansion::Piece;
 use crate::flow::Network;
 use crate::text::{Location, Place};
 use crate::trace::Step;
-use crate::{Build, Code, Pipeline, Request, Scope, Section, SiteId, Usage};
+use crate::{Build, ClientFeed, Code, Pipeline, Request, Scope, Section, SiteId, Usage};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -61,6 +61,11 @@ pub trait Module: Send + Sync {
     /// Called inside the runtime when the configuration goes live, and never by `check`. It is for
     /// work that no request starts, and must not block.
     fn start(&self, _host: &Arc<dyn Host>) {}
+
+    /// The clients that the module reads from its store, once it has started.
+    fn stored_clients(&self) -> Option<ClientFeed> {
+        None
+    }
 
     /// Answers `%{INSTANCE:query}`, for a type that has [`crate::ModuleType::answers_queries`].
     /// Substituted pieces are users' text, which the module must keep from being read as syntax.

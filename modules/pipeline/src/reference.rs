@@ -112,6 +112,11 @@ impl Reference {
         [known::CURRENT_TIME, known::TIME_OF_DAY].contains(&self.attribute.id)
     }
 
+    /// Whether its instances name the user's groups, all of which a condition sees.
+    pub fn is_membership(&self) -> bool {
+        known::MEMBERSHIPS.contains(&self.attribute.id)
+    }
+
     /// The instance that a condition sees.
     #[inline]
     pub fn first<'a>(&self, scope: Scope<'a>) -> Option<Cow<'a, Pair>> {

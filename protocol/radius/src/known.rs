@@ -84,6 +84,8 @@ known_attributes! {
     PROXY_TO_REALM = "Proxy-To-Realm", standard(1048);
     ACCT_UNIQUE_SESSION_ID = "Acct-Unique-Session-Id", standard(1051);
     CLIENT_IP_ADDRESS = "Client-IP-Address", standard(1052);
+    SQL_USER_NAME = "SQL-User-Name", standard(1055);
+    SQL_GROUP = "SQL-Group", standard(1079);
     LM_PASSWORD = "LM-Password", standard(1057);
     NT_PASSWORD = "NT-Password", standard(1058);
     SMB_ACCOUNT_CTRL = "SMB-Account-CTRL", standard(1059);
@@ -155,6 +157,9 @@ pub const STORED_PASSWORDS: [AttributeId; 15] = [
     PBKDF2_PASSWORD,
     LM_PASSWORD,
 ];
+
+/// The attributes whose instances name the user's groups, and which are compared as a set.
+pub const MEMBERSHIPS: &[AttributeId] = &[SQL_GROUP];
 
 /// Values of Auth-Type.
 pub mod auth_type {

@@ -2,7 +2,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use radgate_pipeline::Services;
+use radgate_pipeline::{ClientsChanged, Services};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Directory, load_or_explain};
@@ -16,6 +16,12 @@ pub(super) struct Arguments {
     /// Trace every request in the log
     #[arg(short = 'X', long)]
     trace: bool,
+}
+
+enum Event {
+    Stop,
+    Reload,
+    ClientsChanged,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
@@ -39,18 +45,25 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let mut interrupt = listen_for(SignalKind::interrupt())?;
     let _log = logging::start(config.settings.log_format)?;
     logging::diagnostics(&warnings);
+    let clients_changed = services.get::<ClientsChanged>();
     let mut supervisor = Supervisor::start(config, services, arguments.trace)?;
     log::info!("Ready to process requests");
 
-    while control.block_on(async {
-        tokio::select! {
-            biased;
-            _ = terminate.recv() => false,
-            _ = interrupt.recv() => false,
-            _ = hangup.recv() => true,
+    loop {
+        let event = control.block_on(async {
+            tokio::select! {
+                biased;
+                _ = terminate.recv() => Event::Stop,
+                _ = interrupt.recv() => Event::Stop,
+                _ = hangup.recv() => Event::Reload,
+                () = clients_changed.0.notified() => Event::ClientsChanged,
+            }
+        });
+        match event {
+            Event::Stop => break,
+            Event::Reload => supervisor.reload(directory),
+            Event::ClientsChanged => supervisor.refresh_clients(),
         }
-    }) {
-        supervisor.reload(directory);
     }
     supervisor.stop();
     Ok(ExitCode::SUCCESS)

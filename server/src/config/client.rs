@@ -10,6 +10,7 @@ use super::{HostAndPort, Listen, Settings, secrets, tls};
 use crate::stream::{Psk, Transport, tls_secret};
 
 /// One `[clients.NAME]` table.
+#[derive(Clone)]
 pub(crate) struct Client {
     pub(crate) name: Box<str>,
     /// A client with a certificate name may leave it out, and then be anywhere.
@@ -30,6 +31,7 @@ pub(crate) struct Client {
 }
 
 /// What a client must show over TLS.
+#[derive(Clone)]
 pub(super) enum Credential {
     CertificateName(String),
     Psk(Psk),

@@ -10,7 +10,7 @@ use super::{Listen, Settings};
 use crate::stream::{Proof, Psk, Transport};
 
 /// The `[clients]` tables. The longest matching prefix wins.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Clients {
     all: Vec<Client>,
     /// Those that may use UDP and TCP.
@@ -41,6 +41,18 @@ impl Clients {
             }
         }
         clients
+    }
+
+    pub(super) fn add_if_new(&mut self, client: Client) -> Result<(), &'static str> {
+        let is_taken = |network| {
+            let known = [&self.with_secret, &self.without_credential];
+            known.iter().any(|known| known.exactly(&network).is_some())
+        };
+        if client.network.is_some_and(is_taken) {
+            return Err("another client has its address");
+        }
+        self.add(client);
+        Ok(())
     }
 
     /// Gives another client that it cannot be told from.

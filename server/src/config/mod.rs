@@ -7,6 +7,7 @@ mod listen;
 mod networks;
 mod secrets;
 mod settings;
+mod stored_clients;
 mod tls;
 
 use std::path::Path;
@@ -30,13 +31,14 @@ pub(crate) const MAIN_FILE: &str = "radiusd.toml";
 const LOADER_STACK_SIZE: usize = 64 << 20;
 
 /// A request keeps the configuration that it began with, whatever is loaded meanwhile.
+#[derive(Clone)]
 pub(crate) struct Config {
     pub(crate) settings: Settings,
     pub(crate) listeners: Vec<Listen>,
     pub(crate) clients: Clients,
-    pub(crate) homes: Homes,
+    pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
-    pub(crate) pipeline: Pipeline,
+    pub(crate) pipeline: Arc<Pipeline>,
 }
 
 pub(crate) struct Loaded {
@@ -125,9 +127,9 @@ impl Config {
             settings,
             listeners,
             clients,
-            homes,
+            homes: Arc::new(homes),
             connected: Arc::default(),
-            pipeline,
+            pipeline: Arc::new(pipeline),
         })
     }
 
@@ -140,7 +142,8 @@ impl Config {
     /// Takes over what the running server has learned about the peers that did not change.
     pub(crate) fn inherit(&mut self, previous: &Self) {
         self.clients.inherit(&previous.clients);
-        self.homes.inherit(&previous.homes);
+        let homes = Arc::get_mut(&mut self.homes).expect("a new configuration is not shared yet");
+        homes.inherit(&previous.homes);
         self.connected = previous.connected.clone();
     }
 }

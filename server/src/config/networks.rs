@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use super::ClientId;
 
 /// Clients by their networks. The longest matching prefix wins.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Networks {
     by_network: HashMap<IpNet, ClientId>,
     /// The prefix lengths in use, longest first, for IPv4 and for IPv6.

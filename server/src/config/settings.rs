@@ -8,6 +8,7 @@ use super::Switch;
 use crate::logging::LogFormat;
 
 /// The `[server]` table.
+#[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) workers: usize,
     pub(crate) state_dir: PathBuf,

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
+use futures_util::FutureExt;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use radgate_pipeline::{Host, Services};
+use radgate_pipeline::{ClientsChanged, Host, Services};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::watch;
 
@@ -19,6 +20,8 @@ use crate::{logging, udp};
 pub(crate) struct Supervisor {
     server: Arc<Server>,
     services: Services,
+    /// As the files have it. The server's own also has the stored clients.
+    loaded: Arc<Config>,
     pub(super) listeners: Vec<Staffed>,
     doors: Vec<Door>,
     /// Sockets that a reload has removed, and that still have replies to send.
@@ -48,6 +51,7 @@ impl Supervisor {
         let mut supervisor = Self {
             server,
             services,
+            loaded: config.clone(),
             listeners: Vec::new(),
             doors: Vec::new(),
             retired: Vec::new(),
@@ -57,6 +61,13 @@ impl Supervisor {
         supervisor.doors = supervisor.bind_new_doors(&config)?;
         raise_file_limit();
         supervisor.start_modules(&config);
+        for mut feed in config.client_feeds() {
+            // The first attempt has a deadline, and a failure ends it too.
+            let _ = supervisor.runtime.block_on(feed.wait_for(Option::is_some));
+        }
+        let changed = supervisor.services.get::<ClientsChanged>();
+        let _seen = changed.0.notified().now_or_never();
+        supervisor.publish();
         supervisor.open_doors(&config);
         supervisor.staff_listeners(&config)?;
         Ok(supervisor)
@@ -88,7 +99,8 @@ impl Supervisor {
         logging::set_format(config.settings.log_format);
         let config = Arc::new(config);
         self.start_modules(&config);
-        self.server.config.store(config.clone());
+        self.loaded = config.clone();
+        self.publish();
         self.listeners.extend(added);
         self.doors.extend(doors);
         self.open_doors(&config);
@@ -97,6 +109,17 @@ impl Supervisor {
             Ok(()) => log::info!("Reloaded the configuration"),
             Err(error) => log::error!("Reloaded the configuration, but {error:#}"),
         }
+    }
+
+    /// Takes in a change among the stored clients. No file is read.
+    pub(crate) fn refresh_clients(&self) {
+        self.publish();
+        self.server.phase.send_replace(Phase::Serving);
+    }
+
+    fn publish(&self) {
+        let live = &self.server.config;
+        live.store(self.loaded.with_stored_clients(&live.load()));
     }
 
     /// Takes no new requests, and waits for the open ones.

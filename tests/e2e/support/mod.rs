@@ -11,17 +11,19 @@ mod config;
 mod detail;
 mod freeradius;
 mod home;
+mod mariadb;
 mod namespace;
 mod nas;
 mod packet;
 mod port;
+mod postgres;
 mod process;
 mod radclient;
 mod server;
 
 pub(crate) use self::{
-    config::*, detail::*, freeradius::*, home::*, namespace::*, nas::*, packet::*, port::*,
-    process::*, radclient::*, server::*,
+    config::*, detail::*, freeradius::*, home::*, mariadb::*, namespace::*, nas::*, packet::*,
+    port::*, postgres::*, process::*, radclient::*, server::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -25,6 +25,8 @@ pub enum Subject {
     First(Reference),
     /// Whichever instance satisfies the test, as in the `users` file.
     Any(Reference),
+    /// All instances as a set of groups. [`Test::compile`] makes it from the two above.
+    Groups(Reference),
     Text(Template),
 }
 
@@ -60,8 +62,14 @@ impl Test {
         right: Option<ValueText>,
         build: &Build,
     ) -> Option<Self> {
+        let subject = match subject {
+            Subject::First(reference) | Subject::Any(reference) if reference.is_membership() => {
+                Subject::Groups(reference)
+            }
+            other => other,
+        };
         let (mut text, secret) = match &subject {
-            Subject::First(reference) | Subject::Any(reference) => {
+            Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
                 (reference.to_string(), reference.attribute.secret)
             }
             Subject::Text(template) => (
@@ -171,6 +179,7 @@ impl Test {
                 }
                 finding
             }
+            Subject::Groups(reference) => self.evaluate_groups(reference, scope),
             Subject::Text(template) => {
                 let expanded = template.expand(scope);
                 match &self.check {
@@ -209,6 +218,31 @@ impl Test {
                 self.search(pattern, &text, secret)
             }
             _ => Finding::plain(self.comparison == Comparison::Present),
+        }
+    }
+
+    /// A negative comparison holds if no group matches, and so also for a user who is in none.
+    fn evaluate_groups(&self, reference: &Reference, scope: Scope) -> Finding {
+        let mut groups = reference.all(scope);
+        let found = match &self.check {
+            Check::Value(name) => groups.find(|group| same_group(&group.value, name)),
+            Check::Expanded(template) => {
+                let name = template.expand(scope).text;
+                groups.find(|group| same_group(&group.value, &name))
+            }
+            Check::Regex(pattern) => groups.find(|group| pattern.is_match(&group.value)),
+            _ => groups.next(),
+        };
+        match (self.comparison, found) {
+            (Comparison::Matches, Some(group)) => {
+                self.evaluate_pair(&reference.attribute, &group, scope)
+            }
+            (Comparison::Matches, None) => Finding {
+                holds: false,
+                effect: Effect::ClearCaptures,
+            },
+            (Comparison::Equal | Comparison::Present, found) => Finding::plain(found.is_some()),
+            (_, found) => Finding::plain(found.is_none()),
         }
     }
 
@@ -251,7 +285,7 @@ impl Test {
     /// A secret that was copied elsewhere would be given away by what it is found to equal.
     fn describe(&self, scope: Scope) -> String {
         let is_secret = match &self.subject {
-            Subject::First(reference) | Subject::Any(reference) => {
+            Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
                 reference.all(scope).any(|pair| pair.tainted)
             }
             Subject::Text(template) => template.expand(scope).secret,
@@ -269,7 +303,7 @@ impl Test {
                 return now.strftime("%a %H:%M:%S").to_string();
             }
             Subject::First(reference) => reference.first(scope).into_iter().collect(),
-            Subject::Any(reference) => reference.all(scope).collect(),
+            Subject::Any(reference) | Subject::Groups(reference) => reference.all(scope).collect(),
             Subject::Text(template) => {
                 let mut quoted = Vec::new();
                 append_quoted(&template.expand_hiding_secrets(scope), &mut quoted);
@@ -296,6 +330,17 @@ impl Finding {
     }
 }
 
+/// Directories match names in any letter case.
+fn same_group(one: &[u8], other: &[u8]) -> bool {
+    match (str::from_utf8(one), str::from_utf8(other)) {
+        (Ok(one), Ok(other)) => {
+            let other = other.chars().flat_map(char::to_lowercase);
+            one.chars().flat_map(char::to_lowercase).eq(other)
+        }
+        _ => one == other,
+    }
+}
+
 fn compile_check(
     subject: &Subject,
     comparison: Comparison,
@@ -303,9 +348,17 @@ fn compile_check(
     build: &Build,
 ) -> Option<Check> {
     let reference = match subject {
-        Subject::First(reference) | Subject::Any(reference) => Some(reference),
+        Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
+            Some(reference)
+        }
         Subject::Text(_) => None,
     };
+    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
+    if matches!(subject, Subject::Groups(_)) && !is_equality && !comparison.takes_regex() {
+        let message = format!("groups cannot be compared with `{}`", comparison.symbol());
+        build.loader.error(right.location, message);
+        return None;
+    }
     if let Some(clock) = reference.filter(|reference| reference.is_clock()) {
         return compile_clock_check(clock, comparison, right.text)
             .map_err(|message| build.loader.error(right.location, message))

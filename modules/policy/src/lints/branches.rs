@@ -180,6 +180,10 @@ impl Walk<'_> {
         comparison: Comparison,
         right: Option<&Token>,
     ) -> Option<Formula> {
+        // Being in one group says nothing about the others.
+        if reference.is_membership() {
+            return Some(Formula::Unknown);
+        }
         if lists::is_never_there(&reference, self.linter.sections) {
             return Some(Formula::Constant(comparison == Comparison::Absent));
         }

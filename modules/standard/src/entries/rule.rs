@@ -50,7 +50,9 @@ impl Rule {
                 continue;
             };
             let id = reference.attribute.id;
-            let is_setting = id.is_server_side() && !reference.is_virtual() && !FACTS.contains(&id);
+            let is_fact =
+                reference.is_virtual() || reference.is_membership() || FACTS.contains(&id);
+            let is_setting = id.is_server_side() && !is_fact;
             match item.symbol(entry) {
                 _ if id == known::STRIP_USER_NAME => {
                     self.conditions.keeps_affixes = !compiler.flag(entry, item, &reference);

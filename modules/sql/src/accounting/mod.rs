@@ -1,0 +1,132 @@
+//! What the module writes: sessions to `radacct`, and logins to `radpostauth`.
+
+mod merge;
+mod record;
+mod sinks;
+mod table;
+
+use std::sync::Arc;
+
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Scope};
+use radgate_radius::known;
+
+use self::record::{Reader, Status};
+use self::sinks::{Logins, Replaced, Sessions};
+use crate::database::{Database, Error, Kind};
+use crate::query::Binder;
+use crate::writer::Writer;
+
+const QUERY_KEYS: [(Status, &str); 5] = [
+    (Status::Start, "start"),
+    (Status::Interim, "interim_update"),
+    (Status::Stop, "stop"),
+    (Status::On, "accounting_on"),
+    (Status::Off, "accounting_off"),
+];
+
+pub(crate) struct Accounting {
+    binder: Binder,
+    record_queries: Vec<(Status, Vec<Template>)>,
+    login_queries: Option<Vec<Template>>,
+    sessions: Writer<Sessions>,
+    replaced_sessions: Writer<Replaced>,
+    // Logins have writers of their own, so that they never wait behind accounting.
+    logins: Writer<Logins>,
+    replaced_logins: Writer<Replaced>,
+}
+
+impl Accounting {
+    pub(crate) fn load(
+        queries: &Table,
+        database: &Arc<Database>,
+        binder: &Binder,
+        build: &Build,
+    ) -> Self {
+        let alternatives = |key| {
+            let setting = queries.get(key)?;
+            let settings = match setting.is_list() {
+                true => setting.list()?,
+                false => vec![setting],
+            };
+            let compile = |setting| binder.compile(setting, build);
+            Some(settings.into_iter().filter_map(compile).collect())
+        };
+        Self {
+            binder: binder.clone(),
+            record_queries: (QUERY_KEYS.into_iter())
+                .filter_map(|(status, key)| Some((status, alternatives(key)?)))
+                .collect(),
+            login_queries: alternatives("post_auth"),
+            sessions: Writer::new(database),
+            replaced_sessions: Writer::new(database),
+            logins: Writer::new(database),
+            replaced_logins: Writer::new(database),
+        }
+    }
+
+    pub(crate) async fn store_record(&self, scope: Scope<'_>, user: &[u8]) -> Result<Code, Error> {
+        let list = &scope.request.lists.request;
+        let lacks = |name| Error::new(Kind::BadData, format!("the record has no {name}"));
+        let number = list.integer(known::ACCT_STATUS_TYPE);
+        let number = number.ok_or_else(|| lacks("Acct-Status-Type"))?;
+        // Other kinds, such as those about tunnels, have no place in the table. The NAS is answered.
+        let Some(status) = Status::from_number(number) else {
+            return Ok(Code::Ok);
+        };
+        let replaced = self.record_queries.iter().find(|(of, _)| *of == status);
+        if let Some((_, queries)) = replaced {
+            return self.store_by(queries, &self.replaced_sessions, scope).await;
+        }
+        let record = self.reader(scope, user).record(status);
+        let is_named = list.has(known::ACCT_SESSION_ID) || list.has(known::ACCT_UNIQUE_SESSION_ID);
+        if record.session.is_some() && !is_named {
+            return Err(lacks("Acct-Session-Id"));
+        }
+        if scope.request.rehearsal.is_none() {
+            self.sessions.write(record).await?;
+        }
+        Ok(Code::Ok)
+    }
+
+    pub(crate) async fn store_login(&self, scope: Scope<'_>, user: &[u8]) -> Result<Code, Error> {
+        if let Some(queries) = &self.login_queries {
+            return self.store_by(queries, &self.replaced_logins, scope).await;
+        }
+        if scope.request.rehearsal.is_none() {
+            self.logins.write(self.reader(scope, user).login()).await?;
+        }
+        Ok(Code::Ok)
+    }
+
+    async fn store_by(
+        &self,
+        queries: &[Template],
+        writer: &Writer<Replaced>,
+        scope: Scope<'_>,
+    ) -> Result<Code, Error> {
+        let mut alternatives = Vec::new();
+        for query in queries {
+            let mut pieces = query.pieces(scope);
+            // A query brought along from another server may well name the password.
+            for piece in pieces.iter_mut().filter(|piece| piece.secret) {
+                piece.text.clear();
+                piece.secret = false;
+            }
+            alternatives.push(self.binder.bind(&pieces)?);
+        }
+        if scope.request.rehearsal.is_none() && !alternatives.is_empty() {
+            writer.write(alternatives).await?;
+        }
+        Ok(Code::Ok)
+    }
+
+    fn reader<'a>(&'a self, scope: Scope<'a>, user: &'a [u8]) -> Reader<'a> {
+        Reader {
+            scope,
+            encoding: &self.binder.encoding,
+            user,
+        }
+    }
+}

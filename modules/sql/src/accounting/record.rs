@@ -1,0 +1,229 @@
+//! What a request has to say to `radacct` and `radpostauth`.
+
+use radgate_pipeline::Scope;
+use radgate_radius::{AttributeId, PairList, known};
+
+use super::table::{Fields, Holds, digest};
+use crate::statement::Value;
+use crate::text::Encoding;
+
+const DAY: i64 = 86_400;
+/// An Event-Timestamp outside these bounds around the arrival is from a clock that was never set.
+const MAX_AHEAD: i64 = DAY;
+const MAX_BEHIND: i64 = 366 * DAY;
+
+const SERVICE_TYPE: AttributeId = AttributeId::standard(6);
+const ACCT_AUTHENTIC: AttributeId = AttributeId::standard(45);
+const ACCT_SESSION_TIME: AttributeId = AttributeId::standard(46);
+const ACCT_TERMINATE_CAUSE: AttributeId = AttributeId::standard(49);
+const NAS_PORT_TYPE: AttributeId = AttributeId::standard(61);
+const FRAMED_INTERFACE_ID: AttributeId = AttributeId::standard(96);
+const FRAMED_IPV6_PREFIX: AttributeId = AttributeId::standard(97);
+const DELEGATED_IPV6_PREFIX: AttributeId = AttributeId::standard(123);
+const FRAMED_IPV6_ADDRESS: AttributeId = AttributeId::standard(168);
+
+/// In the order of [`Reader::session`].
+pub(super) const SESSION_FIELDS: &Fields = &[
+    ("acctuniqueid", Holds::Key),
+    ("nasipaddress", Holds::Key),
+    ("acctsessionid", Holds::Text),
+    ("username", Holds::Text),
+    ("realm", Holds::Text),
+    ("class", Holds::Text),
+    ("nasportid", Holds::Text),
+    ("nasporttype", Holds::Text),
+    ("calledstationid", Holds::Text),
+    ("callingstationid", Holds::Text),
+    ("connectinfo_start", Holds::Text),
+    ("connectinfo_stop", Holds::Text),
+    ("acctauthentic", Holds::Text),
+    ("servicetype", Holds::Text),
+    ("framedprotocol", Holds::Text),
+    ("framedipaddress", Holds::Text),
+    ("framedipv6address", Holds::Text),
+    ("framedipv6prefix", Holds::Text),
+    ("framedinterfaceid", Holds::Text),
+    ("delegatedipv6prefix", Holds::Text),
+    ("acctinputoctets", Holds::Number),
+    ("acctoutputoctets", Holds::Number),
+    ("acctsessiontime", Holds::Number),
+    ("acctstarttime", Holds::Time),
+    ("acctupdatetime", Holds::Time),
+    ("acctstoptime", Holds::Time),
+    ("acctterminatecause", Holds::Text),
+];
+
+/// In the order of [`Reader::login`].
+pub(super) const LOGIN_FIELDS: &Fields = &[
+    ("username", Holds::Text),
+    ("pass", Holds::Text),
+    ("reply", Holds::Text),
+    ("calledstationid", Holds::Text),
+    ("callingstationid", Holds::Text),
+    ("class", Holds::Text),
+    ("authdate", Holds::Date),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Status {
+    Start,
+    Interim,
+    Stop,
+    On,
+    Off,
+}
+
+pub(super) struct Record {
+    pub(super) nas: String,
+    pub(super) time: i64,
+    /// Absent if the NAS itself has started or stopped.
+    pub(super) session: Option<Session>,
+}
+
+pub(super) struct Session {
+    pub(super) id: String,
+    pub(super) row: Vec<Value>,
+}
+
+pub(super) struct Reader<'a> {
+    pub(super) scope: Scope<'a>,
+    pub(super) encoding: &'a Encoding,
+    pub(super) user: &'a [u8],
+}
+
+impl Status {
+    /// RFC 2866 section 5.1.
+    pub(super) fn from_number(number: u32) -> Option<Self> {
+        match number {
+            1 => Some(Self::Start),
+            2 => Some(Self::Stop),
+            3 => Some(Self::Interim),
+            7 => Some(Self::On),
+            8 => Some(Self::Off),
+            _ => None,
+        }
+    }
+}
+
+impl Reader<'_> {
+    pub(super) fn record(&self, status: Status) -> Record {
+        let source = || self.scope.request.source.ip().to_string();
+        let nas = (self.text(known::NAS_IP_ADDRESS))
+            .or_else(|| self.text(known::NAS_IPV6_ADDRESS))
+            .unwrap_or_else(source);
+        let time = self.event_time();
+        let session = match status {
+            Status::On | Status::Off => None,
+            _ => Some(self.session(status, &nas, time)),
+        };
+        Record { nas, time, session }
+    }
+
+    pub(super) fn login(&self) -> Vec<Value> {
+        let request = self.scope.request;
+        let text = |text: Option<String>| text.map_or(Value::Null, Value::Text);
+        vec![
+            Value::Text(self.encoding.encode(self.user)),
+            // The password is never stored.
+            "".into(),
+            text(request.reply_code.map(|code| code.to_string())),
+            text(self.text(known::CALLED_STATION_ID)),
+            text(self.text(known::CALLING_STATION_ID)),
+            text(self.text_in(&request.lists.reply, known::CLASS)),
+            Value::Number(request.time.as_second()),
+        ]
+    }
+
+    fn session(&self, status: Status, nas: &str, time: i64) -> Session {
+        let id = (self.text(known::ACCT_UNIQUE_SESSION_ID)).unwrap_or_else(|| self.unique_id(nas));
+        let text = |id| self.text(id).map_or(Value::Null, Value::Text);
+        let number = |number: Option<i64>| number.map_or(Value::Null, Value::Number);
+        let only_if = |wanted: bool, value| if wanted { value } else { Value::Null };
+        let is_stop = status == Status::Stop;
+        let duration = self.integer(ACCT_SESSION_TIME);
+        let row = vec![
+            id.as_str().into(),
+            nas.into(),
+            text(known::ACCT_SESSION_ID),
+            only_if(
+                !self.user.is_empty(),
+                Value::Text(self.encoding.encode(self.user)),
+            ),
+            text(known::REALM),
+            text(known::CLASS),
+            match text(known::NAS_PORT_ID) {
+                Value::Null => text(known::NAS_PORT),
+                port => port,
+            },
+            text(NAS_PORT_TYPE),
+            text(known::CALLED_STATION_ID),
+            text(known::CALLING_STATION_ID),
+            only_if(status == Status::Start, text(known::CONNECT_INFO)),
+            only_if(is_stop, text(known::CONNECT_INFO)),
+            text(ACCT_AUTHENTIC),
+            text(SERVICE_TYPE),
+            text(known::FRAMED_PROTOCOL),
+            text(known::FRAMED_IP_ADDRESS),
+            text(FRAMED_IPV6_ADDRESS),
+            text(FRAMED_IPV6_PREFIX),
+            text(FRAMED_INTERFACE_ID),
+            text(DELEGATED_IPV6_PREFIX),
+            self.octets(known::ACCT_INPUT_OCTETS, known::ACCT_INPUT_GIGAWORDS),
+            self.octets(known::ACCT_OUTPUT_OCTETS, known::ACCT_OUTPUT_GIGAWORDS),
+            Value::Number(duration.unwrap_or(0)),
+            Value::Number((time - duration.unwrap_or(0)).max(DAY)),
+            Value::Number(time),
+            number(is_stop.then_some(time)),
+            only_if(is_stop, text(ACCT_TERMINATE_CAUSE)),
+        ];
+        Session { id, row }
+    }
+
+    /// What `acct_unique` makes by default, but for a NAS that does not say its address.
+    fn unique_id(&self, nas: &str) -> String {
+        let list = &self.scope.request.lists.request;
+        let printed = |id| self.printed(list, id).unwrap_or_default();
+        let key = [
+            printed(known::USER_NAME),
+            printed(known::ACCT_SESSION_ID),
+            (self.printed(list, known::NAS_IPV6_ADDRESS)).unwrap_or_else(|| nas.into()),
+            printed(known::NAS_IDENTIFIER),
+            printed(known::NAS_PORT_ID),
+            printed(known::NAS_PORT),
+        ];
+        digest(&key.join(&b','))
+    }
+
+    fn event_time(&self) -> i64 {
+        let arrival = self.scope.request.time.as_second();
+        let is_likely = |time: &i64| (arrival - MAX_BEHIND..=arrival + MAX_AHEAD).contains(time);
+        let sent = arrival - self.integer(known::ACCT_DELAY_TIME).unwrap_or(0);
+        (self.integer(known::EVENT_TIMESTAMP).filter(is_likely))
+            .or(Some(sent).filter(is_likely))
+            .unwrap_or(arrival)
+    }
+
+    /// RFC 2869 sections 5.1 and 5.2. A stored counter never falls, so an absent one can be 0.
+    fn octets(&self, low: AttributeId, high: AttributeId) -> Value {
+        let [low, high] = [low, high].map(|id| self.integer(id).unwrap_or(0));
+        Value::Number(high.saturating_mul(1 << 32).saturating_add(low))
+    }
+
+    fn integer(&self, id: AttributeId) -> Option<i64> {
+        self.scope.request.lists.request.integer(id).map(i64::from)
+    }
+
+    fn text(&self, id: AttributeId) -> Option<String> {
+        self.text_in(&self.scope.request.lists.request, id)
+    }
+
+    fn text_in(&self, list: &PairList, id: AttributeId) -> Option<String> {
+        Some(self.encoding.encode(&self.printed(list, id)?))
+    }
+
+    fn printed(&self, list: &PairList, id: AttributeId) -> Option<Vec<u8>> {
+        let (value, mut text) = (list.value(id)?, Vec::new());
+        self.scope.dictionary.by_id(id)?.print(value, &mut text);
+        Some(text)
+    }
+}

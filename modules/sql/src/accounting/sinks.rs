@@ -1,0 +1,181 @@
+//! How a batch of records, of logins or of an admin's statements is written.
+
+use radgate_pipeline::BoxFuture;
+
+use super::merge;
+use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS, Session};
+use super::table::{Fields, Holds, Table, in_ascii};
+use crate::database::{Database, Error, Kind, Repeat};
+use crate::statement::{Alternatives, Value, number};
+use crate::writer::Sink;
+
+const RESTART_FIELDS: &Fields = &[("nasipaddress", Holds::Key), ("reloadtime", Holds::Time)];
+
+/// `radacct`. What it knows of the tables is read again after a failure, as they may have changed.
+#[derive(Default)]
+pub(super) struct Sessions(Option<Layout>);
+
+/// `radpostauth`.
+#[derive(Default)]
+pub(super) struct Logins(Option<Table>);
+
+/// The queries that replace the built-in ones.
+#[derive(Default)]
+pub(super) struct Replaced;
+
+struct Layout {
+    radacct: Table,
+    on_conflict: String,
+    nasreload: Option<Table>,
+}
+
+impl Sink for Sessions {
+    type Entry = Record;
+
+    fn write<'a>(
+        &'a mut self,
+        database: &'a Database,
+        records: &'a [Record],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let layout = match self.0.take() {
+                Some(layout) => layout,
+                None => Layout::read(database).await?,
+            };
+            layout.write_sessions(database, records).await?;
+            layout.write_restarts(database, records).await?;
+            self.0 = Some(layout);
+            Ok(())
+        })
+    }
+}
+
+impl Layout {
+    async fn read(database: &Database) -> Result<Self, Error> {
+        let radacct = Table::describe(database, "radacct", SESSION_FIELDS).await?;
+        let radacct = radacct.ok_or("the database has no table radacct")?;
+        let interval = Table::describe(database, "radacct", &[("acctinterval", Holds::Number)]);
+        let has_interval = interval.await?.is_some();
+        Ok(Self {
+            on_conflict: merge::on_conflict(&radacct, has_interval),
+            radacct,
+            nasreload: Table::describe(database, "nasreload", RESTART_FIELDS).await?,
+        })
+    }
+
+    async fn write_sessions(&self, database: &Database, records: &[Record]) -> Result<(), Error> {
+        let mut sessions: Vec<&Session> = (records.iter())
+            .filter_map(|record| record.session.as_ref())
+            .collect();
+        // Servers that lock rows in the same order seldom deadlock.
+        sessions.sort_by_key(|session| &session.id);
+        // One statement cannot change a row twice, so a session's second record goes into a second.
+        let mut rounds: Vec<Vec<&[Value]>> = Vec::new();
+        for same in sessions.chunk_by(|one, other| one.id == other.id) {
+            rounds.resize_with(rounds.len().max(same.len()), Vec::new);
+            for (round, session) in rounds.iter_mut().zip(same) {
+                round.push(&session.row);
+            }
+        }
+        insert(database, &self.radacct, &rounds, &self.on_conflict).await
+    }
+
+    /// A restart is committed before its sessions are looked for, and a session before its restart
+    /// is. So of two servers that get one each at the same moment, at least one sees both.
+    async fn write_restarts(&self, database: &Database, records: &[Record]) -> Result<(), Error> {
+        let dialect = database.dialect();
+        let stored_address = |record: &Record| match self.radacct.column("nasipaddress") {
+            Some(column) => column.fit(&record.nas.as_str().into()),
+            None => Value::Null,
+        };
+        let mut closings = Vec::new();
+        for restart in records.iter().filter(|record| record.session.is_none()) {
+            let nas = stored_address(restart);
+            if let Some(nasreload) = &self.nasreload {
+                let row = [nas.clone(), Value::Number(restart.time)];
+                let on_conflict = merge::on_restart_conflict(dialect);
+                insert(database, nasreload, &[vec![&row[..]]], on_conflict).await?;
+            }
+            closings.push(vec![merge::close_sessions(dialect, nas, restart.time)]);
+        }
+        let of_sessions = || records.iter().filter(|record| record.session.is_some());
+        if self.nasreload.is_some()
+            && let Some(earliest) = of_sessions().map(|record| record.time).min()
+        {
+            let query = merge::restarts_since(dialect, earliest);
+            for row in database.fetch_at_once(&query).await? {
+                let nas = Value::Text(String::from_utf8_lossy(&row[0]).into());
+                let time = number(&row[1]).unwrap_or(0);
+                if of_sessions().any(|late| late.time <= time && stored_address(late) == nas) {
+                    closings.push(vec![merge::close_sessions(dialect, nas, time)]);
+                }
+            }
+        }
+        if closings.is_empty() {
+            return Ok(());
+        }
+        database.commit(&closings, Repeat::Harmless).await
+    }
+}
+
+impl Sink for Logins {
+    type Entry = Vec<Value>;
+
+    fn write<'a>(
+        &'a mut self,
+        database: &'a Database,
+        logins: &'a [Vec<Value>],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let table = match self.0.take() {
+                Some(table) => table,
+                None => (Table::describe(database, "radpostauth", LOGIN_FIELDS).await?)
+                    .ok_or("the database has no table radpostauth")?,
+            };
+            let rows = logins.iter().map(Vec::as_slice).collect();
+            insert(database, &table, &[rows], "").await?;
+            self.0 = Some(table);
+            Ok(())
+        })
+    }
+}
+
+impl Sink for Replaced {
+    type Entry = Alternatives;
+
+    fn write<'a>(
+        &'a mut self,
+        database: &'a Database,
+        work: &'a [Alternatives],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(database.commit(work, Repeat::Never))
+    }
+}
+
+/// Inserts the rounds of rows one after the other, in one transaction.
+async fn insert(
+    database: &Database,
+    table: &Table,
+    rounds: &[Vec<&[Value]>],
+    on_conflict: &str,
+) -> Result<(), Error> {
+    let work = |rounds: &[Vec<&[Value]>]| -> Vec<Alternatives> {
+        let statements = rounds
+            .iter()
+            .flat_map(|rows| table.insert(rows, on_conflict));
+        statements.map(|statement| vec![statement]).collect()
+    };
+    if rounds.is_empty() {
+        return Ok(());
+    }
+    let result = database.commit(&work(rounds), Repeat::Harmless).await;
+    if matches!(&result, Err(error) if error.kind == Kind::BadData)
+        && let [rows] = rounds
+        && let [row] = rows[..]
+        && let Some(ascii) = in_ascii(row)
+    {
+        let work = work(&[vec![&ascii[..]]]);
+        return database.commit(&work, Repeat::Harmless).await;
+    }
+    result
+}

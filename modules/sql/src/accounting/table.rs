@@ -1,0 +1,177 @@
+//! Many rows into a table, fitted to the columns that this database has.
+
+use jiff::Timestamp;
+use radgate_radius::md5;
+use radgate_radius::text::append_hex;
+
+use crate::database::{Database, Error};
+use crate::statement::{Dialect, Statement, Value, number};
+use crate::text::as_ascii;
+
+/// A statement is prepared for each number of rows, so only powers of two up to this are used.
+const MAX_ROWS_AT_ONCE: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holds {
+    /// Cut short if the column is.
+    Text,
+    /// Text that tells rows apart, and so is replaced by its digest rather than cut.
+    Key,
+    Number,
+    Time,
+    /// A time that people read, which SQLite keeps as text.
+    Date,
+}
+
+/// The values of a row come in the order of these.
+pub(super) type Fields = [(&'static str, Holds)];
+
+/// Schemas differ with their age: old ones lack columns, and have shorter ones.
+pub(super) struct Table {
+    pub(super) name: &'static str,
+    pub(super) dialect: Dialect,
+    pub(super) columns: Vec<Column>,
+}
+
+pub(super) struct Column {
+    pub(super) name: &'static str,
+    pub(super) takes_null: bool,
+    field: usize,
+    holds: Holds,
+    length: Option<usize>,
+}
+
+impl Table {
+    /// `None` if the database has no such table.
+    pub(super) async fn describe(
+        database: &Database,
+        name: &'static str,
+        fields: &Fields,
+    ) -> Result<Option<Self>, Error> {
+        let dialect = database.dialect();
+        let query = match dialect {
+            Dialect::Sqlite => "SELECT name, \"notnull\", NULL FROM pragma_table_info(?)",
+            Dialect::Postgres => {
+                "SELECT attname, attnotnull::int, \
+                 CASE WHEN atttypid IN ('varchar'::regtype, 'bpchar'::regtype) THEN atttypmod - 4 END \
+                 FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum > 0"
+            }
+            Dialect::MySql => {
+                "SELECT column_name, is_nullable = 'NO', character_maximum_length \
+                 FROM information_schema.columns WHERE table_schema = DATABASE() AND table_name = ?"
+            }
+        };
+        let query = Statement::built_in(query, vec![name.into()]);
+        let found = database.fetch_at_once(&query).await?;
+        let column = |(field, &(name, holds)): (usize, &(&'static str, Holds))| {
+            let row = (found.iter()).find(|row| row[0].eq_ignore_ascii_case(name.as_bytes()))?;
+            Some(Column {
+                name,
+                takes_null: number(&row[1]) == Some(0),
+                field,
+                holds,
+                length: number(&row[2]).and_then(|length| length.try_into().ok()),
+            })
+        };
+        let columns: Vec<_> = fields.iter().enumerate().filter_map(column).collect();
+        Ok((!columns.is_empty()).then_some(Self {
+            name,
+            dialect,
+            columns,
+        }))
+    }
+
+    pub(super) fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// Statements that insert the rows, each ending in `on_conflict`.
+    pub(super) fn insert(&self, rows: &[&[Value]], on_conflict: &str) -> Vec<Statement> {
+        let names: Vec<_> = self.columns.iter().map(|column| column.name).collect();
+        let (table, names) = (self.name, names.join(", "));
+        if self.dialect == Dialect::Postgres {
+            // One statement for any number of rows, which takes its types from the table.
+            let text = format!(
+                "INSERT INTO {table} ({names}) SELECT {names} \
+                 FROM json_populate_recordset(NULL::{table}, ?) {on_conflict}"
+            );
+            return vec![Statement::built_in(&text, vec![self.as_json(rows)])];
+        }
+        let places: Vec<_> = (self.columns.iter())
+            .map(|column| match (column.holds, self.dialect) {
+                (Holds::Date, Dialect::Sqlite) => "datetime(?, 'unixepoch', 'localtime')".into(),
+                (Holds::Date | Holds::Time, dialect) => dialect.time("?"),
+                _ => "?".into(),
+            })
+            .collect();
+        let one_row = format!("({})", places.join(", "));
+        let (mut statements, mut rest) = (Vec::new(), rows);
+        while !rest.is_empty() {
+            let count = MAX_ROWS_AT_ONCE.min(1 << rest.len().ilog2());
+            let places = vec![one_row.as_str(); count].join(", ");
+            let text = format!("INSERT INTO {table} ({names}) VALUES {places} {on_conflict}");
+            let values = (rest[..count].iter()).flat_map(|row| {
+                self.columns
+                    .iter()
+                    .map(|column| column.fit(&row[column.field]))
+            });
+            statements.push(Statement::built_in(&text, values.collect()));
+            rest = &rest[count..];
+        }
+        statements
+    }
+
+    fn as_json(&self, rows: &[&[Value]]) -> Value {
+        let objects = rows.iter().map(|row| {
+            let members = self.columns.iter().filter_map(|column| {
+                let value = match (column.fit(&row[column.field]), column.holds) {
+                    (Value::Number(seconds), Holds::Time | Holds::Date) => {
+                        Timestamp::from_second(seconds).ok()?.to_string()
+                    }
+                    (Value::Text(text), _) => text,
+                    (other, _) => other.to_text()?,
+                };
+                Some((column.name.to_owned(), value.into()))
+            });
+            serde_json::Value::Object(members.collect())
+        });
+        Value::Text(serde_json::Value::Array(objects.collect()).to_string())
+    }
+}
+
+impl Column {
+    pub(super) fn fit(&self, value: &Value) -> Value {
+        match (value, self.holds) {
+            (Value::Null, Holds::Text | Holds::Key) if !self.takes_null => "".into(),
+            (Value::Null, Holds::Number) if !self.takes_null => Value::Number(0),
+            (Value::Text(text), holds)
+                if let Some(length) = self.length
+                    && text.chars().nth(length).is_some() =>
+            {
+                let whole = match holds {
+                    Holds::Key => &digest(text.as_bytes()),
+                    _ => text,
+                };
+                Value::Text(whole.chars().take(length).collect())
+            }
+            _ => value.clone(),
+        }
+    }
+}
+
+/// MD5 in hex.
+pub(super) fn digest(octets: &[u8]) -> String {
+    let mut hex = Vec::with_capacity(32);
+    append_hex(&md5(&[octets]), &mut hex);
+    hex.into_iter().map(char::from).collect()
+}
+
+/// The row with nothing but ASCII in it, if that differs.
+pub(super) fn in_ascii(row: &[Value]) -> Option<Vec<Value>> {
+    let encode = |value: &Value| match value {
+        Value::Text(text) => Value::Text(as_ascii(text)),
+        other => other.clone(),
+    };
+    let ascii: Vec<_> = row.iter().map(encode).collect();
+    (ascii != row).then_some(ascii)
+}

@@ -1,0 +1,212 @@
+//! Finds a user, and applies the items of the user, the groups and the profile.
+
+mod item;
+mod lookup;
+mod quota;
+
+use radgate_pipeline::edit::Cursor;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::trace::Step;
+use radgate_pipeline::{Build, Code, Request, Scope};
+use radgate_radius::text::escaped;
+use radgate_radius::{AttributeId, Dictionary, Pair, known};
+
+use self::item::{Check, Item, Patterns};
+use self::lookup::{Entry, Lookup};
+use self::quota::Quota;
+use crate::database::{Database, Error};
+use crate::query::Binder;
+use crate::statement::number;
+
+const USER_PROFILE: AttributeId = AttributeId::standard(1062);
+
+pub(crate) struct Authorize {
+    binder: Binder,
+    lookup: Lookup,
+    quotas: Vec<Quota>,
+    patterns: Patterns,
+    read_groups: bool,
+    default_profile: Option<Vec<u8>>,
+}
+
+/// One request's way through the entries.
+struct Walk<'a> {
+    settings: &'a Authorize,
+    dictionary: &'a Dictionary,
+    request: &'a mut Request,
+    /// One for each quota.
+    limits: Vec<Option<i64>>,
+    has_matched: bool,
+    /// What the last entry that matched said, if anything.
+    falls_through: Option<bool>,
+}
+
+impl Authorize {
+    pub(crate) fn load(table: &Table, queries: &Table, binder: &Binder, build: &Build) -> Self {
+        let profile = table.get("default_profile").and_then(|name| name.string());
+        Self {
+            binder: binder.clone(),
+            lookup: Lookup::load(queries, binder, build),
+            quotas: Quota::load_all(&table.table("quotas"), binder, build),
+            patterns: Patterns::default(),
+            read_groups: table.boolean("read_groups", true),
+            default_profile: profile.map(Vec::from),
+        }
+    }
+
+    pub(crate) async fn run(
+        &self,
+        database: &Database,
+        name: &[u8],
+        dictionary: &Dictionary,
+        request: &mut Request,
+    ) -> Result<Code, Error> {
+        let found = self
+            .lookup
+            .find(database, name, dictionary, request)
+            .await?;
+        note_memberships(&found.groups, request);
+        let mut walk = Walk {
+            settings: self,
+            dictionary,
+            request,
+            limits: vec![None; self.quotas.len()],
+            has_matched: false,
+            falls_through: None,
+        };
+        let is_listed = !found.user.checks.is_empty();
+        if is_listed || (!self.lookup.reads_checks() && !found.user.replies.is_empty()) {
+            walk.try_entry(&found.user, "user")?;
+        }
+        if walk.falls_through.unwrap_or(self.read_groups) {
+            walk.try_groups(&found.groups)?;
+        }
+        let profile = walk
+            .request
+            .lists
+            .control
+            .value(USER_PROFILE)
+            .map(Vec::from);
+        if walk.falls_through != Some(false)
+            && let Some(profile) = profile.as_ref().or(self.default_profile.as_ref())
+        {
+            let of_profile = self
+                .lookup
+                .find(database, profile, dictionary, walk.request);
+            let groups = of_profile.await?.groups;
+            (walk.request.lists.request).set(Pair::new(known::SQL_USER_NAME, name));
+            note_memberships(&found.groups, walk.request);
+            walk.try_groups(&groups)?;
+        }
+        if !walk.is_within_quotas(database, name).await? {
+            return Ok(Code::Reject);
+        }
+        Ok(match (walk.has_matched, is_listed) {
+            (true, _) => Code::Ok,
+            (false, true) => Code::Noop,
+            (false, false) => Code::NotFound,
+        })
+    }
+}
+
+fn note_memberships(groups: &[Entry], request: &mut Request) {
+    let lists = &mut request.lists;
+    for group in groups {
+        lists.request.push(Pair::new(known::SQL_GROUP, &group.name));
+        let membership = Pair::new(known::GROUP_NAME, &group.name);
+        if !lists.control.contains(&membership) {
+            lists.control.push(membership);
+        }
+    }
+}
+
+impl Walk<'_> {
+    /// The first group that matches is the last, unless it has `Fall-Through = Yes`.
+    fn try_groups(&mut self, groups: &[Entry]) -> Result<(), Error> {
+        for group in groups {
+            if self.try_entry(group, "group")? && self.falls_through != Some(true) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies the entry if it matches, and says whether it did.
+    fn try_entry(&mut self, entry: &Entry, kind: &str) -> Result<bool, Error> {
+        let owner = || format!("the {kind} `{}`", escaped(&entry.name));
+        let describe =
+            |list, item: &Item| format!("{list} item {} of {}", escaped(&item.id), owner());
+        let blame = |list, item, cause: String| {
+            Error::refused(format!("{}: {cause}", describe(list, item)))
+        };
+        let (mut settings, mut limits) = (Vec::new(), Vec::new());
+        for item in &entry.checks {
+            let is_named = |quota: &Quota| quota.name.as_bytes().eq_ignore_ascii_case(item.name());
+            if let Some(index) = self.settings.quotas.iter().position(is_named) {
+                let misfit = || blame("check", item, "a limit must be a number".into());
+                let limit = number(&item.text()).ok_or_else(misfit)?;
+                limits.push((index, limit, item.symbol() == b":="));
+                continue;
+            }
+            let scope = Scope::new(self.dictionary, self.request);
+            match item.as_check(scope, &self.settings.patterns) {
+                Ok(Check::Sets(operator, pair)) => settings.push((operator, pair)),
+                Ok(Check::Holds(true)) => {}
+                Ok(Check::Holds(false)) => {
+                    let note = || {
+                        let (item, name) = (describe("check", item), escaped(item.name()));
+                        Step::Note(format!("{item}, on {name}, does not hold"))
+                    };
+                    self.request.trace(None, note);
+                    return Ok(false);
+                }
+                Err(cause) => return Err(blame("check", item, cause)),
+            }
+        }
+        let mut replies = Vec::with_capacity(entry.replies.len());
+        for item in &entry.replies {
+            let reply = item.as_reply(self.dictionary);
+            replies.push(reply.map_err(|cause| blame("reply", item, cause))?);
+        }
+
+        let lists = &mut self.request.lists;
+        for (operator, pair) in settings {
+            Cursor::at_end(&lists.control).apply(&mut lists.control, operator, pair);
+        }
+        self.falls_through = None;
+        for (operator, pair) in replies {
+            if pair.id == known::FALL_THROUGH {
+                self.falls_through = Some(pair.as_integer() != Some(0));
+            } else {
+                Cursor::at_end(&lists.reply).apply(&mut lists.reply, operator, pair);
+            }
+        }
+        for (index, limit, overrides) in limits {
+            if overrides || self.limits[index].is_none() {
+                self.limits[index] = Some(limit);
+            }
+        }
+        self.has_matched = true;
+        (self.request).trace(None, || Step::Note(format!("{} matches", owner())));
+        self.request.trace_changes(self.dictionary, None);
+        Ok(true)
+    }
+
+    async fn is_within_quotas(&mut self, database: &Database, name: &[u8]) -> Result<bool, Error> {
+        let settings = self.settings;
+        for (quota, limit) in settings.quotas.iter().zip(std::mem::take(&mut self.limits)) {
+            let Some(limit) = limit else {
+                continue;
+            };
+            let scope = Scope::new(self.dictionary, self.request);
+            let used = quota.used(database, &settings.binder, name, scope).await?;
+            if used >= limit {
+                let name = &quota.name;
+                (self.request).remark(format!("{name} is used up: {used} of {limit}"));
+                return Ok(false);
+            }
+            quota.announce(limit.abs_diff(used), self.request);
+        }
+        Ok(true)
+    }
+}

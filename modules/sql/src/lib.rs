@@ -1,0 +1,15 @@
+//! The `sql` module: users, quotas, accounting and clients in FreeRADIUS's table layout.
+
+mod accounting;
+mod authorize;
+mod clients;
+mod database;
+mod module;
+mod query;
+mod statement;
+mod text;
+mod writer;
+
+use radgate_pipeline::ModuleType;
+
+pub const SQL: ModuleType = ModuleType::new("sql", module::build).answering_queries();

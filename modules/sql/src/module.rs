@@ -1,0 +1,188 @@
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use radgate_pipeline::{
+    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, Outcome, Request, Section,
+};
+use radgate_radius::{Pair, known};
+
+use crate::accounting::Accounting;
+use crate::authorize::Authorize;
+use crate::clients::ClientTable;
+use crate::database::{Database, Error, Kind, Repeat, Target};
+use crate::query::Binder;
+use crate::statement::Statement;
+use crate::text::Encoding;
+
+struct Sql {
+    database: Arc<Database>,
+    binder: Binder,
+    user_name: Template,
+    authorize: Authorize,
+    accounting: Accounting,
+    clients: Option<Arc<ClientTable>>,
+}
+
+/// Connections outlive a reload that leaves their settings as they were.
+#[derive(Default)]
+struct Databases(Mutex<HashMap<(String, u64, Duration), Weak<Database>>>);
+
+pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let database = find_database(table, build);
+    let safe_characters = table.get("safe_characters").and_then(Setting::string);
+    let binder = Binder {
+        dialect: database.dialect(),
+        encoding: Encoding {
+            safe_characters: safe_characters.map(Box::from),
+        },
+    };
+    let queries = table.table("queries");
+    let authorize = Authorize::load(table, &queries, &binder, build);
+    let accounting = Accounting::load(&queries, &database, &binder, build);
+    let clients = ClientTable::load(name, table, &queries, &database, build);
+    queries.finish();
+    Some(Box::new(Sql {
+        user_name: build.template(table, "user_name", "%{User-Name}")?,
+        database,
+        binder,
+        authorize,
+        accounting,
+        clients,
+    }))
+}
+
+/// After a mistake in the URL it gives the default, so that the other keys are still checked.
+fn find_database(table: &Table, build: &Build) -> Arc<Database> {
+    let connections = table.integer("connections", 1..=1024, 8);
+    let timeout = table.period("timeout", Duration::from_secs(5));
+    let given = table
+        .get("url")
+        .and_then(|setting| read_url(setting, build));
+    let (url, target) = given.unwrap_or_else(|| {
+        let path = build.state_dir.join("radgate.db");
+        (path.display().to_string(), Target::Sqlite(path))
+    });
+    let databases = build.services.get::<Databases>();
+    let mut databases = databases.0.lock();
+    databases.retain(|_, database| database.strong_count() > 0);
+    let known = databases.entry((url, connections, timeout)).or_default();
+    known.upgrade().unwrap_or_else(|| {
+        let database = Arc::new(Database::new(target, connections as usize, timeout));
+        *known = Arc::downgrade(&database);
+        database
+    })
+}
+
+fn read_url(setting: Setting, build: &Build) -> Option<(String, Target)> {
+    let url = match setting.as_str() {
+        Some(url) if !url.contains('@') && !url.contains("password") => url.to_owned(),
+        _ => String::from_utf8_lossy(&setting.secret()?).into_owned(),
+    };
+    match Target::parse(url.trim(), build.loader.root()) {
+        Ok(target) => Some((url, target)),
+        Err(mistake) => {
+            let error = Diagnostic::error(&setting.location(), mistake);
+            build.loader.report(error.hiding_if(true));
+            None
+        }
+    }
+}
+
+impl Module for Sql {
+    /// It serves rehearsals too: [`Accounting`] writes nothing for one.
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        Outcome::wait(async move {
+            self.serve(context, request).await.unwrap_or_else(|error| {
+                request.remark(error.to_string());
+                match error.kind {
+                    // A spool sets such a record aside, where it would retry one that failed.
+                    Kind::BadData if context.section == Section::Accounting => Code::Invalid,
+                    _ => Code::Fail,
+                }
+            })
+        })
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let fits = matches!(
+            section,
+            Section::Authorize | Section::PostAuth | Section::PostAuthReject | Section::Accounting
+        );
+        (!fits).then(|| "it belongs in authorize, post-auth, post-auth-reject or accounting".into())
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        section == Section::Authorize
+    }
+
+    fn start(&self, _host: &Arc<dyn Host>) {
+        self.database.go_live();
+        let database = self.database.clone();
+        // This makes an SQLite file's tables, and has an outage logged before a request meets it.
+        tokio::spawn(async move {
+            let probe = Statement::built_in("SELECT 1", Vec::new());
+            let _ = database.fetch(&probe).await;
+        });
+        if let Some(clients) = &self.clients {
+            tokio::spawn(ClientTable::keep_reading(Arc::downgrade(clients)));
+        }
+    }
+
+    fn stored_clients(&self) -> Option<ClientFeed> {
+        self.clients.as_ref().map(|clients| clients.feed())
+    }
+
+    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        Box::pin(async move {
+            let statement = self.binder.bind(&query)?;
+            self.ask(statement).await.map_err(|error| error.to_string())
+        })
+    }
+}
+
+impl Sql {
+    async fn serve(&self, context: Context<'_>, request: &mut Request) -> Result<Code, Error> {
+        let name = self.user_name.expand(context.scope(request)).text;
+        if context.section == Section::Authorize {
+            if name.is_empty() {
+                return Ok(Code::Noop);
+            }
+            let (database, dictionary) = (&self.database, context.dictionary());
+            return self
+                .authorize
+                .run(database, &name, dictionary, request)
+                .await;
+        }
+        // Only replaced queries read it, and a later module should not store it.
+        (request.lists.request).set(Pair::new(known::SQL_USER_NAME, &name));
+        let scope = context.scope(request);
+        let result = match context.section {
+            Section::Accounting => self.accounting.store_record(scope, &name).await,
+            _ => self.accounting.store_login(scope, &name).await,
+        };
+        request.lists.request.remove_all(known::SQL_USER_NAME);
+        if request.rehearsal.is_some() {
+            request.remark(format!("would write to {}", self.database.name()));
+        }
+        result
+    }
+
+    async fn ask(&self, statement: Statement) -> Result<Vec<u8>, Error> {
+        if statement.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE"]) {
+            let changed = match self.database.is_live() {
+                true => self.database.change(statement).await?,
+                false => 1,
+            };
+            return Ok(changed.to_string().into());
+        }
+        let repeat = match statement.starts_with_any(&["SELECT"]) {
+            true => Repeat::Harmless,
+            false => Repeat::Never,
+        };
+        self.database.fetch_value(&statement, repeat).await
+    }
+}

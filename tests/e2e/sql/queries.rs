@@ -1,0 +1,105 @@
+use super::accounting::{INTERIM, START, now, report};
+use super::logins::BOB;
+use super::store::{Scenario, Store};
+use crate::support::*;
+
+pub(super) const SCENARIOS: &[Scenario] = &[
+    policies_ask_and_rehearsals_only_read,
+    writes_can_be_replaced,
+];
+
+fn policies_ask_and_rehearsals_only_read(store: &Store) {
+    store.insert("radcheck", &[BOB]);
+    let mut cases = vec![
+        ("SELECT 'for %{User-Name}'", "for bob"),
+        ("SELECT %{NAS-Port} + %{NAS-Port}", "14"),
+        ("SELECT sum(-20000) FROM radcheck", "-20000"),
+        ("SELECT 0.05", "0.05"),
+        ("SELECT NULL", ""),
+        ("SELECT id FROM radcheck WHERE id < 0", ""),
+        (
+            "SELECT count(*) FROM radacct WHERE nasipaddress = '%{Client-IP-Address}'",
+            "0",
+        ),
+        ("UPDATE radcheck SET value = 'for %{User-Name}'", "1"),
+    ];
+    match store {
+        Store::Postgres(_) => cases.extend([
+            ("SELECT '%{Client-IP-Address}'::inet", "127.0.0.1"),
+            (
+                "SELECT timestamp '1999-12-31 23:59:58'",
+                "1999-12-31 23:59:58",
+            ),
+            ("SELECT date '2024-02-29'", "2024-02-29"),
+        ]),
+        Store::MariaDb(_) => cases.push((
+            "SELECT TIMESTAMP('2024-02-29 12:30')",
+            "2024-02-29 12:30:00",
+        )),
+        Store::Sqlite(_) => {}
+    }
+    let item = |(query, _): &(&str, &str)| format!("Reply-Message += \"[%{{sql:{query}}}]\"\n");
+    let items: String = cases.iter().map(item).collect();
+    let config = (store.config())
+        .policy(format!("policy post-auth {{\nreply .= {{\n{items}}}\n}}"))
+        .toml("sections.post-auth = ['policy', 'sql']");
+
+    let login = "User-Name = bob, User-Password = builder, NAS-Port = 7";
+    assert_contains(
+        &run(&mut config.command("explain"), login).output,
+        "[for bob]",
+    );
+    let record = "Acct-Status-Type = Start, Acct-Session-Id = s";
+    assert_contains(
+        &run(&mut config.command("explain"), record).output,
+        "would write to",
+    );
+    let state = "SELECT value, (SELECT count(*) FROM radpostauth), (SELECT count(*) FROM radacct) FROM radcheck";
+    assert_eq!(store.query(state), "builder|0|0");
+
+    let server = config.start();
+    let nas = server.nas();
+    let reply = nas.expect(&nas.pap("bob", "builder", &[integer(NAS_PORT, 7)]), ACCEPT);
+    let answers: Vec<_> = (reply.all(REPLY_MESSAGE).into_iter())
+        .map(String::from_utf8_lossy)
+        .collect();
+    let wanted: Vec<_> = cases
+        .iter()
+        .map(|(_, answer)| format!("[{answer}]"))
+        .collect();
+    assert_eq!(answers, wanted);
+    assert_eq!(store.query(state), "for bob|1|0");
+}
+
+fn writes_can_be_replaced(store: &Store) {
+    store.insert("radcheck", &[BOB]);
+    let queries = r#"[modules.sql.queries]
+        start = []
+        interim_update = [
+            "UPDATE radacct SET acctinputoctets = %{Acct-Input-Octets} WHERE acctuniqueid = '%{Acct-Session-Id}'",
+            """INSERT INTO radacct (acctuniqueid, acctsessionid, nasipaddress, acctinputoctets, acctoutputoctets)
+               VALUES ('%{Acct-Session-Id}', 'of %{SQL-User-Name}', '%{NAS-IP-Address}', %{Acct-Input-Octets},
+                       %{%{Acct-Output-Octets}:-NULL})""",
+        ]
+        post_auth = """INSERT INTO radpostauth (username, pass, reply, authdate)
+                       VALUES ('%{User-Name}', '%{User-Password}', 'mine', '%S')""""#;
+    let server = store.config().toml(queries).start();
+    let (nas, acct) = (server.nas(), server.acct_nas());
+    acct.expect(&report(&acct, START, "ignored", now(), None), ACCT_RESPONSE);
+    for octets in [10, 20] {
+        acct.expect(
+            &report(&acct, INTERIM, "it's", now(), Some((1, octets))),
+            ACCT_RESPONSE,
+        );
+    }
+    let columns = "acctuniqueid, acctsessionid, acctinputoctets, acctoutputoctets";
+    assert_eq!(
+        store.query(&format!("SELECT {columns} FROM radacct")),
+        "it's|of bob|20|"
+    );
+    nas.expect(&nas.pap("bob", "builder", &[]), ACCEPT);
+    assert_eq!(
+        store.query("SELECT username, pass, reply FROM radpostauth"),
+        "bob||mine"
+    );
+}

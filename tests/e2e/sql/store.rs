@@ -1,0 +1,147 @@
+//! A database with tables, of any of the kinds.
+
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::support::*;
+
+pub(super) type Scenario = fn(&Store);
+
+const TABLES: [&str; 9] = [
+    "radcheck",
+    "radreply",
+    "radusergroup",
+    "radgroupcheck",
+    "radgroupreply",
+    "radacct",
+    "radpostauth",
+    "nas",
+    "nasreload",
+];
+
+pub(super) enum Store {
+    Sqlite(TempDir),
+    Postgres(Postgres),
+    MariaDb(MariaDb),
+}
+
+impl Store {
+    /// With the tables that radgate makes.
+    pub(super) fn own_sqlite() -> Self {
+        let store = Self::Sqlite(TempDir::new().unwrap());
+        let server = store.config().start();
+        let nas = server.nas();
+        nas.expect(&nas.alice(&[]), REJECT);
+        store
+    }
+
+    pub(super) fn sqlite() -> Self {
+        Self::Sqlite(TempDir::new().unwrap()).with_schema("sqlite")
+    }
+
+    pub(super) fn postgres() -> Self {
+        Self::Postgres(Postgres::start()).with_schema("postgresql")
+    }
+
+    pub(super) fn mariadb() -> Self {
+        Self::MariaDb(MariaDb::start()).with_schema("mysql")
+    }
+
+    fn with_schema(self, dialect: &str) -> Self {
+        self.query(&packaged_file(&format!(
+            "mods-config/sql/main/{dialect}/schema.sql"
+        )));
+        self
+    }
+
+    pub(super) fn url(&self) -> String {
+        match self {
+            Self::Sqlite(directory) => format!("sqlite:{}/radius.db", directory.path().display()),
+            Self::Postgres(postgres) => postgres.url(),
+            Self::MariaDb(mariadb) => mariadb.url(),
+        }
+    }
+
+    /// A configuration with `sql` in every section that takes it.
+    pub(super) fn config(&self) -> Config {
+        Config::new().toml(format!(
+            "modules.sql = {{ url = '{}', timeout = '25s' }}
+             sections.authorize = ['sql', 'pap']
+             sections.post-auth = ['sql']
+             sections.post-auth-reject = ['sql']
+             sections.accounting = ['sql']",
+            self.url()
+        ))
+    }
+
+    #[track_caller]
+    pub(super) fn query(&self, sql: &str) -> String {
+        match self {
+            Self::Sqlite(directory) => sqlite(&directory.path().join("radius.db"), sql),
+            Self::Postgres(postgres) => postgres.query(sql),
+            Self::MariaDb(mariadb) => mariadb.query(sql),
+        }
+    }
+
+    pub(super) fn empty(&self) {
+        self.query(&TABLES.map(|table| format!("DELETE FROM {table};")).concat());
+    }
+
+    /// A row is a name, an attribute, an operator and a value; or a user, a group and a priority.
+    #[track_caller]
+    pub(super) fn insert<const N: usize>(&self, table: &str, rows: &[[&str; N]]) {
+        let columns = match table {
+            "radusergroup" => "username, groupname, priority",
+            "radcheck" | "radreply" => "username, attribute, op, value",
+            "nas" => "nasname, shortname, secret",
+            _ => "groupname, attribute, op, value",
+        };
+        let quoted = |row: &[&str; N]| row.map(|text| text.replace('\'', "''")).join("', '");
+        let rows: Vec<_> = rows.iter().map(quoted).collect();
+        let rows = rows.join("'), ('");
+        self.query(&format!(
+            "INSERT INTO {table} ({columns}) VALUES ('{rows}')"
+        ));
+    }
+
+    /// SQL for a time column as seconds since 1970.
+    pub(super) fn seconds(&self, column: &str) -> String {
+        match self {
+            Self::Sqlite(_) => column.into(),
+            Self::Postgres(_) => format!("extract(epoch FROM {column})::bigint"),
+            Self::MariaDb(_) => format!("UNIX_TIMESTAMP({column})"),
+        }
+    }
+}
+
+#[track_caller]
+pub(super) fn sqlite(path: &Path, sql: &str) -> String {
+    let mut command = Command::new("sqlite3");
+    command.args([
+        "-bail",
+        "-cmd",
+        ".timeout 20000",
+        "-cmd",
+        "PRAGMA synchronous = OFF",
+    ]);
+    let Finished { code, output } = run(command.arg(path), &format!("{sql};"));
+    assert_eq!(code, Some(0), "{sql}\n{output}");
+    output.trim_end_matches('\n').to_owned()
+}
+
+/// A file of FreeRADIUS's configuration. Only root may read the installed one, so anyone else takes
+/// it out of the package.
+fn packaged_file(name: &str) -> String {
+    let path = format!("/etc/freeradius/3.0/{name}");
+    std::fs::read_to_string(&path).unwrap_or_else(|_| {
+        let directory = TempDir::new().unwrap();
+        let script = "apt-get -qq download freeradius-config && dpkg-deb --extract *.deb .";
+        let mut unpack = Command::new("sh");
+        let Finished { code, output } =
+            run(unpack.args(["-c", script]).current_dir(&directory), "");
+        assert_eq!(code, Some(0), "cannot read {path}, nor fetch it: {output}");
+        std::fs::read_to_string(directory.path().join(&path[1..])).unwrap()
+    })
+}

@@ -1,0 +1,85 @@
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::{Finished, Port, Process, run};
+
+const PASSWORD: &str = "password-of-the-test-database";
+
+/// A throwaway MariaDB on loopback, with one empty database.
+pub(crate) struct MariaDb {
+    _process: Process,
+    directory: TempDir,
+    port: Port,
+}
+
+impl MariaDb {
+    #[track_caller]
+    pub(crate) fn start() -> Self {
+        let directory = TempDir::with_prefix("radgate-test-mariadb-").unwrap();
+        let root = directory.path().display();
+        let mut common = vec![
+            "--no-defaults".to_owned(),
+            format!("--datadir={root}/data"),
+            format!("--tmpdir={root}"),
+            "--innodb-log-file-size=8M".to_owned(),
+            "--innodb-flush-log-at-trx-commit=0".to_owned(),
+            "--skip-name-resolve".to_owned(),
+        ];
+        if std::fs::metadata("/proc/self").unwrap().uid() == 0 {
+            common.push("--user=root".to_owned());
+        }
+        let mut install = Command::new("mariadb-install-db");
+        install.args(&common).arg("--skip-test-db");
+        let Finished { code, output } = run(&mut install, "");
+        assert_eq!(code, Some(0), "{output}");
+
+        let setup = format!(
+            "CREATE DATABASE radius CHARACTER SET utf8mb3;\n\
+             GRANT ALL ON radius.* TO radius@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\n"
+        );
+        std::fs::write(directory.path().join("setup.sql"), setup).unwrap();
+        let port = Port::reserve();
+        let mut server = Command::new("/usr/sbin/mariadbd");
+        server.args(&common).args([
+            "--bind-address=127.0.0.1".to_owned(),
+            format!("--port={port}"),
+            format!("--socket={root}/socket"),
+            format!("--init-file={root}/setup.sql"),
+        ]);
+        let mut process = Process::spawn(&mut server);
+        process.wait_until_ready("ready for connections");
+        Self {
+            _process: process,
+            directory,
+            port,
+        }
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("mysql://radius:{PASSWORD}@{}/radius", self.port.address())
+    }
+
+    /// Runs statements, in which a backslash is an ordinary character. Returns a line for each row,
+    /// with `|` between the columns, nothing for NULL and no final line end.
+    #[track_caller]
+    pub(crate) fn query(&self, sql: &str) -> String {
+        let mut client = Command::new("mariadb");
+        client.args(["--no-defaults", "--batch", "--raw", "--skip-column-names"]);
+        client.args([
+            "--default-character-set=utf8mb4",
+            "--host=127.0.0.1",
+            "--user=radius",
+        ]);
+        client.arg(format!("--port={}", self.port)).arg("radius");
+        client
+            .env("MYSQL_PWD", PASSWORD)
+            .current_dir(&self.directory);
+        let script = format!("SET sql_mode = 'NO_BACKSLASH_ESCAPES';\n{sql}");
+        let Finished { code, output } = run(&mut client, &script);
+        assert_eq!(code, Some(0), "{sql}\n{output}");
+        let rows = output.trim_end_matches('\n');
+        rows.replace('\t', "|").replace("NULL", "")
+    }
+}
