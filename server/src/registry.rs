@@ -5,6 +5,8 @@ pub(crate) fn module_types() -> Vec<ModuleType> {
     let mut types = vec![radgate_policy::POLICY];
     types.extend_from_slice(radgate_standard::MODULE_TYPES);
     types.extend_from_slice(radgate_password::MODULE_TYPES);
+    types.push(radgate_ldap::TYPE);
+    types.push(radgate_rest::TYPE);
     types.push(radgate_sql::SQL);
     #[cfg(test)]
     types.push(crate::serve::faulty::TYPE);

@@ -3,6 +3,7 @@
 mod accounts;
 mod hashes;
 mod mschap;
+mod ntlm_auth;
 mod passwd;
 mod stored;
 

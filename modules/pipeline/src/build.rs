@@ -70,6 +70,12 @@ impl Build<'_> {
         Some(template)
     }
 
+    /// The Auth-Type that picks the instance of this name.
+    pub fn auth_type_of(&self, instance: &str) -> Option<u32> {
+        let auth_type = self.dictionary.by_id(radgate_radius::known::AUTH_TYPE)?;
+        u32::try_from(auth_type.value_of(instance)?).ok()
+    }
+
     /// The site that a setting names. One that does not exist is reported.
     pub fn site(&self, name: Setting) -> Option<SiteId> {
         crate::pipeline::find_site(self.site_names, name)

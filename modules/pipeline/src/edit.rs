@@ -5,7 +5,7 @@ use std::sync::Arc;
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::text::escaped;
 use radgate_radius::value::ValueError;
-use radgate_radius::{Attribute, AttributeId, DataType, Octets, Pair, PairList, known};
+use radgate_radius::{Attribute, AttributeId, DataType, Dictionary, Octets, Pair, PairList, known};
 use smallvec::SmallVec;
 
 use crate::expansion::Template;
@@ -153,6 +153,29 @@ impl Item {
         let mut pair = Pair::from_octets(self.attribute.id, value).with_tag(self.tag);
         pair.tainted = expanded.secret;
         Ok(pair)
+    }
+}
+
+/// Reads items such as `Filter-Id := "staff"` that come from a store or a program. Nothing in
+/// them is expanded.
+pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, String> {
+    let items = (dictionary.parse_comparisons(text)).map_err(|error| error.message)?;
+    let mut changes = Changes::new();
+    for item in items {
+        let operator = Operator::from_symbol(item.operator.as_bytes()).ok_or_else(|| {
+            let (name, symbol) = (&item.attribute.name, item.operator);
+            format!("{name} has `{symbol}`, and needs `=`, `:=` or `+=`")
+        })?;
+        changes.push((operator, item.to_pair().map_err(|error| error.message)?));
+    }
+    Ok(changes)
+}
+
+/// Applies changes to a list, with new attributes going to its end.
+pub fn apply_changes(changes: Changes, list: &mut PairList) {
+    let mut cursor = Cursor::at_end(list);
+    for (operator, pair) in changes {
+        cursor.apply(list, operator, pair);
     }
 }
 

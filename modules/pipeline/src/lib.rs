@@ -11,6 +11,7 @@ mod lists;
 pub mod matching;
 mod module;
 mod pipeline;
+pub mod program;
 mod realm;
 mod reference;
 mod request;

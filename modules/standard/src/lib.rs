@@ -6,9 +6,11 @@ mod always;
 mod appender;
 mod attr_filter;
 mod batch_thread;
+mod cache;
 mod coa;
 mod detail;
 mod entries;
+mod exec;
 mod expiration;
 mod expr;
 mod file_name;
@@ -26,11 +28,13 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     acct_counters64::TYPE,
     acct_unique::TYPE,
     always::TYPE,
+    cache::TYPE,
     coa::TYPE,
     linelog::TYPE,
     spool::TYPE,
     attr_filter::TYPE,
     detail::TYPE,
+    exec::TYPE,
     expiration::TYPE,
     expr::TYPE,
     files::TYPE,

@@ -84,6 +84,10 @@ known_attributes! {
     PROXY_TO_REALM = "Proxy-To-Realm", standard(1048);
     ACCT_UNIQUE_SESSION_ID = "Acct-Unique-Session-Id", standard(1051);
     CLIENT_IP_ADDRESS = "Client-IP-Address", standard(1052);
+    LDAP_USER_DN = "LDAP-UserDN", standard(1053);
+    LDAP_GROUP = "LDAP-Group", standard(1074);
+    LDAP_INSTANCE = "LDAP-Instance", standard(2253);
+    MS_CHAP_USE_NTLM_AUTH = "MS-CHAP-Use-NTLM-Auth", standard(1082);
     SQL_USER_NAME = "SQL-User-Name", standard(1055);
     SQL_GROUP = "SQL-Group", standard(1079);
     LM_PASSWORD = "LM-Password", standard(1057);
@@ -159,7 +163,7 @@ pub const STORED_PASSWORDS: [AttributeId; 15] = [
 ];
 
 /// The attributes whose instances name the user's groups, and which are compared as a set.
-pub const MEMBERSHIPS: &[AttributeId] = &[SQL_GROUP];
+pub const MEMBERSHIPS: &[AttributeId] = &[LDAP_GROUP, SQL_GROUP];
 
 /// Values of Auth-Type.
 pub mod auth_type {

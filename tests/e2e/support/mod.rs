@@ -20,10 +20,12 @@ mod postgres;
 mod process;
 mod radclient;
 mod server;
+mod service_certificates;
+mod slapd;
 
 pub(crate) use self::{
     config::*, detail::*, freeradius::*, home::*, mariadb::*, namespace::*, nas::*, packet::*,
-    port::*, postgres::*, process::*, radclient::*, server::*,
+    port::*, postgres::*, process::*, radclient::*, server::*, service_certificates::*, slapd::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -4,6 +4,7 @@ mod account;
 mod arithmetic;
 mod failure;
 mod module;
+mod ntlm_auth;
 
 pub use account::Restriction;
 pub(crate) use arithmetic::lm_hash;

@@ -7,6 +7,7 @@ use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Reques
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Pair, PairList};
 
+use super::ntlm_auth::{Denial, NtlmAuth};
 use super::{Failure, NtResponse, Restriction, SessionKey, challenge_hash, without_domain};
 use crate::{RIGHT, WRONG, stored};
 
@@ -27,6 +28,7 @@ struct MsChap {
     with_ntdomain_hack: bool,
     allow_retry: bool,
     retry_msg: Option<String>,
+    ntlm_auth: Option<NtlmAuth>,
 }
 
 /// A peer's answer, reduced to what the two versions share.
@@ -49,7 +51,7 @@ struct Refusal<'a> {
     failure: Failure<'a>,
 }
 
-fn build(_: &str, table: &Table, _: &Build) -> Option<Box<dyn Module>> {
+fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     /// What MS-CHAP-Error has room for after its other fields.
     const MAX_MESSAGE_LENGTH: usize = 190;
     let retry_msg = table.get("retry_msg").and_then(|setting| {
@@ -61,7 +63,9 @@ fn build(_: &str, table: &Table, _: &Build) -> Option<Box<dyn Module>> {
         }
         Some(message.to_owned())
     });
+    let ntlm_auth = table.get("ntlm_auth");
     Some(Box::new(MsChap {
+        ntlm_auth: ntlm_auth.and_then(|setting| NtlmAuth::load(&setting.table()?, build)),
         use_mppe: table.boolean("use_mppe", true),
         require_encryption: table.boolean("require_encryption", false),
         require_strong: table.boolean("require_strong", false),
@@ -74,13 +78,21 @@ fn build(_: &str, table: &Table, _: &Build) -> Option<Box<dyn Module>> {
 impl Module for MsChap {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
-            Section::Authorize if is_offered(&request.lists.request) => {
-                request.propose_auth_type(auth_type::MS_CHAP, Code::Ok)
-            }
-            Section::Authenticate => self.authenticate(request),
-            _ => Code::Noop,
+            Section::Authorize if is_offered(&request.lists.request) => request
+                .propose_auth_type(auth_type::MS_CHAP, Code::Ok)
+                .into(),
+            Section::Authenticate => self.authenticate(context, request),
+            _ => Code::Noop.into(),
         }
-        .into()
+    }
+
+    /// A domain counts wrong passwords towards locking the account.
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section == Section::Authenticate && self.domain_for(request).is_some() {
+            request.remark("would ask ntlm_auth; the password was not checked");
+            return Code::Ok.into();
+        }
+        self.run(context, request)
     }
 
     fn adds_to_reply(&self, section: Section) -> bool {
@@ -98,17 +110,47 @@ fn is_offered(attributes: &PairList) -> bool {
 }
 
 impl MsChap {
-    fn authenticate(&self, request: &mut Request) -> Code {
+    fn authenticate<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let attempt = match self.read_attempt(&request.lists.request) {
             Ok(attempt) => attempt,
             Err(reason) => {
                 request.remark(reason);
-                return Code::Invalid;
+                return Code::Invalid.into();
             }
         };
-        match self.check(&attempt, &request.lists.control) {
+        let Some(domain) = self.domain_for(request) else {
+            let verified = self.verify(&attempt, &request.lists.control);
+            return self.conclude(&attempt, verified, request).into();
+        };
+        Outcome::wait(async move {
+            let scope = context.scope(request);
+            let answer = domain
+                .verify(&attempt.challenge, &attempt.response, scope)
+                .await;
+            let verified = answer.map_err(|denial| self.denied(denial));
+            self.conclude(&attempt, verified, request)
+        })
+    }
+
+    /// The domain checks the users for whom we have no password that MS-CHAP can use.
+    fn domain_for(&self, request: &Request) -> Option<&NtlmAuth> {
+        let control = &request.lists.control;
+        let is_wanted = |_: &&NtlmAuth| match control.integer(known::MS_CHAP_USE_NTLM_AUTH) {
+            Some(choice) => choice != 0,
+            None => stored::nt_hash(control).is_err(),
+        };
+        self.ntlm_auth.as_ref().filter(is_wanted)
+    }
+
+    fn conclude(
+        &self,
+        attempt: &Attempt,
+        verified: Result<SessionKey, Refusal>,
+        request: &mut Request,
+    ) -> Code {
+        match restrict(verified, &request.lists.control) {
             Ok(key) => {
-                self.add_success(&attempt, key, &mut request.lists.reply);
+                self.add_success(attempt, key, &mut request.lists.reply);
                 request.remark(RIGHT);
                 Code::Ok
             }
@@ -167,31 +209,30 @@ impl MsChap {
         })
     }
 
-    fn check(&self, attempt: &Attempt, control: &PairList) -> Result<SessionKey, Refusal<'_>> {
-        let refuse = |code, reason| {
-            let mut failure = Failure::wrong_password(self.allow_retry);
-            failure.message = self.retry_msg.as_deref().unwrap_or(failure.message);
-            Refusal {
-                code,
-                reason,
-                failure,
-            }
-        };
-        let verified = match stored::nt_hash(control) {
+    fn verify(&self, attempt: &Attempt, control: &PairList) -> Result<SessionKey, Refusal<'_>> {
+        match stored::nt_hash(control) {
             Ok(hash) => (hash.verify(&attempt.challenge, &attempt.response))
-                .ok_or_else(|| refuse(Code::Reject, WRONG.into())),
-            Err(unusable) => Err(refuse(unusable.code(), unusable.to_string().into())),
-        };
-        match Restriction::find(control) {
-            // A peer that hears of an expired password takes the one that it gave as right.
-            Some(Restriction::PasswordExpired) if verified.is_err() => verified,
-            Some(restriction) => Err(Refusal {
-                code: restriction.code(),
-                reason: restriction.to_string().into(),
-                failure: restriction.failure(),
-            }),
-            None => verified,
+                .ok_or_else(|| self.refusal(Code::Reject, WRONG.into())),
+            Err(unusable) => Err(self.refusal(unusable.code(), unusable.to_string().into())),
         }
+    }
+
+    fn refusal(&self, code: Code, reason: Cow<'static, str>) -> Refusal<'_> {
+        let mut failure = Failure::wrong_password(self.allow_retry);
+        failure.message = self.retry_msg.as_deref().unwrap_or(failure.message);
+        Refusal {
+            code,
+            reason,
+            failure,
+        }
+    }
+
+    fn denied(&self, denial: Denial) -> Refusal<'_> {
+        let mut refusal = self.refusal(denial.code, denial.reason.into());
+        if let Some(restriction) = denial.restriction {
+            refusal.failure = restriction.failure();
+        }
+        refusal
     }
 
     fn add_success(&self, attempt: &Attempt, key: SessionKey, reply: &mut PairList) {
@@ -227,6 +268,22 @@ impl MsChap {
                 reply.push(Pair::integer(id, value));
             }
         }
+    }
+}
+
+fn restrict<'a>(
+    verified: Result<SessionKey, Refusal<'a>>,
+    control: &PairList,
+) -> Result<SessionKey, Refusal<'a>> {
+    match Restriction::find(control) {
+        // A peer that hears of an expired password takes the one that it gave as right.
+        Some(Restriction::PasswordExpired) if verified.is_err() => verified,
+        Some(restriction) => Err(Refusal {
+            code: restriction.code(),
+            reason: restriction.to_string().into(),
+            failure: restriction.failure(),
+        }),
+        None => verified,
     }
 }
 

@@ -32,7 +32,7 @@ pub(super) fn mask_secrets(line: &mut [u8]) {
 fn secrets_pattern() -> Regex {
     const WORDS: &str = concat!(
         "pas+w|pa?s+wo?r?d|se?cre?t|sec[er]+t|psk|token|mppe|-key|mpkey",
-        "|credential|-ha1|-cpw|-enc-pw|chap2?-response|eap-message",
+        "|credential|authorization|-ha1|-cpw|-enc-pw|chap2?-response|eap-message",
     );
     let name = format!(r#"[\w.-]*(?:{WORDS})[\w.-]*(?::\d+)?"?"#);
     let operator = r"[ \t]*[-+:=!~<>]*[ \t]*";

@@ -1,0 +1,159 @@
+//! The settings that say how a directory is reached.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use native_tls::{Certificate, Identity, Protocol, TlsConnector};
+use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use url::Url;
+
+/// Instances with equal settings share their connections, across a reload too.
+#[derive(PartialEq)]
+pub(crate) struct Access {
+    pub(crate) urls: Vec<Url>,
+    pub(crate) start_tls: bool,
+    /// The service account's DN and password. Without one, searches are anonymous.
+    pub(crate) account: Option<(String, String)>,
+    pub(crate) timeout: Duration,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) retry_interval: Duration,
+    pub(crate) max_connections: usize,
+    ca: Option<Vec<u8>>,
+    /// Our certificate and its key.
+    identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl Access {
+    pub(crate) fn load(table: &Table) -> Self {
+        let start_tls = table.boolean("start_tls", false);
+        let tls = table.table("tls");
+        let access = Self {
+            urls: load_urls(table, start_tls),
+            start_tls,
+            account: load_account(table),
+            timeout: table.period("timeout", Duration::from_secs(3)),
+            idle_timeout: table.period("idle_timeout", Duration::from_secs(60)),
+            retry_interval: table.period("retry_interval", Duration::from_secs(5)),
+            max_connections: table.integer("max_connections", 1..=1024, 32) as usize,
+            ca: read_file(&tls, tls.get("ca")),
+            identity: match (tls.get("certificate"), tls.get("key")) {
+                (None, None) => None,
+                _ => read_file(&tls, tls.require("certificate"))
+                    .zip(read_file(&tls, tls.require("key"))),
+            },
+        };
+        tls.finish();
+        if tls.entries().next().is_some() && !access.urls.is_empty() && !access.uses_tls() {
+            let message = "`tls` has no effect without an ldaps:// URL or `start_tls = true`";
+            table.loader().error(&tls.location(), message);
+        }
+        access
+    }
+
+    fn uses_tls(&self) -> bool {
+        self.start_tls || self.urls.iter().any(|url| url.scheme() == "ldaps")
+    }
+
+    pub(crate) fn connector(&self) -> Result<Option<TlsConnector>, String> {
+        if !self.uses_tls() {
+            return Ok(None);
+        }
+        let mut builder = TlsConnector::builder();
+        builder.min_protocol_version(Some(Protocol::Tlsv12));
+        if let Some(ca) = &self.ca {
+            let certificates = Certificate::stack_from_pem(ca).unwrap_or_default();
+            if certificates.is_empty() {
+                return Err("`ca` holds no certificate in PEM form".into());
+            }
+            builder.disable_built_in_roots(true);
+            for certificate in certificates {
+                builder.add_root_certificate(certificate);
+            }
+        }
+        if let Some((certificate, key)) = &self.identity {
+            let identity = Identity::from_pkcs8(certificate, key).map_err(
+                |_| "`certificate` and `key` must be PEM, and the key unencrypted PKCS #8",
+            )?;
+            builder.identity(identity);
+        }
+        builder
+            .build()
+            .map(Some)
+            .map_err(|error| format!("TLS cannot be set up: {error}"))
+    }
+}
+
+fn load_urls(table: &Table, start_tls: bool) -> Vec<Url> {
+    let Some(setting) = table.require("url") else {
+        return Vec::new();
+    };
+    let items = match setting.is_list() {
+        true => setting.list().unwrap_or_default(),
+        false => vec![setting],
+    };
+    if items.is_empty() {
+        setting.error("`url` needs at least one server");
+    }
+    let load = |item: Setting| {
+        let url = parse_url(item)?;
+        if url.scheme() == "ldap" && !start_tls && !is_loopback(&url) {
+            table.loader().warn(|| {
+                Diagnostic::warning(
+                    &item.location(),
+                    "passwords would cross the network in clear text",
+                )
+                .lint("clear-text")
+                .help("use ldaps://, or set `start_tls = true`")
+            });
+        }
+        Some(url)
+    };
+    items.into_iter().filter_map(load).collect()
+}
+
+fn parse_url(setting: Setting) -> Option<Url> {
+    let url = Url::parse(setting.string()?).ok().filter(|url| {
+        matches!(url.scheme(), "ldap" | "ldaps")
+            && url.host_str().is_some_and(|host| !host.is_empty())
+            && !url.authority().contains('@')
+            && matches!(url.path(), "" | "/")
+            && url.query().is_none()
+    });
+    if url.is_none() {
+        setting.error(
+            "a server is written ldap://HOST[:PORT] or ldaps://HOST[:PORT], with nothing more",
+        );
+    }
+    url
+}
+
+fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost"
+        || host
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_loopback())
+}
+
+fn load_account(table: &Table) -> Option<(String, String)> {
+    if let (None, None) = (table.get("bind_dn"), table.get("bind_password")) {
+        return None;
+    }
+    let (dn, password) = (table.require("bind_dn"), table.require("bind_password")?);
+    let text = String::from_utf8(password.secret()?);
+    let text = text
+        .map_err(|_| password.error("`bind_password` must be UTF-8"))
+        .ok()?;
+    Some((dn?.string()?.to_owned(), text))
+}
+
+fn read_file(table: &Table, setting: Option<Setting>) -> Option<Vec<u8>> {
+    let setting = setting?;
+    let source = table
+        .loader()
+        .read_for(&setting.path()?, &setting.location())?;
+    if setting.key() == "key" {
+        (table.loader()).note_secret_file(&source.path, &setting.location());
+    }
+    Some(source.bytes.clone())
+}

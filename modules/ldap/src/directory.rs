@@ -1,0 +1,198 @@
+//! A directory's servers: which of them are up, and the pooled connections to them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use native_tls::TlsConnector;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use url::Url;
+
+use crate::access::Access;
+use crate::connection::{Answer, Connection, Operation, Role, Search};
+
+/// The directories in use. It lives in the services, so that a reload keeps their connections.
+#[derive(Default)]
+pub(crate) struct Directories(Mutex<Vec<Weak<Directory>>>);
+
+pub(crate) struct Directory {
+    access: Access,
+    tls: Option<TlsConnector>,
+    servers: Vec<Server>,
+    busy: Semaphore,
+    is_watched: AtomicBool,
+}
+
+struct Server {
+    url: Url,
+    is_down: AtomicBool,
+    /// Each with the time of its last use, the latest last.
+    idle: Mutex<Vec<(Instant, Connection)>>,
+}
+
+impl Directories {
+    pub(crate) fn get(&self, access: Access) -> Result<Arc<Directory>, String> {
+        let mut known = self.0.lock();
+        known.retain(|directory| directory.strong_count() > 0);
+        let mut living = known.iter().filter_map(Weak::upgrade);
+        if let Some(same) = living.find(|directory| directory.access == access) {
+            return Ok(same);
+        }
+        let directory = Arc::new(Directory {
+            tls: access.connector()?,
+            servers: access.urls.iter().cloned().map(Server::new).collect(),
+            busy: Semaphore::new(access.max_connections),
+            is_watched: AtomicBool::new(false),
+            access,
+        });
+        known.push(Arc::downgrade(&directory));
+        Ok(directory)
+    }
+}
+
+impl Directory {
+    /// Tries each server now, and again whenever it is down, so that no login has to find out.
+    pub(crate) fn watch(self: &Arc<Self>) {
+        if self.is_watched.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        for index in 0..self.servers.len() {
+            let (directory, interval) = (Arc::downgrade(self), self.access.retry_interval);
+            tokio::spawn(async move {
+                let mut is_first = true;
+                while let Some(directory) = directory.upgrade() {
+                    let server = &directory.servers[index];
+                    if std::mem::take(&mut is_first) || server.is_down() {
+                        directory.probe(index).await;
+                    }
+                    directory.close_unused(server);
+                    drop(directory);
+                    sleep(interval).await;
+                }
+            });
+        }
+    }
+
+    pub(crate) async fn search(self: &Arc<Self>, search: Search) -> Result<Answer, String> {
+        self.perform(Operation::Search(search)).await
+    }
+
+    /// Asks the first server that answers. If all are down all are tried, so that the first
+    /// request after an outage succeeds.
+    pub(crate) async fn perform(self: &Arc<Self>, operation: Operation) -> Result<Answer, String> {
+        let patience = self.access.timeout;
+        let _permit = (timeout(patience, self.busy.acquire()).await)
+            .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
+        let operation = Arc::new(operation);
+        let all_are_down = self.servers.iter().all(Server::is_down);
+        let mut failure = "every server is down".to_owned();
+        for (index, server) in self.servers.iter().enumerate() {
+            if server.is_down() && !all_are_down {
+                continue;
+            }
+            let (directory, operation) = (self.clone(), operation.clone());
+            let attempt = async move { directory.ask(&directory.servers[index], &operation).await };
+            match self.attempt(server, attempt).await {
+                Ok(answer) => return Ok(answer),
+                Err(cause) => failure = format!("{}: {cause}", server.url),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Reads the root DSE, since a server may take connections and yet answer nothing.
+    async fn probe(self: &Arc<Self>, index: usize) {
+        let directory = self.clone();
+        let search = Operation::Search(Search {
+            base: String::new(),
+            scope: ldap3::Scope::Base,
+            filter: "(objectClass=*)".into(),
+            attributes: vec!["1.1".into()],
+            limit: 1,
+        });
+        let attempt = async move { directory.ask(&directory.servers[index], &search).await };
+        let _logged = self.attempt(&self.servers[index], attempt).await;
+    }
+
+    /// Gives the work its deadline, and notes how the server did. The work is a task of its own
+    /// because the library panics on some malformed results.
+    async fn attempt(
+        &self,
+        server: &Server,
+        work: impl Future<Output = Result<Answer, String>> + Send + 'static,
+    ) -> Result<Answer, String> {
+        let patience = self.access.timeout;
+        let outcome = match tokio::spawn(timeout(patience, work)).await {
+            Ok(Ok(outcome)) => outcome,
+            Ok(Err(_)) => Err(format!("no answer within {patience:?}")),
+            Err(_) => Err("it sent a malformed answer".to_owned()),
+        };
+        server.note(outcome.as_ref().err());
+        outcome
+    }
+
+    async fn ask(&self, server: &Server, operation: &Operation) -> Result<Answer, String> {
+        let (role, patience) = (operation.role(), self.access.timeout);
+        self.close_unused(server);
+        // The server may have closed a connection while it was idle, which is no fault.
+        if let Some(mut connection) = server.take_idle(role)
+            && let Ok(answer) = connection.perform(operation, patience).await
+        {
+            server.keep(connection);
+            return Ok(answer);
+        }
+        let mut connection =
+            Connection::open(&server.url, role, &self.access, self.tls.as_ref()).await?;
+        let answer = connection.perform(operation, patience).await?;
+        server.keep(connection);
+        Ok(answer)
+    }
+
+    /// A firewall forgets a quiet connection without telling either end.
+    fn close_unused(&self, server: &Server) {
+        let mut idle = server.idle.lock();
+        let stale = idle.partition_point(|(used, _)| used.elapsed() >= self.access.idle_timeout);
+        idle.drain(..stale);
+    }
+}
+
+impl Server {
+    fn new(url: Url) -> Self {
+        Self {
+            url,
+            is_down: AtomicBool::new(false),
+            idle: Mutex::default(),
+        }
+    }
+
+    fn is_down(&self) -> bool {
+        self.is_down.load(Ordering::Relaxed)
+    }
+
+    fn take_idle(&self, role: Role) -> Option<Connection> {
+        let mut idle = self.idle.lock();
+        let latest = idle
+            .iter()
+            .rposition(|(_, connection)| connection.role == role)?;
+        Some(idle.remove(latest).1)
+    }
+
+    fn keep(&self, connection: Connection) {
+        self.idle.lock().push((Instant::now(), connection));
+    }
+
+    /// Logs each change once.
+    fn note(&self, failure: Option<&String>) {
+        let was_down = self.is_down.swap(failure.is_some(), Ordering::Relaxed);
+        match (failure, was_down) {
+            (Some(cause), false) => {
+                self.idle.lock().clear();
+                log::warn!("LDAP server {} is down: {cause}", self.url);
+            }
+            (None, true) => log::info!("LDAP server {} is up again", self.url),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! Finding all of a user's groups. An incomplete list is an error: a rule may bar some group.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use ldap3::Scope;
+use radgate_pipeline::Lists;
+use radgate_pipeline::text::{Setting, Table};
+use radgate_radius::{AttributeId, Pair, PairList, known};
+
+use crate::connection::{Search, describe, result_code};
+use crate::directory::Directory;
+use crate::entry::Entry;
+use crate::syntax::{escape, first_value, is_within};
+
+const MAX_GROUPS: u16 = 1000;
+const MAX_DEPTH: usize = 16;
+/// Active Directory's LDAP_MATCHING_RULE_IN_CHAIN.
+const IN_CHAIN: &str = "member:1.2.840.113556.1.4.1941:";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Method {
+    Direct,
+    Nested,
+    InChain,
+    MemberOf,
+    None,
+}
+
+pub(crate) struct Groups {
+    method: Method,
+    base_dn: Option<String>,
+    membership_attribute: String,
+    member_attributes: Vec<String>,
+}
+
+pub(crate) struct Group {
+    dn: String,
+    name: Option<Vec<u8>>,
+}
+
+/// The groups found so far, each once, so that a cycle ends.
+#[derive(Default)]
+struct Found {
+    groups: Vec<Group>,
+    seen: HashSet<String>,
+}
+
+impl Groups {
+    pub(crate) fn load(table: &Table) -> Self {
+        let methods = [
+            ("direct", Method::Direct),
+            ("nested", Method::Nested),
+            ("in-chain", Method::InChain),
+            ("member-of", Method::MemberOf),
+            ("none", Method::None),
+        ];
+        let text = |key| table.get(key).and_then(Setting::string);
+        let member_attributes = match table.get("member_attributes") {
+            Some(setting) => {
+                let names = setting.list().unwrap_or_default();
+                names.into_iter().filter_map(member_attribute).collect()
+            }
+            None => ["member", "uniqueMember", "memberUid"]
+                .map(String::from)
+                .into(),
+        };
+        let groups = Self {
+            method: table.choice("method", &methods),
+            base_dn: text("base_dn").map(String::from),
+            membership_attribute: text("membership_attribute").unwrap_or("memberOf").into(),
+            member_attributes,
+        };
+        table.finish();
+        groups
+    }
+
+    /// What must be read from the user's entry.
+    pub(crate) fn wanted_attributes(&self) -> Vec<&str> {
+        match self.method {
+            Method::None => Vec::new(),
+            Method::MemberOf => vec![&self.membership_attribute],
+            _ => vec![
+                &self.membership_attribute,
+                "uid",
+                "objectSid",
+                "primaryGroupID",
+            ],
+        }
+    }
+
+    pub(crate) async fn find(
+        &self,
+        directory: &Arc<Directory>,
+        user: &Entry,
+        users_base: &str,
+    ) -> Result<Vec<Group>, String> {
+        if self.method == Method::None {
+            return Ok(Vec::new());
+        }
+        let base = self.base_dn.as_deref().unwrap_or(users_base);
+        let mut found = Found::default();
+        if self.method != Method::MemberOf {
+            if let Some(sid) = primary_group_sid(user) {
+                found
+                    .search(directory, base, term("objectSid", &sid))
+                    .await?;
+            }
+            let terms = self.terms_for_user(user, &found.groups);
+            found.search(directory, base, terms).await?;
+        }
+        for dn in user.values(&self.membership_attribute) {
+            let dn = String::from_utf8_lossy(dn);
+            if self
+                .base_dn
+                .as_ref()
+                .is_none_or(|base| is_within(&dn, base))
+            {
+                found.add(Group {
+                    name: first_value(&dn),
+                    dn: dn.into_owned(),
+                })?;
+            }
+        }
+        if self.method == Method::Nested {
+            self.add_enclosing(directory, base, &mut found).await?;
+        }
+        Ok(found.groups)
+    }
+
+    fn terms_for_user(&self, user: &Entry, primary: &[Group]) -> String {
+        if self.method == Method::InChain {
+            let members = primary.iter().map(|group| &group.dn).chain([&user.dn]);
+            return members.map(|dn| term(IN_CHAIN, dn.as_bytes())).collect();
+        }
+        let mut terms = self.terms_for_dn(&user.dn);
+        if self.member_attributes.iter().any(|name| holds_names(name)) {
+            terms.extend(user.values("uid").iter().map(|uid| term("memberUid", uid)));
+        }
+        terms
+    }
+
+    fn terms_for_dn(&self, dn: &str) -> String {
+        let attributes = self
+            .member_attributes
+            .iter()
+            .filter(|name| !holds_names(name));
+        attributes.map(|name| term(name, dn.as_bytes())).collect()
+    }
+
+    /// One search for each level of nesting.
+    async fn add_enclosing(
+        &self,
+        directory: &Arc<Directory>,
+        base: &str,
+        found: &mut Found,
+    ) -> Result<(), String> {
+        let mut visited = 0;
+        for _ in 0..MAX_DEPTH {
+            let level = &found.groups[visited..];
+            let terms = level
+                .iter()
+                .map(|group| self.terms_for_dn(&group.dn))
+                .collect();
+            visited = found.groups.len();
+            found.search(directory, base, terms).await?;
+            if found.groups.len() == visited {
+                return Ok(());
+            }
+        }
+        Err(format!("they are nested more than {MAX_DEPTH} deep"))
+    }
+}
+
+impl Found {
+    /// Adds the groups that match any of the terms.
+    async fn search(
+        &mut self,
+        directory: &Arc<Directory>,
+        base: &str,
+        terms: String,
+    ) -> Result<(), String> {
+        if terms.is_empty() {
+            return Ok(());
+        }
+        let search = Search {
+            base: base.to_owned(),
+            scope: Scope::Subtree,
+            filter: format!("(|{terms})"),
+            attributes: vec!["cn".into()],
+            limit: MAX_GROUPS,
+        };
+        let answer = directory.search(search).await?;
+        if answer.result.rc != result_code::SUCCESS {
+            return Err(describe(&answer.result));
+        }
+        for entry in answer.entries {
+            let name = match entry.values("cn") {
+                [only] => Some(only.clone()),
+                _ => first_value(&entry.dn),
+            };
+            self.add(Group { dn: entry.dn, name })?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, group: Group) -> Result<(), String> {
+        if self.seen.insert(group.dn.to_lowercase()) {
+            self.groups.push(group);
+        }
+        if self.groups.len() > MAX_GROUPS.into() {
+            return Err(format!("there are more than {MAX_GROUPS}"));
+        }
+        Ok(())
+    }
+}
+
+/// Makes the groups comparable, by name as LDAP-Group and control:Group-Name, and by DN.
+pub(crate) fn add_to_lists(groups: &[Group], lists: &mut Lists) {
+    // Whoever may name a group must not be able to pass it off as another group's DN.
+    let names = groups.iter().filter_map(|group| group.name.as_deref());
+    let names = names.filter(|name| !name.contains(&b'='));
+    let dns = groups.iter().map(|group| group.dn.as_bytes());
+    add_missing(&mut lists.control, known::GROUP_NAME, names.clone());
+    add_missing(&mut lists.request, known::LDAP_GROUP, names.chain(dns));
+}
+
+fn add_missing<'a>(list: &mut PairList, id: AttributeId, values: impl Iterator<Item = &'a [u8]>) {
+    let earlier = list.len();
+    for value in values {
+        let pair = Pair::new(id, value);
+        if !list[..earlier].contains(&pair) {
+            list.push(pair);
+        }
+    }
+}
+
+fn member_attribute(setting: Setting) -> Option<String> {
+    let name = setting.string()?;
+    let is_name = name.starts_with(|first: char| first.is_ascii_alphabetic())
+        && name
+            .chars()
+            .all(|character| character.is_ascii_alphanumeric() || character == '-');
+    if !is_name {
+        setting.error("this is not the name of an LDAP attribute");
+    }
+    Some(name.to_owned())
+}
+
+/// RFC 2307's groups list their members by `uid`, and all others by DN.
+fn holds_names(attribute: &str) -> bool {
+    attribute.eq_ignore_ascii_case("memberUid")
+}
+
+fn term(attribute: &str, value: &[u8]) -> String {
+    format!("({attribute}={})", escape(value))
+}
+
+/// Active Directory lists the primary group nowhere. Its SID is the user's, with primaryGroupID
+/// in place of the last number.
+fn primary_group_sid(user: &Entry) -> Option<Vec<u8>> {
+    let number: u32 = str::from_utf8(user.value("primaryGroupID")?)
+        .ok()?
+        .parse()
+        .ok()?;
+    let (domain, _user) = user.value("objectSid")?.split_last_chunk::<4>()?;
+    Some([domain, &number.to_le_bytes()].concat())
+}

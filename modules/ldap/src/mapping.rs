@@ -1,0 +1,125 @@
+//! From the attributes of a user's entry to those of the request's lists.
+
+use radgate_pipeline::edit::{Changes, Operator, apply_changes, parse_changes};
+use radgate_pipeline::text::{Setting, Table};
+use radgate_pipeline::{Build, ListName, Lists, Reference};
+use radgate_radius::{Dictionary, Pair, known};
+
+use crate::entry::Entry;
+
+/// OpenLDAP's marks for a password that another service checks during a bind.
+const HELD_ELSEWHERE: [&[u8]; 2] = [b"{SASL}", b"{KERBEROS}"];
+
+pub(crate) struct Mapping {
+    password_attribute: String,
+    values: Vec<(Reference, String)>,
+    /// LDAP attributes whose values are whole items, such as `Filter-Id := "staff"`.
+    items: Vec<(ListName, String)>,
+}
+
+impl Mapping {
+    pub(crate) fn load(table: &Table, build: &Build) -> Self {
+        let text = |key| table.get(key).and_then(Setting::string).map(String::from);
+        let values = table.table("attributes");
+        let values = values.entries().filter_map(|setting| {
+            let location = setting.key_location();
+            let target = Reference::compile(setting.key(), &location, build)?;
+            if target.is_virtual()
+                || matches!(target.list, ListName::ProxyRequest | ListName::ProxyReply)
+            {
+                build.loader.error(
+                    &location,
+                    "only attributes of request, reply and control can be set here",
+                );
+            }
+            Some((target, setting.string()?.to_owned()))
+        });
+        let items = [
+            (ListName::Control, "control_items"),
+            (ListName::Reply, "reply_items"),
+        ];
+        Self {
+            password_attribute: text("password_attribute").unwrap_or_else(|| "userPassword".into()),
+            values: values.collect(),
+            items: items
+                .into_iter()
+                .filter_map(|(list, key)| Some((list, text(key)?)))
+                .collect(),
+        }
+    }
+
+    pub(crate) fn wanted_attributes(&self) -> impl Iterator<Item = &str> {
+        let values = self.values.iter().map(|(_, name)| name);
+        let items = self.items.iter().map(|(_, name)| name);
+        values
+            .chain(items)
+            .chain([&self.password_attribute])
+            .map(String::as_str)
+    }
+
+    pub(crate) fn adds_to_reply(&self) -> bool {
+        let values = self.values.iter().map(|(target, _)| target.list);
+        values
+            .chain(self.items.iter().map(|(list, _)| *list))
+            .any(|list| list == ListName::Reply)
+    }
+
+    /// Changes nothing unless every value fits.
+    pub(crate) fn apply(
+        &self,
+        user: &Entry,
+        dictionary: &Dictionary,
+        lists: &mut Lists,
+    ) -> Result<(), String> {
+        let mut edits = Vec::new();
+        for (target, name) in &self.values {
+            let changes = convert(target, user.values(name));
+            edits.push((
+                target.list,
+                changes.map_err(|error| format!("{name}: {error}"))?,
+            ));
+        }
+        for (list, name) in &self.items {
+            for text in user.values(name) {
+                let changes = parse_changes(dictionary, text);
+                edits.push((*list, changes.map_err(|error| format!("{name}: {error}"))?));
+            }
+        }
+        // Of several passwords any is right, which only a bind can tell.
+        if let [password] = user.values(&self.password_attribute)
+            && !HELD_ELSEWHERE
+                .iter()
+                .any(|mark| password.to_ascii_uppercase().starts_with(mark))
+        {
+            lists
+                .control
+                .set(Pair::new(known::PASSWORD_WITH_HEADER, password));
+        }
+        for (name, changes) in edits {
+            if let Some(list) = lists.get_mut(name) {
+                apply_changes(changes, list);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The values together replace what the list had.
+fn convert(target: &Reference, values: &[Vec<u8>]) -> Result<Changes, String> {
+    let (attribute, tag) = (&target.attribute, target.tag.unwrap_or(0));
+    let mut changes = Changes::new();
+    for text in values {
+        let value = (attribute.parse(text, tag))
+            .map_err(|error| format!("the value does not fit {}: {error}", attribute.name))?;
+        let operator = if changes.is_empty() {
+            Operator::Set
+        } else {
+            Operator::Add
+        };
+        changes.push((
+            operator,
+            Pair::from_octets(attribute.id, value).with_tag(tag),
+        ));
+    }
+    Ok(changes)
+}

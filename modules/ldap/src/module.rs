@@ -1,0 +1,225 @@
+use std::sync::Arc;
+
+use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    BoxFuture, Build, Code, Context, Host, Module, Outcome, Request, Scope, Section,
+};
+use radgate_radius::text::escaped;
+use radgate_radius::{Pair, known};
+
+use crate::access::Access;
+use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
+use crate::connection::{Operation, Search, describe};
+use crate::directory::{Directories, Directory};
+use crate::entry::Entry;
+use crate::groups::{self, Groups};
+use crate::mapping::Mapping;
+use crate::syntax::{SCOPES, checked_filter, join, join_dn};
+use crate::{bind, query};
+
+const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
+
+struct Ldap {
+    name: String,
+    auth_type: u32,
+    directory: Arc<Directory>,
+    base_dn: Template,
+    scope: ldap3::Scope,
+    user_filter: Template,
+    /// All that is read from a user's entry.
+    attributes: Vec<String>,
+    mapping: Mapping,
+    groups: Groups,
+}
+
+/// A code and its cause.
+type Ending = (Code, String);
+
+pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let directory = build.services.get::<Directories>().get(Access::load(table));
+    let directory =
+        directory.map_err(|error| build.loader.error(&table.table("tls").location(), error));
+    let base_dn = table
+        .require("base_dn")
+        .and_then(|setting| build.template_of(setting));
+    let user_filter = load_filter(table, build);
+    let (mapping, groups) = (
+        Mapping::load(table, build),
+        Groups::load(&table.table("groups")),
+    );
+    // RFC 4511 section 4.5.1.8: an empty list would ask for everything, and "1.1" is nothing.
+    let attributes = mapping
+        .wanted_attributes()
+        .chain(groups.wanted_attributes())
+        .chain(["1.1"]);
+    Some(Box::new(Ldap {
+        name: name.to_owned(),
+        scope: table.choice("scope", &SCOPES),
+        attributes: attributes
+            .filter(|name| !name.is_empty())
+            .map(String::from)
+            .collect(),
+        auth_type: build.auth_type_of(name)?,
+        directory: directory.ok()?,
+        base_dn: base_dn?,
+        user_filter: user_filter?,
+        mapping,
+        groups,
+    }))
+}
+
+fn load_filter(table: &Table, build: &Build) -> Option<Template> {
+    let filter = build.template(table, "user_filter", USER_FILTER)?;
+    let mut sample = filter.pieces(Scope::new(build.dictionary, &Request::default()));
+    for piece in sample.iter_mut().filter(|piece| piece.substituted) {
+        piece.text = b"x"[..].into();
+    }
+    if let (Err(error), Some(setting)) = (checked_filter(join(&sample)), table.get("user_filter")) {
+        setting.error(error);
+    }
+    Some(filter)
+}
+
+impl Module for Ldap {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if !matches!(
+            context.section,
+            Section::Authorize | Section::Authenticate | Section::PostAuth
+        ) {
+            return Code::Noop.into();
+        }
+        Outcome::wait(async move {
+            let (Ok((code, cause)) | Err((code, cause))) = match context.section {
+                Section::Authenticate => self.authenticate(context, request).await,
+                _ => self.look_up(context, request).await,
+            };
+            request.remark(cause);
+            code
+        })
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        matches!(section, Section::Authorize | Section::PostAuth) && self.mapping.adds_to_reply()
+    }
+
+    fn start(&self, _: &Arc<dyn Host>) {
+        self.directory.watch();
+    }
+
+    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        Box::pin(query::answer(&self.directory, query))
+    }
+}
+
+impl Ldap {
+    async fn look_up(&self, context: Context<'_>, request: &mut Request) -> Result<Ending, Ending> {
+        let (user, base) = self.find_user(context.scope(request)).await?;
+        let shown = escaped(user.dn.as_bytes());
+        if user.is_cut_short() {
+            return Err(failure(format!(
+                "an attribute of {shown} has more values than the server sends"
+            )));
+        }
+        let groups = (self.groups.find(&self.directory, &user, &base).await)
+            .map_err(|cause| failure(format!("cannot find the groups of {shown}: {cause}")))?;
+        (self
+            .mapping
+            .apply(&user, context.dictionary(), &mut request.lists))
+        .map_err(|cause| failure(format!("{shown}: {cause}")))?;
+        groups::add_to_lists(&groups, &mut request.lists);
+        request
+            .lists
+            .control
+            .set(Pair::new(known::LDAP_USER_DN, &user.dn));
+        request
+            .lists
+            .control
+            .set(Pair::new(known::LDAP_INSTANCE, &self.name));
+        if context.section == Section::Authorize
+            && request.lists.request.has(known::USER_PASSWORD)
+            && !request.has_stored_password()
+        {
+            request.propose_auth_type(self.auth_type, Code::Ok);
+        }
+        Ok((Code::Ok, format!("found {shown}")))
+    }
+
+    /// Also gives the base that was searched.
+    async fn find_user(&self, scope: Scope<'_>) -> Result<(Entry, String), Ending> {
+        let base = join_dn(&self.base_dn.pieces(scope));
+        let search = Search {
+            base: base.clone(),
+            scope: self.scope,
+            filter: checked_filter(join(&self.user_filter.pieces(scope))).map_err(failure)?,
+            attributes: self.attributes.clone(),
+            limit: 2,
+        };
+        let mut answer = self.directory.search(search).await.map_err(failure)?;
+        let not_found = (Code::NotFound, "the directory has no such user".into());
+        match (answer.result.rc, answer.entries.len()) {
+            (SUCCESS, 1) => Ok((answer.entries.remove(0), base)),
+            (SUCCESS, 0) => Err(not_found),
+            (SUCCESS | SIZE_LIMIT_EXCEEDED, _) => Err((
+                Code::Invalid,
+                "more than one entry matches `user_filter`".into(),
+            )),
+            (NO_SUCH_OBJECT, _) if self.base_dn.as_literal().is_none() => Err(not_found),
+            (NO_SUCH_OBJECT, _) => Err(failure(
+                "`base_dn` does not exist, or `bind_dn` may not see it".into(),
+            )),
+            _ => Err(failure(format!(
+                "the search failed: {}",
+                describe(&answer.result)
+            ))),
+        }
+    }
+
+    async fn authenticate(
+        &self,
+        context: Context<'_>,
+        request: &Request,
+    ) -> Result<Ending, Ending> {
+        let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
+            let cause = "a bind needs User-Password; CHAP and MS-CHAP need a readable password or ntlm_auth";
+            return Err((Code::Invalid, cause.into()));
+        };
+        let password =
+            bind::usable_password(offered).map_err(|cause| (Code::Reject, cause.into()))?;
+        let dn = match self.known_dn(request) {
+            Some(dn) => dn.to_owned(),
+            None => self.find_user(context.scope(request)).await?.0.dn,
+        };
+        // RFC 4513 section 5.1.1: without a name a bind is anonymous.
+        if dn.is_empty() {
+            return Err((Code::Invalid, "the user's DN is empty".into()));
+        }
+        // A directory counts wrong passwords towards locking the account.
+        if request.rehearsal.is_some() {
+            let shown = escaped(dn.as_bytes());
+            return Ok((
+                Code::Ok,
+                format!("would bind as {shown}; the password was not checked"),
+            ));
+        }
+        let answer = self
+            .directory
+            .perform(Operation::Bind { dn, password })
+            .await;
+        Ok(bind::verdict(&answer.map_err(failure)?.result))
+    }
+
+    /// A DN that another instance found may be someone else's in this directory.
+    fn known_dn<'a>(&self, request: &'a Request) -> Option<&'a str> {
+        let control = &request.lists.control;
+        let finder = control.value(known::LDAP_INSTANCE);
+        let dn = str::from_utf8(control.value(known::LDAP_USER_DN)?).ok()?;
+        finder
+            .is_none_or(|name| name == self.name.as_bytes())
+            .then_some(dn)
+    }
+}
+
+fn failure(cause: String) -> Ending {
+    (Code::Fail, cause)
+}

@@ -1,0 +1,104 @@
+//! `%{ldap:ldap:///DN?attribute?scope?filter}`, after RFC 4516.
+
+use std::sync::Arc;
+
+use ldap3::Scope;
+use radgate_pipeline::expansion::Piece;
+
+use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
+use crate::connection::{Search, describe};
+use crate::directory::Directory;
+use crate::syntax::{SCOPES, checked_filter, join, join_dn};
+
+const FORM: &str = "a query is written ldap:///DN?attribute?scope?filter, with expansions only in the DN and the filter";
+
+/// The first value of the attribute in the first entry that matches, or nothing.
+pub(crate) async fn answer(
+    directory: &Arc<Directory>,
+    query: Vec<Piece>,
+) -> Result<Vec<u8>, String> {
+    let search = parse(query)?;
+    let attribute = search.attributes[0].clone();
+    let answer = directory.search(search).await?;
+    if !matches!(
+        answer.result.rc,
+        SUCCESS | SIZE_LIMIT_EXCEEDED | NO_SUCH_OBJECT
+    ) {
+        return Err(describe(&answer.result));
+    }
+    let value = answer
+        .entries
+        .first()
+        .and_then(|entry| match attribute.as_str() {
+            "dn" => Some(entry.dn.as_bytes()),
+            name => entry.value(name),
+        });
+    Ok(value.unwrap_or_default().to_vec())
+}
+
+fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
+    let first = query
+        .first_mut()
+        .filter(|first| !first.substituted)
+        .ok_or(FORM)?;
+    first.text = first
+        .text
+        .trim_ascii_start()
+        .strip_prefix(b"ldap:///")
+        .ok_or(FORM)?
+        .into();
+    let [dn, attribute, scope, filter] = split_fields(query);
+    if attribute.is_empty()
+        || attribute
+            .iter()
+            .chain(&scope)
+            .any(|piece| piece.substituted)
+    {
+        return Err(FORM.into());
+    }
+    let scope = match join(&scope).as_str() {
+        "" => Scope::Base,
+        word => {
+            SCOPES
+                .iter()
+                .find(|(name, _)| *name == word)
+                .ok_or("the scope must be base, one or sub")?
+                .1
+        }
+    };
+    Ok(Search {
+        base: join_dn(&dn),
+        scope,
+        filter: match filter.is_empty() {
+            true => "(objectClass=*)".into(),
+            false => checked_filter(join(&filter))?,
+        },
+        attributes: vec![join(&attribute)],
+        limit: 1,
+    })
+}
+
+/// Only the admin's own question marks divide the fields.
+fn split_fields(query: Vec<Piece>) -> [Vec<Piece>; 4] {
+    let mut fields: [Vec<Piece>; 4] = Default::default();
+    let mut current = 0;
+    for piece in query {
+        if piece.substituted {
+            fields[current].push(piece);
+            continue;
+        }
+        let parts = piece
+            .text
+            .splitn(fields.len() - current, |&octet| octet == b'?');
+        for (index, text) in parts.enumerate() {
+            current += usize::from(index > 0);
+            if !text.is_empty() {
+                fields[current].push(Piece {
+                    text: text.into(),
+                    ..piece
+                });
+            }
+        }
+    }
+    fields
+}

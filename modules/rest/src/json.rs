@@ -1,0 +1,148 @@
+//! Attributes as JSON, in the shapes that services written for FreeRADIUS's rlm_rest use.
+
+use radgate_pipeline::edit::{Changes, Operator};
+use radgate_pipeline::{ListName, Reference, Scope};
+use radgate_radius::text::escaped;
+use radgate_radius::{Attribute, DataType, Dictionary, Pair, known};
+use serde_json::{Map, Value, json};
+
+/// What is not UTF-8 is taken as Latin-1. A replacement character would make different names and
+/// passwords equal.
+pub(crate) fn text(octets: &[u8]) -> Value {
+    match str::from_utf8(octets) {
+        Ok(text) => text.into(),
+        Err(_) => octets
+            .iter()
+            .copied()
+            .map(char::from)
+            .collect::<String>()
+            .into(),
+    }
+}
+
+/// `{"User-Name": {"type": "string", "value": ["bob"]}, ...}`
+pub(crate) fn describe_request(scope: Scope, with_secrets: bool) -> Value {
+    let mut object = Map::new();
+    for pair in scope.request.lists.request.iter() {
+        let Some(attribute) = scope.dictionary.by_id(pair.id) else {
+            continue;
+        };
+        if pair.id == known::MESSAGE_AUTHENTICATOR
+            || (!with_secrets && scope.dictionary.is_secret(pair))
+        {
+            continue;
+        }
+        let name = match pair.tag {
+            0 => attribute.name.to_string(),
+            tag => format!("{}:{tag}", attribute.name),
+        };
+        let member = object
+            .entry(name)
+            .or_insert_with(|| json!({ "type": attribute.data_type.name(), "value": [] }));
+        if let Some(values) = member["value"].as_array_mut() {
+            values.push(describe_value(attribute, pair));
+        }
+    }
+    object.into()
+}
+
+/// An integer is a number, unless the dictionary has a name for it.
+fn describe_value(attribute: &Attribute, pair: &Pair) -> Value {
+    if attribute.data_type == DataType::String {
+        return text(&pair.value);
+    }
+    let mut printed = Vec::new();
+    attribute.print(&pair.value, &mut printed);
+    let number = str::from_utf8(&printed)
+        .ok()
+        .and_then(|digits| digits.parse::<u64>().ok());
+    match number {
+        Some(number) if attribute.data_type.is_unsigned() => number.into(),
+        _ => text(&printed),
+    }
+}
+
+/// Reads `{"control:Cleartext-Password": "pw", "Class": {"op": "+=", "value": ["a", "b"]}}`.
+/// Errors never quote a value.
+pub(crate) fn parse_answer(
+    body: &[u8],
+    dictionary: &Dictionary,
+) -> Result<Vec<(ListName, Changes)>, String> {
+    if body.trim_ascii().is_empty() {
+        return Ok(Vec::new());
+    }
+    let Ok(Value::Object(members)) = serde_json::from_slice(body) else {
+        return Err("the answer is not a JSON object".into());
+    };
+    let mut edits = Vec::new();
+    for (name, member) in &members {
+        let edit = parse_member(name, member, dictionary).map_err(|cause| {
+            let shown: String = name.chars().take(64).collect();
+            format!("`{}` in the answer: {cause}", escaped(shown.as_bytes()))
+        })?;
+        edits.extend(edit);
+    }
+    Ok(edits)
+}
+
+fn parse_member(
+    name: &str,
+    member: &Value,
+    dictionary: &Dictionary,
+) -> Result<Option<(ListName, Changes)>, String> {
+    let listed = name
+        .split_once(':')
+        .and_then(|(list, name)| Some((ListName::from_name(list)?, name)));
+    let (list, name) = listed.unwrap_or((ListName::Reply, name));
+    let (attribute, tag) = match dictionary.parse_name(name.as_bytes()) {
+        Ok(found) => found,
+        // A service may well say more than concerns us, such as `"status": "ok"`.
+        Err(_) if !name.contains(':') && listed.is_none() => return Ok(None),
+        Err(error) => return Err(error.message),
+    };
+    if matches!(list, ListName::ProxyRequest | ListName::ProxyReply)
+        || Reference::new(list, attribute.clone(), None).is_virtual()
+    {
+        return Err("only attributes of request, reply and control can be set".into());
+    }
+    let (mut operator, values) = match member {
+        Value::Object(fields) => (
+            parse_operator(fields.get("op"))?,
+            fields.get("value").ok_or("`value` is missing")?,
+        ),
+        plain => (Operator::Set, plain),
+    };
+    let mut changes = Changes::new();
+    for value in values
+        .as_array()
+        .map_or(std::slice::from_ref(values), Vec::as_slice)
+    {
+        let text = match value {
+            Value::Null => continue,
+            Value::String(text) => text.clone(),
+            Value::Number(number) => number.to_string(),
+            _ => return Err("a value must be a string or a number".into()),
+        };
+        let value = attribute
+            .parse(text.as_bytes(), tag)
+            .map_err(|error| format!("the value does not fit: {error}"))?;
+        changes.push((
+            operator,
+            Pair::from_octets(attribute.id, value).with_tag(tag),
+        ));
+        if operator == Operator::Set {
+            operator = Operator::Add;
+        }
+    }
+    Ok(Some((list, changes)))
+}
+
+fn parse_operator(symbol: Option<&Value>) -> Result<Operator, &'static str> {
+    let Some(symbol) = symbol else {
+        return Ok(Operator::Set);
+    };
+    let operator = symbol
+        .as_str()
+        .and_then(|symbol| Operator::from_symbol(symbol.as_bytes()));
+    operator.ok_or("`op` must be `:=`, `=`, `+=` or `-=`")
+}

@@ -1,0 +1,139 @@
+use std::sync::Arc;
+
+use radgate_pipeline::edit::apply_changes;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Module, Outcome, Request, Section};
+use radgate_radius::known;
+use reqwest::StatusCode;
+
+use crate::call::Call;
+use crate::json;
+use crate::service::{Access, WebService, WebServices};
+
+struct Rest {
+    auth_type: u32,
+    service: Arc<WebService>,
+    calls: Vec<Call>,
+}
+
+/// A code and its cause.
+type Ending = (Code, String);
+
+pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
+    let calls = Section::ALL.into_iter().filter_map(load).collect();
+    let service = build
+        .services
+        .get::<WebServices>()
+        .get(Access::load(table)?);
+    let service =
+        service.map_err(|error| build.loader.error(&table.table("tls").location(), error));
+    Some(Box::new(Rest {
+        auth_type: build.auth_type_of(name)?,
+        service: service.ok()?,
+        calls,
+    }))
+}
+
+impl Module for Rest {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let Some(call) = self.call_for(context.section) else {
+            if context.section == Section::Authorize {
+                self.offer_to_authenticate(request);
+            }
+            return Code::Noop.into();
+        };
+        let password = request.lists.request.value(known::USER_PASSWORD);
+        if context.section == Section::Authenticate && password.is_some_and(<[u8]>::is_empty) {
+            request.remark("the password is empty");
+            return Code::Reject.into();
+        }
+        Outcome::wait(async move {
+            let (Ok((code, cause)) | Err((code, cause))) = self.ask(call, context, request).await;
+            if context.section == Section::Authorize && matches!(code, Code::Ok | Code::Updated) {
+                self.offer_to_authenticate(request);
+            }
+            request.remark(format!("{}: {cause}", self.service.origin()));
+            code
+        })
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let has_work = self.call_for(section).is_some()
+            || (section == Section::Authorize && self.call_for(Section::Authenticate).is_some());
+        (!has_work).then(|| {
+            format!("this rest module has no `{section}` table to say what it should send")
+        })
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        matches!(section, Section::Authorize | Section::Authenticate)
+            && self.call_for(section).is_some()
+    }
+}
+
+impl Rest {
+    fn call_for(&self, section: Section) -> Option<&Call> {
+        self.calls.iter().find(|call| call.section == section)
+    }
+
+    fn offer_to_authenticate(&self, request: &mut Request) {
+        if self.call_for(Section::Authenticate).is_some()
+            && request.lists.request.has(known::USER_PASSWORD)
+            && !request.has_stored_password()
+        {
+            request.propose_auth_type(self.auth_type, Code::Ok);
+        }
+    }
+
+    async fn ask(
+        &self,
+        call: &Call,
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<Ending, Ending> {
+        let scope = context.scope(request);
+        let target = call
+            .target(scope)
+            .map_err(|cause| (Code::Invalid, cause.into()))?;
+        if request.rehearsal.is_some() && !call.read_only {
+            return Ok((Code::Ok, format!("would send a {}", call.method)));
+        }
+        let response = self
+            .service
+            .send(call.method.clone(), &target, call.body(scope))
+            .await;
+        let response = response.map_err(|cause| (Code::Fail, cause))?;
+        let mut code = code_for(response.status, context.section);
+        let edits = match (
+            code,
+            json::parse_answer(&response.body, context.dictionary()),
+        ) {
+            (Code::Ok, edits) => edits.map_err(|cause| (Code::Fail, cause))?,
+            // A refusal stands even if it comes with an error page.
+            (Code::Reject | Code::UserLock, edits) => edits.unwrap_or_default(),
+            _ => Vec::new(),
+        };
+        for (name, changes) in edits {
+            if code == Code::Ok && !changes.is_empty() {
+                code = Code::Updated;
+            }
+            if let Some(list) = request.lists.get_mut(name) {
+                apply_changes(changes, list);
+            }
+        }
+        Ok((code, format!("status {}", response.status)))
+    }
+}
+
+fn code_for(status: StatusCode, section: Section) -> Code {
+    match status {
+        _ if status.is_success() => Code::Ok,
+        // A record that the service has not taken must not be acknowledged.
+        _ if section == Section::Accounting => Code::Fail,
+        StatusCode::UNAUTHORIZED => Code::Reject,
+        StatusCode::FORBIDDEN => Code::UserLock,
+        StatusCode::NOT_FOUND | StatusCode::GONE => Code::NotFound,
+        _ => Code::Fail,
+    }
+}

@@ -1,0 +1,101 @@
+use radgate_pipeline::edit::{apply_changes, parse_changes};
+use radgate_pipeline::program::Program;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+};
+use radgate_radius::known;
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build);
+
+/// The code for each exit status. Beyond the end it is `fail`.
+const PLAIN_CODES: &[Code] = &[Code::Ok, Code::Reject];
+const FREERADIUS_CODES: &[Code] = &[
+    Code::Ok,
+    Code::Reject,
+    Code::Fail,
+    Code::Ok,
+    Code::Handled,
+    Code::Invalid,
+    Code::UserLock,
+    Code::NotFound,
+    Code::Noop,
+    Code::Updated,
+];
+const OUTPUTS: [(&str, Option<ListName>); 4] = [
+    ("none", None),
+    ("reply", Some(ListName::Reply)),
+    ("control", Some(ListName::Control)),
+    ("request", Some(ListName::Request)),
+];
+
+/// Runs a program. Its exit status is the code, and what it prints may be attributes.
+struct Exec {
+    program: Program,
+    codes: &'static [Code],
+    output: Option<ListName>,
+    read_only: bool,
+}
+
+fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let codes = [("plain", PLAIN_CODES), ("freeradius", FREERADIUS_CODES)];
+    Some(Box::new(Exec {
+        codes: table.choice("exit_codes", &codes),
+        output: table.choice("output", &OUTPUTS),
+        read_only: table.boolean("read_only", false),
+        program: Program::load(table, build)?,
+    }))
+}
+
+impl Module for Exec {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let password = request.lists.request.value(known::USER_PASSWORD);
+        if context.section == Section::Authenticate && password.is_some_and(<[u8]>::is_empty) {
+            request.remark("the password is empty");
+            return Code::Reject.into();
+        }
+        Outcome::wait(async move {
+            let (Ok((code, cause)) | Err((code, cause))) = self.execute(context, request).await;
+            request.remark(format!("{}: {cause}", self.program.path().display()));
+            code
+        })
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if self.read_only {
+            return self.run(context, request);
+        }
+        request.remark(format!("would run {}", self.program.path().display()));
+        Code::Ok.into()
+    }
+
+    fn adds_to_reply(&self, _: Section) -> bool {
+        self.output == Some(ListName::Reply)
+    }
+}
+
+impl Exec {
+    async fn execute(
+        &self,
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<(Code, String), (Code, String)> {
+        let finished = match self.program.command(context.scope(request)) {
+            Ok(command) => self.program.run(command).await,
+            Err(error) => Err(error),
+        };
+        let finished = finished.map_err(|error| (error.code(), error.to_string()))?;
+        let code = self
+            .codes
+            .get(finished.status as usize)
+            .copied()
+            .unwrap_or(Code::Fail);
+        let list = self.output.and_then(|name| request.lists.get_mut(name));
+        if let Some(list) = list.filter(|_| code != Code::Fail) {
+            let changes = parse_changes(context.dictionary(), &finished.output)
+                .map_err(|error| (Code::Fail, format!("its output is not attributes: {error}")))?;
+            apply_changes(changes, list);
+        }
+        Ok((code, format!("exit status {}", finished.status)))
+    }
+}

@@ -1,0 +1,115 @@
+//! The `cache` module, in front of a script that counts its runs, and of a directory.
+
+use crate::exec::running;
+use crate::support::*;
+
+/// Accepts the password `NAME-pw`, and tells in Filter-Id whom it saw and which run this is.
+const SCRIPT: &str = r#"
+echo >> "$DIR/runs"
+[ "$2" = "$1-pw" ] || exit 1
+echo "Filter-Id := \"$1/$3/$(wc -l < "$DIR/runs")\""
+"#;
+
+fn cached(settings: &str) -> Config {
+    running(
+        SCRIPT,
+        &["%{User-Name}", "%{User-Password}", "%{Calling-Station-Id}"],
+    )
+    .users("DEFAULT Auth-Type := Accept")
+    .toml("modules.exec.output = 'reply'\nsections.authorize = ['cache', 'files']")
+    .toml("modules.cache = { module = 'exec', ttl = '1h' }")
+    .toml(format!("[modules.cache]\n{settings}"))
+}
+
+#[track_caller]
+fn seen(server: &Server, name: &str, station: &str) -> String {
+    let nas = server.nas();
+    let request = nas.pap(
+        name,
+        format!("{name}-pw"),
+        &[attr(CALLING_STATION_ID, station)],
+    );
+    nas.expect(&request, ACCEPT).text(FILTER_ID)
+}
+
+#[test]
+fn a_result_serves_only_the_same_name_and_password() {
+    let server = cached("").start();
+    assert_eq!(seen(&server, "bob", "a"), "bob//1");
+    assert_eq!(seen(&server, "eve", "a"), "eve//2");
+    assert_eq!(seen(&server, "bob", "b"), "bob//1");
+    let nas = server.nas();
+    for (name, password) in [
+        ("bob", "wrong"),
+        ("bob", "wrong"),
+        ("eve", "bob-pw"),
+        ("bobb", "ob-pw"),
+    ] {
+        nas.expect(&nas.pap(name, password, &[]), REJECT);
+    }
+    nas.expect(
+        &nas.login("bob", &[chap_password("wrong", &[1; 16])]),
+        REJECT,
+    );
+    // Each refusal was a run, and a reload forgets the rest.
+    server.reload();
+    assert_eq!(seen(&server, "bob", "a"), "bob//8");
+}
+
+#[test]
+fn the_module_sees_what_is_in_the_key() {
+    let server = cached("key = ['Calling-Station-Id']").start();
+    for (station, expected) in [("a", "bob/a/1"), ("b", "bob/b/2"), ("a", "bob/a/1")] {
+        assert_eq!(seen(&server, "bob", station), expected);
+    }
+}
+
+#[test]
+fn entries_expire_and_make_room() {
+    let server = cached("ttl = '50ms'").start();
+    assert_eq!(seen(&server, "bob", "a"), "bob//1");
+    wait_until("the entry expires", || {
+        seen(&server, "bob", "a") != "bob//1"
+    });
+
+    let server = cached("max_entries = 2").start();
+    let results = ["a", "b", "c", "b", "a"].map(|name| seen(&server, name, "x"));
+    assert_eq!(results, ["a//1", "b//2", "c//3", "b//2", "a//4"]);
+}
+
+#[test]
+fn a_cached_directory_keeps_groups_and_never_overrides_an_earlier_rule() {
+    let mut slapd =
+        Slapd::start(&(ldap_person("bob", "builder", "") + &ldap_group("staff", &["bob"])));
+    let server = Config::new()
+        .toml(slapd.module())
+        .toml("modules.cache = { module = 'ldap', ttl = '1h' }")
+        .toml("sections = { authorize = ['policy', 'cache', 'files'], authenticate = ['cache'] }")
+        .policy("policy authorize { if (Calling-Station-Id == \"stolen\") { control = { Auth-Type := Reject } } }
+                 policy post-auth { reply = { Reply-Message = \"%{Calling-Station-Id}\" } }")
+        .toml("sections.post-auth = ['policy']")
+        .users("DEFAULT LDAP-Group == staff\n\tFilter-Id = staff")
+        .start();
+    let nas = server.nas();
+    let login = |password: &str, station: &str, code| {
+        nas.expect(
+            &nas.pap("bob", password, &[attr(CALLING_STATION_ID, station)]),
+            code,
+        )
+    };
+    assert_eq!(login("builder", "desk", ACCEPT).text(FILTER_ID), "staff");
+    login("wrecker", "desk", REJECT);
+    login("builder", "stolen", REJECT);
+    slapd.stop();
+    let reply = login("builder", "lab", ACCEPT);
+    assert_eq!(reply.text(FILTER_ID), "staff");
+    assert_eq!(reply.text(REPLY_MESSAGE), "lab");
+    login("wrecker", "desk", REJECT);
+}
+
+#[test]
+fn unsafe_keys_and_cycles_are_refused() {
+    cached("key = ['CHAP-Password']").assert_refused(&["good for one login only"]);
+    cached("key = ['Packet-Src-Port']").assert_refused(&["only attributes of the request list"]);
+    cached("module = 'cache'").assert_refused(&["form a cycle"]);
+}

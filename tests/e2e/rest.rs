@@ -1,0 +1,266 @@
+//! The `rest` module against a web server on loopback.
+
+mod web;
+
+use serde_json::{Value, json};
+
+use self::web::Web;
+use crate::support::*;
+
+/// Asks the service in `authorize`, and then checks any stored password.
+fn config(port: &Port) -> Config {
+    Config::new().toml(format!(
+        "sections.authorize = ['rest', 'files', 'pap']\n[modules.rest]\ntimeout = '20s'\n\
+         url = 'http://127.0.0.1:{port}/api'\nauthorize = {{ method = 'GET', path = '/users/%{{User-Name}}' }}"
+    ))
+}
+
+fn web() -> (Web, Port) {
+    let port = Port::reserve();
+    (Web::start(&port, None), port)
+}
+
+#[track_caller]
+fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
+    let nas = server.nas();
+    nas.expect(&nas.pap(name, password, &[]), code)
+}
+
+fn body_of_only_call(web: &Web) -> Value {
+    let calls = web.calls();
+    assert_eq!(calls.len(), 1);
+    assert_contains(&calls[0].head, "content-type: application/json");
+    serde_json::from_str(&calls[0].body).unwrap()
+}
+
+#[test]
+fn an_answer_sets_attributes_without_expansion() {
+    let (web, port) = web();
+    let answer = json!({
+        "status": "found",
+        "control:Cleartext-Password": "builder",
+        "Session-Timeout": 60,
+        "Idle-Timeout": null,
+        "reply:Filter-Id": { "op": ":=", "value": ["one", "%{User-Password}"] },
+    });
+    web.answer(200, &answer.to_string());
+    let server = config(&port).start();
+    let reply = login(&server, "bob", "builder", ACCEPT);
+    assert_eq!(reply.integer(SESSION_TIMEOUT), 60);
+    assert_eq!(reply.all(FILTER_ID), [&b"one"[..], b"%{User-Password}"]);
+    login(&server, "bob", "wrecker", REJECT);
+    assert_contains(&web.calls()[0].head, "GET /api/users/bob HTTP/1.1");
+}
+
+#[test]
+fn the_status_is_the_code_and_a_bad_answer_fails() {
+    let (web, port) = web();
+    let server = config(&port).start();
+    let huge = " ".repeat(300_000);
+    // `files` knows alice, so she gets in unless the code stops the section.
+    for (status, body, code, logged) in [
+        (404, "<html>", ACCEPT, "user=alice"),
+        (401, "<html>", REJECT, "status 401"),
+        (403, "", REJECT, "status 403"),
+        (500, "", REJECT, "status 500"),
+        (302, "", REJECT, "status 302"),
+        (200, "<html>", REJECT, "not a JSON object"),
+        (
+            200,
+            r#"{"control:Expiraton": 1}"#,
+            REJECT,
+            "`control:Expiraton` in the answer",
+        ),
+        (
+            200,
+            r#"{"Session-Timeout": "soon"}"#,
+            REJECT,
+            "does not fit",
+        ),
+        (200, &huge, REJECT, "longer than 262144 octets"),
+    ] {
+        web.answer(status, body);
+        login(&server, "alice", "wonderland", code);
+        server.wait_for_log(logged);
+        assert_eq!(web.calls().len(), 1);
+    }
+    web.answer(401, r#"{"Reply-Message": "unpaid"}"#);
+    assert_eq!(
+        login(&server, "alice", "wonderland", REJECT).text(REPLY_MESSAGE),
+        "unpaid"
+    );
+}
+
+#[test]
+fn a_name_stays_one_segment_and_one_parameter() {
+    let (web, port) = web();
+    let server = config(&port)
+        .toml("modules.rest.authorize.path = '/users/%{User-Name}?n=%{User-Name}'")
+        .start();
+    login(&server, "a/b?c&d=#e %2f\r\né", "pw", REJECT);
+    let escaped = "a%2Fb%3Fc%26d%3D%23e%20%252f%0D%0A%C3%A9";
+    assert_contains(
+        &web.calls()[0].head,
+        &format!("GET /api/users/{escaped}?n={escaped} "),
+    );
+    for name in [".", "..", "../admin"] {
+        login(&server, name, "pw", REJECT);
+    }
+    let nas = server.nas();
+    nas.expect(&nas.request(ACCESS_REQUEST, &[signature()]), REJECT);
+    server.wait_for_log("an expansion in `path` is empty");
+    assert!(web.calls().is_empty());
+}
+
+#[test]
+fn the_service_checks_a_password_that_stays_one_json_string() {
+    let (web, port) = web();
+    let server = Config::new()
+        .toml(format!(
+            "sections = {{ authorize = ['rest'], authenticate = ['rest'] }}\n[modules.rest]\n\
+             url = 'http://127.0.0.1:{port}'\ntimeout = '20s'\n\
+             authenticate.body = {{ user = '%{{User-Name}}', password = '%{{User-Password}}' }}"
+        ))
+        .start();
+    let (name, password) = (r#"bob","admin":"yes"#, "\\\"\n");
+    login(&server, name, password, ACCEPT);
+    assert_eq!(
+        body_of_only_call(&web),
+        json!({ "user": name, "password": password })
+    );
+    login(&server, "bob", "\0", REJECT);
+    let explained = run(
+        &mut server.config.command("explain"),
+        "User-Name = bob, User-Password = pw",
+    );
+    assert_contains(&explained.output, "would send a POST");
+    assert!(web.calls().is_empty());
+    web.answer(401, "");
+    login(&server, "bob", "wrong", REJECT);
+}
+
+#[test]
+fn the_whole_request_goes_without_its_password() {
+    let (web, port) = web();
+    let server = config(&port)
+        .toml("modules.rest.authorize.method = 'POST'")
+        .start();
+    let nas = server.nas();
+    nas.expect(
+        &nas.alice(&[integer(NAS_PORT, 7), attr(CLASS, [1]), attr(CLASS, [2])]),
+        ACCEPT,
+    );
+    let expected = json!({
+        "User-Name": { "type": "string", "value": ["alice"] },
+        "NAS-Port": { "type": "integer", "value": [7] },
+        "Class": { "type": "octets", "value": ["0x01", "0x02"] },
+    });
+    assert_eq!(body_of_only_call(&web), expected);
+}
+
+#[test]
+fn a_record_is_acknowledged_only_if_the_service_takes_it() {
+    let (web, port) = web();
+    let server = config(&port)
+        .toml("sections.accounting = ['rest']\nmodules.rest.accounting.path = '/acct'")
+        .start();
+    let nas = server.acct_nas();
+    nas.expect(&nas.record("taken", &[]), ACCT_RESPONSE);
+    assert_eq!(
+        body_of_only_call(&web)["Acct-Session-Id"]["value"],
+        json!(["taken"])
+    );
+    web.answer(404, "");
+    nas.send(&nas.record("lost", &[]));
+    server.wait_for_log("status 404");
+    nas.assert_nothing_pending();
+}
+
+#[test]
+fn an_outage_is_logged_once_without_credentials_and_heals() {
+    let port = Port::reserve();
+    let mut server = config(&port)
+        .file(
+            "url",
+            format!("http://me:hush@127.0.0.1:{port}/api?key=hush"),
+        )
+        .file("token", "hush\n")
+        .toml("modules.rest = { url.file = 'url', headers.X-Token.file = 'token' }")
+        .start();
+    login(&server, "alice", "wonderland", REJECT);
+    login(&server, "alice", "wonderland", REJECT);
+    let web = Web::start(&port, None);
+    login(&server, "alice", "wonderland", ACCEPT);
+    let head = web.calls().remove(0).head;
+    for part in [
+        "/api/users/alice?key=hush ",
+        "x-token: hush\r",
+        "authorization: Basic bWU6aHVzaA==",
+    ] {
+        assert_contains(&head, part);
+    }
+    server.reload();
+    login(&server, "alice", "wonderland", ACCEPT);
+    assert_eq!(web.connections(), 1);
+    let log = server.stop();
+    assert_eq!(
+        (
+            log.matches("is down").count(),
+            log.matches("is up again").count()
+        ),
+        (1, 1)
+    );
+    assert!(!log.contains("hush"), "{log}");
+}
+
+#[test]
+fn a_body_that_never_ends_meets_the_deadline() {
+    let (web, port) = web();
+    web.answer_raw("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{");
+    let server = config(&port).toml("modules.rest.timeout = '200ms'").start();
+    login(&server, "alice", "wonderland", REJECT);
+    server.wait_for_log("no answer within 200ms");
+}
+
+#[test]
+fn https_verifies_the_authority_and_the_name() {
+    let (port, certificates) = (Port::reserve(), ServiceCertificates::new());
+    let web = Web::start(&port, Some(&certificates));
+    for (host, ca, code) in [
+        ("127.0.0.1", "ca.pem", ACCEPT),
+        ("127.0.0.1", "other-ca.pem", REJECT),
+        ("localhost", "ca.pem", REJECT),
+    ] {
+        let ca = certificates.path(ca);
+        let server = config(&port)
+            .toml(format!(
+                "modules.rest = {{ url = 'https://{host}:{port}', tls.ca = {ca:?} }}"
+            ))
+            .start();
+        login(&server, "alice", "wonderland", code);
+        assert_eq!(web.calls().len(), usize::from(code == ACCEPT));
+        if code == REJECT {
+            assert_contains(&server.wait_for_log("is down"), "certificate verify failed");
+        }
+    }
+}
+
+#[test]
+fn mistakes_in_the_settings_are_named() {
+    let port = Port::reserve();
+    for (settings, message) in [
+        (
+            "modules.rest.url = 'http://127.0.0.1/%{User-Name}'",
+            "expansions go in a section's `path`",
+        ),
+        (
+            "modules.rest.authorize.path = '%{User-Name}'",
+            "must begin with",
+        ),
+        ("modules.rest.authorize.body.a = 'b'", "a GET has no body"),
+        ("modules.rest.tls.ca = 'users'", "`tls` has no effect"),
+        ("sections.post-auth = ['rest']", "has no `post-auth` table"),
+    ] {
+        config(&port).toml(settings).assert_refused(&[message]);
+    }
+}

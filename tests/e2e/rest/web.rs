@@ -1,0 +1,97 @@
+//! A small HTTP/1.1 server that records what it gets and answers as it is told.
+
+use std::fs;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
+
+use native_tls::{Identity, TlsAcceptor};
+
+use crate::support::{Port, ServiceCertificates};
+
+pub(super) struct Web(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    answer: String,
+    calls: Vec<Call>,
+    connections: usize,
+}
+
+pub(super) struct Call {
+    /// The request line and the headers.
+    pub(super) head: String,
+    pub(super) body: String,
+}
+
+impl Web {
+    pub(super) fn start(port: &Port, certificates: Option<&ServiceCertificates>) -> Self {
+        let acceptor = certificates.map(|certificates| {
+            let read = |name| fs::read(certificates.path(name)).unwrap();
+            TlsAcceptor::new(
+                Identity::from_pkcs8(&read("server.pem"), &read("server.key")).unwrap(),
+            )
+            .unwrap()
+        });
+        let listener = TcpListener::bind(port.address()).unwrap();
+        let web = Self(Arc::default());
+        web.answer(200, "");
+        let state = web.0.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                state.lock().unwrap().connections += 1;
+                let (state, acceptor) = (state.clone(), acceptor.clone());
+                std::thread::spawn(move || match acceptor {
+                    Some(acceptor) => {
+                        serve(acceptor.accept(stream).map_err(io::Error::other)?, &state)
+                    }
+                    None => serve(stream, &state),
+                });
+            }
+        });
+        web
+    }
+
+    pub(super) fn answer(&self, status: u16, body: &str) {
+        let length = body.len();
+        self.answer_raw(&format!(
+            "HTTP/1.1 {status} X\r\nLocation: /moved\r\nContent-Length: {length}\r\n\r\n{body}"
+        ));
+    }
+
+    pub(super) fn answer_raw(&self, text: &str) {
+        self.0.lock().unwrap().answer = text.into();
+    }
+
+    /// Those since the last time.
+    pub(super) fn calls(&self) -> Vec<Call> {
+        std::mem::take(&mut self.0.lock().unwrap().calls)
+    }
+
+    pub(super) fn connections(&self) -> usize {
+        self.0.lock().unwrap().connections
+    }
+}
+
+fn serve(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
+    let mut stream = BufReader::new(stream);
+    loop {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            if stream.read_line(&mut head)? == 0 {
+                return Ok(());
+            }
+        }
+        let length = head
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length: "));
+        let length = length.map_or(0, |digits| digits.parse().unwrap());
+        let body = io::read_to_string(stream.by_ref().take(length))?;
+        let answer = {
+            let mut state = state.lock().unwrap();
+            state.calls.push(Call { head, body });
+            state.answer.clone()
+        };
+        stream.get_mut().write_all(answer.as_bytes())?;
+    }
+}
