@@ -6,7 +6,6 @@ mod commands;
 mod config;
 mod logging;
 mod proxy;
-mod recent;
 mod registry;
 mod rehearsal;
 mod replay;

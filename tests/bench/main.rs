@@ -3,6 +3,7 @@
 mod chart;
 mod comparison;
 mod cores;
+mod eap;
 mod load;
 mod logging;
 mod rounds;
@@ -24,7 +25,8 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 4] = [
+const MEASUREMENTS: [(&str, Measurement); 5] = [
+    ("eap", eap::run),
     ("logging", logging::run),
     ("cores", cores::run),
     ("scaling", scaling::run),
@@ -35,7 +37,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or logging, cores, scaling or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]

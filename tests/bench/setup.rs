@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -18,6 +18,8 @@ pub(crate) struct Setup {
     pub(crate) users: usize,
     pub(crate) policy: Policy,
     pub(crate) home: Option<SocketAddr>,
+    /// A directory that `radgate cert` made. With it, `eap` may stand in `authorize`.
+    pub(crate) certificates: Option<PathBuf>,
     /// The rest is for radgate only. These are clients besides 127.0.0.1.
     pub(crate) clients: usize,
     pub(crate) local_realms: usize,
@@ -44,6 +46,7 @@ impl Setup {
             users,
             policy: Policy::default(),
             home: None,
+            certificates: None,
             clients: 0,
             local_realms: 0,
             log_auth: false,
@@ -65,11 +68,13 @@ impl Setup {
             log_auth,
             ..
         } = self;
+        let mut authenticate = vec!["pap", "chap"];
+        authenticate.extend(self.certificates.as_ref().map(|_| "eap"));
         let mut text = format!(
             r#"
 server.log_auth = {log_auth}
 listen = [{{ type = "{listener}", address = "{address}" }}]
-sections = {{ authorize = {authorize:?}, authenticate = ["pap", "chap"], accounting = ["detail"] }}
+sections = {{ authorize = {authorize:?}, authenticate = {authenticate:?}, accounting = ["detail"] }}
 
 [modules]
 files.filename = "users"
@@ -96,6 +101,16 @@ pool = "main"
 "#
             );
         }
+        if let Some(certs) = self.certificates.as_deref().map(Path::display) {
+            text += &format!(
+                r#"
+[modules.eap.tls]
+certificate = "{certs}/server.pem"
+key = "{certs}/server.key"
+ca = "{certs}/ca.pem"
+"#
+            );
+        }
         for index in 0..self.clients {
             let address = client_address(index);
             text += &format!("[clients.nas{index}]\naddress = '{address}'\nsecret = '{SECRET}'\n");
@@ -116,6 +131,11 @@ pool = "main"
             .authorize
             .join("\n")
             .replace("policy", &self.policy.unlang);
+        let (mut eap_modules, mut eap_methods) = (String::new(), "");
+        if let Some(certs) = &self.certificates {
+            eap_modules = freeradius_eap(certs);
+            eap_methods = "eap\nAuth-Type MS-CHAP {\nmschap\n}";
+        }
         let mut text = format!(
             r#"
 prefix = /usr
@@ -147,6 +167,7 @@ modules {{
     }}
     pap {{
     }}
+    {eap_modules}
     realm suffix {{
         format = suffix
         delimiter = "@"
@@ -162,6 +183,7 @@ server default {{
         {authorize}
     }}
     authenticate {{
+        {eap_methods}
         Auth-Type PAP {{
             pap
         }}
@@ -201,4 +223,40 @@ realm {REMOTE_REALM} {{
         let users: String = (0..self.users).map(entry).collect();
         Ok(fs::write(directory.join("users"), users)?)
     }
+}
+
+/// The modules for PEAP and EAP-TLS, with radgate's default method and fragment size.
+fn freeradius_eap(certificates: &Path) -> String {
+    let certs = certificates.display();
+    format!(
+        r#"
+mschap {{
+}}
+eap {{
+    default_eap_type = peap
+    max_sessions = 16384
+    tls-config common {{
+        certificate_file = "{certs}/server.pem"
+        private_key_file = "{certs}/server.key"
+        ca_file = "{certs}/ca.pem"
+        auto_chain = no
+        fragment_size = 1000
+        cipher_list = "DEFAULT"
+        ecdh_curve = ""
+        tls_min_version = "1.2"
+        tls_max_version = "1.3"
+    }}
+    tls {{
+        tls = common
+    }}
+    peap {{
+        tls = common
+        default_eap_type = mschapv2
+        virtual_server = default
+    }}
+    mschapv2 {{
+    }}
+}}
+"#
+    )
 }

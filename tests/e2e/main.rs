@@ -13,6 +13,7 @@ mod client;
 mod coa;
 mod commands;
 mod durability;
+mod eap;
 mod encodings;
 mod exec;
 mod explain;

@@ -1,4 +1,5 @@
-//! Runs the tutorial and the cookbook from their Markdown. Every fenced block is one of these:
+//! Runs the tutorial, the cookbook and the guides from their Markdown.
+//! Every fenced block is one of these:
 //!
 //! - `LANGUAGE file=PATH` or `LANGUAGE append=PATH`: text for that file.
 //! - `console`: shell commands after `$ `, each followed by all of its output. A line of `...`
@@ -24,6 +25,13 @@ fn the_tutorial_does_what_it_shows() {
         let wanted = format!("radgate {command} ");
         let was_run = reader.commands.iter().any(|line| line.contains(&wanted));
         assert!(was_run, "the tutorial never runs {command}");
+    }
+}
+
+#[test]
+fn the_wifi_and_eduroam_guides_do_what_they_show() {
+    for name in ["docs/wifi.md", "docs/eduroam.md"] {
+        Reader::new().follow(&fs::read_to_string(repository(name)).unwrap());
     }
 }
 
@@ -181,7 +189,8 @@ impl Reader {
                 text = text.replace(&format!("{usual}{end}"), &format!("{ours}{end}"));
             }
         }
-        text
+        let port = self.place.auth.address().port();
+        text.replace("-p 1812 ", &format!("-p {port} "))
     }
 }
 

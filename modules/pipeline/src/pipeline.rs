@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_radius::{Dictionary, known};
 
+use crate::flow::SessionStates;
 use crate::site::Listing;
 use crate::text::{Diagnostic, Loader, Location, Setting, Table};
 use crate::{
@@ -22,6 +23,7 @@ pub struct Pipeline {
     pub dictionary: Arc<Dictionary>,
     pub realms: Realms,
     pub max_proxy_hops: usize,
+    pub(crate) session_states: Arc<SessionStates>,
     instances: Vec<Instance>,
     sites: Vec<Site>,
     /// Checks a stored password when no Auth-Type is set and the site lists no such module.
@@ -152,6 +154,7 @@ impl Pipeline {
             dictionary: Arc::new(dictionary),
             realms: settings.realms,
             max_proxy_hops: settings.max_proxy_hops,
+            session_states: settings.services.get(),
             instances,
             sites,
             fallback_authenticators,

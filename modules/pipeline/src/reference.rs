@@ -165,10 +165,11 @@ impl Reference {
             let code = match self.list {
                 ListName::Request => request.code,
                 ListName::Reply => request.reply_code?,
-                ListName::Control => return None,
+
                 ListName::ProxyRequest if request.lists.proxy_request.is_none() => return None,
                 ListName::ProxyRequest => request.code,
                 ListName::ProxyReply => request.proxy_reply_code?,
+                _ => return None,
             };
             return Some(Pair::integer(id, code.0.into()));
         }

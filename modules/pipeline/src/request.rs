@@ -36,6 +36,10 @@ pub struct Request {
     pub steered_at: Option<Place>,
     /// It comes out of a spool, and so must not go into one.
     pub is_redelivery: bool,
+    /// A certificate or a resumed session has shown who it is, so no password is asked for.
+    pub(crate) is_vouched_for: bool,
+    /// Its inner request has been through this site's `post-auth`, and once is enough.
+    pub has_run_post_auth: bool,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
     pub trace: Option<Box<Trace>>,
@@ -74,6 +78,8 @@ impl Default for Request {
             remark: None,
             steered_at: None,
             is_redelivery: false,
+            is_vouched_for: false,
+            has_run_post_auth: false,
             rehearsal: None,
             trace: None,
             answers: Answers::default(),
@@ -89,6 +95,8 @@ impl Request {
         self.lists.control.clear();
         self.lists.proxy_request = None;
         self.lists.proxy_reply = None;
+        self.lists.session_state.clear();
+        self.has_run_post_auth = false;
         self.proxy_states.clear();
         self.reply_code = None;
         self.proxy_reply_code = None;
@@ -97,6 +105,12 @@ impl Request {
         self.steered_at = None;
         self.trace = None;
         self.answers.clear();
+    }
+
+    /// Whether another request carries this one, as an EAP tunnel does.
+    #[inline]
+    pub fn is_inner(&self) -> bool {
+        self.lists.outer.is_some()
     }
 
     /// The name to look the user up by: Stripped-User-Name, or else User-Name.

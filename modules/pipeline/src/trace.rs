@@ -115,6 +115,9 @@ impl Trace {
         let recorded = std::mem::replace(&mut self.recorded, lists.clone());
         for name in ListName::ALL {
             let (before, after) = (recorded.get(name), lists.get(name));
+            if before[..] == after[..] {
+                continue;
+            }
             for pair in missing_from(after, before) {
                 self.push(place, Step::Removed(name, dictionary.describe(pair)));
             }

@@ -217,6 +217,13 @@ impl<'a> Compiler<'a> {
     }
 
     fn edit(&mut self, edit: &syntax::Edit) {
+        if edit.list.is_outer() {
+            let message = format!("`{}` can be read, but not edited", edit.list);
+            let help = "edit `reply`, which becomes the final reply, or `session-state`, which both requests share";
+            self.build
+                .loader
+                .report(Diagnostic::error(&self.source.at(edit.head.clone()), message).help(help));
+        }
         if let Some(anchor) = &edit.anchor {
             let (next, found, done) = (self.new_label(), self.new_label(), self.new_label());
             self.emit(&edit.head, Operation::StartAnchorSearch(edit.list));

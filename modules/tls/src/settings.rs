@@ -82,22 +82,35 @@ impl TlsSettings {
 
     /// Holds a certificate from an earlier handshake against today's date, CAs and CRLs.
     pub fn verify_again(&self, leaf: &X509Ref, chain: &[X509]) -> Result<(), String> {
+        self.verified_chain(leaf, chain).map(drop)
+    }
+
+    /// The same, and gives the certificates from the leaf up to the CA that is trusted.
+    pub fn verified_chain(&self, leaf: &X509Ref, chain: &[X509]) -> Result<Vec<X509>, String> {
         let verify = || {
             let mut untrusted = Stack::new()?;
             for certificate in chain {
                 untrusted.push(certificate.clone())?;
             }
             X509StoreContext::new()?.init(&self.0.store, leaf, &untrusted, |context| {
-                Ok((!context.verify_cert()?).then(|| (context.error(), context.error_depth())))
+                if !context.verify_cert()? {
+                    return Ok(Err((context.error(), context.error_depth())));
+                }
+                Ok(Ok(context
+                    .chain()
+                    .into_iter()
+                    .flatten()
+                    .map(ToOwned::to_owned)
+                    .collect()))
             })
         };
         // A failed signature leaves errors in the thread's queue, where a handshake would find them.
         let outcome = verify();
         drop(ErrorStack::get());
         match outcome {
-            Ok(None) => Ok(()),
-            Ok(Some((error, 0))) => Err(verification_failure(error, "the certificate")),
-            Ok(Some((error, _))) => Err(verification_failure(error, "the certificate of its CA")),
+            Ok(Ok(chain)) => Ok(chain),
+            Ok(Err((error, 0))) => Err(verification_failure(error, "the certificate")),
+            Ok(Err((error, _))) => Err(verification_failure(error, "the certificate of its CA")),
             Err(error) => Err(format!(
                 "the certificate cannot be checked: {}",
                 reason(&error)

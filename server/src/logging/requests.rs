@@ -11,12 +11,19 @@ use radgate_radius::{AttributeId, PacketCode, PairList, known};
 /// The one line for a login: who, from which NAS, the result and why.
 pub(crate) fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipeline) {
     let text = |id| text_of(&request.lists.request, id);
+    let eap_method = request
+        .lists
+        .request
+        .find(known::EAP_TYPE)
+        .map(|pair| pipeline.dictionary.describe_value(pair));
     let result = verdict
         .reply
         .and_then(PacketCode::name)
         .unwrap_or("No reply");
     log::info!(
         user = &*text(known::USER_NAME),
+        inner_user = &*text(known::INNER_TUNNEL_USER_NAME),
+        eap = eap_method.as_deref().unwrap_or(""),
         client = request.client_name.as_str(),
         from:% = request.source,
         nas = &*text(known::NAS_IDENTIFIER),

@@ -8,7 +8,7 @@ use radgate_pipeline::Request;
 use radgate_pipeline::flow::HomeReply;
 use radgate_radius::{PacketCode, known};
 
-use crate::recent::RecentMap;
+use radgate_pipeline::RecentMap;
 
 /// Long enough for someone to type a one-time code.
 const PERIOD: Duration = Duration::from_secs(120);

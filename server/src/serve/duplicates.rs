@@ -8,8 +8,8 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use radgate_radius::{Authenticator, Packet, PacketCode, REPLAY_WINDOW_SECONDS};
 
-use crate::recent::RecentMap;
 use crate::udp::Ends;
+use radgate_pipeline::RecentMap;
 
 /// Replies are kept for one to two of these.
 const PERIOD: Duration = Duration::from_secs(10);

@@ -22,10 +22,12 @@ mod radclient;
 mod server;
 mod service_certificates;
 mod slapd;
+mod supplicant;
 
 pub(crate) use self::{
     config::*, detail::*, freeradius::*, home::*, mariadb::*, namespace::*, nas::*, packet::*,
     port::*, postgres::*, process::*, radclient::*, server::*, service_certificates::*, slapd::*,
+    supplicant::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -1,6 +1,7 @@
 //! Fuzz targets. Each takes arbitrary bytes, and panics if radgate does or an invariant fails.
 
 mod dictionaries;
+mod eap;
 mod files;
 mod packet;
 mod requests;
@@ -15,6 +16,7 @@ pub type Target = fn(&[u8], &Scratch);
 pub fn target(name: &str) -> Option<Target> {
     Some(match name {
         "packet" => |input, _| packet::fuzz(input),
+        "eap" => |input, _| eap::fuzz(input),
         "small" => small::fuzz,
         "dictionary" => files::dictionary,
         "policy" => files::policy,

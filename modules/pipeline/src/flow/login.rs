@@ -14,11 +14,23 @@ const REPLIES: [PacketCode; 3] = [
 
 impl<'a> Flow<'a> {
     pub(super) async fn login(self, request: &mut Request) -> Verdict {
+        let keeps_state = !request.is_inner() && request.rehearsal.is_none();
+        if keeps_state {
+            self.pipeline.session_states.restore(request);
+        }
         let verdict = self.decide(request).await;
-        let mut verdict = self.overridden(verdict, &REPLIES, request);
+        let verdict = self.conclude(verdict, request).await;
+        if keeps_state {
+            self.pipeline.session_states.keep(verdict.reply, request);
+        }
+        verdict
+    }
+
+    /// `post-auth`, and all that comes after it.
+    pub(super) async fn conclude(self, mut verdict: Verdict, request: &mut Request) -> Verdict {
         request.reply_code = verdict.reply;
 
-        if verdict.reply == Some(PacketCode::ACCESS_ACCEPT) {
+        if verdict.reply == Some(PacketCode::ACCESS_ACCEPT) && !request.has_run_post_auth {
             let ending = self.run(Section::PostAuth, request).await;
             if ending.code.stops() && ending.code != Code::Handled {
                 verdict = Verdict::reject(Reason::section(Section::PostAuth, ending, request));
@@ -31,19 +43,29 @@ impl<'a> Flow<'a> {
             self.run(Section::PostAuthReject, request).await;
             self.remove_hidden_attributes(request);
         }
+        self.align_eap_reply(&verdict, request);
         verdict
     }
 
-    async fn decide(self, request: &mut Request) -> Verdict {
+    /// All that comes before `post-auth`.
+    pub(super) async fn decide(self, request: &mut Request) -> Verdict {
+        let verdict = self.authorize_and_authenticate(request).await;
+        self.overridden(verdict, &REPLIES, request)
+    }
+
+    async fn authorize_and_authenticate(self, request: &mut Request) -> Verdict {
         let authorized = self.run(Section::Authorize, request).await;
         if authorized.code.stops() && authorized.code != Code::Handled {
             return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
         }
         let steered =
             |text, request: &Request| Reason::Plain(Remark::new(text, request.steered_at.clone()));
-        let chosen = request.lists.control.integer(known::AUTH_TYPE);
+        let mut chosen = request.lists.control.integer(known::AUTH_TYPE);
         if chosen == Some(auth_type::REJECT) {
             return Verdict::reject(steered("Auth-Type is Reject", request));
+        }
+        if request.is_vouched_for && authorized.code != Code::Handled {
+            return Verdict::accept(Reason::plain("no password is needed"));
         }
         if let Some(route) = self.route(request) {
             return self
@@ -52,6 +74,10 @@ impl<'a> Flow<'a> {
         }
         if authorized.code == Code::Handled {
             return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
+        }
+        // Outside a tunnel the name is only a claim, and what is stored under it lets nobody in.
+        if chosen == Some(auth_type::ACCEPT) && !request.is_inner() && self.speaks_eap(request) {
+            chosen = Some(auth_type::EAP);
         }
         if chosen == Some(auth_type::ACCEPT) {
             return Verdict::accept(steered("Auth-Type is Accept", request));
@@ -113,7 +139,7 @@ impl<'a> Flow<'a> {
             })
     }
 
-    fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
+    pub(super) fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
         let by_name = |id| self.pipeline.instance(id).named_auth_type == Some(wanted);
         let by_kind = |id| self.pipeline.instance(id).module.auth_type() == Some(wanted);
         (entries.iter().find(|entry| entry.has_module(&by_name)))

@@ -2,14 +2,19 @@
 
 mod accounting;
 mod coa;
+mod eap;
+mod inner;
 mod login;
 mod network;
 mod proxy;
+mod session_state;
 mod verdict;
 
 use radgate_radius::{PacketCode, known};
 
+pub use inner::{InnerEnd, InnerKind};
 pub use network::{HomeReply, NasRequest, NasTarget, Network};
+pub(crate) use session_state::SessionStates;
 pub use verdict::{Reason, Verdict};
 
 use crate::site::Ending;

@@ -50,10 +50,11 @@ fn check_reads(linter: Linter, token: &Token, references: impl IntoIterator<Item
 /// After `post-proxy` the lists are empty, but their Packet-Type still tells what happened. A
 /// request that got no answer keeps its proxy-request to the end.
 fn is_missing(list: ListName, is_virtual: bool, sections: &[Section]) -> bool {
+    if !matches!(list, ListName::ProxyRequest | ListName::ProxyReply) {
+        return false;
+    }
     let has_it = |section: &Section| match (list, section) {
-        (ListName::Request | ListName::Reply | ListName::Control, _) | (_, Section::PostProxy) => {
-            true
-        }
+        (_, Section::PostProxy) => true,
         (_, Section::PreProxy | Section::PostProxyFail) => list == ListName::ProxyRequest,
         (_, Section::PostAuth | Section::PostAuthReject | Section::SendCoa) => {
             list == ListName::ProxyRequest || is_virtual

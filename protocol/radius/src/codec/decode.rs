@@ -48,6 +48,10 @@ impl Decoder<'_> {
             if id == known::CHARGEABLE_USER_IDENTITY {
                 self.list.push(Pair::new(id, []));
             }
+            // RFC 4072 asks for the key's name in the same way, and RFC 7268 with one NUL.
+            if id == known::EAP_KEY_NAME {
+                self.list.push(Pair::new(id, [0]));
+            }
             return;
         }
         let Some(attribute) = self.with.dictionary.plain(number) else {

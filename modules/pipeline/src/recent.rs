@@ -7,7 +7,7 @@ use foldhash::HashMap;
 ///
 /// It has two generations. An entry lasts one to two periods after its last use, or less when more
 /// than `capacity` others arrive meanwhile.
-pub(crate) struct RecentMap<K, V> {
+pub struct RecentMap<K, V> {
     young: HashMap<K, V>,
     old: HashMap<K, V>,
     born: Instant,
@@ -19,7 +19,7 @@ pub(crate) struct RecentMap<K, V> {
 }
 
 impl<K: Hash + Eq, V> RecentMap<K, V> {
-    pub(crate) fn new(period: Duration, capacity: usize, is_pinned: fn(&V) -> bool) -> Self {
+    pub fn new(period: Duration, capacity: usize, is_pinned: fn(&V) -> bool) -> Self {
         Self {
             young: HashMap::default(),
             old: HashMap::default(),
@@ -31,12 +31,7 @@ impl<K: Hash + Eq, V> RecentMap<K, V> {
         }
     }
 
-    pub(crate) fn get_or_insert_with(
-        &mut self,
-        key: K,
-        now: Instant,
-        make: impl FnOnce() -> V,
-    ) -> &mut V {
+    pub fn get_or_insert_with(&mut self, key: K, now: Instant, make: impl FnOnce() -> V) -> &mut V {
         self.expire(now);
         self.young.entry(key).or_insert_with_key(|key| {
             self.arrivals += 1;
@@ -45,16 +40,16 @@ impl<K: Hash + Eq, V> RecentMap<K, V> {
     }
 
     /// Counts `weight` more arrivals, for an entry that takes the memory of that many more.
-    pub(crate) fn charge(&mut self, weight: usize) {
+    pub fn charge(&mut self, weight: usize) {
         self.arrivals += weight;
     }
 
     /// Does not count as a use.
-    pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         self.young.get_mut(key).or_else(|| self.old.get_mut(key))
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Instant) {
         let age = now.saturating_duration_since(self.born);
         if age < self.period && self.arrivals < self.capacity {
             return;

@@ -1,0 +1,66 @@
+//! What an inner login has granted, and how it becomes the final accept.
+
+use radgate_pipeline::Lists;
+use radgate_radius::{AttributeId, Dictionary, Pair, known};
+
+use super::resumption::Proof;
+use crate::tunnel::Keys;
+
+/// What belongs to the inner method alone, and so stays inside.
+const INNER_ONLY: [AttributeId; 11] = [
+    known::EAP_MESSAGE,
+    known::EAP_KEY_NAME,
+    known::MESSAGE_AUTHENTICATOR,
+    known::STATE,
+    known::PROXY_STATE,
+    known::MS_CHAP2_SUCCESS,
+    known::MS_CHAP_MPPE_KEYS,
+    known::MS_MPPE_SEND_KEY,
+    known::MS_MPPE_RECV_KEY,
+    known::MS_MPPE_ENCRYPTION_POLICY,
+    known::MS_MPPE_ENCRYPTION_TYPES,
+];
+
+/// An inner accept, which waits for the device to confirm it.
+pub(super) struct Grant {
+    pub(super) lists: Lists,
+    pub(super) cause: String,
+    pub(super) proof: Proof,
+}
+
+impl Grant {
+    /// The inner lists replace the outer ones. The outer name is whatever the device chose to say,
+    /// so nothing that was found under it may count. Returns the cause.
+    pub(super) fn hand_over(
+        self,
+        keys: Keys,
+        outer: &mut Lists,
+        dictionary: &Dictionary,
+    ) -> String {
+        let inner = self.lists;
+        let facts = inner
+            .request
+            .iter()
+            .filter(|pair| is_certificate_fact(pair, dictionary));
+        outer.request.extend(facts.cloned());
+        outer.control = inner.control;
+        outer.control.remove_all(known::RESPONSE_PACKET_TYPE);
+
+        let mut reply = inner.reply;
+        reply.retain(|pair| !INNER_ONLY.contains(&pair.id));
+        reply.push(Pair::new(known::MS_MPPE_RECV_KEY, &keys.master[..32]));
+        reply.push(Pair::new(known::MS_MPPE_SEND_KEY, &keys.master[32..]));
+        // RFC 7268 section 2.2: only for a NAS that asks.
+        if outer.request.has(known::EAP_KEY_NAME) {
+            reply.push(Pair::new(known::EAP_KEY_NAME, keys.session_id));
+        }
+        outer.reply = reply;
+        self.cause
+    }
+}
+
+fn is_certificate_fact(pair: &Pair, dictionary: &Dictionary) -> bool {
+    let attribute = dictionary.by_id(pair.id);
+    pair.id.is_server_side()
+        && attribute.is_some_and(|attribute| attribute.name.starts_with("TLS-"))
+}

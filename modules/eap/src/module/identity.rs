@@ -1,0 +1,94 @@
+//! Who is inside a tunnel.
+
+use openssl::ssl::SslRef;
+use openssl::x509::X509;
+use radgate_radius::{AttributeId, PairList};
+use radgate_tls::certificate_facts;
+
+use super::contexts::Contexts;
+use super::settings::CERTIFICATE_NAMES;
+
+/// The facts of the device's certificate, once it is known to be good today.
+pub(super) async fn certified_facts(ssl: &SslRef, contexts: &Contexts) -> Result<PairList, String> {
+    let leaf = ssl
+        .peer_certificate()
+        .ok_or("the device has no certificate")?;
+    let copy = |chain: Option<&openssl::stack::StackRef<X509>>| -> Vec<X509> {
+        chain.into_iter().flatten().map(ToOwned::to_owned).collect()
+    };
+    // A resumed handshake checks nothing, and the certificate may have expired since.
+    let chain = if ssl.session_reused() {
+        contexts
+            .tls
+            .verified_chain(&leaf, &copy(ssl.peer_cert_chain()))?
+    } else {
+        copy(ssl.verified_chain())
+    };
+    let issuer = chain.get(1).or(chain.first());
+    if let Some(ocsp) = &contexts.ocsp {
+        ocsp.check(&leaf, issuer.ok_or("the certificate's issuer is unknown")?)
+            .await?;
+    }
+    Ok(certificate_facts(&leaf, issuer.map(AsRef::as_ref)))
+}
+
+/// The first of `sources` that the certificate has.
+pub(super) fn certified_name(facts: &PairList, sources: &[AttributeId]) -> Result<Vec<u8>, String> {
+    let name = sources.iter().find_map(|id| facts.value(*id));
+    name.map(<[u8]>::to_vec)
+        .ok_or_else(|| "the certificate has none of the names in certificate_identity".into())
+}
+
+/// Whether the outer name, which the NAS logs and accounts under, is anonymous (RFC 7542 section
+/// 2.4) or the user's own. It must not be somebody else's.
+pub(super) fn is_honest(outer: &[u8], inner: &[u8]) -> bool {
+    let ((outer_user, outer_realm), (inner_user, inner_realm)) =
+        (split_realm(outer), split_realm(inner));
+    let is_anonymous = outer_user.is_empty() || outer_user.eq_ignore_ascii_case(b"anonymous");
+    let realms_agree = outer_realm
+        .zip(inner_realm)
+        .is_none_or(|(outer, inner)| outer.eq_ignore_ascii_case(inner));
+    is_anonymous || (outer_user.eq_ignore_ascii_case(inner_user) && realms_agree)
+}
+
+/// Whether `name` is one of a certificate's. Windows puts `host/` before that of a computer.
+pub(super) fn certificate_has_name(facts: &PairList, name: &[u8]) -> bool {
+    let name = name.strip_prefix(b"host/").unwrap_or(name);
+    let is_name = |id| CERTIFICATE_NAMES.iter().any(|(_, source)| *source == id);
+    facts
+        .iter()
+        .any(|fact| is_name(fact.id) && fact.value.eq_ignore_ascii_case(name))
+}
+
+fn split_realm(name: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match name.iter().rposition(|&byte| byte == b'@') {
+        Some(at) => (&name[..at], Some(&name[at + 1..])),
+        None => (name, None),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outer_name_may_hide_the_user_but_not_pose_as_another() {
+        for outer in [
+            "anonymous",
+            "@example.org",
+            "Anonymous@example.org",
+            "bob",
+            "BOB@example.org",
+        ] {
+            assert!(is_honest(outer.as_bytes(), b"bob@example.org"), "{outer}");
+        }
+        for outer in [
+            "admin",
+            "admin@example.org",
+            "bob@elsewhere.example",
+            "anonymous1",
+        ] {
+            assert!(!is_honest(outer.as_bytes(), b"bob@example.org"), "{outer}");
+        }
+    }
+}

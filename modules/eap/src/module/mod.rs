@@ -1,0 +1,147 @@
+//! The `eap` module: one round of a conversation for each Access-Request.
+
+mod contexts;
+mod conversations;
+mod grant;
+mod identity;
+mod password;
+mod resumption;
+mod round;
+mod settings;
+mod tunnelled;
+
+use std::sync::Arc;
+
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, SiteId, SlowPool,
+};
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList};
+
+use self::contexts::Contexts;
+use self::conversations::Conversations;
+use self::resumption::CompletedLogins;
+use self::settings::Settings;
+use crate::protocol::Method;
+
+pub const EAP: ModuleType = ModuleType::new("eap", build);
+
+struct Eap {
+    name: String,
+    settings: Settings,
+    contexts: Option<Contexts>,
+    completed: CompletedLogins,
+    conversations: Arc<Conversations>,
+    handshakes: Arc<SlowPool>,
+}
+
+/// What a method makes of a response. An error, with its cause, is the third possibility.
+enum Turn {
+    /// Send this as the data of the next request.
+    Ask(Vec<u8>),
+    Succeed(String),
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let settings = Settings::load(table, build);
+    let needs_tls = settings.methods.iter().any(|method| method.uses_tls());
+    let tls = if needs_tls {
+        table.require("tls")
+    } else {
+        table.get("tls")
+    };
+    let contexts = match tls {
+        Some(tls) => Some(Contexts::load(&tls.table()?, &settings)?),
+        None => None,
+    };
+    Some(Box::new(Eap {
+        name: name.into(),
+        completed: CompletedLogins::new(settings.resumption_lifetime),
+        settings,
+        contexts,
+        conversations: build.services.get(),
+        handshakes: build.services.get(),
+    }))
+}
+
+impl Module for Eap {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::Authorize if request.lists.request.has(known::EAP_MESSAGE) => request
+                .propose_auth_type(auth_type::EAP, Code::Updated)
+                .into(),
+            Section::Authenticate => Outcome::wait(self.authenticate(context, request)),
+            _ => Code::Noop.into(),
+        }
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section != Section::Authenticate {
+            return self.run(context, request);
+        }
+        request.lists.reply.clear();
+        respond_with(PacketCode::ACCESS_CHALLENGE.0.into(), request);
+        request.remark("would go on with the EAP conversation");
+        Code::Handled.into()
+    }
+
+    fn auth_type(&self) -> Option<u32> {
+        Some(auth_type::EAP)
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        section == Section::Authenticate
+    }
+
+    fn start(&self, _: &Arc<dyn Host>) {
+        if let Some(contexts) = &self.contexts {
+            contexts.tls.save_demo_certificates();
+        }
+    }
+}
+
+impl Eap {
+    fn contexts(&self) -> Result<&Contexts, String> {
+        self.contexts
+            .as_ref()
+            .ok_or_else(|| "the module has no `tls` table".into())
+    }
+
+    fn inner_site(&self, context: Context) -> SiteId {
+        self.settings.inner_site.unwrap_or(context.site)
+    }
+
+    fn methods(&self, request: &Request) -> &[Method] {
+        if request.is_inner() {
+            &self.settings.inner_methods
+        } else {
+            &self.settings.methods
+        }
+    }
+}
+
+fn respond_with(packet_type: u32, request: &mut Request) {
+    request
+        .lists
+        .control
+        .set(Pair::integer(known::RESPONSE_PACKET_TYPE, packet_type));
+    request.steered_at = None;
+}
+
+/// What the NAS says of the port and the device, which holds for an inner request too. It leaves out
+/// the outer name, all that was derived from it, and anything that could pass for credentials.
+fn facts_from_nas(outer: &PairList, dictionary: &Dictionary) -> PairList {
+    const OUTER_ONLY: [AttributeId; 6] = [
+        known::USER_NAME,
+        known::STATE,
+        known::PROXY_STATE,
+        known::MESSAGE_AUTHENTICATOR,
+        known::CHAP_CHALLENGE,
+        known::MS_CHAP_CHALLENGE,
+    ];
+    let is_fact = |pair: &&Pair| {
+        !pair.id.is_server_side() && !OUTER_ONLY.contains(&pair.id) && !dictionary.is_secret(pair)
+    };
+    outer.iter().filter(is_fact).cloned().collect()
+}

@@ -1,0 +1,107 @@
+use std::time::{Duration, Instant};
+
+use openssl::ssl::SslRef;
+use parking_lot::Mutex;
+use radgate_pipeline::flow::{InnerEnd, Reason};
+use radgate_pipeline::{RecentMap, Section};
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{Dictionary, PairList, md5};
+
+use super::contexts::MAX_SESSIONS;
+
+/// The TLS sessions whose inner login succeeded. OpenSSL caches a session as soon as its handshake
+/// ends, so that it was resumed proves nothing by itself (RFC 5281 section 7.5).
+pub(super) struct CompletedLogins {
+    by_session: Mutex<RecentMap<Vec<u8>, Option<CompletedLogin>>>,
+    lifetime: Duration,
+}
+
+#[derive(Clone)]
+pub(super) struct CompletedLogin {
+    pub(super) user_name: Vec<u8>,
+    pub(super) account: [u8; 16],
+    expiry: Instant,
+}
+
+/// What an accepted inner request had shown.
+#[derive(Clone, Copy)]
+pub(super) enum Proof {
+    /// A certificate, or a session that was resumed.
+    Vouched,
+    StoredPassword,
+    /// Nothing, or something for which there is no telling later whether it still holds, as a bind.
+    Other,
+}
+
+impl Proof {
+    pub(super) fn of(end: &InnerEnd) -> Self {
+        let is_checked_here = matches!(
+            end.verdict.reason,
+            Reason::Section {
+                section: Section::Authenticate,
+                ..
+            }
+        );
+        let uses_stored_password = matches!(
+            end.lists.control.integer(known::AUTH_TYPE),
+            None | Some(
+                auth_type::LOCAL
+                    | auth_type::PAP
+                    | auth_type::CHAP
+                    | auth_type::MS_CHAP
+                    | auth_type::EAP
+            )
+        );
+        let is_certified = end.lists.request.has(known::INNER_TUNNEL_USER_NAME);
+        if is_checked_here && uses_stored_password && !is_certified {
+            Self::StoredPassword
+        } else {
+            Self::Other
+        }
+    }
+}
+
+impl CompletedLogins {
+    pub(super) fn new(lifetime: Duration) -> Self {
+        Self {
+            by_session: Mutex::new(RecentMap::new(lifetime, MAX_SESSIONS, |_| false)),
+            lifetime,
+        }
+    }
+
+    pub(super) fn note(&self, ssl: &SslRef, user_name: Vec<u8>, account: [u8; 16]) {
+        let Some(id) = session_id(ssl) else {
+            return;
+        };
+        let now = Instant::now();
+        let expiry = now + self.lifetime;
+        *self.by_session.lock().get_or_insert_with(id, now, || None) = Some(CompletedLogin {
+            user_name,
+            account,
+            expiry,
+        });
+    }
+
+    pub(super) fn find(&self, ssl: &SslRef) -> Option<CompletedLogin> {
+        let login = self.by_session.lock().get_mut(&session_id(ssl)?)?.clone();
+        login.filter(|login| Instant::now() < login.expiry)
+    }
+}
+
+fn session_id(ssl: &SslRef) -> Option<Vec<u8>> {
+    Some(ssl.session()?.id().to_vec()).filter(|id| !id.is_empty())
+}
+
+/// Changes with the stored password, and with the flags that only `authenticate` looks at. It is
+/// `None` without a stored password.
+pub(super) fn account_fingerprint(control: &PairList, dictionary: &Dictionary) -> Option<[u8; 16]> {
+    let secrets = control.iter().filter(|pair| dictionary.is_secret(pair));
+    let mut values: Vec<&[u8]> = secrets.map(|pair| &pair.value[..]).collect();
+    if values.is_empty() {
+        return None;
+    }
+    for flags in [known::SMB_ACCOUNT_CTRL, known::SMB_ACCOUNT_CTRL_TEXT] {
+        values.extend(control.value(flags));
+    }
+    Some(md5(&values))
+}

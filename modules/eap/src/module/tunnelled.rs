@@ -1,0 +1,317 @@
+//! Does what a tunnel needs: handshakes on the slow pool, and inner requests through the pipeline.
+
+use radgate_pipeline::flow::{InnerEnd, InnerKind, Reason};
+use radgate_pipeline::{Context, Request};
+use radgate_radius::text::escaped;
+use radgate_radius::{PacketCode, Pair, PairList, known};
+
+use super::grant::Grant;
+use super::identity::{certificate_has_name, certified_facts, certified_name, is_honest};
+use super::resumption::{Proof, account_fingerprint};
+use super::{Eap, Turn, facts_from_nas};
+use crate::protocol::{IDENTITY, Method, Response};
+use crate::tunnel::{Need, Round, Tunnel};
+
+/// Room for the outer EAP and TLS headers around an inner packet.
+const TUNNEL_OVERHEAD: usize = 100;
+const RESUMED: &str = "resumed session";
+/// TLS, TTLS, PEAP, FAST and TEAP, which prove a name of their own that a proxy cannot see.
+const HIDE_THE_NAME: [u8; 5] = [13, 21, 25, 43, 55];
+
+/// A conversation in one of the TLS methods.
+pub(super) struct Tunnelled {
+    /// Away only while the slow pool has it.
+    tunnel: Option<Tunnel>,
+    /// Fixed by the first inner request.
+    user_name: Option<Vec<u8>>,
+    /// The State of the inner login's last challenge.
+    inner_state: Option<Pair>,
+    grant: Option<Grant>,
+}
+
+/// One round's surroundings.
+struct Driver<'a> {
+    eap: &'a Eap,
+    context: Context<'a>,
+    round: Round,
+}
+
+impl Tunnelled {
+    pub(super) fn new(tunnel: Tunnel) -> Self {
+        Self {
+            tunnel: Some(tunnel),
+            user_name: None,
+            inner_state: None,
+            grant: None,
+        }
+    }
+
+    pub(super) async fn receive(
+        &mut self,
+        data: &[u8],
+        round: Round,
+        eap: &Eap,
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<Turn, String> {
+        let driver = Driver {
+            eap,
+            context,
+            round,
+        };
+        let result = self.advance(data, &driver, request).await;
+        if let Some(name) = &self.user_name {
+            request
+                .lists
+                .request
+                .set(Pair::new(known::INNER_TUNNEL_USER_NAME, name));
+        }
+        result
+    }
+
+    async fn advance(
+        &mut self,
+        data: &[u8],
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<Turn, String> {
+        let round = driver.round;
+        let mut tunnel = self.tunnel.take().ok_or("the conversation has ended")?;
+        let mut need = tunnel.receive(data, round)?;
+        let data = loop {
+            need = match need {
+                Need::Send(data) => break data,
+                Need::SendRefusal(data, cause) => {
+                    self.log_refusal(&cause, request);
+                    break data;
+                }
+                Need::Handshake => {
+                    let work = driver
+                        .eap
+                        .handshakes
+                        .run(move || (tunnel.handshake(round), tunnel));
+                    let need;
+                    (need, tunnel) = work
+                        .await
+                        .map_err(|error| format!("no TLS handshake: {error}"))?;
+                    need?
+                }
+                Need::Vouch if tunnel.method == Method::Tls => {
+                    self.admit_certificate(&mut tunnel, driver, request).await?
+                }
+                Need::Vouch => self.admit_resumed(&mut tunnel, driver, request).await?,
+                Need::Login(credentials) => {
+                    self.login(credentials, &mut tunnel, driver, request)
+                        .await?
+                }
+                Need::Success => return self.succeed(tunnel, driver, request),
+            };
+        };
+        self.tunnel = Some(tunnel);
+        Ok(Turn::Ask(data))
+    }
+
+    fn log_refusal(&self, cause: &str, request: &Request) {
+        let outer_name = request.lists.request.value(known::USER_NAME);
+        let user = escaped(outer_name.unwrap_or_default());
+        let inner_user = escaped(self.user_name.as_deref().unwrap_or_default());
+        let client = request.client_name.as_str();
+        log::warn!(user:%, inner_user:%, client, reason = cause; "EAP refusal sent");
+    }
+
+    /// Authorizes the holder of a certificate, as things stand now.
+    async fn admit_certificate(
+        &mut self,
+        tunnel: &mut Tunnel,
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<Need, String> {
+        let ssl = tunnel.session.ssl();
+        let cause = if ssl.session_reused() {
+            RESUMED
+        } else {
+            "good certificate"
+        };
+        let facts = certified_facts(ssl, driver.eap.contexts()?).await?;
+        self.user_name = Some(certified_name(
+            &facts,
+            &driver.eap.settings.certificate_names,
+        )?);
+        let end = self
+            .run_inner(InnerKind::Certified, facts, driver, request)
+            .await?;
+        self.conclude(end, Some(cause), tunnel, driver)
+    }
+
+    /// The same for the user of a resumed session. Someone who has been removed, or whose password
+    /// has changed, must log in anew.
+    async fn admit_resumed(
+        &mut self,
+        tunnel: &mut Tunnel,
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<Need, String> {
+        let Some(earlier) = driver.eap.completed.find(tunnel.session.ssl()) else {
+            return tunnel.ask_for_credentials(driver.round);
+        };
+        let dictionary = driver.context.dictionary();
+        let still_holds =
+            |control: &PairList| account_fingerprint(control, dictionary) == Some(earlier.account);
+        let session_state = request.lists.session_state.clone();
+        self.user_name = Some(earlier.user_name.clone());
+        let end = self
+            .run_inner(
+                InnerKind::Resumed(&still_holds),
+                PairList::new(),
+                driver,
+                request,
+            )
+            .await?;
+        if end.verdict.reply.is_none() {
+            (self.user_name, request.lists.session_state) = (None, session_state);
+            return tunnel.ask_for_credentials(driver.round);
+        }
+        self.conclude(end, Some(RESUMED), tunnel, driver)
+    }
+
+    async fn login(
+        &mut self,
+        mut credentials: PairList,
+        tunnel: &mut Tunnel,
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<Need, String> {
+        let eap_message = credentials.value(known::EAP_MESSAGE).map(Response::parse);
+        let eap_message = eap_message.transpose().map_err(|error| error.to_string())?;
+        let hides_the_name = eap_message
+            .as_ref()
+            .is_some_and(|response| HIDE_THE_NAME.contains(&response.kind));
+        let claimed = match eap_message {
+            None => credentials.value(known::USER_NAME),
+            Some(response) if response.kind != IDENTITY => None,
+            Some(_) if self.inner_state.is_some() => {
+                return Err("the device began a second login inside the tunnel".into());
+            }
+            Some(identity) => Some(identity.data),
+        };
+        match (claimed, &self.user_name) {
+            (Some(claimed), Some(name)) if claimed != name => {
+                return Err("the device changed its name inside the tunnel".into());
+            }
+            (Some(claimed), None) if (1..=253).contains(&claimed.len()) => {
+                self.user_name = Some(claimed.into())
+            }
+            (_, None) => return Err("the device gave no usable name inside the tunnel".into()),
+            (_, Some(_)) => {}
+        }
+        credentials.remove_all(known::USER_NAME);
+        credentials.extend(self.inner_state.take());
+        let end = self
+            .run_inner(InnerKind::Login, credentials, driver, request)
+            .await?;
+        if hides_the_name && matches!(end.verdict.reason, Reason::Home(_)) {
+            return Err("an inner method that uses TLS cannot be proxied".into());
+        }
+        if end.verdict.reply != Some(PacketCode::ACCESS_CHALLENGE) {
+            return self.conclude(end, None, tunnel, driver);
+        }
+        self.inner_state = end.lists.reply.find(known::STATE).cloned();
+        tunnel.challenge(&end.lists.reply, driver.round)
+    }
+
+    async fn run_inner(
+        &self,
+        kind: InnerKind<'_>,
+        mut more: PairList,
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<InnerEnd, String> {
+        let Driver {
+            eap,
+            context,
+            round,
+        } = *driver;
+        let name = self.user_name.as_deref().unwrap_or_default();
+        let outer_name = request
+            .lists
+            .request
+            .value(known::USER_NAME)
+            .unwrap_or_default();
+        if eap.settings.requires_honest_outer_name
+            && !is_honest(outer_name, name)
+            && !certificate_has_name(&more, outer_name)
+        {
+            return Err("the outer name is neither anonymous nor the user's own".into());
+        }
+        let mut attributes = facts_from_nas(&request.lists.request, context.dictionary());
+        attributes.insert(0, Pair::new(known::USER_NAME, name));
+        if more.has(known::EAP_MESSAGE) {
+            attributes.set(Pair::integer(
+                known::FRAMED_MTU,
+                round.mtu.saturating_sub(TUNNEL_OVERHEAD) as u32,
+            ));
+        }
+        attributes.append(&mut more);
+        Ok(context
+            .run_inner(kind, eap.inner_site(context), attributes, request)
+            .await)
+    }
+
+    /// `vouched_by` says what stood in for a password, if anything did.
+    fn conclude(
+        &mut self,
+        end: InnerEnd,
+        vouched_by: Option<&str>,
+        tunnel: &mut Tunnel,
+        driver: &Driver,
+    ) -> Result<Need, String> {
+        // With EAP-TLS inside, the name that counts is the certificate's.
+        if let Some(certified) = end.lists.request.value(known::INNER_TUNNEL_USER_NAME) {
+            self.user_name = Some(certified.into());
+        }
+        let cause = end
+            .verdict
+            .reason
+            .display(driver.context.pipeline)
+            .to_string();
+        if end.verdict.reply != Some(PacketCode::ACCESS_ACCEPT) {
+            return tunnel.conclude(Err(cause), driver.round);
+        }
+        let grant = self.grant.insert(Grant {
+            proof: vouched_by.map_or_else(|| Proof::of(&end), |_| Proof::Vouched),
+            cause: vouched_by.map_or(cause, String::from),
+            lists: end.lists,
+        });
+        tunnel.conclude(Ok(&grant.lists.reply), driver.round)
+    }
+
+    fn succeed(
+        &mut self,
+        mut tunnel: Tunnel,
+        driver: &Driver,
+        request: &mut Request,
+    ) -> Result<Turn, String> {
+        let Driver { eap, context, .. } = *driver;
+        let grant = self.grant.take().ok_or("no inner login has succeeded")?;
+        let keys = tunnel.session.keys(tunnel.method)?;
+        self.remember(&mut tunnel, &grant, driver);
+        request.has_run_post_auth = eap.inner_site(context) == context.site;
+        let cause = grant.hand_over(keys, &mut request.lists, context.dictionary());
+        Ok(Turn::Succeed(cause))
+    }
+
+    fn remember(&self, tunnel: &mut Tunnel, grant: &Grant, driver: &Driver) {
+        let account = account_fingerprint(&grant.lists.control, driver.context.dictionary());
+        match (grant.proof, &self.user_name, account) {
+            (Proof::Vouched, ..) => {}
+            (Proof::StoredPassword, Some(name), Some(account)) => {
+                driver
+                    .eap
+                    .completed
+                    .note(tunnel.session.ssl(), name.clone(), account);
+            }
+            _ => return,
+        }
+        tunnel.session.allow_resumption();
+    }
+}

@@ -1,0 +1,49 @@
+use std::net::UdpSocket;
+
+use crate::support::*;
+
+/// Stands between `eapol_test` and the server, so that a test can act between two rounds.
+pub(super) struct Relay {
+    socket: UdpSocket,
+    nas: Nas,
+}
+
+impl Relay {
+    pub(super) fn to(server: &Server) -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self {
+            socket,
+            nas: server.nas(),
+        }
+    }
+
+    pub(super) fn port(&self) -> u16 {
+        self.socket.local_addr().unwrap().port()
+    }
+
+    /// Passes on one request with `more` attributes, and its reply, whose code it returns.
+    pub(super) fn pass_round(&self, more: &[Attribute]) -> u8 {
+        let mut buffer = [0; 4096];
+        let (length, device) = self.socket.recv_from(&mut buffer).unwrap();
+        let original = Packet(buffer[..length].to_vec());
+        // With the same identifier and authenticator, the reply is valid for the original too.
+        self.nas.set_next_id(original.id());
+        let mut attributes = original.attributes();
+        attributes.retain(|attribute| attribute[0] != MESSAGE_AUTHENTICATOR);
+        attributes.push(signature());
+        attributes.extend_from_slice(more);
+        let request =
+            self.nas
+                .request_with_vector(ACCESS_REQUEST, original.authenticator(), &attributes);
+        let reply = self.nas.exchange(&request);
+        self.socket.send_to(&reply.0, device).unwrap();
+        reply.code()
+    }
+
+    #[track_caller]
+    pub(super) fn pass_login(&self, more: &[Attribute], expected: u8) {
+        let mut codes = std::iter::repeat_with(|| self.pass_round(more));
+        assert_eq!(codes.find(|code| *code != CHALLENGE), Some(expected));
+    }
+}
