@@ -8,6 +8,7 @@ pub(crate) fn module_types() -> Vec<ModuleType> {
     types.push(radgate_ldap::TYPE);
     types.push(radgate_rest::TYPE);
     types.push(radgate_sql::SQL);
+    types.extend_from_slice(radgate_state::MODULE_TYPES);
     #[cfg(test)]
     types.push(crate::serve::faulty::TYPE);
     types

@@ -47,3 +47,4 @@ mod sections;
 mod signatures;
 mod spool;
 mod sql;
+mod state;

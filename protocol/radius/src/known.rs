@@ -78,6 +78,7 @@ known_attributes! {
     EAP_KEY_NAME = "EAP-Key-Name", standard(102);
     EAP_TYPE = "EAP-Type", standard(1018);
     INNER_TUNNEL_USER_NAME = "Inner-Tunnel-User-Name", standard(1102);
+    SIMULTANEOUS_USE = "Simultaneous-Use", standard(1034);
     HINT = "Hint", standard(1040);
     LOGIN_TIME = "Login-Time", standard(1042);
     STRIPPED_USER_NAME = "Stripped-User-Name", standard(1043);
@@ -97,6 +98,7 @@ known_attributes! {
     NT_PASSWORD = "NT-Password", standard(1058);
     SMB_ACCOUNT_CTRL = "SMB-Account-CTRL", standard(1059);
     SMB_ACCOUNT_CTRL_TEXT = "SMB-Account-CTRL-TEXT", standard(1061);
+    POOL_NAME = "Pool-Name", standard(1073);
     RESPONSE_PACKET_TYPE = "Response-Packet-Type", standard(1080);
     MS_CHAP_USER_NAME = "MS-CHAP-User-Name", standard(1083);
     PACKET_SRC_IP_ADDRESS = "Packet-Src-IP-Address", standard(1084);
@@ -144,6 +146,8 @@ known_attributes! {
     TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE_OID = "TLS-Client-Cert-X509v3-Extended-Key-Usage-OID", standard(1936);
     TLS_CLIENT_CERT_VALID_SINCE = "TLS-Client-Cert-Valid-Since", standard(1937);
     TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES = "TLS-Client-Cert-X509v3-Certificate-Policies", standard(1939);
+    TOTP_SECRET = "TOTP-Secret", standard(1194);
+    LOCKOUT_KEY = "Lockout-Key", standard(2900);
 }
 
 /// The attributes of the control list that hold the right password, the commonest first.

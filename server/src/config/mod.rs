@@ -105,6 +105,7 @@ impl Config {
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);
+        radgate_state::configure(&server, &settings.state_dir, services);
         server.finish();
 
         let listeners = Listen::load_all(root);

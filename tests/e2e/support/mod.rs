@@ -19,6 +19,7 @@ mod port;
 mod postgres;
 mod process;
 mod radclient;
+mod redis;
 mod server;
 mod service_certificates;
 mod slapd;
@@ -26,8 +27,8 @@ mod supplicant;
 
 pub(crate) use self::{
     config::*, detail::*, freeradius::*, home::*, mariadb::*, namespace::*, nas::*, packet::*,
-    port::*, postgres::*, process::*, radclient::*, server::*, service_certificates::*, slapd::*,
-    supplicant::*,
+    port::*, postgres::*, process::*, radclient::*, redis::*, server::*, service_certificates::*,
+    slapd::*, supplicant::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -1,0 +1,35 @@
+//! What an accounting record says has happened.
+
+use radgate_pipeline::Request;
+use radgate_radius::known;
+
+use crate::store::Millis;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Event {
+    Start,
+    Interim,
+    Stop,
+    /// Accounting-On or Accounting-Off: none of the NAS's earlier sessions is left.
+    NasRestart,
+}
+
+impl Event {
+    /// RFC 2866 section 5.1.
+    pub(crate) fn of(request: &Request) -> Option<Self> {
+        match request.lists.request.integer(known::ACCT_STATUS_TYPE)? {
+            1 => Some(Self::Start),
+            2 => Some(Self::Stop),
+            3 => Some(Self::Interim),
+            7 | 8 => Some(Self::NasRestart),
+            _ => None,
+        }
+    }
+}
+
+/// When it happened. Event-Timestamp is of no use here, because the time is compared with those of
+/// logins, which are by our clock and not by the NAS's.
+pub(crate) fn event_time(request: &Request) -> Millis {
+    let delay = request.lists.request.integer(known::ACCT_DELAY_TIME);
+    (request.time.as_millisecond() - 1000 * Millis::from(delay.unwrap_or(0))).max(0)
+}

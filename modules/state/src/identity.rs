@@ -1,0 +1,134 @@
+//! Who and what a request is about, in terms that a login and its accounting records agree on.
+
+use data_encoding::BASE64URL_NOPAD;
+use radgate_pipeline::{Context, Request};
+use radgate_radius::{AttributeId, Pair, known};
+
+use crate::digest::{Digest, digest, tag};
+
+const CLASS_PREFIX: &[u8] = b"radgate1:";
+
+pub(crate) struct User {
+    /// User-Name as it was given.
+    pub(crate) name: Digest,
+    /// The same for every spelling that a user store may take for one account.
+    pub(crate) account: Digest,
+}
+
+impl User {
+    pub(crate) fn logging_in(context: Context, request: &Request) -> Self {
+        let tunnelled = request.lists.request.value(known::INNER_TUNNEL_USER_NAME);
+        let name = tunnelled.unwrap_or(value(request, known::USER_NAME));
+        // At another realm's server, the same short name is somebody else's.
+        let realm = request.lists.control.value(known::PROXY_TO_REALM);
+        let pool = realm.and_then(|realm| context.pipeline.realms.named(realm)?.pool);
+        let account = match request.lookup_name() {
+            Some(short) if tunnelled.is_none() && pool.is_none() => short,
+            _ => name,
+        };
+        let account = String::from_utf8_lossy(account).to_lowercase();
+        let words: Vec<_> = account.split_whitespace().map(str::as_bytes).collect();
+        Self {
+            name: digest(&[name]),
+            account: digest(&words),
+        }
+    }
+
+    pub(crate) fn in_record(context: Context, request: &Request) -> Self {
+        let mut classes = request.lists.request.all(known::CLASS);
+        classes
+            .find_map(|class| Self::from_class(&class.value))
+            .unwrap_or_else(|| Self::logging_in(context, request))
+    }
+
+    /// If the NAS will account under another name, gives it a Class to send back in each record
+    /// (RFC 2865 section 5.25).
+    pub(crate) fn label_session(&self, request: &mut Request) {
+        let is_renamed = request.is_inner()
+            || request.lists.request.has(known::INNER_TUNNEL_USER_NAME)
+            || request.lists.reply.has(known::USER_NAME);
+        if !is_renamed {
+            return;
+        }
+        let digests = BASE64URL_NOPAD.encode(&[self.name, self.account].concat());
+        let class = [CLASS_PREFIX, digests.as_bytes()].concat();
+        let reply = &mut request.lists.reply;
+        if !reply
+            .all(known::CLASS)
+            .any(|pair| pair.value.starts_with(CLASS_PREFIX))
+        {
+            reply.push(Pair::new(known::CLASS, class));
+        }
+    }
+
+    fn from_class(class: &[u8]) -> Option<Self> {
+        let digests = BASE64URL_NOPAD
+            .decode(class.strip_prefix(CLASS_PREFIX)?)
+            .ok()?;
+        let (name, account) = digests.split_first_chunk()?;
+        Some(Self {
+            name: *name,
+            account: account.try_into().ok()?,
+        })
+    }
+}
+
+/// Whether this is a round of EAP, whose User-Name is only a claim. A request that also holds a
+/// password is not one, or adding an EAP-Message would be a way around the checks.
+pub(crate) fn is_eap_round(request: &Request) -> bool {
+    let passwords = [
+        known::USER_PASSWORD,
+        known::CHAP_PASSWORD,
+        known::MS_CHAP_RESPONSE,
+        known::MS_CHAP2_RESPONSE,
+    ];
+    let attributes = &request.lists.request;
+    !request.is_inner()
+        && attributes.has(known::EAP_MESSAGE)
+        && !passwords.iter().any(|id| attributes.has(*id))
+}
+
+/// The user's device, or failing that the port that it is plugged into.
+pub(crate) fn device(request: &Request) -> Option<i64> {
+    let station = value(request, known::CALLING_STATION_ID);
+    if !station.is_empty() {
+        return Some(tag(&[&plain_station(station)]));
+    }
+    let port = value(request, known::NAS_PORT);
+    let port_id = value(request, known::NAS_PORT_ID);
+    (!port.is_empty() || !port_id.is_empty()).then(|| tag(&[nas_name(request), port, port_id]))
+}
+
+/// Some NASes spell a MAC address one way in logins and another in accounting.
+fn plain_station(station: &[u8]) -> Vec<u8> {
+    let mut digits = station.to_ascii_lowercase();
+    digits.retain(|octet| !b"-:.".contains(octet));
+    let is_mac = digits.len() == 12 && digits.iter().all(u8::is_ascii_hexdigit);
+    if is_mac { digits } else { station.to_vec() }
+}
+
+/// NASes at different sites reuse private addresses, so the packet's source is part of it.
+pub(crate) fn nas(request: &Request) -> i64 {
+    let source = request.source.ip().to_string();
+    tag(&[source.as_bytes(), nas_name(request)])
+}
+
+/// One of a user's sessions. Its records may come through different proxies.
+pub(crate) fn session(request: &Request) -> i64 {
+    tag(&[nas_name(request), value(request, known::ACCT_SESSION_ID)])
+}
+
+fn nas_name(request: &Request) -> &[u8] {
+    [
+        known::NAS_IP_ADDRESS,
+        known::NAS_IPV6_ADDRESS,
+        known::NAS_IDENTIFIER,
+    ]
+    .into_iter()
+    .find_map(|id| request.lists.request.value(id))
+    .unwrap_or_default()
+}
+
+fn value(request: &Request, id: AttributeId) -> &[u8] {
+    request.lists.request.value(id).unwrap_or_default()
+}

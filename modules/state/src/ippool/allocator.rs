@@ -1,0 +1,156 @@
+//! Finding an address in the same few steps however large or full the pool is.
+//!
+//! The engine keeps a pool's addresses in the order in which they are free, and leases the first.
+//! It is given new ones a batch at a time, when it runs out, so a range costs nothing until used.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use tokio::sync::Mutex;
+
+use super::ranges::Ranges;
+use crate::store::{BATCH, Error, Holder, Millis, Result, Retirement, Stock, Store};
+
+pub(super) struct Allocator {
+    pub(super) store: Arc<Store>,
+    /// The pool's name in the store.
+    pub(super) pool: String,
+    pub(super) ranges: Ranges,
+    /// How long a free address is kept for its last owner, while unused ones remain.
+    remember: Millis,
+    /// The engine had every address when this server last looked.
+    is_fully_stocked: AtomicBool,
+    stocking: Mutex<()>,
+    batches_stocked: AtomicU64,
+}
+
+impl Allocator {
+    pub(super) fn new(store: Arc<Store>, name: &str, ranges: Ranges, remember: Millis) -> Self {
+        Self {
+            store,
+            pool: format!("{name}/{}", ranges.unit.label()),
+            ranges,
+            remember,
+            is_fully_stocked: AtomicBool::new(false),
+            stocking: Mutex::default(),
+            batches_stocked: AtomicU64::new(0),
+        }
+    }
+
+    /// `None` if no address is left.
+    pub(super) async fn lease(&self, holder: &Holder) -> Result<Option<u128>> {
+        loop {
+            let batches_before = self.batches_stocked.load(Ordering::Relaxed);
+            let takes_any = self.is_fully_stocked.load(Ordering::Relaxed);
+            let free_since = if takes_any {
+                holder.time
+            } else {
+                (holder.time - self.remember).max(0)
+            };
+            let leased = self
+                .store
+                .call(holder, |engine, holder| engine.lease(holder, free_since));
+            if let Some(address) = leased.await? {
+                let number = u128::from_str_radix(&address, 16)
+                    .map_err(|_| Error::Engine("a lease's address is not hex digits".into()))?;
+                let Some(gap) = self.ranges.gap_around(number) else {
+                    return Ok(Some(number));
+                };
+                self.retire(address, gap.into_inner(), holder.time).await?;
+                continue;
+            }
+            let _turn = self.stocking.lock().await;
+            if self.batches_stocked.load(Ordering::Relaxed) != batches_before {
+                continue;
+            }
+            let has_stocked = self.stock().await?;
+            self.is_fully_stocked.store(!has_stocked, Ordering::Relaxed);
+            if has_stocked {
+                self.batches_stocked.fetch_add(1, Ordering::Relaxed);
+            } else if takes_any {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Gives the engine the next batch, and tells whether there was one.
+    async fn stock(&self) -> Result<bool> {
+        let old_progress = self.progress().await?;
+        let mut counts = self.parse_progress(&old_progress);
+        let mut addresses = Vec::new();
+        for (span, count) in self.ranges.spans().iter().zip(&mut counts) {
+            let Some(next) = span.start().checked_add(*count) else {
+                continue;
+            };
+            for number in (next..=*span.end()).take(BATCH as usize - addresses.len()) {
+                addresses.push(self.ranges.unit.stored(number));
+                *count += 1;
+            }
+        }
+        if addresses.is_empty() {
+            return Ok(false);
+        }
+        let stock = Stock {
+            pool: self.pool.clone(),
+            addresses,
+            old_progress,
+            progress: self.print_progress(&counts),
+        };
+        self.store
+            .call(&stock, |engine, stock| engine.stock(stock))
+            .await?;
+        Ok(true)
+    }
+
+    /// The note is cut down to today's ranges, so that one which returns is stocked again.
+    async fn retire(
+        &self,
+        address: String,
+        (first, last): (u128, u128),
+        now: Millis,
+    ) -> Result<()> {
+        let counts = self.parse_progress(&self.progress().await?);
+        let retirement = Retirement {
+            pool: self.pool.clone(),
+            address,
+            gap: (
+                self.ranges.unit.stored(first),
+                self.ranges.unit.stored(last),
+            ),
+            now,
+            progress: self.print_progress(&counts),
+        };
+        self.store
+            .call(&retirement, |engine, retirement| engine.retire(retirement))
+            .await
+    }
+
+    async fn progress(&self) -> Result<String> {
+        self.store
+            .call(&self.pool, |engine, pool| engine.progress(pool))
+            .await
+    }
+
+    /// For each range, how many addresses from its start the engine has.
+    fn parse_progress(&self, note: &str) -> Vec<u128> {
+        let entry = |entry: &str| {
+            let (first, count) = entry.split_once('+')?;
+            Some((u128::from_str_radix(first, 16).ok()?, count.parse().ok()?))
+        };
+        let noted: HashMap<u128, u128> = note.split(' ').filter_map(entry).collect();
+        let counts = self.ranges.spans().iter().map(|span| {
+            let size = (span.end() - span.start()).saturating_add(1);
+            noted.get(span.start()).map_or(0, |count| size.min(*count))
+        });
+        counts.collect()
+    }
+
+    fn print_progress(&self, counts: &[u128]) -> String {
+        let entries: Vec<_> = (self.ranges.spans().iter().zip(counts))
+            .filter(|(_, count)| **count > 0)
+            .map(|(span, count)| format!("{:x}+{count}", span.start()))
+            .collect();
+        entries.join(" ")
+    }
+}

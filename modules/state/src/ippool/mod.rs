@@ -1,0 +1,211 @@
+//! Leases IPv4 addresses or IPv6 prefixes at login, and renews and frees them by accounting.
+
+mod allocator;
+mod ranges;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_radius::{AttributeId, DataType, Pair, known};
+
+use self::allocator::Allocator;
+use self::ranges::{Ranges, Unit};
+use crate::accounting::{Event, event_time};
+use crate::digest::digest;
+use crate::identity::{self, User};
+use crate::store::{BATCH, Holder, Millis, Report, Result, Store, conclude, millis};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("ippool", build);
+
+struct IpPool {
+    /// What control:Pool-Name picks it by.
+    name: String,
+    allocator: Allocator,
+    attribute: AttributeId,
+    is_prefix: bool,
+    lease: Duration,
+    limit_session: bool,
+}
+
+fn build(instance: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let name = table
+        .get("name")
+        .and_then(|name| name.string())
+        .unwrap_or(instance);
+    let lease = table.period("lease", Duration::from_hours(1));
+    let remember = table.duration("remember", Duration::from_hours(7 * 24));
+    let limit_session = table.boolean("limit_session", false);
+    let given = table.get("attribute");
+    let ranges = Ranges::load(table)?;
+
+    let (usual, fitting) = match ranges.unit {
+        Unit::Ipv4Address => ("Framed-IP-Address", DataType::Ipv4Address),
+        Unit::Ipv6Prefix { length: 128 } => ("Framed-IPv6-Address", DataType::Ipv6Address),
+        Unit::Ipv6Prefix { .. } => ("Framed-IPv6-Prefix", DataType::Ipv6Prefix),
+    };
+    let location = given.map_or(table.location(), |setting| setting.location());
+    let attribute = build.attribute(given.map_or(Some(usual), |name| name.string())?, &location)?;
+    let is_prefix = attribute.data_type == DataType::Ipv6Prefix && ranges.unit != Unit::Ipv4Address;
+    if !is_prefix && attribute.data_type != fitting {
+        let message = format!("this pool needs an attribute of the same type as {usual}");
+        build.loader.error(&location, message);
+        return None;
+    }
+    Some(Box::new(IpPool {
+        name: name.into(),
+        allocator: Allocator::new(Store::configured(build), name, ranges, millis(remember)),
+        attribute: attribute.id,
+        is_prefix,
+        lease,
+        limit_session,
+    }))
+}
+
+impl Module for IpPool {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::PostAuth if self.is_wanted(request) => Outcome::wait(async move {
+                let result = self.lease(context, request).await;
+                conclude(result, request)
+            }),
+            Section::Accounting => Outcome::wait(async move {
+                let result = self.account(context, request).await;
+                conclude(result.map(|()| Code::Ok), request)
+            }),
+            _ => Code::Noop.into(),
+        }
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::PostAuth if self.is_wanted(request) => {
+                let ranges = &self.allocator.ranges;
+                let first = *ranges.spans()[0].start();
+                self.grant(first, &User::logging_in(context, request), request);
+                let example = ranges.unit.text(first);
+                request.remark(format!(
+                    "would lease from the pool; {example} is only an example"
+                ));
+                Code::Updated
+            }
+            Section::Accounting => {
+                request.remark("would renew or free the lease");
+                Code::Ok
+            }
+            _ => Code::Noop,
+        }
+        .into()
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let fits = matches!(
+            section,
+            Section::PostAuth | Section::PostAuthReject | Section::Accounting
+        );
+        (!fits).then(|| "an address pool belongs in post-auth and accounting".into())
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        section == Section::PostAuth
+    }
+
+    fn start(&self, _host: &Arc<dyn Host>) {
+        self.allocator.store.start();
+    }
+}
+
+impl IpPool {
+    fn is_wanted(&self, request: &Request) -> bool {
+        // RFC 2865 section 5.8: this value asks for an address from a pool.
+        const ANY_ADDRESS: &[u8] = &[255, 255, 255, 254];
+        let named = request.lists.control.value(known::POOL_NAME);
+        let present = request.lists.reply.value(self.attribute);
+        named.is_none_or(|name| name == self.name.as_bytes())
+            && present.is_none_or(|address| address == ANY_ADDRESS)
+    }
+
+    async fn lease(&self, context: Context<'_>, request: &mut Request) -> Result<Code> {
+        let user = User::logging_in(context, request);
+        let holder = self.holder(&user, request.time.as_millisecond(), request);
+        let leasing = self.allocator.lease(&holder);
+        let Some(number) = self.allocator.store.in_time(leasing).await? else {
+            request.remark(format!("the pool {} has no address left", self.name));
+            return Ok(Code::Reject);
+        };
+        self.grant(number, &user, request);
+        Ok(Code::Updated)
+    }
+
+    fn grant(&self, number: u128, user: &User, request: &mut Request) {
+        let value = self.allocator.ranges.unit.encode(number, self.is_prefix);
+        let reply = &mut request.lists.reply;
+        reply.set(Pair::new(self.attribute, value));
+        if self.limit_session {
+            let lease = u32::try_from(self.lease.as_secs())
+                .unwrap_or(u32::MAX)
+                .max(1);
+            let given = reply
+                .integer(known::SESSION_TIMEOUT)
+                .filter(|seconds| *seconds > 0);
+            let timeout = given.map_or(lease, |given| given.min(lease));
+            reply.set(Pair::integer(known::SESSION_TIMEOUT, timeout));
+        }
+        user.label_session(request);
+    }
+
+    async fn account(&self, context: Context<'_>, request: &Request) -> Result<()> {
+        let Allocator { store, ranges, .. } = &self.allocator;
+        let Some(event) = Event::of(request) else {
+            return Ok(());
+        };
+        let user = User::in_record(context, request);
+        let holder = self.holder(&user, event_time(request), request);
+        if event == Event::NasRestart {
+            return self.release_nas(&holder).await;
+        }
+        let attributes = &request.lists.request;
+        let ours = (attributes.all(self.attribute))
+            .filter_map(|pair| ranges.unit.decode(&pair.value, self.is_prefix))
+            .find(|number| ranges.gap_around(*number).is_none());
+        if ours.is_none() && attributes.has(self.attribute) {
+            return Ok(());
+        }
+        let report = Report {
+            holder,
+            session: identity::session(request),
+            address: ours.map(|number| ranges.unit.stored(number)),
+        };
+        let call = store.call(&report, |engine, report| match event {
+            Event::Stop => engine.release(report),
+            _ => engine.renew(report),
+        });
+        store.in_time(call).await
+    }
+
+    /// Each batch has its own deadline, as one NAS may hold a great many leases.
+    async fn release_nas(&self, holder: &Holder) -> Result<()> {
+        let store = &self.allocator.store;
+        loop {
+            let batch = store.call(holder, |engine, holder| {
+                engine.release_nas(&holder.pool, holder.nas, holder.time)
+            });
+            if store.in_time(batch).await? < BATCH {
+                return Ok(());
+            }
+        }
+    }
+
+    fn holder(&self, user: &User, time: Millis, request: &Request) -> Holder {
+        let pool = &self.allocator.pool;
+        let device = identity::device(request).unwrap_or(0);
+        Holder {
+            pool: pool.clone(),
+            owner: digest(&[pool.as_bytes(), &user.name, &device.to_be_bytes()]),
+            nas: identity::nas(request),
+            time,
+            expires: time + millis(self.lease),
+        }
+    }
+}

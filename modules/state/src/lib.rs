@@ -1,0 +1,17 @@
+//! What several servers must agree on, and the modules that keep it: address leases, open sessions,
+//! failed logins and used one-time codes.
+
+mod accounting;
+mod digest;
+mod identity;
+mod ippool;
+mod lockout;
+mod sessions;
+mod store;
+mod totp;
+
+use radgate_pipeline::ModuleType;
+
+pub use store::configure;
+
+pub const MODULE_TYPES: &[ModuleType] = &[ippool::TYPE, lockout::TYPE, sessions::TYPE, totp::TYPE];

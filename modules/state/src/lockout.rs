@@ -1,0 +1,182 @@
+//! Refuses logins for a while after repeated failures.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_radius::{Pair, known};
+
+use crate::digest::key;
+use crate::identity::{User, is_eap_round};
+use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("lockout", build);
+
+struct Lockout {
+    store: Arc<Store>,
+    /// What the keys of this instance's records start with.
+    kind: String,
+    /// What is counted, if not the account.
+    subject: Option<Template>,
+    max_failures: i64,
+    window: Millis,
+    duration: Millis,
+}
+
+/// The failures since the last success. They are forgotten at `until`.
+#[derive(Default)]
+struct Failures {
+    count: i64,
+    until: Millis,
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    Some(Box::new(Lockout {
+        store: Store::configured(build),
+        kind: format!("lockout:{name}"),
+        subject: table.get("key").and_then(|key| build.template_of(key)),
+        max_failures: table.integer("max_failures", 1..=1_000_000, 5) as i64,
+        window: millis(table.period("window", Duration::from_mins(5))),
+        duration: millis(table.period("duration", Duration::from_mins(15))),
+    }))
+}
+
+impl Module for Lockout {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let key = match context.section {
+            Section::Authorize => self.key_for(context, request),
+            _ => self.take_mark(request),
+        };
+        let Some(key) = key else {
+            return Code::Noop.into();
+        };
+        Outcome::wait(async move {
+            let result = match context.section {
+                Section::Authorize => self.check(key, request).await,
+                Section::PostAuth => self.forgive(&key, request).await,
+                _ => self.count(&key, request).await,
+            };
+            conclude(result, request)
+        })
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        request.remark(match context.section {
+            Section::Authorize => "would refuse a user who is locked out",
+            Section::PostAuth => "would forget earlier failures",
+            _ => "would count the failure",
+        });
+        Code::Noop.into()
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let fits = matches!(
+            section,
+            Section::Authorize | Section::PostAuth | Section::PostAuthReject
+        );
+        (!fits).then(|| "a lockout belongs in authorize, post-auth and post-auth-reject".into())
+    }
+
+    fn start(&self, _host: &Arc<dyn Host>) {
+        self.store.start();
+    }
+}
+
+impl Lockout {
+    fn key_for(&self, context: Context, request: &Request) -> Option<String> {
+        if is_eap_round(request) && !is_eap_password(request) {
+            return None;
+        }
+        let Some(subject) = &self.subject else {
+            return Some(key(
+                &self.kind,
+                &[&User::logging_in(context, request).account],
+            ));
+        };
+        let subject = subject.expand(context.scope(request)).text;
+        (!subject.is_empty()).then(|| key(&self.kind, &[&subject]))
+    }
+
+    /// A login that passes is marked, and only a marked one is counted, once. So a user store that
+    /// fails before this module, or a refusal in `post-auth` after it, is not held against the user.
+    async fn check(&self, key: String, request: &mut Request) -> Result<Code> {
+        let value = self.store.read(&key).await?.unwrap_or_default();
+        let failures = Failures::decode(&value, request.time.as_millisecond());
+        if failures.count >= self.max_failures {
+            return Ok(refuse(&failures, request));
+        }
+        request
+            .lists
+            .control
+            .push(Pair::new(known::LOCKOUT_KEY, key));
+        Ok(Code::Noop)
+    }
+
+    fn take_mark(&self, request: &mut Request) -> Option<String> {
+        let control = &mut request.lists.control;
+        let is_ours = |pair: &Pair| {
+            let kind = str::from_utf8(&pair.value)
+                .ok()
+                .and_then(|key| key.rsplit_once(':'));
+            pair.id == known::LOCKOUT_KEY && kind.is_some_and(|(kind, _)| kind == self.kind)
+        };
+        let position = control.iter().position(is_ours)?;
+        String::from_utf8(control.remove(position).value.to_vec()).ok()
+    }
+
+    /// It looks again, because guesses that were sent together all passed `authorize` together.
+    async fn forgive(&self, key: &str, request: &mut Request) -> Result<Code> {
+        let now = request.time.as_millisecond();
+        let decide = |value: &[u8]| match Failures::decode(value, now) {
+            failures if failures.count >= self.max_failures => (Change::Keep, Some(failures)),
+            Failures { count: 0, .. } => (Change::Keep, None),
+            _ => (Change::write(&[0, 0], now), None),
+        };
+        let locked = self.store.update(key, now, decide).await?;
+        Ok(locked.map_or(Code::Noop, |failures| refuse(&failures, request)))
+    }
+
+    async fn count(&self, key: &str, request: &Request) -> Result<Code> {
+        let now = request.time.as_millisecond();
+        let decide = |value: &[u8]| {
+            let earlier = Failures::decode(value, now);
+            let count = earlier.count.saturating_add(1);
+            let until = match count {
+                _ if count > self.max_failures => return (Change::Keep, ()),
+                _ if count == self.max_failures => now + self.duration,
+                1 => now + self.window,
+                _ => earlier.until,
+            };
+            (Change::write(&[count, until], until), ())
+        };
+        self.store.update(key, now, decide).await?;
+        Ok(Code::Noop)
+    }
+}
+
+impl Failures {
+    fn decode(value: &[u8], now: Millis) -> Self {
+        match unpack(value)[..] {
+            [count, until] if until > now => Self { count, until },
+            _ => Self::default(),
+        }
+    }
+}
+
+/// Whether the round answers MD5, GTC or MS-CHAPv2 outside a tunnel, and so is a guess itself.
+fn is_eap_password(request: &Request) -> bool {
+    // RFC 3748 section 4.1: the type follows the code, the identifier and the length.
+    let message = request.lists.request.value(known::EAP_MESSAGE);
+    matches!(message, Some([_, _, _, _, 4 | 6 | 26, ..]))
+}
+
+fn refuse(failures: &Failures, request: &mut Request) -> Code {
+    let seconds = (failures.until - request.time.as_millisecond()) / 1000 + 1;
+    let count = failures.count;
+    request.remark(format!(
+        "locked out after {count} failed logins, for {seconds} s more"
+    ));
+    Code::UserLock
+}

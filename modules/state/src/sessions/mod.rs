@@ -1,0 +1,182 @@
+//! Follows open sessions by their accounting, and keeps each user within control:Simultaneous-Use.
+
+mod seats;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_radius::known;
+
+use self::seats::{Phase, Restart, Seat, Seats};
+use crate::accounting::{Event, event_time};
+use crate::digest::key;
+use crate::identity::{self, User};
+use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("sessions", build);
+
+struct Sessions {
+    store: Arc<Store>,
+    name: String,
+    stale_after: Millis,
+    start_within: Millis,
+    exempt_same_device: bool,
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    Some(Box::new(Sessions {
+        store: Store::configured(build),
+        name: name.into(),
+        stale_after: millis(table.period("stale_after", Duration::from_hours(1))),
+        start_within: millis(table.period("start_within", Duration::from_mins(1))),
+        exempt_same_device: table.boolean("exempt_same_device", true),
+    }))
+}
+
+impl Module for Sessions {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::PostAuth => {
+                let user = User::logging_in(context, request);
+                let Some(limit) = request.lists.control.integer(known::SIMULTANEOUS_USE) else {
+                    user.label_session(request);
+                    return Code::Noop.into();
+                };
+                Outcome::wait(async move {
+                    let result = self.admit(&user, limit, request).await;
+                    conclude(result, request)
+                })
+            }
+            Section::Accounting => Outcome::wait(async move {
+                let result = self.account(context, request).await;
+                conclude(result.map(|()| Code::Ok), request)
+            }),
+            _ => Code::Noop.into(),
+        }
+    }
+
+    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::PostAuth if request.lists.control.has(known::SIMULTANEOUS_USE) => {
+                User::logging_in(context, request).label_session(request);
+                request.remark("would count the user's open sessions");
+                Code::Ok.into()
+            }
+            Section::Accounting => {
+                request.remark("would open, renew or close the session");
+                Code::Ok.into()
+            }
+            _ => self.run(context, request),
+        }
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        let fits = matches!(
+            section,
+            Section::PostAuth | Section::PostAuthReject | Section::Accounting
+        );
+        (!fits).then(|| "sessions are counted in post-auth and followed in accounting".into())
+    }
+
+    fn start(&self, _host: &Arc<dyn Host>) {
+        self.store.start();
+    }
+}
+
+impl Sessions {
+    async fn admit(&self, user: &User, limit: u32, request: &mut Request) -> Result<Code> {
+        let now = request.time.as_millisecond();
+        let seat = Seat {
+            phase: Phase::Reserved,
+            session: 0,
+            device: identity::device(request),
+            nas: identity::nas(request),
+            seen: now,
+            expires: now + self.start_within,
+        };
+        // A NAS's restart is one record, and is looked up only before a login would be refused.
+        if let Err(nases) = self.reserve(user, seat, limit, &[]).await? {
+            let restarts = self.restarts(&nases).await?;
+            if restarts.is_empty() || self.reserve(user, seat, limit, &restarts).await?.is_err() {
+                request.remark(format!("already logged in: Simultaneous-Use is {limit}"));
+                return Ok(Code::Reject);
+            }
+        }
+        user.label_session(request);
+        Ok(Code::Ok)
+    }
+
+    /// If no seat is left, gives the NASes at which they are taken.
+    async fn reserve(
+        &self,
+        user: &User,
+        seat: Seat,
+        limit: u32,
+        restarts: &[Restart],
+    ) -> Result<std::result::Result<(), Vec<i64>>> {
+        let decide = |value: &[u8]| {
+            let mut seats = Seats::decode(value, seat.seen);
+            seats.forget_lost(restarts);
+            if seats.reserve(seat, limit as usize, self.exempt_same_device) {
+                (seats.encode(), Ok(()))
+            } else {
+                (Change::Keep, Err(seats.nases()))
+            }
+        };
+        self.store
+            .update(&self.user_key(user), seat.seen, decide)
+            .await
+    }
+
+    async fn restarts(&self, nases: &[i64]) -> Result<Vec<Restart>> {
+        let mut restarts = Vec::new();
+        for &nas in nases {
+            let value = self.store.read(&self.nas_key(nas)).await?;
+            if let [time] = unpack(&value.unwrap_or_default())[..] {
+                restarts.push((nas, time));
+            }
+        }
+        Ok(restarts)
+    }
+
+    async fn account(&self, context: Context<'_>, request: &Request) -> Result<()> {
+        let Some(event) = Event::of(request) else {
+            return Ok(());
+        };
+        let (now, time) = (request.time.as_millisecond(), event_time(request));
+        let nas = identity::nas(request);
+        if event == Event::NasRestart {
+            let keep_until = now + self.stale_after.max(self.start_within);
+            let decide = |value: &[u8]| match unpack(value)[..] {
+                [noted] if noted >= time => (Change::Keep, ()),
+                _ => (Change::write(&[time], keep_until), ()),
+            };
+            return self.store.update(&self.nas_key(nas), now, decide).await;
+        }
+        let seat = Seat {
+            phase: Phase::Open,
+            session: identity::session(request),
+            device: identity::device(request),
+            nas,
+            seen: time,
+            expires: time + self.stale_after,
+        };
+        let decide = |value: &[u8]| {
+            let mut seats = Seats::decode(value, now);
+            seats.account(event, seat);
+            (seats.encode(), ())
+        };
+        let key = self.user_key(&User::in_record(context, request));
+        self.store.update(&key, now, decide).await
+    }
+
+    fn user_key(&self, user: &User) -> String {
+        key("sessions", &[self.name.as_bytes(), &user.account])
+    }
+
+    fn nas_key(&self, nas: i64) -> String {
+        key("restart", &[self.name.as_bytes(), &nas.to_be_bytes()])
+    }
+}

@@ -1,0 +1,263 @@
+//! One-time codes (RFC 6238), for users who have control:TOTP-Secret.
+
+mod code;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section,
+};
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{PacketCode, Pair, PairList};
+
+use self::code::{Algorithm, Scheme, decode_secret};
+use crate::digest::key;
+use crate::identity::{User, is_eap_round};
+use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+
+pub(crate) const TYPE: ModuleType = ModuleType::new("totp", build);
+
+const STATE_PREFIX: &[u8] = b"totp1:";
+/// A used code is remembered this much longer than it is good, for servers whose clocks are behind.
+const CLOCK_MARGIN: Millis = 10 * 60 * 1000;
+
+struct Totp {
+    store: Arc<Store>,
+    scheme: Scheme,
+    /// Absent if the code is appended to the password.
+    challenge: Option<Challenge>,
+}
+
+struct Challenge {
+    /// Checks the password before the code is asked for.
+    checker: ModuleId,
+    prompt: String,
+    answer_within: Millis,
+}
+
+fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let algorithms = [
+        ("sha1", Algorithm::Sha1),
+        ("sha256", Algorithm::Sha256),
+        ("sha512", Algorithm::Sha512),
+    ];
+    let scheme = Scheme {
+        algorithm: table.choice("algorithm", &algorithms),
+        digits: table.integer("digits", 6..=8, 6) as usize,
+        period: table
+            .period("period", Duration::from_secs(30))
+            .as_secs()
+            .max(1) as i64,
+        drift: table.integer("drift", 0..=10, 1) as i64,
+    };
+    let answer_within = millis(table.period("answer_within", Duration::from_mins(2)));
+    let prompt = table.get("prompt").and_then(|prompt| prompt.string());
+    let checker = table.get("check_with");
+    let mut challenge = None;
+    if table.choice("mode", &[("append", false), ("challenge", true)]) {
+        let location = checker.map_or(table.location(), |name| name.location());
+        let checker = checker.map_or(Some("pap"), |name| name.string())?;
+        challenge = Some(Challenge {
+            checker: build.module(checker, &location)?,
+            prompt: prompt.unwrap_or("Enter your one-time code").into(),
+            answer_within,
+        });
+    }
+    let store = Store::configured(build);
+    Some(Box::new(Totp {
+        store,
+        scheme,
+        challenge,
+    }))
+}
+
+impl Module for Totp {
+    /// It also serves a rehearsal, in which the steps that use the store are left out.
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let control = &request.lists.control;
+        let is_open = context.section == Section::Authorize
+            && control.integer(known::AUTH_TYPE) != Some(auth_type::REJECT);
+        let Some(secret) = control.value(known::TOTP_SECRET).filter(|_| is_open) else {
+            return Code::Noop.into();
+        };
+        let secret = decode_secret(secret);
+        if is_eap_round(request) {
+            // The inner request is asked for the code, so nothing but EAP may let this one in.
+            // A method without a tunnel has no inner request, and must find no password to check.
+            let control = &mut request.lists.control;
+            control.set(Pair::integer(known::AUTH_TYPE, auth_type::EAP));
+            control.retain(|pair| !known::STORED_PASSWORDS.contains(&pair.id));
+            return Code::Noop.into();
+        }
+        let Some(secret) = secret else {
+            request.remark("the user's TOTP-Secret is not base32");
+            return Code::Fail.into();
+        };
+        if request
+            .rehearsal
+            .is_some_and(|rehearsal| rehearsal.password_is_right)
+        {
+            request.remark("the one-time code is taken to be right");
+            return Code::Ok.into();
+        }
+        let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
+            return reject(
+                "a one-time code is needed, and only PAP can carry one",
+                request,
+            )
+            .into();
+        };
+        let offered = offered.to_vec();
+        Outcome::wait(async move {
+            // Few supplicants can show a prompt from inside a tunnel.
+            let result = match self.challenge.as_ref().filter(|_| !request.is_inner()) {
+                None => self.check_appended(&secret, &offered, request).await,
+                Some(challenge) => match challenge_key(context, request, &request.lists.request) {
+                    Some(key) => self.check_answer(&key, &secret, &offered, request).await,
+                    None => self.ask(challenge, context, request).await,
+                },
+            };
+            conclude(result, request)
+        })
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        (section != Section::Authorize).then(|| "one-time codes are checked in authorize".into())
+    }
+
+    fn start(&self, _host: &Arc<dyn Host>) {
+        self.store.start();
+    }
+}
+
+impl Totp {
+    async fn check_appended(
+        &self,
+        secret: &[u8],
+        offered: &[u8],
+        request: &mut Request,
+    ) -> Result<Code> {
+        let (password, code) = offered.split_at(offered.len().saturating_sub(self.scheme.digits));
+        request
+            .lists
+            .request
+            .set(Pair::new(known::USER_PASSWORD, password));
+        self.use_code(secret, code, request).await
+    }
+
+    async fn ask(
+        &self,
+        challenge: &Challenge,
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<Code> {
+        if request.lists.control.integer(known::AUTH_TYPE) != Some(auth_type::ACCEPT) {
+            let authenticating = Context {
+                section: Section::Authenticate,
+                ..context
+            };
+            match authenticating.run_module(challenge.checker, request).await {
+                Code::Ok | Code::Updated => {}
+                Code::Fail => return Ok(Code::Fail),
+                _ => return Ok(Code::Reject),
+            }
+        }
+        // What was found for the user is for the Access-Accept, and will be found again.
+        let reply = &mut request.lists.reply;
+        reply.clear();
+        reply.push(Pair::new(known::REPLY_MESSAGE, &challenge.prompt));
+        reply.push(Pair::new(
+            known::STATE,
+            [STATE_PREFIX, &rand::random::<[u8; 16]>()].concat(),
+        ));
+        let key = challenge_key(context, request, &request.lists.reply);
+        if let Some(key) = key.filter(|_| request.rehearsal.is_none()) {
+            let now = request.time.as_millisecond();
+            let until = now + challenge.answer_within;
+            self.store
+                .update(&key, now, |_| (Change::write(&[until], until), ()))
+                .await?;
+        }
+        let code = PacketCode::ACCESS_CHALLENGE.0.into();
+        request
+            .lists
+            .control
+            .set(Pair::integer(known::RESPONSE_PACKET_TYPE, code));
+        request.remark("the password is right, and a one-time code is asked for");
+        Ok(Code::Handled)
+    }
+
+    /// A challenge allows one answer, right or wrong.
+    async fn check_answer(
+        &self,
+        key: &str,
+        secret: &[u8],
+        code: &[u8],
+        request: &mut Request,
+    ) -> Result<Code> {
+        let now = request.time.as_millisecond();
+        let take = |value: &[u8]| match unpack(value)[..] {
+            [until] if until > now => (Change::write(&[0], now), true),
+            _ => (Change::Keep, false),
+        };
+        if request.rehearsal.is_none() && !self.store.update(key, now, take).await? {
+            return Ok(reject(
+                "this answers no open challenge for a one-time code",
+                request,
+            ));
+        }
+        let verdict = self.use_code(secret, code.trim_ascii(), request).await?;
+        if verdict == Code::Ok {
+            request
+                .lists
+                .control
+                .set(Pair::integer(known::AUTH_TYPE, auth_type::ACCEPT));
+        }
+        Ok(verdict)
+    }
+
+    /// RFC 6238 section 5.2: a code is accepted once. The record belongs to the secret, so another
+    /// spelling of the name gains nothing, and it holds the last step, so older codes die with it.
+    async fn use_code(&self, secret: &[u8], code: &[u8], request: &mut Request) -> Result<Code> {
+        let Some(start) = self.scheme.verify(secret, code, request.time.as_second()) else {
+            return Ok(reject("the one-time code is missing or wrong", request));
+        };
+        if request.rehearsal.is_some() {
+            request.remark("the one-time code is right, and would be used up");
+            return Ok(Code::Ok);
+        }
+        let good_until = 1000 * (start + (self.scheme.drift + 1) * self.scheme.period);
+        let decide = |value: &[u8]| match unpack(value)[..] {
+            [used] if used >= start => (Change::Keep, false),
+            _ => (Change::write(&[start], good_until + CLOCK_MARGIN), true),
+        };
+        let now = request.time.as_millisecond();
+        if !self
+            .store
+            .update(&key("totp", &[secret]), now, decide)
+            .await?
+        {
+            return Ok(reject(
+                "the one-time code, or a later one, has been used",
+                request,
+            ));
+        }
+        Ok(Code::Ok)
+    }
+}
+
+/// The record of the challenge whose State is in `list`. Under another name there is none.
+fn challenge_key(context: Context, request: &Request, list: &PairList) -> Option<String> {
+    let nonce = list.value(known::STATE)?.strip_prefix(STATE_PREFIX)?;
+    Some(key(
+        "challenge",
+        &[nonce, &User::logging_in(context, request).name],
+    ))
+}
+
+fn reject(cause: &'static str, request: &mut Request) -> Code {
+    request.remark(cause);
+    Code::Reject
+}

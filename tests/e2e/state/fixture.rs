@@ -1,0 +1,162 @@
+use std::net::Ipv4Addr;
+use std::process::Command;
+
+use hmac::{Hmac, KeyInit, Mac};
+use tempfile::TempDir;
+
+use crate::support::*;
+
+pub(super) const START: u32 = 1;
+pub(super) const STOP: u32 = 2;
+pub(super) const INTERIM: u32 = 3;
+pub(super) const ACCOUNTING_ON: u32 = 7;
+pub(super) const ACCOUNTING_OFF: u32 = 8;
+
+pub(super) enum Engine {
+    Sqlite(TempDir),
+    Postgres(Postgres),
+    Redis(Redis),
+}
+
+impl Engine {
+    pub(super) fn sqlite() -> Self {
+        Self::Sqlite(TempDir::with_prefix("radgate-test-").unwrap())
+    }
+
+    pub(super) fn postgres() -> Self {
+        Self::Postgres(Postgres::start())
+    }
+
+    pub(super) fn redis() -> Self {
+        Self::Redis(Redis::start())
+    }
+
+    pub(super) fn cluster() -> Self {
+        Self::Redis(Redis::start_cluster())
+    }
+
+    /// A server's configuration with its state here, and a deadline that a busy machine can meet.
+    pub(super) fn config(&self) -> Config {
+        let url = match self {
+            Self::Sqlite(directory) => format!("sqlite:{}/in/state.db", directory.path().display()),
+            Self::Postgres(postgres) => postgres.url(),
+            Self::Redis(redis) => redis.url(),
+        };
+        Config::new().toml(format!(
+            "server = {{ state = '{url}', state_timeout = '25s' }}"
+        ))
+    }
+
+    /// For SQLite, a file takes the place of the database's directory, which must not exist yet.
+    pub(super) fn stop(&mut self) {
+        match self {
+            Self::Sqlite(directory) => std::fs::write(directory.path().join("in"), "").unwrap(),
+            Self::Postgres(postgres) => postgres.stop(),
+            Self::Redis(redis) => redis.stop(),
+        }
+    }
+
+    pub(super) fn restart(&mut self) {
+        match self {
+            Self::Sqlite(directory) => std::fs::remove_file(directory.path().join("in")).unwrap(),
+            Self::Postgres(postgres) => postgres.restart(),
+            Self::Redis(redis) => redis.restart(),
+        }
+    }
+
+    /// Runs `sql` on a database, or `command` on Redis.
+    #[track_caller]
+    pub(super) fn query(&self, sql: &str, command: &str) -> String {
+        match self {
+            Self::Sqlite(directory) => {
+                let mut client = Command::new("sqlite3");
+                client
+                    .args(["-cmd", ".timeout 30000"])
+                    .arg(directory.path().join("in/state.db"));
+                let Finished { code, output } = run(&mut client, sql);
+                assert_eq!(code, Some(0), "{output}");
+                output.trim_end().to_owned()
+            }
+            Self::Postgres(postgres) => postgres.query(sql),
+            Self::Redis(redis) => redis.command(command),
+        }
+    }
+}
+
+/// Settings for a pool of these ranges.
+pub(super) fn pool(ranges: &str) -> String {
+    format!(
+        "sections.post-auth = ['ippool']
+         sections.accounting = ['ippool']
+         modules.ippool.ranges = [{ranges}]"
+    )
+}
+
+pub(super) fn device(name: &str) -> Attribute {
+    attr(CALLING_STATION_ID, name)
+}
+
+pub(super) fn address_in(reply: &Packet) -> Ipv4Addr {
+    reply.integer(FRAMED_IP_ADDRESS).into()
+}
+
+#[track_caller]
+pub(super) fn lease(server: &Server, name: &str) -> Ipv4Addr {
+    let nas = server.nas();
+    address_in(&nas.expect(&nas.alice(&[device(name)]), ACCEPT))
+}
+
+/// The code of the reply to a login of alice.
+#[track_caller]
+pub(super) fn log_in(server: &Server, more: &[Attribute]) -> u8 {
+    let nas = server.nas();
+    nas.exchange(&nas.alice(more)).code()
+}
+
+/// Sends a record, and waits until it is acknowledged.
+#[track_caller]
+pub(super) fn account(server: &Server, status: u32, attributes: &[Attribute]) {
+    let nas = server.acct_nas();
+    let attributes = [&[integer(ACCT_STATUS_TYPE, status)], attributes].concat();
+    nas.expect(&nas.request(ACCT_REQUEST, &attributes), ACCT_RESPONSE);
+}
+
+/// What the records of one of alice's sessions have in common.
+pub(super) fn session(id: &str, device_name: &str, more: &[Attribute]) -> Vec<Attribute> {
+    let first = [
+        attr(USER_NAME, "alice"),
+        attr(ACCT_SESSION_ID, id),
+        device(device_name),
+    ];
+    [&first, more].concat()
+}
+
+/// A `users` entry with the password `pin`, and a TOTP secret made from the name.
+pub(super) fn token_user(name: &str) -> String {
+    let secret = data_encoding::BASE32.encode(&token_secret(name));
+    format!(
+        "{name} Cleartext-Password := \"pin\", TOTP-Secret := \"{secret}\"\n\tFilter-Id := \"staff\"\n"
+    )
+}
+
+fn token_secret(name: &str) -> Vec<u8> {
+    format!("{name:.<20}").into()
+}
+
+/// The codes of that user's token, by their distance in steps from now.
+pub(super) fn token(name: &str) -> impl Fn(i64) -> String + use<> {
+    let (secret, now) = (token_secret(name), jiff::Timestamp::now().as_second() / 30);
+    move |steps| {
+        let mut mac = Hmac::<sha1::Sha1>::new_from_slice(&secret).unwrap();
+        mac.update(&(now + steps).to_be_bytes());
+        let hash = mac.finalize().into_bytes();
+        let window = &hash[usize::from(hash[19] & 15)..][..4];
+        let number = u32::from_be_bytes(window.try_into().unwrap()) & 0x7fff_ffff;
+        format!("{:06}", number % 1_000_000)
+    }
+}
+
+/// With this much drift, a code stays good however slowly a test runs.
+pub(super) const TOTP: &str = "
+    sections.authorize = ['suffix', 'files', 'totp', 'chap', 'pap']
+    modules.totp.drift = 10";

@@ -1,0 +1,71 @@
+//! With EAP, the modules go by the name inside the tunnel.
+
+use super::fixture::*;
+use crate::support::*;
+
+fn ttls(name: &str, password: &str) -> Supplicant {
+    Supplicant::new("TTLS", "auth=PAP", name, password)
+}
+
+#[test]
+fn a_code_is_asked_of_the_inner_name_and_no_method_gets_around_it() {
+    let config = Config::new()
+        .with_eap()
+        .users(token_user("tina"))
+        .toml(TOTP)
+        .toml(
+            "sections.authorize = ['files', 'totp', 'eap', 'mschap', 'pap']
+         modules.eap.methods = ['peap', 'ttls', 'md5']",
+        );
+    let server = config.start();
+    ttls("tina", "pin").log_in(&server).assert_refused();
+    Supplicant::new("PEAP", "auth=MSCHAPV2", "tina", "pin")
+        .log_in(&server)
+        .assert_refused();
+    Supplicant::new("MD5", "", "tina", "pin")
+        .option("-n")
+        .log_in(&server)
+        .assert_refused();
+    Supplicant::new("MD5", "", "alice", "wonderland")
+        .option("-n")
+        .log_in(&server)
+        .assert_accepted();
+    let device =
+        ttls("tina", &format!("pin{}", token("tina")(0))).set("anonymous_identity", "tina");
+    device.log_in(&server).assert_accepted();
+    device.log_in(&server).assert_refused();
+}
+
+#[test]
+fn failures_and_sessions_count_for_the_inner_name() {
+    let users = "bob Cleartext-Password := pw, Simultaneous-Use := 1";
+    let config = Config::new().with_eap().users(users).toml(
+        "sections.authorize = ['files', 'lockout', 'eap', 'pap']
+         sections.post-auth = ['lockout', 'sessions']
+         sections.post-auth-reject = ['lockout']
+         modules.eap.methods = ['ttls', 'md5']
+         modules.lockout.max_failures = 2
+         modules.sessions.start_within = '1h'",
+    );
+    let server = config.start();
+    let claiming = |outer, name, password| ttls(name, password).set("anonymous_identity", outer);
+    claiming("bob", "alice", "wrong")
+        .log_in(&server)
+        .assert_refused();
+    Supplicant::new("MD5", "", "alice", "wrong")
+        .option("-n")
+        .log_in(&server)
+        .assert_refused();
+    claiming("bob", "alice", "wonderland")
+        .log_in(&server)
+        .assert_refused();
+    server.wait_for_log("locked out after 2 failed logins");
+
+    let dialogue = claiming("alice", "bob", "pw").log_in(&server);
+    assert_contains(&dialogue.assert_accepted().0, "Attribute 25 (Class)");
+    claiming("other", "bob", "pw")
+        .option("-M02:00:00:00:00:02")
+        .log_in(&server)
+        .assert_refused();
+    server.wait_for_log("already logged in");
+}
