@@ -6,6 +6,7 @@ mod cores;
 mod eap;
 mod load;
 mod logging;
+mod postgres;
 mod rounds;
 mod scaling;
 mod server;
@@ -25,11 +26,12 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 5] = [
+const MEASUREMENTS: [(&str, Measurement); 6] = [
     ("eap", eap::run),
     ("logging", logging::run),
     ("cores", cores::run),
     ("scaling", scaling::run),
+    ("postgres", postgres::run),
     ("soak", soak::run),
 ];
 const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
@@ -37,7 +39,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling, postgres or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]

@@ -73,16 +73,27 @@ impl Server {
         setup: &Setup,
         cpus: &[usize],
     ) -> Result<Self> {
+        Self::start_with(bench, program, cpus, |directory, address| match program {
+            Program::Radgate => setup.write_for_radgate(directory, address),
+            _ => setup.write_for_freeradius(directory, address),
+        })
+    }
+
+    pub(crate) fn start_with(
+        bench: &Bench,
+        program: Program,
+        cpus: &[usize],
+        configure: impl FnOnce(&Path, SocketAddr) -> Result<()>,
+    ) -> Result<Self> {
         // Not /tmp, which is often in memory and would make the detail file free.
         let directory = TempDir::new_in(SCRATCH)?;
         let address = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        configure(directory.path(), address)?;
         let mut command;
         if program == Program::Radgate {
-            setup.write_for_radgate(directory.path(), address)?;
             command = pinned(&bench.radgate, cpus);
             command.arg("serve");
         } else {
-            setup.write_for_freeradius(directory.path(), address)?;
             command = pinned(Path::new(FREERADIUS), cpus);
             let is_single = program == Program::FreeRadiusSingle;
             command.args([if is_single { "-s" } else { "-f" }, "-l", "stdout"]);
