@@ -2,13 +2,13 @@
 
 mod accounting;
 mod authorize;
+mod batcher;
 mod clients;
 mod database;
 mod module;
 mod query;
 mod statement;
 mod text;
-mod writer;
 
 use radgate_pipeline::ModuleType;
 

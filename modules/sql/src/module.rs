@@ -41,7 +41,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
         },
     };
     let queries = table.table("queries");
-    let authorize = Authorize::load(table, &queries, &binder, build);
+    let authorize = Authorize::load(table, &queries, &database, &binder, build);
     let accounting = Accounting::load(&queries, &database, &binder, build);
     let clients = ClientTable::load(name, table, &queries, &database, build);
     queries.finish();

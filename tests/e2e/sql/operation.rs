@@ -245,3 +245,54 @@ fn clients_follow_the_nas_table_and_outlast_an_outage() {
     server.reload();
     later.expect(&later.alice(&[]), ACCEPT);
 }
+
+#[test]
+fn logins_that_share_a_query_each_get_their_own_rows() {
+    let store = Store::postgres();
+    store.query(
+        "CREATE EXTENSION citext;
+         ALTER TABLE radcheck ALTER username TYPE citext;
+         ALTER TABLE radreply ALTER username TYPE citext;
+         INSERT INTO radcheck (username, attribute, op, value)
+             SELECT 'user' || n, 'Cleartext-Password', ':=', 'pw' || n FROM generate_series(0, 39) n;
+         INSERT INTO radreply (username, attribute, op, value)
+             SELECT 'user' || n, 'Session-Timeout', '=', n FROM generate_series(0, 39) n",
+    );
+    let server = store.config().start();
+    let nas = server.nas();
+    // Each name comes twice, and the last ten are unknown.
+    let numbers = || (0..100).map(|n| n % 50);
+    let login = |n| nas.pap(format!("USER{n}"), format!("pw{n}"), &[]);
+    let logins: Vec<_> = numbers().map(login).collect();
+    logins.iter().for_each(|login| nas.send(login));
+    for (n, login) in numbers().zip(&logins) {
+        if n < 40 {
+            assert_eq!(nas.wait(login, ACCEPT).integer(SESSION_TIMEOUT), n);
+        } else {
+            nas.wait(login, REJECT);
+        }
+    }
+}
+
+#[test]
+fn a_replay_reads_from_all_of_its_threads_and_writes_nothing() {
+    let store = Store::postgres();
+    store.insert("radcheck", &[BOB]);
+    let (old, new) = (
+        Config::new().users("bob Cleartext-Password := builder"),
+        store.config(),
+    );
+    old.write(
+        "logins",
+        "User-Name = bob, User-Password = builder\n\n".repeat(600),
+    );
+    let mut replay = radgate(&["replay", "--old"]);
+    replay
+        .arg(old.directory())
+        .arg("--new")
+        .arg(new.directory());
+    let Finished { code, output } = run(replay.arg(old.path("logins")), "");
+    assert_eq!(code, Some(0), "{output}");
+    assert_contains(&output, "Replayed 600 requests");
+    assert_eq!(store.query("SELECT count(*) FROM radpostauth"), "0");
+}

@@ -14,9 +14,9 @@ use radgate_radius::known;
 
 use self::record::{Reader, Status};
 use self::sinks::{Logins, Replaced, Sessions};
+use crate::batcher::Batcher;
 use crate::database::{Database, Error, Kind};
 use crate::query::Binder;
-use crate::writer::Writer;
 
 const QUERY_KEYS: [(Status, &str); 5] = [
     (Status::Start, "start"),
@@ -30,11 +30,11 @@ pub(crate) struct Accounting {
     binder: Binder,
     record_queries: Vec<(Status, Vec<Template>)>,
     login_queries: Option<Vec<Template>>,
-    sessions: Writer<Sessions>,
-    replaced_sessions: Writer<Replaced>,
+    sessions: Batcher<Sessions>,
+    replaced_sessions: Batcher<Replaced>,
     // Logins have writers of their own, so that they never wait behind accounting.
-    logins: Writer<Logins>,
-    replaced_logins: Writer<Replaced>,
+    logins: Batcher<Logins>,
+    replaced_logins: Batcher<Replaced>,
 }
 
 impl Accounting {
@@ -59,10 +59,10 @@ impl Accounting {
                 .filter_map(|(status, key)| Some((status, alternatives(key)?)))
                 .collect(),
             login_queries: alternatives("post_auth"),
-            sessions: Writer::new(database),
-            replaced_sessions: Writer::new(database),
-            logins: Writer::new(database),
-            replaced_logins: Writer::new(database),
+            sessions: Batcher::new(database),
+            replaced_sessions: Batcher::new(database),
+            logins: Batcher::new(database),
+            replaced_logins: Batcher::new(database),
         }
     }
 
@@ -85,7 +85,7 @@ impl Accounting {
             return Err(lacks("Acct-Session-Id"));
         }
         if scope.request.rehearsal.is_none() {
-            self.sessions.write(record).await?;
+            self.sessions.submit(record).await?;
         }
         Ok(Code::Ok)
     }
@@ -95,7 +95,7 @@ impl Accounting {
             return self.store_by(queries, &self.replaced_logins, scope).await;
         }
         if scope.request.rehearsal.is_none() {
-            self.logins.write(self.reader(scope, user).login()).await?;
+            self.logins.submit(self.reader(scope, user).login()).await?;
         }
         Ok(Code::Ok)
     }
@@ -103,7 +103,7 @@ impl Accounting {
     async fn store_by(
         &self,
         queries: &[Template],
-        writer: &Writer<Replaced>,
+        writer: &Batcher<Replaced>,
         scope: Scope<'_>,
     ) -> Result<Code, Error> {
         let mut alternatives = Vec::new();
@@ -117,7 +117,7 @@ impl Accounting {
             alternatives.push(self.binder.bind(&pieces)?);
         }
         if scope.request.rehearsal.is_none() && !alternatives.is_empty() {
-            writer.write(alternatives).await?;
+            writer.submit(alternatives).await?;
         }
         Ok(Code::Ok)
     }

@@ -5,9 +5,9 @@ use radgate_pipeline::BoxFuture;
 use super::merge;
 use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS, Session};
 use super::table::{Fields, Holds, Table, in_ascii};
+use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
 use crate::statement::{Alternatives, Value, number};
-use crate::writer::Sink;
 
 const RESTART_FIELDS: &Fields = &[("nasipaddress", Holds::Key), ("reloadtime", Holds::Time)];
 
@@ -29,14 +29,15 @@ struct Layout {
     nasreload: Option<Table>,
 }
 
-impl Sink for Sessions {
+impl Batch for Sessions {
     type Entry = Record;
+    type Output = ();
 
-    fn write<'a>(
+    fn perform<'a>(
         &'a mut self,
         database: &'a Database,
         records: &'a [Record],
-    ) -> BoxFuture<'a, Result<(), Error>> {
+    ) -> BoxFuture<'a, Result<Vec<()>, Error>> {
         Box::pin(async move {
             let layout = match self.0.take() {
                 Some(layout) => layout,
@@ -45,7 +46,7 @@ impl Sink for Sessions {
             layout.write_sessions(database, records).await?;
             layout.write_restarts(database, records).await?;
             self.0 = Some(layout);
-            Ok(())
+            Ok(vec![(); records.len()])
         })
     }
 }
@@ -118,14 +119,15 @@ impl Layout {
     }
 }
 
-impl Sink for Logins {
+impl Batch for Logins {
     type Entry = Vec<Value>;
+    type Output = ();
 
-    fn write<'a>(
+    fn perform<'a>(
         &'a mut self,
         database: &'a Database,
         logins: &'a [Vec<Value>],
-    ) -> BoxFuture<'a, Result<(), Error>> {
+    ) -> BoxFuture<'a, Result<Vec<()>, Error>> {
         Box::pin(async move {
             let table = match self.0.take() {
                 Some(table) => table,
@@ -135,20 +137,24 @@ impl Sink for Logins {
             let rows = logins.iter().map(Vec::as_slice).collect();
             insert(database, &table, &[rows], "").await?;
             self.0 = Some(table);
-            Ok(())
+            Ok(vec![(); logins.len()])
         })
     }
 }
 
-impl Sink for Replaced {
+impl Batch for Replaced {
     type Entry = Alternatives;
+    type Output = ();
 
-    fn write<'a>(
+    fn perform<'a>(
         &'a mut self,
         database: &'a Database,
         work: &'a [Alternatives],
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(database.commit(work, Repeat::Never))
+    ) -> BoxFuture<'a, Result<Vec<()>, Error>> {
+        Box::pin(async move {
+            database.commit(work, Repeat::Never).await?;
+            Ok(vec![(); work.len()])
+        })
     }
 }
 

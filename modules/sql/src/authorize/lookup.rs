@@ -1,17 +1,20 @@
 //! Reads all that the tables say about one name.
 
+use std::sync::Arc;
+
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
 
 use super::item::Item;
+use super::together::Together;
 use crate::database::{Database, Error};
 use crate::query::Binder;
-use crate::statement::{Row, Statement, Value, number};
+use crate::statement::{Dialect, Row, Statement, Value, number};
 
 /// The five tables in one round trip. The first column says which a row is from.
-const EVERYTHING: &str = "\
+pub(super) const EVERYTHING: &str = "\
     SELECT 'check', id, attribute, value, op, '', 0 FROM radcheck WHERE username = ? \
     UNION ALL SELECT 'reply', id, attribute, value, op, '', 0 FROM radreply WHERE username = ? \
     UNION ALL SELECT 'member', 0, '', '', '', groupname, priority FROM radusergroup WHERE username = ? \
@@ -40,6 +43,7 @@ pub(super) struct Found {
 pub(super) struct Lookup {
     binder: Binder,
     everything: Statement,
+    together: Together,
     check: Query,
     reply: Query,
     groups: Query,
@@ -55,7 +59,12 @@ enum Query {
 }
 
 impl Lookup {
-    pub(super) fn load(queries: &Table, binder: &Binder, build: &Build) -> Self {
+    pub(super) fn load(
+        queries: &Table,
+        database: &Arc<Database>,
+        binder: &Binder,
+        build: &Build,
+    ) -> Self {
         let query = |key, built_in: &str| match queries.get(key) {
             None => Query::BuiltIn(Statement::built_in(built_in, Vec::new())),
             Some(setting) if setting.as_str() == Some("") => Query::Off,
@@ -71,6 +80,7 @@ impl Lookup {
         Self {
             binder: binder.clone(),
             everything: Statement::built_in(EVERYTHING, Vec::new()),
+            together: Together::new(database),
             check: items("check", "radcheck", "username"),
             reply: items("reply", "radreply", "username"),
             groups: query(
@@ -109,6 +119,11 @@ impl Lookup {
             .iter()
             .all(|query| matches!(query, Query::BuiltIn(_)))
         {
+            // A rehearsal has no runtime that lasts, in which the shared queries could run.
+            if database.dialect() == Dialect::Postgres && database.is_live() {
+                let rows = self.together.fetch(self.binder.encoding.encode(name));
+                return sort_out(name, rows.await?);
+            }
             let statement = self.everything.with_values(vec![user; queries.len()]);
             return sort_out(name, database.fetch(&statement).await?);
         }

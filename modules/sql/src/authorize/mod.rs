@@ -3,6 +3,9 @@
 mod item;
 mod lookup;
 mod quota;
+mod together;
+
+use std::sync::Arc;
 
 use radgate_pipeline::edit::Cursor;
 use radgate_pipeline::text::Table;
@@ -42,11 +45,17 @@ struct Walk<'a> {
 }
 
 impl Authorize {
-    pub(crate) fn load(table: &Table, queries: &Table, binder: &Binder, build: &Build) -> Self {
+    pub(crate) fn load(
+        table: &Table,
+        queries: &Table,
+        database: &Arc<Database>,
+        binder: &Binder,
+        build: &Build,
+    ) -> Self {
         let profile = table.get("default_profile").and_then(|name| name.string());
         Self {
             binder: binder.clone(),
-            lookup: Lookup::load(queries, binder, build),
+            lookup: Lookup::load(queries, database, binder, build),
             quotas: Quota::load_all(&table.table("quotas"), binder, build),
             patterns: Patterns::default(),
             read_groups: table.boolean("read_groups", true),

@@ -11,6 +11,7 @@ mod sqlite;
 mod target;
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -33,10 +34,16 @@ pub(crate) struct Database {
     pub(crate) timeout: Duration,
     /// Set when a server uses it. Rehearsals only read.
     is_live: AtomicBool,
-    idle: Mutex<Vec<(Connection, Instant)>>,
+    idle: Mutex<Vec<Idle>>,
     /// One for each connection that requests may use at once.
     permits: Semaphore,
     outage: Mutex<Option<Outage>>,
+}
+
+struct Idle {
+    connection: Connection,
+    since: Instant,
+    user: Option<ThreadId>,
 }
 
 struct Outage {
@@ -199,7 +206,11 @@ impl Database {
                 continue;
             }
             if is_usable {
-                self.idle.lock().push((connection, Instant::now()));
+                self.idle.lock().push(Idle {
+                    connection,
+                    since: Instant::now(),
+                    user: self.user(),
+                });
             }
             return result.map_err(|error| error.hiding_if(work.has_secret()));
         }
@@ -207,9 +218,17 @@ impl Database {
 
     fn take_idle(&self) -> Option<Connection> {
         let mut idle = self.idle.lock();
-        let stale = idle.partition_point(|(_, since)| since.elapsed() > MAX_IDLE_TIME);
+        let stale = idle.partition_point(|idle| idle.since.elapsed() > MAX_IDLE_TIME);
         idle.drain(..stale);
-        idle.pop().map(|(connection, _)| connection)
+        let user = self.user();
+        let newest = idle.iter().rposition(|idle| idle.user == user)?;
+        Some(idle.remove(newest).connection)
+    }
+
+    /// Who may use a connection again. Each thread of a replay has a runtime of its own, and a
+    /// socket works only while the runtime that opened it is running.
+    fn user(&self) -> Option<ThreadId> {
+        (!self.is_live()).then(|| thread::current().id())
     }
 
     async fn connect(&self) -> Result<Connection, Error> {

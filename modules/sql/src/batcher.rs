@@ -1,4 +1,4 @@
-//! Lets the writes that arrive while one transaction commits share the next.
+//! Lets the requests that arrive during one trip to the database share the next.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
@@ -11,28 +11,30 @@ use crate::database::{Database, Error, Kind};
 const MAX_BATCH: usize = 512;
 const MAX_WAITING: usize = 65_536;
 
-/// Where one kind of entry is written.
-pub(crate) trait Sink: Send + 'static {
+/// One kind of work that can be done for many entries at once.
+pub(crate) trait Batch: Send + 'static {
     type Entry: Send + Sync;
+    type Output: Send;
 
-    /// Succeeds only if all of the entries are committed. After a failure they may be offered again.
-    fn write<'a>(
+    /// Gives an output for each entry, once all is committed. After a failure the entries may be
+    /// offered again.
+    fn perform<'a>(
         &'a mut self,
         database: &'a Database,
         entries: &'a [Self::Entry],
-    ) -> BoxFuture<'a, Result<(), Error>>;
+    ) -> BoxFuture<'a, Result<Vec<Self::Output>, Error>>;
 }
 
-pub(crate) struct Writer<S: Sink> {
+pub(crate) struct Batcher<B: Batch> {
     database: Arc<Database>,
     /// Its task begins with the first entry, and ends with the configuration.
-    queue: OnceLock<mpsc::Sender<Job<S::Entry>>>,
+    queue: OnceLock<mpsc::Sender<Job<B>>>,
 }
 
-type Receipt = oneshot::Sender<Result<(), Error>>;
-type Job<Entry> = (Entry, Receipt);
+type Receipt<Output> = oneshot::Sender<Result<Output, Error>>;
+type Job<B> = (<B as Batch>::Entry, Receipt<<B as Batch>::Output>);
 
-impl<S: Sink + Default> Writer<S> {
+impl<B: Batch + Default> Batcher<B> {
     pub(crate) fn new(database: &Arc<Database>) -> Self {
         Self {
             database: database.clone(),
@@ -40,29 +42,28 @@ impl<S: Sink + Default> Writer<S> {
         }
     }
 
-    /// Returns once the entry is committed.
-    pub(crate) async fn write(&self, entry: S::Entry) -> Result<(), Error> {
+    pub(crate) async fn submit(&self, entry: B::Entry) -> Result<B::Output, Error> {
         let queue = self.queue.get_or_init(|| {
             let (queue, jobs) = mpsc::channel(MAX_WAITING);
-            tokio::spawn(write_all(S::default(), self.database.clone(), jobs));
+            tokio::spawn(perform_all(B::default(), self.database.clone(), jobs));
             queue
         });
-        let (receipt, committed) = oneshot::channel();
+        let (receipt, done) = oneshot::channel();
         if queue.try_send((entry, receipt)).is_err() {
-            let message = format!("{MAX_WAITING} writes are waiting for the database already");
+            let message = format!("{MAX_WAITING} requests are waiting for the database already");
             return Err(Error::new(Kind::Unavailable, message));
         }
-        match tokio::time::timeout(self.database.timeout, committed).await {
+        match tokio::time::timeout(self.database.timeout, done).await {
             Ok(Ok(result)) => result,
             _ => Err(self.database.too_slow()),
         }
     }
 }
 
-async fn write_all<S: Sink>(
-    mut sink: S,
+async fn perform_all<B: Batch>(
+    mut work: B,
     database: Arc<Database>,
-    mut jobs: mpsc::Receiver<Job<S::Entry>>,
+    mut jobs: mpsc::Receiver<Job<B>>,
 ) {
     let mut batch = Vec::new();
     while jobs.recv_many(&mut batch, MAX_BATCH).await > 0 {
@@ -72,16 +73,21 @@ async fn write_all<S: Sink>(
             if entries.is_empty() {
                 continue;
             }
-            match sink.write(&database, &entries).await {
+            match work.perform(&database, &entries).await {
                 // Halving finds the entry that is to blame, and spares the others.
                 Err(error) if error.kind != Kind::Unavailable && entries.len() > 1 => {
                     let half = entries.len() / 2;
                     parts.push_front((entries.split_off(half), receipts.split_off(half)));
                     parts.push_front((entries, receipts));
                 }
-                result => {
+                Err(error) => {
                     for receipt in receipts {
-                        let _ = receipt.send(result.clone());
+                        let _ = receipt.send(Err(error.clone()));
+                    }
+                }
+                Ok(outputs) => {
+                    for (receipt, output) in receipts.into_iter().zip(outputs) {
+                        let _ = receipt.send(Ok(output));
                     }
                 }
             }
