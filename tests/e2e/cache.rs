@@ -113,3 +113,9 @@ fn unsafe_keys_and_cycles_are_refused() {
     cached("key = ['Packet-Src-Port']").assert_refused(&["only attributes of the request list"]);
     cached("module = 'cache'").assert_refused(&["form a cycle"]);
 }
+
+#[test]
+fn sql_is_not_cached() {
+    let config = Config::new().toml("modules = { sql = {}, cache.module = 'sql' }");
+    config.assert_refused(&["radiusd.toml:", "sql cannot be cached"]);
+}

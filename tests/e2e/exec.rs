@@ -77,6 +77,10 @@ fn it_checks_a_password_from_an_environment_that_has_nothing_of_ours() {
     for (password, code) in [("right", ACCEPT), ("wrong", REJECT), ("\0", REJECT)] {
         nas.expect(&nas.pap("bob", password, &[]), code);
     }
+    nas.expect(&nas.login("bob", &[]), REJECT);
+    server.config.merge("modules.exec.needs_password = false");
+    server.reload();
+    nas.expect(&nas.login("bob", &[]), ACCEPT);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use radgate_radius::{Attribute, Dictionary};
 
 use crate::expansion::Template;
 use crate::text::{Diagnostic, Loader, Location, Setting, Table};
-use crate::{ModuleId, SiteId};
+use crate::{ModuleId, ModuleType, SiteId};
 
 /// What a module needs to compile its configuration.
 pub struct Build<'a> {
@@ -27,7 +27,8 @@ pub struct Build<'a> {
 pub struct Instances {
     names: Vec<Arc<str>>,
     ids: HashMap<Arc<str>, ModuleId>,
-    answers_queries: Vec<bool>,
+    /// `None` where the type is unknown, which has been reported.
+    kinds: Vec<Option<ModuleType>>,
     /// Whether a section, a policy or a query names it.
     named: Vec<Cell<bool>>,
 }
@@ -103,10 +104,10 @@ impl Build<'_> {
 }
 
 impl Instances {
-    pub(crate) fn add(&mut self, name: &str, answers_queries: bool) {
+    pub(crate) fn add(&mut self, name: &str, kind: Option<ModuleType>) {
         self.ids.insert(name.into(), ModuleId(self.names.len()));
         self.names.push(name.into());
-        self.answers_queries.push(answers_queries);
+        self.kinds.push(kind);
         self.named.push(Cell::new(false));
     }
 
@@ -130,8 +131,12 @@ impl Instances {
         &self.names[id.0]
     }
 
+    pub fn type_name(&self, id: ModuleId) -> Option<&'static str> {
+        self.kinds[id.0].map(|kind| kind.name)
+    }
+
     pub(crate) fn answers_queries(&self, id: ModuleId) -> bool {
-        self.answers_queries[id.0]
+        self.kinds[id.0].is_none_or(|kind| kind.answers_queries)
     }
 }
 

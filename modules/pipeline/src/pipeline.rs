@@ -97,8 +97,7 @@ impl Pipeline {
         let declarations = declare_instances(root, settings.types);
         let mut instances = Instances::default();
         for (index, declaration) in declarations.iter().enumerate() {
-            let answers_queries = declaration.kind.is_none_or(|kind| kind.answers_queries);
-            instances.add(declaration.name, answers_queries);
+            instances.add(declaration.name, declaration.kind.copied());
             if !(settings.dictionary).has_value(known::AUTH_TYPE, declaration.name) {
                 let number = FIRST_INSTANCE_AUTH_TYPE + index as u64;
                 (settings.dictionary).add_value("Auth-Type", declaration.name, number, 0);

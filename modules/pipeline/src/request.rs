@@ -40,6 +40,8 @@ pub struct Request {
     pub(crate) is_vouched_for: bool,
     /// Its inner request has been through this site's `post-auth`, and once is enough.
     pub has_run_post_auth: bool,
+    /// It is refused because something that it needed was down, and not for a fault of the user's.
+    pub has_met_outage: bool,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
     pub trace: Option<Box<Trace>>,
@@ -80,6 +82,7 @@ impl Default for Request {
             is_redelivery: false,
             is_vouched_for: false,
             has_run_post_auth: false,
+            has_met_outage: false,
             rehearsal: None,
             trace: None,
             answers: Answers::default(),
@@ -97,6 +100,7 @@ impl Request {
         self.lists.proxy_reply = None;
         self.lists.session_state.clear();
         self.has_run_post_auth = false;
+        self.has_met_outage = false;
         self.proxy_states.clear();
         self.reply_code = None;
         self.proxy_reply_code = None;
@@ -105,6 +109,13 @@ impl Request {
         self.steered_at = None;
         self.trace = None;
         self.answers.clear();
+    }
+
+    /// Whether User-Password is empty, or is absent although it is needed. What checks a password
+    /// outside radgate may well take an empty one for an anonymous login.
+    pub fn lacks_password(&self, is_needed: bool) -> bool {
+        let password = self.lists.request.value(known::USER_PASSWORD);
+        password.map_or(is_needed, <[u8]>::is_empty)
     }
 
     /// Whether another request carries this one, as an EAP tunnel does.

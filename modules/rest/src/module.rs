@@ -14,6 +14,7 @@ struct Rest {
     auth_type: u32,
     service: Arc<WebService>,
     calls: Vec<Call>,
+    needs_password: bool,
 }
 
 /// A code and its cause.
@@ -22,6 +23,7 @@ type Ending = (Code, String);
 pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
     let calls = Section::ALL.into_iter().filter_map(load).collect();
+    let needs_password = table.boolean("needs_password", true);
     let service = build
         .services
         .get::<WebServices>()
@@ -31,6 +33,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     Some(Box::new(Rest {
         auth_type: build.auth_type_of(name)?,
         service: service.ok()?,
+        needs_password,
         calls,
     }))
 }
@@ -43,9 +46,8 @@ impl Module for Rest {
             }
             return Code::Noop.into();
         };
-        let password = request.lists.request.value(known::USER_PASSWORD);
-        if context.section == Section::Authenticate && password.is_some_and(<[u8]>::is_empty) {
-            request.remark("the password is empty");
+        if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
+            request.remark("the password is missing or empty");
             return Code::Reject.into();
         }
         Outcome::wait(async move {

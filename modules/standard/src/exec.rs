@@ -4,7 +4,6 @@ use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
 };
-use radgate_radius::known;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build);
 
@@ -35,6 +34,7 @@ struct Exec {
     codes: &'static [Code],
     output: Option<ListName>,
     read_only: bool,
+    needs_password: bool,
 }
 
 fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -43,15 +43,15 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         codes: table.choice("exit_codes", &codes),
         output: table.choice("output", &OUTPUTS),
         read_only: table.boolean("read_only", false),
+        needs_password: table.boolean("needs_password", true),
         program: Program::load(table, build)?,
     }))
 }
 
 impl Module for Exec {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        let password = request.lists.request.value(known::USER_PASSWORD);
-        if context.section == Section::Authenticate && password.is_some_and(<[u8]>::is_empty) {
-            request.remark("the password is empty");
+        if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
+            request.remark("the password is missing or empty");
             return Code::Reject.into();
         }
         Outcome::wait(async move {

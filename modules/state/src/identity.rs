@@ -76,6 +76,10 @@ impl User {
 /// Whether this is a round of EAP, whose User-Name is only a claim. A request that also holds a
 /// password is not one, or adding an EAP-Message would be a way around the checks.
 pub(crate) fn is_eap_round(request: &Request) -> bool {
+    !request.is_inner() && is_only_eap(request)
+}
+
+pub(crate) fn is_only_eap(request: &Request) -> bool {
     let passwords = [
         known::USER_PASSWORD,
         known::CHAP_PASSWORD,
@@ -83,9 +87,7 @@ pub(crate) fn is_eap_round(request: &Request) -> bool {
         known::MS_CHAP2_RESPONSE,
     ];
     let attributes = &request.lists.request;
-    !request.is_inner()
-        && attributes.has(known::EAP_MESSAGE)
-        && !passwords.iter().any(|id| attributes.has(*id))
+    attributes.has(known::EAP_MESSAGE) && !passwords.iter().any(|id| attributes.has(*id))
 }
 
 /// The user's device, or failing that the port that it is plugged into.

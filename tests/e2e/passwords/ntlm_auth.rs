@@ -57,7 +57,7 @@ fn the_domains_key_gives_the_same_proof_and_keys_as_a_stored_password() {
 fn the_account_is_the_user_name_and_not_the_hashed_name() {
     let server = with_domain(&key_of("pw"))
         .policy("policy authorize { request = { MS-CHAP-User-Name := \"someone-else\" } }")
-        .toml("sections.authorize = ['policy', 'mschap']")
+        .toml("sections.authorize = ['policy', 'mschap']\nmodules.mschap.ntlm_auth.split_names = true")
         .start();
     for (name, expected) in [
         (r"SALES\bob", "--username=bob\n--domain=SALES\n"),
@@ -69,6 +69,26 @@ fn the_account_is_the_user_name_and_not_the_hashed_name() {
             .auth(&version_2(name, "someone-else", "pw"));
         assert_contains(&server.config.read("seen"), expected);
     }
+}
+
+#[test]
+fn another_spelling_does_not_get_around_the_accounts_rules() {
+    let server = with_domain(&key_of("pw"))
+        .users("bob Auth-Type := Reject")
+        .start();
+    for name in ["bob", r"HOME\bob", r"\bob"] {
+        let reply = server.radclient().auth(&version_2(name, "bob", "pw"));
+        assert_eq!(reply.code, "Access-Reject", "{name}");
+    }
+}
+
+#[test]
+fn peap_works_through_the_domain() {
+    let server = with_domain(&key_of("pw")).with_eap().start();
+    let device = Supplicant::new("PEAP", "auth=MSCHAPV2", "bob", "pw");
+    device.log_in(&server).assert_accepted();
+    server.config.write("answer", "Logon failure (0xc000006d)");
+    device.log_in(&server).assert_refused();
 }
 
 #[test]

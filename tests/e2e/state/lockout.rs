@@ -78,3 +78,15 @@ fn a_failure_of_an_earlier_module_is_not_the_users() {
     server.reload();
     assert_eq!(log_in(&server, &[]), ACCEPT);
 }
+
+#[test]
+fn an_outage_is_not_held_against_the_user() {
+    let engine = Engine::sqlite();
+    let policy = "policy authorize { if (NAS-Port) { return fail } }";
+    let config = engine.config().toml(LOCKOUT).policy(policy);
+    let server = config
+        .toml("sections.authorize = ['files', 'lockout', 'policy', 'pap']")
+        .start();
+    (0..3).for_each(|_| guess(&server, "alice", &[integer(NAS_PORT, 1)]));
+    assert_eq!(log_in(&server, &[]), ACCEPT);
+}

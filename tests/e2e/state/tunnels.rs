@@ -69,3 +69,29 @@ fn failures_and_sessions_count_for_the_inner_name() {
         .assert_refused();
     server.wait_for_log("already logged in");
 }
+
+#[test]
+fn gtc_carries_a_code_and_mschapv2_cannot_do_without_one() {
+    let config = Config::new()
+        .with_eap()
+        .users(token_user("tina"))
+        .toml(TOTP)
+        .toml(
+            "sections.authorize = ['files', 'totp', 'files', 'eap', 'mschap', 'pap']
+         modules.eap.methods = ['peap', 'mschapv2']",
+        );
+    let server = config.start();
+    Supplicant::new("MSCHAPV2", "", "tina", "pin")
+        .log_in(&server)
+        .assert_refused();
+    server.wait_for_log("only PAP and GTC can carry one");
+
+    server
+        .config
+        .merge("sections.authorize = ['files', 'totp', 'eap', 'mschap', 'pap']");
+    server.reload();
+    let gtc =
+        |password: &str| Supplicant::new("PEAP", "auth=GTC", "tina", password).log_in(&server);
+    gtc("pin").assert_refused();
+    gtc(&format!("pin{}", token("tina")(0))).assert_accepted();
+}

@@ -55,6 +55,9 @@ impl PasswordMethod {
         context: Context<'_>,
         request: &mut Request,
     ) -> Result<Turn, String> {
+        if !matches!(self, Self::Gtc { .. }) && request.lists.control.has(known::TOTP_SECRET) {
+            return Err("a one-time code is needed, and only PAP and GTC can carry one".into());
+        }
         match self {
             Self::Md5 { challenge } => check_md5(challenge, response, request),
             Self::Gtc { state } => check_gtc(state, response.data, context, request).await,
@@ -104,6 +107,7 @@ async fn check_gtc(
     let end = context
         .run_inner(InnerKind::PasswordCheck, context.site, attributes, request)
         .await;
+    request.has_met_outage = end.verdict.reason.is_passing();
     let cause = end.verdict.reason.display(context.pipeline).to_string();
     match end.verdict.reply {
         Some(PacketCode::ACCESS_ACCEPT) => {
@@ -139,6 +143,7 @@ async fn check_mschap(
     attributes.set(Pair::new(known::MS_CHAP2_RESPONSE, response.as_attribute));
     attributes.set(Pair::new(known::MS_CHAP_USER_NAME, response.name));
     let code = context.authenticate_as(auth_type::MS_CHAP, request).await;
+    request.has_met_outage = code == Code::Fail;
     let reply = &request.lists.reply;
     if let (Code::Ok | Code::Updated, Some(proof)) = (code, reply.value(known::MS_CHAP2_SUCCESS)) {
         let keys = reply

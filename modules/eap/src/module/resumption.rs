@@ -93,11 +93,11 @@ fn session_id(ssl: &SslRef) -> Option<Vec<u8>> {
 }
 
 /// Changes with the stored password, and with the flags that only `authenticate` looks at. It is
-/// `None` without a stored password.
+/// `None` without a stored password, and for someone who must show a one-time code each time.
 pub(super) fn account_fingerprint(control: &PairList, dictionary: &Dictionary) -> Option<[u8; 16]> {
     let secrets = control.iter().filter(|pair| dictionary.is_secret(pair));
     let mut values: Vec<&[u8]> = secrets.map(|pair| &pair.value[..]).collect();
-    if values.is_empty() {
+    if values.is_empty() || control.has(known::TOTP_SECRET) {
         return None;
     }
     for flags in [known::SMB_ACCOUNT_CTRL, known::SMB_ACCOUNT_CTRL_TEXT] {

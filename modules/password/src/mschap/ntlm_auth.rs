@@ -46,6 +46,7 @@ const REFUSALS: [(&str, &str, Option<Restriction>); 11] = [
 pub(super) struct NtlmAuth {
     program: Program,
     domain: Option<String>,
+    splits_names: bool,
 }
 
 pub(super) struct Denial {
@@ -61,9 +62,11 @@ impl NtlmAuth {
             .get("domain")
             .and_then(Setting::string)
             .map(str::to_owned);
+        let splits_names = table.boolean("split_names", false);
         table.finish();
         Some(Self {
             program: program?,
+            splits_names,
             domain,
         })
     }
@@ -76,7 +79,14 @@ impl NtlmAuth {
         response: &NtResponse,
         scope: Scope<'_>,
     ) -> Result<SessionKey, Denial> {
-        let (domain, user) = account(scope.request.lookup_name().unwrap_or_default());
+        let name = scope.request.lookup_name().unwrap_or_default();
+        let (domain, user) = account(name);
+        if user != name && !self.splits_names {
+            return Err(Denial::new(
+                Code::Invalid,
+                "the name holds a domain or is a machine's; see `split_names`",
+            ));
+        }
         // Without a name, ntlm_auth takes that of the process.
         if user.is_empty() {
             return Err(Denial::new(Code::Invalid, "the user's name is empty"));

@@ -38,6 +38,7 @@ impl<'a> Flow<'a> {
         }
         if verdict.reply == Some(PacketCode::ACCESS_REJECT) {
             request.reply_code = verdict.reply;
+            request.has_met_outage |= verdict.reason.is_passing();
             let reject = Pair::integer(known::POST_AUTH_TYPE, known::POST_AUTH_TYPE_REJECT);
             request.lists.control.set(reject);
             self.run(Section::PostAuthReject, request).await;

@@ -214,6 +214,13 @@ impl Walk<'_> {
                 (self.request).remark(format!("{name} is used up: {used} of {limit}"));
                 return Ok(false);
             }
+            // Or the NAS would account under the outer name, and the quota would never be used up.
+            let lists = &mut self.request.lists;
+            if lists.outer.is_some() && !lists.reply.has(known::USER_NAME) {
+                lists
+                    .reply
+                    .extend(lists.request.find(known::USER_NAME).cloned());
+            }
             quota.announce(limit.abs_diff(used), self.request);
         }
         Ok(true)

@@ -66,8 +66,12 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let max_entries = table.integer("max_entries", 1..=10_000_000, 100_000) as usize;
     let setting = table.require("module")?;
     let (name, named_at) = (setting.string()?, setting.location());
+    let module = build.module(name, &named_at)?;
+    if build.instances.type_name(module) == Some("sql") {
+        setting.error("sql cannot be cached: a check item may compare any attribute, and a cache would hide it");
+    }
     Some(Box::new(Cache {
-        module: build.module(name, &named_at)?,
+        module,
         named_at,
         auth_type: build.auth_type_of(name),
         key,
@@ -157,12 +161,14 @@ impl Cache {
             context.site,
             &request.client_name,
             request.source.ip(),
+            request.is_inner(),
         )
             .hash(&mut digest);
         for list in [
             visible,
             lists.control.iter().collect(),
             lists.reply.iter().collect(),
+            lists.session_state.iter().collect(),
         ] {
             list.len().hash(&mut digest);
             for pair in list {
@@ -187,8 +193,10 @@ impl Cache {
             .filter(|pair| self.is_in_key(pair));
         let visible = visible.cloned().collect();
         let whole = std::mem::replace(&mut request.lists.request, visible);
+        let outer = request.lists.outer.as_mut().map(std::mem::take);
         request.trace_changes(context.dictionary(), None);
         let code = context.run_module(self.module, request).await;
+        request.lists.outer = outer;
         // No offered password is to stay in memory.
         request.lists.request.remove_all(known::USER_PASSWORD);
         Effect {

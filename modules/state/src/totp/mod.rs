@@ -14,7 +14,7 @@ use radgate_radius::{PacketCode, Pair, PairList};
 
 use self::code::{Algorithm, Scheme, decode_secret};
 use crate::digest::key;
-use crate::identity::{User, is_eap_round};
+use crate::identity::{User, is_eap_round, is_only_eap};
 use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("totp", build);
@@ -83,9 +83,10 @@ impl Module for Totp {
             return Code::Noop.into();
         };
         let secret = decode_secret(secret);
-        if is_eap_round(request) {
-            // The inner request is asked for the code, so nothing but EAP may let this one in.
-            // A method without a tunnel has no inner request, and must find no password to check.
+        let stays_here = !control.has(known::PROXY_TO_REALM);
+        if is_eap_round(request) || (is_only_eap(request) && stays_here) {
+            // The request that carries the password is asked for the code, so nothing but EAP may
+            // let this one in. The methods that cannot carry a code refuse this user.
             let control = &mut request.lists.control;
             control.set(Pair::integer(known::AUTH_TYPE, auth_type::EAP));
             control.retain(|pair| !known::STORED_PASSWORDS.contains(&pair.id));
