@@ -23,13 +23,14 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use radgate_pipeline::Services;
 use radgate_pipeline::text::Diagnostic;
+use tokio::runtime::{Builder, Runtime};
 
 use self::cause::ChangedSettings;
 use self::input::Recorded;
 use self::judge::Judge;
 pub use self::report::Report;
 use crate::config::Config;
-use crate::rehearsal::{self, HomeAnswer};
+use crate::rehearsal::HomeAnswer;
 
 /// Enough requests that the locks cost nothing.
 const BATCH_SIZE: usize = 256;
@@ -79,6 +80,12 @@ impl Comparison {
         let report = Mutex::new(Report::default());
         let now = options.time.unwrap_or_else(Timestamp::now);
         let cores = thread::available_parallelism().map_or(1, usize::from);
+        // One for all threads, because they share the stores' connections, and a connection works
+        // only while the runtime that opened it is running.
+        let runtime = &Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
         let (sender, receiver) = sync_channel(2 * cores);
         // Only the workers hold it, so the reader cannot wait for workers that have ended.
         let receiver = Arc::new(Mutex::new(receiver));
@@ -86,7 +93,7 @@ impl Comparison {
             let workers: Vec<_> = std::iter::repeat_n(receiver, cores)
                 .map(|batches| {
                     let (judge, report) = (Judge::new(self, options, now), &report);
-                    scope.spawn(move || work(judge, &batches, report))
+                    scope.spawn(move || work(judge, runtime, &batches, report))
                 })
                 .collect();
             let (mut batch, mut position) = (Batch::new(), 0);
@@ -102,7 +109,7 @@ impl Comparison {
             drop(sender);
             for worker in workers {
                 let ended = worker.join();
-                ended.map_err(|_| anyhow!("replaying failed inside radgate itself"))??;
+                ended.map_err(|_| anyhow!("replaying failed inside radgate itself"))?;
             }
             skipped
         })?;
@@ -132,12 +139,16 @@ impl Side {
     }
 }
 
-fn work(mut judge: Judge, batches: &Mutex<Receiver<Batch>>, report: &Mutex<Report>) -> Result<()> {
-    let runtime = rehearsal::runtime()?;
+fn work(
+    mut judge: Judge,
+    runtime: &Runtime,
+    batches: &Mutex<Receiver<Batch>>,
+    report: &Mutex<Report>,
+) {
     let mut findings = Vec::new();
     loop {
         let Ok(batch) = batches.lock().recv() else {
-            return Ok(());
+            return;
         };
         runtime.block_on(async {
             for (position, recorded) in batch {

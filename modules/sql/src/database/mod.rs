@@ -11,7 +11,6 @@ mod sqlite;
 mod target;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -43,7 +42,6 @@ pub(crate) struct Database {
 struct Idle {
     connection: Connection,
     since: Instant,
-    user: Option<ThreadId>,
 }
 
 struct Outage {
@@ -209,7 +207,6 @@ impl Database {
                 self.idle.lock().push(Idle {
                     connection,
                     since: Instant::now(),
-                    user: self.user(),
                 });
             }
             return result.map_err(|error| error.hiding_if(work.has_secret()));
@@ -220,15 +217,7 @@ impl Database {
         let mut idle = self.idle.lock();
         let stale = idle.partition_point(|idle| idle.since.elapsed() > MAX_IDLE_TIME);
         idle.drain(..stale);
-        let user = self.user();
-        let newest = idle.iter().rposition(|idle| idle.user == user)?;
-        Some(idle.remove(newest).connection)
-    }
-
-    /// Who may use a connection again. Each thread of a replay has a runtime of its own, and a
-    /// socket works only while the runtime that opened it is running.
-    fn user(&self) -> Option<ThreadId> {
-        (!self.is_live()).then(|| thread::current().id())
+        idle.pop().map(|idle| idle.connection)
     }
 
     async fn connect(&self) -> Result<Connection, Error> {
