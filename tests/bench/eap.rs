@@ -76,7 +76,7 @@ fn device(method: &str, version: &str) -> String {
 key_mgmt=WPA-EAP
 identity="user0"
 ca_cert="certs/ca.pem"
-phase1="tls_disable_tlsv1_2={no_1_2} tls_disable_tlsv1_3={no_1_3}"
+phase1="tls_disable_tlsv1_0=1 tls_disable_tlsv1_1=1 tls_disable_tlsv1_2={no_1_2} tls_disable_tlsv1_3={no_1_3}"
 {method}
 }}
 "#

@@ -162,8 +162,15 @@ fn a_full_disk_acknowledges_nothing_that_it_cannot_keep() {
         assert!(acknowledged.len() > 100);
 
         home.set_silent(false);
-        wait_until("all is delivered", || kept().len() == acknowledged.len());
-        assert_eq!(kept(), acknowledged);
+        // The record that the spool refused is proxied directly, and may get through as well.
+        let spooled = || -> Vec<_> {
+            kept()
+                .into_iter()
+                .filter(|session| acknowledged.contains(session))
+                .collect()
+        };
+        wait_until("all is delivered", || spooled().len() == acknowledged.len());
+        assert_eq!(spooled(), acknowledged);
         // Delivering has freed the disk.
         let request = record(&nas, "afterwards");
         wait_until("records are taken again", || {

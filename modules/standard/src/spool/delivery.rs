@@ -280,7 +280,9 @@ impl Delivery {
             .front()
             .map_or(self.read_up_to, |(position, _)| *position);
         if position != self.saved {
-            on_disk(&self.store, move |store| position.save(store)).await?;
+            let saved = on_disk(&self.store, move |store| position.save(store)).await;
+            let directory = self.store.directory.display();
+            saved.map_err(|error| format!("cannot note the progress in {directory}: {error}"))?;
             self.saved = position;
         }
         Ok(())
