@@ -11,10 +11,13 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
+use crate::rounds::median;
 use crate::setup::Setup;
 use crate::{Bench, SCRATCH, field};
 
 pub(crate) const FREERADIUS: &str = "/usr/sbin/freeradius";
+/// The first start in a virtual machine also pays for memory that its host has yet to supply.
+const STARTS: usize = 3;
 const LONGEST_START: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -98,21 +101,35 @@ impl Server {
             let is_single = program == Program::FreeRadiusSingle;
             command.args([if is_single { "-s" } else { "-f" }, "-l", "stdout"]);
         }
-        let log = File::create(directory.path().join("log"))?;
         command.arg("-d").arg(directory.path());
-        command.stdout(log.try_clone()?).stderr(log);
+        let log_path = directory.path().join("log");
+        let mut launch = || {
+            let log = File::create(&log_path)?;
+            command.stdout(log.try_clone()?).stderr(log);
+            command.spawn().context("cannot run taskset")
+        };
 
-        let began = Instant::now();
+        let mut began = Instant::now();
         let mut server = Self {
             program,
             address,
             start_time: Duration::ZERO,
-            process: command.spawn().context("cannot run taskset")?,
+            process: launch()?,
             directory,
         };
-        server.wait_until_ready(began + LONGEST_START)?;
-        server.start_time = began.elapsed();
-        Ok(server)
+        let mut seconds = Vec::new();
+        loop {
+            server.wait_until_ready(began + LONGEST_START)?;
+            seconds.push(began.elapsed().as_secs_f64());
+            if seconds.len() == STARTS {
+                server.start_time = Duration::from_secs_f64(median(seconds.into_iter()));
+                return Ok(server);
+            }
+            server.process.kill()?;
+            server.process.wait()?;
+            began = Instant::now();
+            server.process = launch()?;
+        }
     }
 
     fn wait_until_ready(&mut self, deadline: Instant) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use radgate_pipeline::batch::{Flush, flush_soon};
+use radgate_pipeline::batch::{Batch, Flush, flush_soon};
 use radgate_pipeline::{Code, Outcome, Request};
 use tokio::sync::oneshot;
 
@@ -124,6 +124,8 @@ impl<T> Queue<T> {
                 return;
             }
             expected = batch.len();
+            // The requests go on only after the count, or their successors would be counted too.
+            let _waking = Batch::open();
             write(batch);
             expected += self.state.lock().records.len();
         }

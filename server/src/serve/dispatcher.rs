@@ -17,18 +17,19 @@ use super::job::{Arrival, Delivery, Job};
 use super::lazy_task::spawn_when_woken;
 use super::occupancy::Class;
 use super::outbox::Outbox;
+use super::spares::{Spare, Spares};
 use super::waiting::{Group, Running};
 use super::{Discard, discard};
 use crate::config::{ClientId, Config, Listen};
-use crate::udp::{self, Ends};
+use crate::stream::Transport;
+use crate::udp::{self, BATCH_SIZE, Ends};
 
 pub(super) struct Dispatcher<I> {
     inlet: Arc<I>,
     pub(super) listen: Listen,
     pub(super) config: Arc<Config>,
-    /// The memory of the last request that did not wait, for the next one.
-    spare_job: Option<Box<Job>>,
-    spare_future: Option<Running>,
+    at_hand: Vec<Spare>,
+    spares: Arc<Spares>,
     outbox: Outbox,
     /// The requests of this batch that have to wait.
     waiting: Option<Group<I>>,
@@ -60,11 +61,11 @@ impl Now {
 impl<I: Inlet> Dispatcher<I> {
     pub(super) fn new(inlet: Arc<I>, listen: Listen, config: Arc<Config>) -> Self {
         Self {
+            at_hand: Vec::new(),
+            spares: new_spares(inlet.transport()),
             inlet,
             listen,
             config,
-            spare_job: None,
-            spare_future: None,
             outbox: Outbox::default(),
             waiting: None,
         }
@@ -74,7 +75,9 @@ impl<I: Inlet> Dispatcher<I> {
     pub(super) fn reconfigure(&mut self, listen: Listen, config: Arc<Config>) {
         self.listen = listen;
         self.config = config;
-        self.spare_job = None;
+        // A job belongs to one configuration.
+        self.at_hand.clear();
+        self.spares = new_spares(self.inlet.transport());
     }
 
     /// Sends the replies, and lets the requests that wait go their own way.
@@ -141,13 +144,13 @@ impl<I: Inlet> Dispatcher<I> {
             Seen::Finished => return self.outbox.post_again(exchange),
         }
         if exchange.code() == PacketCode::STATUS_SERVER {
-            let mut job = self.job_for(admitted, ends, client, now);
+            let (mut job, _) = self.job_for(admitted, ends, client, now);
             let delivery =
                 job.answer_status(self.listen.service.status_reply(), &mut self.outbox.draft);
             return self.deliver(delivery, exchange, client, now);
         }
         if exchange.code().changes_authorization() && !self.listen.service.takes(exchange.code()) {
-            let mut job = self.job_for(admitted, ends, client, now);
+            let (mut job, _) = self.job_for(admitted, ends, client, now);
             let delivery = job.refuse_change(&mut self.outbox.draft);
             return self.deliver(delivery, exchange, client, now);
         }
@@ -168,13 +171,13 @@ impl<I: Inlet> Dispatcher<I> {
             );
         }
 
-        let running = self.job_for(admitted, ends, client, now).run();
-        let mut future = match self.spare_future.take() {
-            Some(mut spare) => {
-                spare.set(running);
-                spare
+        let (job, room) = self.job_for(admitted, ends, client, now);
+        let mut future = match room {
+            Some(mut future) => {
+                future.set(job.run());
+                future
             }
-            None => Running::new(running),
+            None => Running::new(job.run()),
         };
         // If it has to wait, its group polls it again, with a waker that works.
         let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
@@ -183,7 +186,7 @@ impl<I: Inlet> Dispatcher<I> {
         };
         let delivery = job.conclude(verdict, &mut self.outbox.draft);
         self.deliver(delivery, exchange, client, now);
-        (self.spare_job, self.spare_future) = (Some(job), Some(future));
+        self.at_hand.push((job, future));
     }
 
     #[inline]
@@ -198,7 +201,13 @@ impl<I: Inlet> Dispatcher<I> {
         }
     }
 
-    fn job_for(&mut self, admitted: &Admitted, ends: Ends, client: ClientId, now: Now) -> Box<Job> {
+    fn job_for(
+        &mut self,
+        admitted: &Admitted,
+        ends: Ends,
+        client: ClientId,
+        now: Now,
+    ) -> (Box<Job>, Option<Running>) {
         let bound = self.listen.binding.address;
         let arrival = Arrival {
             client,
@@ -211,17 +220,21 @@ impl<I: Inlet> Dispatcher<I> {
             )),
             time: now.time,
         };
-        let mut job = self
-            .spare_job
-            .take()
-            .unwrap_or_else(|| Job::new(self.config.clone()));
+        if self.at_hand.is_empty() {
+            self.spares.collect_into(&mut self.at_hand);
+        }
+        let (mut job, room) = match self.at_hand.pop() {
+            Some((job, future)) => (job, Some(future)),
+            None => (Job::new(self.config.clone()), None),
+        };
         job.load(admitted, &arrival, self.inlet.server().traces_everything);
-        job
+        (job, room)
     }
 
     fn group(&mut self) -> &Group<I> {
-        self.waiting
-            .get_or_insert_with(|| Group::new(self.inlet.clone(), self.config.clone()))
+        self.waiting.get_or_insert_with(|| {
+            Group::new(self.inlet.clone(), self.config.clone(), self.spares.clone())
+        })
     }
 
     pub(super) fn discard(
@@ -238,4 +251,12 @@ impl<I: Inlet> Dispatcher<I> {
             detail,
         );
     }
+}
+
+/// There may be thousands of connections, so each keeps little.
+fn new_spares(transport: Transport) -> Arc<Spares> {
+    Arc::new(Spares::new(match transport {
+        Transport::Udp => 4 * BATCH_SIZE,
+        Transport::Tcp | Transport::Tls => 4,
+    }))
 }

@@ -3,6 +3,7 @@ use std::task::{Context, Wake, Waker};
 
 use parking_lot::Mutex;
 use radgate_pipeline::BoxFuture;
+use radgate_pipeline::batch::{Flush, flush_soon};
 use tokio::runtime::Handle;
 
 /// Like `spawn`, but the future takes its first step on this thread, and the runtime hears of it
@@ -44,13 +45,32 @@ struct LazyTask {
 enum State {
     Polling,
     Parked(BoxFuture<'static, ()>),
+    /// Woken while it was parked, and not yet handed to the runtime.
+    Due(BoxFuture<'static, ()>),
     Woken,
 }
 
 impl Wake for LazyTask {
+    /// Whoever wakes one request of a batch is likely to wake the others next. A thread that heard
+    /// of the first at once would take the processor from them, and answer the requests one by one.
     fn wake(self: Arc<Self>) {
+        let mut state = self.state.lock();
+        match std::mem::replace(&mut *state, State::Woken) {
+            State::Parked(future) => {
+                *state = State::Due(future);
+                drop(state);
+                flush_soon(self);
+            }
+            due @ State::Due(_) => *state = due,
+            State::Polling | State::Woken => {}
+        }
+    }
+}
+
+impl Flush for LazyTask {
+    fn flush(&self) {
         let before = std::mem::replace(&mut *self.state.lock(), State::Woken);
-        if let State::Parked(future) = before {
+        if let State::Due(future) = before {
             self.runtime.spawn(future);
         }
     }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
 
+use parking_lot::Mutex;
+
 use super::Server;
 use super::duplicates::Duplicates;
 use super::inlet::Inlet;
@@ -11,25 +13,40 @@ use super::outbox::Reply;
 use super::worker::Worker;
 use crate::config::{Binding, Listen};
 use crate::stream::Transport;
-use crate::udp;
+use crate::udp::Segmenter;
 
 /// One bound UDP socket. It outlives reloads, and stays open until its last request is answered.
 pub(super) struct Listener {
     pub(super) server: Arc<Server>,
     pub(super) binding: Binding,
     pub(super) socket: UdpSocket,
+    segmenter: Segmenter,
     pub(super) duplicates: Duplicates,
+    /// Held by the one worker that reads the socket. If several waited there, each datagram would
+    /// wake one of them, and no batch would form.
+    pub(super) watch: Mutex<()>,
+    /// How many threads are sending replies just now.
+    senders: AtomicUsize,
     /// The workers numbered from this up are to stop.
     wanted_workers: AtomicUsize,
 }
 
-/// A listener and its threads. They all read the one socket, so one busy NAS can use every core.
+/// A listener and its threads. They take turns at the one socket, so one busy NAS can use every core.
 pub(super) struct Staffed {
     pub(super) listener: Arc<Listener>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Listener {
+    /// Each reply soon brings a new request. A worker that shares a core with the sender, and went
+    /// to sleep on the socket, would interrupt it for each of them. With a core to itself, this
+    /// returns at once.
+    pub(super) fn let_senders_finish(&self) {
+        if self.senders.load(Ordering::Relaxed) > 0 {
+            thread::yield_now();
+        }
+    }
+
     pub(super) fn wants_worker(&self, number: usize) -> bool {
         number < self.wanted_workers.load(Ordering::Relaxed)
     }
@@ -49,7 +66,10 @@ impl Inlet for Listener {
     }
 
     fn send(&self, replies: &[Reply], failed: impl FnMut(&Reply, io::Error)) {
-        udp::send(&self.socket, replies, failed);
+        self.senders.fetch_add(1, Ordering::Relaxed);
+        // A capture on this host shows joined datagrams as one, so other replies go one by one.
+        (self.segmenter).send(&self.socket, replies, Reply::is_new_acknowledgement, failed);
+        self.senders.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -59,8 +79,11 @@ impl Staffed {
         let listener = Arc::new(Listener {
             server,
             binding,
+            segmenter: Segmenter::new(&socket),
             socket,
             duplicates: Duplicates::default(),
+            watch: Mutex::default(),
+            senders: AtomicUsize::new(0),
             wanted_workers: AtomicUsize::new(0),
         });
         let threads = Vec::new();

@@ -15,6 +15,7 @@ mod listener;
 mod occupancy;
 mod outbox;
 mod reply;
+mod spares;
 mod supervisor;
 mod waiting;
 mod worker;

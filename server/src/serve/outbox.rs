@@ -1,6 +1,6 @@
 use std::time::Instant;
 
-use radgate_radius::DigestBatch;
+use radgate_radius::{DigestBatch, PacketCode};
 use smallvec::SmallVec;
 
 use super::duplicates::Exchange;
@@ -88,6 +88,13 @@ impl Outbox {
         });
         self.spare_buffers
             .extend(self.replies.drain(..).map(|reply| reply.bytes));
+    }
+}
+
+impl Reply {
+    /// These come in runs, because the records of one flush are acknowledged together.
+    pub(super) fn is_new_acknowledgement(&self) -> bool {
+        self.exchange.code() == PacketCode::ACCOUNTING_REQUEST && self.unsigned_for.is_some()
     }
 }
 

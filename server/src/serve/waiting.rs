@@ -20,6 +20,7 @@ use super::inlet::Inlet;
 use super::job::{Delivery, Job};
 use super::occupancy::Class;
 use super::outbox::Outbox;
+use super::spares::{Spare, Spares};
 use super::{Discard, discard};
 use crate::config::{ClientId, Config};
 use crate::udp;
@@ -30,7 +31,8 @@ pub(super) type Running = ReusableBoxFuture<'static, (Box<Job>, Verdict)>;
 struct Waiter {
     exchange: Exchange,
     client: ClientId,
-    state: State,
+    /// Taken when it is done.
+    state: Option<State>,
 }
 
 enum State {
@@ -41,7 +43,7 @@ enum State {
 
 /// What a [`Waiter`] has come to.
 enum Progress {
-    Decided(Box<Job>, Verdict),
+    Decided(Spare, Verdict),
     Due(Vec<u8>),
     Panicked,
 }
@@ -50,18 +52,21 @@ pub(super) struct Group<I> {
     inlet: Arc<I>,
     config: Arc<Config>,
     waiters: FuturesUnordered<Waiter>,
+    spares: Arc<Spares>,
 }
 
 thread_local! {
     static OUTBOX: RefCell<Outbox> = RefCell::default();
+    static FINISHED: RefCell<Vec<Spare>> = RefCell::default();
 }
 
 impl<I: Inlet> Group<I> {
-    pub(super) fn new(inlet: Arc<I>, config: Arc<Config>) -> Self {
+    pub(super) fn new(inlet: Arc<I>, config: Arc<Config>, spares: Arc<Spares>) -> Self {
         Self {
             inlet,
             config,
             waiters: FuturesUnordered::new(),
+            spares,
         }
     }
 
@@ -70,7 +75,7 @@ impl<I: Inlet> Group<I> {
             .server()
             .occupancy
             .enter(Class::of(exchange.code()));
-        let state = State::Running(running);
+        let state = Some(State::Running(running));
         self.waiters.push(Waiter {
             exchange,
             client,
@@ -96,7 +101,7 @@ impl<I: Inlet> Group<I> {
             );
         }
         occupancy.enter(Class::DelayedReject);
-        let state = State::Delayed(reject, Box::pin(tokio::time::sleep(delay)));
+        let state = Some(State::Delayed(reject, Box::pin(tokio::time::sleep(delay))));
         self.waiters.push(Waiter {
             exchange,
             client,
@@ -144,6 +149,7 @@ impl<I: Inlet> Group<I> {
                     self.give_up(&exchange, client, Discard::Panicked, &"");
                 }
             }
+            FINISHED.with_borrow_mut(|finished| self.spares.give_back(finished));
             outbox.flush(&*self.inlet, &self.config, Instant::now());
         });
         // Only now, because a server that is stopping exits as soon as nothing is counted.
@@ -158,17 +164,21 @@ impl<I: Inlet> Group<I> {
         outbox: &mut Outbox,
     ) {
         match progress {
-            Progress::Decided(mut job, verdict) => match job.conclude(verdict, &mut outbox.draft) {
-                Delivery::Now => outbox.post(exchange, client),
-                Delivery::After(delay) => {
-                    self.add_delayed(exchange, client, outbox.draft.clone(), delay)
+            Progress::Decided((mut job, room), verdict) => {
+                let delivery = job.conclude(verdict, &mut outbox.draft);
+                FINISHED.with_borrow_mut(|finished| finished.push((job, room)));
+                match delivery {
+                    Delivery::Now => outbox.post(exchange, client),
+                    Delivery::After(delay) => {
+                        self.add_delayed(exchange, client, outbox.draft.clone(), delay)
+                    }
+                    Delivery::Never => drop(self.inlet.duplicates().finish(
+                        &exchange,
+                        None,
+                        Instant::now(),
+                    )),
                 }
-                Delivery::Never => drop(self.inlet.duplicates().finish(
-                    &exchange,
-                    None,
-                    Instant::now(),
-                )),
-            },
+            }
             Progress::Due(reject) => {
                 outbox.draft = reject;
                 outbox.post(exchange, client);
@@ -180,7 +190,7 @@ impl<I: Inlet> Group<I> {
     fn abandon_running(&mut self, patience: Duration) {
         let mut left = [0; Class::COUNT];
         for waiter in std::mem::take(&mut self.waiters) {
-            if matches!(waiter.state, State::Running(_)) {
+            if matches!(waiter.state, Some(State::Running(_))) {
                 left[Class::of(waiter.exchange.code()) as usize] += 1;
                 let detail = format_args!("no answer after {patience:?}");
                 self.give_up(&waiter.exchange, waiter.client, Discard::Deadline, &detail);
@@ -210,18 +220,27 @@ impl Future for Waiter {
     type Output = (Exchange, ClientId, Progress);
 
     fn poll(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
-        let progress = match &mut self.state {
-            State::Running(running) => {
+        let progress = match self.state.take() {
+            Some(State::Running(mut running)) => {
                 match catch_unwind(AssertUnwindSafe(|| running.poll(task))) {
-                    Ok(polled) => polled.map(|(job, verdict)| Progress::Decided(job, verdict)),
-                    Err(_) => Poll::Ready(Progress::Panicked),
+                    Ok(Poll::Ready((job, verdict))) => Progress::Decided((job, running), verdict),
+                    Ok(Poll::Pending) => return self.wait_in(State::Running(running)),
+                    Err(_) => Progress::Panicked,
                 }
             }
-            State::Delayed(reject, timer) => timer
-                .as_mut()
-                .poll(task)
-                .map(|()| Progress::Due(std::mem::take(reject))),
+            Some(State::Delayed(reject, mut timer)) => match timer.as_mut().poll(task) {
+                Poll::Ready(()) => Progress::Due(reject),
+                Poll::Pending => return self.wait_in(State::Delayed(reject, timer)),
+            },
+            None => return Poll::Pending,
         };
-        progress.map(|progress| (self.exchange, self.client, progress))
+        Poll::Ready((self.exchange, self.client, progress))
+    }
+}
+
+impl Waiter {
+    fn wait_in<T>(&mut self, state: State) -> Poll<T> {
+        self.state = Some(state);
+        Poll::Pending
     }
 }

@@ -13,10 +13,14 @@ use super::dispatcher::{Candidate, Dispatcher, Now};
 use super::listener::Listener;
 use super::{Discard, discard};
 use crate::config::{Config, Listen};
-use crate::udp::{self, BATCH_SIZE, Ends, Receiver};
+use crate::udp::{self, BATCH_SIZE, Ends, IDLE_WAKEUP, Receiver};
 
 /// How long a dismissed worker goes on with what its socket has already taken in.
 const DRAINING_TIME: Duration = Duration::from_millis(250);
+
+/// Before a batch that is likely to take this long, a worker leaves the socket to another. For a
+/// shorter one, waking that other costs more than it gains.
+const LONG_BATCH: Duration = Duration::from_micros(200);
 
 pub(super) struct Worker {
     listener: Arc<Listener>,
@@ -38,7 +42,18 @@ impl Worker {
         let address = listener.binding.address;
         let (mut receiver, mut digests) = (Receiver::new(address.ip()), DigestBatch::default());
         let mut dismissed_at = None;
+        let mut watch = None;
+        let mut time_for_each = Duration::ZERO;
         loop {
+            watch = watch.or_else(|| listener.watch.try_lock_for(IDLE_WAKEUP));
+            if watch.is_none() {
+                if !listener.wants_worker(number) {
+                    return;
+                }
+                self.follow_reloads();
+                continue;
+            }
+            listener.let_senders_finish();
             match receiver.receive(&listener.socket) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -51,6 +66,10 @@ impl Worker {
                 }
                 Ok(()) => {}
             }
+            let count = receiver.datagrams().len() as u32;
+            if time_for_each * count >= LONG_BATCH {
+                watch = None;
+            }
             self.follow_reloads();
             let now = Now::read();
             // Each request has a guard of its own. This one keeps the thread alive whatever happens.
@@ -60,6 +79,9 @@ impl Worker {
             .is_err()
             {
                 self.dispatcher.drop_replies();
+            }
+            if count > 0 {
+                time_for_each = now.instant.elapsed() / count;
             }
             if !listener.wants_worker(number) {
                 let since = *dismissed_at.get_or_insert(now.instant);

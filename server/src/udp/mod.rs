@@ -1,6 +1,7 @@
 //! UDP sockets that receive and send many datagrams with one system call.
 
 mod receive;
+mod segments;
 mod send;
 
 use std::io;
@@ -11,6 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockRef, Socket, Type};
 
 pub(crate) use self::receive::Receiver;
+pub(crate) use self::segments::Segmenter;
 pub(crate) use self::send::{Datagram, send};
 use crate::config::Binding;
 
@@ -19,7 +21,7 @@ pub(crate) const BATCH_SIZE: usize = 64;
 /// than `net.core.rmem_max` and `wmem_max`.
 pub(crate) const BUFFER_BYTES: usize = 4 << 20;
 /// How soon an idle receiver notices a reload or the order to stop.
-const IDLE_WAKEUP: Duration = Duration::from_millis(100);
+pub(crate) const IDLE_WAKEUP: Duration = Duration::from_millis(100);
 
 /// The two ends of an exchange, as the socket sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,6 +1,6 @@
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 
 use nix::errno::Errno;
@@ -64,13 +64,7 @@ fn send_some(socket: RawFd, run: &[impl Datagram], first: Ends) -> Result<usize,
     match (first.peer, first.local) {
         (SocketAddr::V4(_), local) => {
             let source = match local {
-                Some(IpAddr::V4(address)) => Some(in_pktinfo {
-                    ipi_ifindex: 0,
-                    ipi_spec_dst: in_addr {
-                        s_addr: address.to_bits().to_be(),
-                    },
-                    ipi_addr: in_addr { s_addr: 0 },
-                }),
+                Some(IpAddr::V4(address)) => Some(ipv4_source(address)),
                 _ => None,
             };
             let control = source.as_ref().map(ControlMessage::Ipv4PacketInfo);
@@ -85,12 +79,7 @@ fn send_some(socket: RawFd, run: &[impl Datagram], first: Ends) -> Result<usize,
         }
         (SocketAddr::V6(_), local) => {
             let source = match local {
-                Some(IpAddr::V6(address)) => Some(in6_pktinfo {
-                    ipi6_addr: in6_addr {
-                        s6_addr: address.octets(),
-                    },
-                    ipi6_ifindex: 0,
-                }),
+                Some(IpAddr::V6(address)) => Some(ipv6_source(address)),
                 _ => None,
             };
             let control = source.as_ref().map(ControlMessage::Ipv6PacketInfo);
@@ -103,6 +92,25 @@ fn send_some(socket: RawFd, run: &[impl Datagram], first: Ends) -> Result<usize,
             };
             IPV6.with_borrow_mut(|headers| headers.send(socket, run, address, control))
         }
+    }
+}
+
+pub(super) fn ipv4_source(address: Ipv4Addr) -> in_pktinfo {
+    in_pktinfo {
+        ipi_ifindex: 0,
+        ipi_spec_dst: in_addr {
+            s_addr: address.to_bits().to_be(),
+        },
+        ipi_addr: in_addr { s_addr: 0 },
+    }
+}
+
+pub(super) fn ipv6_source(address: Ipv6Addr) -> in6_pktinfo {
+    in6_pktinfo {
+        ipi6_addr: in6_addr {
+            s6_addr: address.octets(),
+        },
+        ipi6_ifindex: 0,
     }
 }
 
