@@ -25,6 +25,10 @@ const FILES: &[(&str, &str)] = &starter_files![
     "attrs.reject",
     "dictionary",
     "demo.request",
+    "rules/commands.json",
+    "rules/abac.json",
+    "rules/scoped.json",
+    "rules/operators.aclpolicy",
     "tests/policy.toml",
 ];
 
