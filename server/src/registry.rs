@@ -7,6 +7,7 @@ pub(crate) fn module_types() -> Vec<ModuleType> {
     types.extend_from_slice(radgate_password::MODULE_TYPES);
     types.push(radgate_ldap::TYPE);
     types.push(radgate_rest::TYPE);
+    types.push(radgate_rules::RULES);
     types.push(radgate_sql::SQL);
     types.extend_from_slice(radgate_state::MODULE_TYPES);
     #[cfg(test)]

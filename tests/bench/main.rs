@@ -3,6 +3,7 @@
 mod chart;
 mod comparison;
 mod cores;
+mod decisions;
 mod eap;
 mod load;
 mod logging;
@@ -26,11 +27,12 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 6] = [
+const MEASUREMENTS: [(&str, Measurement); 7] = [
     ("eap", eap::run),
     ("logging", logging::run),
     ("cores", cores::run),
     ("scaling", scaling::run),
+    ("decisions", decisions::run),
     ("postgres", postgres::run),
     ("soak", soak::run),
 ];
@@ -39,7 +41,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling, postgres or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling, decisions, postgres or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]

@@ -4,7 +4,6 @@ mod client;
 mod homes;
 mod listeners;
 mod peers;
-mod pki;
 mod tls;
 mod wire;
 

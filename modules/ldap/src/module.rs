@@ -3,7 +3,7 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Host, Module, Outcome, Request, Scope, Section,
+    BoxFuture, Build, Code, Context, Host, Module, ModuleId, Outcome, Request, Scope, Section,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -21,6 +21,7 @@ use crate::{bind, query};
 const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
 
 struct Ldap {
+    id: ModuleId,
     name: String,
     auth_type: u32,
     directory: Arc<Directory>,
@@ -54,6 +55,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
         .chain(groups.wanted_attributes())
         .chain(["1.1"]);
     Some(Box::new(Ldap {
+        id: build.instances.find(name)?,
         name: name.to_owned(),
         scope: table.choice("scope", &SCOPES),
         attributes: attributes
@@ -85,7 +87,10 @@ impl Module for Ldap {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if !matches!(
             context.section,
-            Section::Authorize | Section::Authenticate | Section::PostAuth
+            Section::Authorize
+                | Section::Authenticate
+                | Section::PostAuth
+                | Section::TacacsAuthorize
         ) {
             return Code::Noop.into();
         }
@@ -107,7 +112,12 @@ impl Module for Ldap {
         self.directory.watch();
     }
 
-    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        _: Context,
+        _: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         Box::pin(query::answer(&self.directory, query))
     }
 }
@@ -127,6 +137,7 @@ impl Ldap {
             .mapping
             .apply(&user, context.dictionary(), &mut request.lists))
         .map_err(|cause| failure(format!("{shown}: {cause}")))?;
+        request.note_found_by(self.id);
         groups::add_to_lists(&groups, &mut request.lists);
         request
             .lists

@@ -18,6 +18,8 @@ pub struct Build<'a> {
     pub instances: &'a Instances,
     pub services: &'a Services,
     pub state_dir: &'a Path,
+    /// Says whether there is a pool of this name, and counts it as used.
+    pub use_pool: &'a dyn Fn(&str) -> bool,
     pub(crate) site_names: &'a [&'a str],
     pub(crate) queries: Cell<u32>,
 }

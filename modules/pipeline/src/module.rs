@@ -69,7 +69,12 @@ pub trait Module: Send + Sync {
 
     /// Answers `%{INSTANCE:query}`, for a type that has [`crate::ModuleType::answers_queries`].
     /// Substituted pieces are users' text, which the module must keep from being read as syntax.
-    fn answer(&self, _query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    fn answer(
+        &self,
+        _query: Vec<Piece>,
+        _context: Context,
+        _request: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         Box::pin(async { Ok(Vec::new()) })
     }
 }

@@ -55,6 +55,7 @@ pub struct PipelineSettings<'a> {
     pub types: &'a [ModuleType],
     pub dictionary: DictionaryBuilder,
     pub realms: Realms,
+    pub use_pool: &'a dyn Fn(&str) -> bool,
     pub services: &'a Services,
     pub state_dir: PathBuf,
     pub max_proxy_hops: usize,
@@ -111,6 +112,7 @@ impl Pipeline {
             instances: &instances,
             services: settings.services,
             state_dir: &settings.state_dir,
+            use_pool: settings.use_pool,
             site_names: &site_names,
             queries: Cell::new(0),
         };

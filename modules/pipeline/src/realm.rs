@@ -24,9 +24,15 @@ pub struct Realms {
     all: Vec<Realm>,
     by_lowercase_key: HashMap<Box<[u8]>, usize>,
     patterns: Vec<(Pattern, usize)>,
+    /// A realm for each pool, which no user name leads to.
+    of_pools: HashMap<Box<[u8]>, Realm>,
 }
 
 impl Realm {
+    pub fn name_for_pool(pool: &str) -> String {
+        format!("pool:{pool}")
+    }
+
     pub fn is_pattern(&self) -> bool {
         self.name.starts_with('~')
     }
@@ -81,6 +87,16 @@ impl Realms {
         loaded
     }
 
+    /// Makes `pool:NAME` a value of Proxy-To-Realm.
+    pub fn add_pool(&mut self, name: &str, pool: PoolId) {
+        let realm = Realm {
+            name: Realm::name_for_pool(name).into(),
+            pool: Some(pool),
+            strip: true,
+        };
+        self.of_pools.insert(realm.name.as_bytes().into(), realm);
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Realm> {
         self.all.iter()
     }
@@ -99,7 +115,9 @@ impl Realms {
     /// The realm that a Proxy-To-Realm names.
     pub fn named(&self, name: &[u8]) -> Option<&Realm> {
         let may_match = !name.eq_ignore_ascii_case(b"LOCAL");
-        (self.by_key(name)).or_else(|| self.by_pattern(name).filter(|_| may_match))
+        (self.by_key(name))
+            .or_else(|| self.of_pools.get(name))
+            .or_else(|| self.by_pattern(name).filter(|_| may_match))
     }
 
     fn by_key(&self, key: &[u8]) -> Option<&Realm> {

@@ -1,6 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use radgate_radius::{Authenticator, PacketCode, Pair, PairList, known};
@@ -9,7 +10,7 @@ use crate::expansion::Answers;
 use crate::matching::Captures;
 use crate::text::Place;
 use crate::trace::Trace;
-use crate::{Code, Lists};
+use crate::{Code, Lists, ModuleId};
 
 /// One request on its way through the pipeline, whatever transport brought it.
 pub struct Request {
@@ -20,6 +21,11 @@ pub struct Request {
     pub destination: SocketAddr,
     /// The name of the client's table.
     pub client_name: String,
+    pub client_tags: Option<Arc<[String]>>,
+    /// It asks whether a command may run, and is no login.
+    pub is_tacacs_authorization: bool,
+    /// The stores that hold the user, in the order in which they found them.
+    pub found_by: Vec<ModuleId>,
     /// When it arrived. Every test of the time uses this, so a request sees one time throughout.
     pub time: Timestamp,
     pub lists: Lists,
@@ -71,6 +77,9 @@ impl Default for Request {
             source: nowhere,
             destination: nowhere,
             client_name: String::new(),
+            client_tags: None,
+            is_tacacs_authorization: false,
+            found_by: Vec::new(),
             time: Timestamp::UNIX_EPOCH,
             lists: Lists::default(),
             proxy_states: PairList::new(),
@@ -104,6 +113,7 @@ impl Request {
         self.proxy_states.clear();
         self.reply_code = None;
         self.proxy_reply_code = None;
+        self.found_by.clear();
         self.captures.clear();
         self.remark = None;
         self.steered_at = None;
@@ -128,6 +138,13 @@ impl Request {
     pub fn lookup_name(&self) -> Option<&[u8]> {
         let request = &self.lists.request;
         (request.value(known::STRIPPED_USER_NAME)).or_else(|| request.value(known::USER_NAME))
+    }
+
+    #[inline]
+    pub fn note_found_by(&mut self, store: ModuleId) {
+        if !self.found_by.contains(&store) {
+            self.found_by.push(store);
+        }
     }
 
     /// Whether the control list holds the user's password in any form.

@@ -16,10 +16,11 @@ pub enum Section {
     Accounting,
     RecvCoa,
     SendCoa,
+    TacacsAuthorize,
 }
 
 impl Section {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Authorize,
         Self::Authenticate,
         Self::PostAuth,
@@ -31,6 +32,7 @@ impl Section {
         Self::Accounting,
         Self::RecvCoa,
         Self::SendCoa,
+        Self::TacacsAuthorize,
     ];
 
     pub fn name(self) -> &'static str {
@@ -46,11 +48,17 @@ impl Section {
             Self::Accounting => "accounting",
             Self::RecvCoa => "recv-coa",
             Self::SendCoa => "send-coa",
+            Self::TacacsAuthorize => "tacacs-authorize",
         }
     }
 
     pub fn from_name(name: &str) -> Option<Self> {
         (Self::ALL.into_iter()).find(|section| section.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Whether stores look the user up here.
+    pub fn finds_users(self) -> bool {
+        matches!(self, Self::Authorize | Self::TacacsAuthorize)
     }
 
     /// The section that this one is the unhappy variant of.

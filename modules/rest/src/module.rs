@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use radgate_pipeline::edit::apply_changes;
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Module, Outcome, Request, Section};
+use radgate_pipeline::{Build, Code, Context, Module, ModuleId, Outcome, Request, Section};
 use radgate_radius::known;
 use reqwest::StatusCode;
 
@@ -11,6 +11,7 @@ use crate::json;
 use crate::service::{Access, WebService, WebServices};
 
 struct Rest {
+    id: ModuleId,
     auth_type: u32,
     service: Arc<WebService>,
     calls: Vec<Call>,
@@ -31,6 +32,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     let service =
         service.map_err(|error| build.loader.error(&table.table("tls").location(), error));
     Some(Box::new(Rest {
+        id: build.instances.find(name)?,
         auth_type: build.auth_type_of(name)?,
         service: service.ok()?,
         needs_password,
@@ -54,6 +56,9 @@ impl Module for Rest {
             let (Ok((code, cause)) | Err((code, cause))) = self.ask(call, context, request).await;
             if context.section == Section::Authorize && matches!(code, Code::Ok | Code::Updated) {
                 self.offer_to_authenticate(request);
+            }
+            if context.section.finds_users() && matches!(code, Code::Ok | Code::Updated) {
+                request.note_found_by(self.id);
             }
             request.remark(format!("{}: {cause}", self.service.origin()));
             code

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::text::{Diagnostic, Setting, Table};
 use radgate_pipeline::{
-    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, Outcome, Request, Section,
+    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, Request, Section,
 };
 use radgate_radius::{Pair, known};
 
@@ -19,6 +19,7 @@ use crate::statement::Statement;
 use crate::text::Encoding;
 
 struct Sql {
+    id: ModuleId,
     database: Arc<Database>,
     binder: Binder,
     user_name: Template,
@@ -46,6 +47,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     let clients = ClientTable::load(name, table, &queries, &database, build);
     queries.finish();
     Some(Box::new(Sql {
+        id: build.instances.find(name)?,
         user_name: build.template(table, "user_name", "%{User-Name}")?,
         database,
         binder,
@@ -110,9 +112,13 @@ impl Module for Sql {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(
             section,
-            Section::Authorize | Section::PostAuth | Section::PostAuthReject | Section::Accounting
+            Section::Authorize
+                | Section::TacacsAuthorize
+                | Section::PostAuth
+                | Section::PostAuthReject
+                | Section::Accounting
         );
-        (!fits).then(|| "it belongs in authorize, post-auth, post-auth-reject or accounting".into())
+        (!fits).then(|| "it belongs in authorize, tacacs-authorize, post-auth, post-auth-reject or accounting".into())
     }
 
     fn adds_to_reply(&self, section: Section) -> bool {
@@ -136,7 +142,12 @@ impl Module for Sql {
         self.clients.as_ref().map(|clients| clients.feed())
     }
 
-    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        _: Context,
+        _: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         Box::pin(async move {
             let statement = self.binder.bind(&query)?;
             self.ask(statement).await.map_err(|error| error.to_string())
@@ -147,14 +158,14 @@ impl Module for Sql {
 impl Sql {
     async fn serve(&self, context: Context<'_>, request: &mut Request) -> Result<Code, Error> {
         let name = self.user_name.expand(context.scope(request)).text;
-        if context.section == Section::Authorize {
+        if context.section.finds_users() {
             if name.is_empty() {
                 return Ok(Code::Noop);
             }
             let (database, dictionary) = (&self.database, context.dictionary());
             return self
                 .authorize
-                .run(database, &name, dictionary, request)
+                .run(self.id, database, &name, dictionary, request)
                 .await;
         }
         // Only replaced queries read it, and a later module should not store it.

@@ -61,9 +61,11 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Module for AttrFilter {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let list = match context.section {
-            Section::Authorize | Section::Authenticate | Section::Preacct | Section::RecvCoa => {
-                ListName::Request
-            }
+            Section::Authorize
+            | Section::TacacsAuthorize
+            | Section::Authenticate
+            | Section::Preacct
+            | Section::RecvCoa => ListName::Request,
             Section::PreProxy => ListName::ProxyRequest,
             Section::PostProxy => ListName::ProxyReply,
             _ => ListName::Reply,

@@ -14,7 +14,7 @@ struct Expiration;
 impl Module for Expiration {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
-            Section::Authorize | Section::PostAuth => check(request),
+            Section::Authorize | Section::PostAuth | Section::TacacsAuthorize => check(request),
             _ => Code::Noop,
         }
         .into()

@@ -13,7 +13,12 @@ impl Module for Expr {
         Code::Noop.into()
     }
 
-    fn answer(&self, query: Vec<Piece>) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        _: Context,
+        _: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         let text = calculate(&query).map(|number| number.to_string());
         Box::pin(async { Ok(text.unwrap_or_default().into_bytes()) })
     }

@@ -23,7 +23,10 @@ fn build(_: &str, table: &Table, _: &Build) -> Option<Box<dyn Module>> {
 
 impl Module for LoginTime {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        let applies = matches!(context.section, Section::Authorize | Section::PostAuth);
+        let applies = matches!(
+            context.section,
+            Section::Authorize | Section::PostAuth | Section::TacacsAuthorize
+        );
         let times = request.lists.control.value(known::LOGIN_TIME);
         match times.filter(|_| applies).map(Schedule::parse) {
             None => Code::Noop,

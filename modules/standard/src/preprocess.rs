@@ -139,7 +139,7 @@ impl Preprocess {
         else {
             return Code::Ok;
         };
-        let is_restricted = context.section == Section::Authorize && !group.admitted.is_empty();
+        let is_restricted = context.section.finds_users() && !group.admitted.is_empty();
         if is_restricted
             && !(group.admitted.iter()).any(|one| one.hold(dictionary, request, &group.place))
         {

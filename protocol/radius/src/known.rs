@@ -35,6 +35,7 @@ known_attributes! {
     ACCT_STATUS_TYPE = "Acct-Status-Type", standard(40);
     ACCT_DELAY_TIME = "Acct-Delay-Time", standard(41);
     ACCT_SESSION_ID = "Acct-Session-Id", standard(44);
+    ACCT_SESSION_TIME = "Acct-Session-Time", standard(46);
     ACCT_INPUT_OCTETS = "Acct-Input-Octets", standard(42);
     ACCT_OUTPUT_OCTETS = "Acct-Output-Octets", standard(43);
     ACCT_INPUT_GIGAWORDS = "Acct-Input-Gigawords", standard(52);
@@ -148,6 +149,13 @@ known_attributes! {
     TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES = "TLS-Client-Cert-X509v3-Certificate-Policies", standard(1939);
     TOTP_SECRET = "TOTP-Secret", standard(1194);
     LOCKOUT_KEY = "Lockout-Key", standard(2900);
+    TOTP_ONLY = "TOTP-Only", standard(2901);
+    TACACS_SERVICE = "TACACS-Service", standard(2910);
+    TACACS_COMMAND = "TACACS-Command", standard(2911);
+    TACACS_ARGUMENT = "TACACS-Argument", standard(2912);
+    TACACS_PRIVILEGE_LEVEL = "TACACS-Privilege-Level", standard(2913);
+    TACACS_DATA = "TACACS-Data", standard(2914);
+    TACACS_AUTHORIZED = "TACACS-Authorized", standard(2915);
 }
 
 /// The attributes of the control list that hold the right password, the commonest first.

@@ -5,6 +5,7 @@ mod cert;
 mod check;
 mod client;
 mod client_tls;
+mod decide;
 mod explain;
 mod fmt;
 mod init;
@@ -50,6 +51,8 @@ enum Command {
     Cert(cert::Arguments),
     /// Show step by step how a request would be decided, without sending or writing anything
     Explain(explain::Arguments),
+    /// Answer JSON queries from standard input by a file of access rules
+    Decide(decide::Arguments),
     /// Run the tests in DIR/tests against the configuration
     Test(test::Arguments),
     /// Send requests to a RADIUS server and show the replies, as radclient does
@@ -94,6 +97,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
+        Command::Decide(arguments) => decide::run(&arguments),
         Command::Test(arguments) => test::run(&arguments),
         Command::Fmt(arguments) => fmt::run(&arguments),
         Command::Client(arguments) => client::run(&arguments),

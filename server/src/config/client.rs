@@ -2,6 +2,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
+use radgate_pipeline::Request;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
 
@@ -28,6 +29,8 @@ pub(crate) struct Client {
     /// Send them down the client's own connection instead.
     pub(crate) coa_over_connection: bool,
     pub(crate) learned: Arc<Learned>,
+    /// Absent if there are none, which spares each request a shared counter.
+    pub(super) tags: Option<Arc<[String]>>,
 }
 
 /// What a client must show over TLS.
@@ -113,9 +116,8 @@ impl Client {
         let coa_port = table.integer("coa_port", 1..=65_535, DEFAULT_COA_PORT.into()) as u16;
         let coa_source = table.get("coa_source").and_then(parse_ip_address);
         let coa_over_connection = table.boolean("coa_over_connection", false);
-        for tag in table.list("tags") {
-            tag.string();
-        }
+        let tags = table.list("tags").into_iter().filter_map(Setting::string);
+        let tags: Vec<_> = tags.map(String::from).collect();
         table.finish();
         Some(Self {
             name: setting.key().into(),
@@ -129,7 +131,16 @@ impl Client {
             coa_source,
             coa_over_connection,
             learned: Arc::default(),
+            tags: (!tags.is_empty()).then(|| tags.into()),
         })
+    }
+
+    /// Makes the request one of this client's.
+    #[inline]
+    pub(crate) fn introduce(&self, request: &mut Request) {
+        request.client_name.clear();
+        request.client_name.push_str(&self.name);
+        request.client_tags.clone_from(&self.tags);
     }
 
     /// Whether the entry stands for one address, and so presumably for one device.

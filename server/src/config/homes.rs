@@ -99,6 +99,20 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
 }
 
 impl<'a> Names<'a> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.positions
+            .iter()
+            .map(|(name, position)| (*name, *position))
+    }
+
+    /// Says whether there is a table of this name.
+    pub(super) fn note_named(&self, name: &str) -> bool {
+        let position = self.positions.get(name);
+        position
+            .inspect(|&&position| self.tables[position].1.set(true))
+            .is_some()
+    }
+
     fn of(kind: &'static str, tables: &Table<'a>) -> Self {
         let positions = tables.entries().map(Setting::key).zip(0..).collect();
         let unused = |table: Setting| (table.key_location(), Cell::new(false));

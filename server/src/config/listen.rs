@@ -48,14 +48,16 @@ pub(crate) enum Service {
     AuthAndAcct,
     Coa,
     All,
+    Tacacs,
 }
 
-const SERVICES: [(&str, Service); 5] = [
+const SERVICES: [(&str, Service); 6] = [
     ("auth", Service::Auth),
     ("acct", Service::Acct),
     ("auth+acct", Service::AuthAndAcct),
     ("coa", Service::Coa),
     ("auth+acct+coa", Service::All),
+    ("tacacs", Service::Tacacs),
 ];
 
 impl Listen {
@@ -96,16 +98,20 @@ impl Listen {
     }
 
     fn load(table: &Table, root: &Table, earlier: &[Self]) -> Option<Self> {
-        let transport = table.choice("transport", &Transport::NAMES);
-        let is_stream = transport != Transport::Udp;
         let service = table.get("type").and_then(|given| given.choice(&SERVICES));
+        let is_tacacs = service == Some(Service::Tacacs);
+        let transport = match is_tacacs {
+            true => table.choice("transport", &Transport::NAMES[1..]),
+            false => table.choice("transport", &Transport::NAMES),
+        };
+        let is_stream = transport != Transport::Udp;
         // RFC 6614 section 2.1: one port for every type of packet.
         let service = service.unwrap_or(match transport {
             Transport::Tls => Service::AuthAndAcct,
             _ => Service::Auth,
         });
         let acceptor = if transport == Transport::Tls {
-            tls::load_acceptor(table, root).map(Arc::new)
+            tls::load_acceptor(table, root, is_tacacs).map(Arc::new)
         } else {
             tls::forbid(table, &["tls"]);
             None
@@ -176,7 +182,7 @@ impl Service {
 
     pub(crate) fn takes(self, code: PacketCode) -> bool {
         match code {
-            PacketCode::STATUS_SERVER => true,
+            PacketCode::STATUS_SERVER => self != Self::Tacacs,
             PacketCode::ACCESS_REQUEST => {
                 matches!(self, Self::Auth | Self::AuthAndAcct | Self::All)
             }

@@ -14,13 +14,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use radgate_pipeline::text::{Diagnostic, Loader, Table, load_dictionary, read_toml};
-use radgate_pipeline::{Pipeline, PipelineSettings, Realms, Services};
+use radgate_pipeline::{Pipeline, PipelineSettings, PoolId, Realms, Services};
 use radgate_radius::dictionary::DictionaryBuilder;
 
 pub(crate) use self::client::{Client, Switch};
 pub(crate) use self::clients::{ClientId, Clients};
 pub(crate) use self::homes::{HomeSettings, HomeTable, HostAndPort};
-pub(crate) use self::listen::{Binding, Listen, StreamLimits};
+pub(crate) use self::listen::{Binding, Listen, Service, StreamLimits};
 pub(crate) use self::settings::Settings;
 pub(crate) use self::tls::load_connector;
 use crate::proxy::{Connected, Homes};
@@ -111,19 +111,23 @@ impl Config {
         let listeners = Listen::load_all(root);
         let clients = Clients::load(&root.table("clients"), &settings, &listeners);
         let (homes, pool_names) = homes::load(root, &settings, &clients);
-        let realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
-        pool_names.report_unused("unused-pool", "no realm", root.loader());
+        let mut realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
+        for (name, position) in pool_names.iter() {
+            realms.add_pool(name, PoolId(position));
+        }
         let pipeline = Pipeline::load(
             root,
             PipelineSettings {
                 types: &registry::module_types(),
                 dictionary,
                 realms,
+                use_pool: &|name| pool_names.note_named(name),
                 services,
                 state_dir: settings.state_dir.clone(),
                 max_proxy_hops: settings.max_proxy_hops,
             },
         )?;
+        pool_names.report_unused("unused-pool", "no realm", root.loader());
         Some(Self {
             settings,
             listeners,
@@ -138,6 +142,13 @@ impl Config {
         self.listeners
             .iter()
             .find(|listen| listen.binding == binding)
+    }
+
+    /// The listener that can go on serving the connections of `old`.
+    pub(crate) fn successor_of(&self, old: &Listen) -> Option<&Listen> {
+        let is_tacacs = |listen: &Listen| listen.service == Service::Tacacs;
+        let new = self.listener(old.binding)?;
+        (new.transport == old.transport && is_tacacs(new) == is_tacacs(old)).then_some(new)
     }
 
     /// Takes over what the running server has learned about the peers that did not change.

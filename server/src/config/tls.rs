@@ -15,7 +15,7 @@ const KEY_LENGTHS: RangeInclusive<usize> = 16..=256;
 const IDENTITY_LENGTHS: RangeInclusive<usize> = 1..=128;
 
 /// Without a certificate, a listener takes pre-shared keys only.
-pub(super) fn load_acceptor(listener: &Table, root: &Table) -> Option<Acceptor> {
+pub(super) fn load_acceptor(listener: &Table, root: &Table, needs_tls13: bool) -> Option<Acceptor> {
     let table = listener.table("tls");
     let settings = TlsSettings::load(&table);
     table.finish();
@@ -33,9 +33,16 @@ pub(super) fn load_acceptor(listener: &Table, root: &Table) -> Option<Acceptor> 
     if !settings.has_ca() && !clients.any(has_psk) {
         return refuse(&table, BOTH_ENDS);
     }
+    let newest = table.get("max_version").and_then(Setting::as_str);
+    if needs_tls13 && newest.is_some_and(|version| version.trim() != "1.3") {
+        return refuse(
+            &table,
+            "TACACS+ needs TLS 1.3 (RFC 9887), so `max_version` cannot be lower",
+        );
+    }
     let ciphers = table.get("ciphers").and_then(Setting::as_str);
     let has_own_suites = ciphers.is_some_and(|ciphers| ciphers.contains("TLS_"));
-    Acceptor::new(settings, has_own_suites)
+    Acceptor::new(settings, has_own_suites, needs_tls13)
         .map_or_else(|error| refuse(&table, &error.to_string()), Some)
 }
 

@@ -16,10 +16,11 @@ pub(crate) fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipel
         .request
         .find(known::EAP_TYPE)
         .map(|pair| pipeline.dictionary.describe_value(pair));
-    let result = verdict
-        .reply
-        .and_then(PacketCode::name)
-        .unwrap_or("No reply");
+    let result = result_name(request, verdict);
+    let command = match &*text(known::TACACS_COMMAND) {
+        "" => String::new(),
+        command => radgate_rules::loggable_command(command),
+    };
     log::info!(
         user = &*text(known::USER_NAME),
         inner_user = &*text(known::INNER_TUNNEL_USER_NAME),
@@ -28,9 +29,18 @@ pub(crate) fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipel
         from:% = request.source,
         nas = &*text(known::NAS_IDENTIFIER),
         station = &*text(known::CALLING_STATION_ID),
+        command = command.as_str(),
         reason:% = verdict.reason.display(pipeline);
         "{result}"
     );
+}
+
+fn result_name(request: &Request, verdict: &Verdict) -> &'static str {
+    match (request.is_tacacs_authorization, verdict.reply) {
+        (true, Some(PacketCode::ACCESS_ACCEPT)) => "Authorization-Pass",
+        (true, _) => "Authorization-Fail",
+        (false, reply) => reply.and_then(PacketCode::name).unwrap_or("No reply"),
+    }
 }
 
 fn text_of(list: &PairList, id: AttributeId) -> Cow<'_, str> {

@@ -8,7 +8,7 @@ mod story;
 
 use radgate_pipeline::flow::{self, Verdict};
 use radgate_pipeline::{Rehearsal, Request};
-use radgate_radius::{Pair, PairList, known};
+use radgate_radius::{PacketCode, Pair, PairList, known};
 
 pub(crate) use self::json::to_json;
 use self::network::PretendNetwork;
@@ -67,6 +67,20 @@ impl Rehearsed {
     pub(crate) fn reply(&self) -> PairList {
         if self.verdict.reply.is_none() {
             return PairList::new();
+        }
+        if self.request.is_tacacs_authorization {
+            let passes = self.verdict.reply == Some(PacketCode::ACCESS_ACCEPT);
+            let is_sent = |pair: &&Pair| {
+                pair.id == known::REPLY_MESSAGE || (passes && pair.id == known::TACACS_ARGUMENT)
+            };
+            return self
+                .request
+                .lists
+                .reply
+                .iter()
+                .filter(is_sent)
+                .cloned()
+                .collect();
         }
         on_the_wire(
             self.request

@@ -8,7 +8,7 @@ use radgate_radius::{AttributeId, PacketCode, Pair, PairList, closest_name, know
 
 use super::HomeAnswer;
 use crate::client::{answer_challenges, implied_code, ip_address};
-use crate::config::{Client, Config};
+use crate::config::{Client, Config, Service};
 
 /// A request and its circumstances. What is left open is taken from the configuration.
 #[derive(Clone)]
@@ -66,7 +66,7 @@ impl Scenario {
         let client = take(known::CLIENT_SHORTNAME)
             .map(|pair| String::from_utf8_lossy(&pair.value).into_owned());
         // A packet cannot carry the others, so the server would not see them.
-        attributes.retain(|pair| !pair.id.is_server_side());
+        attributes.retain(|pair| !pair.id.is_server_side() || is_of_tacacs(pair));
         Self {
             code,
             identifier: 0,
@@ -92,10 +92,11 @@ impl Scenario {
             return Err("a listener answers Status-Server itself, and runs no section".into());
         }
         let client = self.find_client(config)?;
-        let takes_it = config
-            .listeners
-            .iter()
-            .filter(|listen| listen.service.takes(self.code));
+        let is_tacacs = self.attributes.iter().any(is_of_tacacs);
+        let takes_it = config.listeners.iter().filter(|listen| match is_tacacs {
+            true => listen.service == Service::Tacacs,
+            false => listen.service.takes(self.code),
+        });
         let nearness = |bound: SocketAddr| {
             (
                 Some(bound.port()) != self.destination.port,
@@ -119,7 +120,7 @@ impl Scenario {
         request.authenticator = self.authenticator;
         request.source = self.source.or((client.address(), 1024).into());
         request.destination = self.destination.or(bound);
-        request.client_name.push_str(&client.name);
+        client.introduce(request);
         request.time = self.time;
         request.lists.request = self.attributes.clone();
         request
@@ -132,7 +133,9 @@ impl Scenario {
             known::EAP_MESSAGE,
         ];
         let has_none = !credentials.into_iter().any(|id| self.attributes.has(id));
-        if self.password_is_right && self.code == PacketCode::ACCESS_REQUEST && has_none {
+        let is_bare_request = self.code == PacketCode::ACCESS_REQUEST && has_none;
+        request.is_tacacs_authorization = is_tacacs && is_bare_request;
+        if self.password_is_right && is_bare_request && !is_tacacs {
             request
                 .lists
                 .request
@@ -167,6 +170,17 @@ impl Scenario {
                 .ok_or_else(|| "there is no client".to_owned()),
         }
     }
+}
+
+/// Whether the attribute stands for a field of a TACACS+ packet.
+fn is_of_tacacs(pair: &Pair) -> bool {
+    [
+        known::TACACS_SERVICE,
+        known::TACACS_COMMAND,
+        known::TACACS_ARGUMENT,
+        known::TACACS_PRIVILEGE_LEVEL,
+    ]
+    .contains(&pair.id)
 }
 
 impl End {

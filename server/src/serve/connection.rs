@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -12,6 +11,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::bytes::BytesMut;
 
+use super::caller::Caller;
 use super::dispatcher::{Candidate, Dispatcher, Now};
 use super::duplicates::Duplicates;
 use super::inlet::Inlet;
@@ -20,15 +20,8 @@ use super::{Discard, Phase, Server, discard};
 use crate::client::verify_reply;
 use crate::config::{Client, ClientId, Config, Listen};
 use crate::proxy::Presence;
-use crate::stream::{Closed, Link, Proof, Questions, Transport};
+use crate::stream::{Closed, Link, Questions, Transport};
 use crate::udp::{self, BATCH_SIZE, Datagram, Ends};
-
-/// Who is at the other end.
-pub(super) struct Caller {
-    pub(super) peer: SocketAddr,
-    /// Over TLS.
-    pub(super) proof: Option<Proof>,
-}
 
 /// The part of a connection that its waiting requests hold on to.
 struct Outlet {
@@ -183,19 +176,12 @@ impl Connection {
         if Arc::ptr_eq(&config, &self.config) {
             return Ok(());
         }
-        let listen = config.listener(self.listen.binding);
-        let Some(listen) = listen.filter(|new| new.transport == self.listen.transport) else {
+        let Some(listen) = config.successor_of(&self.listen) else {
             self.wind_down("its listener is gone");
             return Ok(());
         };
-        let refused = |cause| Closed::Other(format!("the new configuration refuses it: {cause}"));
-        let Caller { peer, proof } = &self.caller;
-        if let (Some(new), Some(old), Some(proof)) =
-            (&listen.acceptor, &self.listen.acceptor, proof)
-        {
-            new.check_again(old, proof).await.map_err(refused)?;
-        }
-        self.client = (config.clients.identify(peer.ip(), proof.as_ref())).map_err(refused)?;
+        let identified = self.caller.identify_again(&self.listen, listen, &config);
+        self.client = identified.await.map_err(Closed::Other)?;
         self.link.set_patience(listen.limits.stall_timeout);
         self.listen = listen.clone();
         if let Some(dispatcher) = &mut self.dispatcher {

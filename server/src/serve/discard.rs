@@ -46,6 +46,8 @@ discards! {
     UnexpectedReply, "unexpected-reply", "the home server answered late or twice; perhaps raise response_window";
     HandshakeFailed, "tls-handshake-failed", "compare the certificates, the CAs or the PSK of both sides";
     TooManyConnections, "too-many-connections", "find who opens them, or raise the limit";
+    WrongKey, "wrong-tacacs-key", "the key is probably not the same on both sides";
+    Unobfuscated, "unobfuscated", "give the device its key, or use TLS";
     Stalled, "connection-stalled", "check the peer and the network, or raise stall_timeout";
 }
 

@@ -12,9 +12,9 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
-use super::connection::{self, Caller};
-use super::{Discard, Phase, Server, discard};
-use crate::config::{Binding, Config, Listen, StreamLimits};
+use super::caller::Caller;
+use super::{Discard, Phase, Server, connection, discard, tacacs};
+use crate::config::{Binding, Config, Listen, Service, StreamLimits};
 use crate::stream::{self, Link, Proof};
 use crate::udp;
 
@@ -127,7 +127,12 @@ async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListen
             match greeted {
                 Ok((link, proof)) => {
                     let caller = Caller { peer, proof };
-                    connection::serve(server, phase, config, listen, caller, link).await;
+                    match listen.service {
+                        Service::Tacacs => {
+                            tacacs::serve(server, phase, config, listen, caller, link).await
+                        }
+                        _ => connection::serve(server, phase, config, listen, caller, link).await,
+                    }
                 }
                 Err(cause) => discard(Discard::HandshakeFailed, peer, "", &cause),
             }

@@ -73,8 +73,7 @@ impl Job {
         request.source = arrival.source;
         request.destination = arrival.destination;
         request.time = arrival.time;
-        request.client_name.clear();
-        request.client_name.push_str(&client.name);
+        client.introduce(request);
         let encoding = Encoding {
             dictionary: &self.config.pipeline.dictionary,
             secret: client.secret_over(arrival.transport),

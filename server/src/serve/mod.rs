@@ -1,6 +1,7 @@
 //! The running server: listeners, and a request's way from a socket to the pipeline and back.
 
 mod admission;
+mod caller;
 mod connection;
 mod discard;
 mod dispatcher;
@@ -17,6 +18,7 @@ mod outbox;
 mod reply;
 mod spares;
 mod supervisor;
+mod tacacs;
 mod waiting;
 mod worker;
 

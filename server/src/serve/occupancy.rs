@@ -14,6 +14,14 @@ pub(super) enum Class {
     DelayedReject,
 }
 
+pub(super) struct Seat<'a>(&'a AtomicUsize);
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
 impl Class {
     pub(super) const COUNT: usize = 3;
 
@@ -39,6 +47,14 @@ impl Occupancy {
 
     pub(super) fn enter(&self, class: Class) {
         self.0[class as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Counts a request for as long as the seat lasts, unless `room` are counted already.
+    pub(super) fn try_enter(&self, class: Class, room: usize) -> Option<Seat<'_>> {
+        (self.count(class) < room).then(|| {
+            self.enter(class);
+            Seat(&self.0[class as usize])
+        })
     }
 
     /// Takes how many have left of each class.

@@ -31,9 +31,16 @@ static KEY_SEARCH: LazyLock<Result<Index<Ssl, KeySearch>, ErrorStack>> =
 
 impl Acceptor {
     /// `has_own_suites` says that the admin has chosen the cipher suites of TLS 1.3.
-    pub(crate) fn new(settings: TlsSettings, has_own_suites: bool) -> Result<Self, ErrorStack> {
+    pub(crate) fn new(
+        settings: TlsSettings,
+        has_own_suites: bool,
+        needs_tls13: bool,
+    ) -> Result<Self, ErrorStack> {
         let mut builder = settings.server_builder()?;
         handshake::configure(&mut builder)?;
+        if needs_tls13 {
+            builder.set_min_proto_version(Some(SslVersion::TLS1_3))?;
+        }
         // OpenSSL wants one wherever it verifies peers and meets a pre-shared key.
         builder.set_session_id_context(b"radsec")?;
         if !has_own_suites {

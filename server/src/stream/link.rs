@@ -19,10 +19,12 @@ const READ_SIZE: usize = 16 << 10;
 /// With this much unsent, a listener reads no more requests from that peer.
 const MAX_BACKLOG: usize = 256 << 10;
 
+pub(crate) type Stream = Either<TcpStream, SslStream<TcpStream>>;
+
 /// An open connection, as packets in and octets out. Its futures may be dropped at any time
 /// without losing anything.
 pub(crate) struct Link {
-    stream: Either<TcpStream, SslStream<TcpStream>>,
+    stream: Stream,
     incoming: BytesMut,
     outgoing: BytesMut,
     has_ended: bool,
@@ -61,7 +63,7 @@ impl Link {
         Self::new(Either::Right(stream), patience)
     }
 
-    fn new(stream: Either<TcpStream, SslStream<TcpStream>>, patience: Duration) -> Self {
+    fn new(stream: Stream, patience: Duration) -> Self {
         Self {
             stream,
             incoming: BytesMut::new(),
@@ -73,6 +75,11 @@ impl Link {
             write_deadline: None,
             timer: Box::pin(tokio::time::sleep(patience)),
         }
+    }
+
+    /// For a protocol with other framing, before anything has been read.
+    pub(crate) fn into_stream(self) -> Stream {
+        self.stream
     }
 
     /// For the side that answers. If both sides waited for the other to read, neither would.

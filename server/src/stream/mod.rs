@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 pub(crate) use self::acceptor::Acceptor;
 pub(crate) use self::connector::{Connector, connect};
 pub(crate) use self::handshake::{Certificates, Proof, Psk};
-pub(crate) use self::link::{Closed, Link};
+pub(crate) use self::link::{Closed, Link, Stream};
 pub(crate) use self::questions::{CannotAsk, Question, Questions};
 
 /// RFC 6614 section 2.1.

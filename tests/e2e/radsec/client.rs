@@ -1,6 +1,5 @@
 //! `radgate client -P tcp` and `-P tls`.
 
-use super::pki::{Authority, Identity};
 use super::*;
 
 #[track_caller]

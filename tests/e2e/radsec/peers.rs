@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 
-use super::pki::{Authority, Identity};
 use super::*;
 
 const NAME: &str = "radius.example.org";

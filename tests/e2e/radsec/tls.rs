@@ -2,7 +2,6 @@
 
 use std::net::TcpListener;
 
-use super::pki::Authority;
 use super::wire::Wire;
 use super::*;
 

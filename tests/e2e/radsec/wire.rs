@@ -5,7 +5,6 @@ use openssl::ssl::{SslConnector, SslFiletype, SslMethod};
 use socket2::{Domain, Socket, Type};
 
 use super::RADSEC;
-use super::pki::Identity;
 use crate::support::*;
 
 trait Stream: Read + Write {}

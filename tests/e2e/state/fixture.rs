@@ -1,7 +1,6 @@
 use std::net::Ipv4Addr;
 use std::process::Command;
 
-use hmac::{Hmac, KeyInit, Mac};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -129,31 +128,6 @@ pub(super) fn session(id: &str, device_name: &str, more: &[Attribute]) -> Vec<At
         device(device_name),
     ];
     [&first, more].concat()
-}
-
-/// A `users` entry with the password `pin`, and a TOTP secret made from the name.
-pub(super) fn token_user(name: &str) -> String {
-    let secret = data_encoding::BASE32.encode(&token_secret(name));
-    format!(
-        "{name} Cleartext-Password := \"pin\", TOTP-Secret := \"{secret}\"\n\tFilter-Id := \"staff\"\n"
-    )
-}
-
-fn token_secret(name: &str) -> Vec<u8> {
-    format!("{name:.<20}").into()
-}
-
-/// The codes of that user's token, by their distance in steps from now.
-pub(super) fn token(name: &str) -> impl Fn(i64) -> String + use<> {
-    let (secret, now) = (token_secret(name), jiff::Timestamp::now().as_second() / 30);
-    move |steps| {
-        let mut mac = Hmac::<sha1::Sha1>::new_from_slice(&secret).unwrap();
-        mac.update(&(now + steps).to_be_bytes());
-        let hash = mac.finalize().into_bytes();
-        let window = &hash[usize::from(hash[19] & 15)..][..4];
-        let number = u32::from_be_bytes(window.try_into().unwrap()) & 0x7fff_ffff;
-        format!("{:06}", number % 1_000_000)
-    }
 }
 
 /// With this much drift, a code stays good however slowly a test runs.

@@ -7,8 +7,10 @@
 //! server.wait_for_log("user=bob");
 //! ```
 
+mod authority;
 mod config;
 mod detail;
+mod device;
 mod freeradius;
 mod home;
 mod mariadb;
@@ -24,11 +26,12 @@ mod server;
 mod service_certificates;
 mod slapd;
 mod supplicant;
+mod token;
 
 pub(crate) use self::{
-    config::*, detail::*, freeradius::*, home::*, mariadb::*, namespace::*, nas::*, packet::*,
-    port::*, postgres::*, process::*, radclient::*, redis::*, server::*, service_certificates::*,
-    slapd::*, supplicant::*,
+    authority::*, config::*, detail::*, device::*, freeradius::*, home::*, mariadb::*,
+    namespace::*, nas::*, packet::*, port::*, postgres::*, process::*, radclient::*, redis::*,
+    server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
 };
 
 use std::path::{Path, PathBuf};

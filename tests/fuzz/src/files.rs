@@ -99,6 +99,7 @@ fn load_and_run(settings: &str, scratch: &Scratch) -> bool {
     let source = Source::new("settings", PathBuf::new(), settings.into());
     let pipeline = read_toml(&loader, &source, |root| {
         let settings = PipelineSettings {
+            use_pool: &|_| false,
             types: &types,
             dictionary: small_builder(),
             realms: Realms::load(&root.table("realms"), |_| Some(PoolId(0))),

@@ -5,8 +5,10 @@ mod eap;
 mod files;
 mod packet;
 mod requests;
+mod rules;
 mod scratch;
 mod small;
+mod tacacs;
 mod traffic;
 
 pub use scratch::Scratch;
@@ -17,6 +19,8 @@ pub fn target(name: &str) -> Option<Target> {
     Some(match name {
         "packet" => |input, _| packet::fuzz(input),
         "eap" => |input, _| eap::fuzz(input),
+        "tacacs" => |input, _| tacacs::fuzz(input),
+        "rules" => rules::fuzz,
         "small" => small::fuzz,
         "dictionary" => files::dictionary,
         "policy" => files::policy,

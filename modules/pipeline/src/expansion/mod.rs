@@ -141,7 +141,7 @@ impl Template {
             let pieces = Expander::new(scope).pieces(&query.parts);
             let secret = pieces.iter().any(|piece| piece.secret);
             let instance = context.pipeline.instance(query.module);
-            let answer = instance.module.answer(pieces).await;
+            let answer = instance.module.answer(pieces, context, request).await;
             let text = answer
                 .map_err(|error| format!("{}: {error}", instance.name))?
                 .into();

@@ -106,6 +106,7 @@ impl Request {
             source: self.source,
             destination: self.destination,
             client_name: self.client_name.clone(),
+            client_tags: self.client_tags.clone(),
             time: self.time,
             rehearsal: self.rehearsal,
             trace: self.trace.take(),

@@ -8,6 +8,7 @@ mod login;
 mod network;
 mod proxy;
 mod session_state;
+mod tacacs;
 mod verdict;
 
 use radgate_radius::{PacketCode, known};
@@ -32,6 +33,7 @@ pub async fn process(
 ) -> Verdict {
     let flow = Flow::new(pipeline, site, network);
     let verdict = match request.code {
+        _ if request.is_tacacs_authorization => Box::pin(flow.tacacs_authorization(request)).await,
         PacketCode::ACCESS_REQUEST => flow.login(request).await,
         PacketCode::ACCOUNTING_REQUEST => flow.accounting(request).await,
         PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => {

@@ -102,6 +102,7 @@ fn load_directory(types: &[ModuleType], directory: &Path, linting: bool) -> Load
                 load_dictionary(&loader, &own, &root.location(), &mut dictionary);
             }
             let settings = PipelineSettings {
+                use_pool: &|_| false,
                 types,
                 dictionary,
                 realms: Realms::load(&root.table("realms"), |_| None),

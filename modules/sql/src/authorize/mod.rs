@@ -10,7 +10,7 @@ use std::sync::Arc;
 use radgate_pipeline::edit::Cursor;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Build, Code, Request, Scope};
+use radgate_pipeline::{Build, Code, ModuleId, Request, Scope};
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 
@@ -65,6 +65,7 @@ impl Authorize {
 
     pub(crate) async fn run(
         &self,
+        store: ModuleId,
         database: &Database,
         name: &[u8],
         dictionary: &Dictionary,
@@ -84,8 +85,12 @@ impl Authorize {
             falls_through: None,
         };
         let is_listed = !found.user.checks.is_empty();
+
         if is_listed || (!self.lookup.reads_checks() && !found.user.replies.is_empty()) {
             walk.try_entry(&found.user, "user")?;
+        }
+        if walk.has_matched || (!is_listed && !found.groups.is_empty()) {
+            walk.request.note_found_by(store);
         }
         if walk.falls_through.unwrap_or(self.read_groups) {
             walk.try_groups(&found.groups)?;

@@ -48,6 +48,7 @@ struct Cache {
 /// The code and the lists after the module ran. `request` has only what it saw and what it added.
 struct Effect {
     code: Code,
+    finds_user: bool,
     request: PairList,
     reply: PairList,
     control: PairList,
@@ -201,6 +202,7 @@ impl Cache {
         request.lists.request.remove_all(known::USER_PASSWORD);
         Effect {
             code,
+            finds_user: request.found_by.contains(&self.module),
             request: std::mem::replace(&mut request.lists.request, whole),
             reply: request.lists.reply.clone(),
             control: request.lists.control.clone(),
@@ -208,6 +210,9 @@ impl Cache {
     }
 
     fn apply(&self, effect: &Effect, request: &mut Request) -> Code {
+        if effect.finds_user {
+            request.note_found_by(self.module);
+        }
         let lists = &mut request.lists;
         lists.reply.clone_from(&effect.reply);
         lists.control.clone_from(&effect.control);

@@ -50,7 +50,7 @@ pub(super) struct Record<'a> {
     line: u32,
     rule: u32,
     pub(super) falls_through: bool,
-    name: &'a [u8],
+    pub(super) name: &'a [u8],
     items: &'a [u8],
 }
 

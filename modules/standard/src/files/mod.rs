@@ -5,7 +5,7 @@ use radgate_pipeline::edit::{Cursor, Item};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+    Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Request, Section,
 };
 
 use self::index::{Body, Index, Record};
@@ -16,11 +16,12 @@ pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
 
 /// The `users` file.
 struct Files {
+    id: ModuleId,
     index: Index,
     has_reply_items: bool,
 }
 
-fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let (path, named_at) = table.path("filename", "users");
     let mut compiler = ItemCompiler::new(build);
     let mut index = Index::default();
@@ -41,6 +42,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     });
     index.finish();
     Some(Box::new(Files {
+        id: build.instances.find(name)?,
         index,
         has_reply_items,
     }))
@@ -59,6 +61,9 @@ impl Module for Files {
                     request.remark_at(&place, cause);
                     return Code::Fail.into();
                 }
+            }
+            if record.name != b"DEFAULT" {
+                request.note_found_by(self.id);
             }
             if !record.falls_through {
                 break;

@@ -113,7 +113,9 @@ impl Module for Totp {
         let offered = offered.to_vec();
         Outcome::wait(async move {
             // Few supplicants can show a prompt from inside a tunnel.
+            let is_code_only = request.lists.control.integer(known::TOTP_ONLY) == Some(1);
             let result = match self.challenge.as_ref().filter(|_| !request.is_inner()) {
+                _ if is_code_only => self.accept_on_code(&secret, &offered, request).await,
                 None => self.check_appended(&secret, &offered, request).await,
                 Some(challenge) => match challenge_key(context, request, &request.lists.request) {
                     Some(key) => self.check_answer(&key, &secret, &offered, request).await,
@@ -209,6 +211,15 @@ impl Totp {
                 request,
             ));
         }
+        self.accept_on_code(secret, code, request).await
+    }
+
+    async fn accept_on_code(
+        &self,
+        secret: &[u8],
+        code: &[u8],
+        request: &mut Request,
+    ) -> Result<Code> {
         let verdict = self.use_code(secret, code.trim_ascii(), request).await?;
         if verdict == Code::Ok {
             request

@@ -19,17 +19,17 @@ default_crl_days = 365
 ";
 const NEW: &str = "req -x509 -days 365 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
 
-pub(super) struct Authority(TempDir);
+pub(crate) struct Authority(TempDir);
 
-pub(super) struct Identity {
-    pub(super) certificate: String,
-    pub(super) key: String,
+pub(crate) struct Identity {
+    pub(crate) certificate: String,
+    pub(crate) key: String,
     /// The CA that its holder trusts.
-    pub(super) ca: String,
+    pub(crate) ca: String,
 }
 
 impl Authority {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let authority = Self(TempDir::new().unwrap());
         fs::write(authority.path("ca.cnf"), OPENSSL_CA).unwrap();
         fs::write(authority.path("index"), "").unwrap();
@@ -38,11 +38,11 @@ impl Authority {
     }
 
     /// For this DNS name and for 127.0.0.1.
-    pub(super) fn issue(&self, name: &str) -> Identity {
+    pub(crate) fn issue(&self, name: &str) -> Identity {
         self.issue_with(name, &format!("DNS:{name},IP:127.0.0.1"))
     }
 
-    pub(super) fn issue_with(&self, common_name: &str, alternative_names: &str) -> Identity {
+    pub(crate) fn issue_with(&self, common_name: &str, alternative_names: &str) -> Identity {
         let file = rand::random::<u64>();
         self.openssl(&format!(
             "{NEW} -CA ca.pem -CAkey ca.key -subj /CN={common_name} -keyout {file}.key \
@@ -57,7 +57,7 @@ impl Authority {
     }
 
     /// Writes the CRL again, always to the same path, and gives that.
-    pub(super) fn revoke(&self, revoked: &[&Identity]) -> String {
+    pub(crate) fn revoke(&self, revoked: &[&Identity]) -> String {
         for identity in revoked {
             self.openssl(&format!(
                 "ca -config ca.cnf -revoke {}",
@@ -68,7 +68,7 @@ impl Authority {
         self.path("crl.pem")
     }
 
-    pub(super) fn path(&self, name: &str) -> String {
+    pub(crate) fn path(&self, name: &str) -> String {
         self.0.path().join(name).display().to_string()
     }
 
@@ -81,13 +81,13 @@ impl Authority {
 }
 
 impl Identity {
-    pub(super) fn trusting(self, authority: &Authority) -> Self {
+    pub(crate) fn trusting(self, authority: &Authority) -> Self {
         let ca = authority.path("ca.pem");
         Self { ca, ..self }
     }
 
     /// A `tls` key with its table, which also has the keys in `more`.
-    pub(super) fn table(&self, more: &str) -> String {
+    pub(crate) fn table(&self, more: &str) -> String {
         let Self {
             certificate,
             key,
@@ -96,11 +96,11 @@ impl Identity {
         format!("tls = {{ certificate = '{certificate}', key = '{key}', ca = '{ca}', {more} }}")
     }
 
-    pub(super) fn listener(&self) -> String {
+    pub(crate) fn listener(&self) -> String {
         format!("transport = 'tls', {}", self.table(""))
     }
 
-    pub(super) fn home(&self, more: &str) -> String {
+    pub(crate) fn home(&self, more: &str) -> String {
         format!("transport = 'tls'\n{}", self.table(more))
     }
 }

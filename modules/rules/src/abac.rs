@@ -1,0 +1,226 @@
+//! `abac`: any matching deny wins, and then the first matching allow.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::answer::{EFFECTS, RuleName};
+use crate::json::{Node, Object};
+use crate::time::parse_rfc3339;
+use crate::{Answer, Query, Reason};
+
+/// Anything else in a rule is a typo, which could widen an allow or disarm a deny.
+#[rustfmt::skip]
+pub const ACTIONS: &[&str] = &[
+    "accounts:list", "accounts:create", "accounts:read", "accounts:update", "accounts:delete",
+    "roles:read", "roles:write",
+    "tags:read", "tags:write",
+    "tokens:issue", "tokens:revoke", "tokens:validate", "tokens:renew",
+    "pgcreds:read", "pgcreds:write",
+    "audit:read",
+    "totp:enroll", "totp:remove",
+    "auth:login", "auth:logout", "auth:change_password",
+    "policy:list", "policy:manage",
+    "network:access",
+];
+#[rustfmt::skip]
+pub const RESOURCE_TYPES: &[&str] = &[
+    "account", "token", "pgcreds", "audit_log", "totp", "policy",
+    "nas",
+];
+const ACCOUNT_TYPES: &[&str] = &["human", "system"];
+const BODY_KEYS: &[&str] = &[
+    "effect",
+    "roles",
+    "account_types",
+    "actions",
+    "service_names",
+    "subject_uuid",
+    "resource_type",
+    "required_tags",
+    "owner_matches_subject",
+];
+pub const DEFAULT_PRIORITY: i64 = 100;
+
+pub struct Abac {
+    /// The built-ins and the enabled records, by ascending priority.
+    rules: Vec<Rule>,
+}
+
+struct Rule {
+    name: Arc<RuleName>,
+    priority: i64,
+    not_before: Option<Timestamp>,
+    expires_at: Option<Timestamp>,
+    effect: Reason,
+    conditions: Conditions,
+}
+
+/// An empty field always holds.
+#[derive(Default)]
+struct Conditions {
+    roles: Vec<String>,
+    account_types: Vec<&'static str>,
+    actions: Vec<&'static str>,
+    service_names: Vec<String>,
+    subject_uuid: String,
+    resource_type: &'static str,
+    required_tags: Vec<String>,
+    owner_matches_subject: bool,
+}
+
+impl Abac {
+    pub(crate) fn load(root: Node) -> Option<Self> {
+        let mut rules = built_ins();
+        let mut ids = BTreeSet::new();
+        for node in root.list()? {
+            let record = node.named("a record").object();
+            rules.extend(record.and_then(|record| Rule::load(&record, &mut ids)));
+        }
+        rules.sort_by_key(|rule| rule.priority);
+        Some(Self { rules })
+    }
+
+    pub fn decide(&self, query: &Query) -> Answer {
+        let now = query.time.instant;
+        let mut allowing = None;
+        for rule in &self.rules {
+            let is_active = rule.not_before.is_none_or(|start| start <= now)
+                && rule.expires_at.is_none_or(|end| now < end);
+            if is_active && rule.conditions.hold(query) {
+                if rule.effect == Reason::PolicyDeny {
+                    return Answer::by(&rule.name, rule.effect);
+                }
+                allowing.get_or_insert(rule);
+            }
+        }
+        match allowing {
+            Some(rule) => Answer::by(&rule.name, rule.effect),
+            None => Answer::because(Reason::DefaultDeny),
+        }
+    }
+}
+
+impl Rule {
+    /// A record that is disabled is checked, and gives `None`.
+    fn load(record: &Object, ids: &mut BTreeSet<i64>) -> Option<Self> {
+        let id = record.require("id").and_then(|node| {
+            let id = node.integer(1..=i64::MAX)?;
+            if !ids.insert(id) {
+                node.error(format!("an earlier record has the `id` {id} too"));
+            }
+            Some(id)
+        });
+        record.require("description").and_then(Node::filled_string);
+        let priority = record
+            .get("priority")
+            .and_then(|node| node.integer(0..=i64::MAX));
+        let instant = |key| {
+            let node = record.get(key)?;
+            let time = parse_rfc3339(&node.string()?).map(|time| time.instant);
+            node.expect(time, "an RFC 3339 time such as 2030-01-31T17:00:00Z")
+        };
+        let (not_before, expires_at) = (instant("not_before"), instant("expires_at"));
+        let is_enabled = record.boolean("enabled", true);
+        let body = record.require("rule")?.object()?;
+        let conditions = Conditions::load(&body);
+        let rule = Self {
+            effect: body.require("effect")?.choice(&EFFECTS)?,
+            name: RuleName::new(id?.to_string(), Some(record.node.location().place())),
+            priority: priority.unwrap_or(DEFAULT_PRIORITY),
+            not_before,
+            expires_at,
+            conditions,
+        };
+        is_enabled.then_some(rule)
+    }
+}
+
+impl Conditions {
+    fn load(body: &Object) -> Self {
+        body.refuse_other_keys(BODY_KEYS);
+        let among = |key, catalogue| {
+            let items = body.get(key).and_then(Node::list).into_iter().flatten();
+            items.filter_map(|item| item.one_of(catalogue)).collect()
+        };
+        let resource_type = body
+            .get("resource_type")
+            .filter(|node| node.as_written() != r#""""#);
+        Self {
+            roles: body.strings("roles"),
+            account_types: among("account_types", ACCOUNT_TYPES),
+            actions: among("actions", ACTIONS),
+            service_names: body.strings("service_names"),
+            subject_uuid: body.string("subject_uuid"),
+            resource_type: resource_type
+                .and_then(|node| node.one_of(RESOURCE_TYPES))
+                .unwrap_or(""),
+            required_tags: body.strings("required_tags"),
+            owner_matches_subject: body.boolean("owner_matches_subject", false),
+        }
+    }
+
+    fn hold(&self, query: &Query) -> bool {
+        let resource = &query.resource;
+        let is_owner =
+            || !query.subject_uuid.is_empty() && resource.field("owner_uuid") == query.subject_uuid;
+        admits(&self.actions, &query.action)
+            && admits(&self.account_types, &query.account_type)
+            && (self.roles.is_empty() || query.roles.iter().any(|role| self.roles.contains(role)))
+            && (self.subject_uuid.is_empty() || self.subject_uuid == query.subject_uuid)
+            && (self.resource_type.is_empty() || self.resource_type == resource.field("type"))
+            && admits(&self.service_names, resource.field("service_name"))
+            && self
+                .required_tags
+                .iter()
+                .all(|tag| resource.tags.contains(tag))
+            && (!self.owner_matches_subject || is_owner())
+    }
+}
+
+fn admits(list: &[impl AsRef<str>], value: &str) -> bool {
+    list.is_empty() || list.iter().any(|entry| entry.as_ref() == value)
+}
+
+fn built_ins() -> Vec<Rule> {
+    let anyone = |actions: &[&'static str]| Conditions {
+        actions: actions.to_vec(),
+        ..Conditions::default()
+    };
+    let system_for_its_own = |resource_type, actions: &[&'static str]| Conditions {
+        account_types: vec!["system"],
+        resource_type,
+        owner_matches_subject: true,
+        ..anyone(actions)
+    };
+    let admin = Conditions {
+        roles: vec!["admin".into()],
+        ..anyone(&[])
+    };
+    let human = Conditions {
+        account_types: vec!["human"],
+        ..anyone(&["auth:change_password"])
+    };
+    let all = [
+        ("-1", admin),
+        ("-2", anyone(&["auth:logout", "tokens:renew"])),
+        ("-3", anyone(&["totp:enroll"])),
+        ("-7", human),
+        ("-4", system_for_its_own("pgcreds", &["pgcreds:read"])),
+        (
+            "-5",
+            system_for_its_own("token", &["tokens:issue", "tokens:renew"]),
+        ),
+        ("-6", anyone(&["tokens:validate", "auth:login"])),
+    ];
+    let rule = |(id, conditions): (&str, Conditions)| Rule {
+        name: RuleName::new(id, None),
+        priority: 0,
+        not_before: None,
+        expires_at: None,
+        effect: Reason::PolicyAllow,
+        conditions,
+    };
+    all.map(rule).into()
+}

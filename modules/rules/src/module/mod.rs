@@ -1,0 +1,150 @@
+//! The `rules` module: it turns a request into a query, and the answer into a code.
+
+mod actions;
+mod audit;
+mod question;
+
+use radgate_pipeline::expansion::Piece;
+use radgate_pipeline::text::Table;
+use radgate_pipeline::{
+    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, Remark, Request, Section,
+};
+use radgate_radius::{Pair, known};
+
+pub use self::audit::loggable_command;
+use self::question::Question;
+use crate::commands::DEFAULT_SHELL;
+use crate::scoped::SCOPES;
+use crate::{Answer, Compiled, Decision, Dialect, Query, Rules};
+
+pub const RULES: ModuleType = ModuleType::new("rules", build).answering_queries();
+
+struct RulesModule {
+    name: String,
+    question: Question,
+    rules: Rules,
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let dialect = table
+        .require("dialect")
+        .and_then(|given| given.choice(&Dialect::NAMES));
+    let path = table.require("path");
+    let scope = table.get("scope");
+    if let Some(scope) = scope.filter(|_| dialect.is_some_and(|given| given != Dialect::Scoped)) {
+        scope.error("only the `scoped` dialect has a scope");
+    }
+    let scope = scope.and_then(|given| given.choice(&SCOPES.map(|scope| (scope, scope))));
+    let (dialect, path) = (dialect?, path?);
+    let rules = Rules::load(dialect, &path.path()?, &path.location(), build.loader)?;
+    if let Compiled::Scoped(policies) = &rules.0 {
+        actions::check(policies, &path.location(), build);
+    }
+    Some(Box::new(RulesModule {
+        name: name.to_owned(),
+        question: Question { dialect, scope },
+        rules,
+    }))
+}
+
+impl Module for RulesModule {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let mut query = self.question.about(context, request);
+        let answer = actions::honour_refusal(self.rules.decide(&query), &self.rules, &mut query);
+        if request.rehearsal.is_none() {
+            audit::record(&self.name, request, &query, &answer);
+        }
+        request.remark = Some(explain(&answer));
+        match answer.decision {
+            Decision::Allow => actions::apply(&answer, context, request),
+            Decision::None => return Code::Noop.into(),
+            Decision::Deny | Decision::Conflict => return Code::Reject.into(),
+        }
+        // A scoped policy about something else says nothing about commands.
+        let grants =
+            self.question.dialect != Dialect::Scoped || answer.actions.contains_key("authorized");
+        if grants && context.section == Section::TacacsAuthorize {
+            grant(&query, &answer, request);
+        }
+        Code::Ok.into()
+    }
+
+    fn objection_to(&self, section: Section) -> Option<String> {
+        (section == Section::Authenticate).then(|| "rules check no password".into())
+    }
+
+    /// The value of a `scoped` action.
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        context: Context,
+        request: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        let action: Vec<u8> = query.into_iter().flat_map(|piece| piece.text).collect();
+        let value = self.value_of(String::from_utf8_lossy(&action).trim(), context, request);
+        Box::pin(std::future::ready(value))
+    }
+}
+
+impl RulesModule {
+    fn value_of(
+        &self,
+        action: &str,
+        context: Context,
+        request: &Request,
+    ) -> Result<Vec<u8>, String> {
+        if self.question.dialect != Dialect::Scoped {
+            return Err("only the `scoped` dialect has actions to read".into());
+        }
+        let query = Query {
+            action: action.to_owned(),
+            ..self.question.about(context, request)
+        };
+        let answer = self.rules.decide(&query);
+        match (answer.actions.get(action), answer.reason) {
+            (Some(value), _) => Ok(value.as_text().into()),
+            (None, crate::Reason::PolicyConflict | crate::Reason::EvalError) => {
+                Err(explain(&answer).to_string())
+            }
+            (None, _) => Ok(Vec::new()),
+        }
+    }
+}
+
+fn explain(answer: &Answer) -> Remark {
+    let reason = answer.reason.name();
+    match &answer.rule {
+        Some(rule) => Remark::new(
+            format!("{reason} by rule \"{}\"", rule.name),
+            rule.place.clone(),
+        ),
+        None => Remark::new(reason, None),
+    }
+}
+
+fn grant(query: &Query, answer: &Answer, request: &mut Request) {
+    let mut data = format!("reason={}", answer.reason.name());
+    if let Some(rule) = answer.rule_name() {
+        data += &format!(";rule={rule}");
+    }
+    if !query.roles.is_empty() {
+        data += &format!(";groups={}", query.roles.join(","));
+    }
+    let lists = &mut request.lists;
+    lists
+        .control
+        .set(Pair::integer(known::TACACS_AUTHORIZED, 1));
+    lists.reply.set(Pair::new(known::TACACS_DATA, data));
+    let arguments = answer
+        .args
+        .iter()
+        .map(|arg| Pair::new(known::TACACS_ARGUMENT, arg));
+    // RFC 8907 section 6.1: a device fails on a mandatory argument that it cannot use.
+    let is_shell = lists
+        .request
+        .value(known::TACACS_SERVICE)
+        .is_none_or(|name| name == b"shell");
+    if is_shell || answer.args != DEFAULT_SHELL {
+        lists.reply.extend(arguments);
+    }
+}

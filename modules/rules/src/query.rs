@@ -1,0 +1,158 @@
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde_json::{Map, Value};
+
+use crate::scoped::SECTIONS;
+use crate::time::{Moment, parse_rfc3339};
+
+/// A question for any dialect. Each reads the fields that it knows.
+#[derive(Default)]
+pub struct Query {
+    pub user: String,
+    pub account_type: String,
+    pub subject_uuid: String,
+    pub realm: String,
+    pub scope: String,
+    pub action: String,
+    pub command: String,
+    pub client: Option<IpAddr>,
+    pub time: Moment,
+    pub groups: Vec<String>,
+    pub roles: Vec<String>,
+    /// The stores that hold the user. The first one identified them.
+    pub resolvers: Vec<String>,
+    pub resource: Resource,
+    pub attributes: Attributes,
+}
+
+#[derive(Default)]
+pub struct Resource {
+    pub fields: BTreeMap<String, String>,
+    pub tags: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Attributes {
+    pub(crate) admin_realm: String,
+    pub(crate) admin_user: String,
+    pub(crate) node: String,
+    pub(crate) user_agent: String,
+    /// What conditions look at, by section and key.
+    pub(crate) sections: BTreeMap<&'static str, BTreeMap<String, Operand>>,
+}
+
+/// The left side of a condition.
+pub(crate) enum Operand {
+    Text(String),
+    List(Vec<String>),
+    /// The instances of a RADIUS attribute. They are a list, and a lone one is text too.
+    Instances(Vec<String>),
+    Unusable,
+}
+
+type Object = Map<String, Value>;
+
+impl Query {
+    /// `None` unless the line is a JSON object whose known keys are well formed.
+    pub fn from_json(line: &[u8], now: Moment) -> Option<Self> {
+        let object: Object = serde_json::from_slice(line).ok()?;
+        let client = text(&object, "client")?;
+        Some(Self {
+            user: text(&object, "user")?,
+            account_type: text(&object, "account_type")?,
+            subject_uuid: text(&object, "subject_uuid")?,
+            realm: text(&object, "realm")?,
+            scope: text(&object, "scope")?,
+            action: text(&object, "action")?,
+            command: text(&object, "command")?,
+            client: match client.as_str() {
+                "" => None,
+                address => Some(address.parse().ok()?),
+            },
+            time: match given(&object, "time") {
+                None => now,
+                Some(time) => parse_rfc3339(time.as_str()?)?,
+            },
+            groups: texts(&object, "groups")?,
+            roles: texts(&object, "roles")?,
+            resolvers: texts(&object, "resolvers")?,
+            resource: Resource::from_json(&inner(&object, "resource")?)?,
+            attributes: Attributes::from_json(&inner(&object, "attributes")?)?,
+        })
+    }
+}
+
+impl Resource {
+    pub fn new(fields: &[(&str, &str)], tags: Vec<String>) -> Self {
+        let owned = |&(key, value): &(&str, &str)| (key.to_owned(), value.to_owned());
+        let fields = fields.iter().map(owned).collect();
+        Self { fields, tags }
+    }
+
+    /// Empty if it is absent.
+    pub fn field(&self, key: &str) -> &str {
+        self.fields.get(key).map_or("", String::as_str)
+    }
+
+    fn from_json(object: &Object) -> Option<Self> {
+        let mut fields = BTreeMap::new();
+        for (key, value) in object {
+            if key != "tags" && !value.is_null() {
+                fields.insert(key.clone(), value.as_str()?.to_owned());
+            }
+        }
+        let tags = texts(object, "tags")?;
+        Some(Self { fields, tags })
+    }
+}
+
+impl Attributes {
+    fn from_json(object: &Object) -> Option<Self> {
+        let mut sections = BTreeMap::new();
+        for section in SECTIONS {
+            let given = inner(object, section)?.into_iter();
+            let present = given.filter(|(_, value)| !value.is_null());
+            let operands = present.map(|(key, value)| (key, Operand::from_json(value)));
+            sections.insert(section, operands.collect());
+        }
+        Some(Self {
+            admin_realm: text(object, "adminrealm")?,
+            admin_user: text(object, "adminuser")?,
+            node: text(object, "pinode")?,
+            user_agent: text(object, "user_agent")?,
+            sections,
+        })
+    }
+}
+
+impl Operand {
+    fn from_json(value: Value) -> Self {
+        match value {
+            Value::String(text) => Self::Text(text),
+            other => serde_json::from_value(other).map_or(Self::Unusable, Self::List),
+        }
+    }
+}
+
+fn given<'a>(object: &'a Object, key: &str) -> Option<&'a Value> {
+    object.get(key).filter(|value| !value.is_null())
+}
+
+fn text(object: &Object, key: &str) -> Option<String> {
+    Some(given(object, key).map_or(Some(""), Value::as_str)?.into())
+}
+
+fn texts(object: &Object, key: &str) -> Option<Vec<String>> {
+    match given(object, key) {
+        None => Some(Vec::new()),
+        Some(value) => serde_json::from_value(value.clone()).ok(),
+    }
+}
+
+fn inner(object: &Object, key: &str) -> Option<Object> {
+    match given(object, key) {
+        None => Some(Object::new()),
+        Some(value) => value.as_object().cloned(),
+    }
+}
