@@ -1,0 +1,51 @@
+use radgate_pipeline::BoxFuture;
+
+use crate::model::{
+    Explanation, HomeServer, Lease, Lockout, Login, LoginFilter, NasAnswer, NewTrace, Page,
+    Question, Readiness, Reload, Sample, Search, Session, Status, Trace,
+};
+
+pub type Reply<'a, T> = BoxFuture<'a, Result<T, Problem>>;
+
+/// Why a call was not carried out, in words for the admin. It never holds a secret.
+#[derive(Debug, thiserror::Error)]
+pub enum Problem {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    /// A store or a peer is down.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+/// What the running server shows and does. No call may hold up a packet.
+pub trait Live: Send + Sync + 'static {
+    /// In the OpenMetrics text format.
+    fn metrics(&self) -> String;
+    fn readiness(&self) -> Readiness;
+    fn status(&self) -> Status;
+    /// The last few minutes, oldest first.
+    fn history(&self) -> Vec<Sample>;
+    fn reload(&self) -> Reply<'_, Reload>;
+    fn home_servers(&self) -> Vec<HomeServer>;
+
+    /// Newest first, and without their steps.
+    fn logins(&self, filter: &LoginFilter) -> Result<Page<Login>, Problem>;
+    fn login(&self, id: u64) -> Result<Login, Problem>;
+    fn traces(&self) -> Vec<Trace>;
+    fn start_trace(&self, trace: NewTrace) -> Result<Trace, Problem>;
+    fn stop_trace(&self, id: u64) -> Result<(), Problem>;
+    fn explain(&self, question: Question) -> Reply<'_, Explanation>;
+
+    fn sessions(&self, search: Search) -> Reply<'_, Page<Session>>;
+    fn disconnect(&self, session: String) -> Reply<'_, NasAnswer>;
+    /// `attributes` are in radclient's text form.
+    fn change_session(&self, session: String, attributes: String) -> Reply<'_, NasAnswer>;
+    fn leases(&self, search: Search) -> Reply<'_, Page<Lease>>;
+    fn release_lease(&self, pool: String, address: String) -> Reply<'_, ()>;
+    fn lockouts(&self, search: Search) -> Reply<'_, Page<Lockout>>;
+    fn clear_lockout(&self, id: String) -> Reply<'_, ()>;
+}

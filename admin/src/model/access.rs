@@ -1,0 +1,77 @@
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Credentials {
+    pub username: String,
+    pub password: String,
+    pub totp_code: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct IssuedToken {
+    pub id: String,
+    /// Shown this once.
+    pub token: String,
+    pub expires_at: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Account {
+    /// The `subject_uuid` of rules.
+    pub id: String,
+    pub username: String,
+    /// `human` or `system`.
+    pub account_type: String,
+    pub roles: Vec<String>,
+    pub tags: Vec<String>,
+    pub enabled: bool,
+    pub has_totp: bool,
+}
+
+/// A record of the `abac` dialect. A built-in one has a negative id.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Rule {
+    pub id: i64,
+    pub description: String,
+    pub priority: i64,
+    pub enabled: bool,
+    pub not_before: Option<String>,
+    pub expires_at: Option<String>,
+    #[schema(value_type = Object)]
+    pub rule: Value,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewRule {
+    pub description: String,
+    pub priority: Option<i64>,
+    pub enabled: Option<bool>,
+    pub not_before: Option<String>,
+    pub expires_at: Option<String>,
+    #[schema(value_type = Object)]
+    pub rule: Value,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RuleChange {
+    pub description: Option<String>,
+    pub priority: Option<i64>,
+    pub enabled: Option<bool>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct AuditEvent {
+    pub id: i64,
+    pub time: String,
+    /// Such as `policy_rule_created` or `policy_deny`.
+    pub event: String,
+    /// The account's name, or the user's for a `rules` module.
+    pub actor: String,
+    #[schema(value_type = Object)]
+    pub details: Value,
+}
