@@ -21,6 +21,7 @@ pub(crate) struct Config {
     directory: TempDir,
     pub(crate) auth: Port,
     pub(crate) acct: Port,
+    pub(crate) admin: Option<Port>,
 }
 
 impl Config {
@@ -47,6 +48,7 @@ impl Config {
             directory: TempDir::with_prefix("radgate-test-").unwrap(),
             auth: Port::reserve(),
             acct: Port::reserve(),
+            admin: None,
         }
     }
 

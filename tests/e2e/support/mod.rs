@@ -7,6 +7,7 @@
 //! server.wait_for_log("user=bob");
 //! ```
 
+mod admin;
 mod authority;
 mod config;
 mod detail;
@@ -29,7 +30,7 @@ mod supplicant;
 mod token;
 
 pub(crate) use self::{
-    authority::*, config::*, detail::*, device::*, freeradius::*, home::*, mariadb::*,
+    admin::*, authority::*, config::*, detail::*, device::*, freeradius::*, home::*, mariadb::*,
     namespace::*, nas::*, packet::*, port::*, postgres::*, process::*, radclient::*, redis::*,
     server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
 };
