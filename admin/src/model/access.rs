@@ -31,6 +31,67 @@ pub struct Account {
     pub has_totp: bool,
 }
 
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewAccount {
+    pub username: String,
+    /// `human`, the default, or `system`.
+    pub account_type: Option<String>,
+    /// A human account needs one, and a system account has none.
+    pub password: Option<String>,
+    /// Giving any takes `roles:write` too.
+    #[serde(default)]
+    pub roles: Vec<String>,
+    /// Giving any takes `tags:write` too.
+    #[serde(default)]
+    pub tags: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AccountChange {
+    pub enabled: Option<bool>,
+    /// Setting it takes `roles:write` too.
+    pub password: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PasswordChange {
+    pub current_password: String,
+    pub new_password: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    /// `system_token_lifetime` is the default and the most.
+    pub lifetime_seconds: Option<u32>,
+}
+
+/// What is known of a token once it has been shown.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Token {
+    pub id: String,
+    pub issued_at: String,
+    pub expires_at: String,
+}
+
+/// Shown this once.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct TotpEnrollment {
+    /// In Base32.
+    pub secret: String,
+    /// For a QR code.
+    pub uri: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TotpCode {
+    pub code: String,
+}
+
 /// A record of the `abac` dialect. A built-in one has a negative id.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Rule {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde_json::{Value, json};
 
 use crate::answer::{EFFECTS, RuleName};
 use crate::json::{Node, Object};
@@ -23,11 +24,16 @@ pub const ACTIONS: &[&str] = &[
     "auth:login", "auth:logout", "auth:change_password",
     "policy:list", "policy:manage",
     "network:access",
+    "server:read", "server:reload",
+    "logins:read", "logins:trace", "logins:explain",
+    "sessions:list", "sessions:disconnect", "sessions:change",
+    "leases:list", "leases:release",
+    "lockouts:list", "lockouts:clear",
 ];
 #[rustfmt::skip]
 pub const RESOURCE_TYPES: &[&str] = &[
     "account", "token", "pgcreds", "audit_log", "totp", "policy",
-    "nas",
+    "nas", "server", "login", "session", "lease", "lockout",
 ];
 const ACCOUNT_TYPES: &[&str] = &["human", "system"];
 const BODY_KEYS: &[&str] = &[
@@ -72,14 +78,25 @@ struct Conditions {
 
 impl Abac {
     pub(crate) fn load(root: Node) -> Option<Self> {
+        Self::load_records(root, true)
+    }
+
+    /// Stored records stand in no file, so they have no place.
+    pub(crate) fn load_records(root: Node, is_file: bool) -> Option<Self> {
         let mut rules = built_ins();
         let mut ids = BTreeSet::new();
         for node in root.list()? {
             let record = node.named("a record").object();
-            rules.extend(record.and_then(|record| Rule::load(&record, &mut ids)));
+            rules.extend(record.and_then(|record| Rule::load(&record, &mut ids, is_file)));
         }
         rules.sort_by_key(|rule| rule.priority);
         Some(Self { rules })
+    }
+
+    /// What the rule of this name asks of a resource's tags.
+    pub(crate) fn required_tags(&self, name: &Arc<RuleName>) -> &[String] {
+        let rule = self.rules.iter().find(|rule| Arc::ptr_eq(&rule.name, name));
+        rule.map_or(&[], |rule| &rule.conditions.required_tags)
     }
 
     pub fn decide(&self, query: &Query) -> Answer {
@@ -104,7 +121,7 @@ impl Abac {
 
 impl Rule {
     /// A record that is disabled is checked, and gives `None`.
-    fn load(record: &Object, ids: &mut BTreeSet<i64>) -> Option<Self> {
+    fn load(record: &Object, ids: &mut BTreeSet<i64>, is_file: bool) -> Option<Self> {
         let id = record.require("id").and_then(|node| {
             let id = node.integer(1..=i64::MAX)?;
             if !ids.insert(id) {
@@ -127,7 +144,10 @@ impl Rule {
         let conditions = Conditions::load(&body);
         let rule = Self {
             effect: body.require("effect")?.choice(&EFFECTS)?,
-            name: RuleName::new(id?.to_string(), Some(record.node.location().place())),
+            name: RuleName::new(
+                id?.to_string(),
+                is_file.then(|| record.node.location().place()),
+            ),
             priority: priority.unwrap_or(DEFAULT_PRIORITY),
             not_before,
             expires_at,
@@ -183,7 +203,38 @@ fn admits(list: &[impl AsRef<str>], value: &str) -> bool {
     list.is_empty() || list.iter().any(|entry| entry.as_ref() == value)
 }
 
+/// The built-ins as `id`, `description` and `rule`, in their order.
+pub fn built_in_records() -> impl Iterator<Item = (i64, &'static str, Value)> {
+    built_in_conditions().into_iter().map(|built_in| {
+        let (id, description, conditions) = built_in;
+        let mut body = json!({
+            "effect": "allow",
+            "roles": conditions.roles,
+            "account_types": conditions.account_types,
+            "actions": conditions.actions,
+            "resource_type": conditions.resource_type,
+            "owner_matches_subject": conditions.owner_matches_subject,
+        });
+        if let Some(fields) = body.as_object_mut() {
+            fields.retain(|_, value| ![json!([]), json!(""), json!(false)].contains(value));
+        }
+        (id, description, body)
+    })
+}
+
 fn built_ins() -> Vec<Rule> {
+    let rule = |(id, _, conditions): (i64, &str, Conditions)| Rule {
+        name: RuleName::new(id.to_string(), None),
+        priority: 0,
+        not_before: None,
+        expires_at: None,
+        effect: Reason::PolicyAllow,
+        conditions,
+    };
+    built_in_conditions().map(rule).into()
+}
+
+fn built_in_conditions() -> [(i64, &'static str, Conditions); 7] {
     let anyone = |actions: &[&'static str]| Conditions {
         actions: actions.to_vec(),
         ..Conditions::default()
@@ -202,25 +253,29 @@ fn built_ins() -> Vec<Rule> {
         account_types: vec!["human"],
         ..anyone(&["auth:change_password"])
     };
-    let all = [
-        ("-1", admin),
-        ("-2", anyone(&["auth:logout", "tokens:renew"])),
-        ("-3", anyone(&["totp:enroll"])),
-        ("-7", human),
-        ("-4", system_for_its_own("pgcreds", &["pgcreds:read"])),
+    [
+        (-1, "Admins may do anything", admin),
         (
-            "-5",
+            -2,
+            "Anyone may sign out and renew their token",
+            anyone(&["auth:logout", "tokens:renew"]),
+        ),
+        (-3, "Anyone may enroll in TOTP", anyone(&["totp:enroll"])),
+        (-7, "People may change their password", human),
+        (
+            -4,
+            "A system account may read its own database credentials",
+            system_for_its_own("pgcreds", &["pgcreds:read"]),
+        ),
+        (
+            -5,
+            "A system account may issue and renew its own tokens",
             system_for_its_own("token", &["tokens:issue", "tokens:renew"]),
         ),
-        ("-6", anyone(&["tokens:validate", "auth:login"])),
-    ];
-    let rule = |(id, conditions): (&str, Conditions)| Rule {
-        name: RuleName::new(id, None),
-        priority: 0,
-        not_before: None,
-        expires_at: None,
-        effect: Reason::PolicyAllow,
-        conditions,
-    };
-    all.map(rule).into()
+        (
+            -6,
+            "Anyone may sign in and ask who they are",
+            anyone(&["tokens:validate", "auth:login"]),
+        ),
+    ]
 }

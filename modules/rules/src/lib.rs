@@ -5,11 +5,13 @@ pub mod abac;
 mod aclpolicy;
 mod answer;
 mod commands;
+mod denials;
 mod json;
 mod module;
 mod pattern;
 mod query;
 mod scoped;
+mod stored;
 mod time;
 
 use std::path::Path;
@@ -17,8 +19,10 @@ use std::path::Path;
 use radgate_pipeline::text::{Loader, Location};
 
 pub use answer::{ActionValue, Answer, Decision, Reason};
+pub use denials::{Denial, Denials};
 pub use module::{RULES, loggable_command};
 pub use query::{Query, Resource};
+pub use stored::StoredRules;
 pub use time::Moment;
 
 use crate::abac::Abac;

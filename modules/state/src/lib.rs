@@ -12,6 +12,7 @@ mod totp;
 
 use radgate_pipeline::ModuleType;
 
-pub use store::configure;
+pub use store::{configure, connect_sqlite, postgres_url};
+pub use totp::verify_app_code;
 
 pub const MODULE_TYPES: &[ModuleType] = &[ippool::TYPE, lockout::TYPE, sessions::TYPE, totp::TYPE];

@@ -1,5 +1,6 @@
 //! The command line, one file for each subcommand.
 
+mod admin;
 mod bench;
 mod cert;
 mod check;
@@ -61,6 +62,8 @@ enum Command {
     Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
+    /// Make the first admin account, or regain access, straight in the admin database
+    Admin(admin::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
     Bench(Box<bench::Arguments>),
 }
@@ -105,6 +108,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Init(arguments) => init::run(&arguments),
         Command::Cert(arguments) => cert::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
+        Command::Admin(arguments) => admin::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
     }
 }

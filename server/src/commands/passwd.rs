@@ -33,15 +33,20 @@ enum SchemeName {
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let name = arguments.user.as_deref().map(entry_name).transpose()?;
-    let password = if io::stdin().is_terminal() {
-        prompt()?
-    } else {
-        read_piped()?
-    };
+    let password = read_new()?;
     let Hashed { attribute, value } = Scheme::from(arguments.scheme).hash(&password)?;
     let start = name.map_or(String::new(), |name| name + "\t");
     writeln!(io::stdout(), "{start}{attribute} := \"{value}\"").context("cannot print the hash")?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// A password that is being chosen, from the terminal or standard input.
+pub(super) fn read_new() -> Result<Vec<u8>> {
+    if io::stdin().is_terminal() {
+        prompt()
+    } else {
+        read_piped()
+    }
 }
 
 fn prompt() -> Result<Vec<u8>> {

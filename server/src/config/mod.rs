@@ -35,6 +35,7 @@ const LOADER_STACK_SIZE: usize = 64 << 20;
 pub(crate) struct Config {
     pub(crate) settings: Settings,
     pub(crate) listeners: Vec<Listen>,
+    pub(crate) admin: radgate_admin::Settings,
     pub(crate) clients: Clients,
     pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
@@ -109,6 +110,8 @@ impl Config {
         server.finish();
 
         let listeners = Listen::load_all(root);
+        let admin = radgate_admin::Settings::load(&root.table("admin"), &settings.state_dir)
+            .following_state(services);
         let clients = Clients::load(&root.table("clients"), &settings, &listeners);
         let (homes, pool_names) = homes::load(root, &settings, &clients);
         let mut realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
@@ -131,6 +134,7 @@ impl Config {
         Some(Self {
             settings,
             listeners,
+            admin,
             clients,
             homes: Arc::new(homes),
             connected: Arc::default(),

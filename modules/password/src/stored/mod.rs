@@ -94,6 +94,14 @@ pub fn nt_hash(control: &PairList) -> Result<NtHash, Unusable> {
 }
 
 impl<'a> Stored<'a> {
+    /// A hash as Crypt-Password would hold it.
+    pub fn crypt(hash: &'a str) -> Self {
+        Self {
+            form: Form::Crypt,
+            value: Cow::Borrowed(hash.as_bytes()),
+        }
+    }
+
     /// The one to check a clear password against. As in FreeRADIUS that is the first in the list,
     /// with Password-With-Header counting last. The weak LM hash serves only if it stands alone.
     #[inline]

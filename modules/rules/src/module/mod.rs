@@ -4,6 +4,8 @@ mod actions;
 mod audit;
 mod question;
 
+use std::sync::Arc;
+
 use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
@@ -15,44 +17,89 @@ pub use self::audit::loggable_command;
 use self::question::Question;
 use crate::commands::DEFAULT_SHELL;
 use crate::scoped::SCOPES;
-use crate::{Answer, Compiled, Decision, Dialect, Query, Rules};
+use crate::stored::Subscription;
+use crate::{Answer, Compiled, Decision, Denial, Denials, Dialect, Query, Rules, StoredRules};
 
 pub const RULES: ModuleType = ModuleType::new("rules", build).answering_queries();
 
 struct RulesModule {
     name: String,
     question: Question,
-    rules: Rules,
+    origin: Origin,
+    denials: Arc<Denials>,
+}
+
+enum Origin {
+    File(Rules),
+    Stored(Subscription),
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let dialect = table
         .require("dialect")
         .and_then(|given| given.choice(&Dialect::NAMES));
-    let path = table.require("path");
+    let stored = table.get("stored");
+    let stored = stored.filter(|given| given.boolean() == Some(true));
+    let path = match stored {
+        Some(_) => table.get("path"),
+        None => table.require("path"),
+    };
     let scope = table.get("scope");
     if let Some(scope) = scope.filter(|_| dialect.is_some_and(|given| given != Dialect::Scoped)) {
         scope.error("only the `scoped` dialect has a scope");
     }
     let scope = scope.and_then(|given| given.choice(&SCOPES.map(|scope| (scope, scope))));
-    let (dialect, path) = (dialect?, path?);
-    let rules = Rules::load(dialect, &path.path()?, &path.location(), build.loader)?;
-    if let Compiled::Scoped(policies) = &rules.0 {
-        actions::check(policies, &path.location(), build);
-    }
+    let dialect = dialect?;
+    let origin = match stored {
+        Some(stored) => {
+            if dialect != Dialect::Abac {
+                stored.error("only rules of the `abac` dialect can be stored");
+            } else if path.is_some() {
+                stored.error("rules are either stored or read from `path`, not both");
+            }
+            Origin::Stored(StoredRules::subscribe(build.services.get()))
+        }
+        None => {
+            let path = path?;
+            let rules = Rules::load(dialect, &path.path()?, &path.location(), build.loader)?;
+            if let Compiled::Scoped(policies) = &rules.0 {
+                actions::check(policies, &path.location(), build);
+            }
+            Origin::File(rules)
+        }
+    };
     Some(Box::new(RulesModule {
         name: name.to_owned(),
         question: Question { dialect, scope },
-        rules,
+        origin,
+        denials: build.services.get(),
     }))
 }
 
 impl Module for RulesModule {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let current;
+        let rules = match &self.origin {
+            Origin::File(rules) => rules,
+            Origin::Stored(stored) => {
+                current = stored.current();
+                let Some(rules) = current.as_deref() else {
+                    request.remark("the stored rules are not loaded yet");
+                    return Code::Fail.into();
+                };
+                rules
+            }
+        };
         let mut query = self.question.about(context, request);
-        let answer = actions::honour_refusal(self.rules.decide(&query), &self.rules, &mut query);
+        let answer = actions::honour_refusal(rules.decide(&query), rules, &mut query);
         if request.rehearsal.is_none() {
             audit::record(&self.name, request, &query, &answer);
+            if self.question.dialect == Dialect::Abac && answer.decision == Decision::Deny {
+                self.denials.offer(|| Denial {
+                    module: Some(self.name.clone()),
+                    ..Denial::new(rules, &query, &answer)
+                });
+            }
         }
         request.remark = Some(explain(&answer));
         match answer.decision {
@@ -93,14 +140,14 @@ impl RulesModule {
         context: Context,
         request: &Request,
     ) -> Result<Vec<u8>, String> {
-        if self.question.dialect != Dialect::Scoped {
+        let (Dialect::Scoped, Origin::File(rules)) = (self.question.dialect, &self.origin) else {
             return Err("only the `scoped` dialect has actions to read".into());
-        }
+        };
         let query = Query {
             action: action.to_owned(),
             ..self.question.about(context, request)
         };
-        let answer = self.rules.decide(&query);
+        let answer = rules.decide(&query);
         match (answer.actions.get(action), answer.reason) {
             (Some(value), _) => Ok(value.as_text().into()),
             (None, crate::Reason::PolicyConflict | crate::Reason::EvalError) => {

@@ -17,7 +17,8 @@ use tokio::sync::Mutex;
 use self::engine::{Answer, Swap, VERSION};
 pub(crate) use self::engine::{BATCH, Engine, Holder, Millis, Report, Retirement, Stock};
 use self::settings::Target;
-pub use self::settings::configure;
+pub use self::settings::{configure, postgres_url};
+pub use self::sql::connect_sqlite;
 
 /// How often the engine is asked for its version, which also shows whether it is there.
 const HEARTBEAT: Duration = Duration::from_secs(2);

@@ -44,6 +44,15 @@ pub fn configure(server: &Table, state_dir: &Path, services: &Services) {
     }
 }
 
+/// The URL of the state that [`configure`] read last, if that is in PostgreSQL.
+pub fn postgres_url(services: &Services) -> Option<String> {
+    let store = services.get::<Latest>().0.lock().clone()?;
+    match &store.target {
+        Target::Postgres(url) => Some(url.clone()),
+        _ => None,
+    }
+}
+
 impl Store {
     pub(crate) fn configured(build: &Build) -> Arc<Self> {
         let default = || {

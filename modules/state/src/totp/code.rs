@@ -34,6 +34,18 @@ pub(super) fn decode_secret(text: &[u8]) -> Option<Vec<u8>> {
     (!secret.is_empty()).then_some(secret)
 }
 
+/// Checks a code as authenticator apps make it, against a secret in Base32. It gives the second at
+/// which the code's step starts.
+pub fn verify_app_code(secret: &str, offered: &str, now: i64) -> Option<i64> {
+    let scheme = Scheme {
+        algorithm: Algorithm::Sha1,
+        digits: 6,
+        period: 30,
+        drift: 1,
+    };
+    scheme.verify(&decode_secret(secret.as_bytes())?, offered.as_bytes(), now)
+}
+
 impl Scheme {
     /// The second at which the step of this code starts, if the code is good at `now`.
     pub(super) fn verify(&self, secret: &[u8], offered: &[u8], now: i64) -> Option<i64> {

@@ -12,6 +12,7 @@ use radgate_pipeline::{
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{PacketCode, Pair, PairList};
 
+pub use self::code::verify_app_code;
 use self::code::{Algorithm, Scheme, decode_secret};
 use crate::digest::key;
 use crate::identity::{User, is_eap_round, is_only_eap};

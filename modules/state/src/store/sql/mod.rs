@@ -5,6 +5,7 @@ mod statements;
 
 use sqlx::{PgPool, SqlitePool, query, query_scalar};
 
+pub use self::open::connect_sqlite;
 pub(super) use self::open::{open_postgres, open_sqlite};
 use self::statements::ByDialect;
 use super::engine::{Answer, Swap};

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Executor};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Executor, SqliteConnection};
 
 use super::{Sql, statements};
 use crate::store::engine::VERSION;
@@ -22,8 +22,12 @@ const POSTGRES_CONNECTIONS: u32 = 8;
 const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
                               SELECT pg_advisory_xact_lock(x'72616467617465'::bigint)";
 
-pub(in crate::store) async fn open_sqlite(path: &Path, timeout: Duration) -> Result<Sql> {
-    create_privately(path).map_err(|cause| Error::Engine(format!("cannot create it: {cause}")))?;
+/// A first connection to a file that only its owner can read, and the options for further ones.
+pub async fn connect_sqlite(
+    path: &Path,
+    timeout: Duration,
+) -> std::result::Result<(SqliteConnection, SqliteConnectOptions), String> {
+    create_privately(path).map_err(|cause| format!("cannot create it: {cause}"))?;
     let options = SqliteConnectOptions::new()
         .filename(path)
         .create_if_missing(true)
@@ -31,12 +35,17 @@ pub(in crate::store) async fn open_sqlite(path: &Path, timeout: Duration) -> Res
         .synchronous(SqliteSynchronous::Full)
         .busy_timeout(timeout);
     // Of processes that turn a new file over to WAL together, SQLite fails all but one at once.
-    let mut connection = loop {
+    loop {
         match options.connect().await {
+            Ok(connection) => return Ok((connection, options)),
             Err(error) if is_busy(&error) => tokio::time::sleep(Duration::from_millis(20)).await,
-            connected => break connected?,
+            Err(error) => return Err(error.to_string()),
         }
-    };
+    }
+}
+
+pub(in crate::store) async fn open_sqlite(path: &Path, timeout: Duration) -> Result<Sql> {
+    let (mut connection, options) = connect_sqlite(path, timeout).await.map_err(Error::Engine)?;
     migrate::<sqlx::Sqlite>(&mut connection, "BEGIN IMMEDIATE").await?;
     connection.close().await?;
     // SQLite has one writer at a time, and a queue is fairer than its polling for the lock.

@@ -1,0 +1,174 @@
+//! What the routes share, and the task that keeps up with the database.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use axum::Router;
+use parking_lot::Mutex;
+use radgate_pipeline::Services;
+use radgate_rules::{Denials, Rules, StoredRules};
+
+use crate::error::{Error, Result};
+use crate::model::Readiness;
+use crate::passwords::Passwords;
+use crate::store::{self, Database, Transaction};
+use crate::throttle::Throttle;
+use crate::{Live, Problem, Settings, api};
+
+/// How soon the modules see another server's change of the rules, and their denials are stored.
+const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
+
+/// The other end of a connection. The listener puts one in each request's extensions.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub is_tls: bool,
+}
+
+pub struct Admin {
+    pub(crate) live: Arc<dyn Live>,
+    pub(crate) passwords: Passwords,
+    pub(crate) throttle: Throttle,
+    configured: Mutex<(Settings, Arc<Database>)>,
+    stored: Arc<StoredRules>,
+    /// Where the rules in `stored` came from. Whoever replaces them holds this lock.
+    loaded: tokio::sync::Mutex<Option<Loaded>>,
+    denials: Arc<Denials>,
+    /// Whether the log has told of a failure of the database, and not yet of its end.
+    is_in_outage: Mutex<bool>,
+}
+
+struct Loaded {
+    database: Arc<Database>,
+    revision: i64,
+    rules: Arc<Rules>,
+}
+
+/// Whether a module decides by the stored rules, which only an [`Admin`] loads.
+pub fn is_needed(services: &Services) -> bool {
+    services.get::<StoredRules>().are_used()
+}
+
+impl Admin {
+    /// Must be called inside the runtime that is to do the database's work.
+    pub fn new(settings: Settings, live: Arc<dyn Live>, services: &Services) -> Arc<Self> {
+        let database = Arc::new(Database::new(&settings));
+        let admin = Arc::new(Self {
+            live,
+            passwords: Passwords::new(),
+            throttle: Throttle::new(),
+            configured: Mutex::new((settings, database)),
+            stored: services.get(),
+            loaded: tokio::sync::Mutex::default(),
+            denials: services.get(),
+            is_in_outage: Mutex::new(false),
+        });
+        admin.denials.start_collecting();
+        tokio::spawn(keep_up(Arc::downgrade(&admin)));
+        admin
+    }
+
+    /// Connects afresh, and so reads the stored rules again.
+    pub fn reconfigure(&self, settings: Settings) {
+        let database = Arc::new(Database::new(&settings));
+        *self.configured.lock() = (settings, database);
+    }
+
+    /// Everything that the admin listener serves.
+    pub fn router(self: &Arc<Self>) -> Router {
+        api::router(self)
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.configured.lock().0.clone()
+    }
+
+    fn database(&self) -> Arc<Database> {
+        self.configured.lock().1.clone()
+    }
+
+    pub(crate) async fn read(&self) -> Result<Transaction> {
+        self.database().read().await
+    }
+
+    pub(crate) async fn write(&self) -> Result<Transaction> {
+        self.database().write().await
+    }
+
+    pub(crate) fn readiness(&self) -> Readiness {
+        let mut readiness = self.live.readiness();
+        if self.stored.are_used() && self.stored.current().is_none() {
+            readiness.ready = false;
+            let cause = "the stored rules are not loaded";
+            readiness.causes.push(cause.into());
+        }
+        readiness
+    }
+
+    /// The rules as the database has them now. The modules get them too.
+    pub(crate) async fn rules(&self) -> Result<Arc<Rules>> {
+        let late = |_| Error::Database("no answer in time".into());
+        let turn = tokio::time::timeout(store::TIMEOUT, self.loaded.lock());
+        let mut loaded = turn.await.map_err(late)?;
+        let database = self.database();
+        let mut transaction = database.read().await?;
+        let revision = transaction.rules_revision().await?;
+        if let Some(loaded) = &*loaded
+            && Arc::ptr_eq(&loaded.database, &database)
+            && loaded.revision == revision
+        {
+            return Ok(loaded.rules.clone());
+        }
+        let rules = Arc::new(transaction.compiled_rules().await?);
+        self.stored.replace(rules.clone());
+        *loaded = Some(Loaded {
+            database,
+            revision,
+            rules: rules.clone(),
+        });
+        Ok(rules)
+    }
+
+    /// Logs a failure of the database, and hides its cause from a caller who is not known yet.
+    pub(crate) fn conceal(&self, error: Error) -> Error {
+        let Error::Database(cause) = error else {
+            return error;
+        };
+        if !std::mem::replace(&mut *self.is_in_outage.lock(), true) {
+            let target = self.settings().database;
+            log::error!("The admin database in {target} is unavailable: {cause}");
+        }
+        Problem::Unavailable("the admin database is unavailable; the log says why".into()).into()
+    }
+
+    async fn look_after_database(&self) -> Result<()> {
+        self.rules().await?;
+        if self.denials.is_empty() {
+            return Ok(());
+        }
+        let mut transaction = self.write().await?;
+        let (denials, dropped) = self.denials.take();
+        transaction.record_denials(denials, dropped).await?;
+        transaction.commit().await
+    }
+}
+
+async fn keep_up(admin: Weak<Admin>) {
+    while let Some(admin) = admin.upgrade() {
+        match admin.look_after_database().await {
+            Ok(()) => {
+                if std::mem::take(&mut *admin.is_in_outage.lock()) {
+                    log::info!("The admin database is available again");
+                }
+            }
+            Err(error) => {
+                admin.conceal(error);
+                // A connection whose peer has vanished gives no error, only silence.
+                admin.database().disconnect().await;
+            }
+        }
+        drop(admin);
+        tokio::time::sleep(UPKEEP_PERIOD).await;
+    }
+}

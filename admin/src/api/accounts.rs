@@ -1,0 +1,262 @@
+//! Other accounts, and their roles, tags and tokens. `{id}` is an account's id or its name.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde_json::json;
+use utoipa_axum::routes;
+
+use super::guard::{Caller, Owner, Right, Target};
+use super::{Shared, Table};
+use crate::error::{Error, Result};
+use crate::model::{Account, AccountChange, IssuedToken, NewAccount, NewToken, Token};
+use crate::store::SYSTEM;
+
+pub(super) fn declare(table: &mut Table) {
+    let any = |action| Right::new(action, "account");
+    let one = |action| any(action).of(Owner::AccountInPath);
+    let its = |action, resource_type| Right::new(action, resource_type).of(Owner::AccountInPath);
+    table.add(any("accounts:list"), routes!(list_accounts));
+    table.add(any("accounts:create"), routes!(create_account));
+    table.add(one("accounts:read"), routes!(show_account));
+    table.add(one("accounts:update"), routes!(change_account));
+    table.add(one("accounts:delete"), routes!(delete_account));
+    table.add(one("roles:read"), routes!(show_roles));
+    table.add(one("roles:write"), routes!(set_roles));
+    table.add(one("tags:read"), routes!(show_tags));
+    table.add(one("tags:write"), routes!(set_tags));
+    table.add(its("totp:remove", "totp"), routes!(remove_totp));
+    table.add(one("accounts:read"), routes!(list_tokens));
+    table.add(its("tokens:issue", "token"), routes!(issue_token));
+    let revoke = Right::new("tokens:revoke", "token").of(Owner::HolderOfTokenInPath);
+    table.add(revoke, routes!(revoke_token));
+}
+
+/// What it takes to hand out rights, or to come by another account's.
+fn to_grant() -> Right {
+    Right::new("roles:write", "account")
+}
+
+/// List the accounts
+#[utoipa::path(get, path = "/v1/accounts", tag = "accounts",
+    responses((status = OK, description = "By name", body = [Account])))]
+async fn list_accounts(State(admin): Shared) -> Result<Json<Vec<Account>>> {
+    Ok(Json(admin.read().await?.accounts().await?))
+}
+
+/// Create an account
+#[utoipa::path(post, path = "/v1/accounts", tag = "accounts", request_body = NewAccount,
+    responses((status = CREATED, description = "The account", body = Account)))]
+async fn create_account(
+    State(admin): Shared,
+    caller: Caller,
+    Json(mut new): Json<NewAccount>,
+) -> Result<(StatusCode, Json<Account>)> {
+    // The rules are asked about the account as it would be, so that a deny on it holds here too.
+    let planned = Account {
+        id: String::new(),
+        username: new.username.clone(),
+        account_type: new.account_type.clone().unwrap_or_default(),
+        roles: Vec::new(),
+        tags: new.tags.clone(),
+        enabled: true,
+        has_totp: false,
+    };
+    let further = [
+        ("accounts:create", true),
+        ("roles:write", !new.roles.is_empty()),
+        ("tags:write", !new.tags.is_empty()),
+    ];
+    for (action, is_needed) in further {
+        if is_needed {
+            let right = Right::new(action, "account");
+            caller.require(&admin, right, None).await?;
+            caller.require(&admin, right, Some(&planned)).await?;
+        }
+    }
+    let hash = match new.password.take() {
+        Some(password) => admin.passwords.hash(password).await?,
+        None => String::new(),
+    };
+    let mut transaction = admin.write().await?;
+    let account = transaction
+        .create_account(caller.name(), new, &hash)
+        .await?;
+    transaction.commit().await?;
+    Ok((StatusCode::CREATED, Json(account)))
+}
+
+/// Show an account
+#[utoipa::path(get, path = "/v1/accounts/{id}", tag = "accounts", params(("id" = String, Path)),
+    responses((status = OK, description = "The account", body = Account)))]
+async fn show_account(Target(account): Target) -> Json<Account> {
+    Json(account)
+}
+
+/// Enable or disable an account, or set its password
+///
+/// Disabling it and setting its password both revoke its tokens.
+#[utoipa::path(patch, path = "/v1/accounts/{id}", tag = "accounts", params(("id" = String, Path)),
+    request_body = AccountChange,
+    responses((status = OK, description = "The account", body = Account)))]
+async fn change_account(
+    State(admin): Shared,
+    caller: Caller,
+    Target(target): Target,
+    Json(change): Json<AccountChange>,
+) -> Result<Json<Account>> {
+    let mut hash = None;
+    if let Some(password) = change.password {
+        caller.require(&admin, to_grant(), Some(&target)).await?;
+        hash = Some(admin.passwords.hash(password).await?);
+    }
+    let mut transaction = admin.write().await?;
+    let mut account = transaction.account(&target.id).await?.account;
+    if let Some(hash) = hash {
+        (transaction.set_password(caller.name(), &account, &hash)).await?;
+    }
+    if let Some(enabled) = change.enabled {
+        (transaction.set_enabled(caller.name(), &account, enabled)).await?;
+        account.enabled = enabled;
+    }
+    transaction.commit().await?;
+    Ok(Json(account))
+}
+
+/// Delete an account and its tokens
+#[utoipa::path(delete, path = "/v1/accounts/{id}", tag = "accounts", params(("id" = String, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn delete_account(
+    State(admin): Shared,
+    caller: Caller,
+    Target(account): Target,
+) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.delete_account(caller.name(), &account).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Show an account's roles
+#[utoipa::path(get, path = "/v1/accounts/{id}/roles", tag = "accounts",
+    params(("id" = String, Path)),
+    responses((status = OK, description = "The roles", body = [String])))]
+async fn show_roles(Target(account): Target) -> Json<Vec<String>> {
+    Json(account.roles)
+}
+
+/// Replace all of an account's roles
+#[utoipa::path(put, path = "/v1/accounts/{id}/roles", tag = "accounts",
+    params(("id" = String, Path)), request_body = [String],
+    responses((status = OK, description = "The roles", body = [String])))]
+async fn set_roles(
+    State(admin): Shared,
+    caller: Caller,
+    Target(account): Target,
+    Json(roles): Json<Vec<String>>,
+) -> Result<Json<Vec<String>>> {
+    let mut transaction = admin.write().await?;
+    let roles = (transaction.set_roles(caller.name(), &account.id, roles)).await?;
+    transaction.commit().await?;
+    Ok(Json(roles))
+}
+
+/// Show an account's tags
+#[utoipa::path(get, path = "/v1/accounts/{id}/tags", tag = "accounts",
+    params(("id" = String, Path)),
+    responses((status = OK, description = "The tags", body = [String])))]
+async fn show_tags(Target(account): Target) -> Json<Vec<String>> {
+    Json(account.tags)
+}
+
+/// Replace all of an account's tags
+#[utoipa::path(put, path = "/v1/accounts/{id}/tags", tag = "accounts",
+    params(("id" = String, Path)), request_body = [String],
+    responses((status = OK, description = "The tags", body = [String])))]
+async fn set_tags(
+    State(admin): Shared,
+    caller: Caller,
+    Target(account): Target,
+    Json(tags): Json<Vec<String>>,
+) -> Result<Json<Vec<String>>> {
+    let mut transaction = admin.write().await?;
+    let tags = (transaction.set_tags(caller.name(), &account.id, tags)).await?;
+    transaction.commit().await?;
+    Ok(Json(tags))
+}
+
+/// Turn an account's TOTP off
+#[utoipa::path(delete, path = "/v1/accounts/{id}/totp", tag = "accounts",
+    params(("id" = String, Path)), responses((status = NO_CONTENT, description = "Done")))]
+async fn remove_totp(
+    State(admin): Shared,
+    caller: Caller,
+    Target(account): Target,
+) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.remove_totp(caller.name(), &account).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List an account's tokens
+#[utoipa::path(get, path = "/v1/accounts/{id}/tokens", tag = "tokens",
+    params(("id" = String, Path)),
+    responses((status = OK, description = "Oldest first", body = [Token])))]
+async fn list_tokens(State(admin): Shared, Target(account): Target) -> Result<Json<Vec<Token>>> {
+    Ok(Json(admin.read().await?.tokens(&account).await?))
+}
+
+/// Issue a token for a system account
+///
+/// If the account has a role that the caller lacks, it takes `roles:write` too.
+#[utoipa::path(post, path = "/v1/accounts/{id}/tokens", tag = "tokens",
+    params(("id" = String, Path)), request_body = NewToken,
+    responses((status = CREATED, description = "The token", body = IssuedToken)))]
+async fn issue_token(
+    State(admin): Shared,
+    caller: Caller,
+    Target(target): Target,
+    Json(new): Json<NewToken>,
+) -> Result<(StatusCode, Json<IssuedToken>)> {
+    if target.account_type != SYSTEM {
+        return Err(Error::invalid("a person gets a token by signing in"));
+    }
+    let own_roles = &caller.account.roles;
+    if !target.roles.iter().all(|role| own_roles.contains(role)) {
+        caller.require(&admin, to_grant(), Some(&target)).await?;
+    }
+    let longest = admin.settings().system_token_lifetime;
+    let asked = new.lifetime_seconds.map(u64::from);
+    let lifetime = asked.map_or(longest, Duration::from_secs);
+    if lifetime.is_zero() || lifetime > longest {
+        let message = format!("`lifetime_seconds` is from 1 to {}", longest.as_secs());
+        return Err(Error::invalid(message));
+    }
+    let mut transaction = admin.write().await?;
+    let account = transaction.account(&target.id).await?.account;
+    let token = transaction.issue_token(&account, lifetime).await?;
+    let details = json!({ "account": account.username, "token_id": token.id });
+    (transaction.record("token_issued", caller.name(), details)).await?;
+    transaction.commit().await?;
+    Ok((StatusCode::CREATED, Json(token)))
+}
+
+/// Revoke a token
+#[utoipa::path(delete, path = "/v1/tokens/{id}", tag = "tokens", params(("id" = String, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn revoke_token(
+    State(admin): Shared,
+    caller: Caller,
+    Target(account): Target,
+    Path(id): Path<String>,
+) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.revoke_token(&id).await?;
+    let details = json!({ "account": account.username, "token_id": id });
+    (transaction.record("token_revoked", caller.name(), details)).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}

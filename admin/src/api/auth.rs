@@ -1,0 +1,203 @@
+//! Signing in, and what callers do to their own account.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use serde_json::json;
+use utoipa_axum::routes;
+
+use super::guard::{Caller, Owner, Right};
+use super::{Shared, Table};
+use crate::error::{Error, Result};
+use crate::model::{Account, Credentials, IssuedToken, PasswordChange, TotpCode, TotpEnrollment};
+use crate::store::SYSTEM;
+use crate::{Admin, Peer};
+
+/// One answer for every cause, so that it tells nothing about the account.
+const REFUSED: Error = Error::Unauthenticated("the name, password or code is wrong");
+
+pub(super) fn declare(table: &mut Table) {
+    let own = |action, resource_type| Right::new(action, resource_type).of(Owner::Caller);
+    table.add_sign_in(routes!(sign_in));
+    table.add(own("auth:logout", "token"), routes!(sign_out));
+    table.add(own("tokens:renew", "token"), routes!(renew_token));
+    table.add(own("tokens:validate", "token"), routes!(who_am_i));
+    let password = own("auth:change_password", "account");
+    table.add(password, routes!(change_password));
+    table.add(own("totp:enroll", "totp"), routes!(enroll_totp));
+    table.add(own("totp:enroll", "totp"), routes!(confirm_totp));
+}
+
+/// Sign in, and get a token
+#[utoipa::path(post, path = "/v1/auth/login", tag = "auth", request_body = Credentials,
+    responses((status = OK, description = "The token", body = IssuedToken)))]
+async fn sign_in(
+    State(admin): Shared,
+    Extension(peer): Extension<Peer>,
+    Json(credentials): Json<Credentials>,
+) -> Result<Json<IssuedToken>> {
+    let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
+    let name = &credentials.username;
+    let attempt = (admin.throttle).admit(address, name, &settings, Instant::now())?;
+    let outcome = check_credentials(&admin, credentials, address).await;
+    if !matches!(outcome, Ok(None)) {
+        admin.throttle.forgive(attempt);
+    }
+    let token = outcome.map_err(|error| admin.conceal(error))?;
+    token.map(Json).ok_or(REFUSED)
+}
+
+/// `None` if they are wrong.
+async fn check_credentials(
+    admin: &Admin,
+    given: Credentials,
+    address: IpAddr,
+) -> Result<Option<IssuedToken>> {
+    let found = admin.read().await?.find_account(&given.username).await?;
+    // By its id, an account would have a second allowance of failures.
+    let found =
+        found.filter(|found| (found.account.username).eq_ignore_ascii_case(&given.username));
+    let (hash, id) = found.map_or_else(Default::default, |found| {
+        (found.password_hash, found.account.id)
+    });
+    let is_right = admin.passwords.verify(hash.clone(), given.password).await?;
+    let rules = admin.rules().await?;
+
+    // The account may have changed while the hash was computed.
+    let mut transaction = admin.write().await?;
+    let holder = transaction.find_account(&id).await?;
+    let code = given.totp_code.unwrap_or_default();
+    let fault = match &holder {
+        None => Some("unknown name"),
+        Some(holder) if !is_right || holder.password_hash != hash => Some("wrong password"),
+        Some(holder) if !holder.account.enabled => Some("account disabled"),
+        Some(holder) if holder.account.has_totp => {
+            let is_good = transaction.spend_totp_code(holder, &code).await?;
+            (!is_good).then_some("wrong or used code")
+        }
+        Some(_) => None,
+    };
+    let account = match (holder, fault) {
+        (Some(holder), None) => holder.account,
+        (holder, _) => {
+            // An unknown name is left out: it may be a password in the wrong field.
+            let name = holder.map(|holder| holder.account.username);
+            let details = json!({ "address": address, "cause": fault });
+            let actor = name.unwrap_or_default();
+            transaction.record("login_failed", &actor, details).await?;
+            transaction.commit().await?;
+            return Ok(None);
+        }
+    };
+    let caller = Caller {
+        account,
+        token_id: String::new(),
+        rules,
+    };
+    let right = Right::new("auth:login", "account");
+    if let Some(refusal) = caller.ask(right, Some(&caller.account)) {
+        return Err(refusal.record(transaction).await);
+    }
+    let lifetime = admin.settings().token_lifetime;
+    let token = transaction.issue_token(&caller.account, lifetime).await?;
+    let details = json!({ "address": address, "token_id": token.id });
+    transaction.record("login", caller.name(), details).await?;
+    transaction.commit().await?;
+    Ok(Some(token))
+}
+
+/// Revoke the token of this call
+#[utoipa::path(post, path = "/v1/auth/logout", tag = "auth",
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn sign_out(State(admin): Shared, caller: Caller) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.revoke_token(&caller.token_id).await?;
+    let details = json!({ "token_id": caller.token_id });
+    transaction.record("logout", caller.name(), details).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Exchange the token of this call for a new one of the same lifetime
+#[utoipa::path(post, path = "/v1/auth/renew", tag = "auth",
+    responses((status = OK, description = "The new token", body = IssuedToken)))]
+async fn renew_token(State(admin): Shared, caller: Caller) -> Result<Json<IssuedToken>> {
+    let longest = match caller.account.account_type.as_str() {
+        SYSTEM => admin.settings().system_token_lifetime,
+        _ => admin.settings().token_lifetime,
+    };
+    let mut transaction = admin.write().await?;
+    let lifetime = transaction
+        .revoke_token(&caller.token_id)
+        .await?
+        .min(longest);
+    let token = transaction.issue_token(&caller.account, lifetime).await?;
+    let details = json!({ "token_id": token.id, "replaces": caller.token_id });
+    (transaction.record("token_renewed", caller.name(), details)).await?;
+    transaction.commit().await?;
+    Ok(Json(token))
+}
+
+/// Show the caller's account
+#[utoipa::path(get, path = "/v1/auth/me", tag = "auth",
+    responses((status = OK, description = "The account", body = Account)))]
+async fn who_am_i(caller: Caller) -> Json<Account> {
+    Json(caller.account)
+}
+
+/// Change the caller's password, which revokes all of the caller's tokens
+#[utoipa::path(put, path = "/v1/auth/password", tag = "auth", request_body = PasswordChange,
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn change_password(
+    State(admin): Shared,
+    Extension(peer): Extension<Peer>,
+    caller: Caller,
+    Json(change): Json<PasswordChange>,
+) -> Result<StatusCode> {
+    let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
+    let holder = admin.read().await?.account(&caller.account.id).await?;
+    let attempt = (admin.throttle).admit(address, caller.name(), &settings, Instant::now())?;
+    let (old, offered) = (holder.password_hash, change.current_password);
+    if !admin.passwords.verify(old, offered).await? {
+        let details = json!({ "address": address, "cause": "wrong current password" });
+        let mut transaction = admin.write().await?;
+        (transaction.record("login_failed", caller.name(), details)).await?;
+        transaction.commit().await?;
+        return Err(Error::invalid("the current password is wrong"));
+    }
+    admin.throttle.forgive(attempt);
+    let hash = admin.passwords.hash(change.new_password).await?;
+    let mut transaction = admin.write().await?;
+    // This fails if an admin has reset the password meanwhile.
+    transaction.revoke_token(&caller.token_id).await?;
+    (transaction.set_password(caller.name(), &caller.account, &hash)).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Get a TOTP secret, which counts once it is confirmed
+#[utoipa::path(post, path = "/v1/auth/totp", tag = "auth",
+    responses((status = OK, description = "The secret", body = TotpEnrollment)))]
+async fn enroll_totp(State(admin): Shared, caller: Caller) -> Result<Json<TotpEnrollment>> {
+    let mut transaction = admin.write().await?;
+    let enrollment = transaction.begin_totp(&caller.account.id).await?;
+    transaction.commit().await?;
+    Ok(Json(enrollment))
+}
+
+/// Turn TOTP on with a first code
+#[utoipa::path(post, path = "/v1/auth/totp/confirm", tag = "auth", request_body = TotpCode,
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn confirm_totp(
+    State(admin): Shared,
+    caller: Caller,
+    Json(TotpCode { code }): Json<TotpCode>,
+) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.confirm_totp(&caller.account.id, &code).await?;
+    transaction.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}

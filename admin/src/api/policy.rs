@@ -1,0 +1,101 @@
+//! The stored rules and the audit log.
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use utoipa_axum::routes;
+
+use super::guard::{Caller, Right};
+use super::{Shared, Table};
+use crate::Admin;
+use crate::error::Result;
+use crate::model::{AuditEvent, NewRule, Page, Rule, RuleChange, Search};
+use crate::store::Transaction;
+
+pub(super) fn declare(table: &mut Table) {
+    let list = Right::new("policy:list", "policy");
+    let manage = Right::new("policy:manage", "policy");
+    table.add(list, routes!(list_rules));
+    table.add(manage, routes!(create_rule));
+    table.add(list, routes!(show_rule));
+    table.add(manage, routes!(change_rule));
+    table.add(manage, routes!(delete_rule));
+    table.add(Right::new("audit:read", "audit_log"), routes!(list_audit));
+}
+
+/// This server's modules decide by the new rules before the caller has an answer.
+async fn apply(admin: &Admin, transaction: Transaction) -> Result<()> {
+    transaction.commit().await?;
+    // The change is made, so the caller is not told otherwise. The upkeep tries again.
+    if let Err(error) = admin.rules().await {
+        admin.conceal(error);
+    }
+    Ok(())
+}
+
+/// List the rules, with the built-in ones
+#[utoipa::path(get, path = "/v1/policy/rules", tag = "policy",
+    responses((status = OK, description = "In the order in which they are tried", body = [Rule])))]
+async fn list_rules(State(admin): Shared) -> Result<Json<Vec<Rule>>> {
+    Ok(Json(admin.read().await?.rules().await?))
+}
+
+/// Create a rule
+#[utoipa::path(post, path = "/v1/policy/rules", tag = "policy", request_body = NewRule,
+    responses((status = CREATED, description = "The rule, with its id", body = Rule)))]
+async fn create_rule(
+    State(admin): Shared,
+    caller: Caller,
+    Json(new): Json<NewRule>,
+) -> Result<(StatusCode, Json<Rule>)> {
+    let mut transaction = admin.write().await?;
+    let rule = transaction.create_rule(caller.name(), new).await?;
+    apply(&admin, transaction).await?;
+    Ok((StatusCode::CREATED, Json(rule)))
+}
+
+/// Show a rule
+#[utoipa::path(get, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
+    responses((status = OK, description = "The rule", body = Rule)))]
+async fn show_rule(State(admin): Shared, Path(id): Path<i64>) -> Result<Json<Rule>> {
+    Ok(Json(admin.read().await?.rule(id).await?))
+}
+
+/// Change a rule's description or priority, or switch it on or off
+#[utoipa::path(patch, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
+    request_body = RuleChange, responses((status = OK, description = "The rule", body = Rule)))]
+async fn change_rule(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<i64>,
+    Json(change): Json<RuleChange>,
+) -> Result<Json<Rule>> {
+    let mut transaction = admin.write().await?;
+    let rule = transaction.change_rule(caller.name(), id, change).await?;
+    apply(&admin, transaction).await?;
+    Ok(Json(rule))
+}
+
+/// Delete a rule
+#[utoipa::path(delete, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn delete_rule(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Result<StatusCode> {
+    let mut transaction = admin.write().await?;
+    transaction.delete_rule(caller.name(), id).await?;
+    apply(&admin, transaction).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Search the audit log
+#[utoipa::path(get, path = "/v1/audit", tag = "policy", params(Search),
+    responses((status = OK, description = "Newest first", body = Page<AuditEvent>)))]
+async fn list_audit(
+    State(admin): Shared,
+    Query(search): Query<Search>,
+) -> Result<Json<Page<AuditEvent>>> {
+    Ok(Json(admin.read().await?.audit_events(search).await?))
+}

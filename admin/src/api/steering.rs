@@ -1,0 +1,270 @@
+//! Seeing and steering the running server.
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+use utoipa_axum::routes;
+
+use super::guard::{Caller, Right};
+use super::{Shared, Table};
+use crate::error::Result;
+use crate::model::{
+    Explanation, HomeServer, Lease, Lockout, Login, LoginFilter, NasAnswer, NewTrace, Page,
+    Question, Reload, Sample, Search, Session, SessionChange, Status, Trace,
+};
+use crate::{Admin, Problem};
+
+pub(super) fn declare(table: &mut Table) {
+    let server = |action| Right::new(action, "server");
+    table.add(server("server:read"), routes!(show_status));
+    table.add(server("server:read"), routes!(show_history));
+    table.add(server("server:read"), routes!(list_home_servers));
+    table.add(server("server:reload"), routes!(reload));
+    let login = |action| Right::new(action, "login");
+    table.add(login("logins:read"), routes!(list_logins));
+    table.add(login("logins:read"), routes!(show_login));
+    table.add(login("logins:read"), routes!(list_traces));
+    table.add(login("logins:trace"), routes!(start_trace));
+    table.add(login("logins:trace"), routes!(stop_trace));
+    table.add(login("logins:explain"), routes!(explain));
+    let session = |action| Right::new(action, "session");
+    table.add(session("sessions:list"), routes!(list_sessions));
+    table.add(session("sessions:disconnect"), routes!(disconnect));
+    table.add(session("sessions:change"), routes!(change_session));
+    let lease = |action| Right::new(action, "lease");
+    table.add(lease("leases:list"), routes!(list_leases));
+    table.add(lease("leases:release"), routes!(release_lease));
+    let lockout = |action| Right::new(action, "lockout");
+    table.add(lockout("lockouts:list"), routes!(list_lockouts));
+    table.add(lockout("lockouts:clear"), routes!(clear_lockout));
+}
+
+/// Puts a call and its outcome in the audit log, or failing that in the server's log. An error's
+/// text is left out, because it may quote what the caller sent.
+async fn audited<T>(
+    admin: &Admin,
+    caller: &Caller,
+    (event, mut details): (&str, Value),
+    result: std::result::Result<T, Problem>,
+    describe: impl FnOnce(&T) -> &str,
+) -> Result<T> {
+    details["outcome"] = json!(match &result {
+        Ok(value) => describe(value),
+        Err(Problem::Invalid(_)) => "invalid",
+        Err(Problem::NotFound(_)) => "not found",
+        Err(Problem::Conflict(_)) => "conflict",
+        Err(Problem::Unavailable(_)) => "unavailable",
+    });
+    let recorded = async {
+        let mut transaction = admin.write().await?;
+        (transaction.record(event, caller.name(), details.clone())).await?;
+        transaction.commit().await
+    };
+    if let Err(error) = recorded.await {
+        let details = details.to_string();
+        log::error!(
+            event = event, actor = caller.name(), details = details.as_str();
+            "An audit event was not stored: {error}"
+        );
+    }
+    Ok(result?)
+}
+
+/// Enough of a caller's text to tell what was meant.
+fn clipped(text: &str) -> String {
+    text.chars().take(256).collect()
+}
+
+/// Show the server's state
+#[utoipa::path(get, path = "/v1/status", tag = "server",
+    responses((status = OK, description = "The state", body = Status)))]
+async fn show_status(State(admin): Shared) -> Json<Status> {
+    Json(Status {
+        readiness: admin.readiness(),
+        ..admin.live.status()
+    })
+}
+
+/// Show the rates of the last few minutes
+#[utoipa::path(get, path = "/v1/history", tag = "server",
+    responses((status = OK, description = "Oldest first", body = [Sample])))]
+async fn show_history(State(admin): Shared) -> Json<Vec<Sample>> {
+    Json(admin.live.history())
+}
+
+/// List the home servers and their health
+#[utoipa::path(get, path = "/v1/home-servers", tag = "server",
+    responses((status = OK, description = "The home servers", body = [HomeServer])))]
+async fn list_home_servers(State(admin): Shared) -> Json<Vec<HomeServer>> {
+    Json(admin.live.home_servers())
+}
+
+/// Load the configuration again
+#[utoipa::path(post, path = "/v1/reload", tag = "server",
+    responses((status = OK, description = "Whether it was applied, and why not", body = Reload)))]
+async fn reload(State(admin): Shared, caller: Caller) -> Result<Json<Reload>> {
+    let result = admin.live.reload().await;
+    let event = ("server_reload", json!({}));
+    let reload = audited(&admin, &caller, event, result, |reload| {
+        if reload.applied { "applied" } else { "refused" }
+    });
+    reload.await.map(Json)
+}
+
+/// Search the recent logins
+#[utoipa::path(get, path = "/v1/logins", tag = "logins", params(LoginFilter),
+    responses((status = OK, description = "Newest first", body = Page<Login>)))]
+async fn list_logins(
+    State(admin): Shared,
+    Query(filter): Query<LoginFilter>,
+) -> Result<Json<Page<Login>>> {
+    Ok(Json(admin.live.logins(&filter)?))
+}
+
+/// Show a login, with its steps if it was traced
+#[utoipa::path(get, path = "/v1/logins/{id}", tag = "logins", params(("id" = u64, Path)),
+    responses((status = OK, description = "The login", body = Login)))]
+async fn show_login(State(admin): Shared, Path(id): Path<u64>) -> Result<Json<Login>> {
+    Ok(Json(admin.live.login(id)?))
+}
+
+/// List the running traces
+#[utoipa::path(get, path = "/v1/traces", tag = "logins",
+    responses((status = OK, description = "The traces", body = [Trace])))]
+async fn list_traces(State(admin): Shared) -> Json<Vec<Trace>> {
+    Json(admin.live.traces())
+}
+
+/// Trace one user or MAC address for a few minutes
+#[utoipa::path(post, path = "/v1/traces", tag = "logins", request_body = NewTrace,
+    responses((status = CREATED, description = "The trace", body = Trace)))]
+async fn start_trace(
+    State(admin): Shared,
+    caller: Caller,
+    Json(new): Json<NewTrace>,
+) -> Result<(StatusCode, Json<Trace>)> {
+    let event = ("trace_start", json!({ "subject": clipped(&new.subject) }));
+    let result = admin.live.start_trace(new);
+    let trace = audited(&admin, &caller, event, result, |_| "done").await?;
+    Ok((StatusCode::CREATED, Json(trace)))
+}
+
+/// Stop a trace
+#[utoipa::path(delete, path = "/v1/traces/{id}", tag = "logins", params(("id" = u64, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn stop_trace(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<u64>,
+) -> Result<StatusCode> {
+    let event = ("trace_stop", json!({ "trace": id }));
+    let result = admin.live.stop_trace(id);
+    audited(&admin, &caller, event, result, |_| "done").await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Show how a request would be decided, without sending or writing anything
+#[utoipa::path(post, path = "/v1/explain", tag = "logins", request_body = Question,
+    responses((status = OK, description = "The steps and the reply", body = Explanation)))]
+async fn explain(
+    State(admin): Shared,
+    caller: Caller,
+    Json(question): Json<Question>,
+) -> Result<Json<Explanation>> {
+    let result = admin.live.explain(question).await;
+    let event = ("explain", json!({}));
+    let explanation = audited(&admin, &caller, event, result, |answer| &answer.result);
+    explanation.await.map(Json)
+}
+
+/// Search the open sessions
+#[utoipa::path(get, path = "/v1/sessions", tag = "sessions", params(Search),
+    responses((status = OK, description = "The sessions", body = Page<Session>)))]
+async fn list_sessions(
+    State(admin): Shared,
+    Query(search): Query<Search>,
+) -> Result<Json<Page<Session>>> {
+    Ok(Json(admin.live.sessions(search).await?))
+}
+
+/// Send a Disconnect-Request to a session's NAS
+#[utoipa::path(post, path = "/v1/sessions/{id}/disconnect", tag = "sessions",
+    params(("id" = String, Path)),
+    responses((status = OK, description = "What the NAS answered", body = NasAnswer)))]
+async fn disconnect(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<String>,
+) -> Result<Json<NasAnswer>> {
+    let event = ("session_disconnect", json!({ "session": clipped(&id) }));
+    let result = admin.live.disconnect(id).await;
+    let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
+    answer.await.map(Json)
+}
+
+/// Send a CoA-Request to a session's NAS
+#[utoipa::path(post, path = "/v1/sessions/{id}/coa", tag = "sessions",
+    params(("id" = String, Path)), request_body = SessionChange,
+    responses((status = OK, description = "What the NAS answered", body = NasAnswer)))]
+async fn change_session(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<String>,
+    Json(change): Json<SessionChange>,
+) -> Result<Json<NasAnswer>> {
+    let event = ("session_change", json!({ "session": clipped(&id) }));
+    let result = admin.live.change_session(id, change.attributes).await;
+    let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
+    answer.await.map(Json)
+}
+
+/// Search the leased addresses
+#[utoipa::path(get, path = "/v1/leases", tag = "sessions", params(Search),
+    responses((status = OK, description = "The leases", body = Page<Lease>)))]
+async fn list_leases(
+    State(admin): Shared,
+    Query(search): Query<Search>,
+) -> Result<Json<Page<Lease>>> {
+    Ok(Json(admin.live.leases(search).await?))
+}
+
+/// Return an address to its pool
+#[utoipa::path(delete, path = "/v1/leases/{pool}/{address}", tag = "sessions",
+    params(("pool" = String, Path), ("address" = String, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn release_lease(
+    State(admin): Shared,
+    caller: Caller,
+    Path((pool, address)): Path<(String, String)>,
+) -> Result<StatusCode> {
+    let details = json!({ "pool": clipped(&pool), "address": clipped(&address) });
+    let result = admin.live.release_lease(pool, address).await;
+    let event = ("lease_release", details);
+    audited(&admin, &caller, event, result, |_| "done").await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Search the lock-outs
+#[utoipa::path(get, path = "/v1/lockouts", tag = "sessions", params(Search),
+    responses((status = OK, description = "The lock-outs", body = Page<Lockout>)))]
+async fn list_lockouts(
+    State(admin): Shared,
+    Query(search): Query<Search>,
+) -> Result<Json<Page<Lockout>>> {
+    Ok(Json(admin.live.lockouts(search).await?))
+}
+
+/// End a lock-out
+#[utoipa::path(delete, path = "/v1/lockouts/{id}", tag = "sessions", params(("id" = String, Path)),
+    responses((status = NO_CONTENT, description = "Done")))]
+async fn clear_lockout(
+    State(admin): Shared,
+    caller: Caller,
+    Path(id): Path<String>,
+) -> Result<StatusCode> {
+    let event = ("lockout_clear", json!({ "lockout": clipped(&id) }));
+    let result = admin.live.clear_lockout(id).await;
+    audited(&admin, &caller, event, result, |_| "done").await?;
+    Ok(StatusCode::NO_CONTENT)
+}

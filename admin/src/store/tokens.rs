@@ -1,0 +1,124 @@
+use std::time::Duration;
+
+use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
+use sha2::{Digest, Sha256};
+
+use super::transaction::Row;
+use super::{SYSTEM, Transaction, new_uuid, now, rfc3339};
+use crate::error::{Error, Result};
+use crate::model::{Account, IssuedToken, Token};
+
+/// The digit is the version of the format.
+const PREFIX: &str = "rg1_";
+const SECRET_OCTETS: usize = 32;
+const MAX_PER_ACCOUNT: usize = 100;
+
+/// What the database knows a token by. 256 random bits need no slow hash.
+pub(crate) struct TokenHash(String);
+
+impl TokenHash {
+    /// `None` for text that is no token of ours.
+    pub(crate) fn of(token: &str) -> Option<Self> {
+        let secret = token.strip_prefix(PREFIX)?;
+        (secret.len() == BASE64URL_NOPAD.encode_len(SECRET_OCTETS)).then(|| Self::compute(token))
+    }
+
+    fn compute(token: &str) -> Self {
+        Self(HEXLOWER.encode(&Sha256::digest(token)))
+    }
+}
+
+impl Transaction {
+    /// A person's oldest token makes room at the limit. A system's may be in use, and so does not.
+    pub(crate) async fn issue_token(
+        &mut self,
+        account: &Account,
+        lifetime: Duration,
+    ) -> Result<IssuedToken> {
+        if !account.enabled {
+            return Err(Error::conflict("the account is disabled"));
+        }
+        let issued_at = now();
+        let sweep = "DELETE FROM radgate_admin_tokens WHERE expires_at <= $1";
+        self.run(sweep, &[issued_at.into()]).await?;
+        let held = self.tokens(account).await?;
+        if held.len() >= MAX_PER_ACCOUNT {
+            if account.account_type == SYSTEM {
+                let message = format!("the account has {MAX_PER_ACCOUNT} tokens; revoke one first");
+                return Err(Error::conflict(message));
+            }
+            self.revoke_token(&held[0].id).await?;
+        }
+        let secret: [u8; SECRET_OCTETS] = rand::random();
+        let token = format!("{PREFIX}{}", BASE64URL_NOPAD.encode(&secret));
+        let (id, expires_at) = (new_uuid(), issued_at + lifetime.as_millis() as i64);
+        let values = [
+            (&id).into(),
+            (&TokenHash::compute(&token).0).into(),
+            (&account.id).into(),
+            issued_at.into(),
+            expires_at.into(),
+        ];
+        let insert = "INSERT INTO radgate_admin_tokens VALUES ($1, $2, $3, $4, $5)";
+        self.run(insert, &values).await?;
+        Ok(IssuedToken {
+            id,
+            token,
+            expires_at: rfc3339(expires_at),
+        })
+    }
+
+    /// The id and the account of a token that is good now.
+    pub(crate) async fn bearer(&mut self, hash: &TokenHash) -> Result<Option<(String, Account)>> {
+        let find =
+            "SELECT id, account FROM radgate_admin_tokens WHERE hash = $1 AND expires_at > $2";
+        let rows = self.rows(find, &[(&hash.0).into(), now().into()]).await?;
+        let Some(row) = rows.into_iter().next() else {
+            return Ok(None);
+        };
+        let (id, owner) = (row.text(0)?, row.text(1)?);
+        let holder = self.find_account(&owner).await?;
+        let account = holder.map(|holder| holder.account);
+        Ok(account
+            .filter(|account| account.enabled)
+            .map(|account| (id, account)))
+    }
+
+    pub(crate) async fn owner_of_token(&mut self, id: &str) -> Result<Option<Account>> {
+        let find = "SELECT account FROM radgate_admin_tokens WHERE id = $1";
+        let Some(row) = self.rows(find, &[id.into()]).await?.pop() else {
+            return Ok(None);
+        };
+        let holder = self.find_account(&row.text(0)?).await?;
+        Ok(holder.map(|holder| holder.account))
+    }
+
+    /// Those that are good now, oldest first.
+    pub(crate) async fn tokens(&mut self, account: &Account) -> Result<Vec<Token>> {
+        let list = "SELECT id, issued_at, expires_at FROM radgate_admin_tokens \
+                    WHERE account = $1 AND expires_at > $2 ORDER BY issued_at";
+        let values = [(&account.id).into(), now().into()];
+        let token = |row: &Row| {
+            Ok(Token {
+                id: row.text(0)?,
+                issued_at: rfc3339(row.number(1)?),
+                expires_at: rfc3339(row.number(2)?),
+            })
+        };
+        self.rows(list, &values).await?.iter().map(token).collect()
+    }
+
+    /// Gives the lifetime that it was issued with.
+    pub(crate) async fn revoke_token(&mut self, id: &str) -> Result<Duration> {
+        let delete =
+            "DELETE FROM radgate_admin_tokens WHERE id = $1 RETURNING expires_at - issued_at";
+        let row = self.rows(delete, &[id.into()]).await?.pop();
+        let lifetime = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        Ok(Duration::from_millis(lifetime.unsigned_abs()))
+    }
+
+    pub(super) async fn revoke_all_tokens(&mut self, account: &Account) -> Result<()> {
+        let delete = "DELETE FROM radgate_admin_tokens WHERE account = $1";
+        self.run(delete, &[(&account.id).into()]).await
+    }
+}

@@ -1,0 +1,91 @@
+//! The limit on wrong passwords, by address and by name.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use radgate_pipeline::RecentMap;
+use sha2::{Digest, Sha256};
+
+use crate::Settings;
+use crate::error::{Error, Result};
+
+/// A tally is forgotten early only after this many other names and addresses have tried.
+const CAPACITY: usize = 65_536;
+const MEMORY: Duration = Duration::from_hours(24);
+
+pub(crate) struct Throttle(Mutex<RecentMap<Key, Tally>>);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Key {
+    Address(IpAddr),
+    Name([u8; 32]),
+}
+
+struct Tally {
+    since: Instant,
+    failures: u32,
+}
+
+/// It counts as a failure from its start, so that many at once cannot pass the limit.
+pub(crate) struct Attempt([Key; 2]);
+
+impl Throttle {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::new(RecentMap::new(MEMORY, CAPACITY, |_| false)))
+    }
+
+    pub(crate) fn admit(
+        &self,
+        address: IpAddr,
+        name: &str,
+        settings: &Settings,
+        now: Instant,
+    ) -> Result<Attempt> {
+        let name = Sha256::digest(name.to_ascii_lowercase()).into();
+        let keys = [Key::Address(network_of(address)), Key::Name(name)];
+        let limits = [
+            settings.max_failures_per_address,
+            settings.max_failures_per_name,
+        ];
+        let fresh = || Tally {
+            since: now,
+            failures: 0,
+        };
+        let mut tallies = self.0.lock();
+        // A refused attempt adds no entry, so it cannot push others out.
+        for (key, limit) in keys.iter().zip(limits) {
+            let Some(tally) = tallies.get_mut(key) else {
+                continue;
+            };
+            let left = (tally.since + settings.failure_window).saturating_duration_since(now);
+            if left.is_zero() || tally.failures == 0 {
+                *tally = fresh();
+            } else if tally.failures >= limit {
+                return Err(Error::TooManyAttempts(left));
+            }
+        }
+        for key in keys {
+            tallies.get_or_insert_with(key, now, fresh).failures += 1;
+        }
+        Ok(Attempt(keys))
+    }
+
+    /// Takes back this one attempt. Earlier failures still count.
+    pub(crate) fn forgive(&self, attempt: Attempt) {
+        let mut tallies = self.0.lock();
+        for key in &attempt.0 {
+            if let Some(tally) = tallies.get_mut(key) {
+                tally.failures = tally.failures.saturating_sub(1);
+            }
+        }
+    }
+}
+
+/// One IPv6 host commonly has a whole /64.
+fn network_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        ipv4 => ipv4,
+    }
+}
