@@ -1,5 +1,6 @@
 //! The `radgate` command: configuration, listeners, the proxy and the admin's tools.
 
+mod admin;
 mod bench;
 mod client;
 mod commands;

@@ -2,9 +2,6 @@
 
 use crate::support::*;
 
-const DISCONNECT_NAK: u8 = 42;
-const ERROR_CAUSE: u8 = 101;
-
 /// Adds a coa listener, and gives the client the secret that the peers in `support` have.
 fn with_coa_listener(config: Config, coa: &Port) -> Config {
     let (acct, coa) = (config.acct.address(), coa.address());
@@ -20,12 +17,6 @@ fn send(server: &Server, to: &Port, kind: &str, attributes: &str) -> Printed {
         kind,
         attributes,
     )
-}
-
-/// It acknowledges every request, and writes it to its `detail` file.
-fn freeradius_as_nas(port: &Port) -> FreeRadius {
-    let listener = format!("listen {{\ntype = coa\nipaddr = 127.0.0.1\nport = {port}\n}}");
-    FreeRadius::start_with("", &format!("{listener}\nrecv-coa {{\ndetail\n}}"))
 }
 
 #[test]
@@ -74,7 +65,6 @@ fn the_sections_decide_between_ack_and_nak() {
 
 #[test]
 fn a_stale_or_forged_request_is_discarded() {
-    const COA_REQUEST: u8 = 43;
     let coa = Port::reserve();
     let server = with_coa_listener(Config::new().toml("sections.recv-coa = ['ok']"), &coa).start();
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
@@ -198,4 +188,18 @@ fn a_nak_is_a_reject_for_a_module_that_waits() {
         &server.wait_for_log("Sent Disconnect-Request"),
         "Session-Context-Not-Found",
     );
+}
+
+#[test]
+fn a_record_can_end_its_own_session() {
+    let nas = mock_nas();
+    let config = Config::new().toml("sections.accounting = ['disconnect']");
+    let server = config.steering(&nas).start();
+
+    let acct = server.steered_nas();
+    acct.expect(&acct.record("s1", &[]), ACCT_RESPONSE);
+    let request = nas.take();
+    assert_eq!(request.code(), DISCONNECT_REQUEST);
+    assert_eq!(request.text(ACCT_SESSION_ID), "s1");
+    server.wait_for_log("Disconnect-ACK from nas");
 }

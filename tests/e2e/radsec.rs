@@ -13,10 +13,7 @@ use crate::support::*;
 const RADSEC: &str = "radsec";
 const PSK: &str = "a-key-of-thirty-two-random-bytes";
 
-const DISCONNECT_REQUEST: u8 = 40;
 const DISCONNECT_ACK: u8 = 41;
-const DISCONNECT_NAK: u8 = 42;
-const ERROR_CAUSE: u8 = 101;
 
 /// Adds a listener with these keys, on the TCP port of the same number as the UDP auth listener.
 fn listen_with(config: &Config, keys: &str) {

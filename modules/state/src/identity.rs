@@ -17,21 +17,18 @@ pub(crate) struct User {
 
 impl User {
     pub(crate) fn logging_in(context: Context, request: &Request) -> Self {
-        let tunnelled = request.lists.request.value(known::INNER_TUNNEL_USER_NAME);
-        let name = tunnelled.unwrap_or(value(request, known::USER_NAME));
-        // At another realm's server, the same short name is somebody else's.
-        let realm = request.lists.control.value(known::PROXY_TO_REALM);
-        let pool = realm.and_then(|realm| context.pipeline.realms.named(realm)?.pool);
-        let account = match request.lookup_name() {
-            Some(short) if tunnelled.is_none() && pool.is_none() => short,
-            _ => name,
-        };
-        let account = String::from_utf8_lossy(account).to_lowercase();
+        let account = account_name(context, request);
         let words: Vec<_> = account.split_whitespace().map(str::as_bytes).collect();
         Self {
-            name: digest(&[name]),
+            name: digest(&[given_name(request)]),
             account: digest(&words),
         }
+    }
+
+    /// The name behind the digest, if the request has it and it may be shown.
+    pub(crate) fn name_in<'a>(&self, request: &'a Request) -> Option<&'a [u8]> {
+        let name = given_name(request);
+        (digest(&[name]) == self.name && !has_secret_name(request)).then_some(name)
     }
 
     pub(crate) fn in_record(context: Context, request: &Request) -> Self {
@@ -71,6 +68,40 @@ impl User {
             account: account.try_into().ok()?,
         })
     }
+}
+
+fn given_name(request: &Request) -> &[u8] {
+    let tunnelled = request.lists.request.value(known::INNER_TUNNEL_USER_NAME);
+    tunnelled.unwrap_or(value(request, known::USER_NAME))
+}
+
+/// In small letters.
+pub(crate) fn account_name(context: Context, request: &Request) -> String {
+    let is_tunnelled = request.lists.request.has(known::INNER_TUNNEL_USER_NAME);
+    // At another realm's server, the same short name is somebody else's.
+    let realm = request.lists.control.value(known::PROXY_TO_REALM);
+    let pool = realm.and_then(|realm| context.pipeline.realms.named(realm)?.pool);
+    let account = match request.lookup_name() {
+        Some(short) if !is_tunnelled && pool.is_none() => short,
+        _ => given_name(request),
+    };
+    String::from_utf8_lossy(account).to_lowercase()
+}
+
+/// Whether a policy has made the user's name out of a secret.
+pub(crate) fn has_secret_name(request: &Request) -> bool {
+    let names = [
+        known::USER_NAME,
+        known::STRIPPED_USER_NAME,
+        known::INNER_TUNNEL_USER_NAME,
+    ];
+    let mut attributes = request.lists.request.iter();
+    attributes.any(|pair| pair.tainted && names.contains(&pair.id))
+}
+
+pub(crate) fn showable(request: &Request, id: AttributeId) -> Option<&[u8]> {
+    let pair = request.lists.request.find(id)?;
+    (!pair.tainted).then_some(&pair.value[..])
 }
 
 /// Whether this is a round of EAP, whose User-Name is only a claim. A request that also holds a

@@ -4,14 +4,17 @@
 mod accounting;
 mod digest;
 mod identity;
+mod inventory;
 mod ippool;
 mod lockout;
+mod notes;
 mod sessions;
 mod store;
 mod totp;
 
 use radgate_pipeline::ModuleType;
 
+pub use inventory::{Inventory, InventoryError, Lease, Listing, Lock};
 pub use store::{configure, connect_sqlite, postgres_url};
 pub use totp::verify_app_code;
 

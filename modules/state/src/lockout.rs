@@ -9,13 +9,16 @@ use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, 
 use radgate_radius::{Pair, known};
 
 use crate::digest::key;
-use crate::identity::{User, is_eap_round};
+use crate::identity::{User, account_name, has_secret_name, is_eap_round};
+use crate::inventory::{Counter, Inventory};
+use crate::notes::Notebook;
 use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("lockout", build);
 
 struct Lockout {
     store: Arc<Store>,
+    notebook: Arc<Notebook>,
     /// What the keys of this instance's records start with.
     kind: String,
     /// What is counted, if not the account.
@@ -27,20 +30,29 @@ struct Lockout {
 
 /// The failures since the last success. They are forgotten at `until`.
 #[derive(Default)]
-struct Failures {
-    count: i64,
-    until: Millis,
+pub(crate) struct Failures {
+    pub(crate) count: i64,
+    pub(crate) until: Millis,
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    Some(Box::new(Lockout {
-        store: Store::configured(build),
+    let store = Store::configured(build);
+    let lockout = Lockout {
+        notebook: Notebook::new(store.clone()),
+        store,
         kind: format!("lockout:{name}"),
         subject: table.get("key").and_then(|key| build.template_of(key)),
         max_failures: table.integer("max_failures", 1..=1_000_000, 5) as i64,
         window: millis(table.period("window", Duration::from_mins(5))),
         duration: millis(table.period("duration", Duration::from_mins(15))),
-    }))
+    };
+    let counter = Counter {
+        store: lockout.store.clone(),
+        kind: lockout.kind.clone(),
+        max_failures: lockout.max_failures,
+    };
+    Inventory::add_counter(build, counter);
+    Some(Box::new(lockout))
 }
 
 impl Module for Lockout {
@@ -57,7 +69,7 @@ impl Module for Lockout {
             let result = match context.section {
                 Section::Authorize => self.check(key, request).await,
                 Section::PostAuth => self.forgive(&key, request).await,
-                _ => self.count(&key, request).await,
+                _ => self.count(&key, context, request).await,
             };
             conclude(result, request)
         })
@@ -133,32 +145,56 @@ impl Lockout {
         let decide = |value: &[u8]| match Failures::decode(value, now) {
             failures if failures.count >= self.max_failures => (Change::Keep, Some(failures)),
             Failures { count: 0, .. } => (Change::Keep, None),
-            _ => (Change::write(&[0, 0], now), None),
+            _ => (Failures::forget(now), None),
         };
         let locked = self.store.update(key, now, decide).await?;
         Ok(locked.map_or(Code::Noop, |failures| refuse(&failures, request)))
     }
 
-    async fn count(&self, key: &str, request: &Request) -> Result<Code> {
+    async fn count(&self, key: &str, context: Context<'_>, request: &Request) -> Result<Code> {
         let now = request.time.as_millisecond();
         let decide = |value: &[u8]| {
             let earlier = Failures::decode(value, now);
             let count = earlier.count.saturating_add(1);
             let until = match count {
-                _ if count > self.max_failures => return (Change::Keep, ()),
+                _ if count > self.max_failures => return (Change::Keep, false),
                 _ if count == self.max_failures => now + self.duration,
                 1 => now + self.window,
                 _ => earlier.until,
             };
-            (Change::write(&[count, until], until), ())
+            (
+                Change::write(&[count, until], until),
+                count == self.max_failures,
+            )
         };
-        self.store.update(key, now, decide).await?;
+        let has_locked = self.store.update(key, now, decide).await?;
+        if has_locked && let Some(subject) = self.subject_of(key, context, request) {
+            let until = now + self.duration;
+            self.notebook.write(key.as_bytes(), &[&subject], until);
+        }
         Ok(Code::Noop)
+    }
+
+    /// What `key` stands for, unless that is a secret or a policy has changed it since `authorize`.
+    fn subject_of(&self, key: &str, context: Context, request: &Request) -> Option<Vec<u8>> {
+        if self.key_for(context, request)? != key {
+            return None;
+        }
+        let Some(subject) = &self.subject else {
+            let account = account_name(context, request);
+            return (!has_secret_name(request)).then(|| account.trim().into());
+        };
+        let subject = subject.expand(context.scope(request));
+        (!subject.secret).then(|| subject.text.to_vec())
     }
 }
 
 impl Failures {
-    fn decode(value: &[u8], now: Millis) -> Self {
+    pub(crate) fn forget(now: Millis) -> Change {
+        Change::write(&[0, 0], now)
+    }
+
+    pub(crate) fn decode(value: &[u8], now: Millis) -> Self {
         match unpack(value)[..] {
             [count, until] if until > now => Self { count, until },
             _ => Self::default(),

@@ -40,6 +40,7 @@ pub(crate) struct Config {
     pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
     pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) inventory: Arc<radgate_state::Inventory>,
 }
 
 pub(crate) struct Loaded {
@@ -106,7 +107,7 @@ impl Config {
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);
-        radgate_state::configure(&server, &settings.state_dir, services);
+        let inventory = radgate_state::configure(&server, &settings.state_dir, services);
         server.finish();
 
         let listeners = Listen::load_all(root);
@@ -139,6 +140,7 @@ impl Config {
             homes: Arc::new(homes),
             connected: Arc::default(),
             pipeline: Arc::new(pipeline),
+            inventory,
         })
     }
 

@@ -9,6 +9,7 @@
 
 mod admin;
 mod authority;
+mod coa;
 mod config;
 mod detail;
 mod device;
@@ -30,9 +31,9 @@ mod supplicant;
 mod token;
 
 pub(crate) use self::{
-    admin::*, authority::*, config::*, detail::*, device::*, freeradius::*, home::*, mariadb::*,
-    namespace::*, nas::*, packet::*, port::*, postgres::*, process::*, radclient::*, redis::*,
-    server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
+    admin::*, authority::*, coa::*, config::*, detail::*, device::*, freeradius::*, home::*,
+    mariadb::*, namespace::*, nas::*, packet::*, port::*, postgres::*, process::*, radclient::*,
+    redis::*, server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -12,10 +12,12 @@ use tokio::sync::Mutex;
 use super::ranges::Ranges;
 use crate::store::{BATCH, Error, Holder, Millis, Result, Retirement, Stock, Store};
 
-pub(super) struct Allocator {
-    pub(super) store: Arc<Store>,
+pub(crate) struct Allocator {
+    pub(crate) store: Arc<Store>,
+    /// What control:Pool-Name picks it by.
+    pub(crate) name: String,
     /// The pool's name in the store.
-    pub(super) pool: String,
+    pub(crate) pool: String,
     pub(super) ranges: Ranges,
     /// How long a free address is kept for its last owner, while unused ones remain.
     remember: Millis,
@@ -29,6 +31,7 @@ impl Allocator {
     pub(super) fn new(store: Arc<Store>, name: &str, ranges: Ranges, remember: Millis) -> Self {
         Self {
             store,
+            name: name.into(),
             pool: format!("{name}/{}", ranges.unit.label()),
             ranges,
             remember,
@@ -36,6 +39,17 @@ impl Allocator {
             stocking: Mutex::default(),
             batches_stocked: AtomicU64::new(0),
         }
+    }
+
+    /// An address of the store as an admin reads it.
+    pub(crate) fn address_text(&self, stored: &str) -> String {
+        let number = u128::from_str_radix(stored, 16);
+        number.map_or_else(|_| stored.into(), |number| self.ranges.unit.text(number))
+    }
+
+    pub(crate) fn stored_address(&self, text: &str) -> Option<String> {
+        let unit = self.ranges.unit;
+        Some(unit.stored(unit.parse(text)?))
     }
 
     /// `None` if no address is left.

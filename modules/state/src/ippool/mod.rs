@@ -10,19 +10,20 @@ use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::{AttributeId, DataType, Pair, known};
 
-use self::allocator::Allocator;
+pub(crate) use self::allocator::Allocator;
 use self::ranges::{Ranges, Unit};
 use crate::accounting::{Event, event_time};
 use crate::digest::digest;
 use crate::identity::{self, User};
+use crate::inventory::Inventory;
+use crate::notes::Notebook;
 use crate::store::{BATCH, Holder, Millis, Report, Result, Store, conclude, millis};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("ippool", build);
 
 struct IpPool {
-    /// What control:Pool-Name picks it by.
-    name: String,
-    allocator: Allocator,
+    allocator: Arc<Allocator>,
+    notebook: Arc<Notebook>,
     attribute: AttributeId,
     is_prefix: bool,
     lease: Duration,
@@ -53,9 +54,17 @@ fn build(instance: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>
         build.loader.error(&location, message);
         return None;
     }
+    let store = Store::configured(build);
+    let allocator = Arc::new(Allocator::new(
+        store.clone(),
+        name,
+        ranges,
+        millis(remember),
+    ));
+    Inventory::add_pool(build, &allocator);
     Some(Box::new(IpPool {
-        name: name.into(),
-        allocator: Allocator::new(Store::configured(build), name, ranges, millis(remember)),
+        allocator,
+        notebook: Notebook::new(store),
         attribute: attribute.id,
         is_prefix,
         lease,
@@ -122,7 +131,7 @@ impl IpPool {
         const ANY_ADDRESS: &[u8] = &[255, 255, 255, 254];
         let named = request.lists.control.value(known::POOL_NAME);
         let present = request.lists.reply.value(self.attribute);
-        named.is_none_or(|name| name == self.name.as_bytes())
+        named.is_none_or(|name| name == self.allocator.name.as_bytes())
             && present.is_none_or(|address| address == ANY_ADDRESS)
     }
 
@@ -131,11 +140,24 @@ impl IpPool {
         let holder = self.holder(&user, request.time.as_millisecond(), request);
         let leasing = self.allocator.lease(&holder);
         let Some(number) = self.allocator.store.in_time(leasing).await? else {
-            request.remark(format!("the pool {} has no address left", self.name));
+            let name = &self.allocator.name;
+            request.remark(format!("the pool {name} has no address left"));
             return Ok(Code::Reject);
         };
+        self.note(&holder, &user, request);
         self.grant(number, &user, request);
         Ok(Code::Updated)
+    }
+
+    /// A record under an outer name must not replace the real one, which the login has noted.
+    fn note(&self, holder: &Holder, user: &User, request: &Request) {
+        let keep_until = request.time.as_millisecond() + millis(self.lease);
+        let Some(name) = user.name_in(request) else {
+            return self.notebook.prolong(&holder.owner, keep_until);
+        };
+        let station = identity::showable(request, known::CALLING_STATION_ID);
+        let names = [name, station.unwrap_or_default()];
+        self.notebook.write(&holder.owner, &names, keep_until);
     }
 
     fn grant(&self, number: u128, user: &User, request: &mut Request) {
@@ -156,7 +178,7 @@ impl IpPool {
     }
 
     async fn account(&self, context: Context<'_>, request: &Request) -> Result<()> {
-        let Allocator { store, ranges, .. } = &self.allocator;
+        let Allocator { store, ranges, .. } = &*self.allocator;
         let Some(event) = Event::of(request) else {
             return Ok(());
         };
@@ -181,7 +203,11 @@ impl IpPool {
             Event::Stop => engine.release(report),
             _ => engine.renew(report),
         });
-        store.in_time(call).await
+        store.in_time(call).await?;
+        if event != Event::Stop {
+            self.note(&report.holder, &user, request);
+        }
+        Ok(())
     }
 
     /// Each batch has its own deadline, as one NAS may hold a great many leases.

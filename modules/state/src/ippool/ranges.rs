@@ -154,6 +154,19 @@ impl Unit {
         }
     }
 
+    /// The reverse of [`Self::text`]. A prefix may come without its length.
+    pub(super) fn parse(self, text: &str) -> Option<u128> {
+        match self {
+            Self::Ipv4Address => Some(text.parse::<Ipv4Addr>().ok()?.to_bits().into()),
+            Self::Ipv6Prefix { length } => {
+                let address = text.strip_suffix(&format!("/{length}")).unwrap_or(text);
+                let bits = address.parse::<Ipv6Addr>().ok()?.to_bits();
+                let number = bits >> (128 - length);
+                (number << (128 - length) == bits).then_some(number)
+            }
+        }
+    }
+
     /// The value of an attribute. With `is_prefix` it has the form of RFC 8044 section 3.10.
     pub(super) fn encode(self, number: u128, is_prefix: bool) -> Vec<u8> {
         match self {

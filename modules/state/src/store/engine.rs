@@ -51,6 +51,21 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Removes an address that is no longer configured, and up to a [`BATCH`] of free ones like it.
     fn retire<'a>(&'a self, retirement: &'a Retirement) -> Answer<'a, ()>;
+
+    /// The values of one or more records, in the order of their keys.
+    fn read_all<'a>(&'a self, keys: &'a [String]) -> Answer<'a, Vec<Option<Vec<u8>>>>;
+
+    /// Writes records whatever they held. It need not be atomic.
+    fn write_all<'a>(&'a self, records: &'a [Record], now: Millis) -> Answer<'a, ()>;
+
+    /// About a [`BATCH`] of the records of one kind. Some may come twice, or be past their time.
+    fn scan<'a>(&'a self, scan: &'a Scan) -> Answer<'a, Scanned>;
+
+    /// Up to a [`BATCH`] of a pool's addresses, ordered by when they are free and then by address.
+    fn leases_after<'a>(&'a self, bookmark: &'a Bookmark) -> Answer<'a, Vec<Leased>>;
+
+    /// Frees an address whoever holds it, and tells whether anybody did.
+    fn revoke<'a>(&'a self, pool: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool>;
 }
 
 pub(crate) struct Swap {
@@ -94,4 +109,37 @@ pub(crate) struct Retirement {
     pub(crate) gap: (String, String),
     pub(crate) now: Millis,
     pub(crate) progress: String,
+}
+
+pub(crate) struct Record {
+    pub(crate) key: String,
+    pub(crate) value: Vec<u8>,
+    pub(crate) keep_until: Millis,
+}
+
+pub(crate) struct Scan {
+    /// The word that the keys start with: small letters, of which the last is not `z`.
+    pub(crate) kind: &'static str,
+    /// Empty, or the `next` of the batch before.
+    pub(crate) from: String,
+}
+
+pub(crate) struct Scanned {
+    pub(crate) records: Vec<(String, Vec<u8>)>,
+    pub(crate) next: Option<String>,
+}
+
+/// The last lease that has been listed.
+#[derive(Clone)]
+pub(crate) struct Bookmark {
+    pub(crate) pool: String,
+    pub(crate) expires: Millis,
+    pub(crate) address: String,
+}
+
+pub(crate) struct Leased {
+    pub(crate) address: String,
+    /// Empty if it is held for nobody.
+    pub(crate) owner: Vec<u8>,
+    pub(crate) expires: Millis,
 }

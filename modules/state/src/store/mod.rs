@@ -15,7 +15,9 @@ use radgate_pipeline::{Code, Request};
 use tokio::sync::Mutex;
 
 use self::engine::{Answer, Swap, VERSION};
-pub(crate) use self::engine::{BATCH, Engine, Holder, Millis, Report, Retirement, Stock};
+pub(crate) use self::engine::{
+    BATCH, Bookmark, Engine, Holder, Leased, Millis, Record, Report, Retirement, Scan, Stock,
+};
 use self::settings::Target;
 pub use self::settings::{configure, postgres_url};
 pub use self::sql::connect_sqlite;
@@ -203,7 +205,7 @@ impl Store {
             self.disconnect(&engine).await;
             return Err(error);
         }
-        let now = millis(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let now = now();
         while self.in_time(engine.sweep(now)).await? == BATCH {}
         Ok(())
     }
@@ -224,6 +226,10 @@ async fn watch(store: Weak<Store>) {
         drop(store);
         tokio::time::sleep(HEARTBEAT).await;
     }
+}
+
+pub(crate) fn now() -> Millis {
+    millis(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
 }
 
 pub(crate) fn millis(duration: Duration) -> Millis {

@@ -12,6 +12,7 @@ use redis::IntoConnectionInfo;
 use sqlx::postgres::PgConnectOptions;
 
 use super::Store;
+use crate::Inventory;
 
 const DEFAULT_FILE: &str = "radgate.db";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -31,7 +32,7 @@ pub(super) enum Target {
 struct Latest(Mutex<Option<Arc<Store>>>);
 
 /// Reads `[server]`'s keys for the modules that are built next. It contacts and creates nothing.
-pub fn configure(server: &Table, state_dir: &Path, services: &Services) {
+pub fn configure(server: &Table, state_dir: &Path, services: &Services) -> Arc<Inventory> {
     let given = server.get("state");
     let target = given.and_then(|setting| load_target(setting, server.loader().root()));
     let target = target.unwrap_or_else(|| Target::Sqlite(state_dir.join(DEFAULT_FILE)));
@@ -42,6 +43,7 @@ pub fn configure(server: &Table, state_dir: &Path, services: &Services) {
     if !latest.as_ref().is_some_and(is_same) {
         *latest = Some(Arc::new(Store::new(target, timeout)));
     }
+    Inventory::begin(services)
 }
 
 /// The URL of the state that [`configure`] read last, if that is in PostgreSQL.

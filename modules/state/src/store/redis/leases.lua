@@ -142,4 +142,29 @@ function operations.retire(address, gap_first, gap_last, now, new_progress, batc
     end
 end
 
+-- Addresses that are free at the same time are in the order of their text.
+function operations.list(after_time, after_address, batch)
+    local listed = 0
+    for _, address in ipairs(redis.call('ZRANGEBYSCORE', expiry, after_time, after_time)) do
+        if after_address ~= '' and not is_before(after_address, address) then
+            listed = listed + 1
+        end
+    end
+    local found = redis.call('ZRANGEBYSCORE', expiry, after_time, '+inf', 'WITHSCORES', 'LIMIT', listed, batch)
+    local rows = {}
+    for index = 1, #found, 2 do
+        table.insert(rows, { found[index], load(found[index]).owner, tonumber(found[index + 1]) })
+    end
+    return rows
+end
+
+function operations.revoke(address, now)
+    if tonumber(redis.call('ZSCORE', expiry, address) or 0) <= tonumber(now) then
+        return 0
+    end
+    local old = load(address)
+    save(address, old, { owner = old.owner, nas = '', seen = now, session = old.session, phase = WAITING }, now)
+    return 1
+end
+
 return operations[ARGV[1]](unpack(ARGV, 2))

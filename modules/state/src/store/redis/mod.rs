@@ -1,18 +1,25 @@
 //! The state in Redis or Redis Cluster. Whatever takes several commands is a script.
 
+mod scan;
+
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
+use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisError, RedisResult};
 use sha1::{Digest, Sha1};
 
-use super::engine::{Answer, Swap, VERSION};
-use super::{BATCH, Engine, Error, Holder, Millis, Report, Result, Retirement, Stock};
+use super::engine::{Answer, Scanned, Swap, VERSION};
+use super::{
+    BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Result, Retirement,
+    Scan, Stock,
+};
 
+const KEY_PREFIX: &str = "radgate:";
 const VERSION_KEY: &str = "radgate:version";
 const POOL_KEYS: [&str; 5] = ["leases", "owners", "expiry", "nas", "progress"];
 
@@ -188,10 +195,54 @@ impl Engine for Redis {
         ];
         self.in_pool(&retirement.pool, "retire", arguments)
     }
+
+    fn read_all<'a>(&'a self, keys: &'a [String]) -> Answer<'a, Vec<Option<Vec<u8>>>> {
+        let mut command = redis::cmd("MGET");
+        for key in keys {
+            command.arg(record_key(key));
+        }
+        Box::pin(async move { Ok(self.send(&command).await?) })
+    }
+
+    fn write_all<'a>(&'a self, records: &'a [Record], now: Millis) -> Answer<'a, ()> {
+        let write = move |record: &'a Record| async move {
+            let lifetime = (record.keep_until - now).max(1).unsigned_abs();
+            let command = Cmd::pset_ex(record_key(&record.key), &record.value, lifetime);
+            self.send::<()>(&command).await
+        };
+        let writes = try_join_all(records.iter().map(write));
+        Box::pin(async move { Ok(writes.await.map(drop)?) })
+    }
+
+    fn scan<'a>(&'a self, scan: &'a Scan) -> Answer<'a, Scanned> {
+        Box::pin(self.scan_records(scan))
+    }
+
+    fn leases_after<'a>(&'a self, bookmark: &'a Bookmark) -> Answer<'a, Vec<Leased>> {
+        let arguments = vec![
+            time(bookmark.expires),
+            bookmark.address.clone().into(),
+            BATCH.to_string().into(),
+        ];
+        let leased = |(address, owner, expires)| Leased {
+            address,
+            owner,
+            expires,
+        };
+        Box::pin(async move {
+            let rows: Vec<(String, Vec<u8>, Millis)> =
+                self.in_pool(&bookmark.pool, "list", arguments).await?;
+            Ok(rows.into_iter().map(leased).collect())
+        })
+    }
+
+    fn revoke<'a>(&'a self, pool: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool> {
+        self.in_pool(pool, "revoke", vec![address.into(), time(now)])
+    }
 }
 
 fn record_key(key: &str) -> String {
-    format!("radgate:{key}")
+    format!("{KEY_PREFIX}{key}")
 }
 
 fn time(time: Millis) -> Argument {

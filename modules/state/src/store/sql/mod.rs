@@ -3,13 +3,19 @@
 mod open;
 mod statements;
 
-use sqlx::{PgPool, SqlitePool, query, query_scalar};
+use std::collections::HashMap;
+
+use data_encoding::HEXLOWER;
+use serde_json::{Value, json};
+use sqlx::{PgPool, SqlitePool, query, query_as, query_scalar};
 
 pub use self::open::connect_sqlite;
 pub(super) use self::open::{open_postgres, open_sqlite};
 use self::statements::ByDialect;
-use super::engine::{Answer, Swap};
-use super::{BATCH, Engine, Error, Holder, Millis, Report, Retirement, Stock};
+use super::engine::{Answer, Scanned, Swap};
+use super::{
+    BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Retirement, Scan, Stock,
+};
 
 pub(super) enum Sql {
     Sqlite(SqlitePool),
@@ -194,6 +200,78 @@ impl Engine for Sql {
                 step.execute(&mut *transaction).await?;
             }
             Ok(transaction.commit().await?)
+        })
+    }
+
+    fn read_all<'a>(&'a self, keys: &'a [String]) -> Answer<'a, Vec<Option<Vec<u8>>>> {
+        let json = json!(keys).to_string();
+        with_pool!(self, |pool| {
+            let read = query_as(self.pick(statements::READ_ALL)).bind(&json);
+            let rows: Vec<(String, Vec<u8>)> = read.fetch_all(pool).await?;
+            let found: HashMap<_, _> = rows.into_iter().collect();
+            Ok(keys.iter().map(|key| found.get(key).cloned()).collect())
+        })
+    }
+
+    fn write_all<'a>(&'a self, records: &'a [Record], _now: Millis) -> Answer<'a, ()> {
+        let row = |record: &Record| {
+            json!([
+                record.key,
+                HEXLOWER.encode(&record.value),
+                record.keep_until
+            ])
+        };
+        let json = records.iter().map(row).collect::<Value>().to_string();
+        with_pool!(self, |pool| {
+            let write = query(self.pick(statements::WRITE_ALL)).bind(&json);
+            write.execute(pool).await?;
+            Ok(())
+        })
+    }
+
+    fn scan<'a>(&'a self, scan: &'a Scan) -> Answer<'a, Scanned> {
+        let from = if scan.from.is_empty() {
+            scan.kind
+        } else {
+            &scan.from
+        };
+        // The bounds are words, because PostgreSQL's collation may pass over punctuation.
+        let mut end = scan.kind.to_owned();
+        let next_letter = end.pop().and_then(|last| (last..='z').nth(1));
+        end.extend(next_letter);
+        with_pool!(self, |pool| {
+            let read = query_as(statements::SCAN).bind(from).bind(&end);
+            let records: Vec<(String, Vec<u8>)> = read.bind(BATCH as i64).fetch_all(pool).await?;
+            let next = records.get(BATCH as usize - 1).map(|(key, _)| key.clone());
+            Ok(Scanned { records, next })
+        })
+    }
+
+    fn leases_after<'a>(&'a self, bookmark: &'a Bookmark) -> Answer<'a, Vec<Leased>> {
+        let leased = |(address, owner, expires): (String, Option<Vec<u8>>, Millis)| Leased {
+            address,
+            owner: owner.unwrap_or_default(),
+            expires,
+        };
+        with_pool!(self, |pool| {
+            let read = query_as(statements::LEASES_AFTER)
+                .bind(&bookmark.pool)
+                .bind(bookmark.expires)
+                .bind(&bookmark.address)
+                .bind(BATCH as i64);
+            Ok(read
+                .fetch_all(pool)
+                .await?
+                .into_iter()
+                .map(leased)
+                .collect())
+        })
+    }
+
+    fn revoke<'a>(&'a self, name: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool> {
+        with_pool!(self, |pool| {
+            let revoke = query(statements::REVOKE).bind(name).bind(address).bind(now);
+            Ok(revoke.execute(pool).await?.rows_affected() == 1)
         })
     }
 }

@@ -122,3 +122,36 @@ pub(super) const RETIRE_FREE: ByDialect = ByDialect {
             SELECT address FROM radgate_leases WHERE pool = $1 AND expires <= $4
             ORDER BY expires LIMIT $5 FOR UPDATE SKIP LOCKED))",
 };
+
+pub(super) const READ_ALL: ByDialect = ByDialect {
+    sqlite: "
+        SELECT name, value FROM radgate_records WHERE name IN (SELECT value FROM json_each($1))",
+    postgres: "
+        SELECT name, value FROM radgate_records
+        WHERE name = ANY (ARRAY(SELECT json_array_elements_text($1::json)))",
+};
+
+/// SQLite needs the `WHERE` to tell the upsert's `ON` from a join's.
+pub(super) const WRITE_ALL: ByDialect = ByDialect {
+    sqlite: "
+        INSERT INTO radgate_records (name, value, keep_until)
+        SELECT value ->> 0, unhex(value ->> 1), value ->> 2 FROM json_each($1) WHERE true
+        ON CONFLICT (name) DO UPDATE SET value = excluded.value, keep_until = excluded.keep_until",
+    postgres: "
+        INSERT INTO radgate_records (name, value, keep_until)
+        SELECT value ->> 0, decode(value ->> 1, 'hex'), (value ->> 2)::bigint
+        FROM json_array_elements($1::json)
+        ON CONFLICT (name) DO UPDATE SET value = excluded.value, keep_until = excluded.keep_until",
+};
+
+pub(super) const SCAN: &str =
+    "SELECT name, value FROM radgate_records WHERE name > $1 AND name < $2 ORDER BY name LIMIT $3";
+
+pub(super) const LEASES_AFTER: &str = "
+    SELECT address, owner, expires FROM radgate_leases
+    WHERE pool = $1 AND expires >= $2 AND (expires > $2 OR address > $3)
+    ORDER BY expires, address LIMIT $4";
+
+pub(super) const REVOKE: &str = "
+    UPDATE radgate_leases SET phase = 'w', seen = $3, nas = NULL, expires = $3
+    WHERE address = $2 AND pool || '' = $1 AND expires > $3";

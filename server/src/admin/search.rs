@@ -1,0 +1,58 @@
+//! What the lists of sessions, leases and lock-outs have in common.
+
+use jiff::Timestamp;
+use radgate_admin::model::Search;
+
+/// The `q` of a [`Search`].
+pub(super) struct Needle {
+    text: String,
+    /// Without its separators, if it could be part of a MAC address.
+    digits: Option<String>,
+}
+
+impl Needle {
+    pub(super) fn of(search: &Search) -> Self {
+        let text = search
+            .q
+            .as_deref()
+            .unwrap_or_default()
+            .trim()
+            .to_lowercase();
+        // A dot in a search is nearly always an IP address's, unless four digits stand beside it.
+        let is_ipv4 = text.contains('.') && text.split('.').all(|group| group.len() < 4);
+        let digits = hex_digits(&text).filter(|_| !is_ipv4);
+        Self { text, digits }
+    }
+
+    pub(super) fn is_in(&self, value: impl AsRef<[u8]>) -> bool {
+        self.text.is_empty() || lowercase(value.as_ref()).contains(&self.text)
+    }
+
+    /// As [`Self::is_in`], but a MAC address is found in any spelling.
+    pub(super) fn is_in_station(&self, value: &[u8]) -> bool {
+        let is_in_mac = |wanted: &String| {
+            hex_digits(&lowercase(value)).is_some_and(|mac| mac.len() == 12 && mac.contains(wanted))
+        };
+        self.is_in(value) || self.digits.as_ref().is_some_and(is_in_mac)
+    }
+}
+
+pub(super) fn cursor(search: &Search) -> Option<&str> {
+    search.cursor.as_deref().filter(|text| !text.is_empty())
+}
+
+/// To the second.
+pub(super) fn time_text(milliseconds: i64) -> String {
+    let time = Timestamp::from_second(milliseconds / 1000);
+    time.map(|time| time.to_string()).unwrap_or_default()
+}
+
+fn lowercase(value: &[u8]) -> String {
+    String::from_utf8_lossy(value).to_lowercase()
+}
+
+fn hex_digits(text: &str) -> Option<String> {
+    let digits = text.replace(['-', ':', '.'], "");
+    let is_hex = digits.bytes().all(|octet| octet.is_ascii_hexdigit());
+    (is_hex && !digits.is_empty()).then_some(digits)
+}

@@ -1,0 +1,104 @@
+//! The sessions that accounting has opened at this server.
+
+mod entry;
+mod steering;
+mod table;
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use radgate_admin::Problem;
+use radgate_admin::model::{Page, Search, Session, page_size};
+use radgate_radius::known;
+use radgate_radius::text::escaped;
+
+use self::entry::{Entry, Micros};
+pub(super) use self::steering::{change_session, disconnect};
+use self::table::SHARDS;
+pub(crate) use self::table::SessionTable;
+use super::search::{Needle, cursor, time_text};
+use crate::client::ip_address;
+
+/// A session's start and id, by which the list is ordered.
+type Rank = (Micros, u64);
+
+/// The latest to start come first.
+pub(super) async fn list(table: &SessionTable, search: Search) -> Result<Page<Session>, Problem> {
+    let (needle, limit) = (Needle::of(&search), page_size(search.limit));
+    let before = cursor(&search).map_or(Some((Micros::MAX, 0)), parse_cursor);
+    let before = before.ok_or_else(|| {
+        Problem::Invalid("`cursor` is not the `next` of a page of this list".into())
+    })?;
+    let now = Timestamp::now().as_microsecond();
+    let mut latest = BTreeMap::<Rank, Entry>::new();
+    // The latest of those that did not fit on the page.
+    let mut left_out = None;
+    for shard in 0..SHARDS {
+        let is_candidate = |rank| rank < before && Some(rank) > left_out;
+        for (id, entry) in table.open_in(shard, now, is_candidate) {
+            if matches(&entry, &needle) {
+                latest.insert((entry.started, id), entry);
+            }
+            if latest.len() > limit {
+                left_out = left_out.max(latest.pop_first().map(|(rank, _)| rank));
+            }
+        }
+        tokio::task::yield_now().await;
+    }
+    let last = latest.keys().next().filter(|_| left_out.is_some());
+    Ok(Page {
+        next: last.map(|(started, id)| format!("{started}.{id:x}")),
+        items: (latest.iter().rev())
+            .map(|((_, id), entry)| describe(*id, entry))
+            .collect(),
+    })
+}
+
+fn parse_cursor(text: &str) -> Option<Rank> {
+    let (started, id) = text.split_once('.')?;
+    Some((started.parse().ok()?, u64::from_str_radix(id, 16).ok()?))
+}
+
+fn matches(entry: &Entry, needle: &Needle) -> bool {
+    let names = &*entry.names;
+    needle.is_in(&names.user)
+        || needle.is_in_station(&names.station)
+        || needle.is_in(&names.session_id)
+        || needle.is_in(&*names.client)
+        || needle.is_in(address_text(entry))
+        || needle.is_in(nas_text(entry))
+}
+
+fn describe(id: u64, entry: &Entry) -> Session {
+    let names = &*entry.names;
+    Session {
+        id: format!("{id:016x}"),
+        user: escaped(&names.user),
+        station: escaped(&names.station),
+        address: address_text(entry),
+        client: names.client.to_string(),
+        nas: nas_text(entry),
+        acct_session_id: escaped(&names.session_id),
+        started_at: time_text(entry.started / 1000),
+        last_seen_at: time_text(entry.seen / 1000),
+        input_octets: entry.input_octets,
+        output_octets: entry.output_octets,
+    }
+}
+
+fn address_text(entry: &Entry) -> String {
+    entry
+        .address
+        .map(|address| address.to_string())
+        .unwrap_or_default()
+}
+
+fn nas_text(entry: &Entry) -> String {
+    match &entry.names.nas {
+        Some(name) if name.id == known::NAS_IDENTIFIER => escaped(&name.value),
+        name => {
+            let address = name.as_ref().and_then(ip_address);
+            address.unwrap_or(entry.source.ip()).to_string()
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The leases and lock-outs of the shared state.
+
+use radgate_admin::Problem;
+use radgate_admin::model::{Lease, Lockout, Page, Search, page_size};
+use radgate_radius::text::escaped;
+use radgate_state::InventoryError;
+
+use super::search::{Needle, cursor, time_text};
+use crate::config::Config;
+
+pub(super) async fn leases(config: &Config, search: Search) -> Result<Page<Lease>, Problem> {
+    let needle = Needle::of(&search);
+    let is_wanted = |lease: &radgate_state::Lease| {
+        needle.is_in(&lease.user)
+            || needle.is_in(&lease.address)
+            || needle.is_in(&lease.pool)
+            || needle.is_in_station(&lease.station)
+    };
+    let listing = (config.inventory).leases(cursor(&search), page_size(search.limit), is_wanted);
+    let listing = listing.await.map_err(problem)?;
+    let items = listing.items.into_iter().map(|lease| Lease {
+        pool: lease.pool,
+        address: lease.address,
+        user: escaped(&lease.user),
+        station: escaped(&lease.station),
+        expires_at: time_text(lease.expires),
+    });
+    Ok(Page {
+        items: items.collect(),
+        next: listing.next,
+    })
+}
+
+pub(super) async fn release_lease(
+    config: &Config,
+    pool: &str,
+    address: &str,
+) -> Result<(), Problem> {
+    config
+        .inventory
+        .release(pool, address)
+        .await
+        .map_err(problem)
+}
+
+pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Lockout>, Problem> {
+    let needle = Needle::of(&search);
+    let is_wanted = |lock: &radgate_state::Lock| needle.is_in_station(&lock.subject);
+    let listing = (config.inventory).locks(cursor(&search), page_size(search.limit), is_wanted);
+    let listing = listing.await.map_err(problem)?;
+    let items = listing.items.into_iter().map(|lock| Lockout {
+        id: lock.id,
+        subject: escaped(&lock.subject),
+        until: time_text(lock.until),
+    });
+    Ok(Page {
+        items: items.collect(),
+        next: listing.next,
+    })
+}
+
+pub(super) async fn clear_lockout(config: &Config, id: &str) -> Result<(), Problem> {
+    config.inventory.unlock(id).await.map_err(problem)
+}
+
+fn problem(error: InventoryError) -> Problem {
+    match error {
+        InventoryError::Invalid(text) => Problem::Invalid(text),
+        InventoryError::NotFound(text) => Problem::NotFound(text),
+        InventoryError::Unavailable(_) => Problem::Unavailable(error.to_string()),
+    }
+}
