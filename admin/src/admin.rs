@@ -14,7 +14,7 @@ use crate::model::Readiness;
 use crate::passwords::Passwords;
 use crate::store::{self, Database, Transaction};
 use crate::throttle::Throttle;
-use crate::{Live, Problem, Settings, api};
+use crate::{Live, Problem, Settings, api, console};
 
 /// How soon the modules see another server's change of the rules, and their denials are stored.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
@@ -77,7 +77,8 @@ impl Admin {
 
     /// Everything that the admin listener serves.
     pub fn router(self: &Arc<Self>) -> Router {
-        api::router(self)
+        let api = api::router(self);
+        console::router(api.clone()).merge(api)
     }
 
     pub(crate) fn settings(&self) -> Settings {

@@ -3,6 +3,7 @@
 
 mod admin;
 mod api;
+mod console;
 mod error;
 mod live;
 pub mod model;

@@ -1,0 +1,55 @@
+//! The web console. It has no scripts, and learns everything by calling the API with the visitor's
+//! token, so it can never do more than the API allows.
+
+mod api;
+mod assets;
+mod chart;
+mod escape;
+mod fields;
+mod guard;
+mod pages;
+mod readable;
+mod visit;
+
+use axum::Router;
+use axum::middleware::{from_fn_with_state, map_response};
+use axum::routing::{get, post};
+
+use self::pages::{
+    audit, explain, home_servers, logins, new_rule, overview, reload, rules, sessions, sign_in,
+    stores,
+};
+
+pub(crate) fn router(api: Router) -> Router {
+    let signed_in = Router::new()
+        .route("/", get(overview::show))
+        .route("/logins", get(logins::list))
+        .route("/logins/{id}", get(logins::show))
+        .route("/traces", post(logins::start_trace))
+        .route("/traces/{id}/stop", post(logins::stop_trace))
+        .route("/explain", get(explain::show).post(explain::ask))
+        .route("/sessions", get(sessions::list))
+        .route("/sessions/{id}/disconnect", post(sessions::disconnect))
+        .route("/sessions/{id}/coa", post(sessions::change))
+        .route("/leases", get(stores::leases))
+        .route("/leases/release", post(stores::release_lease))
+        .route("/lockouts", get(stores::lockouts))
+        .route("/lockouts/{id}/clear", post(stores::clear_lockout))
+        .route("/home-servers", get(home_servers::list))
+        .route("/rules", get(rules::list))
+        .route("/rules/new", get(new_rule::show).post(new_rule::create))
+        .route("/rules/{id}/toggle", post(rules::toggle))
+        .route("/rules/{id}/delete", post(rules::delete))
+        .route("/audit", get(audit::list))
+        .route("/reload", get(reload::show).post(reload::run))
+        .route("/sign-out", post(sign_in::sign_out))
+        .route_layer(from_fn_with_state(api.clone(), visit::admit));
+    Router::new()
+        .route("/sign-in", get(sign_in::show).post(sign_in::submit))
+        .route("/charts", get(overview::charts))
+        .route("/assets/console.css", get(assets::stylesheet))
+        .route("/assets/icon.svg", get(assets::icon))
+        .merge(signed_in)
+        .route_layer(map_response(guard::add_headers))
+        .with_state(api)
+}

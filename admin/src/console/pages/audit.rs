@@ -1,0 +1,53 @@
+use askama::Template;
+use axum::Extension;
+use serde_json::Value;
+
+use crate::console::api::Outcome;
+use crate::console::readable::ReadableText;
+use crate::console::visit::{Listing, Visit, render};
+use crate::model::AuditEvent;
+
+#[derive(Template)]
+#[template(path = "audit.html")]
+struct AuditPage<'a> {
+    visit: &'a Visit,
+    listing: Listing<AuditEvent>,
+}
+
+pub(in crate::console) async fn list(Extension(visit): Extension<Visit>) -> Outcome {
+    Ok(render(&AuditPage {
+        visit: &visit,
+        listing: visit.list(&["q"]).await?,
+    }))
+}
+
+impl AuditPage<'_> {
+    fn details(&self, event: &AuditEvent) -> Vec<(String, String)> {
+        let mut details = Vec::new();
+        flatten("", &event.details, &mut details);
+        details
+    }
+}
+
+/// Lists the values that say something, each under its innermost key.
+fn flatten(key: &str, value: &Value, details: &mut Vec<(String, String)>) {
+    let plain = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string(), String::from)
+    };
+    let text = match value {
+        Value::Null => return,
+        Value::Object(members) => {
+            for (key, value) in members {
+                flatten(key, value, details);
+            }
+            return;
+        }
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(", "),
+        other => plain(other),
+    };
+    if !text.is_empty() {
+        details.push((key.replace('_', " "), text));
+    }
+}

@@ -1,0 +1,128 @@
+use askama::Template;
+use axum::Extension;
+use axum::extract::Path;
+
+use crate::console::api::{Outcome, if_allowed, segment};
+use crate::console::fields::address;
+use crate::console::readable::ReadableText;
+use crate::console::visit::{Listing, Visit, redirect, render};
+use crate::model::{Login, NewTrace, Trace};
+
+#[derive(Template)]
+#[template(path = "logins.html")]
+struct LoginsPage<'a> {
+    visit: &'a Visit,
+    listing: Listing<Login>,
+    traces: Vec<Trace>,
+}
+
+#[derive(Template)]
+#[template(path = "login.html")]
+struct LoginPage<'a> {
+    visit: &'a Visit,
+    login: Login,
+}
+
+pub(in crate::console) async fn list(Extension(visit): Extension<Visit>) -> Outcome {
+    Ok(render(&LoginsPage {
+        visit: &visit,
+        listing: visit.list(&["q", "result", "client"]).await?,
+        traces: if_allowed(visit.api.get("/v1/traces").await)?.unwrap_or_default(),
+    }))
+}
+
+pub(in crate::console) async fn show(
+    Extension(visit): Extension<Visit>,
+    Path(id): Path<String>,
+) -> Outcome {
+    let route = format!("/v1/logins/{}", segment(&id));
+    Ok(render(&LoginPage {
+        visit: &visit,
+        login: visit.api.get(&route).await?,
+    }))
+}
+
+pub(in crate::console) async fn start_trace(Extension(visit): Extension<Visit>) -> Outcome {
+    let subject = visit.fields.exact("subject");
+    let trace = NewTrace {
+        subject: subject.to_owned(),
+        minutes: None,
+    };
+    visit.api.post::<Trace>("/v1/traces", trace).await?;
+    let query = [("q", subject), ("notice", "trace-started")];
+    Ok(redirect("/logins", &query))
+}
+
+pub(in crate::console) async fn stop_trace(
+    Extension(visit): Extension<Visit>,
+    Path(id): Path<String>,
+) -> Outcome {
+    let route = format!("/v1/traces/{}", segment(&id));
+    visit.api.delete(&route).await?;
+    Ok(redirect("/logins", &[("notice", "trace-stopped")]))
+}
+
+impl Login {
+    /// The name outside a tunnel is often just `anonymous`.
+    pub(in crate::console) fn person(&self) -> &str {
+        if self.inner_user.is_empty() {
+            &self.user
+        } else {
+            &self.inner_user
+        }
+    }
+
+    pub(in crate::console) fn verdict(&self) -> &str {
+        match self.result.as_str() {
+            "accept" => "Accepted",
+            "reject" => "Rejected",
+            "no-reply" => "No reply",
+            other => other,
+        }
+    }
+}
+
+impl LoginPage<'_> {
+    fn facts(&self) -> Vec<(&'static str, &str)> {
+        let login = &self.login;
+        let facts = [
+            ("User", &login.user),
+            ("Inside the tunnel", &login.inner_user),
+            ("Method", &login.method),
+            ("Command", &login.command),
+            ("Device", &login.station),
+            ("Client", &login.client),
+            ("NAS", &login.nas),
+            ("Sent from", &login.source),
+        ];
+        (facts.into_iter())
+            .filter(|(_, value)| !value.is_empty())
+            .map(|(label, value)| (label, value.as_str()))
+            .collect()
+    }
+
+    /// The playground, filled in with what is known of this login.
+    fn explain_address(&self) -> String {
+        let attributes = [
+            ("User-Name", self.login.person()),
+            ("Calling-Station-Id", &self.login.station),
+        ];
+        let request: String = (attributes.iter())
+            .filter(|(_, value)| !value.is_empty())
+            .map(|(name, value)| format!("{name} = \"{}\"\n", escaped(value)))
+            .collect();
+        let query = [("request", &*request), ("client", &self.login.client)];
+        address("/explain", &query)
+    }
+}
+
+/// For a quoted string of radclient's text form, in which octal stands for any byte.
+fn escaped(text: &str) -> String {
+    text.bytes()
+        .map(|byte| match byte {
+            b'"' | b'\\' => format!("\\{}", char::from(byte)),
+            b' '..=b'~' => char::from(byte).to_string(),
+            _ => format!("\\{byte:03o}"),
+        })
+        .collect()
+}

@@ -1,0 +1,69 @@
+use askama::Template;
+use axum::extract::State;
+use axum::http::header::CONTENT_SECURITY_POLICY;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
+
+use crate::console::api::{Api, Outcome, Refusal, if_allowed};
+use crate::console::chart::{self, Chart};
+use crate::console::fields::Fields;
+use crate::console::guard::{self, FRAME_POLICY, SESSION_COOKIE};
+use crate::console::readable::{ReadableNumber, ReadableText, days_until};
+use crate::console::visit::{Visit, render, render_form};
+use crate::model::{Certificate, Login, Page, Sample, Status};
+
+const RENEWAL_DAYS: f64 = 30.0;
+
+#[derive(Template)]
+#[template(path = "overview.html")]
+struct OverviewPage<'a> {
+    visit: &'a Visit,
+    status: Option<Status>,
+    rejects: Option<Page<Login>>,
+    is_paused: bool,
+}
+
+/// A page of its own in a frame, so that its refreshing disturbs neither focus nor typing.
+#[derive(Template)]
+#[template(path = "charts.html")]
+struct ChartsFrame<'a> {
+    charts: Vec<Chart>,
+    refusal: Option<&'a Refusal>,
+    refreshes: bool,
+}
+
+pub(in crate::console) async fn show(Extension(visit): Extension<Visit>) -> Outcome {
+    Ok(render(&OverviewPage {
+        visit: &visit,
+        status: if_allowed(visit.api.get("/v1/status").await)?,
+        rejects: if_allowed(visit.api.get("/v1/logins?result=reject&limit=5").await)?,
+        is_paused: visit.fields.is_set("paused"),
+    }))
+}
+
+pub(in crate::console) async fn charts(State(api): State<Router>, request: Parts) -> Response {
+    let token = guard::cookie(&request, SESSION_COOKIE);
+    let api = Api::new(api, token, &request.extensions);
+    let history = api.get::<Vec<Sample>>("/v1/history").await;
+    let refusal = history.as_ref().err();
+    // Asking again without the right would only fill the audit log.
+    let is_final = refusal.is_some_and(|refusal| refusal.status.is_client_error());
+    let frame = ChartsFrame {
+        charts: chart::charts(history.as_deref().unwrap_or_default()),
+        refusal,
+        refreshes: !is_final && !Fields::of_query(&request.uri).is_set("paused"),
+    };
+    let policy = [(CONTENT_SECURITY_POLICY, FRAME_POLICY)];
+    (policy, render_form(&frame, refusal)).into_response()
+}
+
+impl OverviewPage<'_> {
+    fn expiry_tone(&self, certificate: &Certificate) -> &'static str {
+        match days_until(&certificate.expires_at) {
+            Some(days) if days < 0.0 => "bad",
+            Some(days) if days < RENEWAL_DAYS => "warn",
+            _ => "good",
+        }
+    }
+}

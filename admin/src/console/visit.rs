@@ -1,0 +1,205 @@
+//! One request by someone who is signed in. Every such route passes through [`admit`].
+
+use askama::Template;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::middleware::Next;
+use axum::response::{Html, IntoResponse, Redirect, Response};
+use serde::de::DeserializeOwned;
+
+use super::api::{Api, Outcome, Refusal, if_allowed};
+use super::fields::{Fields, address};
+use super::guard::{self, SESSION_COOKIE};
+use super::readable::ReadableText;
+use crate::model::{Account, Page};
+
+/// The path, the label and the icon of each part of the console.
+const MENU: [(&str, &str, &str); 10] = [
+    ("/", "Overview", "overview"),
+    ("/logins", "Logins", "logins"),
+    ("/explain", "Explain", "explain"),
+    ("/sessions", "Sessions", "sessions"),
+    ("/leases", "Leases", "leases"),
+    ("/lockouts", "Lock-outs", "lockouts"),
+    ("/home-servers", "Home servers", "servers"),
+    ("/rules", "Rules", "rules"),
+    ("/audit", "Audit log", "audit"),
+    ("/reload", "Reload", "reload"),
+];
+
+#[derive(Clone)]
+pub(super) struct Visit {
+    pub(super) api: Api,
+    /// The form of a POST, and otherwise the query.
+    pub(super) fields: Fields,
+    pub(super) account_name: String,
+    pub(super) form_token: String,
+    path: String,
+}
+
+pub(super) struct MenuItem {
+    pub(super) path: &'static str,
+    pub(super) label: &'static str,
+    pub(super) icon: &'static str,
+    pub(super) is_current: bool,
+}
+
+/// One page of a list, with the addresses of its neighbours.
+pub(super) struct Listing<T> {
+    pub(super) items: Vec<T>,
+    pub(super) first: Option<String>,
+    pub(super) next: Option<String>,
+    pub(super) is_filtered: bool,
+}
+
+#[derive(Template)]
+#[template(path = "refusal.html")]
+struct RefusalPage<'a> {
+    visit: &'a Visit,
+    refusal: &'a Refusal,
+}
+
+pub(super) async fn admit(State(api): State<Router>, request: Request, next: Next) -> Response {
+    let (mut request, body) = request.into_parts();
+    let Some(token) = guard::cookie(&request, SESSION_COOKIE) else {
+        return to_sign_in(&request, "");
+    };
+    let when_signed_out = to_sign_in(&request, "expired");
+    let mut visit = Visit {
+        api: Api::new(api, Some(token.clone()), &request.extensions),
+        fields: Fields::of_query(&request.uri),
+        account_name: String::new(),
+        form_token: guard::form_token(&token),
+        path: request.uri.path().to_owned(),
+    };
+    let refusal = match visit.begin(&request, body, &token).await {
+        Err(refusal) => refusal,
+        Ok(()) => {
+            request.extensions.insert(visit.clone());
+            let mut response = next.run(Request::from_parts(request, Body::empty())).await;
+            match response.extensions_mut().remove::<Refusal>() {
+                Some(refusal) => refusal,
+                None => return response,
+            }
+        }
+    };
+    if refusal.is_signed_out() {
+        return when_signed_out;
+    }
+    let page = RefusalPage {
+        visit: &visit,
+        refusal: &refusal,
+    };
+    render_form(&page, Some(&refusal))
+}
+
+fn to_sign_in(request: &Parts, notice: &str) -> Response {
+    let wanted = match request.uri.path_and_query() {
+        Some(wanted) if request.method.is_safe() && wanted != "/" => wanted.as_str(),
+        _ => "",
+    };
+    redirect("/sign-in", &[("next", wanted), ("notice", notice)])
+}
+
+impl Visit {
+    async fn begin(&mut self, request: &Parts, body: Body, token: &str) -> Outcome<()> {
+        if let Some(account) = if_allowed(self.api.get::<Account>("/v1/auth/me").await)? {
+            self.account_name = account.username;
+        }
+        if !request.method.is_safe() {
+            self.fields = Fields::of_form(body).await?;
+            guard::check_form(request, &self.fields, Some(token))?;
+        }
+        Ok(())
+    }
+
+    /// Asks the route of the API that has this page's path, passing on `filters` and the cursor.
+    pub(super) async fn list<T: DeserializeOwned>(&self, filters: &[&str]) -> Outcome<Listing<T>> {
+        let filters = self.fields.pick(filters);
+        let at = |cursor: &str| {
+            let pairs = [filters.as_slice(), &[("cursor", cursor)]].concat();
+            address(&self.path, &pairs)
+        };
+        let route = format!("/v1{}", at(self.fields.text("cursor")));
+        let page: Page<T> = self.api.get(&route).await?;
+        Ok(Listing {
+            items: page.items,
+            first: self.fields.is_set("cursor").then(|| at("")),
+            next: page.next.as_deref().map(at),
+            is_filtered: filters.iter().any(|(_, value)| !value.is_empty()),
+        })
+    }
+
+    pub(super) fn menu(&self) -> [MenuItem; MENU.len()] {
+        MENU.map(|(path, label, icon)| {
+            let rest = self.path.strip_prefix(path);
+            MenuItem {
+                path,
+                label,
+                icon,
+                is_current: rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')),
+            }
+        })
+    }
+
+    /// What a form has just done. The address has only a key, so no link can put words here.
+    pub(super) fn notice(&self) -> Option<&'static str> {
+        Some(match self.fields.text("notice") {
+            "trace-started" => "The trace is on. Ask them to try again, then refresh this list.",
+            "trace-stopped" => "The trace is off.",
+            "lease-released" => "The address is back in its pool.",
+            "lockout-cleared" => "The lock-out is cleared. They can try again now.",
+            "rule-created" => "The rule is created.",
+            "rule-enabled" => "The rule is on.",
+            "rule-disabled" => "The rule is off.",
+            "rule-deleted" => "The rule is deleted.",
+            _ => return None,
+        })
+    }
+}
+
+impl RefusalPage<'_> {
+    fn is_forbidden(&self) -> bool {
+        self.refusal.status == StatusCode::FORBIDDEN
+    }
+
+    fn heading(&self) -> &'static str {
+        match self.refusal.status {
+            StatusCode::FORBIDDEN => "Your account may not do this",
+            StatusCode::NOT_FOUND => "That is not here, or no longer",
+            status if status.is_server_error() => "The server cannot do this now",
+            _ => "That did not work",
+        }
+    }
+}
+
+pub(super) fn render(page: &impl Template) -> Response {
+    match page.render() {
+        Ok(html) => Html(html).into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
+}
+
+/// A page that may tell of a refusal, and then has its status.
+pub(super) fn render_form(page: &impl Template, refusal: Option<&Refusal>) -> Response {
+    match refusal {
+        Some(refusal) => (refusal.status, render(page)).into_response(),
+        None => render(page),
+    }
+}
+
+/// Keeps a refusal for the form to show beside what was typed, unless the visitor must sign in.
+pub(super) fn for_form<T>(outcome: Outcome<T>) -> Outcome<(Option<T>, Option<Refusal>)> {
+    match outcome {
+        Ok(value) => Ok((Some(value), None)),
+        Err(refusal) if refusal.is_signed_out() => Err(refusal),
+        Err(refusal) => Ok((None, Some(refusal))),
+    }
+}
+
+pub(super) fn redirect(path: &str, query: &[(&str, &str)]) -> Response {
+    Redirect::to(&address(path, query)).into_response()
+}
