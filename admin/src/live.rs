@@ -23,7 +23,7 @@ pub enum Problem {
 
 /// What the running server shows and does. No call may hold up a packet.
 pub trait Live: Send + Sync + 'static {
-    /// In the OpenMetrics text format.
+    /// In Prometheus's text format 0.0.4.
     fn metrics(&self) -> String;
     fn readiness(&self) -> Readiness;
     fn status(&self) -> Status;

@@ -12,7 +12,7 @@ use utoipa::openapi::OpenApi;
 use super::Shared;
 use crate::Admin;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub(super) fn router(admin: &Arc<Admin>, document: OpenApi) -> Router {
     let document = axum::body::Bytes::from(serde_json::json!(document).to_string());
@@ -35,5 +35,5 @@ async fn readiness(State(admin): Shared) -> impl IntoResponse {
 }
 
 async fn metrics(State(admin): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, OPEN_METRICS)], admin.live.metrics())
+    ([(header::CONTENT_TYPE, METRICS_TYPE)], admin.live.metrics())
 }

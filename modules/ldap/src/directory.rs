@@ -75,6 +75,10 @@ impl Directory {
         }
     }
 
+    pub(crate) fn is_up(&self) -> bool {
+        !self.servers.iter().all(Server::is_down)
+    }
+
     pub(crate) async fn search(self: &Arc<Self>, search: Search) -> Result<Answer, String> {
         self.perform(Operation::Search(search)).await
     }
@@ -86,7 +90,7 @@ impl Directory {
         let _permit = (timeout(patience, self.busy.acquire()).await)
             .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
         let operation = Arc::new(operation);
-        let all_are_down = self.servers.iter().all(Server::is_down);
+        let all_are_down = !self.is_up();
         let mut failure = "every server is down".to_owned();
         for (index, server) in self.servers.iter().enumerate() {
             if server.is_down() && !all_are_down {

@@ -4,6 +4,7 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     BoxFuture, Build, Code, Context, Host, Module, ModuleId, Outcome, Request, Scope, Section,
+    Vital,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -119,6 +120,11 @@ impl Module for Ldap {
         _: &Request,
     ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
         Box::pin(query::answer(&self.directory, query))
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        let is_up = self.directory.is_up();
+        vec![Vital::Backend { is_up }]
     }
 }
 

@@ -23,6 +23,7 @@ mod stored_clients;
 pub mod text;
 pub mod trace;
 mod usage;
+mod vital;
 
 pub use build::{Build, Instances, Services};
 pub use code::Code;
@@ -38,3 +39,4 @@ pub use site::{Entry, Site, SiteId};
 pub use slow::{SlowError, SlowPool};
 pub use stored_clients::{ClientFeed, ClientsChanged, StoredClient};
 pub use usage::{Reach, Usage};
+pub use vital::{Expiry, Vital};

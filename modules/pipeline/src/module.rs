@@ -8,7 +8,7 @@ use crate::expansion::Piece;
 use crate::flow::Network;
 use crate::text::{Location, Place};
 use crate::trace::Step;
-use crate::{Build, ClientFeed, Code, Pipeline, Request, Scope, Section, SiteId, Usage};
+use crate::{Build, ClientFeed, Code, Pipeline, Request, Scope, Section, SiteId, Usage, Vital};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -61,6 +61,17 @@ pub trait Module: Send + Sync {
     /// Called inside the runtime when the configuration goes live, and never by `check`. It is for
     /// work that no request starts, and must not block.
     fn start(&self, _host: &Arc<dyn Host>) {}
+
+    /// For monitoring. It contacts nothing, and no request calls it.
+    fn vitals(&self) -> Vec<Vital> {
+        Vec::new()
+    }
+
+    /// Tries a backend that is down, for a module that would otherwise learn of its return only from
+    /// a request.
+    fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
+        None
+    }
 
     /// The clients that the module reads from its store, once it has started.
     fn stored_clients(&self) -> Option<ClientFeed> {

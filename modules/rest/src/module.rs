@@ -2,7 +2,9 @@ use std::sync::Arc;
 
 use radgate_pipeline::edit::apply_changes;
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Module, ModuleId, Outcome, Request, Section};
+use radgate_pipeline::{
+    BoxFuture, Build, Code, Context, Module, ModuleId, Outcome, Request, Section, Vital,
+};
 use radgate_radius::known;
 use reqwest::StatusCode;
 
@@ -76,6 +78,15 @@ impl Module for Rest {
     fn adds_to_reply(&self, section: Section) -> bool {
         matches!(section, Section::Authorize | Section::Authenticate)
             && self.call_for(section).is_some()
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        let is_up = self.service.is_up();
+        vec![Vital::Backend { is_up }]
+    }
+
+    fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
+        (!self.service.is_up()).then(|| Box::pin(self.service.probe()) as _)
     }
 }
 

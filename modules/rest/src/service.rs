@@ -66,6 +66,15 @@ impl WebService {
         self.access.url.origin().ascii_serialization()
     }
 
+    pub(crate) fn is_up(&self) -> bool {
+        !self.is_down.load(Ordering::Relaxed)
+    }
+
+    /// An answer of any status shows that it is up.
+    pub(crate) async fn probe(&self) {
+        let _noted = self.send(Method::HEAD, "", None).await;
+    }
+
     /// `target` is a path with its query, already escaped. It goes after the path of `url`.
     pub(crate) async fn send(
         &self,

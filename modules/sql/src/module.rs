@@ -7,6 +7,7 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::text::{Diagnostic, Setting, Table};
 use radgate_pipeline::{
     BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, Request, Section,
+    Vital,
 };
 use radgate_radius::{Pair, known};
 
@@ -129,10 +130,7 @@ impl Module for Sql {
         self.database.go_live();
         let database = self.database.clone();
         // This makes an SQLite file's tables, and has an outage logged before a request meets it.
-        tokio::spawn(async move {
-            let probe = Statement::built_in("SELECT 1", Vec::new());
-            let _ = database.fetch(&probe).await;
-        });
+        tokio::spawn(async move { database.probe().await });
         if let Some(clients) = &self.clients {
             tokio::spawn(ClientTable::keep_reading(Arc::downgrade(clients)));
         }
@@ -152,6 +150,15 @@ impl Module for Sql {
             let statement = self.binder.bind(&query)?;
             self.ask(statement).await.map_err(|error| error.to_string())
         })
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        let is_up = self.database.is_up();
+        vec![Vital::Backend { is_up }]
+    }
+
+    fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
+        (!self.database.is_up()).then(|| Box::pin(self.database.probe()) as _)
     }
 }
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+};
 use radgate_radius::{Pair, known};
 
 use crate::digest::key;
@@ -94,6 +96,10 @@ impl Module for Lockout {
 
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        vec![self.store.vital()]
     }
 }
 

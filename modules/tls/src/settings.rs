@@ -7,8 +7,11 @@ use openssl::ssl::{SslContextBuilder, SslMethod, SslMode, SslOptions, SslVersion
 use openssl::stack::Stack;
 use openssl::x509::store::X509Store;
 use openssl::x509::{X509, X509Ref, X509StoreContext};
+use radgate_pipeline::Expiry;
 
+use crate::dates::timestamp;
 use crate::demo::Demo;
+use crate::facts::one_line;
 use crate::failure::{reason, verification_failure};
 use crate::trust::Trust;
 
@@ -116,6 +119,30 @@ impl TlsSettings {
                 reason(&error)
             )),
         }
+    }
+
+    /// Of our own chain, the CAs and the CRLs.
+    pub fn expiries(&self) -> Vec<Expiry> {
+        let Loaded {
+            identity, trust, ..
+        } = &*self.0;
+        let chain =
+            (identity.iter()).flat_map(|own| [&own.leaf].into_iter().chain(&own.intermediates));
+        let certificates = (chain.map(|certificate| ("certificate", certificate)))
+            .chain(trust.authorities.iter().map(|authority| ("ca", authority)))
+            .filter_map(|(kind, certificate)| {
+                Some(Expiry {
+                    kind,
+                    subject: one_line(certificate.subject_name()),
+                    time: timestamp(certificate.not_after())?,
+                })
+            });
+        let crls = trust.crl_dates.iter().map(|(issuer, time)| Expiry {
+            kind: "crl",
+            subject: issuer.clone(),
+            time: *time,
+        });
+        certificates.chain(crls).collect()
     }
 
     /// Writes the files that `demo = true` made in memory, if any. A failure is logged.

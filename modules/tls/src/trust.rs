@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 
+use jiff::Timestamp;
 use openssl::error::ErrorStack;
 use openssl::ssl::SslFiletype;
 use openssl::x509::store::{X509Lookup, X509Store, X509StoreBuilder};
@@ -11,11 +12,16 @@ use openssl::x509::verify::X509VerifyFlags;
 use openssl::x509::{X509, X509Crl, X509CrlRef, X509Ref, X509VerifyResult};
 use rustix::fs::{MemfdFlags, memfd_create};
 
+use crate::dates::timestamp;
+use crate::facts::one_line;
+
 pub(crate) struct Trust {
     pub(crate) authorities: Vec<X509>,
     /// The bindings load CRLs only by a file's name. This copy in memory keeps every store to the
     /// CRLs that were checked at load.
     crl_file: Option<File>,
+    /// Each CRL's issuer, and its next update.
+    pub(crate) crl_dates: Vec<(String, Timestamp)>,
     flags: X509VerifyFlags,
 }
 
@@ -42,6 +48,7 @@ impl Trust {
         Ok(Self {
             authorities,
             crl_file,
+            crl_dates: crls.iter().filter_map(date_of).collect(),
             flags,
         })
     }
@@ -59,6 +66,10 @@ impl Trust {
         store.set_flags(self.flags)?;
         Ok(store.build())
     }
+}
+
+fn date_of(crl: &X509Crl) -> Option<(String, Timestamp)> {
+    Some((one_line(crl.issuer_name()), timestamp(crl.next_update()?)?))
 }
 
 fn is_root(certificate: &X509Ref) -> bool {

@@ -1,4 +1,4 @@
-//! What the lists of sessions, leases and lock-outs have in common.
+//! What the lists of logins, sessions, leases and lock-outs have in common.
 
 use jiff::Timestamp;
 use radgate_admin::model::Search;
@@ -12,12 +12,11 @@ pub(super) struct Needle {
 
 impl Needle {
     pub(super) fn of(search: &Search) -> Self {
-        let text = search
-            .q
-            .as_deref()
-            .unwrap_or_default()
-            .trim()
-            .to_lowercase();
+        Self::new(search.q.as_deref().unwrap_or_default())
+    }
+
+    pub(super) fn new(text: &str) -> Self {
+        let text = text.trim().to_lowercase();
         // A dot in a search is nearly always an IP address's, unless four digits stand beside it.
         let is_ipv4 = text.contains('.') && text.split('.').all(|group| group.len() < 4);
         let digits = hex_digits(&text).filter(|_| !is_ipv4);

@@ -6,6 +6,7 @@ use radgate_pipeline::{ClientsChanged, Services};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Directory, load_or_explain};
+use crate::admin::ReloadRequest;
 use crate::logging;
 use crate::serve::Supervisor;
 
@@ -20,7 +21,7 @@ pub(super) struct Arguments {
 
 enum Event {
     Stop,
-    Reload,
+    Reload(Option<ReloadRequest>),
     ClientsChanged,
 }
 
@@ -55,13 +56,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
                 biased;
                 _ = terminate.recv() => Event::Stop,
                 _ = interrupt.recv() => Event::Stop,
-                _ = hangup.recv() => Event::Reload,
+                _ = hangup.recv() => Event::Reload(None),
+                Some(request) = supervisor.reload_request() => Event::Reload(Some(request)),
                 () = clients_changed.0.notified() => Event::ClientsChanged,
             }
         });
         match event {
             Event::Stop => break,
-            Event::Reload => supervisor.reload(directory),
+            Event::Reload(request) => supervisor.reload(directory, request),
             Event::ClientsChanged => supervisor.refresh_clients(),
         }
     }

@@ -2,11 +2,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::{Diagnostic, Place, Table};
+use radgate_pipeline::text::{Diagnostic, Loader, Location, Place, Setting, Table};
 use radgate_pipeline::{Pipeline, SiteId};
 use radgate_radius::PacketCode;
 
-use super::tls;
+use super::{AdminListen, tls};
 use crate::stream::{Acceptor, STALL_TIMEOUT, Transport};
 
 /// One `[[listen]]` table.
@@ -61,8 +61,8 @@ const SERVICES: [(&str, Service); 6] = [
 ];
 
 impl Listen {
-    pub(super) fn load_all(root: &Table) -> Vec<Self> {
-        let mut listeners: Vec<Self> = Vec::new();
+    pub(super) fn load_all(root: &Table) -> (Vec<Self>, Vec<AdminListen>) {
+        let (mut listeners, mut of_admin, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         let given = root.get("listen");
         let settings = given.and_then(|given| given.list());
         if given.is_none() || settings.as_ref().is_some_and(Vec::is_empty) {
@@ -77,28 +77,49 @@ impl Listen {
             .flatten()
             .filter_map(|setting| setting.table())
         {
-            listeners.extend(Self::load(&table, root, &listeners));
+            if AdminListen::is_meant_by(&table) {
+                let listen = AdminListen::load(&table, &taken);
+                taken.extend(
+                    listen
+                        .iter()
+                        .map(|listen| (listen.binding, listen.place.clone())),
+                );
+                of_admin.extend(listen);
+            } else {
+                let listen = Self::load(&table, root, &taken);
+                taken.extend(
+                    listen
+                        .iter()
+                        .map(|listen| (listen.binding, listen.place.clone())),
+                );
+                listeners.extend(listen);
+            }
             table.finish();
         }
-        let ipv4_ports: Vec<_> = (listeners.iter().map(|listener| listener.binding))
+        let ipv4_ports: Vec<_> = (taken.iter().map(|(binding, _)| binding))
             .filter(|binding| binding.address.is_ipv4())
             .map(|binding| (binding.address.port(), binding.is_stream))
             .collect();
+        let bindings = (listeners.iter_mut().map(|listen| &mut listen.binding))
+            .chain(of_admin.iter_mut().map(|listen| &mut listen.binding));
         for Binding {
             address,
             ipv6_only,
             is_stream,
-        } in listeners.iter_mut().map(|listener| &mut listener.binding)
+        } in bindings
         {
             *ipv6_only = address.is_ipv6()
                 && address.ip().is_unspecified()
                 && ipv4_ports.contains(&(address.port(), *is_stream));
         }
-        listeners
+        (listeners, of_admin)
     }
 
-    fn load(table: &Table, root: &Table, earlier: &[Self]) -> Option<Self> {
-        let service = table.get("type").and_then(|given| given.choice(&SERVICES));
+    fn load(table: &Table, root: &Table, taken: &[(Binding, Place)]) -> Option<Self> {
+        // `admin` is among the choices for the sake of the message about a wrong one.
+        let choices = SERVICES.map(|(name, service)| (name, Some(service)));
+        let choices = [&choices[..], &[("admin", None)]].concat();
+        let service = table.get("type").and_then(|given| given.choice(&choices)?);
         let is_tacacs = service == Some(Service::Tacacs);
         let transport = match is_tacacs {
             true => table.choice("transport", &Transport::NAMES[1..]),
@@ -124,27 +145,15 @@ impl Listen {
             .get("site")
             .and_then(|name| Pipeline::site_named(root, name));
         let setting = table.require("address")?;
-        let Ok(address) = setting.string()?.trim().parse::<SocketAddr>() else {
-            setting.error(r#"`address` must be an IP address and a port, such as "0.0.0.0:1812" or "[::]:1812""#);
-            return None;
-        };
-        if let Some(other) = earlier
-            .iter()
-            .filter(|other| other.binding.is_stream == is_stream)
-            .find(|other| overlap(other.binding.address, address))
-        {
-            setting.error(format!(
-                "the listener at {} already takes this address",
-                other.place
-            ));
-            return None;
-        }
+        let address = read_address(setting)?;
         Some(Self {
-            binding: Binding {
+            binding: claim(
                 address,
-                ipv6_only: false,
                 is_stream,
-            },
+                taken,
+                table.loader(),
+                &setting.location(),
+            )?,
             transport,
             acceptor,
             limits,
@@ -166,6 +175,39 @@ impl StreamLimits {
             idle_timeout: table.duration("idle_timeout", Duration::from_secs(3600)),
         }
     }
+}
+
+pub(super) fn read_address(setting: Setting) -> Option<SocketAddr> {
+    let address = setting.string()?.trim().parse().ok();
+    if address.is_none() {
+        setting.error(
+            r#"`address` must be an IP address and a port, such as "0.0.0.0:1812" or "[::]:1812""#,
+        );
+    }
+    address
+}
+
+/// `taken` are the sockets of the earlier tables.
+pub(super) fn claim(
+    address: SocketAddr,
+    is_stream: bool,
+    taken: &[(Binding, Place)],
+    loader: &Loader,
+    location: &Location,
+) -> Option<Binding> {
+    let clashes = |other: &Binding| other.is_stream == is_stream && overlap(other.address, address);
+    if let Some((_, place)) = taken.iter().find(|(other, _)| clashes(other)) {
+        loader.error(
+            location,
+            format!("the listener at {place} already takes this address"),
+        );
+        return None;
+    }
+    Some(Binding {
+        address,
+        ipv6_only: false,
+        is_stream,
+    })
 }
 
 fn overlap(one: SocketAddr, other: SocketAddr) -> bool {

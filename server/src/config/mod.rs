@@ -1,5 +1,6 @@
 //! `radiusd.toml` and everything that it names, compiled into one immutable value.
 
+mod admin_listen;
 mod client;
 mod clients;
 mod homes;
@@ -16,13 +17,16 @@ use std::sync::Arc;
 use radgate_pipeline::text::{Diagnostic, Loader, Table, load_dictionary, read_toml};
 use radgate_pipeline::{Pipeline, PipelineSettings, PoolId, Realms, Services};
 use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_tls::TlsSettings;
 
+pub(crate) use self::admin_listen::AdminListen;
 pub(crate) use self::client::{Client, Switch};
 pub(crate) use self::clients::{ClientId, Clients};
 pub(crate) use self::homes::{HomeSettings, HomeTable, HostAndPort};
 pub(crate) use self::listen::{Binding, Listen, Service, StreamLimits};
 pub(crate) use self::settings::Settings;
 pub(crate) use self::tls::load_connector;
+use crate::admin::Watch;
 use crate::proxy::{Connected, Homes};
 use crate::registry;
 
@@ -35,7 +39,10 @@ const LOADER_STACK_SIZE: usize = 64 << 20;
 pub(crate) struct Config {
     pub(crate) settings: Settings,
     pub(crate) listeners: Vec<Listen>,
+    pub(crate) admin_listeners: Vec<AdminListen>,
     pub(crate) admin: radgate_admin::Settings,
+    /// Present if there is an admin listener.
+    pub(crate) watch: Option<Arc<Watch>>,
     pub(crate) clients: Clients,
     pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
@@ -110,7 +117,7 @@ impl Config {
         let inventory = radgate_state::configure(&server, &settings.state_dir, services);
         server.finish();
 
-        let listeners = Listen::load_all(root);
+        let (listeners, admin_listeners) = Listen::load_all(root);
         let admin = radgate_admin::Settings::load(&root.table("admin"), &settings.state_dir)
             .following_state(services);
         let clients = Clients::load(&root.table("clients"), &settings, &listeners);
@@ -135,6 +142,8 @@ impl Config {
         Some(Self {
             settings,
             listeners,
+            watch: (!admin_listeners.is_empty()).then(|| services.get()),
+            admin_listeners,
             admin,
             clients,
             homes: Arc::new(homes),
@@ -148,6 +157,19 @@ impl Config {
         self.listeners
             .iter()
             .find(|listen| listen.binding == binding)
+    }
+
+    /// The `tls` tables outside the modules, each with the name of what uses it.
+    pub(crate) fn tls_settings(&self) -> impl Iterator<Item = (String, &TlsSettings)> {
+        let of_radius = (self.listeners.iter())
+            .filter_map(|listen| Some((listen.binding, listen.acceptor.as_ref()?.settings())));
+        let of_admin = (self.admin_listeners.iter())
+            .filter_map(|listen| Some((listen.binding, listen.tls_settings()?)));
+        let of_homes = (self.homes.tls_settings())
+            .map(|(name, settings)| (format!("home server {name}"), settings));
+        (of_radius.chain(of_admin))
+            .map(|(binding, settings)| (format!("listener {}", binding.address), settings))
+            .chain(of_homes)
     }
 
     /// The listener that can go on serving the connections of `old`.

@@ -145,7 +145,7 @@ pub(super) fn forbid(table: &Table, keys: &[&'static str]) {
     }
 }
 
-fn refuse<T>(table: &Table, message: &str) -> Option<T> {
+pub(super) fn refuse<T>(table: &Table, message: &str) -> Option<T> {
     table.loader().error(&table.location(), message);
     None
 }

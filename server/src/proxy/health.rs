@@ -13,7 +13,7 @@ pub(crate) struct HealthSettings {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Standing {
     Alive,
     /// It left a request unanswered, which may be the fault of a server behind it.
     Zombie,

@@ -2,6 +2,7 @@
 
 mod affinity;
 mod channel;
+mod condition;
 mod connected;
 mod endpoint;
 mod health;
@@ -27,10 +28,10 @@ use radgate_tls::TlsSettings;
 use self::affinity::Affinity;
 pub(crate) use self::connected::{Connected, Presence};
 use self::endpoint::{Endpoint, Failure};
-pub(crate) use self::health::HealthSettings;
-use self::health::Standing;
+pub(crate) use self::health::{HealthSettings, Standing};
 pub(crate) use self::pool::{Balancing, Pool};
 use crate::config::{HomeSettings, HomeTable, HostAndPort};
+use crate::serve::counts::{self, Kind};
 use crate::stream::{Connector, Transport};
 
 /// The home servers and their pools.
@@ -87,9 +88,9 @@ impl Homes {
         }
     }
 
-    pub(crate) fn tls_settings(&self) -> impl Iterator<Item = &TlsSettings> {
-        let connectors = self.homes.iter().filter_map(|home| home.connector.as_ref());
-        connectors.map(|connector| connector.settings())
+    pub(crate) fn tls_settings(&self) -> impl Iterator<Item = (&str, &TlsSettings)> {
+        (self.homes.iter())
+            .filter_map(|home| Some((&*home.name, home.connector.as_ref()?.settings())))
     }
 
     /// The names of the pool and of the server that it would try first, health aside.
@@ -170,7 +171,12 @@ impl Homes {
                 failures.push(format!("max_request_time leaves no time for {}", home.name));
                 continue;
             }
-            match home.forward(request, dictionary).await {
+            let outcome = home.forward(request, dictionary).await;
+            counts::proxied(
+                Kind::of(request.code),
+                outcome.as_ref().ok().map(|reply| reply.code),
+            );
+            match outcome {
                 Ok(reply) => {
                     self.affinity.note(request, &reply);
                     return Ok(reply);

@@ -81,12 +81,20 @@ pub(crate) fn discard(reason: Discard, from: SocketAddr, peer_name: &str, detail
     }
 }
 
-/// Each reason's name, and how often it has applied since the start.
-pub(crate) fn totals() -> impl Iterator<Item = (&'static str, u64)> {
-    let counts = TALLIES
-        .iter()
-        .map(|tally| tally.count.load(Ordering::Relaxed));
-    DESCRIPTIONS.iter().map(|(name, _)| *name).zip(counts)
+/// How often a reason has applied since the start.
+pub(crate) struct Total {
+    pub(crate) reason: &'static str,
+    pub(crate) remedy: &'static str,
+    pub(crate) count: u64,
+}
+
+pub(crate) fn discard_totals() -> impl Iterator<Item = Total> {
+    let each = DESCRIPTIONS.iter().zip(&TALLIES);
+    each.map(|(&(reason, remedy), tally)| Total {
+        reason,
+        remedy,
+        count: tally.count.load(Ordering::Relaxed),
+    })
 }
 
 impl Tally {

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use radgate_radius::{Digests, Packet, PacketCode};
 
 use super::admission::{Admitted, admit};
+use super::counts::{self, Cohort, Kind, Mishap};
 use super::duplicates::{Exchange, Seen};
 use super::inlet::Inlet;
 use super::job::{Arrival, Delivery, Job};
@@ -31,6 +32,8 @@ pub(super) struct Dispatcher<I> {
     at_hand: Vec<Spare>,
     spares: Arc<Spares>,
     outbox: Outbox,
+    /// The requests of this batch that were decided at once.
+    decided: Cohort,
     /// The requests of this batch that have to wait.
     waiting: Option<Group<I>>,
 }
@@ -67,6 +70,7 @@ impl<I: Inlet> Dispatcher<I> {
             listen,
             config,
             outbox: Outbox::default(),
+            decided: Cohort::default(),
             waiting: None,
         }
     }
@@ -83,6 +87,10 @@ impl<I: Inlet> Dispatcher<I> {
     /// Sends the replies, and lets the requests that wait go their own way.
     pub(super) fn finish_batch(&mut self, now: Now) {
         self.outbox.flush(&*self.inlet, &self.config, now.instant);
+        let decided = std::mem::take(&mut self.decided);
+        if self.config.watch.is_some() {
+            decided.took(now.instant.elapsed());
+        }
         if let Some(group) = self.waiting.take() {
             spawn_when_woken(&self.inlet.server().runtime, group.see_through());
         }
@@ -112,7 +120,8 @@ impl<I: Inlet> Dispatcher<I> {
             self.config.clients.get(client),
             transport,
             now.time,
-        )?;
+        )
+        .inspect_err(|_| counts::mishap(Kind::of(packet.code()), Mishap::Dropped))?;
         let exchange = Exchange::new(&packet, ends);
         let served = catch_unwind(AssertUnwindSafe(|| {
             self.serve(&admitted, exchange, client, now)
@@ -126,11 +135,14 @@ impl<I: Inlet> Dispatcher<I> {
 
     fn serve(&mut self, admitted: &Admitted, exchange: Exchange, client: ClientId, now: Now) {
         let ends = exchange.ends();
-        match self
+        let seen = self
             .inlet
             .duplicates()
-            .begin(&exchange, now.instant, &mut self.outbox.draft)
-        {
+            .begin(&exchange, now.instant, &mut self.outbox.draft);
+        if !matches!(seen, Seen::Never) {
+            counts::mishap(Kind::of(exchange.code()), Mishap::Duplicate);
+        }
+        match seen {
             Seen::Never => {}
             Seen::StillWorking => return self.discard(Discard::StillWorking, ends, client, &""),
             Seen::Finished if self.outbox.draft.is_empty() => {
@@ -145,8 +157,11 @@ impl<I: Inlet> Dispatcher<I> {
         }
         if exchange.code() == PacketCode::STATUS_SERVER {
             let (mut job, _) = self.job_for(admitted, ends, client, now);
-            let delivery =
-                job.answer_status(self.listen.service.status_reply(), &mut self.outbox.draft);
+            let delivery = job.answer_status(
+                self.listen.service.status_reply(),
+                self.inlet.server(),
+                &mut self.outbox.draft,
+            );
             return self.deliver(delivery, exchange, client, now);
         }
         if exchange.code().changes_authorization() && !self.listen.service.takes(exchange.code()) {
@@ -163,6 +178,7 @@ impl<I: Inlet> Dispatcher<I> {
             >= room
         {
             self.inlet.duplicates().forget(&exchange);
+            counts::mishap(Kind::of(exchange.code()), Mishap::Dropped);
             return self.discard(
                 Discard::Overloaded,
                 ends,
@@ -182,10 +198,11 @@ impl<I: Inlet> Dispatcher<I> {
         // If it has to wait, its group polls it again, with a waker that works.
         let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
         else {
-            return self.group().add_running(exchange, client, future);
+            return self.group(now).add_running(exchange, client, future);
         };
         let delivery = job.conclude(verdict, &mut self.outbox.draft);
         self.deliver(delivery, exchange, client, now);
+        self.decided.add(exchange.code());
         self.at_hand.push((job, future));
     }
 
@@ -195,7 +212,7 @@ impl<I: Inlet> Dispatcher<I> {
             Delivery::Now => self.outbox.post(exchange, client),
             Delivery::After(delay) => {
                 let reject = self.outbox.draft.clone();
-                self.group().add_delayed(exchange, client, reject, delay);
+                self.group(now).add_delayed(exchange, client, reject, delay);
             }
             Delivery::Never => drop(self.inlet.duplicates().finish(&exchange, None, now.instant)),
         }
@@ -231,9 +248,14 @@ impl<I: Inlet> Dispatcher<I> {
         (job, room)
     }
 
-    fn group(&mut self) -> &Group<I> {
+    fn group(&mut self, now: Now) -> &Group<I> {
         self.waiting.get_or_insert_with(|| {
-            Group::new(self.inlet.clone(), self.config.clone(), self.spares.clone())
+            Group::new(
+                self.inlet.clone(),
+                self.config.clone(),
+                self.spares.clone(),
+                now.instant,
+            )
         })
     }
 

@@ -6,13 +6,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use super::caller::Caller;
+use super::census::{Census, Ticket};
 use super::{Discard, Phase, Server, connection, discard, tacacs};
 use crate::config::{Binding, Config, Listen, Service, StreamLimits};
 use crate::stream::{self, Link, Proof};
@@ -31,35 +30,12 @@ pub(super) struct Door {
     accepting: Option<JoinHandle<()>>,
 }
 
-/// How many of something each address has.
-#[derive(Default)]
-struct Census(Mutex<(usize, HashMap<IpAddr, usize>)>);
-
-/// Counts in a [`Census`] until it is dropped.
-struct Ticket(Arc<Census>, IpAddr);
-
 impl Door {
-    /// `displaced` are about to close, and the new address may overlap theirs. Needs a runtime.
     pub(super) fn bind(binding: Binding, displaced: &[&Self]) -> io::Result<Self> {
-        let address = binding.address;
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(binding.ipv6_only)?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        // Sharing is on only for this moment. Left on, it would let a second server bind silently.
-        let share = |on| {
-            let mut others = displaced.iter().map(|door| SockRef::from(&*door.socket));
-            others.try_for_each(|other| other.set_reuse_port(on))?;
-            socket.set_reuse_port(on)
-        };
-        share(!displaced.is_empty())?;
-        let bound = (socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
-        share(false).and(bound)?;
+        let displaced: Vec<_> = displaced.iter().map(|door| &*door.socket).collect();
         Ok(Self {
             binding,
-            socket: Arc::new(TcpListener::from_std(socket.into())?),
+            socket: Arc::new(bind_stream(binding, &displaced)?),
             accepting: None,
         })
     }
@@ -83,6 +59,27 @@ impl Door {
             let _ = server.runtime.block_on(accepting);
         }
     }
+}
+
+/// `displaced` are about to close, and the new address may overlap theirs. Needs a runtime.
+pub(crate) fn bind_stream(binding: Binding, displaced: &[&TcpListener]) -> io::Result<TcpListener> {
+    let address = binding.address;
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(binding.ipv6_only)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    // Sharing is on only for this moment. Left on, it would let a second server bind silently.
+    let share = |on| {
+        let mut others = displaced.iter().map(|other| SockRef::from(*other));
+        others.try_for_each(|other| other.set_reuse_port(on))?;
+        socket.set_reuse_port(on)
+    };
+    share(!displaced.is_empty())?;
+    let bound = (socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
+    share(false).and(bound)?;
+    TcpListener::from_std(socket.into())
 }
 
 async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListener>) {
@@ -175,28 +172,4 @@ async fn greet(
     };
     let (link, proof) = acceptor.accept(socket, patience, find_key).await?;
     Ok((link, Some(proof)))
-}
-
-impl Census {
-    fn enter(self: &Arc<Self>, address: IpAddr, in_all: usize, each: usize) -> Option<Ticket> {
-        let (total, by_address) = &mut *self.0.lock();
-        if *total >= in_all || by_address.get(&address).is_some_and(|&count| count >= each) {
-            return None;
-        }
-        *total += 1;
-        *by_address.entry(address).or_default() += 1;
-        Some(Ticket(self.clone(), address))
-    }
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        let Self(census, address) = self;
-        let (total, by_address) = &mut *census.0.lock();
-        *total -= 1;
-        match by_address.get_mut(address) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(by_address.remove(address)),
-        }
-    }
 }

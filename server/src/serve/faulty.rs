@@ -6,7 +6,7 @@ use std::time::Duration;
 use radgate_pipeline::{Code, Context, Module, ModuleType, Outcome, Request, Services};
 use radgate_radius::{Dictionary, PacketCode, Pair, SharedSecret, known};
 
-use super::{Supervisor, discard};
+use super::{Supervisor, discard_totals};
 use crate::client::Outgoing;
 use crate::config::Config;
 
@@ -73,5 +73,5 @@ fn a_panic_costs_only_its_own_request() {
     });
     assert_eq!(answered, [2, 3]);
     server.stop();
-    assert!(discard::totals().any(|total| total == ("internal-error", 2)));
+    assert!(discard_totals().any(|total| (total.reason, total.count) == ("internal-error", 2)));
 }

@@ -9,13 +9,15 @@ use radgate_radius::codec::{self, Encoding};
 use radgate_radius::{PacketCode, Pair, known};
 
 use super::admission::Admitted;
-use super::{Discard, ReplyWriter, discard};
+use super::counts::{self, Kind};
+use super::{Discard, ReplyWriter, Server, discard, statistics};
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
 use crate::stream::{Transport, UNSUPPORTED_EXTENSION, nak_for};
 
 /// Room for this many from the start spares most requests a reallocation.
 const USUAL_ATTRIBUTE_COUNT: usize = 16;
+pub(super) const OVERDUE: &str = "it was still waiting after max_request_time";
 
 /// One request with all that it needs, whichever thread ends up finishing it.
 pub(super) struct Job {
@@ -24,6 +26,10 @@ pub(super) struct Job {
     site: SiteId,
     transport: Transport,
     request_was_signed: bool,
+    /// A trace for the admin listener stays out of the log.
+    logs_trace: bool,
+    /// It has been started and not concluded.
+    is_open: bool,
     request: Request,
 }
 
@@ -54,12 +60,14 @@ impl Job {
             site: SiteId::default(),
             transport: Transport::Udp,
             request_was_signed: false,
+            logs_trace: false,
+            is_open: false,
             request,
         })
     }
 
     /// Makes this the job of a new request, keeping its memory.
-    pub(super) fn load(&mut self, admitted: &Admitted, arrival: &Arrival, traced: bool) {
+    pub(super) fn load(&mut self, admitted: &Admitted, arrival: &Arrival, logs_trace: bool) {
         let (packet, client) = (admitted.packet(), self.config.clients.get(arrival.client));
         self.client = arrival.client;
         self.site = arrival.site;
@@ -83,12 +91,15 @@ impl Job {
         if packet.has_proxy_state() {
             (request.proxy_states).extend(request.lists.request.all(known::PROXY_STATE).cloned());
         }
-        if traced {
+        self.logs_trace = logs_trace;
+        let watch = self.config.watch.as_ref();
+        if logs_trace || watch.is_some_and(|watch| watch.wants_trace(request)) {
             request.start_trace();
         }
     }
 
     pub(super) async fn run(mut self: Box<Self>) -> (Box<Self>, Verdict) {
+        self.is_open = true;
         let config = &*self.config;
         let verdict = flow::process(&config.pipeline, self.site, config, &mut self.request).await;
         (self, verdict)
@@ -98,7 +109,9 @@ impl Job {
     pub(super) fn conclude(&mut self, mut verdict: Verdict, out: &mut Vec<u8>) -> Delivery {
         self.write_reply(&mut verdict, out);
         let (config, request) = (&*self.config, &self.request);
-        log_trace(request, &verdict, &config.pipeline);
+        if self.logs_trace {
+            log_trace(request, &verdict, &config.pipeline);
+        }
         let is_login = request.code == PacketCode::ACCESS_REQUEST;
         match verdict.reply {
             None if !is_login => {
@@ -117,6 +130,7 @@ impl Job {
             _ => {}
         }
         let delay = config.settings.reject_delay;
+        self.close(&verdict);
         match (verdict.reply, verdict.reason) {
             (None, _) => Delivery::Never,
             // A home server has made its own delay.
@@ -126,10 +140,29 @@ impl Job {
         }
     }
 
+    #[inline]
+    fn close(&mut self, verdict: &Verdict) {
+        self.is_open = false;
+        counts::served(Kind::of(self.request.code), verdict.reply);
+        if let Some(watch) = &self.config.watch {
+            watch.observe(&mut self.request, verdict, &self.config.pipeline);
+        }
+    }
+
     /// Answers Status-Server, which no module sees.
-    pub(super) fn answer_status(&mut self, code: PacketCode, out: &mut Vec<u8>) -> Delivery {
+    pub(super) fn answer_status(
+        &mut self,
+        code: PacketCode,
+        server: &Server,
+        out: &mut Vec<u8>,
+    ) -> Delivery {
+        let lists = &mut self.request.lists;
+        lists
+            .reply
+            .extend(statistics::answer(&lists.request, server, &self.config));
         let mut verdict = Verdict::new(Some(code), Reason::plain("the server is up"));
         self.write_reply(&mut verdict, out);
+        self.close(&verdict);
         verdict.reply.map_or(Delivery::Never, |_| Delivery::Now)
     }
 
@@ -154,5 +187,14 @@ impl Job {
             request_was_signed: self.request_was_signed,
         };
         writer.write(&mut self.request, verdict, out);
+    }
+}
+
+/// A request that is given up has a user too, who will ask why.
+impl Drop for Job {
+    fn drop(&mut self) {
+        if self.is_open && !std::thread::panicking() {
+            self.close(&Verdict::silence(Reason::plain(OVERDUE)));
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 mod admission;
 mod caller;
+mod census;
 mod connection;
+pub(crate) mod counts;
 mod discard;
 mod dispatcher;
 mod door;
@@ -17,29 +19,45 @@ mod occupancy;
 mod outbox;
 mod reply;
 mod spares;
+mod statistics;
 mod supervisor;
 mod tacacs;
 mod waiting;
 mod worker;
 
+use std::sync::atomic::AtomicI64;
+
 use arc_swap::ArcSwap;
+use jiff::Timestamp;
 use tokio::sync::watch;
 
-pub(crate) use self::discard::{Discard, discard};
+pub(crate) use self::census::Census;
+pub(crate) use self::discard::{Discard, discard, discard_totals};
+pub(crate) use self::door::bind_stream;
+pub(crate) use self::occupancy::Class;
 use self::occupancy::Occupancy;
 pub(crate) use self::reply::ReplyWriter;
-pub(crate) use self::supervisor::Supervisor;
+pub(crate) use self::supervisor::{Supervisor, cannot_listen};
 use crate::config::Config;
 
 /// What every listener shares.
-struct Server {
-    config: ArcSwap<Config>,
+pub(crate) struct Server {
+    pub(crate) config: ArcSwap<Config>,
     /// Runs the requests that wait.
-    runtime: tokio::runtime::Handle,
-    occupancy: Occupancy,
+    pub(crate) runtime: tokio::runtime::Handle,
+    pub(crate) occupancy: Occupancy,
+    pub(crate) started_at: Timestamp,
+    /// The Unix second in which the configuration went live.
+    pub(crate) loaded_at: AtomicI64,
     traces_everything: bool,
     /// Sent at each reload too. Each connection has a receiver for as long as it lasts.
     phase: watch::Sender<Phase>,
+}
+
+impl Server {
+    pub(crate) fn is_stopping(&self) -> bool {
+        *self.phase.borrow() == Phase::Stopping
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

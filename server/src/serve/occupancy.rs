@@ -5,10 +5,10 @@ use radgate_radius::PacketCode;
 /// How many requests are waiting. Each class has its own count, so that neither a pile of
 /// accounting nor a flood of wrong passwords can use up the room for logins.
 #[derive(Default)]
-pub(super) struct Occupancy([AtomicUsize; Class::COUNT]);
+pub(crate) struct Occupancy([AtomicUsize; Class::COUNT]);
 
 #[derive(Clone, Copy)]
-pub(super) enum Class {
+pub(crate) enum Class {
     Login,
     Other,
     DelayedReject,
@@ -34,7 +34,7 @@ impl Class {
 }
 
 impl Occupancy {
-    pub(super) fn count(&self, class: Class) -> usize {
+    pub(crate) fn count(&self, class: Class) -> usize {
         self.0[class as usize].load(Ordering::Relaxed)
     }
 

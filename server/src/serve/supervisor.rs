@@ -1,19 +1,23 @@
 use std::path::Path;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
+use jiff::Timestamp;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use radgate_pipeline::text::{Diagnostic, Place};
 use radgate_pipeline::{ClientsChanged, Host, Services};
 use tokio::runtime::{self, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
 use super::door::Door;
 use super::listener::{Listener, Staffed};
-use super::{Phase, Server, discard};
-use crate::config::{Config, Listen, Loaded};
+use super::{Phase, Server, discard_totals};
+use crate::admin::{AdminHost, Gate, ReloadRequest, UdpPort};
+use crate::config::{Binding, Config, Listen, Loaded};
 use crate::{logging, udp};
 
 /// Starts, reloads and stops the server.
@@ -26,6 +30,10 @@ pub(crate) struct Supervisor {
     doors: Vec<Door>,
     /// Sockets that a reload has removed, and that still have replies to send.
     retired: Vec<Weak<Listener>>,
+    /// From the first configuration that needs it.
+    admin: Option<AdminHost>,
+    reloads: mpsc::Sender<ReloadRequest>,
+    reload_requests: mpsc::Receiver<ReloadRequest>,
     runtime: Runtime,
 }
 
@@ -41,13 +49,17 @@ impl Supervisor {
             .enable_all()
             .build()?;
         let config = Arc::new(config);
+        let started_at = Timestamp::now();
         let server = Arc::new(Server {
             config: ArcSwap::new(config.clone()),
             runtime: runtime.handle().clone(),
             occupancy: Default::default(),
+            started_at,
+            loaded_at: started_at.as_second().into(),
             traces_everything,
             phase: watch::Sender::new(Phase::Serving),
         });
+        let (reloads, reload_requests) = mpsc::channel(1);
         let mut supervisor = Self {
             server,
             services,
@@ -55,10 +67,14 @@ impl Supervisor {
             listeners: Vec::new(),
             doors: Vec::new(),
             retired: Vec::new(),
+            admin: None,
+            reloads,
+            reload_requests,
             runtime,
         };
         supervisor.listeners = supervisor.bind_new_listeners(&config)?;
         supervisor.doors = supervisor.bind_new_doors(&config)?;
+        let gates = supervisor.bind_new_gates(&config)?;
         raise_file_limit();
         supervisor.start_modules(&config);
         for mut feed in config.client_feeds() {
@@ -68,33 +84,49 @@ impl Supervisor {
         let changed = supervisor.services.get::<ClientsChanged>();
         let _seen = changed.0.notified().now_or_never();
         supervisor.publish();
+        supervisor.open_gates(&config, gates);
         supervisor.open_doors(&config);
         supervisor.staff_listeners(&config)?;
         Ok(supervisor)
     }
 
-    /// Whatever can fail comes before the swap, so a broken configuration changes nothing.
-    pub(crate) fn reload(&mut self, directory: &Path) {
+    /// Waits until the admin API asks for a reload.
+    pub(crate) async fn reload_request(&mut self) -> Option<ReloadRequest> {
+        self.reload_requests.recv().await
+    }
+
+    pub(crate) fn reload(&mut self, directory: &Path, request: Option<ReloadRequest>) {
         let Loaded {
             config,
-            diagnostics,
+            mut diagnostics,
         } = Config::load(directory, &self.services);
         logging::diagnostics(&diagnostics);
-        let prepared = config
+        let has_errors = config.is_none();
+        let swapped = config
             .context("the configuration has errors")
-            .and_then(|config| {
-                Ok((
-                    self.bind_new_listeners(&config)?,
-                    self.bind_new_doors(&config)?,
-                    config,
-                ))
-            });
-        let (added, doors, mut config) = match prepared {
-            Ok(prepared) => prepared,
-            Err(error) => {
-                return log::error!("Reload failed, so the old configuration stays: {error:#}");
-            }
-        };
+            .and_then(|config| self.swap_in(config));
+        let applied = swapped.is_ok();
+        let outcome = swapped.and_then(|config| self.staff_listeners(&config));
+        if let (Err(error), false) = (&outcome, has_errors) {
+            diagnostics.push(Diagnostic::without_place(format!("{error:#}")));
+        }
+        let report = (self.admin.as_ref()).map(|admin| admin.note_reload(applied, &diagnostics));
+        match outcome {
+            Ok(()) => log::info!("Reloaded the configuration"),
+            Err(error) if applied => log::error!("Reloaded the configuration, but {error:#}"),
+            Err(error) => log::error!("Reload failed, so the old configuration stays: {error:#}"),
+        }
+        if let Some((request, report)) = request.zip(report) {
+            // Whoever asked may have left.
+            let _ = request.send(report);
+        }
+    }
+
+    /// Whatever can fail comes before the swap, so a broken configuration changes nothing.
+    fn swap_in(&mut self, mut config: Config) -> Result<Arc<Config>> {
+        let added = self.bind_new_listeners(&config)?;
+        let doors = self.bind_new_doors(&config)?;
+        let gates = self.bind_new_gates(&config)?;
         config.inherit(&self.server.config.load());
         logging::set_format(config.settings.log_format);
         let config = Arc::new(config);
@@ -105,10 +137,9 @@ impl Supervisor {
         self.doors.extend(doors);
         self.open_doors(&config);
         self.server.phase.send_replace(Phase::Serving);
-        match self.staff_listeners(&config) {
-            Ok(()) => log::info!("Reloaded the configuration"),
-            Err(error) => log::error!("Reloaded the configuration, but {error:#}"),
-        }
+        (self.server.loaded_at).store(Timestamp::now().as_second(), Ordering::Relaxed);
+        self.open_gates(&config, gates);
+        Ok(config)
     }
 
     /// Takes in a change among the stored clients. No file is read.
@@ -125,6 +156,7 @@ impl Supervisor {
     /// Takes no new requests, and waits for the open ones.
     pub(crate) fn stop(mut self) {
         log::info!("Stopping");
+        drop(self.reload_requests);
         for door in self.doors.drain(..) {
             door.close(&self.server);
         }
@@ -139,8 +171,11 @@ impl Supervisor {
         while is_busy() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
-        for (reason, total) in discard::totals().filter(|(_, total)| *total > 0) {
-            log::info!(reason, total; "Discarded since the start");
+        for total in discard_totals().filter(|total| total.count > 0) {
+            log::info!(reason = total.reason, total = total.count; "Discarded since the start");
+        }
+        if let Some(admin) = self.admin {
+            admin.stop();
         }
         self.runtime.shutdown_background();
     }
@@ -151,9 +186,7 @@ impl Supervisor {
         for instance in config.pipeline.instances() {
             instance.module.start(&host);
         }
-        let acceptors = (config.listeners.iter()).filter_map(|listen| listen.acceptor.as_ref());
-        let of_listeners = acceptors.map(|acceptor| acceptor.settings());
-        for settings in of_listeners.chain(config.homes.tls_settings()) {
+        for (_, settings) in config.tls_settings() {
             settings.save_demo_certificates();
         }
     }
@@ -188,7 +221,7 @@ impl Supervisor {
                 .filter(|old| old.binding.address.port() == address.port());
             let displaced: Vec<_> = on_same_port.map(|old| &old.socket).collect();
             let socket = udp::bind(listen.binding, &displaced)
-                .map_err(|error| cannot_listen(listen, &error))?;
+                .map_err(|error| cannot_listen(&listen.place, listen.binding, &error))?;
             log::info!(
                 "Listening for {} on {}",
                 listen.service.name(),
@@ -211,8 +244,8 @@ impl Supervisor {
                 .filter(|old| old.binding.address.port() == binding.address.port())
                 .filter(|old| config.listener(old.binding).is_none())
                 .collect();
-            let door =
-                Door::bind(binding, &displaced).map_err(|error| cannot_listen(listen, &error))?;
+            let door = Door::bind(binding, &displaced)
+                .map_err(|error| cannot_listen(&listen.place, listen.binding, &error))?;
             let (service, transport) = (listen.service.name(), listen.transport.name());
             log::info!(
                 "Listening for {service} over {transport} on {}",
@@ -221,6 +254,25 @@ impl Supervisor {
             added.push(door);
         }
         Ok(added)
+    }
+
+    fn bind_new_gates(&mut self, config: &Config) -> Result<Vec<Gate>> {
+        if self.admin.is_none() && AdminHost::is_needed(config, &self.services) {
+            let (server, reloads) = (self.server.clone(), self.reloads.clone());
+            self.admin = Some(AdminHost::new(server, &self.services, reloads)?);
+        }
+        (self.admin.as_ref()).map_or(Ok(Vec::new()), |admin| admin.bind_new(config))
+    }
+
+    fn open_gates(&mut self, config: &Config, added: Vec<Gate>) {
+        let Some(admin) = &mut self.admin else {
+            return;
+        };
+        let ports = (self.listeners.iter().map(|staffed| &staffed.listener))
+            .filter(|listener| config.listener(listener.binding).is_some())
+            .filter_map(|listener| UdpPort::of(&listener.socket));
+        admin.set_udp_ports(ports.collect());
+        admin.follow(config, added, &self.services);
     }
 
     /// Opens the new doors, and closes those that `config` no longer has.
@@ -271,12 +323,16 @@ impl Supervisor {
     }
 }
 
-fn cannot_listen(listen: &Listen, error: &std::io::Error) -> anyhow::Error {
+pub(crate) fn cannot_listen(
+    place: &Place,
+    binding: Binding,
+    error: &std::io::Error,
+) -> anyhow::Error {
     let hint = match error.kind() {
         std::io::ErrorKind::AddrInUse => "; is another RADIUS server running?",
         _ => "",
     };
-    let (place, address) = (&listen.place, listen.binding.address);
+    let address = binding.address;
     anyhow::anyhow!("{place}: cannot listen on {address}: {error}{hint}")
 }
 

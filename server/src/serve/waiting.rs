@@ -15,6 +15,7 @@ use radgate_pipeline::flow::Verdict;
 use tokio::time::Sleep;
 use tokio_util::sync::ReusableBoxFuture;
 
+use super::counts::Cohort;
 use super::duplicates::Exchange;
 use super::inlet::Inlet;
 use super::job::{Delivery, Job};
@@ -53,6 +54,7 @@ pub(super) struct Group<I> {
     config: Arc<Config>,
     waiters: FuturesUnordered<Waiter>,
     spares: Arc<Spares>,
+    arrival: Instant,
 }
 
 thread_local! {
@@ -61,12 +63,18 @@ thread_local! {
 }
 
 impl<I: Inlet> Group<I> {
-    pub(super) fn new(inlet: Arc<I>, config: Arc<Config>, spares: Arc<Spares>) -> Self {
+    pub(super) fn new(
+        inlet: Arc<I>,
+        config: Arc<Config>,
+        spares: Arc<Spares>,
+        arrival: Instant,
+    ) -> Self {
         Self {
             inlet,
             config,
             waiters: FuturesUnordered::new(),
             spares,
+            arrival,
         }
     }
 
@@ -132,6 +140,7 @@ impl<I: Inlet> Group<I> {
     fn advance(&mut self, task: &mut Context) {
         let _batch = Batch::open();
         let mut left = [0; Class::COUNT];
+        let mut decided = Cohort::default();
         OUTBOX.with_borrow_mut(|outbox| {
             while let Poll::Ready(Some((exchange, client, progress))) =
                 self.waiters.poll_next_unpin(task)
@@ -141,6 +150,9 @@ impl<I: Inlet> Group<I> {
                     _ => Class::of(exchange.code()),
                 };
                 left[class as usize] += 1;
+                if matches!(progress, Progress::Decided(..)) {
+                    decided.add(exchange.code());
+                }
                 if catch_unwind(AssertUnwindSafe(|| {
                     self.conclude(exchange, client, progress, outbox)
                 }))
@@ -150,7 +162,11 @@ impl<I: Inlet> Group<I> {
                 }
             }
             FINISHED.with_borrow_mut(|finished| self.spares.give_back(finished));
-            outbox.flush(&*self.inlet, &self.config, Instant::now());
+            let now = Instant::now();
+            outbox.flush(&*self.inlet, &self.config, now);
+            if self.config.watch.is_some() {
+                decided.took(now - self.arrival);
+            }
         });
         // Only now, because a server that is stopping exits as soon as nothing is counted.
         self.inlet.server().occupancy.leave(left);

@@ -9,10 +9,11 @@ use radgate_pipeline::batch::Batch;
 use radgate_radius::{DigestBatch, Packet, Unchecked};
 use smallvec::SmallVec;
 
+use super::counts::{self, Kind, Mishap};
 use super::dispatcher::{Candidate, Dispatcher, Now};
 use super::listener::Listener;
 use super::{Discard, discard};
-use crate::config::{Config, Listen};
+use crate::config::{Config, Listen, Service};
 use crate::udp::{self, BATCH_SIZE, Ends, IDLE_WAKEUP, Receiver};
 
 /// How long a dismissed worker goes on with what its socket has already taken in.
@@ -136,11 +137,17 @@ impl Worker {
     #[inline]
     fn screen<'a>(&self, datagram: &'a [u8], ends: Ends) -> Option<Candidate<'a>> {
         let dispatcher = &self.dispatcher;
+        let count = |mishap| match dispatcher.listen.service {
+            Service::Acct => counts::mishap(Kind::Acct, mishap),
+            Service::Coa => counts::mishap(Kind::Coa, mishap),
+            _ => counts::mishap(Kind::Auth, mishap),
+        };
         let Some(client) = dispatcher
             .config
             .clients
             .find(ends.peer.ip().to_canonical())
         else {
+            count(Mishap::UnknownClient);
             discard(Discard::UnknownClient, udp::unmapped(ends.peer), "", &"");
             return None;
         };
@@ -156,9 +163,13 @@ impl Worker {
             Ok(packet) => {
                 let detail =
                     format_args!("{} on a listener of type {}", packet.code(), service.name());
+                count(Mishap::UnknownType);
                 dispatcher.discard(Discard::WrongPort, ends, client, &detail);
             }
-            Err(error) => dispatcher.discard(Discard::Malformed, ends, client, &error),
+            Err(error) => {
+                count(Mishap::Malformed);
+                dispatcher.discard(Discard::Malformed, ends, client, &error);
+            }
         }
         None
     }

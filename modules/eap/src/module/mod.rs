@@ -15,6 +15,7 @@ use std::sync::Arc;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, SiteId, SlowPool,
+    Vital,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList};
@@ -98,6 +99,14 @@ impl Module for Eap {
         if let Some(contexts) = &self.contexts {
             contexts.tls.save_demo_certificates();
         }
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        let expiries = self
+            .contexts
+            .iter()
+            .flat_map(|contexts| contexts.tls.expiries());
+        expiries.map(Vital::Expiry).collect()
     }
 }
 

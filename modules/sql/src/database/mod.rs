@@ -97,6 +97,16 @@ impl Database {
         self.is_live.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn is_up(&self) -> bool {
+        self.outage.lock().is_none()
+    }
+
+    pub(crate) async fn probe(&self) {
+        let _noted = self
+            .fetch(&Statement::built_in("SELECT 1", Vec::new()))
+            .await;
+    }
+
     /// Every row of a query that a request waits for.
     pub(crate) async fn fetch(&self, statement: &Statement) -> Result<Vec<Row>, Error> {
         let work = Work::Fetch(statement, MAX_ROWS + 1);

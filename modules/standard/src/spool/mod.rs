@@ -13,7 +13,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+};
 use radgate_radius::{PacketCode, Pair, known};
 
 use self::delivery::{Courier, DeliverySettings};
@@ -121,5 +123,10 @@ impl Module for Spool {
 
     fn start(&self, host: &Arc<dyn Host>) {
         self.courier.serve(&self.store, host, self.settings);
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        let bytes = reader::undelivered_bytes(&self.store.directory);
+        vec![Vital::Backlog { bytes }]
     }
 }

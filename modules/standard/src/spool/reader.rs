@@ -26,6 +26,24 @@ pub(super) struct Chunk {
     pub(super) end: Position,
 }
 
+/// It looks at the files only, so it holds up neither the writer nor the courier.
+pub(super) fn undelivered_bytes(directory: &Path) -> u64 {
+    let cursor = Position::load(directory);
+    let segments = segment::list(directory).unwrap_or_default();
+    let open = segments
+        .iter()
+        .filter(|(number, _)| *number >= cursor.segment);
+    let rests = open.map(|&(number, length)| {
+        let delivered = if number == cursor.segment {
+            cursor.offset
+        } else {
+            0
+        };
+        length.saturating_sub(delivered.max(HEADER_LENGTH as u64))
+    });
+    rests.sum()
+}
+
 impl Position {
     /// Up to where all has been delivered. If the cursor is lost or damaged, that is the start:
     /// records may then be delivered twice, but none is skipped.

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+};
 use radgate_radius::{AttributeId, DataType, Pair, known};
 
 pub(crate) use self::allocator::Allocator;
@@ -122,6 +124,10 @@ impl Module for IpPool {
 
     fn start(&self, _host: &Arc<dyn Host>) {
         self.allocator.store.start();
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        vec![self.allocator.store.vital()]
     }
 }
 

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::text::Table;
-use radgate_pipeline::{Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+};
 use radgate_radius::known;
 
 use self::seats::{Phase, Restart, Seat, Seats};
@@ -82,6 +84,10 @@ impl Module for Sessions {
 
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        vec![self.store.vital()]
     }
 }
 

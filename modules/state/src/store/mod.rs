@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::fast::RandomState;
-use radgate_pipeline::{Code, Request};
+use radgate_pipeline::{Code, Request, Vital};
 use tokio::sync::Mutex;
 
 use self::engine::{Answer, Swap, VERSION};
@@ -85,6 +85,11 @@ impl Store {
         if !self.is_watched.swap(true, Ordering::Relaxed) {
             tokio::spawn(watch(Arc::downgrade(self)));
         }
+    }
+
+    pub(crate) fn vital(&self) -> Vital {
+        let is_up = self.outage.lock().is_none();
+        Vital::SharedState { is_up }
     }
 
     /// Gives work of one or more [`Self::call`]s its deadline, and logs the start of an outage.

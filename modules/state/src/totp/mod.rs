@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section,
+    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section, Vital,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{PacketCode, Pair, PairList};
@@ -133,6 +133,10 @@ impl Module for Totp {
 
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
+    }
+
+    fn vitals(&self) -> Vec<Vital> {
+        vec![self.store.vital()]
     }
 }
 

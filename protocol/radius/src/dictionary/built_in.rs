@@ -15,6 +15,7 @@ const FILES: &[&str] = &dictionary_files![
     "chillispot",
     "cisco",
     "fortinet",
+    "freeradius",
     "hp",
     "huawei",
     "juniper",

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Instant;
 
 use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
@@ -12,6 +13,8 @@ use radgate_tacacs::Reply;
 
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
+use crate::serve::counts::{self, Kind};
+use crate::serve::job::OVERDUE;
 use crate::serve::occupancy::Class;
 use crate::serve::{Discard, Server, discard};
 
@@ -74,13 +77,17 @@ impl Errand {
             self.discard(Discard::Overloaded, &"too many requests are waiting");
             return Decided::Unknown;
         };
+        let began = Instant::now();
         let processing = flow::process(&config.pipeline, self.site, config, &mut request);
         let Ok(verdict) = tokio::time::timeout(settings.max_request_time, processing).await else {
             self.discard(Discard::Deadline, &"");
+            let verdict = Verdict::silence(Reason::plain(OVERDUE));
+            self.close(purpose, &mut request, &verdict, began);
             return Decided::Unknown;
         };
         drop(seat);
         self.log(purpose, &request, &verdict);
+        self.close(purpose, &mut request, &verdict, began);
         let list = request.lists.reply;
         match verdict.reply {
             Some(PacketCode::ACCESS_ACCEPT | PacketCode::ACCOUNTING_RESPONSE) => {
@@ -122,7 +129,8 @@ impl Errand {
         request.time = Timestamp::now();
         request.lists.request = attributes;
         self.config.clients.get(self.client).introduce(&mut request);
-        if self.server.traces_everything {
+        let watch = self.config.watch.as_ref();
+        if self.server.traces_everything || watch.is_some_and(|watch| watch.wants_trace(&request)) {
             request.start_trace();
         }
         for pair in request
@@ -139,9 +147,24 @@ impl Errand {
         request
     }
 
+    fn close(&self, purpose: Purpose, request: &mut Request, verdict: &Verdict, began: Instant) {
+        let kind = match purpose {
+            Purpose::Login => Kind::TacacsLogin,
+            Purpose::Authorization => Kind::TacacsAuthorization,
+            Purpose::Accounting => Kind::TacacsAccounting,
+        };
+        counts::served(kind, verdict.reply);
+        if let Some(watch) = &self.config.watch {
+            counts::timed(kind, 1, began.elapsed());
+            watch.observe(request, verdict, &self.config.pipeline);
+        }
+    }
+
     fn log(&self, purpose: Purpose, request: &Request, verdict: &Verdict) {
         let pipeline = &self.config.pipeline;
-        log_trace(request, verdict, pipeline);
+        if self.server.traces_everything {
+            log_trace(request, verdict, pipeline);
+        }
         match (purpose, verdict.reply) {
             (Purpose::Accounting, None) => {
                 self.discard(Discard::Unanswered, &verdict.reason.display(pipeline))

@@ -1,0 +1,69 @@
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use radgate_admin::Problem;
+use radgate_admin::model::{Explanation, Question, Story};
+use radgate_radius::{PacketCode, PairList, known};
+
+use super::stories;
+use crate::config::Config;
+use crate::rehearsal::{Scenario, parse_time, rehearse};
+
+/// Whoever may ask must not be able to try out passwords, which no lock-out would count.
+pub(super) async fn explain(
+    config: Arc<Config>,
+    question: Question,
+) -> Result<Explanation, Problem> {
+    let (pipeline, dictionary) = (&config.pipeline, &config.pipeline.dictionary);
+    let mut attributes = PairList::new();
+    if let Err(error) = dictionary.parse_pairs(question.request.as_bytes(), &mut attributes) {
+        let before = question.request.bytes().take(error.span.start);
+        let line = 1 + before.filter(|byte| *byte == b'\n').count();
+        return Err(Problem::Invalid(format!("line {line}: {}", error.message)));
+    }
+    if attributes.is_empty() {
+        let message = "there is no request; give one such as `User-Name = bob`";
+        return Err(Problem::Invalid(message.into()));
+    }
+    let given = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
+    let time = match given(question.time) {
+        Some(text) => parse_time(&text).map_err(Problem::Invalid)?,
+        None => Timestamp::now(),
+    };
+    // A policy could compare it with the stored one.
+    for pair in attributes
+        .iter_mut()
+        .filter(|pair| pair.id == known::USER_PASSWORD)
+    {
+        pair.value = b"not given"[..].into();
+    }
+    let mut scenario = Scenario::written(attributes, time);
+    scenario.client = given(question.client).or(scenario.client);
+    scenario.site = given(question.site);
+    scenario.password_is_right = true;
+
+    let patience = config.settings.max_request_time;
+    let rehearsed = tokio::time::timeout(patience, rehearse(&config, &scenario, true)).await;
+    let rehearsed = rehearsed
+        .map_err(|_| Problem::Unavailable(format!("no answer after {patience:?}")))?
+        .map_err(Problem::Invalid)?;
+    let (trace, verdict) = (rehearsed.request.trace.iter(), &rehearsed.verdict);
+    Ok(Explanation {
+        result: verdict
+            .reply
+            .and_then(PacketCode::name)
+            .unwrap_or("No reply")
+            .into(),
+        reason: verdict.reason.display(pipeline).to_string(),
+        story: Story {
+            request: stories::lines(
+                trace.clone().flat_map(|trace| trace.received.iter()),
+                dictionary,
+            ),
+            steps: trace
+                .flat_map(|trace| stories::steps(&trace.events, 0))
+                .collect(),
+            reply: stories::lines(rehearsed.reply().iter(), dictionary),
+        },
+    })
+}

@@ -1,0 +1,213 @@
+//! The admin listeners' thread and sockets, which follow reloads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use radgate_admin::Admin;
+use radgate_admin::model::{self, Reload};
+use radgate_pipeline::Services;
+use radgate_pipeline::text::{Diagnostic, Severity};
+use rustix::process::{getpriority_process, setpriority_process};
+use tokio::net::TcpListener;
+use tokio::runtime::{self, Runtime};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinHandle;
+
+use super::history::{self, History};
+use super::live::Running;
+use super::{ReloadRequest, UdpPort, http, rfc3339};
+use crate::config::{AdminListen, Binding, Config};
+use crate::serve::{Server, bind_stream, cannot_listen};
+
+/// On a busy core, this leaves the admin a tenth of the time at most.
+const NICENESS: i32 = 10;
+const MAX_BLOCKING_THREADS: usize = 8;
+const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
+
+pub(crate) struct AdminHost {
+    running: Arc<Running>,
+    /// Made when the first configuration that needs it goes live.
+    admin: Option<Arc<Admin>>,
+    gates: Vec<Gate>,
+    runtime: Runtime,
+}
+
+/// One bound socket.
+pub(crate) struct Gate {
+    binding: Binding,
+    socket: Arc<TcpListener>,
+    settings: watch::Sender<AdminListen>,
+    accepting: Option<JoinHandle<()>>,
+}
+
+impl AdminHost {
+    pub(crate) fn is_needed(config: &Config, services: &Services) -> bool {
+        !config.admin_listeners.is_empty() || radgate_admin::is_needed(services)
+    }
+
+    pub(crate) fn new(
+        server: Arc<Server>,
+        services: &Services,
+        reloads: mpsc::Sender<ReloadRequest>,
+    ) -> Result<Self> {
+        let priority = getpriority_process(None)? + NICENESS;
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .max_blocking_threads(MAX_BLOCKING_THREADS)
+            .thread_name("admin")
+            // Only Linux keeps a priority for each thread. Where it is refused, the work is still done.
+            .on_thread_start(move || {
+                if cfg!(target_os = "linux") {
+                    let _ = setpriority_process(None, priority);
+                }
+            })
+            .enable_all()
+            .build()?;
+        let running = Arc::new(Running {
+            server,
+            watch: services.get(),
+            reloads,
+            last_reload: Mutex::default(),
+            udp_ports: Mutex::default(),
+            history: Mutex::new(History::new()),
+        });
+        runtime.spawn(keep_history(running.clone()));
+        runtime.spawn(recheck_backends(running.clone()));
+        Ok(Self {
+            running,
+            admin: None,
+            gates: Vec::new(),
+            runtime,
+        })
+    }
+
+    /// The sockets that `config` adds. They take no connection before [`Self::follow`].
+    pub(crate) fn bind_new(&self, config: &Config) -> Result<Vec<Gate>> {
+        let _runtime = self.runtime.enter();
+        let mut added = Vec::new();
+        for listen in &config.admin_listeners {
+            let binding = listen.binding;
+            if self.gates.iter().any(|gate| gate.binding == binding) {
+                continue;
+            }
+            let displaced: Vec<_> = (self.gates.iter())
+                .filter(|old| old.binding.address.port() == binding.address.port())
+                .filter(|old| old.listen_in(config).is_none())
+                .map(|old| &*old.socket)
+                .collect();
+            let socket = bind_stream(binding, &displaced)
+                .map_err(|error| cannot_listen(&listen.place, binding, &error))?;
+            log::info!(
+                "Listening for admin on {}://{}",
+                listen.scheme(),
+                socket.local_addr()?
+            );
+            added.push(Gate {
+                binding,
+                socket: Arc::new(socket),
+                settings: watch::Sender::new(listen.clone()),
+                accepting: None,
+            });
+        }
+        Ok(added)
+    }
+
+    /// For when `config` has gone live.
+    pub(crate) fn follow(&mut self, config: &Config, added: Vec<Gate>, services: &Services) {
+        for gate in self
+            .gates
+            .extract_if(.., |gate| gate.listen_in(config).is_none())
+        {
+            if let Some(accepting) = gate.accepting {
+                accepting.abort();
+                let _ = self.runtime.block_on(accepting);
+            }
+            log::info!("No longer taking connections on {}", gate.binding.address);
+        }
+        let _runtime = self.runtime.enter();
+        let settings = config.admin.clone();
+        let admin = match &self.admin {
+            Some(admin) => {
+                admin.reconfigure(settings);
+                admin
+            }
+            None => (self.admin).insert(Admin::new(settings, self.running.clone(), services)),
+        };
+        self.gates.extend(added);
+        for gate in &mut self.gates {
+            if let Some(listen) = gate.listen_in(config) {
+                gate.settings.send_if_modified(|current| {
+                    let old = std::mem::replace(current, listen.clone());
+                    old.tls_settings() != listen.tls_settings()
+                });
+            }
+            gate.accepting.get_or_insert_with(|| {
+                let (socket, settings) = (gate.socket.clone(), gate.settings.subscribe());
+                tokio::spawn(http::accept_all(socket, settings, admin.router()))
+            });
+        }
+    }
+
+    pub(crate) fn set_udp_ports(&self, ports: Vec<UdpPort>) {
+        *self.running.udp_ports.lock() = ports;
+    }
+
+    pub(crate) fn note_reload(&self, applied: bool, diagnostics: &[Diagnostic]) -> Reload {
+        let diagnostics = diagnostics.iter().map(|diagnostic| model::Diagnostic {
+            severity: match diagnostic.severity {
+                Severity::Error => "error".into(),
+                Severity::Warning => "warning".into(),
+            },
+            place: diagnostic.place.as_ref().map(ToString::to_string),
+            message: (diagnostic.help.iter()).fold(diagnostic.message.clone(), |text, help| {
+                format!("{text}; {help}")
+            }),
+        });
+        let reload = Reload {
+            time: rfc3339(Timestamp::now()),
+            applied,
+            diagnostics: diagnostics.collect(),
+        };
+        *self.running.last_reload.lock() = Some(reload.clone());
+        reload
+    }
+
+    pub(crate) fn stop(self) {
+        self.runtime.shutdown_background();
+    }
+}
+
+impl Gate {
+    fn listen_in<'c>(&self, config: &'c Config) -> Option<&'c AdminListen> {
+        (config.admin_listeners.iter()).find(|listen| listen.binding == self.binding)
+    }
+}
+
+async fn keep_history(running: Arc<Running>) {
+    loop {
+        tokio::time::sleep(history::INTERVAL).await;
+        running.history.lock().sample();
+    }
+}
+
+/// A balancer sends nothing to a server that is not ready, so no request would find out that a
+/// backend is up again.
+async fn recheck_backends(running: Arc<Running>) {
+    loop {
+        tokio::time::sleep(RECHECK_INTERVAL).await;
+        let rechecked = running.among_requests(|config| async move {
+            if !config.admin_listeners.is_empty() {
+                let instances = config.pipeline.instances().iter();
+                let checks: Vec<_> = instances.filter_map(|each| each.module.recheck()).collect();
+                join_all(checks).await;
+            }
+            Ok(())
+        });
+        // It fails only when the server stops.
+        let _ = rechecked.await;
+    }
+}

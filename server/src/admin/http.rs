@@ -1,0 +1,155 @@
+//! One admin listener's connections.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::IntoResponse;
+use axum::{Json, Router};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper::{Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use openssl::ssl::{Ssl, SslContext};
+use radgate_admin::Peer;
+use radgate_admin::model::Failure;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tokio_openssl::SslStream;
+
+use crate::config::AdminListen;
+use crate::serve::{Census, Discard, discard};
+use crate::udp;
+
+/// From a request's headers to its reply, so it bounds the wait for the body too.
+const REQUEST_TIME: Duration = Duration::from_secs(60);
+/// This ends a connection whose peer has stopped reading. Others simply connect again.
+const CONNECTION_TIME: Duration = Duration::from_secs(300);
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Out of file descriptors, `accept` fails again at once.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
+
+/// When `settings` change or end, each connection finishes its request and closes.
+pub(super) async fn accept_all(
+    socket: Arc<TcpListener>,
+    settings: watch::Receiver<AdminListen>,
+    router: Router,
+) {
+    let connections = Arc::<Census>::default();
+    loop {
+        let accepted = socket.accept().await;
+        let mut changes = settings.clone();
+        let listen = changes.borrow_and_update().clone();
+        let (stream, address) = match accepted {
+            Ok((stream, address)) => (stream, udp::unmapped(address)),
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => continue,
+            Err(error) => {
+                discard(
+                    Discard::TooManyConnections,
+                    listen.binding.address,
+                    "",
+                    &error,
+                );
+                sleep(PAUSE_AFTER_ERROR).await;
+                continue;
+            }
+        };
+        let (in_all, each) = (listen.max_connections, listen.max_connections_per_address);
+        let Some(ticket) = connections.enter(address.ip(), in_all, each) else {
+            let detail =
+                "the admin listener's max_connections or max_connections_per_address is reached";
+            discard(Discard::TooManyConnections, address, "", &detail);
+            continue;
+        };
+        let connection = Connection {
+            address,
+            listen,
+            changes,
+            router: router.clone(),
+        };
+        tokio::spawn(async move {
+            connection.serve(stream).await;
+            drop(ticket);
+        });
+    }
+}
+
+struct Connection {
+    address: SocketAddr,
+    listen: AdminListen,
+    changes: watch::Receiver<AdminListen>,
+    router: Router,
+}
+
+impl Connection {
+    async fn serve(self, stream: TcpStream) {
+        // Without it, replies are only slower.
+        let _ = stream.set_nodelay(true);
+        let Some(https) = &self.listen.https else {
+            return self.speak_http(stream).await;
+        };
+        let shaken = timeout(
+            self.listen.stall_timeout,
+            shake_hands(&https.context, stream),
+        )
+        .await;
+        match shaken {
+            Ok(Ok(stream)) => self.speak_http(stream).await,
+            Ok(Err(cause)) => {
+                let detail = format_args!("on the admin listener: {cause}");
+                discard(Discard::HandshakeFailed, self.address, "", &detail);
+            }
+            // Browsers open connections that they never use.
+            Err(_) => {}
+        }
+    }
+
+    async fn speak_http(mut self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let peer = Peer {
+            address: self.address,
+            is_tls: self.listen.https.is_some(),
+        };
+        let routes = TowerToHyperService::new(self.router);
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(peer.clone());
+            let reply = timeout(REQUEST_TIME, routes.call(request));
+            async move {
+                reply.await.unwrap_or_else(|_| {
+                    let error = format!("the request did not end within {REQUEST_TIME:?}");
+                    let failure = (StatusCode::REQUEST_TIMEOUT, Json(Failure { error }));
+                    Ok::<_, Infallible>(failure.into_response())
+                })
+            }
+        });
+        let mut connection = pin!(
+            http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(self.listen.stall_timeout)
+                .max_buf_size(MAX_HEADER_BYTES)
+                .serve_connection(TokioIo::new(stream), service)
+        );
+        // A connection's errors are its peer's, and hyper has answered those that it can.
+        tokio::select! {
+            _ = &mut connection => return,
+            _ = self.changes.changed() => {}
+            () = sleep(CONNECTION_TIME) => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(REQUEST_TIME, connection).await;
+    }
+}
+
+async fn shake_hands(
+    context: &SslContext,
+    socket: TcpStream,
+) -> anyhow::Result<SslStream<TcpStream>> {
+    let mut stream = SslStream::new(Ssl::new(context)?, socket)?;
+    Pin::new(&mut stream).accept().await?;
+    Ok(stream)
+}

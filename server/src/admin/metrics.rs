@@ -1,0 +1,189 @@
+//! `/metrics`. Every label's value comes from this program or the configuration, and none from a
+//! packet.
+
+use std::sync::atomic::Ordering;
+
+use super::exposition::Exposition;
+use super::kernel;
+use super::live::Running;
+use super::vitals::Vitals;
+use crate::config::Config;
+use crate::proxy::Standing;
+use crate::serve::counts::{Kind, LATENCY_BOUNDS, Totals};
+use crate::serve::{Class, discard_totals};
+
+pub(super) fn render(running: &Running) -> String {
+    let config = running.server.config.load_full();
+    let (vitals, totals) = (Vitals::of_all(&config), Totals::read());
+    let mut out = Exposition::default();
+    process(running, &vitals, &mut out);
+    requests(&totals, &mut out);
+    latencies(&totals, &mut out);
+    queues(running, &config, &mut out);
+    home_servers(&config, &mut out);
+    modules(&vitals, &mut out);
+    out.finish()
+}
+
+fn process(running: &Running, vitals: &Vitals, out: &mut Exposition) {
+    let server = &running.server;
+    out.family("radgate_build_info", "gauge", "Always 1.")
+        .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+    out.family(
+        "radgate_start_time_seconds",
+        "gauge",
+        "When the server started.",
+    )
+    .sample(&[], server.started_at.as_second());
+    out.family("radgate_ready", "gauge", "Whether /readyz succeeds.")
+        .sample(&[], u8::from(running.readiness_by(vitals).ready));
+    let has_failed = (running.last_reload.lock().as_ref()).is_some_and(|reload| !reload.applied);
+    let help = "Whether the last reload, if any, was applied.";
+    out.family("radgate_last_reload_successful", "gauge", help)
+        .sample(&[], u8::from(!has_failed));
+    let help = "When the running configuration was loaded.";
+    out.family(
+        "radgate_last_reload_success_timestamp_seconds",
+        "gauge",
+        help,
+    )
+    .sample(&[], server.loaded_at.load(Ordering::Relaxed));
+}
+
+fn requests(totals: &Totals, out: &mut Exposition) {
+    out.family(
+        "radgate_requests_total",
+        "counter",
+        "Requests that have ended.",
+    );
+    for kind in Kind::ALL {
+        for &ending in kind.endings() {
+            let labels = [("type", kind.name()), ("result", ending.name())];
+            out.sample(&labels, totals.served(kind, ending));
+        }
+    }
+    out.family(
+        "radgate_proxied_requests_total",
+        "counter",
+        "Attempts at home servers.",
+    );
+    for kind in [Kind::Auth, Kind::Acct, Kind::Coa, Kind::Disconnect] {
+        for &ending in kind.endings() {
+            let labels = [("type", kind.name()), ("result", ending.name())];
+            out.sample(&labels, totals.proxied(kind, ending));
+        }
+    }
+    let help = "Packets and connections that were dropped.";
+    out.family("radgate_discards_total", "counter", help);
+    for total in discard_totals() {
+        out.sample(&[("reason", total.reason)], total.count);
+    }
+}
+
+fn latencies(totals: &Totals, out: &mut Exposition) {
+    let help = "From reading a request to its reply, less the reject delay.";
+    out.family("radgate_request_duration_seconds", "histogram", help);
+    let bounds = LATENCY_BOUNDS.map(|bound| (bound as f64 / 1e6).to_string());
+    for kind in Kind::ALL.into_iter().filter(|kind| *kind != Kind::Status) {
+        let (label, mut count) = (("type", kind.name()), 0);
+        let bounds = bounds.iter().map(String::as_str).chain(["+Inf"]);
+        for (bound, requests) in bounds.zip(totals.latencies(kind)) {
+            count += requests;
+            out.part("_bucket", &[label, ("le", bound)], count);
+        }
+        out.part("_sum", &[label], totals.time_taken(kind).as_secs_f64());
+        out.part("_count", &[label], count);
+    }
+}
+
+fn queues(running: &Running, config: &Config, out: &mut Exposition) {
+    let help = "Requests that wait for a backend, a disk, a home server or the reject delay.";
+    out.family("radgate_waiting_requests", "gauge", help);
+    for (name, class) in [
+        ("login", Class::Login),
+        ("other", Class::Other),
+        ("delayed-reject", Class::DelayedReject),
+    ] {
+        out.sample(&[("queue", name)], running.server.occupancy.count(class));
+    }
+    out.family(
+        "radgate_waiting_requests_limit",
+        "gauge",
+        "The room in each queue.",
+    )
+    .sample(&[], config.settings.max_requests);
+
+    let ports = running.udp_ports.lock().clone();
+    let queues = kernel::queues(&ports);
+    let help = "What the kernel holds for a UDP listener to read.";
+    out.family("radgate_receive_queue_bytes", "gauge", help);
+    for queue in &queues {
+        out.sample(
+            &[("listener", &queue.port.address.to_string())],
+            queue.bytes,
+        );
+    }
+    let help = "Datagrams that the kernel dropped before a UDP listener read them.";
+    out.family("radgate_kernel_drops_total", "counter", help);
+    for queue in &queues {
+        out.sample(
+            &[("listener", &queue.port.address.to_string())],
+            queue.drops,
+        );
+    }
+}
+
+fn home_servers(config: &Config, out: &mut Exposition) {
+    let homes: Vec<_> = config.homes.conditions().collect();
+    out.family(
+        "radgate_home_server_state",
+        "gauge",
+        "1 for the state that it is in.",
+    );
+    for home in &homes {
+        for standing in Standing::ALL {
+            let labels = [
+                ("server", &*home.settings.name),
+                ("service", home.service),
+                ("state", standing.name()),
+            ];
+            out.sample(&labels, u8::from(home.standing == standing));
+        }
+    }
+    let help = "Requests that a home server has yet to answer.";
+    out.family("radgate_home_server_outstanding_requests", "gauge", help);
+    for home in &homes {
+        let labels = [("server", &*home.settings.name), ("service", home.service)];
+        out.sample(&labels, home.outstanding);
+    }
+}
+
+fn modules(vitals: &Vitals, out: &mut Exposition) {
+    let help = "Whether a database, a directory or a web service answers.";
+    out.family("radgate_backend_up", "gauge", help);
+    for (name, is_up) in &vitals.backends {
+        out.sample(&[("backend", name)], u8::from(*is_up));
+    }
+    out.family(
+        "radgate_spool_bytes",
+        "gauge",
+        "What a spool has yet to deliver.",
+    );
+    for (name, bytes) in &vitals.backlogs {
+        out.sample(&[("module", name)], bytes);
+    }
+    let help = "When a certificate or a CRL ceases to be valid.";
+    out.family(
+        "radgate_certificate_expiry_timestamp_seconds",
+        "gauge",
+        help,
+    );
+    for (expiring, time) in &vitals.expiries {
+        let labels = [
+            ("used_by", &*expiring.used_by),
+            ("kind", expiring.kind),
+            ("subject", &expiring.subject),
+        ];
+        out.sample(&labels, time.as_second());
+    }
+}

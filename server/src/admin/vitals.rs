@@ -1,0 +1,71 @@
+//! What the modules, the listeners and the home servers report about themselves.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use radgate_pipeline::{Expiry, Vital};
+
+use crate::config::Config;
+
+#[derive(Default)]
+pub(super) struct Vitals {
+    /// Whether each is up.
+    pub(super) backends: BTreeMap<String, bool>,
+    /// In bytes.
+    pub(super) backlogs: BTreeMap<String, u64>,
+    pub(super) expiries: BTreeMap<Expiring, Timestamp>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Expiring {
+    pub(super) used_by: String,
+    pub(super) kind: &'static str,
+    pub(super) subject: String,
+}
+
+impl Vitals {
+    pub(super) fn of_modules(config: &Config) -> Self {
+        let mut vitals = Self::default();
+        for instance in config.pipeline.instances() {
+            for vital in instance.module.vitals() {
+                let name = instance.name.to_string();
+                match vital {
+                    Vital::Backend { is_up } => drop(vitals.backends.insert(name, is_up)),
+                    Vital::SharedState { is_up } => {
+                        vitals.backends.insert("shared state".into(), is_up);
+                    }
+                    Vital::Backlog { bytes } => drop(vitals.backlogs.insert(name, bytes)),
+                    Vital::Expiry(expiry) => vitals.note_expiry(format!("module {name}"), expiry),
+                }
+            }
+        }
+        vitals
+    }
+
+    pub(super) fn of_all(config: &Config) -> Self {
+        let mut vitals = Self::of_modules(config);
+        for (used_by, settings) in config.tls_settings() {
+            for expiry in settings.expiries() {
+                vitals.note_expiry(used_by.clone(), expiry);
+            }
+        }
+        vitals
+    }
+
+    /// A renewed CA may stand beside its old self, and then the later date counts.
+    fn note_expiry(&mut self, used_by: String, expiry: Expiry) {
+        let Expiry {
+            kind,
+            subject,
+            time,
+        } = expiry;
+        let known = self.expiries.entry(Expiring {
+            used_by,
+            kind,
+            subject,
+        });
+        known
+            .and_modify(|known| *known = time.max(*known))
+            .or_insert(time);
+    }
+}

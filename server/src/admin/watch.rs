@@ -1,0 +1,41 @@
+use radgate_pipeline::flow::Verdict;
+use radgate_pipeline::{Pipeline, Request};
+use radgate_radius::PacketCode;
+
+use super::logins::Logins;
+use super::sessions::SessionTable;
+use super::traces::Traces;
+
+/// What requests leave behind for the admin listener. A configuration has one only if it has such a
+/// listener, and it outlives reloads.
+#[derive(Default)]
+pub(crate) struct Watch {
+    pub(super) logins: Logins,
+    pub(super) traces: Traces,
+    pub(super) sessions: SessionTable,
+}
+
+impl Watch {
+    /// Whether a request that has just arrived is to be traced.
+    #[inline]
+    pub(crate) fn wants_trace(&self, request: &Request) -> bool {
+        request.code == PacketCode::ACCESS_REQUEST && self.traces.may_concern(request)
+    }
+
+    /// Takes note of a request that has ended, and may take its trace.
+    pub(crate) fn observe(&self, request: &mut Request, verdict: &Verdict, pipeline: &Pipeline) {
+        if request.code == PacketCode::ACCESS_REQUEST {
+            let story = match request.trace {
+                Some(_) => self.traces.conclude(request, verdict, pipeline),
+                None => None,
+            };
+            if verdict.reply != Some(PacketCode::ACCESS_CHALLENGE) {
+                self.logins.record(request, verdict, pipeline, story);
+            }
+        } else if verdict.reply == Some(PacketCode::ACCOUNTING_RESPONSE)
+            && request.code == PacketCode::ACCOUNTING_REQUEST
+        {
+            self.sessions.observe(request);
+        }
+    }
+}
