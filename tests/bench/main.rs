@@ -1,5 +1,6 @@
 //! Measures radgate beside FreeRADIUS, and against itself. docs/performance.md has the method.
 
+mod admin;
 mod chart;
 mod comparison;
 mod cores;
@@ -27,9 +28,10 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 7] = [
+const MEASUREMENTS: [(&str, Measurement); 8] = [
     ("eap", eap::run),
     ("logging", logging::run),
+    ("admin", admin::run),
     ("cores", cores::run),
     ("scaling", scaling::run),
     ("decisions", decisions::run),
@@ -41,7 +43,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or eap, logging, cores, scaling, decisions, postgres or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or eap, logging, admin, cores, scaling, decisions, postgres or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]

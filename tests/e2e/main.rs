@@ -29,6 +29,7 @@ mod listeners;
 mod logins;
 mod logs;
 mod manual;
+mod monitoring;
 mod overload;
 mod packets;
 mod passwords;

@@ -1,0 +1,118 @@
+//! What the admin listener costs, with a console open and Prometheus scraping.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::{Value, json};
+
+use crate::Bench;
+use crate::load::{Load, Sample};
+use crate::rounds::interleave;
+use crate::server::{Program, Server};
+use crate::setup::Setup;
+use crate::table::{self, times, whole};
+use crate::workloads::USERS;
+
+const PASSWORD: &str = "the password of the benchmark";
+const PAGES: [&str; 4] = ["/metrics", "/", "/charts", "/logins"];
+/// More often than a browser or Prometheus asks, so that every round has its share.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(crate) fn run(bench: &Bench) -> Result<()> {
+    let users = bench.size(USERS);
+    let (setup, load) = (Setup::new(users), Load::logins(users));
+    let admin = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let plain = Server::radgate(bench, &setup)?;
+    let configure = |directory: &Path, address| {
+        setup.write_for_radgate(directory, address)?;
+        add_listener(directory, admin)?;
+        create_account(bench, directory)
+    };
+    let watched = Server::start_with(bench, Program::Radgate, bench.server_cpu(), configure)?;
+    let token = sign_in(admin)?;
+
+    let (stop, stopped) = mpsc::channel::<()>();
+    let browser = std::thread::spawn(move || -> Result<()> {
+        let cookie = format!("Cookie: radgate_session={token}");
+        loop {
+            for page in PAGES {
+                exchange(admin, &format!("GET {page}"), &cookie, "")?;
+            }
+            if stopped.recv_timeout(POLL_INTERVAL) != Err(RecvTimeoutError::Timeout) {
+                return Ok(());
+            }
+        }
+    });
+    let series = interleave(bench, [(&plain, &load), (&watched, &load)])?;
+    drop(stop);
+    browser
+        .join()
+        .map_err(|_| anyhow!("the browser panicked"))??;
+
+    let columns = [
+        "Admin listener",
+        "Replies per second",
+        "Ratio",
+        "Replies per CPU-second",
+        "Ratio",
+    ];
+    table::heading("The admin listener", 1, &columns);
+    for (name, own) in ["None", "With a console open"].into_iter().zip(&series) {
+        table::row(&[
+            name.to_owned(),
+            whole(own.median(Sample::per_second)),
+            times(own.ratio_to(&series[0], Sample::per_second)),
+            whole(own.median(Sample::per_cpu_second)),
+            times(own.ratio_to(&series[0], Sample::per_cpu_second)),
+        ]);
+    }
+    Ok(())
+}
+
+fn add_listener(directory: &Path, address: SocketAddr) -> Result<()> {
+    let path = directory.join("radiusd.toml");
+    let listener = format!(r#"listen = [{{ type = "admin", address = "{address}" }}, "#);
+    let settings = std::fs::read_to_string(&path)?.replacen("listen = [", &listener, 1);
+    Ok(std::fs::write(path, settings)?)
+}
+
+fn create_account(bench: &Bench, directory: &Path) -> Result<()> {
+    let mut command = Command::new(&bench.radgate);
+    command
+        .args(["admin", "create", "root", "-d"])
+        .arg(directory);
+    let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::null())).spawn()?;
+    (child.stdin.take().context("no pipe")?).write_all(PASSWORD.as_bytes())?;
+    ensure!(child.wait()?.success(), "cannot make an admin");
+    Ok(())
+}
+
+fn sign_in(admin: SocketAddr) -> Result<String> {
+    let credentials = json!({ "username": "root", "password": PASSWORD }).to_string();
+    let header = "Content-Type: application/json";
+    let reply = exchange(admin, "POST /v1/auth/login", header, &credentials)?;
+    let issued: Value = serde_json::from_str(&reply)?;
+    Ok(issued["token"].as_str().context("no token")?.to_owned())
+}
+
+/// Gives the body. Any status but 200 is an error, since a page that is refused costs less.
+fn exchange(admin: SocketAddr, request: &str, header: &str, body: &str) -> Result<String> {
+    let (mut stream, length) = (TcpStream::connect(admin)?, body.len());
+    let text = format!(
+        "{request} HTTP/1.0\r\nHost: {admin}\r\n{header}\r\nContent-Length: {length}\r\n\r\n{body}"
+    );
+    stream.write_all(text.as_bytes())?;
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply)?;
+    let (head, body) = reply.split_once("\r\n\r\n").context("no HTTP reply")?;
+    ensure!(
+        head.split(' ').nth(1) == Some("200"),
+        "{request} gave {head}"
+    );
+    Ok(body.to_owned())
+}
