@@ -5,6 +5,7 @@ mod bench;
 mod client;
 mod commands;
 mod config;
+mod ctl;
 mod logging;
 mod proxy;
 mod registry;

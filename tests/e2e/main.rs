@@ -5,6 +5,7 @@
 mod support;
 
 mod accounting;
+mod admin;
 mod attribute_filter;
 mod bench;
 mod cache;

@@ -5,7 +5,8 @@ use clap::{Args, Subcommand};
 use radgate_admin::Offline;
 use radgate_pipeline::Services;
 
-use super::{Directory, load_or_explain, passwd};
+use super::{Directory, ctl, load_or_explain, passwd};
+use crate::ctl::RULE_COLUMNS;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -82,7 +83,8 @@ async fn act(action: &Action, database: &Offline) -> Result<()> {
             println!("Set the password of {name}, and revoked its tokens");
         }
         Action::Rules { .. } => {
-            println!("{}", serde_json::json!(database.rules().await?));
+            let rules = serde_json::json!(database.rules().await?);
+            ctl::show(&rules, RULE_COLUMNS, false)?;
         }
         Action::DisableRule { id, .. } => {
             database.disable_rule(*id).await?;
@@ -92,7 +94,7 @@ async fn act(action: &Action, database: &Offline) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn new_password() -> Result<String> {
+fn new_password() -> Result<String> {
     let password = String::from_utf8(passwd::read_new()?);
     password.ok().context("the password is not UTF-8")
 }

@@ -4,9 +4,8 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use jiff::Timestamp;
-use radgate_pipeline::Services;
 
-use super::{Directory, input, load_or_explain, print_diagnostics, wants_colour};
+use super::{Directory, input, load_to_rehearse, print_diagnostics, wants_colour};
 use crate::rehearsal::{self, HomeAnswer, Scenario, Story, parse_time, rehearse, to_json};
 
 #[derive(Args)]
@@ -39,9 +38,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let Some((config, warnings)) =
-        load_or_explain(arguments.directory.path(), &Services::default())
-    else {
+    let Some((config, warnings)) = load_to_rehearse(arguments.directory.path()) else {
         return Ok(ExitCode::FAILURE);
     };
     print_diagnostics(&warnings);

@@ -6,6 +6,7 @@ mod cert;
 mod check;
 mod client;
 mod client_tls;
+mod ctl;
 mod decide;
 mod explain;
 mod fmt;
@@ -62,6 +63,8 @@ enum Command {
     Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
+    /// See and steer a running server through its admin API
+    Ctl(Box<ctl::Arguments>),
     /// Make the first admin account, or regain access, straight in the admin database
     Admin(admin::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
@@ -108,6 +111,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Init(arguments) => init::run(&arguments),
         Command::Cert(arguments) => cert::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
+        Command::Ctl(arguments) => ctl::run(&arguments),
         Command::Admin(arguments) => admin::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
     }
@@ -126,10 +130,19 @@ impl Directory {
 
 /// Loads a directory. If that fails, it prints why.
 fn load_or_explain(directory: &Path, services: &Services) -> Option<(Config, Vec<Diagnostic>)> {
+    or_explain(directory, Config::load(directory, services))
+}
+
+/// The same for a command that runs requests without a server.
+fn load_to_rehearse(directory: &Path) -> Option<(Config, Vec<Diagnostic>)> {
+    or_explain(directory, Config::load_to_rehearse(directory))
+}
+
+fn or_explain(directory: &Path, loaded: Loaded) -> Option<(Config, Vec<Diagnostic>)> {
     let Loaded {
         config,
         diagnostics,
-    } = Config::load(directory, services);
+    } = loaded;
     if config.is_none() {
         print_diagnostics(&diagnostics);
         let errors = diagnostics

@@ -5,10 +5,9 @@ use std::process::ExitCode;
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use radgate_pipeline::Services;
 use radgate_pipeline::text::Loader;
 
-use super::{Directory, load_or_explain, print_diagnostics, wants_colour};
+use super::{Directory, load_to_rehearse, print_diagnostics, wants_colour};
 use crate::rehearsal::{self, Story, rehearse};
 use crate::testing::{Coverage, Report, load_cases, to_junit};
 
@@ -28,7 +27,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let directory = arguments.directory.path();
-    let Some((config, warnings)) = load_or_explain(directory, &Services::default()) else {
+    let Some((config, warnings)) = load_to_rehearse(directory) else {
         return Ok(ExitCode::FAILURE);
     };
     print_diagnostics(&warnings);

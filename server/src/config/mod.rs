@@ -62,6 +62,30 @@ impl Config {
         Self::load_on_large_stack(Loader::new(directory), services)
     }
 
+    /// Also reads the stored rules if a module uses them, because no server will.
+    pub(crate) fn load_to_rehearse(directory: &Path) -> Loaded {
+        let services = Services::default();
+        let mut loaded = Self::load(directory, &services);
+        if let Some(config) = &loaded.config
+            && radgate_admin::is_needed(&services)
+            && let Err(cause) = config.read_stored_rules(&services)
+        {
+            let message = format!("cannot read the stored rules: {cause}");
+            loaded.diagnostics.push(Diagnostic::without_place(message));
+            loaded.config = None;
+        }
+        loaded
+    }
+
+    fn read_stored_rules(&self, services: &Services) -> anyhow::Result<()> {
+        crate::rehearsal::runtime()?.block_on(async {
+            let database = radgate_admin::Offline::new(&self.admin);
+            let result = database.load_rules(services).await;
+            database.close().await;
+            Ok(result?)
+        })
+    }
+
     /// All that is wrong with a directory or looks so, including what a server does not look for.
     pub(crate) fn lint(directory: &Path) -> Vec<Diagnostic> {
         let loader = Loader::new(directory).linting();

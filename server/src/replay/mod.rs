@@ -21,7 +21,6 @@ use std::thread;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use radgate_pipeline::Services;
 use radgate_pipeline::text::Diagnostic;
 use tokio::runtime::{Builder, Runtime};
 
@@ -65,7 +64,7 @@ impl Comparison {
     /// The error holds the directory that does not load, and why.
     pub fn load<'p>(old: &'p Path, new: &'p Path) -> Result<Self, (&'p Path, Vec<Diagnostic>)> {
         let load = |directory| {
-            let loaded = Config::load(directory, &Services::default());
+            let loaded = Config::load_to_rehearse(directory);
             loaded.config.ok_or((directory, loaded.diagnostics))
         };
         Ok(Self {

@@ -14,7 +14,11 @@ fn token_secret(name: &str) -> Vec<u8> {
 
 /// The codes of that user's token, by their distance in steps from now.
 pub(crate) fn token(name: &str) -> impl Fn(i64) -> String + use<> {
-    let (secret, now) = (token_secret(name), jiff::Timestamp::now().as_second() / 30);
+    token_of(token_secret(name))
+}
+
+pub(crate) fn token_of(secret: Vec<u8>) -> impl Fn(i64) -> String + use<> {
+    let now = jiff::Timestamp::now().as_second() / 30;
     move |steps| {
         let mut mac = Hmac::<sha1::Sha1>::new_from_slice(&secret).unwrap();
         mac.update(&(now + steps).to_be_bytes());

@@ -1,0 +1,171 @@
+//! Accounts, their tokens, and the ways to more rights that must stay shut.
+
+use std::os::unix::fs::PermissionsExt;
+
+use super::*;
+
+#[test]
+fn accounts_are_checked_and_their_changes_audited() {
+    let (server, root) = start("");
+    person(&server, &root, "dana", &["desk"]);
+    for (account, expected, part) in [
+        (
+            json!({ "username": "DANA", "password": PASSWORD }),
+            409,
+            "already",
+        ),
+        (
+            json!({ "username": "a b", "password": PASSWORD }),
+            400,
+            "a name has",
+        ),
+        (
+            json!({ "username": "eve", "password": "short" }),
+            400,
+            "at least 8",
+        ),
+        (json!({ "username": "eve" }), 400, "needs a password"),
+        (
+            json!({ "username": "eve", "password": PASSWORD, "tags": [""] }),
+            400,
+            "tags",
+        ),
+    ] {
+        let (status, body) = root.call("POST", "/v1/accounts", Some(account));
+        assert_eq!(status, expected, "{body}");
+        assert_contains(&body.to_string(), part);
+    }
+    let accounts = root.ok("GET", "/v1/accounts", None);
+    assert_eq!(accounts.as_array().unwrap().len(), 2);
+
+    let tags = format!("/v1/accounts/{}/tags", accounts[0]["id"].as_str().unwrap());
+    root.ok("PUT", &tags, Some(json!(["env:lab", "team:a"])));
+    root.ok("PUT", &tags, Some(json!(["team:b", "env:lab"])));
+    assert_eq!(root.ok("GET", &tags, None), json!(["env:lab", "team:b"]));
+    assert_eq!(events(&root, "tag_added").len(), 3);
+    let removed = json!({ "account": "dana", "tag": "team:a" });
+    assert_eq!(events(&root, "tag_removed")[0]["details"], removed);
+    assert_eq!(events(&root, "role_added")[0]["details"]["role"], "desk");
+    assert_eq!(
+        events(&root, "account_created")[1]["actor"],
+        "(command line)"
+    );
+}
+
+#[test]
+fn tokens_end_by_expiry_renewal_revocation_and_changes_of_the_account() {
+    let (server, root) = start("");
+    let robot = system(&server, &root, "robot", &[]);
+    let issue = |body| robot.call("POST", "/v1/accounts/robot/tokens", Some(body));
+    let bearer = |issued: &Value| server.api_with(issued["token"].as_str().unwrap());
+    let brief = bearer(&issue(json!({ "lifetime_seconds": 1 })).1);
+    wait_until("the token expires", || !is_signed_in(&brief));
+    assert_eq!(issue(json!({ "lifetime_seconds": u32::MAX })).0, 400);
+
+    let renewed = robot.ok("POST", "/v1/auth/renew", None);
+    assert!(!is_signed_in(&robot) && is_signed_in(&bearer(&renewed)));
+    let listed = root.ok("GET", "/v1/accounts/robot/tokens", None);
+    assert_eq!(listed[0]["id"], renewed["id"]);
+    let id = renewed["id"].as_str().unwrap();
+    root.ok("DELETE", &format!("/v1/tokens/{id}"), None);
+    assert!(!is_signed_in(&bearer(&renewed)));
+
+    let dana = person(&server, &root, "dana", &[]);
+    dana.ok("POST", "/v1/auth/logout", None);
+    assert!(!is_signed_in(&dana));
+
+    let dana = server.sign_in("dana", PASSWORD);
+    let change = |body| root.ok("PATCH", "/v1/accounts/dana", Some(body));
+    change(json!({ "enabled": false }));
+    assert_eq!(try_sign_in(&server, "dana", PASSWORD, None).0, 401);
+    change(json!({ "enabled": true }));
+    assert!(!is_signed_in(&dana));
+
+    let dana = server.sign_in("dana", PASSWORD);
+    let elsewhere = server.sign_in("dana", PASSWORD);
+    let passwords = |old| json!({ "current_password": old, "new_password": "the second one" });
+    let wrong = dana.call("PUT", "/v1/auth/password", Some(passwords("a guess")));
+    assert_eq!(wrong.0, 400);
+    dana.ok("PUT", "/v1/auth/password", Some(passwords(PASSWORD)));
+    assert!(!is_signed_in(&dana) && !is_signed_in(&elsewhere));
+
+    let dana = server.sign_in("dana", "the second one");
+    root.ok("DELETE", "/v1/accounts/dana", None);
+    assert!(!is_signed_in(&dana));
+}
+
+#[test]
+fn managing_accounts_or_tokens_is_no_way_to_more_rights() {
+    let (server, root) = start("");
+    let clerk = person(&server, &root, "clerk", &["clerk"]);
+    let plain = system(&server, &root, "plain", &[]);
+    system(&server, &root, "mighty", &["admin"]);
+    let actions = ["accounts:create", "accounts:update", "tokens:issue"];
+    allow(&root, "clerk", &actions);
+
+    let create = |key: &str, labels: &[&str]| {
+        let account = json!({ "username": "new", "password": PASSWORD, key: labels });
+        clerk.call("POST", "/v1/accounts", Some(account)).0
+    };
+    assert_eq!(create("roles", &["admin"]), 403);
+    assert_eq!(create("tags", &["env:lab"]), 403);
+    assert_eq!(create("roles", &[]), 201);
+    let change = |body| clerk.call("PATCH", "/v1/accounts/root", Some(body)).0;
+    assert_eq!(change(json!({ "password": PASSWORD })), 403);
+    assert_eq!(change(json!({ "roles": [] })), 400);
+
+    let issue = |api: &Api, name| {
+        let path = format!("/v1/accounts/{name}/tokens");
+        api.call("POST", &path, Some(json!({}))).0
+    };
+    assert_eq!(issue(&clerk, "plain"), 201);
+    assert_eq!(issue(&clerk, "mighty"), 403);
+    assert_eq!(issue(&clerk, "root"), 400);
+    assert_eq!(issue(&plain, "plain"), 201);
+    assert_eq!(issue(&plain, "mighty"), 403);
+}
+
+#[test]
+fn no_secret_is_in_a_reply_the_log_or_the_database() {
+    let (server, root) = start("");
+    let robot = system(&server, &root, "robot", &[]);
+    let seed = root.ok("POST", "/v1/auth/totp", None)["secret"].clone();
+    try_sign_in(
+        &server,
+        "typed-in-the-wrong-field",
+        "a wrong password",
+        None,
+    );
+    root.ok("POST", "/v1/traces", Some(json!({ "subject": "alice" })));
+    assert_eq!(alice_gets(&server), ACCEPT);
+
+    let mut shown = String::new();
+    for (method, route) in operations(&server) {
+        for id in ["root", "robot", "1"].iter().filter(|_| method == "GET") {
+            shown += &root.send("GET", &route.replace("{id}", id), "").1;
+        }
+    }
+    shown += &server.log();
+    assert_contains(&shown, "login_failed");
+    assert!(!shown.contains("$argon2") && !shown.contains(seed.as_str().unwrap()));
+
+    let database = server.config.path("state/admin.db");
+    let mode = database.metadata().unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
+    let stored = server.config.read("state/admin.db") + &server.config.read("state/admin.db-wal");
+    assert_contains(&stored, "$argon2id$");
+    let typed = ["typed-in-the-wrong-field", "a wrong password"];
+    let others = [
+        ROOT_PASSWORD,
+        SECRET,
+        "wonderland",
+        &root.token,
+        &robot.token,
+    ];
+    for secret in typed.iter().chain(&others) {
+        assert!(
+            !shown.contains(secret) && !stored.contains(secret),
+            "{secret}"
+        );
+    }
+}
