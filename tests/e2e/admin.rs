@@ -95,7 +95,7 @@ fn operations(server: &Server) -> Vec<(String, String)> {
 
 fn alice_gets(server: &Server) -> u8 {
     let nas = server.nas();
-    nas.exchange(&nas.alice(&[])).code
+    nas.exchange(&nas.alice(&[])).code()
 }
 
 fn admin_command(config: &Config, arguments: &[&str], input: &str) -> Finished {

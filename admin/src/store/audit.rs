@@ -6,17 +6,6 @@ use super::{Transaction, now, rfc3339};
 use crate::error::{Error, Result};
 use crate::model::{AuditEvent, Page, Search, page_size};
 
-/// What takes no right to cause. It is trimmed by itself, so a flood of it cannot push out the
-/// record of a change.
-const ROUTINE: [&str; 6] = [
-    "policy_deny",
-    "denials_dropped",
-    "login",
-    "login_failed",
-    "logout",
-    "token_renewed",
-];
-
 impl Transaction {
     pub(crate) async fn record(&mut self, event: &str, actor: &str, details: Value) -> Result<()> {
         self.record_at(now(), event, actor, details).await
@@ -56,10 +45,7 @@ impl Transaction {
         actor: &str,
         details: Value,
     ) -> Result<()> {
-        let series = match ROUTINE.contains(&event) {
-            true => "routine",
-            false => "changes",
-        };
+        let series = series_of(event);
         let number = self.next(series).await?;
         let insert = "INSERT INTO radgate_admin_audit \
                       SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, $6 \
@@ -97,6 +83,15 @@ impl Transaction {
         let last = items.last().filter(|_| rows.len() > size);
         let next = last.map(|event| event.id.to_string());
         Ok(Page { items, next })
+    }
+}
+
+/// Each is trimmed by itself, so that what takes no right to cause cannot push out the rest.
+fn series_of(event: &str) -> &'static str {
+    match event {
+        "policy_deny" | "denials_dropped" => "denials",
+        "login" | "login_failed" | "logout" | "token_renewed" => "sign_ins",
+        _ => "changes",
     }
 }
 

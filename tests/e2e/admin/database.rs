@@ -76,7 +76,7 @@ fn the_audit_log_is_bounded_and_a_flood_of_denials_keeps_the_changes() {
         ids.extend(items.iter().map(|item| item["id"].as_i64().unwrap()));
         cursor = page["next"].as_str().map(String::from);
     }
-    assert_eq!(ids.len(), 14);
+    assert_eq!(ids.len(), 15);
     assert!(ids.is_sorted_by(|newer, older| newer > older));
     assert_eq!(root.ok("GET", "/v1/audit?q=%25", None)["items"], json!([]));
 }
