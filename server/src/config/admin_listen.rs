@@ -35,6 +35,18 @@ impl AdminListen {
         given.is_some_and(|name| name.trim().eq_ignore_ascii_case("admin"))
     }
 
+    /// The scheme and the address of the first one, without loading any file that it names.
+    pub(crate) fn first_in(root: &Table) -> Option<(&'static str, SocketAddr)> {
+        let mut tables = root.list("listen").into_iter().filter_map(Setting::table);
+        let table = tables.find(Self::is_meant_by)?;
+        let is_tls = table.choice("transport", &Transport::NAMES[1..]) == Transport::Tls;
+        let address = match table.get("address") {
+            Some(setting) => listen::read_address(setting)?,
+            None => (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
+        };
+        Some((if is_tls { "https" } else { "http" }, address))
+    }
+
     pub(super) fn load(table: &Table, taken: &[(Binding, Place)]) -> Option<Self> {
         let is_tls = table.choice("transport", &Transport::NAMES[1..]) == Transport::Tls;
         let https = if is_tls {
