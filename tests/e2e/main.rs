@@ -52,4 +52,5 @@ mod signatures;
 mod spool;
 mod sql;
 mod state;
+mod steering;
 mod tacacs;

@@ -3,6 +3,7 @@
 mod codes;
 mod engines;
 mod fixture;
+mod inventory;
 mod leases;
 mod lockout;
 mod sessions;

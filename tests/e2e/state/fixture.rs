@@ -63,6 +63,13 @@ impl Engine {
         }
     }
 
+    pub(super) fn remove_notes(&self) {
+        if let Self::Redis(redis) = self {
+            return redis.delete("radgate:note:*");
+        }
+        self.query("DELETE FROM radgate_records WHERE name LIKE 'note:%'", "");
+    }
+
     /// Runs `sql` on a database, or `command` on Redis.
     #[track_caller]
     pub(super) fn query(&self, sql: &str, command: &str) -> String {

@@ -100,6 +100,20 @@ impl Api {
         value
     }
 
+    /// The items of every page of a list. `path` has a query, which may be empty.
+    #[track_caller]
+    pub(crate) fn all(&self, path: &str) -> Vec<Value> {
+        let mut items = Vec::new();
+        let mut page = self.ok("GET", path, None);
+        loop {
+            items.append(page["items"].as_array_mut().unwrap());
+            let Some(cursor) = page["next"].as_str() else {
+                return items;
+            };
+            page = self.ok("GET", &format!("{path}&cursor={cursor}"), None);
+        }
+    }
+
     /// Speaks HTTP/1.0, so that the reply is never chunked.
     #[track_caller]
     pub(crate) fn send(&self, method: &str, path: &str, body: &str) -> (u16, String) {

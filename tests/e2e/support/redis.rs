@@ -67,6 +67,16 @@ impl Redis {
         self.nodes[0].command(line)
     }
 
+    /// Deletes the keys that match, on every node.
+    #[track_caller]
+    pub(crate) fn delete(&self, pattern: &str) {
+        for node in &self.nodes {
+            for key in node.command(&format!("KEYS {pattern}")).lines() {
+                node.command(&format!("DEL {key}"));
+            }
+        }
+    }
+
     /// The data stays.
     #[track_caller]
     pub(crate) fn stop(&mut self) {
