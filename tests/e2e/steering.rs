@@ -146,7 +146,7 @@ fn the_nas_is_told_which_session_and_its_answer_is_passed_on() {
     for (text, cause) in [
         ("", "name what is to change"),
         ("Flter-Id = slow", "Flter-Id"),
-        ("Session-Timeout = soon", "soon"),
+        ("Session-Timeout = soon", "does not fit Session-Timeout"),
         ("User-Name = boss", "User-Name identifies the session"),
         ("Cleartext-Password = x", "only inside the server"),
         (&too_much, "4096"),

@@ -122,7 +122,10 @@ fn print_cursor(bookmark: &Bookmark) -> String {
 fn parse_cursor(text: &str) -> Option<Bookmark> {
     let (pool, rest) = text.split_once('.')?;
     let (expires, address) = rest.split_once('.')?;
-    u128::from_str_radix(address, 16).ok()?;
+    // It is empty if the page ended with the pool before.
+    if !address.bytes().all(|octet| octet.is_ascii_hexdigit()) {
+        return None;
+    }
     Some(Bookmark {
         pool: String::from_utf8(data_encoding::HEXLOWER.decode(pool.as_bytes()).ok()?).ok()?,
         expires: expires.parse::<Millis>().ok()?,

@@ -146,7 +146,7 @@ end
 function operations.list(after_time, after_address, batch)
     local listed = 0
     for _, address in ipairs(redis.call('ZRANGEBYSCORE', expiry, after_time, after_time)) do
-        if after_address ~= '' and not is_before(after_address, address) then
+        if #after_address == #address and not is_before(after_address, address) then
             listed = listed + 1
         end
     end
