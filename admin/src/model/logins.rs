@@ -6,7 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 pub struct Login {
     pub id: u64,
     pub time: String,
-    /// `accept`, `reject` or `no-reply`.
+    /// `accept`, `reject` or `no-reply`; or `challenge`, for a traced login that has not ended.
     pub result: String,
     pub reason: String,
     pub user: String,
@@ -48,7 +48,7 @@ pub struct Step {
 pub struct LoginFilter {
     /// Part of a user's name, or of a MAC address in any spelling.
     pub q: Option<String>,
-    /// `accept`, `reject` or `no-reply`.
+    /// `accept`, `reject`, `challenge` or `no-reply`.
     pub result: Option<String>,
     /// A client's name.
     pub client: Option<String>,

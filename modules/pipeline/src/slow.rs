@@ -26,6 +26,8 @@ pub struct SlowPool {
     threads: usize,
     queue_length: usize,
     queue: Mutex<Option<SyncSender<Job>>>,
+    /// Each unfinished job holds a reference.
+    jobs: Arc<()>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,7 +54,13 @@ impl SlowPool {
             threads,
             queue_length,
             queue: Mutex::new(None),
+            jobs: Arc::default(),
         }
+    }
+
+    /// How many jobs are queued or running.
+    pub fn depth(&self) -> usize {
+        Arc::strong_count(&self.jobs) - 1
     }
 
     /// Queues `work` now. If the future is dropped before its turn comes, `work` is not run.
@@ -62,7 +70,9 @@ impl SlowPool {
         F: FnOnce() -> T + Send + 'static,
     {
         let (sender, result) = oneshot::channel();
+        let counted = self.jobs.clone();
         let queued = self.enqueue(Box::new(move || {
+            let _counted = counted;
             if !sender.is_closed() {
                 // The waiter may still leave while the work runs.
                 let _ = sender.send(work());
@@ -131,6 +141,7 @@ mod tests {
         let busy = occupy(&pool).await;
         let queued = pool.run(|| 1);
         assert_eq!(pool.run(|| 2).await, Err(SlowError::Full));
+        assert_eq!(pool.depth(), 2);
         drop(busy);
         assert_eq!(queued.await, Ok(1));
         assert_eq!(pool.run(|| 3).await, Ok(3));

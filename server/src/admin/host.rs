@@ -70,6 +70,7 @@ impl AdminHost {
         let running = Arc::new(Running {
             server,
             watch: services.get(),
+            slow_pool: services.get(),
             reloads,
             last_reload: Mutex::default(),
             udp_ports: Mutex::default(),

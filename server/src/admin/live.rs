@@ -8,6 +8,7 @@ use radgate_admin::model::{
     NasAnswer, NewTrace, Page, Question, Readiness, Reload, Sample, Search, Session, Status, Trace,
 };
 use radgate_admin::{Live, Problem, Reply};
+use radgate_pipeline::SlowPool;
 use tokio::sync::{mpsc, oneshot};
 
 use super::history::{History, Reading};
@@ -22,6 +23,7 @@ pub(crate) type ReloadRequest = oneshot::Sender<Reload>;
 pub(super) struct Running {
     pub(super) server: Arc<Server>,
     pub(super) watch: Arc<Watch>,
+    pub(super) slow_pool: Arc<SlowPool>,
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
     pub(super) last_reload: Mutex<Option<Reload>>,
     pub(super) udp_ports: Mutex<Vec<UdpPort>>,

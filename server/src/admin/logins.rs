@@ -1,13 +1,14 @@
-//! The latest logins, in rings whose entries are written over. A request never waits for a reader,
-//! and allocates nothing once the ring has gone round.
+//! The latest logins, in rings whose entries are written over. A request that is not traced never
+//! waits for a reader, and allocates nothing once the ring has gone round.
 
 use std::cmp::Reverse;
 use std::fmt::{self, Write};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use radgate_admin::Problem;
 use radgate_admin::model::{Login, LoginFilter, Page, Story, page_size};
 use radgate_pipeline::flow::Verdict;
@@ -17,11 +18,13 @@ use radgate_radius::{Pair, known};
 
 use super::rfc3339;
 use super::search::Needle;
+use super::traces::Traced;
 use crate::serve::counts::Ending;
 
 const ACCEPTS: usize = 4096;
 const REFUSALS: usize = 16_384;
 const TRACED: usize = 256;
+const READING_TIME: Duration = Duration::from_millis(1);
 const MAX_FIELD_LENGTH: usize = 512;
 
 /// Each sort has a ring of its own, so that a flood of one does not push out the others.
@@ -76,22 +79,38 @@ impl Default for Logins {
 }
 
 impl Logins {
-    pub(super) fn record(
+    pub(super) fn new_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub(super) fn record(&self, request: &Request, verdict: &Verdict, pipeline: &Pipeline) {
+        let ring = match Ending::of(verdict.reply) {
+            Ending::Accept => &self.accepts,
+            _ => &self.refusals,
+        };
+        if let Some(mut entry) = ring.claim() {
+            entry.id = self.new_id();
+            entry.fill(request, verdict, pipeline);
+        }
+    }
+
+    /// Each round takes the place of the one before. To find it, this alone waits for a reader.
+    #[cold]
+    pub(super) fn record_traced(
         &self,
         request: &Request,
         verdict: &Verdict,
         pipeline: &Pipeline,
-        story: Option<Box<Story>>,
+        Traced { login, story }: Traced,
     ) {
-        let ring = match Ending::of(verdict.reply) {
-            _ if story.is_some() => &self.traced,
-            Ending::Accept => &self.accepts,
-            _ => &self.refusals,
-        };
-        // A reader holds one slot at a time, so the next one is free.
-        if let Some(mut entry) = (0..4).find_map(|_| ring.next_slot().try_lock()) {
-            entry.id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
-            entry.story = story;
+        let mut entries = self
+            .traced
+            .slots
+            .iter()
+            .filter_map(|slot| slot.try_lock_for(READING_TIME));
+        let earlier = entries.find(|entry| entry.id == login);
+        if let Some(mut entry) = earlier.or_else(|| self.traced.claim()) {
+            (entry.id, entry.story) = (login, Some(story));
             entry.fill(request, verdict, pipeline);
         }
     }
@@ -103,8 +122,9 @@ impl Logins {
             None => u64::MAX,
         };
         let (result, client) = (given(&filter.result), given(&filter.client));
-        if result.is_some_and(|name| !["accept", "reject", "no-reply"].contains(&name)) {
-            let message = "`result` must be `accept`, `reject` or `no-reply`";
+        if result.is_some_and(|name| !["accept", "reject", "challenge", "no-reply"].contains(&name))
+        {
+            let message = "`result` must be `accept`, `reject`, `challenge` or `no-reply`";
             return Err(Problem::Invalid(message.into()));
         }
         let needle = given(&filter.q).map(Needle::new);
@@ -184,8 +204,10 @@ impl Ring {
         }
     }
 
-    fn next_slot(&self) -> &Mutex<Entry> {
-        &self.slots[self.next.fetch_add(1, Ordering::Relaxed) & (self.slots.len() - 1)]
+    /// The oldest entry. A reader holds one slot at a time, so if that one is busy the next is free.
+    fn claim(&self) -> Option<MutexGuard<'_, Entry>> {
+        let next = || self.next.fetch_add(1, Ordering::Relaxed) & (self.slots.len() - 1);
+        (0..4).find_map(|_| self.slots[next()].try_lock())
     }
 }
 

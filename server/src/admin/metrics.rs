@@ -112,6 +112,9 @@ fn queues(running: &Running, config: &Config, out: &mut Exposition) {
         "The room in each queue.",
     )
     .sample(&[], config.settings.max_requests);
+    let help = "Password hashes and TLS handshakes that are queued or running.";
+    out.family("radgate_slow_jobs", "gauge", help)
+        .sample(&[], running.slow_pool.depth());
 
     let ports = running.udp_ports.lock().clone();
     let queues = kernel::queues(&ports);

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use radgate_admin::Problem;
-use radgate_admin::model::{NewTrace, Story, Trace};
+use radgate_admin::model::{NewTrace, Step, Story, Trace};
 use radgate_pipeline::flow::Verdict;
 use radgate_pipeline::trace::Event;
 use radgate_pipeline::{Pipeline, RecentMap, Request};
@@ -52,6 +52,14 @@ struct Conversation {
     is_cut_short: bool,
     /// One of its rounds has shown a traced name or address.
     is_wanted: bool,
+    /// Its id among the recent logins.
+    login: Option<u64>,
+}
+
+pub(super) struct Traced {
+    /// The same for each round.
+    pub(super) login: u64,
+    pub(super) story: Box<Story>,
 }
 
 impl Default for Traces {
@@ -144,15 +152,15 @@ impl Traces {
         })
     }
 
-    /// Takes the trace of one round. Gives the story of all rounds if this was the last, and the
-    /// login is one that was asked for.
+    /// Takes the trace of one round. Gives the story so far, if the login is one that was asked for.
     #[cold]
     pub(super) fn conclude(
         &self,
         request: &mut Request,
         verdict: &Verdict,
         pipeline: &Pipeline,
-    ) -> Option<Box<Story>> {
+        new_id: impl FnOnce() -> u64,
+    ) -> Option<Traced> {
         let trace = request.trace.take()?;
         let key = |state: &[u8]| (request.client_name.clone(), Octets::from(state));
         let earlier = trace.received.value(known::STATE).and_then(|state| {
@@ -171,22 +179,25 @@ impl Traces {
         }
         conversation.add_round(trace.events);
 
-        if verdict.reply == Some(PacketCode::ACCESS_CHALLENGE) {
-            let key = key(request.lists.reply.value(known::STATE)?);
-            let mut conversations = self.conversations.lock();
-            conversations.charge(conversation.steps);
-            *conversations.get_or_insert_with(key, Instant::now(), Default::default) = conversation;
-            return None;
-        }
         let sent = request.lists.reply.iter();
         let sent = sent.filter(|pair| verdict.reply.is_some() && !pair.id.is_server_side());
-        conversation.is_wanted.then(|| {
-            Box::new(Story {
+        let traced = conversation.is_wanted.then(|| Traced {
+            login: *conversation.login.get_or_insert_with(new_id),
+            story: Box::new(Story {
                 request: stories::lines(trace.received.iter(), &pipeline.dictionary),
-                steps: conversation.into_steps(),
+                steps: conversation.told(),
                 reply: stories::lines(sent, &pipeline.dictionary),
-            })
-        })
+            }),
+        });
+        if verdict.reply == Some(PacketCode::ACCESS_CHALLENGE)
+            && let Some(state) = request.lists.reply.value(known::STATE)
+        {
+            let mut conversations = self.conversations.lock();
+            conversations.charge(conversation.steps);
+            *conversations.get_or_insert_with(key(state), Instant::now(), Default::default) =
+                conversation;
+        }
+        traced
     }
 }
 
@@ -228,7 +239,7 @@ impl Conversation {
         self.rounds.retain(|round| !round.is_empty());
     }
 
-    fn into_steps(self) -> Vec<radgate_admin::model::Step> {
+    fn told(&self) -> Vec<Step> {
         let mut steps = Vec::new();
         if self.is_cut_short {
             steps.push(stories::heading(format!(

@@ -25,12 +25,19 @@ impl Watch {
     /// Takes note of a request that has ended, and may take its trace.
     pub(crate) fn observe(&self, request: &mut Request, verdict: &Verdict, pipeline: &Pipeline) {
         if request.code == PacketCode::ACCESS_REQUEST {
-            let story = match request.trace {
-                Some(_) => self.traces.conclude(request, verdict, pipeline),
+            let traced = match request.trace {
+                Some(_) => {
+                    (self.traces).conclude(request, verdict, pipeline, || self.logins.new_id())
+                }
                 None => None,
             };
-            if verdict.reply != Some(PacketCode::ACCESS_CHALLENGE) {
-                self.logins.record(request, verdict, pipeline, story);
+            match traced {
+                // Its challenges too: a device that distrusts our certificate just falls silent.
+                Some(traced) => self
+                    .logins
+                    .record_traced(request, verdict, pipeline, traced),
+                None if verdict.reply == Some(PacketCode::ACCESS_CHALLENGE) => {}
+                None => self.logins.record(request, verdict, pipeline),
             }
         } else if verdict.reply == Some(PacketCode::ACCOUNTING_RESPONSE)
             && request.code == PacketCode::ACCOUNTING_REQUEST

@@ -190,3 +190,22 @@ fn explain_tells_nothing_about_a_password_and_is_no_login() {
     assert_contains(failure["error"].as_str().unwrap(), "line 2");
     assert!(listed(&api, "").is_empty());
 }
+
+#[test]
+fn a_traced_device_that_falls_silent_is_listed() {
+    let server = Config::new().with_eap().with_admin().start();
+    let (api, nas) = (server.api(), server.nas());
+    let identity = attr(EAP_MESSAGE, b"\x02\x01\x00\x08\x01bob");
+    let begin = || {
+        nas.expect(
+            &nas.login("bob", std::slice::from_ref(&identity)),
+            CHALLENGE,
+        )
+    };
+    begin();
+    assert!(listed(&api, "").is_empty());
+    trace(&api, "bob");
+    begin();
+    assert_eq!(users(&api, "result=challenge"), ["bob"]);
+    assert_contains(&latest(&api)["story"]["steps"].to_string(), "eap -> ");
+}

@@ -1,3 +1,4 @@
+use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 
 use super::*;
@@ -201,6 +202,32 @@ fn readiness_follows_the_backends_without_a_request() {
         0.0,
     );
     assert_contains(&server.http_get("/readyz").1, "shared state is down");
+}
+
+#[test]
+fn a_web_service_that_failed_is_tried_again() {
+    let port = Port::reserve();
+    let settings = format!(
+        "sections.authorize = ['rest']
+         modules.rest = {{ url = 'http://{}', timeout = '20s', authorize.path = '/user' }}",
+        port.address()
+    );
+    let server = Config::new().toml(settings).with_admin().start();
+    let (nas, is_up) = (server.nas(), r#"radgate_backend_up{backend="rest"}"#);
+    nas.expect(&nas.alice(&[]), REJECT);
+    assert_eq!(metric(&server, is_up), Some(0.0));
+    let service = std::net::TcpListener::bind(port.address()).unwrap();
+    let answering = std::thread::spawn(move || {
+        let (mut stream, _) = service.accept().unwrap();
+        let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        stream
+            .write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n")
+            .unwrap();
+        head
+    });
+    wait_for_metric(&server, is_up, 1.0);
+    assert_eq!(answering.join().unwrap()[0], "HEAD / HTTP/1.1");
 }
 
 #[test]

@@ -77,6 +77,7 @@ impl Login {
             "accept" => "Accepted",
             "reject" => "Rejected",
             "no-reply" => "No reply",
+            "challenge" => "Unfinished",
             other => other,
         }
     }

@@ -156,7 +156,10 @@ impl Errand {
         counts::served(kind, verdict.reply);
         if let Some(watch) = &self.config.watch {
             counts::timed(kind, 1, began.elapsed());
-            watch.observe(request, verdict, &self.config.pipeline);
+            // The table of sessions is for Disconnect and CoA, which TACACS+ lacks.
+            if purpose != Purpose::Accounting {
+                watch.observe(request, verdict, &self.config.pipeline);
+            }
         }
     }
 
