@@ -168,6 +168,10 @@ fn the_nas_is_told_which_session_and_its_answer_is_passed_on() {
         api.ok("POST", &path_of(&session, "disconnect"), None),
         refused
     );
+    let audit = api.ok("GET", "/v1/audit?q=session_disconnect", None);
+    let details = &audit["items"][0]["details"];
+    assert_eq!(details["user"], "ann");
+    assert_eq!(details["outcome"], "Disconnect-NAK");
     let (coa, disconnect) = (nas.take(), nas.take());
     assert_eq!(
         (coa.code(), coa.text(FILTER_ID)),

@@ -71,6 +71,11 @@ async fn audited<T>(
     Ok(result?)
 }
 
+fn about_session(id: &str, result: &std::result::Result<NasAnswer, Problem>) -> Value {
+    let user = result.as_ref().ok().map(|answer| &answer.user);
+    json!({ "session": clipped(id), "user": user })
+}
+
 /// Enough of a caller's text to tell what was meant.
 fn clipped(text: &str) -> String {
     text.chars().take(256).collect()
@@ -197,8 +202,8 @@ async fn disconnect(
     caller: Caller,
     Path(id): Path<String>,
 ) -> Result<Json<NasAnswer>> {
-    let event = ("session_disconnect", json!({ "session": clipped(&id) }));
-    let result = admin.live.disconnect(id).await;
+    let result = admin.live.disconnect(id.clone()).await;
+    let event = ("session_disconnect", about_session(&id, &result));
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }
@@ -213,8 +218,9 @@ async fn change_session(
     Path(id): Path<String>,
     Json(change): Json<SessionChange>,
 ) -> Result<Json<NasAnswer>> {
-    let event = ("session_change", json!({ "session": clipped(&id) }));
-    let result = admin.live.change_session(id, change.attributes).await;
+    let changing = admin.live.change_session(id.clone(), change.attributes);
+    let result = changing.await;
+    let event = ("session_change", about_session(&id, &result));
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }

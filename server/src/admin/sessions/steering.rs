@@ -108,6 +108,7 @@ async fn send(
         acknowledged: matches!(reply.code, PacketCode::COA_ACK | PacketCode::DISCONNECT_ACK),
         code: reply.code.to_string(),
         attributes: shown.map(|pair| dictionary.describe(pair)).collect(),
+        user: String::from_utf8_lossy(&entry.names.user).into_owned(),
     })
 }
 
