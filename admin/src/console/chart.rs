@@ -30,11 +30,12 @@ pub(super) struct Series {
 type Measure = (&'static str, &'static str, fn(&Sample) -> Option<f64>);
 
 pub(super) fn charts(history: &[Sample]) -> Vec<Chart> {
-    let accepts: Measure = ("accepted", "good", |at| Some(at.accepts_per_second));
+    // Not green, which many cannot tell from the red beside it.
+    let accepts: Measure = ("accepted", "accent", |at| Some(at.accepts_per_second));
     let rejects: Measure = ("rejected", "bad", |at| Some(at.rejects_per_second));
-    let records: Measure = ("records", "info", |at| Some(at.accounting_per_second));
+    let records: Measure = ("records", "good", |at| Some(at.accounting_per_second));
     let discards: Measure = ("packets", "warn", |at| Some(at.discards_per_second));
-    let latency: Measure = ("mean", "accent", |at| at.latency_ms);
+    let latency: Measure = ("mean", "info", |at| at.latency_ms);
     vec![
         Chart::new("Logins", "per second", history, &[accepts, rejects]),
         Chart::new("Reply time", "ms", history, &[latency]),

@@ -1,3 +1,5 @@
+use std::net::IpAddr;
+
 use askama::Template;
 use axum::Extension;
 use axum::extract::Path;
@@ -83,6 +85,18 @@ impl Login {
     }
 }
 
+impl LoginsPage<'_> {
+    /// A search takes part of a name and a trace takes all of it, so the search must point at one
+    /// person. If it finds nobody, it is taken for the name of someone who has yet to try.
+    fn subject_to_trace(&self) -> Option<&str> {
+        let wanted = self.visit.fields.text("q");
+        let mut people = self.listing.items.iter().map(Login::person);
+        let first = people.next().unwrap_or(wanted);
+        let is_one_person = people.all(|person| person == first);
+        (is_one_person && !wanted.is_empty() && !first.is_empty()).then_some(first)
+    }
+}
+
 impl LoginPage<'_> {
     fn facts(&self) -> Vec<(&'static str, &str)> {
         let login = &self.login;
@@ -104,9 +118,15 @@ impl LoginPage<'_> {
 
     /// The playground, filled in with what is known of this login.
     fn explain_address(&self) -> String {
+        let nas_attribute = match self.login.nas.parse() {
+            Ok(IpAddr::V4(_)) => "NAS-IP-Address",
+            Ok(IpAddr::V6(_)) => "NAS-IPv6-Address",
+            Err(_) => "NAS-Identifier",
+        };
         let attributes = [
             ("User-Name", self.login.person()),
             ("Calling-Station-Id", &self.login.station),
+            (nas_attribute, &self.login.nas),
         ];
         let request: String = (attributes.iter())
             .filter(|(_, value)| !value.is_empty())

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use askama::Template;
 use axum::Extension;
 use axum::response::Response;
@@ -18,7 +20,7 @@ struct NewRulePage<'a> {
     visit: &'a Visit,
     refusal: Option<&'a Refusal>,
     /// Each noun of the catalogue, with its actions.
-    actions: Vec<(&'static str, Vec<Action>)>,
+    actions: BTreeMap<&'static str, Vec<Action>>,
     resource_types: &'static [&'static str],
     default_priority: i64,
 }
@@ -44,14 +46,10 @@ pub(in crate::console) async fn create(Extension(visit): Extension<Visit>) -> Ou
 }
 
 fn form(visit: &Visit, refusal: Option<&Refusal>) -> Response {
-    let mut actions: Vec<(_, Vec<_>)> = Vec::new();
+    let mut actions: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for &name in ACTIONS {
         let (noun, verb) = name.split_once(':').unwrap_or((name, name));
-        let action = Action { name, verb };
-        match actions.iter_mut().find(|(known, _)| *known == noun) {
-            Some((_, group)) => group.push(action),
-            None => actions.push((noun, vec![action])),
-        }
+        actions.entry(noun).or_default().push(Action { name, verb });
     }
     let page = NewRulePage {
         visit,
