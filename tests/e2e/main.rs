@@ -13,6 +13,7 @@ mod certificates;
 mod client;
 mod coa;
 mod commands;
+mod console;
 mod durability;
 mod eap;
 mod encodings;

@@ -9,6 +9,7 @@
 
 mod admin;
 mod authority;
+mod browser;
 mod coa;
 mod config;
 mod detail;
@@ -31,9 +32,9 @@ mod supplicant;
 mod token;
 
 pub(crate) use self::{
-    admin::*, authority::*, coa::*, config::*, detail::*, device::*, freeradius::*, home::*,
-    mariadb::*, namespace::*, nas::*, packet::*, port::*, postgres::*, process::*, radclient::*,
-    redis::*, server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
+    admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
+    home::*, mariadb::*, namespace::*, nas::*, packet::*, port::*, postgres::*, process::*,
+    radclient::*, redis::*, server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
 };
 
 use std::path::{Path, PathBuf};

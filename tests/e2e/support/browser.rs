@@ -1,0 +1,194 @@
+//! Headless Chromium, driven through chromedriver by the W3C WebDriver protocol.
+
+use std::process::Command;
+
+use reqwest::{Client, Method};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+use super::{PATIENCE, Port, Process, eventually};
+
+pub(crate) const ENTER: &str = "\u{E007}";
+pub(crate) const TAB: &str = "\u{E004}";
+
+const ELEMENT_KEY: &str = "element-6066-11e4-a52e-4f735466cecf";
+const SWITCHES: &[&str] = &[
+    "--headless=new",
+    "--disable-gpu",
+    "--disable-dev-shm-usage",
+    "--window-size=1280,900",
+    // The sandbox cannot run as root, and the browser sees only our own pages.
+    "--no-sandbox",
+    // With a pipe, the browser ends when its driver does.
+    "--remote-debugging-pipe",
+    // Nothing leaves loopback.
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+];
+
+/// Elements are named by CSS selectors, or by XPath if the name starts with `/`.
+pub(crate) struct Browser {
+    runtime: Runtime,
+    client: Client,
+    session_url: String,
+    _driver: Process,
+    _port: Port,
+    _home: TempDir,
+}
+
+impl Browser {
+    pub(crate) fn start() -> Self {
+        let (port, home) = (Port::reserve(), TempDir::new().unwrap());
+        let mut command = Command::new("chromedriver");
+        command.arg(format!("--port={port}"));
+        command.env("HOME", home.path()).env("TMPDIR", home.path());
+        let mut driver = Process::spawn(&mut command);
+        driver.wait_until_ready("started successfully");
+
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let client = Client::builder().no_proxy().timeout(PATIENCE * 3);
+        let mut browser = Self {
+            runtime: runtime.enable_all().build().unwrap(),
+            client: client.build().unwrap(),
+            session_url: format!("http://{}/session", port.address()),
+            _driver: driver,
+            _port: port,
+            _home: home,
+        };
+        let wanted = json!({
+            "goog:chromeOptions": { "args": SWITCHES },
+            "goog:loggingPrefs": { "browser": "ALL" },
+        });
+        let session = browser.post("", json!({ "capabilities": { "alwaysMatch": wanted } }));
+        browser.session_url += &format!("/{}", session["sessionId"].as_str().unwrap());
+        browser
+    }
+
+    #[track_caller]
+    pub(crate) fn open(&self, url: &str) {
+        self.post("/url", json!({ "url": url }));
+    }
+
+    #[track_caller]
+    pub(crate) fn resize(&self, width: u32, height: u32) {
+        let metrics =
+            json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
+        let command = json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": metrics });
+        self.post("/goog/cdp/execute", command);
+    }
+
+    #[track_caller]
+    pub(crate) fn click(&self, selector: &str) {
+        self.act(selector, "click", json!({}));
+    }
+
+    /// Clicks the link or the button that has just this text.
+    #[track_caller]
+    pub(crate) fn press(&self, text: &str) {
+        self.click(&format!(
+            "//*[self::a or self::button][normalize-space() = '{text}']"
+        ));
+    }
+
+    #[track_caller]
+    pub(crate) fn fill(&self, field: &str, text: &str) {
+        let selector = format!("[name={field}]");
+        self.act(&selector, "clear", json!({}));
+        self.act(&selector, "value", json!({ "text": text }));
+    }
+
+    /// Types into whatever has the focus.
+    #[track_caller]
+    pub(crate) fn type_keys(&self, keys: &str) {
+        let strokes: Vec<_> = (keys.chars())
+            .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({ "type": kind, "value": key })))
+            .collect();
+        let keyboard = json!({ "type": "key", "id": "keyboard", "actions": strokes });
+        self.post("/actions", json!({ "actions": [keyboard] }));
+    }
+
+    /// Waits until the first such element shows `part`.
+    #[track_caller]
+    pub(crate) fn expect(&self, selector: &str, part: &str) {
+        let mut seen = Ok(Value::Null);
+        let is_shown = eventually(|| {
+            seen = (self.find(selector))
+                .and_then(|element| self.call(Method::GET, &format!("{element}/text"), None));
+            matches!(&seen, Ok(Value::String(text)) if text.contains(part))
+        });
+        assert!(
+            is_shown,
+            "expected {part:?} in {selector}, but saw {seen:?} on:\n{}",
+            self.evaluate("document.body.innerText")
+        );
+    }
+
+    /// The driver's scripts run whatever the page's policy says.
+    #[track_caller]
+    pub(crate) fn evaluate(&self, expression: &str) -> Value {
+        let script = json!({ "script": format!("return {expression}"), "args": [] });
+        self.post("/execute/sync", script)
+    }
+
+    /// What the browser has blocked under a Content-Security-Policy since the last call.
+    #[track_caller]
+    pub(crate) fn policy_violations(&self) -> Vec<String> {
+        let log = self.post("/se/log", json!({ "type": "browser" }));
+        (log.as_array().unwrap().iter())
+            .map(|entry| entry["message"].to_string())
+            .filter(|message| message.contains("Content Security Policy"))
+            .collect()
+    }
+
+    /// Tries again while the page that has the element is still on its way.
+    #[track_caller]
+    fn act(&self, selector: &str, action: &str, body: Value) {
+        let mut outcome = Ok(Value::Null);
+        eventually(|| {
+            outcome = self.find(selector).and_then(|element| {
+                self.call(Method::POST, &format!("{element}/{action}"), Some(&body))
+            });
+            outcome.is_ok()
+        });
+        assert!(outcome.is_ok(), "cannot {action} {selector}: {outcome:?}");
+    }
+
+    fn find(&self, selector: &str) -> Result<String, String> {
+        let using = if selector.starts_with('/') {
+            "xpath"
+        } else {
+            "css selector"
+        };
+        let query = json!({ "using": using, "value": selector });
+        let found = self.call(Method::POST, "/element", Some(&query))?;
+        Ok(format!("/element/{}", found[ELEMENT_KEY].as_str().unwrap()))
+    }
+
+    #[track_caller]
+    fn post(&self, path: &str, body: Value) -> Value {
+        self.call(Method::POST, path, Some(&body)).unwrap()
+    }
+
+    fn call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, String> {
+        let mut request = (self.client).request(method, format!("{}{path}", self.session_url));
+        if let Some(body) = body {
+            request = request.json(body);
+        }
+        let reply = (self.runtime).block_on(async { request.send().await?.json::<Value>().await });
+        let value = reply.map_err(|error| error.to_string())?["value"].take();
+        match value.get("error") {
+            Some(_) => Err(value["message"].to_string()),
+            None => Ok(value),
+        }
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        // Should this fail, killing the driver closes the pipe and so ends the browser.
+        let _ = self.call(Method::DELETE, "", None);
+    }
+}
