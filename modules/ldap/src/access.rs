@@ -35,11 +35,13 @@ impl Access {
             idle_timeout: table.period("idle_timeout", Duration::from_secs(60)),
             retry_interval: table.period("retry_interval", Duration::from_secs(5)),
             max_connections: table.integer("max_connections", 1..=1024, 32) as usize,
-            ca: read_file(&tls, tls.get("ca")),
+            ca: tls.get("ca").and_then(Setting::file),
             identity: match (tls.get("certificate"), tls.get("key")) {
                 (None, None) => None,
-                _ => read_file(&tls, tls.require("certificate"))
-                    .zip(read_file(&tls, tls.require("key"))),
+                _ => tls
+                    .require("certificate")
+                    .and_then(Setting::file)
+                    .zip(tls.require("key").and_then(Setting::secret_file)),
             },
         };
         tls.finish();
@@ -145,15 +147,4 @@ fn load_account(table: &Table) -> Option<(String, String)> {
         .map_err(|_| password.error("`bind_password` must be UTF-8"))
         .ok()?;
     Some((dn?.string()?.to_owned(), text))
-}
-
-fn read_file(table: &Table, setting: Option<Setting>) -> Option<Vec<u8>> {
-    let setting = setting?;
-    let source = table
-        .loader()
-        .read_for(&setting.path()?, &setting.location())?;
-    if setting.key() == "key" {
-        (table.loader()).note_secret_file(&source.path, &setting.location());
-    }
-    Some(source.bytes.clone())
 }

@@ -146,12 +146,13 @@ fn root_cause(error: reqwest::Error) -> String {
 impl Access {
     pub(crate) fn load(table: &Table) -> Option<Self> {
         let tls = table.table("tls");
-        let ca = read_file(&tls, tls.get("ca"));
+        let ca = tls.get("ca").and_then(Setting::file);
         let identity = match (tls.get("certificate"), tls.get("key")) {
             (None, None) => None,
-            _ => {
-                read_file(&tls, tls.require("certificate")).zip(read_file(&tls, tls.require("key")))
-            }
+            _ => tls
+                .require("certificate")
+                .and_then(Setting::file)
+                .zip(tls.require("key").and_then(Setting::secret_file)),
         };
         tls.finish();
         let access = Self {
@@ -250,15 +251,4 @@ fn plain_or_indirect(setting: Setting) -> Option<Vec<u8>> {
         Some(text) => Some(text.into()),
         None => setting.secret(),
     }
-}
-
-fn read_file(table: &Table, setting: Option<Setting>) -> Option<Vec<u8>> {
-    let setting = setting?;
-    let source = table
-        .loader()
-        .read_for(&setting.path()?, &setting.location())?;
-    if setting.key() == "key" {
-        (table.loader()).note_secret_file(&source.path, &setting.location());
-    }
-    Some(source.bytes.clone())
 }

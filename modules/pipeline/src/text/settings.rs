@@ -341,6 +341,20 @@ impl<'a> Setting<'a> {
         Some(self.loader.root().join(self.string()?))
     }
 
+    /// The text of the file that the value names.
+    pub fn file(self) -> Option<Vec<u8>> {
+        let source = self.loader.read_for(&self.path()?, &self.location())?;
+        Some(source.bytes.clone())
+    }
+
+    /// The same for a file that others should not be able to read.
+    pub fn secret_file(self) -> Option<Vec<u8>> {
+        let text = self.file()?;
+        self.loader
+            .note_secret_file(&self.path()?, &self.location());
+        Some(text)
+    }
+
     pub fn list(self) -> Option<Vec<Self>> {
         let items = self.expect(self.value.get_ref().as_array(), "a list in [brackets]")?;
         Some(items.iter().map(|value| Self { value, ..self }).collect())
