@@ -1,0 +1,52 @@
+//! What did not come across as it was.
+
+use std::cell::RefCell;
+
+use radgate_pipeline::text::Place;
+
+#[derive(Default)]
+pub struct Findings(RefCell<Vec<Finding>>);
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Finding {
+    pub weight: Weight,
+    pub place: Place,
+    /// Neither of these holds a secret.
+    pub what: String,
+    pub instead: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Weight {
+    /// Without it, someone who was refused could get in. `check` fails until it is dealt with.
+    Blocking,
+    /// It is missing, and nobody gains by that.
+    LeftOut,
+    /// radgate does it in its own way, or has no need of it.
+    Replaced,
+}
+
+impl Findings {
+    pub fn add(
+        &self,
+        weight: Weight,
+        place: &Place,
+        what: impl Into<String>,
+        instead: impl Into<String>,
+    ) {
+        self.0.borrow_mut().push(Finding {
+            weight,
+            place: place.clone(),
+            what: what.into(),
+            instead: instead.into(),
+        });
+    }
+
+    /// The gravest first, and each once.
+    pub fn into_sorted(self) -> Vec<Finding> {
+        let mut findings = self.0.into_inner();
+        findings.sort();
+        findings.dedup();
+        findings
+    }
+}
