@@ -1,7 +1,7 @@
 use radgate_pipeline::ModuleType;
 
 /// Every type of module that a configuration can use.
-pub(crate) fn module_types() -> Vec<ModuleType> {
+pub fn module_types() -> Vec<ModuleType> {
     let mut types = vec![radgate_policy::POLICY, radgate_eap::EAP];
     types.extend_from_slice(radgate_standard::MODULE_TYPES);
     types.extend_from_slice(radgate_password::MODULE_TYPES);

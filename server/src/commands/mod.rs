@@ -6,12 +6,14 @@ mod cert;
 mod check;
 mod client;
 mod client_tls;
+mod completions;
 mod ctl;
 mod decide;
 mod explain;
 mod fmt;
 mod init;
 mod input;
+mod man_pages;
 mod passwd;
 mod replay;
 mod secret;
@@ -69,6 +71,11 @@ enum Command {
     Admin(admin::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
     Bench(Box<bench::Arguments>),
+    /// Print the script that completes radgate's arguments in a shell
+    Completions(completions::Arguments),
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    ManPages(man_pages::Arguments),
 }
 
 #[derive(Args)]
@@ -114,6 +121,8 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Ctl(arguments) => ctl::run(&arguments),
         Command::Admin(arguments) => admin::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
+        Command::Completions(arguments) => completions::run(&arguments),
+        Command::ManPages(arguments) => man_pages::run(&arguments),
     }
 }
 

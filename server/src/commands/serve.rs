@@ -7,8 +7,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Directory, load_or_explain};
 use crate::admin::ReloadRequest;
-use crate::logging;
 use crate::serve::Supervisor;
+use crate::{logging, systemd};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -49,6 +49,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let clients_changed = services.get::<ClientsChanged>();
     let mut supervisor = Supervisor::start(config, services, arguments.trace)?;
     log::info!("Ready to process requests");
+    systemd::ready();
 
     loop {
         let event = control.block_on(async {
@@ -63,10 +64,15 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         });
         match event {
             Event::Stop => break,
-            Event::Reload(request) => supervisor.reload(directory, request),
+            Event::Reload(request) => {
+                systemd::reloading();
+                supervisor.reload(directory, request);
+                systemd::ready();
+            }
             Event::ClientsChanged => supervisor.refresh_clients(),
         }
     }
+    systemd::stopping();
     supervisor.stop();
     Ok(ExitCode::SUCCESS)
 }

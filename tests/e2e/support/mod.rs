@@ -17,6 +17,7 @@ mod device;
 mod freeradius;
 mod home;
 mod mariadb;
+mod markdown;
 mod namespace;
 mod nas;
 mod packet;
@@ -33,8 +34,9 @@ mod token;
 
 pub(crate) use self::{
     admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
-    home::*, mariadb::*, namespace::*, nas::*, packet::*, port::*, postgres::*, process::*,
-    radclient::*, redis::*, server::*, service_certificates::*, slapd::*, supplicant::*, token::*,
+    home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, port::*, postgres::*,
+    process::*, radclient::*, redis::*, server::*, service_certificates::*, slapd::*,
+    supplicant::*, token::*,
 };
 
 use std::path::{Path, PathBuf};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{DecodeError, Diagnostic, Location, Severity, Source, decode};
+use super::{DecodeError, Diagnostic, Location, Place, Severity, Source, Table, decode};
 
 /// Room for a `users` file of ten million entries.
 pub const MAX_FILE_SIZE: u64 = 1 << 30;
@@ -23,6 +23,7 @@ pub struct Loader {
     linting: bool,
     /// The files whose permissions have been looked at.
     pub(super) secret_files: RefCell<HashSet<PathBuf>>,
+    noted_keys: Option<RefCell<Vec<(Place, &'static str)>>>,
     diagnostics: RefCell<Vec<Diagnostic>>,
     errors: Cell<usize>,
     warnings: Cell<usize>,
@@ -56,6 +57,7 @@ impl Loader {
             confined: false,
             linting: false,
             secret_files: RefCell::default(),
+            noted_keys: None,
             diagnostics: RefCell::default(),
             errors: Cell::new(0),
             warnings: Cell::new(0),
@@ -78,6 +80,27 @@ impl Loader {
             linting: true,
             ..self
         }
+    }
+
+    /// Remembers each key that is asked for, so that a test can hold the manual to them.
+    pub fn noting_keys(self) -> Self {
+        Self {
+            noted_keys: Some(RefCell::default()),
+            ..self
+        }
+    }
+
+    pub(super) fn note_key(&self, table: &Table, key: &'static str) {
+        if let Some(noted) = &self.noted_keys {
+            noted.borrow_mut().push((table.location().place(), key));
+        }
+    }
+
+    /// The keys that were asked for, each with the place of its table.
+    pub fn take_noted_keys(&self) -> Vec<(Place, &'static str)> {
+        self.noted_keys
+            .as_ref()
+            .map_or_else(Vec::new, RefCell::take)
     }
 
     /// An error ends linting, because what it left out would make the lints guess.

@@ -146,6 +146,7 @@ impl<'a> Table<'a> {
 
     pub fn get(&self, key: &'static str) -> Option<Setting<'a>> {
         self.known_keys.borrow_mut().push(key);
+        self.loader.note_key(self, key);
         let (key, value) = self.entries?.get_key_value(key)?;
         Some(self.setting(key, value))
     }
