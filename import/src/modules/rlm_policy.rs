@@ -1,0 +1,92 @@
+//! The `policy` module of 2.x. Its language is ours, so its files are only copied.
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use radgate_pipeline::Section;
+use regex::bytes::{Captures, Regex};
+
+use super::copies::{Copies, Include, lines, pattern, place_in};
+use super::draft::{Draft, Part, Settings};
+use crate::findings::Weight;
+
+static DEFINITION: LazyLock<Regex> = LazyLock::new(|| pattern(r"^\s*policy\s+([\w.:-]+)"));
+static MODULE_LIST: LazyLock<Regex> = LazyLock::new(|| pattern(r#"^(\s*module\s+)"([^"]+)""#));
+static LISTED_NAME: LazyLock<Regex> = LazyLock::new(|| pattern(r"^\s*([\w.-]+)\s*(?:#.*)?$"));
+
+#[derive(Default)]
+struct Found {
+    policies: RefCell<Vec<String>>,
+    calls: RefCell<Vec<String>>,
+}
+
+pub(super) fn convert(mut draft: Draft) -> Part {
+    let Some(setting) = draft.block.any(&["filename"]) else {
+        return draft.leave_out(Weight::Blocking, "give it a `filename`, and import again");
+    };
+    // The plain name is for what unlang becomes.
+    if draft.name == "policy" {
+        draft.name = "rlm_policy".into();
+    }
+    let (source, target) = (draft.locate(setting), format!("{}.txt", draft.name));
+    let found = Found::default();
+    Copies::make(
+        &mut draft,
+        &source,
+        &setting.place,
+        &target,
+        &|copies, path, text| found.rewrite(copies, path, text),
+    );
+    draft.put("filename", target);
+    let policies = found.policies.into_inner();
+    let is_defined = |section: Section| policies.iter().any(|name| name == section.name());
+    let sections: Vec<_> = (Section::ALL.into_iter())
+        .filter(|section| is_defined(*section) || section.variant_of().is_some_and(is_defined))
+        .collect();
+    let mut part = draft.carry("policy", &sections);
+    part.calls = found.calls.into_inner();
+    part
+}
+
+impl Found {
+    fn rewrite(&self, copies: &mut Copies, source: &Path, text: &[u8]) -> Vec<u8> {
+        let origin = copies.draft.context.origin;
+        let mut copy = Vec::new();
+        for (line, number) in lines(text).zip(1..) {
+            let place = place_in(source, number, origin);
+            self.policies
+                .borrow_mut()
+                .extend(first_group(&DEFINITION, line));
+            if let Some(include) = Include::read(line) {
+                for path in include.paths(source, origin) {
+                    let name = copies.include(&path, &place, &|copies, path, text| {
+                        self.rewrite(copies, path, text)
+                    });
+                    copy.extend(format!("include \"{name}\"\n").bytes());
+                }
+                continue;
+            }
+            let line = MODULE_LIST.replace(line, |found: &Captures| {
+                let list = Include {
+                    written: String::from_utf8_lossy(&found[2]).into_owned(),
+                    is_optional: false,
+                };
+                let path = list.paths(source, origin).pop().unwrap_or_default();
+                let name = copies.include(&path, &place, &|_, _, text| {
+                    let names = lines(text).filter_map(|line| first_group(&LISTED_NAME, line));
+                    self.calls.borrow_mut().extend(names);
+                    text.to_vec()
+                });
+                [&found[1], format!("\"{name}\"").as_bytes()].concat()
+            });
+            copy.extend(line.iter());
+            copy.push(b'\n');
+        }
+        copy
+    }
+}
+
+fn first_group(pattern: &Regex, line: &[u8]) -> Option<String> {
+    Some(String::from_utf8_lossy(&pattern.captures(line)?[1]).into_owned())
+}
