@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
+use axum::middleware::from_fn_with_state;
 use parking_lot::Mutex;
 use radgate_pipeline::Services;
 use radgate_rules::{Denials, Rules, StoredRules};
@@ -14,7 +15,7 @@ use crate::model::Readiness;
 use crate::passwords::Passwords;
 use crate::store::{self, Database, Transaction};
 use crate::throttle::Throttle;
-use crate::{Live, Problem, Settings, api, console};
+use crate::{Live, Problem, Settings, api, console, hosts};
 
 /// How soon the modules see another server's change of the rules, and their denials are stored.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
@@ -24,6 +25,7 @@ const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 pub struct Peer {
     pub address: SocketAddr,
     pub is_tls: bool,
+    pub is_listener_on_loopback: bool,
 }
 
 pub struct Admin {
@@ -78,7 +80,8 @@ impl Admin {
     /// Everything that the admin listener serves.
     pub fn router(self: &Arc<Self>) -> Router {
         let api = api::router(self);
-        console::router(api.clone()).merge(api)
+        let check_host = from_fn_with_state(self.clone(), hosts::check);
+        console::router(api.clone()).merge(api).layer(check_host)
     }
 
     pub(crate) fn settings(&self) -> Settings {

@@ -5,6 +5,7 @@ mod admin;
 mod api;
 mod console;
 mod error;
+mod hosts;
 mod live;
 pub mod model;
 mod offline;

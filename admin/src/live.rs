@@ -41,11 +41,15 @@ pub trait Live: Send + Sync + 'static {
     fn explain(&self, question: Question) -> Reply<'_, Explanation>;
 
     fn sessions(&self, search: Search) -> Reply<'_, Page<Session>>;
+    fn session(&self, id: String) -> Reply<'_, Session>;
+    /// Each as `Name = value`, without secrets. None if the text cannot be read.
+    fn describe_attributes(&self, attributes: &str) -> Vec<String>;
     fn disconnect(&self, session: String) -> Reply<'_, NasAnswer>;
     /// `attributes` are in radclient's text form.
     fn change_session(&self, session: String, attributes: String) -> Reply<'_, NasAnswer>;
     fn leases(&self, search: Search) -> Reply<'_, Page<Lease>>;
     fn release_lease(&self, pool: String, address: String) -> Reply<'_, ()>;
     fn lockouts(&self, search: Search) -> Reply<'_, Page<Lockout>>;
-    fn clear_lockout(&self, id: String) -> Reply<'_, ()>;
+    /// Gives who was locked out, which is empty if that is not known.
+    fn clear_lockout(&self, id: String) -> Reply<'_, String>;
 }

@@ -15,11 +15,13 @@ pub struct Settings {
     pub(crate) database: Target,
     is_database_given: bool,
     pub(crate) token_lifetime: Duration,
+    pub(crate) max_sign_in_age: Duration,
     pub(crate) system_token_lifetime: Duration,
     pub(crate) max_failures_per_name: u32,
     pub(crate) max_failures_per_address: u32,
     pub(crate) failure_window: Duration,
     pub(crate) max_audit_events: i64,
+    pub(crate) hosts: Vec<String>,
 }
 
 /// A URL holds a password, so it prints only the kind of engine.
@@ -39,12 +41,18 @@ impl Settings {
             is_database_given: given.is_some(),
             database: given.unwrap_or_else(|| Target::Sqlite(state_dir.join(DEFAULT_FILE))),
             token_lifetime: table.period("token_lifetime", Duration::from_hours(12)),
+            max_sign_in_age: table.period("max_sign_in_age", Duration::from_hours(7 * 24)),
             system_token_lifetime: table
                 .period("system_token_lifetime", Duration::from_hours(365 * 24)),
             max_failures_per_name: failures("max_failures_per_name", 10),
             max_failures_per_address: failures("max_failures_per_address", 30),
             failure_window: table.period("failure_window", Duration::from_mins(5)),
             max_audit_events: table.integer("max_audit_events", 10..=10_000_000, 100_000) as i64,
+            hosts: table
+                .list("hosts")
+                .into_iter()
+                .filter_map(host_name)
+                .collect(),
         };
         table.finish();
         settings
@@ -58,6 +66,16 @@ impl Settings {
         }
         self
     }
+}
+
+fn host_name(setting: Setting) -> Option<String> {
+    let name = setting.string()?;
+    let fits = |letter: char| letter.is_ascii_alphanumeric() || "-._".contains(letter);
+    if name.is_empty() || !name.chars().all(fits) {
+        setting.error("`hosts` takes names such as radius.example.org, without a scheme or a port");
+        return None;
+    }
+    Some(name.to_owned())
 }
 
 impl Target {

@@ -13,8 +13,14 @@ use crate::error::{Error, Result};
 /// A tally is forgotten early only after this many other names and addresses have tried.
 const CAPACITY: usize = 65_536;
 const MEMORY: Duration = Duration::from_hours(24);
+const SIGN_IN_MEMORY: Duration = Duration::from_hours(30 * 24);
 
-pub(crate) struct Throttle(Mutex<RecentMap<Key, Tally>>);
+pub(crate) struct Throttle {
+    tallies: Mutex<RecentMap<Key, Tally>>,
+    /// The addresses from which each name has signed in. Its own limit does not hold there, or
+    /// anyone could keep an account locked out.
+    familiar: Mutex<RecentMap<[Key; 2], ()>>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
@@ -32,7 +38,22 @@ pub(crate) struct Attempt([Key; 2]);
 
 impl Throttle {
     pub(crate) fn new() -> Self {
-        Self(Mutex::new(RecentMap::new(MEMORY, CAPACITY, |_| false)))
+        Self {
+            tallies: Mutex::new(RecentMap::new(MEMORY, CAPACITY, |_| false)),
+            familiar: Mutex::new(RecentMap::new(SIGN_IN_MEMORY, CAPACITY, |_| false)),
+        }
+    }
+
+    pub(crate) fn note_sign_in(&self, address: IpAddr, name: &str, now: Instant) {
+        self.familiar
+            .lock()
+            .get_or_insert_with(keys_of(address, name), now, || ());
+    }
+
+    fn is_familiar(&self, keys: &[Key; 2], now: Instant) -> bool {
+        let mut familiar = self.familiar.lock();
+        familiar.expire(now);
+        familiar.get_mut(keys).is_some()
     }
 
     pub(crate) fn admit(
@@ -42,17 +63,19 @@ impl Throttle {
         settings: &Settings,
         now: Instant,
     ) -> Result<Attempt> {
-        let name = Sha256::digest(name.to_ascii_lowercase()).into();
-        let keys = [Key::Address(network_of(address)), Key::Name(name)];
+        let keys = keys_of(address, name);
         let limits = [
             settings.max_failures_per_address,
-            settings.max_failures_per_name,
+            match self.is_familiar(&keys, now) {
+                true => u32::MAX,
+                false => settings.max_failures_per_name,
+            },
         ];
         let fresh = || Tally {
             since: now,
             failures: 0,
         };
-        let mut tallies = self.0.lock();
+        let mut tallies = self.tallies.lock();
         // A refused attempt adds no entry, so it cannot push others out.
         for (key, limit) in keys.iter().zip(limits) {
             let Some(tally) = tallies.get_mut(key) else {
@@ -73,13 +96,18 @@ impl Throttle {
 
     /// Takes back this one attempt. Earlier failures still count.
     pub(crate) fn forgive(&self, attempt: Attempt) {
-        let mut tallies = self.0.lock();
+        let mut tallies = self.tallies.lock();
         for key in &attempt.0 {
             if let Some(tally) = tallies.get_mut(key) {
                 tally.failures = tally.failures.saturating_sub(1);
             }
         }
     }
+}
+
+fn keys_of(address: IpAddr, name: &str) -> [Key; 2] {
+    let name = Sha256::digest(name.to_ascii_lowercase()).into();
+    [Key::Address(network_of(address)), Key::Name(name)]
 }
 
 /// One IPv6 host commonly has a whole /64.

@@ -358,3 +358,19 @@ fn nothing_is_written_sent_or_spooled() {
         assert_eq!((peer.requests().len(), peer.probes().len()), (0, 1));
     }
 }
+
+#[test]
+fn a_secret_in_a_command_is_cut_from_each_step() {
+    let policy = r#"policy tacacs-authorize {
+        if (TACACS-Command == "username eve secret hush") {
+            print "typed %{TACACS-Command}"
+            control .= { TACACS-Command = "%{TACACS-Command}" }
+        }
+    }"#;
+    let config = Config::new().policy(policy);
+    let config = config.toml("sections.tacacs-authorize = ['policy']");
+    let request = "User-Name = alice, TACACS-Command = \"username eve secret hush\"";
+    let output = run(&mut config.command("explain"), request).output;
+    assert_contains(&output, "typed username eve secret <hidden>");
+    assert!(!output.contains("hush"), "{output}");
+}

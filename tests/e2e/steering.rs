@@ -172,6 +172,12 @@ fn the_nas_is_told_which_session_and_its_answer_is_passed_on() {
     let details = &audit["items"][0]["details"];
     assert_eq!(details["user"], "ann");
     assert_eq!(details["outcome"], "Disconnect-NAK");
+    assert_eq!(details["nas"], "127.0.0.1");
+    assert_eq!(details["acct_session_id"], "s1");
+    let audit = api.ok("GET", "/v1/audit?q=session_change", None);
+    let attributes = |row: usize| &audit["items"][row]["details"]["attributes"];
+    assert_eq!(attributes(0), &json!(["Filter-Id = \"slow\""]));
+    assert_eq!(attributes(2), &json!(["Cleartext-Password = <hidden>"]));
     let (coa, disconnect) = (nas.take(), nas.take());
     assert_eq!(
         (coa.code(), coa.text(FILTER_ID)),

@@ -211,7 +211,8 @@ async fn list_tokens(State(admin): Shared, Target(account): Target) -> Result<Js
 
 /// Issue a token for a system account
 ///
-/// If the account has a role that the caller lacks, it takes `roles:write` too.
+/// For another account it takes `roles:write` too, unless the rule that allows it names that account
+/// in `service_names`. A token for the caller's own account ends no later than the one of this call.
 #[utoipa::path(post, path = "/v1/accounts/{id}/tokens", tag = "tokens",
     params(("id" = String, Path)), request_body = NewToken,
     responses((status = CREATED, description = "The token", body = IssuedToken)))]
@@ -224,19 +225,23 @@ async fn issue_token(
     if target.account_type != SYSTEM {
         return Err(Error::invalid("a person gets a token by signing in"));
     }
-    let own_roles = &caller.account.roles;
-    if !target.roles.iter().all(|role| own_roles.contains(role)) {
+    // Rules can give an account rights by its id or type, so its roles do not tell what it may do.
+    let is_own = target.id == caller.account.id;
+    if !is_own && !caller.is_granted_by_name(Right::new("tokens:issue", "token"), &target) {
         caller.require(&admin, to_grant(), Some(&target)).await?;
     }
     let longest = admin.settings().system_token_lifetime;
     let asked = new.lifetime_seconds.map(u64::from);
-    let lifetime = asked.map_or(longest, Duration::from_secs);
+    let mut lifetime = asked.map_or(longest, Duration::from_secs);
     if lifetime.is_zero() || lifetime > longest {
         let message = format!("`lifetime_seconds` is from 1 to {}", longest.as_secs());
         return Err(Error::invalid(message));
     }
     let mut transaction = admin.write().await?;
     let account = transaction.account(&target.id).await?.account;
+    if is_own {
+        lifetime = lifetime.min(transaction.time_left(&caller.token_id).await?);
+    }
     let token = transaction.issue_token(&account, lifetime).await?;
     let details = json!({ "account": account.username, "token_id": token.id });
     (transaction.record("token_issued", caller.name(), details)).await?;

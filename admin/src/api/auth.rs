@@ -1,7 +1,7 @@
 //! Signing in, and what callers do to their own account.
 
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -101,11 +101,15 @@ async fn check_credentials(
     if let Some(refusal) = caller.ask(right, Some(&caller.account)) {
         return Err(refusal.record(transaction).await);
     }
-    let lifetime = admin.settings().token_lifetime;
+    let settings = admin.settings();
+    let lifetime = settings.token_lifetime.min(settings.max_sign_in_age);
     let token = transaction.issue_token(&caller.account, lifetime).await?;
     let details = json!({ "address": address, "token_id": token.id });
     transaction.record("login", caller.name(), details).await?;
     transaction.commit().await?;
+    admin
+        .throttle
+        .note_sign_in(address, caller.name(), Instant::now());
     Ok(Some(token))
 }
 
@@ -122,19 +126,22 @@ async fn sign_out(State(admin): Shared, caller: Caller) -> Result<StatusCode> {
 }
 
 /// Exchange the token of this call for a new one of the same lifetime
+///
+/// A person needs `auth:login` too, and gets none that ends later than `max_sign_in_age` after signing in.
 #[utoipa::path(post, path = "/v1/auth/renew", tag = "auth",
     responses((status = OK, description = "The new token", body = IssuedToken)))]
 async fn renew_token(State(admin): Shared, caller: Caller) -> Result<Json<IssuedToken>> {
-    let longest = match caller.account.account_type.as_str() {
-        SYSTEM => admin.settings().system_token_lifetime,
-        _ => admin.settings().token_lifetime,
+    let settings = admin.settings();
+    let (longest, max_age) = if caller.account.account_type == SYSTEM {
+        (settings.system_token_lifetime, Duration::MAX)
+    } else {
+        let right = Right::new("auth:login", "account");
+        caller.require(&admin, right, Some(&caller.account)).await?;
+        (settings.token_lifetime, settings.max_sign_in_age)
     };
     let mut transaction = admin.write().await?;
-    let lifetime = transaction
-        .revoke_token(&caller.token_id)
-        .await?
-        .min(longest);
-    let token = transaction.issue_token(&caller.account, lifetime).await?;
+    let renewal = transaction.renew_token(&caller.token_id, &caller.account, longest, max_age);
+    let token = renewal.await?;
     let details = json!({ "token_id": token.id, "replaces": caller.token_id });
     (transaction.record("token_renewed", caller.name(), details)).await?;
     transaction.commit().await?;

@@ -146,6 +146,19 @@ impl Caller {
     }
 
     pub(super) fn ask(&self, right: Right, owner: Option<&Account>) -> Option<Refusal> {
+        let query = self.query(right, owner);
+        let answer = self.rules.decide(&query);
+        let is_refused = answer.decision != Decision::Allow;
+        is_refused.then(|| Refusal(Denial::new(&self.rules, &query, &answer)))
+    }
+
+    /// Whether the rule that allows it has this very account in its `service_names`.
+    pub(super) fn is_granted_by_name(&self, right: Right, owner: &Account) -> bool {
+        let answer = self.rules.decide(&self.query(right, Some(owner)));
+        answer.decision == Decision::Allow && self.rules.names_services(&answer)
+    }
+
+    fn query(&self, right: Right, owner: Option<&Account>) -> Query {
         let service = owner.filter(|owner| owner.account_type == SYSTEM);
         let fields = [
             ("type", right.resource_type),
@@ -153,7 +166,7 @@ impl Caller {
             ("service_name", service.map_or("", |owner| &owner.username)),
         ];
         let tags = owner.map(|owner| owner.tags.clone()).unwrap_or_default();
-        let query = Query {
+        Query {
             user: self.account.username.clone(),
             subject_uuid: self.account.id.clone(),
             account_type: self.account.account_type.clone(),
@@ -162,10 +175,7 @@ impl Caller {
             resource: Resource::new(&fields, tags),
             time: Moment::local(Timestamp::now()),
             ..Query::default()
-        };
-        let answer = self.rules.decide(&query);
-        let is_refused = answer.decision != Decision::Allow;
-        is_refused.then(|| Refusal(Denial::new(&self.rules, &query, &answer)))
+        }
     }
 }
 

@@ -15,6 +15,8 @@ use crate::model::{
 };
 use crate::{Admin, Problem};
 
+const MAX_AUDITED_ATTRIBUTES: usize = 64;
+
 pub(super) fn declare(table: &mut Table) {
     let server = |action| Right::new(action, "server");
     table.add(server("server:read"), routes!(show_status));
@@ -71,9 +73,18 @@ async fn audited<T>(
     Ok(result?)
 }
 
-fn about_session(id: &str, result: &std::result::Result<NasAnswer, Problem>) -> Value {
-    let user = result.as_ref().ok().map(|answer| &answer.user);
-    json!({ "session": clipped(id), "user": user })
+/// A session's id means nothing once it has ended, so the audit log gets its names.
+async fn about_session(admin: &Admin, id: &str) -> Value {
+    match admin.live.session(id.to_owned()).await {
+        Ok(session) => json!({
+            "session": session.id,
+            "user": session.user,
+            "client": session.client,
+            "nas": session.nas,
+            "acct_session_id": session.acct_session_id,
+        }),
+        Err(_) => json!({ "session": clipped(id) }),
+    }
 }
 
 /// Enough of a caller's text to tell what was meant.
@@ -202,8 +213,8 @@ async fn disconnect(
     caller: Caller,
     Path(id): Path<String>,
 ) -> Result<Json<NasAnswer>> {
-    let result = admin.live.disconnect(id.clone()).await;
-    let event = ("session_disconnect", about_session(&id, &result));
+    let event = ("session_disconnect", about_session(&admin, &id).await);
+    let result = admin.live.disconnect(id).await;
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }
@@ -218,9 +229,12 @@ async fn change_session(
     Path(id): Path<String>,
     Json(change): Json<SessionChange>,
 ) -> Result<Json<NasAnswer>> {
-    let changing = admin.live.change_session(id.clone(), change.attributes);
-    let result = changing.await;
-    let event = ("session_change", about_session(&id, &result));
+    let mut details = about_session(&admin, &id).await;
+    let attributes = admin.live.describe_attributes(&change.attributes);
+    let attributes = attributes.iter().take(MAX_AUDITED_ATTRIBUTES);
+    details["attributes"] = attributes.map(|text| clipped(text)).collect();
+    let event = ("session_change", details);
+    let result = admin.live.change_session(id, change.attributes).await;
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }
@@ -269,8 +283,12 @@ async fn clear_lockout(
     caller: Caller,
     Path(id): Path<String>,
 ) -> Result<StatusCode> {
-    let event = ("lockout_clear", json!({ "lockout": clipped(&id) }));
+    let mut details = json!({ "lockout": clipped(&id) });
     let result = admin.live.clear_lockout(id).await;
+    if let Ok(subject) = &result {
+        details["subject"] = json!(subject);
+    }
+    let event = ("lockout_clear", details);
     audited(&admin, &caller, event, result, |_| "done").await?;
     Ok(StatusCode::NO_CONTENT)
 }

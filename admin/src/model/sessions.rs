@@ -33,9 +33,6 @@ pub struct NasAnswer {
     pub code: String,
     /// As `Name = value`.
     pub attributes: Vec<String>,
-    /// Whose session it is, for the audit log.
-    #[serde(skip)]
-    pub user: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -45,7 +45,7 @@ impl Transaction {
         actor: &str,
         details: Value,
     ) -> Result<()> {
-        let series = series_of(event);
+        let series = series_of(event, actor, &details);
         let number = self.next(series).await?;
         let insert = "INSERT INTO radgate_admin_audit \
                       SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, $6 \
@@ -87,10 +87,19 @@ impl Transaction {
 }
 
 /// Each is trimmed by itself, so that what takes no right to cause cannot push out the rest.
-fn series_of(event: &str) -> &'static str {
+fn series_of(event: &str, actor: &str, details: &Value) -> &'static str {
     match event {
-        "policy_deny" | "denials_dropped" => "denials",
+        "policy_deny" if details.get("module").is_none() => "denials",
+        "policy_deny" | "denials_dropped" => "module_denials",
         "login" | "login_failed" | "logout" | "token_renewed" => "sign_ins",
+        "token_issued" | "token_revoked" | "password_changed" | "totp_enrolled"
+        | "totp_removed"
+            if details["account"] == actor =>
+        {
+            "self_service"
+        }
+        "server_reload" | "trace_start" | "trace_stop" | "explain" | "session_disconnect"
+        | "session_change" | "lease_release" | "lockout_clear" => "steering",
         _ => "changes",
     }
 }

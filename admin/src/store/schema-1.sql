@@ -19,7 +19,9 @@ CREATE TABLE radgate_admin_tokens (
     hash TEXT NOT NULL UNIQUE,
     account TEXT NOT NULL,
     issued_at BIGINT NOT NULL,
-    expires_at BIGINT NOT NULL
+    expires_at BIGINT NOT NULL,
+    -- When the first of the tokens that this one renews was issued.
+    first_issued_at BIGINT NOT NULL
 );
 CREATE INDEX radgate_admin_tokens_account ON radgate_admin_tokens (account);
 

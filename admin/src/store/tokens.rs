@@ -59,13 +59,46 @@ impl Transaction {
             issued_at.into(),
             expires_at.into(),
         ];
-        let insert = "INSERT INTO radgate_admin_tokens VALUES ($1, $2, $3, $4, $5)";
+        let insert = "INSERT INTO radgate_admin_tokens VALUES ($1, $2, $3, $4, $5, $4)";
         self.run(insert, &values).await?;
         Ok(IssuedToken {
             id,
             token,
             expires_at: rfc3339(expires_at),
         })
+    }
+
+    /// Replaces a token by one of the same lifetime, but of at most `longest`, and ending at most
+    /// `max_age` after the first of its line was issued.
+    pub(crate) async fn renew_token(
+        &mut self,
+        id: &str,
+        account: &Account,
+        longest: Duration,
+        max_age: Duration,
+    ) -> Result<IssuedToken> {
+        let find = "SELECT first_issued_at FROM radgate_admin_tokens WHERE id = $1";
+        let row = self.rows(find, &[id.into()]).await?.pop();
+        let first = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        let left = max_age.saturating_sub(between(first, now()));
+        if left.is_zero() {
+            return Err(Error::Unauthenticated(
+                "the sign-in is too old to renew; sign in again",
+            ));
+        }
+        let lifetime = self.revoke_token(id).await?.min(longest).min(left);
+        let token = self.issue_token(account, lifetime).await?;
+        let inherit = "UPDATE radgate_admin_tokens SET first_issued_at = $1 WHERE id = $2";
+        self.run(inherit, &[first.into(), (&token.id).into()])
+            .await?;
+        Ok(token)
+    }
+
+    pub(crate) async fn time_left(&mut self, id: &str) -> Result<Duration> {
+        let find = "SELECT expires_at FROM radgate_admin_tokens WHERE id = $1";
+        let row = self.rows(find, &[id.into()]).await?.pop();
+        let expires_at = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        Ok(between(now(), expires_at))
     }
 
     /// The id and the account of a token that is good now.
@@ -121,4 +154,9 @@ impl Transaction {
         let delete = "DELETE FROM radgate_admin_tokens WHERE account = $1";
         self.run(delete, &[(&account.id).into()]).await
     }
+}
+
+/// Zero if `to` is the earlier.
+fn between(from: i64, to: i64) -> Duration {
+    Duration::from_millis(u64::try_from(to - from).unwrap_or(0))
 }

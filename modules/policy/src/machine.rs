@@ -175,7 +175,7 @@ impl<'a> Machine<'a> {
                 return Break(Stop::At(instruction));
             }
             Operation::Print(template) => {
-                let text = template.expand_hiding_secrets(self.context.scope(request));
+                let text = template.expand_for_trace(self.context.scope(request));
                 let line = escaped(text.strip_suffix(b"\n").unwrap_or(&text));
                 log::info!("{place}: {line}");
                 request.trace(Some(place), || Step::Note(format!("print: {line}")));

@@ -99,6 +99,11 @@ impl Abac {
         rule.map_or(&[], |rule| &rule.conditions.required_tags)
     }
 
+    pub(crate) fn names_services(&self, name: &Arc<RuleName>) -> bool {
+        let rule = self.rules.iter().find(|rule| Arc::ptr_eq(&rule.name, name));
+        rule.is_some_and(|rule| !rule.conditions.service_names.is_empty())
+    }
+
     pub fn decide(&self, query: &Query) -> Answer {
         let now = query.time.instant;
         let mut allowing = None;

@@ -20,7 +20,7 @@ use radgate_pipeline::text::{Loader, Location};
 
 pub use answer::{ActionValue, Answer, Decision, Reason};
 pub use denials::{Denial, Denials};
-pub use module::{RULES, loggable_command};
+pub use module::RULES;
 pub use query::{Query, Resource};
 pub use stored::StoredRules;
 pub use time::Moment;
@@ -74,6 +74,14 @@ impl Rules {
             Dialect::AclPolicy => Compiled::AclPolicy(AclPolicies::load(path, named_at, loader)),
         };
         (loader.error_count() == errors_before).then_some(Self(compiled))
+    }
+
+    /// Whether the `abac` rule that gave the answer lists services by name.
+    pub fn names_services(&self, answer: &Answer) -> bool {
+        match (&self.0, &answer.rule) {
+            (Compiled::Abac(abac), Some(rule)) => abac.names_services(rule),
+            _ => false,
+        }
     }
 
     pub fn decide(&self, query: &Query) -> Answer {

@@ -144,11 +144,13 @@ impl Module for Sql {
         &self,
         query: Vec<Piece>,
         _: Context,
-        _: &Request,
+        request: &Request,
     ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+        let is_rehearsal = request.rehearsal.is_some();
         Box::pin(async move {
             let statement = self.binder.bind(&query)?;
-            self.ask(statement).await.map_err(|error| error.to_string())
+            let answer = self.ask(statement, is_rehearsal).await;
+            answer.map_err(|error| error.to_string())
         })
     }
 
@@ -189,11 +191,11 @@ impl Sql {
         result
     }
 
-    async fn ask(&self, statement: Statement) -> Result<Vec<u8>, Error> {
+    async fn ask(&self, statement: Statement, is_rehearsal: bool) -> Result<Vec<u8>, Error> {
         if statement.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE"]) {
-            let changed = match self.database.is_live() {
-                true => self.database.change(statement).await?,
-                false => 1,
+            let changed = match is_rehearsal {
+                true => 1,
+                false => self.database.change(statement).await?,
             };
             return Ok(changed.to_string().into());
         }
@@ -201,6 +203,11 @@ impl Sql {
             true => Repeat::Harmless,
             false => Repeat::Never,
         };
+        // Even a SELECT can write, through a function, so the database itself must refuse that.
+        if is_rehearsal && self.database.is_live() {
+            let reader = self.database.read_only_twin();
+            return reader.fetch_value(&statement, repeat).await;
+        }
         self.database.fetch_value(&statement, repeat).await
     }
 }

@@ -6,6 +6,7 @@ mod attribute;
 mod batch;
 mod code;
 pub mod codec;
+mod command;
 pub mod dictionary;
 mod id;
 pub mod known;
@@ -21,6 +22,7 @@ pub mod value;
 pub use attribute::{Attribute, DataType, Hiding};
 pub use batch::{DigestBatch, Digests, Unchecked};
 pub use code::PacketCode;
+pub use command::loggable_command;
 pub use dictionary::Dictionary;
 pub use id::AttributeId;
 pub use packet::{

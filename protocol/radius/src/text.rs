@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use smallvec::SmallVec;
 
-use crate::{DataType, Dictionary, Pair};
+use crate::{DataType, Dictionary, Pair, known, loggable_command};
 
 /// What stands in for a secret value.
 pub const HIDDEN: &str = "<hidden>";
@@ -145,7 +145,12 @@ impl Dictionary {
             return HIDDEN.to_owned();
         }
         let mut out = Vec::new();
-        self.print_value(pair, &mut out);
+        if pair.id == known::TACACS_COMMAND {
+            let command = loggable_command(&String::from_utf8_lossy(&pair.value));
+            append_quoted(command.as_bytes(), &mut out);
+        } else {
+            self.print_value(pair, &mut out);
+        }
         String::from_utf8_lossy(&out).into_owned()
     }
 

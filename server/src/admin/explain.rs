@@ -3,7 +3,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use radgate_admin::Problem;
 use radgate_admin::model::{Explanation, Question, Story};
-use radgate_radius::{PacketCode, PairList, known};
+use radgate_radius::{HEADER_LENGTH, MAX_PACKET_LENGTH, PacketCode, PairList, known};
 
 use super::stories;
 use crate::config::Config;
@@ -24,6 +24,12 @@ pub(super) async fn explain(
     if attributes.is_empty() {
         let message = "there is no request; give one such as `User-Name = bob`";
         return Err(Problem::Invalid(message.into()));
+    }
+    // Each attribute takes two octets for its type and length (RFC 2865 section 5).
+    let length: usize = attributes.iter().map(|pair| 2 + pair.value.len()).sum();
+    if HEADER_LENGTH + length > MAX_PACKET_LENGTH {
+        let message = format!("the request does not fit a packet of {MAX_PACKET_LENGTH} octets");
+        return Err(Problem::Invalid(message));
     }
     let given = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
     let time = match given(question.time) {

@@ -75,6 +75,7 @@ impl AdminHost {
             last_reload: Mutex::default(),
             udp_ports: Mutex::default(),
             history: Mutex::new(History::new()),
+            turns: Arc::new(tokio::sync::Semaphore::new(super::live::TURNS)),
         });
         runtime.spawn(keep_history(running.clone()));
         runtime.spawn(recheck_backends(running.clone()));
@@ -200,13 +201,13 @@ async fn keep_history(running: Arc<Running>) {
 async fn recheck_backends(running: Arc<Running>) {
     loop {
         tokio::time::sleep(RECHECK_INTERVAL).await;
-        let rechecked = running.among_requests(|config| async move {
+        let config = running.server.config.load_full();
+        let rechecked = running.server.runtime.spawn(async move {
             if !config.admin_listeners.is_empty() {
                 let instances = config.pipeline.instances().iter();
                 let checks: Vec<_> = instances.filter_map(|each| each.module.recheck()).collect();
                 join_all(checks).await;
             }
-            Ok(())
         });
         // It fails only when the server stops.
         let _ = rechecked.await;

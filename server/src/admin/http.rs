@@ -114,6 +114,13 @@ impl Connection {
         let peer = Peer {
             address: self.address,
             is_tls: self.listen.https.is_some(),
+            is_listener_on_loopback: self
+                .listen
+                .binding
+                .address
+                .ip()
+                .to_canonical()
+                .is_loopback(),
         };
         let routes = TowerToHyperService::new(self.router);
         let service = service_fn(move |mut request: Request<Incoming>| {

@@ -1,6 +1,7 @@
 //! The running server, as the API sees it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use radgate_admin::model::{
@@ -9,7 +10,10 @@ use radgate_admin::model::{
 };
 use radgate_admin::{Live, Problem, Reply};
 use radgate_pipeline::SlowPool;
-use tokio::sync::{mpsc, oneshot};
+use radgate_radius::PairList;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::task::JoinError;
+use tokio::time::timeout;
 
 use super::history::{History, Reading};
 use super::vitals::Vitals;
@@ -28,6 +32,8 @@ pub(super) struct Running {
     pub(super) last_reload: Mutex<Option<Reload>>,
     pub(super) udp_ports: Mutex<Vec<UdpPort>>,
     pub(super) history: Mutex<History>,
+    /// For work among the requests.
+    pub(super) turns: Arc<Semaphore>,
 }
 
 impl Running {
@@ -45,29 +51,34 @@ impl Running {
 
     /// Work that uses a module runs among the requests. A connection that it opened here would be
     /// pooled, and logins would then depend on this thread and its low priority.
-    pub(super) fn among_requests<T, F>(
-        &self,
-        work: impl FnOnce(Arc<Config>) -> F,
-    ) -> Reply<'static, T>
+    /// Only a few run at once, so that callers cannot crowd out the logins.
+    fn among_requests<T, F>(&self, work: impl FnOnce(Arc<Config>) -> F) -> Reply<'_, T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, Problem>> + Send + 'static,
     {
-        let task = self
-            .server
-            .runtime
-            .spawn(work(self.server.config.load_full()));
+        let work = work(self.server.config.load_full());
         Box::pin(async move {
-            let ended = |_| {
-                Err(Problem::Unavailable(
-                    "the work ended before its time".into(),
-                ))
+            let turn = timeout(WAIT_FOR_TURN, self.turns.clone().acquire_owned()).await;
+            let Ok(Ok(turn)) = turn else {
+                let message = format!("{TURNS} other calls are still at work; try again");
+                return Err(Problem::Unavailable(message));
             };
-            task.await.unwrap_or_else(ended)
+            let task = self.server.runtime.spawn(async move {
+                let _turn = turn;
+                work.await
+            });
+            task.await.map_err(ended_early)?
         })
     }
 }
 
+pub(super) fn ended_early(_: JoinError) -> Problem {
+    Problem::Unavailable("the work ended before its time".into())
+}
+
+pub(super) const TURNS: usize = 2;
+const WAIT_FOR_TURN: Duration = Duration::from_secs(30);
 const STOPPING: &str = "the server is stopping";
 
 impl Live for Running {
@@ -175,7 +186,25 @@ impl Live for Running {
     }
 
     fn sessions(&self, search: Search) -> Reply<'_, Page<Session>> {
-        Box::pin(sessions::list(&self.watch.sessions, search))
+        Box::pin(sessions::list(&self.watch, &self.server.runtime, search))
+    }
+
+    fn session(&self, id: String) -> Reply<'_, Session> {
+        let watch = self.watch.clone();
+        let task = self
+            .server
+            .runtime
+            .spawn(async move { sessions::show(&watch.sessions, &id) });
+        Box::pin(async move { task.await.map_err(ended_early)? })
+    }
+
+    fn describe_attributes(&self, attributes: &str) -> Vec<String> {
+        let config = self.server.config.load_full();
+        let (dictionary, mut pairs) = (&config.pipeline.dictionary, PairList::new());
+        match dictionary.parse_pairs(attributes.as_bytes(), &mut pairs) {
+            Ok(_) => pairs.iter().map(|pair| dictionary.describe(pair)).collect(),
+            Err(_) => Vec::new(),
+        }
     }
 
     fn disconnect(&self, session: String) -> Reply<'_, NasAnswer> {
@@ -206,7 +235,7 @@ impl Live for Running {
         self.among_requests(|config| async move { stores::lockouts(&config, search).await })
     }
 
-    fn clear_lockout(&self, id: String) -> Reply<'_, ()> {
+    fn clear_lockout(&self, id: String) -> Reply<'_, String> {
         self.among_requests(|config| async move { stores::clear_lockout(&config, &id).await })
     }
 }

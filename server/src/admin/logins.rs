@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use parking_lot::{Mutex, MutexGuard};
 use radgate_admin::Problem;
 use radgate_admin::model::{Login, LoginFilter, Page, Story, page_size};
@@ -25,6 +25,8 @@ const ACCEPTS: usize = 4096;
 const REFUSALS: usize = 16_384;
 const TRACED: usize = 256;
 const READING_TIME: Duration = Duration::from_millis(1);
+/// A challenge that has had no answer for this long counts as abandoned.
+const SILENCE: SignedDuration = SignedDuration::from_secs(60);
 const MAX_FIELD_LENGTH: usize = 512;
 
 /// Each sort has a ring of its own, so that a flood of one does not push out the others.
@@ -136,7 +138,7 @@ impl Logins {
                     .any(|name| needle.is_in_station(entry.field(*name)))
             };
             (1..before).contains(&entry.id)
-                && result.is_none_or(|name| entry.ending.name() == name)
+                && result.is_none_or(|name| entry.result() == name)
                 && client.is_none_or(|name| entry.field(Field::Client) == name.as_bytes())
                 && needle.as_ref().is_none_or(has)
         };
@@ -235,7 +237,7 @@ impl Entry {
         fields[Field::Client as usize] = request.client_name.as_bytes();
         let command;
         if let typed @ [_, ..] = fields[Field::Command as usize] {
-            command = radgate_rules::loggable_command(&String::from_utf8_lossy(typed));
+            command = radgate_radius::loggable_command(&String::from_utf8_lossy(typed));
             fields[Field::Command as usize] = command.as_bytes();
         }
         self.method = match is_tacacs {
@@ -261,6 +263,18 @@ impl Entry {
         self.ends[Field::Reason as usize] = self.text.len() as u16;
     }
 
+    fn is_abandoned(&self) -> bool {
+        matches!(self.ending, Ending::Challenge)
+            && Timestamp::now().duration_since(self.time) > SILENCE
+    }
+
+    fn result(&self) -> &'static str {
+        match self.is_abandoned() {
+            true => Ending::NoReply.name(),
+            false => self.ending.name(),
+        }
+    }
+
     fn field(&self, field: Field) -> &[u8] {
         let index = field as usize;
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
@@ -277,8 +291,11 @@ impl Entry {
         Login {
             id: self.id,
             time: rfc3339(self.time),
-            result: self.ending.name().into(),
-            reason: text(Field::Reason),
+            result: self.result().into(),
+            reason: match self.is_abandoned() {
+                true => "the device did not answer the last challenge".into(),
+                false => text(Field::Reason),
+            },
             user: text(Field::User),
             inner_user: text(Field::InnerUser),
             method: self.method.into(),
@@ -327,5 +344,20 @@ impl Write for Bounded<'_> {
         } else {
             Err(fmt::Error)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_challenge_that_stays_unanswered_becomes_no_reply() {
+        let ring = Ring::new(1);
+        let mut entry = ring.claim().expect("nobody reads it");
+        (entry.ending, entry.time) = (Ending::Challenge, Timestamp::now());
+        assert_eq!(entry.model().result, "challenge");
+        entry.time -= SILENCE * 2;
+        assert_eq!(entry.model().result, "no-reply");
     }
 }

@@ -59,8 +59,9 @@ pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Loc
     })
 }
 
-pub(super) async fn clear_lockout(config: &Config, id: &str) -> Result<(), Problem> {
-    config.inventory.unlock(id).await.map_err(problem)
+pub(super) async fn clear_lockout(config: &Config, id: &str) -> Result<String, Problem> {
+    let subject = config.inventory.unlock(id).await.map_err(problem)?;
+    Ok(escaped(&subject))
 }
 
 fn problem(error: InventoryError) -> Problem {

@@ -177,6 +177,7 @@ impl Traces {
                 conversation.is_wanted = true;
             }
         }
+        let new_steps = trace.events.len().min(MAX_STEPS);
         conversation.add_round(trace.events);
 
         let sent = request.lists.reply.iter();
@@ -193,7 +194,7 @@ impl Traces {
             && let Some(state) = request.lists.reply.value(known::STATE)
         {
             let mut conversations = self.conversations.lock();
-            conversations.charge(conversation.steps);
+            conversations.charge(new_steps);
             *conversations.get_or_insert_with(key(state), Instant::now(), Default::default) =
                 conversation;
         }

@@ -19,7 +19,7 @@ pub(crate) fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipel
     let result = result_name(request, verdict);
     let command = match &*text(known::TACACS_COMMAND) {
         "" => String::new(),
-        command => radgate_rules::loggable_command(command),
+        command => radgate_radius::loggable_command(command),
     };
     log::info!(
         user = &*text(known::USER_NAME),

@@ -95,6 +95,51 @@ fn tokens_end_by_expiry_renewal_revocation_and_changes_of_the_account() {
 }
 
 #[test]
+fn a_token_cannot_be_stretched() {
+    let (server, root) = start("admin.max_sign_in_age = '1h'");
+    let end = |issued: &Value| -> jiff::Timestamp {
+        issued["expires_at"].as_str().unwrap().parse().unwrap()
+    };
+    let bearer = |issued: &Value| server.api_with(issued["token"].as_str().unwrap());
+    let slack = jiff::SignedDuration::from_mins(1);
+    system(&server, &root, "robot", &[]);
+    let tokens = "/v1/accounts/robot/tokens";
+    let brief = root.ok("POST", tokens, Some(json!({ "lifetime_seconds": 600 })));
+    let own = bearer(&brief).ok("POST", tokens, Some(json!({})));
+    assert!(end(&own) < end(&brief) + slack);
+
+    let dana = person(&server, &root, "dana", &["desk"]);
+    let dana = bearer(&dana.ok("POST", "/v1/auth/renew", None));
+    let deny = json!({ "effect": "deny", "roles": ["desk"], "actions": ["auth:login"] });
+    let deny = add_rule(&root, deny);
+    assert_eq!(status(&dana, "POST", "/v1/auth/renew"), 403);
+    root.ok("DELETE", &deny, None);
+
+    server.config.merge("admin.max_sign_in_age = '1s'");
+    server.reload();
+    let mut dana = dana;
+    wait_until("renewing ends", || {
+        let (status, renewed) = dana.call("POST", "/v1/auth/renew", None);
+        if status == 200 {
+            dana = bearer(&renewed);
+        }
+        status == 401
+    });
+}
+
+#[test]
+fn self_service_and_steering_do_not_push_changes_out_of_the_audit_log() {
+    let (server, root) = start("admin.max_audit_events = 10");
+    let robot = system(&server, &root, "robot", &["probe"]);
+    for _ in 0..12 {
+        robot.ok("POST", "/v1/accounts/robot/tokens", Some(json!({})));
+        assert_eq!(status(&root, "DELETE", "/v1/traces/1"), 404);
+    }
+    assert_eq!(events(&root, "trace_stop").len(), 10);
+    assert_eq!(events(&root, "role_added")[0]["details"]["role"], "probe");
+}
+
+#[test]
 fn managing_accounts_or_tokens_is_no_way_to_more_rights() {
     let (server, root) = start("");
     let clerk = person(&server, &root, "clerk", &["clerk"]);
@@ -118,7 +163,14 @@ fn managing_accounts_or_tokens_is_no_way_to_more_rights() {
         let path = format!("/v1/accounts/{name}/tokens");
         api.call("POST", &path, Some(json!({}))).0
     };
-    assert_eq!(issue(&clerk, "plain"), 201);
+    assert_eq!(issue(&clerk, "plain"), 403);
+    let delegation = json!({
+        "effect": "allow", "roles": ["deployer"], "actions": ["tokens:issue"], "service_names": ["plain"],
+    });
+    add_rule(&root, delegation);
+    let deployer = person(&server, &root, "deployer", &["deployer"]);
+    assert_eq!(issue(&deployer, "plain"), 201);
+    assert_eq!(issue(&deployer, "mighty"), 403);
     assert_eq!(issue(&clerk, "mighty"), 403);
     assert_eq!(issue(&clerk, "root"), 400);
     assert_eq!(issue(&plain, "plain"), 201);

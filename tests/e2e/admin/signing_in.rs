@@ -63,7 +63,9 @@ fn failures_are_limited_by_name_and_by_address_until_the_window_ends() {
     for _ in 0..3 {
         assert_eq!(attempt("root", ROOT_PASSWORD), 200);
     }
-    for name in ["root", "ghost"] {
+    let dana = json!({ "username": "dana", "password": ROOT_PASSWORD });
+    root.ok("POST", "/v1/accounts", Some(dana));
+    for name in ["dana", "ghost"] {
         assert_eq!(attempt(name, "wrong"), 401);
         assert_eq!(attempt(&name.to_uppercase(), "wrong"), 401);
         assert_eq!(attempt(name, ROOT_PASSWORD), 429);
@@ -75,6 +77,38 @@ fn failures_are_limited_by_name_and_by_address_until_the_window_ends() {
     server.config.merge("admin.failure_window = '1s'");
     server.reload();
     wait_until("the window ends", || attempt("root", ROOT_PASSWORD) == 200);
+}
+
+#[test]
+fn wrong_passwords_do_not_lock_a_name_out_where_it_has_signed_in() {
+    let (server, _root) = start("admin.max_failures_per_name = 2");
+    for _ in 0..3 {
+        assert_eq!(try_sign_in(&server, "root", "wrong", None).0, 401);
+    }
+    assert_eq!(try_sign_in(&server, "root", ROOT_PASSWORD, None).0, 200);
+}
+
+#[test]
+fn a_loopback_listener_answers_only_to_its_own_names() {
+    use std::io::{Read, Write};
+
+    let (server, _root) = start("admin.hosts = ['radius.example.org']");
+    for (path, host, status) in [
+        ("/v1/status", "other.example.org:9812", 421),
+        ("/", "localhost.example.org", 421),
+        ("/healthz", "other.example.org", 200),
+        ("/v1/status", "Radius.example.org:443", 401),
+        ("/v1/status", "localhost:9812", 401),
+        ("/v1/status", "[::1]:9812", 401),
+    ] {
+        let mut stream = std::net::TcpStream::connect(server.admin_address()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let request = format!("GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n");
+        stream.write_all(request.as_bytes()).unwrap();
+        let mut reply = String::new();
+        stream.read_to_string(&mut reply).unwrap();
+        assert_contains(&reply, &format!("HTTP/1.0 {status} "));
+    }
 }
 
 #[test]

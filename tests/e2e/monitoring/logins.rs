@@ -175,7 +175,7 @@ fn a_name_inside_a_tunnel_is_traced_with_every_round() {
 fn explain_tells_nothing_about_a_password_and_is_no_login() {
     let server = Config::new().with_admin().start();
     let api = server.api();
-    let ask = |request| api.call("POST", "/v1/explain", Some(json!({ "request": request })));
+    let ask = |request: &str| api.call("POST", "/v1/explain", Some(json!({ "request": request })));
     let (_, right) = ask("User-Name = alice, User-Password = wonderland");
     assert_eq!(right["result"], "Access-Accept");
     assert_contains(&right["story"].to_string(), "users:1");
@@ -184,6 +184,7 @@ fn explain_tells_nothing_about_a_password_and_is_no_login() {
         ask("User-Name = alice, CHAP-Password = guess").1["result"],
         "Access-Accept"
     );
+    assert_eq!(ask(&"Filter-Id = 12345678\n".repeat(500)).0, 400);
     assert_eq!(ask("User-Name = nobody").1["result"], "Access-Reject");
     let (status, failure) = ask("User-Name = alice\nUser-Nmae = x");
     assert_eq!(status, 400);

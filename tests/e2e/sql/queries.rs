@@ -5,6 +5,7 @@ use crate::support::*;
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     policies_ask_and_rehearsals_only_read,
+    the_api_explains_without_writing,
     writes_can_be_replaced,
 ];
 
@@ -69,6 +70,35 @@ fn policies_ask_and_rehearsals_only_read(store: &Store) {
         .collect();
     assert_eq!(answers, wanted);
     assert_eq!(store.query(state), "for bob|1|0");
+}
+
+fn the_api_explains_without_writing(store: &Store) {
+    store.insert("radcheck", &[BOB]);
+    let policy = r#"policy post-auth {
+        reply .= {
+            Reply-Message += "changed %{sql:UPDATE radcheck SET value = 'first'}"
+            Reply-Message += "read %{sql:SELECT count(*) FROM radcheck}"
+        }
+        if (NAS-Port == 7) {
+            reply .= {
+                Reply-Message += "%{sql:WITH one AS (SELECT 1) UPDATE radcheck SET value = 'second'}"
+            }
+        }
+    }"#;
+    let config = store.config().policy(policy);
+    let config = config.toml("sections.post-auth = ['policy', 'sql']");
+    let server = config.with_admin().start();
+    let api = server.api();
+    let explain = |request: &str| {
+        let question = serde_json::json!({ "request": request });
+        api.ok("POST", "/v1/explain", Some(question)).to_string()
+    };
+    let explained = explain("User-Name = bob, User-Password = x");
+    assert_contains(&explained, "changed 1");
+    assert_contains(&explained, "read 1");
+    explain("User-Name = bob, User-Password = x, NAS-Port = 7");
+    let state = "SELECT value, (SELECT count(*) FROM radpostauth) FROM radcheck";
+    assert_eq!(store.query(state), "builder|0");
 }
 
 fn writes_can_be_replaced(store: &Store) {

@@ -177,6 +177,19 @@ impl Template {
         text
     }
 
+    /// As [`Self::expand_hiding_secrets`], and a device's command is cut where a secret may follow.
+    pub fn expand_for_trace(&self, scope: Scope) -> Text {
+        let text = self.expand_hiding_secrets(scope);
+        let is_command = |reference: &&Reference| {
+            reference.attribute.id == radgate_radius::known::TACACS_COMMAND
+        };
+        if !self.references().iter().any(is_command) {
+            return text;
+        }
+        let shown = radgate_radius::loggable_command(&String::from_utf8_lossy(&text));
+        Text::from_slice(shown.as_bytes())
+    }
+
     /// Every attribute that the template reads.
     pub fn references(&self) -> Vec<&Reference> {
         let mut references = Vec::new();

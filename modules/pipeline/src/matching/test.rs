@@ -1,6 +1,6 @@
 use radgate_radius::text::{HIDDEN, append_quoted, escaped};
 use radgate_radius::value::local_zone;
-use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair, known};
+use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair, known, loggable_command};
 
 use super::{Comparison, Pattern, Schedule, parse_time_of_day};
 use crate::edit::{ValueText, literal_value};
@@ -88,6 +88,9 @@ impl Test {
                 let mut shown = escaped(right.text);
                 if comparison.takes_regex() {
                     shown = shown.replace("\\\\", "\\");
+                } else if matches!(&subject, Subject::First(left) | Subject::Any(left) if left.attribute.id == known::TACACS_COMMAND)
+                {
+                    shown = loggable_command(&shown);
                 }
                 if secret {
                     text.push_str(HIDDEN);
@@ -306,7 +309,7 @@ impl Test {
             Subject::Any(reference) | Subject::Groups(reference) => reference.all(scope).collect(),
             Subject::Text(template) => {
                 let mut quoted = Vec::new();
-                append_quoted(&template.expand_hiding_secrets(scope), &mut quoted);
+                append_quoted(&template.expand_for_trace(scope), &mut quoted);
                 return String::from_utf8_lossy(&quoted).into_owned();
             }
         };

@@ -1,20 +1,8 @@
 use radgate_pipeline::Request;
 use radgate_radius::text::HIDDEN;
+use radgate_radius::{known, loggable_command};
 
 use crate::{Answer, Query};
-
-/// Words after which a device's command line holds a secret.
-const BEFORE_SECRET: [&str; 9] = [
-    "passw",
-    "passphrase",
-    "secret",
-    "key",
-    "community",
-    "snmp-server",
-    "psk",
-    "md5",
-    "auth",
-];
 
 pub(super) fn record(instance: &str, request: &Request, query: &Query, answer: &Answer) {
     log::info!(
@@ -22,7 +10,7 @@ pub(super) fn record(instance: &str, request: &Request, query: &Query, answer: &
         decision = answer.decision.name(),
         rule = answer.rule_name().unwrap_or_default(),
         reason = answer.reason.name(),
-        user = query.user.as_str(),
+        user = loggable_user(request, query),
         client = request.client_name.as_str(),
         action = query.action.as_str(),
         command = loggable_command(&query.command).as_str();
@@ -30,36 +18,34 @@ pub(super) fn record(instance: &str, request: &Request, query: &Query, answer: &
     );
 }
 
-/// The command up to the first word that announces a secret, as in `username bob secret ...`.
-pub fn loggable_command(command: &str) -> String {
-    let words: Vec<_> = command.split_whitespace().collect();
-    let announces_secret = |word: &&str| {
-        let word = word.to_ascii_lowercase();
-        word.contains("://") || BEFORE_SECRET.iter().any(|part| word.contains(part))
-    };
-    match words.iter().position(announces_secret) {
-        // A URL may hold a password itself.
-        Some(at) if words[at].contains([':', '=']) => [&words[..at], &[HIDDEN]].concat().join(" "),
-        Some(at) if at + 1 < words.len() => [&words[..=at], &[HIDDEN]].concat().join(" "),
-        _ => words.join(" "),
+/// A name that a policy made from a secret is not given away.
+pub(super) fn loggable_user<'a>(request: &Request, query: &'a Query) -> &'a str {
+    let list = &request.lists.request;
+    let name = (list.find(known::STRIPPED_USER_NAME)).or_else(|| list.find(known::USER_NAME));
+    match name {
+        Some(name) if name.tainted => HIDDEN,
+        _ => &query.user,
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use radgate_radius::Pair;
+
     use super::*;
 
     #[test]
-    fn a_secret_in_a_command_is_left_out() {
-        assert_eq!(loggable_command("show ip  route"), "show ip route");
-        for command in [
-            "username bob Secret 0 hush",
-            "snmp-server community hush ro",
-            "set system root-authentication plain-text-password hush",
-            "copy ftp://bob:hush@host/file flash:",
-            "/user add password=hush",
-        ] {
-            assert!(!loggable_command(command).contains("hush"), "{command}");
+    fn a_name_made_from_a_secret_is_hidden() {
+        let query = Query {
+            user: "bob".into(),
+            ..Query::default()
+        };
+        for (tainted, shown) in [(false, "bob"), (true, HIDDEN)] {
+            let mut name = Pair::new(known::USER_NAME, "bob");
+            name.tainted = tainted;
+            let mut request = Request::default();
+            request.lists.request.push(name);
+            assert_eq!(loggable_user(&request, &query), shown);
         }
     }
 }

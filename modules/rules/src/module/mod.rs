@@ -13,7 +13,6 @@ use radgate_pipeline::{
 };
 use radgate_radius::{Pair, known};
 
-pub use self::audit::loggable_command;
 use self::question::Question;
 use crate::commands::DEFAULT_SHELL;
 use crate::scoped::SCOPES;
@@ -96,6 +95,7 @@ impl Module for RulesModule {
             audit::record(&self.name, request, &query, &answer);
             if self.question.dialect == Dialect::Abac && answer.decision == Decision::Deny {
                 self.denials.offer(|| Denial {
+                    user: audit::loggable_user(request, &query).to_owned(),
                     module: Some(self.name.clone()),
                     ..Denial::new(rules, &query, &answer)
                 });

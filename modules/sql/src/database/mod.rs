@@ -93,6 +93,11 @@ impl Database {
         self.is_live.store(true, Ordering::Relaxed);
     }
 
+    /// The same database, opened as a command that only rehearses would open it.
+    pub(crate) fn read_only_twin(&self) -> Self {
+        Self::new(self.target.clone(), 1, self.timeout)
+    }
+
     pub(crate) fn is_live(&self) -> bool {
         self.is_live.load(Ordering::Relaxed)
     }

@@ -7,6 +7,7 @@ use sqlx::postgres::PgConnectOptions;
 
 use crate::statement::Dialect;
 
+#[derive(Clone)]
 pub(crate) enum Target {
     Sqlite(PathBuf),
     Postgres(Box<PgConnectOptions>),

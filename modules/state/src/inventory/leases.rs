@@ -1,4 +1,4 @@
-use super::{Inventory, InventoryError, Listing, Result, foreign_cursor};
+use super::{Inventory, InventoryError, Listing, MAX_BATCHES, Result, foreign_cursor};
 use crate::ippool::Allocator;
 use crate::notes::{self, note_key};
 use crate::store::{BATCH, Bookmark, Leased, Millis, now};
@@ -26,6 +26,7 @@ impl Inventory {
         let resumed = resumed.transpose()?;
         let pools = self.pools.lock().clone();
         let mut items = Vec::new();
+        let mut batches = 0;
         for allocator in pools {
             let first_held = now() + 1;
             let mut bookmark = match &resumed {
@@ -63,6 +64,11 @@ impl Inventory {
                 }
                 if is_last {
                     break;
+                }
+                batches += 1;
+                if batches == MAX_BATCHES {
+                    let next = Some(print_cursor(&bookmark));
+                    return Ok(Listing { items, next });
                 }
             }
         }

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use data_encoding::BASE64URL_NOPAD;
 
-use super::{Inventory, InventoryError, Listing, Result, foreign_cursor};
+use super::{Inventory, InventoryError, Listing, MAX_BATCHES, Result, foreign_cursor};
 use crate::lockout::{Failures, TYPE};
 use crate::notes::{self, note_key};
 use crate::store::{Change, Millis, Scan, Store, now};
@@ -26,21 +26,31 @@ pub(crate) struct Counter {
 }
 
 impl Inventory {
-    /// In the order of their keys. Redis walks its keys in no order, so each page takes a whole walk.
+    /// Redis walks its keys in no order. So each page reads a whole stretch of [`MAX_BATCHES`], and
+    /// gives its locks in the order of their keys. When they are all given, the next stretch follows.
     pub async fn locks(
         &self,
         cursor: Option<&str>,
         limit: usize,
         is_wanted: impl Fn(&Lock) -> bool,
     ) -> Result<Listing<Lock>> {
-        let after = cursor.map(|id| key_of(id).ok_or_else(foreign_cursor));
-        let after = after.transpose()?.unwrap_or_default();
+        let resumed = cursor.map(|text| parse_cursor(text).ok_or_else(foreign_cursor));
+        let (start, after) = resumed.transpose()?.unwrap_or_default();
         let counters = self.counters.lock().clone();
         let mut first = BTreeMap::new();
         let mut has_more = false;
-        let mut position = Some(String::new());
+        let mut position = Some(start.clone());
         // The instances of one configuration have one store.
-        while let (Some(from), Some(Counter { store, .. })) = (position, counters.first()) {
+        let Some(Counter { store, .. }) = counters.first() else {
+            return Ok(Listing {
+                items: Vec::new(),
+                next: None,
+            });
+        };
+        for _ in 0..MAX_BATCHES {
+            let Some(from) = position.take() else {
+                break;
+            };
             let scan = Scan {
                 kind: TYPE.name,
                 from,
@@ -70,27 +80,30 @@ impl Inventory {
             }
         }
         let items: Vec<_> = first.into_values().collect();
-        let next = items
-            .last()
-            .filter(|_| has_more)
-            .map(|lock| lock.id.clone());
+        let next = match items.last() {
+            Some(last) if has_more => Some(print_cursor(&start, &last.id)),
+            _ => position.map(|position| print_cursor(&position, "")),
+        };
         Ok(Listing { items, next })
     }
 
-    /// Ends the lock, and forgets the failures that led to it.
-    pub async fn unlock(&self, id: &str) -> Result<()> {
+    /// Ends the lock, and forgets the failures that led to it. Gives its subject.
+    pub async fn unlock(&self, id: &str) -> Result<Vec<u8>> {
         let missing =
             || InventoryError::NotFound("there is no such lock-out, or it has ended".into());
         let key = key_of(id).ok_or_else(missing)?;
         let counters = self.counters.lock().clone();
         let counter = counters.iter().find(|counter| counter.owns(&key));
         let counter = counter.ok_or_else(missing)?;
+        let names = notes::read(&counter.store, &[note_key(key.as_bytes())]).await?;
+        let [subject] = names.into_iter().next().unwrap_or_default();
         let now = now();
         let decide = |value: &[u8]| match counter.locked_until(value, now) {
             Some(_) => (Failures::forget(now), Ok(())),
             None => (Change::Keep, Err(missing())),
         };
-        counter.store.update(&key, now, decide).await?
+        counter.store.update(&key, now, decide).await??;
+        Ok(subject)
     }
 }
 
@@ -105,6 +118,25 @@ impl Counter {
         let failures = Failures::decode(value, now);
         (failures.count >= self.max_failures).then_some(failures.until)
     }
+}
+
+fn print_cursor(position: &str, after_id: &str) -> String {
+    format!("{}.{after_id}", BASE64URL_NOPAD.encode(position.as_bytes()))
+}
+
+/// Where the stretch starts, and the last key that was given from it.
+fn parse_cursor(text: &str) -> Option<(String, String)> {
+    const REDIS_SLOTS: u16 = 16_384;
+    let (position, after) = text.split_once('.')?;
+    let position = key_of(position)?;
+    // An engine's error about a made-up position would pass for an outage.
+    let is_usable = match position.split_once(' ') {
+        Some((slot, cursor)) => {
+            slot.parse::<u16>().ok()? < REDIS_SLOTS && cursor.parse::<u64>().is_ok()
+        }
+        None => !position.contains(char::is_control),
+    };
+    is_usable.then_some((position, key_of(after)?))
 }
 
 fn key_of(id: &str) -> Option<String> {

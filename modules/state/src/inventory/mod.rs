@@ -15,6 +15,9 @@ pub use self::locks::Lock;
 use crate::ippool::Allocator;
 use crate::store;
 
+/// How many full batches one page may read. A search that has found too few by then gives a `next`.
+const MAX_BATCHES: usize = 32;
+
 /// The pools and lock-outs of one configuration.
 #[derive(Default)]
 pub struct Inventory {

@@ -5,25 +5,34 @@ mod steering;
 mod table;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use radgate_admin::Problem;
 use radgate_admin::model::{Page, Search, Session, page_size};
 use radgate_radius::known;
 use radgate_radius::text::escaped;
+use tokio::runtime::Handle;
 
 use self::entry::{Entry, Micros};
 pub(super) use self::steering::{change_session, disconnect};
 use self::table::SHARDS;
 pub(crate) use self::table::SessionTable;
+use super::Watch;
+use super::live::ended_early;
 use super::search::{Needle, cursor, time_text};
 use crate::client::ip_address;
 
 /// A session's start and id, by which the list is ordered.
 type Rank = (Micros, u64);
 
-/// The latest to start come first.
-pub(super) async fn list(table: &SessionTable, search: Search) -> Result<Page<Session>, Problem> {
+/// The latest to start come first. Each shard is copied on `workers`: a thread of low priority
+/// could lose the processor while it holds a lock that accounting needs.
+pub(super) async fn list(
+    watch: &Arc<Watch>,
+    workers: &Handle,
+    search: Search,
+) -> Result<Page<Session>, Problem> {
     let (needle, limit) = (Needle::of(&search), page_size(search.limit));
     let before = cursor(&search).map_or(Some((Micros::MAX, 0)), parse_cursor);
     let before = before.ok_or_else(|| {
@@ -34,8 +43,10 @@ pub(super) async fn list(table: &SessionTable, search: Search) -> Result<Page<Se
     // The latest of those that did not fit on the page.
     let mut left_out = None;
     for shard in 0..SHARDS {
-        let is_candidate = |rank| rank < before && Some(rank) > left_out;
-        for (id, entry) in table.open_in(shard, now, is_candidate) {
+        let is_candidate = move |rank| rank < before && Some(rank) > left_out;
+        let watch = watch.clone();
+        let copy = workers.spawn(async move { watch.sessions.open_in(shard, now, is_candidate) });
+        for (id, entry) in copy.await.map_err(ended_early)? {
             if matches(&entry, &needle) {
                 latest.insert((entry.started, id), entry);
             }
@@ -43,7 +54,6 @@ pub(super) async fn list(table: &SessionTable, search: Search) -> Result<Page<Se
                 left_out = left_out.max(latest.pop_first().map(|(rank, _)| rank));
             }
         }
-        tokio::task::yield_now().await;
     }
     let last = latest.keys().next().filter(|_| left_out.is_some());
     Ok(Page {
@@ -52,6 +62,19 @@ pub(super) async fn list(table: &SessionTable, search: Search) -> Result<Page<Se
             .map(|((_, id), entry)| describe(*id, entry))
             .collect(),
     })
+}
+
+pub(super) fn show(table: &SessionTable, id: &str) -> Result<Session, Problem> {
+    find(table, id).map(|(id, entry)| describe(id, &entry))
+}
+
+fn find(table: &SessionTable, id: &str) -> Result<(u64, Entry), Problem> {
+    let (id, now) = (
+        u64::from_str_radix(id, 16).ok(),
+        Timestamp::now().as_microsecond(),
+    );
+    id.and_then(|id| Some((id, table.find(id, now)?)))
+        .ok_or_else(|| Problem::NotFound("there is no such session, or it has ended".into()))
 }
 
 fn parse_cursor(text: &str) -> Option<Rank> {

@@ -6,8 +6,8 @@ use radgate_admin::model::NasAnswer;
 use radgate_pipeline::flow::{NasRequest, NasTarget, Network};
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, SharedSecret, known};
 
-use super::SessionTable;
 use super::entry::Entry;
+use super::{SessionTable, find};
 use crate::client::Outgoing;
 use crate::config::Config;
 
@@ -27,7 +27,7 @@ pub(crate) async fn disconnect(
     config: &Config,
     id: &str,
 ) -> Result<NasAnswer, Problem> {
-    let entry = find(table, id)?;
+    let (_, entry) = find(table, id)?;
     send(
         config,
         &entry,
@@ -43,15 +43,9 @@ pub(crate) async fn change_session(
     id: &str,
     attributes: &str,
 ) -> Result<NasAnswer, Problem> {
-    let entry = find(table, id)?;
+    let (_, entry) = find(table, id)?;
     let changes = parse_changes(attributes, &config.pipeline.dictionary).map_err(invalid)?;
     send(config, &entry, PacketCode::COA_REQUEST, changes).await
-}
-
-fn find(table: &SessionTable, id: &str) -> Result<Entry, Problem> {
-    let id = u64::from_str_radix(id, 16).ok();
-    id.and_then(|id| table.find(id, Timestamp::now().as_microsecond()))
-        .ok_or_else(|| Problem::NotFound("there is no such session, or it has ended".into()))
 }
 
 fn invalid(cause: impl std::fmt::Display) -> Problem {
@@ -108,7 +102,6 @@ async fn send(
         acknowledged: matches!(reply.code, PacketCode::COA_ACK | PacketCode::DISCONNECT_ACK),
         code: reply.code.to_string(),
         attributes: shown.map(|pair| dictionary.describe(pair)).collect(),
-        user: String::from_utf8_lossy(&entry.names.user).into_owned(),
     })
 }
 

@@ -8,7 +8,6 @@ use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
 use radgate_pipeline::{Request, SiteId};
 use radgate_radius::{PacketCode, Pair, PairList, known};
-use radgate_rules::loggable_command;
 use radgate_tacacs::Reply;
 
 use crate::config::{ClientId, Config};
@@ -132,17 +131,6 @@ impl Errand {
         let watch = self.config.watch.as_ref();
         if self.server.traces_everything || watch.is_some_and(|watch| watch.wants_trace(&request)) {
             request.start_trace();
-        }
-        for pair in request
-            .trace
-            .iter_mut()
-            .flat_map(|trace| trace.received.iter_mut())
-        {
-            if pair.id == known::TACACS_COMMAND {
-                pair.value = loggable_command(&String::from_utf8_lossy(&pair.value))
-                    .as_bytes()
-                    .into();
-            }
         }
         request
     }
