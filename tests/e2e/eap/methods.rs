@@ -31,7 +31,9 @@ fn every_tunnel_gives_keys_and_the_vlan_for_the_right_password_only() {
             device("nobody", "builder").log_in(&server).assert_refused();
         }
     }
-    assert!(!server.log().contains("builder"));
+    server.wait_for_log("eap: wrong password");
+    let log = server.log();
+    assert!(!log.contains("builder") && !log.contains("eap: eap:"));
 }
 
 #[test]

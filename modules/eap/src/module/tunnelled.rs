@@ -36,6 +36,21 @@ struct Driver<'a> {
     round: Round,
 }
 
+impl Driver<'_> {
+    /// Why the inner login ended. The log puts our name before it, so it need not say that again.
+    fn cause_of(&self, reason: &Reason) -> String {
+        let pipeline = self.context.pipeline;
+        match reason {
+            Reason::Section {
+                module: Some(module),
+                remark: Some(remark),
+                ..
+            } if *pipeline.instance(*module).name == *self.eap.name => remark.to_string(),
+            _ => reason.display(pipeline).to_string(),
+        }
+    }
+}
+
 impl Tunnelled {
     pub(super) fn new(tunnel: Tunnel) -> Self {
         Self {
@@ -269,11 +284,7 @@ impl Tunnelled {
         if let Some(certified) = end.lists.request.value(known::INNER_TUNNEL_USER_NAME) {
             self.user_name = Some(certified.into());
         }
-        let cause = end
-            .verdict
-            .reason
-            .display(driver.context.pipeline)
-            .to_string();
+        let cause = driver.cause_of(&end.verdict.reason);
         if end.verdict.reply != Some(PacketCode::ACCESS_ACCEPT) {
             return tunnel.conclude(Err(cause), driver.round);
         }
