@@ -232,6 +232,20 @@ fn explain_searches_but_does_not_bind_and_check_contacts_nothing() {
 }
 
 #[test]
+fn replay_searches_but_does_not_bind() {
+    let slapd = Slapd::start(&(bob() + &ldap_person("carol", "christmas", "title: staff")));
+    let new = config(&slapd).toml("modules.ldap.attributes.'reply:Filter-Id' = 'title'");
+    let logins = "User-Name = bob, User-Password = builder\n\n\
+                  User-Name = carol, User-Password = christmas\n";
+    let report = crate::replay::report(&config(&slapd), &new, &[], logins);
+    assert_eq!([&report["replayed"], &report["different"]], [2, 1]);
+    assert_contains(&report["groups"].to_string(), "staff");
+    slapd.wait_for_log("(uid=carol)");
+    assert!(slapd.log_lines("BIND dn=\"cn=bob").is_empty());
+    assert!(slapd.log_lines("BIND dn=\"cn=carol").is_empty());
+}
+
+#[test]
 fn mistakes_in_the_settings_are_named() {
     let config = |settings: &str| {
         Config::new()

@@ -63,7 +63,7 @@ fn replay(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Finish
 }
 
 #[track_caller]
-fn report(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Value {
+pub(crate) fn report(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Value {
     let Finished { code, output } = replay(old, new, &[arguments, &["--json"]].concat(), input);
     let report: Value = serde_json::from_str(&output).expect(&output);
     assert_eq!(report["version"], 1);

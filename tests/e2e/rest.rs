@@ -246,6 +246,26 @@ fn https_verifies_the_authority_and_the_name() {
 }
 
 #[test]
+fn replay_asks_the_service_but_tells_it_nothing() {
+    let (web, port) = web();
+    web.answer(200, r#"{"control:Cleartext-Password": "builder"}"#);
+    let old =
+        config(&port).toml("sections.post-auth = ['rest']\nmodules.rest.post-auth.path = '/seen'");
+    let new = config(&port).toml("sections.authorize = ['files', 'pap']");
+    let report = crate::replay::report(&old, &new, &[], "User-Name = bob, User-Password = builder");
+    let change = &report["groups"][0]["changes"][0];
+    assert_eq!(
+        [&change["old"], &change["new"]],
+        ["Access-Accept", "Access-Reject"]
+    );
+    let calls = web.calls();
+    assert!(!calls.is_empty());
+    for call in calls {
+        assert_contains(&call.head, "GET /api/users/bob ");
+    }
+}
+
+#[test]
 fn mistakes_in_the_settings_are_named() {
     let port = Port::reserve();
     for (settings, message) in [
