@@ -43,6 +43,18 @@ const VIRTUAL: [AttributeId; 12] = [
     known::TIME_OF_DAY,
 ];
 
+/// Server-side attributes that describe the request.
+const FACTS: [AttributeId; 8] = [
+    known::REALM,
+    known::STRIPPED_USER_NAME,
+    known::HINT,
+    known::HUNTGROUP_NAME,
+    known::GROUP,
+    known::GROUP_NAME,
+    known::PREFIX,
+    known::SUFFIX,
+];
+
 impl<'a> Scope<'a> {
     pub fn new(dictionary: &'a Dictionary, request: &'a Request) -> Self {
         Self {
@@ -115,6 +127,13 @@ impl Reference {
     /// Whether its instances name the user's groups, all of which a condition sees.
     pub fn is_membership(&self) -> bool {
         known::MEMBERSHIPS.contains(&self.attribute.id)
+    }
+
+    /// Whether `=` in a check item sets it in the control list, instead of comparing it.
+    pub fn is_setting(&self) -> bool {
+        let id = self.attribute.id;
+        let is_fact = self.is_virtual || self.is_membership() || FACTS.contains(&id);
+        id.is_server_side() && !is_fact
     }
 
     /// The instance that a condition sees.

@@ -8,6 +8,7 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     check_and_reply_items,
     groups_and_profiles,
     a_bad_row_fails_and_is_named,
+    a_suffix_is_a_condition_with_either_operator,
     hostile_names_are_only_names,
     encoded_names_match_with_safe_characters,
     quotas_limit_and_then_refuse,
@@ -103,6 +104,33 @@ fn a_bad_row_fails_and_is_named(store: &Store) {
     let nas = server.nas();
     nas.expect(&nas.pap("bob", "builder", &[]), REJECT);
     server.wait_for_log("of the user `bob`: unknown attribute `NAS-Identifer`");
+}
+
+fn a_suffix_is_a_condition_with_either_operator(store: &Store) {
+    store.insert("radcheck", &[BOB]);
+    store.insert(
+        "radusergroup",
+        &[
+            ["bob", "ppp", "1"],
+            ["bob", "slip", "2"],
+            ["bob", "rest", "3"],
+        ],
+    );
+    store.insert(
+        "radgroupcheck",
+        &[
+            ["ppp", "Suffix", "=", ".ppp"],
+            ["slip", "Suffix", "==", ".slip"],
+        ],
+    );
+    store.insert(
+        "radgroupreply",
+        &["ppp", "slip", "rest"].map(|name| [name, "Filter-Id", "=", name]),
+    );
+    let server = store.config().start();
+    let nas = server.nas();
+    let reply = nas.expect(&nas.pap("bob", "builder", &[]), ACCEPT);
+    assert_eq!(reply.text(FILTER_ID), "rest");
 }
 
 fn hostile_names_are_only_names(store: &Store) {

@@ -12,19 +12,9 @@ use radgate_pipeline::{ListName, Reference, Scope};
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::text::{escaped, unescape};
 use radgate_radius::value::local_zone;
-use radgate_radius::{AttributeId, Dictionary, Pair, known};
+use radgate_radius::{Dictionary, Pair, known};
 
 const MAX_PATTERNS: usize = 1024;
-
-/// Server-side attributes that describe the request, so that `=` compares them instead of setting.
-const FACTS: [AttributeId; 6] = [
-    known::REALM,
-    known::STRIPPED_USER_NAME,
-    known::HINT,
-    known::HUNTGROUP_NAME,
-    known::GROUP,
-    known::GROUP_NAME,
-];
 
 pub(super) struct Item {
     pub(super) id: Vec<u8>,
@@ -66,12 +56,9 @@ impl Item {
 
     pub(super) fn as_check(&self, scope: Scope, patterns: &Patterns) -> Result<Check, String> {
         let subject = self.reference(scope.dictionary)?;
-        let id = subject.attribute.id;
-        let is_fact = subject.is_virtual() || subject.is_membership() || FACTS.contains(&id);
-        let is_setting = id.is_server_side() && !is_fact;
         let comparison = match self.symbol() {
             b":=" | b"+=" => None,
-            b"=" => (!is_setting).then_some(Comparison::Equal),
+            b"=" => (!subject.is_setting()).then_some(Comparison::Equal),
             symbol => Some(Comparison::from_symbol(symbol).ok_or_else(|| self.bad_operator())?),
         };
         match comparison {

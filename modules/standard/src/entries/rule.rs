@@ -2,21 +2,9 @@ use radgate_pipeline::edit::{Cursor, Item};
 use radgate_pipeline::matching::Test;
 use radgate_pipeline::text::{Diagnostic, Place};
 use radgate_pipeline::{ListName, Reference, Request, Scope};
-use radgate_radius::{AttributeId, Dictionary, Pair, known};
+use radgate_radius::{Dictionary, Pair, known};
 
 use super::{Entry, ItemCompiler, RawItem};
-
-/// Server-side attributes that describe the request, so that `=` compares them instead of setting.
-const FACTS: [AttributeId; 8] = [
-    known::REALM,
-    known::STRIPPED_USER_NAME,
-    known::HINT,
-    known::HUNTGROUP_NAME,
-    known::GROUP,
-    known::GROUP_NAME,
-    known::PREFIX,
-    known::SUFFIX,
-];
 
 /// A compiled entry of the `users` or the hints file.
 #[derive(Default)]
@@ -50,9 +38,6 @@ impl Rule {
                 continue;
             };
             let id = reference.attribute.id;
-            let is_fact =
-                reference.is_virtual() || reference.is_membership() || FACTS.contains(&id);
-            let is_setting = id.is_server_side() && !is_fact;
             match item.symbol(entry) {
                 _ if id == known::STRIP_USER_NAME => {
                     self.conditions.keeps_affixes = !compiler.flag(entry, item, &reference);
@@ -61,7 +46,7 @@ impl Rule {
                 b":=" | b"+=" => self
                     .control
                     .extend(compiler.assignment(entry, item, &reference)),
-                b"=" if is_setting => self
+                b"=" if reference.is_setting() => self
                     .control
                     .extend(compiler.assignment(entry, item, &reference)),
                 _ => {
