@@ -1,9 +1,12 @@
 //! The format of the `users` file, which hints, huntgroups and attribute filters share.
 
+mod entry;
 mod item;
+mod line;
+mod reader;
 mod rule;
-mod syntax;
 
+pub(crate) use entry::{Entry, RawItem};
 pub(crate) use item::ItemCompiler;
+pub(crate) use reader::read_entries;
 pub(crate) use rule::{Conditions, Rule, apply_items, name_pair};
-pub(crate) use syntax::{Entry, RawItem, read_entries};

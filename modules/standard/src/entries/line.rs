@@ -1,34 +1,12 @@
-use std::borrow::Cow;
+//! Reads one line: a name with its check items, reply items, or an `$INCLUDE`.
+
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{
-    Diagnostic, Includes, Loader, Location, Place, Source, describe_character,
-};
-use radgate_radius::text::unescape;
+use radgate_pipeline::text::{Diagnostic, Includes, Loader, Location, Source, describe_character};
 
-/// One entry as it is written.
-pub(crate) struct Entry<'a> {
-    pub(crate) source: &'a Arc<Source>,
-    pub(crate) line: u32,
-    pub(crate) name: Value,
-    pub(crate) checks: Vec<RawItem>,
-    pub(crate) replies: Vec<RawItem>,
-}
-
-pub(crate) struct RawItem {
-    pub(crate) attribute: Range<usize>,
-    pub(crate) operator: Range<usize>,
-    pub(crate) value: Value,
-}
-
-#[derive(Default)]
-pub(crate) struct Value {
-    /// Quotes included.
-    pub(crate) span: Range<usize>,
-    pub(crate) quote: Option<u8>,
-}
+use super::entry::{Entry, RawItem, Value};
 
 /// A table, because most bytes of a large file are tested against it.
 const IN_ATTRIBUTE_NAME: [bool; 256] = {
@@ -44,63 +22,16 @@ const IN_ATTRIBUTE_NAME: [bool; 256] = {
 
 type Result<T> = std::result::Result<T, Box<Diagnostic>>;
 
-/// Hands each entry of the file, and of those that it includes, to `take` in order.
-pub(crate) fn read_entries(
-    loader: &Loader,
-    path: &Path,
-    named_at: &Location,
-    take: &mut dyn FnMut(&Entry),
-) {
-    Includes::default().read(loader, path, named_at, |includes, source| {
-        read_file(loader, includes, source, take);
-    });
-}
-
-impl Entry<'_> {
-    pub(crate) fn name(&self) -> Cow<'_, [u8]> {
-        self.name.text(self.source)
-    }
-
-    pub(crate) fn is_default(&self) -> bool {
-        *self.name() == *b"DEFAULT"
-    }
-
-    pub(crate) fn place(&self) -> Place {
-        Place {
-            file: self.source.name.clone(),
-            line: self.line,
-            column: 1,
-        }
-    }
-}
-
-impl Value {
-    pub(crate) fn as_written<'a>(&self, source: &'a Source) -> &'a [u8] {
-        let quotes = usize::from(self.quote.is_some());
-        &source.bytes[self.span.start + quotes..self.span.end - quotes]
-    }
-
-    /// The value with its escapes read. In single quotes, only `\'` and `\\` are escapes.
-    pub(crate) fn text<'a>(&self, source: &'a Source) -> Cow<'a, [u8]> {
-        let mut written = self.as_written(source);
-        match self.quote.filter(|_| written.contains(&b'\\')) {
-            None => Cow::Borrowed(written),
-            Some(b'\'') => {
-                let mut text = Vec::new();
-                while let [b'\\', byte @ (b'\\' | b'\''), rest @ ..] | [byte, rest @ ..] = written {
-                    text.push(*byte);
-                    written = rest;
-                }
-                Cow::Owned(text)
-            }
-            Some(_) => Cow::Owned(unescape(written)),
-        }
-    }
+pub(super) struct Line<'a> {
+    pub(super) loader: &'a Loader,
+    pub(super) source: &'a Arc<Source>,
+    pub(super) at: usize,
+    pub(super) end: usize,
 }
 
 /// What the next indented line would be.
 #[derive(PartialEq)]
-enum Expecting {
+pub(super) enum Expecting {
     NewEntry,
     ReplyItems,
     /// The last reply line had no comma, at this offset.
@@ -109,102 +40,9 @@ enum Expecting {
     Anything,
 }
 
-fn read_file(
-    loader: &Loader,
-    includes: &mut Includes,
-    source: &Arc<Source>,
-    take: &mut dyn FnMut(&Entry),
-) {
-    let mut entry = Entry {
-        source,
-        line: 0,
-        name: Value::default(),
-        checks: Vec::new(),
-        replies: Vec::new(),
-    };
-    let mut expecting = Expecting::NewEntry;
-    let mut disabled_entry = None;
-    let is_complete =
-        |state: &Expecting| matches!(state, Expecting::ReplyItems | Expecting::EndOfEntry(_));
-    for (span, number) in source
-        .lines()
-        .zip(1..)
-        .take_while(|_| !loader.has_given_up())
-    {
-        let (start, end) = (span.start, span.end);
-        let mut line = Line {
-            loader,
-            source,
-            at: start,
-            end,
-        };
-        if line.is_finished() {
-            if is_disabled_entry(&source.bytes[span]) {
-                disabled_entry = Some(number);
-            }
-            continue;
-        }
-        let indented = line.at > start;
-        if let Some(disabled) = disabled_entry.take()
-            && indented
-            && expecting == Expecting::ReplyItems
-        {
-            line.warn_of_orphan(disabled, entry.line);
-        }
-        let is_include = line
-            .rest()
-            .get(..8)
-            .is_some_and(|word| word.eq_ignore_ascii_case(b"$INCLUDE"));
-        if (is_include || !indented) && is_complete(&expecting) {
-            take(&entry);
-        }
-        let next = if is_include {
-            line.include(|path, named_at| {
-                includes.read(loader, path, named_at, |includes, source| {
-                    read_file(loader, includes, source, take)
-                });
-            })
-        } else if indented {
-            line.reply_line(&expecting, &mut entry)
-        } else {
-            entry.line = number;
-            line.first_line(&mut entry)
-        };
-        expecting = next.unwrap_or_else(|error| {
-            loader.report(*error);
-            Expecting::Anything
-        });
-    }
-    if is_complete(&expecting) {
-        take(&entry);
-    }
-}
-
-/// Whether a comment reads like an entry's first line: `#name Attribute := ...`.
-fn is_disabled_entry(line: &[u8]) -> bool {
-    let Some(comment) = line.strip_prefix(b"#") else {
-        return false;
-    };
-    let mut words = comment
-        .split(u8::is_ascii_whitespace)
-        .filter(|word| !word.is_empty());
-    match (words.next(), words.next(), words.next()) {
-        (Some(b"DEFAULT"), None, _) => true,
-        (Some(_), Some(attribute), Some(b":=" | b"==" | b"=~" | b"=")) => attribute.contains(&b'-'),
-        _ => false,
-    }
-}
-
-struct Line<'a> {
-    loader: &'a Loader,
-    source: &'a Arc<Source>,
-    at: usize,
-    end: usize,
-}
-
 impl Line<'_> {
     /// Commenting out only a user's first line would hand its reply items to the user above.
-    fn warn_of_orphan(&self, disabled_line: u32, entry_line: u32) {
+    pub(super) fn warn_of_orphan(&self, disabled_line: u32, entry_line: u32) {
         self.loader.warn(|| {
             let message = format!("this reply item goes to the entry on line {entry_line}");
             Diagnostic::warning(&self.source.at(self.at..self.end), message)
@@ -215,7 +53,7 @@ impl Line<'_> {
         });
     }
 
-    fn include(&mut self, mut read: impl FnMut(&Path, &Location)) -> Result<Expecting> {
+    pub(super) fn include(&mut self, mut read: impl FnMut(&Path, &Location)) -> Result<Expecting> {
         let optional = self.take_while(|byte| !byte.is_ascii_whitespace()).len() > "$INCLUDE".len();
         let name = self.value("a file name")?;
         if !self.is_finished() {
@@ -230,7 +68,7 @@ impl Line<'_> {
         Ok(Expecting::NewEntry)
     }
 
-    fn first_line(&mut self, entry: &mut Entry) -> Result<Expecting> {
+    pub(super) fn first_line(&mut self, entry: &mut Entry) -> Result<Expecting> {
         entry.checks.clear();
         entry.replies.clear();
         entry.name = match self.rest() {
@@ -268,7 +106,11 @@ impl Line<'_> {
         }
     }
 
-    fn reply_line(&mut self, expecting: &Expecting, entry: &mut Entry) -> Result<Expecting> {
+    pub(super) fn reply_line(
+        &mut self,
+        expecting: &Expecting,
+        entry: &mut Entry,
+    ) -> Result<Expecting> {
         let start = self.at;
         let new_entry = "a new entry starts in column one, with no space before its name";
         match *expecting {
@@ -407,7 +249,7 @@ impl Line<'_> {
     }
 
     /// Skips space, and says whether only a comment is left.
-    fn is_finished(&mut self) -> bool {
+    pub(super) fn is_finished(&mut self) -> bool {
         self.skip_space();
         matches!(self.rest(), [] | [b'#', ..])
     }
@@ -422,7 +264,7 @@ impl Line<'_> {
         start..self.at
     }
 
-    fn rest(&self) -> &[u8] {
+    pub(super) fn rest(&self) -> &[u8] {
         &self.source.bytes[self.at..self.end]
     }
 

@@ -1,0 +1,70 @@
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use radgate_pipeline::text::{Place, Source};
+use radgate_radius::text::unescape;
+
+/// One entry as it is written.
+pub(crate) struct Entry<'a> {
+    pub(crate) source: &'a Arc<Source>,
+    pub(crate) line: u32,
+    pub(crate) name: Value,
+    pub(crate) checks: Vec<RawItem>,
+    pub(crate) replies: Vec<RawItem>,
+}
+
+pub(crate) struct RawItem {
+    pub(crate) attribute: Range<usize>,
+    pub(crate) operator: Range<usize>,
+    pub(crate) value: Value,
+}
+
+#[derive(Default)]
+pub(crate) struct Value {
+    /// Quotes included.
+    pub(crate) span: Range<usize>,
+    pub(crate) quote: Option<u8>,
+}
+
+impl Entry<'_> {
+    pub(crate) fn name(&self) -> Cow<'_, [u8]> {
+        self.name.text(self.source)
+    }
+
+    pub(crate) fn is_default(&self) -> bool {
+        *self.name() == *b"DEFAULT"
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        Place {
+            file: self.source.name.clone(),
+            line: self.line,
+            column: 1,
+        }
+    }
+}
+
+impl Value {
+    pub(crate) fn as_written<'a>(&self, source: &'a Source) -> &'a [u8] {
+        let quotes = usize::from(self.quote.is_some());
+        &source.bytes[self.span.start + quotes..self.span.end - quotes]
+    }
+
+    /// The value with its escapes read. In single quotes, only `\'` and `\\` are escapes.
+    pub(crate) fn text<'a>(&self, source: &'a Source) -> Cow<'a, [u8]> {
+        let mut written = self.as_written(source);
+        match self.quote.filter(|_| written.contains(&b'\\')) {
+            None => Cow::Borrowed(written),
+            Some(b'\'') => {
+                let mut text = Vec::new();
+                while let [b'\\', byte @ (b'\\' | b'\''), rest @ ..] | [byte, rest @ ..] = written {
+                    text.push(*byte);
+                    written = rest;
+                }
+                Cow::Owned(text)
+            }
+            Some(_) => Cow::Owned(unescape(written)),
+        }
+    }
+}
