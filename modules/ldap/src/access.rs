@@ -1,13 +1,12 @@
 //! The settings that say how a directory is reached.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use native_tls::{Certificate, Identity, Protocol, TlsConnector};
+use radgate_pipeline::backend::{TlsFiles, is_loopback_host};
 use radgate_pipeline::text::{Diagnostic, Setting, Table};
 use url::Url;
 
-/// Instances with equal settings share their connections, across a reload too.
 #[derive(PartialEq)]
 pub(crate) struct Access {
     pub(crate) urls: Vec<Url>,
@@ -18,9 +17,7 @@ pub(crate) struct Access {
     pub(crate) idle_timeout: Duration,
     pub(crate) retry_interval: Duration,
     pub(crate) max_connections: usize,
-    ca: Option<Vec<u8>>,
-    /// Our certificate and its key.
-    identity: Option<(Vec<u8>, Vec<u8>)>,
+    tls: TlsFiles,
 }
 
 impl Access {
@@ -35,16 +32,8 @@ impl Access {
             idle_timeout: table.period("idle_timeout", Duration::from_secs(60)),
             retry_interval: table.period("retry_interval", Duration::from_secs(5)),
             max_connections: table.integer("max_connections", 1..=1024, 32) as usize,
-            ca: tls.get("ca").and_then(Setting::file),
-            identity: match (tls.get("certificate"), tls.get("key")) {
-                (None, None) => None,
-                _ => tls
-                    .require("certificate")
-                    .and_then(Setting::file)
-                    .zip(tls.require("key").and_then(Setting::secret_file)),
-            },
+            tls: TlsFiles::load(&tls),
         };
-        tls.finish();
         if tls.entries().next().is_some() && !access.urls.is_empty() && !access.uses_tls() {
             let message = "`tls` has no effect without an ldaps:// URL or `start_tls = true`";
             table.loader().error(&tls.location(), message);
@@ -62,7 +51,7 @@ impl Access {
         }
         let mut builder = TlsConnector::builder();
         builder.min_protocol_version(Some(Protocol::Tlsv12));
-        if let Some(ca) = &self.ca {
+        if let Some(ca) = &self.tls.ca {
             let certificates = Certificate::stack_from_pem(ca).unwrap_or_default();
             if certificates.is_empty() {
                 return Err("`ca` holds no certificate in PEM form".into());
@@ -72,7 +61,7 @@ impl Access {
                 builder.add_root_certificate(certificate);
             }
         }
-        if let Some((certificate, key)) = &self.identity {
+        if let Some((certificate, key)) = &self.tls.identity {
             let identity = Identity::from_pkcs8(certificate, key).map_err(
                 |_| "`certificate` and `key` must be PEM, and the key unencrypted PKCS #8",
             )?;
@@ -89,16 +78,13 @@ fn load_urls(table: &Table, start_tls: bool) -> Vec<Url> {
     let Some(setting) = table.require("url") else {
         return Vec::new();
     };
-    let items = match setting.is_list() {
-        true => setting.list().unwrap_or_default(),
-        false => vec![setting],
-    };
+    let items = setting.one_or_list();
     if items.is_empty() {
         setting.error("`url` needs at least one server");
     }
     let load = |item: Setting| {
         let url = parse_url(item)?;
-        if url.scheme() == "ldap" && !start_tls && !is_loopback(&url) {
+        if url.scheme() == "ldap" && !start_tls && !url.host_str().is_some_and(is_loopback_host) {
             table.loader().warn(|| {
                 Diagnostic::warning(
                     &item.location(),
@@ -127,14 +113,6 @@ fn parse_url(setting: Setting) -> Option<Url> {
         );
     }
     url
-}
-
-fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost"
-        || host
-            .parse()
-            .is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
 fn load_account(table: &Table) -> Option<(String, String)> {

@@ -2,6 +2,7 @@
 
 use ldap3::LdapResult;
 use radgate_pipeline::Code;
+use radgate_radius::text::from_utf8_or_latin_1;
 
 use crate::connection::{describe, result_code};
 
@@ -26,10 +27,7 @@ pub(crate) fn usable_password(offered: &[u8]) -> Result<String, &'static str> {
     if offered.contains(&0) {
         return Err("the password holds a NUL");
     }
-    Ok(match str::from_utf8(offered) {
-        Ok(text) => text.to_owned(),
-        Err(_) => offered.iter().copied().map(char::from).collect(),
-    })
+    Ok(from_utf8_or_latin_1(offered))
 }
 
 pub(crate) fn verdict(result: &LdapResult) -> (Code, String) {

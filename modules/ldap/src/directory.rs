@@ -1,21 +1,19 @@
 //! A directory's servers: which of them are up, and the pooled connections to them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use native_tls::TlsConnector;
 use parking_lot::Mutex;
+use radgate_pipeline::Services;
+use radgate_pipeline::backend::InUse;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
 use crate::access::Access;
 use crate::connection::{Answer, Connection, Operation, Role, Search};
-
-/// The directories in use. It lives in the services, so that a reload keeps their connections.
-#[derive(Default)]
-pub(crate) struct Directories(Mutex<Vec<Weak<Directory>>>);
 
 pub(crate) struct Directory {
     access: Access,
@@ -32,27 +30,21 @@ struct Server {
     idle: Mutex<Vec<(Instant, Connection)>>,
 }
 
-impl Directories {
-    pub(crate) fn get(&self, access: Access) -> Result<Arc<Directory>, String> {
-        let mut known = self.0.lock();
-        known.retain(|directory| directory.strong_count() > 0);
-        let mut living = known.iter().filter_map(Weak::upgrade);
-        if let Some(same) = living.find(|directory| directory.access == access) {
+impl Directory {
+    pub(crate) fn shared(access: Access, services: &Services) -> Result<Arc<Self>, String> {
+        let in_use = services.get::<InUse<Self>>();
+        if let Some(same) = in_use.find(|directory| directory.access == access) {
             return Ok(same);
         }
-        let directory = Arc::new(Directory {
+        Ok(in_use.add(Self {
             tls: access.connector()?,
             servers: access.urls.iter().cloned().map(Server::new).collect(),
             busy: Semaphore::new(access.max_connections),
             is_watched: AtomicBool::new(false),
             access,
-        });
-        known.push(Arc::downgrade(&directory));
-        Ok(directory)
+        }))
     }
-}
 
-impl Directory {
     /// Tries each server now, and again whenever it is down, so that no login has to find out.
     pub(crate) fn watch(self: &Arc<Self>) {
         if self.is_watched.swap(true, Ordering::Relaxed) {

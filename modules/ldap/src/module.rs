@@ -12,7 +12,7 @@ use radgate_radius::{Pair, known};
 use crate::access::Access;
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
 use crate::connection::{Operation, Search, describe};
-use crate::directory::{Directories, Directory};
+use crate::directory::Directory;
 use crate::entry::Entry;
 use crate::groups::{self, Groups};
 use crate::mapping::Mapping;
@@ -39,7 +39,7 @@ struct Ldap {
 type Ending = (Code, String);
 
 pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    let directory = build.services.get::<Directories>().get(Access::load(table));
+    let directory = Directory::shared(Access::load(table), build.services);
     let directory =
         directory.map_err(|error| build.loader.error(&table.table("tls").location(), error));
     let base_dn = table

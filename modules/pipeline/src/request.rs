@@ -46,8 +46,7 @@ pub struct Request {
     pub(crate) is_vouched_for: bool,
     /// Its inner request has been through this site's `post-auth`, and once is enough.
     pub has_run_post_auth: bool,
-    /// It is refused because something that it needed was down, and not for a fault of the user's.
-    pub has_met_outage: bool,
+    pub(crate) has_met_outage: bool,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
     pub trace: Option<Box<Trace>>,
@@ -134,6 +133,11 @@ impl Request {
         self.lists.outer.is_some()
     }
 
+    /// It is refused because something that it needed was down, and not for a fault of the user's.
+    pub fn has_met_outage(&self) -> bool {
+        self.has_met_outage
+    }
+
     /// The name to look the user up by: Stripped-User-Name, or else User-Name.
     pub fn lookup_name(&self) -> Option<&[u8]> {
         let request = &self.lists.request;
@@ -162,6 +166,15 @@ impl Request {
         }
         (self.lists.control).push(Pair::integer(known::AUTH_TYPE, auth_type));
         code
+    }
+
+    /// Has the session end within `seconds`. A Session-Timeout of 0 means no limit to most devices.
+    pub fn end_session_within(&mut self, seconds: u32) {
+        let reply = &mut self.lists.reply;
+        let present = reply.integer(known::SESSION_TIMEOUT);
+        if present.is_none_or(|present| present == 0 || present > seconds) {
+            reply.set(Pair::integer(known::SESSION_TIMEOUT, seconds));
+        }
     }
 
     /// Says why the running module is about to give its code.

@@ -2,22 +2,12 @@
 
 use radgate_pipeline::edit::{Changes, Operator};
 use radgate_pipeline::{ListName, Reference, Scope};
-use radgate_radius::text::escaped;
+use radgate_radius::text::{escaped, from_utf8_or_latin_1};
 use radgate_radius::{Attribute, DataType, Dictionary, Pair, known};
 use serde_json::{Map, Value, json};
 
-/// What is not UTF-8 is taken as Latin-1. A replacement character would make different names and
-/// passwords equal.
 pub(crate) fn text(octets: &[u8]) -> Value {
-    match str::from_utf8(octets) {
-        Ok(text) => text.into(),
-        Err(_) => octets
-            .iter()
-            .copied()
-            .map(char::from)
-            .collect::<String>()
-            .into(),
-    }
+    from_utf8_or_latin_1(octets).into()
 }
 
 /// `{"User-Name": {"type": "string", "value": ["bob"]}, ...}`

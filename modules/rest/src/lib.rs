@@ -1,5 +1,6 @@
 //! The `rest` module: asks a web service about a request, in JSON over HTTP or HTTPS.
 
+mod access;
 mod call;
 mod json;
 mod module;

@@ -8,9 +8,10 @@ use radgate_pipeline::{
 use radgate_radius::known;
 use reqwest::StatusCode;
 
+use crate::access::Access;
 use crate::call::Call;
 use crate::json;
-use crate::service::{Access, WebService, WebServices};
+use crate::service::WebService;
 
 struct Rest {
     id: ModuleId,
@@ -27,10 +28,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
     let calls = Section::ALL.into_iter().filter_map(load).collect();
     let needs_password = table.boolean("needs_password", true);
-    let service = build
-        .services
-        .get::<WebServices>()
-        .get(Access::load(table)?);
+    let service = WebService::shared(Access::load(table)?, build.services);
     let service =
         service.map_err(|error| build.loader.error(&table.table("tls").location(), error));
     Some(Box::new(Rest {

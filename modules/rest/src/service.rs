@@ -1,22 +1,16 @@
-//! The web service: where it is, the connections to it, and whether it is up.
+//! The web service: the connections to it, and whether it is up.
 
-use std::error::Error;
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use parking_lot::Mutex;
-use radgate_pipeline::text::{Diagnostic, Setting, Table};
-use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Certificate, Client, Identity, Method, StatusCode, Url, redirect, tls};
+use radgate_pipeline::Services;
+use radgate_pipeline::backend::{self, InUse};
+use reqwest::{Client, Method, StatusCode, Url, header};
 use tokio::sync::Semaphore;
 
-const MAX_BODY: usize = 256 << 10;
+use crate::access::Access;
 
-/// The services in use. Those whose settings stay the same keep their connections over a reload.
-#[derive(Default)]
-pub(crate) struct WebServices(Mutex<Vec<Weak<WebService>>>);
+const MAX_BODY: usize = 256 << 10;
 
 pub(crate) struct WebService {
     access: Access,
@@ -25,42 +19,25 @@ pub(crate) struct WebService {
     is_down: AtomicBool,
 }
 
-#[derive(PartialEq)]
-pub(crate) struct Access {
-    url: Url,
-    headers: HeaderMap,
-    timeout: Duration,
-    max_connections: usize,
-    ca: Option<Vec<u8>>,
-    /// Our certificate and its key.
-    identity: Option<(Vec<u8>, Vec<u8>)>,
-}
-
 pub(crate) struct Response {
     pub(crate) status: StatusCode,
     pub(crate) body: Vec<u8>,
 }
 
-impl WebServices {
-    pub(crate) fn get(&self, access: Access) -> Result<Arc<WebService>, String> {
-        let mut known = self.0.lock();
-        known.retain(|service| service.strong_count() > 0);
-        let mut living = known.iter().filter_map(Weak::upgrade);
-        if let Some(same) = living.find(|service| service.access == access) {
+impl WebService {
+    pub(crate) fn shared(access: Access, services: &Services) -> Result<Arc<Self>, String> {
+        let in_use = services.get::<InUse<Self>>();
+        if let Some(same) = in_use.find(|service| service.access == access) {
             return Ok(same);
         }
-        let service = Arc::new(WebService {
+        Ok(in_use.add(Self {
             client: access.client()?,
             busy: Semaphore::new(access.max_connections),
             is_down: AtomicBool::new(false),
             access,
-        });
-        known.push(Arc::downgrade(&service));
-        Ok(service)
+        }))
     }
-}
 
-impl WebService {
     /// All of the URL that may be shown, since the rest can hold a password or a token.
     pub(crate) fn origin(&self) -> String {
         self.access.url.origin().ascii_serialization()
@@ -134,121 +111,7 @@ async fn receive(request: reqwest::RequestBuilder) -> Result<Response, String> {
     })
 }
 
+/// Without the URL, which can hold a password or a token.
 fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let mut cause: &dyn Error = &error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    cause.to_string()
-}
-
-impl Access {
-    pub(crate) fn load(table: &Table) -> Option<Self> {
-        let tls = table.table("tls");
-        let ca = tls.get("ca").and_then(Setting::file);
-        let identity = match (tls.get("certificate"), tls.get("key")) {
-            (None, None) => None,
-            _ => tls
-                .require("certificate")
-                .and_then(Setting::file)
-                .zip(tls.require("key").and_then(Setting::secret_file)),
-        };
-        tls.finish();
-        let access = Self {
-            headers: table
-                .table("headers")
-                .entries()
-                .filter_map(load_header)
-                .collect(),
-            timeout: table.period("timeout", Duration::from_secs(3)),
-            max_connections: table.integer("max_connections", 1..=4096, 64) as usize,
-            ca,
-            identity,
-            url: load_url(table)?,
-        };
-        if tls.entries().next().is_some() && access.url.scheme() != "https" {
-            table.loader().error(
-                &tls.location(),
-                "`tls` has no effect without an https:// URL",
-            );
-        }
-        Some(access)
-    }
-
-    fn client(&self) -> Result<Client, String> {
-        let mut headers = self.headers.clone();
-        headers
-            .entry(header::ACCEPT)
-            .or_insert(HeaderValue::from_static("application/json"));
-        // A redirect or a proxy from the environment would take passwords somewhere else.
-        let mut builder = Client::builder()
-            .redirect(redirect::Policy::none())
-            .no_proxy()
-            .tls_version_min(tls::Version::TLS_1_2)
-            .user_agent("radgate")
-            .default_headers(headers)
-            .pool_max_idle_per_host(self.max_connections);
-        if let Some(ca) = &self.ca {
-            let certificates = Certificate::from_pem_bundle(ca).unwrap_or_default();
-            if certificates.is_empty() {
-                return Err("`ca` holds no certificate in PEM form".into());
-            }
-            builder = builder.tls_certs_only(certificates);
-        }
-        if let Some((certificate, key)) = &self.identity {
-            let identity = Identity::from_pkcs8_pem(certificate, key).map_err(
-                |_| "`certificate` and `key` must be PEM, and the key unencrypted PKCS #8",
-            )?;
-            builder = builder.identity(identity);
-        }
-        builder
-            .build()
-            .map_err(|error| format!("TLS cannot be set up: {}", root_cause(error)))
-    }
-}
-
-fn load_url(table: &Table) -> Option<Url> {
-    let setting = table.require("url")?;
-    let text = String::from_utf8_lossy(&plain_or_indirect(setting)?).into_owned();
-    let url = Url::parse(&text)
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https"));
-    let Some(url) = url.filter(|_| !text.contains("%{")) else {
-        let message =
-            "`url` must be an http:// or https:// URL; expansions go in a section's `path`";
-        table.loader().error(&setting.key_location(), message);
-        return None;
-    };
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let is_loopback = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    if url.scheme() == "http" && !is_loopback {
-        table.loader().warn(|| {
-            Diagnostic::warning(
-                &setting.key_location(),
-                "requests would cross the network in clear text",
-            )
-            .lint("clear-text")
-            .help("use https://")
-        });
-    }
-    Some(url)
-}
-
-fn load_header(setting: Setting) -> Option<(HeaderName, HeaderValue)> {
-    let value = HeaderValue::from_bytes(&plain_or_indirect(setting)?);
-    let (Ok(name), Ok(mut value)) = (HeaderName::try_from(setting.key()), value) else {
-        setting.error("this cannot be sent as an HTTP header");
-        return None;
-    };
-    value.set_sensitive(true);
-    Some((name, value))
-}
-
-/// Text that may or may not be a secret, and so may come from a file or the environment.
-fn plain_or_indirect(setting: Setting) -> Option<Vec<u8>> {
-    match setting.as_str() {
-        Some(text) => Some(text.into()),
-        None => setting.secret(),
-    }
+    backend::root_cause(&error.without_url())
 }

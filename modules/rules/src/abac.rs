@@ -49,7 +49,7 @@ const BODY_KEYS: &[&str] = &[
 ];
 pub const DEFAULT_PRIORITY: i64 = 100;
 
-pub struct Abac {
+pub(crate) struct Abac {
     /// The built-ins and the enabled records, by ascending priority.
     rules: Vec<Rule>,
 }
@@ -104,7 +104,7 @@ impl Abac {
         rule.is_some_and(|rule| !rule.conditions.service_names.is_empty())
     }
 
-    pub fn decide(&self, query: &Query) -> Answer {
+    pub(crate) fn decide(&self, query: &Query) -> Answer {
         let now = query.time.instant;
         let mut allowing = None;
         for rule in &self.rules {

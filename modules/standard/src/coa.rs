@@ -63,11 +63,6 @@ fn compile_changes(setting: Setting, build: &Build) -> Vec<Item> {
         &setting.key_location(),
         build,
     );
-    let values = if setting.is_list() {
-        setting.list()
-    } else {
-        Some(vec![setting])
-    };
     let compile = |value: Setting| {
         let text = ValueText {
             text: value.string()?.as_bytes(),
@@ -83,7 +78,8 @@ fn compile_changes(setting: Setting, build: &Build) -> Vec<Item> {
         }
         Some(item)
     };
-    values.into_iter().flatten().filter_map(compile).collect()
+    let values = setting.one_or_list();
+    values.into_iter().filter_map(compile).collect()
 }
 
 impl Module for Coa {

@@ -2,8 +2,6 @@ use jiff::Timestamp;
 use radgate_pipeline::{Code, Context, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::known;
 
-use crate::session_timeout;
-
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("expiration", |_, _, _| Some(Box::new(Expiration)))
         .with_default_instances(&["expiration"]);
@@ -27,7 +25,7 @@ fn check(request: &mut Request) -> Code {
     };
     let end = i64::from(end);
     if let Ok(left @ 1..) = u32::try_from(end - request.time.as_second()) {
-        session_timeout::cap(request, left);
+        request.end_session_within(left);
         return Code::Ok;
     }
     let end = Timestamp::from_second(end).unwrap_or_default();

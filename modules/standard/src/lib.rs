@@ -1,4 +1,4 @@
-//! The modules that need no outside service, one file each.
+//! The modules that need no outside service.
 
 mod acct_counters64;
 mod acct_unique;
@@ -19,7 +19,6 @@ mod linelog;
 mod logintime;
 mod preprocess;
 mod realm;
-mod session_timeout;
 mod spool;
 
 use radgate_pipeline::ModuleType;
@@ -28,17 +27,17 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     acct_counters64::TYPE,
     acct_unique::TYPE,
     always::TYPE,
+    attr_filter::TYPE,
     cache::TYPE,
     coa::TYPE,
-    linelog::TYPE,
-    spool::TYPE,
-    attr_filter::TYPE,
     detail::TYPE,
     exec::TYPE,
     expiration::TYPE,
     expr::TYPE,
     files::TYPE,
+    linelog::TYPE,
     logintime::TYPE,
     preprocess::TYPE,
     realm::TYPE,
+    spool::TYPE,
 ];

@@ -5,8 +5,6 @@ use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Reques
 use radgate_radius::known;
 use radgate_radius::value::local_zone;
 
-use crate::session_timeout;
-
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("logintime", build).with_default_instances(&["logintime"]);
 
@@ -56,7 +54,7 @@ impl LoginTime {
                 Code::UserLock
             }
             Some(left) => {
-                session_timeout::cap(request, left);
+                request.end_session_within(left);
                 Code::Updated
             }
         }

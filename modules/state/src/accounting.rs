@@ -1,7 +1,7 @@
 //! What an accounting record says has happened.
 
 use radgate_pipeline::Request;
-use radgate_radius::known;
+use radgate_radius::known::{self, acct_status};
 
 use crate::store::Millis;
 
@@ -15,13 +15,12 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    /// RFC 2866 section 5.1.
     pub(crate) fn of(request: &Request) -> Option<Self> {
         match request.lists.request.integer(known::ACCT_STATUS_TYPE)? {
-            1 => Some(Self::Start),
-            2 => Some(Self::Stop),
-            3 => Some(Self::Interim),
-            7 | 8 => Some(Self::NasRestart),
+            acct_status::START => Some(Self::Start),
+            acct_status::STOP => Some(Self::Stop),
+            acct_status::INTERIM_UPDATE => Some(Self::Interim),
+            acct_status::ACCOUNTING_ON | acct_status::ACCOUNTING_OFF => Some(Self::NasRestart),
             _ => None,
         }
     }

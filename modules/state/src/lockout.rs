@@ -61,7 +61,7 @@ impl Module for Lockout {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let key = match context.section {
             Section::Authorize => self.key_for(context, request),
-            _ if request.has_met_outage => None,
+            _ if request.has_met_outage() => None,
             _ => self.take_mark(request),
         };
         let Some(key) = key else {

@@ -7,7 +7,7 @@ use radgate_pipeline::text::decode;
 
 /// What is wrong with a file, in words that follow its name.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
-pub enum FormatError {
+pub(crate) enum FormatError {
     #[error("holds no {0} in PEM or DER")]
     Absent(&'static str),
     #[error("holds a {0} that is damaged or cut short")]
@@ -19,18 +19,21 @@ pub enum FormatError {
 }
 
 /// At least one, in the order of the file.
-pub fn certificates(file: &[u8]) -> Result<Vec<X509>, FormatError> {
+pub(crate) fn certificates(file: &[u8]) -> Result<Vec<X509>, FormatError> {
     objects(file, "CERTIFICATE", "certificate", |der| {
         X509::from_der(der).ok()
     })
 }
 
 /// At least one.
-pub fn crls(file: &[u8]) -> Result<Vec<X509Crl>, FormatError> {
+pub(crate) fn crls(file: &[u8]) -> Result<Vec<X509Crl>, FormatError> {
     objects(file, "X509 CRL", "CRL", |der| X509Crl::from_der(der).ok())
 }
 
-pub fn private_key(file: &[u8], password: Option<&[u8]>) -> Result<PKey<Private>, FormatError> {
+pub(crate) fn private_key(
+    file: &[u8],
+    password: Option<&[u8]>,
+) -> Result<PKey<Private>, FormatError> {
     const KIND: &str = "private key";
     let mut is_encrypted = false;
     // Without a callback OpenSSL would ask for the password on the terminal.

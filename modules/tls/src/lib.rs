@@ -4,7 +4,7 @@
 pub mod authority;
 mod dates;
 mod demo;
-pub mod encoding;
+mod encoding;
 mod facts;
 mod failure;
 mod load;

@@ -125,10 +125,10 @@ impl<'a> FileKeys<'a> {
             key: table.get("key"),
             key_password: table.get("key_password"),
             ca: table.get("ca"),
-            crls: match table.get("crl") {
-                Some(list) if list.is_list() => list.list().unwrap_or_default(),
-                single => single.into_iter().collect(),
-            },
+            crls: table
+                .get("crl")
+                .map(Setting::one_or_list)
+                .unwrap_or_default(),
         };
         for (setting, partner, name) in [
             (keys.certificate, keys.key, "key"),

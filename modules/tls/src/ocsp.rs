@@ -1,7 +1,6 @@
 //! Asks a CA's responder whether a certificate is revoked (RFC 6960).
 
 use std::collections::HashMap;
-use std::error::Error;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,6 +19,7 @@ use openssl::x509::X509Ref;
 use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::verify::X509VerifyFlags;
 use parking_lot::Mutex;
+use radgate_pipeline::backend;
 use radgate_pipeline::text::Table;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::redirect::Policy;
@@ -249,12 +249,7 @@ fn http_url(text: &str) -> Option<Url> {
 }
 
 fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let mut cause: &dyn Error = &error;
-    while let Some(source) = cause.source() {
-        cause = source;
-    }
-    cause.to_string()
+    backend::root_cause(&error.without_url())
 }
 
 impl From<ErrorStack> for Failure {

@@ -192,6 +192,15 @@ pub mod auth_type {
     pub const EAP: u32 = 1027;
 }
 
+/// Values of Acct-Status-Type (RFC 2866 section 5.1).
+pub mod acct_status {
+    pub const START: u32 = 1;
+    pub const STOP: u32 = 2;
+    pub const INTERIM_UPDATE: u32 = 3;
+    pub const ACCOUNTING_ON: u32 = 7;
+    pub const ACCOUNTING_OFF: u32 = 8;
+}
+
 /// The value `Reject` of Post-Auth-Type.
 pub const POST_AUTH_TYPE_REJECT: u32 = 2;
 /// The value `Fail` of Post-Proxy-Type.

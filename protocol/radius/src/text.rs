@@ -91,6 +91,15 @@ pub fn escaped(text: &[u8]) -> String {
     String::from_utf8_lossy(&out).into_owned()
 }
 
+/// What is not UTF-8 is taken as Latin-1. A replacement character would make different names and
+/// passwords equal.
+pub fn from_utf8_or_latin_1(octets: &[u8]) -> String {
+    match str::from_utf8(octets) {
+        Ok(text) => text.to_owned(),
+        Err(_) => octets.iter().copied().map(char::from).collect(),
+    }
+}
+
 /// Controls, the Unicode line separators, and the marks that reorder text.
 pub fn misleads_a_reader(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

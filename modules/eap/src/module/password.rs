@@ -1,5 +1,6 @@
 //! The methods without TLS: MD5, GTC and MSCHAPv2. They prove the User-Name of their request.
 
+use radgate_password::make::MAX_PASSWORD_LENGTH;
 use radgate_password::stored;
 use radgate_pipeline::flow::InnerKind;
 use radgate_pipeline::{Code, Context, Request};
@@ -62,8 +63,8 @@ impl PasswordMethod {
             Self::Md5 { challenge } => check_md5(challenge, response, request),
             Self::Gtc { state } => check_gtc(state, response.data, context, request).await,
             Self::MsChapResponse { challenge } => {
-                let data;
-                (*self, data) = check_mschap(challenge, response.data, context, request).await?;
+                let (next, data) = check_mschap(challenge, response.data, context, request).await?;
+                *self = next;
                 Ok(Turn::Ask(data))
             }
             Self::MsChapSuccess { keys } if response.data.first() == Some(&mschapv2::SUCCESS) => {
@@ -97,8 +98,10 @@ async fn check_gtc(
     context: Context<'_>,
     request: &mut Request,
 ) -> Result<Turn, String> {
-    if password.len() > 128 {
-        return Err("the password is longer than 128 octets".into());
+    if password.len() > MAX_PASSWORD_LENGTH {
+        return Err(format!(
+            "the password is longer than {MAX_PASSWORD_LENGTH} octets"
+        ));
     }
     let mut attributes = super::facts_from_nas(&request.lists.request, context.dictionary());
     attributes.extend(request.lists.request.find(known::USER_NAME).cloned());
@@ -107,12 +110,12 @@ async fn check_gtc(
     let end = context
         .run_inner(InnerKind::PasswordCheck, context.site, attributes, request)
         .await;
-    request.has_met_outage = end.verdict.reason.is_passing();
     let cause = end.verdict.reason.display(context.pipeline).to_string();
     match end.verdict.reply {
         Some(PacketCode::ACCESS_ACCEPT) => {
             // A store may know more of the user now that it has seen the password.
-            (request.lists.reply, request.lists.control) = (end.lists.reply, end.lists.control);
+            request.lists.reply = end.lists.reply;
+            request.lists.control = end.lists.control;
             Ok(Turn::Succeed(cause))
         }
         Some(PacketCode::ACCESS_CHALLENGE) => {
@@ -143,7 +146,6 @@ async fn check_mschap(
     attributes.set(Pair::new(known::MS_CHAP2_RESPONSE, response.as_attribute));
     attributes.set(Pair::new(known::MS_CHAP_USER_NAME, response.name));
     let code = context.authenticate_as(auth_type::MS_CHAP, request).await;
-    request.has_met_outage = code == Code::Fail;
     let reply = &request.lists.reply;
     if let (Code::Ok | Code::Updated, Some(proof)) = (code, reply.value(known::MS_CHAP2_SUCCESS)) {
         let keys = reply

@@ -159,8 +159,8 @@ impl Eap {
                 wanted.join(" or ")
             ));
         };
-        let data;
-        (conversation.progress, data) = self.start_method(method, nak.identifier, request)?;
+        let (progress, data) = self.start_method(method, nak.identifier, request)?;
+        conversation.progress = progress;
         conversation.offered.push(method);
         Ok(self.ask(conversation, &data, request))
     }

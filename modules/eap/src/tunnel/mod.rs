@@ -105,18 +105,9 @@ impl Tunnel {
     pub(crate) fn handshake(&mut self, round: Round) -> Step {
         let is_complete = match self.session.handshake() {
             Ok(is_complete) => is_complete,
-            Err(cause) => {
-                let alert = self.session.take_out();
-                if alert.is_empty() {
-                    return Err(cause);
-                }
-                // RFC 5216 section 2.1.3: the device gets the alert, so that it can tell its user.
-                self.phase = Phase::Failing(cause.clone());
-                return Ok(Need::SendRefusal(
-                    self.framing.send(alert, round.mtu),
-                    cause,
-                ));
-            }
+            // RFC 5216 section 2.1.3: the device gets the alert, so that it can tell its user.
+            Err(cause) if self.session.has_output() => return Ok(self.refuse(cause, round)),
+            Err(cause) => return Err(cause),
         };
         if is_complete && (self.session.is_tls_1_3() || self.session.ssl().session_reused()) {
             return self.established(round);
@@ -192,13 +183,13 @@ impl Tunnel {
         if self.method == Method::Peap {
             let result = peap::result(round.identifier.wrapping_add(1), outcome.is_ok());
             self.session.write(&result)?;
-            let data = self.framing.send(self.session.take_out(), round.mtu);
-            let Err(cause) = outcome else {
-                self.phase = Phase::Confirming;
-                return Ok(Need::Send(data));
-            };
-            self.phase = Phase::Failing(cause.clone());
-            return Ok(Need::SendRefusal(data, cause));
+            return Ok(match outcome {
+                Ok(_) => {
+                    self.phase = Phase::Confirming;
+                    self.flush(round)
+                }
+                Err(cause) => self.refuse(cause, round),
+            });
         }
         let proof = outcome?.find(known::MS_CHAP2_SUCCESS);
         self.phase = Phase::Confirming;
@@ -217,6 +208,16 @@ impl Tunnel {
     }
 
     fn flush(&mut self, round: Round) -> Need {
-        Need::Send(self.framing.send(self.session.take_out(), round.mtu))
+        Need::Send(self.first_fragment(round))
+    }
+
+    /// Like [`Self::flush`], when what the session has written is bad news.
+    fn refuse(&mut self, cause: String, round: Round) -> Need {
+        self.phase = Phase::Failing(cause.clone());
+        Need::SendRefusal(self.first_fragment(round), cause)
+    }
+
+    fn first_fragment(&mut self, round: Round) -> Vec<u8> {
+        self.framing.send(self.session.take_out(), round.mtu)
     }
 }

@@ -47,6 +47,10 @@ impl Session {
         self.0.get_mut().incoming.extend(records);
     }
 
+    pub(super) fn has_output(&self) -> bool {
+        !self.0.get_ref().outgoing.is_empty()
+    }
+
     pub(super) fn take_out(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.0.get_mut().outgoing)
     }

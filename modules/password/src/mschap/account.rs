@@ -14,7 +14,7 @@ const LOCKED: u32 = 0x0400_0000;
 
 /// Why an account may not log in even with the right password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Restriction {
+pub(super) enum Restriction {
     #[error("SMB-Account-CTRL says that the account is disabled, or is no user's or workstation's")]
     Disabled,
     #[error("SMB-Account-CTRL says that the account is locked out")]
@@ -25,7 +25,7 @@ pub enum Restriction {
 
 impl Restriction {
     /// Reads SMB-Account-CTRL, or else SMB-Account-CTRL-TEXT.
-    pub fn find(control: &PairList) -> Option<Self> {
+    pub(super) fn find(control: &PairList) -> Option<Self> {
         let flags = (control.integer(known::SMB_ACCOUNT_CTRL))
             .or_else(|| control.value(known::SMB_ACCOUNT_CTRL_TEXT).map(parse_flags))?;
         if flags & DISABLED != 0 || flags & (USER | WORKSTATION) == 0 {
@@ -37,14 +37,14 @@ impl Restriction {
         }
     }
 
-    pub fn code(self) -> Code {
+    pub(super) fn code(self) -> Code {
         match self {
             Self::Disabled | Self::PasswordExpired => Code::Reject,
             Self::Locked => Code::UserLock,
         }
     }
 
-    pub fn failure(self) -> Failure<'static> {
+    pub(super) fn failure(self) -> Failure<'static> {
         let (error, message) = match self {
             Self::Disabled => (691, "Account disabled"),
             Self::Locked => (647, "Account locked out"),

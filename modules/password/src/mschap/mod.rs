@@ -1,4 +1,4 @@
-//! MS-CHAP versions 1 and 2: the arithmetic, which EAP shares, and the `mschap` module.
+//! MS-CHAP versions 1 and 2: the arithmetic, which the client shares, and the `mschap` module.
 
 mod account;
 mod arithmetic;
@@ -6,8 +6,9 @@ mod failure;
 mod module;
 mod ntlm_auth;
 
-pub use account::Restriction;
+use account::Restriction;
 pub(crate) use arithmetic::lm_hash;
-pub use arithmetic::{MppeKeys, NtHash, NtResponse, SessionKey, challenge_hash, without_domain};
-pub use failure::Failure;
+use arithmetic::without_domain;
+pub use arithmetic::{NtHash, NtResponse, SessionKey, challenge_hash};
+use failure::Failure;
 pub(crate) use module::TYPE;

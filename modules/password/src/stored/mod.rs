@@ -77,7 +77,7 @@ pub fn cleartext(control: &PairList) -> Result<Cow<'_, [u8]>, Unusable> {
 }
 
 /// The NT hash, which MS-CHAP needs: the stored one, or else that of the clear text.
-pub fn nt_hash(control: &PairList) -> Result<NtHash, Unusable> {
+pub(crate) fn nt_hash(control: &PairList) -> Result<NtHash, Unusable> {
     let hash = if let Some(stored) = Stored::in_form(control, Form::Nt) {
         let octets = encoding::decode(&stored.value, 16);
         let octets = octets.as_ref().try_into();

@@ -56,7 +56,10 @@ impl<'a> Context<'a> {
             let flow = Flow::new(self.pipeline, site, self.network);
             let verdict = flow.decide(&mut inner).await;
             let verdict = match kind {
-                InnerKind::PasswordCheck => verdict,
+                InnerKind::PasswordCheck => {
+                    outer.has_met_outage |= verdict.reason.is_passing();
+                    verdict
+                }
                 InnerKind::Resumed(still_holds) if !still_holds(&inner.lists.control) => {
                     Verdict::silence(Reason::plain("the account has changed"))
                 }
@@ -77,7 +80,7 @@ impl<'a> Context<'a> {
     pub async fn authenticate_as(self, auth_type: u32, request: &mut Request) -> Code {
         let flow = Flow::new(self.pipeline, self.site, self.network);
         let listed = flow.find_authenticator(flow.site.entries(Section::Authenticate), auth_type);
-        match listed
+        let code = match listed
             .or_else(|| flow.find_authenticator(&self.pipeline.fallback_authenticators, auth_type))
         {
             Some(entry) => {
@@ -86,7 +89,9 @@ impl<'a> Context<'a> {
                     .code
             }
             None => Code::Fail,
-        }
+        };
+        request.has_met_outage |= code == Code::Fail;
+        code
     }
 }
 

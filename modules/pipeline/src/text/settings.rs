@@ -361,6 +361,15 @@ impl<'a> Setting<'a> {
         Some(items.iter().map(|value| Self { value, ..self }).collect())
     }
 
+    /// The items of a list, or else the value itself.
+    pub fn one_or_list(self) -> Vec<Self> {
+        if self.is_list() {
+            self.list().unwrap_or_default()
+        } else {
+            vec![self]
+        }
+    }
+
     pub fn table(self) -> Option<Table<'a>> {
         let entries = self.expect(self.value.get_ref().as_table(), "a table")?;
         let span = self.value.span();

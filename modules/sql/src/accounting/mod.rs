@@ -45,11 +45,7 @@ impl Accounting {
         build: &Build,
     ) -> Self {
         let alternatives = |key| {
-            let setting = queries.get(key)?;
-            let settings = match setting.is_list() {
-                true => setting.list()?,
-                false => vec![setting],
-            };
+            let settings = queries.get(key)?.one_or_list();
             let compile = |setting| binder.compile(setting, build);
             Some(settings.into_iter().filter_map(compile).collect())
         };

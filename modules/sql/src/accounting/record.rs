@@ -1,7 +1,8 @@
 //! What a request has to say to `radacct` and `radpostauth`.
 
 use radgate_pipeline::Scope;
-use radgate_radius::{AttributeId, PairList, known};
+use radgate_radius::known::{self, acct_status};
+use radgate_radius::{AttributeId, PairList};
 
 use super::table::{Fields, Holds, digest};
 use crate::statement::Value;
@@ -14,7 +15,6 @@ const MAX_BEHIND: i64 = 366 * DAY;
 
 const SERVICE_TYPE: AttributeId = AttributeId::standard(6);
 const ACCT_AUTHENTIC: AttributeId = AttributeId::standard(45);
-const ACCT_SESSION_TIME: AttributeId = AttributeId::standard(46);
 const ACCT_TERMINATE_CAUSE: AttributeId = AttributeId::standard(49);
 const NAS_PORT_TYPE: AttributeId = AttributeId::standard(61);
 const FRAMED_INTERFACE_ID: AttributeId = AttributeId::standard(96);
@@ -92,14 +92,13 @@ pub(super) struct Reader<'a> {
 }
 
 impl Status {
-    /// RFC 2866 section 5.1.
     pub(super) fn from_number(number: u32) -> Option<Self> {
         match number {
-            1 => Some(Self::Start),
-            2 => Some(Self::Stop),
-            3 => Some(Self::Interim),
-            7 => Some(Self::On),
-            8 => Some(Self::Off),
+            acct_status::START => Some(Self::Start),
+            acct_status::STOP => Some(Self::Stop),
+            acct_status::INTERIM_UPDATE => Some(Self::Interim),
+            acct_status::ACCOUNTING_ON => Some(Self::On),
+            acct_status::ACCOUNTING_OFF => Some(Self::Off),
             _ => None,
         }
     }
@@ -140,7 +139,7 @@ impl Reader<'_> {
         let number = |number: Option<i64>| number.map_or(Value::Null, Value::Number);
         let only_if = |wanted: bool, value| if wanted { value } else { Value::Null };
         let is_stop = status == Status::Stop;
-        let duration = self.integer(ACCT_SESSION_TIME);
+        let duration = self.integer(known::ACCT_SESSION_TIME);
         let row = vec![
             id.as_str().into(),
             nas.into(),

@@ -1,11 +1,9 @@
 //! Opening an SQLite file, and giving it tables if it has none.
 
-use std::fs::{self, OpenOptions};
-use std::io;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
+use radgate_pipeline::backend::create_database_file;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Executor, Row, SqliteConnection};
 
@@ -23,7 +21,7 @@ pub(super) async fn open(
         .busy_timeout(timeout)
         .disable_statement_logging();
     if may_write {
-        create_privately(path).map_err(|error| Error::refused(error.to_string()))?;
+        create_database_file(path).map_err(|error| Error::refused(error.to_string()))?;
     }
     if may_write || path.exists() {
         let on_disk = options.clone().filename(path).read_only(!may_write);
@@ -46,27 +44,6 @@ pub(super) async fn open(
     let mut connection = options.in_memory(true).connect().await?;
     connection.execute(SCHEMA).await?;
     Ok(connection)
-}
-
-/// It will hold passwords.
-fn create_privately(path: &Path) -> io::Result<()> {
-    if let Some(directory) = path.parent() {
-        fs::create_dir_all(directory)?;
-    }
-    // Closing a file that SQLite has open would drop its locks, so it is made under another name.
-    if !path.exists() {
-        static CREATING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-        let _alone = CREATING.lock();
-        let draft = path.with_added_extension(format!("{}.new", std::process::id()));
-        let mut options = OpenOptions::new();
-        drop(options.append(true).create(true).mode(0o600).open(&draft)?);
-        let linked = fs::hard_link(&draft, path);
-        fs::remove_file(&draft)?;
-        if !path.exists() {
-            return linked;
-        }
-    }
-    Ok(())
 }
 
 /// The file may be shared with other parts of the server, whose tables do not count.

@@ -2,10 +2,8 @@
 
 use jiff::Timestamp;
 use radgate_pipeline::Request;
+use radgate_radius::known::acct_status::{ACCOUNTING_OFF, ACCOUNTING_ON};
 use radgate_radius::{Octets, PacketCode, PairList, known};
-
-/// Values of Acct-Status-Type that concern every session of a NAS.
-const ACCOUNTING_ON_AND_OFF: [u32; 2] = [7, 8];
 
 #[derive(Clone)]
 pub(super) struct Record {
@@ -92,7 +90,7 @@ impl Record {
     /// `None` for a record that is about the whole NAS.
     fn session(&self) -> Option<&[u8]> {
         let status = self.attributes.integer(known::ACCT_STATUS_TYPE);
-        if status.is_some_and(|status| ACCOUNTING_ON_AND_OFF.contains(&status)) {
+        if matches!(status, Some(ACCOUNTING_ON | ACCOUNTING_OFF)) {
             return None;
         }
         self.attributes.value(known::ACCT_SESSION_ID)

@@ -168,17 +168,10 @@ impl IpPool {
 
     fn grant(&self, number: u128, user: &User, request: &mut Request) {
         let value = self.allocator.ranges.unit.encode(number, self.is_prefix);
-        let reply = &mut request.lists.reply;
-        reply.set(Pair::new(self.attribute, value));
+        request.lists.reply.set(Pair::new(self.attribute, value));
         if self.limit_session {
-            let lease = u32::try_from(self.lease.as_secs())
-                .unwrap_or(u32::MAX)
-                .max(1);
-            let given = reply
-                .integer(known::SESSION_TIMEOUT)
-                .filter(|seconds| *seconds > 0);
-            let timeout = given.map_or(lease, |given| given.min(lease));
-            reply.set(Pair::integer(known::SESSION_TIMEOUT, timeout));
+            let lease = u32::try_from(self.lease.as_secs()).unwrap_or(u32::MAX);
+            request.end_session_within(lease.max(1));
         }
         user.label_session(request);
     }

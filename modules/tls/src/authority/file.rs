@@ -39,7 +39,7 @@ impl NewFile {
     }
 
     /// Keeps the owner and mode of the file that it replaces, so that the server can still read it.
-    pub fn replace_at(&self, path: &Path) -> io::Result<()> {
+    pub(super) fn replace_at(&self, path: &Path) -> io::Result<()> {
         let Ok(path) = fs::canonicalize(path) else {
             return self.create_at(path);
         };

@@ -18,11 +18,11 @@ pub use signing::{Application, Role};
 use signing::{Revocations, Signer, new_key};
 
 pub const CA_CERTIFICATE: &str = "ca.pem";
-pub const CA_KEY: &str = "ca.key";
-pub const SERVER_CERTIFICATE: &str = "server.pem";
-pub const SERVER_KEY: &str = "server.key";
+pub(crate) const CA_KEY: &str = "ca.key";
+pub(crate) const SERVER_CERTIFICATE: &str = "server.pem";
+pub(crate) const SERVER_KEY: &str = "server.key";
 pub const CRL: &str = "crl.pem";
-pub const INDEX: &str = "issued.txt";
+pub(crate) const INDEX: &str = "issued.txt";
 
 pub const DEFAULT_SERVER_NAME: &str = "radius.example.org";
 /// With the day that a certificate is dated back, within the 825 that Apple allows a server.

@@ -1,11 +1,9 @@
 //! Connecting to a database, and bringing our tables up to date.
 
-use std::fs::{self, OpenOptions};
-use std::io;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
+use radgate_pipeline::backend::create_database_file;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Executor, SqliteConnection};
@@ -27,7 +25,7 @@ pub async fn connect_sqlite(
     path: &Path,
     timeout: Duration,
 ) -> std::result::Result<(SqliteConnection, SqliteConnectOptions), String> {
-    create_privately(path).map_err(|cause| format!("cannot create it: {cause}"))?;
+    create_database_file(path).map_err(|cause| format!("cannot create it: {cause}"))?;
     let options = SqliteConnectOptions::new()
         .filename(path)
         .create_if_missing(true)
@@ -55,28 +53,6 @@ pub(in crate::store) async fn open_sqlite(path: &Path, timeout: Duration) -> Res
     Ok(Sql::Sqlite(
         pool.acquire_timeout(2 * timeout).connect_lazy_with(options),
     ))
-}
-
-/// The `sql` module may keep passwords in the same file.
-fn create_privately(path: &Path) -> io::Result<()> {
-    if path.exists() {
-        return Ok(());
-    }
-    if let Some(directory) = path.parent() {
-        fs::create_dir_all(directory)?;
-    }
-    // Closing a file that SQLite has open would drop its locks, so it is made under another name.
-    let draft = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    drop(
-        OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&draft)?,
-    );
-    let linked = fs::hard_link(&draft, path);
-    fs::remove_file(&draft)?;
-    if path.exists() { Ok(()) } else { linked }
 }
 
 fn is_busy(error: &sqlx::Error) -> bool {
