@@ -96,6 +96,11 @@ impl Item {
             Some(template) => template.as_literal(),
             None => Some(text),
         };
+        if attribute.id == known::PROXY_TO_REALM
+            && let Some(pool) = literal.and_then(|realm| realm.strip_prefix(b"pool:"))
+        {
+            (build.use_pool)(&String::from_utf8_lossy(pool));
+        }
         let value = match literal {
             Some([]) if operator == Operator::Remove => {
                 operator = Operator::RemoveAll;
@@ -138,7 +143,7 @@ impl Item {
         Ok(changes)
     }
 
-    fn evaluate(&self, scope: Scope) -> Result<Pair, String> {
+    pub(crate) fn evaluate(&self, scope: Scope) -> Result<Pair, String> {
         let template = match &self.value {
             ItemValue::Fixed(value) => {
                 return Ok(Pair::new(self.attribute.id, value).with_tag(self.tag));
@@ -301,7 +306,17 @@ impl Cursor {
         self.position += 1;
     }
 
-    fn remove(&mut self, list: &mut PairList, from: usize, unwanted: impl Fn(&Pair) -> bool) {
+    pub(crate) fn prepend(&mut self, list: &mut PairList, pairs: Vec<Pair>) {
+        self.position += pairs.len();
+        list.splice(..0, pairs);
+    }
+
+    pub(crate) fn remove(
+        &mut self,
+        list: &mut PairList,
+        from: usize,
+        unwanted: impl Fn(&Pair) -> bool,
+    ) {
         let before_cursor = list.get(from..self.position).unwrap_or_default();
         self.position -= before_cursor.iter().filter(|pair| unwanted(pair)).count();
         list.extract_if(from.., |pair| unwanted(pair))

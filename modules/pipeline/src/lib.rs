@@ -1,6 +1,7 @@
 //! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
 //! and the parts that modules share (expansions, comparisons, edits, text files and the trace).
 
+pub mod amendment;
 pub mod backend;
 pub mod batch;
 mod build;
@@ -18,6 +19,7 @@ mod recent;
 mod reference;
 mod request;
 mod section;
+mod selection;
 mod site;
 mod slow;
 mod stored_clients;
@@ -36,6 +38,7 @@ pub use recent::RecentMap;
 pub use reference::{Reference, Scope};
 pub use request::{Rehearsal, Remark, Request};
 pub use section::Section;
+pub use selection::{Index, Selection};
 pub use site::{Entry, Site, SiteId};
 pub use slow::{SlowError, SlowPool};
 pub use stored_clients::{ClientFeed, ClientsChanged, StoredClient};

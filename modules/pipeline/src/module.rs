@@ -169,6 +169,7 @@ impl<'a> Context<'a> {
     pub fn run_module(self, id: ModuleId, request: &'a mut Request) -> Outcome<'a> {
         let instance = self.pipeline.instance(id);
         request.remark = None;
+        request.ends_section = false;
         if request.trace.is_none() {
             return self.run_or_rehearse(&*instance.module, request);
         }

@@ -46,6 +46,8 @@ pub struct Request {
     pub(crate) is_vouched_for: bool,
     /// Its inner request has been through this site's `post-auth`, and once is enough.
     pub has_run_post_auth: bool,
+    /// The module that ran last asks that no other runs in this section.
+    pub ends_section: bool,
     pub(crate) has_met_outage: bool,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
@@ -90,6 +92,7 @@ impl Default for Request {
             is_redelivery: false,
             is_vouched_for: false,
             has_run_post_auth: false,
+            ends_section: false,
             has_met_outage: false,
             rehearsal: None,
             trace: None,

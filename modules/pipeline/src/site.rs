@@ -202,6 +202,9 @@ impl<'a> Context<'a> {
             if best.is_none_or(|best| ending.code >= best.code) {
                 best = Some(ending);
             }
+            if request.ends_section {
+                break;
+            }
         }
         best.unwrap_or(Ending::NOTHING)
     }

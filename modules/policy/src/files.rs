@@ -20,6 +20,7 @@ pub(crate) struct Definitions {
 pub(crate) struct Definition {
     pub(crate) name: Arc<str>,
     pub(crate) location: Location,
+    pub(crate) is_group: bool,
     pub(crate) body: Vec<Statement>,
 }
 
@@ -42,7 +43,11 @@ impl Definitions {
     fn add_file(&mut self, includes: &mut Includes, source: &Arc<Source>, build: &Build) {
         for declaration in parse_file(source, build.loader) {
             match declaration {
-                Declaration::Policy { name, body } => self.add(source.at(name.span), body, build),
+                Declaration::Policy {
+                    name,
+                    is_group,
+                    body,
+                } => self.add(source.at(name.span), is_group, body, build),
                 Declaration::Include(path) => {
                     follow(
                         includes,
@@ -58,7 +63,7 @@ impl Definitions {
     }
 
     /// A policy that cannot have its name is still kept, so that its other mistakes are found.
-    fn add(&mut self, location: Location, body: Vec<Statement>, build: &Build) {
+    fn add(&mut self, location: Location, is_group: bool, body: Vec<Statement>, build: &Build) {
         let name: Arc<str> = String::from_utf8_lossy(location.bytes()).into();
         if build.dictionary.by_name(&name).is_some() {
             let message = format!("a policy cannot be named `{name}`, which is an attribute");
@@ -80,6 +85,7 @@ impl Definitions {
         self.all.push(Definition {
             name,
             location,
+            is_group,
             body,
         });
     }

@@ -55,6 +55,7 @@ struct Printer<'a> {
     starts: HashSet<usize>,
     /// The offsets of the values of `module`, `print` and `return`.
     arguments: HashSet<usize>,
+    /// The offsets at which edits and lists of actions begin.
     edits: HashSet<usize>,
     output: Vec<u8>,
     depth: usize,
@@ -91,7 +92,18 @@ impl<'a> Printer<'a> {
     fn note(&mut self, statement: &Statement) {
         match statement {
             Statement::If { arms, .. } => self.starts.insert(arms[0].keyword.span.start),
-            Statement::Call(name) => self.starts.insert(name.span.start),
+            Statement::Call(_)
+            | Statement::Code(_)
+            | Statement::Copy(_)
+            | Statement::Block { .. }
+            | Statement::EndSection(_) => self.starts.insert(statement.span().start),
+            Statement::WithActions {
+                opening, written, ..
+            } => {
+                self.starts
+                    .extend(written.iter().map(|(code, _)| code.span.start));
+                self.edits.insert(opening.span.start)
+            }
             Statement::Module(value) | Statement::Print(value) | Statement::Return(value) => {
                 self.arguments.insert(value.span.start)
             }

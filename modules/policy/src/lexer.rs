@@ -15,6 +15,10 @@ pub(crate) struct Token {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Word,
+    /// A word with an index: `Class[2]`.
+    Indexed,
+    /// `&` and a word, which may have an index.
+    Reference,
     /// With its quotes, and its escapes unread.
     String,
     Symbol(&'static str),
@@ -52,8 +56,9 @@ impl<'a> Lexer<'a> {
                 rest.iter().take_while(|&&byte| byte != b'\n').count(),
             ),
             Some(b'"') => string(rest),
-            Some(first) if first.is_ascii_alphanumeric() || *first == b'_' => {
-                (Kind::Word, word_length(rest))
+            Some(first) if starts_word(first) => word(rest),
+            Some(b'&') if rest.get(1).is_some_and(starts_word) => {
+                (Kind::Reference, 1 + word(&rest[1..]).1)
             }
             Some(_) => match SYMBOLS
                 .iter()
@@ -76,6 +81,22 @@ impl<'a> Lexer<'a> {
             }
         }
     }
+}
+
+fn starts_word(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() || *byte == b'_'
+}
+
+fn word(text: &[u8]) -> (Kind, usize) {
+    let length = word_length(text);
+    if let [b'[', index @ ..] = &text[length..] {
+        let in_index = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'*';
+        let inside = index.iter().take_while(in_index).count();
+        if index.get(inside) == Some(&b']') {
+            return (Kind::Indexed, length + inside + 2);
+        }
+    }
+    (Kind::Word, length)
 }
 
 fn word_length(text: &[u8]) -> usize {

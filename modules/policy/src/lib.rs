@@ -11,6 +11,7 @@ mod machine;
 mod module;
 mod parser;
 mod program;
+mod ranking;
 mod runs;
 mod syntax;
 

@@ -12,7 +12,7 @@ use crate::program::{Operation, Program, section_file_fits};
 
 pub const POLICY: ModuleType = ModuleType::new("policy", build);
 
-/// Runs the policy that is named like the section.
+/// Runs the policy that is named like the section, or the one that `policy` names.
 struct PolicyModule {
     program: Program,
     file_name: String,
@@ -25,12 +25,23 @@ struct PolicyModule {
 /// A program with mistakes is still returned, so that the sections that list it are checked too.
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let (path, named_at) = first_file(table);
+    let chosen = table.get("policy");
     let definitions = Definitions::read(&path, &named_at, build)?;
     let program = compile(&definitions, build);
     calls::check(&program.policies, build.loader);
+    let chosen = chosen.and_then(|setting| {
+        let found = definitions.find(setting.string()?);
+        if found.is_none() {
+            setting.unknown(
+                "policy",
+                definitions.all.iter().map(|definition| &*definition.name),
+            );
+        }
+        found
+    });
     let entry_points = Section::ALL.map(|section| {
-        definitions
-            .find(section.name())
+        chosen
+            .or_else(|| definitions.find(section.name()))
             .or_else(|| definitions.find(section.variant_of()?.name()))
     });
     Some(Box::new(PolicyModule {

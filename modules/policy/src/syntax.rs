@@ -9,7 +9,11 @@ use radgate_pipeline::matching::Comparison;
 use crate::lexer::Token;
 
 pub(crate) enum Declaration {
-    Policy { name: Token, body: Vec<Statement> },
+    Policy {
+        name: Token,
+        is_group: bool,
+        body: Vec<Statement>,
+    },
     Include(Token),
 }
 
@@ -25,6 +29,38 @@ pub(crate) enum Statement {
     Module(Token),
     Print(Token),
     Return(Token),
+    /// `return` without a code.
+    EndSection(Token),
+    Code(Token),
+    Copy(ListCopy),
+    Block {
+        keyword: Token,
+        grouping: Grouping,
+        body: Vec<Statement>,
+    },
+    /// A statement and its `{ code = action }`.
+    WithActions {
+        statement: Box<Statement>,
+        opening: Token,
+        written: Vec<(Token, Token)>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Grouping {
+    InOrder,
+    Redundant,
+    LoadBalance,
+    RedundantLoadBalance,
+}
+
+/// `reply += session-state`
+#[derive(Clone)]
+pub(crate) struct ListCopy {
+    pub(crate) to: ListName,
+    pub(crate) operator: Operator,
+    pub(crate) from: ListName,
+    pub(crate) span: Range<usize>,
 }
 
 pub(crate) struct Arm {
@@ -52,7 +88,22 @@ pub(crate) enum Term {
         left: Operand,
         comparison: Comparison,
         right: Option<Token>,
+        ignores_case: bool,
     },
+    /// A comparison whose right side is not a literal of the left side's type.
+    Relation {
+        left: Operand,
+        verb: Verb,
+        right: Token,
+        expands: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Verb {
+    Compare(Comparison),
+    CompareNumbers(Comparison),
+    Within,
 }
 
 pub(crate) enum Operand {
@@ -83,6 +134,59 @@ pub(crate) enum Placement {
 
 pub(crate) struct Item {
     pub(crate) attribute: Token,
-    pub(crate) operator: Operator,
+    pub(crate) operator: ItemOperator,
+    pub(crate) ignores_case: bool,
     pub(crate) value: Token,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ItemOperator {
+    Plain(Operator),
+    Prepend,
+    Filter(Comparison),
+}
+
+impl Statement {
+    /// What stands for it in a message or a trace.
+    pub(crate) fn span(&self) -> Range<usize> {
+        match self {
+            Self::If { arms, .. } => arms[0].keyword.span.clone(),
+            Self::Edit(edit) => edit.head.clone(),
+            Self::Copy(copy) => copy.span.clone(),
+            Self::WithActions { statement, .. } => statement.span(),
+            Self::Call(token)
+            | Self::Module(token)
+            | Self::Print(token)
+            | Self::Return(token)
+            | Self::EndSection(token)
+            | Self::Code(token)
+            | Self::Block { keyword: token, .. } => token.span.clone(),
+        }
+    }
+}
+
+impl ItemOperator {
+    pub(crate) fn from_symbol(symbol: &[u8]) -> Option<Self> {
+        match Comparison::from_symbol(symbol) {
+            Some(Comparison::Present) => None,
+            Some(comparison) => Some(Self::Filter(comparison)),
+            None if symbol == b"^=" => Some(Self::Prepend),
+            None => Operator::from_symbol(symbol).map(Self::Plain),
+        }
+    }
+
+    pub(crate) fn takes_regex(self) -> bool {
+        matches!(self, Self::Filter(comparison) if comparison.takes_regex())
+    }
+
+    pub(crate) fn only_adds(self) -> bool {
+        !matches!(self, Self::Plain(Operator::Remove) | Self::Filter(_))
+    }
+}
+
+impl Operand {
+    pub(crate) fn token(&self) -> &Token {
+        let (Self::Value(token) | Self::Call(token) | Self::Module(token)) = self;
+        token
+    }
 }

@@ -105,10 +105,11 @@ impl<'s, 't> Expander<'s, 't> {
             Selection::First => reference.first(scope),
             Selection::Index(index) => reference.all(scope).nth(index),
             Selection::Count => return out.append_number(reference.all(scope).count() as u64),
-            Selection::All => {
+            Selection::Last => reference.all(scope).last(),
+            Selection::All(separator) => {
                 for (index, pair) in reference.all(scope).enumerate() {
                     if index > 0 {
-                        out.push(b'\n');
+                        out.push(separator);
                     }
                     self.value(attribute, &pair, form, out);
                 }
@@ -148,6 +149,8 @@ impl<'s, 't> Expander<'s, 't> {
             Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
             Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
             Function::Md5 => append_hex(&md5(&[&argument]), out),
+            Function::Length => out.append_number(argument.len() as u64),
+            Function::UrlUnquote => url_unquote(&argument, out),
             Function::UrlQuote => {
                 for byte in argument {
                     if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
@@ -170,6 +173,22 @@ impl<'s, 't> Expander<'s, 't> {
                 dictionary.print_pair(pair, out);
                 out.push(b'\n');
             }
+        }
+    }
+}
+
+/// A `%` without two hex digits stays as it is.
+fn url_unquote(mut text: &[u8], out: &mut Text) {
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    while let [first, rest @ ..] = text {
+        if let [b'%', high, low, after @ ..] = text
+            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
+        {
+            out.push((high * 16 + low) as u8);
+            text = after;
+        } else {
+            out.push(*first);
+            text = rest;
         }
     }
 }

@@ -61,8 +61,10 @@ enum Part {
 enum Selection {
     First,
     Index(usize),
+    Last,
     Count,
-    All,
+    /// Joined by this byte.
+    All(u8),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -80,6 +82,8 @@ enum Function {
     ToUpper,
     Md5,
     UrlQuote,
+    UrlUnquote,
+    Length,
 }
 
 #[derive(Clone, Debug)]

@@ -6,12 +6,14 @@ use crate::reference::find_list;
 use crate::text::{Diagnostic, Location, MAX_NESTING};
 use crate::{Build, ListName, Reference};
 
-const FUNCTIONS: [(&str, Function); 5] = [
+const FUNCTIONS: [(&str, Function); 7] = [
     ("expr", Function::Expr),
     ("tolower", Function::ToLower),
     ("toupper", Function::ToUpper),
     ("md5", Function::Md5),
     ("urlquote", Function::UrlQuote),
+    ("urlunquote", Function::UrlUnquote),
+    ("strlen", Function::Length),
 ];
 const FORMS: [(&str, Form); 3] = [
     ("hex", Form::Hex),
@@ -147,7 +149,9 @@ impl<'a> Parser<'a> {
         let start = self.rest;
         let name = self.word();
         if self.eat(b":") {
-            if let Some(function) = named(&FUNCTIONS, name) {
+            if let Some(function) = named(&FUNCTIONS, name)
+                && !(function.yields_to_names() && self.is_taken(name))
+            {
                 return Some(Part::Function(function, self.text()?));
             }
             if let Some(form) = named(&FORMS, name) {
@@ -164,6 +168,10 @@ impl<'a> Parser<'a> {
         }
         self.rest = start;
         self.value(Form::Text)
+    }
+
+    fn is_taken(&self, name: &str) -> bool {
+        self.asks(name) || self.build.dictionary.by_name(name).is_some()
     }
 
     fn asks(&self, name: &str) -> bool {
@@ -241,14 +249,20 @@ impl<'a> Parser<'a> {
             return Some(Selection::Count);
         }
         if self.eat(b"[*]") {
-            return Some(Selection::All);
+            return Some(Selection::All(b'\n'));
+        }
+        if self.eat(b"[,]") {
+            return Some(Selection::All(b','));
+        }
+        if self.eat(b"[n]") {
+            return Some(Selection::Last);
         }
         if !self.eat(b"[") {
             return Some(Selection::First);
         }
         match self.word().parse() {
             Ok(index) if self.eat(b"]") => Some(Selection::Index(index)),
-            _ => self.fail("an index is written `[0]`, `[#]` or `[*]`".into()),
+            _ => self.fail("an index is written `[0]`, `[n]`, `[#]`, `[*]` or `[,]`".into()),
         }
     }
 
@@ -275,6 +289,13 @@ impl<'a> Parser<'a> {
     fn fail<T>(&self, message: String) -> Option<T> {
         self.build.loader.error(self.location, message);
         None
+    }
+}
+
+impl Function {
+    /// Whether a module or an attribute of the same name comes first.
+    fn yields_to_names(self) -> bool {
+        matches!(self, Self::UrlUnquote | Self::Length)
     }
 }
 

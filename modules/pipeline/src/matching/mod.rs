@@ -2,12 +2,14 @@
 
 mod pattern;
 mod posix;
+mod relation;
 mod schedule;
 mod test;
 
 use std::cmp::Ordering;
 
 pub use pattern::{CAPTURE_GROUPS, Captures, Pattern};
+pub use relation::{Question, Relation, Side};
 pub use schedule::{Schedule, ScheduleError, parse_time_of_day};
 pub use test::{Check, Finding, Subject, Test};
 

@@ -7,7 +7,7 @@ use crate::edit::{ValueText, literal_value};
 use crate::expansion::{Template, Text};
 use crate::text::Place;
 use crate::trace::Step;
-use crate::{Build, ListName, Reference, Request, Scope};
+use crate::{Build, Index, ListName, Reference, Request, Scope};
 
 /// One compiled comparison.
 pub struct Test {
@@ -25,7 +25,9 @@ pub enum Subject {
     First(Reference),
     /// Whichever instance satisfies the test, as in the `users` file.
     Any(Reference),
-    /// All instances as a set of groups. [`Test::compile`] makes it from the two above.
+    /// The nth or the last instance.
+    One(Reference, Index),
+    /// All instances as a set of groups. [`Test::compile`] makes it from `First` and `Any`.
     Groups(Reference),
     Text(Template),
 }
@@ -62,6 +64,18 @@ impl Test {
         right: Option<ValueText>,
         build: &Build,
     ) -> Option<Self> {
+        Self::compile_with_case(subject, written, comparison, right, false, build)
+    }
+
+    /// With `ignores_case`, a regex on the right matches in any letter case.
+    pub fn compile_with_case(
+        subject: Subject,
+        written: &[u8],
+        comparison: Comparison,
+        right: Option<ValueText>,
+        ignores_case: bool,
+        build: &Build,
+    ) -> Option<Self> {
         let subject = match subject {
             Subject::First(reference) | Subject::Any(reference) if reference.is_membership() => {
                 Subject::Groups(reference)
@@ -69,9 +83,14 @@ impl Test {
             other => other,
         };
         let (mut text, secret) = match &subject {
-            Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
-                (reference.to_string(), reference.attribute.secret)
-            }
+            Subject::Any(reference) | Subject::One(reference, _) if !written.is_empty() => (
+                String::from_utf8_lossy(written).into_owned(),
+                reference.attribute.secret,
+            ),
+            Subject::First(reference)
+            | Subject::Any(reference)
+            | Subject::One(reference, _)
+            | Subject::Groups(reference) => (reference.to_string(), reference.attribute.secret),
             Subject::Text(template) => (
                 String::from_utf8_lossy(written).into_owned(),
                 template
@@ -84,6 +103,9 @@ impl Test {
         let check = match right {
             Some(right) if !matches!(comparison, Comparison::Present | Comparison::Absent) => {
                 text = format!("{text} {} ", comparison.symbol());
+                if ignores_case {
+                    text.push_str("nocase ");
+                }
                 right_at = text.len();
                 let mut shown = escaped(right.text);
                 if comparison.takes_regex() {
@@ -97,7 +119,7 @@ impl Test {
                 } else {
                     text.push_str(&format!("\"{shown}\""));
                 }
-                compile_check(&subject, comparison, &right, build)?
+                compile_check(&subject, comparison, &right, ignores_case, build)?
             }
             _ => {
                 if comparison == Comparison::Absent {
@@ -182,6 +204,10 @@ impl Test {
                 }
                 finding
             }
+            Subject::One(reference, index) => match index.pick(reference, scope).first() {
+                Some(pair) => self.evaluate_pair(&reference.attribute, pair, scope),
+                None => absent(),
+            },
             Subject::Groups(reference) => self.evaluate_groups(reference, scope),
             Subject::Text(template) => {
                 let expanded = template.expand(scope);
@@ -288,9 +314,10 @@ impl Test {
     /// A secret that was copied elsewhere would be given away by what it is found to equal.
     fn describe(&self, scope: Scope) -> String {
         let is_secret = match &self.subject {
-            Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
-                reference.all(scope).any(|pair| pair.tainted)
-            }
+            Subject::First(reference)
+            | Subject::Any(reference)
+            | Subject::One(reference, _)
+            | Subject::Groups(reference) => reference.all(scope).any(|pair| pair.tainted),
             Subject::Text(template) => template.expand(scope).secret,
         };
         if is_secret && self.right_at < self.text.len() {
@@ -306,6 +333,7 @@ impl Test {
                 return now.strftime("%a %H:%M:%S").to_string();
             }
             Subject::First(reference) => reference.first(scope).into_iter().collect(),
+            Subject::One(reference, index) => index.pick(reference, scope).into_vec(),
             Subject::Any(reference) | Subject::Groups(reference) => reference.all(scope).collect(),
             Subject::Text(template) => {
                 let mut quoted = Vec::new();
@@ -334,7 +362,7 @@ impl Finding {
 }
 
 /// Directories match names in any letter case.
-fn same_group(one: &[u8], other: &[u8]) -> bool {
+pub(super) fn same_group(one: &[u8], other: &[u8]) -> bool {
     match (str::from_utf8(one), str::from_utf8(other)) {
         (Ok(one), Ok(other)) => {
             let other = other.chars().flat_map(char::to_lowercase);
@@ -348,12 +376,14 @@ fn compile_check(
     subject: &Subject,
     comparison: Comparison,
     right: &ValueText,
+    ignores_case: bool,
     build: &Build,
 ) -> Option<Check> {
     let reference = match subject {
-        Subject::First(reference) | Subject::Any(reference) | Subject::Groups(reference) => {
-            Some(reference)
-        }
+        Subject::First(reference)
+        | Subject::Any(reference)
+        | Subject::One(reference, _)
+        | Subject::Groups(reference) => Some(reference),
         Subject::Text(_) => None,
     };
     let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
@@ -368,7 +398,12 @@ fn compile_check(
             .ok();
     }
     if comparison.takes_regex() {
-        return Pattern::compile(right.text, right.location, build.loader).map(Check::Regex);
+        let compile = if ignores_case {
+            Pattern::ignoring_case
+        } else {
+            Pattern::compile
+        };
+        return compile(right.text, right.location, build.loader).map(Check::Regex);
     }
     match reference {
         None => Some(Check::Value(Octets::from_slice(right.text))),

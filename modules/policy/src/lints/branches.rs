@@ -10,7 +10,7 @@ use radgate_radius::known;
 use super::facts::{Change, Claim, Facts, Formula};
 use super::{Linter, lists, operands_of};
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Arm, Condition, Edit, Operand, Placement, Statement, Term};
+use crate::syntax::{Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term};
 
 /// A condition with alternatives leaves no facts behind, so the latest ones are tried again with
 /// each new arm. These two bounds keep that work linear.
@@ -38,6 +38,27 @@ struct Walk<'a> {
 impl Walk<'_> {
     /// Adds what the block may change to `changes`, and says whether its end can be reached.
     fn block(&mut self, statements: &[Statement], changes: &mut Changes) -> bool {
+        let reaches_end = self.statements(statements, changes);
+        // An action can leave the block halfway, and so skip whatever its rest would establish.
+        let has_actions =
+            |statement: &Statement| matches!(statement, Statement::WithActions { .. });
+        let may_leave_early = statements.iter().any(has_actions);
+        if may_leave_early {
+            self.change(Change::Everything, changes);
+        }
+        reaches_end || may_leave_early
+    }
+
+    /// Statements that may not run, or not to their end.
+    fn uncertain(&mut self, statements: &[Statement], changes: &mut Changes) {
+        let before = (self.facts.mark(), self.recalled.len());
+        self.block(statements, changes);
+        self.facts.restore(before.0);
+        self.recalled.truncate(before.1);
+        self.change(Change::Everything, changes);
+    }
+
+    fn statements(&mut self, statements: &[Statement], changes: &mut Changes) -> bool {
         for statement in statements {
             match statement {
                 Statement::If { arms, otherwise } => {
@@ -49,8 +70,24 @@ impl Walk<'_> {
                 Statement::Call(_) | Statement::Module(_) => {
                     self.change(Change::Everything, changes);
                 }
-                Statement::Print(_) => {}
-                Statement::Return(_) => return false,
+                Statement::Copy(copy) => self.change(Change::List(copy.to), changes),
+                Statement::Block {
+                    grouping: Grouping::InOrder,
+                    body,
+                    ..
+                } => self.uncertain(body, changes),
+                Statement::Block { body, .. } => {
+                    // Any member may have run before any other.
+                    self.change(Change::Everything, changes);
+                    for member in body.chunks(1) {
+                        self.uncertain(member, changes);
+                    }
+                }
+                Statement::WithActions { statement, .. } => {
+                    self.uncertain(std::slice::from_ref(statement), changes);
+                }
+                Statement::Print(_) | Statement::Code(_) => {}
+                Statement::Return(_) | Statement::EndSection(_) => return false,
             }
         }
         true
@@ -167,10 +204,11 @@ impl Walk<'_> {
                 left: Operand::Value(left),
                 comparison,
                 right,
+                ignores_case: false,
             } if left.kind == Kind::Word => (self.linter.reference(left))
                 .and_then(|reference| self.test(reference, *comparison, right.as_ref()))
                 .unwrap_or(Formula::Unknown),
-            Term::Test { .. } => Formula::Unknown,
+            Term::Test { .. } | Term::Relation { .. } => Formula::Unknown,
         }
     }
 

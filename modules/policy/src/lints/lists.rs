@@ -28,7 +28,13 @@ pub(super) fn check(linter: Linter, body: &[Statement]) {
                     report(linter, edit.list, &linter.source.at(edit.head.clone()));
                 }
                 for item in &edit.items {
-                    check_reads(linter, &item.value, linter.references_in(&item.value));
+                    check_reads(linter, &item.value, linter.read_by(item));
+                }
+            }
+            Statement::Copy(copy) => {
+                let mut lists = [copy.to, copy.from].into_iter();
+                if let Some(list) = lists.find(|list| is_missing(*list, false, linter.sections)) {
+                    report(linter, list, &linter.source.at(copy.span.clone()));
                 }
             }
             _ => {}

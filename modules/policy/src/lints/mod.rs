@@ -10,15 +10,17 @@ mod reply;
 use std::sync::Arc;
 
 use radgate_pipeline::expansion::Template;
+use radgate_pipeline::matching::Comparison;
 use radgate_pipeline::text::{Location, Source};
-use radgate_pipeline::{Build, Reference, Section, Usage};
+use radgate_pipeline::{Build, Reference, Section, Selection, Usage};
 use radgate_radius::text::unescape;
 
 pub(crate) use self::reply::adds_to_reply;
+use crate::compiler::code_named;
 use crate::files::{Definition, Definitions, inside_quotes};
-use crate::lexer::Token;
+use crate::lexer::{Kind, Token};
 use crate::program::Program;
-use crate::syntax::{Condition, Operand, Statement, Term};
+use crate::syntax::{Condition, Item, ItemOperator, Operand, Statement, Term};
 
 /// The policy that is being looked at.
 #[derive(Clone, Copy)]
@@ -91,11 +93,28 @@ impl<'a> Linter<'a> {
     }
 
     fn reference(self, word: &Token) -> Option<Reference> {
+        if code_named(self.word(word), self.build).is_some() {
+            return None;
+        }
         Reference::compile(self.word(word), &self.locate(word), self.build)
     }
 
-    /// The attributes that a string's expansions read.
+    fn read_by(self, item: &Item) -> Vec<Reference> {
+        match item.operator {
+            ItemOperator::Filter(
+                Comparison::Matches | Comparison::DoesNotMatch | Comparison::Absent,
+            ) => Vec::new(),
+            _ => self.references_in(&item.value),
+        }
+    }
+
+    /// The attributes that a string's expansions read, or the one that a reference names.
     fn references_in(self, string: &Token) -> Vec<Reference> {
+        if matches!(string.kind, Kind::Indexed | Kind::Reference) {
+            let text = self.word(string).trim_start_matches('&');
+            let selection = Selection::compile(text, &self.locate(string), self.build);
+            return Vec::from_iter(selection.map(|selection| selection.reference));
+        }
         let text = self.text(string);
         if !text.contains(&b'%') {
             return Vec::new();
@@ -111,11 +130,18 @@ impl<'a> Linter<'a> {
 pub(crate) fn each_statement(block: &[Statement], visit: &mut impl FnMut(&Statement)) {
     for statement in block {
         visit(statement);
-        if let Statement::If { arms, otherwise } = statement {
-            for arm in arms {
-                each_statement(&arm.body, visit);
+        match statement {
+            Statement::If { arms, otherwise } => {
+                for arm in arms {
+                    each_statement(&arm.body, visit);
+                }
+                each_statement(otherwise, visit);
             }
-            each_statement(otherwise, visit);
+            Statement::Block { body, .. } => each_statement(body, visit),
+            Statement::WithActions { statement, .. } => {
+                each_statement(std::slice::from_ref(statement), visit);
+            }
+            _ => {}
         }
     }
 }
@@ -142,7 +168,7 @@ fn operands_of(condition: &Condition) -> Vec<&Operand> {
         match term {
             Term::Not(inner) => pending.push(inner),
             Term::Group(inner) => pending.extend(terms_of(inner)),
-            Term::Test { left, .. } => operands.push(left),
+            Term::Test { left, .. } | Term::Relation { left, .. } => operands.push(left),
         }
     }
     operands

@@ -2,13 +2,11 @@
 //!
 //! An early `return` is good style here, so this is only for files that may have come from there.
 
-use radgate_pipeline::edit::Operator;
-
 use super::{Linter, conditions_of, each_statement, terms_of};
 use crate::files::Definitions;
 use crate::lexer::{Kind, Token};
 use crate::program::Program;
-use crate::syntax::{Condition, Statement, Term};
+use crate::syntax::{Condition, ItemOperator, Statement, Term};
 
 /// Whether the policies keep to the syntax that the original reads.
 pub(super) fn could_load(definitions: &Definitions, program: &Program) -> bool {
@@ -16,6 +14,7 @@ pub(super) fn could_load(definitions: &Definitions, program: &Program) -> bool {
     let mut fits =
         policies.all(|(caller, policy)| policy.calls.iter().all(|(callee, _)| *callee < caller));
     for definition in &definitions.all {
+        fits &= !definition.is_group;
         let line = |offset| definition.location.source.place(offset).line;
         each_statement(&definition.body, &mut |statement| {
             fits &= conditions_of(statement)
@@ -24,10 +23,16 @@ pub(super) fn could_load(definitions: &Definitions, program: &Program) -> bool {
             fits &= match statement {
                 Statement::Module(name) => name.kind == Kind::String,
                 Statement::Edit(edit) => edit.items.iter().all(|item| {
-                    item.operator != Operator::Remove
+                    matches!(item.operator, ItemOperator::Plain(_))
+                        && item.operator.only_adds()
+                        && item.value.kind != Kind::Reference
                         && line(item.attribute.span.start) != line(edit.head.start)
                 }),
-                _ => true,
+                Statement::If { .. }
+                | Statement::Call(_)
+                | Statement::Print(_)
+                | Statement::Return(_) => true,
+                _ => false,
             };
         });
     }
@@ -41,6 +46,10 @@ fn brackets_every_test(condition: &Condition) -> bool {
         }
         match term {
             Term::Group(inner) => brackets_every_test(inner),
+            Term::Relation { .. }
+            | Term::Test {
+                ignores_case: true, ..
+            } => false,
             _ => condition.leading.is_empty(),
         }
     })
@@ -68,18 +77,11 @@ pub(super) fn check_returns<'a>(
 }
 
 fn check_return(linter: Linter, code: &Token, next: &Statement) {
-    let offset = match next {
-        Statement::Return(later) if linter.word(later).eq_ignore_ascii_case(linter.word(code)) => {
-            return;
-        }
-        Statement::If { arms, .. } => arms[0].keyword.span.start,
-        Statement::Edit(edit) => edit.head.start,
-        Statement::Call(token)
-        | Statement::Module(token)
-        | Statement::Print(token)
-        | Statement::Return(token) => token.span.start,
-    };
-    let line = linter.source.place(offset).line;
+    if matches!(next, Statement::Return(later) if linter.word(later).eq_ignore_ascii_case(linter.word(code)))
+    {
+        return;
+    }
+    let line = linter.source.place(next.span().start).line;
     linter.build.loader.lint(
         "early-return",
         &linter.locate(code),

@@ -31,10 +31,9 @@ pub(crate) fn adds_to_reply(definition: &Definition) -> bool {
     let adds = |block: &[Statement]| {
         !block.last().is_some_and(|last| is_refusal(last, source))
             && block.iter().any(|statement| match statement {
-                Statement::Edit(edit) if edit.list == ListName::Reply => edit
-                    .items
-                    .iter()
-                    .any(|item| item.operator != Operator::Remove),
+                Statement::Edit(edit) if edit.list == ListName::Reply => {
+                    edit.items.iter().any(|item| item.operator.only_adds())
+                }
                 _ => false,
             })
     };
@@ -48,7 +47,7 @@ pub(crate) fn adds_to_reply(definition: &Definition) -> bool {
 }
 
 fn is_refusal(statement: &Statement, source: &Source) -> bool {
-    let Statement::Return(code) = statement else {
+    let (Statement::Return(code) | Statement::Code(code)) = statement else {
         return false;
     };
     let name = String::from_utf8_lossy(&source.bytes[code.span.clone()]);
@@ -71,8 +70,10 @@ impl<'a> Walk<'a> {
         mut reply_from: Option<&str>,
         mut refuses: bool,
     ) {
-        if let Some(last @ Statement::Return(_)) = statements.last() {
-            refuses = is_refusal(last, self.linter.source);
+        match statements.last() {
+            Some(last @ Statement::Return(_)) => refuses = is_refusal(last, self.linter.source),
+            Some(last) => refuses |= is_refusal(last, self.linter.source),
+            None => {}
         }
         let outer = self.added.len();
         for statement in statements {
@@ -90,12 +91,21 @@ impl<'a> Walk<'a> {
                         (kept_from, reply_from) = (self.added.len(), None);
                     }
                     for item in &edit.items {
-                        if edit.merges && item.operator == Operator::Remove {
+                        if edit.merges && !item.operator.only_adds() {
                             kept_from = self.added.len();
                         } else {
                             self.added.push(&item.attribute);
                         }
                     }
+                }
+                Statement::Copy(copy)
+                    if copy.to == ListName::Reply && copy.operator == Operator::Set =>
+                {
+                    (kept_from, reply_from) = (self.added.len(), None);
+                }
+                // What was in the reply has been saved elsewhere.
+                Statement::Copy(copy) if copy.from == ListName::Reply => {
+                    (kept_from, reply_from) = (self.added.len(), None);
                 }
                 _ => {}
             }
@@ -106,7 +116,7 @@ impl<'a> Walk<'a> {
     fn check_replacement(&self, edit: &Edit, kept_from: usize, reply_from: Option<&str>) {
         let linter = self.linter;
         // Emptying the list, or copying over what is to stay, is plainly meant.
-        let mut read = (edit.items.iter()).flat_map(|item| linter.references_in(&item.value));
+        let mut read = (edit.items.iter()).flat_map(|item| linter.read_by(item));
         if edit.items.is_empty() || read.any(|reference| reference.list == ListName::Reply) {
             return;
         }

@@ -93,3 +93,25 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_layout_of_a_group() {
+    let untidy = "group a{module b{ok=return,fail=1} redundant{c() ok}{\nfail=2} reply+=control \
+        if(A[*]==&B[n]){reply={A!*ANY}return}}";
+    let tidy = "group a {
+    module b { ok = return, fail = 1 }
+    redundant {
+        c()
+        ok
+    } {
+        fail = 2
+    }
+    reply += control
+    if (A[*] == &B[n]) {
+        reply = { A !* ANY }
+        return
+    }
+}
+";
+    assert_eq!(formatted(untidy), tidy);
+}

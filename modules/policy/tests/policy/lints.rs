@@ -43,19 +43,36 @@ fn statements() -> impl Strategy<Value = String> {
         "request = { NAS-Port := 1 }",
         "request = { Idle-Timeout -= \"\" }",
         "request := { Idle-Timeout = 2 }",
+        "request = { NAS-Port >= 2, Idle-Timeout !* ANY }",
+        "request := control",
+        "ok { ok = return }",
+        "redundant { fail set() }",
     ]);
     simple
         .prop_map(String::from)
         .prop_recursive(3, 16, 3, |inner| {
-            let arm = (condition(), inner.clone(), select(&["", "", "return ok"]))
+            let arm = (
+                condition(),
+                inner.clone(),
+                select(&["", "", "", "return ok", "return"]),
+            )
                 .prop_map(|(test, body, end)| format!("\nif ({test}) {{ @ {body} {end} }}"));
             let chain = vec(arm, 1..4).prop_map(|arms| arms.join(" else "));
-            (chain, proptest::option::of(inner.clone()), inner).prop_map(
-                |(chain, otherwise, after)| {
-                    let otherwise = otherwise.map(|body| format!("else {{ {body} }}"));
-                    format!("{chain} {} {after}", otherwise.unwrap_or_default())
-                },
+            (
+                chain,
+                proptest::option::of(inner.clone()),
+                inner,
+                any::<bool>(),
             )
+                .prop_map(|(chain, otherwise, after, in_group)| {
+                    let otherwise = otherwise.map(|body| format!("else {{ {body} }}"));
+                    let chain = format!("{chain} {}", otherwise.unwrap_or_default());
+                    if in_group {
+                        format!("group {{ {chain} {after} }}")
+                    } else {
+                        format!("{chain} {after}")
+                    }
+                })
         })
 }
 

@@ -77,3 +77,17 @@ fn a_prefix_is_removed_however_the_nas_wrote_it() {
         [format!("{name} = 2001:db8::/31")]
     );
 }
+
+#[test]
+fn a_secret_on_either_side_stays_out_of_the_trace() {
+    let loaded = authorize(
+        r#"request = { Tmp-String-0 := &User-Password }
+        if (User-Name == &User-Password && User-Name == expand "%{Tmp-String-0}"
+            && Tmp-String-0[n] == "hush" && User-Password[*] =~ nocase "HUSH") {
+            reply = { Session-Timeout = &Tmp-String-0 }
+        }"#,
+    );
+    let trace = trace_of(&loaded.run(&[("User-Name", "hush"), ("User-Password", "hush")]));
+    assert!(trace.contains("does not fit Session-Timeout"), "{trace}");
+    assert!(!trace.to_lowercase().contains("hush"), "{trace}");
+}

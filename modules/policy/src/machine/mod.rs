@@ -1,14 +1,16 @@
+mod edits;
+mod groups;
+
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use radgate_pipeline::edit::{Cursor, Item};
 use radgate_pipeline::text::Place;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{Code, Context, ListName, Outcome, Request, Scope};
 use radgate_radius::text::escaped;
 use smallvec::SmallVec;
 
-use crate::program::{Edit, Instruction, Label, Operation, Program, Targets, section_file_fits};
-use crate::syntax::Placement;
+use crate::program::{Instruction, Label, Operation, Program, Targets, section_file_fits};
+use crate::ranking::Block;
 
 /// An anchor's condition may call a policy that looks for an anchor too, and so multiply the work
 /// by a list's length at each level. The bound on steps that is checked at load cannot see that.
@@ -28,12 +30,22 @@ pub(crate) struct Machine<'a> {
     /// The position of the anchor, between its search and its edit.
     anchor: Option<usize>,
     anchor_trials: u32,
+    /// The open blocks of groups, those of the callers first.
+    blocks: SmallVec<[Block; 4]>,
+    /// No statement gave a code in the block that closed last.
+    gave_nothing: bool,
+    /// A `return` without a code is on its way out.
+    ends_section: bool,
 }
 
 struct Caller {
     resume_at: usize,
     /// For a call in a condition: the caller's own code, which the call must not touch.
     kept_code: Option<Code>,
+    /// It has actions for the code, and so a stop code does not simply pass through it.
+    settles: bool,
+    /// How many blocks were open at the call.
+    blocks: usize,
     search: Option<AnchorSearch>,
 }
 
@@ -63,12 +75,19 @@ impl<'a> Machine<'a> {
             program,
             context,
             next: program.policies[policy].start,
-            code: Code::Ok,
+            code: if program.policies[policy].is_group {
+                Code::Noop
+            } else {
+                Code::Ok
+            },
             result: Code::Ok,
             callers: SmallVec::new(),
             search: None,
             anchor: None,
             anchor_trials: 0,
+            blocks: SmallVec::new(),
+            gave_nothing: false,
+            ends_section: false,
         };
         let Stop::At(mut instruction) = machine.advance(request) else {
             return Outcome::Done(machine.code);
@@ -123,6 +142,26 @@ impl<'a> Machine<'a> {
                 let holds = tests[self.result as usize].run(dictionary, request, None, place);
                 self.branch(holds, *targets);
             }
+            Operation::Relation(relation, targets) => {
+                let scope = Scope {
+                    cut: self.cut(),
+                    ..self.context.scope(request)
+                };
+                let holds = relation.holds(scope);
+                if let Some(step) = request.trace.is_some().then(|| relation.step(scope, holds)) {
+                    request.trace(Some(place), || step);
+                }
+                self.branch(holds, *targets);
+            }
+            Operation::TestCode(code, targets) => {
+                let holds = self.code == *code;
+                request.trace(Some(place), || Step::Condition {
+                    test: code.to_string(),
+                    found: self.code.to_string(),
+                    holds,
+                });
+                self.branch(holds, *targets);
+            }
             Operation::Jump(label) => self.jump(*label),
             Operation::Branch { taken } => {
                 request.trace(Some(place), || Step::Branch { taken: *taken })
@@ -131,6 +170,27 @@ impl<'a> Machine<'a> {
                 Ok(()) => self.code = Code::Updated,
                 Err(cause) => return self.fail(cause, place, request),
             },
+            Operation::Copy(copy) => match self.copy(copy, place, request) {
+                Ok(()) => self.code = Code::Updated,
+                Err(cause) => return self.fail(cause, place, request),
+            },
+            Operation::Give(code) => self.give(*code, place, request),
+            Operation::Open(exit) => self.blocks.push(Block::new(*exit)),
+            Operation::Close => self.close(request),
+            Operation::Settle(actions) => return self.settle(actions, place, request),
+            Operation::PickMember { members, tries } => {
+                if let Some(next) = self
+                    .own_block()
+                    .map(|block| block.next_member(members, *tries))
+                {
+                    self.jump(next);
+                }
+            }
+            Operation::EndSection => {
+                request.trace(Some(place), || Step::Note("return".into()));
+                self.ends_section = true;
+                return self.leave_block(request);
+            }
             Operation::StartAnchorSearch(list) => {
                 self.search = Some(AnchorSearch {
                     list: *list,
@@ -164,10 +224,13 @@ impl<'a> Machine<'a> {
                 self.callers.push(Caller {
                     resume_at: self.next,
                     kept_code: in_condition.then_some(self.code),
+                    settles: instruction.is_settled,
+                    blocks: self.blocks.len(),
                     search: self.search.take(),
                 });
                 self.next = policy.start;
-                if *in_condition {
+                // A stop code that a group has passed over must not stop a plain policy.
+                if *in_condition || (instruction.is_settled && !policy.is_group) {
                     self.code = Code::Ok;
                 }
             }
@@ -187,6 +250,7 @@ impl<'a> Machine<'a> {
                     request.trace(Some(place), || Step::Note(format!("return {code}")));
                 }
                 self.code = *code;
+                self.gave_nothing = false;
                 return self.leave(request);
             }
             Operation::End => return self.leave(request),
@@ -230,45 +294,21 @@ impl<'a> Machine<'a> {
         };
         self.code = code;
         let remark = request.remark.take();
-        if !code.stops() {
-            return Continue(());
+        self.ends_section = request.ends_section;
+        if code.stops() {
+            let cause = remark.map_or_else(
+                || format!("a module returned {code}"),
+                |remark| remark.to_string(),
+            );
+            request.remark_at(place, cause);
         }
-        let cause = remark.map_or_else(
-            || format!("a module returned {code}"),
-            |remark| remark.to_string(),
-        );
-        request.remark_at(place, cause);
-        self.leave(request)
+        if (code.stops() || self.ends_section) && !instruction.is_settled {
+            return self.leave(request);
+        }
+        Continue(())
     }
 
-    fn edit(&mut self, edit: &Edit, place: &Place, request: &mut Request) -> Result<(), String> {
-        let dictionary = self.context.dictionary();
-        let anchor = self.anchor.take();
-        let changes = Item::evaluate_all(&edit.items, Scope::new(dictionary, request))?;
-        let Some(list) = request.lists.get_mut(edit.list) else {
-            return Err(format!("there is no {} list at this point", edit.list));
-        };
-        let mut cursor = match (edit.placement, anchor) {
-            (Placement::WholeList, _) => {
-                list.clear();
-                Cursor::at(0)
-            }
-            (Placement::Head, None) => Cursor::at_head(),
-            (Placement::Head, Some(anchor)) => Cursor::at(anchor.min(list.len())),
-            (Placement::End, None) => Cursor::at_end(list),
-            (Placement::End, Some(anchor)) => Cursor::at(list.len().min(anchor + 1)),
-        };
-        for (operator, pair) in changes {
-            let steers = Item::steers(pair.id);
-            if cursor.apply(list, operator, pair) && steers {
-                request.steered_at = Some(place.clone());
-            }
-        }
-        request.trace_changes(dictionary, Some(place));
-        Ok(())
-    }
-
-    /// A run-time error acts as `return fail`.
+    /// A run-time error acts as `return fail`, or in a group ends its block with `fail`.
     fn fail(
         &mut self,
         cause: String,
@@ -278,14 +318,20 @@ impl<'a> Machine<'a> {
         log::error!("{place}: {cause}");
         request.remark_at(place, cause);
         self.code = Code::Fail;
-        self.anchor = None;
-        self.leave(request)
+        (self.anchor, self.search) = (None, None);
+        if let Some(block) = self.own_block() {
+            block.code = Some(Code::Fail);
+        }
+        self.leave_block(request)
     }
 
-    /// Leaves the running policy. A stop code leaves its callers too, up to one that only tests it.
+    /// Leaves the running policy. A stop code leaves its callers too, up to one that tests it or has
+    /// actions for it.
     fn leave(&mut self, request: &mut Request) -> ControlFlow<Stop<'a>> {
         while let Some(caller) = self.callers.pop() {
+            self.blocks.truncate(caller.blocks);
             if let Some(kept) = caller.kept_code {
+                self.ends_section = false;
                 if let Some(remark) = request.remark.take() {
                     request.trace(remark.place.as_ref(), || Step::Note(remark.text.into()));
                 }
@@ -294,12 +340,16 @@ impl<'a> Machine<'a> {
             } else {
                 request.trace_leave(self.code);
             }
-            if !self.code.stops() {
+            if caller.settles
+                || caller.kept_code.is_some()
+                || !(self.code.stops() || self.ends_section)
+            {
                 self.next = caller.resume_at;
                 self.search = caller.search;
                 return Continue(());
             }
         }
+        request.ends_section = self.ends_section;
         Break(Stop::Finished)
     }
 

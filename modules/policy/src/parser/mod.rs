@@ -1,15 +1,21 @@
+mod conditions;
+mod edits;
+
 use std::sync::Arc;
 
-use radgate_pipeline::edit::Operator;
-use radgate_pipeline::matching::Comparison;
 use radgate_pipeline::text::{Diagnostic, Loader, MAX_NESTING, Source, describe_character};
-use radgate_pipeline::{ListName, Section};
+use radgate_pipeline::{Code, ListName, Section};
 use radgate_radius::closest_name;
 
 use crate::lexer::{Kind, Lexer, Token};
-use crate::syntax::{
-    Arm, Condition, Connective, Declaration, Edit, Item, Operand, Placement, Statement, Term,
-};
+use crate::syntax::{Arm, Declaration, Grouping, Statement};
+
+const GROUPINGS: [(&str, Grouping); 4] = [
+    ("group", Grouping::InOrder),
+    ("redundant", Grouping::Redundant),
+    ("load-balance", Grouping::LoadBalance),
+    ("redundant-load-balance", Grouping::RedundantLoadBalance),
+];
 
 const DEBUG_LEVELS: [&str; 5] = ["none", "peek", "print_tokens", "print_policy", "evaluate"];
 
@@ -68,13 +74,18 @@ impl<'a> Parser<'a> {
 
     fn declaration(&mut self, declarations: &mut Vec<Declaration>) -> Result<()> {
         self.depth = 0;
-        if self.eat_keyword("policy") {
+        let is_group = self.eat_keyword("group");
+        if is_group || self.eat_keyword("policy") {
             let name = self.expect(Kind::Word, "the policy's name")?;
             let (body, result) = match self.block() {
                 Ok(body) => (body, Ok(())),
                 Err(error) => (Vec::new(), Err(error)),
             };
-            declarations.push(Declaration::Policy { name, body });
+            declarations.push(Declaration::Policy {
+                name,
+                is_group,
+                body,
+            });
             return result;
         }
         if self.eat_keyword("include") {
@@ -86,7 +97,7 @@ impl<'a> Parser<'a> {
                 return Err(self.unknown("debug level", &level, &DEBUG_LEVELS));
             }
         } else {
-            return Err(self.unexpected("`policy`, `include` or `debug`"));
+            return Err(self.unexpected("`policy`, `group`, `include` or `debug`"));
         }
         Ok(())
     }
@@ -98,7 +109,7 @@ impl<'a> Parser<'a> {
                 ahead.next_skipping_comments().kind,
                 ahead.next_skipping_comments().kind,
             ];
-            if (self.at_keyword("policy") && next == [Kind::Word, Kind::Symbol("{")])
+            if (self.at_definition() && next == [Kind::Word, Kind::Symbol("{")])
                 || (self.at_keyword("include") && next[0] == Kind::String)
             {
                 return;
@@ -107,12 +118,19 @@ impl<'a> Parser<'a> {
         }
     }
 
+    fn at_definition(&self) -> bool {
+        self.at_keyword("policy") || self.at_keyword("group")
+    }
+
     fn block(&mut self) -> Result<Vec<Statement>> {
         let opening = self.expect_symbol("{")?;
         self.descend(&opening)?;
         let mut statements = Vec::new();
         while !self.eat("}") {
-            if matches!(statements.last(), Some(Statement::Return(_))) {
+            if matches!(
+                statements.last(),
+                Some(Statement::Return(_) | Statement::EndSection(_))
+            ) {
                 return Err(self.unexpected("`}`, because `return` ends its block"));
             }
             if self.token.kind == Kind::End {
@@ -128,23 +146,61 @@ impl<'a> Parser<'a> {
         if self.at_keyword("if") {
             return self.conditional();
         }
-        if self.at_keyword("policy") && self.next_kind() == Kind::Word {
+        if self.at_definition() && self.next_kind() == Kind::Word {
             return Err(self.unexpected("a `}` to close the policy above"));
         }
         let word = self.expect(Kind::Word, "a statement or `}`")?;
         let name = self.text(&word).to_ascii_lowercase();
         let is_call = self.token.kind == Kind::Symbol("(");
-        match (name.as_str(), ListName::from_name(&name)) {
+        let grouping = GROUPINGS.iter().find(|(keyword, _)| *keyword == name);
+        let statement = match (name.as_str(), ListName::from_name(&name), grouping) {
             _ if is_call && self.next_kind() == Kind::Symbol(")") => {
                 self.call_brackets()?;
-                Ok(Statement::Call(word))
+                Statement::Call(word)
             }
-            ("module", _) => Ok(Statement::Module(self.value("a module name")?)),
-            ("print", _) => Ok(Statement::Print(self.value("something to print")?)),
-            ("return", _) => Ok(Statement::Return(self.expect(Kind::Word, "a return code")?)),
-            (_, Some(list)) => self.edit(list, &word).map(Statement::Edit),
-            _ => Err(self.not_a_statement(&word)),
+            ("module", ..) => Statement::Module(self.value("a module name")?),
+            ("print", ..) => return self.value("something to print").map(Statement::Print),
+            ("return", ..) if self.token.kind == Kind::Symbol("}") => {
+                return Ok(Statement::EndSection(word));
+            }
+            ("return", ..) => {
+                return (self.expect(Kind::Word, "a return code or `}`")).map(Statement::Return);
+            }
+            (_, Some(list), _) => return self.list_statement(list, &word),
+            (_, _, Some((_, grouping))) if self.token.kind == Kind::Symbol("{") => {
+                let body = self.block()?;
+                if body.is_empty() && *grouping != Grouping::InOrder {
+                    return Err(self.error(&word, format!("`{name}` needs at least one member")));
+                }
+                Statement::Block {
+                    keyword: word,
+                    grouping: *grouping,
+                    body,
+                }
+            }
+            _ if Code::from_name(&name).is_some() => Statement::Code(word),
+            _ => return Err(self.not_a_statement(&word)),
+        };
+        self.with_actions(statement)
+    }
+
+    fn with_actions(&mut self, statement: Statement) -> Result<Statement> {
+        if self.token.kind != Kind::Symbol("{") {
+            return Ok(statement);
         }
+        let opening = self.advance();
+        let mut written = Vec::new();
+        while !self.eat("}") {
+            let code = self.expect(Kind::Word, "a code, `default` or `}`")?;
+            self.expect_symbol("=")?;
+            written.push((code, self.expect(Kind::Word, "`return`, a rank or a code")?));
+            self.eat(",");
+        }
+        Ok(Statement::WithActions {
+            statement: Box::new(statement),
+            opening,
+            written,
+        })
     }
 
     fn not_a_statement(&self, word: &Token) -> Box<Diagnostic> {
@@ -193,128 +249,21 @@ impl<'a> Parser<'a> {
         Ok(Statement::If { arms, otherwise })
     }
 
-    fn condition(&mut self, term: fn(&mut Self) -> Result<Term>) -> Result<Condition> {
-        let mut leading = Vec::new();
-        loop {
-            let last = term(self)?;
-            if self.eat("&&") {
-                leading.push((last, Connective::And));
-            } else if self.eat("||") {
-                leading.push((last, Connective::Or));
-            } else {
-                let last = Box::new(last);
-                return Ok(Condition { leading, last });
-            }
-        }
-    }
-
-    fn group(&mut self) -> Result<Term> {
-        let opening = self.expect(Kind::Symbol("("), "`(` to open the condition")?;
-        self.descend(&opening)?;
-        let inner = self.condition(Self::term)?;
-        self.expect(Kind::Symbol(")"), "a comparison, `&&`, `||` or `)`")?;
-        self.depth -= 1;
-        Ok(Term::Group(inner))
-    }
-
-    fn term(&mut self) -> Result<Term> {
-        if self.token.kind == Kind::Symbol("(") {
-            return self.group();
-        }
-        if self.token.kind == Kind::Symbol("!") {
-            let mark = self.advance();
-            self.descend(&mark)?;
-            let inner = self.term()?;
-            self.depth -= 1;
-            return Ok(Term::Not(Box::new(inner)));
-        }
-        let left = self.operand()?;
-        let comparison = match self.token.kind {
-            Kind::Symbol("=") => return Err(self.unexpected("`==`, which compares")),
-            Kind::Symbol(symbol) => Comparison::from_symbol(symbol.as_bytes()),
-            _ => None,
-        };
-        let (comparison, right) = match (comparison, &left) {
-            (None, Operand::Value(_)) => (Comparison::Present, None),
-            (None, _) => return Err(self.unexpected("a comparison with a code, such as `== ok`")),
-            (Some(comparison), _) => {
-                self.advance();
-                let optional = matches!(comparison, Comparison::Present | Comparison::Absent);
-                match self.token.kind {
-                    Kind::Symbol(_) if optional => (comparison, None),
-                    _ => (comparison, Some(self.value("a value")?)),
-                }
-            }
-        };
-        Ok(Term::Test {
-            left,
-            comparison,
-            right,
-        })
-    }
-
-    fn operand(&mut self) -> Result<Operand> {
-        if self.at_keyword("module") && self.next_kind() == Kind::Word {
-            self.advance();
-            return Ok(Operand::Module(self.advance()));
-        }
-        let token = self.value("an attribute, a string or a call")?;
-        if token.kind == Kind::Word && self.token.kind == Kind::Symbol("(") {
-            self.call_brackets()?;
-            return Ok(Operand::Call(token));
-        }
-        Ok(Operand::Value(token))
-    }
-
     fn call_brackets(&mut self) -> Result<Token> {
         self.advance();
         self.expect(Kind::Symbol(")"), "`)`, because a call takes no arguments")
     }
 
-    fn edit(&mut self, list: ListName, word: &Token) -> Result<Edit> {
-        let (placement, merges) = match self.token.kind {
-            Kind::Symbol(":=") => (Placement::WholeList, false),
-            Kind::Symbol(".=" | "$." | "$.=") => (Placement::End, false),
-            Kind::Symbol("=" | "$=" | "$==") => (Placement::End, true),
-            Kind::Symbol("^." | "^.=") => (Placement::Head, false),
-            Kind::Symbol("^=" | "^==") => (Placement::Head, true),
-            _ => return Err(self.unexpected("a list operator such as `=`, `.=` or `:=`")),
-        };
-        let operator = self.advance();
-        let anchored = operator.span.len() == 3;
-        let anchor = anchored.then(|| self.condition(Self::group)).transpose()?;
-        self.expect_symbol("{")?;
-        let mut items = Vec::new();
-        while !self.eat("}") {
-            items.push(self.item()?);
-            self.eat(",");
+    fn value_or_reference(&mut self) -> Result<Token> {
+        match self.token.kind {
+            Kind::Reference => Ok(self.advance()),
+            _ => self.value("a value"),
         }
-        Ok(Edit {
-            list,
-            head: word.span.start..operator.span.end,
-            placement,
-            merges,
-            anchor,
-            items,
-        })
     }
 
-    fn item(&mut self) -> Result<Item> {
-        let attribute = self.expect(Kind::Word, "an attribute or `}`")?;
-        let Some(operator) = Operator::from_symbol(self.text(&self.token).as_bytes()) else {
-            let message = format!(
-                "expected `=`, `:=`, `+=` or `-=` after {}",
-                self.quoted(&attribute)
-            );
-            let error = self.error(&attribute, message);
-            return Err(Box::new(error.help("an edit block holds only assignments")));
-        };
-        self.advance();
-        Ok(Item {
-            attribute,
-            operator,
-            value: self.value("a value")?,
-        })
+    /// Eats a word that is a keyword only in front of a string, and elsewhere a name or a value.
+    fn eat_prefix(&mut self, keyword: &str) -> bool {
+        self.at_keyword(keyword) && self.next_kind() == Kind::String && self.eat_keyword(keyword)
     }
 
     fn value(&mut self, wanted: &str) -> Result<Token> {
