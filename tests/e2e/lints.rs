@@ -255,6 +255,19 @@ fn unused_modules_pools_and_home_servers() {
 }
 
 #[test]
+fn a_pool_that_only_a_policy_names_is_used() {
+    let policy = r#"policy authorize { control = { Proxy-To-Realm := "pool:one" } }"#;
+    let config = Config::new().file("policy.txt", policy);
+    config.merge(format!(
+        "modules.policy.filename = 'policy.txt'
+         sections.authorize = ['files', 'policy', 'pap']
+         home_servers.one = {{ {HOME} }}
+         pools.one.servers = ['one']"
+    ));
+    assert_eq!(warnings(&config), [""; 0]);
+}
+
+#[test]
 fn files_that_everyone_can_read_may_hold_only_demo_secrets() {
     let config = Config::new().file("nas.secret", SECRET);
     let with_modes = |main, users, secret| {
