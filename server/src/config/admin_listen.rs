@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use openssl::error::ErrorStack;
 use openssl::ssl::{SslContext, SslVerifyMode};
-use radgate_pipeline::text::{Diagnostic, Place, Setting, Table};
+use radgate_pipeline::text::{Diagnostic, Location, Place, Setting, Table};
 use radgate_tls::TlsSettings;
 
 use super::{Binding, listen, tls};
@@ -39,16 +39,12 @@ impl AdminListen {
     pub(crate) fn first_in(root: &Table) -> Option<(&'static str, SocketAddr)> {
         let mut tables = root.list("listen").into_iter().filter_map(Setting::table);
         let table = tables.find(Self::is_meant_by)?;
-        let is_tls = table.choice("transport", &Transport::NAMES[1..]) == Transport::Tls;
-        let address = match table.get("address") {
-            Some(setting) => listen::read_address(setting)?,
-            None => (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
-        };
-        Some((if is_tls { "https" } else { "http" }, address))
+        let scheme = if wants_tls(&table) { "https" } else { "http" };
+        Some((scheme, load_address(&table)?.0))
     }
 
     pub(super) fn load(table: &Table, taken: &[(Binding, Place)]) -> Option<Self> {
-        let is_tls = table.choice("transport", &Transport::NAMES[1..]) == Transport::Tls;
+        let is_tls = wants_tls(table);
         let https = if is_tls {
             Https::load(table)
         } else {
@@ -59,13 +55,7 @@ impl AdminListen {
         let max_connections = count("max_connections", 256);
         let max_connections_per_address = count("max_connections_per_address", 64);
         let stall_timeout = table.period("stall_timeout", Duration::from_secs(20));
-        let (address, location) = match table.get("address") {
-            Some(setting) => (listen::read_address(setting)?, setting.location()),
-            None => (
-                SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)),
-                table.location(),
-            ),
-        };
+        let (address, location) = load_address(table)?;
         let binding = listen::claim(address, true, taken, table.loader(), &location)?;
         if !is_tls && !address.ip().to_canonical().is_loopback() {
             table.loader().warn(|| {
@@ -112,6 +102,18 @@ impl Https {
             Err(error) => tls::refuse(&table, &format!("OpenSSL refuses these settings: {error}")),
         }
     }
+}
+
+fn wants_tls(table: &Table) -> bool {
+    table.choice("transport", &Transport::NAMES[1..]) == Transport::Tls
+}
+
+/// Also gives the place to blame for it.
+fn load_address(table: &Table) -> Option<(SocketAddr, Location)> {
+    Some(match table.get("address") {
+        Some(setting) => (listen::read_address(setting)?, setting.location()),
+        None => ((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(), table.location()),
+    })
 }
 
 fn context_of(settings: &TlsSettings) -> Result<SslContext, ErrorStack> {

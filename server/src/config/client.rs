@@ -6,7 +6,8 @@ use radgate_pipeline::Request;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
 
-use super::homes::{DEFAULT_COA_PORT, parse_ip_address};
+use super::address::{load_ip_address, parse_network};
+use super::homes::DEFAULT_COA_PORT;
 use super::{HostAndPort, Listen, Settings, secrets, tls};
 use crate::stream::{Psk, Transport, tls_secret};
 
@@ -91,7 +92,7 @@ impl Client {
             None if table.get("certificate_name").is_some() && table.get("secret").is_none() => {
                 Some(None)
             }
-            _ => table.require("address").and_then(parse_network).map(Some),
+            _ => table.require("address").and_then(load_network).map(Some),
         };
         let exposed = (listeners.iter())
             .any(|listener| !listener.binding.address.ip().is_loopback())
@@ -114,7 +115,7 @@ impl Client {
         );
         let limit = Switch::load(&table, "limit_proxy_state", settings.limit_proxy_state);
         let coa_port = table.integer("coa_port", 1..=65_535, DEFAULT_COA_PORT.into()) as u16;
-        let coa_source = table.get("coa_source").and_then(parse_ip_address);
+        let coa_source = table.get("coa_source").and_then(load_ip_address);
         let coa_over_connection = table.boolean("coa_over_connection", false);
         let tags = table.list("tags").into_iter().filter_map(Setting::string);
         let tags: Vec<_> = tags.map(String::from).collect();
@@ -204,20 +205,10 @@ impl Credential {
     }
 }
 
-fn parse_network(setting: Setting) -> Option<IpNet> {
-    let text = setting.string()?.trim();
-    let single = text.parse::<IpAddr>().map(IpNet::from);
-    let Some(network) = single.ok().or_else(|| text.parse().ok()) else {
+fn load_network(setting: Setting) -> Option<IpNet> {
+    let network = parse_network(setting.string()?.trim());
+    if network.is_none() {
         setting.error(r#"`address` must be an IP address or a network, such as "192.0.2.1" or "2001:db8::/32""#);
-        return None;
-    };
-    // Sources are unmapped before the look-up, so an entry written as `::ffff:a.b.c.d` must be too.
-    let unmapped = match (
-        network.addr().to_canonical(),
-        network.prefix_len().checked_sub(96),
-    ) {
-        (address @ IpAddr::V4(_), Some(length)) => IpNet::new(address, length).ok(),
-        _ => None,
-    };
-    Some(unmapped.unwrap_or(network).trunc())
+    }
+    network
 }

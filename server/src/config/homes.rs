@@ -1,15 +1,15 @@
-use std::cell::Cell;
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+//! The `[home_servers]` and `[pools]` tables.
+
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
-use radgate_pipeline::PoolId;
-use radgate_pipeline::text::{Loader, Location, Setting, Table};
+use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
 
-use super::{Clients, Settings, Switch, secrets, tls};
+use super::address::load_ip_address;
+use super::names::Names;
+use super::{Clients, HostAndPort, Settings, Switch, secrets, tls};
 use crate::proxy::{Balancing, HealthSettings, Homes, Pool};
 use crate::stream::{Connector, STALL_TIMEOUT, TLS_PORT, Transport, tls_secret};
 
@@ -42,21 +42,6 @@ pub(crate) struct HomeSettings {
     pub(crate) max_connections: usize,
     pub(crate) stall_timeout: Duration,
     pub(crate) health: HealthSettings,
-}
-
-/// A host name or an IP address, and a port.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct HostAndPort {
-    pub(crate) host: String,
-    pub(crate) port: u16,
-}
-
-/// The position of each table of one kind, by its name.
-pub(super) struct Names<'a> {
-    kind: &'static str,
-    positions: HashMap<&'a str, usize>,
-    /// Where each table is, and whether anything has named it.
-    tables: Vec<(Location, Cell<bool>)>,
 }
 
 /// Reads `[home_servers]` and `[pools]`, and gives the pools' names too.
@@ -96,57 +81,6 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
         servers?.error("a pool needs at least one server");
     }
     Some(Pool::new(setting.key(), balancing, members))
-}
-
-impl<'a> Names<'a> {
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, usize)> {
-        self.positions
-            .iter()
-            .map(|(name, position)| (*name, *position))
-    }
-
-    /// Says whether there is a table of this name.
-    pub(super) fn note_named(&self, name: &str) -> bool {
-        let position = self.positions.get(name);
-        position
-            .inspect(|&&position| self.tables[position].1.set(true))
-            .is_some()
-    }
-
-    fn of(kind: &'static str, tables: &Table<'a>) -> Self {
-        let positions = tables.entries().map(Setting::key).zip(0..).collect();
-        let unused = |table: Setting| (table.key_location(), Cell::new(false));
-        let tables = tables.entries().map(unused).collect();
-        Self {
-            kind,
-            positions,
-            tables,
-        }
-    }
-
-    pub(super) fn report_unused(&self, lint: &'static str, nobody: &str, loader: &Loader) {
-        for (name, position) in &self.positions {
-            let (location, is_used) = &self.tables[*position];
-            if !is_used.get() {
-                let message = format!("{nobody} uses the {} `{name}`", self.kind);
-                loader.lint(lint, location, message, "no request is ever sent there");
-            }
-        }
-    }
-
-    fn position(&self, name: Setting) -> Option<usize> {
-        let position = self.positions.get(name.string()?).copied();
-        if position.is_none() {
-            let mut known: Vec<_> = self.positions.keys().copied().collect();
-            known.sort_unstable();
-            name.unknown(self.kind, known);
-        }
-        position.inspect(|position| self.tables[*position].1.set(true))
-    }
-
-    pub(super) fn find(&self, name: Setting) -> Option<PoolId> {
-        self.position(name).map(PoolId)
-    }
 }
 
 impl HomeTable {
@@ -212,7 +146,7 @@ impl HomeTable {
             min_connections.max(16),
         );
         let stall_timeout = stream.period("stall_timeout", STALL_TIMEOUT);
-        let source_address = table.get("source_address").and_then(parse_ip_address);
+        let source_address = table.get("source_address").and_then(load_ip_address);
         let require = Switch::load(
             &table,
             "require_message_authenticator",
@@ -258,100 +192,5 @@ impl HomeTable {
             settings,
             connector,
         })
-    }
-}
-
-pub(super) fn parse_ip_address(setting: Setting) -> Option<IpAddr> {
-    let address = setting.string()?.trim().parse().ok();
-    if address.is_none() {
-        setting.error(format!(
-            "`{}` must be an IP address, without a port",
-            setting.key()
-        ));
-    }
-    address
-}
-
-impl HostAndPort {
-    fn load(setting: Setting, default_port: u16) -> Option<Self> {
-        let parsed = Self::parse(setting.string()?.trim(), default_port);
-        if parsed.is_none() {
-            let examples = r#""192.0.2.1:1812", "[2001:db8::1]:1812" or "radius.example.org:1812""#;
-            setting.error(format!(
-                "`{}` must be a host and a port, such as {examples}",
-                setting.key()
-            ));
-        }
-        parsed
-    }
-
-    pub(crate) fn parse(text: &str, default_port: u16) -> Option<Self> {
-        let unbracketed = |host: &str| {
-            host.trim_start_matches('[')
-                .trim_end_matches(']')
-                .to_owned()
-        };
-        let is_address = |host: &str| unbracketed(host).parse::<IpAddr>().is_ok();
-        let (host, port) = match text.rsplit_once(':') {
-            Some((host, port)) if !is_address(text) || text.contains("]:") => {
-                (host, port.parse().ok()?)
-            }
-            _ => (text, default_port),
-        };
-        // A name has a letter in it, so a mistyped IPv4 address is not sent to the resolver.
-        let is_name = host.contains(|c: char| c.is_ascii_alphabetic())
-            && host
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-        let host = (is_address(host) || is_name).then(|| unbracketed(host))?;
-        (port != 0).then_some(Self { host, port })
-    }
-
-    /// Whether it is a host alone. To OpenSSL, a leading dot would stand for every name below it.
-    pub(super) fn is_host(text: &str) -> bool {
-        Self::parse(text, 1).is_some_and(|parsed| parsed.host == text) && !text.starts_with('.')
-    }
-
-    /// The address, if no look-up is needed.
-    pub(crate) fn literal(&self) -> Option<SocketAddr> {
-        Some(SocketAddr::new(self.host.parse().ok()?, self.port))
-    }
-
-    fn is_loopback(&self) -> bool {
-        self.literal().map_or(self.host == "localhost", |address| {
-            address.ip().is_loopback()
-        })
-    }
-}
-
-impl fmt::Display for HostAndPort {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.literal() {
-            Some(address) => write!(formatter, "{address}"),
-            None => write!(formatter, "{}:{}", self.host, self.port),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn addresses_in_every_form() {
-        let shown = |text| HostAndPort::parse(text, 1812).map(|address| address.to_string());
-        assert_eq!(shown("192.0.2.1").as_deref(), Some("192.0.2.1:1812"));
-        assert_eq!(shown("2001:db8::1").as_deref(), Some("[2001:db8::1]:1812"));
-        assert_eq!(
-            shown("[2001:db8::1]:1645").as_deref(),
-            Some("[2001:db8::1]:1645")
-        );
-        assert_eq!(
-            shown("radius.example:99").as_deref(),
-            Some("radius.example:99")
-        );
-        for text in ["", "192.0.2.256", "host:0", "host:port", "a b:1"] {
-            assert_eq!(shown(text), None, "{text}");
-        }
     }
 }

@@ -78,21 +78,13 @@ impl Listen {
             .filter_map(|setting| setting.table())
         {
             if AdminListen::is_meant_by(&table) {
-                let listen = AdminListen::load(&table, &taken);
-                taken.extend(
-                    listen
-                        .iter()
-                        .map(|listen| (listen.binding, listen.place.clone())),
-                );
-                of_admin.extend(listen);
-            } else {
-                let listen = Self::load(&table, root, &taken);
-                taken.extend(
-                    listen
-                        .iter()
-                        .map(|listen| (listen.binding, listen.place.clone())),
-                );
-                listeners.extend(listen);
+                if let Some(listen) = AdminListen::load(&table, &taken) {
+                    taken.push((listen.binding, listen.place.clone()));
+                    of_admin.push(listen);
+                }
+            } else if let Some(listen) = Self::load(&table, root, &taken) {
+                taken.push((listen.binding, listen.place.clone()));
+                listeners.push(listen);
             }
             table.finish();
         }

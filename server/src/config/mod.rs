@@ -1,10 +1,12 @@
 //! `radiusd.toml` and everything that it names, compiled into one immutable value.
 
+mod address;
 mod admin_listen;
 mod client;
 mod clients;
 mod homes;
 mod listen;
+mod names;
 mod networks;
 mod secrets;
 mod settings;
@@ -19,10 +21,11 @@ use radgate_pipeline::{Pipeline, PipelineSettings, PoolId, Realms, Services};
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_tls::TlsSettings;
 
+pub(crate) use self::address::HostAndPort;
 pub(crate) use self::admin_listen::AdminListen;
 pub(crate) use self::client::{Client, Switch};
 pub(crate) use self::clients::{ClientId, Clients};
-pub(crate) use self::homes::{HomeSettings, HomeTable, HostAndPort};
+pub(crate) use self::homes::{HomeSettings, HomeTable};
 pub(crate) use self::listen::{Binding, Listen, Service, StreamLimits};
 pub(crate) use self::settings::Settings;
 pub(crate) use self::tls::load_connector;

@@ -1,13 +1,12 @@
 //! Joins the clients that modules read from their stores to those of `radiusd.toml`.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use ipnet::IpNet;
 use radgate_pipeline::{ClientFeed, StoredClient};
 use radgate_radius::SharedSecret;
 use radgate_radius::text::escaped;
 
+use super::address::parse_network;
 use super::homes::DEFAULT_COA_PORT;
 use super::{Client, Config};
 
@@ -43,16 +42,14 @@ impl Config {
     }
 
     fn client_from(&self, stored: &StoredClient) -> Result<Client, &'static str> {
-        let single = stored.address.parse::<IpAddr>();
-        let single = single.map(|address| IpNet::from(address.to_canonical()));
-        let network = (single.ok().or_else(|| stored.address.parse().ok()))
-            .ok_or("it has neither an IP address nor a network")?;
+        let network =
+            parse_network(&stored.address).ok_or("it has neither an IP address nor a network")?;
         if stored.secret.is_empty() {
             return Err("it has no secret");
         }
         Ok(Client {
             name: stored.name.as_str().into(),
-            network: Some(network.trunc()),
+            network: Some(network),
             secret: SharedSecret::new(&stored.secret),
             has_own_secret: true,
             credential: None,
