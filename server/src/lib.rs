@@ -8,6 +8,7 @@ mod config;
 mod ctl;
 mod logging;
 mod man;
+mod output;
 mod proxy;
 mod registry;
 mod rehearsal;

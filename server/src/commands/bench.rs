@@ -12,6 +12,7 @@ use super::secret;
 use crate::bench::{
     self, Extent, IDENTIFIERS, MAX_USERS, Method, Pace, Pattern, Plan, Template, Traffic,
 };
+use crate::output;
 
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
@@ -92,11 +93,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         target: resolve(&arguments.target)?,
     };
     let report = bench::run(&plan)?;
-    if arguments.json {
-        println!("{}", report.to_json());
+    let text = if arguments.json {
+        format!("{}\n", report.to_json())
     } else {
-        print!("{report}");
-    }
+        report.to_string()
+    };
+    output::print(&text)?;
     Ok(if report.is_clean() {
         ExitCode::SUCCESS
     } else {

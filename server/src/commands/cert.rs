@@ -1,5 +1,4 @@
 use std::fs;
-use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::Path;
 use std::process::ExitCode;
@@ -12,6 +11,7 @@ use radgate_tls::authority::{
 };
 
 use super::Directory;
+use crate::output;
 
 /// Where the CA is, inside the configuration directory.
 pub(super) const CERTS: &str = "certs";
@@ -113,10 +113,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         } => renew_server(&certs, server_names, lifetime.days)?,
         Action::NewCa(ServerName { server_name }) => new_ca(&certs, server_name)?,
     };
-    match writeln!(io::stdout(), "{}", lines.join("\n")) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    output::print(&(lines.join("\n") + "\n"))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 impl Issue {

@@ -7,8 +7,9 @@ use clap::Args;
 use radgate_pipeline::text::{Diagnostic, Severity};
 use serde_json::{Value, json};
 
-use super::{Directory, counted, print_diagnostics};
+use super::{Directory, print_diagnostics};
 use crate::config::Config;
+use crate::output::counted;
 
 /// Goes up when a field of the JSON report is removed or changes its meaning.
 const JSON_VERSION: u32 = 1;
@@ -52,9 +53,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
 }
 
 fn print_summary(directory: &Path, errors: usize, warnings: usize, passes: bool) {
-    let (directory, warned) = (directory.display(), counted(warnings, "warning"));
+    let (directory, warned) = (directory.display(), counted(warnings as u64, "warning"));
     if errors > 0 {
-        eprintln!("{directory} has {}", counted(errors, "error"));
+        eprintln!("{directory} has {}", counted(errors as u64, "error"));
     } else if warnings == 0 {
         println!("{directory} is fine");
     } else {

@@ -1,4 +1,3 @@
-use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -11,6 +10,7 @@ use super::Directory;
 use crate::ctl::{
     Connection, GROUPS, OPERATIONS, Operation, SIGN_IN, TokenFile, Trust, listener_in, print,
 };
+use crate::output;
 
 const TOKEN_VARIABLE: &str = "RADGATE_TOKEN";
 
@@ -93,10 +93,7 @@ pub(super) fn show(reply: &Value, columns: &str, as_json: bool) -> Result<()> {
         true => print::json(reply),
         false => print::readable(reply, columns),
     };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-        written => written.context("cannot print the reply")?,
-    }
+    output::print(&text).context("cannot print the reply")?;
     if let Some(cursor) = reply["next"].as_str().filter(|_| !as_json) {
         eprintln!("For more, add --cursor {}", print::escaped(cursor));
     }

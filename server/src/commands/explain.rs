@@ -5,8 +5,9 @@ use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use jiff::Timestamp;
 
+use super::home::HomeOptions;
 use super::{Directory, input, load_to_rehearse, print_diagnostics, wants_colour};
-use crate::rehearsal::{self, HomeAnswer, Scenario, Story, parse_time, rehearse, to_json};
+use crate::rehearsal::{self, Scenario, Story, parse_time, rehearse, to_json};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -23,12 +24,8 @@ pub(super) struct Arguments {
     /// The site that runs it [default: that of the first listener for its type]
     #[arg(long, value_name = "NAME")]
     site: Option<String>,
-    /// If it is proxied, the home server's answer: a packet type, or `none` [default: it agrees]
-    #[arg(long, value_name = "CODE")]
-    home: Option<String>,
-    /// The attributes of that answer, such as 'Session-Timeout = 600'
-    #[arg(long, value_name = "ATTRIBUTES")]
-    home_reply: Vec<String>,
+    #[command(flatten)]
+    home: HomeOptions,
     /// Take the password to be right, so that you need not know it
     #[arg(long)]
     trust_password: bool,
@@ -43,15 +40,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     };
     print_diagnostics(&warnings);
     let pipeline = &config.pipeline;
-    let mut home = HomeAnswer::default();
-    if let Some(code) = &arguments.home {
-        home.set_code(code)
-            .map_err(|cause| anyhow!("--home: {cause}"))?;
-    }
-    let home_reply = input::from_arguments("--home-reply", &arguments.home_reply);
-    for (_, attributes) in input::packets(&home_reply, &pipeline.dictionary)? {
-        home.attributes.extend_from_slice(&attributes);
-    }
+    let home = arguments.home.answer(&pipeline.dictionary)?;
     let source = match &arguments.request[..] {
         [] => input::from_stdin()?,
         given => input::from_arguments("request", given),
@@ -75,16 +64,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         if arguments.json {
             writeln!(out, "{}", to_json(rehearsed, pipeline))?;
         } else {
-            let (gap, colour) = (if index > 0 { "\n\n" } else { "" }, wants_colour(&out));
-            write!(
-                out,
-                "{gap}{}",
-                Story {
-                    rehearsed,
-                    pipeline,
-                    colour
-                }
-            )?;
+            let gap = if index > 0 { "\n\n" } else { "" };
+            let story = Story {
+                rehearsed,
+                pipeline,
+                colour: wants_colour(&out),
+            };
+            write!(out, "{gap}{story}")?;
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -11,6 +11,7 @@ mod ctl;
 mod decide;
 mod explain;
 mod fmt;
+mod home;
 mod init;
 mod input;
 mod man_pages;
@@ -30,6 +31,7 @@ use radgate_pipeline::Services;
 use radgate_pipeline::text::{Diagnostic, Severity};
 
 use crate::config::{Config, Loaded};
+use crate::output::counted;
 
 /// A RADIUS server that runs named policies. With no subcommand, it serves.
 #[derive(Parser)]
@@ -160,7 +162,7 @@ fn or_explain(directory: &Path, loaded: Loaded) -> Option<(Config, Vec<Diagnosti
         eprintln!(
             "{} has {}",
             directory.display(),
-            counted(errors.count(), "error")
+            counted(errors.count() as u64, "error")
         );
     }
     Some((config?, diagnostics))
@@ -175,8 +177,4 @@ fn print_diagnostics(diagnostics: &[Diagnostic]) {
 
 fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -1,5 +1,5 @@
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -9,7 +9,10 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
 use radgate_pipeline::text::Severity;
 
+use super::home::HomeOptions;
+use super::input::Mistake;
 use super::print_diagnostics;
+use crate::output;
 use crate::rehearsal::parse_time;
 use crate::replay::{Comparison, Options};
 
@@ -32,12 +35,8 @@ pub(super) struct Arguments {
     /// The client of the requests that do not name their source [default: the one for 127.0.0.1]
     #[arg(long, value_name = "NAME")]
     client: Option<String>,
-    /// A home server's answer where none is recorded: a packet type, or `none` [default: it agrees]
-    #[arg(long, value_name = "CODE")]
-    home: Option<String>,
-    /// The attributes of that answer, such as 'Session-Timeout = 600'
-    #[arg(long, value_name = "ATTRIBUTES")]
-    home_reply: Vec<String>,
+    #[command(flatten)]
+    home: HomeOptions,
     /// Take every password to be right, which also saves the time of slow hashes
     #[arg(long)]
     trust_password: bool,
@@ -51,7 +50,11 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> ExitCode {
     replay(arguments).unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        if error.is::<Mistake>() {
+            eprintln!("{error}");
+        } else {
+            eprintln!("error: {error:#}");
+        }
         TROUBLE.into()
     })
 }
@@ -77,10 +80,7 @@ fn replay(arguments: &Arguments) -> Result<ExitCode> {
     } else {
         report.to_string()
     };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => return Err(error.into()),
-        _ => {}
-    }
+    output::print(&text)?;
     if report.replayed() == 0 {
         bail!("{name} holds no request that could be replayed");
     }
@@ -89,14 +89,7 @@ fn replay(arguments: &Arguments) -> Result<ExitCode> {
 
 fn options(arguments: &Arguments, comparison: &Comparison) -> Result<Options> {
     let old = comparison.old();
-    let mut options = Options {
-        time: arguments.at,
-        client: arguments.client.clone(),
-        trust_password: arguments.trust_password,
-        trace_all: arguments.trace_all,
-        ..Options::default()
-    };
-    if let Some(name) = &options.client
+    if let Some(name) = &arguments.client
         && old.clients.named(name.as_bytes()).is_none()
     {
         bail!(
@@ -104,17 +97,13 @@ fn options(arguments: &Arguments, comparison: &Comparison) -> Result<Options> {
             arguments.old.display()
         );
     }
-    if let Some(code) = &arguments.home {
-        options
-            .home
-            .set_code(code)
-            .map_err(|cause| anyhow!("--home: {cause}"))?;
-    }
-    let attributes = arguments.home_reply.join("\n");
-    (old.pipeline.dictionary)
-        .parse_pairs(attributes.as_bytes(), &mut options.home.attributes)
-        .context("--home-reply")?;
-    Ok(options)
+    Ok(Options {
+        time: arguments.at,
+        client: arguments.client.clone(),
+        home: arguments.home.answer(&old.pipeline.dictionary)?,
+        trust_password: arguments.trust_password,
+        trace_all: arguments.trace_all,
+    })
 }
 
 /// Gives the length too, where it is known.

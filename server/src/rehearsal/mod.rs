@@ -5,6 +5,7 @@ mod json;
 mod network;
 mod scenario;
 mod story;
+mod time;
 
 use radgate_pipeline::flow::{self, Verdict};
 use radgate_pipeline::{Rehearsal, Request};
@@ -13,8 +14,9 @@ use radgate_radius::{PacketCode, Pair, PairList, known};
 pub(crate) use self::json::to_json;
 use self::network::PretendNetwork;
 pub(crate) use self::network::{Forwarded, HomeAnswer};
-pub(crate) use self::scenario::{Scenario, parse_time};
+pub(crate) use self::scenario::Scenario;
 pub(crate) use self::story::Story;
+pub(crate) use self::time::parse_time;
 use crate::config::Config;
 use crate::serve::ReplyWriter;
 
@@ -55,7 +57,7 @@ pub(crate) async fn rehearse(
     })
 }
 
-/// For commands that rehearse one request at a time.
+/// For a command that has one thread of work, such as one rehearsal at a time.
 pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()

@@ -9,6 +9,7 @@ use super::Report;
 use super::cause::Origin;
 use super::change::{Change, ListChange};
 use super::report::{Group, Tally};
+use crate::output::counted;
 
 /// Raised when a member changes its meaning or goes away. New members may appear at any time.
 const JSON_VERSION: u32 = 1;
@@ -184,8 +185,4 @@ fn quoted(user: &[u8]) -> String {
     let mut text = Vec::new();
     append_quoted(user, &mut text);
     String::from_utf8_lossy(&text).into_owned()
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    crate::commands::counted(count as usize, noun)
 }
