@@ -4,22 +4,16 @@ use std::fmt::Display;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use super::caller::Caller;
 use super::census::{Census, Ticket};
-use super::{Discard, Phase, Server, connection, discard, tacacs};
+use super::{Discard, Phase, Server, accept, bind_stream, connection, discard, tacacs};
 use crate::config::{Binding, Config, Listen, Service, StreamLimits};
 use crate::stream::{self, Link, Proof};
-use crate::udp;
 
-const BACKLOG: i32 = 1024;
-/// Out of file descriptors, `accept` fails again at once.
-const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 /// One address may have this fraction of the handshakes, so that it cannot lock the others out.
 const HANDSHAKE_SHARES: usize = 4;
 
@@ -61,39 +55,10 @@ impl Door {
     }
 }
 
-/// `displaced` are about to close, and the new address may overlap theirs. Needs a runtime.
-pub(crate) fn bind_stream(binding: Binding, displaced: &[&TcpListener]) -> io::Result<TcpListener> {
-    let address = binding.address;
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(binding.ipv6_only)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    // Sharing is on only for this moment. Left on, it would let a second server bind silently.
-    let share = |on| {
-        let mut others = displaced.iter().map(|other| SockRef::from(*other));
-        others.try_for_each(|other| other.set_reuse_port(on))?;
-        socket.set_reuse_port(on)
-    };
-    share(!displaced.is_empty())?;
-    let bound = (socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
-    share(false).and(bound)?;
-    TcpListener::from_std(socket.into())
-}
-
 async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListener>) {
     let (connections, handshakes) = (Arc::<Census>::default(), Arc::<Census>::default());
     loop {
-        let (socket, peer) = match socket.accept().await {
-            Ok((socket, peer)) => (socket, udp::unmapped(peer)),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
-            Err(error) => {
-                discard(Discard::TooManyConnections, binding.address, "", &error);
-                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
-                continue;
-            }
-        };
+        let (socket, peer) = accept(&socket, binding.address).await;
         // Before the configuration is read, so that no reload can go unnoticed.
         let mut phase = server.phase.subscribe();
         let config = server.config.load_full();

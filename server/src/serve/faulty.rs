@@ -45,8 +45,8 @@ fn a_panic_costs_only_its_own_request() {
     let config = Config::load(directory.path(), &services).config.unwrap();
     let server = Supervisor::start(config, services, false).unwrap();
     let nas = UdpSocket::bind("127.0.0.1:0").unwrap();
-    nas.connect(server.listeners[0].listener.socket.local_addr().unwrap())
-        .unwrap();
+    let listener = &server.sockets.listeners[0].listener;
+    nas.connect(listener.socket.local_addr().unwrap()).unwrap();
     nas.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
 
     let (secret, dictionary) = (SharedSecret::new(SECRET.as_bytes()), Dictionary::built_in());

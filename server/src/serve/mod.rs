@@ -18,10 +18,12 @@ mod listener;
 mod occupancy;
 mod outbox;
 mod reply;
+mod sockets;
 mod spares;
 mod statistics;
 mod supervisor;
 mod tacacs;
+mod tcp;
 mod waiting;
 mod worker;
 
@@ -33,11 +35,12 @@ use tokio::sync::watch;
 
 pub(crate) use self::census::Census;
 pub(crate) use self::discard::{Discard, discard, discard_totals};
-pub(crate) use self::door::bind_stream;
 pub(crate) use self::occupancy::Class;
 use self::occupancy::Occupancy;
 pub(crate) use self::reply::ReplyWriter;
-pub(crate) use self::supervisor::{Supervisor, cannot_listen};
+pub(crate) use self::sockets::cannot_listen;
+pub(crate) use self::supervisor::Supervisor;
+pub(crate) use self::tcp::{accept, bind_stream};
 use crate::config::Config;
 
 /// What every listener shares.

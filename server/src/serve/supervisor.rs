@@ -1,6 +1,8 @@
+//! Starts, reloads and stops the server.
+
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -8,28 +10,23 @@ use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use jiff::Timestamp;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use radgate_pipeline::text::{Diagnostic, Place};
+use radgate_pipeline::text::Diagnostic;
 use radgate_pipeline::{ClientsChanged, Host, Services};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::{mpsc, watch};
 
-use super::door::Door;
-use super::listener::{Listener, Staffed};
+use super::sockets::Sockets;
 use super::{Phase, Server, discard_totals};
-use crate::admin::{AdminHost, Gate, ReloadRequest, UdpPort};
-use crate::config::{Binding, Config, Listen, Loaded};
-use crate::{logging, udp};
+use crate::admin::{AdminHost, Gate, ReloadRequest};
+use crate::config::{Config, Loaded};
+use crate::logging;
 
-/// Starts, reloads and stops the server.
 pub(crate) struct Supervisor {
     server: Arc<Server>,
     services: Services,
     /// As the files have it. The server's own also has the stored clients.
     loaded: Arc<Config>,
-    pub(super) listeners: Vec<Staffed>,
-    doors: Vec<Door>,
-    /// Sockets that a reload has removed, and that still have replies to send.
-    retired: Vec<Weak<Listener>>,
+    pub(super) sockets: Sockets,
     /// From the first configuration that needs it.
     admin: Option<AdminHost>,
     reloads: mpsc::Sender<ReloadRequest>,
@@ -61,19 +58,17 @@ impl Supervisor {
         });
         let (reloads, reload_requests) = mpsc::channel(1);
         let mut supervisor = Self {
+            sockets: Sockets::new(server.clone()),
             server,
             services,
             loaded: config.clone(),
-            listeners: Vec::new(),
-            doors: Vec::new(),
-            retired: Vec::new(),
+
             admin: None,
             reloads,
             reload_requests,
             runtime,
         };
-        supervisor.listeners = supervisor.bind_new_listeners(&config)?;
-        supervisor.doors = supervisor.bind_new_doors(&config)?;
+        let added = supervisor.sockets.bind_new(&config)?;
         let gates = supervisor.bind_new_gates(&config)?;
         raise_file_limit();
         supervisor.start_modules(&config);
@@ -84,9 +79,9 @@ impl Supervisor {
         let changed = supervisor.services.get::<ClientsChanged>();
         let _seen = changed.0.notified().now_or_never();
         supervisor.publish();
+        supervisor.sockets.follow(&config, added);
         supervisor.open_gates(&config, gates);
-        supervisor.open_doors(&config);
-        supervisor.staff_listeners(&config)?;
+        supervisor.sockets.staff(&config)?;
         Ok(supervisor)
     }
 
@@ -106,7 +101,7 @@ impl Supervisor {
             .context("the configuration has errors")
             .and_then(|config| self.swap_in(config));
         let applied = swapped.is_ok();
-        let outcome = swapped.and_then(|config| self.staff_listeners(&config));
+        let outcome = swapped.and_then(|config| self.sockets.staff(&config));
         if let (Err(error), false) = (&outcome, has_errors) {
             diagnostics.push(Diagnostic::without_place(format!("{error:#}")));
         }
@@ -124,8 +119,7 @@ impl Supervisor {
 
     /// Whatever can fail comes before the swap, so a broken configuration changes nothing.
     fn swap_in(&mut self, mut config: Config) -> Result<Arc<Config>> {
-        let added = self.bind_new_listeners(&config)?;
-        let doors = self.bind_new_doors(&config)?;
+        let added = self.sockets.bind_new(&config)?;
         let gates = self.bind_new_gates(&config)?;
         config.inherit(&self.server.config.load());
         logging::set_format(config.settings.log_format);
@@ -133,9 +127,7 @@ impl Supervisor {
         self.start_modules(&config);
         self.loaded = config.clone();
         self.publish();
-        self.listeners.extend(added);
-        self.doors.extend(doors);
-        self.open_doors(&config);
+        self.sockets.follow(&config, added);
         self.server.phase.send_replace(Phase::Serving);
         (self.server.loaded_at).store(Timestamp::now().as_second(), Ordering::Relaxed);
         self.open_gates(&config, gates);
@@ -157,14 +149,9 @@ impl Supervisor {
     pub(crate) fn stop(mut self) {
         log::info!("Stopping");
         drop(self.reload_requests);
-        for door in self.doors.drain(..) {
-            door.close(&self.server);
-        }
+        self.sockets.close_doors();
         self.server.phase.send_replace(Phase::Stopping);
-        self.listeners
-            .iter()
-            .for_each(|listener| listener.dismiss_from(0));
-        self.listeners.iter_mut().for_each(Staffed::join_dismissed);
+        self.sockets.dismiss_workers();
         let settings = &self.server.config.load().settings;
         let deadline = Instant::now() + settings.max_request_time + settings.reject_delay;
         let is_busy = || self.server.occupancy.total() > 0 || !self.server.phase.is_closed();
@@ -191,71 +178,6 @@ impl Supervisor {
         }
     }
 
-    fn bind_new_listeners(&self, config: &Config) -> Result<Vec<Staffed>> {
-        let is_bound = |listen: &&Listen| {
-            self.listeners
-                .iter()
-                .any(|old| old.listener.binding == listen.binding)
-        };
-        let is_kept = |old: &Listener| {
-            config
-                .listeners
-                .iter()
-                .any(|listen| listen.binding == old.binding)
-        };
-        let mut retiring: Vec<_> = self.retired.iter().filter_map(Weak::upgrade).collect();
-        for Staffed { listener, .. } in &self.listeners {
-            if !is_kept(listener) {
-                retiring.push(listener.clone());
-            }
-        }
-        let mut added = Vec::new();
-        let over_udp = config
-            .listeners
-            .iter()
-            .filter(|listen| !listen.binding.is_stream);
-        for listen in over_udp.filter(|listen| !is_bound(listen)) {
-            let address = listen.binding.address;
-            let on_same_port = retiring
-                .iter()
-                .filter(|old| old.binding.address.port() == address.port());
-            let displaced: Vec<_> = on_same_port.map(|old| &old.socket).collect();
-            let socket = udp::bind(listen.binding, &displaced)
-                .map_err(|error| cannot_listen(&listen.place, listen.binding, &error))?;
-            log::info!(
-                "Listening for {} on {}",
-                listen.service.name(),
-                socket.local_addr()?
-            );
-            added.push(Staffed::new(self.server.clone(), listen.binding, socket));
-        }
-        Ok(added)
-    }
-
-    fn bind_new_doors(&self, config: &Config) -> Result<Vec<Door>> {
-        let _runtime = self.runtime.enter();
-        let mut added = Vec::new();
-        for listen in &config.listeners {
-            let binding = listen.binding;
-            if !binding.is_stream || self.doors.iter().any(|door| door.binding == binding) {
-                continue;
-            }
-            let displaced: Vec<_> = (self.doors.iter())
-                .filter(|old| old.binding.address.port() == binding.address.port())
-                .filter(|old| config.listener(old.binding).is_none())
-                .collect();
-            let door = Door::bind(binding, &displaced)
-                .map_err(|error| cannot_listen(&listen.place, listen.binding, &error))?;
-            let (service, transport) = (listen.service.name(), listen.transport.name());
-            log::info!(
-                "Listening for {service} over {transport} on {}",
-                door.address()?
-            );
-            added.push(door);
-        }
-        Ok(added)
-    }
-
     fn bind_new_gates(&mut self, config: &Config) -> Result<Vec<Gate>> {
         if self.admin.is_none() && AdminHost::is_needed(config, &self.services) {
             let (server, reloads) = (self.server.clone(), self.reloads.clone());
@@ -268,72 +190,9 @@ impl Supervisor {
         let Some(admin) = &mut self.admin else {
             return;
         };
-        let ports = (self.listeners.iter().map(|staffed| &staffed.listener))
-            .filter(|listener| config.listener(listener.binding).is_some())
-            .filter_map(|listener| UdpPort::of(&listener.socket));
-        admin.set_udp_ports(ports.collect());
+        admin.set_udp_ports(self.sockets.udp_ports(config));
         admin.follow(config, added, &self.services);
     }
-
-    /// Opens the new doors, and closes those that `config` no longer has.
-    fn open_doors(&mut self, config: &Config) {
-        let is_gone = |door: &mut Door| config.listener(door.binding).is_none();
-        for door in self.doors.extract_if(.., is_gone) {
-            let address = door.binding.address;
-            door.close(&self.server);
-            log::info!("No longer taking connections on {address}");
-        }
-        for door in &mut self.doors {
-            door.open(&self.server);
-        }
-    }
-
-    /// Gives each listener its threads, and retires those that `config` no longer has.
-    fn staff_listeners(&mut self, config: &Config) -> Result<()> {
-        let wanted = |staffed: &Staffed| {
-            config
-                .listeners
-                .iter()
-                .find(|listen| listen.binding == staffed.listener.binding)
-        };
-        for staffed in &mut self.listeners {
-            match wanted(staffed) {
-                Some(listen) => staffed
-                    .staff(listen, config.settings.workers)
-                    .context("cannot start a thread")?,
-                None => {
-                    udp::stop_receiving(&staffed.listener.socket);
-                    staffed.dismiss_from(0);
-                }
-            }
-        }
-        for mut retired in self
-            .listeners
-            .extract_if(.., |staffed| wanted(staffed).is_none())
-        {
-            retired.join_dismissed();
-            self.retired.retain(|earlier| earlier.strong_count() > 0);
-            self.retired.push(Arc::downgrade(&retired.listener));
-            log::info!(
-                "No longer listening on {}",
-                retired.listener.binding.address
-            );
-        }
-        Ok(())
-    }
-}
-
-pub(crate) fn cannot_listen(
-    place: &Place,
-    binding: Binding,
-    error: &std::io::Error,
-) -> anyhow::Error {
-    let hint = match error.kind() {
-        std::io::ErrorKind::AddrInUse => "; is another RADIUS server running?",
-        _ => "",
-    };
-    let address = binding.address;
-    anyhow::anyhow!("{place}: cannot listen on {address}: {error}{hint}")
 }
 
 /// Each connection is an open file, and the usual soft limit is 1024.
