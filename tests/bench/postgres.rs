@@ -19,7 +19,7 @@ use crate::Bench;
 use crate::load::{Load, Sample};
 use crate::rounds::interleave;
 use crate::server::{Program, Server};
-use crate::setup::SECRET;
+use crate::setup::{SECRET, freeradius_preamble};
 use crate::table::{self, times, whole};
 
 const PACKAGED: &str = "/etc/freeradius/3.0/mods-config/sql/main/postgresql";
@@ -140,16 +140,11 @@ accounting = ["sql"]
     }
 
     fn for_freeradius(self, directory: &Path, port: u16, database: u16, threads: usize) -> String {
-        let (root, listener) = (directory.display(), self.listener);
+        let (preamble, listener) = (freeradius_preamble(directory), self.listener);
         let post_auth = if self.logs_logins { "sql" } else { "" };
         format!(
             r#"
-prefix = /usr
-libdir = /usr/lib/freeradius
-localstatedir = "{root}"
-logdir = "{root}"
-run_dir = "{root}"
-max_requests = 1000000
+{preamble}
 thread pool {{
     start_servers = {threads}
     max_servers = {threads}

@@ -127,6 +127,7 @@ ca = "{certs}/ca.pem"
     /// As bare as radgate's: none of the modules and policies of the packaged configuration.
     pub(crate) fn write_for_freeradius(&self, directory: &Path, address: SocketAddr) -> Result<()> {
         let (root, listener, port) = (directory.display(), self.listener, address.port());
+        let preamble = freeradius_preamble(directory);
         let authorize = self
             .authorize
             .join("\n")
@@ -138,12 +139,7 @@ ca = "{certs}/ca.pem"
         }
         let mut text = format!(
             r#"
-prefix = /usr
-libdir = /usr/lib/freeradius
-localstatedir = "{root}"
-logdir = "{root}"
-run_dir = "{root}"
-max_requests = 1000000
+{preamble}
 proxy_requests = yes
 thread pool {{
     start_servers = 4
@@ -223,6 +219,21 @@ realm {REMOTE_REALM} {{
         let users: String = (0..self.users).map(entry).collect();
         Ok(fs::write(directory.join("users"), users)?)
     }
+}
+
+/// The settings with which FreeRADIUS writes to `directory` alone, and refuses no load.
+pub(crate) fn freeradius_preamble(directory: &Path) -> String {
+    let root = directory.display();
+    format!(
+        r#"
+prefix = /usr
+libdir = /usr/lib/freeradius
+localstatedir = "{root}"
+logdir = "{root}"
+run_dir = "{root}"
+max_requests = 1000000
+"#
+    )
 }
 
 /// The modules for PEAP and EAP-TLS, with radgate's default method and fragment size.

@@ -224,14 +224,14 @@ fn a_body_that_never_ends_meets_the_deadline() {
 
 #[test]
 fn https_verifies_the_authority_and_the_name() {
-    let (port, certificates) = (Port::reserve(), ServiceCertificates::new());
-    let web = Web::start(&port, Some(&certificates));
-    for (host, ca, code) in [
-        ("127.0.0.1", "ca.pem", ACCEPT),
-        ("127.0.0.1", "other-ca.pem", REJECT),
-        ("localhost", "ca.pem", REJECT),
+    let (port, ours, other) = (Port::reserve(), Authority::new(), Authority::new());
+    let web = Web::start(&port, Some(&ours.issue("web.example")));
+    for (host, trusted, code) in [
+        ("127.0.0.1", &ours, ACCEPT),
+        ("127.0.0.1", &other, REJECT),
+        ("localhost", &ours, REJECT),
     ] {
-        let ca = certificates.path(ca);
+        let ca = trusted.path("ca.pem");
         let server = config(&port)
             .toml(format!(
                 "modules.rest = {{ url = 'https://{host}:{port}', tls.ca = {ca:?} }}"

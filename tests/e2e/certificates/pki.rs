@@ -4,7 +4,7 @@ use std::process::Command;
 use openssl::x509::X509;
 use radgate_pipeline::text::{Loader, Source, Table, read_toml};
 
-use crate::support::{Config, Finished, radgate, run};
+use crate::support::{Config, Finished, openssl_in, radgate, run};
 
 /// A directory from `init`. File names start at its `certs`, and arguments are split at spaces.
 pub(super) struct Pki {
@@ -60,11 +60,7 @@ impl Pki {
     }
 
     pub(super) fn openssl_command(&self, arguments: &str) -> Command {
-        let mut command = Command::new("openssl");
-        command
-            .args(arguments.split(' '))
-            .current_dir(self.path(""));
-        command
+        openssl_in(&self.path(""), arguments)
     }
 
     pub(super) fn try_openssl(&self, arguments: &str) -> Finished {

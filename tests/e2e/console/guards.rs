@@ -153,8 +153,8 @@ fn an_account_with_totp_needs_its_code() {
 
 #[test]
 fn over_tls_the_cookie_is_secure_and_a_plain_origin_is_refused() {
-    let certificates = ServiceCertificates::new();
-    let path = |name| certificates.path(name).display().to_string();
+    let authority = Authority::new();
+    let identity = authority.issue("admin.example");
     let (config, port) = (Config::new(), Port::reserve());
     let (auth, admin) = (config.auth.address(), port.address());
     let server = config
@@ -162,13 +162,12 @@ fn over_tls_the_cookie_is_secure_and_a_plain_origin_is_refused() {
             "[[listen]]\ntype = 'auth'\naddress = '{auth}'
              [[listen]]\ntype = 'admin'\naddress = '{admin}'\ntransport = 'tls'
              tls = {{ certificate = '{}', key = '{}' }}",
-            path("server.pem"),
-            path("server.key"),
+            identity.certificate, identity.key,
         ))
         .start();
     server.create_admin("root", ROOT_PASSWORD);
-    let authority = reqwest::Certificate::from_pem(&std::fs::read(path("ca.pem")).unwrap());
-    let client = reqwest::Client::builder().tls_certs_only([authority.unwrap()]);
+    let root = reqwest::Certificate::from_pem(&std::fs::read(&identity.ca).unwrap());
+    let client = reqwest::Client::builder().tls_certs_only([root.unwrap()]);
     let mut visitor = Visitor::at(format!("https://{admin}"), client);
 
     assert_contains(visitor.get("/sign-in").header("set-cookie"), "; Secure");

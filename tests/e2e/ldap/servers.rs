@@ -96,19 +96,17 @@ fn a_wrong_service_password_is_named_and_not_shown() {
 
 #[test]
 fn ldaps_and_starttls_verify_the_authority_and_the_name() {
-    let certificates = ServiceCertificates::new();
-    let slapd = Slapd::start_with_tls(&bob(), &certificates);
+    let (ours, other) = (Authority::new(), Authority::new());
+    let slapd = Slapd::start_with_tls(&bob(), &ours.issue("ldap.example"));
     let ldaps = |host| format!("url = 'ldaps://{host}:{}'", slapd.tls_port);
-    for (way, ca, code) in [
-        (ldaps("127.0.0.1"), "ca.pem", ACCEPT),
-        (ldaps("127.0.0.1"), "other-ca.pem", REJECT),
-        (ldaps("127.0.0.2"), "ca.pem", REJECT),
-        ("start_tls = true".into(), "ca.pem", ACCEPT),
-        ("start_tls = true".into(), "other-ca.pem", REJECT),
+    for (way, trusted, code) in [
+        (ldaps("127.0.0.1"), &ours, ACCEPT),
+        (ldaps("127.0.0.1"), &other, REJECT),
+        (ldaps("127.0.0.2"), &ours, REJECT),
+        ("start_tls = true".into(), &ours, ACCEPT),
+        ("start_tls = true".into(), &other, REJECT),
     ] {
-        let [ca, certificate, key] =
-            [ca, "client.pem", "client.key"].map(|name| certificates.path(name));
-        let tls = format!("tls = {{ ca = {ca:?}, certificate = {certificate:?}, key = {key:?} }}");
+        let tls = ours.issue("radius.example").trusting(trusted).table("");
         let server = config(&slapd)
             .toml(format!("[modules.ldap]\n{way}\n{tls}"))
             .start();

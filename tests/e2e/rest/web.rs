@@ -5,9 +5,9 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
-use native_tls::{Identity, TlsAcceptor};
+use native_tls::TlsAcceptor;
 
-use crate::support::{Port, ServiceCertificates};
+use crate::support::{Identity, Port};
 
 pub(super) struct Web(Arc<Mutex<State>>);
 
@@ -25,13 +25,11 @@ pub(super) struct Call {
 }
 
 impl Web {
-    pub(super) fn start(port: &Port, certificates: Option<&ServiceCertificates>) -> Self {
-        let acceptor = certificates.map(|certificates| {
-            let read = |name| fs::read(certificates.path(name)).unwrap();
-            TlsAcceptor::new(
-                Identity::from_pkcs8(&read("server.pem"), &read("server.key")).unwrap(),
-            )
-            .unwrap()
+    pub(super) fn start(port: &Port, identity: Option<&Identity>) -> Self {
+        let acceptor = identity.map(|identity| {
+            let certificate = fs::read(&identity.certificate).unwrap();
+            let key = fs::read(&identity.key).unwrap();
+            TlsAcceptor::new(native_tls::Identity::from_pkcs8(&certificate, &key).unwrap()).unwrap()
         });
         let listener = TcpListener::bind(port.address()).unwrap();
         let web = Self(Arc::default());

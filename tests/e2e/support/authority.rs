@@ -1,6 +1,7 @@
 //! Certificates made by the `openssl` command.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -26,6 +27,15 @@ pub(crate) struct Identity {
     pub(crate) key: String,
     /// The CA that its holder trusts.
     pub(crate) ca: String,
+}
+
+/// The arguments are split at white space.
+pub(crate) fn openssl_in(directory: &Path, arguments: &str) -> Command {
+    let mut command = Command::new("openssl");
+    command
+        .args(arguments.split_whitespace())
+        .current_dir(directory);
+    command
 }
 
 impl Authority {
@@ -73,9 +83,7 @@ impl Authority {
     }
 
     fn openssl(&self, arguments: &str) {
-        let mut command = Command::new("openssl");
-        command.current_dir(self.0.path());
-        let finished = run(command.args(arguments.split_whitespace()), "");
+        let finished = run(&mut openssl_in(self.0.path(), arguments), "");
         assert_eq!(finished.code, Some(0), "{}", finished.output);
     }
 }

@@ -27,7 +27,6 @@ mod process;
 mod radclient;
 mod redis;
 mod server;
-mod service_certificates;
 mod slapd;
 mod supplicant;
 mod token;
@@ -35,8 +34,7 @@ mod token;
 pub(crate) use self::{
     admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
     home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, port::*, postgres::*,
-    process::*, radclient::*, redis::*, server::*, service_certificates::*, slapd::*,
-    supplicant::*, token::*,
+    process::*, radclient::*, redis::*, server::*, slapd::*, supplicant::*, token::*,
 };
 
 use std::path::{Path, PathBuf};

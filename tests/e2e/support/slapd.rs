@@ -6,7 +6,7 @@ use std::process::Command;
 use data_encoding::BASE64;
 use tempfile::TempDir;
 
-use super::{Port, Process, ServiceCertificates, run, wait_until};
+use super::{Identity, Port, Process, run, wait_until};
 
 pub(crate) const LDAP_BASE: &str = "dc=example,dc=org";
 
@@ -61,9 +61,12 @@ impl Slapd {
     }
 
     /// It insists on TLS, and on a client certificate.
-    pub(crate) fn start_with_tls(ldif: &str, certificates: &ServiceCertificates) -> Self {
-        let [ca, certificate, key] =
-            ["ca.pem", "server.pem", "server.key"].map(|name| certificates.path(name));
+    pub(crate) fn start_with_tls(ldif: &str, identity: &Identity) -> Self {
+        let Identity {
+            certificate,
+            key,
+            ca,
+        } = identity;
         let settings = format!(
             "TLSCACertificateFile {ca:?}\nTLSCertificateFile {certificate:?}\n\
              TLSCertificateKeyFile {key:?}\nTLSVerifyClient demand\nsecurity tls=1\n"
