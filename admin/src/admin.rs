@@ -9,9 +9,9 @@ use axum::middleware::from_fn_with_state;
 use parking_lot::Mutex;
 use radgate_pipeline::Services;
 use radgate_rules::{Denials, Rules, StoredRules};
+use tokio::sync::watch;
 
 use crate::error::{Error, Result};
-use crate::model::Readiness;
 use crate::passwords::Passwords;
 use crate::store::{self, Database, Transaction};
 use crate::throttle::Throttle;
@@ -39,6 +39,8 @@ pub struct Admin {
     denials: Arc<Denials>,
     /// Whether the log has told of a failure of the database, and not yet of its end.
     is_in_outage: Mutex<bool>,
+    /// Whether the first attempt to read the rules has ended, either way.
+    has_tried: watch::Sender<bool>,
 }
 
 struct Loaded {
@@ -65,10 +67,20 @@ impl Admin {
             loaded: tokio::sync::Mutex::default(),
             denials: services.get(),
             is_in_outage: Mutex::new(false),
+            has_tried: watch::Sender::new(false),
         });
         admin.denials.start_collecting();
         tokio::spawn(keep_up(Arc::downgrade(&admin)));
         admin
+    }
+
+    /// If a module decides by the stored rules, waits for the first attempt to read them. That has
+    /// a deadline, and a failure ends it too.
+    pub async fn wait_for_rules(&self) {
+        if self.stored.are_used() {
+            // It fails only without a sender, and `self` has that.
+            let _ = self.has_tried.subscribe().wait_for(|tried| *tried).await;
+        }
     }
 
     /// Connects afresh, and so reads the stored rules again.
@@ -98,16 +110,6 @@ impl Admin {
 
     pub(crate) async fn write(&self) -> Result<Transaction> {
         self.database().write().await
-    }
-
-    pub(crate) fn readiness(&self) -> Readiness {
-        let mut readiness = self.live.readiness();
-        if self.stored.are_used() && self.stored.current().is_none() {
-            readiness.ready = false;
-            let cause = "the stored rules are not loaded";
-            readiness.causes.push(cause.into());
-        }
-        readiness
     }
 
     /// The rules as the database has them now. The modules get them too.
@@ -172,6 +174,7 @@ async fn keep_up(admin: Weak<Admin>) {
                 admin.database().disconnect().await;
             }
         }
+        admin.has_tried.send_replace(true);
         drop(admin);
         tokio::time::sleep(UPKEEP_PERIOD).await;
     }

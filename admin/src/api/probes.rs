@@ -26,7 +26,7 @@ pub(super) fn router(admin: &Arc<Admin>, document: OpenApi) -> Router {
 }
 
 async fn readiness(State(admin): Shared) -> impl IntoResponse {
-    let readiness = admin.readiness();
+    let readiness = admin.live.readiness();
     let status = match readiness.ready {
         true => StatusCode::OK,
         false => StatusCode::SERVICE_UNAVAILABLE,

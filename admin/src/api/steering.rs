@@ -96,10 +96,7 @@ fn clipped(text: &str) -> String {
 #[utoipa::path(get, path = "/v1/status", tag = "server",
     responses((status = OK, description = "The state", body = Status)))]
 async fn show_status(State(admin): Shared) -> Json<Status> {
-    Json(Status {
-        readiness: admin.readiness(),
-        ..admin.live.status()
-    })
+    Json(admin.live.status())
 }
 
 /// Show the rates of the last few minutes

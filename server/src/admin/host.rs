@@ -14,11 +14,11 @@ use radgate_pipeline::text::{Diagnostic, Severity};
 use rustix::process::{getpriority_process, setpriority_process};
 use tokio::net::TcpListener;
 use tokio::runtime::{self, Runtime};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinHandle;
 
 use super::history::{self, History};
-use super::live::Running;
+use super::live::{Running, TURNS};
 use super::{ReloadRequest, UdpPort, http, rfc3339};
 use crate::config::{AdminListen, Binding, Config};
 use crate::serve::{Server, bind_stream, cannot_listen};
@@ -30,7 +30,7 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) struct AdminHost {
     running: Arc<Running>,
-    /// Made when the first configuration that needs it goes live.
+    /// Made by the first [`Self::configure`].
     admin: Option<Arc<Admin>>,
     gates: Vec<Gate>,
     runtime: Runtime,
@@ -71,11 +71,12 @@ impl AdminHost {
             server,
             watch: services.get(),
             slow_pool: services.get(),
+            stored_rules: services.get(),
             reloads,
             last_reload: Mutex::default(),
             udp_ports: Mutex::default(),
             history: Mutex::new(History::new()),
-            turns: Arc::new(tokio::sync::Semaphore::new(super::live::TURNS)),
+            turns: Arc::new(Semaphore::new(TURNS)),
         });
         runtime.spawn(keep_history(running.clone()));
         runtime.spawn(recheck_backends(running.clone()));
@@ -118,8 +119,25 @@ impl AdminHost {
         Ok(added)
     }
 
+    /// For when `config` is about to go live, so that its first logins find the stored rules.
+    pub(crate) fn configure(&mut self, config: &Config, services: &Services) {
+        let settings = config.admin.clone();
+        let admin = match &self.admin {
+            Some(admin) => {
+                admin.reconfigure(settings);
+                admin
+            }
+            None => {
+                let _runtime = self.runtime.enter();
+                self.admin
+                    .insert(Admin::new(settings, self.running.clone(), services))
+            }
+        };
+        self.runtime.block_on(admin.wait_for_rules());
+    }
+
     /// For when `config` has gone live.
-    pub(crate) fn follow(&mut self, config: &Config, added: Vec<Gate>, services: &Services) {
+    pub(crate) fn follow(&mut self, config: &Config, added: Vec<Gate>) {
         for gate in self
             .gates
             .extract_if(.., |gate| gate.listen_in(config).is_none())
@@ -131,13 +149,8 @@ impl AdminHost {
             log::info!("No longer taking connections on {}", gate.binding.address);
         }
         let _runtime = self.runtime.enter();
-        let settings = config.admin.clone();
-        let admin = match &self.admin {
-            Some(admin) => {
-                admin.reconfigure(settings);
-                admin
-            }
-            None => (self.admin).insert(Admin::new(settings, self.running.clone(), services)),
+        let Some(admin) = &self.admin else {
+            return;
         };
         self.gates.extend(added);
         for gate in &mut self.gates {

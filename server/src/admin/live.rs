@@ -11,6 +11,7 @@ use radgate_admin::model::{
 use radgate_admin::{Live, Problem, Reply};
 use radgate_pipeline::SlowPool;
 use radgate_radius::PairList;
+use radgate_rules::StoredRules;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinError;
 use tokio::time::timeout;
@@ -21,6 +22,11 @@ use super::{UdpPort, Watch, explain, metrics, rfc3339, sessions, stores};
 use crate::config::Config;
 use crate::serve::{Class, Server, discard_totals};
 
+/// How many calls may work among the requests at one time.
+pub(super) const TURNS: usize = 2;
+const WAIT_FOR_TURN: Duration = Duration::from_secs(30);
+const STOPPING: &str = "the server is stopping";
+
 /// Where the outcome of a reload is to go.
 pub(crate) type ReloadRequest = oneshot::Sender<Reload>;
 
@@ -28,11 +34,11 @@ pub(super) struct Running {
     pub(super) server: Arc<Server>,
     pub(super) watch: Arc<Watch>,
     pub(super) slow_pool: Arc<SlowPool>,
+    pub(super) stored_rules: Arc<StoredRules>,
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
     pub(super) last_reload: Mutex<Option<Reload>>,
     pub(super) udp_ports: Mutex<Vec<UdpPort>>,
     pub(super) history: Mutex<History>,
-    /// For work among the requests.
     pub(super) turns: Arc<Semaphore>,
 }
 
@@ -42,6 +48,9 @@ impl Running {
         let mut causes: Vec<_> = down.map(|(name, _)| format!("{name} is down")).collect();
         if self.server.is_stopping() {
             causes.push(STOPPING.into());
+        }
+        if self.stored_rules.are_used() && self.stored_rules.current().is_none() {
+            causes.push("the stored rules are not loaded".into());
         }
         Readiness {
             ready: causes.is_empty(),
@@ -76,10 +85,6 @@ impl Running {
 pub(super) fn ended_early(_: JoinError) -> Problem {
     Problem::Unavailable("the work ended before its time".into())
 }
-
-pub(super) const TURNS: usize = 2;
-const WAIT_FOR_TURN: Duration = Duration::from_secs(30);
-const STOPPING: &str = "the server is stopping";
 
 impl Live for Running {
     fn metrics(&self) -> String {

@@ -167,7 +167,11 @@ impl Supervisor {
         self.runtime.shutdown_background();
     }
 
-    fn start_modules(&self, config: &Arc<Config>) {
+    /// Readies all that the requests of `config` will use.
+    fn start_modules(&mut self, config: &Arc<Config>) {
+        if let Some(admin) = &mut self.admin {
+            admin.configure(config, &self.services);
+        }
         let _runtime = self.runtime.enter();
         let host: Arc<dyn Host> = config.clone();
         for instance in config.pipeline.instances() {
@@ -191,7 +195,7 @@ impl Supervisor {
             return;
         };
         admin.set_udp_ports(self.sockets.udp_ports(config));
-        admin.follow(config, added, &self.services);
+        admin.follow(config, added);
     }
 }
 

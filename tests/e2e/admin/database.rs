@@ -46,6 +46,7 @@ fn two_servers_share_accounts_rules_and_revocations() {
         &other.http_get("/readyz").1,
         "the stored rules are not loaded",
     );
+    assert_contains(&other.http_get("/metrics").1, "\nradgate_ready 0\n");
 
     postgres.restart();
     wait_until("the rules load", || alice_gets(&other) == ACCEPT);

@@ -119,9 +119,7 @@ fn stored_rules_decide_a_radius_login_at_once() {
         "listen = [{{ type = 'auth', address = '{only_auth}' }}]"
     ));
     server.restart();
-    wait_until("the rules load with no admin listener", || {
-        alice_gets(&server) == ACCEPT
-    });
+    assert_eq!(alice_gets(&server), ACCEPT, "the start waits for the rules");
 }
 
 #[test]
