@@ -6,6 +6,7 @@ mod audit;
 mod database;
 mod rules;
 mod tokens;
+mod totp;
 mod transaction;
 
 use jiff::Timestamp;

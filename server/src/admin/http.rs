@@ -24,16 +24,13 @@ use tokio::time::{sleep, timeout};
 use tokio_openssl::SslStream;
 
 use crate::config::AdminListen;
-use crate::serve::{Census, Discard, discard};
-use crate::udp;
+use crate::serve::{Census, Discard, accept, discard};
 
 /// From a request's headers to its reply, so it bounds the wait for the body too.
 const REQUEST_TIME: Duration = Duration::from_secs(60);
 /// This ends a connection whose peer has stopped reading. Others simply connect again.
 const CONNECTION_TIME: Duration = Duration::from_secs(300);
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// Out of file descriptors, `accept` fails again at once.
-const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 /// When `settings` change or end, each connection finishes its request and closes.
 pub(super) async fn accept_all(
@@ -42,24 +39,11 @@ pub(super) async fn accept_all(
     router: Router,
 ) {
     let connections = Arc::<Census>::default();
+    let bound = settings.borrow().binding.address;
     loop {
-        let accepted = socket.accept().await;
+        let (stream, address) = accept(&socket, bound).await;
         let mut changes = settings.clone();
         let listen = changes.borrow_and_update().clone();
-        let (stream, address) = match accepted {
-            Ok((stream, address)) => (stream, udp::unmapped(address)),
-            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => continue,
-            Err(error) => {
-                discard(
-                    Discard::TooManyConnections,
-                    listen.binding.address,
-                    "",
-                    &error,
-                );
-                sleep(PAUSE_AFTER_ERROR).await;
-                continue;
-            }
-        };
         let (in_all, each) = (listen.max_connections, listen.max_connections_per_address);
         let Some(ticket) = connections.enter(address.ip(), in_all, each) else {
             let detail =

@@ -98,7 +98,7 @@ pub(crate) const OPERATIONS: &[Operation] = &[
 
     command("logins list", "GET /v1/logins", "Search the recent logins").with(&[
         PART, CURSOR, LIMIT,
-        field("result", "--result", Text, "accept, reject or no-reply"),
+        field("result", "--result", Text, "accept, reject, challenge or no-reply"),
         field("client", "--client", Text, "A client's name"),
     ]).showing("id time result user method client station reason"),
     command("logins show", "GET /v1/logins/{id}", "Show a login, with its steps if it was traced"),
