@@ -15,12 +15,6 @@ fn bob() -> String {
     ldap_person("bob", "builder", "")
 }
 
-#[track_caller]
-fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
-    let nas = server.nas();
-    nas.expect(&nas.pap(name, password, &[]), code)
-}
-
 /// Accepted logins get this expansion as their Reply-Message.
 fn replying(config: Config, expansion: &str) -> Config {
     config

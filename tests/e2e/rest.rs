@@ -20,12 +20,6 @@ fn web() -> (Web, Port) {
     (Web::start(&port, None), port)
 }
 
-#[track_caller]
-fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
-    let nas = server.nas();
-    nas.expect(&nas.pap(name, password, &[]), code)
-}
-
 fn body_of_only_call(web: &Web) -> Value {
     let calls = web.calls();
     assert_eq!(calls.len(), 1);

@@ -9,12 +9,6 @@ fn config(dialect: &str, rules: &str) -> Config {
     ))
 }
 
-#[track_caller]
-fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
-    let nas = server.nas();
-    nas.expect(&nas.pap(name, password, &[]), code)
-}
-
 #[test]
 fn contractors_reach_staging_but_never_production_until_a_day() {
     let rules = |end: &str| {

@@ -1,7 +1,7 @@
 use std::ops::{Deref, DerefMut};
 use std::process::Command;
 
-use super::{Config, Nas, Process, Radclient, SECRET, Signal, wait_until};
+use super::{Config, Nas, Packet, Process, Radclient, SECRET, Signal, wait_until};
 
 const READY: &str = "Ready to process requests";
 
@@ -73,6 +73,13 @@ impl Server {
         self.process = Process::spawn(&mut self.command);
         self.process.wait_until_ready(READY);
     }
+}
+
+/// A PAP login from a new socket. Its reply must have this code.
+#[track_caller]
+pub(crate) fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
+    let nas = server.nas();
+    nas.expect(&nas.pap(name, password, &[]), code)
 }
 
 impl Deref for Server {
