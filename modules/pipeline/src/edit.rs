@@ -31,6 +31,8 @@ pub enum Operator {
     AddIfAbsent,
     /// `:=`
     Set,
+    /// `:=` in a group, which leaves the later instances alone as unlang does.
+    SetFirst,
     /// `+=`
     Add,
     /// `-=`
@@ -293,6 +295,7 @@ impl Cursor {
                 list[first] = pair;
                 self.remove(list, first + 1, same);
             }
+            (Operator::SetFirst, Some(first)) => list[first] = pair,
             (_, Some(_)) => return false,
             (_, None) => self.insert(list, pair),
         }

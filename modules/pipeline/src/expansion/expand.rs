@@ -149,6 +149,7 @@ impl<'s, 't> Expander<'s, 't> {
             Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
             Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
             Function::Md5 => append_hex(&md5(&[&argument]), out),
+            Function::Length if argument.is_empty() => {}
             Function::Length => out.append_number(argument.len() as u64),
             Function::UrlUnquote => url_unquote(&argument, out),
             Function::UrlQuote => {

@@ -40,14 +40,18 @@ impl Compiler<'_> {
             self.emit(&edit.head, Operation::AnchorFound);
             self.place_label(done);
         }
-        let appends = edit.merges && edit.placement == Placement::End && edit.anchor.is_none();
-        if self.in_group && appends && edit.items.len() > 1 {
+        if self.is_update(edit) && edit.items.len() > 1 {
             for item in edit.items.chunks(1) {
                 self.edit_items(edit, item);
             }
         } else {
             self.edit_items(edit, &edit.items);
         }
+    }
+
+    /// Whether the edit follows the rules of unlang's `update`.
+    fn is_update(&self, edit: &syntax::Edit) -> bool {
+        self.in_group && edit.merges && edit.placement == Placement::End && edit.anchor.is_none()
     }
 
     fn edit_items(&mut self, edit: &syntax::Edit, items: &[syntax::Item]) {
@@ -113,6 +117,9 @@ impl Compiler<'_> {
 
     fn effect(&self, edit: &syntax::Edit, item: &syntax::Item) -> Option<Effect> {
         let comparison = match item.operator {
+            ItemOperator::Plain(Operator::Set) if self.is_update(edit) => {
+                return Some(Effect::Apply(Operator::SetFirst));
+            }
             ItemOperator::Plain(operator) if edit.merges => return Some(Effect::Apply(operator)),
             ItemOperator::Plain(_) => return Some(Effect::Apply(Operator::Add)),
             _ if !edit.merges => {
