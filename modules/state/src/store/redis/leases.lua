@@ -10,6 +10,10 @@ local progress = KEYS[5]
 -- A lease's session is running or stopped, or the lease is waiting for the next.
 local RUNNING, STOPPED, WAITING = 'r', 's', 'w'
 
+---@alias Lease { owner: string, nas: string, seen: string, session: string, phase: string }
+
+---@param address string
+---@return Lease
 local function load(address)
     local packed = redis.call('HGET', leases, address)
     if not packed then
@@ -19,6 +23,9 @@ local function load(address)
     return { owner = owner, nas = nas, seen = seen, session = session, phase = phase }
 end
 
+---@param address string
+---@param old Lease
+---@param next_owner string
 local function unindex(address, old, next_owner)
     if old.owner ~= '' and old.owner ~= next_owner then
         redis.call('HDEL', owners, old.owner)
@@ -29,6 +36,10 @@ local function unindex(address, old, next_owner)
 end
 
 -- HSET comes first, because a Redis that is out of memory refuses a script only at its first write.
+---@param address string
+---@param old Lease
+---@param new Lease
+---@param expires string
 local function save(address, old, new, expires)
     redis.call('HSET', leases, address, cmsgpack.pack(new.owner, new.nas, new.seen, new.session, new.phase))
     redis.call('ZADD', expiry, expires, address)
@@ -41,11 +52,17 @@ local function save(address, old, new, expires)
     end
 end
 
+---@param time string
+---@param count string|integer
+---@return string[]
 local function free_by(time, count)
     return redis.call('ZRANGEBYSCORE', expiry, '-inf', time, 'LIMIT', 0, count)
 end
 
 -- The owner's address, unless the record names another.
+---@param owner string
+---@param named string
+---@return string|false
 local function own_address(owner, named)
     local address = redis.call('HGET', owners, owner)
     return (named == '' or named == address) and address
@@ -53,6 +70,11 @@ end
 
 local operations = {}
 
+---@param owner string
+---@param nas string
+---@param time string
+---@param expires string
+---@param free_since string
 function operations.lease(owner, nas, time, expires, free_since)
     local address = own_address(owner, '') or free_by(free_since, 1)[1]
     if not address then
@@ -64,6 +86,12 @@ function operations.lease(owner, nas, time, expires, free_since)
     return address
 end
 
+---@param owner string
+---@param nas string
+---@param time string
+---@param expires string
+---@param session string
+---@param named string
 function operations.renew(owner, nas, time, expires, session, named)
     local new = { owner = owner, nas = nas, seen = time, session = session, phase = RUNNING }
     local address = own_address(owner, named)
@@ -88,6 +116,10 @@ end
 
 -- A running session is ended only by its own Stop. After a new login, that of the session before
 -- it does not count.
+---@param owner string
+---@param time string
+---@param session string
+---@param named string
 function operations.release(owner, _, time, _, session, named)
     local address = own_address(owner, named)
     local old = address and load(address)
@@ -96,6 +128,9 @@ function operations.release(owner, _, time, _, session, named)
     end
 end
 
+---@param nas string
+---@param time string
+---@param batch string
 function operations.release_nas(nas, time, batch)
     local entries = redis.call('ZRANGEBYLEX', by_nas, '[' .. nas, '(' .. nas .. time .. '~', 'LIMIT', 0, batch)
     for _, entry in ipairs(entries) do
@@ -110,6 +145,9 @@ function operations.progress()
     return redis.call('GET', progress) or ''
 end
 
+---@param old_progress string
+---@param new_progress string
+---@param ... string
 function operations.stock(old_progress, new_progress, ...)
     if operations.progress() == old_progress then
         for _, address in ipairs({ ... }) do
@@ -120,6 +158,9 @@ function operations.stock(old_progress, new_progress, ...)
 end
 
 -- Lua's own comparison of text follows the locale.
+---@param left string
+---@param right string
+---@return boolean
 local function is_before(left, right)
     for index = 1, #left do
         if left:byte(index) ~= right:byte(index) then
@@ -129,6 +170,12 @@ local function is_before(left, right)
     return false
 end
 
+---@param address string
+---@param gap_first string
+---@param gap_last string
+---@param now string
+---@param new_progress string
+---@param batch string
 function operations.retire(address, gap_first, gap_last, now, new_progress, batch)
     redis.call('SET', progress, new_progress)
     local candidates = free_by(now, batch)
@@ -143,6 +190,9 @@ function operations.retire(address, gap_first, gap_last, now, new_progress, batc
 end
 
 -- Addresses that are free at the same time are in the order of their text.
+---@param after_time string
+---@param after_address string
+---@param batch string
 function operations.list(after_time, after_address, batch)
     local listed = 0
     for _, address in ipairs(redis.call('ZRANGEBYSCORE', expiry, after_time, after_time)) do
@@ -158,6 +208,8 @@ function operations.list(after_time, after_address, batch)
     return rows
 end
 
+---@param address string
+---@param now string
 function operations.revoke(address, now)
     if tonumber(redis.call('ZSCORE', expiry, address) or 0) <= tonumber(now) then
         return 0
