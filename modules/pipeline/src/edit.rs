@@ -31,7 +31,8 @@ pub enum Operator {
     AddIfAbsent,
     /// `:=`
     Set,
-    /// `:=` in a group, which leaves the later instances alone as unlang does.
+    /// `:=` in a group, which leaves the later instances alone as unlang does. Without a tag, it
+    /// sees every tag.
     SetFirst,
     /// `+=`
     Add,
@@ -270,6 +271,7 @@ impl Cursor {
         let same = |other: &Pair| other.id == id && other.tag == tag;
         let existing = match operator {
             Operator::Add => None,
+            Operator::SetFirst if tag == 0 => list.iter().position(|other| other.id == id),
             _ => list.iter().position(same),
         };
         match (operator, existing) {

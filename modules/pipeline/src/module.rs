@@ -40,8 +40,9 @@ pub trait Module: Send + Sync {
         None
     }
 
-    /// The other instances that running in `section` can reach, and where they are named.
-    fn calls(&self, _section: Section) -> Vec<(ModuleId, Location)> {
+    /// The other instances that running in `section` can reach, as which section they run, and
+    /// where they are named.
+    fn calls(&self, _section: Section) -> Vec<(ModuleId, Section, Location)> {
         Vec::new()
     }
 

@@ -104,9 +104,10 @@ impl<'a> Printer<'a> {
                     .extend(written.iter().map(|(code, _)| code.span.start));
                 self.edits.insert(opening.span.start)
             }
-            Statement::Module(value) | Statement::Print(value) | Statement::Return(value) => {
-                self.arguments.insert(value.span.start)
-            }
+            Statement::Module(value)
+            | Statement::ModuleAs(value, _)
+            | Statement::Print(value)
+            | Statement::Return(value) => self.arguments.insert(value.span.start),
             Statement::Edit(edit) => {
                 let items = edit.items.iter().map(|item| item.attribute.span.start);
                 self.starts.extend(items.chain([edit.head.start]));

@@ -8,7 +8,7 @@ use crate::compiler::compile;
 use crate::files::{Definition, Definitions, first_file};
 use crate::lints;
 use crate::machine::Machine;
-use crate::program::{Operation, Program, section_file_fits};
+use crate::program::{Operation, Program, RunsIn, section_file_fits};
 
 pub const POLICY: ModuleType = ModuleType::new("policy", build);
 
@@ -128,7 +128,7 @@ impl Module for PolicyModule {
         }
     }
 
-    fn calls(&self, section: Section) -> Vec<(ModuleId, Location)> {
+    fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
         let policies = &self.program.policies;
         let reached = calls::reachable(policies, self.entry_points[section as usize]);
         policies
@@ -136,10 +136,11 @@ impl Module for PolicyModule {
             .zip(reached)
             .filter(|(_, reached)| *reached)
             .flat_map(|(policy, _)| &policy.modules)
-            .filter(|(_, only_in, _)| {
-                only_in.is_none_or(|written| section_file_fits(written, section))
+            .filter_map(|(id, runs_in, location)| match *runs_in {
+                RunsIn::Only(written) if !section_file_fits(written, section) => None,
+                RunsIn::Only(_) | RunsIn::Current => Some((*id, section, location.clone())),
+                RunsIn::Always(method) => Some((*id, method, location.clone())),
             })
-            .map(|(id, _, location)| (*id, location.clone()))
             .collect()
     }
 }

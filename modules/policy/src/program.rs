@@ -33,8 +33,16 @@ pub(crate) struct Policy {
     /// The number of its instructions.
     pub(crate) length: usize,
     pub(crate) calls: Vec<(usize, Location)>,
-    /// With the section that a section file limits the module to.
-    pub(crate) modules: Vec<(ModuleId, Option<Section>, Location)>,
+    pub(crate) modules: Vec<(ModuleId, RunsIn, Location)>,
+}
+
+/// The section as which a policy runs a module.
+#[derive(Clone, Copy)]
+pub(crate) enum RunsIn {
+    Current,
+    /// That of a section file, which runs nothing from any other.
+    Only(Section),
+    Always(Section),
 }
 
 pub(crate) struct Instruction {
@@ -81,6 +89,7 @@ pub(crate) enum Operation {
         id: ModuleId,
         in_condition: bool,
     },
+    ModuleAs(ModuleId, Section),
     SectionFile(Section, Vec<Entry>),
     Print(Box<Template>),
     /// Sets the current code.

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use radgate_pipeline::ListName;
 use radgate_pipeline::edit::Operator;
 use radgate_pipeline::matching::Comparison;
+use radgate_pipeline::{ListName, Section};
 
 use crate::lexer::Token;
 
@@ -27,6 +27,8 @@ pub(crate) enum Statement {
     Call(Token),
     /// An instance's name, or a section file's in quotes.
     Module(Token),
+    /// `module NAME as SECTION`
+    ModuleAs(Token, Section),
     Print(Token),
     Return(Token),
     /// `return` without a code.
@@ -156,6 +158,7 @@ impl Statement {
             Self::WithActions { statement, .. } => statement.span(),
             Self::Call(token)
             | Self::Module(token)
+            | Self::ModuleAs(token, _)
             | Self::Print(token)
             | Self::Return(token)
             | Self::EndSection(token)

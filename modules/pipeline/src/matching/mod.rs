@@ -1,6 +1,7 @@
 //! Comparisons, as policies, the `users` file and attribute filters make them.
 
 mod pattern;
+mod perl;
 mod posix;
 mod relation;
 mod schedule;
@@ -9,6 +10,7 @@ mod test;
 use std::cmp::Ordering;
 
 pub use pattern::{CAPTURE_GROUPS, Captures, Pattern};
+pub use perl::PERL_MARK;
 pub use relation::{Question, Relation, Side};
 pub use schedule::{Schedule, ScheduleError, parse_time_of_day};
 pub use test::{Check, Finding, Subject, Test};

@@ -3,14 +3,14 @@ use std::sync::{Arc, OnceLock};
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::posix;
+use super::{perl, posix};
 use crate::expansion::Text;
 use crate::text::{Diagnostic, Loader, Location, MAX_NESTING};
 
 /// `%{0}` to `%{8}`.
 pub const CAPTURE_GROUPS: usize = 9;
 
-/// A POSIX extended regular expression over bytes. Matching takes linear time.
+/// A regular expression over bytes, in POSIX's extended syntax or in Perl's. Matching takes linear time.
 #[derive(Clone, Debug)]
 pub struct Pattern(Arc<Regex>);
 
@@ -32,26 +32,37 @@ impl Pattern {
         Self::build(text, true, location, loader)
     }
 
+    /// Why the text is no regex, if it is none.
+    pub fn check(text: &[u8]) -> Result<(), &'static str> {
+        let (regex, _) = translate(text)?;
+        Self::from_translation(&regex, false).map(drop)
+    }
+
     fn build(text: &[u8], ignore_case: bool, location: &Location, loader: &Loader) -> Option<Self> {
-        let built = posix::translate(text).and_then(|translation| {
-            if let Some(letter) = translation.needless_escape {
+        let built = translate(text).and_then(|(regex, needless_escape)| {
+            if let Some(letter) = needless_escape {
                 let message = format!("in a POSIX regex `\\{letter}` is just the letter {letter}");
                 let warning = Diagnostic::warning(location, message).lint("regex-escape");
                 loader.warn(|| warning.help("digits are `[0-9]`, and a backslash is `\\\\`"));
             }
-            let mut builder = RegexBuilder::new(&translation.regex);
-            builder.unicode(false).dot_matches_new_line(true);
-            // Each of our levels can be a repetition of a group of alternatives of sequences.
-            builder.nest_limit(4 * MAX_NESTING as u32 + 4);
-            let built = builder.case_insensitive(ignore_case).build();
-            built.map_err(|_| posix::TOO_LARGE)
+            Self::from_translation(&regex, ignore_case)
         });
-        match built {
-            Ok(regex) => Some(Self(Arc::new(regex))),
-            Err(cause) => {
-                loader.error(location, format!("bad regex: {cause}"));
-                None
+        built
+            .map_err(|cause| loader.error(location, format!("bad regex: {cause}")))
+            .ok()
+    }
+
+    fn from_translation(regex: &str, ignore_case: bool) -> Result<Self, &'static str> {
+        let mut builder = RegexBuilder::new(regex);
+        builder.unicode(false).dot_matches_new_line(true);
+        // Each of our levels can be a repetition of a group of alternatives of sequences.
+        builder.nest_limit(4 * MAX_NESTING as u32 + 4);
+        match builder.case_insensitive(ignore_case).build() {
+            Ok(regex) => Ok(Self(Arc::new(regex))),
+            Err(regex::Error::Syntax(_)) if regex.starts_with(perl::FLAGS) => {
+                Err("its brackets, ranges or repeats do not add up")
             }
+            Err(_) => Err(posix::TOO_LARGE),
         }
     }
 
@@ -59,6 +70,15 @@ impl Pattern {
     pub fn is_match(&self, subject: &[u8]) -> bool {
         self.0.is_match(subject)
     }
+}
+
+/// Into the `regex` crate's syntax, with any letter that was escaped for nothing.
+fn translate(text: &[u8]) -> Result<(String, Option<char>), &'static str> {
+    if let Some(text) = text.strip_prefix(perl::PERL_MARK.as_bytes()) {
+        return Ok((perl::translate(text)?, None));
+    }
+    let translation = posix::translate(text)?;
+    Ok((translation.regex, translation.needless_escape))
 }
 
 impl Captures {

@@ -165,7 +165,7 @@ fn bracket_character(rest: &mut &[u8]) -> Result<u8> {
     Ok(character)
 }
 
-fn literal(byte: u8, regex: &mut String) {
+pub(super) fn literal(byte: u8, regex: &mut String) {
     if byte.is_ascii_alphanumeric() {
         regex.push(byte.into());
     } else {

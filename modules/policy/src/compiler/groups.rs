@@ -57,6 +57,7 @@ impl Compiler<'_> {
                 self.call(name, false)
             }
             Statement::Module(name) if name.kind == Kind::Word => self.module(name, false),
+            Statement::ModuleAs(name, section) => self.module_as(name, *section),
             Statement::Module(path) => self.section_file(path),
             Statement::Print(value) => {
                 actions = None;

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, regex_as_written};
 use radgate_pipeline::text::{Diagnostic, Includes, Location, Source};
-use radgate_pipeline::{Build, Code, Entry, Selection};
+use radgate_pipeline::{Build, Code, Entry, Section, Selection};
 use radgate_radius::text::unescape;
 
 pub(crate) use self::conditions::code_named;
 use crate::files::{Definitions, inside_quotes};
 use crate::lexer::Token;
 use crate::parser::parse_section_file;
-use crate::program::{Instruction, Label, Operation, Policy, Program};
+use crate::program::{Instruction, Label, Operation, Policy, Program, RunsIn};
 use crate::syntax::Grouping;
 
 /// Compiles every policy, used or not. What is wrong is reported and left out, so the program is
@@ -92,8 +92,17 @@ impl<'a> Compiler<'a> {
     fn module(&mut self, name: &Token, in_condition: bool) -> Option<Operation> {
         let location = self.locate(name);
         let id = self.build.module(self.word(name), &location)?;
-        self.policy.modules.push((id, None, location));
+        self.policy.modules.push((id, RunsIn::Current, location));
         Some(Operation::Module { id, in_condition })
+    }
+
+    fn module_as(&mut self, name: &Token, section: Section) -> Option<Operation> {
+        let location = self.locate(name);
+        let id = self.build.module(self.word(name), &location)?;
+        self.policy
+            .modules
+            .push((id, RunsIn::Always(section), location));
+        Some(Operation::ModuleAs(id, section))
     }
 
     fn section_file(&mut self, path: &Token) -> Option<Operation> {
@@ -114,7 +123,9 @@ impl<'a> Compiler<'a> {
                 .build
                 .module(&String::from_utf8_lossy(location.bytes()), &location)
             {
-                self.policy.modules.push((id, Some(section), location));
+                self.policy
+                    .modules
+                    .push((id, RunsIn::Only(section), location));
                 entries.push(Entry::module(id));
             }
         }

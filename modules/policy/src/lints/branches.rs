@@ -67,7 +67,7 @@ impl Walk<'_> {
                     }
                 }
                 Statement::Edit(edit) => self.edit(edit, changes),
-                Statement::Call(_) | Statement::Module(_) => {
+                Statement::Call(_) | Statement::Module(_) | Statement::ModuleAs(..) => {
                     self.change(Change::Everything, changes);
                 }
                 Statement::Copy(copy) => self.change(Change::List(copy.to), changes),

@@ -234,7 +234,7 @@ impl<'a> Machine<'a> {
                     self.code = Code::Ok;
                 }
             }
-            Operation::Module { .. } | Operation::SectionFile(..) => {
+            Operation::Module { .. } | Operation::ModuleAs(..) | Operation::SectionFile(..) => {
                 return Break(Stop::At(instruction));
             }
             Operation::Print(template) => {
@@ -273,6 +273,9 @@ impl<'a> Machine<'a> {
                     return Continue(());
                 }
                 code
+            }
+            &Operation::ModuleAs(id, section) => {
+                Context { section, ..context }.run_module(id, request).await
             }
             Operation::SectionFile(section, entries)
                 if section_file_fits(*section, context.section) =>

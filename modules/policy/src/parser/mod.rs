@@ -158,7 +158,7 @@ impl<'a> Parser<'a> {
                 self.call_brackets()?;
                 Statement::Call(word)
             }
-            ("module", ..) => Statement::Module(self.value("a module name")?),
+            ("module", ..) => self.module()?,
             ("print", ..) => return self.value("something to print").map(Statement::Print),
             ("return", ..) if self.token.kind == Kind::Symbol("}") => {
                 return Ok(Statement::EndSection(word));
@@ -182,6 +182,19 @@ impl<'a> Parser<'a> {
             _ => return Err(self.not_a_statement(&word)),
         };
         self.with_actions(statement)
+    }
+
+    fn module(&mut self) -> Result<Statement> {
+        let name = self.value("a module name")?;
+        if name.kind != Kind::Word || !self.at_keyword("as") || self.next_kind() != Kind::Word {
+            return Ok(Statement::Module(name));
+        }
+        self.advance();
+        let word = self.advance();
+        match Section::from_name(self.text(&word)) {
+            Some(section) => Ok(Statement::ModuleAs(name, section)),
+            None => Err(self.unknown("section", &word, &Section::ALL.map(Section::name))),
+        }
     }
 
     fn with_actions(&mut self, statement: Statement) -> Result<Statement> {

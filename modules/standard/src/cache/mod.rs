@@ -139,8 +139,8 @@ impl Module for Cache {
         self.auth_type
     }
 
-    fn calls(&self, _: Section) -> Vec<(ModuleId, Location)> {
-        vec![(self.module, self.named_at.clone())]
+    fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
+        vec![(self.module, section, self.named_at.clone())]
     }
 }
 

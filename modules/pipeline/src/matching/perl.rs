@@ -1,0 +1,182 @@
+//! Rewrites PCRE's regular expressions in the `regex` crate's syntax.
+//!
+//! The two differ quietly: in PCRE `$` also matches before a last newline, `a++` never gives back,
+//! `\<` and a stray `{` are ordinary characters, and `[`, `&&` and `--` mean nothing in brackets.
+
+use super::posix::literal;
+
+/// A regex that starts with this comment is in Perl's syntax.
+pub const PERL_MARK: &str = "(?#perl)";
+
+/// Each translation starts with these: a dot matches no newline.
+pub(super) const FLAGS: &str = "(?-s)";
+const END: &str = r"(?:\n?\z)";
+
+type Result<T> = std::result::Result<T, &'static str>;
+
+pub(super) fn translate(mut rest: &[u8]) -> Result<String> {
+    let mut regex = String::from(FLAGS);
+    let mut is_multi_line = false;
+    while let Some(&byte) = rest.split_off_first() {
+        match byte {
+            b'\\' => escape(&mut rest, false, &mut regex)?,
+            b'[' => bracket(&mut rest, &mut regex)?,
+            b'(' => is_multi_line |= group(&mut rest, &mut regex)?,
+            b'$' if is_multi_line => regex.push('$'),
+            b'$' => regex.push_str(END),
+            b'{' if interval_length(rest).is_none() => literal(byte, &mut regex),
+            b'*' | b'+' | b'?' | b'{' => {
+                regex.push(byte.into());
+                let length = interval_length(rest).filter(|_| byte == b'{');
+                let interval = rest.split_off(..length.unwrap_or(0)).unwrap_or_default();
+                regex.push_str(&String::from_utf8_lossy(interval));
+                if rest.starts_with(b"+") {
+                    return Err("possessive repeats are not supported");
+                }
+            }
+            b')' | b'|' | b'^' | b'.' => regex.push(byte.into()),
+            other => literal(other, &mut regex),
+        }
+    }
+    Ok(regex)
+}
+
+/// Of `2}`, `2,}` or `2,5}`.
+fn interval_length(rest: &[u8]) -> Option<usize> {
+    let inside = rest
+        .iter()
+        .take_while(|byte| matches!(byte, b'0'..=b'9' | b','));
+    let length = inside.count();
+    (rest.first()?.is_ascii_digit() && rest.get(length) == Some(&b'}')).then_some(length + 1)
+}
+
+/// What follows a `(`. Returns whether it makes `^` and `$` match at every line.
+fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
+    regex.push('(');
+    let Some(after) = rest.strip_prefix(b"?") else {
+        return Ok(false);
+    };
+    match after {
+        [b'=' | b'!', ..] | [b'<', b'=' | b'!', ..] => Err("look-around is not supported"),
+        // A named group is known here by its number.
+        [b'<', ..] | [b'P', b'<', ..] => {
+            let end = after.iter().position(|byte| *byte == b'>');
+            *rest = &after[end.ok_or("a group's name has no `>`")? + 1..];
+            Ok(false)
+        }
+        _ => {
+            let length = after
+                .iter()
+                .take_while(|byte| b"ims-".contains(byte))
+                .count();
+            let Some(&end @ (b':' | b')')) = after.get(length) else {
+                return Err(
+                    "of the `(?...)` forms, only groups and the flags i, m and s are supported",
+                );
+            };
+            let flags = String::from_utf8_lossy(&after[..length]);
+            let is_multi_line = flags.contains('m');
+            if is_multi_line && (end == b':' || flags.contains('-')) {
+                return Err("the flag m can only be set for the whole regex");
+            }
+            regex.push_str(&format!("?{flags}{}", char::from(end)));
+            *rest = &after[length + 1..];
+            Ok(is_multi_line)
+        }
+    }
+}
+
+fn escape(rest: &mut &[u8], in_brackets: bool, regex: &mut String) -> Result<()> {
+    match *rest.split_off_first().ok_or("it ends with a backslash")? {
+        same @ (b'd' | b'D' | b'w' | b'W' | b's' | b'S' | b'n' | b'r' | b't' | b'f') => {
+            regex.extend(['\\', same.into()]);
+        }
+        anchor @ (b'b' | b'B' | b'A' | b'z') if !in_brackets => regex.extend(['\\', anchor.into()]),
+        b'Z' if !in_brackets => regex.push_str(END),
+        b'x' => {
+            let digits = rest
+                .split_off(..2)
+                .and_then(|digits| str::from_utf8(digits).ok());
+            let byte = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+            literal(byte.ok_or("`\\x` takes two hex digits")?, regex);
+        }
+        b'1'..=b'9' | b'g' | b'k' => return Err("back-references are not supported"),
+        other if other.is_ascii_alphanumeric() => {
+            return Err("it has an escape that is not supported");
+        }
+        other => literal(other, regex),
+    }
+    Ok(())
+}
+
+fn bracket(rest: &mut &[u8], regex: &mut String) -> Result<()> {
+    regex.push('[');
+    if let Some(after) = rest.strip_prefix(b"^") {
+        regex.push('^');
+        *rest = after;
+    }
+    let first_member = regex.len();
+    while !rest.starts_with(b"]") || regex.len() == first_member {
+        if is_class(rest) {
+            bracket_member(rest, regex)?;
+            continue;
+        }
+        bracket_member(rest, regex)?;
+        if let [b'-', after @ ..] = *rest
+            && !after.starts_with(b"]")
+            && !is_class(after)
+        {
+            *rest = after;
+            regex.push('-');
+            bracket_member(rest, regex)?;
+        }
+    }
+    *rest = &rest[1..];
+    regex.push(']');
+    Ok(())
+}
+
+fn is_class(rest: &[u8]) -> bool {
+    matches!(rest, [b'\\', b'd' | b'D' | b'w' | b'W' | b's' | b'S', ..])
+        || named_class(rest).is_some()
+}
+
+/// Such as `[:alpha:]`.
+fn named_class(rest: &[u8]) -> Option<&[u8]> {
+    let name = rest.strip_prefix(b"[:")?;
+    let length = name
+        .iter()
+        .take_while(|byte| byte.is_ascii_lowercase() || **byte == b'^')
+        .count();
+    name[length..]
+        .starts_with(b":]")
+        .then(|| &rest[..length + 4])
+}
+
+fn bracket_member(rest: &mut &[u8], regex: &mut String) -> Result<()> {
+    if let Some(class) = named_class(rest) {
+        regex.push_str(&String::from_utf8_lossy(class));
+        *rest = &rest[class.len()..];
+        return Ok(());
+    }
+    match *rest.split_off_first().ok_or("a `[` has no `]`")? {
+        b'\\' => escape(rest, true, regex)?,
+        other => literal(other, regex),
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Pattern;
+
+    #[test]
+    fn what_needs_backtracking_is_refused() {
+        for pattern in [
+            r"(a)\1", "(?=a)", "(?<!a)b", "a++", "a{2}+", "(?>a)", r"\Qa\E", "(?x)a", "[a", "(a",
+        ] {
+            let marked = format!("{}{pattern}", super::PERL_MARK);
+            assert!(Pattern::check(marked.as_bytes()).is_err(), "{pattern}");
+        }
+    }
+}
