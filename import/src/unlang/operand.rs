@@ -1,0 +1,233 @@
+//! Attribute references, literals and expanded strings.
+
+use std::fmt;
+use std::sync::Arc;
+
+use radgate_pipeline::{ListName, Section};
+use radgate_radius::text::escaped;
+use radgate_radius::{Attribute, DataType, known};
+
+use super::walk::Walk;
+use super::{Result, refuse, xlat};
+use crate::instance::Instance;
+use crate::tree::{Quote, Value};
+
+#[derive(Clone)]
+pub(super) enum Operand {
+    Reference(Reference),
+    Literal(String),
+    /// With our expansions, and not yet quoted.
+    Expanded(String),
+}
+
+#[derive(Clone)]
+pub(super) struct Reference {
+    pub(super) list: ListName,
+    pub(super) attribute: Arc<Attribute>,
+    tag: Option<u8>,
+    /// What stands between the brackets: a number, `n`, `*` or `#`.
+    pub(super) index: Option<String>,
+}
+
+impl Reference {
+    /// Without its list and index.
+    pub(super) fn item(&self) -> String {
+        match self.tag {
+            Some(tag) => format!("{}:{tag}", self.attribute.name),
+            None => self.attribute.name.to_string(),
+        }
+    }
+
+    pub(super) fn without_index(&self) -> String {
+        match self.list {
+            ListName::Request => self.item(),
+            list => format!("{list}:{}", self.item()),
+        }
+    }
+
+    pub(super) fn is_every_instance(&self) -> bool {
+        self.index.as_deref() == Some("*")
+    }
+
+    pub(super) fn is_integer(&self) -> bool {
+        use DataType::{Byte, Integer, Integer64, Short, Signed};
+        matches!(
+            self.attribute.data_type,
+            Byte | Short | Integer | Integer64 | Signed
+        )
+    }
+}
+
+impl fmt::Display for Reference {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.without_index())?;
+        match &self.index {
+            Some(index) => write!(formatter, "[{index}]"),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn quoted(text: &str) -> String {
+    format!("\"{}\"", escaped(text.as_bytes()))
+}
+
+pub(super) fn list_named(name: &str) -> Option<ListName> {
+    match name {
+        "check" | "config" => Some(ListName::Control),
+        "outer" | "parent" | "parent.request" => Some(ListName::OuterRequest),
+        "outer.check" | "outer.config" => Some(ListName::OuterControl),
+        _ => ListName::from_name(name.strip_prefix("current.").unwrap_or(name)),
+    }
+}
+
+/// Splits off `list:`. The rest is empty where the whole list is meant.
+pub(super) fn split_list(written: &str) -> (Option<ListName>, &str) {
+    let written = written.strip_prefix('&').unwrap_or(written);
+    let (first, rest) = written.split_once(':').unwrap_or((written, ""));
+    match (list_named(first), written.strip_prefix("outer.")) {
+        (Some(list), _) => (Some(list), rest),
+        (None, Some(name)) => (Some(ListName::OuterRequest), name),
+        (None, None) => (None, written),
+    }
+}
+
+impl Walk<'_, '_> {
+    /// A bare word is taken as a literal unless it starts with `&`.
+    pub(super) fn operand(&self, value: &Value) -> Result<Operand> {
+        let text = value.text();
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            return refuse(
+                "a value is not UTF-8",
+                "write it in the policy, with octal escapes or in hex",
+            );
+        }
+        Ok(match value.quote {
+            Quote::Back => {
+                return refuse(
+                    "a command in backticks is not run",
+                    "run it with an `exec` module, which can set attributes",
+                );
+            }
+            Quote::None if text.starts_with('&') => Operand::Reference(self.source(&text)?),
+            Quote::Double if text.contains('%') => {
+                Operand::Expanded(xlat::translate(&text, Some(self))?)
+            }
+            _ => Operand::Literal(text),
+        })
+    }
+
+    /// What is assigned to an attribute or compared with it. In version 3 a bare word that names
+    /// another attribute refers to that.
+    pub(super) fn operand_for(&self, target: &Reference, value: &Value) -> Result<Operand> {
+        if value.quote == Quote::None
+            && !self.translator.is_version_2
+            && target.attribute.value_of(&value.raw).is_none()
+            && let Ok(reference) = self.source(&value.raw)
+        {
+            return Ok(Operand::Reference(reference));
+        }
+        self.operand(value)
+    }
+
+    /// The attribute of a string that is only `"%{Attribute}"`. Version 3 compares that itself.
+    pub(super) fn sole_attribute(&self, value: &Value) -> Option<Reference> {
+        let name = value.raw.strip_prefix("%{")?.strip_suffix('}')?;
+        let is_plain = value.quote == Quote::Double && !name.contains(['%', '*', '#']);
+        self.source(name)
+            .ok()
+            .filter(|_| is_plain && !self.translator.is_version_2)
+    }
+
+    /// A reference that is read.
+    pub(super) fn source(&self, written: &str) -> Result<Reference> {
+        let mut reference = self.reference(written, ListName::Request)?;
+        // FreeRADIUS makes this one up from the reply's code.
+        if reference.list == ListName::Request
+            && reference.attribute.id == known::RESPONSE_PACKET_TYPE
+        {
+            reference = match self.section {
+                Section::Authorize | Section::Authenticate => {
+                    self.reference("Response-Packet-Type", ListName::Control)?
+                }
+                _ => self.reference("Packet-Type", ListName::Reply)?,
+            };
+        }
+        Ok(reference)
+    }
+
+    pub(super) fn reference(&self, written: &str, default: ListName) -> Result<Reference> {
+        let (list, rest) = split_list(written);
+        let (rest, index) = match rest.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
+            Some((rest, index)) => (rest, Some(index)),
+            None => (rest, None),
+        };
+        let (name, tag) = match rest.split_once(':').map(|(name, tag)| (name, tag.parse())) {
+            Some((name, Ok(tag @ 0..32))) => (name, Some(tag)),
+            _ => (rest, None),
+        };
+        let is_index =
+            |index: &str| ["n", "*", "#"].contains(&index) || index.parse::<u16>().is_ok();
+        let attribute = self.translator.dictionary.by_name(name);
+        match attribute {
+            Some(attribute) if index.is_none_or(is_index) => Ok(Reference {
+                list: list.unwrap_or(default),
+                tag: tag.filter(|_| attribute.tagged),
+                attribute,
+                index: index.map(str::to_owned),
+            }),
+            _ if name.is_empty() => refuse(
+                "a whole list stands where radgate takes one attribute",
+                "name the attributes",
+            ),
+            _ => refuse(
+                format!("radgate has no attribute `{}`", escaped(rest.as_bytes())),
+                "if it is a vendor's or your own, define it in `dictionary`, and add this to the \
+                 policy again; if FreeRADIUS computed it, test something else",
+            ),
+        }
+    }
+
+    /// A literal for this attribute, as a WORD or a STRING in which nothing is expanded.
+    pub(super) fn literal(&self, attribute: &Attribute, text: &str) -> Result<String> {
+        let mut text = text;
+        if attribute.id == known::AUTH_TYPE {
+            text = self.auth_type(attribute, text)?;
+        } else if ![known::CURRENT_TIME, known::TIME_OF_DAY].contains(&attribute.id)
+            && attribute.parse(text.as_bytes(), 0).is_err()
+        {
+            return refuse(
+                format!("radgate cannot read the value for {}", attribute.name),
+                "write a number, an address, or a name that the dictionary has",
+            );
+        }
+        let is_word = text.starts_with(|first: char| first.is_ascii_alphanumeric())
+            && text.ends_with(|last: char| last.is_ascii_alphanumeric())
+            && (text.chars()).all(|next| next.is_ascii_alphanumeric() || "-._".contains(next));
+        let is_text = attribute.data_type == DataType::String;
+        Ok(if is_word && !is_text {
+            text.to_owned()
+        } else {
+            quoted(text)
+        })
+    }
+
+    fn auth_type<'n>(&'n self, attribute: &Attribute, name: &'n str) -> Result<&'n str> {
+        let translator = &*self.translator;
+        if let Some(method) = translator.method_of(name) {
+            return Ok(method);
+        }
+        if attribute.value_of(name).is_some()
+            || translator.survey.auth_types.contains(&name.to_lowercase())
+        {
+            return Ok(name);
+        }
+        match translator.modules.instance(name) {
+            Some(Instance::Carried(carried)) => Ok(&carried.name),
+            _ => refuse(
+                format!("nothing here does Auth-Type {}", escaped(name.as_bytes())),
+                "set the Auth-Type of a module that `authenticate` lists",
+            ),
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! What unlang has become, and the two ways to write it: as a policy, or as a section's entries.
+
+use radgate_pipeline::{Code, ListName, Section};
+use toml::{Table, Value};
+
+use super::logic::Logic;
+
+/// Such as `ok` and `return`.
+pub(super) type Actions = Vec<(String, String)>;
+
+pub(super) enum Statement {
+    Step(Step, Actions),
+    If {
+        arms: Vec<(Logic, Vec<Statement>)>,
+        otherwise: Vec<Statement>,
+    },
+    Edit(ListName, Vec<String>),
+    /// An operation on whole lists.
+    Copy(String),
+    Return,
+    /// A call that radgate has no use for. It counts as `noop`, and is written only if that shows.
+    Idle,
+    /// A comment on what was left out, with whatever could be translated of its contents.
+    Gap(String, Vec<Statement>),
+}
+
+pub(super) enum Step {
+    /// With the section that it is to act as, if that is not the current one.
+    Module(String, Option<Section>),
+    Policy(String),
+    Code(Code),
+    /// `group`, `redundant` and the like.
+    Block(&'static str, Vec<Statement>),
+}
+
+impl Statement {
+    pub(super) fn plain(step: Step) -> Self {
+        Self::Step(step, Actions::new())
+    }
+
+    pub(super) fn group(body: Vec<Self>) -> Self {
+        Self::plain(Step::Block("group", body))
+    }
+
+    /// Whether `wanted` holds for it or for any statement inside it.
+    pub(super) fn any(&self, wanted: &impl Fn(&Self) -> bool) -> bool {
+        let within = |body: &[Self]| body.iter().any(|inner| inner.any(wanted));
+        wanted(self)
+            || match self {
+                Self::Step(Step::Block(_, body), _) => within(body),
+                Self::If { arms, otherwise } => {
+                    arms.iter().any(|(_, body)| within(body)) || within(otherwise)
+                }
+                _ => false,
+            }
+    }
+
+    pub(super) fn tests_a_code(&self) -> bool {
+        matches!(self, Self::If { arms, .. } if arms.iter().any(|(test, _)| test.tests_a_code()))
+    }
+
+    /// As an entry of a section, if one can say the same. `is_member` is for those of a group.
+    pub(super) fn as_entry(&self, is_member: bool) -> Option<Value> {
+        let Self::Step(step, actions) = self else {
+            return None;
+        };
+        let (key, target) = match step {
+            Step::Module(name, None) | Step::Policy(name) => ("module", name.as_str().into()),
+            Step::Code(code) => ("module", code.name().into()),
+            Step::Module(_, Some(_)) | Step::Block("group", _) => return None,
+            Step::Block(keyword, members) => {
+                let entries = members.iter().map(|member| member.as_entry(true));
+                (*keyword, Value::Array(entries.collect::<Option<_>>()?))
+            }
+        };
+        if key == "module" && actions.is_empty() {
+            return Some(target);
+        }
+        let mut table = Table::from_iter([(key.to_owned(), target)]);
+        for (code, action) in actions {
+            if is_member || code == "default" || action.parse::<u32>().is_ok() {
+                return None;
+            }
+            table.insert(code.clone(), action.as_str().into());
+        }
+        Some(Value::Table(table))
+    }
+}
+
+/// The lines of a block's body.
+pub(super) fn lines(body: &[Statement]) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (position, statement) in body.iter().enumerate() {
+        let next = body.get(position + 1);
+        match statement {
+            Statement::Idle if next.is_some_and(|next| next.any(&Statement::tests_a_code)) => {
+                lines.push("noop".into());
+            }
+            Statement::Idle => {}
+            Statement::Step(step, actions) => write_step(step, actions, &mut lines),
+            Statement::If { arms, otherwise } => {
+                let mut opening = "if";
+                for (test, body) in arms {
+                    lines.push(format!("{opening} ({test}) {{"));
+                    write_body(body, &mut lines);
+                    opening = "} else if";
+                }
+                if !otherwise.is_empty() {
+                    lines.push("} else {".into());
+                    write_body(otherwise, &mut lines);
+                }
+                lines.push("}".into());
+            }
+            Statement::Edit(list, items) => match &items[..] {
+                [only] => lines.push(format!("{list} = {{ {only} }}")),
+                _ => {
+                    lines.push(format!("{list} = {{"));
+                    lines.extend(items.iter().map(|item| format!("    {item}")));
+                    lines.push("}".into());
+                }
+            },
+            Statement::Copy(text) => lines.push(text.clone()),
+            Statement::Return => lines.push("return".into()),
+            Statement::Gap(comment, contents) => {
+                lines.push(format!("# {comment}"));
+                let contents = self::lines(contents).into_iter();
+                lines.extend(contents.map(|line| format!("#     {line}")));
+            }
+        }
+    }
+    lines
+}
+
+pub(super) fn write_body(body: &[Statement], out: &mut Vec<String>) {
+    out.extend(lines(body).into_iter().map(|line| format!("    {line}")));
+}
+
+fn write_step(step: &Step, actions: &Actions, lines: &mut Vec<String>) {
+    let mut last = match step {
+        Step::Module(name, None) => format!("module {name}"),
+        Step::Module(name, Some(section)) => format!("module {name} as {section}"),
+        Step::Policy(name) => format!("{name}()"),
+        Step::Code(code) => code.to_string(),
+        Step::Block(keyword, body) => {
+            lines.push(format!("{keyword} {{"));
+            write_body(body, lines);
+            "}".into()
+        }
+    };
+    if !actions.is_empty() {
+        let actions = actions
+            .iter()
+            .map(|(code, action)| format!("{code} = {action}"));
+        last += &format!(" {{ {} }}", Vec::from_iter(actions).join(", "));
+    }
+    lines.push(last);
+}

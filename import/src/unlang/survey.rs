@@ -1,0 +1,142 @@
+//! What has to be known about the whole configuration before any part is translated.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::stock;
+use crate::tree::{Block, Item};
+
+pub(super) struct Survey<'a> {
+    /// Named policies, and the groups of modules in `instantiate`. The first of a name counts.
+    policies: BTreeMap<String, &'a Block>,
+    /// What the sites call, directly or not, without any `-` or `.method`.
+    called: BTreeSet<String>,
+    called_in_accounting: BTreeSet<String>,
+    /// The names of the `Auth-Type` subsections, in lower case.
+    pub(super) auth_types: BTreeSet<String>,
+    /// Whether anything but a stock stanza may put an attribute into session-state.
+    pub(super) fills_session_state: bool,
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn of(root: &'a Block) -> Self {
+        let mut survey = Self {
+            policies: BTreeMap::new(),
+            called: BTreeSet::new(),
+            called_in_accounting: BTreeSet::new(),
+            auth_types: BTreeSet::new(),
+            fills_session_state: false,
+        };
+        for group in named(root, "instantiate").flat_map(Block::inner_blocks) {
+            if group.argument.is_some() {
+                group.mark_all_read();
+                survey.policies.entry(group.label()).or_insert(group);
+            }
+        }
+        for section in named(root, "policy") {
+            section.mark_all_read();
+            for policy in section.inner_blocks() {
+                survey.policies.entry(policy.label()).or_insert(policy);
+            }
+        }
+        let sections: Vec<_> = (named(root, "server")
+            .chain([root])
+            .flat_map(Block::inner_blocks))
+        .filter(|block| super::sections::is_processing(&block.name))
+        .collect();
+        for section in &sections {
+            let labels = named(section, "Auth-Type").map(|block| block.label().to_lowercase());
+            survey.auth_types.extend(labels);
+        }
+        let accounting = sections.iter().filter(|block| block.name == "accounting");
+        survey.called_in_accounting = survey.explore(accounting.copied().collect());
+        survey.called = survey.explore(sections);
+        survey.fills_session_state |= named(root, "modules").any(maps_to_session_state);
+        survey
+    }
+
+    pub(super) fn policy(&self, name: &str) -> Option<&'a Block> {
+        self.policies.get(name).copied()
+    }
+
+    pub(super) fn is_called(&self, name: &str) -> bool {
+        self.called.contains(name)
+    }
+
+    pub(super) fn is_called_in_accounting(&self, name: &str) -> bool {
+        self.called_in_accounting.contains(name)
+    }
+
+    pub(super) fn unreached_policies(&self) -> impl Iterator<Item = &'a Block> {
+        let all = self.policies.iter();
+        all.filter(|(name, _)| !self.is_called(split_call(name).0))
+            .map(|(_, policy)| *policy)
+    }
+
+    /// The names that these blocks call, through any named policies.
+    fn explore(&mut self, mut pending: Vec<&'a Block>) -> BTreeSet<String> {
+        let mut called = BTreeSet::new();
+        while let Some(block) = pending.pop() {
+            if stock::stanza(block).is_some() {
+                continue;
+            }
+            if block.name == "update" {
+                self.fills_session_state |=
+                    block.label().contains("session-state") || maps_to_session_state(block);
+                continue;
+            }
+            for item in &block.items {
+                let written = match item {
+                    Item::Setting(setting) => &setting.name,
+                    Item::Block(inner) => {
+                        pending.push(inner);
+                        &inner.name
+                    }
+                };
+                let (name, _) = split_call(written);
+                if called.insert(name.to_owned()) {
+                    let variants = (self.policies.range(name.to_owned()..))
+                        .take_while(|(variant, _)| variant.starts_with(name))
+                        .filter(|(variant, _)| split_call(variant).0 == name);
+                    pending.extend(variants.map(|(_, policy)| *policy));
+                }
+            }
+        }
+        called
+    }
+}
+
+/// `-sql.authorize` is `sql` and `authorize`.
+pub(super) fn split_call(written: &str) -> (&str, Option<&str>) {
+    let written = written.strip_prefix('-').unwrap_or(written);
+    match written.rsplit_once('.') {
+        Some((name, method)) if super::sections::is_processing(method) => (name, Some(method)),
+        _ => (written, None),
+    }
+}
+
+/// Unlike [`Block::blocks`], this marks nothing as read.
+fn named<'b>(block: &'b Block, name: &'b str) -> impl Iterator<Item = &'b Block> {
+    block
+        .inner_blocks()
+        .filter(move |inner| inner.name.eq_ignore_ascii_case(name))
+}
+
+fn maps_to_session_state(block: &Block) -> bool {
+    block.items.iter().any(|item| match item {
+        Item::Setting(setting) => setting.name.contains("session-state"),
+        Item::Block(inner) => maps_to_session_state(inner),
+    })
+}
+
+/// Whether a value or a condition in the block holds `%{0}` to `%{9}`.
+pub(super) fn reads_captures(block: &Block) -> bool {
+    let has_capture = |text: &str| {
+        let mut openings = text.split("%{").skip(1);
+        openings.any(|rest| rest.starts_with(|first: char| first.is_ascii_digit()))
+    };
+    block.argument.iter().any(|value| has_capture(&value.raw))
+        || block.items.iter().any(|item| match item {
+            Item::Setting(setting) => setting.value.iter().any(|value| has_capture(&value.raw)),
+            Item::Block(inner) => reads_captures(inner),
+        })
+}

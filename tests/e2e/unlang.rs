@@ -1,0 +1,195 @@
+//! Unlang gives the same answers in FreeRADIUS and, once imported, in radgate.
+//!
+//! In tests/cases/unlang, `## title` starts a snippet, and each `> attributes` is a request to it.
+
+use std::fs;
+use std::process::Command;
+
+use crate::support::*;
+
+const SNIPPETS: [(&str, &[&str]); 3] = [
+    ("authorize", &["conditions", "regexes", "updates", "codes"]),
+    ("post-auth", &["post-auth"]),
+    ("accounting", &["accounting"]),
+];
+const STOCK_POLICIES: [&str; 3] = ["accounting", "canonicalization", "filter"];
+
+struct Snippet {
+    section: &'static str,
+    title: String,
+    unlang: String,
+    requests: Vec<String>,
+}
+
+fn case_file(name: &str) -> String {
+    fs::read_to_string(repository("tests/cases/unlang").join(name)).unwrap()
+}
+
+pub(crate) fn stock_file(name: &str) -> String {
+    fs::read_to_string(format!("/etc/freeradius/3.0/{name}")).unwrap()
+}
+
+fn snippets() -> Vec<Snippet> {
+    let mut snippets: Vec<Snippet> = Vec::new();
+    for (section, files) in SNIPPETS {
+        let text = String::from_iter(files.iter().map(|name| case_file(&format!("{name}.txt"))));
+        for line in text.lines() {
+            if let Some(title) = line.strip_prefix("## ") {
+                snippets.push(Snippet {
+                    section,
+                    title: title.into(),
+                    unlang: String::new(),
+                    requests: Vec::new(),
+                });
+                continue;
+            }
+            let snippet = snippets.last_mut().unwrap();
+            match line.strip_prefix('>') {
+                Some(request) => snippet.requests.push(request.trim().into()),
+                None => snippet.unlang += &format!("{line}\n"),
+            }
+        }
+    }
+    snippets
+}
+
+/// A directory for FreeRADIUS with one site, which is in site.conf.
+pub(crate) fn raddb(site: &str, policies: &str) -> Config {
+    let config = Config::empty();
+    let (directory, auth, acct) = (config.directory().display(), &config.auth, &config.acct);
+    let codes = "ok updated noop notfound reject fail invalid userlock handled".split(' ');
+    let always =
+        String::from_iter(codes.map(|code| format!("always {code} {{\nrcode = {code}\n}}\n")));
+    let main = format!(
+        "prefix = /usr
+        localstatedir = {directory}
+        logdir = {directory}
+        run_dir = {directory}
+        libdir = /usr/lib/freeradius
+        correct_escapes = true
+        security {{
+            reject_delay = 0
+        }}
+        client nas {{
+            ipaddr = 127.0.0.1
+            secret = {SECRET}
+        }}
+        modules {{
+            {always}
+            expr {{
+            }}
+            pap {{
+            }}
+            files {{
+                filename = {directory}/users
+            }}
+        }}
+        policy {{
+            $INCLUDE policies.conf
+        }}
+        server default {{
+            listen {{
+                type = auth
+                ipaddr = 127.0.0.1
+                port = {auth}
+            }}
+            listen {{
+                type = acct
+                ipaddr = 127.0.0.1
+                port = {acct}
+            }}
+            $INCLUDE site.conf
+        }}
+        "
+    );
+    config
+        .file("radiusd.conf", main)
+        .file("site.conf", format!("{site}\n"))
+        .file("policies.conf", format!("{policies}\n"))
+        .file(
+            "users",
+            "ann Cleartext-Password := right\n\tIdle-Timeout = 5\n",
+        )
+}
+
+/// The new directory, and what `radgate import` said.
+pub(crate) fn import(from: &Config) -> (Config, String) {
+    let to = Config::empty();
+    fs::remove_dir(to.directory()).unwrap();
+    let mut command = radgate(&["import"]);
+    let Finished { output, .. } = run(command.arg(from.directory()).arg(to.directory()), "");
+    assert!(to.path("radiusd.toml").exists(), "{output}");
+    (to, output)
+}
+
+/// Serves an imported directory on ports of its own.
+pub(crate) fn serve(config: Config) -> Server {
+    let (auth, acct) = (config.auth.address(), config.acct.address());
+    let listeners = format!(
+        "listen = [{{ type = 'auth', address = '{auth}' }}, {{ type = 'acct', address = '{acct}' }}]"
+    );
+    config.toml(listeners).start()
+}
+
+fn answers(config: &Config, number: usize, snippet: &Snippet) -> Vec<Printed> {
+    let client = Radclient::new(&config.auth, &config.acct, SECRET);
+    let send = |request: &String| {
+        let mut attributes = vec![format!("NAS-Identifier = \"case-{number}\"")];
+        if !request.contains("User-Name") {
+            attributes.push("User-Name = \"someone\"".into());
+        }
+        attributes.extend(Some(request.clone()).filter(|request| !request.is_empty()));
+        match snippet.section {
+            "accounting" => client.acct(&attributes.join(", ")),
+            _ => client.auth(&attributes.join(", ")),
+        }
+    };
+    snippet.requests.iter().map(send).collect()
+}
+
+#[test]
+fn snippets_answer_as_in_freeradius() {
+    let snippets = snippets();
+    assert!(snippets.len() >= 40);
+    let stock = STOCK_POLICIES.map(|name| stock_file(&format!("policy.d/{name}")));
+    let policies = stock.concat() + &case_file("policies.conf");
+    let original = raddb(&case_file("site.conf"), &policies);
+    for (section, _) in SNIPPETS {
+        let mut text = String::new();
+        for (number, snippet) in snippets.iter().enumerate() {
+            if snippet.section == section {
+                let unlang = &snippet.unlang;
+                text += &format!("if (&NAS-Identifier == \"case-{number}\") {{\n{unlang}}}\n");
+            }
+        }
+        original.write(&format!("{section}.conf"), text);
+    }
+    let mut command = Command::new("/usr/sbin/freeradius");
+    command.args(["-fxx", "-l", "stdout", "-d"]);
+    let mut freeradius = Process::spawn(command.arg(original.directory()));
+    freeradius.wait_until_ready("Ready to process requests");
+
+    let (imported, report) = import(&original);
+    let checked = imported.check();
+    assert_eq!(checked.code, Some(0), "{report}\n{}", checked.output);
+    let formatted = run(imported.command("fmt").arg("--check"), "");
+    assert_eq!(formatted.code, Some(0), "{}", formatted.output);
+    let server = serve(imported);
+
+    let mut differences = String::new();
+    for (number, snippet) in snippets.iter().enumerate() {
+        let theirs = answers(&original, number, snippet);
+        let ours = answers(&server.config, number, snippet);
+        let title = &snippet.title;
+        if theirs.iter().all(|answer| *answer == theirs[0]) {
+            differences += &format!("{title}: every request gets {:?}\n", theirs[0]);
+        }
+        for ((request, theirs), ours) in snippet.requests.iter().zip(theirs).zip(ours) {
+            if theirs != ours || theirs.code == "none" {
+                differences +=
+                    &format!("{title}: {request}\n  theirs {theirs:?}\n  ours {ours:?}\n");
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{differences}");
+}

@@ -1,0 +1,151 @@
+//! What `radgate import` makes of unlang that it does not simply translate.
+
+use crate::support::*;
+use crate::unlang::{import, raddb, serve, stock_file};
+
+fn sections(config: &Config) -> toml::Table {
+    let mut settings: toml::Table = config.read("radiusd.toml").parse().unwrap();
+    settings.remove("sections").unwrap().try_into().unwrap()
+}
+
+#[test]
+fn what_could_let_someone_in_fails_check() {
+    for (unlang, cause) in [
+        ("foreach &Class {\nreject\n}", "no loops"),
+        ("if (`/bin/true` == 'no') {\nreject\n}", "backticks"),
+        ("if (\"%{redis:GET x}\") {\nreject\n}", "%{redis:...}"),
+        ("if (&User-Name =~ /(.)\\1/) {\nreject\n}", "back-reference"),
+        ("if (&User-Name =~ /^(?!a)/) {\nreject\n}", "look-around"),
+        ("if (&User-Name =~ /%{Realm}/) {\nreject\n}", "expansion"),
+        ("if (&No-Such-Thing) {\nreject\n}", "No-Such-Thing"),
+        ("if (&LDAP-Group == 'out') {\nreject\n}", "LDAP-Group"),
+        ("if (&Group == 'out') {\nreject\n}", "Unix groups"),
+        (
+            "update { \n&reply:No-Such-Role := 'guest'\n}",
+            "No-Such-Role",
+        ),
+        ("no_such_module", "no_such_module"),
+    ] {
+        let (imported, report) = import(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));
+        assert_contains(&report, cause);
+        assert_contains(&report, "site.conf:");
+        assert_eq!(imported.check().code, Some(1), "{unlang}");
+        assert_contains(&imported.read("sites/default.txt"), "# Not imported from");
+    }
+}
+
+#[test]
+fn what_lets_nobody_in_is_only_reported() {
+    let site = "authorize {
+        update reply {
+            &Reply-Message := \"%{rand:9}\"
+            &Idle-Timeout := 9
+        }
+        files
+        pap
+    }
+    authenticate {
+        pap
+    }
+    accounting {
+        foreach &Class {
+            ok
+        }
+    }";
+    let (imported, report) = import(&raddb(site, ""));
+    assert_contains(&report, "%{rand:...}");
+    assert_contains(&report, "no loops");
+    let server = serve(imported);
+    let answer = server
+        .radclient()
+        .auth("User-Name = ann, User-Password = right");
+    answer.assert_is("Access-Accept", &["Idle-Timeout = 9"]);
+}
+
+#[test]
+fn calls_alone_become_a_list() {
+    let site = "authorize {
+        filter_username
+        -sql
+        redundant {
+            files
+            ok
+        }
+        pap {
+            updated = return
+            noop = reject
+        }
+    }
+    authenticate {
+        Auth-Type PAP {
+            pap
+        }
+        pap
+    }";
+    let (imported, _) = import(&raddb(site, &stock_file("policy.d/filter")));
+    let expected = toml::toml! {
+        authorize = [
+            "filter_username",
+            { redundant = ["files", "ok"] },
+            { module = "pap", updated = "return", noop = "reject" },
+        ]
+        authenticate = ["pap"]
+    };
+    assert_eq!(sections(&imported), expected);
+    let client = serve(imported);
+    let login = |name: &str| {
+        let request = format!("User-Name = \"{name}\", User-Password = right");
+        client.radclient().auth(&request).code
+    };
+    assert_eq!(login("ann"), "Access-Accept");
+    assert_eq!(login("a nn"), "Access-Reject");
+    client.wait_for_log("policy.d/filter_username.txt");
+}
+
+#[test]
+fn a_stock_policy_is_replaced_only_while_it_is_unchanged() {
+    let site = "post-auth {\nremove_reply_message_if_eap\nok\n}";
+    let stock = stock_file("policy.d/eap");
+    let (imported, _) = import(&raddb(site, &stock.replace('\t', "  ")));
+    assert_eq!(sections(&imported), toml::toml! { post-auth = ["ok"] });
+
+    let (imported, _) = import(&raddb(site, &stock.replace("Reply-Message", "Filter-Id")));
+    let policy = imported.read("policy.d/remove_reply_message_if_eap.txt");
+    assert_contains(&policy, "Filter-Id !* ANY");
+}
+
+#[test]
+fn policies_that_call_without_end_are_refused() {
+    let doubling = (0..40).map(|level| format!("p{level} {{\np{0}\np{0}\n}}\n", level + 1));
+    for (policies, cause) in [
+        ("p0 {\np1\n}\np1 {\np0\n}".to_owned(), "calls itself"),
+        (String::from_iter(doubling) + "p40 {\nok\n}", "limit of"),
+    ] {
+        let (imported, report) = import(&raddb("authorize {\np0\n}", &policies));
+        assert_contains(&report, cause);
+        assert_eq!(imported.check().code, Some(1));
+    }
+}
+
+#[test]
+fn version_2_goes_on_after_an_absent_attribute() {
+    let site = r#"authorize {
+        if ((Connect-Info == "a") || (User-Name =~ /^(.+)\\.guest$/)) {
+            update config {
+                Auth-Type := Accept
+            }
+            update reply {
+                Reply-Message = "%{1} %{Connect-Info:-none} %{expr:1 + 2 * 3}"
+            }
+        }
+    }"#;
+    let original = raddb(site, "");
+    let main = original
+        .read("radiusd.conf")
+        .replace("correct_escapes = true", "");
+    original.write("radiusd.conf", main.replace("server default {", "server {"));
+    original.write("modules/empty", "");
+    let server = serve(import(&original).0);
+    let answer = server.radclient().auth("User-Name = \"ann.guest\"");
+    answer.assert_is("Access-Accept", &["Reply-Message = \"ann none 9\""]);
+}
