@@ -1,0 +1,86 @@
+//! What `radgate import` makes of FreeRADIUS's modules.
+
+mod eap;
+mod files;
+mod others;
+mod stores;
+
+use crate::support::*;
+
+/// A small raddb directory, and the directory that it is imported into.
+struct Move {
+    from: Config,
+    to: Config,
+}
+
+const BASICS: &str = "pap {\n}\nchap {\n}\nmschap {\n}\n";
+const FILES: &str = "files {\n filename = ${confdir}/users\n}\n";
+const LOGIN: &str = "authorize {\n files\n chap\n pap\n}\nauthenticate {\n pap\n chap\n}\n";
+
+impl Move {
+    fn new(modules: &str, sections: &str) -> Self {
+        Self::with_servers(modules, sections, "")
+    }
+
+    fn with_servers(modules: &str, sections: &str, servers: &str) -> Self {
+        let (from, to) = (Config::empty(), Config::empty());
+        let (auth, acct) = (&to.auth, &to.acct);
+        let main = format!(
+            "raddbdir = /srv/raddb\nconfdir = ${{raddbdir}}\nmodconfdir = ${{confdir}}/mods-config\n\
+             cadir = ${{confdir}}/certs\nlogdir = /var/log/old\nradacctdir = ${{logdir}}/radacct\n\
+             max_requests = 16384\nsecurity {{\n reject_delay = 0\n}}\n\
+             thread pool {{\n start_servers = 5\n max_servers = 32\n\
+              min_spare_servers = 3\n max_spare_servers = 10\n}}\n\
+             client nas {{\n ipaddr = 127.0.0.1\n secret = {SECRET}\n}}\n\
+             modules {{\n{BASICS}{modules}\n}}\n\
+             server default {{\n\
+             listen {{\n type = auth\n ipaddr = 127.0.0.1\n port = {auth}\n}}\n\
+             listen {{\n type = acct\n ipaddr = 127.0.0.1\n port = {acct}\n}}\n\
+             {sections}\n}}\n{servers}"
+        );
+        let from = from.file("radiusd.conf", main).users("");
+        Self { from, to }
+    }
+
+    fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        self.from.write(name, content);
+        self
+    }
+
+    /// Gives the report.
+    #[track_caller]
+    fn import(&self) -> String {
+        let mut command = radgate(&["import"]);
+        command.args([self.from.directory(), self.to.directory()]);
+        let Finished { output, .. } = run(&mut command, "");
+        assert!(self.to.path("radiusd.toml").exists(), "{output}");
+        output
+    }
+
+    #[track_caller]
+    fn imported(self) -> Config {
+        let report = self.import();
+        let Finished { code, output } = self.to.check();
+        assert_eq!(code, Some(0), "{report}\n{output}");
+        self.to
+    }
+
+    /// The result must fail `check`, which must say `reason`.
+    #[track_caller]
+    fn assert_blocked(self, reason: &str) {
+        self.import();
+        self.to.assert_refused(&[reason]);
+    }
+}
+
+#[track_caller]
+fn assert_module(config: &Config, name: &str, expected: &str) {
+    let settings: toml::Table = config.read("radiusd.toml").parse().unwrap();
+    let expected: toml::Table = expected.parse().unwrap();
+    assert_eq!(settings["modules"].get(name), Some(&expected.into()));
+}
+
+/// A file of Debian's stock configuration.
+fn stock(name: &str) -> String {
+    packaged_file(name)
+}

@@ -1,0 +1,88 @@
+use super::*;
+
+#[test]
+fn the_small_modules_keep_their_settings() {
+    let modules = r#"
+        realm percent {
+            delimiter = "%"
+            ignore_null = yes
+        }
+        logintime {
+            minimum_timeout = 120
+        }
+        mschap domain {
+            require_strong = yes
+            ntlm_auth = "/bin/false --request-nt-key --domain=LAB --username=%{mschap:User-Name} --require-membership-of=wifi"
+        }
+        exec gate {
+            program = "/bin/echo 'a b' --user=%{User-Name}"
+            output_pairs = config
+        }
+        rest {
+            authorize {
+                uri = "http://127.0.0.1:9/users/%{User-Name}"
+            }
+        }
+        linelog {
+            filename = ${logdir}/logins
+            format = "%{User-Name}"
+            permissions = 0640
+        }
+        ippool pool {
+            range_start = 192.0.2.1
+            range_stop = 192.0.2.9
+            maximum_timeout = 600
+        }
+        perl {
+        }"#;
+    let sections = "authorize {\n percent\n logintime\n domain\n gate\n rest\n}\n\
+                    post-auth {\n linelog\n pool\n}\n";
+    let config = Move::new(modules, sections).imported();
+    for (name, table) in [
+        ("percent", "type = 'realm'\ndelimiter = '%'\nignore_null = true"),
+        ("logintime", "minimum_timeout = 120"),
+        (
+            "domain",
+            "type = 'mschap'\nrequire_strong = true
+             ntlm_auth = { program = '/bin/false', domain = 'LAB', arguments = ['--require-membership-of=wifi'] }",
+        ),
+        (
+            "gate",
+            "type = 'exec'\nprogram = '/bin/echo'\narguments = ['a b', '--user=%{User-Name}']
+             exit_codes = 'freeradius'\ntimeout = '10s'\noutput = 'control'",
+        ),
+        (
+            "rest",
+            "url = 'http://127.0.0.1:9'\nauthorize = { method = 'GET', path = '/users/%{User-Name}' }",
+        ),
+        ("linelog", "filename = '%L/logins'\nformat = '%{User-Name}'\npermissions = 0o640"),
+        ("pool", "type = 'ippool'\nranges = ['192.0.2.1-192.0.2.9']\nlease = '600s'"),
+    ] {
+        assert_module(&config, name, table);
+    }
+}
+
+#[test]
+fn the_stock_log_and_rest_modules_pass_check() {
+    let modules = ["linelog", "detail.log", "rest"].map(|name| stock(&format!("mods-available/{name}")));
+    let sections = "authorize {\n auth_log\n rest\n}\nauthenticate {\n rest\n}\n\
+                    post-auth {\n reply_log\n linelog\n Post-Auth-Type REJECT {\n linelog\n }\n}\n\
+                    accounting {\n log_accounting\n rest\n}\n";
+    let settings = Move::new(&modules.concat(), sections).imported().read("radiusd.toml");
+    for name in ["auth_log", "linelog_accept", "linelog_reject", "rest_calls"] {
+        assert_contains(&settings, &format!("[modules.{name}]"));
+    }
+}
+
+#[test]
+fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
+    for (module, reason) in [
+        ("perl gate {\n}", "gate"),
+        ("totp gate {\n}", "gate"),
+        ("exec gate {\n program = /bin/true\n input_pairs = request\n}", "environment"),
+    ] {
+        let modules = format!("{FILES}{module}");
+        Move::new(&modules, &LOGIN.replace("files", "files\n gate")).assert_blocked(reason);
+        Move::new(&modules, &format!("{LOGIN}accounting {{\n gate\n}}\n")).imported();
+    }
+}
