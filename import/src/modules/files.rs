@@ -14,6 +14,7 @@ const OTHER_FILES: [(&[&str], Section); 4] = [
     (&["postauth_usersfile"], Section::PostAuth),
     (&["postproxy_usersfile"], Section::PostProxy),
 ];
+const NO_POST_PROXY: &str = "entries cannot edit proxy-reply: do that in a post-proxy policy";
 const USUAL_KEYS: [&str; 2] = [
     "%{%{Stripped-User-Name}:-%{User-Name}}",
     "%{Stripped-User-Name:-%{User-Name}}",
@@ -45,7 +46,7 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
             continue;
         }
         if section == Section::PostProxy {
-            draft.block_on(Some(setting), "edit proxy-reply in a post-proxy policy");
+            draft.block_on(Some(setting), NO_POST_PROXY);
             continue;
         }
         let mut other = draft.sibling(&section.name().replace('-', "_"));
@@ -54,7 +55,11 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
         other.put("filename", target);
         others.push(other.carry("files", &[section]));
     }
-    sections.retain(|section| *section != Section::PostProxy);
+    if let Some(position) = sections.iter().position(|one| *one == Section::PostProxy) {
+        sections.remove(position);
+        let is_called = (draft.context.usage).section_calls("post-proxy", &block.label());
+        draft.block_on(common.filter(|_| is_called), NO_POST_PROXY);
+    }
     if sections.contains(&Section::PostAuth) {
         sections.push(Section::PostAuthReject);
     }

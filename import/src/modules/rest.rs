@@ -7,11 +7,12 @@ use crate::findings::Weight;
 use crate::instance::Instance;
 use crate::tree::Block;
 
-const CALLS: [Section; 6] = [
+const CALLS: [Section; 7] = [
     Section::Authorize,
     Section::Preacct,
     Section::Accounting,
     Section::PostAuth,
+    Section::PostAuthReject,
     Section::PreProxy,
     Section::PostProxy,
 ];
@@ -31,7 +32,8 @@ pub(super) fn convert(draft: Draft) -> Vec<Part> {
 fn instance(mut draft: Draft, wanted: &[Section]) -> Part {
     let mut sections = Vec::new();
     for section in wanted {
-        let Some(call) = draft.block.block(section.name()) else {
+        let method = section.variant_of().unwrap_or(*section);
+        let Some(call) = draft.block.block(method.name()) else {
             continue;
         };
         let Err(what) = add_call(&mut draft, *section, call) else {
@@ -43,7 +45,7 @@ fn instance(mut draft: Draft, wanted: &[Section]) -> Part {
             Section::Preacct | Section::Accounting => Weight::LeftOut,
             _ => Weight::Blocking,
         };
-        let instead = format!("write the `{section}` table of a rest instance, and call it there");
+        let instead = format!("write the `{method}` table of a rest instance, and call it there");
         draft.report(weight, &call.place, what, instead);
     }
     if sections.is_empty() {

@@ -49,8 +49,8 @@ impl<'a> Usage<'a> {
         self.login_words.contains(&word.to_lowercase())
     }
 
-    pub(super) fn authorize_calls(&self, instance: &str) -> bool {
-        let mut sections = sections(self.root, &["authorize"]).into_iter();
+    pub(super) fn section_calls(&self, section: &str, instance: &str) -> bool {
+        let mut sections = sections(self.root, &[section]).into_iter();
         sections.any(|section| words_of(section).contains(&instance.to_lowercase()))
     }
 

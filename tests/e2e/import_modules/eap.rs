@@ -28,8 +28,14 @@ fn log_in(device: &Supplicant, files: &Config, server: &Server) -> Dialogue {
 #[test]
 fn the_stock_module_does_peap_and_ttls_and_trusts_no_public_ca() {
     let module = stock("mods-available/eap")
-        .replace("/etc/ssl/private/ssl-cert-snakeoil.key", "${cadir}/server.key")
-        .replace("/etc/ssl/certs/ssl-cert-snakeoil.pem", "${cadir}/server.pem");
+        .replace(
+            "/etc/ssl/private/ssl-cert-snakeoil.key",
+            "${cadir}/server.key",
+        )
+        .replace(
+            "/etc/ssl/certs/ssl-cert-snakeoil.pem",
+            "${cadir}/server.pem",
+        );
     let moved = with_eap(&module);
     moved.import();
     assert_module(
@@ -54,7 +60,9 @@ fn a_crl_in_ca_path_still_revokes() {
     for arguments in [["issue", "good"], ["issue", "gone"], ["revoke", "gone"]] {
         moved.from.cert(&arguments);
     }
-    moved.from.write("certs/0123abcd.r0", moved.from.read("certs/crl.pem"));
+    moved
+        .from
+        .write("certs/0123abcd.r0", moved.from.read("certs/crl.pem"));
     moved.import();
     let server = moved.to.start();
     log_in(&Supplicant::certified("good"), &moved.from, &server).assert_accepted();

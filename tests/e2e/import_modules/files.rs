@@ -3,9 +3,18 @@ use super::*;
 #[test]
 fn includes_are_copied_and_pointed_at_the_copies() {
     let server = Move::new(FILES, LOGIN)
-        .file("users", "$INCLUDE /srv/raddb/people/staff\n$INCLUDE- absent\n")
-        .file("people/staff", "$INCLUDE more/staff\nbob Cleartext-Password := b,\n")
-        .file("people/more/staff", b"ren\xe9 Cleartext-Password := r\n\tFramed-Filter-Id = x\n")
+        .file(
+            "users",
+            "$INCLUDE /srv/raddb/people/staff\n$INCLUDE- absent\n",
+        )
+        .file(
+            "people/staff",
+            "$INCLUDE more/staff\nbob Cleartext-Password := b,\n",
+        )
+        .file(
+            "people/more/staff",
+            b"ren\xe9 Cleartext-Password := r\n\tFramed-Filter-Id = x\n",
+        )
         .imported()
         .start();
     let nas = server.nas();
@@ -26,11 +35,16 @@ fn the_passwords_of_version_2_are_still_checked() {
          modules {{\n$INCLUDE modules/\n}}\n{LOGIN}"
     );
     let modules = format!("{BASICS}files {{\n usersfile = ${{confdir}}/users\n compat = no\n}}\n");
-    let moved = moved.file("radiusd.conf", main).file("modules/all", modules);
+    let moved = moved
+        .file("radiusd.conf", main)
+        .file("modules/all", modules);
     let server = moved.file("users", users).imported().start();
     let nas = server.nas();
     let challenge = [7; 16];
-    let chap = [chap_password("b", &challenge), attr(CHAP_CHALLENGE, challenge)];
+    let chap = [
+        chap_password("b", &challenge),
+        attr(CHAP_CHALLENGE, challenge),
+    ];
     nas.expect(&nas.login("bob", &chap), ACCEPT);
     nas.expect(&nas.pap("bob", "wrong", &[]), REJECT);
     nas.expect(&nas.pap("gate", "g", &[]), ACCEPT);
@@ -41,9 +55,18 @@ fn the_passwords_of_version_2_are_still_checked() {
 #[test]
 fn entries_that_would_stop_refusing_block() {
     for (entry, reason) in [
-        ("DEFAULT Group == \"disabled\", Auth-Type := Reject", "system's groups"),
-        ("DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject", "may not have run"),
-        ("DEFAULT\n\tExec-Program-Wait = \"/bin/false\"", "runs a program"),
+        (
+            "DEFAULT Group == \"disabled\", Auth-Type := Reject",
+            "system's groups",
+        ),
+        (
+            "DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject",
+            "may not have run",
+        ),
+        (
+            "DEFAULT\n\tExec-Program-Wait = \"/bin/false\"",
+            "runs a program",
+        ),
         ("$INCLUDE banned", "cannot read"),
     ] {
         let moved = Move::new(FILES, LOGIN).file("users", format!("{entry}\n{ALICE}"));
@@ -88,15 +111,28 @@ fn the_accounting_file_is_an_instance_of_its_own() {
     assert_eq!(answer.text(REPLY_MESSAGE), "noted");
     assert_contains(&server.config.read("state/radacct/all"), "s1");
     let nas = server.nas();
-    assert!(nas.expect(&nas.alice(&[]), ACCEPT).all(REPLY_MESSAGE).is_empty());
+    assert!(
+        nas.expect(&nas.alice(&[]), ACCEPT)
+            .all(REPLY_MESSAGE)
+            .is_empty()
+    );
 }
 
 #[test]
 fn own_and_installed_dictionaries_come_along() {
     let server = Move::new(FILES, LOGIN)
-        .file("dictionary", "$INCLUDE /usr/share/freeradius/dictionary\n$INCLUDE local\n")
-        .file("local", "VENDOR Ours 32473\nBEGIN-VENDOR Ours\nATTRIBUTE Our-Plan 1 string\nEND-VENDOR Ours\n")
-        .file("users", format!("{ALICE}\tOur-Plan = gold,\n\tF5-LTM-User-Shell = tmsh\n"))
+        .file(
+            "dictionary",
+            "$INCLUDE /usr/share/freeradius/dictionary\n$INCLUDE local\n",
+        )
+        .file(
+            "local",
+            "VENDOR Ours 32473\nBEGIN-VENDOR Ours\nATTRIBUTE Our-Plan 1 string\nEND-VENDOR Ours\n",
+        )
+        .file(
+            "users",
+            format!("{ALICE}\tOur-Plan = gold,\n\tF5-LTM-User-Shell = tmsh\n"),
+        )
         .imported()
         .start();
     let nas = server.nas();
@@ -108,12 +144,24 @@ fn own_and_installed_dictionaries_come_along() {
 #[test]
 fn a_policy_file_brings_its_includes_and_the_modules_that_it_calls() {
     let modules = format!("{FILES}policy {{\n filename = ${{confdir}}/rules/main\n}}\n");
-    let server = Move::new(&modules, "authorize {\n policy\n pap\n}\nauthenticate {\n pap\n}\n")
-        .file("rules/main", "include \"more\"\npolicy authorize {\n greet()\n module \"list\"\n}\n")
-        .file("rules/more", "policy greet {\n reply .= {\n Reply-Message = \"hi\"\n }\n}\n")
-        .file("rules/list", "authorize {\n files\n}\n")
-        .imported()
-        .start();
+    let server = Move::new(
+        &modules,
+        "authorize {\n policy\n pap\n}\nauthenticate {\n pap\n}\n",
+    )
+    .file(
+        "rules/main",
+        "include \"more\"\npolicy authorize {\n greet()\n module \"list\"\n}\n",
+    )
+    .file(
+        "rules/more",
+        "policy greet {\n reply .= {\n Reply-Message = \"hi\"\n }\n}\n",
+    )
+    .file("rules/list", "authorize {\n files\n}\n")
+    .imported()
+    .start();
     let nas = server.nas();
-    assert_eq!(nas.expect(&nas.alice(&[]), ACCEPT).text(REPLY_MESSAGE), "hi");
+    assert_eq!(
+        nas.expect(&nas.alice(&[]), ACCEPT).text(REPLY_MESSAGE),
+        "hi"
+    );
 }

@@ -64,11 +64,14 @@ fn the_small_modules_keep_their_settings() {
 
 #[test]
 fn the_stock_log_and_rest_modules_pass_check() {
-    let modules = ["linelog", "detail.log", "rest"].map(|name| stock(&format!("mods-available/{name}")));
+    let modules =
+        ["linelog", "detail.log", "rest"].map(|name| stock(&format!("mods-available/{name}")));
     let sections = "authorize {\n auth_log\n rest\n}\nauthenticate {\n rest\n}\n\
                     post-auth {\n reply_log\n linelog\n Post-Auth-Type REJECT {\n linelog\n }\n}\n\
                     accounting {\n log_accounting\n rest\n}\n";
-    let settings = Move::new(&modules.concat(), sections).imported().read("radiusd.toml");
+    let settings = Move::new(&modules.concat(), sections)
+        .imported()
+        .read("radiusd.toml");
     for name in ["auth_log", "linelog_accept", "linelog_reject", "rest_calls"] {
         assert_contains(&settings, &format!("[modules.{name}]"));
     }
@@ -79,7 +82,10 @@ fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
     for (module, reason) in [
         ("perl gate {\n}", "gate"),
         ("totp gate {\n}", "gate"),
-        ("exec gate {\n program = /bin/true\n input_pairs = request\n}", "environment"),
+        (
+            "exec gate {\n program = /bin/true\n input_pairs = request\n}",
+            "environment",
+        ),
     ] {
         let modules = format!("{FILES}{module}");
         Move::new(&modules, &LOGIN.replace("files", "files\n gate")).assert_blocked(reason);

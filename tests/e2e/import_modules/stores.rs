@@ -27,7 +27,10 @@ fn the_stock_queries_of_each_database_are_built_in() {
     let account = "server = db.invalid\n login = rad\n password = \"p@ss/1\"\n radius_db = radius";
     for (dialect, url) in [
         ("postgresql", "postgres://rad:p%40ss%2F1@db.invalid/radius"),
-        ("mysql", "mysql://rad:p%40ss%2F1@db.invalid/radius?ssl-mode=required"),
+        (
+            "mysql",
+            "mysql://rad:p%40ss%2F1@db.invalid/radius?ssl-mode=required",
+        ),
     ] {
         let changes = [("\tradius_db = \"radius\"", account)];
         let config = with_sql(dialect, &changes, "", SQL_SECTIONS).imported();
@@ -61,7 +64,8 @@ fn counters_and_simultaneous_use_still_refuse() {
     let counter = "sqlcounter bytes {\n sql_module_instance = sql\n check_name = Max-Bytes\n\
                    key = User-Name\n reset = never\n\
                    query = \"SELECT SUM(acctinputoctets) FROM radacct WHERE username = '%{${key}}'\"\n}\n";
-    let sections = SQL_SECTIONS.replace(" sql\n pap", " sql\n bytes\n pap") + "session {\n sql\n}\n";
+    let sections =
+        SQL_SECTIONS.replace(" sql\n pap", " sql\n bytes\n pap") + "session {\n sql\n}\n";
     let moved = with_sql("sqlite", &[], counter, &sections);
     fill(
         &moved,
@@ -100,7 +104,10 @@ fn ldap_finds_users_groups_and_attributes() {
         slapd.port
     );
     let server = Move::new(&module, LDAP_SECTIONS)
-        .file("users", "DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject\n")
+        .file(
+            "users",
+            "DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject\n",
+        )
         .imported()
         .start();
     let nas = server.nas();

@@ -71,7 +71,7 @@ fn password_methods(draft: &Draft) {
             |checker: &&Setting| matches!(&*checker.text().to_lowercase(), "pap" | "local");
         draft.block_on(
             gtc.any(&["auth_type"]).filter(|checker| !is_local(checker)),
-            "GTC is checked like PAP: set that Auth-Type in authorize, for `EAP-Type == GTC`",
+            "GTC is checked like PAP: set that Auth-Type in the inner site's authorize",
         );
     }
     if let Some(mschapv2) = draft.block.block("mschapv2") {
@@ -124,6 +124,10 @@ fn tunnels(draft: &mut Draft, admits_certificates: bool) {
         draft.put("inner_methods", methods);
     }
     if let Some(site) = site {
+        let what =
+            format!("`{site}` finds the user for every method, also for those without a tunnel");
+        let instead = "remove from `methods` those that no device should use";
+        draft.report(Weight::Replaced, &block.place, what, instead);
         draft.put("inner_site", site);
     }
 }

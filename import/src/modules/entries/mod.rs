@@ -194,6 +194,11 @@ impl Editor<'_> {
                 format!("`{name}` tests the system's groups, which radgate does not read"),
                 "name the users in the file, or test LDAP-Group or SQL-Group",
             );
+        } else if item.is("EAP-Type") && !compares {
+            self.block(
+                "setting `EAP-Type` does not hold a user to that method",
+                "refuse the others in a policy of the inner site, by `outer.request:EAP-Type`",
+            );
         } else if item.is("Auth-Type") && item.has_value(&["System", "PAM", "Unix"]) {
             self.block(
                 "this Auth-Type checks the system's accounts, which radgate does not read",

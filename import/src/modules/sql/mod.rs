@@ -103,7 +103,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         Weight::Replaced,
         &block.place,
         "the rows are not examined: their values are not expanded, and an unknown attribute fails the login",
-        "try some users with `radgate explain`, and add missing vendors to `dictionary`",
+        "look for rows with User-Password, Group or LDAP-Group, and try some users with `radgate explain`",
     );
 
     let mut sections = vec![Section::Authorize];

@@ -29,7 +29,7 @@ pub(in crate::modules) fn counter(draft: Draft) -> Part {
     let usage = &draft.context.usage;
     let problem = match Quota::read(&draft, draft.block) {
         Err(problem) => problem.into(),
-        Ok(_) if !usage.authorize_calls(&database_of(draft.block)) => {
+        Ok(_) if !usage.section_calls("authorize", &database_of(draft.block)) => {
             "a quota is tested when its sql instance finds the user: call that in authorize".into()
         }
         Ok(quota) if usage.mentions(&quota.check_item) => format!(
