@@ -5,6 +5,7 @@ mod files;
 mod others;
 mod stores;
 
+use crate::sql::store::{packaged_file as stock, sqlite};
 use crate::support::*;
 
 /// A small raddb directory, and the directory that it is imported into.
@@ -78,9 +79,4 @@ fn assert_module(config: &Config, name: &str, expected: &str) {
     let settings: toml::Table = config.read("radiusd.toml").parse().unwrap();
     let expected: toml::Table = expected.parse().unwrap();
     assert_eq!(settings["modules"].get(name), Some(&expected.into()));
-}
-
-/// A file of Debian's stock configuration.
-fn stock(name: &str) -> String {
-    packaged_file(name)
 }

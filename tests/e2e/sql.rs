@@ -4,7 +4,7 @@ mod accounting;
 mod logins;
 mod operation;
 mod queries;
-mod store;
+pub(crate) mod store;
 
 use self::store::Store;
 use crate::support::{Supplicant, assert_contains};

@@ -117,7 +117,7 @@ impl Store {
 }
 
 #[track_caller]
-pub(super) fn sqlite(path: &Path, sql: &str) -> String {
+pub(crate) fn sqlite(path: &Path, sql: &str) -> String {
     let mut command = Command::new("sqlite3");
     command.args([
         "-bail",
@@ -133,7 +133,7 @@ pub(super) fn sqlite(path: &Path, sql: &str) -> String {
 
 /// A file of FreeRADIUS's configuration. Only root may read the installed one, so anyone else takes
 /// it out of the package.
-fn packaged_file(name: &str) -> String {
+pub(crate) fn packaged_file(name: &str) -> String {
     let path = format!("/etc/freeradius/3.0/{name}");
     std::fs::read_to_string(&path).unwrap_or_else(|_| {
         let directory = TempDir::new().unwrap();
