@@ -24,6 +24,7 @@ fn what_could_let_someone_in_fails_check() {
             "update { \n&reply:No-Such-Role := 'guest'\n}",
             "No-Such-Role",
         ),
+        ("if (&session-state:TLS-Cert-Issuer) {\nreject\n}", "inner"),
         ("no_such_module", "no_such_module"),
     ] {
         let (imported, report) = import(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));

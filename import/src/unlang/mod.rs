@@ -46,6 +46,8 @@ pub struct Translator<'a> {
     survey: Survey<'a>,
     policies: Policies,
     statements_left: usize,
+    /// Whether the site that is being translated never sees an inner request.
+    is_in_outer_site: bool,
 }
 
 /// Why something cannot be carried over. It never quotes a value, which may be a secret.
@@ -94,6 +96,7 @@ impl<'a> Translator<'a> {
             survey: Survey::of(root),
             policies: Policies::default(),
             statements_left: MAX_STATEMENTS,
+            is_in_outer_site: false,
         }
     }
 

@@ -142,6 +142,15 @@ impl Walk<'_, '_> {
     /// A reference that is read.
     pub(super) fn source(&self, written: &str) -> Result<Reference> {
         let mut reference = self.reference(written, ListName::Request)?;
+        let name = &reference.attribute.name;
+        if (name.starts_with("TLS-Client-Cert-") || name.starts_with("TLS-Cert-"))
+            && (reference.list != ListName::Request || self.translator.is_in_outer_site)
+        {
+            return refuse(
+                format!("{name} is only in the request list of EAP's inner request"),
+                "move this to the inner site, which EAP-TLS logins run too",
+            );
+        }
         // FreeRADIUS makes this one up from the reply's code.
         if reference.list == ListName::Request
             && reference.attribute.id == known::RESPONSE_PACKET_TYPE

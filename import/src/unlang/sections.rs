@@ -58,6 +58,7 @@ pub(super) struct Body {
 impl Translator<'_> {
     /// The table for `[sections]` or `[sites.NAME]`.
     pub fn site(&mut self, name: &str, server: &Block) -> Table {
+        self.is_in_outer_site = self.survey.is_only_outer(name);
         let name = word(name);
         let mut site = Site {
             instance: unused_name(&format!("site-{name}"), |name| self.is_instance(name)),

@@ -13,6 +13,8 @@ pub(super) struct Survey<'a> {
     called_in_accounting: BTreeSet<String>,
     /// The names of the `Auth-Type` subsections, in lower case.
     pub(super) auth_types: BTreeSet<String>,
+    /// The virtual servers that eap modules name.
+    inner_sites: Vec<String>,
     /// Whether anything but a stock stanza may put an attribute into session-state.
     pub(super) fills_session_state: bool,
 }
@@ -24,6 +26,11 @@ impl<'a> Survey<'a> {
             called: BTreeSet::new(),
             called_in_accounting: BTreeSet::new(),
             auth_types: BTreeSet::new(),
+            inner_sites: (named(root, "modules").flat_map(|modules| named(modules, "eap")))
+                .flat_map(Block::inner_blocks)
+                .flat_map(|method| &method.items)
+                .filter_map(virtual_server)
+                .collect(),
             fills_session_state: false,
         };
         for group in named(root, "instantiate").flat_map(Block::inner_blocks) {
@@ -56,6 +63,11 @@ impl<'a> Survey<'a> {
 
     pub(super) fn policy(&self, name: &str) -> Option<&'a Block> {
         self.policies.get(name).copied()
+    }
+
+    /// Whether the inner requests of EAP run in some other site.
+    pub(super) fn is_only_outer(&self, site: &str) -> bool {
+        !self.inner_sites.is_empty() && self.inner_sites.iter().all(|inner| inner != site)
     }
 
     pub(super) fn is_called(&self, name: &str) -> bool {
@@ -119,6 +131,13 @@ fn named<'b>(block: &'b Block, name: &'b str) -> impl Iterator<Item = &'b Block>
     block
         .inner_blocks()
         .filter(move |inner| inner.name.eq_ignore_ascii_case(name))
+}
+
+fn virtual_server(item: &Item) -> Option<String> {
+    match item {
+        Item::Setting(setting) if setting.name == "virtual_server" => Some(setting.text()),
+        _ => None,
+    }
 }
 
 fn maps_to_session_state(block: &Block) -> bool {
