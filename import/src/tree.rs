@@ -17,11 +17,14 @@ pub struct Setting {
     /// Empty for a bare word.
     pub operator: String,
     pub value: Option<Value>,
+    /// The environment variable that is its whole value.
+    pub variable: Option<String>,
     pub place: Place,
     /// Whether something has dealt with it. The others are reported.
     pub is_read: Cell<bool>,
 }
 
+#[derive(Clone)]
 pub struct Value {
     /// Without its quotes. The escapes are still as written.
     pub raw: String,
@@ -111,6 +114,14 @@ impl Block {
 
     pub fn block(&self, name: &str) -> Option<&Self> {
         self.blocks(name).first().copied()
+    }
+
+    /// Unlike the look-ups, this marks nothing.
+    pub fn inner_blocks(&self) -> impl Iterator<Item = &Self> {
+        self.items.iter().filter_map(|item| match item {
+            Item::Block(block) => Some(block),
+            Item::Setting(_) => None,
+        })
     }
 
     /// For a block that has been dealt with as a whole.

@@ -23,6 +23,7 @@ mod files;
 mod fmt;
 mod freeradius;
 mod health;
+mod import;
 mod ldap;
 mod limits;
 mod linelog;

@@ -219,7 +219,7 @@ fn insert(table: &mut Table, keys: &[&str], value: Value) {
 }
 
 /// Fit for a file's name, and for a word of the policy language.
-pub(super) fn plain_name(name: &str) -> String {
+pub(crate) fn plain_name(name: &str) -> String {
     let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "._-".contains(letter);
     let name = name.replace(|letter| !is_plain(letter), "_");
     match name.trim_start_matches(['.', '-']) {
@@ -229,7 +229,7 @@ pub(super) fn plain_name(name: &str) -> String {
 }
 
 /// Reading settings that have several spellings. Each look-up marks what it finds as read.
-pub(super) trait Settings {
+pub(crate) trait Settings {
     /// The first of the spellings that has a value which is not empty.
     fn any(&self, spellings: &[&str]) -> Option<&Setting>;
 

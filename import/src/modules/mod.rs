@@ -2,7 +2,7 @@
 
 mod copies;
 mod dictionary;
-mod draft;
+pub(crate) mod draft;
 mod eap;
 mod entries;
 mod exec;

@@ -12,6 +12,7 @@ mod decide;
 mod explain;
 mod fmt;
 mod home;
+mod import;
 mod init;
 mod input;
 mod man_pages;
@@ -53,6 +54,8 @@ enum Command {
     Fmt(fmt::Arguments),
     /// Write a working configuration with fresh secrets and certificates
     Init(init::Arguments),
+    /// Turn a FreeRADIUS 2.x or 3.x directory into one for radgate, and list what is different
+    Import(import::Arguments),
     /// Issue, list and revoke certificates with the CA in DIR/certs
     Cert(cert::Arguments),
     /// Show step by step how a request would be decided, without sending or writing anything
@@ -118,6 +121,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Client(arguments) => client::run(&arguments),
         Command::Replay(arguments) => Ok(replay::run(&arguments)),
         Command::Init(arguments) => init::run(&arguments),
+        Command::Import(arguments) => import::run(&arguments),
         Command::Cert(arguments) => cert::run(&arguments),
         Command::Passwd(arguments) => passwd::run(&arguments),
         Command::Ctl(arguments) => ctl::run(&arguments),

@@ -12,6 +12,7 @@ mod secrets;
 mod settings;
 mod stored_clients;
 mod tls;
+mod unresolved;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -35,7 +36,7 @@ use crate::registry;
 
 pub(crate) const MAIN_FILE: &str = "radiusd.toml";
 /// Room for the deepest nesting that the parsers allow, even in a debug build.
-const LOADER_STACK_SIZE: usize = 64 << 20;
+pub(crate) const LOADER_STACK_SIZE: usize = 64 << 20;
 
 /// A request keeps the configuration that it began with, whatever is loaded meanwhile.
 #[derive(Clone)]
@@ -138,6 +139,7 @@ impl Config {
 
     fn compile(root: &Table, dictionary: DictionaryBuilder, services: &Services) -> Option<Self> {
         check_version(root);
+        unresolved::refuse_all(root);
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);

@@ -52,6 +52,15 @@ pub(crate) fn policy(input: &[u8], scratch: &Scratch) {
     load_and_run(POLICY_SETTINGS, scratch);
 }
 
+/// Only the parser runs, since the rest of an import opens paths and looks up hosts.
+pub(crate) fn radiusd_conf(input: &[u8], scratch: &Scratch) {
+    scratch.store(radgate_import::parse::MAIN_FILE, input);
+    if let Err(errors) = radgate_import::parse::read(&scratch.loader(), &Default::default()) {
+        assert!(!errors.is_empty());
+        render(&errors);
+    }
+}
+
 /// Formatting keeps every token and comment, and a second round changes nothing.
 pub(crate) fn format(input: &[u8]) {
     use radgate_policy::{format, tokens};

@@ -29,6 +29,7 @@ pub fn target(name: &str) -> Option<Target> {
         "users" => files::users,
         "config" => files::config,
         "tests" => files::policy_tests,
+        "import" => files::radiusd_conf,
         "traffic" => traffic::fuzz,
         _ => return None,
     })

@@ -1,0 +1,174 @@
+//! Virtual servers, as `[sections]` and `[sites.NAME]`.
+
+use radgate_pipeline::Section;
+
+use crate::instance::Carried;
+use crate::listeners::Listener;
+use crate::modules::Modules;
+use crate::modules::draft::Settings;
+use crate::reader::{Entry, Reader};
+use crate::tree::Block;
+use crate::unlang::Translator;
+
+const DEFAULT: &str = "default";
+
+pub(crate) struct Sites<'a> {
+    root: &'a Block,
+    reader: &'a Reader<'a>,
+    /// In 2.x, the root is one of them.
+    pub(crate) servers: Vec<Server<'a>>,
+    /// What runs where nothing names a server.
+    pub(crate) unnamed: String,
+    /// Those that clients name.
+    pub(crate) wanted: Vec<String>,
+}
+
+pub(crate) struct Server<'a> {
+    pub(crate) name: String,
+    pub(crate) block: &'a Block,
+}
+
+#[derive(Default)]
+pub(crate) struct Sections {
+    pub(crate) main: Option<Entry>,
+    pub(crate) others: Vec<Entry>,
+}
+
+impl Sections {
+    pub(crate) fn main_name(&self) -> &str {
+        self.main.as_ref().map_or(DEFAULT, |main| &main.name)
+    }
+}
+
+impl<'a> Sites<'a> {
+    pub(crate) fn new(root: &'a Block, reader: &'a Reader<'a>) -> Self {
+        let blocks = root.blocks("server");
+        let is_taken = (blocks.iter()).any(|block| block.label() == DEFAULT);
+        let root_has_sections = root.inner_blocks().any(|block| is_processing(&block.name));
+        let has_unnamed = root_has_sections || blocks.iter().any(|block| block.argument.is_none());
+        let unnamed = if is_taken && has_unnamed {
+            "unnamed"
+        } else {
+            DEFAULT
+        };
+        let mut servers: Vec<Server> = Vec::new();
+        for block in blocks.into_iter().chain(root_has_sections.then_some(root)) {
+            let name = (block.argument.as_ref()).map_or(unnamed.into(), |name| name.text());
+            if let Some(first) = servers.iter().find(|server| server.name == name) {
+                let what = format!(
+                    "the virtual server `{name}` is at {} too",
+                    first.block.place
+                );
+                let instead = "only that one is imported: see that it is the one that ran";
+                reader.blocking(&block.place, what, instead);
+                mark_sections_read(block);
+            } else {
+                servers.push(Server { name, block });
+            }
+        }
+        Self {
+            root,
+            reader,
+            servers,
+            unnamed: unnamed.into(),
+            wanted: Vec::new(),
+        }
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<&'a Block> {
+        let server = self.servers.iter().find(|server| server.name == name)?;
+        Some(server.block)
+    }
+
+    /// Only what a request can reach is translated, so nothing else can block.
+    pub(crate) fn translate(
+        &self,
+        listeners: &[Listener],
+        modules: &Modules,
+    ) -> (Sections, Vec<Carried>) {
+        let Reader {
+            origin, findings, ..
+        } = self.reader;
+        let mut translator =
+            Translator::new(self.root, origin, modules, modules.dictionary(), findings);
+        let mut names: Vec<_> = listeners
+            .iter()
+            .map(|listener| listener.site.clone())
+            .collect();
+        names.sort_by_key(|name| *name != self.unnamed);
+        if names.is_empty() && self.find(&self.unnamed).is_some() {
+            names.push(self.unnamed.clone());
+        }
+        let has_main = !names.is_empty();
+        names.extend(self.wanted.iter().cloned());
+
+        let mut sites: Vec<Entry> = Vec::new();
+        let is_in = |sites: &[Entry], name: &str| sites.iter().any(|site| site.name == name);
+        // Translating a site may bring in an eap instance, and that its inner site.
+        while let Some(name) =
+            (names.iter().cloned().chain(self.inner_sites())).find(|name| !is_in(&sites, name))
+        {
+            let block = self.find(&name);
+            let mut site = Entry::new(&name, &block.unwrap_or(self.root).place);
+            match block {
+                Some(block) => site.table = translator.site(&name, block),
+                None => {
+                    let what = format!("there is no virtual server `{name}`, so its site is empty");
+                    self.reader
+                        .blocking(&site.place, what, "enable it, and import again");
+                }
+            }
+            sites.push(site);
+        }
+        for Server { name, block } in &self.servers {
+            if !is_in(&sites, name) {
+                let what = format!("no listener or tunnel leads to the virtual server `{name}`");
+                let instead = "if it is needed, give it a `listen` block and import again";
+                self.reader.left_out(&block.place, what, instead);
+                mark_sections_read(block);
+            }
+        }
+        let main = has_main.then(|| sites.remove(0));
+        // `inner_site` can name only a table of `[sites]`.
+        if let Some(main) = main
+            .as_ref()
+            .filter(|main| self.inner_sites().contains(&main.name))
+        {
+            let mut copy = Entry::new(&main.name, &main.place);
+            copy.table.clone_from(&main.table);
+            sites.push(copy);
+        }
+        (
+            Sections {
+                main,
+                others: sites,
+            },
+            translator.finish(),
+        )
+    }
+
+    /// Those of the eap instances that have been converted so far.
+    fn inner_sites(&self) -> Vec<String> {
+        let modules = self
+            .root
+            .blocks("modules")
+            .into_iter()
+            .flat_map(Block::inner_blocks);
+        modules
+            .filter(|module| module.name == "eap" && module.is_read.get())
+            .filter_map(|eap| eap.block("peap").or_else(|| eap.block("ttls")))
+            .filter_map(|tunnel| Some(tunnel.any(&["virtual_server"])?.text()))
+            .collect()
+    }
+}
+
+fn is_processing(name: &str) -> bool {
+    name == "session" || Section::from_name(name).is_some()
+}
+
+fn mark_sections_read(server: &Block) {
+    let sections = server
+        .inner_blocks()
+        .filter(|block| is_processing(&block.name));
+    sections.for_each(Block::mark_all_read);
+}

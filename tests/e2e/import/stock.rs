@@ -1,0 +1,207 @@
+//! Debian's stock configuration, under FreeRADIUS and then under radgate.
+
+use super::*;
+
+const STOCK: &str = "/etc/freeradius/3.0";
+const USER: &str =
+    "bob Cleartext-Password := \"hello\"\n\tReply-Message := \"Hello, %{User-Name}\"\n";
+
+fn copy_of_stock() -> Config {
+    let copy = Config::empty();
+    let reader = if fs::read_dir(STOCK).is_ok() {
+        ""
+    } else {
+        "sudo -n"
+    };
+    let script = format!("{reader} tar -C {STOCK} -c . | tar -x --no-same-owner");
+    let output = run(
+        Command::new("sh")
+            .args(["-c", &script])
+            .current_dir(copy.directory()),
+        "",
+    )
+    .output;
+    assert!(
+        copy.path("radiusd.conf").exists(),
+        "this test needs to read {STOCK}: run it as root, in the group freerad, or with sudo\n{output}"
+    );
+    copy
+}
+
+/// Gives the settings of each name the values in turn, or removes them if there are none.
+fn set(copy: &Config, file: &str, changes: &[(&str, &[&str])]) {
+    let mut turns: Vec<_> = changes
+        .iter()
+        .map(|(name, values)| (name, values.iter().cycle()))
+        .collect();
+    let mut text = String::new();
+    for line in copy.read(file).lines() {
+        let name = line.split('=').next().unwrap().trim();
+        match turns.iter_mut().find(|(changed, _)| **changed == name) {
+            Some((_, values)) => {
+                text.extend(values.next().map(|value| format!("{name} = {value}")))
+            }
+            None => text += line,
+        }
+        text.push('\n');
+    }
+    copy.write(file, text);
+}
+
+/// Only paths, addresses, secrets and the delay change, and a user is added.
+fn adapt(copy: &Config, ports: [&Port; 3], certificates: &Config) {
+    let [auth, acct, inner] = ports.map(Port::to_string);
+    let here = copy.directory().to_str().unwrap();
+    let paths = ["raddbdir", "logdir", "run_dir"].map(|name| (name, std::slice::from_ref(&here)));
+    set(copy, "radiusd.conf", &paths);
+    set(
+        copy,
+        "radiusd.conf",
+        &[("user", &[]), ("group", &[]), ("reject_delay", &["0"])],
+    );
+    set(copy, "clients.conf", &[("secret", &[SECRET])]);
+    set(
+        copy,
+        "proxy.conf",
+        &[("secret", &[SECRET]), ("port", &[&auth])],
+    );
+    let site = "sites-available/default";
+    set(
+        copy,
+        site,
+        &[("ipaddr", &["127.0.0.1"]), ("port", &[&auth, &acct])],
+    );
+    copy.write(
+        site,
+        copy.read(site)
+            .replace("ipv6addr = ::", "ipaddr = 127.0.0.2"),
+    );
+    set(copy, "sites-available/inner-tunnel", &[("port", &[&inner])]);
+    for name in ["certs/server.pem", "certs/server.key"] {
+        copy.write(name, certificates.read(name));
+    }
+    let (certificate, key) = (["${certdir}/server.pem"], ["${certdir}/server.key"]);
+    set(
+        copy,
+        "mods-available/eap",
+        &[
+            ("certificate_file", &certificate),
+            ("private_key_file", &key),
+        ],
+    );
+    let users = "mods-config/files/authorize";
+    copy.write(users, format!("{USER}{}", copy.read(users)));
+}
+
+/// Each question, with the answer of whoever listens on these ports.
+fn answers(auth: &Port, acct: &Port, certificates: &Config) -> Vec<String> {
+    let client = Radclient::new(auth, acct, SECRET);
+    let mut logins = Vec::new();
+    for method in ["User-Password", "CHAP-Password", "MS-CHAP-Password"] {
+        for (name, password) in [("bob", "hello"), ("bob", "wrong"), ("nobody", "hello")] {
+            logins.push(format!("User-Name = {name}, {method} = {password}"));
+        }
+    }
+    let odd_names = [
+        "b ob",
+        "bob@a@b.org",
+        "bob@a..org",
+        "bob@org",
+        "bob@a.org.",
+        "bob@.org",
+    ];
+    for name in odd_names
+        .into_iter()
+        .chain(["bob@example.com", "bob@elsewhere.org"])
+    {
+        logins.push(format!("User-Name = \"{name}\", User-Password = hello"));
+    }
+    logins.push("User-Name = bob, User-Password = hello, Framed-Protocol = PPP".into());
+
+    let mut answers = Vec::new();
+    for login in logins {
+        let Printed { code, attributes } = client.auth(&login);
+        // MS-CHAP-Error ends in a random challenge.
+        let attributes = attributes
+            .iter()
+            .map(|line| line.split(" C=").next().unwrap());
+        answers.push(format!("{login}: {code} {:?}", Vec::from_iter(attributes)));
+    }
+    for (name, status) in [
+        ("bob", "Start"),
+        ("bob", "Stop"),
+        ("bob@example.com", "Start"),
+    ] {
+        let record =
+            format!("User-Name = \"{name}\", Acct-Status-Type = {status}, Acct-Session-Id = s1");
+        answers.push(format!("{record}: {:?}", client.acct(&record)));
+    }
+    for (method, inner) in [
+        ("PEAP", "auth=MSCHAPV2"),
+        ("TTLS", "auth=PAP"),
+        ("TTLS", "auth=MSCHAPV2"),
+    ] {
+        for password in ["hello", "wrong"] {
+            let device = Supplicant::new(method, inner, "bob", password);
+            let output = run(&mut device.command(certificates, auth.number), "").output;
+            answers.push(format!(
+                "{method} {inner} {password}: {}",
+                output.lines().last().unwrap()
+            ));
+        }
+    }
+    answers
+}
+
+#[test]
+fn it_gives_the_same_answers_as_freeradius() {
+    let (from, to, inner) = (copy_of_stock(), Config::empty(), Port::reserve());
+    let certificates = Config::new();
+    certificates.cert(&["new-ca"]);
+    adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
+    import(&from, &to);
+    assert_loads(&to);
+
+    let mut command = Command::new("/usr/sbin/freeradius");
+    let mut freeradius = Process::spawn(
+        command
+            .args(["-fxx", "-l", "stdout", "-d"])
+            .arg(from.directory()),
+    );
+    freeradius.wait_until_ready("Ready to process requests");
+    let theirs = answers(&to.auth, &to.acct, &certificates);
+    drop(freeradius);
+    let count = |part| theirs.iter().filter(|answer| answer.contains(part)).count();
+    let counts = [
+        "Access-Accept",
+        "Access-Reject",
+        "Accounting-Response",
+        "SUCCESS",
+    ]
+    .map(count);
+    assert_eq!(counts, [5, 13, 3, 3], "{theirs:#?}");
+
+    let server = to.start();
+    let ours = answers(&server.config.auth, &server.config.acct, &certificates);
+    let differences: Vec<_> = theirs
+        .iter()
+        .zip(&ours)
+        .filter(|(theirs, ours)| theirs != ours)
+        .collect();
+    assert!(
+        differences.is_empty(),
+        "FreeRADIUS's, then ours: {differences:#?}"
+    );
+}
+
+#[test]
+fn a_copy_that_still_names_the_original_is_read_in_its_place() {
+    let (from, to) = (copy_of_stock(), Config::empty());
+    from.write("mods-config/files/authorize", USER);
+    let before = contents(from.directory());
+    let output = import(&from, &to);
+    assert_contains(&output, "0 unresolved");
+    assert_contains(&to.read("users"), "bob");
+    assert!(!to.read("radiusd.toml").contains(STOCK));
+    assert_eq!(contents(from.directory()), before);
+}
