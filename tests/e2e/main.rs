@@ -59,3 +59,5 @@ mod state;
 mod steering;
 mod systemd;
 mod tacacs;
+mod unlang;
+mod unlang_findings;
