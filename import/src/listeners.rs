@@ -180,6 +180,10 @@ fn listener<'a>(
     entry.put("type", kind);
     entry.put("address", address.to_string());
     transport.write(&mut entry);
+    if transport == Transport::Tcp {
+        let what = "every client may use both UDP and TCP with its secret, whatever its `proto`";
+        reader.replaced(&block.place, what, "a firewall can keep it to one");
+    }
     if let Some(settings) = block.block("tls") {
         entry.put("tls", tls::convert(settings, reader));
     }

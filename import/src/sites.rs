@@ -167,8 +167,9 @@ fn is_processing(name: &str) -> bool {
 }
 
 fn mark_sections_read(server: &Block) {
+    let is_section = |name: &str| is_processing(name) || matches!(name, "dhcp" | "vmps");
     let sections = server
         .inner_blocks()
-        .filter(|block| is_processing(&block.name));
+        .filter(|block| is_section(&block.name));
     sections.for_each(Block::mark_all_read);
 }

@@ -47,18 +47,24 @@ impl Proxy {
     }
 
     fn policy(&self) -> String {
-        let arms = self.detours.iter().map(|(realm, pool)| {
+        let mut arms = Vec::new();
+        for (realm, pool) in &self.detours {
             let target = pool.as_deref().map_or("LOCAL".into(), Realm::name_for_pool);
-            format!(
-                "if (control:Proxy-To-Realm == {}) {{\n\t\tcontrol = {{\n\t\t\tProxy-To-Realm := {}\n\t\t}}\n\t}}",
-                literal(realm),
-                literal(&target.replace('%', "%%"))
-            )
-        });
+            let (realm, target) = (literal(realm), literal(&target.replace('%', "%%")));
+            arms.push(format!(
+                "if (control:Proxy-To-Realm == {realm}) {{
+        control = {{ Proxy-To-Realm := {target} }}
+    }}"
+            ));
+        }
         format!(
-            "# The realms whose accounting does not go to the pool that takes their logins.\n\
-             policy accounting {{\n\t{}\n\treturn noop\n}}\n",
-            Vec::from_iter(arms).join(" else ")
+            "# The realms whose accounting does not go to the pool that takes their logins.
+policy accounting {{
+    {}
+    return noop
+}}
+",
+            arms.join(" else ")
         )
     }
 }

@@ -161,6 +161,8 @@ fn it_gives_the_same_answers_as_freeradius() {
     adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
     import(&from, &to);
     assert_loads(&to);
+    let formatted = run(to.command("fmt").arg("--check"), "");
+    assert_eq!(formatted.code, Some(0), "{}", formatted.output);
 
     let mut command = Command::new("/usr/sbin/freeradius");
     let mut freeradius = Process::spawn(
