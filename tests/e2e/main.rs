@@ -24,6 +24,7 @@ mod fmt;
 mod freeradius;
 mod health;
 mod import;
+mod import_modules;
 mod ldap;
 mod limits;
 mod linelog;
