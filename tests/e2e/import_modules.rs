@@ -80,3 +80,27 @@ fn assert_module(config: &Config, name: &str, expected: &str) {
     let expected: toml::Table = expected.parse().unwrap();
     assert_eq!(settings["modules"].get(name), Some(&expected.into()));
 }
+
+#[test]
+fn a_method_that_a_site_does_not_list_stays_off() {
+    let only_chap = "authorize {\n files\n chap\n}\nauthenticate {\n chap\n}\n";
+    let server = Move::new(FILES, only_chap).imported().start();
+    let (nas, challenge) = (server.nas(), b"sixteen octets!!");
+    nas.expect(&nas.alice(&[]), REJECT);
+    let chap = [
+        chap_password("wonderland", challenge),
+        attr(CHAP_CHALLENGE, challenge),
+    ];
+    nas.expect(&nas.login("alice", &chap), ACCEPT);
+}
+
+#[test]
+fn a_program_or_a_cache_that_could_refuse_someone_blocks() {
+    let program =
+        format!("{LOGIN}post-auth {{\n update reply {{\n &Reply-Message := `/bin/false`\n}}\n}}\n");
+    Move::new(FILES, &program).assert_blocked("radiusd.conf:");
+    let cache = format!(
+        "{FILES}cache {{\n key = x\n update {{\n &control:Expiration := \"Jan 1 2001\"\n}}\n}}\n"
+    );
+    Move::new(&cache, &LOGIN.replacen("files", "cache\n files", 1)).assert_blocked("cache");
+}

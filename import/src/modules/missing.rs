@@ -27,7 +27,9 @@ pub(super) fn explain(draft: Draft) -> Part {
         ),
         "cache" => {
             let steers = draft.context.usage.mentions("Cache-Status-Only")
-                || words_of(draft.block).contains("auth-type");
+                || words_of(draft.block).iter().any(|word| {
+                    word == "auth-type" || word.contains("control") || word.contains("request")
+                });
             (
                 if steers { Blocking } else { LeftOut },
                 "radgate's cache wraps one module: make an instance with `module = \"NAME\"` and call it in that one's place",

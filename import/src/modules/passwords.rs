@@ -78,6 +78,7 @@ fn ntlm_auth(draft: &mut Draft, setting: &Setting) {
             arguments.extend(draft.vital_expansion(&word, setting));
         }
     }
+    draft.put("ntlm_auth.always", true);
     if !arguments.is_empty() {
         draft.put("ntlm_auth.arguments", arguments);
     }
@@ -89,7 +90,7 @@ fn ntlm_auth(draft: &mut Draft, setting: &Setting) {
     draft.report(
         Weight::Replaced,
         &setting.place,
-        "the domain is asked only for users who have no stored password",
-        "set control:MS-CHAP-Use-NTLM-Auth to Yes to ask for all; `DOMAIN\\user` needs `split_names` or ntdomain",
+        "radgate gives ntlm_auth the name, the challenge and the response itself",
+        "`DOMAIN\\user` needs `split_names` or ntdomain",
     );
 }

@@ -232,6 +232,7 @@ fn file(path: &str, text: &str) -> File {
     File {
         path: path.into(),
         content: formatted.unwrap_or_else(|_| text.into()),
-        is_secret: text.contains("Password") || text.contains("Secret"),
+        // `${...}` can bring any secret into it.
+        is_secret: true,
     }
 }

@@ -9,6 +9,7 @@ mod condition;
 mod files;
 mod logic;
 mod operand;
+mod outer_control;
 mod sections;
 mod session;
 mod statement;

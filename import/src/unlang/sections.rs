@@ -86,7 +86,17 @@ impl Translator<'_> {
         }
         site.lists.retain(|_, entries| !entries.is_empty());
         let lists = site.lists.into_iter();
-        Table::from_iter(lists.map(|(section, list)| (section.to_string(), Value::Array(list))))
+        let mut table = Table::from_iter(
+            lists.map(|(section, list)| (section.to_string(), Value::Array(list))),
+        );
+        // FreeRADIUS 3 refuses a method whose module a site does not list.
+        if !self.is_version_2 && !table.is_empty() {
+            table.insert("implicit_authentication".into(), false.into());
+        }
+        if self.is_in_outer_site {
+            self.report_lost_control_list(server);
+        }
+        table
     }
 
     fn section(&mut self, site: &mut Site, section: Section, keyword: &str, block: &Block) {

@@ -58,7 +58,9 @@ impl Walk<'_, '_> {
                 (Ok(statement), _) => edits.push(statement),
                 (Err(refusal), _) => {
                     let is_message = matches!(item, Item::Setting(setting)
-                        if MESSAGES.contains(&split_list(&setting.name).1));
+                        if MESSAGES.contains(&split_list(&setting.name).1)
+                            // A program that fails makes the section fail.
+                            && setting.value.as_ref().is_none_or(|value| value.quote != Quote::Back));
                     let weight = if is_message {
                         Weight::LeftOut
                     } else {

@@ -7,6 +7,8 @@ use crate::{Build, Code, Context, ModuleId, Outcome, Request, Section};
 /// `[sections]`, or one of the `[sites]`: a list of entries for each section.
 pub struct Site {
     pub name: Arc<str>,
+    /// Whether a stored password is checked although nothing chose or listed its module.
+    pub(crate) authenticates_implicitly: bool,
     sections: [Vec<Entry>; Section::ALL.len()],
 }
 
@@ -75,9 +77,11 @@ impl Site {
             let entries = table.list(section.name()).into_iter();
             (entries.filter_map(|entry| Entry::load(entry, section, build, listed))).collect()
         });
+        let authenticates_implicitly = table.boolean("implicit_authentication", true);
         table.finish();
         Self {
             name: name.into(),
+            authenticates_implicitly,
             sections,
         }
     }

@@ -97,7 +97,18 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         let what = "the `server` column of the clients' table is not read, nor are host names";
         let instead =
             "if rows name a virtual server, give those clients a listener with that `site`";
-        draft.report(Weight::LeftOut, &setting.place, what, instead);
+        // Beyond the main site and the inner one, a row may well name a stricter one.
+        let servers = draft
+            .context
+            .root
+            .inner_blocks()
+            .filter(|block| block.name == "server");
+        let weight = if servers.count() > 2 {
+            Weight::Blocking
+        } else {
+            Weight::LeftOut
+        };
+        draft.report(weight, &setting.place, what, instead);
     }
     draft.report(
         Weight::Replaced,

@@ -135,9 +135,9 @@ impl MsChap {
     /// The domain checks the users for whom we have no password that MS-CHAP can use.
     fn domain_for(&self, request: &Request) -> Option<&NtlmAuth> {
         let control = &request.lists.control;
-        let is_wanted = |_: &&NtlmAuth| match control.integer(known::MS_CHAP_USE_NTLM_AUTH) {
+        let is_wanted = |domain: &&NtlmAuth| match control.integer(known::MS_CHAP_USE_NTLM_AUTH) {
             Some(choice) => choice != 0,
-            None => stored::nt_hash(control).is_err(),
+            None => domain.is_always_asked || stored::nt_hash(control).is_err(),
         };
         self.ntlm_auth.as_ref().filter(is_wanted)
     }

@@ -47,6 +47,8 @@ pub(super) struct NtlmAuth {
     program: Program,
     domain: Option<String>,
     splits_names: bool,
+    /// It is asked even about users who have a stored password.
+    pub(super) is_always_asked: bool,
 }
 
 pub(super) struct Denial {
@@ -63,9 +65,11 @@ impl NtlmAuth {
             .and_then(Setting::string)
             .map(str::to_owned);
         let splits_names = table.boolean("split_names", false);
+        let is_always_asked = table.boolean("always", false);
         table.finish();
         Some(Self {
             program: program?,
+            is_always_asked,
             splits_names,
             domain,
         })

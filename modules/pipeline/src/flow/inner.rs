@@ -79,10 +79,9 @@ impl<'a> Context<'a> {
     /// Runs the module that checks this kind of credentials: the site's, or else the default one.
     pub async fn authenticate_as(self, auth_type: u32, request: &mut Request) -> Code {
         let flow = Flow::new(self.pipeline, self.site, self.network);
+        let fallback = flow.find_authenticator(&self.pipeline.fallback_authenticators, auth_type);
         let listed = flow.find_authenticator(flow.site.entries(Section::Authenticate), auth_type);
-        let code = match listed
-            .or_else(|| flow.find_authenticator(&self.pipeline.fallback_authenticators, auth_type))
-        {
+        let code = match listed.or(fallback.filter(|_| flow.site.authenticates_implicitly)) {
             Some(entry) => {
                 self.run_entries(std::slice::from_ref(entry), request)
                     .await

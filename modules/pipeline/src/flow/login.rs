@@ -115,6 +115,11 @@ impl<'a> Flow<'a> {
                 Reason::Plain(Remark::new(text, request.steered_at.clone()))
             });
         }
+        if !self.site.authenticates_implicitly {
+            return Err(Reason::plain(
+                "unknown user or method: no module in authorize set an Auth-Type",
+            ));
+        }
         let offered = if request.lists.request.has(known::USER_PASSWORD) {
             auth_type::PAP
         } else if request.lists.request.has(known::CHAP_PASSWORD) {
