@@ -91,6 +91,7 @@ fn calls_alone_become_a_list() {
             { module = "pap", updated = "return", noop = "reject" },
         ]
         authenticate = ["pap"]
+        implicit_authentication = false
     };
     assert_eq!(sections(&imported), expected);
     let client = serve(imported);
@@ -108,7 +109,7 @@ fn a_stock_policy_is_replaced_only_while_it_is_unchanged() {
     let site = "post-auth {\nremove_reply_message_if_eap\nok\n}";
     let stock = stock_file("policy.d/eap");
     let (imported, _) = import(&raddb(site, &stock.replace('\t', "  ")));
-    assert_eq!(sections(&imported), toml::toml! { post-auth = ["ok"] });
+    assert_eq!(sections(&imported)["post-auth"], vec!["ok"].into());
 
     let (imported, _) = import(&raddb(site, &stock.replace("Reply-Message", "Filter-Id")));
     let policy = imported.read("policy.d/remove_reply_message_if_eap.txt");

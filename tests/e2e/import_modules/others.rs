@@ -44,7 +44,7 @@ fn the_small_modules_keep_their_settings() {
         (
             "domain",
             "type = 'mschap'\nrequire_strong = true
-             ntlm_auth = { program = '/bin/false', domain = 'LAB', arguments = ['--require-membership-of=wifi'] }",
+             ntlm_auth = { program = '/bin/false', domain = 'LAB', always = true, arguments = ['--require-membership-of=wifi'] }",
         ),
         (
             "gate",
