@@ -15,7 +15,7 @@ use crate::table;
 
 const SIZES: [usize; 3] = [100, 1000, 10_000];
 /// Rules times queries, so that each run takes about as long.
-const WORK: usize = 10_000_000;
+const WORK: usize = 2_000_000;
 
 type Write = fn(usize) -> String;
 
