@@ -24,7 +24,8 @@ const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
 struct Ldap {
     id: ModuleId,
     name: String,
-    auth_type: u32,
+    /// What it proposes for a user whose password it cannot read.
+    auth_type: Option<u32>,
     directory: Arc<Directory>,
     base_dn: Template,
     scope: ldap3::Scope,
@@ -50,6 +51,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
         Mapping::load(table, build),
         Groups::load(&table.table("groups")),
     );
+    let sets_auth_type = table.boolean("set_auth_type", true);
     // RFC 4511 section 4.5.1.8: an empty list would ask for everything, and "1.1" is nothing.
     let attributes = mapping
         .wanted_attributes()
@@ -63,7 +65,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
             .filter(|name| !name.is_empty())
             .map(String::from)
             .collect(),
-        auth_type: build.auth_type_of(name)?,
+        auth_type: build.auth_type_of(name).filter(|_| sets_auth_type),
         directory: directory.ok()?,
         base_dn: base_dn?,
         user_filter: user_filter?,
@@ -156,8 +158,9 @@ impl Ldap {
         if context.section == Section::Authorize
             && request.lists.request.has(known::USER_PASSWORD)
             && !request.has_stored_password()
+            && let Some(auth_type) = self.auth_type
         {
-            request.propose_auth_type(self.auth_type, Code::Ok);
+            request.propose_auth_type(auth_type, Code::Ok);
         }
         Ok((Code::Ok, format!("found {shown}")))
     }

@@ -1,8 +1,9 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use radgate_radius::Octets;
+use radgate_radius::{Octets, known};
 
+use crate::Request;
 use crate::matching::Pattern;
 use crate::text::{Setting, Table};
 
@@ -118,6 +119,13 @@ impl Realms {
         (self.by_key(name))
             .or_else(|| self.of_pools.get(name))
             .or_else(|| self.by_pattern(name).filter(|_| may_match))
+    }
+
+    /// Whether the request's control:Proxy-To-Realm sends it to another server.
+    pub fn proxies(&self, request: &Request) -> bool {
+        let name = request.lists.control.value(known::PROXY_TO_REALM);
+        let realm = name.and_then(|name| self.named(name));
+        realm.is_some_and(|realm| realm.pool.is_some())
     }
 
     fn by_key(&self, key: &[u8]) -> Option<&Realm> {

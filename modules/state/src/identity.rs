@@ -1,7 +1,7 @@
 //! Who and what a request is about, in terms that a login and its accounting records agree on.
 
 use data_encoding::BASE64URL_NOPAD;
-use radgate_pipeline::{Context, Request};
+use radgate_pipeline::{Context, ListName, Request};
 use radgate_radius::{AttributeId, Pair, known};
 
 use crate::digest::{Digest, digest, tag};
@@ -79,10 +79,9 @@ fn given_name(request: &Request) -> &[u8] {
 pub(crate) fn account_name(context: Context, request: &Request) -> String {
     let is_tunnelled = request.lists.request.has(known::INNER_TUNNEL_USER_NAME);
     // At another realm's server, the same short name is somebody else's.
-    let realm = request.lists.control.value(known::PROXY_TO_REALM);
-    let pool = realm.and_then(|realm| context.pipeline.realms.named(realm)?.pool);
+    let is_proxied = context.pipeline.realms.proxies(request);
     let account = match request.lookup_name() {
-        Some(short) if !is_tunnelled && pool.is_none() => short,
+        Some(short) if !is_tunnelled && !is_proxied => short,
         _ => given_name(request),
     };
     String::from_utf8_lossy(account).to_lowercase()
@@ -158,10 +157,16 @@ fn nas_name(request: &Request) -> &[u8] {
         known::NAS_IDENTIFIER,
     ]
     .into_iter()
-    .find_map(|id| request.lists.request.value(id))
+    .find_map(|id| find(request, id))
     .unwrap_or_default()
 }
 
 fn value(request: &Request, id: AttributeId) -> &[u8] {
-    request.lists.request.value(id).unwrap_or_default()
+    find(request, id).unwrap_or_default()
+}
+
+/// A tunnel may keep the NAS's attributes from its inner request.
+fn find(request: &Request, id: AttributeId) -> Option<&[u8]> {
+    let outer = || request.lists.get(ListName::OuterRequest).value(id);
+    request.lists.request.value(id).or_else(outer)
 }

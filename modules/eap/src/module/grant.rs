@@ -4,6 +4,8 @@ use radgate_pipeline::Lists;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 
 use super::resumption::Proof;
+use super::settings::Settings;
+use crate::protocol::Method;
 use crate::tunnel::Keys;
 
 /// What belongs to the inner method alone, and so stays inside.
@@ -29,24 +31,32 @@ pub(super) struct Grant {
 }
 
 impl Grant {
-    /// The inner lists replace the outer ones. The outer name is whatever the device chose to say,
-    /// so nothing that was found under it may count. Returns the cause.
+    /// Unless the outer lists are kept, the inner ones replace them: the outer name is whatever the
+    /// device chose to say, so nothing that was found under it may count. Returns the cause.
     pub(super) fn hand_over(
         self,
+        method: Method,
         keys: Keys,
+        settings: &Settings,
         outer: &mut Lists,
         dictionary: &Dictionary,
     ) -> String {
-        let inner = self.lists;
+        let mut inner = self.lists;
         let facts = inner
             .request
             .iter()
             .filter(|pair| is_certificate_fact(pair, dictionary));
         outer.request.extend(facts.cloned());
-        outer.control = inner.control;
-        outer.control.remove_all(known::RESPONSE_PACKET_TYPE);
+        if !settings.keeps_outer_lists {
+            outer.control = inner.control;
+            outer.control.remove_all(known::RESPONSE_PACKET_TYPE);
+            outer.reply.clear();
+        }
 
-        let mut reply = inner.reply;
+        let reply = &mut outer.reply;
+        if settings.uses_inner_reply.contains(&method) {
+            reply.append(&mut inner.reply);
+        }
         reply.retain(|pair| !INNER_ONLY.contains(&pair.id));
         reply.push(Pair::new(known::MS_MPPE_RECV_KEY, &keys.master[..32]));
         reply.push(Pair::new(known::MS_MPPE_SEND_KEY, &keys.master[32..]));
@@ -54,7 +64,6 @@ impl Grant {
         if outer.request.has(known::EAP_KEY_NAME) {
             reply.push(Pair::new(known::EAP_KEY_NAME, keys.session_id));
         }
-        outer.reply = reply;
         self.cause
     }
 }

@@ -24,7 +24,7 @@ use self::contexts::Contexts;
 use self::conversations::Conversations;
 use self::resumption::CompletedLogins;
 use self::settings::Settings;
-use crate::protocol::Method;
+use crate::protocol::{IDENTITY, Method, Response};
 
 pub const EAP: ModuleType = ModuleType::new("eap", build);
 
@@ -69,9 +69,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Module for Eap {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
-            Section::Authorize if request.lists.request.has(known::EAP_MESSAGE) => request
-                .propose_auth_type(auth_type::EAP, Code::Updated)
-                .into(),
+            Section::Authorize => self.authorize(context, request).into(),
             Section::Authenticate => Outcome::wait(self.authenticate(context, request)),
             _ => Code::Noop.into(),
         }
@@ -111,14 +109,33 @@ impl Module for Eap {
 }
 
 impl Eap {
+    /// Where the outer lists count, `ok` lets a section stop before it looks up a claimed name.
+    fn authorize(&self, context: Context, request: &mut Request) -> Code {
+        let Some(message) = request.lists.request.value(known::EAP_MESSAGE) else {
+            return Code::Noop;
+        };
+        let needs_no_user = self.settings.keeps_outer_lists
+            && !context.pipeline.realms.proxies(request)
+            && Response::parse(message).is_ok_and(|response| {
+                let method = Method::from_number(response.kind);
+                response.kind == IDENTITY || matches!(method, Some(Method::Peap | Method::Ttls))
+            });
+        let code = if needs_no_user { Code::Ok } else { Code::Updated };
+        request.propose_auth_type(auth_type::EAP, code)
+    }
+
     fn contexts(&self) -> Result<&Contexts, String> {
         self.contexts
             .as_ref()
             .ok_or_else(|| "the module has no `tls` table".into())
     }
 
-    fn inner_site(&self, context: Context) -> SiteId {
-        self.settings.inner_site.unwrap_or(context.site)
+    fn inner_site(&self, method: Method, context: Context) -> SiteId {
+        let site = match method {
+            Method::Tls => self.settings.certificate_site,
+            _ => self.settings.inner_site,
+        };
+        site.unwrap_or(context.site)
     }
 
     fn methods(&self, request: &Request) -> &[Method] {

@@ -23,6 +23,12 @@ pub(super) struct Settings {
     pub(super) methods: Vec<Method>,
     pub(super) inner_methods: Vec<Method>,
     pub(super) inner_site: Option<SiteId>,
+    pub(super) certificate_site: Option<SiteId>,
+    /// The methods whose inner request has the NAS's attributes.
+    pub(super) copies_request: Vec<Method>,
+    /// The methods whose inner reply goes into the accept.
+    pub(super) uses_inner_reply: Vec<Method>,
+    pub(super) keeps_outer_lists: bool,
     /// Where a certificate's user name is looked for, in order.
     pub(super) certificate_names: Vec<AttributeId>,
     pub(super) requires_honest_outer_name: bool,
@@ -57,10 +63,16 @@ impl Settings {
             setting.error("`resumption_lifetime` can be at most 2h");
         }
         let names = choices(table, "certificate_identity", &CERTIFICATE_NAMES);
+        let site = |key| table.get(key).and_then(|name| build.site(name));
+        let inner_site = site("inner_site");
         Self {
             methods,
             inner_methods,
-            inner_site: table.get("inner_site").and_then(|name| build.site(name)),
+            inner_site,
+            certificate_site: site("certificate_site").or(inner_site),
+            copies_request: tunnels_and_tls(table, "copy_request_to_tunnel"),
+            uses_inner_reply: tunnels_and_tls(table, "use_tunneled_reply"),
+            keeps_outer_lists: table.boolean("keep_outer_lists", false),
             certificate_names: names.unwrap_or_else(|| CERTIFICATE_NAMES.map(|(_, id)| id).into()),
             requires_honest_outer_name: table.choice(
                 "outer_identity",
@@ -93,6 +105,14 @@ fn choices<T: Copy>(table: &Table, key: &'static str, names: &[(&str, T)]) -> Op
             .filter_map(|item| item.choice(names))
             .collect(),
     )
+}
+
+/// The tunnels that `key` lists, or else both. EAP-TLS has no tunnel to keep anything in or out of.
+fn tunnels_and_tls(table: &Table, key: &'static str) -> Vec<Method> {
+    let tunnels = [("peap", Method::Peap), ("ttls", Method::Ttls)];
+    let mut methods = choices(table, key, &tunnels).unwrap_or(vec![Method::Peap, Method::Ttls]);
+    methods.push(Method::Tls);
+    methods
 }
 
 /// The list under `key`, with the method under `default_key` moved to its front.

@@ -33,6 +33,7 @@ pub(super) struct Tunnelled {
 struct Driver<'a> {
     eap: &'a Eap,
     context: Context<'a>,
+    method: Method,
     round: Round,
 }
 
@@ -69,12 +70,14 @@ impl Tunnelled {
         context: Context<'_>,
         request: &mut Request,
     ) -> Result<Turn, String> {
+        let tunnel = self.tunnel.take().ok_or("the conversation has ended")?;
         let driver = Driver {
             eap,
             context,
+            method: tunnel.method,
             round,
         };
-        let result = self.advance(data, &driver, request).await;
+        let result = self.advance(tunnel, data, &driver, request).await;
         if let Some(name) = &self.user_name {
             request
                 .lists
@@ -86,12 +89,12 @@ impl Tunnelled {
 
     async fn advance(
         &mut self,
+        mut tunnel: Tunnel,
         data: &[u8],
         driver: &Driver<'_>,
         request: &mut Request,
     ) -> Result<Turn, String> {
         let round = driver.round;
-        let mut tunnel = self.tunnel.take().ok_or("the conversation has ended")?;
         let mut need = tunnel.receive(data, round)?;
         let data = loop {
             need = match need {
@@ -244,6 +247,7 @@ impl Tunnelled {
         let Driver {
             eap,
             context,
+            method,
             round,
         } = *driver;
         let name = self.user_name.as_deref().unwrap_or_default();
@@ -258,7 +262,11 @@ impl Tunnelled {
         {
             return Err("the outer name is neither anonymous nor the user's own".into());
         }
-        let mut attributes = facts_from_nas(&request.lists.request, context.dictionary());
+        let mut attributes = if eap.settings.copies_request.contains(&method) {
+            facts_from_nas(&request.lists.request, context.dictionary())
+        } else {
+            PairList::new()
+        };
         attributes.insert(0, Pair::new(known::USER_NAME, name));
         if more.has(known::EAP_MESSAGE) {
             attributes.set(Pair::integer(
@@ -268,7 +276,7 @@ impl Tunnelled {
         }
         attributes.append(&mut more);
         Ok(context
-            .run_inner(kind, eap.inner_site(context), attributes, request)
+            .run_inner(kind, eap.inner_site(method, context), attributes, request)
             .await)
     }
 
@@ -302,12 +310,14 @@ impl Tunnelled {
         driver: &Driver,
         request: &mut Request,
     ) -> Result<Turn, String> {
-        let Driver { eap, context, .. } = *driver;
+        let Driver { eap, context, method, .. } = *driver;
         let grant = self.grant.take().ok_or("no inner login has succeeded")?;
-        let keys = tunnel.session.keys(tunnel.method)?;
+        let keys = tunnel.session.keys(method)?;
         self.remember(&mut tunnel, &grant, driver);
-        request.has_run_post_auth = eap.inner_site(context) == context.site;
-        let cause = grant.hand_over(keys, &mut request.lists, context.dictionary());
+        let (settings, dictionary) = (&eap.settings, context.dictionary());
+        request.has_run_post_auth =
+            eap.inner_site(method, context) == context.site && !settings.keeps_outer_lists;
+        let cause = grant.hand_over(method, keys, settings, &mut request.lists, dictionary);
         Ok(Turn::Succeed(cause))
     }
 

@@ -21,7 +21,7 @@ impl Compiler<'_> {
     fn check_editable(&self, list: ListName, span: &Range<usize>) {
         if list.is_outer() {
             let message = format!("`{list}` can be read, but not edited");
-            let help = "edit `reply`, which becomes the final reply, or `session-state`, which both requests share";
+            let help = "edit `reply`, or `session-state`, which both requests share";
             let error = Diagnostic::error(&self.source.at(span.clone()), message);
             self.build.loader.report(error.help(help));
         }
