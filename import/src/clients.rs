@@ -1,6 +1,6 @@
 //! `client` blocks, as `[clients.NAME]` tables.
 //!
-//! FreeRADIUS can give each listener its own clients. Ours may use every listener, so each that
+//! FreeRADIUS can give each listener its own clients, and each client one transport. Ours may use every listener, so each that
 //! gains one is reported.
 
 use std::collections::BTreeMap;
@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use toml::Value;
 
+use crate::entry::Entry;
 use crate::findings::Weight;
 use crate::listeners::{Listener, Transport};
-use crate::modules::draft::Settings;
-use crate::reader::{ADDRESS_KEYS, Entry, Names, Reader};
+use crate::names::Names;
+use crate::reader::{ADDRESS_KEYS, Reader};
 use crate::sites::Sites;
 use crate::tree::{Block, Setting};
 
@@ -28,8 +29,14 @@ struct Written<'a> {
     client: Client,
     /// The block that it is in.
     list: &'a Block,
-    is_for_tls: bool,
+    transports: &'static [Transport],
     site: Option<&'a Setting>,
+}
+
+impl Written<'_> {
+    fn is_for_tls(&self) -> bool {
+        self.transports == [Transport::Tls]
+    }
 }
 
 pub(crate) fn convert(
@@ -46,7 +53,7 @@ pub(crate) fn convert(
         for block in list.blocks("client") {
             if !is_used {
                 let what = format!("no listener takes the client `{}`", block.label());
-                reader.replaced(&block.place, what, "nothing is needed");
+                reader.findings.needless(&block.place, what);
             }
             match is_used.then(|| read(block, list, reader)).flatten() {
                 Some(client) => written.push(client),
@@ -55,7 +62,7 @@ pub(crate) fn convert(
         }
     }
     // Of two at one address, the one with a secret serves for both.
-    written.sort_by_key(|each| each.is_for_tls);
+    written.sort_by_key(Written::is_for_tls);
     let kept = one_for_each_network(&written, reader);
     for listener in listeners {
         report_gains(listener, &written, &kept, reader);
@@ -78,7 +85,9 @@ pub(crate) fn convert(
 fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Written<'a>> {
     if let Some(dynamic) = block.any(&["dynamic_clients"]) {
         let instead = "list those clients, or read them from SQL with `read_clients`";
-        reader.lacks(Weight::LeftOut, Some(dynamic), instead);
+        reader
+            .findings
+            .lacks(Weight::LeftOut, Some(dynamic), instead);
         return None;
     }
     let network = network_of(block, reader)?;
@@ -90,21 +99,30 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Writte
         true => entry.put("address", network.addr().to_string()),
         false => entry.put("address", network.to_string()),
     }
-    let is_for_tls = block.text("proto").as_deref() == Some("tls");
-    if !is_for_tls {
+    let transports: &[_] = match block.text("proto").as_deref() {
+        Some("tls") => &[Transport::Tls],
+        Some("tcp") => &[Transport::Tcp],
+        Some("*") => &[Transport::Udp, Transport::Tcp],
+        _ => &[Transport::Udp],
+    };
+    if transports != [Transport::Tls] {
         entry.put("secret", reader.required_secret(block)?);
     } else if let Some(secret) = block.any(&["secret"]).filter(|it| it.text() != "radsec") {
         let instead = "set the peer's to `radsec`, as it always is over TLS";
-        reader.lacks(Weight::LeftOut, Some(secret), instead);
+        reader
+            .findings
+            .lacks(Weight::LeftOut, Some(secret), instead);
     }
     entry.copy_switch(block, "require_message_authenticator");
     entry.copy_switch(block, "limit_proxy_state");
     let instead = "CoA goes to the client's own address: set its `coa_port` if that is not 3799";
-    reader.lacks(Weight::LeftOut, block.any(&["coa_server"]), instead);
+    reader
+        .findings
+        .lacks(Weight::LeftOut, block.any(&["coa_server"]), instead);
     Some(Written {
         client: Client { entry, network },
         list,
-        is_for_tls,
+        transports,
         site: block.any(&["virtual_server"]),
     })
 }
@@ -134,7 +152,9 @@ fn network_of(block: &Block, reader: &Reader) -> Option<IpNet> {
     };
     if network.is_none() {
         let what = "this client's prefix length cannot be read, so it is left out";
-        reader.left_out(place, what, "add it to radiusd.toml");
+        reader
+            .findings
+            .left_out(place, what, "add it to radiusd.toml");
     }
     Some(network?.trunc())
 }
@@ -143,10 +163,8 @@ fn network_of(block: &Block, reader: &Reader) -> Option<IpNet> {
 fn one_for_each_network(written: &[Written], reader: &Reader) -> Vec<bool> {
     let mut firsts: BTreeMap<IpNet, &Entry> = BTreeMap::new();
     let mut kept = Vec::new();
-    for Written {
-        client, is_for_tls, ..
-    } in written
-    {
+    for each in written {
+        let client = &each.client;
         let first = *firsts.entry(client.network).or_insert(&client.entry);
         let is_first = std::ptr::eq(first, &client.entry);
         kept.push(is_first);
@@ -158,9 +176,9 @@ fn one_for_each_network(written: &[Written], reader: &Reader) -> Vec<bool> {
             first.place
         );
         let is_same = |(key, value): (&String, &Value)| first.table.get(key) == Some(value);
-        match *is_for_tls || client.entry.table.iter().all(is_same) {
-            true => reader.replaced(&client.entry.place, what, "nothing is needed"),
-            false => reader.blocking(
+        match each.is_for_tls() || client.entry.table.iter().all(is_same) {
+            true => reader.findings.needless(&client.entry.place, what),
+            false => reader.findings.blocking(
                 &client.entry.place,
                 what,
                 "their settings differ: choose one",
@@ -178,8 +196,9 @@ fn can_reach(listener: &Listener, client: &Client) -> bool {
 
 fn report_gains(listener: &Listener, written: &[Written], kept: &[bool], reader: &Reader) {
     let is_tls = listener.transport == Transport::Tls;
-    let is_admitted =
-        |each: &Written| std::ptr::eq(each.list, listener.clients) && each.is_for_tls == is_tls;
+    let is_admitted = |each: &Written| {
+        std::ptr::eq(each.list, listener.clients) && each.transports.contains(&listener.transport)
+    };
     let admitted: Vec<_> = written.iter().filter(|each| is_admitted(each)).collect();
     let secret = |each: &Written| each.client.entry.table.get("secret").cloned();
     let was_covered = |new: &Written| {
@@ -189,7 +208,7 @@ fn report_gains(listener: &Listener, written: &[Written], kept: &[bool], reader:
         })
     };
     let gainers: Vec<_> = (written.iter().zip(kept))
-        .filter(|(each, is_kept)| **is_kept && !is_admitted(each) && (is_tls || !each.is_for_tls))
+        .filter(|(each, is_kept)| **is_kept && !is_admitted(each) && (is_tls || !each.is_for_tls()))
         .filter(|(each, _)| can_reach(listener, &each.client) && !was_covered(each))
         .map(|(each, _)| format!("`{}`", each.client.entry.name))
         .collect();
@@ -208,7 +227,9 @@ fn report_gains(listener: &Listener, written: &[Written], kept: &[bool], reader:
         true => "they need a certificate from `tls.ca`: see that only the intended peers have one",
         false => "reject them by Client-Shortname at the start of this listener's site",
     };
-    reader.blocking(&listener.entry.place, what, instead);
+    reader
+        .findings
+        .blocking(&listener.entry.place, what, instead);
 }
 
 fn report_own_site(written: &Written, listeners: &[Listener], sites: &mut Sites, reader: &Reader) {
@@ -223,7 +244,7 @@ fn report_own_site(written: &Written, listeners: &[Listener], sites: &mut Sites,
         let what = format!("a listener chooses the site, so this client no longer runs `{site}`");
         let instead =
             "give it a listener with that `site`, and reject it by Client-Shortname in the others";
-        reader.blocking(&setting.place, what, instead);
+        reader.findings.blocking(&setting.place, what, instead);
         sites.wanted.push(site);
     }
 }

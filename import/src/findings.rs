@@ -4,6 +4,8 @@ use std::cell::RefCell;
 
 use radgate_pipeline::text::Place;
 
+use crate::tree::Setting;
+
 #[derive(Default)]
 pub struct Findings(RefCell<Vec<Finding>>);
 
@@ -22,8 +24,10 @@ pub enum Weight {
     Blocking,
     /// It is missing, and nobody gains by that.
     LeftOut,
-    /// radgate does it in its own way, or has no need of it.
+    /// radgate does it in its own way.
     Replaced,
+    /// There is nothing to do about it.
+    Needless,
 }
 
 impl Findings {
@@ -40,6 +44,30 @@ impl Findings {
             what: what.into(),
             instead: instead.into(),
         });
+    }
+
+    pub(crate) fn blocking(&self, place: &Place, what: impl Into<String>, instead: &str) {
+        self.add(Weight::Blocking, place, what, instead);
+    }
+
+    pub(crate) fn left_out(&self, place: &Place, what: impl Into<String>, instead: &str) {
+        self.add(Weight::LeftOut, place, what, instead);
+    }
+
+    pub(crate) fn replaced(&self, place: &Place, what: impl Into<String>, instead: &str) {
+        self.add(Weight::Replaced, place, what, instead);
+    }
+
+    pub(crate) fn needless(&self, place: &Place, what: impl Into<String>) {
+        self.add(Weight::Needless, place, what, "");
+    }
+
+    /// For a setting that we lack, if it is there.
+    pub(crate) fn lacks(&self, weight: Weight, setting: Option<&Setting>, instead: &str) {
+        if let Some(setting) = setting {
+            let what = format!("`{}` is not carried over", setting.name);
+            self.add(weight, &setting.place, what, instead);
+        }
     }
 
     /// The gravest first, and each once.

@@ -6,7 +6,7 @@ use radgate_pipeline::Section;
 
 use crate::findings::Weight;
 
-pub enum Instance {
+pub(crate) enum Instance {
     Carried(Carried),
     /// An `always` instance, which is only its code.
     Always(radgate_pipeline::Code),
@@ -18,19 +18,19 @@ pub enum Instance {
     },
 }
 
-pub struct Carried {
+pub(crate) struct Carried {
     /// It can be written after `module` in a policy.
-    pub name: String,
+    pub(crate) name: String,
     /// Its `[modules.NAME]`. It is empty if the defaults do.
-    pub table: toml::Table,
-    pub files: Vec<File>,
+    pub(crate) table: toml::Table,
+    pub(crate) files: Vec<File>,
     /// Where a call does the same work. Elsewhere radgate needs none, and the call counts as `noop`.
-    pub sections: Vec<Section>,
+    pub(crate) sections: Vec<Section>,
 }
 
 /// A file of the new directory.
-pub struct File {
-    pub path: PathBuf,
-    pub content: Vec<u8>,
-    pub is_secret: bool,
+pub(crate) struct File {
+    pub(crate) path: PathBuf,
+    pub(crate) content: Vec<u8>,
+    pub(crate) is_secret: bool,
 }

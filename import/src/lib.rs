@@ -1,10 +1,12 @@
 //! Turns a FreeRADIUS 2.x or 3.x raddb directory into one for radgate.
 
 mod clients;
+mod entry;
 pub mod findings;
-pub mod instance;
+mod instance;
 mod listeners;
-pub mod modules;
+mod modules;
+mod names;
 mod origin;
 mod output;
 pub mod parse;
@@ -15,7 +17,7 @@ mod server;
 mod sites;
 mod tls;
 pub mod tree;
-pub mod unlang;
+mod unlang;
 mod unread;
 
 use std::io;
@@ -73,10 +75,9 @@ pub fn import(from: &Path, to: &Path) -> Result<Imported, Error> {
 }
 
 fn convert(parsed: &Parsed, findings: &Findings) -> (MainFile, Vec<File>) {
-    let (root, origin) = (&parsed.root, &parsed.origin);
-    let reader = Reader::new(origin, findings);
-    let modules = Modules::new(root, origin, findings);
-    let mut files = modules::dictionary_files(root, origin, findings);
+    let root = &parsed.root;
+    let reader = Reader::new(&parsed.origin, findings);
+    let modules = Modules::new(root, &reader);
 
     let server = server::convert(root, &reader);
     let mut sites = Sites::new(root, &reader);
@@ -98,7 +99,7 @@ fn convert(parsed: &Parsed, findings: &Findings) -> (MainFile, Vec<File>) {
 
     unread::report(root, findings);
     reader.report_variables(&parsed.variables);
+    let mut files = reader.into_files();
     files.extend(carried.into_iter().flat_map(|instance| instance.files));
-    files.extend(reader.into_files());
     (main_file, files)
 }

@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 
+use crate::entry::Entry;
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
-use crate::reader::{ADDRESS_KEYS, Entry, Reader};
+use crate::reader::{ADDRESS_KEYS, Reader};
 use crate::sites::Sites;
 use crate::tls;
 use crate::tree::Block;
@@ -79,7 +79,9 @@ pub(crate) fn convert<'a>(
     }
     if listeners.is_empty() {
         let what = "nothing listens for RADIUS";
-        reader.left_out(&root.place, what, "add a `[[listen]]` table");
+        reader
+            .findings
+            .left_out(&root.place, what, "add a `[[listen]]` table");
     }
     listeners
 }
@@ -98,7 +100,7 @@ fn add<'a>(listeners: &mut Vec<Listener<'a>>, new: Listener<'a>, reader: &Reader
                 "the listener at {} also takes {}",
                 old.entry.place, new.address
             );
-            reader.blocking(
+            reader.findings.blocking(
                 &new.entry.place,
                 what,
                 "this one is left out: give each its own address",
@@ -124,7 +126,7 @@ fn clients_of<'a>(
             .find(|list| list.label() == setting.text())
         {
             Some(list) => return list,
-            None => reader.lacks(
+            None => reader.findings.lacks(
                 Weight::Blocking,
                 Some(setting),
                 "it names no `clients` block",
@@ -156,7 +158,7 @@ fn listener<'a>(
             "proxy" => "set `source_address` for the home servers",
             _ => "keep another server for it",
         };
-        reader.left_out(
+        reader.findings.left_out(
             &block.place,
             format!("there is no listener of type `{kind}`"),
             instead,
@@ -164,7 +166,7 @@ fn listener<'a>(
         return None;
     }
     let Some(given) = block.any(&ADDRESS_KEYS) else {
-        reader.left_out(
+        reader.findings.left_out(
             &block.place,
             "this listener has no address",
             "add it with one",
@@ -180,15 +182,13 @@ fn listener<'a>(
     entry.put("type", kind);
     entry.put("address", address.to_string());
     transport.write(&mut entry);
-    if transport == Transport::Tcp {
-        let what = "every client may use both UDP and TCP with its secret, whatever its `proto`";
-        reader.replaced(&block.place, what, "a firewall can keep it to one");
-    }
     if let Some(settings) = block.block("tls") {
         entry.put("tls", tls::convert(settings, reader));
     }
     let instead = "listen on that interface's address, or keep the others out with a firewall";
-    reader.lacks(Weight::Blocking, block.any(&["interface"]), instead);
+    reader
+        .findings
+        .lacks(Weight::Blocking, block.any(&["interface"]), instead);
     Some(Listener {
         entry,
         address,

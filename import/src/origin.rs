@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::tree::{Block, Item};
+use crate::tree::Block;
 
 pub struct Origin {
     /// An absolute path.
@@ -41,18 +41,11 @@ impl Origin {
 /// No file states its version, so this goes by what only one of the two has.
 pub(crate) fn looks_like_version_2(directory: &Path, root: &Block) -> bool {
     let has_file = |names: &[&str]| names.iter().any(|name| directory.join(name).exists());
-    let has_item = |names: &[&str]| {
-        root.items.iter().any(|item| match item {
-            Item::Setting(setting) => names.contains(&&*setting.name),
-            Item::Block(block) => names.contains(&&*block.name),
-        })
-    };
+    let has_item = |names: &[&str]| root.items.iter().any(|item| names.contains(&item.name()));
     if has_file(&["mods-enabled", "mods-config"]) || has_item(&["modconfdir", "correct_escapes"]) {
         return false;
     }
-    let mut modules = (root.inner_blocks())
-        .filter(|block| block.name == "modules")
-        .flat_map(Block::inner_blocks);
+    let mut modules = root.module_blocks();
     has_file(&["modules", "eap.conf", "policy.conf", "acct_users"])
         || has_item(&["authorize", "bind_address"])
         || modules.any(|module| matches!(&*module.name, "policy" | "acct_unique"))

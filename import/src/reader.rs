@@ -1,17 +1,18 @@
-//! Reading the settings of listeners, clients, home servers and the server itself.
+//! Reads the settings that are more than text: numbers, addresses, secrets and files.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use radgate_pipeline::text::{Place, read_bytes};
 use toml::{Table, Value};
 
 use crate::Origin;
-use crate::findings::{Findings, Weight};
+use crate::findings::Findings;
 use crate::instance::File;
-use crate::modules::draft::{Settings, plain_name};
+use crate::names::{plain_name, unused_name};
 use crate::parse::Variable;
 use crate::tree::{Block, Quote, Setting};
 
@@ -25,42 +26,6 @@ pub(crate) struct Reader<'a> {
     kept_variables: RefCell<BTreeSet<Place>>,
 }
 
-/// A table of radiusd.toml, and what it was made from.
-pub(crate) struct Entry {
-    pub(crate) name: String,
-    pub(crate) place: Place,
-    pub(crate) table: Table,
-}
-
-impl Entry {
-    pub(crate) fn new(name: impl Into<String>, place: &Place) -> Self {
-        Self {
-            name: name.into(),
-            place: place.clone(),
-            table: Table::new(),
-        }
-    }
-
-    pub(crate) fn put(&mut self, key: &str, value: impl Into<Value>) {
-        self.table.insert(key.into(), value.into());
-    }
-
-    pub(crate) fn put_seconds(&mut self, key: &str, seconds: Option<i64>, our_default: i64) {
-        if let Some(seconds) = seconds.filter(|seconds| *seconds != our_default) {
-            self.put(key, format!("{seconds}s"));
-        }
-    }
-
-    /// A setting of `yes`, `no` or `auto`, which has the same name in both servers.
-    pub(crate) fn copy_switch(&mut self, block: &Block, key: &str) {
-        match block.any(&[key]) {
-            Some(setting) if setting.text() == "auto" => self.put(key, "auto"),
-            Some(_) => self.put(key, block.enabled(&[key]).is_some()),
-            None => {}
-        }
-    }
-}
-
 impl<'a> Reader<'a> {
     pub(crate) fn new(origin: &'a Origin, findings: &'a Findings) -> Self {
         Self {
@@ -71,51 +36,31 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub(crate) fn blocking(&self, place: &Place, what: impl Into<String>, instead: &str) {
-        self.findings.add(Weight::Blocking, place, what, instead);
-    }
-
-    pub(crate) fn left_out(&self, place: &Place, what: impl Into<String>, instead: &str) {
-        self.findings.add(Weight::LeftOut, place, what, instead);
-    }
-
-    pub(crate) fn replaced(&self, place: &Place, what: impl Into<String>, instead: &str) {
-        self.findings.add(Weight::Replaced, place, what, instead);
-    }
-
-    /// For a setting that we lack, if it is there.
-    pub(crate) fn lacks(&self, weight: Weight, setting: Option<&Setting>, instead: &str) {
-        if let Some(setting) = setting {
-            let what = format!("`{}` is not carried over", setting.name);
-            self.findings.add(weight, &setting.place, what, instead);
-        }
-    }
-
     /// A fraction is rounded up. What is no number, or is out of our range, is reported.
     pub(crate) fn number(
         &self,
-        block: &Block,
-        key: &str,
+        setting: Option<&Setting>,
         range: RangeInclusive<i64>,
     ) -> Option<i64> {
-        let setting = block.any(&[key])?;
+        let setting = setting?;
         let number = setting.text().parse::<f64>().ok();
         let number = (number.map(|number| number.ceil() as i64)).filter(|n| range.contains(n));
         if number.is_none() {
-            let (low, high) = range.into_inner();
-            let what = format!("`{key}` is not a number from {low} to {high}");
-            self.left_out(&setting.place, what, "see whether the default suits you");
+            let (name, low, high) = (&setting.name, range.start(), range.end());
+            let what = format!("`{name}` is not a number from {low} to {high}");
+            self.findings
+                .left_out(&setting.place, what, "see whether the default suits you");
         }
         number
     }
 
-    pub(crate) fn seconds(&self, block: &Block, key: &str) -> Option<i64> {
-        self.number(block, key, 1..=86_400)
+    pub(crate) fn seconds(&self, setting: Option<&Setting>) -> Option<i64> {
+        self.number(setting, 1..=86_400)
     }
 
     /// 0 stands for the usual one, and gives `None`.
     pub(crate) fn port(&self, block: &Block) -> Option<u16> {
-        let port = self.number(block, "port", 0..=65_535)?;
+        let port = self.number(block.any(&["port"]), 0..=65_535)?;
         u16::try_from(port).ok().filter(|port| *port != 0)
     }
 
@@ -137,12 +82,12 @@ impl<'a> Reader<'a> {
             .filter(|address| key == "ipaddr" || address.is_ipv6() == wants_ipv6)
             .min_by_key(IpAddr::is_ipv6);
         match found {
-            Some(address) => self.replaced(
+            Some(address) => self.findings.replaced(
                 place,
                 format!("`{text}` was looked up once, and is written as {address}"),
                 "change `address` when the host moves",
             ),
-            None => self.left_out(
+            None => self.findings.left_out(
                 place,
                 format!("`{text}` is no address and cannot be looked up, so its block is left out"),
                 "add it to radiusd.toml by its address",
@@ -184,35 +129,50 @@ impl<'a> Reader<'a> {
                 block.name,
                 block.label()
             );
-            self.left_out(&block.place, what, "add it to radiusd.toml with one");
+            self.findings
+                .left_out(&block.place, what, "add it to radiusd.toml with one");
         }
         Some(self.secret(secret?))
     }
 
-    /// A file of the old directory is copied. Any other stays where it is, since something else
-    /// may be renewing it.
-    pub(crate) fn adopt(&self, setting: &Setting, is_secret: bool) -> String {
+    /// A file of the old directory is copied to `directory`. Any other stays where it is, since
+    /// something else may be renewing it. Gives the path that the new settings name.
+    pub(crate) fn adopt(&self, setting: &Setting, directory: &str, is_secret: bool) -> String {
         let source = self.origin.locate(&setting.text());
-        let Ok(inside) = source.strip_prefix(&self.origin.directory) else {
+        if !source.starts_with(&self.origin.directory) {
             if is_secret {
                 let what = format!("{} is used where it is", source.display());
-                self.replaced(&setting.place, what, "let radgate's user read it");
+                self.findings
+                    .replaced(&setting.place, what, "let radgate's user read it");
             }
             return source.display().to_string();
-        };
-        let name = inside.strip_prefix("certs").unwrap_or(inside);
-        let path = format!("certs/radsec/{}", plain_name(&name.to_string_lossy()));
+        }
+        let file_name = source.file_name().unwrap_or_default().to_string_lossy();
+        let wanted = format!("{directory}/{}", plain_name(&file_name));
         match read_bytes(&source) {
-            Ok(content) => self.files.borrow_mut().push(File {
-                path: path.clone().into(),
-                content,
-                is_secret,
-            }),
+            Ok(content) => self.keep_file(&wanted, content, is_secret),
             Err(cause) => {
                 let what = format!("cannot read {}: {cause}", source.display());
-                self.left_out(&setting.place, what, &format!("copy it to {path}"));
+                self.findings
+                    .left_out(&setting.place, what, &format!("copy it to {wanted}"));
+                wanted
             }
         }
+    }
+
+    /// Gives its path, which is `wanted` unless a different file is there already.
+    pub(crate) fn keep_file(&self, wanted: &str, content: Vec<u8>, is_secret: bool) -> String {
+        let mut files = self.files.borrow_mut();
+        let path = unused_name(wanted, |path| {
+            files
+                .iter()
+                .any(|file| file.path == Path::new(path) && file.content != content)
+        });
+        files.push(File {
+            path: path.clone().into(),
+            content,
+            is_secret,
+        });
         path
     }
 
@@ -226,34 +186,20 @@ impl<'a> Reader<'a> {
         {
             if kept.contains(place) {
                 let what = format!("this secret still comes from the environment variable {name}");
-                self.replaced(place, what, "set it for radgate");
+                self.findings.replaced(place, what, "set it for radgate");
             } else if *is_set {
                 let what = format!("`$ENV{{{name}}}` is written out with its present value");
-                self.replaced(place, what, "a secret can be `{ env = \"NAME\" }` instead");
+                self.findings
+                    .replaced(place, what, "a secret can be `{ env = \"NAME\" }` instead");
             } else {
                 let what = format!("`$ENV{{{name}}}` is not set, and was read as empty");
-                self.blocking(place, what, "import again with FreeRADIUS's environment");
+                self.findings
+                    .blocking(place, what, "import again with FreeRADIUS's environment");
             }
         }
     }
 
     pub(crate) fn into_files(self) -> Vec<File> {
         self.files.into_inner()
-    }
-}
-
-/// Gives each entry of one kind a name of its own.
-#[derive(Default)]
-pub(crate) struct Names(BTreeSet<String>);
-
-impl Names {
-    pub(crate) fn claim(&mut self, wanted: &str) -> String {
-        let mut name = wanted.to_owned();
-        let mut number = 1;
-        while !self.0.insert(name.clone()) {
-            number += 1;
-            name = format!("{wanted}-{number}");
-        }
-        name
     }
 }

@@ -11,19 +11,29 @@ use crate::{Imported, Origin};
 pub const REPORT_FILE: &str = "IMPORT.md";
 
 /// Each title, with its introduction.
-const CHAPTERS: [(&str, &str); 4] = [
+const CHAPTERS: [(Weight, &str, &str); 4] = [
     (
+        Weight::Blocking,
         "Unresolved",
         "Each of these could let in someone who was refused before. `radgate check` and \
          `radgate serve` fail until you\nhave dealt with it and removed its `[[unresolved]]` table \
          from radiusd.toml.",
     ),
     (
+        Weight::LeftOut,
         "Left out",
         "These are missing, and nobody gains access by that.",
     ),
-    ("Done differently", "radgate does these in its own way."),
-    ("Not needed", "There is nothing to do about these."),
+    (
+        Weight::Replaced,
+        "Done differently",
+        "radgate does these in its own way.",
+    ),
+    (
+        Weight::Needless,
+        "Not needed",
+        "There is nothing to do about these.",
+    ),
 ];
 
 pub(crate) fn file(origin: &Origin, imported: &Imported) -> File {
@@ -33,8 +43,8 @@ pub(crate) fn file(origin: &Origin, imported: &Imported) -> File {
         imported.version,
         one_line(&origin.directory.to_string_lossy())
     );
-    for (index, (title, introduction)) in CHAPTERS.iter().enumerate() {
-        let findings = (imported.findings.iter()).filter(|found| chapter_of(found) == index);
+    for (weight, title, introduction) in CHAPTERS {
+        let findings = (imported.findings.iter()).filter(|found| found.weight == weight);
         let entries: String = grouped(findings).iter().map(|same| entry(same)).collect();
         if !entries.is_empty() {
             text += &format!("\n## {title}\n\n{introduction}\n\n{entries}");
@@ -44,15 +54,6 @@ pub(crate) fn file(origin: &Origin, imported: &Imported) -> File {
         path: REPORT_FILE.into(),
         content: text.into(),
         is_secret: false,
-    }
-}
-
-fn chapter_of(finding: &Finding) -> usize {
-    match finding.weight {
-        Weight::Blocking => 0,
-        Weight::LeftOut => 1,
-        Weight::Replaced if finding.instead.starts_with("nothing") => 3,
-        Weight::Replaced => 2,
     }
 }
 
@@ -74,12 +75,10 @@ fn entry(same: &[&Finding]) -> String {
     let places = Vec::from_iter(same.iter().map(|found| format!("`{}`", found.place)));
     let Finding { what, instead, .. } = same[0];
     let head = one_line(&format!("- {}: {what}", places.join(", ")));
-    let instead = one_line(instead);
-    match instead.strip_prefix("nothing") {
-        Some("" | " is needed") => format!("{head}.\n"),
-        Some(reason) if reason.starts_with([',', ':']) => format!("{head}{reason}.\n"),
-        _ => format!("{head}.\n  - {instead}\n"),
+    if instead.is_empty() {
+        return format!("{head}.\n");
     }
+    format!("{head}.\n  - {}\n", one_line(instead))
 }
 
 /// Names come from the admin's files, and must not end a comment or drive a terminal.

@@ -1,9 +1,9 @@
 //! radiusd.conf's own settings, as `[server]`.
 
+use crate::entry::Entry;
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
-use crate::reader::{Entry, Reader};
-use crate::tree::{Block, Item};
+use crate::reader::Reader;
+use crate::tree::Block;
 
 const OUR_MAX_REQUESTS: i64 = 65_536;
 const PROCESS_KEYS: [&str; 3] = ["user", "group", "chroot"];
@@ -12,7 +12,7 @@ pub(crate) fn convert(root: &Block, reader: &Reader) -> Entry {
     let mut server = Entry::new("server", &root.place);
     server.put_seconds(
         "max_request_time",
-        reader.seconds(root, "max_request_time"),
+        reader.seconds(root.any(&["max_request_time"])),
         30,
     );
     // Ours counts only the requests that wait, so a smaller figure would mean something else.
@@ -36,21 +36,18 @@ pub(crate) fn convert(root: &Block, reader: &Reader) -> Entry {
     for block in security.into_iter().chain([root]) {
         for key in PROCESS_KEYS {
             let instead = "the service manager sets this; the package's unit has a user of its own";
-            reader.lacks(Weight::Replaced, block.any(&[key]), instead);
+            reader
+                .findings
+                .lacks(Weight::Replaced, block.any(&[key]), instead);
         }
     }
     if let Some(log) = root.block("log") {
         convert_log(log, &mut server, reader);
     }
     // It sets the order in which modules load.
-    for item in root
-        .blocks("instantiate")
-        .iter()
-        .flat_map(|block| &block.items)
-    {
-        if let Item::Setting(module) = item {
-            module.is_read.set(true);
-        }
+    for list in root.blocks("instantiate") {
+        list.inner_settings()
+            .for_each(|module| module.is_read.set(true));
     }
     root.pass_over(&["templates"]);
     server
@@ -65,7 +62,7 @@ fn convert_security(security: &Block, server: &mut Entry, reader: &Reader) {
     let status = security.any(&["status_server"]);
     if let (Some(setting), None) = (status, security.enabled(&["status_server"])) {
         let what = "every listener answers a client's Status-Server";
-        reader.replaced(&setting.place, what, "nothing is needed");
+        reader.findings.needless(&setting.place, what);
     }
 }
 
@@ -75,7 +72,7 @@ fn convert_log(log: &Block, server: &mut Entry, reader: &Reader) {
         server.put("log_auth", false);
     }
     for key in ["auth_badpass", "auth_goodpass"] {
-        reader.lacks(
+        reader.findings.lacks(
             Weight::LeftOut,
             log.enabled(&[key]),
             "radgate never logs a password",
@@ -83,9 +80,13 @@ fn convert_log(log: &Block, server: &mut Entry, reader: &Reader) {
     }
     for key in ["msg_goodpass", "msg_badpass", "requests"] {
         let instead = "write lines of your own with the `linelog` module";
-        reader.lacks(Weight::LeftOut, log.any(&[key]), instead);
+        reader
+            .findings
+            .lacks(Weight::LeftOut, log.any(&[key]), instead);
     }
     let what = "the log goes to standard error, in a format of its own";
-    reader.replaced(&log.place, what, "have the service manager keep it");
+    reader
+        .findings
+        .replaced(&log.place, what, "have the service manager keep it");
     log.mark_all_read();
 }

@@ -1,14 +1,12 @@
 //! Virtual servers, as `[sections]` and `[sites.NAME]`.
 
-use radgate_pipeline::Section;
-
+use crate::entry::Entry;
 use crate::instance::Carried;
 use crate::listeners::Listener;
-use crate::modules::Modules;
-use crate::modules::draft::Settings;
-use crate::reader::{Entry, Reader};
+use crate::modules::{EMPTY_SITE, Modules};
+use crate::reader::Reader;
 use crate::tree::Block;
-use crate::unlang::Translator;
+use crate::unlang::{Translator, is_processing};
 
 const DEFAULT: &str = "default";
 
@@ -60,7 +58,7 @@ impl<'a> Sites<'a> {
                     first.block.place
                 );
                 let instead = "only that one is imported: see that it is the one that ran";
-                reader.blocking(&block.place, what, instead);
+                reader.findings.blocking(&block.place, what, instead);
                 mark_sections_read(block);
             } else {
                 servers.push(Server { name, block });
@@ -86,11 +84,7 @@ impl<'a> Sites<'a> {
         listeners: &[Listener],
         modules: &Modules,
     ) -> (Sections, Vec<Carried>) {
-        let Reader {
-            origin, findings, ..
-        } = self.reader;
-        let mut translator =
-            Translator::new(self.root, origin, modules, modules.dictionary(), findings);
+        let mut translator = Translator::new(self.root, modules, self.reader);
         let mut names: Vec<_> = listeners
             .iter()
             .map(|listener| listener.site.clone())
@@ -105,16 +99,18 @@ impl<'a> Sites<'a> {
         let mut sites: Vec<Entry> = Vec::new();
         let is_in = |sites: &[Entry], name: &str| sites.iter().any(|site| site.name == name);
         // Translating a site may bring in an eap instance, and that its inner site.
-        while let Some(name) =
-            (names.iter().cloned().chain(self.inner_sites())).find(|name| !is_in(&sites, name))
+        while let Some(name) = (names.iter().cloned().chain(modules.inner_sites().cloned()))
+            .find(|name| !is_in(&sites, name))
         {
             let block = self.find(&name);
             let mut site = Entry::new(&name, &block.unwrap_or(self.root).place);
             match block {
                 Some(block) => site.table = translator.site(&name, block),
+                None if name == EMPTY_SITE => {}
                 None => {
                     let what = format!("there is no virtual server `{name}`, so its site is empty");
                     self.reader
+                        .findings
                         .blocking(&site.place, what, "enable it, and import again");
                 }
             }
@@ -124,7 +120,7 @@ impl<'a> Sites<'a> {
             if !is_in(&sites, name) {
                 let what = format!("no listener or tunnel leads to the virtual server `{name}`");
                 let instead = "if it is needed, give it a `listen` block and import again";
-                self.reader.left_out(&block.place, what, instead);
+                self.reader.findings.left_out(&block.place, what, instead);
                 mark_sections_read(block);
             }
         }
@@ -132,7 +128,7 @@ impl<'a> Sites<'a> {
         // `inner_site` can name only a table of `[sites]`.
         if let Some(main) = main
             .as_ref()
-            .filter(|main| self.inner_sites().contains(&main.name))
+            .filter(|main| modules.inner_sites().any(|name| *name == main.name))
         {
             let mut copy = Entry::new(&main.name, &main.place);
             copy.table.clone_from(&main.table);
@@ -146,24 +142,6 @@ impl<'a> Sites<'a> {
             translator.finish(),
         )
     }
-
-    /// Those of the eap instances that have been converted so far.
-    fn inner_sites(&self) -> Vec<String> {
-        let modules = self
-            .root
-            .blocks("modules")
-            .into_iter()
-            .flat_map(Block::inner_blocks);
-        modules
-            .filter(|module| module.name == "eap" && module.is_read.get())
-            .filter_map(|eap| eap.block("peap").or_else(|| eap.block("ttls")))
-            .filter_map(|tunnel| Some(tunnel.any(&["virtual_server"])?.text()))
-            .collect()
-    }
-}
-
-fn is_processing(name: &str) -> bool {
-    name == "session" || Section::from_name(name).is_some()
 }
 
 fn mark_sections_read(server: &Block) {

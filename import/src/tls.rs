@@ -3,7 +3,6 @@
 use toml::Table;
 
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
 use crate::reader::Reader;
 use crate::tree::Block;
 
@@ -15,7 +14,10 @@ pub(crate) fn convert(block: &Block, reader: &Reader) -> Table {
         ("ca", &["ca_file", "CA_file"], false),
     ] {
         if let Some(setting) = block.any(theirs) {
-            table.insert(ours.into(), reader.adopt(setting, is_secret).into());
+            table.insert(
+                ours.into(),
+                reader.adopt(setting, "certs/radsec", is_secret).into(),
+            );
         }
     }
     if let Some(password) = block.any(&["private_key_password"]) {
@@ -36,9 +38,11 @@ pub(crate) fn convert(block: &Block, reader: &Reader) -> Table {
 
 fn report_the_rest(block: &Block, reader: &Reader) {
     let instead = "add any CAs that only it has to the file of `tls.ca`";
-    reader.lacks(Weight::LeftOut, block.any(&["ca_path", "CA_path"]), instead);
+    reader
+        .findings
+        .lacks(Weight::LeftOut, block.any(&["ca_path", "CA_path"]), instead);
     let instead = "give the peer's table a `psk_identity` and a `psk`";
-    reader.lacks(
+    reader.findings.lacks(
         Weight::LeftOut,
         block.any(&["psk_identity", "psk_query"]),
         instead,
@@ -46,27 +50,31 @@ fn report_the_rest(block: &Block, reader: &Reader) {
     block.pass_over(&["psk_hexphrase", "cache"]);
     if block.switch(&["require_client_cert"]) == Some(false) {
         let instead = "give every peer a certificate or a pre-shared key";
-        reader.lacks(
+        reader.findings.lacks(
             Weight::LeftOut,
             block.setting("require_client_cert"),
             instead,
         );
     }
-    reader.lacks(
+    reader.findings.lacks(
         Weight::Blocking,
         block.enabled(&["check_crl"]),
         "name the CRLs in `tls.crl`",
     );
     let by_name = "give each client a `certificate_name`, and each home server a `tls.server_name`";
     for key in ["check_cert_cn", "check_cert_issuer"] {
-        reader.lacks(Weight::Blocking, block.any(&[key]), by_name);
+        reader
+            .findings
+            .lacks(Weight::Blocking, block.any(&[key]), by_name);
     }
     if let Some(verify) = block.block("verify") {
-        reader.lacks(Weight::Blocking, verify.any(&["client"]), by_name);
+        reader
+            .findings
+            .lacks(Weight::Blocking, verify.any(&["client"]), by_name);
         verify.mark_all_read();
     }
     if let Some(ocsp) = block.block("ocsp") {
-        reader.lacks(
+        reader.findings.lacks(
             Weight::Blocking,
             ocsp.enabled(&["enable"]),
             "name CRLs in `tls.crl`",

@@ -53,21 +53,20 @@ pub(crate) fn report(root: &Block, findings: &Findings) {
     for (place, names) in survey.harmless.into_values() {
         let names = Vec::from_iter(names).join("`, `");
         let what = format!("these only tune or locate FreeRADIUS itself: `{names}`");
-        findings.add(Weight::Replaced, place, what, "nothing is needed");
+        findings.needless(place, what);
     }
 }
 
 impl<'a> Survey<'a> {
     fn visit(&mut self, item: &'a Item, outer: &Block) {
-        let (name, place) = match item {
-            Item::Setting(setting) if setting.is_read.get() => return,
-            Item::Setting(setting) => (&setting.name, &setting.place),
+        match item {
             Item::Block(block) if block.is_read.get() => {
                 return block.items.iter().for_each(|item| self.visit(item, block));
             }
-            Item::Block(block) if block.items.iter().all(is_read) => return,
-            Item::Block(block) => (&block.name, &block.place),
-        };
+            _ if is_read(item) => return,
+            _ => {}
+        }
+        let (name, place) = (item.name(), item.place());
         if TUNING.is_match(name) && (name != "password" || outer.name == "client") {
             return self.note_harmless(name, place);
         }

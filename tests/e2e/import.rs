@@ -1,6 +1,10 @@
 //! `radgate import`: the command, listeners, clients and proxying.
 
+mod modules;
 mod stock;
+mod tunnels;
+mod unlang;
+mod unlang_findings;
 mod version_2;
 
 use std::fs;
@@ -130,6 +134,7 @@ fn what_could_let_someone_in_stops_the_server_until_it_is_removed() {
         format!("{listener} interface = lo }}"),
         format!("{listener} require_magic = yes }}"),
         format!("{listener} clients = few }}\nclients few {{ client 127.0.0.2 {{ secret = x }} }}"),
+        format!("{listener} proto = tcp }}"),
         "client 127.0.0.2 { secret = x, virtual_server = s }\nserver s { authorize { } }".into(),
         "realm r { virtual_server = s }".into(),
         "realm r { auth_pool = none }".into(),

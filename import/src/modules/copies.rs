@@ -8,9 +8,11 @@ use std::sync::LazyLock;
 use radgate_pipeline::text::{MAX_INCLUDE_DEPTH, Place, ReadError, decode, read_bytes};
 use regex::bytes::Regex;
 
-use super::draft::{Draft, plain_name};
+use super::draft::Draft;
 use crate::Origin;
 use crate::findings::Weight;
+use crate::instance::File;
+use crate::names::{plain_name, unused_name};
 
 static INCLUDE: LazyLock<Regex> = LazyLock::new(|| {
     pattern(r#"^\s*(?:(?i:\$INCLUDE)(-?)\s+"?([^\s"]+)"?|include\s+"([^"]+)")\s*(?:#.*)?$"#)
@@ -104,11 +106,8 @@ impl<'a, 'b> Copies<'a, 'b> {
 
     fn free_name(&self, source: &Path) -> String {
         let name = plain_name(&source.file_name().unwrap_or_default().to_string_lossy());
-        let mut target = format!("{}.d/{name}", self.top);
-        if self.made.iter().any(|(_, taken)| *taken == target) {
-            target = format!("{target}-{}", self.made.len());
-        }
-        target
+        let is_taken = |target: &str| self.made.iter().any(|(_, taken)| taken == target);
+        unused_name(&format!("{}.d/{name}", self.top), is_taken)
     }
 
     fn copy(&mut self, source: &Path, named_at: &Place, target: String, rewrite: Rewrite) {
@@ -119,15 +118,23 @@ impl<'a, 'b> Copies<'a, 'b> {
                 self.depth += 1;
                 let content = rewrite(self, source, &text);
                 self.depth -= 1;
-                // Any of these files may hold a password.
-                return self.draft.add_file(&target, content, true);
+                return self.add_file(target, content);
             }
             Err(error) => error.to_string(),
         };
         let what = format!("cannot read {}: {cause}", source.display());
         let instead = format!("import again once it can be read, or write {target}");
         self.draft.report(Weight::Blocking, named_at, what, instead);
-        self.draft.add_file(&target, Vec::new(), true);
+        self.add_file(target, Vec::new());
+    }
+
+    fn add_file(&mut self, path: String, content: Vec<u8>) {
+        self.draft.files.push(File {
+            path: path.into(),
+            content,
+            // Any of these files may hold a password.
+            is_secret: true,
+        });
     }
 }
 

@@ -11,15 +11,14 @@ use super::copies::{Include, identity, lines, place_in, read_text};
 use super::usage::Usage;
 use crate::Origin;
 use crate::findings::{Findings, Weight};
-use crate::instance::File;
-use crate::tree::Block;
 
 /// Where packages, and builds from source, put FreeRADIUS's dictionaries.
 const INSTALLED: [&str; 2] = ["/usr/share/freeradius", "/usr/local/share/freeradius"];
 
 pub(super) struct Loaded {
     pub(super) dictionary: Dictionary,
-    text: String,
+    /// For `DIR/dictionary`. It is empty if the built-in dictionaries do.
+    pub(super) text: String,
 }
 
 struct Gathering<'a> {
@@ -28,16 +27,6 @@ struct Gathering<'a> {
     builder: DictionaryBuilder,
     text: String,
     seen: BTreeSet<PathBuf>,
-}
-
-/// `DIR/dictionary`, unless the built-in dictionaries do.
-pub fn dictionary_files(root: &Block, origin: &Origin, findings: &Findings) -> Vec<File> {
-    let text = load(origin, &Usage::new(root, origin), findings).text;
-    Vec::from_iter((!text.is_empty()).then(|| File {
-        path: "dictionary".into(),
-        content: text.into(),
-        is_secret: false,
-    }))
 }
 
 pub(super) fn load(origin: &Origin, usage: &Usage, findings: &Findings) -> Loaded {

@@ -1,32 +1,32 @@
-//! An instance while it is being converted, and the reading of its settings.
+//! An instance while it is being converted.
 
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use radgate_pipeline::Section;
-use radgate_pipeline::text::{Place, read_bytes};
+use radgate_pipeline::text::Place;
 use radgate_radius::Dictionary;
 use toml::{Table, Value};
 
 use super::usage::Usage;
-use crate::findings::{Findings, Weight};
+use crate::findings::Weight;
 use crate::instance::{Carried, File, Instance};
+use crate::names::plain_name;
+use crate::reader::Reader;
 use crate::tree::{Block, Setting};
-use crate::{Origin, unlang};
+use crate::unlang;
 
 /// The instances that radgate has without a table, other than those named like their type.
 const REALM_INSTANCES: [&str; 3] = ["suffix", "prefix", "ntdomain"];
 
 pub(super) struct Context<'a> {
     pub(super) root: &'a Block,
-    pub(super) origin: &'a Origin,
-    pub(super) findings: &'a Findings,
     pub(super) usage: Usage<'a>,
     pub(super) dictionary: Dictionary,
 }
 
 pub(super) struct Draft<'a> {
     pub(super) context: &'a Context<'a>,
+    pub(super) reader: &'a Reader<'a>,
     pub(super) block: &'a Block,
     pub(super) name: String,
     pub(super) table: Table,
@@ -37,19 +37,25 @@ pub(super) struct Part {
     pub(super) instance: Instance,
     /// The instances that its files call.
     pub(super) calls: Vec<String>,
+    /// The sites that it runs inner requests in.
+    pub(super) sites: Vec<String>,
 }
 
 impl From<Instance> for Part {
     fn from(instance: Instance) -> Self {
-        let calls = Vec::new();
-        Self { instance, calls }
+        Self {
+            instance,
+            calls: Vec::new(),
+            sites: Vec::new(),
+        }
     }
 }
 
 impl<'a> Draft<'a> {
-    pub(super) fn new(context: &'a Context<'a>, block: &'a Block) -> Self {
+    pub(super) fn new(context: &'a Context<'a>, reader: &'a Reader<'a>, block: &'a Block) -> Self {
         Self {
             context,
+            reader,
             block,
             name: plain_name(&block.label()),
             table: Table::new(),
@@ -59,7 +65,7 @@ impl<'a> Draft<'a> {
 
     /// For a further instance of ours that comes of the same one of FreeRADIUS's.
     pub(super) fn sibling(&self, suffix: &str) -> Self {
-        let mut sibling = Self::new(self.context, self.block);
+        let mut sibling = Self::new(self.context, self.reader, self.block);
         sibling.name = format!("{}_{suffix}", self.name);
         sibling
     }
@@ -102,25 +108,8 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// A setting that is no number, or is out of our range, is reported.
-    pub(super) fn number(
-        &self,
-        setting: Option<&Setting>,
-        range: RangeInclusive<i64>,
-    ) -> Option<i64> {
-        let setting = setting?;
-        let number = setting.text().parse().ok();
-        let number = number.filter(|number| range.contains(number));
-        if number.is_none() {
-            let (name, low, high) = (&setting.name, range.start(), range.end());
-            let what = format!("`{name}` is not a number from {low} to {high}");
-            self.report(Weight::LeftOut, &setting.place, what, "our default applies");
-        }
-        number
-    }
-
     pub(super) fn put_seconds(&mut self, ours: &str, setting: Option<&Setting>, our_default: i64) {
-        let seconds = self.number(setting, 1..=86_400);
+        let seconds = self.reader.seconds(setting);
         if let Some(seconds) = seconds.filter(|seconds| *seconds != our_default) {
             self.put(ours, format!("{seconds}s"));
         }
@@ -133,19 +122,18 @@ impl<'a> Draft<'a> {
         what: impl Into<String>,
         instead: impl Into<String>,
     ) {
-        self.context.findings.add(weight, place, what, instead);
+        self.reader.findings.add(weight, place, what, instead);
     }
 
     /// For a setting that restricts who gets in, and that we lack.
     pub(super) fn block_on(&self, setting: Option<&Setting>, instead: &str) {
-        if let Some(setting) = setting {
-            let what = format!("`{}` is not carried over", setting.name);
-            self.report(Weight::Blocking, &setting.place, what, instead);
-        }
+        self.reader
+            .findings
+            .lacks(Weight::Blocking, setting, instead);
     }
 
     pub(super) fn expansion(&self, text: &str, place: &Place) -> Option<String> {
-        unlang::expansion(text, place, self.context.findings)
+        unlang::expansion(text, place, self.reader.findings)
     }
 
     /// For an expansion that a login's outcome depends on.
@@ -158,50 +146,21 @@ impl<'a> Draft<'a> {
     }
 
     pub(super) fn locate(&self, setting: &Setting) -> PathBuf {
-        let origin = self.context.origin;
-        let path = origin.locate(&setting.text());
-        if path.is_relative() && !path.starts_with(&origin.directory) {
-            return origin.directory.join(path);
-        }
-        path
+        self.reader.origin.locate(&setting.text())
     }
 
-    /// A file of the old directory is copied to `directory`. Any other stays where it is, since
-    /// something else may be renewing it.
-    pub(super) fn adopt(&mut self, setting: &Setting, directory: &str, is_secret: bool) -> String {
-        let source = self.locate(setting);
-        if !source.starts_with(&self.context.origin.directory) {
-            if is_secret {
-                let what = format!("{} is used where it is", source.display());
-                let instead = "let radgate's user read it";
-                self.report(Weight::Replaced, &setting.place, what, instead);
+    /// The `tls` table of a module that connects to a service.
+    pub(super) fn put_client_tls(&mut self, tls: &Block) {
+        let directory = format!("certs/{}", self.name);
+        for (ours, spellings) in [
+            ("tls.ca", ["ca_file", "cacertfile"]),
+            ("tls.certificate", ["certificate_file", "certfile"]),
+            ("tls.key", ["private_key_file", "keyfile"]),
+        ] {
+            if let Some(setting) = tls.any(&spellings) {
+                let path = self.reader.adopt(setting, &directory, ours == "tls.key");
+                self.put(ours, path);
             }
-            return source.display().to_string();
-        }
-        let file_name = source.file_name().unwrap_or_default().to_string_lossy();
-        let path = format!("{directory}/{}", plain_name(&file_name));
-        match read_bytes(&source) {
-            Ok(content) => self.add_file(&path, content, is_secret),
-            Err(error) => self.report(
-                Weight::LeftOut,
-                &setting.place,
-                format!("cannot read {}: {error}", source.display()),
-                format!("copy it to {path}"),
-            ),
-        }
-        path
-    }
-
-    pub(super) fn add_file(&mut self, path: &str, content: Vec<u8>, is_secret: bool) {
-        let path = PathBuf::from(path);
-        // A certificate and its key may be one file.
-        match self.files.iter_mut().find(|file| file.path == path) {
-            Some(same) if same.content == content => same.is_secret |= is_secret,
-            _ => self.files.push(File {
-                path,
-                content,
-                is_secret,
-            }),
         }
     }
 }
@@ -216,60 +175,4 @@ fn insert(table: &mut Table, keys: &[&str], value: Value) {
             }
         }
     }
-}
-
-/// Fit for a file's name, and for a word of the policy language.
-pub(crate) fn plain_name(name: &str) -> String {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "._-".contains(letter);
-    let name = name.replace(|letter| !is_plain(letter), "_");
-    match name.trim_start_matches(['.', '-']) {
-        "" => "_".into(),
-        name => name.into(),
-    }
-}
-
-/// Reading settings that have several spellings. Each look-up marks what it finds as read.
-pub(crate) trait Settings {
-    /// The first of the spellings that has a value which is not empty.
-    fn any(&self, spellings: &[&str]) -> Option<&Setting>;
-
-    fn switch(&self, spellings: &[&str]) -> Option<bool> {
-        self.any(spellings).map(is_on)
-    }
-
-    /// The setting, if it is switched on.
-    fn enabled(&self, spellings: &[&str]) -> Option<&Setting> {
-        self.any(spellings).filter(|setting| is_on(setting))
-    }
-
-    /// For settings and blocks that tune something which radgate does not have or need.
-    fn pass_over(&self, names: &[&str]);
-
-    /// With any other value, the setting stays unread and so is reported.
-    fn pass_over_if(&self, name: &str, harmless: &str);
-}
-
-impl Settings for Block {
-    fn any(&self, spellings: &[&str]) -> Option<&Setting> {
-        let all: Vec<_> = (spellings.iter().flat_map(|name| self.settings(name))).collect();
-        all.into_iter().find(|setting| !setting.text().is_empty())
-    }
-
-    fn pass_over(&self, names: &[&str]) {
-        for name in names {
-            self.settings(name);
-            self.blocks(name).into_iter().for_each(Self::mark_all_read);
-        }
-    }
-
-    fn pass_over_if(&self, name: &str, harmless: &str) {
-        for setting in self.settings(name) {
-            let is_harmless = setting.text().eq_ignore_ascii_case(harmless);
-            setting.is_read.set(is_harmless);
-        }
-    }
-}
-
-fn is_on(setting: &Setting) -> bool {
-    matches!(&*setting.text().to_lowercase(), "yes" | "true" | "on")
 }

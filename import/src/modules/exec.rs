@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 
 pub(super) fn convert(mut draft: Draft) -> Part {
@@ -31,11 +31,8 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         return draft.leave_out(Weight::Blocking, instead);
     };
 
-    let program = draft.context.origin.locate(program);
-    let program = std::path::absolute(&program).unwrap_or(program);
-    if (std::path::absolute(&draft.context.origin.directory))
-        .is_ok_and(|old| program.starts_with(old))
-    {
+    let program = draft.reader.origin.locate(program);
+    if program.starts_with(&draft.reader.origin.directory) {
         let what = format!("{} is run from the old directory", program.display());
         let instead = "move it, and change `program`, before you remove that directory";
         draft.report(Weight::Replaced, &command.place, what, instead);
@@ -45,7 +42,10 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         draft.put("arguments", arguments);
     }
     draft.put("exit_codes", "freeradius");
-    let timeout = draft.number(block.any(&["timeout"]), 1..=30).unwrap_or(10);
+    let timeout = draft
+        .reader
+        .number(block.any(&["timeout"]), 1..=30)
+        .unwrap_or(10);
     draft.put("timeout", format!("{timeout}s"));
     block.pass_over(&["shell_escape"]);
 
@@ -68,7 +68,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         }
     }
     let is_input_implied =
-        draft.context.origin.is_version_2 && block.any(&["input_pairs"]).is_none();
+        draft.reader.origin.is_version_2 && block.any(&["input_pairs"]).is_none();
     let input = list("input_pairs").or(is_input_implied.then_some(command));
     if let Some(input) = input {
         let what = "the program no longer finds the attributes in its environment";

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use super::entries;
 use crate::findings::Weight;
 use crate::instance::Instance;

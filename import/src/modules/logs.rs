@@ -2,8 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
-use super::usage::{blocks_of, settings_of};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::tree::{Block, Setting};
 
@@ -23,7 +22,11 @@ pub(super) fn detail(mut draft: Draft) -> Part {
     let key = "log_packet_header";
     draft.put_switch(key, block.switch(&[key]), false);
     let mut suppressed = Vec::new();
-    for setting in block.blocks("suppress").into_iter().flat_map(settings_of) {
+    for setting in block
+        .blocks("suppress")
+        .into_iter()
+        .flat_map(Block::inner_settings)
+    {
         let attribute = draft.context.dictionary.by_name(&setting.name);
         setting.is_read.set(attribute.is_some());
         if attribute.is_some_and(|attribute| !attribute.secret) {
@@ -58,11 +61,11 @@ pub(super) fn linelog(draft: Draft) -> Vec<Part> {
             "`reference` picks no messages but those for an accept and a reject",
             "make a linelog instance for each other message, and pick one in a policy",
         );
-        blocks_of(block).for_each(Block::mark_all_read);
+        block.inner_blocks().for_each(Block::mark_all_read);
     }
     let convert = |(suffix, format, sections): (Option<&str>, _, Vec<_>)| {
         let own = suffix.map_or_else(
-            || Draft::new(draft.context, block),
+            || Draft::new(draft.context, draft.reader, block),
             |suffix| draft.sibling(suffix),
         );
         one_linelog(own, format, &sections)
@@ -71,7 +74,7 @@ pub(super) fn linelog(draft: Draft) -> Vec<Part> {
 }
 
 fn message<'a>(block: &'a Block, name: &str) -> Option<&'a Setting> {
-    (block.any(&[name])).or_else(|| blocks_of(block).find_map(|inner| message(inner, name)))
+    (block.any(&[name])).or_else(|| block.inner_blocks().find_map(|inner| message(inner, name)))
 }
 
 fn one_linelog(mut draft: Draft, format: Option<&Setting>, sections: &[Section]) -> Part {

@@ -2,7 +2,7 @@
 
 mod copies;
 mod dictionary;
-pub(crate) mod draft;
+mod draft;
 mod eap;
 mod entries;
 mod exec;
@@ -23,17 +23,18 @@ use std::cell::{Cell, OnceCell};
 use radgate_pipeline::Section;
 use radgate_radius::Dictionary;
 
-pub use self::dictionary::dictionary_files;
+use self::dictionary::Loaded;
 use self::draft::{Context, Draft, Part};
-use self::usage::{Usage, module_blocks};
-use crate::Origin;
-use crate::findings::{Findings, Weight};
+pub(crate) use self::eap::EMPTY_SITE;
+use self::usage::Usage;
 use crate::instance::{Carried, Instance};
+use crate::reader::Reader;
 use crate::tree::Block;
 
 /// An instance is converted when it is first asked for, so one that nothing calls blocks nothing.
-pub struct Modules<'a> {
+pub(crate) struct Modules<'a> {
     context: Context<'a>,
+    reader: &'a Reader<'a>,
     enabled: Vec<Enabled<'a>>,
     /// All counting of sessions shares one store, so it takes one instance.
     sessions: OnceCell<Instance>,
@@ -47,8 +48,8 @@ struct Enabled<'a> {
 }
 
 impl<'a> Modules<'a> {
-    pub fn new(root: &'a Block, origin: &'a Origin, findings: &'a Findings) -> Self {
-        let enabled = module_blocks(root).map(|block| Enabled {
+    pub(crate) fn new(root: &'a Block, reader: &'a Reader<'a>) -> Self {
+        let enabled = root.module_blocks().map(|block| Enabled {
             name: block.label(),
             block,
             parts: OnceCell::new(),
@@ -56,42 +57,44 @@ impl<'a> Modules<'a> {
         for section in root.blocks("modules") {
             section.is_read.set(true);
         }
-        let usage = Usage::new(root, origin);
-        let dictionary = dictionary::load(origin, &usage, &Findings::default()).dictionary;
+        let usage = Usage::new(root, reader.origin);
+        let Loaded { dictionary, text } = dictionary::load(reader.origin, &usage, reader.findings);
+        if !text.is_empty() {
+            reader.keep_file("dictionary", text.into(), false);
+        }
         Self {
             context: Context {
                 root,
-                origin,
-                findings,
                 usage,
                 dictionary,
             },
+            reader,
             enabled: enabled.collect(),
             sessions: OnceCell::new(),
         }
     }
 
-    /// The built-in attributes, and those of [`dictionary_files`].
-    pub fn dictionary(&self) -> &Dictionary {
+    /// The built-in attributes, and those of the new `dictionary` file.
+    pub(crate) fn dictionary(&self) -> &Dictionary {
         &self.context.dictionary
     }
 
-    pub fn type_of(&self, name: &str) -> Option<&str> {
+    pub(crate) fn type_of(&self, name: &str) -> Option<&str> {
         Some(&self.find(name)?.block.name)
     }
 
     /// For a use outside the sections, such as a query. `None` if it is not enabled.
-    pub fn instance(&self, name: &str) -> Option<&Instance> {
+    pub(crate) fn instance(&self, name: &str) -> Option<&Instance> {
         self.part(name, None)
     }
 
     /// For a call. One instance may become several, as `files` does with a file for each section.
-    pub fn instance_in(&self, name: &str, section: Section) -> Option<&Instance> {
+    pub(crate) fn instance_in(&self, name: &str, section: Section) -> Option<&Instance> {
         self.part(name, Some(section))
     }
 
     /// For a call in a `session` section. What is carried must run in `post-auth` and `accounting`.
-    pub fn session_counter(&self, name: &str) -> Option<&Instance> {
+    pub(crate) fn session_counter(&self, name: &str) -> Option<&Instance> {
         let block = self.find(name)?.block;
         if !matches!(&*block.name, "radutmp" | "sql") {
             return self.instance(name);
@@ -99,22 +102,27 @@ impl<'a> Modules<'a> {
         if block.name == "radutmp" {
             block.mark_all_read();
         }
-        let convert = || state::sessions(Draft::new(&self.context, block)).instance;
+        let convert = || state::sessions(Draft::new(&self.context, self.reader, block)).instance;
         Some(self.sessions.get_or_init(convert))
     }
 
+    /// The sites in which the instances that have been asked for so far run inner requests.
+    pub(crate) fn inner_sites(&self) -> impl Iterator<Item = &String> {
+        let parts = self
+            .enabled
+            .iter()
+            .filter_map(|enabled| enabled.parts.get());
+        parts.flatten().flat_map(|(part, _)| &part.sites)
+    }
+
     /// Also reports the instances that nothing has asked for.
-    pub fn into_used(self) -> Vec<Carried> {
+    pub(crate) fn into_used(self) -> Vec<Carried> {
         let mut used = Vec::new();
         for enabled in self.enabled {
             let Some(parts) = enabled.parts.into_inner() else {
                 if !enabled.block.is_read.get() {
-                    self.context.findings.add(
-                        Weight::Replaced,
-                        &enabled.block.place,
-                        format!("nothing calls the module `{}`", enabled.name),
-                        "nothing is needed",
-                    );
+                    let what = format!("nothing calls the module `{}`", enabled.name);
+                    self.reader.findings.needless(&enabled.block.place, what);
                 }
                 enabled.block.mark_all_read();
                 continue;
@@ -141,7 +149,7 @@ impl<'a> Modules<'a> {
         }
         let parts = enabled.parts.get_or_init(|| {
             enabled.block.is_read.set(true);
-            let parts = convert(Draft::new(&self.context, enabled.block)).into_iter();
+            let parts = convert(Draft::new(&self.context, self.reader, enabled.block)).into_iter();
             parts.map(|part| (part, Cell::new(false))).collect()
         });
         let serves = |part: &Part| match (&part.instance, section) {

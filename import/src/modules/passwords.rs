@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use super::exec::split_command;
 use crate::findings::Weight;
 use crate::tree::Setting;
@@ -44,7 +44,7 @@ pub(super) fn mschap(mut draft: Draft) -> Part {
         draft.put_switch(key, block.switch(&[key]), default);
     }
     let strips_domain = block.switch(&["with_ntdomain_hack"]);
-    let strips_domain = strips_domain.unwrap_or(!draft.context.origin.is_version_2);
+    let strips_domain = strips_domain.unwrap_or(!draft.reader.origin.is_version_2);
     draft.put_switch("with_ntdomain_hack", Some(strips_domain), true);
     if let Some(message) = block.any(&["retry_msg"]) {
         draft.put("retry_msg", message.text());

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::instance::Instance;
 use crate::tree::Block;
@@ -109,7 +109,7 @@ fn add_call(draft: &mut Draft, section: Section, call: &Block) -> Result<(), &'s
     call.settings("tls");
     let shared = draft.block.block("tls");
     if let Some(tls) = call.block("tls").or(shared) {
-        add_tls_files(draft, tls);
+        draft.put_client_tls(tls);
         tls.pass_over_if("check_cert", "yes");
         tls.pass_over_if("check_cert_cn", "yes");
     }
@@ -117,19 +117,4 @@ fn add_call(draft: &mut Draft, section: Section, call: &Block) -> Result<(), &'s
         shared.mark_all_read();
     }
     Ok(())
-}
-
-/// The `tls` table of a module that connects to a service.
-pub(super) fn add_tls_files(draft: &mut Draft, tls: &Block) {
-    let directory = format!("certs/{}", draft.name);
-    for (ours, spellings) in [
-        ("tls.ca", ["ca_file", "cacertfile"]),
-        ("tls.certificate", ["certificate_file", "certfile"]),
-        ("tls.key", ["private_key_file", "keyfile"]),
-    ] {
-        if let Some(setting) = tls.any(&spellings) {
-            let path = draft.adopt(setting, &directory, ours == "tls.key");
-            draft.put(ours, path);
-        }
-    }
 }

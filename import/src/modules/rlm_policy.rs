@@ -8,7 +8,7 @@ use radgate_pipeline::Section;
 use regex::bytes::{Captures, Regex};
 
 use super::copies::{Copies, Include, lines, pattern, place_in};
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 
 static DEFINITION: LazyLock<Regex> = LazyLock::new(|| pattern(r"^\s*policy\s+([\w.:-]+)"));
@@ -51,7 +51,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
 
 impl Found {
     fn rewrite(&self, copies: &mut Copies, source: &Path, text: &[u8]) -> Vec<u8> {
-        let origin = copies.draft.context.origin;
+        let origin = copies.draft.reader.origin;
         let mut copy = Vec::new();
         for (line, number) in lines(text).zip(1..) {
             let place = place_in(source, number, origin);

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::{Code, Section};
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::instance::Instance;
 
@@ -27,7 +27,7 @@ pub(super) fn expiration(draft: Draft) -> Part {
 
 pub(super) fn logintime(mut draft: Draft) -> Part {
     let setting = draft.block.any(&["minimum_timeout", "minimum-timeout"]);
-    let seconds = draft.number(setting, 1..=86_400);
+    let seconds = draft.reader.number(setting, 1..=86_400);
     if let Some(seconds) = seconds.filter(|seconds| *seconds != 60) {
         draft.put("minimum_timeout", seconds);
     }

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::instance::Instance;
 
@@ -42,7 +42,7 @@ pub(super) fn ippool(mut draft: Draft) -> Part {
     block.pass_over_if("override", "no");
     draft.put("ranges", vec![format!("{}-{}", first.text(), last.text())]);
     let longest = block.any(&["maximum_timeout", "maximum-timeout"]);
-    match draft.number(longest, 0..=i64::from(u32::MAX)) {
+    match draft.reader.number(longest, 0..=i64::from(u32::MAX)) {
         None | Some(0) => draft.put("lease", "168h"),
         Some(seconds) => draft.put("lease", format!("{seconds}s")),
     }

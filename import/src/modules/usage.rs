@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::copies;
 use crate::Origin;
-use crate::tree::{Block, Item, Setting};
+use crate::tree::{Block, Item};
 
 const LOGIN_SECTIONS: [&str; 6] = [
     "authorize",
@@ -50,13 +50,17 @@ impl<'a> Usage<'a> {
     }
 
     pub(super) fn section_calls(&self, section: &str, instance: &str) -> bool {
-        let mut sections = sections(self.root, &[section]).into_iter();
+        let mut sections = self
+            .root
+            .server_parts()
+            .filter(|block| block.name == section);
         sections.any(|section| words_of(section).contains(&instance.to_lowercase()))
     }
 
     /// Whether an instance of this type may run for a login.
     pub(super) fn logins_use_type(&self, kind: &str) -> bool {
-        module_blocks(self.root)
+        self.root
+            .module_blocks()
             .any(|block| block.name == kind && self.logins_mention(&block.label()))
     }
 
@@ -65,17 +69,22 @@ impl<'a> Usage<'a> {
     pub(super) fn always_runs_before(&self, kind: &str, later: &str) -> bool {
         let is_of_kind = |name: &str| {
             let name = name.trim_start_matches('-');
-            module_blocks(self.root).any(|block| block.name == kind && block.label() == name)
+            self.root
+                .module_blocks()
+                .any(|block| block.name == kind && block.label() == name)
         };
         let runs_it = |item: &Item| match item {
-            Item::Setting(call) => is_of_kind(&call.name),
             Item::Block(group) if group.name.starts_with("redundant") => {
-                settings_of(group).all(|call| is_of_kind(&call.name))
+                group.inner_settings().all(|call| is_of_kind(&call.name))
             }
-            Item::Block(call) => is_of_kind(&call.name),
+            call => is_of_kind(call.name()),
         };
         let mut is_reached = false;
-        for section in sections(self.root, &["authorize"]) {
+        for section in self
+            .root
+            .server_parts()
+            .filter(|block| block.name == "authorize")
+        {
             let names_later = |item: &Item| {
                 let mut words = BTreeSet::new();
                 add_item(item, &mut words);
@@ -94,31 +103,17 @@ impl<'a> Usage<'a> {
     /// The instance of `kind` that a virtual server lists in `authenticate`.
     pub(super) fn authenticator_of(&self, server: &str, kind: &str) -> Option<&'a Block> {
         let mut words = BTreeSet::new();
-        let servers = blocks_named(self.root, "server").filter(|block| block.label() == server);
-        for section in servers.flat_map(|server| blocks_named(server, "authenticate")) {
+        let servers = self
+            .root
+            .inner_named("server")
+            .filter(|block| block.label() == server);
+        for section in servers.flat_map(|server| server.inner_named("authenticate")) {
             add_block(section, &mut words);
         }
-        module_blocks(self.root)
+        self.root
+            .module_blocks()
             .find(|block| block.name == kind && words.contains(&block.label().to_lowercase()))
     }
-}
-
-pub(super) fn module_blocks(root: &Block) -> impl Iterator<Item = &Block> {
-    blocks_named(root, "modules").flat_map(blocks_of)
-}
-
-pub(super) fn blocks_of(block: &Block) -> impl Iterator<Item = &Block> {
-    block.items.iter().filter_map(|item| match item {
-        Item::Block(block) => Some(block),
-        Item::Setting(_) => None,
-    })
-}
-
-pub(super) fn settings_of(block: &Block) -> impl Iterator<Item = &Setting> {
-    block.items.iter().filter_map(|item| match item {
-        Item::Setting(setting) => Some(setting),
-        Item::Block(_) => None,
-    })
 }
 
 /// Those of a block and of the blocks in it.
@@ -128,26 +123,19 @@ pub(super) fn words_of(block: &Block) -> BTreeSet<String> {
     words
 }
 
-fn blocks_named<'a>(block: &'a Block, name: &'static str) -> impl Iterator<Item = &'a Block> {
-    blocks_of(block).filter(move |block| block.name == name)
-}
-
-fn sections<'a>(root: &'a Block, names: &[&str]) -> Vec<&'a Block> {
-    let servers = blocks_named(root, "server").chain([root]);
-    let blocks = servers.flat_map(blocks_of);
-    blocks
-        .filter(|block| names.contains(&&*block.name))
-        .collect()
-}
-
 fn reach(root: &Block, origin: &Origin, section_names: &[&str]) -> BTreeSet<String> {
     let mut words = BTreeSet::new();
-    for section in sections(root, section_names) {
-        add_block(section, &mut words);
+    for section in root.server_parts() {
+        if section_names.contains(&&*section.name) {
+            add_block(section, &mut words);
+        }
     }
-    let definitions = ["policy", "instantiate"].map(|name| blocks_named(root, name));
-    let definitions = definitions.into_iter().flatten().flat_map(blocks_of);
-    let mut unreached: Vec<_> = definitions.chain(module_blocks(root)).collect();
+    let definitions = ["policy", "instantiate"].map(|name| root.inner_named(name));
+    let definitions = definitions
+        .into_iter()
+        .flatten()
+        .flat_map(Block::inner_blocks);
+    let mut unreached: Vec<_> = definitions.chain(root.module_blocks()).collect();
     loop {
         let (reached, rest): (Vec<_>, Vec<_>) = (unreached.into_iter())
             .partition(|block| words.contains(&block.label().to_lowercase()));
@@ -168,7 +156,7 @@ fn reach(root: &Block, origin: &Origin, section_names: &[&str]) -> BTreeSet<Stri
 }
 
 fn add_files(module: &Block, origin: &Origin, words: &mut BTreeSet<String>) {
-    for setting in settings_of(module) {
+    for setting in module.inner_settings() {
         let path = origin.locate(&setting.text());
         copies::visit_lines(&path, origin, &mut |line| {
             if module.name == "policy" {
@@ -188,16 +176,12 @@ fn add_block(block: &Block, words: &mut BTreeSet<String>) {
 }
 
 fn add_item(item: &Item, words: &mut BTreeSet<String>) {
-    let (name, value) = match item {
-        Item::Setting(setting) => (&setting.name, &setting.value),
-        Item::Block(block) => {
-            add_block(block, words);
-            (&block.name, &block.argument)
-        }
-    };
-    add_text(name, words);
-    if let Some(value) = value {
+    add_text(item.name(), words);
+    if let Some(value) = item.value() {
         add_text(&value.raw, words);
+    }
+    if let Item::Block(block) = item {
+        add_block(block, words);
     }
 }
 

@@ -4,11 +4,11 @@ use toml::Table;
 
 use super::layout::Layout;
 use crate::clients::Client;
+use crate::entry::Entry;
 use crate::findings::Weight;
 use crate::instance::{Carried, File};
 use crate::listeners::Listener;
 use crate::proxy::Proxy;
-use crate::reader::Entry;
 use crate::sites::Sections;
 use crate::{Imported, REPORT_FILE};
 
@@ -48,7 +48,7 @@ impl MainFile {
             self.0.table(&["sections"], &main.table, source_of(main));
         }
         let comment =
-            "The same for a listener that has a `site`, and for the inside of an EAP tunnel.";
+            "The same for a listener that has a `site`, and for the inner request of an EAP login.";
         self.add_all("sites", &sections.others, comment);
     }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use radgate_pipeline::text::{Includes, Location, ReadError};
 
-use super::draft::NodeId;
+use super::nodes::NodeId;
 use super::references::Scope;
 use super::{Mistake, Parser};
 use crate::findings::Weight;
@@ -76,7 +76,7 @@ impl Parser<'_> {
             return false;
         } else if !name.chars().all(is_plain) {
             let reason = "FreeRADIUS reads no file with such a name";
-            (Weight::Replaced, reason, "nothing is needed")
+            (Weight::Needless, reason, "")
         } else if PACKAGE_LEFTOVERS.iter().any(|end| name.ends_with(end)) {
             let reason = "a package manager left it, but FreeRADIUS may have been reading it";
             let instead = "if `radiusd -XC` lists it, rename it and import again";

@@ -1,7 +1,7 @@
 //! Reads radiusd.conf and all that it includes.
 
-mod draft;
 mod includes;
+mod nodes;
 mod references;
 mod scanner;
 mod statement;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use radgate_pipeline::text::{Diagnostic, Includes, Loader, Location, Place, Source};
 
-use self::draft::{Draft, NodeId, ROOT};
+use self::nodes::{NodeId, Nodes, ROOT};
 use self::references::Resolver;
 use self::scanner::Scanner;
 use self::statement::Statement;
@@ -49,7 +49,7 @@ struct Mistake {
 struct Parser<'a> {
     loader: &'a Loader,
     findings: &'a Findings,
-    draft: Draft,
+    nodes: Nodes,
 }
 
 /// Reads the loader's directory. The errors are those that FreeRADIUS would not start with.
@@ -62,7 +62,7 @@ pub fn read(loader: &Loader, findings: &Findings) -> Result<Parsed, Vec<Diagnost
     let mut parser = Parser {
         loader,
         findings,
-        draft: Draft::new(source.at(0..0)),
+        nodes: Nodes::new(source.at(0..0)),
     };
     parser.file(&mut Includes::default(), &source, ROOT);
     if loader.error_count() == 0 {
@@ -91,13 +91,13 @@ impl Parser<'_> {
         let mut current = outer;
         while let Some((statement, location)) = statement::next(&mut scanner)? {
             match statement {
-                Statement::Setting(head) => drop(self.draft.add(current, head, false, location)?),
-                Statement::Open(head) => current = self.draft.add(current, head, true, location)?,
+                Statement::Setting(head) => drop(self.nodes.add(current, head, false, location)?),
+                Statement::Open(head) => current = self.nodes.add(current, head, true, location)?,
                 Statement::Close if current == outer => {
                     return Err(Mistake::new(&location, "this `}` closes nothing"));
                 }
-                Statement::Close => current = self.draft[current].parent,
-                Statement::Template(name) => self.draft.set_template(current, name, location),
+                Statement::Close => current = self.nodes[current].parent,
+                Statement::Template(name) => self.nodes.set_template(current, name, location),
                 Statement::Include { path, is_optional } => {
                     self.include(includes, current, &path, is_optional, &location)?;
                 }
@@ -108,14 +108,14 @@ impl Parser<'_> {
             }
         }
         if current != outer {
-            let location = &self.draft[current].location;
+            let location = &self.nodes[current].location;
             return Err(Mistake::new(location, "this block is never closed"));
         }
         Ok(())
     }
 
     fn resolver(&self) -> Resolver<'_> {
-        Resolver::new(&self.draft, self.loader.root())
+        Resolver::new(&self.nodes, self.loader.root())
     }
 
     fn origin(&self) -> Origin {
@@ -135,7 +135,7 @@ impl Parser<'_> {
         Ok(Parsed {
             root,
             origin,
-            variables: self.draft.variables.take(),
+            variables: self.nodes.variables.take(),
         })
     }
 }

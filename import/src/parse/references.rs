@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use radgate_pipeline::text::Location;
 use regex::Regex;
 
-use super::draft::{Draft, Expanded, NodeId, ROOT, check_size};
+use super::nodes::{Expanded, NodeId, Nodes, ROOT, check_size};
 use super::{MAX_DEPTH, Mistake, Variable};
 use crate::tree::{Block, Item, Quote, Setting, Value};
 
@@ -19,7 +19,7 @@ static REFERENCE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\$(ENV)?\{([^}]*)\}").expect("the pattern is a constant"));
 
 pub(super) struct Resolver<'a> {
-    draft: &'a Draft,
+    nodes: &'a Nodes,
     directory: &'a Path,
     /// The settings that are being expanded, each for the one before.
     open: RefCell<Vec<NodeId>>,
@@ -36,9 +36,9 @@ pub(super) struct Scope<'a> {
 }
 
 impl<'a> Resolver<'a> {
-    pub(super) fn new(draft: &'a Draft, directory: &'a Path) -> Self {
+    pub(super) fn new(nodes: &'a Nodes, directory: &'a Path) -> Self {
         Self {
-            draft,
+            nodes,
             directory,
             open: RefCell::default(),
             items: Cell::new(0),
@@ -47,7 +47,7 @@ impl<'a> Resolver<'a> {
 
     pub(super) fn configured_directories(&self) -> Vec<PathBuf> {
         (DIRECTORY_SETTINGS.iter())
-            .filter_map(|name| self.draft[ROOT].named(name).first())
+            .filter_map(|name| self.nodes[ROOT].named(name).first())
             .filter_map(|id| self.value_of(*id).ok().flatten())
             .map(|expanded| PathBuf::from(expanded.value.text()))
             .filter(|path| path.is_absolute() && path.parent().is_some())
@@ -63,21 +63,21 @@ impl<'a> Resolver<'a> {
 
     fn scope_of(&self, id: NodeId) -> Scope<'a> {
         Scope {
-            block: self.draft[id].parent,
+            block: self.nodes[id].parent,
             reader: id,
-            location: &self.draft[id].location,
+            location: &self.nodes[id].location,
         }
     }
 
     fn block(&self, id: NodeId, depth: usize) -> Result<Block, Mistake> {
-        let node = &self.draft[id];
+        let node = &self.nodes[id];
         let mut items = Vec::new();
         for child in &node.children {
             items.push(self.item(*child, depth + 1)?);
         }
         if let Some((name, location)) = &node.template {
             let template = (self.descend(ROOT, &["templates", name], NodeId::MAX))
-                .filter(|found| self.draft[*found].is_block)
+                .filter(|found| self.nodes[*found].is_block)
                 .ok_or_else(|| Mistake::new(location, "`templates` has no block of this name"))?;
             check_size(self.items.get(), depth + 1, location)?;
             inherit(&mut items, self.block(template, depth + 1)?.items);
@@ -92,7 +92,7 @@ impl<'a> Resolver<'a> {
     }
 
     fn item(&self, id: NodeId, depth: usize) -> Result<Item, Mistake> {
-        let node = &self.draft[id];
+        let node = &self.nodes[id];
         self.items.set(self.items.get() + 1);
         check_size(self.items.get(), depth, &node.location)?;
         if node.is_block {
@@ -104,7 +104,7 @@ impl<'a> Resolver<'a> {
             return Ok(Item::Block(block));
         }
         if let Some(copied) = self.block_named_by(id) {
-            self.draft[copied].is_referred_to.set(true);
+            self.nodes[copied].is_referred_to.set(true);
             return Ok(Item::Block(Block {
                 name: node.head.name.clone(),
                 ..self.block(copied, depth)?
@@ -125,14 +125,14 @@ impl<'a> Resolver<'a> {
 
     /// `tls = ${..tls}` stands for a copy of that block.
     fn block_named_by(&self, id: NodeId) -> Option<NodeId> {
-        let value = self.draft[id].head.value.as_ref();
+        let value = self.nodes[id].head.value.as_ref();
         let raw = &value.filter(|value| value.quote == Quote::None)?.raw;
         let path = raw.strip_prefix("${")?.strip_suffix('}')?;
-        (self.find(path, self.scope_of(id))).filter(|found| self.draft[*found].is_block)
+        (self.find(path, self.scope_of(id))).filter(|found| self.nodes[*found].is_block)
     }
 
     fn value_of(&self, id: NodeId) -> Result<Option<&'a Expanded>, Mistake> {
-        let node = &self.draft[id];
+        let node = &self.nodes[id];
         let (Some(value), None) = (&node.head.value, node.expanded.get()) else {
             return Ok(node.expanded.get());
         };
@@ -156,7 +156,7 @@ impl<'a> Resolver<'a> {
                 Some(_) => self.environment(&found[2], scope),
                 None => self.reference(&found[2], scope)?,
             };
-            let inserted = &self.draft.inserted;
+            let inserted = &self.nodes.inserted;
             inserted.set(inserted.get() + piece.value.raw.len());
             if inserted.get() > MAX_INSERTED {
                 let limit = MAX_INSERTED >> 20;
@@ -176,7 +176,7 @@ impl<'a> Resolver<'a> {
 
     fn environment(&self, name: &str, scope: Scope) -> Expanded {
         let text = std::env::var(name).ok();
-        self.draft.variables.borrow_mut().push(Variable {
+        self.nodes.variables.borrow_mut().push(Variable {
             name: name.into(),
             is_set: text.is_some(),
             place: scope.location.place(),
@@ -194,7 +194,7 @@ impl<'a> Resolver<'a> {
             Mistake::new(scope.location, message)
         };
         if let Some((path, property @ ("name" | "instance"))) = path.rsplit_once(':') {
-            let block = &self.draft[self.find(path, scope).ok_or_else(unknown)?];
+            let block = &self.nodes[self.find(path, scope).ok_or_else(unknown)?];
             return Ok(plain(match property {
                 "name" => block.head.name.clone(),
                 _ => block.label(),
@@ -206,8 +206,8 @@ impl<'a> Resolver<'a> {
                 false => Err(unknown()),
             };
         };
-        self.draft[id].is_referred_to.set(true);
-        let found = self.value_of(id)?.filter(|_| !self.draft[id].is_block);
+        self.nodes[id].is_referred_to.set(true);
+        let found = self.value_of(id)?.filter(|_| !self.nodes[id].is_block);
         let found = found.ok_or_else(unknown)?;
         Ok(Expanded {
             value: found.value.clone(),
@@ -221,7 +221,7 @@ impl<'a> Resolver<'a> {
         let rest = path.trim_start_matches('.');
         let starts = match path.len() - rest.len() {
             0 => vec![scope.block, ROOT],
-            dots => vec![(1..dots).fold(scope.block, |block, _| self.draft[block].parent)],
+            dots => vec![(1..dots).fold(scope.block, |block, _| self.nodes[block].parent)],
         };
         let steps = split_steps(rest);
         let search = |before| {
@@ -240,9 +240,9 @@ impl<'a> Resolver<'a> {
             Some((name, instance)) => (name, Some(instance)),
             None => (*step, None),
         };
-        (self.draft[from].named(name).iter())
+        (self.nodes[from].named(name).iter())
             .take_while(|id| **id < before)
-            .filter(|id| instance.is_none_or(|instance| self.draft[**id].label() == instance))
+            .filter(|id| instance.is_none_or(|instance| self.nodes[**id].label() == instance))
             .find_map(|id| self.descend(*id, rest, before))
     }
 }

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use super::{Converter, Traffic};
+use crate::entry::Entry;
 use crate::findings::Weight;
 use crate::listeners::Transport;
-use crate::modules::draft::Settings;
-use crate::reader::{ADDRESS_KEYS, Entry};
+use crate::reader::ADDRESS_KEYS;
 use crate::tls;
 use crate::tree::Block;
 
@@ -48,7 +48,7 @@ impl<'a> Converter<'a> {
                 "`{}` has no address, and no request is proxied to a site",
                 block.label()
             );
-            reader.blocking(
+            reader.findings.blocking(
                 &block.place,
                 what,
                 "move what it did into the site that takes the request",
@@ -94,7 +94,7 @@ impl<'a> Converter<'a> {
             table.insert("server_name".into(), name.text().into());
         } else {
             let what = "the home server's certificate must now have its host in subjectAltName";
-            self.reader.replaced(
+            self.reader.findings.replaced(
                 &settings.place,
                 what,
                 "if it has another name, set `tls.server_name`",
@@ -105,31 +105,35 @@ impl<'a> Converter<'a> {
             .any(&["secret"])
             .filter(|secret| secret.text() != "radsec");
         let instead = "set the peer's to `radsec`, as it always is over TLS";
-        self.reader.lacks(Weight::LeftOut, secret, instead);
+        self.reader.findings.lacks(Weight::LeftOut, secret, instead);
     }
 
     fn read_health(&self, block: &Block, home: &mut Entry) {
         let reader = self.reader;
         let window = reader
-            .seconds(block, "response_window")
+            .seconds(block.any(&["response_window"]))
             .unwrap_or(RESPONSE_WINDOW);
         home.put_seconds("response_window", Some(window), 5);
-        home.put_seconds("zombie_period", reader.seconds(block, "zombie_period"), 20);
+        home.put_seconds(
+            "zombie_period",
+            reader.seconds(block.any(&["zombie_period"])),
+            20,
+        );
         let check = block.any(&["status_check"]);
         if check.is_some_and(|check| check.text() == "status-server") {
             home.put_seconds(
                 "check_interval",
-                reader.seconds(block, "check_interval"),
+                reader.seconds(block.any(&["check_interval"])),
                 10,
             );
-            let answers = reader.number(block, "num_answers_to_alive", 1..=100);
+            let answers = reader.number(block.any(&["num_answers_to_alive"]), 1..=100);
             if let Some(answers) = answers.filter(|answers| *answers != 3) {
                 home.put("answers_to_revive", answers);
             }
         } else {
             home.put("status_check", "none");
             let instead = "if the server answers Status-Server, remove `status_check = \"none\"`";
-            reader.lacks(
+            reader.findings.lacks(
                 Weight::LeftOut,
                 check.filter(|it| it.text() == "request"),
                 instead,
@@ -143,10 +147,10 @@ impl<'a> Converter<'a> {
         }
         home.put_seconds(
             "revive_interval",
-            reader.seconds(block, "revive_interval"),
+            reader.seconds(block.any(&["revive_interval"])),
             60,
         );
-        let most = reader.number(block, "max_outstanding", 1..=i64::MAX);
+        let most = reader.number(block.any(&["max_outstanding"]), 1..=i64::MAX);
         if let Some(most) = most.filter(|most| *most != 16_384) {
             home.put("max_outstanding", most.min(65_536));
         }
@@ -163,7 +167,7 @@ impl<'a> Converter<'a> {
                 .any(|client| client.network.contains(&it))
         }) {
             let what = format!("{host} is a client too, and never gets its own requests back");
-            self.reader.replaced(
+            self.reader.findings.replaced(
                 &home.place,
                 what,
                 "if it should, set `loop_prevention = false`",

@@ -10,9 +10,10 @@ use std::collections::BTreeMap;
 use radgate_pipeline::text::Place;
 
 use crate::clients::Client;
+use crate::entry::Entry;
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
-use crate::reader::{Entry, Names, Reader};
+use crate::names::Names;
+use crate::reader::Reader;
 use crate::tree::Block;
 
 #[derive(Default)]
@@ -70,7 +71,7 @@ pub(crate) fn convert(root: &Block, clients: &[Client], reader: &Reader) -> Prox
             block.name,
             block.label()
         );
-        reader.left_out(
+        reader.findings.left_out(
             &block.place,
             what,
             "add it to radiusd.toml if a policy is to choose it",
@@ -79,7 +80,7 @@ pub(crate) fn convert(root: &Block, clients: &[Client], reader: &Reader) -> Prox
     }
     for settings in root.blocks("proxy") {
         let instead = "add the DEFAULT realm's servers to the end of each pool";
-        reader.lacks(
+        reader.findings.lacks(
             Weight::LeftOut,
             settings.enabled(&["default_fallback"]),
             instead,

@@ -2,9 +2,8 @@
 
 use super::homes::takes;
 use super::{Converter, Traffic};
+use crate::entry::Entry;
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
-use crate::reader::Entry;
 use crate::tree::{Block, Setting};
 
 impl Converter<'_> {
@@ -20,6 +19,7 @@ impl Converter<'_> {
             if namesakes.is_empty() {
                 let what = format!("there is no pool `{}`", named.text());
                 self.reader
+                    .findings
                     .blocking(&named.place, what, "add it, or the realm is local");
             }
             return None;
@@ -67,17 +67,23 @@ impl Converter<'_> {
                     },
                 );
                 let instead = "handle that case in `post-proxy-fail`";
-                reader.lacks(Weight::LeftOut, block.any(&["fallback"]), instead);
+                reader
+                    .findings
+                    .lacks(Weight::LeftOut, block.any(&["fallback"]), instead);
             }
         }
         let instead =
             "move its pre-proxy and post-proxy into the sites that proxy, under a test of Realm";
-        reader.lacks(Weight::Blocking, block.any(&["virtual_server"]), instead);
+        reader
+            .findings
+            .lacks(Weight::Blocking, block.any(&["virtual_server"]), instead);
         let mut servers = Vec::new();
         for member in members {
             let Some(home) = self.home_block(&member.text(), traffic) else {
                 let what = format!("there is no home server `{}`", member.text());
-                reader.left_out(&member.place, what, "add it to radiusd.toml");
+                reader
+                    .findings
+                    .left_out(&member.place, what, "add it to radiusd.toml");
                 continue;
             };
             let name = self.home(home).filter(|name| !servers.contains(name));
@@ -88,7 +94,7 @@ impl Converter<'_> {
                 "the pool `{}` has no server left, so its realms are local",
                 pool.name
             );
-            reader.blocking(
+            reader.findings.blocking(
                 &block.place,
                 what,
                 "give them a pool, or reject their users",

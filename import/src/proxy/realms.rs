@@ -1,10 +1,11 @@
 //! `realm` blocks, with pools or in the old form that names hosts.
 
+use std::collections::HashSet;
+
 use super::homes::{RESPONSE_WINDOW, with_port};
 use super::{Converter, Traffic, by_name};
+use crate::entry::Entry;
 use crate::findings::Weight;
-use crate::modules::draft::Settings;
-use crate::reader::Entry;
 use crate::tree::Block;
 
 /// The pools for logins and for accounting.
@@ -14,22 +15,24 @@ impl Converter<'_> {
     pub(super) fn realms(&mut self) {
         let is_proxying = self.root.switch(&["proxy_requests"]).unwrap_or(true);
         let mut by_name = by_name(self.root, &["realm"]);
-        let mut names = Vec::new();
+        let mut names = HashSet::new();
         // The order decides among regexes.
         for first in self.root.blocks("realm") {
             let Some(blocks) = by_name.remove(&first.label()) else {
                 continue;
             };
             let mut realm = Entry::new(first.label(), &first.place);
-            if names.contains(&realm.name.to_lowercase()) {
+            if !names.insert(realm.name.to_lowercase()) {
                 let what =
                     "an earlier realm has this name in other letter case, and stands for both";
-                self.reader
-                    .blocking(&first.place, what, "see that it is the one that you want");
+                self.reader.findings.blocking(
+                    &first.place,
+                    what,
+                    "see that it is the one that you want",
+                );
                 blocks.iter().for_each(|block| block.mark_all_read());
                 continue;
             }
-            names.push(realm.name.to_lowercase());
             let routes = if !is_proxying {
                 blocks.iter().for_each(|block| block.mark_all_read());
                 (None, None)
@@ -58,7 +61,7 @@ impl Converter<'_> {
                     realm.name
                 );
                 let instead = "in `accounting`, set control:Proxy-To-Realm to \"pool:NAME\"";
-                return self.reader.left_out(&realm.place, what, instead);
+                return self.reader.findings.left_out(&realm.place, what, instead);
             }
             None => {}
         }
@@ -71,9 +74,11 @@ impl Converter<'_> {
         let instead =
             "move what it did into the site that takes the request, under a test of Realm";
         self.reader
+            .findings
             .lacks(Weight::Blocking, realm.any(&["virtual_server"]), instead);
         let instead = "CoA goes to the realm's own pool: set `coa_address` for its servers";
         self.reader
+            .findings
             .lacks(Weight::LeftOut, realm.any(&["coa_pool"]), instead);
         let (logins, accounting) = (
             realm.any(&["auth_pool", "pool"]),
@@ -86,6 +91,7 @@ impl Converter<'_> {
                 realm.label()
             );
             self.reader
+                .findings
                 .blocking(&named.place, what, "give it one, or reject its users");
         }
         (
@@ -108,8 +114,11 @@ impl Converter<'_> {
             };
             let Some(secret) = self.reader.required_secret(block) else {
                 let what = format!("the realm `{}` may now be local", block.label());
-                self.reader
-                    .blocking(&block.place, what, "give it a pool, or reject its users");
+                self.reader.findings.blocking(
+                    &block.place,
+                    what,
+                    "give it a pool, or reject its users",
+                );
                 continue;
             };
             let mut home = Entry::new(host, &block.place);

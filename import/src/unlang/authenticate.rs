@@ -4,10 +4,11 @@ use radgate_pipeline::{Code, Section};
 use toml::{Table, Value};
 
 use super::Translator;
-use super::files::{group_text, site_text, word};
+use super::files::{group_text, site_text};
 use super::sections::{Body, Site};
 use super::statement::{Statement, Step};
 use crate::findings::Weight;
+use crate::names::plain_name;
 use crate::tree::{Block, Item};
 
 /// The Auth-Type that each kind of module sets and answers to.
@@ -29,14 +30,17 @@ impl Translator<'_> {
                     let body = self.whole_body(site, Section::Authenticate, block);
                     (block.label(), &block.place, body)
                 }
-                Item::Block(Block { name, place, .. })
-                | Item::Setting(crate::tree::Setting { name, place, .. }) => {
+                _ => {
                     let body = self.body(site, Section::Authenticate, section, &[item]);
                     let is_call = |each: &Statement| matches!(each, Statement::Step(..));
                     if !body.statements.iter().any(is_call) {
                         continue;
                     }
-                    (name.trim_start_matches('-').to_owned(), place, body)
+                    (
+                        item.name().trim_start_matches('-').to_owned(),
+                        item.place(),
+                        body,
+                    )
                 }
             };
             if let Some(module) = self.sole_module(&name, &body) {
@@ -45,7 +49,7 @@ impl Translator<'_> {
                 }
                 continue;
             }
-            let name = word(self.method_of(&name).unwrap_or(&name));
+            let name = plain_name(self.method_of(&name).unwrap_or(&name));
             let group = group_text("authenticate", place, &body.statements);
             match self.instance_for(&name, &site_text(&[group], &body.calls)) {
                 Some(instance) => policies.push(entry(instance, &body)),

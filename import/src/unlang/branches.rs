@@ -105,7 +105,7 @@ impl Walk<'_, '_> {
 
     fn never_ran(&self, items: &[&Item], place: &Place) {
         if !items.is_empty() {
-            self.replaced(place, "this branch can never be taken", "nothing");
+            self.needless(place, "this branch can never be taken");
         }
     }
 }

@@ -65,8 +65,9 @@ impl<'a> Walk<'_, 'a> {
             }
             None if let Some(code) = Code::from_name(name) => Some(Step::Code(code)),
             None if written.starts_with('-') => {
-                let what = format!("`{written}` calls a module that is not enabled");
-                self.replaced(place, what, "nothing, since it never ran");
+                let what =
+                    format!("`{written}` calls a module that is not enabled, and so never ran");
+                self.needless(place, what);
                 return Ok(Vec::new());
             }
             None => {
@@ -146,8 +147,10 @@ impl<'a> Walk<'_, 'a> {
         let what = format!("the stock policy `{name}` is built in");
         match stock {
             Stock::Module(module) => {
-                let instead = format!("nothing: the module `{module}` does the same");
-                self.replaced(&policy.place, what, instead);
+                self.needless(
+                    &policy.place,
+                    format!("{what}: the module `{module}` does the same"),
+                );
                 if module == "acct_unique" && self.translator.survey.is_called("insert_acct_class")
                 {
                     self.translator.findings.add(
@@ -160,7 +163,7 @@ impl<'a> Walk<'_, 'a> {
                 Some(Step::Module(module.to_owned(), None))
             }
             Stock::Needless(reason) => {
-                self.replaced(&policy.place, what, format!("nothing: {reason}"));
+                self.needless(&policy.place, format!("{what}: {reason}"));
                 None
             }
             Stock::ReadsSessionState => None,

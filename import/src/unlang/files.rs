@@ -12,6 +12,7 @@ use super::Translator;
 use super::statement::{Statement, Step, write_body};
 use super::walk::origin;
 use crate::instance::{Carried, File};
+use crate::names::{plain_name, unused_name};
 
 const KEYWORDS: [&str; 17] = [
     "if",
@@ -79,7 +80,7 @@ impl Translator<'_> {
         if let Some(ours) = self.policies.translations.get(&key) {
             return ours.clone();
         }
-        let mut base = word(name);
+        let mut base = plain_name(name);
         if self.is_reserved(&base) {
             base += "_policy";
         }
@@ -200,26 +201,6 @@ pub(super) fn group_text(name: &str, place: &Place, body: &[Statement]) -> Strin
     write_body(body, &mut lines);
     lines.push("}\n".into());
     lines.join("\n")
-}
-
-/// Fit to be a WORD and a file's name.
-pub(super) fn word(name: &str) -> String {
-    let is_fit = |next: char| next.is_ascii_alphanumeric() || "_-.".contains(next);
-    let name = name.replace(|next| !is_fit(next), "_");
-    match name.trim_matches(['-', '.']) {
-        "" => "default".into(),
-        name => name.chars().take(100).collect(),
-    }
-}
-
-pub(super) fn unused_name(base: &str, is_taken: impl Fn(&str) -> bool) -> String {
-    let mut name = base.to_owned();
-    let mut number = 1;
-    while is_taken(&name) {
-        number += 1;
-        name = format!("{base}_{number}");
-    }
-    name
 }
 
 fn named_path(name: &str) -> String {

@@ -9,7 +9,7 @@ mod condition;
 mod files;
 mod logic;
 mod operand;
-mod outer_control;
+mod regex;
 mod sections;
 mod session;
 mod statement;
@@ -25,11 +25,12 @@ use radgate_pipeline::text::Place;
 use radgate_radius::Dictionary;
 
 use self::files::Policies;
+pub(crate) use self::sections::is_processing;
 use self::survey::Survey;
-use crate::Origin;
 use crate::findings::{Findings, Weight};
 use crate::instance::Carried;
 use crate::modules::Modules;
+use crate::reader::Reader;
 use crate::tree::Block;
 
 /// Of all named policies, each counted as often as it is called.
@@ -37,7 +38,7 @@ const MAX_STATEMENTS: usize = 200_000;
 /// Of blocks and calls together, of a condition's brackets, and of expansions.
 const MAX_DEPTH: usize = 64;
 
-pub struct Translator<'a> {
+pub(crate) struct Translator<'a> {
     modules: &'a Modules<'a>,
     dictionary: &'a Dictionary,
     findings: &'a Findings,
@@ -68,7 +69,7 @@ fn refuse<T>(what: impl Into<String>, instead: impl Into<String>) -> Result<T> {
 }
 
 /// A setting's text with FreeRADIUS's `%{...}` turned into ours.
-pub fn expansion(text: &str, place: &Place, findings: &Findings) -> Option<String> {
+pub(crate) fn expansion(text: &str, place: &Place, findings: &Findings) -> Option<String> {
     match xlat::translate(text, None) {
         Ok(translated) => Some(translated),
         Err(refusal) => {
@@ -79,17 +80,12 @@ pub fn expansion(text: &str, place: &Place, findings: &Findings) -> Option<Strin
 }
 
 impl<'a> Translator<'a> {
-    pub fn new(
-        root: &'a Block,
-        origin: &Origin,
-        modules: &'a Modules<'a>,
-        dictionary: &'a Dictionary,
-        findings: &'a Findings,
-    ) -> Self {
+    pub(crate) fn new(root: &'a Block, modules: &'a Modules<'a>, reader: &Reader<'a>) -> Self {
+        let (origin, findings) = (reader.origin, reader.findings);
         let escapes = root.text("correct_escapes");
         Self {
             modules,
-            dictionary,
+            dictionary: modules.dictionary(),
             findings,
             is_version_2: origin.is_version_2,
             doubles_backslashes: origin.is_version_2
@@ -102,7 +98,7 @@ impl<'a> Translator<'a> {
     }
 
     /// The policy instances, with their files.
-    pub fn finish(self) -> Vec<Carried> {
+    pub(crate) fn finish(self) -> Vec<Carried> {
         let mut unused: BTreeMap<&str, (&Place, BTreeSet<&str>)> = BTreeMap::new();
         for policy in self.survey.unreached_policies() {
             let file = unused.entry(&policy.place.file);
@@ -111,12 +107,8 @@ impl<'a> Translator<'a> {
         }
         for (place, names) in unused.into_values() {
             let names = Vec::from_iter(names).join(", ");
-            self.findings.add(
-                Weight::Replaced,
-                place,
-                format!("no site calls these policies: {names}"),
-                "nothing, since they never ran",
-            );
+            self.findings
+                .needless(place, format!("no site calls these policies: {names}"));
         }
         self.policies.into_instances()
     }

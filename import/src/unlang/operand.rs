@@ -143,12 +143,15 @@ impl Walk<'_, '_> {
     pub(super) fn source(&self, written: &str) -> Result<Reference> {
         let mut reference = self.reference(written, ListName::Request)?;
         let name = &reference.attribute.name;
-        if (name.starts_with("TLS-Client-Cert-") || name.starts_with("TLS-Cert-"))
-            && (reference.list != ListName::Request || self.translator.is_in_outer_site)
-        {
+        let is_of_certificate =
+            name.starts_with("TLS-Client-Cert-") || name.starts_with("TLS-Cert-");
+        let is_too_early = self.translator.is_in_outer_site && self.section != Section::PostAuth;
+        if is_of_certificate && (reference.list != ListName::Request || is_too_early) {
             return refuse(
-                format!("{name} is only in the request list of EAP's inner request"),
-                "move this to the inner site, which EAP-TLS logins run too",
+                format!(
+                    "{name} is only in the request list, once the certificate has been checked"
+                ),
+                "test the request list in post-auth, or in the eap module's `certificate_site`",
             );
         }
         // FreeRADIUS makes this one up from the reply's code.

@@ -8,12 +8,13 @@ use radgate_radius::text::escaped;
 use toml::{Table, Value};
 
 use super::Translator;
-use super::files::{group_text, site_text, unused_name, word};
+use super::files::{group_text, site_text};
 use super::logic::Logic;
 use super::operand::quoted;
 use super::statement::Statement;
 use super::walk::Walk;
 use crate::findings::Weight;
+use crate::names::{plain_name, unused_name};
 use crate::tree::{Block, Item};
 
 /// In the order in which a request meets them, each with what its subsections are called.
@@ -29,7 +30,7 @@ const SECTIONS: [(Section, &str); 9] = [
     (Section::SendCoa, "Send-CoA-Type"),
 ];
 
-pub(super) fn is_processing(name: &str) -> bool {
+pub(crate) fn is_processing(name: &str) -> bool {
     name == "session" || SECTIONS.iter().any(|(section, _)| section.name() == name)
 }
 
@@ -57,9 +58,9 @@ pub(super) struct Body {
 
 impl Translator<'_> {
     /// The table for `[sections]` or `[sites.NAME]`.
-    pub fn site(&mut self, name: &str, server: &Block) -> Table {
+    pub(crate) fn site(&mut self, name: &str, server: &Block) -> Table {
         self.is_in_outer_site = self.survey.is_only_outer(name);
-        let name = word(name);
+        let name = plain_name(name);
         let mut site = Site {
             instance: unused_name(&format!("site-{name}"), |name| self.is_instance(name)),
             name,
@@ -73,7 +74,7 @@ impl Translator<'_> {
             }
             for repeated in blocks.iter().skip(1) {
                 let what = format!("FreeRADIUS reads only the first `{section}` section");
-                (self.findings).add(Weight::Replaced, &repeated.place, what, "nothing");
+                self.findings.needless(&repeated.place, what);
             }
         }
         for block in server.blocks("session") {
@@ -92,9 +93,6 @@ impl Translator<'_> {
         // FreeRADIUS 3 refuses a method whose module a site does not list.
         if !self.is_version_2 && !table.is_empty() {
             table.insert("implicit_authentication".into(), false.into());
-        }
-        if self.is_in_outer_site {
-            self.report_lost_control_list(server);
         }
         table
     }
@@ -258,7 +256,7 @@ impl Translator<'_> {
         let label = block.label();
         let does_nothing = matches!(&block.items[..], [Item::Setting(only)] if only.name == "ok");
         let (weight, instead) = match &*label.to_lowercase() {
-            _ if does_nothing => (Weight::Replaced, "nothing, since it only says `ok`"),
+            _ if does_nothing => (Weight::Needless, ""),
             "challenge" => (
                 Weight::LeftOut,
                 "edit the reply in `authorize`: no section runs for a challenge",
@@ -267,10 +265,7 @@ impl Translator<'_> {
                 Weight::LeftOut,
                 "watch the log for logins that were abandoned",
             ),
-            "status-server" => (
-                Weight::LeftOut,
-                "nothing: radgate answers Status-Server itself",
-            ),
+            "status-server" => (Weight::LeftOut, "radgate answers Status-Server itself"),
             "new-tls-connection" => (Weight::Blocking, "give each client its `certificate_name`"),
             _ => (
                 Weight::Blocking,

@@ -8,16 +8,13 @@ use super::sections::Site;
 use super::survey::split_call;
 use crate::findings::Weight;
 use crate::instance::Instance;
-use crate::tree::{Block, Item};
+use crate::tree::Block;
 
 impl Translator<'_> {
     /// FreeRADIUS counts sessions in a section of their own. Our module does so in `post-auth`.
     pub(super) fn session(&self, site: &mut Site, block: &Block) {
         for item in &block.items {
-            let (written, place) = match item {
-                Item::Setting(setting) => (&setting.name, &setting.place),
-                Item::Block(inner) => (&inner.name, &inner.place),
-            };
+            let (written, place) = (item.name(), item.place());
             let name = split_call(written).0;
             let what = format!("`{}` in `session` is left out", escaped(name.as_bytes()));
             let is_idle = match self.modules.type_of(name) {
@@ -25,8 +22,8 @@ impl Translator<'_> {
                 kind => kind.is_none() && written.starts_with('-'),
             };
             if is_idle {
-                let instead = "nothing, since it knew of no sessions";
-                self.findings.add(Weight::Replaced, place, what, instead);
+                self.findings
+                    .needless(place, format!("{what}, since it knew of no sessions"));
                 continue;
             }
             match self.modules.session_counter(name) {

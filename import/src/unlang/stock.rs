@@ -39,7 +39,7 @@ const STANZAS: [(&str, Stock); 5] = [
     ),
     (
         "51e84f2909f6692c06fed16a69778f5e",
-        Stock::Needless("the inner reply always becomes the outer one"),
+        Stock::Needless("`if (0)` switches it off"),
     ),
     (
         "45aba3b2f8cc02e0ef11a570b71931c7",

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::stock;
-use crate::tree::{Block, Item};
+use super::{is_processing, stock};
+use crate::tree::{Block, Item, Setting};
 
 pub(super) struct Survey<'a> {
     /// Named policies, and the groups of modules in `instantiate`. The first of a name counts.
@@ -15,49 +15,67 @@ pub(super) struct Survey<'a> {
     pub(super) auth_types: BTreeSet<String>,
     /// The virtual servers that eap modules name.
     inner_sites: Vec<String>,
+    /// Whether every tunnel passes its inner reply on.
+    pub(super) uses_tunneled_reply: bool,
     /// Whether anything but a stock stanza may put an attribute into session-state.
     pub(super) fills_session_state: bool,
 }
 
 impl<'a> Survey<'a> {
     pub(super) fn of(root: &'a Block) -> Self {
+        let eap_methods: Vec<_> = root
+            .module_blocks()
+            .filter(|module| module.name == "eap")
+            .flat_map(Block::inner_blocks)
+            .collect();
+        let mut tunnels = eap_methods
+            .iter()
+            .filter(|method| matches!(&*method.name, "peap" | "ttls"));
         let mut survey = Self {
             policies: BTreeMap::new(),
             called: BTreeSet::new(),
             called_in_accounting: BTreeSet::new(),
             auth_types: BTreeSet::new(),
-            inner_sites: (named(root, "modules").flat_map(|modules| named(modules, "eap")))
-                .flat_map(Block::inner_blocks)
-                .flat_map(|method| &method.items)
-                .filter_map(virtual_server)
+            inner_sites: eap_methods
+                .iter()
+                .flat_map(|method| method.inner_settings())
+                .filter(|setting| setting.name == "virtual_server")
+                .map(Setting::text)
                 .collect(),
+            uses_tunneled_reply: tunnels.all(|tunnel| {
+                let mut settings = tunnel.inner_settings();
+                settings.any(|setting| setting.name == "use_tunneled_reply" && setting.is_on())
+            }),
             fills_session_state: false,
         };
-        for group in named(root, "instantiate").flat_map(Block::inner_blocks) {
+        for group in root
+            .inner_named("instantiate")
+            .flat_map(Block::inner_blocks)
+        {
             if group.argument.is_some() {
                 group.mark_all_read();
                 survey.policies.entry(group.label()).or_insert(group);
             }
         }
-        for section in named(root, "policy") {
+        for section in root.inner_named("policy") {
             section.mark_all_read();
             for policy in section.inner_blocks() {
                 survey.policies.entry(policy.label()).or_insert(policy);
             }
         }
-        let sections: Vec<_> = (named(root, "server")
-            .chain([root])
-            .flat_map(Block::inner_blocks))
-        .filter(|block| super::sections::is_processing(&block.name))
-        .collect();
-        for section in &sections {
-            let labels = named(section, "Auth-Type").map(|block| block.label().to_lowercase());
-            survey.auth_types.extend(labels);
+        let sections: Vec<_> = root
+            .server_parts()
+            .filter(|block| is_processing(&block.name))
+            .collect();
+        for block in sections.iter().flat_map(|section| section.inner_blocks()) {
+            if block.name.eq_ignore_ascii_case("Auth-Type") {
+                survey.auth_types.insert(block.label().to_lowercase());
+            }
         }
         let accounting = sections.iter().filter(|block| block.name == "accounting");
         survey.called_in_accounting = survey.explore(accounting.copied().collect());
         survey.called = survey.explore(sections);
-        survey.fills_session_state |= named(root, "modules").any(maps_to_session_state);
+        survey.fills_session_state |= root.inner_named("modules").any(maps_to_session_state);
         survey
     }
 
@@ -97,14 +115,10 @@ impl<'a> Survey<'a> {
                 continue;
             }
             for item in &block.items {
-                let written = match item {
-                    Item::Setting(setting) => &setting.name,
-                    Item::Block(inner) => {
-                        pending.push(inner);
-                        &inner.name
-                    }
-                };
-                let (name, _) = split_call(written);
+                if let Item::Block(inner) = item {
+                    pending.push(inner);
+                }
+                let (name, _) = split_call(item.name());
                 if called.insert(name.to_owned()) {
                     let variants = (self.policies.range(name.to_owned()..))
                         .take_while(|(variant, _)| variant.starts_with(name))
@@ -121,22 +135,8 @@ impl<'a> Survey<'a> {
 pub(super) fn split_call(written: &str) -> (&str, Option<&str>) {
     let written = written.strip_prefix('-').unwrap_or(written);
     match written.rsplit_once('.') {
-        Some((name, method)) if super::sections::is_processing(method) => (name, Some(method)),
+        Some((name, method)) if is_processing(method) => (name, Some(method)),
         _ => (written, None),
-    }
-}
-
-/// Unlike [`Block::blocks`], this marks nothing as read.
-fn named<'b>(block: &'b Block, name: &'b str) -> impl Iterator<Item = &'b Block> {
-    block
-        .inner_blocks()
-        .filter(move |inner| inner.name.eq_ignore_ascii_case(name))
-}
-
-fn virtual_server(item: &Item) -> Option<String> {
-    match item {
-        Item::Setting(setting) if setting.name == "virtual_server" => Some(setting.text()),
-        _ => None,
     }
 }
 

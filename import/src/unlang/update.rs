@@ -6,7 +6,7 @@ use radgate_radius::text::escaped;
 use super::comparison::zero_if_empty;
 use super::operand::{Operand, Reference, list_named, quoted, split_list};
 use super::statement::Statement;
-use super::walk::{Walk, place_of};
+use super::walk::Walk;
 use super::{Result, refuse};
 use crate::findings::Weight;
 use crate::tree::{Block, Item, Quote, Setting, Value};
@@ -66,7 +66,7 @@ impl Walk<'_, '_> {
                     } else {
                         self.weight()
                     };
-                    edits.push(self.gap(weight, place_of(item), refusal, Vec::new()));
+                    edits.push(self.gap(weight, item.place(), refusal, Vec::new()));
                 }
             }
         }
@@ -138,15 +138,6 @@ impl Walk<'_, '_> {
     fn copy_list(&self, setting: &Setting, list: ListName, value: &Value) -> Result<Statement> {
         let operator = &*setting.operator;
         let source = Some(split_list(&value.raw)).filter(|_| value.quote == Quote::None);
-        let is_outward = setting.name.contains("outer.") && list != ListName::OuterRequest;
-        if is_outward && source == Some((Some(ListName::Reply), "")) {
-            self.replaced(
-                &setting.place,
-                "the inner reply need not be copied out of the tunnel",
-                "nothing: the inner reply always becomes the outer one",
-            );
-            return Ok(Statement::Idle);
-        }
         let list = self.editable(list, setting)?;
         match (operator, source) {
             ("!*", _) => Ok(Statement::Copy(format!("{list} := {{ }}"))),
@@ -161,12 +152,9 @@ impl Walk<'_, '_> {
     }
 
     fn editable(&self, list: ListName, setting: &Setting) -> Result<ListName> {
-        if list == ListName::OuterReply {
-            self.replaced(
-                &setting.place,
-                "this edits the inner reply in place of outer.reply",
-                "nothing: the inner reply always becomes the outer one",
-            );
+        if list == ListName::OuterReply && self.translator.survey.uses_tunneled_reply {
+            let what = "this edits the inner reply, which goes into the outer one";
+            self.needless(&setting.place, what);
             return Ok(ListName::Reply);
         }
         if list.is_outer() {

@@ -60,7 +60,7 @@ impl<'w, 'a> Walk<'w, 'a> {
         let mut rest = items;
         self.depth += 1;
         while let Some(first) = rest.first() {
-            let place = place_of(first);
+            let place = first.place();
             if self.depth > MAX_DEPTH {
                 let refusal = Refusal {
                     what: format!("blocks and calls nest deeper than the limit of {MAX_DEPTH}"),
@@ -70,11 +70,7 @@ impl<'w, 'a> Walk<'w, 'a> {
                 break;
             }
             if matches!(body.last(), Some(Statement::Return)) {
-                self.replaced(
-                    place,
-                    "this follows `return`",
-                    "nothing, since it never ran",
-                );
+                self.needless(place, "this follows `return`, and so never ran");
                 break;
             }
             let is_named = |item: &Item, names: &[&str]| matches!(item, Item::Block(block) if names.contains(&&*block.name));
@@ -157,8 +153,8 @@ impl<'w, 'a> Walk<'w, 'a> {
             }
             _ => return false,
         };
-        let what = format!("this stock `{}` is not needed", block.name);
-        self.replaced(&block.place, what, format!("nothing: {reason}"));
+        let what = format!("this stock `{}` is not needed: {reason}", block.name);
+        self.needless(&block.place, what);
         true
     }
 
@@ -178,7 +174,7 @@ impl<'w, 'a> Walk<'w, 'a> {
                 Weight::LeftOut,
                 &block.place,
                 format!("the key of `{keyword}` is left out"),
-                "nothing, if any member will do: radgate picks one at random",
+                "radgate picks a member at random: if that will not do, choose with `if`",
             );
         }
         let mut members = Vec::new();
@@ -267,26 +263,14 @@ impl<'w, 'a> Walk<'w, 'a> {
         Statement::Gap(comment.replace(char::is_control, " "), contents)
     }
 
-    pub(super) fn replaced(
-        &self,
-        place: &Place,
-        what: impl Into<String>,
-        instead: impl Into<String>,
-    ) {
-        (self.translator.findings).add(Weight::Replaced, place, what, instead);
+    pub(super) fn needless(&self, place: &Place, what: impl Into<String>) {
+        self.translator.findings.needless(place, what);
     }
 }
 
 fn is_action(setting: &Setting) -> bool {
     setting.operator == "="
         && (setting.name == "default" || Code::from_name(&setting.name).is_some())
-}
-
-pub(super) fn place_of(item: &Item) -> &Place {
-    match item {
-        Item::Setting(setting) => &setting.place,
-        Item::Block(block) => &block.place,
-    }
 }
 
 /// For a comment.

@@ -61,7 +61,9 @@ fn print_summary(imported: &Imported, to: &Path) {
         "{} says what to do: {unresolved} unresolved, {} left out, {} done differently or not needed.",
         to.join(REPORT_FILE).display(),
         of_weight(Weight::LeftOut).count(),
-        of_weight(Weight::Replaced).count(),
+        of_weight(Weight::Replaced)
+            .chain(of_weight(Weight::Needless))
+            .count(),
     );
 
     let diagnostics = Config::lint(to);

@@ -104,3 +104,23 @@ fn an_inner_request_can_be_proxied() {
         assert_eq!(device.join().unwrap().assert_accepted().vlans(), ["55"]);
     });
 }
+
+#[test]
+fn a_name_that_is_proxied_is_looked_up_although_the_outer_lists_are_kept() {
+    let home = Home::manual("home");
+    let server = config()
+        .users("DEFAULT Auth-Type := Reject")
+        .proxy_to(&[&home])
+        .toml(
+            "modules.eap.keep_outer_lists = true
+             modules.eap.default_method = 'ttls'
+             sections.authorize = ['suffix', { module = 'eap', ok = 'return' }, 'files', 'pap']",
+        )
+        .start();
+    let claiming = |outer| ttls("alice", "wonderland").set("anonymous_identity", outer);
+    claiming("anonymous").log_in(&server).assert_accepted();
+    assert_contains(
+        &claiming("@example.com").log_in(&server).0,
+        "(Access-Reject)",
+    );
+}

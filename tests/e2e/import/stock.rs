@@ -2,34 +2,11 @@
 
 use super::*;
 
-const STOCK: &str = "/etc/freeradius/3.0";
 const USER: &str =
     "bob Cleartext-Password := \"hello\"\n\tReply-Message := \"Hello, %{User-Name}\"\n";
 
-fn copy_of_stock() -> Config {
-    let copy = Config::empty();
-    let reader = if fs::read_dir(STOCK).is_ok() {
-        ""
-    } else {
-        "sudo -n"
-    };
-    let script = format!("{reader} tar -C {STOCK} -c . | tar -x --no-same-owner");
-    let output = run(
-        Command::new("sh")
-            .args(["-c", &script])
-            .current_dir(copy.directory()),
-        "",
-    )
-    .output;
-    assert!(
-        copy.path("radiusd.conf").exists(),
-        "this test needs to read {STOCK}: run it as root, in the group freerad, or with sudo\n{output}"
-    );
-    copy
-}
-
 /// Gives the settings of each name the values in turn, or removes them if there are none.
-fn set(copy: &Config, file: &str, changes: &[(&str, &[&str])]) {
+pub(super) fn set(copy: &Config, file: &str, changes: &[(&str, &[&str])]) {
     let mut turns: Vec<_> = changes
         .iter()
         .map(|(name, values)| (name, values.iter().cycle()))
@@ -49,7 +26,7 @@ fn set(copy: &Config, file: &str, changes: &[(&str, &[&str])]) {
 }
 
 /// Only paths, addresses, secrets and the delay change, and a user is added.
-fn adapt(copy: &Config, ports: [&Port; 3], certificates: &Config) {
+pub(super) fn adapt(copy: &Config, ports: [&Port; 3], certificates: &Config) {
     let [auth, acct, inner] = ports.map(Port::to_string);
     let here = copy.directory().to_str().unwrap();
     let paths = ["raddbdir", "logdir", "run_dir"].map(|name| (name, std::slice::from_ref(&here)));
@@ -91,6 +68,25 @@ fn adapt(copy: &Config, ports: [&Port; 3], certificates: &Config) {
     );
     let users = "mods-config/files/authorize";
     copy.write(users, format!("{USER}{}", copy.read(users)));
+}
+
+/// SUCCESS or FAILURE, and the attributes that the NAS got with it.
+pub(super) fn eap_answer(device: &Supplicant, auth: &Port, certificates: &Config) -> String {
+    let dialogue = device.log_in_at(auth, certificates);
+    let mut attributes = dialogue.final_attributes();
+    // FreeRADIUS keeps the size of its fragments in session-state, which the stock site sends.
+    attributes.retain(|attribute| !attribute.contains("Framed-MTU"));
+    format!("{} {attributes:?}", dialogue.0.lines().last().unwrap())
+}
+
+#[track_caller]
+pub(super) fn assert_same(theirs: &[String], ours: &[String]) {
+    let pairs = theirs.iter().zip(ours);
+    let differences: Vec<_> = pairs.filter(|(theirs, ours)| theirs != ours).collect();
+    assert!(
+        differences.is_empty(),
+        "FreeRADIUS's, then ours: {differences:#?}"
+    );
 }
 
 /// Each question, with the answer of whoever listens on these ports.
@@ -143,11 +139,8 @@ fn answers(auth: &Port, acct: &Port, certificates: &Config) -> Vec<String> {
     ] {
         for password in ["hello", "wrong"] {
             let device = Supplicant::new(method, inner, "bob", password);
-            let output = run(&mut device.command(certificates, auth.number), "").output;
-            answers.push(format!(
-                "{method} {inner} {password}: {}",
-                output.lines().last().unwrap()
-            ));
+            let answer = eap_answer(&device, auth, certificates);
+            answers.push(format!("{method} {inner} {password}: {answer}"));
         }
     }
     answers
@@ -155,7 +148,7 @@ fn answers(auth: &Port, acct: &Port, certificates: &Config) -> Vec<String> {
 
 #[test]
 fn it_gives_the_same_answers_as_freeradius() {
-    let (from, to, inner) = (copy_of_stock(), Config::empty(), Port::reserve());
+    let (from, to, inner) = (stock_raddb(), Config::empty(), Port::reserve());
     let certificates = Config::new();
     certificates.cert(&["new-ca"]);
     adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
@@ -164,13 +157,7 @@ fn it_gives_the_same_answers_as_freeradius() {
     let formatted = run(to.command("fmt").arg("--check"), "");
     assert_eq!(formatted.code, Some(0), "{}", formatted.output);
 
-    let mut command = Command::new("/usr/sbin/freeradius");
-    let mut freeradius = Process::spawn(
-        command
-            .args(["-fxx", "-l", "stdout", "-d"])
-            .arg(from.directory()),
-    );
-    freeradius.wait_until_ready("Ready to process requests");
+    let freeradius = run_freeradius(&from);
     let theirs = answers(&to.auth, &to.acct, &certificates);
     drop(freeradius);
     let count = |part| theirs.iter().filter(|answer| answer.contains(part)).count();
@@ -185,25 +172,17 @@ fn it_gives_the_same_answers_as_freeradius() {
 
     let server = to.start();
     let ours = answers(&server.config.auth, &server.config.acct, &certificates);
-    let differences: Vec<_> = theirs
-        .iter()
-        .zip(&ours)
-        .filter(|(theirs, ours)| theirs != ours)
-        .collect();
-    assert!(
-        differences.is_empty(),
-        "FreeRADIUS's, then ours: {differences:#?}"
-    );
+    assert_same(&theirs, &ours);
 }
 
 #[test]
 fn a_copy_that_still_names_the_original_is_read_in_its_place() {
-    let (from, to) = (copy_of_stock(), Config::empty());
+    let (from, to) = (stock_raddb(), Config::empty());
     from.write("mods-config/files/authorize", USER);
     let before = contents(from.directory());
     let output = import(&from, &to);
     assert_contains(&output, "0 unresolved");
     assert_contains(&to.read("users"), "bob");
-    assert!(!to.read("radiusd.toml").contains(STOCK));
+    assert!(!to.read("radiusd.toml").contains(STOCK_RADDB));
     assert_eq!(contents(from.directory()), before);
 }

@@ -50,7 +50,7 @@ impl Store {
     }
 
     fn with_schema(self, dialect: &str) -> Self {
-        self.query(&packaged_file(&format!(
+        self.query(&stock_file(&format!(
             "mods-config/sql/main/{dialect}/schema.sql"
         )));
         self
@@ -129,19 +129,4 @@ pub(crate) fn sqlite(path: &Path, sql: &str) -> String {
     let Finished { code, output } = run(command.arg(path), &format!("{sql};"));
     assert_eq!(code, Some(0), "{sql}\n{output}");
     output.trim_end_matches('\n').to_owned()
-}
-
-/// A file of FreeRADIUS's configuration. Only root may read the installed one, so anyone else takes
-/// it out of the package.
-pub(crate) fn packaged_file(name: &str) -> String {
-    let path = format!("/etc/freeradius/3.0/{name}");
-    std::fs::read_to_string(&path).unwrap_or_else(|_| {
-        let directory = TempDir::new().unwrap();
-        let script = "apt-get -qq download freeradius-config && dpkg-deb --extract *.deb .";
-        let mut unpack = Command::new("sh");
-        let Finished { code, output } =
-            run(unpack.args(["-c", script]).current_dir(&directory), "");
-        assert_eq!(code, Some(0), "cannot read {path}, nor fetch it: {output}");
-        std::fs::read_to_string(directory.path().join(&path[1..])).unwrap()
-    })
 }

@@ -1,6 +1,9 @@
+use std::fs;
 use std::process::Command;
 
-use super::{Config, HOME_SECRET, Process};
+use super::{Config, HOME_SECRET, Process, run};
+
+pub(crate) const STOCK_RADDB: &str = "/etc/freeradius/3.0";
 
 /// A real FreeRADIUS on loopback that owes nothing to /etc/freeradius. It checks passwords
 /// against a `users` file, and writes accounting to the file `detail`.
@@ -19,14 +22,8 @@ impl FreeRadius {
     pub(crate) fn start_with(users: &str, more: &str) -> Self {
         let config = Config::empty().file("users", format!("{users}\n"));
         config.write("radiusd.conf", main_file(&config, more));
-        let mut command = Command::new("/usr/sbin/freeradius");
-        command
-            .args(["-fxx", "-l", "stdout", "-d"])
-            .arg(config.directory());
-        let mut process = Process::spawn(&mut command);
-        process.wait_until_ready("Ready to process requests");
         Self {
-            _process: process,
+            _process: run_freeradius(&config),
             config,
         }
     }
@@ -44,6 +41,36 @@ impl FreeRadius {
              response_window = '25s'"
         )
     }
+}
+
+/// Serves a directory of FreeRADIUS's, and returns when it is ready.
+#[track_caller]
+pub(crate) fn run_freeradius(raddb: &Config) -> Process {
+    let mut command = Command::new("/usr/sbin/freeradius");
+    command.args(["-fxx", "-l", "stdout", "-d"]);
+    let mut process = Process::spawn(command.arg(raddb.directory()));
+    process.wait_until_ready("Ready to process requests");
+    process
+}
+
+/// A copy of the configuration that Debian's package installs.
+pub(crate) fn stock_raddb() -> Config {
+    let copy = Config::empty();
+    let is_readable = fs::read_dir(STOCK_RADDB).is_ok();
+    let reader = if is_readable { "tar" } else { "sudo -n tar" };
+    let script = format!("{reader} -C {STOCK_RADDB} -c . | tar -x --no-same-owner");
+    let mut command = Command::new("sh");
+    command.args(["-c", &script]).current_dir(copy.directory());
+    let output = run(&mut command, "").output;
+    assert!(
+        copy.path("radiusd.conf").exists(),
+        "this test reads {STOCK_RADDB}: run it as root, in the group freerad, or with sudo\n{output}"
+    );
+    copy
+}
+
+pub(crate) fn stock_file(name: &str) -> String {
+    stock_raddb().read(name)
 }
 
 fn main_file(config: &Config, more: &str) -> String {

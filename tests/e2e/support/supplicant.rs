@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use super::{Config, SECRET, Server, assert_contains, run};
+use super::{Config, Port, SECRET, Server, assert_contains, run};
 
 /// A device, played by `eapol_test`. It trusts the CA in the server's `certs`.
 #[derive(Clone)]
@@ -91,13 +91,12 @@ impl Supplicant {
     }
 
     pub(crate) fn log_in(&self, server: &Server) -> Dialogue {
-        Dialogue(
-            run(
-                &mut self.command(&server.config, server.config.auth.address().port()),
-                "",
-            )
-            .output,
-        )
+        self.log_in_at(&server.config.auth, &server.config)
+    }
+
+    /// The device's files are those of `files`, whoever listens on `port`.
+    pub(crate) fn log_in_at(&self, port: &Port, files: &Config) -> Dialogue {
+        Dialogue(run(&mut self.command(files, port.number), "").output)
     }
 
     /// The files are those of `config`, whoever listens on `port`.
@@ -155,6 +154,25 @@ impl Dialogue {
         accepts
             .map(|accept| vlan(accept).unwrap_or_default())
             .collect()
+    }
+
+    /// The attributes of the last packet, sorted, without those that differ in every login.
+    pub(crate) fn final_attributes(&self) -> Vec<String> {
+        let packet = self.0.rsplit("RADIUS message: ").next().unwrap();
+        let lines = packet
+            .lines()
+            .skip(1)
+            .take_while(|line| line.starts_with(' '));
+        let text = lines.map(str::trim).collect::<Vec<_>>().join(" ");
+        let varying = ["Vendor-Specific", "EAP-Message", "Message-Authenticator"];
+        let mut attributes: Vec<_> = text
+            .split("Attribute ")
+            .skip(1)
+            .filter(|attribute| !varying.iter().any(|name| attribute.contains(name)))
+            .map(|attribute| attribute.trim().to_owned())
+            .collect();
+        attributes.sort();
+        attributes
     }
 
     /// The length of each EAP request that the device received.

@@ -5,10 +5,12 @@ mod trust;
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
-use super::usage::{blocks_of, settings_of};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::tree::{Block, Setting};
+
+/// The site for the logins of certificates, where FreeRADIUS ran none.
+pub(crate) const EMPTY_SITE: &str = "certificate-logins";
 
 const METHODS: [&str; 6] = ["peap", "ttls", "tls", "mschapv2", "gtc", "md5"];
 const INNER_METHODS: [&str; 4] = ["mschapv2", "gtc", "md5", "tls"];
@@ -42,21 +44,28 @@ pub(super) fn convert(mut draft: Draft) -> Part {
     if methods != METHODS[..3] {
         draft.put("methods", methods.clone());
     }
-    tunnels(&mut draft, admits_certificates);
+    let mut sites = Vec::from_iter(tunnels(&mut draft, admits_certificates));
+    if admits_certificates {
+        sites.push(certificate_site(&mut draft));
+    }
+    draft.put("keep_outer_lists", true);
     password_methods(&draft);
 
     draft.put_seconds("timeout", block.any(&["timer_expire"]), 60);
-    let most = draft.number(block.any(&["max_sessions"]), 1..=1_000_000);
+    let most = draft
+        .reader
+        .number(block.any(&["max_sessions"]), 1..=1_000_000);
     if let Some(most) = most.filter(|most| *most != 16_384) {
         draft.put("max_conversations", most);
     }
     block.pass_over_if("ignore_unknown_eap_types", "no");
     block.pass_over_if("cisco_accounting_username_bug", "no");
-    draft.carry("eap", &[Section::Authorize, Section::Authenticate])
+    let part = draft.carry("eap", &[Section::Authorize, Section::Authenticate]);
+    Part { sites, ..part }
 }
 
 fn methods_of(module: &Block, among: &[&'static str]) -> Vec<&'static str> {
-    let is_enabled = |name: &&str| blocks_of(module).any(|method| method.name == *name);
+    let is_enabled = |name: &&str| module.inner_blocks().any(|method| method.name == *name);
     among.iter().copied().filter(is_enabled).collect()
 }
 
@@ -80,15 +89,14 @@ fn password_methods(draft: &Draft) {
     }
 }
 
-fn tunnels(draft: &mut Draft, admits_certificates: bool) {
+/// Gives the inner site, if they name one.
+fn tunnels(draft: &mut Draft, admits_certificates: bool) -> Option<String> {
     let block = draft.block;
     let tunnels: Vec<_> = ["peap", "ttls"]
         .iter()
         .filter_map(|name| block.block(name))
         .collect();
-    let Some(first) = tunnels.first() else {
-        return;
-    };
+    let first = tunnels.first()?;
     let site_of = |tunnel: &Block| tunnel.any(&["virtual_server"]).map(Setting::text);
     let site = site_of(first);
     for tunnel in &tunnels {
@@ -99,6 +107,8 @@ fn tunnels(draft: &mut Draft, admits_certificates: bool) {
         }
         report_differences(draft, tunnel);
     }
+    put_tunnels_with(draft, "copy_request_to_tunnel", &tunnels);
+    put_tunnels_with(draft, "use_tunneled_reply", &tunnels);
 
     // The inner server's own eap instance says what runs inside a tunnel.
     let usage = &draft.context.usage;
@@ -123,13 +133,33 @@ fn tunnels(draft: &mut Draft, admits_certificates: bool) {
     } else if methods != INNER_METHODS[..3 + usize::from(admits_certificates)] {
         draft.put("inner_methods", methods);
     }
-    if let Some(site) = site {
-        let what =
-            format!("`{site}` finds the user for every method, also for those without a tunnel");
-        let instead = "remove from `methods` those that no device should use";
-        draft.report(Weight::Replaced, &block.place, what, instead);
-        draft.put("inner_site", site);
+    draft.put("inner_site", site.as_deref()?);
+    site
+}
+
+/// Lists the tunnels in which a switch is on, under a key of the same name.
+fn put_tunnels_with(draft: &mut Draft, key: &str, tunnels: &[&Block]) {
+    let names: Vec<_> = tunnels
+        .iter()
+        .filter(|tunnel| tunnel.enabled(&[key]).is_some())
+        .map(|tunnel| tunnel.name.as_str())
+        .collect();
+    if names.len() < tunnels.len() {
+        draft.put(key, names);
     }
+}
+
+/// FreeRADIUS runs no inner request for a certificate, unless the method names a server for that.
+fn certificate_site(draft: &mut Draft) -> String {
+    let method = draft.block.block("tls");
+    let server = method.and_then(|method| method.any(&["virtual_server"]));
+    draft.block_on(
+        server,
+        "that site now gets the certificate's name as User-Name, and admits without `Auth-Type := Accept`: have its authorize reject the others",
+    );
+    let site = server.map_or(EMPTY_SITE.into(), Setting::text);
+    draft.put("certificate_site", site.as_str());
+    site
 }
 
 fn report_differences(draft: &Draft, tunnel: &Block) {
@@ -142,22 +172,4 @@ fn report_differences(draft: &Draft, tunnel: &Block) {
         tunnel.enabled(&["soh"]),
         "statements of health are not read",
     );
-    for (key, what, instead) in [
-        (
-            "copy_request_to_tunnel",
-            "the inner request always has the NAS's attributes",
-            "rules that test them now apply inside the tunnel too",
-        ),
-        (
-            "use_tunneled_reply",
-            "the inner reply always becomes the outer one",
-            "remove what must not reach the NAS in the inner site's post-auth",
-        ),
-    ] {
-        if tunnel.enabled(&[key]).is_none() {
-            let setting = settings_of(tunnel).find(|setting| setting.name == key);
-            let place = setting.map_or(&tunnel.place, |setting| &setting.place);
-            draft.report(Weight::Replaced, place, what, instead);
-        }
-    }
 }

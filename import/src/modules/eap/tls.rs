@@ -4,7 +4,7 @@ use radgate_pipeline::text::read_bytes;
 
 use super::trust::Trust;
 use crate::findings::Weight;
-use crate::modules::draft::{Draft, Settings};
+use crate::modules::draft::Draft;
 use crate::tree::{Block, Setting};
 
 /// Says whether EAP-TLS is to be offered.
@@ -23,7 +23,7 @@ pub(super) fn convert(draft: &mut Draft, methods: &[&Block]) -> bool {
     resumption(draft, config);
 
     let method = methods.iter().find(|method| method.name == "tls");
-    let Some(method) = method.filter(|method| trust.is_usable(draft, method)) else {
+    if !method.is_some_and(|method| trust.is_usable(draft, method)) {
         config.pass_over(&[
             "check_crl",
             "check_all_crl",
@@ -33,10 +33,10 @@ pub(super) fn convert(draft: &mut Draft, methods: &[&Block]) -> bool {
         ]);
         config.pass_over(&["check_cert_cn", "check_cert_issuer"]);
         return false;
-    };
+    }
     trust.write(draft, config, &directory);
     ocsp(draft, config);
-    client_checks(draft, config, method);
+    client_checks(draft, config);
     true
 }
 
@@ -73,18 +73,18 @@ fn identity(draft: &mut Draft, config: &Block, trust: &Trust, directory: &str) {
         let path = match trust.completed_chain(&own).filter(|_| completes_chain) {
             Some(chain) => {
                 let path = format!("{directory}/server-chain.pem");
-                draft.add_file(&path, chain, false);
+                let path = draft.reader.keep_file(&path, chain, false);
                 let what = format!("the certificate and its intermediate CAs are copied to {path}");
                 draft.report(Weight::Replaced, &setting.place, what, "renew it there");
                 path
             }
-            None => draft.adopt(setting, directory, false),
+            None => draft.reader.adopt(setting, directory, false),
         };
         draft.put("tls.certificate", path);
     }
     let password = config.any(&["private_key_password"]);
     if let Some(setting) = config.any(&["private_key_file"]) {
-        let path = draft.adopt(setting, directory, true);
+        let path = draft.reader.adopt(setting, directory, true);
         draft.put("tls.key", path);
         let is_plain = read_bytes(&draft.locate(setting)).is_ok_and(|key| {
             let key = String::from_utf8_lossy(&key);
@@ -115,7 +115,7 @@ fn protocol(draft: &mut Draft, config: &Block) {
     let max = max.or(config.enabled(&["disable_tlsv1_2"]).map(|_| "1.1".into()));
     config.pass_over(&["disable_tlsv1", "disable_tlsv1_1"]);
     let min = min.or(max.clone().filter(|max| max.as_str() < "1.2"));
-    if min.is_none() && draft.context.origin.is_version_2 {
+    if min.is_none() && draft.reader.origin.is_version_2 {
         let instead = "if you still have such devices, set `tls.min_version = \"1.0\"`";
         draft.report(
             Weight::LeftOut,
@@ -133,7 +133,10 @@ fn protocol(draft: &mut Draft, config: &Block) {
             draft.put(ours, value);
         }
     }
-    if let Some(size) = draft.number(config.any(&["fragment_size"]), 200..=3000) {
+    if let Some(size) = draft
+        .reader
+        .number(config.any(&["fragment_size"]), 200..=3000)
+    {
         draft.put("fragment_size", size);
     }
 }
@@ -147,7 +150,7 @@ fn resumption(draft: &mut Draft, config: &Block) {
         }
         Some(cache) => {
             let what = "sessions resume for 2 hours at most, from memory, and are authorized again";
-            draft.report(Weight::Replaced, &cache.place, what, "nothing is needed");
+            draft.reader.findings.needless(&cache.place, what);
         }
     }
     config.pass_over(&["cache"]);
@@ -173,30 +176,26 @@ fn ocsp(draft: &mut Draft, config: &Block) {
     ocsp.pass_over_if("use_nonce", "no");
 }
 
-fn client_checks(draft: &Draft, config: &Block, method: &Block) {
+fn client_checks(draft: &Draft, config: &Block) {
     draft.block_on(
         config.any(&["check_cert_cn"]),
-        "reject by TLS-Client-Cert-Common-Name in the inner site's authorize; for `%{User-Name}`, \
-         set `certificate_identity = [\"cn\"]` and `outer_identity = \"anonymous-or-same\"`",
+        "in the `certificate_site`, reject unless TLS-Client-Cert-Common-Name is what you expect, \
+         such as `&outer.request:User-Name`",
     );
     draft.block_on(
         config.any(&["check_cert_issuer"]),
-        "reject by TLS-Client-Cert-Issuer in the inner site's authorize",
+        "reject by TLS-Client-Cert-Issuer in the `certificate_site`",
     );
     draft.block_on(
         (config.enabled(&["reject_unknown_intermediate_ca"]))
             .or(config.any(&["verify_depth"]).filter(|depth| depth.text() != "0")),
-        "reject all but the TLS-Client-Cert-Issuer values that you expect, in the inner site's authorize",
-    );
-    draft.block_on(
-        method.any(&["virtual_server"]),
-        "a certificate's login runs the inner site without authenticate: refuse it in that site's authorize",
+        "reject all but the TLS-Client-Cert-Issuer values that you expect, in the `certificate_site`",
     );
     if let Some(verify) = config.block("verify") {
         verify.pass_over(&["tmpdir", "skip_if_ocsp_ok"]);
         draft.block_on(
             verify.any(&["client"]),
-            "use `crl` or `ocsp`, or test the certificate's attributes in the inner site",
+            "use `crl` or `ocsp`, or test the certificate's attributes in the `certificate_site`",
         );
     }
 }

@@ -7,7 +7,7 @@ use openssl::x509::{X509, X509VerifyResult};
 use radgate_pipeline::text::read_bytes;
 
 use crate::findings::Weight;
-use crate::modules::draft::{Draft, Settings};
+use crate::modules::draft::Draft;
 use crate::tree::Block;
 
 /// Where systems keep the public CAs.
@@ -88,7 +88,7 @@ impl Trust {
 
     pub(super) fn write(&self, draft: &mut Draft, config: &Block, directory: &str) {
         let path = format!("{directory}/client-cas.pem");
-        draft.add_file(&path, pem(&self.authorities), false);
+        let path = draft.reader.keep_file(&path, pem(&self.authorities), false);
         draft.put("tls.ca", path);
         config.pass_over_if("allow_expired_crl", "no");
         let of_whole_chain = config.enabled(&["check_all_crl"]);
@@ -107,7 +107,9 @@ impl Trust {
             "the whole chain is checked only with a CRL from its root: add one from every CA to `tls.crl`",
         );
         let path = format!("{directory}/crl.pem");
-        draft.add_file(&path, self.crls.clone().into(), false);
+        let path = draft
+            .reader
+            .keep_file(&path, self.crls.clone().into(), false);
         let what = format!("the CRLs are copied to {path}, which nothing renews");
         let instead = "have whatever fetches them write that file and reload radgate";
         draft.report(Weight::LeftOut, &setting.place, what, instead);

@@ -53,7 +53,7 @@ pub(super) fn is_blank(draft: &Draft, setting: &Setting) -> bool {
 }
 
 fn rewrite(copies: &mut Copies, source: &Path, text: &[u8]) -> Vec<u8> {
-    let origin = copies.draft.context.origin;
+    let origin = copies.draft.reader.origin;
     let mut place = place_in(source, 0, origin);
     let mut has_old_passwords = false;
     let mut copy = Vec::new();
@@ -100,7 +100,7 @@ impl Editor<'_> {
             if let Some(value) = &expanded {
                 item.value = value;
             }
-            let new = if is_first && self.draft.context.origin.is_version_2 {
+            let new = if is_first && self.draft.reader.origin.is_version_2 {
                 self.with_passwords_set(item, line.name, &items)
             } else {
                 vec![item]

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::bytes::Regex;
 
 use crate::modules::copies::pattern;
-use crate::modules::draft::{Draft, Settings};
+use crate::modules::draft::Draft;
 use crate::tree::Setting;
 
 const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";

@@ -4,8 +4,7 @@ use radgate_pipeline::text::Place;
 
 use crate::findings::Weight;
 use crate::modules::copies::{lines, place_in, read_text};
-use crate::modules::draft::{Draft, Settings};
-use crate::modules::usage::settings_of;
+use crate::modules::draft::Draft;
 use crate::tree::Setting;
 
 struct Mapped {
@@ -21,7 +20,7 @@ pub(super) fn convert(draft: &mut Draft) {
     let mut all = Vec::new();
     for update in block.blocks("update") {
         update.mark_all_read();
-        all.extend(settings_of(update).map(|setting| {
+        all.extend(update.inner_settings().map(|setting| {
             let target = setting.name.trim_start_matches('&');
             let (list, attribute) = match target.split_once(':') {
                 Some((_, tag)) if tag.parse::<u8>().is_ok() => ("reply", target),
@@ -82,7 +81,7 @@ fn read_attribute_map(draft: &Draft, setting: &Setting) -> Vec<Mapped> {
             list: list.into(),
             attribute: words.next()?.replace("$GENERIC$", ""),
             source: words.next()?.into(),
-            place: place_in(&path, number, draft.context.origin),
+            place: place_in(&path, number, draft.reader.origin),
         })
     };
     lines(&text).zip(1..).filter_map(read).collect()

@@ -5,8 +5,7 @@ mod mapping;
 
 use radgate_pipeline::Section;
 
-use super::draft::{Draft, Part, Settings};
-use super::rest::add_tls_files;
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 use crate::tree::Setting;
 
@@ -80,7 +79,14 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         draft.report(Weight::LeftOut, &writes.place, what, instead);
     }
     block.pass_over(&["accounting", "post-auth", "client", "user_dn"]);
-    block.pass_over_if("set_auth_type", "yes");
+    // Only 2.x chooses a bind by itself, and only if `authenticate` can do one.
+    let chooses_a_bind = block.switch(&["set_auth_type"]).unwrap_or(true)
+        && draft.reader.origin.is_version_2
+        && draft
+            .context
+            .usage
+            .section_calls("authenticate", &block.label());
+    draft.put_switch("set_auth_type", Some(chooses_a_bind), true);
 
     mapping::convert(&mut draft);
     groups::convert(&mut draft, &base.text());
@@ -119,7 +125,7 @@ fn servers(draft: &mut Draft) {
     }
     let tls = block.block("tls").unwrap_or(block);
     draft.put_switch("start_tls", tls.switch(&["start_tls"]), false);
-    add_tls_files(draft, tls);
+    draft.put_client_tls(tls);
     tls.pass_over(&["random_file", "randfile"]);
     tls.pass_over_if("require_cert", "demand");
 

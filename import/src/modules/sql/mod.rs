@@ -7,7 +7,7 @@ mod url;
 use radgate_pipeline::Section;
 
 pub(super) use self::quotas::counter;
-use super::draft::{Draft, Part, Settings};
+use super::draft::{Draft, Part};
 use crate::findings::Weight;
 
 /// What FreeRADIUS writes unencoded if it is not told otherwise.
@@ -98,11 +98,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
         let instead =
             "if rows name a virtual server, give those clients a listener with that `site`";
         // Beyond the main site and the inner one, a row may well name a stricter one.
-        let servers = draft
-            .context
-            .root
-            .inner_blocks()
-            .filter(|block| block.name == "server");
+        let servers = draft.context.root.inner_named("server");
         let weight = if servers.count() > 2 {
             Weight::Blocking
         } else {

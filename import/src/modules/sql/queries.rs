@@ -6,7 +6,7 @@ use regex::bytes::Regex;
 
 use crate::findings::Weight;
 use crate::modules::copies::pattern;
-use crate::modules::draft::{Draft, Settings};
+use crate::modules::draft::Draft;
 use crate::tree::{Block, Setting};
 
 /// Our key, FreeRADIUS's, and the columns, table, key and order of the built-in query.
@@ -145,7 +145,7 @@ pub(super) fn post_auth(draft: &mut Draft) -> bool {
         return false;
     };
     let what = "passwords are not written to the table of logins";
-    draft.report(Weight::Replaced, &first.place, what, "nothing is needed");
+    draft.reader.findings.needless(&first.place, what);
     if !queries
         .iter()
         .all(|query| is_usual(query, &["radpostauth"]))

@@ -2,8 +2,7 @@
 
 use super::queries::{squeezed, tidy};
 use crate::findings::Weight;
-use crate::modules::draft::{Draft, Part, Settings};
-use crate::modules::usage::module_blocks;
+use crate::modules::draft::{Draft, Part};
 use crate::tree::{Block, Setting};
 
 /// The quotas that exist without a table, and their periods.
@@ -43,7 +42,11 @@ pub(in crate::modules) fn counter(draft: Draft) -> Part {
 
 pub(super) fn add_all(draft: &mut Draft) {
     let context = draft.context;
-    for counter in module_blocks(context.root).filter(|block| block.name == "sqlcounter") {
+    for counter in context
+        .root
+        .module_blocks()
+        .filter(|block| block.name == "sqlcounter")
+    {
         if !context.usage.mentions(&counter.label()) || database_of(counter) != draft.block.label()
         {
             continue;

@@ -3,7 +3,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::findings::Weight;
-use crate::modules::draft::{Draft, Settings};
+use crate::modules::draft::Draft;
 use crate::tree::{Block, Setting};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
@@ -25,7 +25,9 @@ pub(super) fn sqlite(draft: &mut Draft) -> String {
         draft.report(Weight::Blocking, &file.place, what, instead);
         return "sqlite:state/radgate.db".into();
     };
-    let path = draft.adopt(setting, &format!("state/{}", draft.name), true);
+    let path = draft
+        .reader
+        .adopt(setting, &format!("state/{}", draft.name), true);
     if !path.starts_with('/') {
         let what = format!("the database is copied to {path}, as it is now");
         let instead = "copy it again once FreeRADIUS has stopped";

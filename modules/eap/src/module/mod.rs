@@ -120,7 +120,11 @@ impl Eap {
                 let method = Method::from_number(response.kind);
                 response.kind == IDENTITY || matches!(method, Some(Method::Peap | Method::Ttls))
             });
-        let code = if needs_no_user { Code::Ok } else { Code::Updated };
+        let code = if needs_no_user {
+            Code::Ok
+        } else {
+            Code::Updated
+        };
         request.propose_auth_type(auth_type::EAP, code)
     }
 

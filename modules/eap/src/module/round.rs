@@ -81,7 +81,8 @@ impl Eap {
             Turn::Succeed(cause) => {
                 let lists = &mut request.lists;
                 // RFC 3579 section 3: the accept names the user as the NAS knows them.
-                if !lists.reply.has(known::USER_NAME) && lists.outer.is_none() {
+                let names_the_user = lists.outer.is_none() || self.settings.keeps_outer_lists;
+                if names_the_user && !lists.reply.has(known::USER_NAME) {
                     lists
                         .reply
                         .extend(lists.request.find(known::USER_NAME).cloned());

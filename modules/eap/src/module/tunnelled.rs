@@ -310,7 +310,12 @@ impl Tunnelled {
         driver: &Driver,
         request: &mut Request,
     ) -> Result<Turn, String> {
-        let Driver { eap, context, method, .. } = *driver;
+        let Driver {
+            eap,
+            context,
+            method,
+            ..
+        } = *driver;
         let grant = self.grant.take().ok_or("no inner login has succeeded")?;
         let keys = tunnel.session.keys(method)?;
         self.remember(&mut tunnel, &grant, driver);

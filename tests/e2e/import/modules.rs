@@ -5,8 +5,8 @@ mod files;
 mod others;
 mod stores;
 
-use crate::sql::store::{packaged_file as stock, sqlite};
-use crate::support::*;
+use super::*;
+use crate::sql::store::sqlite;
 
 /// A small raddb directory, and the directory that it is imported into.
 struct Move {
@@ -51,18 +51,13 @@ impl Move {
     /// Gives the report.
     #[track_caller]
     fn import(&self) -> String {
-        let mut command = radgate(&["import"]);
-        command.args([self.from.directory(), self.to.directory()]);
-        let Finished { output, .. } = run(&mut command, "");
-        assert!(self.to.path("radiusd.toml").exists(), "{output}");
-        output
+        import(&self.from, &self.to)
     }
 
     #[track_caller]
     fn imported(self) -> Config {
-        let report = self.import();
-        let Finished { code, output } = self.to.check();
-        assert_eq!(code, Some(0), "{report}\n{output}");
+        self.import();
+        assert_loads(&self.to);
         self.to
     }
 
@@ -76,9 +71,11 @@ impl Move {
 
 #[track_caller]
 fn assert_module(config: &Config, name: &str, expected: &str) {
-    let settings: toml::Table = config.read("radiusd.toml").parse().unwrap();
-    let expected: toml::Table = expected.parse().unwrap();
-    assert_eq!(settings["modules"].get(name), Some(&expected.into()));
+    let expected: Table = expected.parse().unwrap();
+    assert_eq!(
+        settings(config)["modules"].get(name),
+        Some(&expected.into())
+    );
 }
 
 #[test]

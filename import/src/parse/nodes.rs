@@ -15,8 +15,8 @@ pub(super) type NodeId = usize;
 /// It is its own parent.
 pub(super) const ROOT: NodeId = 0;
 
-pub(super) struct Draft {
-    nodes: Vec<Node>,
+pub(super) struct Nodes {
+    all: Vec<Node>,
     pub(super) variables: RefCell<Vec<Variable>>,
     /// How many bytes references have been replaced by.
     pub(super) inserted: Cell<usize>,
@@ -41,10 +41,10 @@ pub(super) struct Expanded {
     pub(super) variable: Option<String>,
 }
 
-impl Draft {
+impl Nodes {
     pub(super) fn new(location: Location) -> Self {
         Self {
-            nodes: vec![Node::new(Head::default(), true, location, ROOT, 0)],
+            all: vec![Node::new(Head::default(), true, location, ROOT, 0)],
             variables: RefCell::default(),
             inserted: Cell::new(0),
         }
@@ -57,17 +57,17 @@ impl Draft {
         is_block: bool,
         location: Location,
     ) -> Result<NodeId, Mistake> {
-        let (id, depth) = (self.nodes.len(), self[parent].depth + 1);
+        let (id, depth) = (self.all.len(), self[parent].depth + 1);
         check_size(id, depth, &location)?;
-        let outer = &mut self.nodes[parent];
+        let outer = &mut self.all[parent];
         outer.children.push(id);
         outer.by_name.entry(head.name.clone()).or_default().push(id);
-        (self.nodes).push(Node::new(head, is_block, location, parent, depth));
+        (self.all).push(Node::new(head, is_block, location, parent, depth));
         Ok(id)
     }
 
     pub(super) fn set_template(&mut self, block: NodeId, name: String, location: Location) {
-        self.nodes[block].template = Some((name, location));
+        self.all[block].template = Some((name, location));
     }
 }
 
@@ -82,11 +82,11 @@ pub(super) fn check_size(items: usize, depth: usize, location: &Location) -> Res
     Err(Mistake::new(location, message))
 }
 
-impl Index<NodeId> for Draft {
+impl Index<NodeId> for Nodes {
     type Output = Node;
 
     fn index(&self, id: NodeId) -> &Node {
-        &self.nodes[id]
+        &self.all[id]
     }
 }
 

@@ -6,7 +6,7 @@ const LDAP_SECTIONS: &str = "authorize {\n ldap\n files\n pap\n}\nauthenticate {
 
 /// The stock module and queries, with some settings replaced.
 fn with_sql(dialect: &str, changes: &[(&str, &str)], modules: &str, sections: &str) -> Move {
-    let mut module = stock("mods-available/sql")
+    let mut module = stock_file("mods-available/sql")
         .replace("dialect = \"sqlite\"", &format!("dialect = {dialect}"))
         .replace("\"rlm_sql_null\"", &format!("rlm_sql_{dialect}"))
         .replace("/tmp/freeradius.db", "${confdir}/radius.db");
@@ -14,11 +14,11 @@ fn with_sql(dialect: &str, changes: &[(&str, &str)], modules: &str, sections: &s
         module = module.replace(old, new);
     }
     let queries = format!("mods-config/sql/main/{dialect}/queries.conf");
-    Move::new(&format!("{module}{modules}"), sections).file(&queries, stock(&queries))
+    Move::new(&format!("{module}{modules}"), sections).file(&queries, stock_file(&queries))
 }
 
 fn fill(moved: &Move, rows: &str) {
-    let schema = stock("mods-config/sql/main/sqlite/schema.sql");
+    let schema = stock_file("mods-config/sql/main/sqlite/schema.sql");
     sqlite(&moved.from.path("radius.db"), &format!("{schema}{rows}"));
 }
 
@@ -118,13 +118,46 @@ fn ldap_finds_users_groups_and_attributes() {
 }
 
 #[test]
+fn a_bind_checks_only_those_whom_the_site_sends_to_it() {
+    let slapd = Slapd::start(&ldap_person("bob", "pw", ""));
+    let module = format!(
+        "ldap {{\n server = 127.0.0.1\n port = {}\n identity = 'cn=radius,{LDAP_BASE}'\n\
+         password = service-password\n base_dn = '{LDAP_BASE}'\n\
+         user {{\n filter = \"(cn=%{{User-Name}})\"\n}}\n}}\n",
+        slapd.port
+    );
+    let sections = "authorize {\n ldap\n if (&NAS-Port == 1) {\n\
+                    update control {\n &Auth-Type := LDAP\n}\n}\n}\n\
+                    authenticate {\n Auth-Type LDAP {\n ldap\n}\n}\n";
+    let server = Move::new(&module, sections).imported().start();
+    let nas = server.nas();
+    nas.expect(&nas.pap("bob", "pw", &[integer(NAS_PORT, 1)]), ACCEPT);
+    nas.expect(&nas.pap("bob", "pw", &[integer(NAS_PORT, 2)]), REJECT);
+}
+
+#[test]
+fn clients_in_sql_block_where_a_row_may_name_a_site() {
+    let reading = || {
+        let changes = [("\tradius_db = \"radius\"", "read_clients = yes")];
+        with_sql("postgresql", &changes, "", SQL_SECTIONS)
+    };
+    assert_contains(&reading().imported().read("IMPORT.md"), "`server` column");
+    let moved = reading();
+    let main = moved.from.read("radiusd.conf") + "server inner {\n}\nserver strict {\n}\n";
+    moved
+        .file("radiusd.conf", main)
+        .assert_blocked("`server` column");
+}
+
+#[test]
 fn the_stock_ldap_module_passes_unless_it_has_an_access_attribute() {
-    let module = format!("{FILES}{}", stock("mods-available/ldap"));
+    let module = format!("{FILES}{}", stock_file("mods-available/ldap"));
     assert_module(
         &Move::new(&module, LDAP_SECTIONS).imported(),
         "ldap",
         "url = 'ldap://localhost'
          timeout = '10s'
+         set_auth_type = false
          base_dn = 'dc=example,dc=org'
          control_items = 'radiusControlAttribute'
          reply_items = 'radiusReplyAttribute'

@@ -21,13 +21,12 @@ fn own_module(in_config: &str, in_peap: &str) -> String {
 
 /// The devices' files stay in the old directory.
 fn log_in(device: &Supplicant, files: &Config, server: &Server) -> Dialogue {
-    let port = server.config.auth.address().port();
-    Dialogue(run(&mut device.command(files, port), "").output)
+    device.log_in_at(&server.config.auth, files)
 }
 
 #[test]
 fn the_stock_module_does_peap_and_ttls_and_trusts_no_public_ca() {
-    let module = stock("mods-available/eap")
+    let module = stock_file("mods-available/eap")
         .replace(
             "/etc/ssl/private/ssl-cert-snakeoil.key",
             "${cadir}/server.key",
@@ -43,6 +42,9 @@ fn the_stock_module_does_peap_and_ttls_and_trusts_no_public_ca() {
         "eap",
         "methods = ['md5', 'peap', 'ttls', 'mschapv2', 'gtc']
          inner_site = 'inner-tunnel'
+         copy_request_to_tunnel = []
+         use_tunneled_reply = []
+         keep_outer_lists = true
          resume = []
          tls = { certificate = 'certs/server.pem', key = 'certs/server.key', max_version = '1.2' }",
     );
@@ -80,4 +82,44 @@ fn checks_of_certificates_that_we_lack_block() {
     ] {
         with_eap(&own_module(in_config, in_peap)).assert_blocked(reason);
     }
+}
+
+#[test]
+fn an_edit_of_the_outer_reply_blocks_unless_the_inner_reply_can_carry_it() {
+    let with_edit = |in_peap| {
+        let moved = with_eap(&own_module("", in_peap));
+        let edit = "post-auth {\n update outer.reply {\n Tunnel-Private-Group-Id := 7\n}\n}\n";
+        let main = moved.from.read("radiusd.conf");
+        let inner = "server inner-tunnel {\n";
+        moved.file(
+            "radiusd.conf",
+            main.replace(inner, &format!("{inner}{edit}")),
+        )
+    };
+    with_edit("").assert_blocked("outer.reply");
+
+    let moved = with_edit("use_tunneled_reply = yes");
+    moved.import();
+    let server = moved.to.start();
+    let device = Supplicant::new("PEAP", "auth=MSCHAPV2", "alice", "wonderland");
+    assert_eq!(log_in(&device, &moved.from, &server).vlans(), ["7"]);
+}
+
+#[test]
+fn an_encrypted_key_and_the_ocsp_settings_come_along() {
+    let ocsp = "private_key_password = sesame\n ocsp {\n enable = yes\n override_cert_url = yes\n\
+                url = \"http://127.0.0.1:9/\"\n softfail = no\n}";
+    let moved = with_eap(&own_module(ocsp, "").replace("server.key", "locked.key"));
+    let lock = "pkey -in certs/server.key -aes256 -passout pass:sesame -out certs/locked.key";
+    assert_eq!(
+        run(&mut openssl_in(moved.from.directory(), lock), "").code,
+        Some(0)
+    );
+    moved.from.cert(&["issue", "good"]);
+    assert!(!moved.import().contains("sesame"));
+    let server = moved.to.start();
+    let device = Supplicant::new("PEAP", "auth=MSCHAPV2", "alice", "wonderland");
+    log_in(&device, &moved.from, &server).assert_accepted();
+    log_in(&Supplicant::certified("good"), &moved.from, &server).assert_refused();
+    server.wait_for_log("OCSP");
 }

@@ -2,10 +2,7 @@
 //!
 //! In tests/cases/unlang, `## title` starts a snippet, and each `> attributes` is a request to it.
 
-use std::fs;
-use std::process::Command;
-
-use crate::support::*;
+use super::*;
 
 const SNIPPETS: [(&str, &[&str]); 3] = [
     ("authorize", &["conditions", "regexes", "updates", "codes"]),
@@ -23,10 +20,6 @@ struct Snippet {
 
 fn case_file(name: &str) -> String {
     fs::read_to_string(repository("tests/cases/unlang").join(name)).unwrap()
-}
-
-pub(crate) fn stock_file(name: &str) -> String {
-    fs::read_to_string(format!("/etc/freeradius/3.0/{name}")).unwrap()
 }
 
 fn snippets() -> Vec<Snippet> {
@@ -54,7 +47,7 @@ fn snippets() -> Vec<Snippet> {
 }
 
 /// A directory for FreeRADIUS with one site, which is in site.conf.
-pub(crate) fn raddb(site: &str, policies: &str) -> Config {
+pub(super) fn raddb(site: &str, policies: &str) -> Config {
     let config = Config::empty();
     let (directory, auth, acct) = (config.directory().display(), &config.auth, &config.acct);
     let codes = "ok updated noop notfound reject fail invalid userlock handled".split(' ');
@@ -113,17 +106,14 @@ pub(crate) fn raddb(site: &str, policies: &str) -> Config {
 }
 
 /// The new directory, and what `radgate import` said.
-pub(crate) fn import(from: &Config) -> (Config, String) {
+pub(super) fn import_anew(from: &Config) -> (Config, String) {
     let to = Config::empty();
-    fs::remove_dir(to.directory()).unwrap();
-    let mut command = radgate(&["import"]);
-    let Finished { output, .. } = run(command.arg(from.directory()).arg(to.directory()), "");
-    assert!(to.path("radiusd.toml").exists(), "{output}");
+    let output = import(from, &to);
     (to, output)
 }
 
 /// Serves an imported directory on ports of its own.
-pub(crate) fn serve(config: Config) -> Server {
+pub(super) fn serve(config: Config) -> Server {
     let (auth, acct) = (config.auth.address(), config.acct.address());
     let listeners = format!(
         "listen = [{{ type = 'auth', address = '{auth}' }}, {{ type = 'acct', address = '{acct}' }}]"
@@ -164,14 +154,10 @@ fn snippets_answer_as_in_freeradius() {
         }
         original.write(&format!("{section}.conf"), text);
     }
-    let mut command = Command::new("/usr/sbin/freeradius");
-    command.args(["-fxx", "-l", "stdout", "-d"]);
-    let mut freeradius = Process::spawn(command.arg(original.directory()));
-    freeradius.wait_until_ready("Ready to process requests");
+    let _freeradius = run_freeradius(&original);
 
-    let (imported, report) = import(&original);
-    let checked = imported.check();
-    assert_eq!(checked.code, Some(0), "{report}\n{}", checked.output);
+    let (imported, _) = import_anew(&original);
+    assert_loads(&imported);
     let formatted = run(imported.command("fmt").arg("--check"), "");
     assert_eq!(formatted.code, Some(0), "{}", formatted.output);
     let server = serve(imported);

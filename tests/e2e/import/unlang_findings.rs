@@ -1,11 +1,10 @@
 //! What `radgate import` makes of unlang that it does not simply translate.
 
-use crate::support::*;
-use crate::unlang::{import, raddb, serve, stock_file};
+use super::unlang::{import_anew, raddb, serve};
+use super::*;
 
-fn sections(config: &Config) -> toml::Table {
-    let mut settings: toml::Table = config.read("radiusd.toml").parse().unwrap();
-    settings.remove("sections").unwrap().try_into().unwrap()
+fn sections(config: &Config) -> Table {
+    settings(config)["sections"].as_table().unwrap().clone()
 }
 
 #[test]
@@ -24,10 +23,13 @@ fn what_could_let_someone_in_fails_check() {
             "update { \n&reply:No-Such-Role := 'guest'\n}",
             "No-Such-Role",
         ),
-        ("if (&session-state:TLS-Cert-Issuer) {\nreject\n}", "inner"),
+        (
+            "if (&session-state:TLS-Cert-Issuer) {\nreject\n}",
+            "request list",
+        ),
         ("no_such_module", "no_such_module"),
     ] {
-        let (imported, report) = import(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));
+        let (imported, report) = import_anew(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));
         assert_contains(&report, cause);
         assert_contains(&report, "site.conf:");
         assert_eq!(imported.check().code, Some(1), "{unlang}");
@@ -53,7 +55,7 @@ fn what_lets_nobody_in_is_only_reported() {
             ok
         }
     }";
-    let (imported, report) = import(&raddb(site, ""));
+    let (imported, report) = import_anew(&raddb(site, ""));
     assert_contains(&report, "%{rand:...}");
     assert_contains(&report, "no loops");
     let server = serve(imported);
@@ -83,7 +85,7 @@ fn calls_alone_become_a_list() {
         }
         pap
     }";
-    let (imported, _) = import(&raddb(site, &stock_file("policy.d/filter")));
+    let (imported, _) = import_anew(&raddb(site, &stock_file("policy.d/filter")));
     let expected = toml::toml! {
         authorize = [
             "filter_username",
@@ -108,10 +110,10 @@ fn calls_alone_become_a_list() {
 fn a_stock_policy_is_replaced_only_while_it_is_unchanged() {
     let site = "post-auth {\nremove_reply_message_if_eap\nok\n}";
     let stock = stock_file("policy.d/eap");
-    let (imported, _) = import(&raddb(site, &stock.replace('\t', "  ")));
+    let (imported, _) = import_anew(&raddb(site, &stock.replace('\t', "  ")));
     assert_eq!(sections(&imported)["post-auth"], vec!["ok"].into());
 
-    let (imported, _) = import(&raddb(site, &stock.replace("Reply-Message", "Filter-Id")));
+    let (imported, _) = import_anew(&raddb(site, &stock.replace("Reply-Message", "Filter-Id")));
     let policy = imported.read("policy.d/remove_reply_message_if_eap.txt");
     assert_contains(&policy, "Filter-Id !* ANY");
 }
@@ -123,7 +125,7 @@ fn policies_that_call_without_end_are_refused() {
         ("p0 {\np1\n}\np1 {\np0\n}".to_owned(), "calls itself"),
         (String::from_iter(doubling) + "p40 {\nok\n}", "limit of"),
     ] {
-        let (imported, report) = import(&raddb("authorize {\np0\n}", &policies));
+        let (imported, report) = import_anew(&raddb("authorize {\np0\n}", &policies));
         assert_contains(&report, cause);
         assert_eq!(imported.check().code, Some(1));
     }
@@ -147,7 +149,19 @@ fn version_2_goes_on_after_an_absent_attribute() {
         .replace("correct_escapes = true", "");
     original.write("radiusd.conf", main.replace("server default {", "server {"));
     original.write("modules/empty", "");
-    let server = serve(import(&original).0);
+    let server = serve(import_anew(&original).0);
     let answer = server.radclient().auth("User-Name = \"ann.guest\"");
     answer.assert_is("Access-Accept", &["Reply-Message = \"ann none 9\""]);
+}
+
+#[test]
+fn only_their_owner_can_read_the_policies() {
+    let (imported, _) = import_anew(&raddb("authorize {\nif (&Class) {\np\n}\n}", "p {\nok\n}"));
+    for name in ["sites/default.txt", "policy.d/p.txt"] {
+        let mode = fs::metadata(imported.path(name))
+            .unwrap()
+            .permissions()
+            .mode();
+        assert_eq!(mode & 0o777, 0o600, "{name}");
+    }
 }

@@ -65,7 +65,7 @@ fn the_small_modules_keep_their_settings() {
 #[test]
 fn the_stock_log_and_rest_modules_pass_check() {
     let modules =
-        ["linelog", "detail.log", "rest"].map(|name| stock(&format!("mods-available/{name}")));
+        ["linelog", "detail.log", "rest"].map(|name| stock_file(&format!("mods-available/{name}")));
     let sections = "authorize {\n auth_log\n rest\n}\nauthenticate {\n rest\n}\n\
                     post-auth {\n reply_log\n linelog\n Post-Auth-Type REJECT {\n linelog\n }\n}\n\
                     accounting {\n log_accounting\n rest\n}\n";
@@ -91,4 +91,18 @@ fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
         Move::new(&modules, &LOGIN.replace("files", "files\n gate")).assert_blocked(reason);
         Move::new(&modules, &format!("{LOGIN}accounting {{\n gate\n}}\n")).imported();
     }
+}
+
+#[test]
+fn ntlm_auth_is_asked_even_where_a_password_is_stored() {
+    let modules = format!("{FILES}mschap domain {{\n ntlm_auth = /bin/false\n}}\n");
+    let answer_with = |module: &str| {
+        let sections =
+            format!("authorize {{\n files\n {module}\n}}\nauthenticate {{\n {module}\n}}\n");
+        let server = Move::new(&modules, &sections).imported().start();
+        let login = "User-Name = alice, MS-CHAP-Password = wonderland";
+        server.radclient().auth(login).code
+    };
+    assert_eq!(answer_with("mschap"), "Access-Accept");
+    assert_eq!(answer_with("domain"), "Access-Reject");
 }

@@ -1,0 +1,149 @@
+//! EAP logins get the same attributes as from FreeRADIUS, with the usual edits to the stock files.
+
+use super::stock::{adapt, assert_same, eap_answer, set};
+use super::*;
+
+const EAP: &str = "mods-available/eap";
+const USERS_FILE: &str = "mods-config/files/authorize";
+const USERS: &str = "
+ann Cleartext-Password := pw
+\tFilter-Id = of-ann
+local Cleartext-Password := pw, Called-Station-Id == campus
+\tFilter-Id = of-local
+banned Auth-Type := Reject
+";
+
+fn devices() -> Vec<(String, Supplicant)> {
+    let mut devices = Vec::new();
+    for (method, inner) in [("PEAP", "auth=MSCHAPV2"), ("TTLS", "auth=PAP")] {
+        for (outer, name) in [
+            ("anonymous", "ann"),
+            ("anonymous", "local"),
+            ("local", "ann"),
+            ("banned", "ann"),
+            ("ann", "banned"),
+        ] {
+            let device =
+                Supplicant::new(method, inner, name, "pw").set("anonymous_identity", outer);
+            devices.push((format!("{method} {name} as {outer}"), device));
+        }
+    }
+    for (outer, name) in [
+        ("ann", "ann"),
+        ("banned", "ann"),
+        ("ann", "banned"),
+        ("new", "ann"),
+    ] {
+        let device = Supplicant::certified(name).set("identity", outer);
+        devices.push((format!("TLS {name} as {outer}"), device));
+    }
+    devices
+}
+
+/// Gives the answers, on which both servers agree.
+fn compare(edit: impl Fn(&Config)) -> String {
+    let (from, to, inner) = (stock_raddb(), Config::empty(), Port::reserve());
+    let certificates = Config::new();
+    for arguments in [&["new-ca"][..], &["issue", "ann"], &["issue", "banned"]] {
+        certificates.cert(arguments);
+    }
+    adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
+    from.write("certs/ca.pem", certificates.read("certs/ca.pem"));
+    set(&from, EAP, &[("ca_file", &["${certdir}/ca.pem"])]);
+    from.write(USERS_FILE, USERS);
+    edit(&from);
+    import(&from, &to);
+    assert_loads(&to);
+
+    let answers = |auth: &Port| -> Vec<String> {
+        let answer = |(title, device): (String, Supplicant)| {
+            let device = device.option("-N30:s:campus");
+            format!("{title}: {}", eap_answer(&device, auth, &certificates))
+        };
+        devices().into_iter().map(answer).collect()
+    };
+    let freeradius = run_freeradius(&from);
+    let theirs = answers(&to.auth);
+    drop(freeradius);
+    let server = to.start();
+    assert_same(&theirs, &answers(&server.config.auth));
+    theirs.join("\n")
+}
+
+#[track_caller]
+fn replace(config: &Config, file: &str, old: &str, new: &str) {
+    let text = config.read(file);
+    assert_contains(&text, old);
+    config.write(file, text.replacen(old, new, 1));
+}
+
+#[test]
+fn as_shipped_a_tunnel_keeps_the_nas_out_and_its_reply_in() {
+    let answers = compare(|_| {});
+    assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
+    assert_contains(&answers, "PEAP local as anonymous: FAILURE");
+    assert_contains(&answers, "TLS banned as ann: SUCCESS");
+}
+
+#[test]
+fn the_switches_of_one_tunnel_leave_the_other_alone() {
+    let answers = compare(|from| {
+        // The module's own, then that of ttls, then that of peap.
+        let defaults: &[_] = &["peap", "md5", "mschapv2"];
+        let only_peap: &[_] = &["no", "yes"];
+        set(
+            from,
+            EAP,
+            &[
+                ("default_eap_type", defaults),
+                ("copy_request_to_tunnel", only_peap),
+                ("use_tunneled_reply", only_peap),
+            ],
+        );
+    });
+    assert_contains(&answers, "PEAP local as anonymous: SUCCESS");
+    assert_contains(&answers, "TTLS local as anonymous: FAILURE");
+}
+
+#[test]
+fn a_last_entry_that_rejects_spares_the_anonymous_name() {
+    let answers = compare(|from| {
+        set(
+            from,
+            EAP,
+            &[("default_eap_type", &["peap", "md5", "mschapv2"])],
+        );
+        from.write(USERS_FILE, format!("{USERS}DEFAULT Auth-Type := Reject\n"));
+    });
+    assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
+    assert_contains(&answers, "TLS ann as new: FAILURE");
+}
+
+#[test]
+fn session_state_and_the_outer_lists_reach_the_accept() {
+    let answers = compare(|from| {
+        replace(
+            from,
+            "sites-available/inner-tunnel",
+            "\tif (0) {",
+            "\tif (1) {",
+        );
+        let outer = "sites-available/default";
+        let authorize = "\nauthorize {
+            update {
+                &control:Tmp-String-0 := outside
+                &reply:Idle-Timeout := 7
+            }";
+        replace(from, outer, "\nauthorize {", authorize);
+        let post_auth = "\npost-auth {
+            if (&TLS-Client-Cert-Common-Name == 'banned') {
+                reject
+            }
+            update reply {
+                &Callback-Id := &control:Tmp-String-0
+            }";
+        replace(from, outer, "\npost-auth {", post_auth);
+    });
+    assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
+    assert_contains(&answers, "TLS banned as ann: FAILURE");
+}
