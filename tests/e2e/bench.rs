@@ -168,10 +168,9 @@ fn unanswered_requests_are_lost() {
         HOME_SECRET,
         "-r 100000 -t 1s --sockets 1 --timeout 1s",
     );
-    let finished = run(&mut overrun, "");
-    assert_eq!(finished.code, Some(1));
-    assert_contains(&finished.output, "the run fell behind --rate");
-    assert_contains(&finished.output, "Nothing was answered");
+    let output = run(&mut overrun, "").exits_with(1);
+    assert_contains(&output, "the run fell behind --rate");
+    assert_contains(&output, "Nothing was answered");
 }
 
 #[test]

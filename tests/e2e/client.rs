@@ -24,10 +24,9 @@ fn client(arguments: &str) -> Command {
 
 #[track_caller]
 fn expect(command: &mut Command, input: &str, code: i32, part: &str) -> String {
-    let finished = run(command, input);
-    assert_eq!(finished.code, Some(code), "{}", finished.output);
-    assert_contains(&finished.output, part);
-    finished.output
+    let output = run(command, input).exits_with(code);
+    assert_contains(&output, part);
+    output
 }
 
 /// What the two clients must agree on: the exit code, each packet's type, the replies' attributes
@@ -165,10 +164,7 @@ fn no_password_or_key_is_printed() {
             0,
             "Tunnel-Password:0 = <hidden>",
         );
-        assert!(
-            !output.contains("wonder") && !output.contains(HOME_SECRET),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonder", HOME_SECRET]);
     }
 }
 
@@ -245,7 +241,7 @@ fn a_loss_is_explained() {
         1,
         "the shared secret is probably wrong",
     );
-    assert!(!output.contains("Received"), "{output}");
+    assert_lacks(&output, &["Received"]);
 
     let closed = Port::reserve();
     let nowhere = format!("-t 1 -r 1 {} status secret", closed.address());
@@ -358,10 +354,7 @@ fn a_mistake_anywhere_stops_everything_from_being_sent() {
     ] {
         let mut command = client(&format!("{flags} {} auth {HOME_SECRET}", home.address()));
         let output = expect(command.current_dir(place.directory()), input, 1, cause);
-        assert!(
-            !output.contains("Sent") && !output.contains("wonder"),
-            "{output}"
-        );
+        assert_lacks(&output, &["Sent", "wonder"]);
     }
     assert!(home.requests().is_empty());
 }

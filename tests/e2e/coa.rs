@@ -159,7 +159,7 @@ fn a_policy_changes_the_session_in_hand() {
         &received,
         "\tAcct-Session-Id = \"s1\"\n\tFilter-Id = \"slow-ann\"\n\tEvent-Timestamp",
     );
-    assert!(!received.contains("Gigawords"), "{received}");
+    assert_lacks(&received, &["Gigawords"]);
 }
 
 #[test]

@@ -101,8 +101,7 @@ fn the_shipped_directory_trims_rejects_and_stores_accounting() {
 
 fn initialised() -> (Config, String, String) {
     let config = Config::empty();
-    let finished = run(radgate(&["init"]).arg(config.directory()), "");
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    run(radgate(&["init"]).arg(config.directory()), "").succeeds();
     let quoted_after = |name, start| {
         let text = config.read(name);
         let line = text.lines().find(|line| line.starts_with(start)).unwrap();
@@ -175,9 +174,8 @@ fn init_prints_steps_that_run_as_they_are_and_hold_no_secret() {
 #[test]
 fn init_overwrites_nothing() {
     let config = Config::empty().file("users", "mine");
-    let finished = run(radgate(&["init"]).arg(config.directory()), "");
-    assert_eq!(finished.code, Some(1));
-    assert_contains(&finished.output, "is not empty");
+    let output = run(radgate(&["init"]).arg(config.directory()), "").exits_with(1);
+    assert_contains(&output, "is not empty");
     assert_eq!(config.read("users"), "mine");
 }
 
@@ -214,14 +212,10 @@ fn check_refuses_an_empty_secret_and_warns_of_a_short_one() {
     Config::new()
         .toml("clients.nas.secret = ''")
         .assert_refused(&["radiusd.toml:", "empty"]);
-    let finished = Config::new()
+    let output = Config::new()
         .toml("clients.nas.secret = 'twelve-octet'")
-        .check();
-    assert_eq!(finished.code, Some(0));
-    assert_contains(&finished.output, "weak");
-    assert!(
-        !finished.output.contains("twelve-octet"),
-        "{}",
-        finished.output
-    );
+        .check()
+        .succeeds();
+    assert_contains(&output, "weak");
+    assert_lacks(&output, &["twelve-octet"]);
 }

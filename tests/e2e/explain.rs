@@ -17,8 +17,7 @@ fn explain(config: &Config, arguments: &[&str], input: &str) -> Finished {
 
 #[track_caller]
 fn explained(config: &Config, arguments: &[&str]) -> Value {
-    let Finished { code, output } = explain(config, &[&["--json"], arguments].concat(), "");
-    assert_eq!(code, Some(0), "{output}");
+    let output = explain(config, &[&["--json"], arguments].concat(), "").succeeds();
     serde_json::from_str(output.lines().last().unwrap()).unwrap()
 }
 
@@ -50,8 +49,7 @@ fn refusing_port_seven() -> Config {
 #[test]
 fn the_story_names_each_line_and_value_for_each_request_on_standard_input() {
     let input = format!("{LOGIN}\nNAS-Port = 7\n\n{LOGIN}\nNAS-Port = 8\n");
-    let Finished { code, output } = explain(&refusing_port_seven(), &[], &input);
-    assert_eq!(code, Some(0), "{output}");
+    let output = explain(&refusing_port_seven(), &[], &input).succeeds();
     let (first, second) = output.rsplit_once("Access-Request from nas").unwrap();
     assert_contains(first, r#"NAS-Port == "7" is true: found 7"#);
     assert_contains(first, "\nAccess-Reject\n    Reply-Message = \"not here\"\n");
@@ -133,9 +131,8 @@ fn at_takes_each_way_of_writing_a_time() {
         assert_contains(&message(&config, &["--at", at, LOGIN]), expected);
     }
     for at in ["0900", "01/02/2030", "Sat 25:00", ""] {
-        let refused = explain(&config, &["--at", at, LOGIN], "");
-        assert_eq!(refused.code, Some(2), "{}", refused.output);
-        assert_contains(&refused.output, "is not a time");
+        let output = explain(&config, &["--at", at, LOGIN], "").exits_with(2);
+        assert_contains(&output, "is not a time");
     }
 }
 
@@ -238,13 +235,9 @@ fn mistakes_exit_with_one_and_name_their_cause() {
         (&["Packet-Src-IP-Address = 127.0.0.9"], "is not a client"),
         (&["Packet-Type = Status-Server"], "runs no section"),
     ] {
-        let Finished { code, output } = explain(&config, arguments, "");
-        assert_eq!(code, Some(1), "{output}");
+        let output = explain(&config, arguments, "").exits_with(1);
         assert_contains(&output, cause);
-        assert!(
-            !output.contains("wonderland") && !output.contains("error: error"),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonderland", "error: error"]);
     }
     let too_long = explain(&config, &[], &"#".repeat((16 << 20) + 1));
     assert_contains(&too_long.output, "limit of 16 MiB");
@@ -296,16 +289,11 @@ fn no_output_holds_a_secret() {
         config.read("junit.xml"),
     ] {
         assert_contains(&output, "Tunnel-Password");
-        assert!(
-            !output.contains("wonder") && !output.contains(SECRET),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonder", SECRET]);
     }
     let output = explain(&config, &[], "User-Password = wonder land").output;
-    assert!(
-        output.contains("needs quotes") && !output.contains("wonder"),
-        "{output}"
-    );
+    assert_contains(&output, "needs quotes");
+    assert_lacks(&output, &["wonder"]);
 }
 
 #[test]
@@ -354,7 +342,7 @@ fn nothing_is_written_sent_or_spooled() {
     for peer in [home, nas] {
         // Once this is answered, the peer has read whatever came before it.
         let probe = [&peer.address().to_string(), "status", HOME_SECRET];
-        assert_eq!(run(radgate(&["client"]).args(probe), "").code, Some(0));
+        run(radgate(&["client"]).args(probe), "").succeeds();
         assert_eq!((peer.requests().len(), peer.probes().len()), (0, 1));
     }
 }
@@ -372,5 +360,5 @@ fn a_secret_in_a_command_is_cut_from_each_step() {
     let request = "User-Name = alice, TACACS-Command = \"username eve secret hush\"";
     let output = run(&mut config.command("explain"), request).output;
     assert_contains(&output, "typed username eve secret <hidden>");
-    assert!(!output.contains("hush"), "{output}");
+    assert_lacks(&output, &["hush"]);
 }

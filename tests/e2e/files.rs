@@ -103,7 +103,7 @@ fn an_error_on_the_line_of_a_secret_does_not_show_it() {
     for (config, place) in [(main, "radiusd.toml:2"), (users, "users:2")] {
         let output = config.check().output;
         assert_contains(&output, place);
-        assert!(!output.contains("hunter2"), "{output}");
+        assert_lacks(&output, &["hunter2"]);
     }
 }
 
@@ -125,6 +125,5 @@ fn an_included_directory_leaves_out_package_leftovers() {
         .file("policy.d/.main.swp", "rubbish")
         .file("policy.d/main.dpkg-old", "rubbish")
         .toml("sections.authorize = ['policy']");
-    let finished = config.check();
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    config.check().succeeds();
 }

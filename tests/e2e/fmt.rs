@@ -27,10 +27,7 @@ fn standard_input_goes_to_standard_output() {
     let formatted = run(&mut radgate(&["fmt", "-"]), UNTIDY);
     assert_eq!((formatted.code, &*formatted.output), (Some(0), TIDY));
     for (input, code) in [(UNTIDY, 1), (TIDY, 0)] {
-        assert_eq!(
-            run(&mut radgate(&["fmt", "--check", "-"]), input).code,
-            Some(code)
-        );
+        run(&mut radgate(&["fmt", "--check", "-"]), input).exits_with(code);
     }
 }
 
@@ -43,22 +40,20 @@ fn a_directory_is_followed_through_its_instances_and_includes() {
         .file("policy.d/a", UNTIDY)
         .file("other", UNTIDY)
         .file("stray", UNTIDY);
-    let checked = fmt(&config, &["--check", "-d", "."]);
-    assert_eq!(checked.code, Some(1));
-    assert_contains(&checked.output, "policy.d/a is not formatted");
+    let output = fmt(&config, &["--check", "-d", "."]).exits_with(1);
+    assert_contains(&output, "policy.d/a is not formatted");
     assert_eq!(config.read("other"), UNTIDY);
 
-    assert_eq!(fmt(&config, &["-d", "."]).code, Some(0));
+    fmt(&config, &["-d", "."]).succeeds();
     assert_eq!(
         ["policy.txt", "policy.d/a", "other", "stray"].map(|name| config.read(name)),
         ["include \"policy.d/\"\n", TIDY, TIDY, UNTIDY]
     );
-    assert_eq!(fmt(&config, &["--check", "-d", "."]).code, Some(0));
+    fmt(&config, &["--check", "-d", "."]).succeeds();
 
     config.write("policy.txt", "include \"gone\"\n");
-    let broken = fmt(&config, &["-d", "."]);
-    assert_eq!(broken.code, Some(1));
-    assert_contains(&broken.output, "cannot read `gone`");
+    let output = fmt(&config, &["-d", "."]).exits_with(1);
+    assert_contains(&output, "cannot read `gone`");
 }
 
 #[test]
@@ -74,7 +69,7 @@ fn a_file_keeps_its_encoding_and_line_ends() {
     ];
     for encode in encodings {
         let config = Config::empty().file("file", encode(UNTIDY));
-        assert_eq!(fmt(&config, &["file"]).code, Some(0));
+        fmt(&config, &["file"]).succeeds();
         assert_eq!(fs::read(config.path("file")).unwrap(), encode(TIDY));
     }
 }
@@ -87,7 +82,7 @@ fn a_file_is_replaced_whole_behind_its_link_and_keeps_its_mode() {
     symlink("file", config.path("link")).unwrap();
     let opened_before = fs::File::open(&path).unwrap();
 
-    assert_eq!(fmt(&config, &["link"]).code, Some(0));
+    fmt(&config, &["link"]).succeeds();
     assert_eq!(config.read("file"), TIDY);
     assert_eq!(std::io::read_to_string(opened_before).unwrap(), UNTIDY);
     assert!(config.path("link").is_symlink());
@@ -103,9 +98,8 @@ fn a_file_is_replaced_whole_behind_its_link_and_keeps_its_mode() {
 fn a_syntax_error_leaves_that_file_alone() {
     let broken = "policy a{\nif User-Name {} }";
     let config = Config::empty().file("broken", broken).file("good", UNTIDY);
-    let finished = fmt(&config, &["broken", "missing", "good"]);
-    assert_eq!(finished.code, Some(1));
-    assert_contains(&finished.output, "broken:2");
-    assert_contains(&finished.output, "cannot read `missing`");
+    let output = fmt(&config, &["broken", "missing", "good"]).exits_with(1);
+    assert_contains(&output, "broken:2");
+    assert_contains(&output, "cannot read `missing`");
     assert_eq!([config.read("broken"), config.read("good")], [broken, TIDY]);
 }

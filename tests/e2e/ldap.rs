@@ -214,7 +214,7 @@ fn an_instance_never_binds_to_the_dn_that_another_found() {
 fn explain_searches_but_does_not_bind_and_check_contacts_nothing() {
     let slapd = Slapd::start(&bob());
     let config = config(&slapd);
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     assert!(slapd.log_lines("BIND").is_empty());
     let output = run(
         &mut config.command("explain"),

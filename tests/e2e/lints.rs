@@ -59,14 +59,13 @@ fn with_policy(sections: &[&str], text: &str) -> Config {
 #[test]
 fn the_shipped_directory_and_a_new_one_have_no_warning() {
     let scratch = Config::empty();
-    let created = run(radgate(&["init"]).arg(scratch.path("new")), "");
-    assert_eq!(created.code, Some(0));
+    run(radgate(&["init"]).arg(scratch.path("new")), "").succeeds();
     for directory in [repository("raddb"), scratch.path("new")] {
-        let checked = run(
+        run(
             radgate(&["check", "--deny-warnings", "-d"]).arg(directory),
             "",
-        );
-        assert_eq!(checked.code, Some(0), "{}", checked.output);
+        )
+        .succeeds();
     }
 }
 
@@ -283,10 +282,7 @@ fn files_that_everyone_can_read_may_hold_only_demo_secrets() {
         ["readable-secret", "readable-secret users:1"]
     );
     let output = config.check().output;
-    assert!(
-        !output.contains(SECRET) && !output.contains("wonderland"),
-        "{output}"
-    );
+    assert_lacks(&output, &[SECRET, "wonderland"]);
 
     config.merge("clients.nas.secret = { file = 'nas.secret' }");
     config.write("users", "demo Cleartext-Password := demo-password\n");
@@ -311,11 +307,10 @@ fn a_comment_silences_the_lint_that_it_names() {
 #[test]
 fn warnings_fail_the_check_only_when_denied_and_do_not_reach_the_server() {
     let config = with_policy(&["authorize"], "policy authorize { }\npolicy spare { }");
-    let allowed = config.check();
-    assert_eq!(allowed.code, Some(0));
-    assert_contains(&allowed.output, "warning[unused-policy]");
+    let output = config.check().succeeds();
+    assert_contains(&output, "warning[unused-policy]");
     for flags in [&["--deny-warnings"][..], &["--deny-warnings", "--json"]] {
-        assert_eq!(run(config.command("check").args(flags), "").code, Some(1));
+        run(config.command("check").args(flags), "").exits_with(1);
     }
     assert!(!config.start().stop().contains("never called"));
 }

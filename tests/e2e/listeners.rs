@@ -134,9 +134,8 @@ fn a_listener_takes_only_its_own_kind_of_packet() {
 #[test]
 fn a_port_in_use_stops_the_start_with_a_hint() {
     let server = Config::new().start();
-    let second = run(&mut server.config.command("serve"), "");
-    assert_eq!(second.code, Some(1));
-    assert_contains(&second.output, "radiusd.toml:");
-    assert_contains(&second.output, "is another RADIUS server running?");
+    let output = run(&mut server.config.command("serve"), "").exits_with(1);
+    assert_contains(&output, "radiusd.toml:");
+    assert_contains(&output, "is another RADIUS server running?");
     assert_eq!(server.config.check().code, Some(0), "check binds nothing");
 }

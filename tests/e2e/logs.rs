@@ -85,10 +85,7 @@ fn the_trace_shows_no_secret_even_when_a_policy_copies_it() {
         "proxied-password",
     ] {
         let hex: String = secret.bytes().map(|byte| format!("{byte:02x}")).collect();
-        assert!(
-            !log.contains(secret) && !log.contains(&hex),
-            "{secret} is in the log"
-        );
+        assert_lacks(&log, &[secret, &hex]);
     }
 }
 

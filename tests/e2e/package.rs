@@ -18,8 +18,7 @@ fn the_package_installs_serves_upgrades_and_purges() {
     on_throwaway_system(|| {
         let mut build = Command::new(repository("packaging/build-deb"));
         build.args([env!("CARGO_BIN_EXE_radgate"), "/run/packages"]);
-        let built = run(build.env("DPKG_DEB_COMPRESSOR_TYPE", "none"), "");
-        assert_eq!(built.code, Some(0), "{}", built.output);
+        run(build.env("DPKG_DEB_COMPRESSOR_TYPE", "none"), "").succeeds();
         let install = format!("{DPKG} --install /run/packages/radgate_*.deb");
         // The machine may have a radgate of its own.
         shell(&format!("{DPKG} --purge radgate && rm -rf /etc/radgate"));
@@ -67,7 +66,7 @@ fn check_rights() {
 fn check_system_files() {
     assert_contains(&shell("dpkg-query -W -f '${Depends}' radgate"), "libssl");
     let verified = shell(&format!("systemd-analyze verify --man=no {UNIT}"));
-    assert!(!verified.contains("radgate"), "{verified}");
+    assert_lacks(&verified, &["radgate"]);
     shell(&format!(
         "systemd-analyze security --offline=true --threshold=20 {UNIT}"
     ));
@@ -123,8 +122,7 @@ fn serve_as_the_unit_does() {
 fn man_pages_render_without_warnings_and_keep_code_as_it_is() {
     let pages = TempDir::new().unwrap();
     let mut command = radgate(&["man-pages"]);
-    let made = run(command.arg(repository("docs")).arg(pages.path()), "");
-    assert_eq!(made.code, Some(0), "{}", made.output);
+    run(command.arg(repository("docs")).arg(pages.path()), "").succeeds();
     let groff = format!("cd '{}' && groff -k -man -Tutf8", pages.path().display());
     assert_eq!(shell(&format!("{groff} -ww -z man5/*")), "");
     let render = |page: &str| shell(&format!("{groff} -P-cbou -rLL=2000n {page}"));
@@ -146,10 +144,9 @@ fn man_pages_render_without_warnings_and_keep_code_as_it_is() {
 #[test]
 fn completions_know_the_subcommands_and_their_options() {
     for name in ["bash", "zsh", "fish"] {
-        let script = run(&mut radgate(&["completions", name]), "");
-        assert_eq!(script.code, Some(0));
-        assert_contains(&script.output, "renew-server");
-        assert_contains(&script.output, "deny-warnings");
+        let output = run(&mut radgate(&["completions", name]), "").succeeds();
+        assert_contains(&output, "renew-server");
+        assert_contains(&output, "deny-warnings");
     }
 }
 

@@ -73,8 +73,8 @@ fn every_case_holds_after_formatting() {
         run_case(&case, |config| {
             let formatted = run(&mut config.command("fmt"), "");
             if case.get("errors").is_none() {
-                assert_eq!(formatted.code, Some(0), "{}", formatted.output);
-                assert_eq!(run(config.command("fmt").arg("--check"), "").code, Some(0));
+                formatted.succeeds();
+                run(config.command("fmt").arg("--check"), "").succeeds();
             }
         });
     });
@@ -127,8 +127,7 @@ fn run_case(case: &Value, prepare: impl FnOnce(&Config)) {
     let config = configure(case, &home);
     prepare(&config);
     if case.get("errors").is_some() {
-        let Finished { code, output } = config.check();
-        assert_eq!(code, Some(1), "{output}");
+        let output = config.check().exits_with(1);
         for part in texts(case, "errors") {
             // So that `users:1` is not found in `users:12`.
             let ends_there = |after: &str| !after.starts_with(|next: char| next.is_ascii_digit());

@@ -84,11 +84,11 @@ fn each_key_passes_when_it_holds() {
         .iter()
         .map(|(request, keys)| case(keys, request, keys))
         .collect();
-    let Finished { code, output } = test(
+    let output = test(
         &site().file("tests/a.toml", format!("version = 1\n{file}")),
         &[],
-    );
-    assert_eq!(code, Some(0), "{output}");
+    )
+    .succeeds();
     assert_contains(&output, &format!("\n{} passed, 0 failed", cases.len()));
 }
 
@@ -162,8 +162,7 @@ fn each_key_fails_with_a_diff_when_it_does_not_hold() {
             "tests/a.toml",
             case("it", request, &format!("expect = 'accept'; {keys}")),
         );
-        let Finished { code, output } = test(&config, &[]);
-        assert_eq!(code, Some(1), "{output}");
+        let output = test(&config, &[]).exits_with(1);
         assert_contains(&output, "FAILED  it (tests/a.toml:1)");
         assert_contains(
             &output,
@@ -192,14 +191,10 @@ fn a_mistake_in_a_file_is_named_with_its_line_and_nothing_runs() {
             "tests/a.toml",
             case("it", ALICE_LOGS_IN, &format!("expect = 'accept'; {line}")),
         );
-        let Finished { code, output } = test(&config, &[]);
-        assert_eq!(code, Some(1), "{output}");
+        let output = test(&config, &[]).exits_with(1);
         assert_contains(&output, "tests/a.toml:5");
         assert_contains(&output, cause);
-        assert!(
-            !output.contains("passed") && !output.contains("hush"),
-            "{output}"
-        );
+        assert_lacks(&output, &["passed", "hush"]);
     }
     for (file, cause) in [
         ("version = 2", "newer version"),
@@ -208,8 +203,7 @@ fn a_mistake_in_a_file_is_named_with_its_line_and_nothing_runs() {
         ("", "no test to run"),
     ] {
         config.write("tests/a.toml", file);
-        let Finished { code, output } = test(&config, &[]);
-        assert_eq!(code, Some(1), "{output}");
+        let output = test(&config, &[]).exits_with(1);
         assert_contains(&output, cause);
     }
 }
@@ -230,16 +224,15 @@ fn files_are_found_in_order_and_filtered_by_name_or_path() {
         "ok      first\n\n1 passed",
     );
     assert_contains(&test(&config, &["las"]).output, "ok      last\n\n1 passed");
-    assert_eq!(test(&config, &["neither"]).code, Some(1));
-    assert_eq!(test(&site(), &[]).code, Some(1));
+    test(&config, &["neither"]).exits_with(1);
+    test(&site(), &[]).exits_with(1);
 }
 
 #[test]
 fn coverage_lists_just_the_branches_that_no_test_took() {
     let tests = case("a", ALICE_LOGS_IN, "expect = 'accept'")
         + &case("b", ALICE_LOGS_IN, "expect = 'reject'; client = 'wing'");
-    let Finished { code, output } = test(&site().file("tests/a.toml", tests), &["--coverage"]);
-    assert_eq!(code, Some(0), "{output}");
+    let output = test(&site().file("tests/a.toml", tests), &["--coverage"]).succeeds();
     let missed: Vec<_> = output
         .lines()
         .filter(|line| line.contains("policy.txt:"))
@@ -259,10 +252,7 @@ fn junit_is_well_formed_whatever_the_names_and_values_hold() {
         format!("[[test]]\nname = \"\\u0001\"\n{ALICE_LOGS_IN}\nexpect = 'accept'"),
     );
     let path = config.path("junit.xml");
-    assert_eq!(
-        test(&config, &["--junit", path.to_str().unwrap()]).code,
-        Some(1)
-    );
+    test(&config, &["--junit", path.to_str().unwrap()]).exits_with(1);
 
     let xml = config.read("junit.xml");
     let document = roxmltree::Document::parse(&xml).unwrap();
@@ -288,11 +278,7 @@ fn junit_is_well_formed_whatever_the_names_and_values_hold() {
 #[test]
 fn the_tests_that_init_writes_pass() {
     let config = Config::empty();
-    assert_eq!(
-        run(radgate(&["init"]).arg(config.directory()), "").code,
-        Some(0)
-    );
-    let Finished { code, output } = test(&config, &[]);
-    assert_eq!(code, Some(0), "{output}");
+    run(radgate(&["init"]).arg(config.directory()), "").succeeds();
+    let output = test(&config, &[]).succeeds();
     assert_contains(&output, "4 passed, 0 failed");
 }

@@ -150,9 +150,10 @@ fn the_edited_line_is_named() {
     ] {
         let report = report(&base(), &edited(file, from, to), &[], LOGINS);
         assert_eq!(causes(&report), [expected], "{from} -> {to}: {report}");
-        for secret in ["builder", "another-password", "secret-of"] {
-            assert!(!report.to_string().contains(secret), "{report}");
-        }
+        assert_lacks(
+            &report.to_string(),
+            &["builder", "another-password", "secret-of"],
+        );
     }
 }
 
@@ -246,9 +247,8 @@ fn replaying_nothing_is_an_error() {
         (&base(), &["missing.pcap"], "", "cannot read missing.pcap"),
         (&broken, &[], LOGINS, "policy.txt:2"),
     ] {
-        let Finished { code, output } = replay(&base(), new, arguments, input);
-        assert_eq!(code, Some(2), "{output}");
+        let output = replay(&base(), new, arguments, input).exits_with(2);
         assert_contains(&output, cause);
-        assert!(!output.contains("no differences"), "{output}");
+        assert_lacks(&output, &["no differences"]);
     }
 }

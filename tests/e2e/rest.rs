@@ -204,7 +204,7 @@ fn an_outage_is_logged_once_without_credentials_and_heals() {
         ),
         (1, 1)
     );
-    assert!(!log.contains("hush"), "{log}");
+    assert_lacks(&log, &["hush"]);
 }
 
 #[test]

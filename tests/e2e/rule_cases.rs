@@ -98,7 +98,7 @@ fn a_bad_query_is_denied_and_the_run_goes_on() {
     let output = decide(&directory, "commands", "rules", &input).output;
     assert_eq!(output.matches("bad-query").count(), bad.len());
     assert_contains(output.lines().last().unwrap(), "default-allow");
-    assert_eq!(decide(&directory, "other", "rules", "").code, Some(2));
+    decide(&directory, "other", "rules", "").exits_with(2);
     assert_contains(
         &decide(&directory, "abac", "missing", "").output,
         "cannot read `missing`",

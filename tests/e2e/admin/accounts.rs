@@ -206,18 +206,14 @@ fn no_secret_is_in_a_reply_the_log_or_the_database() {
     assert_eq!(mode & 0o777, 0o600);
     let stored = server.config.read("state/admin.db") + &server.config.read("state/admin.db-wal");
     assert_contains(&stored, "$argon2id$");
-    let typed = ["typed-in-the-wrong-field", "a wrong password"];
-    let others = [
+    let secrets = [
+        "typed-in-the-wrong-field",
+        "a wrong password",
         ROOT_PASSWORD,
         SECRET,
         "wonderland",
         &root.token,
         &robot.token,
     ];
-    for secret in typed.iter().chain(&others) {
-        assert!(
-            !shown.contains(secret) && !stored.contains(secret),
-            "{secret}"
-        );
-    }
+    assert_lacks(&(shown + &stored), &secrets);
 }

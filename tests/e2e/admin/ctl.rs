@@ -23,9 +23,7 @@ fn command(server: &Server, arguments: &[&str]) -> Command {
 #[track_caller]
 fn ctl(server: &Server, arguments: &[&str], input: &str, code: i32) -> String {
     let mut command = command(server, arguments);
-    let finished = run(command.arg("-d").arg(server.config.directory()), input);
-    assert_eq!(finished.code, Some(code), "{}", finished.output);
-    finished.output
+    run(command.arg("-d").arg(server.config.directory()), input).exits_with(code)
 }
 
 fn signed_in() -> Server {

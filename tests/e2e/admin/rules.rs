@@ -125,7 +125,7 @@ fn stored_rules_decide_a_radius_login_at_once() {
 #[test]
 fn checking_and_explaining_create_no_database() {
     let config = Config::new().toml(STORED);
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     let explained = run(&mut config.command("explain"), "User-Name = alice");
     assert_contains(&explained.output, "default-deny");
     assert!(!config.path("state/admin.db").exists());

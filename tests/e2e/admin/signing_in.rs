@@ -115,26 +115,25 @@ fn a_loopback_listener_answers_only_to_its_own_names() {
 fn the_command_line_regains_access() {
     let (server, root) = start("");
     let admin = |arguments: &[&str], input| admin_command(&server.config, arguments, input);
-    let again = admin(&["create", "root"], PASSWORD);
-    assert_eq!(again.code, Some(1));
-    assert_contains(&again.output, "there is an account named root already");
+    let output = admin(&["create", "root"], PASSWORD).exits_with(1);
+    assert_contains(&output, "there is an account named root already");
     assert_contains(&admin(&["create", "eve"], "").output, "at least 8");
 
     add_rule(&root, json!({ "effect": "deny" }));
     assert_eq!(try_sign_in(&server, "root", ROOT_PASSWORD, None).0, 403);
     assert_contains(&admin(&["rules"], "").output, r#"{"effect":"deny"}"#);
-    assert_eq!(admin(&["disable-rule", "1"], "").code, Some(0));
+    admin(&["disable-rule", "1"], "").succeeds();
     root.ok(
         "PATCH",
         "/v1/accounts/root",
         Some(json!({ "enabled": false })),
     );
 
-    let reset = admin(
+    admin(
         &["reset-password", "root", "--remove-totp"],
         "the next one\r\n",
-    );
-    assert_eq!(reset.code, Some(0), "{}", reset.output);
+    )
+    .succeeds();
     assert_eq!(try_sign_in(&server, "root", ROOT_PASSWORD, None).0, 401);
     assert!(is_signed_in(&server.sign_in("root", "the next one")));
 }

@@ -15,7 +15,7 @@ impl Pki {
     pub(super) fn new() -> Self {
         let config = Config::empty();
         let mut init = radgate(&["init", "--server-name", "wifi.example.net"]);
-        succeeded(run(init.arg(config.directory()), ""));
+        run(init.arg(config.directory()), "").succeeds();
         Self { config }
     }
 
@@ -50,13 +50,11 @@ impl Pki {
     }
 
     pub(super) fn cert(&self, arguments: &str) -> String {
-        succeeded(run(&mut self.command(arguments), ""))
+        run(&mut self.command(arguments), "").succeeds()
     }
 
     pub(super) fn refused(&self, arguments: &str) -> String {
-        let finished = run(&mut self.command(arguments), "");
-        assert_eq!(finished.code, Some(1), "{}", finished.output);
-        finished.output
+        run(&mut self.command(arguments), "").exits_with(1)
     }
 
     pub(super) fn openssl_command(&self, arguments: &str) -> Command {
@@ -68,7 +66,7 @@ impl Pki {
     }
 
     pub(super) fn openssl(&self, arguments: &str) -> String {
-        succeeded(self.try_openssl(arguments))
+        self.try_openssl(arguments).succeeds()
     }
 
     /// Has `openssl` make NAME.pem and NAME.key, signed by ISSUER.pem.
@@ -94,9 +92,4 @@ impl Pki {
             .map(|found| format!("{found} [{}]\n", found.lint.unwrap_or("error")));
         (loaded, lines.collect())
     }
-}
-
-fn succeeded(finished: Finished) -> String {
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
-    finished.output
 }

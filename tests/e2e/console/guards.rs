@@ -50,9 +50,7 @@ fn every_page_needs_a_sign_in_and_has_the_strict_headers() {
         assert_contains(policy, &format!("frame-ancestors '{framers}'"));
         assert_eq!(reply.header("cache-control"), "no-store");
         assert_eq!(reply.header("x-content-type-options"), "nosniff");
-        for unwanted in [&api.token, SECRET, ROOT_PASSWORD, "://"] {
-            assert!(!reply.body.contains(unwanted), "{unwanted} is in {page}");
-        }
+        assert_lacks(&reply.body, &[&api.token, SECRET, ROOT_PASSWORD, "://"]);
     }
     assert_eq!(strangers[0].get("/charts").status, 401);
     // The API has no form tokens, so it must never take the cookie.

@@ -121,9 +121,8 @@ fn check_knows_the_listener() {
         Config::new().toml(format!("listen = [{auth}, {{ {listener} }}]"))
     };
     let warns = |listener| {
-        let finished = with(listener).check();
-        assert_eq!(finished.code, Some(0), "{}", finished.output);
-        finished.output.contains("in clear text")
+        let output = with(listener).check().succeeds();
+        output.contains("in clear text")
     };
     assert!(!warns("type = 'admin'"));
     assert!(warns("type = 'admin', address = '0.0.0.0:9812'"));

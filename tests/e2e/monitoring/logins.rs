@@ -113,7 +113,7 @@ fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
     nas.expect(&nas.alice(&[]), ACCEPT);
     let story = latest(&api)["story"].to_string();
     assert_contains(&story, "users:1");
-    assert!(!story.contains("wonderland"), "{story}");
+    assert_lacks(&story, &["wonderland"]);
     assert_eq!(api.ok("GET", "/v1/traces", None)[0]["requests"], 1);
     for (name, station, is_traced) in [
         ("alice@example.net", "", true),
@@ -167,7 +167,7 @@ fn a_name_inside_a_tunnel_is_traced_with_every_round() {
     for part in ["\"round 1\"", "\"round 6\"", "inner request", "users:2"] {
         assert_contains(&story, part);
     }
-    assert!(!story.contains("builder"), "{story}");
+    assert_lacks(&story, &["builder"]);
     assert_eq!(listed(&api, "").len(), 2);
 }
 

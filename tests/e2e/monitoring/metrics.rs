@@ -13,8 +13,7 @@ fn forwarded_record(nas: &Nas) -> Packet {
 
 #[track_caller]
 fn promtool(arguments: &[&str], input: &str) {
-    let finished = run(Command::new("promtool").args(arguments), input);
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    run(Command::new("promtool").args(arguments), input).succeeds();
 }
 
 fn names_in(text: &str) -> Vec<&str> {

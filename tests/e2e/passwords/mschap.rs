@@ -139,8 +139,5 @@ fn a_reject_in_post_auth_gives_nothing_of_the_success_away() {
     let reply = server.radclient().auth(&version_2("bob", "bob", PASSWORD));
     assert_eq!(reply.code, "Access-Reject");
     let attributes = reply.attributes.concat();
-    assert!(
-        !attributes.contains("-Key") && !attributes.contains("Success"),
-        "{attributes}"
-    );
+    assert_lacks(&attributes, &["-Key", "Success"]);
 }

@@ -5,9 +5,7 @@ use super::*;
 
 #[track_caller]
 fn passwd(arguments: &[&str], input: &str) -> String {
-    let Finished { code, output } = run(radgate(&["passwd"]).args(arguments), input);
-    assert_eq!(code, Some(0), "{output}");
-    output
+    run(radgate(&["passwd"]).args(arguments), input).succeeds()
 }
 
 #[test]
@@ -71,8 +69,7 @@ fn what_could_never_log_in_is_refused() {
         (&["DEFAULT"], "pw".into(), "every user"),
         (&["a\nb"], "pw".into(), "control character"),
     ] {
-        let Finished { code, output } = run(radgate(&["passwd"]).args(arguments), &input);
-        assert_eq!(code, Some(1), "{output}");
+        let output = run(radgate(&["passwd"]).args(arguments), &input).exits_with(1);
         assert_contains(&output, reason);
     }
 }

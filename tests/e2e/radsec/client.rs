@@ -12,12 +12,12 @@ fn expect(server: &Server, options: &str, code: i32, printed: &str) {
         "auth",
     ]);
     command.args(options.split(' '));
-    let finished = run(
+    let output = run(
         &mut command,
         "User-Name = alice, User-Password = wonderland",
-    );
-    assert_eq!(finished.code, Some(code), "{}", finished.output);
-    assert_contains(&finished.output, printed);
+    )
+    .exits_with(code);
+    assert_contains(&output, printed);
 }
 
 #[test]

@@ -242,10 +242,7 @@ fn unsafe_settings_are_refused() {
         let config = Config::new().toml(format!("[clients.ap]\n{keys}"));
         config.assert_refused(&[complaint]);
         let output = config.check().output;
-        assert!(
-            !output.contains(PSK) && !output.contains("fifteen-octets"),
-            "{output}"
-        );
+        assert_lacks(&output, &[PSK, "fifteen-octets"]);
     }
     proxying("127.0.0.1", &format!("transport = 'tls'\n{psk}"))
         .toml(format!("[clients.ap]\naddress = '::1'\n{psk}"))

@@ -30,7 +30,7 @@ fn only_a_server_makes_the_file_and_a_newer_one_is_refused() {
     let config =
         Config::new().toml("modules.sql = {}\nsections.authorize = ['sql', 'files', 'pap']");
     let path = config.path("state/radgate.db");
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     let login = "User-Name = alice, User-Password = wonderland";
     assert_contains(
         &run(&mut config.command("explain"), login).output,
@@ -291,8 +291,7 @@ fn a_replay_reads_from_all_of_its_threads_and_writes_nothing() {
         .arg(old.directory())
         .arg("--new")
         .arg(new.directory());
-    let Finished { code, output } = run(replay.arg(old.path("logins")), "");
-    assert_eq!(code, Some(0), "{output}");
+    let output = run(replay.arg(old.path("logins")), "").succeeds();
     assert_contains(&output, "Replayed 600 requests");
     assert_eq!(store.query("SELECT count(*) FROM radpostauth"), "0");
 }

@@ -79,8 +79,7 @@ impl Engine {
                 client
                     .args(["-cmd", ".timeout 30000"])
                     .arg(directory.path().join("in/state.db"));
-                let Finished { code, output } = run(&mut client, sql);
-                assert_eq!(code, Some(0), "{output}");
+                let output = run(&mut client, sql).succeeds();
                 output.trim_end().to_owned()
             }
             Self::Postgres(postgres) => postgres.query(sql),

@@ -62,7 +62,7 @@ fn the_database_is_made_only_by_a_server_that_needs_it() {
     config.merge(pool("'198.51.100.1'"));
     config.merge(TOTP);
     config.write("users", token_user("tina"));
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     let password = format!("pin{}", token("tina")(0));
     let request = format!("User-Name = tina, User-Password = {password}");
     let story = run(&mut config.command("explain"), &request).output;

@@ -35,8 +35,7 @@ impl Server {
     #[track_caller]
     pub(crate) fn create_admin(&self, name: &str, password: &str) {
         let mut command = radgate(&["admin", "create", name, "-d"]);
-        let finished = run(command.arg(self.config.directory()), password);
-        assert_eq!(finished.code, Some(0), "{}", finished.output);
+        run(command.arg(self.config.directory()), password).succeeds();
     }
 
     /// Makes `root` and signs in, so it is called once for each database.

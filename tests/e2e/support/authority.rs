@@ -83,8 +83,7 @@ impl Authority {
     }
 
     fn openssl(&self, arguments: &str) {
-        let finished = run(&mut openssl_in(self.0.path(), arguments), "");
-        assert_eq!(finished.code, Some(0), "{}", finished.output);
+        run(&mut openssl_in(self.0.path(), arguments), "").succeeds();
     }
 }
 

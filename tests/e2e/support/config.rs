@@ -122,8 +122,7 @@ impl Config {
     /// `check` must exit with 1 and print all of `parts`.
     #[track_caller]
     pub(crate) fn assert_refused(&self, parts: &[&str]) {
-        let Finished { code, output } = self.check();
-        assert_eq!(code, Some(1), "{output}");
+        let output = self.check().exits_with(1);
         for part in parts {
             assert_contains(&output, part);
         }

@@ -32,8 +32,7 @@ impl MariaDb {
         }
         let mut install = Command::new("mariadb-install-db");
         install.args(&common).arg("--skip-test-db");
-        let Finished { code, output } = run(&mut install, "");
-        assert_eq!(code, Some(0), "{output}");
+        run(&mut install, "").succeeds();
 
         let setup = format!(
             "CREATE DATABASE radius CHARACTER SET utf8mb3;\n\

@@ -40,8 +40,7 @@ impl Postgres {
         let mut initdb = postgres.command("initdb");
         initdb.args(["--pgdata=data", "--username=radius", "--pwfile=password"]);
         initdb.args(["--auth=md5", "--encoding=UTF8", "--no-locale", "--no-sync"]);
-        let Finished { code, output } = run(&mut initdb, "");
-        assert_eq!(code, Some(0), "{output}");
+        run(&mut initdb, "").succeeds();
         postgres.restart();
         postgres
     }

@@ -38,6 +38,20 @@ pub(crate) fn run(command: &mut Command, input: &str) -> Finished {
     }
 }
 
+impl Finished {
+    /// The output of a command that must have exited with this code.
+    #[track_caller]
+    pub(crate) fn exits_with(self, code: i32) -> String {
+        assert_eq!(self.code, Some(code), "{}", self.output);
+        self.output
+    }
+
+    #[track_caller]
+    pub(crate) fn succeeds(self) -> String {
+        self.exits_with(0)
+    }
+}
+
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Self {
         Self::spawn_with(command, "", None)

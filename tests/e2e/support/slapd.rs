@@ -85,8 +85,7 @@ impl Slapd {
         slapadd
             .args(["-q", "-f", "slapd.conf"])
             .current_dir(directory.path());
-        let loaded = run(&mut slapadd, &format!("{TOP}{ldif}"));
-        assert_eq!(loaded.code, Some(0), "{}", loaded.output);
+        run(&mut slapadd, &format!("{TOP}{ldif}")).succeeds();
         let (port, tls_port) = (Port::reserve(), Port::reserve());
         let mut urls = format!("ldap://127.0.0.1:{port}");
         if has_tls {
