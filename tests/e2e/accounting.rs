@@ -1,7 +1,6 @@
 //! Detail files: what is acknowledged is stored whole, once, and in the right place.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
 
@@ -41,11 +40,7 @@ fn a_record_is_written_in_the_detail_format_without_secrets() {
         (before..=jiff::Timestamp::now().as_second())
             .contains(&record["Timestamp"].parse().unwrap())
     );
-    let mode = fs::metadata(server.config.path(DETAIL))
-        .unwrap()
-        .permissions()
-        .mode();
-    assert_eq!(mode & 0o777, 0o600);
+    assert_eq!(server.config.mode(DETAIL), 0o600);
 }
 
 #[test]

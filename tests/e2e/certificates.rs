@@ -5,14 +5,9 @@ mod pki;
 mod settings;
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
 use crate::support::{Process, assert_contains, radgate, run};
 use pki::Pki;
-
-fn mode(pki: &Pki, name: &str) -> u32 {
-    fs::metadata(pki.path(name)).unwrap().permissions().mode() & 0o777
-}
 
 fn verify(pki: &Pki, purpose: &str, name: &str) -> String {
     let options = "-x509_strict -CAfile ca.pem -CRLfile crl.pem -crl_check_all";
@@ -51,10 +46,8 @@ fn init_makes_a_server_certificate_with_what_devices_ask_for() {
         .openssl("x509 -in ca.pem -noout -enddate")
         .replace("notAfter", "nextUpdate");
     assert_eq!(pki.openssl("crl -in crl.pem -noout -nextupdate"), ca_end);
-    assert_eq!(
-        (mode(&pki, "ca.key"), mode(&pki, "server.key")),
-        (0o600, 0o600)
-    );
+    assert_eq!(pki.config.mode("certs/ca.key"), 0o600);
+    assert_eq!(pki.config.mode("certs/server.key"), 0o600);
     assert!(!pki.config.read("radiusd.toml").contains("demo = true"));
 }
 
@@ -97,7 +90,10 @@ fn a_client_certificate_has_its_names_and_a_bundle_that_old_devices_read() {
         assert_contains(&bundle, &pki.read(part));
     }
     for secret in ["key", "p12", "password"] {
-        assert_eq!(mode(&pki, &format!("issued/alice.{secret}")), 0o600);
+        assert_eq!(
+            pki.config.mode(&format!("certs/issued/alice.{secret}")),
+            0o600
+        );
     }
 }
 
@@ -123,14 +119,14 @@ fn revoking_takes_a_name_or_a_serial_and_leaves_the_others() {
     assert_contains(&pki.refused("issue alice"), "--again");
     fs::copy(pki.path("issued/alice.pem"), pki.path("first.pem")).unwrap();
     pki.cert("issue alice --again");
-    fs::set_permissions(pki.path("crl.pem"), fs::Permissions::from_mode(0o640)).unwrap();
+    pki.config.set_mode("certs/crl.pem", 0o640);
 
     pki.cert("revoke alice");
     for name in ["first.pem", "issued/alice.pem"] {
         assert_contains(&verify(&pki, "sslclient", name), "certificate revoked");
     }
     assert_contains(&verify(&pki, "sslclient", "issued/bob.pem"), "OK");
-    assert_eq!(mode(&pki, "crl.pem"), 0o640);
+    assert_eq!(pki.config.mode("certs/crl.pem"), 0o640);
     let list = pki.cert("list");
     let states: Vec<_> = list
         .lines()

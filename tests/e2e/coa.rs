@@ -12,11 +12,10 @@ fn with_coa_listener(config: Config, coa: &Port) -> Config {
 }
 
 fn send(server: &Server, to: &Port, kind: &str, attributes: &str) -> Printed {
-    Radclient::new(&server.config.auth, &server.config.acct, HOME_SECRET).send(
-        to.address(),
-        kind,
-        attributes,
-    )
+    server
+        .config
+        .radclient(HOME_SECRET)
+        .send(to.address(), kind, attributes)
 }
 
 #[test]
@@ -169,12 +168,8 @@ fn a_nak_is_a_reject_for_a_module_that_waits() {
     });
     let server = Config::new()
         .policy("policy accounting { if (module disconnect == reject) { reply .= { Reply-Message = refused } } }")
-        .toml(format!(
-            "sections.accounting = ['policy']
-             clients.nas = {{ secret = '{HOME_SECRET}', coa_port = {} }}
-             modules.disconnect.wait = true",
-            nas.address().port()
-        ))
+        .toml("sections.accounting = ['policy']\nmodules.disconnect.wait = true")
+        .steering(&nas)
         .start();
 
     send(

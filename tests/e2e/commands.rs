@@ -1,7 +1,6 @@
 //! The shipped configuration, `init` and `check`.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use crate::support::*;
@@ -30,10 +29,6 @@ fn move_ports(config: &Config, name: &str) {
         settings = settings.replace(usual, &ours.address().to_string());
     }
     config.write(name, settings);
-}
-
-fn radclient(server: &Server, secret: &str) -> Radclient {
-    Radclient::new(&server.config.auth, &server.config.acct, secret)
 }
 
 #[test]
@@ -82,7 +77,7 @@ fn the_readme_logs_in_against_the_shipped_directory() {
 #[test]
 fn the_shipped_directory_trims_rejects_and_stores_accounting() {
     let server = shipped(".").toml("server.reject_delay = '0s'").start();
-    let client = radclient(&server, "testing123");
+    let client = server.config.radclient("testing123");
     client
         .auth("User-Name = demo, User-Password = wrong")
         .assert_is("Access-Reject", &[]);
@@ -99,9 +94,9 @@ fn the_shipped_directory_trims_rejects_and_stores_accounting() {
     assert_eq!(server.config.sessions(file.to_str().unwrap()), ["s1"]);
 }
 
+/// With the secret and the password that `init` chose.
 fn initialised() -> (Config, String, String) {
-    let config = Config::empty();
-    run(radgate(&["init"]).arg(config.directory()), "").succeeds();
+    let config = Config::initialised();
     let quoted_after = |name, start| {
         let text = config.read(name);
         let line = text.lines().find(|line| line.starts_with(start)).unwrap();
@@ -120,17 +115,15 @@ fn init_writes_a_directory_that_serves_with_fresh_private_secrets() {
     let (_, other_secret, other_password) = initialised();
     assert!(secret != other_secret && password != other_password);
     for name in ["radiusd.toml", "users", "demo.request"] {
-        let mode = fs::metadata(config.path(name))
-            .unwrap()
-            .permissions()
-            .mode();
-        assert_eq!(mode & 0o077, 0, "others may read {name}");
+        assert_eq!(config.mode(name) & 0o077, 0, "others may read {name}");
     }
     assert_contains(&config.check().output, "is fine");
 
     move_ports(&config, "radiusd.toml");
     let server = config.start();
-    let reply = radclient(&server, &secret)
+    let reply = server
+        .config
+        .radclient(&secret)
         .auth(&format!("User-Name = demo, User-Password = '{password}'"));
     assert_eq!(reply.code, "Access-Accept");
 }

@@ -177,15 +177,14 @@ fn a_session_is_changed_and_disconnected_at_its_nas() {
         DISCONNECT_REQUEST => Some((DISCONNECT_ACK, Vec::new())),
         _ => Some((COA_NAK, vec![integer(ERROR_CAUSE, UNSUPPORTED_ATTRIBUTE)])),
     });
-    let port = nas.address().port();
     let server = Config::new()
-        .toml(format!(
-            "clients.nas = {{ secret = '{HOME_SECRET}', coa_port = {port} }}
-             sections.accounting = ['ok']"
-        ))
+        .steering(&nas)
+        .toml("sections.accounting = ['ok']")
         .with_admin()
         .start();
-    Radclient::new(&server.config.auth, &server.config.acct, HOME_SECRET)
+    server
+        .config
+        .radclient(HOME_SECRET)
         .acct("Acct-Status-Type = Start, Acct-Session-Id = s-17, User-Name = alice")
         .assert_is("Accounting-Response", &[]);
 

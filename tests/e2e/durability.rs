@@ -61,19 +61,7 @@ fn across_twenty_sigkills_under_load() {
 fn with_the_disk_full() {
     in_own_namespace(|| {
         let config = Config::new().with_detail();
-        let disk = config.path("state");
-        fs::create_dir(&disk).unwrap();
-        must_run(
-            "mount",
-            &[
-                "-t",
-                "tmpfs",
-                "-o",
-                "size=256k",
-                "tmpfs",
-                disk.to_str().unwrap(),
-            ],
-        );
+        let disk = config.mount_state(256);
         fs::write(disk.join("ballast"), vec![1; 192 << 10]).unwrap();
 
         let mut server = config.start();

@@ -78,8 +78,7 @@ fn it_checks_a_password_from_an_environment_that_has_nothing_of_ours() {
         nas.expect(&nas.pap("bob", password, &[]), code);
     }
     nas.expect(&nas.login("bob", &[]), REJECT);
-    server.config.merge("modules.exec.needs_password = false");
-    server.reload();
+    server.reload_with("modules.exec.needs_password = false");
     nas.expect(&nas.login("bob", &[]), ACCEPT);
 }
 
@@ -89,10 +88,7 @@ fn the_exit_status_is_the_code() {
     for (status, code) in [("0", ACCEPT), ("1", REJECT), ("3", REJECT), ("9", REJECT)] {
         call_from(&server, status, code);
     }
-    server
-        .config
-        .merge("modules.exec.exit_codes = 'freeradius'");
-    server.reload();
+    server.reload_with("modules.exec.exit_codes = 'freeradius'");
     for (status, code) in [("2", REJECT), ("3", ACCEPT), ("9", ACCEPT), ("10", REJECT)] {
         call_from(&server, status, code);
     }
@@ -152,7 +148,7 @@ fn no_more_than_max_processes_run_at_once() {
 #[test]
 fn explain_runs_only_a_read_only_program() {
     let config = running(RECORD, &["ran"]);
-    let explain = || run(&mut config.command("explain"), "User-Name = alice").output;
+    let explain = || config.explain("User-Name = alice");
     assert_contains(&explain(), "would run /bin/sh");
     assert!(!config.path("seen").exists());
     config.merge("modules.exec.read_only = true");

@@ -21,14 +21,6 @@ fn explained(config: &Config, arguments: &[&str]) -> Value {
     serde_json::from_str(output.lines().last().unwrap()).unwrap()
 }
 
-/// Every login is accepted, with this expansion as its Reply-Message.
-fn answering(expansion: &str) -> Config {
-    let edit = format!("reply = {{ Reply-Message = \"{expansion}\" }}");
-    Config::new()
-        .policy(format!("policy post-auth {{ {edit} }}"))
-        .toml("sections.post-auth = ['policy']")
-}
-
 #[track_caller]
 fn message(config: &Config, arguments: &[&str]) -> String {
     let value = &explained(config, arguments)["reply"]["attributes"][0]["value"];
@@ -118,7 +110,7 @@ fn json_has_the_documented_members() {
 
 #[test]
 fn at_takes_each_way_of_writing_a_time() {
-    let config = answering("%t");
+    let config = Config::new().replying("%t");
     for (at, expected) in [
         ("2030-01-07 09:00", "Mon Jan  7 09:00:00 2030"),
         ("2030-01-07T09:00:00+01:00", "Mon Jan  7 03:00:00 2030"),
@@ -138,9 +130,11 @@ fn at_takes_each_way_of_writing_a_time() {
 
 #[test]
 fn the_client_is_chosen_by_name_or_by_source() {
-    let config = answering("%C %{Packet-Src-IP-Address}").toml(format!(
-        "clients.wing = {{ address = '127.0.9.0/24', secret = '{HOME_SECRET}' }}"
-    ));
+    let config = Config::new()
+        .replying("%C %{Packet-Src-IP-Address}")
+        .toml(format!(
+            "clients.wing = {{ address = '127.0.9.0/24', secret = '{HOME_SECRET}' }}"
+        ));
     assert_eq!(message(&config, &[LOGIN]), "nas 127.0.0.1");
     assert_eq!(
         message(&config, &["--client", "wing", LOGIN]),
@@ -358,7 +352,7 @@ fn a_secret_in_a_command_is_cut_from_each_step() {
     let config = Config::new().policy(policy);
     let config = config.toml("sections.tacacs-authorize = ['policy']");
     let request = "User-Name = alice, TACACS-Command = \"username eve secret hush\"";
-    let output = run(&mut config.command("explain"), request).output;
+    let output = config.explain(request);
     assert_contains(&output, "typed username eve secret <hidden>");
     assert_lacks(&output, &["hush"]);
 }

@@ -1,7 +1,7 @@
 //! `radgate fmt`. `policy_cases` runs the language's cases on formatted files too.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, symlink};
 
 use crate::support::*;
 
@@ -78,7 +78,7 @@ fn a_file_keeps_its_encoding_and_line_ends() {
 fn a_file_is_replaced_whole_behind_its_link_and_keeps_its_mode() {
     let config = Config::empty().file("file", UNTIDY);
     let path = config.path("file");
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
+    config.set_mode("file", 0o640);
     symlink("file", config.path("link")).unwrap();
     let opened_before = fs::File::open(&path).unwrap();
 
@@ -88,7 +88,7 @@ fn a_file_is_replaced_whole_behind_its_link_and_keeps_its_mode() {
     assert!(config.path("link").is_symlink());
     assert_eq!(fs::read_dir(config.directory()).unwrap().count(), 2);
     let written = fs::metadata(&path).unwrap();
-    assert_eq!(written.mode() & 0o777, 0o640);
+    assert_eq!(config.mode("file"), 0o640);
 
     assert_eq!(fmt(&config, &["file"]).output, "");
     assert_eq!(fs::metadata(&path).unwrap().ino(), written.ino());

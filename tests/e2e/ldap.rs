@@ -15,15 +15,6 @@ fn bob() -> String {
     ldap_person("bob", "builder", "")
 }
 
-/// Accepted logins get this expansion as their Reply-Message.
-fn replying(config: Config, expansion: &str) -> Config {
-    config
-        .policy(format!(
-            "policy post-auth {{ reply = {{ Reply-Message = \"[{expansion}]\" }} }}"
-        ))
-        .toml("sections.post-auth = ['policy']")
-}
-
 #[test]
 fn users_bind_on_pooled_connections_that_never_search_and_outlive_a_reload() {
     let slapd = Slapd::start(&bob());
@@ -115,7 +106,8 @@ fn special_characters_in_names_mean_themselves_in_filters_and_dns() {
     let slapd = Slapd::start(&(people + &bob() + &ldap_group("odd", &names)));
     let by_dn = "modules.ldap = { base_dn = 'cn=%{User-Name},dc=example,dc=org', scope = 'base', groups.base_dn = 'dc=example,dc=org' }";
     for settings in ["", by_dn] {
-        let server = replying(config(&slapd), "%{LDAP-Group}")
+        let server = config(&slapd)
+            .replying("[%{LDAP-Group}]")
             .toml(settings)
             .start();
         for name in names {
@@ -144,10 +136,7 @@ fn two_matching_entries_or_a_missing_base_let_nobody_in() {
     login(&server, "stranger", "any", ACCEPT);
     login(&server, "bob", "builder", REJECT);
     server.wait_for_log("more than one entry");
-    server
-        .config
-        .merge("modules.ldap.base_dn = 'ou=gone,dc=example,dc=org'");
-    server.reload();
+    server.reload_with("modules.ldap.base_dn = 'ou=gone,dc=example,dc=org'");
     login(&server, "stranger", "any", REJECT);
     server.wait_for_log("`base_dn` does not exist");
 }
@@ -184,9 +173,9 @@ fn attributes_are_mapped_without_expansion_and_a_misfit_fails() {
 #[test]
 fn queries_keep_substituted_text_as_text() {
     let slapd = Slapd::start(&(bob() + &ldap_person("who?, me", "pw", "mail: me@example.org")));
-    let queries = "%{ldap:ldap:///%{control:LDAP-UserDN}?mail}|\
-                   %{ldap:ldap:///dc=example,dc=org?sn?sub?(uid=%{Calling-Station-Id})}";
-    let server = replying(config(&slapd), queries).start();
+    let queries = "[%{ldap:ldap:///%{control:LDAP-UserDN}?mail}|\
+                   %{ldap:ldap:///dc=example,dc=org?sn?sub?(uid=%{Calling-Station-Id})}]";
+    let server = config(&slapd).replying(queries).start();
     let nas = server.nas();
     for (asked, expected) in [("bob", "[me@example.org|bob]"), ("*", "[me@example.org|]")] {
         let request = nas.pap("who?, me", "pw", &[attr(CALLING_STATION_ID, asked)]);
@@ -216,11 +205,7 @@ fn explain_searches_but_does_not_bind_and_check_contacts_nothing() {
     let config = config(&slapd);
     config.check().succeeds();
     assert!(slapd.log_lines("BIND").is_empty());
-    let output = run(
-        &mut config.command("explain"),
-        "User-Name = bob, User-Password = guess",
-    )
-    .output;
+    let output = config.explain("User-Name = bob, User-Password = guess");
     assert_contains(&output, "would bind as cn=bob,dc=example,dc=org");
     assert!(slapd.log_lines("BIND dn=\"cn=bob").is_empty());
 }

@@ -97,12 +97,7 @@ fn the_unique_session_id_is_the_one_freeradius_makes() {
         .start();
     let record = "Acct-Status-Type = Start, User-Name = ann, Acct-Session-Id = s1, NAS-IP-Address = 192.0.2.1, NAS-Port = 7";
     server.radclient().acct(record);
-    Radclient::new(
-        &freeradius.config.auth,
-        &freeradius.config.acct,
-        HOME_SECRET,
-    )
-    .acct(record);
+    freeradius.config.radclient(HOME_SECRET).acct(record);
 
     let id = |config: &Config| {
         let detail = config.read("detail");

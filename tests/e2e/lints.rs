@@ -1,17 +1,10 @@
 //! The lints of `radgate check`, and its `--deny-warnings` and `--json`.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-
 use serde_json::{Value, json};
 
 use crate::support::*;
 
 const HOME: &str = "address = '127.0.0.1:9', secret = 'secret-of-the-home-server'";
-
-fn set_mode(config: &Config, name: &str, mode: u32) {
-    fs::set_permissions(config.path(name), fs::Permissions::from_mode(mode)).unwrap();
-}
 
 fn report(config: &Config) -> Value {
     let output = run(config.command("check").arg("--json"), "").output;
@@ -32,7 +25,7 @@ fn warnings_as_is(config: &Config) -> Vec<String> {
 }
 
 fn warnings(config: &Config) -> Vec<String> {
-    set_mode(config, ".", 0o700);
+    config.set_mode(".", 0o700);
     warnings_as_is(config)
 }
 
@@ -58,14 +51,10 @@ fn with_policy(sections: &[&str], text: &str) -> Config {
 
 #[test]
 fn the_shipped_directory_and_a_new_one_have_no_warning() {
-    let scratch = Config::empty();
-    run(radgate(&["init"]).arg(scratch.path("new")), "").succeeds();
-    for directory in [repository("raddb"), scratch.path("new")] {
-        run(
-            radgate(&["check", "--deny-warnings", "-d"]).arg(directory),
-            "",
-        )
-        .succeeds();
+    let fresh = Config::initialised();
+    for directory in [&repository("raddb"), fresh.directory()] {
+        let mut check = radgate(&["check", "--deny-warnings", "-d"]);
+        run(check.arg(directory), "").succeeds();
     }
 }
 
@@ -270,10 +259,10 @@ fn a_pool_that_only_a_policy_names_is_used() {
 fn files_that_everyone_can_read_may_hold_only_demo_secrets() {
     let config = Config::new().file("nas.secret", SECRET);
     let with_modes = |main, users, secret| {
-        set_mode(&config, ".", 0o755);
-        set_mode(&config, "radiusd.toml", main);
-        set_mode(&config, "users", users);
-        set_mode(&config, "nas.secret", secret);
+        config.set_mode(".", 0o755);
+        config.set_mode("radiusd.toml", main);
+        config.set_mode("users", users);
+        config.set_mode("nas.secret", secret);
         warnings_as_is(&config)
     };
     assert_eq!(with_modes(0o640, 0o600, 0o644), [""; 0]);
@@ -318,7 +307,7 @@ fn warnings_fail_the_check_only_when_denied_and_do_not_reach_the_server() {
 #[test]
 fn json_gives_errors_too() {
     let config = with_policy(&["authorize"], "policy authorize {\n  return rejct\n}");
-    set_mode(&config, ".", 0o700);
+    config.set_mode(".", 0o700);
     let expected = json!({
         "version": 1, "ok": false, "errors": 1, "warnings": 0,
         "diagnostics": [{

@@ -62,10 +62,9 @@ fn a_reload_widens_a_listener_to_the_wildcard() {
     in_own_namespace(|| {
         let server = Config::new().start();
         let port = &server.config.auth;
-        server.config.merge(format!(
+        server.reload_with(format!(
             "listen = [{{ type = 'auth', address = '0.0.0.0:{port}' }}]"
         ));
-        server.reload();
         log_in_twice(&server, "127.0.0.1", "127.0.0.2");
         log_in_twice(&server, "127.0.0.1", "127.0.0.1");
     });

@@ -5,12 +5,6 @@ use std::io::{self, BufRead, BufReader};
 
 use crate::support::*;
 
-fn traced(config: Config) -> Server {
-    config.start_with(|serve| {
-        serve.arg("-X");
-    })
-}
-
 #[test]
 fn a_login_gets_one_line_with_who_where_what_and_why() {
     let mut server = Config::new().start();
@@ -43,7 +37,7 @@ fn the_trace_shows_the_request_each_step_and_the_reply() {
     let config = Config::new()
         .policy("policy post-auth {\n  if (NAS-Port == 7) {\n    reply .= { Filter-Id = seven }\n  }\n}\n")
         .toml("sections.post-auth = ['policy']");
-    let mut server = traced(config);
+    let mut server = config.start_traced();
     let nas = server.nas();
     nas.expect(&nas.alice(&[integer(NAS_PORT, 7)]), ACCEPT);
     let log = server.stop();
@@ -69,7 +63,7 @@ fn the_trace_shows_no_secret_even_when_a_policy_copies_it() {
         .users("bob Cleartext-Password := bobs-password\n\tTunnel-Password = key-to-the-tunnel")
         .policy("policy post-auth { control .= { Tmp-String-0 = \"%{User-Password}\" } print \"%{control:Tmp-String-0}\" }")
         .toml("sections.post-auth = ['policy']");
-    let mut server = traced(config);
+    let mut server = config.start_traced();
     let nas = server.nas();
     nas.expect(&nas.pap("bob", "bobs-password", &[]), ACCEPT);
     nas.expect(&nas.pap("bob", "mistyped-password", &[]), REJECT);
@@ -93,7 +87,7 @@ const FORGERY: &str = "mallory\"\nFORGED login by root";
 
 #[test]
 fn a_user_name_cannot_forge_a_line() {
-    let mut server = traced(Config::new());
+    let mut server = Config::new().start_traced();
     let nas = server.nas();
     nas.expect(&nas.pap(FORGERY, "pw", &[]), REJECT);
     assert_contains(&server.stop(), "FORGED");
@@ -104,7 +98,9 @@ fn a_user_name_cannot_forge_a_line() {
 
 #[test]
 fn every_line_of_a_json_log_is_an_object() {
-    let mut server = traced(Config::new().toml("server.log_format = 'json'"));
+    let mut server = Config::new()
+        .toml("server.log_format = 'json'")
+        .start_traced();
     let nas = server.nas();
     nas.expect(&nas.pap(FORGERY, "pw", &[]), REJECT);
     nas.expect_silence(&Packet(vec![1, 2, 3]));

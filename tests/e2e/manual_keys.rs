@@ -51,8 +51,7 @@ fn the_sample_reaches_every_key_that_the_source_spells_out() {
 }
 
 fn asked_keys() -> BTreeSet<Asked> {
-    let config = Config::empty();
-    run(radgate(&["init"]).arg(config.directory()), "").succeeds();
+    let config = Config::initialised();
     let mut sample = fs::read_to_string(repository(SAMPLE)).unwrap();
     for module in radgate::module_types() {
         let header = format!("[modules.{}]\n", module.name);

@@ -84,9 +84,7 @@ fn damaged_packets_do_no_harm() {
     const KINDS: [u8; 17] = [
         1, 2, 3, 4, 8, 26, 26, 33, 55, 60, 64, 69, 81, 97, 241, 245, 246,
     ];
-    let mut server = Config::new().toml(LENIENT).start_with(|serve| {
-        serve.arg("-X");
-    });
+    let mut server = Config::new().toml(LENIENT).start_traced();
     let (nas, witness) = (server.nas(), server.nas());
     let mut dice = StdRng::seed_from_u64(2865);
     for _ in 0..40 {

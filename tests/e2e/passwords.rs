@@ -37,8 +37,7 @@ impl Servers {
     }
 
     fn freeradius_radclient(&self) -> Radclient {
-        let config = &self.freeradius.config;
-        Radclient::new(&config.auth, &config.acct, HOME_SECRET)
+        self.freeradius.config.radclient(HOME_SECRET)
     }
 }
 

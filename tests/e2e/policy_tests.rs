@@ -277,8 +277,7 @@ fn junit_is_well_formed_whatever_the_names_and_values_hold() {
 
 #[test]
 fn the_tests_that_init_writes_pass() {
-    let config = Config::empty();
-    run(radgate(&["init"]).arg(config.directory()), "").succeeds();
+    let config = Config::initialised();
     let output = test(&config, &[]).succeeds();
     assert_contains(&output, "4 passed, 0 failed");
 }

@@ -268,10 +268,7 @@ fn a_request_is_not_sent_back_where_it_came_from() {
     nas.expect(&nas.pap(BOB, "pw", &[]), REJECT);
     assert!(home.requests().is_empty());
 
-    server
-        .config
-        .merge("home_servers.one.loop_prevention = false");
-    server.reload();
+    server.reload_with("home_servers.one.loop_prevention = false");
     nas.expect(&nas.pap(BOB, "pw", &[]), ACCEPT);
 }
 

@@ -14,8 +14,7 @@ fn users_and_clients_are_replaced() {
     server
         .config
         .write("users", "joiner Cleartext-Password := pw\n");
-    server.config.merge("clients.nas.address = '127.0.0.2/32'");
-    server.reload();
+    server.reload_with("clients.nas.address = '127.0.0.2/32'");
     new.expect(&new.pap("joiner", "pw", &[]), ACCEPT);
     new.expect(&new.pap("leaver", "pw", &[]), REJECT);
     old.send(&old.pap("joiner", "pw", &[]));
@@ -95,10 +94,7 @@ fn an_open_request_outlives_its_listener_and_its_home_servers_table() {
     nas.send(&request);
     let seen = home.take();
     listen_on(&server, [&server.config.acct, &other]);
-    server
-        .config
-        .merge("home_servers.one.secret = 'quite-another-secret'");
-    server.reload();
+    server.reload_with("home_servers.one.secret = 'quite-another-secret'");
     home.answer(&seen, ACCEPT, &[]);
     nas.wait(&request, ACCEPT);
 }
@@ -114,10 +110,7 @@ fn a_socket_that_still_owes_a_reply_does_not_swallow_its_successors_requests() {
             let request = nas.pap("bob@example.com", "pw", &[]);
             nas.send(&request);
             open.push((request, home.take()));
-            server
-                .config
-                .merge(format!("listen = [{{ address = '{host}:{port}' }}]"));
-            server.reload();
+            server.reload_with(format!("listen = [{{ address = '{host}:{port}' }}]"));
             nas.expect(&nas.alice(&[]), ACCEPT);
         }
         for (request, seen) in open {

@@ -53,7 +53,7 @@ fn edited(file: &str, from: &str, to: &str) -> Config {
     config
 }
 
-fn replay(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Finished {
+pub(crate) fn replay(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Finished {
     let mut command = radgate(&["replay", "--old"]);
     command
         .arg(old.directory())

@@ -123,11 +123,8 @@ fn the_service_checks_a_password_that_stays_one_json_string() {
         json!({ "user": name, "password": password })
     );
     login(&server, "bob", "\0", REJECT);
-    let explained = run(
-        &mut server.config.command("explain"),
-        "User-Name = bob, User-Password = pw",
-    );
-    assert_contains(&explained.output, "would send a POST");
+    let explained = server.config.explain("User-Name = bob, User-Password = pw");
+    assert_contains(&explained, "would send a POST");
     assert!(web.calls().is_empty());
     web.answer(401, "");
     login(&server, "bob", "wrong", REJECT);

@@ -69,8 +69,7 @@ fn limit_proxy_state_refuses_only_an_unsigned_proxy_state() {
     let server = Config::new().toml(LENIENT).start();
     let nas = server.nas();
     nas.expect(&nas.unsigned_alice(&hop()), ACCEPT);
-    server.config.merge("clients.nas.limit_proxy_state = true");
-    server.reload();
+    server.reload_with("clients.nas.limit_proxy_state = true");
     nas.expect_silence(&nas.unsigned_alice(&hop()));
     nas.expect(&nas.unsigned_alice(&[]), ACCEPT);
     nas.expect(&nas.alice(&hop()), ACCEPT);

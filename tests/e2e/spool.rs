@@ -133,19 +133,7 @@ fn a_full_disk_acknowledges_nothing_that_it_cannot_keep() {
         let (home, kept) = keeping_home();
         home.set_silent(true);
         let config = spooling_to(&home);
-        let state = config.path("state");
-        std::fs::create_dir(&state).unwrap();
-        must_run(
-            "mount",
-            &[
-                "-t",
-                "tmpfs",
-                "-o",
-                "size=64k",
-                "tmpfs",
-                state.to_str().unwrap(),
-            ],
-        );
+        config.mount_state(64);
         let server = config.start();
         let nas = server.acct_nas();
         let mut acknowledged = Vec::new();

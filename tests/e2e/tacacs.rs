@@ -193,10 +193,7 @@ fn only_a_module_that_allows_lets_a_command_pass() {
             AUTHORIZATION_FAIL
         );
     }
-    server
-        .config
-        .merge("sections.tacacs-authorize = ['commands']");
-    server.reload();
+    server.reload_with("sections.tacacs-authorize = ['commands']");
     let mut device = server.device();
     device.send(
         AUTHORIZATION,
@@ -331,15 +328,12 @@ fn over_tls_only_version_13_and_clear_bodies_are_taken() {
 #[test]
 fn explain_shows_the_deciding_rule() {
     let config = config("");
-    let explained = run(
-        &mut config.command("explain"),
-        "User-Name = alice, TACACS-Service = shell\n",
-    );
+    let explained = config.explain("User-Name = alice, TACACS-Service = shell\n");
     for part in [
         "policy-allow by rule \"shell\"",
         "commands.json:2",
         "priv-lvl=7",
     ] {
-        assert_contains(&explained.output, part);
+        assert_contains(&explained, part);
     }
 }

@@ -1,7 +1,5 @@
 //! Accounts, their tokens, and the ways to more rights that must stay shut.
 
-use std::os::unix::fs::PermissionsExt;
-
 use super::*;
 
 #[test]
@@ -115,8 +113,7 @@ fn a_token_cannot_be_stretched() {
     assert_eq!(status(&dana, "POST", "/v1/auth/renew"), 403);
     root.ok("DELETE", &deny, None);
 
-    server.config.merge("admin.max_sign_in_age = '1s'");
-    server.reload();
+    server.reload_with("admin.max_sign_in_age = '1s'");
     let mut dana = dana;
     wait_until("renewing ends", || {
         let (status, renewed) = dana.call("POST", "/v1/auth/renew", None);
@@ -201,9 +198,7 @@ fn no_secret_is_in_a_reply_the_log_or_the_database() {
     assert_contains(&shown, "login_failed");
     assert!(!shown.contains("$argon2") && !shown.contains(seed.as_str().unwrap()));
 
-    let database = server.config.path("state/admin.db");
-    let mode = database.metadata().unwrap().permissions().mode();
-    assert_eq!(mode & 0o777, 0o600);
+    assert_eq!(server.config.mode("state/admin.db"), 0o600);
     let stored = server.config.read("state/admin.db") + &server.config.read("state/admin.db-wal");
     assert_contains(&stored, "$argon2id$");
     let secrets = [

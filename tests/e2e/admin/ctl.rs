@@ -1,6 +1,5 @@
 //! `radgate ctl`.
 
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use super::*;
@@ -66,8 +65,7 @@ fn the_token_is_kept_privately_for_its_own_server() {
     let kept = || -> Value { serde_json::from_str(&server.config.read(TOKEN_FILE)).unwrap() };
     let url = format!("http://{}/", server.admin_address());
     let bearer = || server.api_with(kept()["tokens"][&url].as_str().unwrap());
-    let file = server.config.path(TOKEN_FILE).metadata().unwrap();
-    assert_eq!(file.permissions().mode() & 0o777, 0o600);
+    assert_eq!(server.config.mode(TOKEN_FILE), 0o600);
     assert_eq!(kept()["version"], 1);
 
     let first = bearer();

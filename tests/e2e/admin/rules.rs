@@ -111,8 +111,8 @@ fn stored_rules_decide_a_radius_login_at_once() {
     assert_eq!(alice_gets(&server), REJECT);
     root.ok("PATCH", &rule, Some(json!({ "enabled": true })));
 
-    let explained = run(&mut server.config.command("explain"), "User-Name = alice");
-    assert_contains(&explained.output, "policy-allow by rule \"1\"");
+    let explained = server.config.explain("User-Name = alice");
+    assert_contains(&explained, "policy-allow by rule \"1\"");
 
     let only_auth = server.config.auth.address();
     (server.config).merge(format!(
@@ -126,8 +126,8 @@ fn stored_rules_decide_a_radius_login_at_once() {
 fn checking_and_explaining_create_no_database() {
     let config = Config::new().toml(STORED);
     config.check().succeeds();
-    let explained = run(&mut config.command("explain"), "User-Name = alice");
-    assert_contains(&explained.output, "default-deny");
+    let explained = config.explain("User-Name = alice");
+    assert_contains(&explained, "default-deny");
     assert!(!config.path("state/admin.db").exists());
 
     config.merge("modules.access.path = 'rules.json'");

@@ -74,8 +74,7 @@ fn failures_are_limited_by_name_and_by_address_until_the_window_ends() {
     assert_eq!(attempt("fourth", "wrong"), 429);
     assert!(is_signed_in(&root));
 
-    server.config.merge("admin.failure_window = '1s'");
-    server.reload();
+    server.reload_with("admin.failure_window = '1s'");
     wait_until("the window ends", || attempt("root", ROOT_PASSWORD) == 200);
 }
 

@@ -3,7 +3,7 @@ use data_encoding::BASE64;
 use super::*;
 
 fn groups_of_bob(slapd: &Slapd, settings: &str) -> Vec<String> {
-    let config = replying(config(slapd), "%{control:Group-Name[*]}");
+    let config = config(slapd).replying("[%{control:Group-Name[*]}]");
     let server = config
         .toml(format!("[modules.ldap.groups]\n{settings}"))
         .start();
@@ -133,10 +133,7 @@ fn groups_that_cannot_all_be_read_fail_the_login() {
     );
     login(&server, "deep", "pw", REJECT);
     server.wait_for_log("nested more than 16 deep");
-    server
-        .config
-        .merge("modules.ldap.groups.base_dn = 'ou=gone,dc=example,dc=org'");
-    server.reload();
+    server.reload_with("modules.ldap.groups.base_dn = 'ou=gone,dc=example,dc=org'");
     login(&server, "deep", "pw", REJECT);
     server.wait_for_log("noSuchObject");
 }

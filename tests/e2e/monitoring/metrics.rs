@@ -83,8 +83,7 @@ fn requests_are_counted_and_timed_across_reloads() {
     let (nas, acct) = (server.nas(), server.acct_nas());
     for workers in [3, 1, 2] {
         nas.expect(&nas.alice(&[]), ACCEPT);
-        server.config.merge(format!("server.workers = {workers}"));
-        server.reload();
+        server.reload_with(format!("server.workers = {workers}"));
     }
     nas.expect(&nas.pap("alice", "wrong", &[]), REJECT);
     acct.expect(&forwarded_record(&acct), ACCT_RESPONSE);

@@ -127,8 +127,7 @@ fn settings_shape_the_reply() {
     let error = r#"MS-CHAP-Error = "\007E=691 R=0 C=(32) V=3 M=Call us""#;
     comparable(login("bob")).assert_is("Access-Reject", &[error]);
 
-    server.config.merge("modules.mschap.use_mppe = false");
-    server.reload();
+    server.reload_with("modules.mschap.use_mppe = false");
     (server.radclient().auth(&version_1("bob", PASSWORD))).assert_is("Access-Accept", &[]);
 }
 

@@ -120,11 +120,8 @@ fn refusals_and_outages_are_told_apart() {
 #[test]
 fn the_domain_is_not_asked_for_local_users_or_by_explain() {
     let config = with_domain(&key_of("pw")).users("local MS-CHAP-Use-NTLM-Auth := No");
-    let explained = run(
-        &mut config.command("explain"),
-        &version_2("bob", "bob", "pw"),
-    );
-    assert_contains(&explained.output, "would ask ntlm_auth");
+    let explained = config.explain(&version_2("bob", "bob", "pw"));
+    assert_contains(&explained, "would ask ntlm_auth");
     let server = config.start();
     let code = |name, password| {
         server

@@ -32,8 +32,7 @@ fn one_connection_carries_everything_and_nothing_twice() {
     let probe = home.receive();
     assert_eq!((probe.code(), probe.id()), (STATUS_SERVER, 0));
     home.answer(&probe, ACCEPT, &[]);
-    server.config.merge("home_servers.far.transport = 'tcp'");
-    server.reload();
+    server.reload_with("home_servers.far.transport = 'tcp'");
     home.answer(&forwarded, ACCEPT, &[]);
     nas.wait(&login, ACCEPT);
 
@@ -196,11 +195,10 @@ fn a_reload_that_moves_the_server_closes_its_connection() {
     let mut home = Wire::accept(&listener);
     let forwarded = home.receive();
     let elsewhere = Port::reserve();
-    server.config.merge(format!(
+    server.reload_with(format!(
         "home_servers.far.address = '{}'",
         elsewhere.address()
     ));
-    server.reload();
     home.answer(&forwarded, ACCEPT, &[]);
     nas.wait(&login, ACCEPT);
     home.assert_closed();

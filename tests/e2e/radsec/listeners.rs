@@ -199,10 +199,7 @@ fn a_reload_keeps_connections_unless_their_client_or_listener_is_gone() {
     assert_eq!(kept.log_in().text(REPLY_MESSAGE), "new");
 
     let address = server.config.acct.address();
-    server
-        .config
-        .merge(format!("listen = [{{ address = '{address}', {TCP} }}]"));
-    server.reload();
+    server.reload_with(format!("listen = [{{ address = '{address}', {TCP} }}]"));
     kept.assert_closed();
     assert!(std::net::TcpStream::connect(address).is_ok());
 }
@@ -212,10 +209,9 @@ fn a_listener_can_be_widened_on_its_own_port() {
     in_own_namespace(|| {
         let server = listening(TCP).start();
         let port = &server.config.auth;
-        server.config.merge(format!(
+        server.reload_with(format!(
             "listen = [{{ address = '0.0.0.0:{port}', {TCP} }}]"
         ));
-        server.reload();
         Wire::tcp(&server).log_in();
     });
 }

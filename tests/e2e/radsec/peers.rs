@@ -207,10 +207,7 @@ fn openssl_as_a_client_with_a_psk() {
         }
         server.wait_for_log("the PSK of two is probably wrong");
 
-        server
-            .config
-            .merge(format!("clients.one.psk = '{PSK}-changed'"));
-        server.reload();
+        server.reload_with(format!("clients.one.psk = '{PSK}-changed'"));
         assert_eq!(tunnel.next(), None);
         assert!(!server.log().contains(PSK));
     }

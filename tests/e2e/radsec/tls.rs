@@ -134,10 +134,7 @@ fn a_home_server_must_have_the_name_and_stay_unrevoked() {
 
     let proxy = proxying(home.config.auth.address(), &keys(NAME)).start();
     log_in(&proxy, ACCEPT);
-    proxy
-        .config
-        .merge(format!("[home_servers.far]\n{}", keys(NAME)));
-    proxy.reload();
+    proxy.reload_with(format!("[home_servers.far]\n{}", keys(NAME)));
     log_in(&proxy, ACCEPT);
     wait_for_lines(&home, "user=alice", 2);
     assert_eq!(home.log_lines("Connection opened").len(), 1);

@@ -1,7 +1,6 @@
 //! Configuration, outages, and several servers on one database.
 
 use std::collections::BTreeSet;
-use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -32,16 +31,13 @@ fn only_a_server_makes_the_file_and_a_newer_one_is_refused() {
     let path = config.path("state/radgate.db");
     config.check().succeeds();
     let login = "User-Name = alice, User-Password = wonderland";
-    assert_contains(
-        &run(&mut config.command("explain"), login).output,
-        "Access-Accept",
-    );
+    assert_contains(&config.explain(login), "Access-Accept");
     assert!(!path.exists());
 
     let mut server = config.start();
     let nas = server.nas();
     nas.expect(&nas.alice(&[]), ACCEPT);
-    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(server.config.mode("state/radgate.db"), 0o600);
     server.stop();
     sqlite(&path, "UPDATE radgate_sql_schema SET version = 2");
     server.restart();
@@ -286,12 +282,8 @@ fn a_replay_reads_from_all_of_its_threads_and_writes_nothing() {
         "logins",
         "User-Name = bob, User-Password = builder\n\n".repeat(600),
     );
-    let mut replay = radgate(&["replay", "--old"]);
-    replay
-        .arg(old.directory())
-        .arg("--new")
-        .arg(new.directory());
-    let output = run(replay.arg(old.path("logins")), "").succeeds();
+    let logins = old.path("logins");
+    let output = crate::replay::replay(&old, &new, &[logins.to_str().unwrap()], "").succeeds();
     assert_contains(&output, "Replayed 600 requests");
     assert_eq!(store.query("SELECT count(*) FROM radpostauth"), "0");
 }

@@ -46,15 +46,9 @@ fn policies_ask_and_rehearsals_only_read(store: &Store) {
         .toml("sections.post-auth = ['policy', 'sql']");
 
     let login = "User-Name = bob, User-Password = builder, NAS-Port = 7";
-    assert_contains(
-        &run(&mut config.command("explain"), login).output,
-        "[for bob]",
-    );
+    assert_contains(&config.explain(login), "[for bob]");
     let record = "Acct-Status-Type = Start, Acct-Session-Id = s";
-    assert_contains(
-        &run(&mut config.command("explain"), record).output,
-        "would write to",
-    );
+    assert_contains(&config.explain(record), "would write to");
     let state = "SELECT value, (SELECT count(*) FROM radpostauth), (SELECT count(*) FROM radacct) FROM radcheck";
     assert_eq!(store.query(state), "builder|0|0");
 

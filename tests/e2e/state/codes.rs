@@ -64,8 +64,7 @@ fn there_is_no_way_around_the_code() {
     let users = token_user("tina")
         + "open Auth-Type := Accept, TOTP-Secret := MZXW6YTBOI\n\
            broken Cleartext-Password := pin, TOTP-Secret := \"not base32!\"";
-    let config = Config::new().toml(TOTP).users(users);
-    let server = config.start_with(|command| _ = command.arg("-X"));
+    let server = Config::new().toml(TOTP).users(users).start_traced();
     let nas = server.nas();
     let chap = [
         chap_password("pin", b"challenge"),

@@ -1,8 +1,8 @@
 use std::net::Ipv4Addr;
-use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::sql::store::sqlite;
 use crate::support::*;
 
 pub(super) const START: u32 = 1;
@@ -74,14 +74,7 @@ impl Engine {
     #[track_caller]
     pub(super) fn query(&self, sql: &str, command: &str) -> String {
         match self {
-            Self::Sqlite(directory) => {
-                let mut client = Command::new("sqlite3");
-                client
-                    .args(["-cmd", ".timeout 30000"])
-                    .arg(directory.path().join("in/state.db"));
-                let output = run(&mut client, sql).succeeds();
-                output.trim_end().to_owned()
-            }
+            Self::Sqlite(directory) => sqlite(&directory.path().join("in/state.db"), sql),
             Self::Postgres(postgres) => postgres.query(sql),
             Self::Redis(redis) => redis.command(command),
         }

@@ -85,8 +85,7 @@ fn a_lease_runs_out_unless_accounting_renews_it(engine: &mut Engine) {
         log_in(&server, &[device("b")]) == ACCEPT
     });
 
-    server.config.merge("modules.ippool.lease = '1h'");
-    server.reload();
+    server.reload_with("modules.ippool.lease = '1h'");
     account(&server, INTERIM, &holding("1", "b", ONLY));
     assert_full(&server);
 }
@@ -166,8 +165,7 @@ fn ranges_can_change(engine: &mut Engine) {
         .toml(pool("'198.51.100.1-198.51.100.3'"))
         .start();
     let change_to = |ranges| {
-        server.config.merge(pool(ranges));
-        server.reload();
+        server.reload_with(pool(ranges));
     };
     lease(&server, "a");
     change_to("'203.0.113.1'");

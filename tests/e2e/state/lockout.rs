@@ -74,8 +74,7 @@ fn a_failure_of_an_earlier_module_is_not_the_users() {
         .toml("sections.authorize = ['fail', 'lockout']")
         .start();
     (0..3).for_each(|_| assert_eq!(log_in(&server, &[]), REJECT));
-    server.config.merge(LOCKOUT);
-    server.reload();
+    server.reload_with(LOCKOUT);
     assert_eq!(log_in(&server, &[]), ACCEPT);
 }
 

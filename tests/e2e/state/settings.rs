@@ -1,7 +1,5 @@
 //! Mistakes in the settings, and the commands that must leave the state alone.
 
-use std::os::unix::fs::MetadataExt;
-
 use super::fixture::*;
 use crate::support::*;
 
@@ -65,7 +63,7 @@ fn the_database_is_made_only_by_a_server_that_needs_it() {
     config.check().succeeds();
     let password = format!("pin{}", token("tina")(0));
     let request = format!("User-Name = tina, User-Password = {password}");
-    let story = run(&mut config.command("explain"), &request).output;
+    let story = config.explain(&request);
     assert_contains(&story, "would be used up");
     assert_contains(&story, "198.51.100.1 is only an example");
     assert!(!config.path("state").exists());
@@ -73,8 +71,7 @@ fn the_database_is_made_only_by_a_server_that_needs_it() {
     server.restart();
     let nas = server.nas();
     nas.expect(&nas.pap("tina", password, &[]), ACCEPT);
-    let database = server.config.path("state/radgate.db").metadata().unwrap();
-    assert_eq!(database.mode() & 0o777, 0o600);
+    assert_eq!(server.config.mode("state/radgate.db"), 0o600);
 }
 
 #[test]

@@ -86,10 +86,7 @@ fn gtc_carries_a_code_and_mschapv2_cannot_do_without_one() {
         .assert_refused();
     server.wait_for_log("only PAP and GTC can carry one");
 
-    server
-        .config
-        .merge("sections.authorize = ['files', 'totp', 'eap', 'mschap', 'pap']");
-    server.reload();
+    server.reload_with("sections.authorize = ['files', 'totp', 'eap', 'mschap', 'pap']");
     let gtc =
         |password: &str| Supplicant::new("PEAP", "auth=GTC", "tina", password).log_in(&server);
     gtc("pin").assert_refused();

@@ -1,11 +1,12 @@
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{Finished, Port, Server, assert_contains, radgate, run};
+use super::{Finished, Port, Radclient, Server, assert_contains, must_run, radgate, run};
 
 /// The secret of the client `nas`, which is 127.0.0.1.
 pub(crate) const SECRET: &str = "secret-of-the-test-nas";
@@ -52,6 +53,14 @@ impl Config {
         }
     }
 
+    /// What `radgate init` writes, with the usual ports in it.
+    #[track_caller]
+    pub(crate) fn initialised() -> Self {
+        let config = Self::empty();
+        run(radgate(&["init"]).arg(config.directory()), "").succeeds();
+        config
+    }
+
     /// The builder's form of [`Self::merge`].
     #[track_caller]
     pub(crate) fn toml(self, settings: impl AsRef<str>) -> Self {
@@ -74,6 +83,13 @@ impl Config {
     pub(crate) fn policy(self, text: impl AsRef<[u8]>) -> Self {
         self.file("policy.txt", text)
             .toml("modules.policy.filename = 'policy.txt'")
+    }
+
+    /// Every accept gets this expansion as its Reply-Message.
+    pub(crate) fn replying(self, expansion: &str) -> Self {
+        let edit = format!("reply = {{ Reply-Message = \"{expansion}\" }}");
+        self.policy(format!("policy post-auth {{ {edit} }}"))
+            .toml("sections.post-auth = ['policy']")
     }
 
     /// Lays settings over `radiusd.toml`: tables are merged, and all else is replaced.
@@ -108,6 +124,29 @@ impl Config {
         self.directory().join(name)
     }
 
+    /// The permission bits of a file.
+    #[track_caller]
+    pub(crate) fn mode(&self, name: &str) -> u32 {
+        self.path(name).metadata().unwrap().permissions().mode() & 0o777
+    }
+
+    pub(crate) fn set_mode(&self, name: &str, mode: u32) {
+        fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode)).unwrap();
+    }
+
+    /// Makes `state` a disk of this size, and gives its path. It needs [`super::in_own_namespace`].
+    pub(crate) fn mount_state(&self, kibibytes: u32) -> PathBuf {
+        let (path, size) = (self.path("state"), format!("size={kibibytes}k"));
+        fs::create_dir(&path).unwrap();
+        let target = path.to_str().unwrap();
+        must_run("mount", &["-t", "tmpfs", "-o", &size, "tmpfs", target]);
+        path
+    }
+
+    pub(crate) fn radclient(&self, secret: &str) -> Radclient {
+        Radclient::new(&self.auth, &self.acct, secret)
+    }
+
     /// `radgate SUBCOMMAND -d DIR`, for [`run`] or [`Self::start_with`].
     pub(crate) fn command(&self, subcommand: &str) -> Command {
         let mut command = radgate(&[subcommand, "-d"]);
@@ -117,6 +156,12 @@ impl Config {
 
     pub(crate) fn check(&self) -> Finished {
         run(&mut self.command("check"), "")
+    }
+
+    /// The story that `radgate explain` tells of a request.
+    #[track_caller]
+    pub(crate) fn explain(&self, request: &str) -> String {
+        run(&mut self.command("explain"), request).succeeds()
     }
 
     /// `check` must exit with 1 and print all of `parts`.
@@ -132,6 +177,14 @@ impl Config {
     #[track_caller]
     pub(crate) fn start(self) -> Server {
         self.start_with(|_| {})
+    }
+
+    /// The same with `-X`, so that the log has every step.
+    #[track_caller]
+    pub(crate) fn start_traced(self) -> Server {
+        self.start_with(|serve| {
+            serve.arg("-X");
+        })
     }
 
     /// `adjust` may add arguments or environment variables.

@@ -39,7 +39,7 @@ impl Server {
     }
 
     pub(crate) fn radclient(&self) -> Radclient {
-        Radclient::new(&self.config.auth, &self.config.acct, SECRET)
+        self.config.radclient(SECRET)
     }
 
     /// Sends SIGHUP, and returns the log line that says how the reload went.
@@ -56,6 +56,13 @@ impl Server {
     pub(crate) fn reload(&self) {
         let outcome = self.try_reload();
         assert!(!outcome.contains("error"), "{outcome}");
+    }
+
+    /// Lays settings over `radiusd.toml`, and reloads.
+    #[track_caller]
+    pub(crate) fn reload_with(&self, settings: impl AsRef<str>) {
+        self.config.merge(settings);
+        self.reload();
     }
 
     /// Sends SIGTERM, insists on a clean exit, and returns the complete log.
