@@ -21,7 +21,7 @@ fn a_record_is_written_in_the_detail_format_without_secrets() {
         attr(CLASS, b"\0\xfe"),
         integer(ACCT_INPUT_OCTETS, u32::MAX),
     ];
-    let before = jiff::Timestamp::now().as_second();
+    let before = now();
     nas.expect(&nas.record("s1", &more), ACCT_RESPONSE);
 
     let record = &server.config.records(DETAIL)[0];
@@ -36,10 +36,7 @@ fn a_record_is_written_in_the_detail_format_without_secrets() {
     }
     assert!(!record.contains_key("User-Password") && !record.contains_key("NAS-Port"));
     jiff::civil::DateTime::strptime("%a %b %e %H:%M:%S %Y", &record["header"]).unwrap();
-    assert!(
-        (before..=jiff::Timestamp::now().as_second())
-            .contains(&record["Timestamp"].parse().unwrap())
-    );
+    assert!((before..=now()).contains(&record["Timestamp"].parse().unwrap()));
     assert_eq!(server.config.mode(DETAIL), 0o600);
 }
 

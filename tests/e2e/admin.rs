@@ -93,11 +93,6 @@ fn operations(server: &Server) -> Vec<(String, String)> {
     all
 }
 
-fn alice_gets(server: &Server) -> u8 {
-    let nas = server.nas();
-    nas.exchange(&nas.alice(&[])).code()
-}
-
 fn admin_command(config: &Config, arguments: &[&str], input: &str) -> Finished {
     let mut command = radgate(&["admin"]);
     command.args(arguments).arg("-d").arg(config.directory());

@@ -2,8 +2,6 @@
 
 use crate::support::*;
 
-const IDLE_TIMEOUT: u8 = 28;
-
 fn filtering(section: &str, rules: &str, home: &Home) -> Server {
     Config::new()
         .proxy_to(&[home])

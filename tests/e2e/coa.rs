@@ -66,7 +66,7 @@ fn the_sections_decide_between_ack_and_nak() {
 fn a_stale_or_forged_request_is_discarded() {
     let coa = Port::reserve();
     let server = with_coa_listener(Config::new().toml("sections.recv-coa = ['ok']"), &coa).start();
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+    let now = now();
     let request = |id, stamp, secret| {
         Packet::build(
             COA_REQUEST,

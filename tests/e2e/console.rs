@@ -7,10 +7,6 @@ use serde_json::json;
 
 use crate::support::*;
 
-const DISCONNECT_REQUEST: u8 = 40;
-const DISCONNECT_ACK: u8 = 41;
-const COA_NAK: u8 = 45;
-const ERROR_CAUSE: u8 = 101;
 const UNSUPPORTED_ATTRIBUTE: u32 = 401;
 
 const PAGES: [&str; 11] = [

@@ -72,7 +72,7 @@ fn with_the_disk_full() {
         nas.expect(&requests[0], ACCT_RESPONSE);
         let barrier = server.acct_nas();
         for burst in requests[1..].chunks(20) {
-            burst.iter().for_each(|request| nas.send(request));
+            nas.send_all(burst);
             barrier.assert_nothing_pending();
         }
         server.wait_for_log("No space left on device");

@@ -239,11 +239,8 @@ fn mistakes_exit_with_one_and_name_their_cause() {
 
 #[test]
 fn text_from_windows_is_read_and_a_code_page_gets_a_warning() {
-    let utf16 = "\u{feff}User-Name = zoë\r\n"
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes);
     let config = Config::new()
-        .file("utf16", utf16.collect::<Vec<_>>())
+        .file("utf16", utf16("User-Name = zoë\r\n", u16::to_le_bytes))
         .file("cp1252", b"User-Name = zo\xeb\r\n");
     let read = |name| {
         let file = std::fs::File::open(config.path(name)).unwrap();

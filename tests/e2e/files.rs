@@ -39,13 +39,7 @@ fn a_byte_order_mark() {
 #[test]
 fn utf16_in_either_byte_order() {
     for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
-        assert_served(|text| {
-            format!("\u{feff}{text}")
-                .replace('\n', "\r\n")
-                .encode_utf16()
-                .flat_map(to_bytes)
-                .collect()
-        });
+        assert_served(|text| utf16(&text.replace('\n', "\r\n"), to_bytes));
     }
 }
 

@@ -62,10 +62,7 @@ fn a_file_keeps_its_encoding_and_line_ends() {
         |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
         |text| text.chars().map(|letter| letter as u8).collect(),
         |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        |text| {
-            let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-            text.encode_utf16().flat_map(u16::to_le_bytes).collect()
-        },
+        |text| utf16(&text.replace('\n', "\r\n"), u16::to_le_bytes),
     ];
     for encode in encodings {
         let config = Config::empty().file("file", encode(UNTIDY));

@@ -66,12 +66,8 @@ fn a_readable_password_serves_pap_and_chap_and_a_foreign_one_is_left_to_the_dire
     let server = config(&slapd).start();
     login(&server, "carol", "christmas", ACCEPT);
     login(&server, "carol", "easter", REJECT);
-    let (nas, challenge) = (server.nas(), [7; 16]);
-    let chap = [
-        chap_password("christmas", &challenge),
-        attr(CHAP_CHALLENGE, challenge),
-    ];
-    nas.expect(&nas.login("carol", &chap), ACCEPT);
+    let nas = server.nas();
+    nas.expect(&nas.chap("carol", "christmas"), ACCEPT);
     login(&server, "sam", "{SASL}sam@EXAMPLE", REJECT);
     slapd.wait_for_log("BIND dn=\"cn=sam");
     assert!(slapd.log_lines("BIND dn=\"cn=carol").is_empty());

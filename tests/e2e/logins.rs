@@ -32,7 +32,7 @@ fn the_chap_challenge_is_the_attribute_or_else_the_authenticator() {
     let server = Config::new().start();
     let nas = server.nas();
     for (password, code) in [("wonderland", ACCEPT), ("wonderlanD", REJECT)] {
-        let (vector, challenge): ([u8; 16], [u8; 24]) = rand::random();
+        let vector: [u8; 16] = rand::random();
         let attributes = [
             signature(),
             attr(USER_NAME, "alice"),
@@ -42,11 +42,7 @@ fn the_chap_challenge_is_the_attribute_or_else_the_authenticator() {
             &nas.request_with_vector(ACCESS_REQUEST, &vector, &attributes),
             code,
         );
-        let attributes = [
-            chap_password(password, &challenge),
-            attr(CHAP_CHALLENGE, challenge),
-        ];
-        nas.expect(&nas.login("alice", &attributes), code);
+        nas.expect(&nas.chap("alice", password), code);
     }
 }
 

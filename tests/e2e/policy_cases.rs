@@ -51,7 +51,7 @@ const NUMBERS: [(u8, &str); 5] = [
     (NAS_PORT, "NAS-Port"),
     (6, "Service-Type"),
     (SESSION_TIMEOUT, "Session-Timeout"),
-    (28, "Idle-Timeout"),
+    (IDLE_TIMEOUT, "Idle-Timeout"),
     (ACCT_STATUS_TYPE, "Acct-Status-Type"),
 ];
 

@@ -85,13 +85,12 @@ fn an_event_is_dated_by_its_timestamp_or_else_by_arrival_less_delay() {
             integer(ACCT_DELAY_TIME, 5000),
         ];
         nas.expect(&nas.record("s1", &[&delayed, more].concat()), ACCT_RESPONSE);
-        i64::from(home.take().integer(EVENT_TIMESTAMP))
+        home.take().integer(EVENT_TIMESTAMP)
     };
     assert_eq!(
         date(&[integer(EVENT_TIMESTAMP, 1_700_000_000)]),
         1_700_000_000
     );
-    let now = || jiff::Timestamp::now().as_second();
     let (before, dated, after) = (now(), date(&[]), now());
     assert!((before..=after).contains(&(dated + 5000)));
 }

@@ -152,7 +152,7 @@ fn more_requests_than_identifiers_are_in_flight() {
         let requests: Vec<_> = (0..50)
             .map(|n| nas.pap(format!("u{batch}-{n}@example.com"), "pw", &[]))
             .collect();
-        requests.iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests);
         let seen: Vec<_> = requests.iter().map(|_| home.take()).collect();
         open.push((nas, requests, seen));
     }

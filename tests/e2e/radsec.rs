@@ -13,8 +13,6 @@ use crate::support::*;
 const RADSEC: &str = "radsec";
 const PSK: &str = "a-key-of-thirty-two-random-bytes";
 
-const DISCONNECT_ACK: u8 = 41;
-
 /// Adds a listener with these keys, on the TCP port of the same number as the UDP auth listener.
 fn listen_with(config: &Config, keys: &str) {
     let (auth, acct) = (config.auth.address(), config.acct.address());

@@ -9,18 +9,8 @@ use crate::support::*;
 const SAVINGS: [fn(&str) -> Vec<u8>; 4] = [
     |text| text.into(),
     |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
-    |text| {
-        format!("\u{feff}{text}")
-            .encode_utf16()
-            .flat_map(u16::to_le_bytes)
-            .collect()
-    },
-    |text| {
-        format!("\u{feff}{text}")
-            .encode_utf16()
-            .flat_map(u16::to_be_bytes)
-            .collect()
-    },
+    |text| utf16(text, u16::to_le_bytes),
+    |text| utf16(text, u16::to_be_bytes),
 ];
 
 fn decide(directory: &Config, dialect: &str, rules: &str, input: &str) -> Finished {

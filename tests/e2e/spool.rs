@@ -109,9 +109,9 @@ fn twenty_kills_under_load_lose_nothing() {
             .iter()
             .map(|session| record(&nas, session))
             .collect();
-        requests[..30].iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests[..30]);
         nas.wait(&requests[round], ACCT_RESPONSE);
-        requests[30..].iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests[30..]);
         server.restart();
         acknowledged.insert(sessions[round].clone());
         while let Some(reply) = nas.receive(Duration::from_millis(1)) {

@@ -4,13 +4,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const START: u32 = 1;
-const STOP: u32 = 2;
-const INTERIM: u32 = 3;
-const ACCOUNTING_ON: u32 = 7;
-const ACCT_SESSION_TIME: u8 = 46;
-const ACCT_INPUT_GIGAWORDS: u8 = 52;
-
 fn start(nas: &Home) -> (Server, Api) {
     let config = Config::new().toml("sections.accounting = ['policy']");
     let policy =

@@ -186,7 +186,7 @@ fn no_secret_is_in_a_reply_the_log_or_the_database() {
         None,
     );
     root.ok("POST", "/v1/traces", Some(json!({ "subject": "alice" })));
-    assert_eq!(alice_gets(&server), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
 
     let mut shown = String::new();
     for (method, route) in operations(&server) {

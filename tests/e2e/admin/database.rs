@@ -32,16 +32,16 @@ fn two_servers_share_accounts_rules_and_revocations() {
         json!({ "effect": "allow", "actions": ["network:access"] }),
     );
     wait_until("the other server applies the rule", || {
-        alice_gets(&other) == ACCEPT
+        alice_gets(&other, &[]) == ACCEPT
     });
 
     postgres.stop();
     one.wait_for_log("The admin database in PostgreSQL is unavailable");
     assert_eq!(status(&root, "GET", "/v1/status"), 503);
     assert_eq!(status(&one.api_with("junk"), "GET", "/v1/status"), 401);
-    assert_eq!(alice_gets(&one), ACCEPT);
+    assert_eq!(alice_gets(&one, &[]), ACCEPT);
     other.restart();
-    assert_eq!(alice_gets(&other), REJECT);
+    assert_eq!(alice_gets(&other, &[]), REJECT);
     assert_contains(
         &other.http_get("/readyz").1,
         "the stored rules are not loaded",
@@ -49,7 +49,7 @@ fn two_servers_share_accounts_rules_and_revocations() {
     assert_contains(&other.http_get("/metrics").1, "\nradgate_ready 0\n");
 
     postgres.restart();
-    wait_until("the rules load", || alice_gets(&other) == ACCEPT);
+    wait_until("the rules load", || alice_gets(&other, &[]) == ACCEPT);
     wait_until("the API is back", || {
         status(&root, "GET", "/v1/status") == 200
     });

@@ -93,7 +93,7 @@ fn stored_rules_decide_a_radius_login_at_once() {
     let (mut server, root) = start(STORED);
     let nas = server.nas();
     nas.expect(&nas.pap("mal\0lory", "x", &[]), REJECT);
-    assert_eq!(alice_gets(&server), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     wait_until("the denials are audited", || {
         events(&root, "policy_deny").len() == 2
     });
@@ -104,11 +104,11 @@ fn stored_rules_decide_a_radius_login_at_once() {
 
     let body = json!({ "effect": "allow", "subject_uuid": "alice", "actions": ["network:access"] });
     let rule = add_rule(&root, body);
-    assert_eq!(alice_gets(&server), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
     server.reload();
-    assert_eq!(alice_gets(&server), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
     root.ok("PATCH", &rule, Some(json!({ "enabled": false })));
-    assert_eq!(alice_gets(&server), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     root.ok("PATCH", &rule, Some(json!({ "enabled": true })));
 
     let explained = server.config.explain("User-Name = alice");
@@ -119,7 +119,11 @@ fn stored_rules_decide_a_radius_login_at_once() {
         "listen = [{{ type = 'auth', address = '{only_auth}' }}]"
     ));
     server.restart();
-    assert_eq!(alice_gets(&server), ACCEPT, "the start waits for the rules");
+    assert_eq!(
+        alice_gets(&server, &[]),
+        ACCEPT,
+        "the start waits for the rules"
+    );
 }
 
 #[test]

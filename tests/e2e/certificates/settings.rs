@@ -10,7 +10,7 @@ use radgate_radius::known;
 use radgate_tls::{TlsSettings, certificate_facts, explain_failure};
 
 use super::pki::Pki;
-use crate::support::{PATIENCE, assert_contains};
+use crate::support::{PATIENCE, assert_contains, utf16};
 
 const SERVER: &str =
     "certificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\ncrl = 'crl.pem'\n";
@@ -142,16 +142,10 @@ fn settings_keep_the_crl_that_they_loaded_and_differ_once_it_changes() {
 fn files_are_read_however_they_were_saved() {
     let pki = Pki::new();
     let (certificate, key) = (pki.read("server.pem"), pki.read("server.key"));
-    let utf16 = |text: &str| {
-        format!("\u{feff}{text}")
-            .encode_utf16()
-            .flat_map(u16::to_le_bytes)
-            .collect()
-    };
     let both = format!("{certificate}{key}");
     let forms: [Vec<u8>; 5] = [
         format!("\u{feff}{}", both.replace('\n', "\r\n")).into(),
-        utf16(&both),
+        utf16(&both, u16::to_le_bytes),
         format!("Bag Attributes\n  {}", both.replace('\n', " \n  ")).into(),
         format!("{}{}", key.trim(), certificate.trim()).into(),
         format!("{}{both}", pki.read("ca.pem")).into(),

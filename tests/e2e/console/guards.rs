@@ -124,22 +124,10 @@ fn signing_in_is_guarded_and_signing_out_revokes_the_token() {
 
 #[test]
 fn an_account_with_totp_needs_its_code() {
-    use hmac::{Hmac, KeyInit, Mac};
-
     let (server, api, _) = start();
     let enrollment = api.ok("POST", "/v1/auth/totp", None);
     let secret = enrollment["secret"].as_str().unwrap();
-    let secret = data_encoding::BASE32_NOPAD
-        .decode(secret.as_bytes())
-        .unwrap();
-    let code = |steps: i64| {
-        let step = jiff::Timestamp::now().as_second() / 30 + steps;
-        let mac = Hmac::<sha1::Sha1>::new_from_slice(&secret).unwrap();
-        let hash = mac.chain_update(step.to_be_bytes()).finalize().into_bytes();
-        let window = &hash[usize::from(hash[19] & 15)..][..4];
-        let number = u32::from_be_bytes(window.try_into().unwrap()) & 0x7fff_ffff;
-        format!("{:06}", number % 1_000_000)
-    };
+    let code = token_of(data_encoding::BASE32.decode(secret.as_bytes()).unwrap());
     let confirmation = json!({ "code": code(0) });
     api.ok("POST", "/v1/auth/totp/confirm", Some(confirmation));
 

@@ -205,11 +205,7 @@ fn an_empty_password_never_succeeds() {
     for number in 0..items.len() {
         let name = format!("u{number}");
         nas.expect(&nas.pap(&name, "", &[]), REJECT);
-        let chap = [
-            chap_password("", b"challenge"),
-            attr(CHAP_CHALLENGE, "challenge"),
-        ];
-        nas.expect(&nas.login(&name, &chap), REJECT);
+        nas.expect(&nas.chap(&name, ""), REJECT);
         let login = mschap::version_2(&name, &name, "");
         assert_eq!(server.radclient().auth(&login).code, "Access-Reject");
     }
@@ -252,7 +248,7 @@ fn slow_hashes_hold_up_no_other_login() {
         .start();
     let nas = server.nas();
     let guesses: Vec<_> = (0..64).map(|_| nas.pap("u0", "guess", &[])).collect();
-    guesses.iter().for_each(|guess| nas.send(guess));
+    nas.send_all(&guesses);
     nas.expect(&nas.alice(&[]), ACCEPT);
     // The last guess was sent before alice's login, and has minutes of hashing ahead of it.
     assert_eq!(nas.poll(guesses.last().unwrap(), Duration::ZERO), None);

@@ -3,14 +3,7 @@ use std::collections::BTreeSet;
 use super::store::{Scenario, Store};
 use crate::support::*;
 
-pub(super) const START: u32 = 1;
-pub(super) const STOP: u32 = 2;
-pub(super) const INTERIM: u32 = 3;
-const ACCOUNTING_ON: u32 = 7;
-const ACCT_SESSION_TIME: u8 = 46;
 const ACCT_TERMINATE_CAUSE: u8 = 49;
-const ACCT_INPUT_GIGAWORDS: u8 = 52;
-const CALLED_STATION_ID: u8 = 30;
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     every_order_gives_the_same_row,
@@ -18,24 +11,28 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     odd_values_lose_no_record,
 ];
 
-/// A status, a time, and the session's seconds and input octets.
-type Event = (u32, u32, Option<(u32, u32)>);
+/// A session's seconds and input octets.
+type Usage = (u32, u32);
+/// A status, a time, and what has been used by then.
+type Event = (u32, u32, Option<Usage>);
 
-pub(super) fn now() -> u32 {
-    jiff::Timestamp::now().as_second() as u32
-}
-
-pub(super) fn report(
-    nas: &Nas,
+/// Sends a record of bob's, and waits until it is acknowledged.
+#[track_caller]
+pub(super) fn account(
+    server: &Server,
     status: u32,
     session: &str,
     time: u32,
-    usage: Option<(u32, u32)>,
-) -> Packet {
-    report_from(nas, 1, session, (status, time, usage))
+    usage: Option<Usage>,
+) {
+    let nas = server.acct_nas();
+    nas.expect(
+        &record(&nas, 1, session, (status, time, usage)),
+        ACCT_RESPONSE,
+    );
 }
 
-fn report_from(nas: &Nas, host: u8, session: &str, (status, time, usage): Event) -> Packet {
+fn record(nas: &Nas, host: u8, session: &str, (status, time, usage): Event) -> Packet {
     let mut attributes = vec![
         integer(ACCT_STATUS_TYPE, status),
         attr(ACCT_SESSION_ID, session),
@@ -81,18 +78,11 @@ fn outcomes(store: &Store, server: &Server, base: u32, events: &[Event]) -> BTre
         let mut records = Vec::new();
         for (host, order) in orders.iter().enumerate() {
             for &(status, time, usage) in &order[steps.clone()] {
-                records.push(report_from(
-                    &nas,
-                    host as u8,
-                    "s",
-                    (status, base + time, usage),
-                ));
+                let event = (status, base + time, usage);
+                records.push(record(&nas, host as u8, "s", event));
             }
         }
-        records.iter().for_each(|record| nas.send(record));
-        for record in &records {
-            nas.wait(record, ACCT_RESPONSE);
-        }
+        nas.expect_all(&records, ACCT_RESPONSE);
     };
     (0..events.len()).for_each(|step| send_together(step..step + 1));
     let rows = store.query(&query);
@@ -172,10 +162,7 @@ fn odd_values_lose_no_record(store: &Store) {
         ),
         nas.record("f", &[integer(EVENT_TIMESTAMP, 7), attr(95, [0x21; 16])]),
     ];
-    records.iter().for_each(|record| nas.send(record));
-    for record in &records {
-        nas.wait(record, ACCT_RESPONSE);
-    }
+    nas.expect_all(&records, ACCT_RESPONSE);
     let of = |session, column: &str| {
         store.query(&format!(
             "SELECT {column} FROM radacct WHERE acctsessionid = '{session}'"

@@ -1,4 +1,4 @@
-use super::accounting::{INTERIM, STOP, now, report};
+use super::accounting::account;
 use super::store::{Scenario, Store};
 use crate::support::*;
 
@@ -192,25 +192,16 @@ fn quotas_limit_and_then_refuse(store: &Store) {
     store.insert("radgroupcheck", &[["prepaid", "Max-Upload", ":=", "5000"]]);
     let quota = "modules.sql.quotas.Max-Upload = { counts = 'input-octets', reply = 'Framed-MTU' }";
     let server = store.config().toml(quota).start();
-    let (nas, acct) = (server.nas(), server.acct_nas());
+    let nas = server.nas();
     let left = || {
         let reply = nas.expect(&nas.pap("bob", "builder", &[]), ACCEPT);
         (reply.integer(SESSION_TIMEOUT), reply.integer(12))
     };
     assert_eq!(left(), (1000, 5000));
-    acct.expect(
-        &report(&acct, STOP, "a", now(), Some((300, 1500))),
-        ACCT_RESPONSE,
-    );
-    acct.expect(
-        &report(&acct, INTERIM, "b", now(), Some((100, 500))),
-        ACCT_RESPONSE,
-    );
+    account(&server, STOP, "a", now(), Some((300, 1500)));
+    account(&server, INTERIM, "b", now(), Some((100, 500)));
     assert_eq!(left(), (600, 3000));
-    acct.expect(
-        &report(&acct, INTERIM, "b", now(), Some((101, 3500))),
-        ACCT_RESPONSE,
-    );
+    account(&server, INTERIM, "b", now(), Some((101, 3500)));
     nas.expect(&nas.pap("bob", "builder", &[]), REJECT);
     server.wait_for_log("Max-Upload is used up: 5000 of 5000");
 
@@ -224,10 +215,7 @@ fn quotas_limit_and_then_refuse(store: &Store) {
     let quota = "modules.sql.quotas.Max-Daily-Octets = { counts = 'octets', reset = 'daily', reply = 'Framed-MTU' }";
     let midnight = now() - now() % 86_400;
     for (session, end) in [("night", midnight + 3 * 3600), ("earlier", midnight - 60)] {
-        acct.expect(
-            &report(&acct, STOP, session, end, Some((4 * 3600, 4000))),
-            ACCT_RESPONSE,
-        );
+        account(&server, STOP, session, end, Some((4 * 3600, 4000)));
     }
     let noon = jiff::Timestamp::from_second(i64::from(midnight) + 12 * 3600).unwrap();
     let config = store.config().toml(quota);

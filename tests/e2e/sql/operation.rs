@@ -136,9 +136,9 @@ fn old_tables_serve_and_a_refused_record_spares_its_batch() {
     );
     let server = store.config().start();
     let nas = server.acct_nas();
-    let more = [attr(CLASS, "gold"), attr(30, "abcdef")];
+    let more = [attr(CLASS, "gold"), attr(CALLED_STATION_ID, "abcdef")];
     let records: Vec<_> = (0..40).map(|n| nas.record(&n.to_string(), &more)).collect();
-    records.iter().for_each(|record| nas.send(record));
+    nas.send_all(&records);
     for (_, record) in records.iter().enumerate().filter(|(n, _)| *n != 13) {
         nas.wait(record, ACCT_RESPONSE);
     }
@@ -167,7 +167,7 @@ fn of_three_servers_one_is_killed_and_no_acknowledged_record_is_lost() {
                     // Half of the sessions go to all three servers, which so contend for rows.
                     let name = |n: usize| format!("{round}-{n}-{}", n % 2 * index);
                     let records: Vec<_> = (0..32).map(|n| nas.record(&name(n), &[])).collect();
-                    records.iter().for_each(|record| nas.send(record));
+                    nas.send_all(&records);
                     let answered =
                         (records.iter()).take_while(|record| nas.poll(record, BRIEFLY).is_some());
                     for record in answered {
@@ -260,7 +260,7 @@ fn logins_that_share_a_query_each_get_their_own_rows() {
     let numbers = || (0..100).map(|n| n % 50);
     let login = |n| nas.pap(format!("USER{n}"), format!("pw{n}"), &[]);
     let logins: Vec<_> = numbers().map(login).collect();
-    logins.iter().for_each(|login| nas.send(login));
+    nas.send_all(&logins);
     for (n, login) in numbers().zip(&logins) {
         if n < 40 {
             assert_eq!(nas.wait(login, ACCEPT).integer(SESSION_TIMEOUT), n);

@@ -1,4 +1,4 @@
-use super::accounting::{INTERIM, START, now, report};
+use super::accounting::account;
 use super::logins::BOB;
 use super::store::{Scenario, Store};
 use crate::support::*;
@@ -108,13 +108,10 @@ fn writes_can_be_replaced(store: &Store) {
         post_auth = """INSERT INTO radpostauth (username, pass, reply, authdate)
                        VALUES ('%{User-Name}', '%{User-Password}', 'mine', '%S')""""#;
     let server = store.config().toml(queries).start();
-    let (nas, acct) = (server.nas(), server.acct_nas());
-    acct.expect(&report(&acct, START, "ignored", now(), None), ACCT_RESPONSE);
+    let nas = server.nas();
+    account(&server, START, "ignored", now(), None);
     for octets in [10, 20] {
-        acct.expect(
-            &report(&acct, INTERIM, "it's", now(), Some((1, octets))),
-            ACCT_RESPONSE,
-        );
+        account(&server, INTERIM, "it's", now(), Some((1, octets)));
     }
     let columns = "acctuniqueid, acctsessionid, acctinputoctets, acctoutputoctets";
     assert_eq!(

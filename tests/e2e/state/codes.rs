@@ -66,11 +66,7 @@ fn there_is_no_way_around_the_code() {
            broken Cleartext-Password := pin, TOTP-Secret := \"not base32!\"";
     let server = Config::new().toml(TOTP).users(users).start_traced();
     let nas = server.nas();
-    let chap = [
-        chap_password("pin", b"challenge"),
-        attr(CHAP_CHALLENGE, "challenge"),
-    ];
-    nas.expect(&nas.login("tina", &chap), REJECT);
+    nas.expect(&nas.chap("tina", "pin"), REJECT);
     server.wait_for_log("only PAP can carry one");
     let eap = [attr(EAP_MESSAGE, [2, 0, 0, 5, 1])];
     nas.expect(&nas.pap("tina", "pin", &eap), REJECT);

@@ -23,7 +23,7 @@ fn the_server_starts_while_the_engine_is_down_and_recovers(engine: &mut Engine) 
     server.wait_for_log(DOWN);
     let nas = server.nas();
     nas.expect(&nas.pap("fixed", "pw", &[]), ACCEPT);
-    assert_eq!(log_in(&server, &[]), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     let acct = server.acct_nas();
     acct.expect_silence(&acct.record("1", &[]));
     assert_eq!(server.log_lines("The shared state in").len(), 1);
@@ -34,7 +34,7 @@ fn the_server_starts_while_the_engine_is_down_and_recovers(engine: &mut Engine) 
     if !matches!(engine, Engine::Sqlite(_)) {
         engine.restart();
         wait_until("it has reconnected", || {
-            log_in(&server, &[device("b")]) == ACCEPT
+            alice_gets(&server, &[device("b")]) == ACCEPT
         });
         assert_eq!(lease(&server, "a"), address);
     }
@@ -60,7 +60,7 @@ fn a_newer_schema_is_refused_and_left_alone(engine: &mut Engine) {
     for _ in ["while it runs", "when it starts"] {
         server.wait_for_log("from a newer radgate: its schema is version 2");
         wait_until("it is refused", || {
-            log_in(&server, &[device("a")]) == REJECT
+            alice_gets(&server, &[device("a")]) == REJECT
         });
         server.restart();
     }
@@ -74,7 +74,7 @@ fn a_silent_engine_costs_its_deadline_and_holds_up_nobody_else() {
         unreachable!()
     };
     let server = serving(&engine).toml("server.state_timeout = '1s'").start();
-    wait_until("it has connected", || log_in(&server, &[]) == ACCEPT);
+    wait_until("it has connected", || alice_gets(&server, &[]) == ACCEPT);
     redis.signal(Signal::SIGSTOP);
     let nas = server.nas();
     let waiting = nas.alice(&[]);
@@ -83,5 +83,5 @@ fn a_silent_engine_costs_its_deadline_and_holds_up_nobody_else() {
     nas.wait(&waiting, REJECT);
     server.wait_for_log("no answer within state_timeout");
     redis.signal(Signal::SIGCONT);
-    wait_until("it has recovered", || log_in(&server, &[]) == ACCEPT);
+    wait_until("it has recovered", || alice_gets(&server, &[]) == ACCEPT);
 }

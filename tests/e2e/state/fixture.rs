@@ -5,12 +5,6 @@ use tempfile::TempDir;
 use crate::sql::store::sqlite;
 use crate::support::*;
 
-pub(super) const START: u32 = 1;
-pub(super) const STOP: u32 = 2;
-pub(super) const INTERIM: u32 = 3;
-pub(super) const ACCOUNTING_ON: u32 = 7;
-pub(super) const ACCOUNTING_OFF: u32 = 8;
-
 pub(super) enum Engine {
     Sqlite(TempDir),
     Postgres(Postgres),
@@ -104,13 +98,6 @@ pub(super) fn lease(server: &Server, name: &str) -> Ipv4Addr {
     address_in(&nas.expect(&nas.alice(&[device(name)]), ACCEPT))
 }
 
-/// The code of the reply to a login of alice.
-#[track_caller]
-pub(super) fn log_in(server: &Server, more: &[Attribute]) -> u8 {
-    let nas = server.nas();
-    nas.exchange(&nas.alice(more)).code()
-}
-
 /// Sends a record, and waits until it is acknowledged.
 #[track_caller]
 pub(super) fn account(server: &Server, status: u32, attributes: &[Attribute]) {
@@ -133,3 +120,16 @@ pub(super) fn session(id: &str, device_name: &str, more: &[Attribute]) -> Vec<At
 pub(super) const TOTP: &str = "
     sections.authorize = ['suffix', 'files', 'totp', 'chap', 'pap']
     modules.totp.drift = 10";
+
+pub(super) const LOCKOUT: &str = "
+    sections.authorize = ['suffix', 'files', 'lockout', 'pap']
+    sections.post-auth = ['lockout']
+    sections.post-auth-reject = ['lockout']
+    modules.lockout.max_failures = 3";
+
+/// A login with a wrong password.
+#[track_caller]
+pub(super) fn guess(server: &Server, name: &str, more: &[Attribute]) {
+    let nas = server.nas();
+    nas.expect(&nas.pap(name, "wrong", more), REJECT);
+}

@@ -14,12 +14,6 @@ super::on_every_engine!(
     entries_without_notes_are_listed_without_names,
 );
 
-const LOCKOUT: &str = "
-    sections.authorize = ['files', 'lockout', 'pap']
-    sections.post-auth = ['lockout']
-    sections.post-auth-reject = ['lockout']
-    modules.lockout.max_failures = 2";
-
 /// A server that takes the requests, and another that only the admin talks to.
 fn two_servers(engine: &Engine, settings: &str) -> (Server, Server, Api) {
     let busy = engine.config().toml(settings).start();
@@ -36,10 +30,10 @@ fn column(api: &Api, path: &str, key: &str) -> Vec<String> {
     values
 }
 
-fn guess(server: &Server, name: &str, times: usize) {
-    let nas = server.nas();
-    for _ in 0..times {
-        nas.expect(&nas.pap(name, "wrong", &[]), REJECT);
+#[track_caller]
+fn lock_out(server: &Server, name: &str) {
+    for _ in 0..3 {
+        guess(server, name, &[]);
     }
 }
 
@@ -60,7 +54,7 @@ fn leases_of_any_server_are_listed_and_released(engine: &mut Engine) {
     assert_eq!(address, first.to_string());
 
     let release = |rest: &str| api.call("DELETE", &format!("/v1/leases/{rest}"), None).0;
-    assert_eq!(log_in(&server, &[device("third")]), REJECT);
+    assert_eq!(alice_gets(&server, &[device("third")]), REJECT);
     assert_eq!(release(&format!("ippool/{first}")), 204);
     assert_eq!(
         release(&format!("prefixes/{}", prefix.replace('/', "%2F"))),
@@ -82,9 +76,9 @@ fn more_leases_than_a_batch_are_each_listed_once(engine: &mut Engine) {
         let nas = server.nas();
         let login = |number| nas.alice(&[device(&format!("device-{burst}-{number}."))]);
         let logins: Vec<_> = (0..50).map(login).collect();
-        logins.iter().for_each(|login| nas.send(login));
-        let address = |login| address_in(&nas.wait(login, ACCEPT)).to_string();
-        leased.extend(logins.iter().map(address));
+        for reply in nas.expect_all(&logins, ACCEPT) {
+            leased.insert(address_in(&reply).to_string());
+        }
     }
     let listed = column(&api, "/v1/leases?limit=333", "address");
     assert_eq!(listed, Vec::from_iter(leased));
@@ -98,19 +92,21 @@ fn locks_of_any_server_are_listed_and_cleared(engine: &mut Engine) {
     // Enough to reach every node of a cluster.
     let mut names = vec!["alice".to_owned()];
     names.extend((10..30).map(|number| format!("user{number}")));
-    names.iter().for_each(|name| guess(&server, name, 2));
-    guess(&server, "not yet", 1);
+    for name in &names {
+        lock_out(&server, name);
+    }
+    guess(&server, "not yet", &[]);
     wait_until("the notes are written", || {
         column(&api, "/v1/lockouts?limit=8", "subject") == names
     });
-    assert_eq!(log_in(&server, &[]), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
 
     let [id] = column(&api, "/v1/lockouts?q=ALI", "id").try_into().unwrap();
     let clear = |id: &str| api.call("DELETE", &format!("/v1/lockouts/{id}"), None).0;
     assert_eq!([clear(&id), clear(&id), clear("nonsense")], [204, 404, 404]);
     assert_eq!(column(&api, "/v1/lockouts?", "subject"), names[1..]);
-    guess(&server, "alice", 1);
-    assert_eq!(log_in(&server, &[]), ACCEPT);
+    guess(&server, "alice", &[]);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
 }
 
 /// As a server that writes no notes leaves them.
@@ -119,7 +115,7 @@ fn entries_without_notes_are_listed_without_names(engine: &mut Engine) {
         .replace("post-auth = ['lockout']", "post-auth = ['ippool']");
     let (server, _watched, api) = two_servers(engine, &settings);
     lease(&server, "a");
-    guess(&server, "alice", 2);
+    lock_out(&server, "alice");
     let names = || {
         let users = column(&api, "/v1/leases?", "user");
         [users, column(&api, "/v1/lockouts?", "subject")].concat()
@@ -131,7 +127,7 @@ fn entries_without_notes_are_listed_without_names(engine: &mut Engine) {
     let [id] = column(&api, "/v1/lockouts?", "id").try_into().unwrap();
     api.ok("DELETE", &format!("/v1/lockouts/{id}"), None);
     api.ok("DELETE", "/v1/leases/ippool/198.51.100.1", None);
-    assert_eq!(log_in(&server, &[device("b")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("b")]), ACCEPT);
 }
 
 #[test]
@@ -167,7 +163,7 @@ fn a_key_made_from_a_secret_is_not_noted() {
     );
     let server = config.with_admin().start();
     let api = server.api();
-    guess(&server, "alice", 1);
+    guess(&server, "alice", &[]);
     wait_until("the account's note is written", || {
         column(&api, "/v1/lockouts?", "subject") == ["", "alice"]
     });

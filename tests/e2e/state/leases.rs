@@ -30,7 +30,7 @@ fn delayed(attributes: &[Attribute], seconds: u32) -> Vec<Attribute> {
 
 #[track_caller]
 fn assert_full(server: &Server) {
-    assert_eq!(log_in(server, &[device("a stranger")]), REJECT);
+    assert_eq!(alice_gets(server, &[device("a stranger")]), REJECT);
 }
 
 fn leases_are_sticky_run_out_and_survive_a_kill(engine: &mut Engine) {
@@ -82,7 +82,7 @@ fn a_lease_runs_out_unless_accounting_renews_it(engine: &mut Engine) {
         1
     );
     wait_until("the lease runs out", || {
-        log_in(&server, &[device("b")]) == ACCEPT
+        alice_gets(&server, &[device("b")]) == ACCEPT
     });
 
     server.reload_with("modules.ippool.lease = '1h'");
@@ -96,8 +96,8 @@ fn a_nas_that_restarts_loses_its_own_earlier_leases(engine: &mut Engine) {
         .toml(pool("'198.51.100.1-198.51.100.2'"))
         .start();
     let at = |name| attr(NAS_IDENTIFIER, name);
-    assert_eq!(log_in(&server, &[device("a"), at("one")]), ACCEPT);
-    assert_eq!(log_in(&server, &[device("b"), at("two")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("a"), at("one")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("b"), at("two")]), ACCEPT);
     account(&server, ACCOUNTING_ON, &delayed(&[at("one")], 600));
     assert_full(&server);
     for (status, nas, newcomer) in [(ACCOUNTING_ON, "one", "c"), (ACCOUNTING_OFF, "two", "d")] {
@@ -189,12 +189,7 @@ fn a_pool_of_several_batches_is_leased_to_the_last_address_and_freed_at_once(eng
         for numbers in Vec::from_iter(0..SIZE).chunks(50) {
             let login = |number| nas.alice(&[device(&format!("{round} {number}"))]);
             let logins: Vec<_> = numbers.iter().map(login).collect();
-            logins.iter().for_each(|login| nas.send(login));
-            leased.extend(
-                logins
-                    .iter()
-                    .map(|login| address_in(&nas.wait(login, ACCEPT))),
-            );
+            leased.extend(nas.expect_all(&logins, ACCEPT).iter().map(address_in));
         }
         leased
     };

@@ -5,17 +5,6 @@ use crate::support::*;
 
 super::on_every_engine!(failures_at_any_server_add_up_until_a_success);
 
-const LOCKOUT: &str = "
-    sections.authorize = ['suffix', 'files', 'lockout', 'pap']
-    sections.post-auth = ['lockout']
-    sections.post-auth-reject = ['lockout']
-    modules.lockout.max_failures = 3";
-
-fn guess(server: &Server, name: &str, more: &[Attribute]) {
-    let nas = server.nas();
-    nas.expect(&nas.pap(name, "wrong", more), REJECT);
-}
-
 fn failures_at_any_server_add_up_until_a_success(engine: &mut Engine) {
     let start = || {
         engine
@@ -28,12 +17,12 @@ fn failures_at_any_server_add_up_until_a_success(engine: &mut Engine) {
     for _ in 0..2 {
         guess(&one, "alice", &[]);
         guess(&two, "alice", &[]);
-        assert_eq!(log_in(&one, &[]), ACCEPT);
+        assert_eq!(alice_gets(&one, &[]), ACCEPT);
     }
     guess(&one, "alice", &[]);
     guess(&two, "ALICE ", &[]);
     guess(&one, "alice", &[attr(EAP_MESSAGE, [2, 0, 0, 5, 1])]);
-    assert_eq!(log_in(&two, &[]), REJECT);
+    assert_eq!(alice_gets(&two, &[]), REJECT);
     two.wait_for_log("locked out after 3 failed logins");
     let nas = two.nas();
     nas.expect(&nas.pap("bob", "pw", &[]), ACCEPT);
@@ -48,7 +37,7 @@ fn a_lock_ends_although_the_user_keeps_trying_and_its_record_is_swept() {
         .toml("modules.lockout.duration = '300ms'")
         .start();
     (0..3).for_each(|_| guess(&server, "alice", &[]));
-    wait_until("the lock ends", || log_in(&server, &[]) == ACCEPT);
+    wait_until("the lock ends", || alice_gets(&server, &[]) == ACCEPT);
     wait_until("the record is gone", || {
         engine.query("SELECT count(*) FROM radgate_records", "") == "0"
     });
@@ -63,8 +52,8 @@ fn a_key_counts_something_else_than_the_account() {
     for name in ["a", "b", "c"] {
         guess(&server, name, &[device("guesser")]);
     }
-    assert_eq!(log_in(&server, &[device("guesser")]), REJECT);
-    assert_eq!(log_in(&server, &[device("another")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("guesser")]), REJECT);
+    assert_eq!(alice_gets(&server, &[device("another")]), ACCEPT);
 }
 
 #[test]
@@ -73,9 +62,9 @@ fn a_failure_of_an_earlier_module_is_not_the_users() {
     let server = config
         .toml("sections.authorize = ['fail', 'lockout']")
         .start();
-    (0..3).for_each(|_| assert_eq!(log_in(&server, &[]), REJECT));
+    (0..3).for_each(|_| assert_eq!(alice_gets(&server, &[]), REJECT));
     server.reload_with(LOCKOUT);
-    assert_eq!(log_in(&server, &[]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
 }
 
 #[test]
@@ -87,5 +76,5 @@ fn an_outage_is_not_held_against_the_user() {
         .toml("sections.authorize = ['files', 'lockout', 'policy', 'pap']")
         .start();
     (0..3).for_each(|_| guess(&server, "alice", &[integer(NAS_PORT, 1)]));
-    assert_eq!(log_in(&server, &[]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
 }

@@ -20,7 +20,7 @@ fn limited_to(limit: u32, config: Config) -> Config {
 
 fn logins_are_held_to_the_limit_whatever_the_order_of_records(engine: &mut Engine) {
     let server = limited_to(1, engine.config()).start();
-    let from = |name| log_in(&server, &[device(name)]);
+    let from = |name| alice_gets(&server, &[device(name)]);
     assert_eq!([from("a"), from("b")], [ACCEPT, REJECT]);
     server.wait_for_log("already logged in: Simultaneous-Use is 1");
     for status in [START, START, INTERIM] {
@@ -52,9 +52,9 @@ fn sessions_end_with_their_nas_or_by_silence(engine: &mut Engine) {
     account(&server, START, &session("1", "a", &[at("one"), ago(60)]));
     account(&server, ACCOUNTING_ON, &[at("two")]);
     account(&server, ACCOUNTING_ON, &[at("one"), ago(600)]);
-    assert_eq!(log_in(&server, &[device("b")]), REJECT);
+    assert_eq!(alice_gets(&server, &[device("b")]), REJECT);
     account(&server, ACCOUNTING_OFF, &[at("one")]);
-    assert_eq!(log_in(&server, &[device("b")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("b")]), ACCEPT);
 }
 
 fn of_logins_at_once_only_the_limit_gets_in(engine: &mut Engine) {
@@ -87,7 +87,7 @@ fn class_ties_records_under_another_name_to_their_user() {
         attr(CLASS, reply.one(CLASS)),
     ];
     account(&server, START, &record);
-    assert_eq!(log_in(&server, &[device("b")]), REJECT);
+    assert_eq!(alice_gets(&server, &[device("b")]), REJECT);
     account(&server, STOP, &record);
-    assert_eq!(log_in(&server, &[device("b")]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[device("b")]), ACCEPT);
 }

@@ -54,7 +54,7 @@ fn wrong_pools_are_refused() {
 #[test]
 fn the_database_is_made_only_by_a_server_that_needs_it() {
     let mut server = Config::new().start();
-    assert_eq!(log_in(&server, &[]), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
     server.stop();
     let config = &server.config;
     config.merge(pool("'198.51.100.1'"));

@@ -91,7 +91,10 @@ fn no_address_is_leased_twice_and_no_code_accepted_twice(engine: &mut Engine) {
 
     servers[VICTIM].restart();
     assert_eq!(holders[&lease(&servers[VICTIM], "0")], 0);
-    assert_eq!(log_in(&servers[VICTIM], &[device("one too many")]), REJECT);
+    assert_eq!(
+        alice_gets(&servers[VICTIM], &[device("one too many")]),
+        REJECT
+    );
 }
 
 fn ask_all(nases: &[Nas; 3], user: usize, is_killed: &AtomicBool) -> Answers {
@@ -102,7 +105,7 @@ fn ask_all(nases: &[Nas; 3], user: usize, is_killed: &AtomicBool) -> Answers {
             nas.pap(&name, &password, &[]),
             nas.alice(&[device(&user.to_string())]),
         ];
-        logins.iter().for_each(|login| nas.send(login));
+        nas.send_all(&logins);
         logins
     });
     let mut answers = Answers {

@@ -2,11 +2,6 @@
 
 use super::{Config, FreeRadius, HOME_SECRET, Home, Nas, Port, Server};
 
-pub(crate) const DISCONNECT_REQUEST: u8 = 40;
-pub(crate) const DISCONNECT_NAK: u8 = 42;
-pub(crate) const COA_REQUEST: u8 = 43;
-pub(crate) const ERROR_CAUSE: u8 = 101;
-
 /// It acknowledges every request, and writes it to its `detail` file.
 pub(crate) fn freeradius_as_nas(port: &Port) -> FreeRadius {
     let listener = format!("listen {{\ntype = coa\nipaddr = 127.0.0.1\nport = {port}\n}}");

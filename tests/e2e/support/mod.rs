@@ -72,6 +72,17 @@ pub(crate) fn assert_lacks(text: &str, parts: &[&str]) {
     }
 }
 
+/// Seconds since 1970, as an attribute holds them.
+pub(crate) fn now() -> u32 {
+    jiff::Timestamp::now().as_second() as u32
+}
+
+/// Text as Windows saves it, with a byte order mark.
+pub(crate) fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    let marked = format!("\u{feff}{text}");
+    marked.encode_utf16().flat_map(to_bytes).collect()
+}
+
 /// A path from the root of the repository.
 pub(crate) fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)

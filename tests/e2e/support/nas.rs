@@ -75,6 +75,12 @@ impl Nas {
         self.login(name, &[&[attr(USER_PASSWORD, password)], more].concat())
     }
 
+    pub(crate) fn chap(&self, name: &str, password: &str) -> Packet {
+        let challenge: [u8; 24] = rand::random();
+        let response = chap_password(password, &challenge);
+        self.login(name, &[response, attr(CHAP_CHALLENGE, challenge)])
+    }
+
     /// A login that the default configuration accepts.
     pub(crate) fn alice(&self, more: &[Attribute]) -> Packet {
         self.pap("alice", "wonderland", more)
@@ -87,7 +93,10 @@ impl Nas {
 
     /// An accounting Start.
     pub(crate) fn record(&self, session: &str, more: &[Attribute]) -> Packet {
-        let first = [integer(ACCT_STATUS_TYPE, 1), attr(ACCT_SESSION_ID, session)];
+        let first = [
+            integer(ACCT_STATUS_TYPE, START),
+            attr(ACCT_SESSION_ID, session),
+        ];
         self.request(ACCT_REQUEST, &[&first, more].concat())
     }
 }
@@ -96,6 +105,12 @@ impl Nas {
 impl Nas {
     pub(crate) fn send(&self, request: &Packet) {
         self.socket.send_to(&request.0, self.server).unwrap();
+    }
+
+    pub(crate) fn send_all(&self, requests: &[Packet]) {
+        for request in requests {
+            self.send(request);
+        }
     }
 
     /// Sends a request, and returns its reply whatever the code.
@@ -110,6 +125,16 @@ impl Nas {
     pub(crate) fn expect(&self, request: &Packet, code: u8) -> Packet {
         self.send(request);
         self.wait(request, code)
+    }
+
+    /// Sends all of the requests before it waits for their replies, which must have this code.
+    #[track_caller]
+    pub(crate) fn expect_all(&self, requests: &[Packet], code: u8) -> Vec<Packet> {
+        self.send_all(requests);
+        requests
+            .iter()
+            .map(|request| self.wait(request, code))
+            .collect()
     }
 
     /// The reply to a request that has been sent, which must have this code.

@@ -12,6 +12,11 @@ pub(crate) const ACCT_REQUEST: u8 = 4;
 pub(crate) const ACCT_RESPONSE: u8 = 5;
 pub(crate) const CHALLENGE: u8 = 11;
 pub(crate) const STATUS_SERVER: u8 = 12;
+pub(crate) const DISCONNECT_REQUEST: u8 = 40;
+pub(crate) const DISCONNECT_ACK: u8 = 41;
+pub(crate) const DISCONNECT_NAK: u8 = 42;
+pub(crate) const COA_REQUEST: u8 = 43;
+pub(crate) const COA_NAK: u8 = 45;
 
 pub(crate) const USER_NAME: u8 = 1;
 pub(crate) const USER_PASSWORD: u8 = 2;
@@ -25,6 +30,8 @@ pub(crate) const STATE: u8 = 24;
 pub(crate) const CLASS: u8 = 25;
 pub(crate) const VENDOR_SPECIFIC: u8 = 26;
 pub(crate) const SESSION_TIMEOUT: u8 = 27;
+pub(crate) const IDLE_TIMEOUT: u8 = 28;
+pub(crate) const CALLED_STATION_ID: u8 = 30;
 pub(crate) const CALLING_STATION_ID: u8 = 31;
 pub(crate) const NAS_IDENTIFIER: u8 = 32;
 pub(crate) const PROXY_STATE: u8 = 33;
@@ -32,11 +39,21 @@ pub(crate) const ACCT_STATUS_TYPE: u8 = 40;
 pub(crate) const ACCT_DELAY_TIME: u8 = 41;
 pub(crate) const ACCT_INPUT_OCTETS: u8 = 42;
 pub(crate) const ACCT_SESSION_ID: u8 = 44;
+pub(crate) const ACCT_SESSION_TIME: u8 = 46;
+pub(crate) const ACCT_INPUT_GIGAWORDS: u8 = 52;
 pub(crate) const EVENT_TIMESTAMP: u8 = 55;
 pub(crate) const CHAP_CHALLENGE: u8 = 60;
 pub(crate) const TUNNEL_PASSWORD: u8 = 69;
 pub(crate) const EAP_MESSAGE: u8 = 79;
 pub(crate) const MESSAGE_AUTHENTICATOR: u8 = 80;
+pub(crate) const ERROR_CAUSE: u8 = 101;
+
+// Values of Acct-Status-Type.
+pub(crate) const START: u32 = 1;
+pub(crate) const STOP: u32 = 2;
+pub(crate) const INTERIM: u32 = 3;
+pub(crate) const ACCOUNTING_ON: u32 = 7;
+pub(crate) const ACCOUNTING_OFF: u32 = 8;
 
 pub(crate) const CISCO: u32 = 9;
 pub(crate) const MICROSOFT: u32 = 311;

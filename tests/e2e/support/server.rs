@@ -1,7 +1,7 @@
 use std::ops::{Deref, DerefMut};
 use std::process::Command;
 
-use super::{Config, Nas, Packet, Process, Radclient, SECRET, Signal, wait_until};
+use super::{Attribute, Config, Nas, Packet, Process, Radclient, SECRET, Signal, wait_until};
 
 const READY: &str = "Ready to process requests";
 
@@ -87,6 +87,13 @@ impl Server {
 pub(crate) fn login(server: &Server, name: &str, password: &str, code: u8) -> Packet {
     let nas = server.nas();
     nas.expect(&nas.pap(name, password, &[]), code)
+}
+
+/// The code of the reply to a login of alice from a new socket.
+#[track_caller]
+pub(crate) fn alice_gets(server: &Server, more: &[Attribute]) -> u8 {
+    let nas = server.nas();
+    nas.exchange(&nas.alice(more)).code()
 }
 
 impl Deref for Server {
