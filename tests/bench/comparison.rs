@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::chart::{self, Group};
 use crate::load::Sample;
 use crate::rounds::{Series, interleave};
-use crate::server::{FREERADIUS, Program, Server};
+use crate::server::{FREERADIUS, Server};
 use crate::table::{self, times, whole};
 use crate::workloads::Workload;
 use crate::{Bench, version_of};
@@ -44,12 +44,7 @@ fn compare(bench: &Bench, workload: &Workload) -> Result<Group> {
         .transpose()?;
     setup.home = home.as_ref().map(|home| home.address);
 
-    let start = |program| Server::start(bench, program, &setup, bench.server_cpu());
-    let servers = [
-        start(Program::Radgate)?,
-        start(Program::FreeRadiusThreaded)?,
-        start(Program::FreeRadiusSingle)?,
-    ];
+    let servers = Server::rivals(bench, &setup)?;
     let series = interleave(
         bench,
         servers.each_ref().map(|server| (server, &workload.load)),

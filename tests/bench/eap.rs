@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use crate::rounds::median;
-use crate::server::{Program, Server, pinned};
+use crate::server::{Server, pinned};
 use crate::setup::{SECRET, Setup};
 use crate::table::{self, times};
 use crate::{Bench, SCRATCH};
@@ -38,12 +38,7 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
         certificates: Some(directory.join("certs")),
         ..Setup::new(1)
     };
-    let start = |program| Server::start(bench, program, &setup, bench.server_cpu());
-    let servers = [
-        start(Program::Radgate)?,
-        start(Program::FreeRadiusThreaded)?,
-        start(Program::FreeRadiusSingle)?,
-    ];
+    let servers = Server::rivals(bench, &setup)?;
 
     let columns = ["Login", "TLS", "radgate (ms)", "FreeRADIUS (ms)", "Ratio"];
     table::heading("CPU time of one EAP login", 2, &columns);

@@ -60,6 +60,16 @@ impl Server {
         Self::start(bench, Program::Radgate, setup, bench.server_cpu())
     }
 
+    /// radgate, then FreeRADIUS with threads and without, all on that CPU.
+    pub(crate) fn rivals(bench: &Bench, setup: &Setup) -> Result<[Self; 3]> {
+        let start = |program| Self::start(bench, program, setup, bench.server_cpu());
+        Ok([
+            start(Program::Radgate)?,
+            start(Program::FreeRadiusThreaded)?,
+            start(Program::FreeRadiusSingle)?,
+        ])
+    }
+
     /// A home server for these users, which shares the load's CPU.
     pub(crate) fn home(bench: &Bench, users: usize) -> Result<Self> {
         Self::start(

@@ -1,10 +1,7 @@
 //! The `rest` module against a web server on loopback.
 
-mod web;
-
 use serde_json::{Value, json};
 
-use self::web::Web;
 use crate::support::*;
 
 /// Asks the service in `authorize`, and then checks any stored password.

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use data_encoding::HEXUPPER;
 use futures_util::FutureExt;
-use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslVersion};
+use openssl::ssl::SslVersion;
 use tacacs_plus::{Argument, AuthenticationType, Client, ContextBuilder, ResponseStatus};
 use tokio::net::TcpStream;
 use tokio_util::compat::TokioAsyncReadCompatExt;
@@ -52,11 +52,7 @@ fn another_implementation_logs_in_is_authorized_and_accounts() {
     let argument = |name: &'static str, value: &'static str| {
         Argument::new(name.try_into().unwrap(), value.try_into().unwrap(), true).unwrap()
     };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_io()
-        .build()
-        .unwrap();
-    runtime.block_on(async {
+    runtime().block_on(async {
         for method in [AuthenticationType::Pap, AuthenticationType::Chap] {
             for (password, status) in [
                 ("wonderland", ResponseStatus::Success),
@@ -294,35 +290,21 @@ fn over_tls_only_version_13_and_clear_bodies_are_taken() {
         authority.issue("router.example"),
     );
     let server = config(&own.listener()).start();
-    let connect = |version, flags| {
-        let mut builder = SslConnector::builder(SslMethod::tls_client()).unwrap();
-        builder.set_ca_file(&router.ca).unwrap();
-        builder
-            .set_certificate_chain_file(&router.certificate)
-            .unwrap();
-        builder
-            .set_private_key_file(&router.key, SslFiletype::PEM)
-            .unwrap();
-        builder.set_max_proto_version(Some(version)).unwrap();
-        let stream = builder
-            .build()
-            .connect("aaa.example", server.socket())
-            .ok()?;
-        let mut device = Device {
-            stream: Box::new(stream),
-            key: SECRET,
-            flags,
-            session: 1,
-        };
+    let log_in = |version, flags| {
+        let mut client = tls_client(&router.ca, Some(&router));
+        client.set_max_proto_version(Some(version)).unwrap();
+        let stream = connect(server.config.auth.address()).unwrap();
+        let mut device = Device::over(client.build().connect("aaa.example", stream).ok()?);
+        device.flags = flags;
         let reply = device.start(PAP, "alice", b"wonderland")?;
         Some((reply.flags, reply.status()))
     };
     assert_eq!(
-        connect(SslVersion::TLS1_3, UNENCRYPTED),
+        log_in(SslVersion::TLS1_3, UNENCRYPTED),
         Some((UNENCRYPTED, PASS))
     );
-    assert_eq!(connect(SslVersion::TLS1_3, 0), Some((UNENCRYPTED, ERROR)));
-    assert_eq!(connect(SslVersion::TLS1_2, UNENCRYPTED), None);
+    assert_eq!(log_in(SslVersion::TLS1_3, 0), Some((UNENCRYPTED, ERROR)));
+    assert_eq!(log_in(SslVersion::TLS1_2, UNENCRYPTED), None);
 }
 
 #[test]

@@ -89,8 +89,6 @@ fn wrong_passwords_do_not_lock_a_name_out_where_it_has_signed_in() {
 
 #[test]
 fn a_loopback_listener_answers_only_to_its_own_names() {
-    use std::io::{Read, Write};
-
     let (server, _root) = start("admin.hosts = ['radius.example.org']");
     for (path, host, status) in [
         ("/v1/status", "other.example.org:9812", 421),
@@ -100,12 +98,8 @@ fn a_loopback_listener_answers_only_to_its_own_names() {
         ("/v1/status", "localhost:9812", 401),
         ("/v1/status", "[::1]:9812", 401),
     ] {
-        let mut stream = std::net::TcpStream::connect(server.admin_address()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let request = format!("GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n");
-        stream.write_all(request.as_bytes()).unwrap();
-        let mut reply = String::new();
-        stream.read_to_string(&mut reply).unwrap();
+        let reply = http_exchange(server.admin_address(), &request);
         assert_contains(&reply, &format!("HTTP/1.0 {status} "));
     }
 }

@@ -7,7 +7,7 @@ use std::thread;
 use radgate_tls::Ocsp;
 
 use super::pki::Pki;
-use crate::support::assert_contains;
+use crate::support::{accept, assert_contains, runtime};
 
 /// `openssl ocsp -port` would listen on every address, so the HTTP side is here, on loopback.
 struct Responder {
@@ -50,10 +50,7 @@ impl Responder {
             self.pki.x509("ca.pem"),
         );
         let ocsp = ocsp.clone();
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap();
+        let runtime = runtime();
         let task = runtime.spawn(async move { ocsp.check(&leaf, &ca).await });
         runtime.block_on(task).unwrap()
     }
@@ -67,13 +64,7 @@ impl Responder {
     ) -> Result<(), String> {
         thread::scope(|scope| {
             let check = scope.spawn(|| self.check(ocsp, name));
-            self.listener.set_nonblocking(true).unwrap();
-            let mut accepted = None;
-            crate::support::wait_until("an OCSP request", || {
-                accepted = self.listener.accept().ok();
-                accepted.is_some()
-            });
-            let (mut stream, _) = accepted.unwrap();
+            let mut stream = accept(&self.listener);
             let body = answer(&read_body(&stream));
             let head = format!("HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len());
             // The client hangs up on an answer that is too long.

@@ -143,14 +143,11 @@ fn over_tls_the_cookie_is_secure_and_a_plain_origin_is_refused() {
     let identity = authority.issue("admin.example");
     let (config, port) = (Config::new(), Port::reserve());
     let (auth, admin) = (config.auth.address(), port.address());
-    let server = config
-        .toml(format!(
-            "[[listen]]\ntype = 'auth'\naddress = '{auth}'
-             [[listen]]\ntype = 'admin'\naddress = '{admin}'\ntransport = 'tls'
-             tls = {{ certificate = '{}', key = '{}' }}",
-            identity.certificate, identity.key,
-        ))
-        .start();
+    let tls = identity.one_way_listener();
+    let listen = format!(
+        "listen = [{{ address = '{auth}' }}, {{ type = 'admin', address = '{admin}', {tls} }}]"
+    );
+    let server = config.toml(listen).start();
     server.create_admin("root", ROOT_PASSWORD);
     let root = reqwest::Certificate::from_pem(&std::fs::read(&identity.ca).unwrap());
     let client = reqwest::Client::builder().tls_certs_only([root.unwrap()]);

@@ -64,8 +64,7 @@ impl Visitor {
     }
 
     fn send(&self, request: RequestBuilder) -> Reply {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        runtime.enable_all().build().unwrap().block_on(async {
+        runtime().block_on(async {
             let response = request.header(COOKIE, &self.cookie).send().await.unwrap();
             Reply {
                 status: response.status().as_u16(),

@@ -1,7 +1,4 @@
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
-
-use openssl::ssl::{SslConnector, SslFiletype, SslMethod};
 
 use super::*;
 
@@ -17,12 +14,6 @@ fn set_admin(config: &Config, listeners: &[(&Port, &str)]) {
     config.merge(text + "]");
 }
 
-fn connect(address: SocketAddr) -> Option<TcpStream> {
-    let stream = TcpStream::connect(address).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    Some(stream)
-}
-
 fn is_healthy(mut stream: impl Read + Write) -> bool {
     let mut status = [0; 12];
     stream
@@ -33,24 +24,13 @@ fn is_healthy(mut stream: impl Read + Write) -> bool {
 }
 
 fn answers(port: &Port) -> bool {
-    connect(port.address()).is_some_and(is_healthy)
+    connect(port.address()).is_ok_and(is_healthy)
 }
 
 fn answers_https(port: &Port, authority: &Authority, name: &str, own: Option<&Identity>) -> bool {
-    let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
-    connector.set_ca_file(authority.path("ca.pem")).unwrap();
-    if let Some(own) = own {
-        connector
-            .set_certificate_chain_file(&own.certificate)
-            .unwrap();
-        connector
-            .set_private_key_file(&own.key, SslFiletype::PEM)
-            .unwrap();
-    }
-    let stream = connector
-        .build()
-        .connect(name, connect(port.address()).unwrap());
-    stream.is_ok_and(is_healthy)
+    let client = tls_client(&authority.path("ca.pem"), own).build();
+    let stream = connect(port.address()).unwrap();
+    client.connect(name, stream).is_ok_and(is_healthy)
 }
 
 #[test]
@@ -79,11 +59,7 @@ fn https_takes_a_new_certificate_and_can_ask_for_the_callers() {
         authority.issue("old.example"),
         authority.issue("new.example"),
     );
-    let alone = format!(
-        "transport = 'tls', tls = {{ certificate = '{}', key = '{}' }}",
-        old.certificate, old.key
-    );
-    set_admin(&config, &[(&port, &alone)]);
+    set_admin(&config, &[(&port, &old.one_way_listener())]);
     let server = config.start();
     assert!(answers_https(&port, &authority, "old.example", None));
     assert!(!answers(&port));

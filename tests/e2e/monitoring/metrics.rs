@@ -1,4 +1,3 @@
-use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 
 use super::*;
@@ -214,18 +213,10 @@ fn a_web_service_that_failed_is_tried_again() {
     let (nas, is_up) = (server.nas(), r#"radgate_backend_up{backend="rest"}"#);
     nas.expect(&nas.alice(&[]), REJECT);
     assert_eq!(metric(&server, is_up), Some(0.0));
-    let service = std::net::TcpListener::bind(port.address()).unwrap();
-    let answering = std::thread::spawn(move || {
-        let (mut stream, _) = service.accept().unwrap();
-        let lines = BufReader::new(&stream).lines().map(Result::unwrap);
-        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-        stream
-            .write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n")
-            .unwrap();
-        head
-    });
+    let web = Web::start(&port, None);
+    web.answer(404, "");
     wait_for_metric(&server, is_up, 1.0);
-    assert_eq!(answering.join().unwrap()[0], "HEAD / HTTP/1.1");
+    assert_contains(&web.calls()[0].head, "HEAD / HTTP/1.1\r\n");
 }
 
 #[test]

@@ -190,12 +190,8 @@ fn a_relay_finds_a_nas_by_the_name_of_its_client() {
 fn unsafe_settings_are_refused() {
     let ca = Authority::new();
     let ours = ca.issue(NAME);
-    let no_ca = format!(
-        "tls = {{ certificate = '{}', key = '{}' }}",
-        ours.certificate, ours.key
-    );
     for (keys, complaint) in [
-        (format!("transport = 'tls', {no_ca}"), "both ends"),
+        (ours.one_way_listener(), "both ends"),
         ("transport = 'tls'".into(), "both ends"),
         (
             format!("transport = 'tcp', {}", ours.table("")),

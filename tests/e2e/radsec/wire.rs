@@ -1,14 +1,10 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 
-use openssl::ssl::{SslConnector, SslFiletype, SslMethod};
 use socket2::{Domain, Socket, Type};
 
 use super::RADSEC;
 use crate::support::*;
-
-trait Stream: Read + Write {}
-impl<T: Read + Write> Stream for T {}
 
 /// One end of a connection, worked by the test itself.
 pub(super) struct Wire {
@@ -36,19 +32,10 @@ impl Wire {
 
     /// The server's certificate must have `server_name`.
     pub(super) fn tls(server: &Server, server_name: &str, identity: &Identity) -> Self {
-        let mut builder = SslConnector::builder(SslMethod::tls_client()).unwrap();
-        builder.set_ca_file(&identity.ca).unwrap();
-        builder
-            .set_certificate_chain_file(&identity.certificate)
-            .unwrap();
-        builder
-            .set_private_key_file(&identity.key, SslFiletype::PEM)
-            .unwrap();
+        let client = tls_client(&identity.ca, Some(identity)).build();
         let socket = TcpStream::connect(server.config.auth.address()).unwrap();
         let plain = Self::new(socket, RADSEC);
-        let secured = builder
-            .build()
-            .connect(server_name, plain.socket.try_clone().unwrap());
+        let secured = client.connect(server_name, plain.socket.try_clone().unwrap());
         Self {
             stream: Box::new(secured.unwrap()),
             ..plain
@@ -58,13 +45,7 @@ impl Wire {
     /// As a home server.
     #[track_caller]
     pub(super) fn accept(listener: &TcpListener) -> Self {
-        listener.set_nonblocking(true).unwrap();
-        let mut accepted = None;
-        wait_until("a connection comes", || {
-            accepted = listener.accept().ok();
-            accepted.is_some()
-        });
-        Self::new(accepted.unwrap().0, HOME_SECRET)
+        Self::new(accept(listener), HOME_SECRET)
     }
 
     fn new(socket: TcpStream, secret: &'static str) -> Self {

@@ -1,10 +1,9 @@
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
 use serde_json::{Value, json};
 use toml::Table;
 
-use super::{Config, PATIENCE, Port, Server, radgate, run};
+use super::{Config, Port, Server, http_exchange, radgate, run};
 
 /// The password of `root`, whom [`Server::api`] makes.
 pub(crate) const ROOT_PASSWORD: &str = "correct horse battery staple";
@@ -124,11 +123,7 @@ impl Api {
             request += "Content-Type: application/json\r\n";
         }
         request += &format!("Content-Length: {}\r\n\r\n{body}", body.len());
-        let mut stream = TcpStream::connect(self.address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.write_all(request.as_bytes()).unwrap();
-        let mut reply = String::new();
-        stream.read_to_string(&mut reply).unwrap();
+        let reply = http_exchange(self.address, &request);
         let (head, body) = reply.split_once("\r\n\r\n").unwrap();
         let status = head.split(' ').nth(1).unwrap();
         (status.parse().unwrap(), body.to_owned())

@@ -4,9 +4,10 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use openssl::ssl::{SslConnector, SslConnectorBuilder, SslFiletype, SslMethod};
 use tempfile::TempDir;
 
-use crate::support::*;
+use super::run;
 
 const OPENSSL_CA: &str = "
 [ca]
@@ -36,6 +37,19 @@ pub(crate) fn openssl_in(directory: &Path, arguments: &str) -> Command {
         .args(arguments.split_whitespace())
         .current_dir(directory);
     command
+}
+
+/// A TLS client that trusts the CA in this file, and shows `own` if it is asked for a certificate.
+pub(crate) fn tls_client(ca: &str, own: Option<&Identity>) -> SslConnectorBuilder {
+    let mut client = SslConnector::builder(SslMethod::tls_client()).unwrap();
+    client.set_ca_file(ca).unwrap();
+    if let Some(own) = own {
+        client.set_certificate_chain_file(&own.certificate).unwrap();
+        client
+            .set_private_key_file(&own.key, SslFiletype::PEM)
+            .unwrap();
+    }
+    client
 }
 
 impl Authority {
@@ -101,6 +115,12 @@ impl Identity {
             ca,
         } = self;
         format!("tls = {{ certificate = '{certificate}', key = '{key}', ca = '{ca}', {more} }}")
+    }
+
+    /// The keys of a listener that asks for no certificate.
+    pub(crate) fn one_way_listener(&self) -> String {
+        let (certificate, key) = (&self.certificate, &self.key);
+        format!("transport = 'tls', tls = {{ certificate = '{certificate}', key = '{key}' }}")
     }
 
     pub(crate) fn listener(&self) -> String {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::{PATIENCE, Port, Process, eventually};
+use super::{PATIENCE, Port, Process, eventually, runtime};
 
 pub(crate) const ENTER: &str = "\u{E007}";
 pub(crate) const TAB: &str = "\u{E004}";
@@ -48,10 +48,9 @@ impl Browser {
         let mut driver = Process::spawn(&mut command);
         driver.wait_until_ready("started successfully");
 
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
         let client = Client::builder().no_proxy().timeout(PATIENCE * 3);
         let mut browser = Self {
-            runtime: runtime.enable_all().build().unwrap(),
+            runtime: runtime(),
             client: client.build().unwrap(),
             session_url: format!("http://{}/session", port.address()),
             _driver: driver,

@@ -1,11 +1,10 @@
 //! A TACACS+ client that shares no code with the server, and can break every rule.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
 
 use md5::{Digest, Md5};
 
-use super::{Config, PATIENCE, SECRET, Server};
+use super::{Config, SECRET, Server, Stream, connect};
 
 pub(crate) const AUTHENTICATION: u8 = 1;
 pub(crate) const AUTHORIZATION: u8 = 2;
@@ -15,11 +14,8 @@ pub(crate) const SINGLE_CONNECT: u8 = 4;
 pub(crate) const PASS: u8 = 1;
 pub(crate) const AUTHORIZATION_FAIL: u8 = 0x10;
 
-pub(crate) trait Duplex: Read + Write {}
-impl<T: Read + Write> Duplex for T {}
-
 pub(crate) struct Device {
-    pub(crate) stream: Box<dyn Duplex>,
+    pub(crate) stream: Box<dyn Stream>,
     pub(crate) key: &'static str,
     pub(crate) flags: u8,
     pub(crate) session: u32,
@@ -42,23 +38,21 @@ impl Config {
 }
 
 impl Server {
-    pub(crate) fn socket(&self) -> TcpStream {
-        let socket = TcpStream::connect(self.config.auth.address()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket
-    }
-
     pub(crate) fn device(&self) -> Device {
-        Device {
-            stream: Box::new(self.socket()),
+        Device::over(connect(self.config.auth.address()).unwrap())
+    }
+}
+
+impl Device {
+    pub(crate) fn over(stream: impl Stream + 'static) -> Self {
+        Self {
+            stream: Box::new(stream),
             key: SECRET,
             flags: 0,
             session: 1,
         }
     }
-}
 
-impl Device {
     pub(crate) fn send(&mut self, kind: u8, sequence: u8, body: &[u8]) {
         let mut packet = vec![0xc0, kind, sequence, self.flags];
         packet.extend(self.session.to_be_bytes());

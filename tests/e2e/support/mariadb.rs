@@ -1,9 +1,8 @@
-use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Finished, Port, Process, run};
+use super::{Finished, Port, Process, is_root, run};
 
 const PASSWORD: &str = "password-of-the-test-database";
 
@@ -27,7 +26,7 @@ impl MariaDb {
             "--innodb-flush-log-at-trx-commit=0".to_owned(),
             "--skip-name-resolve".to_owned(),
         ];
-        if std::fs::metadata("/proc/self").unwrap().uid() == 0 {
+        if is_root() {
             common.push("--user=root".to_owned());
         }
         let mut install = Command::new("mariadb-install-db");

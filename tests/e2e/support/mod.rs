@@ -28,13 +28,16 @@ mod radclient;
 mod redis;
 mod server;
 mod slapd;
+mod stream;
 mod supplicant;
 mod token;
+mod web;
 
 pub(crate) use self::{
     admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
     home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, port::*, postgres::*,
-    process::*, radclient::*, redis::*, server::*, slapd::*, supplicant::*, token::*,
+    process::*, radclient::*, redis::*, server::*, slapd::*, stream::*, supplicant::*, token::*,
+    web::*,
 };
 
 use std::path::{Path, PathBuf};
@@ -58,6 +61,20 @@ pub(crate) fn eventually(mut condition: impl FnMut() -> bool) -> bool {
 #[track_caller]
 pub(crate) fn wait_until(what: &str, condition: impl FnMut() -> bool) {
     assert!(eventually(condition), "gave up waiting until {what}");
+}
+
+/// Polls until `find` gives something.
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut find: impl FnMut() -> Option<T>) -> T {
+    let mut found = None;
+    eventually(|| {
+        found = find();
+        found.is_some()
+    });
+    match found {
+        Some(found) => found,
+        None => panic!("gave up waiting for {what}"),
+    }
 }
 
 #[track_caller]
@@ -86,4 +103,9 @@ pub(crate) fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 /// A path from the root of the repository.
 pub(crate) fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+pub(crate) fn runtime() -> tokio::runtime::Runtime {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().build().unwrap()
 }

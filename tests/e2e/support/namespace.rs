@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use super::{assert_contains, run};
+use super::{assert_contains, is_root, must_run};
 
 const INSIDE: &str = "RADGATE_TEST_IN_NAMESPACE";
 
@@ -13,9 +13,10 @@ pub(crate) fn in_own_namespace(body: impl FnOnce()) {
 /// The same, where what is written to /etc, /usr, /var and /run is lost afterwards. Making users
 /// and giving files to them takes the real root, so anyone else needs `sudo` without a password.
 pub(crate) fn on_throwaway_system(body: impl FnOnce()) {
-    let unshare: &[&str] = match rustix::process::geteuid().is_root() {
-        true => &["unshare"],
-        false => &["sudo", "--non-interactive", "unshare"],
+    let unshare: &[&str] = if is_root() {
+        &["unshare"]
+    } else {
+        &["sudo", "--non-interactive", "unshare"]
     };
     unshared(unshare, || {
         // This also hides the machine's systemd from a package's scripts.
@@ -49,12 +50,4 @@ fn unshared(unshare: &[&str], body: impl FnOnce()) {
         (command.output()).unwrap_or_else(|error| panic!("cannot run {}: {error}", unshare[0]));
     let output = [finished.stdout, finished.stderr].concat();
     assert_contains(&String::from_utf8_lossy(&output), "ok. 1 passed");
-}
-
-/// Runs a system tool, which must succeed.
-#[track_caller]
-pub(crate) fn must_run(program: &str, arguments: &[&str]) {
-    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
-    let finished = run(Command::new(program).args(arguments).env("PATH", path), "");
-    assert_eq!(finished.code, Some(0), "{program}: {}", finished.output);
 }

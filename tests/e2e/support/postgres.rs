@@ -1,12 +1,12 @@
 use std::fs;
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Finished, Port, Process, Signal, eventually, run};
+use super::{Finished, Port, Process, Signal, eventually, is_root, run};
 
 /// PostgreSQL refuses to run as root, so root runs it as `nobody`.
 const NOBODY: u32 = 65_534;
@@ -103,10 +103,6 @@ impl Drop for Postgres {
             eventually(|| !process.is_running());
         }
     }
-}
-
-fn is_root() -> bool {
-    fs::metadata("/proc/self").unwrap().uid() == 0
 }
 
 /// Debian keeps the server's programs off the PATH, in a directory for each version.

@@ -6,7 +6,7 @@ pub(crate) use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 
-use super::eventually;
+use super::{eventually, wait_for};
 
 /// A child whose output is kept. It is killed when dropped, and a failing test shows its last lines.
 pub(crate) struct Process {
@@ -36,6 +36,18 @@ pub(crate) fn run(command: &mut Command, input: &str) -> Finished {
         code: process.wait().code(),
         output: process.log(),
     }
+}
+
+/// Runs a system tool, which must succeed.
+#[track_caller]
+pub(crate) fn must_run(program: &str, arguments: &[&str]) {
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+    let finished = run(Command::new(program).args(arguments).env("PATH", path), "");
+    assert_eq!(finished.code, Some(0), "{program}: {}", finished.output);
+}
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
 }
 
 impl Finished {
@@ -85,12 +97,8 @@ impl Process {
     /// The first whole line that holds `text`, once there is one.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, text: &str) -> String {
-        let mut found = None;
-        eventually(|| {
-            found = self.log_lines(text).into_iter().next();
-            found.is_some()
-        });
-        found.unwrap_or_else(|| panic!("{} never logged {text:?}", self.name))
+        let what = format!("{text:?} in the log of {}", self.name);
+        wait_for(&what, || self.log_lines(text).into_iter().next())
     }
 
     /// The whole lines so far that hold `text`.

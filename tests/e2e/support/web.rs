@@ -3,13 +3,14 @@
 use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use native_tls::TlsAcceptor;
+use parking_lot::Mutex;
 
-use crate::support::{Identity, Port};
+use super::{Identity, Port};
 
-pub(super) struct Web(Arc<Mutex<State>>);
+pub(crate) struct Web(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
@@ -18,14 +19,14 @@ struct State {
     connections: usize,
 }
 
-pub(super) struct Call {
+pub(crate) struct Call {
     /// The request line and the headers.
-    pub(super) head: String,
-    pub(super) body: String,
+    pub(crate) head: String,
+    pub(crate) body: String,
 }
 
 impl Web {
-    pub(super) fn start(port: &Port, identity: Option<&Identity>) -> Self {
+    pub(crate) fn start(port: &Port, identity: Option<&Identity>) -> Self {
         let acceptor = identity.map(|identity| {
             let certificate = fs::read(&identity.certificate).unwrap();
             let key = fs::read(&identity.key).unwrap();
@@ -37,7 +38,7 @@ impl Web {
         let state = web.0.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                state.lock().unwrap().connections += 1;
+                state.lock().connections += 1;
                 let (state, acceptor) = (state.clone(), acceptor.clone());
                 std::thread::spawn(move || match acceptor {
                     Some(acceptor) => {
@@ -50,24 +51,24 @@ impl Web {
         web
     }
 
-    pub(super) fn answer(&self, status: u16, body: &str) {
+    pub(crate) fn answer(&self, status: u16, body: &str) {
         let length = body.len();
         self.answer_raw(&format!(
             "HTTP/1.1 {status} X\r\nLocation: /moved\r\nContent-Length: {length}\r\n\r\n{body}"
         ));
     }
 
-    pub(super) fn answer_raw(&self, text: &str) {
-        self.0.lock().unwrap().answer = text.into();
+    pub(crate) fn answer_raw(&self, text: &str) {
+        self.0.lock().answer = text.into();
     }
 
     /// Those since the last time.
-    pub(super) fn calls(&self) -> Vec<Call> {
-        std::mem::take(&mut self.0.lock().unwrap().calls)
+    pub(crate) fn calls(&self) -> Vec<Call> {
+        std::mem::take(&mut self.0.lock().calls)
     }
 
-    pub(super) fn connections(&self) -> usize {
-        self.0.lock().unwrap().connections
+    pub(crate) fn connections(&self) -> usize {
+        self.0.lock().connections
     }
 }
 
@@ -86,7 +87,7 @@ fn serve(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
         let length = length.map_or(0, |digits| digits.parse().unwrap());
         let body = io::read_to_string(stream.by_ref().take(length))?;
         let answer = {
-            let mut state = state.lock().unwrap();
+            let mut state = state.lock();
             state.calls.push(Call { head, body });
             state.answer.clone()
         };
