@@ -3,6 +3,8 @@
 mod groups;
 mod servers;
 
+use std::collections::BTreeSet;
+
 use crate::support::*;
 
 fn config(slapd: &Slapd) -> Config {
@@ -13,6 +15,16 @@ fn config(slapd: &Slapd) -> Config {
 
 fn bob() -> String {
     ldap_person("bob", "builder", "")
+}
+
+/// The connections on which slapd has logged this text.
+fn connections(slapd: &Slapd, text: &str) -> BTreeSet<String> {
+    let lines = slapd.log_lines(text);
+    let words = lines.iter().flat_map(|line| line.split(' '));
+    words
+        .filter(|word| word.starts_with("conn="))
+        .map(String::from)
+        .collect()
 }
 
 #[test]
@@ -27,30 +39,11 @@ fn users_bind_on_pooled_connections_that_never_search_and_outlive_a_reload() {
         server.reload();
     }
     // The first check of the server may still have held a connection when the first login came.
-    assert!(
-        slapd
-            .log_lines("BIND dn=\"cn=radius,dc=example,dc=org\" method")
-            .len()
-            <= 2
-    );
-    let connection = |line: &String| {
-        line.split(' ')
-            .find(|word| word.starts_with("conn="))
-            .unwrap()
-            .to_owned()
-    };
-    let binds = slapd.log_lines("BIND dn=\"cn=bob");
-    assert!(
-        binds
-            .iter()
-            .all(|line| connection(line) == connection(&binds[0]))
-    );
-    assert!(
-        slapd
-            .log_lines(" SRCH ")
-            .iter()
-            .all(|line| connection(line) != connection(&binds[0]))
-    );
+    let service_binds = slapd.log_lines("BIND dn=\"cn=radius,dc=example,dc=org\" method");
+    assert!(matches!(service_binds.len(), 1 | 2), "{service_binds:?}");
+    let binding = connections(&slapd, "BIND dn=\"cn=bob");
+    assert_eq!(binding.len(), 1, "{binding:?}");
+    assert!(binding.is_disjoint(&connections(&slapd, " SRCH ")));
     let log = server.stop();
     assert_contains(&log, "wrong password");
     assert!(!log.contains("builder") && !log.contains("service-password"));

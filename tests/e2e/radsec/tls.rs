@@ -148,13 +148,22 @@ fn a_home_server_must_have_the_name_and_stay_unrevoked() {
 #[test]
 fn a_mute_home_server_holds_only_its_own_requests() {
     let (ca, mute) = (Authority::new(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let keys = format!("{}\nstall_timeout = '2s'", ca.issue(NAME).home(""));
-    let server = proxying(mute.local_addr().unwrap(), &keys).start();
+    let start = |stall_timeout| {
+        let keys = format!(
+            "stall_timeout = '{stall_timeout}'\n{}",
+            ca.issue(NAME).home("")
+        );
+        proxying(mute.local_addr().unwrap(), &keys).start()
+    };
+    let server = start("1h");
     let nas = server.nas();
-    let held = nas.pap("bob@example.com", "pw", &[]);
-    nas.send(&held);
+    nas.send(&nas.pap("bob@example.com", "pw", &[]));
+    let _held = accept(&mute);
     nas.expect(&nas.alice(&[]), ACCEPT);
-    nas.wait(&held, REJECT);
+    nas.assert_nothing_received();
+
+    let server = start("200ms");
+    login(&server, "bob@example.com", "pw", REJECT);
     server.wait_for_log("did not finish the handshake");
 }
 

@@ -115,14 +115,16 @@ fn a_query_that_hangs_fails_and_holds_up_nobody_else() {
             }
         }
     }"#;
-    let settings = "modules.sql.timeout = '1s'
-        sections = { authorize = ['policy', 'files', 'pap'], post-auth = [], post-auth-reject = [] }";
+    let settings = "sections = { authorize = ['policy', 'files', 'pap'], post-auth = [], post-auth-reject = [] }";
     let server = store.config().policy(policy).toml(settings).start();
     let nas = server.nas();
     let slow = nas.pap("slow", "x", &[]);
     nas.send(&slow);
     nas.expect(&nas.alice(&[]), ACCEPT);
-    nas.wait(&slow, REJECT);
+    assert_eq!(nas.poll(&slow, Duration::ZERO), None);
+
+    server.reload_with("modules.sql.timeout = '1s'");
+    login(&server, "slow", "x", REJECT);
     server.wait_for_log("no answer from the database within 1s");
 }
 

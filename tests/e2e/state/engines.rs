@@ -73,14 +73,21 @@ fn a_silent_engine_costs_its_deadline_and_holds_up_nobody_else() {
     let Engine::Redis(redis) = &engine else {
         unreachable!()
     };
-    let server = serving(&engine).toml("server.state_timeout = '1s'").start();
+    let server = serving(&engine).start();
     wait_until("it has connected", || alice_gets(&server, &[]) == ACCEPT);
     redis.signal(Signal::SIGSTOP);
     let nas = server.nas();
     let waiting = nas.alice(&[]);
     nas.send(&waiting);
     nas.expect(&nas.pap("fixed", "pw", &[]), ACCEPT);
-    nas.wait(&waiting, REJECT);
+    nas.assert_nothing_received();
+    redis.signal(Signal::SIGCONT);
+    nas.wait(&waiting, ACCEPT);
+
+    server.reload_with("server.state_timeout = '1s'");
+    wait_until("it has connected", || alice_gets(&server, &[]) == ACCEPT);
+    redis.signal(Signal::SIGSTOP);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     server.wait_for_log("no answer within state_timeout");
     redis.signal(Signal::SIGCONT);
     wait_until("it has recovered", || alice_gets(&server, &[]) == ACCEPT);
