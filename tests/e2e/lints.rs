@@ -298,6 +298,7 @@ fn warnings_fail_the_check_only_when_denied_and_do_not_reach_the_server() {
     let config = with_policy(&["authorize"], "policy authorize { }\npolicy spare { }");
     let output = config.check().succeeds();
     assert_contains(&output, "warning[unused-policy]");
+    assert_contains(&output, "never called");
     for flags in [&["--deny-warnings"][..], &["--deny-warnings", "--json"]] {
         run(config.command("check").args(flags), "").exits_with(1);
     }

@@ -31,7 +31,9 @@ fn the_tutorial_does_what_it_shows() {
 #[test]
 fn the_wifi_and_eduroam_guides_do_what_they_show() {
     for name in ["docs/wifi.md", "docs/eduroam.md"] {
-        Reader::new().follow(&fs::read_to_string(repository(name)).unwrap());
+        let mut reader = Reader::new();
+        reader.follow(&fs::read_to_string(repository(name)).unwrap());
+        assert!(!reader.commands.is_empty(), "{name} runs nothing");
     }
 }
 
@@ -45,7 +47,7 @@ fn every_recipe_is_free_of_warnings_and_tests_all_its_branches() {
         reader.follow(recipe);
         assert_contains(reader.commands.last().unwrap(), "radgate test");
         reader.run_command("radgate check -d .", &[". is fine"]);
-        let coverage = run(reader.place.command("test").arg("--coverage"), "").output;
+        let coverage = run(reader.place.command("test").arg("--coverage"), "").succeeds();
         assert!(!coverage.contains("policy.txt:"), "{recipe}\n{coverage}");
     }
 }

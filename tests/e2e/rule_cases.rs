@@ -41,6 +41,7 @@ fn check_case(name: &str, case: &Value, save: fn(&str) -> Vec<u8>) {
             .iter()
             .for_each(|part| assert_contains(&output, &text(part)));
     }
+    assert!(!queries.is_empty(), "{name} asks nothing");
     let answers: Vec<_> = output
         .lines()
         .filter(|line| line.starts_with('{'))

@@ -65,6 +65,7 @@ fn records_outlast_an_outage_and_a_kill_and_arrive_in_order() {
     }
     server.wait_for_log("is dead");
     server.reload();
+    // Acct-Delay-Time counts whole seconds.
     std::thread::sleep(Duration::from_secs(1));
 
     home.set_silent(false);

@@ -194,6 +194,7 @@ fn no_secret_is_in_a_reply_the_log_or_the_database() {
             shown += &root.send("GET", &route.replace("{id}", id), "").1;
         }
     }
+    server.wait_for_log("user=alice");
     shown += &server.log();
     assert_contains(&shown, "login_failed");
     assert!(!shown.contains("$argon2") && !shown.contains(seed.as_str().unwrap()));

@@ -102,7 +102,7 @@ fn policies_and_the_users_file_compare_all_groups() {
         .users("DEFAULT LDAP-Group = \"vlan-20\"\n\tFilter-Id = member\nDEFAULT LDAP-Group != staff\n\tFilter-Id = guest")
         .policy(policy)
         .toml("sections.post-auth = ['policy']");
-    assert!(!config.check().output.contains("never be taken"));
+    assert_lacks(&config.check().succeeds(), &["never be taken"]);
     let server = config.start();
     let reply = login(&server, "bob", "builder", ACCEPT);
     assert_eq!(reply.all(REPLY_MESSAGE), [&b"both"[..], b"dn", b"20"]);

@@ -106,7 +106,7 @@ fn a_login_that_is_given_up_is_listed() {
 
 #[test]
 fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
-    let server = Config::new().with_admin().start();
+    let mut server = Config::new().with_admin().start();
     let (api, nas) = (server.api(), server.nas());
     let started = trace(&api, "ALICE");
     trace(&api, "02:00:5e:10:ab:cd");
@@ -136,7 +136,6 @@ fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
     assert_eq!(api.call("DELETE", &path, None).0, 404);
     nas.expect(&nas.alice(&[]), ACCEPT);
     assert_eq!(latest(&api)["traced"], false);
-    assert!(!server.log().contains("users:1]"));
 
     let start = |body| api.call("POST", "/v1/traces", Some(body)).0;
     assert_eq!(start(json!({ "subject": " " })), 400);
@@ -145,6 +144,7 @@ fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
         trace(&api, &format!("user{number}"));
     }
     assert_eq!(start(json!({ "subject": "one too many" })), 409);
+    assert_lacks(&server.stop(), &["users:1]"]);
 }
 
 #[test]

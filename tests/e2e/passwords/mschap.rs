@@ -133,9 +133,10 @@ fn settings_shape_the_reply() {
 
 #[test]
 fn a_reject_in_post_auth_gives_nothing_of_the_success_away() {
-    let config = Config::new().toml(SECTIONS).users(USERS);
-    let server = config.toml("sections.post-auth = ['reject']").start();
-    let reply = server.radclient().auth(&version_2("bob", "bob", PASSWORD));
+    let (server, login) = (start(USERS), version_2("bob", "bob", PASSWORD));
+    assert_eq!(server.radclient().auth(&login).code, "Access-Accept");
+    server.reload_with("sections.post-auth = ['reject']");
+    let reply = server.radclient().auth(&login);
     assert_eq!(reply.code, "Access-Reject");
     let attributes = reply.attributes.concat();
     assert_lacks(&attributes, &["-Key", "Success"]);

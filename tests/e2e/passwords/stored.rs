@@ -162,15 +162,16 @@ fn a_hash_that_cannot_be_used_is_explained_without_being_quoted() {
         (headed("{SASL}open sesame"), "that is not known"),
     ];
     let items: Vec<_> = cases.iter().map(|(item, _)| item).collect();
-    let server = start(&numbered_users(&items));
-    let nas = server.nas();
+    let mut server = start(&numbered_users(&items));
+    let (nas, mut values) = (server.nas(), Vec::new());
     for (number, (item, reason)) in cases.iter().enumerate() {
         let (name, value) = (format!("u{number}"), item.split('"').nth(1).unwrap());
         nas.expect(&nas.pap(&name, PASSWORD, &[]), REJECT);
         assert_contains(&login_line(&server, &name), reason);
         nas.expect(&nas.pap(&name, &value[..value.len().min(128)], &[]), REJECT);
-        assert!(!server.log().contains(value));
+        values.push(value);
     }
+    assert_lacks(&server.stop(), &values);
 }
 
 #[test]

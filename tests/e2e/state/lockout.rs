@@ -36,7 +36,11 @@ fn a_lock_ends_although_the_user_keeps_trying_and_its_record_is_swept() {
         .toml(LOCKOUT)
         .toml("modules.lockout.duration = '300ms'")
         .start();
-    (0..3).for_each(|_| guess(&server, "alice", &[]));
+    // On a busy machine a lock may end before it is seen.
+    wait_until("alice is locked out", || {
+        (0..3).for_each(|_| guess(&server, "alice", &[]));
+        alice_gets(&server, &[]) == REJECT
+    });
     wait_until("the lock ends", || alice_gets(&server, &[]) == ACCEPT);
     wait_until("the record is gone", || {
         engine.query("SELECT count(*) FROM radgate_records", "") == "0"
