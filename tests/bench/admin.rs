@@ -86,8 +86,13 @@ fn create_account(bench: &Bench, directory: &Path) -> Result<()> {
     command
         .args(["admin", "create", "root", "-d"])
         .arg(directory);
-    let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::null())).spawn()?;
-    (child.stdin.take().context("no pipe")?).write_all(PASSWORD.as_bytes())?;
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .spawn()?;
+    let mut input = child.stdin.take().context("no pipe")?;
+    input.write_all(PASSWORD.as_bytes())?;
+    drop(input);
     ensure!(child.wait()?.success(), "cannot make an admin");
     Ok(())
 }

@@ -39,9 +39,11 @@ pub(crate) fn run(bench: &Bench, workloads: &[Workload], chart_path: &Path) -> R
 
 fn compare(bench: &Bench, workload: &Workload) -> Result<Group> {
     let mut setup = workload.setup.clone();
-    let home = (workload.needs_home_server)
-        .then(|| Server::home(bench, setup.users))
-        .transpose()?;
+    let home = if workload.needs_home_server {
+        Some(Server::home(bench, setup.users)?)
+    } else {
+        None
+    };
     setup.home = home.as_ref().map(|home| home.address);
 
     let servers = Server::rivals(bench, &setup)?;

@@ -79,9 +79,8 @@ fn main() -> Result<()> {
     std::env::set_current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))?;
     let bench = Bench::new(&arguments)?;
     let mut workloads = workloads::all(&bench);
-    let known: Vec<_> = (workloads.iter().map(|workload| workload.name))
-        .chain(MEASUREMENTS.map(|(name, _)| name))
-        .collect();
+    let mut known: Vec<_> = workloads.iter().map(|workload| workload.name).collect();
+    known.extend(MEASUREMENTS.map(|(name, _)| name));
     let names = &arguments.names;
     if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
         bail!("`{name}` is not one of {}", known.join(", "));
@@ -157,7 +156,9 @@ impl Bench {
 }
 
 fn version_of(program: &Path, option: &str) -> Result<String> {
-    let output = (Command::new(program).arg(option).output())
+    let output = Command::new(program)
+        .arg(option)
+        .output()
         .with_context(|| format!("cannot run {}", program.display()))?;
     let text = String::from_utf8_lossy(&output.stdout);
     Ok(text.lines().next().unwrap_or_default().to_owned())

@@ -65,15 +65,16 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
 /// Gives the number of replies. Each call sends from new ports, as NASes that restart would.
 fn run_together(bench: &Bench, server: &Server, loads: &[Load], time: Duration) -> Result<f64> {
     thread::scope(|scope| {
-        let runs: Vec<_> = (loads.iter())
+        let runs: Vec<_> = loads
+            .iter()
             .map(|load| scope.spawn(move || load.run(bench, server, time)))
             .collect();
         let mut replies = 0.0;
         for run in runs {
-            replies += run
+            let sample = run
                 .join()
-                .map_err(|_| anyhow!("a load's thread panicked"))??
-                .good;
+                .map_err(|_| anyhow!("a load's thread panicked"))??;
+            replies += sample.good;
         }
         Ok(replies)
     })

@@ -67,7 +67,8 @@ fn is_signed_in(api: &Api) -> bool {
 #[track_caller]
 fn try_sign_in(server: &Server, name: &str, password: &str, code: Option<&str>) -> (u16, Value) {
     let body = json!({ "username": name, "password": password, "totp_code": code });
-    (server.api_with("")).call("POST", "/v1/auth/login", Some(body))
+    let anonymous = server.api_with("");
+    anonymous.call("POST", "/v1/auth/login", Some(body))
 }
 
 /// The audit events of one kind, newest first.

@@ -37,9 +37,8 @@ fn init_makes_a_server_certificate_with_what_devices_ask_for() {
         assert_contains(&text, part);
     }
     let outlasts = |days: u32| {
-        pki.try_openssl(&format!("x509 -in server.pem -checkend {}", days * 86_400))
-            .code
-            == Some(0)
+        let check = format!("x509 -in server.pem -checkend {}", days * 86_400);
+        pki.try_openssl(&check).code == Some(0)
     };
     assert!(outlasts(800) && !outlasts(824));
     let ca_end = pki

@@ -63,14 +63,8 @@ fn it_agrees_with_radclient_against_freeradius() {
     let compare = |arguments: &str, input: &str, filter: &str| {
         // radclient does not sign unless it is told to.
         let signed = input.replace("User-Name", "Message-Authenticator = 0x00, User-Name");
-        place.write(
-            "in",
-            if input.contains(RECORD) {
-                input
-            } else {
-                &signed
-            },
-        );
+        let is_record = input.contains(RECORD);
+        place.write("in", if is_record { input } else { &signed });
         place.write("filter", filter);
         let file = if filter.is_empty() { "in" } else { "in:filter" };
         let arguments = format!("-x -s -d . -t 20 -f {file} {arguments} {HOME_SECRET}");
@@ -102,22 +96,10 @@ fn it_agrees_with_radclient_against_freeradius() {
         1
     );
     assert_eq!(compare(&format!("{acct} acct"), RECORD, ""), 0);
-    assert_eq!(
-        compare(
-            &format!("{auth} status"),
-            "Message-Authenticator = 0x00\n",
-            ""
-        ),
-        0
-    );
-    assert_eq!(
-        compare(
-            &format!("{acct} status"),
-            "Message-Authenticator = 0x00\n",
-            ""
-        ),
-        0
-    );
+    for address in [auth, acct] {
+        let status = format!("{address} status");
+        assert_eq!(compare(&status, "Message-Authenticator = 0x00\n", ""), 0);
+    }
     assert_eq!(compare(&format!("{coa} coa"), "User-Name = ann\n", ""), 0);
     assert_eq!(
         compare(&format!("{coa} disconnect"), "User-Name = ann\n", ""),
@@ -270,13 +252,8 @@ fn parallel_requests_are_open_at_once() {
     let arguments = format!("-q -p 3 {} auth {HOME_SECRET}", home.address());
     let mut asking = Process::spawn_with(&mut client(&arguments), &[LOGIN; 3].join("\n"), None);
     let open = [home.take(), home.take(), home.take()];
-    assert_eq!(
-        open.iter()
-            .map(|seen| seen.from)
-            .collect::<HashSet<_>>()
-            .len(),
-        3
-    );
+    let sources: HashSet<_> = open.iter().map(|seen| seen.from).collect();
+    assert_eq!(sources.len(), 3);
     for request in open.iter().rev() {
         home.answer(request, ACCEPT, &[]);
     }
@@ -299,7 +276,9 @@ fn addresses_and_dictionaries_are_the_ones_asked_for() {
     let config = Config::new();
     let port = config.auth.number;
     let definitions = "VENDOR Example 32473\nBEGIN-VENDOR Example\nATTRIBUTE Example-Wing 1 string\nEND-VENDOR Example\n";
-    let server = (config.file("dictionary", definitions).file("plain/dictionary", definitions))
+    let server = config
+        .file("dictionary", definitions)
+        .file("plain/dictionary", definitions)
         .users("DEFAULT Example-Wing == east, Auth-Type := Accept\n\tExample-Wing = \"%{Client-Shortname}\"")
         .toml(format!(
             "listen = [{{ address = '127.0.0.1:{port}' }}, {{ address = '[::1]:{port}' }}]

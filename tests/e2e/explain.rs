@@ -35,7 +35,9 @@ fn refusing_port_seven() -> Config {
             return reject
         }
     }";
-    (Config::new().policy(policy)).toml("sections.authorize = ['policy', 'files', 'pap']")
+    Config::new()
+        .policy(policy)
+        .toml("sections.authorize = ['policy', 'files', 'pap']")
 }
 
 #[test]
@@ -270,7 +272,9 @@ fn no_output_holds_a_secret() {
         "[[test]]\nname = 'fails'\nrequest = '{LOGIN}'\nexpect = 'reject'
          present = 'Tunnel-Password = wonderother'\nabsent = ['Filter-Id']\nexact = []"
     );
-    let config = (Config::new().policy(policy).file("tests/a.toml", test))
+    let config = Config::new()
+        .policy(policy)
+        .file("tests/a.toml", test)
         .toml("sections.post-auth = ['policy']");
     let junit = config.path("junit.xml");
     for output in [
@@ -305,19 +309,17 @@ fn nothing_is_written_sent_or_spooled() {
     let tests = cases.map(|(request, code)| {
         format!("[[test]]\nname = '{code}'\nrequest = '{request}'\nexpect = '{code}'\n")
     });
+    let settings = "modules.detail = {}
+        modules.linelog.format = '%u'
+        modules.disconnect = { type = 'coa', request = 'disconnect', wait = true }
+        sections.accounting = ['detail', 'linelog', 'coa', 'disconnect', 'spool']
+        sections.post-auth = ['detail', 'linelog']
+        sections.recv-coa = ['coa']";
     let config = Config::new()
         .proxy_to(&[&home])
-        .file("tests/a.toml", tests.concat())
-        .toml(format!(
-            "clients.nas = {{ coa_port = {}, secret = '{HOME_SECRET}' }}
-         modules.detail = {{}}
-         modules.linelog.format = '%u'
-         modules.disconnect = {{ type = 'coa', request = 'disconnect', wait = true }}
-         sections.accounting = ['detail', 'linelog', 'coa', 'disconnect', 'spool']
-         sections.post-auth = ['detail', 'linelog']
-         sections.recv-coa = ['coa']",
-            nas.address().port()
-        ));
+        .steering(&nas)
+        .toml(settings)
+        .file("tests/a.toml", tests.concat());
     for (request, code) in cases {
         assert_eq!(explained(&config, &[request])["reply"]["code"], code);
     }

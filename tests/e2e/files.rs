@@ -62,12 +62,11 @@ fn attribute_names_in_another_case() {
         "control:Department",
     ];
     assert_served(|text| {
-        names
-            .iter()
-            .fold(text.to_owned(), |text, name| {
-                text.replace(name, &name.to_uppercase())
-            })
-            .into()
+        let mut text = text.to_owned();
+        for name in names {
+            text = text.replace(name, &name.to_uppercase());
+        }
+        text.into()
     });
 }
 

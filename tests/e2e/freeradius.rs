@@ -14,7 +14,9 @@ bob Cleartext-Password := "a password of more than sixteen octets"
 fn logins_are_proxied_with_hidden_and_vendor_attributes() {
     let home = FreeRadius::start(USERS);
     let server = Config::new().toml(home.realm()).start();
-    let expected: Vec<_> = (USERS.lines().skip(2))
+    let expected: Vec<_> = USERS
+        .lines()
+        .skip(2)
         .map(|line| line.trim_matches(['\t', ',']))
         .collect();
     for method in ["User-Password", "CHAP-Password"] {

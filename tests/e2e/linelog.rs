@@ -99,13 +99,6 @@ fn the_unique_session_id_is_the_one_freeradius_makes() {
     server.radclient().acct(record);
     freeradius.config.radclient(HOME_SECRET).acct(record);
 
-    let id = |config: &Config| {
-        let detail = config.read("detail");
-        detail
-            .lines()
-            .find(|line| line.contains("Acct-Unique-Session-Id"))
-            .unwrap()
-            .to_owned()
-    };
+    let id = |config: &Config| config.records("detail")[0]["Acct-Unique-Session-Id"].clone();
     assert_eq!(id(&server.config), id(&freeradius.config));
 }

@@ -7,7 +7,8 @@ use crate::support::*;
 fn listening_on(hosts: &[&str]) -> Config {
     let config = Config::new();
     let port = config.auth.number;
-    let tables: String = (hosts.iter())
+    let tables: String = hosts
+        .iter()
         .map(|host| format!("[[listen]]\ntype = 'auth'\naddress = '{host}:{port}'\n"))
         .collect();
     config.toml(tables).toml(format!(

@@ -99,10 +99,13 @@ impl Reader {
                 assert!(!is_code && !is_fence, "this would not be run: {line}");
                 continue;
             };
-            let body: Vec<_> = std::iter::from_fn(|| {
-                Some(lines.next().expect("a block has no end")).filter(|line| *line != "```")
-            })
-            .collect();
+            let mut body = Vec::new();
+            loop {
+                match lines.next().expect("a block has no end") {
+                    "```" => break,
+                    line => body.push(line),
+                }
+            }
             match label.split([' ', '=']).collect::<Vec<_>>()[..] {
                 ["console"] => self.run_session(&body),
                 [_, "file", path] => self.write(path, &body, false),
@@ -136,7 +139,7 @@ impl Reader {
 
     fn run_command(&mut self, line: &str, shown: &[&str]) {
         self.commands.push(line.to_owned());
-        let output = if let Some(server) = line.strip_suffix(" &") {
+        let mut output = if let Some(server) = line.strip_suffix(" &") {
             self.start_server(server)
         } else {
             let Finished { code, output } = run(&mut self.shell(line), "");
@@ -144,8 +147,9 @@ impl Reader {
             assert_eq!(code, Some(expected), "$ {line}\n{output}");
             output
         };
-        let output =
-            (self.ports().iter()).fold(output, |text, (usual, ours)| text.replace(ours, usual));
+        for (usual, ours) in self.ports() {
+            output = output.replace(&ours, usual);
+        }
         let lines: Vec<_> = output.lines().map(str::trim_end).collect();
         assert!(
             lines_match(shown, &lines),

@@ -64,7 +64,8 @@ fn asked_keys() -> BTreeSet<Asked> {
     let loader = Loader::new(config.directory()).noting_keys();
     let diagnostics = radgate::check(&loader, DictionaryBuilder::with_built_in());
     // A loader that meets an error may return before it has asked for the rest.
-    let errors: Vec<_> = (diagnostics.iter())
+    let errors: Vec<_> = diagnostics
+        .iter()
         .filter(|found| found.severity == Severity::Error)
         .map(|found| found.render(false))
         .collect();

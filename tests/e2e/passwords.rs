@@ -47,8 +47,8 @@ fn start(users: &str) -> Server {
 
 /// The users `u0`, `u1` and so on, each with one of the check items.
 fn numbered_users(items: &[impl AsRef<str>]) -> String {
-    let entries = items.iter().enumerate();
-    (entries.map(|(number, item)| format!("u{number} {}\n", item.as_ref()))).collect()
+    let entry = |number: usize| format!("u{number} {}\n", items[number].as_ref());
+    (0..items.len()).map(entry).collect()
 }
 
 /// The log line of a user's first login.

@@ -170,7 +170,8 @@ fn configure(case: &Value, home: &Home) -> Config {
     // The sections come first, one to a line, so that a case can name the line of an error.
     let mut sections: Table = SECTIONS.parse().unwrap();
     sections.extend(table(case, "sections"));
-    let sections: String = (sections.iter())
+    let sections: String = sections
+        .iter()
         .map(|(name, entries)| format!("{name} = {entries}\n"))
         .collect();
     let (auth, acct, more) = (
@@ -215,9 +216,12 @@ fn exchange(server: &Server, home: &Home, request: &Value) {
         _ => server.radclient(),
     };
     let printed = thread::scope(|scope| {
-        let printed = scope.spawn(|| match send.contains("Acct-Status-Type") {
-            true => client.acct(send),
-            false => client.auth(send),
+        let printed = scope.spawn(|| {
+            if send.contains("Acct-Status-Type") {
+                client.acct(send)
+            } else {
+                client.auth(send)
+            }
         });
         if request.get("home_sees").is_some() {
             play_home_server(home, request);
@@ -243,7 +247,9 @@ fn play_home_server(home: &Home, request: &Value) {
         .collect();
     home.answer(&seen, code, &reply);
 
-    let shown: Vec<_> = (seen.attributes().iter())
+    let shown: Vec<_> = seen
+        .attributes()
+        .iter()
         .filter(|attribute| ![PROXY_STATE, ACCT_DELAY_TIME].contains(&attribute[0]))
         .map(|attribute| show_attribute(attribute, &seen))
         .collect();

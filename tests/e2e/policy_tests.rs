@@ -211,7 +211,8 @@ fn a_mistake_in_a_file_is_named_with_its_line_and_nothing_runs() {
 #[test]
 fn files_are_found_in_order_and_filtered_by_name_or_path() {
     let passing = |name| case(name, ALICE_LOGS_IN, "expect = 'accept'");
-    let config = (site().file("tests/z.toml", passing("last")))
+    let config = site()
+        .file("tests/z.toml", passing("last"))
         .file("tests/deep/er.toml", passing("first"))
         .file("tests/.hidden.toml", "[")
         .file("tests/notes.txt", "[");
@@ -247,10 +248,10 @@ fn coverage_lists_just_the_branches_that_no_test_took() {
 fn junit_is_well_formed_whatever_the_names_and_values_hold() {
     let name = "<a> & \"b\" ]]> zoë";
     let odd = r#"request = 'User-Name = "</failure>\001\377"'"#;
-    let config = (site().file("tests/a&b.toml", case(name, odd, "expect = 'accept'"))).file(
-        "tests/c.toml",
-        format!("[[test]]\nname = \"\\u0001\"\n{ALICE_LOGS_IN}\nexpect = 'accept'"),
-    );
+    let unprintable = format!("[[test]]\nname = \"\\u0001\"\n{ALICE_LOGS_IN}\nexpect = 'accept'");
+    let config = site()
+        .file("tests/a&b.toml", case(name, odd, "expect = 'accept'"))
+        .file("tests/c.toml", unprintable);
     let path = config.path("junit.xml");
     test(&config, &["--junit", path.to_str().unwrap()]).exits_with(1);
 

@@ -37,9 +37,10 @@ fn check_case(name: &str, case: &Value, save: fn(&str) -> Vec<u8>) {
     );
     if let Some(parts) = case["load_error"].as_array() {
         assert_eq!(code, Some(1), "{name}: {output}");
-        return parts
-            .iter()
-            .for_each(|part| assert_contains(&output, &text(part)));
+        for part in parts {
+            assert_contains(&output, &text(part));
+        }
+        return;
     }
     assert!(!queries.is_empty(), "{name} asks nothing");
     let answers: Vec<_> = output
@@ -60,7 +61,7 @@ fn check_case(name: &str, case: &Value, save: fn(&str) -> Vec<u8>) {
 }
 
 #[test]
-fn cases() {
+fn every_case_holds() {
     let entries: Vec<_> = fs::read_dir(repository("tests/cases/rules"))
         .unwrap()
         .collect();

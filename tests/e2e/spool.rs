@@ -190,11 +190,8 @@ fn a_site_sets_aside_what_it_refuses_and_retries_what_fails() {
 
     let detail = server.config.path("blocked/detail");
     wait_until("both are stored", || {
-        std::fs::read_to_string(&detail)
-            .unwrap_or_default()
-            .matches("Timestamp")
-            .count()
-            == 2
+        let stored = std::fs::read_to_string(&detail).unwrap_or_default();
+        stored.matches("Timestamp").count() == 2
     });
     server.wait_for_log("set aside");
     let set_aside = server.config.read("state/spool/spool/undeliverable");

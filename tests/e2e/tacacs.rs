@@ -16,8 +16,9 @@ const GET_DATA: u8 = 3;
 const GET_USER: u8 = 4;
 const GET_PASSWORD: u8 = 5;
 const ERROR: u8 = 7;
+const AUTHORIZATION_ERROR: u8 = 0x11;
 const ASCII: [u8; 3] = [1, 1, 1];
-const PAP: [u8; 3] = [1, 2, 1];
+const MSCHAPV2: [u8; 3] = [1, 6, 3];
 const ENABLE: [u8; 3] = [15, 1, 2];
 const RULES: &str = r#"{"rules": [
     {"id": "shell", "priority": 1, "effect": "allow", "users": ["alice"], "pattern": "", "args": ["priv-lvl=7"]},
@@ -35,11 +36,7 @@ fn config(listener: &str) -> Config {
 }
 
 fn pap(server: &Server, user: &str, password: &str) -> u8 {
-    server
-        .device()
-        .start(PAP, user, password.as_bytes())
-        .unwrap()
-        .status()
+    server.device().pap(user, password).unwrap()
 }
 
 #[test]
@@ -109,7 +106,7 @@ fn an_ascii_login_asks_for_the_name_the_password_and_a_code() {
 
 /// The figures are those of RFC 2759 section 9.2.
 #[test]
-fn mschapv2() {
+fn mschapv2_is_checked_and_answered_with_the_servers_proof() {
     let settings = "sections = { authorize = ['files', 'mschap'], authenticate = ['mschap'] }";
     let server = config("")
         .users("User Cleartext-Password := clientPass")
@@ -118,18 +115,12 @@ fn mschapv2() {
     let hex = "075B5D7C7D7B3F2F3E3C2C60213226262821402324255E262A28295F2B3A337C7E0000000000000000\
                82309ECD8D708B5EA08FAA3981CD83544233114A3D85D6DF00";
     let mut data = HEXUPPER.decode(hex.as_bytes()).unwrap();
-    let reply = server.device().start([1, 6, 3], "User", &data).unwrap();
+    let reply = server.device().start(MSCHAPV2, "User", &data).unwrap();
     assert_eq!(reply.status(), PASS);
     assert_contains(&reply.text(), "S=407A5589115FD0D6209F510FE9C04566932CDA56");
     data[50] ^= 1;
-    assert_eq!(
-        server
-            .device()
-            .start([1, 6, 3], "User", &data)
-            .unwrap()
-            .status(),
-        FAIL
-    );
+    let reply = server.device().start(MSCHAPV2, "User", &data).unwrap();
+    assert_eq!(reply.status(), FAIL);
 }
 
 #[test]
@@ -176,7 +167,10 @@ fn an_ldap_group_grants_a_command_and_an_empty_password_never_gets_there() {
     assert!(slapd.log_lines("mallory").is_empty());
     slapd.stop();
     assert_eq!(pap(&server, "bob", "builder"), ERROR);
-    assert_eq!(server.device().authorize("bob", "reload").status(), 0x11);
+    assert_eq!(
+        server.device().authorize("bob", "reload").status(),
+        AUTHORIZATION_ERROR
+    );
 }
 
 #[test]
@@ -207,10 +201,8 @@ fn only_a_module_that_allows_lets_a_command_pass() {
 #[test]
 fn one_connection_carries_sessions_side_by_side_and_follows_a_reload() {
     let mut server = config("").start();
-    let mut device = Device {
-        flags: SINGLE_CONNECT,
-        ..server.device()
-    };
+    let mut device = server.device();
+    device.flags = SINGLE_CONNECT;
     assert_eq!(
         device.start(ASCII, "alice", b"").unwrap().flags,
         SINGLE_CONNECT
@@ -239,23 +231,13 @@ fn one_connection_carries_sessions_side_by_side_and_follows_a_reload() {
 #[test]
 fn what_breaks_the_rules_ends_the_connection() {
     let server = config("stall_timeout = '2s'").start();
-    assert!(
-        Device {
-            flags: UNENCRYPTED,
-            ..server.device()
-        }
-        .start(PAP, "alice", b"wonderland")
-        .is_none()
-    );
+    let mut device = server.device();
+    device.flags = UNENCRYPTED;
+    assert_eq!(device.pap("alice", "wonderland"), None);
     server.wait_for_log("reason=unobfuscated");
-    assert!(
-        Device {
-            key: "another",
-            ..server.device()
-        }
-        .start(PAP, "alice", b"wonderland")
-        .is_none()
-    );
+    let mut device = server.device();
+    device.key = "another";
+    assert_eq!(device.pap("alice", "wonderland"), None);
     server.wait_for_log("reason=wrong-tacacs-key");
     for octets in [
         &b"\xc0\x01\x01\x00\0\0\0\x01\x7f\0\0\0"[..],

@@ -70,13 +70,11 @@ fn the_audit_log_is_bounded_and_a_flood_of_denials_keeps_the_changes() {
     assert_eq!(events(&root, "policy_deny").len(), 10);
     assert_eq!(events(&root, "account_created").len(), 2);
 
-    let (mut ids, mut cursor) = (Vec::new(), Some(String::new()));
-    while let Some(at) = cursor {
-        let page = root.ok("GET", &format!("/v1/audit?limit=4&cursor={at}"), None);
-        let items = page["items"].as_array().unwrap();
-        ids.extend(items.iter().map(|item| item["id"].as_i64().unwrap()));
-        cursor = page["next"].as_str().map(String::from);
-    }
+    let all = root.all("/v1/audit?limit=4");
+    let ids: Vec<_> = all
+        .iter()
+        .map(|event| event["id"].as_i64().unwrap())
+        .collect();
     assert_eq!(ids.len(), 15);
     assert!(ids.is_sorted_by(|newer, older| newer > older));
     assert_eq!(root.ok("GET", "/v1/audit?q=%25", None)["items"], json!([]));

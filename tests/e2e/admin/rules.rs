@@ -77,7 +77,8 @@ fn a_rule_is_checked_as_in_a_file_and_the_built_ins_stay() {
         assert_contains(body["error"].as_str().unwrap(), part);
     }
     let listed = root.ok("GET", RULES, None);
-    let ids: Vec<_> = (listed.as_array().unwrap().iter().map(|rule| &rule["id"])).collect();
+    let rules = listed.as_array().unwrap();
+    let ids: Vec<_> = rules.iter().map(|rule| &rule["id"]).collect();
     assert_eq!(json!(ids), json!([-1, -2, -3, -7, -4, -5, -6]));
     assert_eq!(
         listed[0]["rule"],
@@ -115,9 +116,8 @@ fn stored_rules_decide_a_radius_login_at_once() {
     assert_contains(&explained, "policy-allow by rule \"1\"");
 
     let only_auth = server.config.auth.address();
-    (server.config).merge(format!(
-        "listen = [{{ type = 'auth', address = '{only_auth}' }}]"
-    ));
+    let listen = format!("listen = [{{ type = 'auth', address = '{only_auth}' }}]");
+    server.config.merge(listen);
     server.restart();
     assert_eq!(
         alice_gets(&server, &[]),

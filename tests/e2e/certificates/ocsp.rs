@@ -85,19 +85,16 @@ impl Responder {
 
 fn read_body(stream: impl Read) -> Vec<u8> {
     let mut reader = BufReader::new(stream);
-    let headers = (&mut reader)
-        .lines()
-        .map(Result::unwrap)
-        .take_while(|line| !line.is_empty());
-    let lengths: Vec<usize> = headers
-        .filter_map(|line| {
-            line.to_lowercase()
-                .strip_prefix("content-length: ")?
-                .parse()
-                .ok()
-        })
-        .collect();
-    let mut body = vec![0; lengths[0]];
+    let mut length = 0;
+    for line in reader.by_ref().lines() {
+        let line = line.unwrap().to_lowercase();
+        if let Some(digits) = line.strip_prefix("content-length: ") {
+            length = digits.parse().unwrap();
+        } else if line.is_empty() {
+            break;
+        }
+    }
+    let mut body = vec![0; length];
     reader.read_exact(&mut body).unwrap();
     body
 }

@@ -87,9 +87,10 @@ impl Pki {
         let loader = Loader::new(&self.path(""));
         let source = Source::new("tls", self.path("tls"), toml.into());
         let loaded = read_toml(&loader, &source, read).flatten();
-        let diagnostics = loader.take_diagnostics();
-        let lines = (diagnostics.iter())
-            .map(|found| format!("{found} [{}]\n", found.lint.unwrap_or("error")));
-        (loaded, lines.collect())
+        let mut lines = String::new();
+        for found in loader.take_diagnostics() {
+            lines += &format!("{found} [{}]\n", found.lint.unwrap_or("error"));
+        }
+        (loaded, lines)
     }
 }

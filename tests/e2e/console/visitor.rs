@@ -78,7 +78,8 @@ impl Visitor {
 impl Reply {
     /// Empty if there is none.
     pub(super) fn header(&self, name: &str) -> &str {
-        (self.headers.get(name)).map_or("", |value| value.to_str().unwrap())
+        let value = self.headers.get(name);
+        value.map_or("", |value| value.to_str().unwrap())
     }
 
     pub(super) fn cookie(&self) -> &str {

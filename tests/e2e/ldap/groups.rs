@@ -117,11 +117,13 @@ fn policies_and_the_users_file_compare_all_groups() {
 #[test]
 fn groups_that_cannot_all_be_read_fail_the_login() {
     let mut ldif = bob() + &ldap_person("deep", "pw", "") + &ldap_group("level0", &["deep"]);
-    ldif.extend(
-        (1..20)
-            .map(|level| ldap_group(&format!("level{level}"), &[&format!("level{}", level - 1)])),
-    );
-    ldif.extend((0..1001).map(|number| ldap_group(&format!("group{number}"), &["bob"])));
+    for level in 1..20 {
+        let below = format!("level{}", level - 1);
+        ldif += &ldap_group(&format!("level{level}"), &[&below]);
+    }
+    for number in 0..1001 {
+        ldif += &ldap_group(&format!("group{number}"), &["bob"]);
+    }
     let slapd = Slapd::start(&ldif);
     let server = config(&slapd)
         .toml("modules.ldap.groups.method = 'nested'")

@@ -1,5 +1,7 @@
 use std::process::Command;
 
+use serde_json::{Value, json};
+
 use super::*;
 
 fn requests(kind: &str, result: &str) -> String {
@@ -57,22 +59,17 @@ fn promtool_accepts_the_metrics_and_rules_and_every_name_in_use_exists() {
 
     // The dashboard's queries go through promtool as recording rules.
     let dashboard = dashboard.replace("$__rate_interval", "5m");
-    let dashboard: serde_json::Value = serde_json::from_str(&dashboard).unwrap();
+    let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
     let panels = dashboard["panels"].as_array().unwrap().iter();
     let queries = panels.flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rules: Vec<_> = (queries.enumerate())
-        .map(|(n, query)| serde_json::json!({ "record": format!("panel:{n}"), "expr": query["expr"] }))
-        .collect();
-    let groups = serde_json::json!({ "groups": [{ "name": "panels", "rules": rules }] });
+    let mut rules = Vec::new();
+    for (number, query) in queries.enumerate() {
+        rules.push(json!({ "record": format!("panel:{number}"), "expr": query["expr"] }));
+    }
+    let groups = json!({ "groups": [{ "name": "panels", "rules": rules }] });
     server.config.write("panels.yml", groups.to_string());
-    promtool(
-        &[
-            "check",
-            "rules",
-            server.config.path("panels.yml").to_str().unwrap(),
-        ],
-        "",
-    );
+    let panels = server.config.path("panels.yml");
+    promtool(&["check", "rules", panels.to_str().unwrap()], "");
 }
 
 #[test]
@@ -121,8 +118,7 @@ fn requests_are_counted_and_timed_across_reloads() {
 #[test]
 fn tacacs_is_counted_and_listed() {
     let server = Config::new().with_tacacs("").with_admin().start();
-    let answer = server.device().start([1, 2, 1], "alice", b"wonderland");
-    assert_eq!(answer.unwrap().status(), PASS);
+    assert_eq!(server.device().pap("alice", "wonderland"), Some(PASS));
     server.device().authorize("alice", "show version");
     wait_for_metric(&server, &requests("tacacs-login", "accept"), 1.0);
     wait_for_metric(&server, &requests("tacacs-authorization", "reject"), 1.0);

@@ -26,17 +26,17 @@ pub(super) fn version_2(name: &str, hashed: &str, password: &str) -> String {
     let combined = challenge_hash(&peer, &challenge, hashed.as_bytes());
     let response = NtHash::of(password.as_bytes()).respond(&combined);
     let value = [&[7, 0][..], &peer, &[0; 8], &response].concat();
-    login(name, &challenge, "MS-CHAP2-Response", &value)
+    request_text(name, &challenge, "MS-CHAP2-Response", &value)
 }
 
 fn version_1(name: &str, password: &str) -> String {
     let challenge = [2; 8];
     let response = NtHash::of(password.as_bytes()).respond(&challenge);
     let value = [&[7, 1][..], &[0; 24], &response].concat();
-    login(name, &challenge, "MS-CHAP-Response", &value)
+    request_text(name, &challenge, "MS-CHAP-Response", &value)
 }
 
-fn login(name: &str, challenge: &[u8], attribute: &str, response: &[u8]) -> String {
+fn request_text(name: &str, challenge: &[u8], attribute: &str, response: &[u8]) -> String {
     let name = name.replace('\\', "\\\\");
     let (challenge, response) = (HEXLOWER.encode(challenge), HEXLOWER.encode(response));
     format!("User-Name = \"{name}\", MS-CHAP-Challenge = 0x{challenge}, {attribute} = 0x{response}")
@@ -128,7 +128,8 @@ fn settings_shape_the_reply() {
     comparable(login("bob")).assert_is("Access-Reject", &[error]);
 
     server.reload_with("modules.mschap.use_mppe = false");
-    (server.radclient().auth(&version_1("bob", PASSWORD))).assert_is("Access-Accept", &[]);
+    let reply = server.radclient().auth(&version_1("bob", PASSWORD));
+    reply.assert_is("Access-Accept", &[]);
 }
 
 #[test]

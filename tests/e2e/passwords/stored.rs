@@ -27,12 +27,13 @@ fn misjudged<'a>(nas: &Nas, items: &'a [String]) -> Vec<&'a String> {
         // FreeRADIUS signs its replies in some versions only, so this one is not verified.
         nas.receive(PATIENCE).unwrap().code()
     };
-    (items.iter().enumerate())
-        .filter(|&(number, _)| {
-            [code(number, PASSWORD), code(number, WRONG_PASSWORD)] != [ACCEPT, REJECT]
-        })
-        .map(|(_, item)| item)
-        .collect()
+    let mut wrong = Vec::new();
+    for (number, item) in items.iter().enumerate() {
+        if [code(number, PASSWORD), code(number, WRONG_PASSWORD)] != [ACCEPT, REJECT] {
+            wrong.push(item);
+        }
+    }
+    wrong
 }
 
 #[track_caller]
@@ -54,11 +55,9 @@ fn digests_are_read_raw_in_hex_and_in_base64_as_freeradius_reads_them() {
         items.push(format!("{attribute} := 0x{hex}"));
         for text in [hex, &*hex.to_uppercase(), &base64] {
             items.push(item(attribute, text));
-            items.extend(
-                headers
-                    .iter()
-                    .map(|name| headed(&format!("{{{name}}}{text}"))),
-            );
+            for name in *headers {
+                items.push(headed(&format!("{{{name}}}{text}")));
+            }
         }
         items.push(item(attribute, &BASE64.encode(hex.as_bytes())));
         let whole = format!("{{{}}}{base64}", headers[0]);
@@ -80,7 +79,9 @@ fn pbkdf2_is_read_as_freeradius_reads_it() {
     let with_header = format!("{{X-PBKDF2}}{}", PBKDF2_LDAP[2]);
     items.extend([headed(&with_header), item("PBKDF2-Password", &with_header)]);
     // FreeRADIUS 3.2.1 does not choose PAP by itself for this attribute.
-    (items.iter_mut()).for_each(|item| item.push_str(", Auth-Type := PAP"));
+    for item in &mut items {
+        item.push_str(", Auth-Type := PAP");
+    }
     assert_both_read(&items);
 }
 
@@ -179,9 +180,9 @@ fn a_hash_that_was_cut_short_lets_nobody_in() {
     let mut items = Vec::new();
     for (attribute, hashes) in [("Crypt-Password", CRYPT), ("PBKDF2-Password", PBKDF2_CRYPT)] {
         for hash in hashes {
-            items.extend(
-                (0..hash.trim_end_matches('=').len()).map(|end| item(attribute, &hash[..end])),
-            );
+            for end in 0..hash.trim_end_matches('=').len() {
+                items.push(item(attribute, &hash[..end]));
+            }
         }
     }
     let server = start(&numbered_users(&items));

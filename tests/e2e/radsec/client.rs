@@ -4,13 +4,8 @@ use super::*;
 
 #[track_caller]
 fn expect(server: &Server, options: &str, code: i32, printed: &str) {
-    let mut command = radgate(&[
-        "client",
-        "-t",
-        "25",
-        &server.config.auth.address().to_string(),
-        "auth",
-    ]);
+    let address = server.config.auth.address().to_string();
+    let mut command = radgate(&["client", "-t", "25", &address, "auth"]);
     command.args(options.split(' '));
     let output = run(
         &mut command,
@@ -47,12 +42,10 @@ fn over_tls() {
         format!("clients.ap = {{ address = '127.0.0.1', psk_identity = 'ap', psk = '{PSK}' }}");
     let config = listening(&ca.issue("radius.example.org").listener());
     let server = config.toml(psk).file("psk", format!("{PSK}\n")).start();
-    let options =
-        |Identity {
-             certificate,
-             key,
-             ca,
-         }| { format!("-P tls --certificate {certificate} --key {key} --ca {ca}") };
+    let options = |own: Identity| {
+        let (certificate, key, ca) = (own.certificate, own.key, own.ca);
+        format!("-P tls --certificate {certificate} --key {key} --ca {ca}")
+    };
     let good = options(ca.issue("ap.example.org"));
     expect(
         &server,

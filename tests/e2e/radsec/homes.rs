@@ -131,7 +131,8 @@ fn a_request_is_sent_again_when_a_sound_connection_breaks() {
 fn a_refused_connection_fails_over_and_is_tried_until_it_works() {
     let (port, backup) = (Port::reserve(), Home::accepting("backup"));
     let keys = format!("transport = 'tcp'\nsecret = '{HOME_SECRET}'\ncheck_interval = '1s'");
-    let server = (proxying(port.address(), &keys).toml(backup.table()))
+    let server = proxying(port.address(), &keys)
+        .toml(backup.table())
         .toml("pools.main.servers = ['far', 'backup']")
         .start();
     let nas = server.nas();

@@ -41,20 +41,24 @@ fn expect_service(home: &Server, name: &str, send: impl Fn(&str, &str) -> Printe
     assert_contains(&home.config.read("detail"), "streamed");
 }
 
-/// Sends everything from `front` to `back`. Each is a type, an address and a secret.
-fn radsecproxy(identity: &Identity, [front, back]: [(&str, SocketAddr, &str); 2]) -> Process {
+/// A transport, an address and a secret.
+type Hop = (&'static str, SocketAddr, &'static str);
+
+/// Sends everything from `front` to `back`.
+fn radsecproxy(identity: &Identity, front: Hop, back: Hop) -> Process {
     let Identity {
         certificate,
         key,
         ca,
     } = identity;
+    let (front_type, front_address, front_secret) = front;
+    let (back_type, back_address, back_secret) = back;
     let settings = format!(
-        "Listen{} {}
+        "Listen{front_type} {front_address}
          tls default {{\nCACertificateFile {ca}\nCertificateFile {certificate}\nCertificateKeyFile {key}\n}}
-         client front {{\nhost 127.0.0.1\ntype {}\nsecret {}\n}}
-         server back {{\nhost {}\ntype {}\nsecret {}\n}}
-         realm * {{\nserver back\naccountingServer back\n}}\n",
-        front.0, front.1, front.0, front.2, back.1, back.0, back.2
+         client front {{\nhost 127.0.0.1\ntype {front_type}\nsecret {front_secret}\n}}
+         server back {{\nhost {back_address}\ntype {back_type}\nsecret {back_secret}\n}}
+         realm * {{\nserver back\naccountingServer back\n}}\n"
     );
     let path = format!("{certificate}.conf");
     std::fs::write(&path, settings).unwrap();
@@ -77,11 +81,11 @@ fn radclient_over_tcp() {
 fn radsecproxy_in_front() {
     let (ca, port) = (Authority::new(), Port::reserve());
     let server = with_bob(listening(&ca.issue(NAME).listener())).start();
-    let hops = [
+    let front = radsecproxy(
+        &ca.issue("front.example.org"),
         ("UDP", port.address(), SECRET),
         ("TLS", server.config.auth.address(), RADSEC),
-    ];
-    let front = radsecproxy(&ca.issue("front.example.org"), hops);
+    );
     front.wait_for_log(" up");
     let radclient = server.radclient();
     expect_service(&server, "bob", |kind, input| {
@@ -108,7 +112,8 @@ fn radsecproxy_behind_and_back_again() {
         nas.expect(&nas.pap("bob@example.com", PASSWORD, &[]), REJECT);
         let _middle = radsecproxy(
             &ca.issue(NAME),
-            [("TLS", port.address(), RADSEC), ("UDP", address, SECRET)],
+            ("TLS", port.address(), RADSEC),
+            ("UDP", address, SECRET),
         );
         wait_for_lines(&proxy, "connected to", round);
         expect_service(&home, "bob@example.com", |kind, input| match kind {

@@ -84,7 +84,9 @@ fn outcomes(store: &Store, server: &Server, base: u32, events: &[Event]) -> BTre
         }
         nas.expect_all(&records, ACCT_RESPONSE);
     };
-    (0..events.len()).for_each(|step| send_together(step..step + 1));
+    for step in 0..events.len() {
+        send_together(step..step + 1);
+    }
     let rows = store.query(&query);
     assert_eq!(rows.lines().count(), orders.len());
     // The same packet again would be answered from the duplicate cache.
@@ -180,10 +182,6 @@ fn odd_values_lose_no_record(store: &Store) {
         of("e", "acctinputoctets, nasipaddress"),
         "12884901893|127.0.0.1"
     );
-    assert!(
-        of("f", &store.seconds("acctstarttime"))
-            .parse::<u32>()
-            .unwrap()
-            > now() - 3600
-    );
+    let started = of("f", &store.seconds("acctstarttime"));
+    assert!(started.parse::<u32>().unwrap() > now() - 3600);
 }

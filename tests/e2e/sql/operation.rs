@@ -170,9 +170,10 @@ fn of_three_servers_one_is_killed_and_no_acknowledged_record_is_lost() {
                     let name = |n: usize| format!("{round}-{n}-{}", n % 2 * index);
                     let records: Vec<_> = (0..32).map(|n| nas.record(&name(n), &[])).collect();
                     nas.send_all(&records);
-                    let answered =
-                        (records.iter()).take_while(|record| nas.poll(record, BRIEFLY).is_some());
-                    for record in answered {
+                    for record in &records {
+                        if nas.poll(record, BRIEFLY).is_none() {
+                            break;
+                        }
                         acknowledged.lock().push(record.text(ACCT_SESSION_ID));
                     }
                 }
@@ -206,7 +207,8 @@ fn clients_follow_the_nas_table_and_outlast_an_outage() {
             ["ap.example.org", "named", SECRET],
         ],
     );
-    let server = (store.config())
+    let server = store
+        .config()
         .toml(
             "server.require_message_authenticator = true
              modules.sql = { read_clients = true, clients_interval = '50ms' }

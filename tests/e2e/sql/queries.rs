@@ -41,7 +41,8 @@ fn policies_ask_and_rehearsals_only_read(store: &Store) {
     }
     let item = |(query, _): &(&str, &str)| format!("Reply-Message += \"[%{{sql:{query}}}]\"\n");
     let items: String = cases.iter().map(item).collect();
-    let config = (store.config())
+    let config = store
+        .config()
         .policy(format!("policy post-auth {{\nreply .= {{\n{items}}}\n}}"))
         .toml("sections.post-auth = ['policy', 'sql']");
 
@@ -55,14 +56,15 @@ fn policies_ask_and_rehearsals_only_read(store: &Store) {
     let server = config.start();
     let nas = server.nas();
     let reply = nas.expect(&nas.pap("bob", "builder", &[integer(NAS_PORT, 7)]), ACCEPT);
-    let answers: Vec<_> = (reply.all(REPLY_MESSAGE).into_iter())
-        .map(String::from_utf8_lossy)
-        .collect();
-    let wanted: Vec<_> = cases
-        .iter()
-        .map(|(_, answer)| format!("[{answer}]"))
-        .collect();
-    assert_eq!(answers, wanted);
+    let answers = reply.all(REPLY_MESSAGE);
+    assert_eq!(answers.len(), cases.len());
+    for (answer, (query, wanted)) in answers.iter().zip(cases) {
+        assert_eq!(
+            String::from_utf8_lossy(answer),
+            format!("[{wanted}]"),
+            "{query}"
+        );
+    }
     assert_eq!(store.query(state), "for bob|1|0");
 }
 

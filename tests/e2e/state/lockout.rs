@@ -38,7 +38,9 @@ fn a_lock_ends_although_the_user_keeps_trying_and_its_record_is_swept() {
         .start();
     // On a busy machine a lock may end before it is seen.
     wait_until("alice is locked out", || {
-        (0..3).for_each(|_| guess(&server, "alice", &[]));
+        for _ in 0..3 {
+            guess(&server, "alice", &[]);
+        }
         alice_gets(&server, &[]) == REJECT
     });
     wait_until("the lock ends", || alice_gets(&server, &[]) == ACCEPT);
@@ -66,7 +68,9 @@ fn a_failure_of_an_earlier_module_is_not_the_users() {
     let server = config
         .toml("sections.authorize = ['fail', 'lockout']")
         .start();
-    (0..3).for_each(|_| assert_eq!(alice_gets(&server, &[]), REJECT));
+    for _ in 0..3 {
+        assert_eq!(alice_gets(&server, &[]), REJECT);
+    }
     server.reload_with(LOCKOUT);
     assert_eq!(alice_gets(&server, &[]), ACCEPT);
 }
@@ -79,6 +83,8 @@ fn an_outage_is_not_held_against_the_user() {
     let server = config
         .toml("sections.authorize = ['files', 'lockout', 'policy', 'pap']")
         .start();
-    (0..3).for_each(|_| guess(&server, "alice", &[integer(NAS_PORT, 1)]));
+    for _ in 0..3 {
+        guess(&server, "alice", &[integer(NAS_PORT, 1)]);
+    }
     assert_eq!(alice_gets(&server, &[]), ACCEPT);
 }

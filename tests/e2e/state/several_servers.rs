@@ -48,11 +48,14 @@ fn no_address_is_leased_twice_and_no_code_accepted_twice(engine: &mut Engine) {
         let clients = [(); CLIENTS].map(|()| {
             let nases = servers.each_ref().map(Server::nas);
             scope.spawn(move || {
-                let users = std::iter::repeat_with(|| next_user.fetch_add(1, Ordering::Relaxed));
-                let users = users.take_while(|user| *user < USERS);
-                users
-                    .map(|user| ask_all(&nases, user, is_killed))
-                    .collect::<Vec<_>>()
+                let mut answers = Vec::new();
+                loop {
+                    let user = next_user.fetch_add(1, Ordering::Relaxed);
+                    if user >= USERS {
+                        return answers;
+                    }
+                    answers.push(ask_all(&nases, user, is_killed));
+                }
             })
         });
         wait_until("the load is under way", || {
@@ -68,21 +71,16 @@ fn no_address_is_leased_twice_and_no_code_accepted_twice(engine: &mut Engine) {
 
     let mut holders = BTreeMap::new();
     for answers in &answers {
+        let user = answers.user;
         // The victim may have used up a code and died before it could say so.
         let fewest = usize::from(!answers.victim_was_silent);
         assert!(
             (fewest..=1).contains(&answers.accepted_codes),
-            "user {}",
-            answers.user
+            "user {user}"
         );
-        assert_eq!(
-            answers.addresses.len(),
-            1,
-            "the addresses of device {}",
-            answers.user
-        );
-        let earlier = holders.insert(answers.addresses.first().unwrap(), answers.user);
-        assert_eq!(earlier, None, "the address of device {}", answers.user);
+        assert_eq!(answers.addresses.len(), 1, "the addresses of device {user}");
+        let earlier = holders.insert(answers.addresses.first().unwrap(), user);
+        assert_eq!(earlier, None, "the address of device {user}");
     }
     assert_eq!(holders.len(), USERS);
     assert!(answers.iter().any(|answers| answers.victim_was_silent));

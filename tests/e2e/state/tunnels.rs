@@ -3,6 +3,11 @@
 use super::fixture::*;
 use crate::support::*;
 
+fn md5(name: &str, password: &str) -> Supplicant {
+    // The method makes no keys, so `-n` expects none.
+    Supplicant::new("MD5", "", name, password).option("-n")
+}
+
 fn ttls(name: &str, password: &str) -> Supplicant {
     Supplicant::new("TTLS", "auth=PAP", name, password)
 }
@@ -22,14 +27,8 @@ fn a_code_is_asked_of_the_inner_name_and_no_method_gets_around_it() {
     Supplicant::new("PEAP", "auth=MSCHAPV2", "tina", "pin")
         .log_in(&server)
         .assert_refused();
-    Supplicant::new("MD5", "", "tina", "pin")
-        .option("-n")
-        .log_in(&server)
-        .assert_refused();
-    Supplicant::new("MD5", "", "alice", "wonderland")
-        .option("-n")
-        .log_in(&server)
-        .assert_accepted();
+    md5("tina", "pin").log_in(&server).assert_refused();
+    md5("alice", "wonderland").log_in(&server).assert_accepted();
     let device =
         ttls("tina", &format!("pin{}", token("tina")(0))).set("anonymous_identity", "tina");
     device.log_in(&server).assert_accepted();
@@ -52,10 +51,7 @@ fn failures_and_sessions_count_for_the_inner_name() {
     claiming("bob", "alice", "wrong")
         .log_in(&server)
         .assert_refused();
-    Supplicant::new("MD5", "", "alice", "wrong")
-        .option("-n")
-        .log_in(&server)
-        .assert_refused();
+    md5("alice", "wrong").log_in(&server).assert_refused();
     claiming("bob", "alice", "wonderland")
         .log_in(&server)
         .assert_refused();

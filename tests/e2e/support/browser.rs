@@ -102,9 +102,11 @@ impl Browser {
     /// Types into whatever has the focus.
     #[track_caller]
     pub(crate) fn type_keys(&self, keys: &str) {
-        let strokes: Vec<_> = (keys.chars())
-            .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({ "type": kind, "value": key })))
-            .collect();
+        let mut strokes = Vec::new();
+        for key in keys.chars() {
+            strokes.push(json!({ "type": "keyDown", "value": key }));
+            strokes.push(json!({ "type": "keyUp", "value": key }));
+        }
         let keyboard = json!({ "type": "key", "id": "keyboard", "actions": strokes });
         self.post("/actions", json!({ "actions": [keyboard] }));
     }
@@ -114,8 +116,7 @@ impl Browser {
     pub(crate) fn expect(&self, selector: &str, part: &str) {
         let mut seen = Ok(Value::Null);
         let is_shown = eventually(|| {
-            seen = (self.find(selector))
-                .and_then(|element| self.call(Method::GET, &format!("{element}/text"), None));
+            seen = self.text(selector);
             matches!(&seen, Ok(Value::String(text)) if text.contains(part))
         });
         assert!(
@@ -136,7 +137,8 @@ impl Browser {
     #[track_caller]
     pub(crate) fn policy_violations(&self) -> Vec<String> {
         let log = self.post("/se/log", json!({ "type": "browser" }));
-        (log.as_array().unwrap().iter())
+        let entries = log.as_array().unwrap().iter();
+        entries
             .map(|entry| entry["message"].to_string())
             .filter(|message| message.contains("Content Security Policy"))
             .collect()
@@ -153,6 +155,11 @@ impl Browser {
             outcome.is_ok()
         });
         assert!(outcome.is_ok(), "cannot {action} {selector}: {outcome:?}");
+    }
+
+    fn text(&self, selector: &str) -> Result<Value, String> {
+        let element = self.find(selector)?;
+        self.call(Method::GET, &format!("{element}/text"), None)
     }
 
     fn find(&self, selector: &str) -> Result<String, String> {
@@ -172,11 +179,13 @@ impl Browser {
     }
 
     fn call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, String> {
-        let mut request = (self.client).request(method, format!("{}{path}", self.session_url));
+        let url = format!("{}{path}", self.session_url);
+        let mut request = self.client.request(method, url);
         if let Some(body) = body {
             request = request.json(body);
         }
-        let reply = (self.runtime).block_on(async { request.send().await?.json::<Value>().await });
+        let exchange = async { request.send().await?.json::<Value>().await };
+        let reply = self.runtime.block_on(exchange);
         let value = reply.map_err(|error| error.to_string())?["value"].take();
         match value.get("error") {
             Some(_) => Err(value["message"].to_string()),

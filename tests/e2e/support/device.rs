@@ -13,6 +13,7 @@ pub(crate) const UNENCRYPTED: u8 = 1;
 pub(crate) const SINGLE_CONNECT: u8 = 4;
 pub(crate) const PASS: u8 = 1;
 pub(crate) const AUTHORIZATION_FAIL: u8 = 0x10;
+pub(crate) const PAP: [u8; 3] = [1, 2, 1];
 
 pub(crate) struct Device {
     pub(crate) stream: Box<dyn Stream>,
@@ -85,34 +86,33 @@ impl Device {
     /// `[privilege level, type, service]` are as in RFC 8907 section 5.1.
     pub(crate) fn start(&mut self, kind: [u8; 3], user: &str, data: &[u8]) -> Option<Answer> {
         let lengths = [user.len() as u8, 4, 0, data.len() as u8];
-        self.send(
-            AUTHENTICATION,
-            1,
-            &[&[1][..], &kind, &lengths, user.as_bytes(), b"tty1", data].concat(),
-        );
+        let body = [&[1][..], &kind, &lengths, user.as_bytes(), b"tty1", data].concat();
+        self.send(AUTHENTICATION, 1, &body);
         self.receive()
     }
 
     pub(crate) fn type_in(&mut self, sequence: u8, text: &str) -> Answer {
         let lengths = [0, text.len() as u8, 0, 0, 0];
-        self.send(
-            AUTHENTICATION,
-            sequence,
-            &[&lengths, text.as_bytes()].concat(),
-        );
+        let body = [&lengths, text.as_bytes()].concat();
+        self.send(AUTHENTICATION, sequence, &body);
         self.receive().unwrap()
+    }
+
+    /// The status that a PAP login gets, unless the server hangs up.
+    pub(crate) fn pap(&mut self, user: &str, password: &str) -> Option<u8> {
+        Some(self.start(PAP, user, password.as_bytes())?.status())
     }
 
     /// Asks as a router does, and for a shell if the command is empty.
     pub(crate) fn authorize(&mut self, user: &str, command: &str) -> Answer {
         let (verb, rest) = command.split_once(' ').unwrap_or((command, ""));
         let mut arguments = vec!["service=shell".to_owned(), format!("cmd={verb}")];
-        let end = (!command.is_empty()).then_some("<cr>");
-        arguments.extend(
-            rest.split_whitespace()
-                .chain(end)
-                .map(|word| format!("cmd-arg={word}")),
-        );
+        for word in rest.split_whitespace() {
+            arguments.push(format!("cmd-arg={word}"));
+        }
+        if !command.is_empty() {
+            arguments.push("cmd-arg=<cr>".into());
+        }
         self.send(AUTHORIZATION, 1, &request_body(user, &arguments));
         self.receive().unwrap()
     }
@@ -124,16 +124,9 @@ impl Device {
         let mut pad = Vec::new();
         while pad.len() < body.len() {
             let last = &pad[pad.len().saturating_sub(16)..];
-            let digest = Md5::digest(
-                [
-                    &header[4..8],
-                    self.key.as_bytes(),
-                    &[header[0], header[2]],
-                    last,
-                ]
-                .concat(),
-            );
-            pad.extend(digest);
+            let (session, version_and_sequence) = (&header[4..8], [header[0], header[2]]);
+            let input = [session, self.key.as_bytes(), &version_and_sequence, last].concat();
+            pad.extend(Md5::digest(input));
         }
         body.iter()
             .zip(pad)
@@ -144,17 +137,13 @@ impl Device {
 
 pub(crate) fn request_body(user: &str, arguments: &[impl AsRef<str>]) -> Vec<u8> {
     let mut body = vec![6, 1, 1, 1, user.len() as u8, 0, 0, arguments.len() as u8];
-    body.extend(
-        arguments
-            .iter()
-            .map(|argument| argument.as_ref().len() as u8),
-    );
+    for argument in arguments {
+        body.push(argument.as_ref().len() as u8);
+    }
     body.extend(user.bytes());
-    body.extend(
-        arguments
-            .iter()
-            .flat_map(|argument| argument.as_ref().bytes()),
-    );
+    for argument in arguments {
+        body.extend(argument.as_ref().bytes());
+    }
     body
 }
 

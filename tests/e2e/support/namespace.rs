@@ -46,8 +46,9 @@ fn unshared(unshare: &[&str], body: impl FnOnce()) {
     command.args(["--net", "--mount", "env", &format!("{INSIDE}=1")]);
     command.arg(std::env::current_exe().unwrap());
     command.args(["--exact", test.name().unwrap()]);
-    let finished =
-        (command.output()).unwrap_or_else(|error| panic!("cannot run {}: {error}", unshare[0]));
+    let finished = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {}: {error}", unshare[0]));
     let output = [finished.stdout, finished.stderr].concat();
     assert_contains(&String::from_utf8_lossy(&output), "ok. 1 passed");
 }

@@ -235,7 +235,9 @@ pub(crate) fn hide(clear: &[u8], secret: &str, vector: &[u8]) -> Vec<u8> {
 fn reveal(hidden: &[u8], secret: &str, vector: &[u8]) -> Vec<u8> {
     assert_eq!(hidden.len() % 16, 0, "a hidden value has whole blocks");
     let previous = std::iter::once(vector).chain(hidden.chunks(16));
-    (hidden.chunks(16).zip(previous))
+    hidden
+        .chunks(16)
+        .zip(previous)
         .flat_map(|(block, previous)| mask(block, secret, previous))
         .collect()
 }
