@@ -87,10 +87,8 @@ if (&Called-Station-Id =~ /{ssid}/) {{
 "
     );
     for n in 0..access_points {
-        let (test, filter) = (
-            format!("NAS-Identifier == \"ap-{n}\""),
-            format!("\"%{{1}}-{n}\""),
-        );
+        let test = format!("NAS-Identifier == \"ap-{n}\"");
+        let filter = format!("\"%{{1}}-{n}\"");
         radgate += &format!("if ({test}) {{\nreply .= {{\nFilter-Id = {filter}\n}}\n}}\n");
         unlang += &format!("if (&{test}) {{\nupdate reply {{\n&Filter-Id += {filter}\n}}\n}}\n");
     }

@@ -54,11 +54,9 @@ fn it_agrees_with_radclient_against_freeradius() {
     let listener = format!("listen {{\ntype = coa\nipaddr = 127.0.0.1\nport = {coa}\n}}");
     let refusing = "recv-coa {\nif (&User-Name == 'gone') {\nupdate control {\n&Response-Packet-Type := 45\n}\n}\ndetail\n}";
     let server = FreeRadius::start_with(USERS, &format!("{listener}\n{refusing}"));
-    let (auth, acct, coa) = (
-        server.config.auth.address(),
-        server.config.acct.address(),
-        coa.address(),
-    );
+    let auth = server.config.auth.address();
+    let acct = server.config.acct.address();
+    let coa = coa.address();
     let place = Config::empty();
     let compare = |arguments: &str, input: &str, filter: &str| {
         // radclient does not sign unless it is told to.
@@ -257,10 +255,8 @@ fn parallel_requests_are_open_at_once() {
     for request in open.iter().rev() {
         home.answer(request, ACCEPT, &[]);
     }
-    assert_eq!(
-        (asking.wait().code(), asking.log()),
-        (Some(0), String::new())
-    );
+    assert_eq!(asking.wait().code(), Some(0));
+    assert_eq!(asking.log(), "");
 }
 
 #[test]

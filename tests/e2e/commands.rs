@@ -102,10 +102,8 @@ fn initialised() -> (Config, String, String) {
         let line = text.lines().find(|line| line.starts_with(start)).unwrap();
         line.split('"').nth(1).unwrap().to_owned()
     };
-    let (secret, password) = (
-        quoted_after("radiusd.toml", "secret"),
-        quoted_after("users", "demo"),
-    );
+    let secret = quoted_after("radiusd.toml", "secret");
+    let password = quoted_after("users", "demo");
     (config, secret, password)
 }
 
@@ -189,10 +187,8 @@ fn check_and_serve_report_the_mistakes_of_every_file_at_once() {
     ];
     config.assert_refused(&parts);
     let served = run(&mut config.command("serve"), "");
-    assert_eq!(
-        (served.code, served.output),
-        (Some(1), config.check().output)
-    );
+    assert_eq!(served.code, Some(1));
+    assert_eq!(served.output, config.check().output);
 }
 
 #[test]

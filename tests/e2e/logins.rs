@@ -15,10 +15,8 @@ fn pap_compares_every_octet_at_every_length() {
         .start();
     let nas = server.nas();
     for password in passwords {
-        let (name, shorter) = (
-            format!("u{}", password.len()),
-            &password[..password.len() - 1],
-        );
+        let name = format!("u{}", password.len());
+        let shorter = &password[..password.len() - 1];
         nas.expect(&nas.pap(&name, &password, &[]), ACCEPT);
         nas.expect(&nas.pap(&name, shorter, &[]), REJECT);
         nas.expect(&nas.pap(&name, format!("{shorter}!"), &[]), REJECT);

@@ -174,11 +174,9 @@ fn configure(case: &Value, home: &Home) -> Config {
         .iter()
         .map(|(name, entries)| format!("{name} = {entries}\n"))
         .collect();
-    let (auth, acct, more) = (
-        config.auth.address(),
-        config.acct.address(),
-        text(case, "config"),
-    );
+    let auth = config.auth.address();
+    let acct = config.acct.address();
+    let more = text(case, "config");
     let proxy = match case.get("proxy") {
         Some(_) => home.table() + REALMS,
         None => String::new(),

@@ -69,10 +69,8 @@ fn chap_keeps_its_challenge() {
     assert_eq!(seen.one(CHAP_CHALLENGE), request.authenticator());
     let own = [attr(CHAP_PASSWORD, [7; 17]), attr(CHAP_CHALLENGE, [9; 20])];
     let (_, seen) = forward(&nas, &home, nas.login(BOB, &own));
-    assert_eq!(
-        (seen.one(CHAP_PASSWORD), seen.one(CHAP_CHALLENGE)),
-        (&[7; 17][..], &[9; 20][..])
-    );
+    assert_eq!(seen.one(CHAP_PASSWORD), [7; 17]);
+    assert_eq!(seen.one(CHAP_CHALLENGE), [9; 20]);
 }
 
 #[test]
@@ -282,10 +280,8 @@ fn accounting_is_acknowledged_only_after_the_home_server_has() {
         attr(PROXY_STATE, "hop"),
     ];
     let (request, seen) = forward(&nas, &home, nas.record("s1", &more));
-    assert_eq!(
-        (seen.text(ACCT_SESSION_ID), seen.integer(ACCT_INPUT_OCTETS)),
-        ("s1".into(), 77)
-    );
+    assert_eq!(seen.text(ACCT_SESSION_ID), "s1");
+    assert_eq!(seen.integer(ACCT_INPUT_OCTETS), 77);
     nas.assert_nothing_pending();
     home.answer(&seen, ACCT_RESPONSE, &[]);
     assert_eq!(nas.wait(&request, ACCT_RESPONSE).text(PROXY_STATE), "hop");

@@ -169,10 +169,8 @@ fn no_request_is_lost_across_a_hundred_reloads_under_load() {
         }
     });
     nas.expect(&nas.pap("joiner99", "pw", &[]), ACCEPT);
-    assert_eq!(
-        (server.config.sessions(DETAIL).len(), home.requests().len()),
-        (stored, stored)
-    );
+    assert_eq!(server.config.sessions(DETAIL).len(), stored);
+    assert_eq!(home.requests().len(), stored);
 }
 
 #[test]
@@ -183,10 +181,8 @@ fn sigterm_finishes_open_requests() {
         .toml("server.reject_delay = '500ms'")
         .start();
     let nas = server.nas();
-    let (proxied, wrong) = (
-        nas.pap("bob@example.com", "pw", &[]),
-        nas.pap("alice", "wrong", &[]),
-    );
+    let proxied = nas.pap("bob@example.com", "pw", &[]);
+    let wrong = nas.pap("alice", "wrong", &[]);
     nas.send(&wrong);
     nas.send(&proxied);
     let seen = home.take();

@@ -182,10 +182,8 @@ fn shifted_lines_and_harmless_edits_are_not_blamed() {
 fn a_fresh_challenge_is_no_difference() {
     let wrong = "User-Name = bob, MS-CHAP-Password = wrong\n\nUser-Name = bob@example.com, CHAP-Password = x";
     let report = report(&base(), &base(), &[], wrong);
-    assert_eq!(
-        (&report["replayed"], &report["different"]),
-        (&json!(2), &json!(0))
-    );
+    assert_eq!(report["replayed"], 2);
+    assert_eq!(report["different"], 0);
 }
 
 #[test]
@@ -219,10 +217,8 @@ fn a_detail_record_has_its_own_time_and_needs_no_password() {
 
 #[test]
 fn many_like_requests_are_all_counted() {
-    let (new, logins) = (
-        edited("policy.txt", "ten", "twenty"),
-        format!("{LOGINS}\n").repeat(5000),
-    );
+    let new = edited("policy.txt", "ten", "twenty");
+    let logins = format!("{LOGINS}\n").repeat(5000);
     for arguments in [&[][..], &["--trace-all"]] {
         let report = report(&base(), &new, arguments, &logins);
         assert_eq!(report["replayed"], 15_000);

@@ -191,13 +191,8 @@ fn an_outage_is_logged_once_without_credentials_and_heals() {
     login(&server, "alice", "wonderland", ACCEPT);
     assert_eq!(web.connections(), 1);
     let log = server.stop();
-    assert_eq!(
-        (
-            log.matches("is down").count(),
-            log.matches("is up again").count()
-        ),
-        (1, 1)
-    );
+    assert_eq!(log.matches("is down").count(), 1);
+    assert_eq!(log.matches("is up again").count(), 1);
     assert_lacks(&log, &["hush"]);
 }
 

@@ -172,10 +172,8 @@ fn the_nas_is_told_which_session_and_its_answer_is_passed_on() {
     assert_eq!(attributes(0), &json!(["Filter-Id = \"slow\""]));
     assert_eq!(attributes(2), &json!(["Cleartext-Password = <hidden>"]));
     let (coa, disconnect) = (nas.take(), nas.take());
-    assert_eq!(
-        (coa.code(), coa.text(FILTER_ID)),
-        (COA_REQUEST, "slow".into())
-    );
+    assert_eq!(coa.code(), COA_REQUEST);
+    assert_eq!(coa.text(FILTER_ID), "slow");
     for request in [coa, disconnect] {
         assert_eq!(request.text(USER_NAME), "ann");
         assert_eq!(request.text(ACCT_SESSION_ID), "s1");

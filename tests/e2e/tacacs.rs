@@ -267,10 +267,8 @@ fn what_breaks_the_rules_ends_the_connection() {
 #[test]
 fn over_tls_only_version_13_and_clear_bodies_are_taken() {
     let authority = Authority::new();
-    let (own, router) = (
-        authority.issue("aaa.example"),
-        authority.issue("router.example"),
-    );
+    let own = authority.issue("aaa.example");
+    let router = authority.issue("router.example");
     let server = config(&own.listener()).start();
     let log_in = |version, flags| {
         let mut client = tls_client(&router.ca, Some(&router));

@@ -45,10 +45,8 @@ impl Responder {
     }
 
     fn check(&self, ocsp: &Ocsp, name: &str) -> Result<(), String> {
-        let (leaf, ca) = (
-            self.pki.x509(&format!("{name}.pem")),
-            self.pki.x509("ca.pem"),
-        );
+        let leaf = self.pki.x509(&format!("{name}.pem"));
+        let ca = self.pki.x509("ca.pem");
         let ocsp = ocsp.clone();
         let runtime = runtime();
         let task = runtime.spawn(async move { ocsp.check(&leaf, &ca).await });

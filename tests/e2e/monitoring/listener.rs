@@ -55,10 +55,8 @@ fn a_reload_adds_moves_and_removes_it() {
 #[test]
 fn https_takes_a_new_certificate_and_can_ask_for_the_callers() {
     let (config, port, authority) = (Config::new(), Port::reserve(), Authority::new());
-    let (old, new) = (
-        authority.issue("old.example"),
-        authority.issue("new.example"),
-    );
+    let old = authority.issue("old.example");
+    let new = authority.issue("new.example");
     set_admin(&config, &[(&port, &old.one_way_listener())]);
     let server = config.start();
     assert!(answers_https(&port, &authority, "old.example", None));

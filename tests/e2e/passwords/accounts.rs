@@ -16,10 +16,8 @@ fn log_in(client: &Radclient, number: usize) -> (String, Option<u32>) {
 fn accounts_end_and_sessions_are_capped_as_in_freeradius() {
     let soon = Timestamp::now() + SignedDuration::from_hours(1);
     let today = jiff::tz::TimeZone::system().to_datetime(Timestamp::now());
-    let (day, tomorrow) = (
-        today.strftime("%a").to_string(),
-        today.tomorrow().unwrap().strftime("%a").to_string(),
-    );
+    let day = today.strftime("%a").to_string();
+    let tomorrow = today.tomorrow().unwrap().strftime("%a").to_string();
     let two_days = format!("{},{}", &day[..2], &tomorrow[..2]);
     let cases = [
         ("Expiration := 'Jan 1 2020'".into(), "Access-Reject", None),

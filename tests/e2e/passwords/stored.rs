@@ -87,10 +87,8 @@ fn pbkdf2_is_read_as_freeradius_reads_it() {
 
 #[test]
 fn of_several_passwords_the_one_that_freeradius_takes_counts() {
-    let (right, other) = (
-        item("Crypt-Password", CRYPT[0]),
-        item("Cleartext-Password", "other"),
-    );
+    let right = item("Crypt-Password", CRYPT[0]);
+    let other = item("Cleartext-Password", "other");
     assert_both_read(&[
         headed(PASSWORD),
         headed("{clear}open sesame"),

@@ -111,17 +111,13 @@ fn every_kind_of_capture_tells_the_same() {
         assert_eq!(report(old, old, &[&ethernet], "")["different"], 0);
 
         let short = report(old, &new, &[&converted("short", &["-s", "200"])], "");
-        assert_eq!(
-            (&short["replayed"], &short["skipped"]["truncated"]),
-            (&json!(3), &json!(4))
-        );
+        assert_eq!(short["replayed"], 3);
+        assert_eq!(short["skipped"]["truncated"], 4);
         let whole = fs::read(&ethernet).unwrap();
         old.write("cut", &whole[..whole.len() - 5]);
         let cut = report(old, &new, &[old.path("cut").to_str().unwrap()], "");
-        assert_eq!(
-            (&cut["replayed"], &cut["skipped"]["cut_off"]),
-            (&json!(5), &json!(1))
-        );
+        assert_eq!(cut["replayed"], 5);
+        assert_eq!(cut["skipped"]["cut_off"], 1);
 
         let rekeyed = copy_of(old).toml("clients.six.secret = 'another-secret-altogether'");
         let Finished { output, .. } = replay(old, &rekeyed, &[&ethernet], "");
@@ -156,12 +152,7 @@ fn the_home_servers_recorded_answer_is_used() {
         );
         assert_eq!(causes(&report), ["new policy.txt:2 x1"]);
         assert_eq!(report["groups"][0]["examples"], json!(["bob@example.com"]));
-        assert_eq!(
-            (
-                &report["skipped"]["sent_to_home"],
-                &report["assumed_answers"]
-            ),
-            (&json!(2), &json!(0))
-        );
+        assert_eq!(report["skipped"]["sent_to_home"], 2);
+        assert_eq!(report["assumed_answers"], 0);
     });
 }

@@ -99,11 +99,9 @@ fn outcomes(store: &Store, server: &Server, base: u32, events: &[Event]) -> BTre
 fn every_order_gives_the_same_row(store: &Store) {
     let (server, base) = (store.config().start(), now() - 1000);
     let outcomes = |events: &[Event]| Vec::from_iter(outcomes(store, &server, base, events));
-    let (start, early, late) = (
-        (START, 0, None),
-        (INTERIM, 100, Some((100, 10))),
-        (INTERIM, 200, Some((200, 20))),
-    );
+    let start = (START, 0, None);
+    let early = (INTERIM, 100, Some((100, 10)));
+    let late = (INTERIM, 200, Some((200, 20)));
     assert_eq!(
         outcomes(&[start, early, late]),
         ["0||200|20|198.51.100.20|"]
@@ -121,11 +119,9 @@ fn every_order_gives_the_same_row(store: &Store) {
 fn a_restart_has_the_same_effect_whenever_it_arrives(store: &Store) {
     let (server, base) = (store.config().start(), now() - 1000);
     let outcomes = |events: &[Event]| Vec::from_iter(outcomes(store, &server, base, events));
-    let (start, early, restart) = (
-        (START, 0, None),
-        (INTERIM, 100, Some((100, 10))),
-        (ACCOUNTING_ON, 250, None),
-    );
+    let start = (START, 0, None);
+    let early = (INTERIM, 100, Some((100, 10)));
+    let restart = (ACCOUNTING_ON, 250, None);
     assert_eq!(
         outcomes(&[start, early, restart]),
         ["0|250|250|10|198.51.100.10|NAS-Reboot"]

@@ -278,10 +278,8 @@ fn logins_that_share_a_query_each_get_their_own_rows() {
 fn a_replay_reads_from_all_of_its_threads_and_writes_nothing() {
     let store = Store::postgres();
     store.insert("radcheck", &[BOB]);
-    let (old, new) = (
-        Config::new().users("bob Cleartext-Password := builder"),
-        store.config(),
-    );
+    let old = Config::new().users("bob Cleartext-Password := builder");
+    let new = store.config();
     old.write(
         "logins",
         "User-Name = bob, User-Password = builder\n\n".repeat(600),
