@@ -24,10 +24,9 @@ fn client(arguments: &str) -> Command {
 
 #[track_caller]
 fn expect(command: &mut Command, input: &str, code: i32, part: &str) -> String {
-    let finished = run(command, input);
-    assert_eq!(finished.code, Some(code), "{}", finished.output);
-    assert_contains(&finished.output, part);
-    finished.output
+    let output = run(command, input).exits_with(code);
+    assert_contains(&output, part);
+    output
 }
 
 /// What the two clients must agree on: the exit code, each packet's type, the replies' attributes
@@ -55,23 +54,15 @@ fn it_agrees_with_radclient_against_freeradius() {
     let listener = format!("listen {{\ntype = coa\nipaddr = 127.0.0.1\nport = {coa}\n}}");
     let refusing = "recv-coa {\nif (&User-Name == 'gone') {\nupdate control {\n&Response-Packet-Type := 45\n}\n}\ndetail\n}";
     let server = FreeRadius::start_with(USERS, &format!("{listener}\n{refusing}"));
-    let (auth, acct, coa) = (
-        server.config.auth.address(),
-        server.config.acct.address(),
-        coa.address(),
-    );
+    let auth = server.config.auth.address();
+    let acct = server.config.acct.address();
+    let coa = coa.address();
     let place = Config::empty();
     let compare = |arguments: &str, input: &str, filter: &str| {
         // radclient does not sign unless it is told to.
         let signed = input.replace("User-Name", "Message-Authenticator = 0x00, User-Name");
-        place.write(
-            "in",
-            if input.contains(RECORD) {
-                input
-            } else {
-                &signed
-            },
-        );
+        let is_record = input.contains(RECORD);
+        place.write("in", if is_record { input } else { &signed });
         place.write("filter", filter);
         let file = if filter.is_empty() { "in" } else { "in:filter" };
         let arguments = format!("-x -s -d . -t 20 -f {file} {arguments} {HOME_SECRET}");
@@ -103,22 +94,10 @@ fn it_agrees_with_radclient_against_freeradius() {
         1
     );
     assert_eq!(compare(&format!("{acct} acct"), RECORD, ""), 0);
-    assert_eq!(
-        compare(
-            &format!("{auth} status"),
-            "Message-Authenticator = 0x00\n",
-            ""
-        ),
-        0
-    );
-    assert_eq!(
-        compare(
-            &format!("{acct} status"),
-            "Message-Authenticator = 0x00\n",
-            ""
-        ),
-        0
-    );
+    for address in [auth, acct] {
+        let status = format!("{address} status");
+        assert_eq!(compare(&status, "Message-Authenticator = 0x00\n", ""), 0);
+    }
     assert_eq!(compare(&format!("{coa} coa"), "User-Name = ann\n", ""), 0);
     assert_eq!(
         compare(&format!("{coa} disconnect"), "User-Name = ann\n", ""),
@@ -165,10 +144,7 @@ fn no_password_or_key_is_printed() {
             0,
             "Tunnel-Password:0 = <hidden>",
         );
-        assert!(
-            !output.contains("wonder") && !output.contains(HOME_SECRET),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonder", HOME_SECRET]);
     }
 }
 
@@ -245,7 +221,7 @@ fn a_loss_is_explained() {
         1,
         "the shared secret is probably wrong",
     );
-    assert!(!output.contains("Received"), "{output}");
+    assert_lacks(&output, &["Received"]);
 
     let closed = Port::reserve();
     let nowhere = format!("-t 1 -r 1 {} status secret", closed.address());
@@ -274,20 +250,13 @@ fn parallel_requests_are_open_at_once() {
     let arguments = format!("-q -p 3 {} auth {HOME_SECRET}", home.address());
     let mut asking = Process::spawn_with(&mut client(&arguments), &[LOGIN; 3].join("\n"), None);
     let open = [home.take(), home.take(), home.take()];
-    assert_eq!(
-        open.iter()
-            .map(|seen| seen.from)
-            .collect::<HashSet<_>>()
-            .len(),
-        3
-    );
+    let sources: HashSet<_> = open.iter().map(|seen| seen.from).collect();
+    assert_eq!(sources.len(), 3);
     for request in open.iter().rev() {
         home.answer(request, ACCEPT, &[]);
     }
-    assert_eq!(
-        (asking.wait().code(), asking.log()),
-        (Some(0), String::new())
-    );
+    assert_eq!(asking.wait().code(), Some(0));
+    assert_eq!(asking.log(), "");
 }
 
 #[test]
@@ -303,7 +272,9 @@ fn addresses_and_dictionaries_are_the_ones_asked_for() {
     let config = Config::new();
     let port = config.auth.number;
     let definitions = "VENDOR Example 32473\nBEGIN-VENDOR Example\nATTRIBUTE Example-Wing 1 string\nEND-VENDOR Example\n";
-    let server = (config.file("dictionary", definitions).file("plain/dictionary", definitions))
+    let server = config
+        .file("dictionary", definitions)
+        .file("plain/dictionary", definitions)
         .users("DEFAULT Example-Wing == east, Auth-Type := Accept\n\tExample-Wing = \"%{Client-Shortname}\"")
         .toml(format!(
             "listen = [{{ address = '127.0.0.1:{port}' }}, {{ address = '[::1]:{port}' }}]
@@ -358,10 +329,7 @@ fn a_mistake_anywhere_stops_everything_from_being_sent() {
     ] {
         let mut command = client(&format!("{flags} {} auth {HOME_SECRET}", home.address()));
         let output = expect(command.current_dir(place.directory()), input, 1, cause);
-        assert!(
-            !output.contains("Sent") && !output.contains("wonder"),
-            "{output}"
-        );
+        assert_lacks(&output, &["Sent", "wonder"]);
     }
     assert!(home.requests().is_empty());
 }

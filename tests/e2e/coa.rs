@@ -12,11 +12,10 @@ fn with_coa_listener(config: Config, coa: &Port) -> Config {
 }
 
 fn send(server: &Server, to: &Port, kind: &str, attributes: &str) -> Printed {
-    Radclient::new(&server.config.auth, &server.config.acct, HOME_SECRET).send(
-        to.address(),
-        kind,
-        attributes,
-    )
+    server
+        .config
+        .radclient(HOME_SECRET)
+        .send(to.address(), kind, attributes)
 }
 
 #[test]
@@ -67,7 +66,7 @@ fn the_sections_decide_between_ack_and_nak() {
 fn a_stale_or_forged_request_is_discarded() {
     let coa = Port::reserve();
     let server = with_coa_listener(Config::new().toml("sections.recv-coa = ['ok']"), &coa).start();
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+    let now = now();
     let request = |id, stamp, secret| {
         Packet::build(
             COA_REQUEST,
@@ -159,7 +158,7 @@ fn a_policy_changes_the_session_in_hand() {
         &received,
         "\tAcct-Session-Id = \"s1\"\n\tFilter-Id = \"slow-ann\"\n\tEvent-Timestamp",
     );
-    assert!(!received.contains("Gigawords"), "{received}");
+    assert_lacks(&received, &["Gigawords"]);
 }
 
 #[test]
@@ -169,12 +168,8 @@ fn a_nak_is_a_reject_for_a_module_that_waits() {
     });
     let server = Config::new()
         .policy("policy accounting { if (module disconnect == reject) { reply .= { Reply-Message = refused } } }")
-        .toml(format!(
-            "sections.accounting = ['policy']
-             clients.nas = {{ secret = '{HOME_SECRET}', coa_port = {} }}
-             modules.disconnect.wait = true",
-            nas.address().port()
-        ))
+        .toml("sections.accounting = ['policy']\nmodules.disconnect.wait = true")
+        .steering(&nas)
         .start();
 
     send(

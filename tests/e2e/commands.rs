@@ -1,7 +1,6 @@
 //! The shipped configuration, `init` and `check`.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use crate::support::*;
@@ -30,10 +29,6 @@ fn move_ports(config: &Config, name: &str) {
         settings = settings.replace(usual, &ours.address().to_string());
     }
     config.write(name, settings);
-}
-
-fn radclient(server: &Server, secret: &str) -> Radclient {
-    Radclient::new(&server.config.auth, &server.config.acct, secret)
 }
 
 #[test]
@@ -82,7 +77,7 @@ fn the_readme_logs_in_against_the_shipped_directory() {
 #[test]
 fn the_shipped_directory_trims_rejects_and_stores_accounting() {
     let server = shipped(".").toml("server.reject_delay = '0s'").start();
-    let client = radclient(&server, "testing123");
+    let client = server.config.radclient("testing123");
     client
         .auth("User-Name = demo, User-Password = wrong")
         .assert_is("Access-Reject", &[]);
@@ -99,19 +94,16 @@ fn the_shipped_directory_trims_rejects_and_stores_accounting() {
     assert_eq!(server.config.sessions(file.to_str().unwrap()), ["s1"]);
 }
 
+/// With the secret and the password that `init` chose.
 fn initialised() -> (Config, String, String) {
-    let config = Config::empty();
-    let finished = run(radgate(&["init"]).arg(config.directory()), "");
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    let config = Config::initialised();
     let quoted_after = |name, start| {
         let text = config.read(name);
         let line = text.lines().find(|line| line.starts_with(start)).unwrap();
         line.split('"').nth(1).unwrap().to_owned()
     };
-    let (secret, password) = (
-        quoted_after("radiusd.toml", "secret"),
-        quoted_after("users", "demo"),
-    );
+    let secret = quoted_after("radiusd.toml", "secret");
+    let password = quoted_after("users", "demo");
     (config, secret, password)
 }
 
@@ -121,17 +113,15 @@ fn init_writes_a_directory_that_serves_with_fresh_private_secrets() {
     let (_, other_secret, other_password) = initialised();
     assert!(secret != other_secret && password != other_password);
     for name in ["radiusd.toml", "users", "demo.request"] {
-        let mode = fs::metadata(config.path(name))
-            .unwrap()
-            .permissions()
-            .mode();
-        assert_eq!(mode & 0o077, 0, "others may read {name}");
+        assert_eq!(config.mode(name) & 0o077, 0, "others may read {name}");
     }
     assert_contains(&config.check().output, "is fine");
 
     move_ports(&config, "radiusd.toml");
     let server = config.start();
-    let reply = radclient(&server, &secret)
+    let reply = server
+        .config
+        .radclient(&secret)
         .auth(&format!("User-Name = demo, User-Password = '{password}'"));
     assert_eq!(reply.code, "Access-Accept");
 }
@@ -175,9 +165,8 @@ fn init_prints_steps_that_run_as_they_are_and_hold_no_secret() {
 #[test]
 fn init_overwrites_nothing() {
     let config = Config::empty().file("users", "mine");
-    let finished = run(radgate(&["init"]).arg(config.directory()), "");
-    assert_eq!(finished.code, Some(1));
-    assert_contains(&finished.output, "is not empty");
+    let output = run(radgate(&["init"]).arg(config.directory()), "").exits_with(1);
+    assert_contains(&output, "is not empty");
     assert_eq!(config.read("users"), "mine");
 }
 
@@ -198,10 +187,8 @@ fn check_and_serve_report_the_mistakes_of_every_file_at_once() {
     ];
     config.assert_refused(&parts);
     let served = run(&mut config.command("serve"), "");
-    assert_eq!(
-        (served.code, served.output),
-        (Some(1), config.check().output)
-    );
+    assert_eq!(served.code, Some(1));
+    assert_eq!(served.output, config.check().output);
 }
 
 #[test]
@@ -214,14 +201,10 @@ fn check_refuses_an_empty_secret_and_warns_of_a_short_one() {
     Config::new()
         .toml("clients.nas.secret = ''")
         .assert_refused(&["radiusd.toml:", "empty"]);
-    let finished = Config::new()
+    let output = Config::new()
         .toml("clients.nas.secret = 'twelve-octet'")
-        .check();
-    assert_eq!(finished.code, Some(0));
-    assert_contains(&finished.output, "weak");
-    assert!(
-        !finished.output.contains("twelve-octet"),
-        "{}",
-        finished.output
-    );
+        .check()
+        .succeeds();
+    assert_contains(&output, "weak");
+    assert_lacks(&output, &["twelve-octet"]);
 }

@@ -17,17 +17,8 @@ fn explain(config: &Config, arguments: &[&str], input: &str) -> Finished {
 
 #[track_caller]
 fn explained(config: &Config, arguments: &[&str]) -> Value {
-    let Finished { code, output } = explain(config, &[&["--json"], arguments].concat(), "");
-    assert_eq!(code, Some(0), "{output}");
+    let output = explain(config, &[&["--json"], arguments].concat(), "").succeeds();
     serde_json::from_str(output.lines().last().unwrap()).unwrap()
-}
-
-/// Every login is accepted, with this expansion as its Reply-Message.
-fn answering(expansion: &str) -> Config {
-    let edit = format!("reply = {{ Reply-Message = \"{expansion}\" }}");
-    Config::new()
-        .policy(format!("policy post-auth {{ {edit} }}"))
-        .toml("sections.post-auth = ['policy']")
 }
 
 #[track_caller]
@@ -44,14 +35,15 @@ fn refusing_port_seven() -> Config {
             return reject
         }
     }";
-    (Config::new().policy(policy)).toml("sections.authorize = ['policy', 'files', 'pap']")
+    Config::new()
+        .policy(policy)
+        .toml("sections.authorize = ['policy', 'files', 'pap']")
 }
 
 #[test]
 fn the_story_names_each_line_and_value_for_each_request_on_standard_input() {
     let input = format!("{LOGIN}\nNAS-Port = 7\n\n{LOGIN}\nNAS-Port = 8\n");
-    let Finished { code, output } = explain(&refusing_port_seven(), &[], &input);
-    assert_eq!(code, Some(0), "{output}");
+    let output = explain(&refusing_port_seven(), &[], &input).succeeds();
     let (first, second) = output.rsplit_once("Access-Request from nas").unwrap();
     assert_contains(first, r#"NAS-Port == "7" is true: found 7"#);
     assert_contains(first, "\nAccess-Reject\n    Reply-Message = \"not here\"\n");
@@ -120,7 +112,7 @@ fn json_has_the_documented_members() {
 
 #[test]
 fn at_takes_each_way_of_writing_a_time() {
-    let config = answering("%t");
+    let config = Config::new().replying("%t");
     for (at, expected) in [
         ("2030-01-07 09:00", "Mon Jan  7 09:00:00 2030"),
         ("2030-01-07T09:00:00+01:00", "Mon Jan  7 03:00:00 2030"),
@@ -133,17 +125,18 @@ fn at_takes_each_way_of_writing_a_time() {
         assert_contains(&message(&config, &["--at", at, LOGIN]), expected);
     }
     for at in ["0900", "01/02/2030", "Sat 25:00", ""] {
-        let refused = explain(&config, &["--at", at, LOGIN], "");
-        assert_eq!(refused.code, Some(2), "{}", refused.output);
-        assert_contains(&refused.output, "is not a time");
+        let output = explain(&config, &["--at", at, LOGIN], "").exits_with(2);
+        assert_contains(&output, "is not a time");
     }
 }
 
 #[test]
 fn the_client_is_chosen_by_name_or_by_source() {
-    let config = answering("%C %{Packet-Src-IP-Address}").toml(format!(
-        "clients.wing = {{ address = '127.0.9.0/24', secret = '{HOME_SECRET}' }}"
-    ));
+    let config = Config::new()
+        .replying("%C %{Packet-Src-IP-Address}")
+        .toml(format!(
+            "clients.wing = {{ address = '127.0.9.0/24', secret = '{HOME_SECRET}' }}"
+        ));
     assert_eq!(message(&config, &[LOGIN]), "nas 127.0.0.1");
     assert_eq!(
         message(&config, &["--client", "wing", LOGIN]),
@@ -238,13 +231,9 @@ fn mistakes_exit_with_one_and_name_their_cause() {
         (&["Packet-Src-IP-Address = 127.0.0.9"], "is not a client"),
         (&["Packet-Type = Status-Server"], "runs no section"),
     ] {
-        let Finished { code, output } = explain(&config, arguments, "");
-        assert_eq!(code, Some(1), "{output}");
+        let output = explain(&config, arguments, "").exits_with(1);
         assert_contains(&output, cause);
-        assert!(
-            !output.contains("wonderland") && !output.contains("error: error"),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonderland", "error: error"]);
     }
     let too_long = explain(&config, &[], &"#".repeat((16 << 20) + 1));
     assert_contains(&too_long.output, "limit of 16 MiB");
@@ -252,11 +241,8 @@ fn mistakes_exit_with_one_and_name_their_cause() {
 
 #[test]
 fn text_from_windows_is_read_and_a_code_page_gets_a_warning() {
-    let utf16 = "\u{feff}User-Name = zoë\r\n"
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes);
     let config = Config::new()
-        .file("utf16", utf16.collect::<Vec<_>>())
+        .file("utf16", utf16("User-Name = zoë\r\n", u16::to_le_bytes))
         .file("cp1252", b"User-Name = zo\xeb\r\n");
     let read = |name| {
         let file = std::fs::File::open(config.path(name)).unwrap();
@@ -286,7 +272,9 @@ fn no_output_holds_a_secret() {
         "[[test]]\nname = 'fails'\nrequest = '{LOGIN}'\nexpect = 'reject'
          present = 'Tunnel-Password = wonderother'\nabsent = ['Filter-Id']\nexact = []"
     );
-    let config = (Config::new().policy(policy).file("tests/a.toml", test))
+    let config = Config::new()
+        .policy(policy)
+        .file("tests/a.toml", test)
         .toml("sections.post-auth = ['policy']");
     let junit = config.path("junit.xml");
     for output in [
@@ -296,16 +284,11 @@ fn no_output_holds_a_secret() {
         config.read("junit.xml"),
     ] {
         assert_contains(&output, "Tunnel-Password");
-        assert!(
-            !output.contains("wonder") && !output.contains(SECRET),
-            "{output}"
-        );
+        assert_lacks(&output, &["wonder", SECRET]);
     }
     let output = explain(&config, &[], "User-Password = wonder land").output;
-    assert!(
-        output.contains("needs quotes") && !output.contains("wonder"),
-        "{output}"
-    );
+    assert_contains(&output, "needs quotes");
+    assert_lacks(&output, &["wonder"]);
 }
 
 #[test]
@@ -326,19 +309,17 @@ fn nothing_is_written_sent_or_spooled() {
     let tests = cases.map(|(request, code)| {
         format!("[[test]]\nname = '{code}'\nrequest = '{request}'\nexpect = '{code}'\n")
     });
+    let settings = "modules.detail = {}
+        modules.linelog.format = '%u'
+        modules.disconnect = { type = 'coa', request = 'disconnect', wait = true }
+        sections.accounting = ['detail', 'linelog', 'coa', 'disconnect', 'spool']
+        sections.post-auth = ['detail', 'linelog']
+        sections.recv-coa = ['coa']";
     let config = Config::new()
         .proxy_to(&[&home])
-        .file("tests/a.toml", tests.concat())
-        .toml(format!(
-            "clients.nas = {{ coa_port = {}, secret = '{HOME_SECRET}' }}
-         modules.detail = {{}}
-         modules.linelog.format = '%u'
-         modules.disconnect = {{ type = 'coa', request = 'disconnect', wait = true }}
-         sections.accounting = ['detail', 'linelog', 'coa', 'disconnect', 'spool']
-         sections.post-auth = ['detail', 'linelog']
-         sections.recv-coa = ['coa']",
-            nas.address().port()
-        ));
+        .steering(&nas)
+        .toml(settings)
+        .file("tests/a.toml", tests.concat());
     for (request, code) in cases {
         assert_eq!(explained(&config, &[request])["reply"]["code"], code);
     }
@@ -354,7 +335,7 @@ fn nothing_is_written_sent_or_spooled() {
     for peer in [home, nas] {
         // Once this is answered, the peer has read whatever came before it.
         let probe = [&peer.address().to_string(), "status", HOME_SECRET];
-        assert_eq!(run(radgate(&["client"]).args(probe), "").code, Some(0));
+        run(radgate(&["client"]).args(probe), "").succeeds();
         assert_eq!((peer.requests().len(), peer.probes().len()), (0, 1));
     }
 }
@@ -370,7 +351,7 @@ fn a_secret_in_a_command_is_cut_from_each_step() {
     let config = Config::new().policy(policy);
     let config = config.toml("sections.tacacs-authorize = ['policy']");
     let request = "User-Name = alice, TACACS-Command = \"username eve secret hush\"";
-    let output = run(&mut config.command("explain"), request).output;
+    let output = config.explain(request);
     assert_contains(&output, "typed username eve secret <hidden>");
-    assert!(!output.contains("hush"), "{output}");
+    assert_lacks(&output, &["hush"]);
 }

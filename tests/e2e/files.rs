@@ -39,13 +39,7 @@ fn a_byte_order_mark() {
 #[test]
 fn utf16_in_either_byte_order() {
     for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
-        assert_served(|text| {
-            format!("\u{feff}{text}")
-                .replace('\n', "\r\n")
-                .encode_utf16()
-                .flat_map(to_bytes)
-                .collect()
-        });
+        assert_served(|text| utf16(&text.replace('\n', "\r\n"), to_bytes));
     }
 }
 
@@ -68,12 +62,11 @@ fn attribute_names_in_another_case() {
         "control:Department",
     ];
     assert_served(|text| {
-        names
-            .iter()
-            .fold(text.to_owned(), |text, name| {
-                text.replace(name, &name.to_uppercase())
-            })
-            .into()
+        let mut text = text.to_owned();
+        for name in names {
+            text = text.replace(name, &name.to_uppercase());
+        }
+        text.into()
     });
 }
 
@@ -103,7 +96,7 @@ fn an_error_on_the_line_of_a_secret_does_not_show_it() {
     for (config, place) in [(main, "radiusd.toml:2"), (users, "users:2")] {
         let output = config.check().output;
         assert_contains(&output, place);
-        assert!(!output.contains("hunter2"), "{output}");
+        assert_lacks(&output, &["hunter2"]);
     }
 }
 
@@ -125,6 +118,5 @@ fn an_included_directory_leaves_out_package_leftovers() {
         .file("policy.d/.main.swp", "rubbish")
         .file("policy.d/main.dpkg-old", "rubbish")
         .toml("sections.authorize = ['policy']");
-    let finished = config.check();
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    config.check().succeeds();
 }

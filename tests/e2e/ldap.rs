@@ -3,6 +3,8 @@
 mod groups;
 mod servers;
 
+use std::collections::BTreeSet;
+
 use crate::support::*;
 
 fn config(slapd: &Slapd) -> Config {
@@ -15,13 +17,14 @@ fn bob() -> String {
     ldap_person("bob", "builder", "")
 }
 
-/// Accepted logins get this expansion as their Reply-Message.
-fn replying(config: Config, expansion: &str) -> Config {
-    config
-        .policy(format!(
-            "policy post-auth {{ reply = {{ Reply-Message = \"[{expansion}]\" }} }}"
-        ))
-        .toml("sections.post-auth = ['policy']")
+/// The connections on which slapd has logged this text.
+fn connections(slapd: &Slapd, text: &str) -> BTreeSet<String> {
+    let lines = slapd.log_lines(text);
+    let words = lines.iter().flat_map(|line| line.split(' '));
+    words
+        .filter(|word| word.starts_with("conn="))
+        .map(String::from)
+        .collect()
 }
 
 #[test]
@@ -36,30 +39,11 @@ fn users_bind_on_pooled_connections_that_never_search_and_outlive_a_reload() {
         server.reload();
     }
     // The first check of the server may still have held a connection when the first login came.
-    assert!(
-        slapd
-            .log_lines("BIND dn=\"cn=radius,dc=example,dc=org\" method")
-            .len()
-            <= 2
-    );
-    let connection = |line: &String| {
-        line.split(' ')
-            .find(|word| word.starts_with("conn="))
-            .unwrap()
-            .to_owned()
-    };
-    let binds = slapd.log_lines("BIND dn=\"cn=bob");
-    assert!(
-        binds
-            .iter()
-            .all(|line| connection(line) == connection(&binds[0]))
-    );
-    assert!(
-        slapd
-            .log_lines(" SRCH ")
-            .iter()
-            .all(|line| connection(line) != connection(&binds[0]))
-    );
+    let service_binds = slapd.log_lines("BIND dn=\"cn=radius,dc=example,dc=org\" method");
+    assert!(matches!(service_binds.len(), 1 | 2), "{service_binds:?}");
+    let binding = connections(&slapd, "BIND dn=\"cn=bob");
+    assert_eq!(binding.len(), 1, "{binding:?}");
+    assert!(binding.is_disjoint(&connections(&slapd, " SRCH ")));
     let log = server.stop();
     assert_contains(&log, "wrong password");
     assert!(!log.contains("builder") && !log.contains("service-password"));
@@ -75,12 +59,8 @@ fn a_readable_password_serves_pap_and_chap_and_a_foreign_one_is_left_to_the_dire
     let server = config(&slapd).start();
     login(&server, "carol", "christmas", ACCEPT);
     login(&server, "carol", "easter", REJECT);
-    let (nas, challenge) = (server.nas(), [7; 16]);
-    let chap = [
-        chap_password("christmas", &challenge),
-        attr(CHAP_CHALLENGE, challenge),
-    ];
-    nas.expect(&nas.login("carol", &chap), ACCEPT);
+    let nas = server.nas();
+    nas.expect(&nas.chap("carol", "christmas"), ACCEPT);
     login(&server, "sam", "{SASL}sam@EXAMPLE", REJECT);
     slapd.wait_for_log("BIND dn=\"cn=sam");
     assert!(slapd.log_lines("BIND dn=\"cn=carol").is_empty());
@@ -115,7 +95,8 @@ fn special_characters_in_names_mean_themselves_in_filters_and_dns() {
     let slapd = Slapd::start(&(people + &bob() + &ldap_group("odd", &names)));
     let by_dn = "modules.ldap = { base_dn = 'cn=%{User-Name},dc=example,dc=org', scope = 'base', groups.base_dn = 'dc=example,dc=org' }";
     for settings in ["", by_dn] {
-        let server = replying(config(&slapd), "%{LDAP-Group}")
+        let server = config(&slapd)
+            .replying("[%{LDAP-Group}]")
             .toml(settings)
             .start();
         for name in names {
@@ -144,10 +125,7 @@ fn two_matching_entries_or_a_missing_base_let_nobody_in() {
     login(&server, "stranger", "any", ACCEPT);
     login(&server, "bob", "builder", REJECT);
     server.wait_for_log("more than one entry");
-    server
-        .config
-        .merge("modules.ldap.base_dn = 'ou=gone,dc=example,dc=org'");
-    server.reload();
+    server.reload_with("modules.ldap.base_dn = 'ou=gone,dc=example,dc=org'");
     login(&server, "stranger", "any", REJECT);
     server.wait_for_log("`base_dn` does not exist");
 }
@@ -184,9 +162,9 @@ fn attributes_are_mapped_without_expansion_and_a_misfit_fails() {
 #[test]
 fn queries_keep_substituted_text_as_text() {
     let slapd = Slapd::start(&(bob() + &ldap_person("who?, me", "pw", "mail: me@example.org")));
-    let queries = "%{ldap:ldap:///%{control:LDAP-UserDN}?mail}|\
-                   %{ldap:ldap:///dc=example,dc=org?sn?sub?(uid=%{Calling-Station-Id})}";
-    let server = replying(config(&slapd), queries).start();
+    let queries = "[%{ldap:ldap:///%{control:LDAP-UserDN}?mail}|\
+                   %{ldap:ldap:///dc=example,dc=org?sn?sub?(uid=%{Calling-Station-Id})}]";
+    let server = config(&slapd).replying(queries).start();
     let nas = server.nas();
     for (asked, expected) in [("bob", "[me@example.org|bob]"), ("*", "[me@example.org|]")] {
         let request = nas.pap("who?, me", "pw", &[attr(CALLING_STATION_ID, asked)]);
@@ -214,13 +192,9 @@ fn an_instance_never_binds_to_the_dn_that_another_found() {
 fn explain_searches_but_does_not_bind_and_check_contacts_nothing() {
     let slapd = Slapd::start(&bob());
     let config = config(&slapd);
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     assert!(slapd.log_lines("BIND").is_empty());
-    let output = run(
-        &mut config.command("explain"),
-        "User-Name = bob, User-Password = guess",
-    )
-    .output;
+    let output = config.explain("User-Name = bob, User-Password = guess");
     assert_contains(&output, "would bind as cn=bob,dc=example,dc=org");
     assert!(slapd.log_lines("BIND dn=\"cn=bob").is_empty());
 }

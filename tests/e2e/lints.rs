@@ -1,17 +1,10 @@
 //! The lints of `radgate check`, and its `--deny-warnings` and `--json`.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-
 use serde_json::{Value, json};
 
 use crate::support::*;
 
 const HOME: &str = "address = '127.0.0.1:9', secret = 'secret-of-the-home-server'";
-
-fn set_mode(config: &Config, name: &str, mode: u32) {
-    fs::set_permissions(config.path(name), fs::Permissions::from_mode(mode)).unwrap();
-}
 
 fn report(config: &Config) -> Value {
     let output = run(config.command("check").arg("--json"), "").output;
@@ -32,7 +25,7 @@ fn warnings_as_is(config: &Config) -> Vec<String> {
 }
 
 fn warnings(config: &Config) -> Vec<String> {
-    set_mode(config, ".", 0o700);
+    config.set_mode(".", 0o700);
     warnings_as_is(config)
 }
 
@@ -58,15 +51,10 @@ fn with_policy(sections: &[&str], text: &str) -> Config {
 
 #[test]
 fn the_shipped_directory_and_a_new_one_have_no_warning() {
-    let scratch = Config::empty();
-    let created = run(radgate(&["init"]).arg(scratch.path("new")), "");
-    assert_eq!(created.code, Some(0));
-    for directory in [repository("raddb"), scratch.path("new")] {
-        let checked = run(
-            radgate(&["check", "--deny-warnings", "-d"]).arg(directory),
-            "",
-        );
-        assert_eq!(checked.code, Some(0), "{}", checked.output);
+    let fresh = Config::initialised();
+    for directory in [&repository("raddb"), fresh.directory()] {
+        let mut check = radgate(&["check", "--deny-warnings", "-d"]);
+        run(check.arg(directory), "").succeeds();
     }
 }
 
@@ -271,10 +259,10 @@ fn a_pool_that_only_a_policy_names_is_used() {
 fn files_that_everyone_can_read_may_hold_only_demo_secrets() {
     let config = Config::new().file("nas.secret", SECRET);
     let with_modes = |main, users, secret| {
-        set_mode(&config, ".", 0o755);
-        set_mode(&config, "radiusd.toml", main);
-        set_mode(&config, "users", users);
-        set_mode(&config, "nas.secret", secret);
+        config.set_mode(".", 0o755);
+        config.set_mode("radiusd.toml", main);
+        config.set_mode("users", users);
+        config.set_mode("nas.secret", secret);
         warnings_as_is(&config)
     };
     assert_eq!(with_modes(0o640, 0o600, 0o644), [""; 0]);
@@ -283,10 +271,7 @@ fn files_that_everyone_can_read_may_hold_only_demo_secrets() {
         ["readable-secret", "readable-secret users:1"]
     );
     let output = config.check().output;
-    assert!(
-        !output.contains(SECRET) && !output.contains("wonderland"),
-        "{output}"
-    );
+    assert_lacks(&output, &[SECRET, "wonderland"]);
 
     config.merge("clients.nas.secret = { file = 'nas.secret' }");
     config.write("users", "demo Cleartext-Password := demo-password\n");
@@ -311,11 +296,11 @@ fn a_comment_silences_the_lint_that_it_names() {
 #[test]
 fn warnings_fail_the_check_only_when_denied_and_do_not_reach_the_server() {
     let config = with_policy(&["authorize"], "policy authorize { }\npolicy spare { }");
-    let allowed = config.check();
-    assert_eq!(allowed.code, Some(0));
-    assert_contains(&allowed.output, "warning[unused-policy]");
+    let output = config.check().succeeds();
+    assert_contains(&output, "warning[unused-policy]");
+    assert_contains(&output, "never called");
     for flags in [&["--deny-warnings"][..], &["--deny-warnings", "--json"]] {
-        assert_eq!(run(config.command("check").args(flags), "").code, Some(1));
+        run(config.command("check").args(flags), "").exits_with(1);
     }
     assert!(!config.start().stop().contains("never called"));
 }
@@ -323,7 +308,7 @@ fn warnings_fail_the_check_only_when_denied_and_do_not_reach_the_server() {
 #[test]
 fn json_gives_errors_too() {
     let config = with_policy(&["authorize"], "policy authorize {\n  return rejct\n}");
-    set_mode(&config, ".", 0o700);
+    config.set_mode(".", 0o700);
     let expected = json!({
         "version": 1, "ok": false, "errors": 1, "warnings": 0,
         "diagnostics": [{

@@ -7,7 +7,8 @@ use crate::support::*;
 fn listening_on(hosts: &[&str]) -> Config {
     let config = Config::new();
     let port = config.auth.number;
-    let tables: String = (hosts.iter())
+    let tables: String = hosts
+        .iter()
         .map(|host| format!("[[listen]]\ntype = 'auth'\naddress = '{host}:{port}'\n"))
         .collect();
     config.toml(tables).toml(format!(
@@ -62,10 +63,9 @@ fn a_reload_widens_a_listener_to_the_wildcard() {
     in_own_namespace(|| {
         let server = Config::new().start();
         let port = &server.config.auth;
-        server.config.merge(format!(
+        server.reload_with(format!(
             "listen = [{{ type = 'auth', address = '0.0.0.0:{port}' }}]"
         ));
-        server.reload();
         log_in_twice(&server, "127.0.0.1", "127.0.0.2");
         log_in_twice(&server, "127.0.0.1", "127.0.0.1");
     });
@@ -134,9 +134,8 @@ fn a_listener_takes_only_its_own_kind_of_packet() {
 #[test]
 fn a_port_in_use_stops_the_start_with_a_hint() {
     let server = Config::new().start();
-    let second = run(&mut server.config.command("serve"), "");
-    assert_eq!(second.code, Some(1));
-    assert_contains(&second.output, "radiusd.toml:");
-    assert_contains(&second.output, "is another RADIUS server running?");
+    let output = run(&mut server.config.command("serve"), "").exits_with(1);
+    assert_contains(&output, "radiusd.toml:");
+    assert_contains(&output, "is another RADIUS server running?");
     assert_eq!(server.config.check().code, Some(0), "check binds nothing");
 }

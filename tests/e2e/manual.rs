@@ -31,7 +31,9 @@ fn the_tutorial_does_what_it_shows() {
 #[test]
 fn the_wifi_and_eduroam_guides_do_what_they_show() {
     for name in ["docs/wifi.md", "docs/eduroam.md"] {
-        Reader::new().follow(&fs::read_to_string(repository(name)).unwrap());
+        let mut reader = Reader::new();
+        reader.follow(&fs::read_to_string(repository(name)).unwrap());
+        assert!(!reader.commands.is_empty(), "{name} runs nothing");
     }
 }
 
@@ -45,7 +47,7 @@ fn every_recipe_is_free_of_warnings_and_tests_all_its_branches() {
         reader.follow(recipe);
         assert_contains(reader.commands.last().unwrap(), "radgate test");
         reader.run_command("radgate check -d .", &[". is fine"]);
-        let coverage = run(reader.place.command("test").arg("--coverage"), "").output;
+        let coverage = run(reader.place.command("test").arg("--coverage"), "").succeeds();
         assert!(!coverage.contains("policy.txt:"), "{recipe}\n{coverage}");
     }
 }
@@ -97,10 +99,13 @@ impl Reader {
                 assert!(!is_code && !is_fence, "this would not be run: {line}");
                 continue;
             };
-            let body: Vec<_> = std::iter::from_fn(|| {
-                Some(lines.next().expect("a block has no end")).filter(|line| *line != "```")
-            })
-            .collect();
+            let mut body = Vec::new();
+            loop {
+                match lines.next().expect("a block has no end") {
+                    "```" => break,
+                    line => body.push(line),
+                }
+            }
             match label.split([' ', '=']).collect::<Vec<_>>()[..] {
                 ["console"] => self.run_session(&body),
                 [_, "file", path] => self.write(path, &body, false),
@@ -134,7 +139,7 @@ impl Reader {
 
     fn run_command(&mut self, line: &str, shown: &[&str]) {
         self.commands.push(line.to_owned());
-        let output = if let Some(server) = line.strip_suffix(" &") {
+        let mut output = if let Some(server) = line.strip_suffix(" &") {
             self.start_server(server)
         } else {
             let Finished { code, output } = run(&mut self.shell(line), "");
@@ -142,8 +147,9 @@ impl Reader {
             assert_eq!(code, Some(expected), "$ {line}\n{output}");
             output
         };
-        let output =
-            (self.ports().iter()).fold(output, |text, (usual, ours)| text.replace(ours, usual));
+        for (usual, ours) in self.ports() {
+            output = output.replace(&ours, usual);
+        }
         let lines: Vec<_> = output.lines().map(str::trim_end).collect();
         assert!(
             lines_match(shown, &lines),

@@ -51,11 +51,7 @@ fn the_sample_reaches_every_key_that_the_source_spells_out() {
 }
 
 fn asked_keys() -> BTreeSet<Asked> {
-    let config = Config::empty();
-    assert_eq!(
-        run(radgate(&["init"]).arg(config.directory()), "").code,
-        Some(0)
-    );
+    let config = Config::initialised();
     let mut sample = fs::read_to_string(repository(SAMPLE)).unwrap();
     for module in radgate::module_types() {
         let header = format!("[modules.{}]\n", module.name);
@@ -68,7 +64,8 @@ fn asked_keys() -> BTreeSet<Asked> {
     let loader = Loader::new(config.directory()).noting_keys();
     let diagnostics = radgate::check(&loader, DictionaryBuilder::with_built_in());
     // A loader that meets an error may return before it has asked for the rest.
-    let errors: Vec<_> = (diagnostics.iter())
+    let errors: Vec<_> = diagnostics
+        .iter()
         .filter(|found| found.severity == Severity::Error)
         .map(|found| found.render(false))
         .collect();

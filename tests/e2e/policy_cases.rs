@@ -51,7 +51,7 @@ const NUMBERS: [(u8, &str); 5] = [
     (NAS_PORT, "NAS-Port"),
     (6, "Service-Type"),
     (SESSION_TIMEOUT, "Session-Timeout"),
-    (28, "Idle-Timeout"),
+    (IDLE_TIMEOUT, "Idle-Timeout"),
     (ACCT_STATUS_TYPE, "Acct-Status-Type"),
 ];
 
@@ -73,8 +73,8 @@ fn every_case_holds_after_formatting() {
         run_case(&case, |config| {
             let formatted = run(&mut config.command("fmt"), "");
             if case.get("errors").is_none() {
-                assert_eq!(formatted.code, Some(0), "{}", formatted.output);
-                assert_eq!(run(config.command("fmt").arg("--check"), "").code, Some(0));
+                formatted.succeeds();
+                run(config.command("fmt").arg("--check"), "").succeeds();
             }
         });
     });
@@ -127,8 +127,7 @@ fn run_case(case: &Value, prepare: impl FnOnce(&Config)) {
     let config = configure(case, &home);
     prepare(&config);
     if case.get("errors").is_some() {
-        let Finished { code, output } = config.check();
-        assert_eq!(code, Some(1), "{output}");
+        let output = config.check().exits_with(1);
         for part in texts(case, "errors") {
             // So that `users:1` is not found in `users:12`.
             let ends_there = |after: &str| !after.starts_with(|next: char| next.is_ascii_digit());
@@ -171,14 +170,13 @@ fn configure(case: &Value, home: &Home) -> Config {
     // The sections come first, one to a line, so that a case can name the line of an error.
     let mut sections: Table = SECTIONS.parse().unwrap();
     sections.extend(table(case, "sections"));
-    let sections: String = (sections.iter())
+    let sections: String = sections
+        .iter()
         .map(|(name, entries)| format!("{name} = {entries}\n"))
         .collect();
-    let (auth, acct, more) = (
-        config.auth.address(),
-        config.acct.address(),
-        text(case, "config"),
-    );
+    let auth = config.auth.address();
+    let acct = config.acct.address();
+    let more = text(case, "config");
     let proxy = match case.get("proxy") {
         Some(_) => home.table() + REALMS,
         None => String::new(),
@@ -216,9 +214,12 @@ fn exchange(server: &Server, home: &Home, request: &Value) {
         _ => server.radclient(),
     };
     let printed = thread::scope(|scope| {
-        let printed = scope.spawn(|| match send.contains("Acct-Status-Type") {
-            true => client.acct(send),
-            false => client.auth(send),
+        let printed = scope.spawn(|| {
+            if send.contains("Acct-Status-Type") {
+                client.acct(send)
+            } else {
+                client.auth(send)
+            }
         });
         if request.get("home_sees").is_some() {
             play_home_server(home, request);
@@ -244,7 +245,9 @@ fn play_home_server(home: &Home, request: &Value) {
         .collect();
     home.answer(&seen, code, &reply);
 
-    let shown: Vec<_> = (seen.attributes().iter())
+    let shown: Vec<_> = seen
+        .attributes()
+        .iter()
         .filter(|attribute| ![PROXY_STATE, ACCT_DELAY_TIME].contains(&attribute[0]))
         .map(|attribute| show_attribute(attribute, &seen))
         .collect();

@@ -69,10 +69,8 @@ fn chap_keeps_its_challenge() {
     assert_eq!(seen.one(CHAP_CHALLENGE), request.authenticator());
     let own = [attr(CHAP_PASSWORD, [7; 17]), attr(CHAP_CHALLENGE, [9; 20])];
     let (_, seen) = forward(&nas, &home, nas.login(BOB, &own));
-    assert_eq!(
-        (seen.one(CHAP_PASSWORD), seen.one(CHAP_CHALLENGE)),
-        (&[7; 17][..], &[9; 20][..])
-    );
+    assert_eq!(seen.one(CHAP_PASSWORD), [7; 17]);
+    assert_eq!(seen.one(CHAP_CHALLENGE), [9; 20]);
 }
 
 #[test]
@@ -152,7 +150,7 @@ fn more_requests_than_identifiers_are_in_flight() {
         let requests: Vec<_> = (0..50)
             .map(|n| nas.pap(format!("u{batch}-{n}@example.com"), "pw", &[]))
             .collect();
-        requests.iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests);
         let seen: Vec<_> = requests.iter().map(|_| home.take()).collect();
         open.push((nas, requests, seen));
     }
@@ -268,10 +266,7 @@ fn a_request_is_not_sent_back_where_it_came_from() {
     nas.expect(&nas.pap(BOB, "pw", &[]), REJECT);
     assert!(home.requests().is_empty());
 
-    server
-        .config
-        .merge("home_servers.one.loop_prevention = false");
-    server.reload();
+    server.reload_with("home_servers.one.loop_prevention = false");
     nas.expect(&nas.pap(BOB, "pw", &[]), ACCEPT);
 }
 
@@ -285,10 +280,8 @@ fn accounting_is_acknowledged_only_after_the_home_server_has() {
         attr(PROXY_STATE, "hop"),
     ];
     let (request, seen) = forward(&nas, &home, nas.record("s1", &more));
-    assert_eq!(
-        (seen.text(ACCT_SESSION_ID), seen.integer(ACCT_INPUT_OCTETS)),
-        ("s1".into(), 77)
-    );
+    assert_eq!(seen.text(ACCT_SESSION_ID), "s1");
+    assert_eq!(seen.integer(ACCT_INPUT_OCTETS), 77);
     nas.assert_nothing_pending();
     home.answer(&seen, ACCT_RESPONSE, &[]);
     assert_eq!(nas.wait(&request, ACCT_RESPONSE).text(PROXY_STATE), "hop");

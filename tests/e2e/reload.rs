@@ -14,8 +14,7 @@ fn users_and_clients_are_replaced() {
     server
         .config
         .write("users", "joiner Cleartext-Password := pw\n");
-    server.config.merge("clients.nas.address = '127.0.0.2/32'");
-    server.reload();
+    server.reload_with("clients.nas.address = '127.0.0.2/32'");
     new.expect(&new.pap("joiner", "pw", &[]), ACCEPT);
     new.expect(&new.pap("leaver", "pw", &[]), REJECT);
     old.send(&old.pap("joiner", "pw", &[]));
@@ -95,10 +94,7 @@ fn an_open_request_outlives_its_listener_and_its_home_servers_table() {
     nas.send(&request);
     let seen = home.take();
     listen_on(&server, [&server.config.acct, &other]);
-    server
-        .config
-        .merge("home_servers.one.secret = 'quite-another-secret'");
-    server.reload();
+    server.reload_with("home_servers.one.secret = 'quite-another-secret'");
     home.answer(&seen, ACCEPT, &[]);
     nas.wait(&request, ACCEPT);
 }
@@ -114,10 +110,7 @@ fn a_socket_that_still_owes_a_reply_does_not_swallow_its_successors_requests() {
             let request = nas.pap("bob@example.com", "pw", &[]);
             nas.send(&request);
             open.push((request, home.take()));
-            server
-                .config
-                .merge(format!("listen = [{{ address = '{host}:{port}' }}]"));
-            server.reload();
+            server.reload_with(format!("listen = [{{ address = '{host}:{port}' }}]"));
             nas.expect(&nas.alice(&[]), ACCEPT);
         }
         for (request, seen) in open {
@@ -176,10 +169,8 @@ fn no_request_is_lost_across_a_hundred_reloads_under_load() {
         }
     });
     nas.expect(&nas.pap("joiner99", "pw", &[]), ACCEPT);
-    assert_eq!(
-        (server.config.sessions(DETAIL).len(), home.requests().len()),
-        (stored, stored)
-    );
+    assert_eq!(server.config.sessions(DETAIL).len(), stored);
+    assert_eq!(home.requests().len(), stored);
 }
 
 #[test]
@@ -190,10 +181,8 @@ fn sigterm_finishes_open_requests() {
         .toml("server.reject_delay = '500ms'")
         .start();
     let nas = server.nas();
-    let (proxied, wrong) = (
-        nas.pap("bob@example.com", "pw", &[]),
-        nas.pap("alice", "wrong", &[]),
-    );
+    let proxied = nas.pap("bob@example.com", "pw", &[]);
+    let wrong = nas.pap("alice", "wrong", &[]);
     nas.send(&wrong);
     nas.send(&proxied);
     let seen = home.take();

@@ -53,7 +53,7 @@ fn edited(file: &str, from: &str, to: &str) -> Config {
     config
 }
 
-fn replay(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Finished {
+pub(crate) fn replay(old: &Config, new: &Config, arguments: &[&str], input: &str) -> Finished {
     let mut command = radgate(&["replay", "--old"]);
     command
         .arg(old.directory())
@@ -150,9 +150,10 @@ fn the_edited_line_is_named() {
     ] {
         let report = report(&base(), &edited(file, from, to), &[], LOGINS);
         assert_eq!(causes(&report), [expected], "{from} -> {to}: {report}");
-        for secret in ["builder", "another-password", "secret-of"] {
-            assert!(!report.to_string().contains(secret), "{report}");
-        }
+        assert_lacks(
+            &report.to_string(),
+            &["builder", "another-password", "secret-of"],
+        );
     }
 }
 
@@ -181,10 +182,8 @@ fn shifted_lines_and_harmless_edits_are_not_blamed() {
 fn a_fresh_challenge_is_no_difference() {
     let wrong = "User-Name = bob, MS-CHAP-Password = wrong\n\nUser-Name = bob@example.com, CHAP-Password = x";
     let report = report(&base(), &base(), &[], wrong);
-    assert_eq!(
-        (&report["replayed"], &report["different"]),
-        (&json!(2), &json!(0))
-    );
+    assert_eq!(report["replayed"], 2);
+    assert_eq!(report["different"], 0);
 }
 
 #[test]
@@ -218,10 +217,8 @@ fn a_detail_record_has_its_own_time_and_needs_no_password() {
 
 #[test]
 fn many_like_requests_are_all_counted() {
-    let (new, logins) = (
-        edited("policy.txt", "ten", "twenty"),
-        format!("{LOGINS}\n").repeat(5000),
-    );
+    let new = edited("policy.txt", "ten", "twenty");
+    let logins = format!("{LOGINS}\n").repeat(5000);
     for arguments in [&[][..], &["--trace-all"]] {
         let report = report(&base(), &new, arguments, &logins);
         assert_eq!(report["replayed"], 15_000);
@@ -246,9 +243,8 @@ fn replaying_nothing_is_an_error() {
         (&base(), &["missing.pcap"], "", "cannot read missing.pcap"),
         (&broken, &[], LOGINS, "policy.txt:2"),
     ] {
-        let Finished { code, output } = replay(&base(), new, arguments, input);
-        assert_eq!(code, Some(2), "{output}");
+        let output = replay(&base(), new, arguments, input).exits_with(2);
         assert_contains(&output, cause);
-        assert!(!output.contains("no differences"), "{output}");
+        assert_lacks(&output, &["no differences"]);
     }
 }

@@ -1,10 +1,7 @@
 //! The `rest` module against a web server on loopback.
 
-mod web;
-
 use serde_json::{Value, json};
 
-use self::web::Web;
 use crate::support::*;
 
 /// Asks the service in `authorize`, and then checks any stored password.
@@ -123,11 +120,8 @@ fn the_service_checks_a_password_that_stays_one_json_string() {
         json!({ "user": name, "password": password })
     );
     login(&server, "bob", "\0", REJECT);
-    let explained = run(
-        &mut server.config.command("explain"),
-        "User-Name = bob, User-Password = pw",
-    );
-    assert_contains(&explained.output, "would send a POST");
+    let explained = server.config.explain("User-Name = bob, User-Password = pw");
+    assert_contains(&explained, "would send a POST");
     assert!(web.calls().is_empty());
     web.answer(401, "");
     login(&server, "bob", "wrong", REJECT);
@@ -197,14 +191,9 @@ fn an_outage_is_logged_once_without_credentials_and_heals() {
     login(&server, "alice", "wonderland", ACCEPT);
     assert_eq!(web.connections(), 1);
     let log = server.stop();
-    assert_eq!(
-        (
-            log.matches("is down").count(),
-            log.matches("is up again").count()
-        ),
-        (1, 1)
-    );
-    assert!(!log.contains("hush"), "{log}");
+    assert_eq!(log.matches("is down").count(), 1);
+    assert_eq!(log.matches("is up again").count(), 1);
+    assert_lacks(&log, &["hush"]);
 }
 
 #[test]

@@ -9,18 +9,8 @@ use crate::support::*;
 const SAVINGS: [fn(&str) -> Vec<u8>; 4] = [
     |text| text.into(),
     |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
-    |text| {
-        format!("\u{feff}{text}")
-            .encode_utf16()
-            .flat_map(u16::to_le_bytes)
-            .collect()
-    },
-    |text| {
-        format!("\u{feff}{text}")
-            .encode_utf16()
-            .flat_map(u16::to_be_bytes)
-            .collect()
-    },
+    |text| utf16(text, u16::to_le_bytes),
+    |text| utf16(text, u16::to_be_bytes),
 ];
 
 fn decide(directory: &Config, dialect: &str, rules: &str, input: &str) -> Finished {
@@ -47,10 +37,12 @@ fn check_case(name: &str, case: &Value, save: fn(&str) -> Vec<u8>) {
     );
     if let Some(parts) = case["load_error"].as_array() {
         assert_eq!(code, Some(1), "{name}: {output}");
-        return parts
-            .iter()
-            .for_each(|part| assert_contains(&output, &text(part)));
+        for part in parts {
+            assert_contains(&output, &text(part));
+        }
+        return;
     }
+    assert!(!queries.is_empty(), "{name} asks nothing");
     let answers: Vec<_> = output
         .lines()
         .filter(|line| line.starts_with('{'))
@@ -69,7 +61,7 @@ fn check_case(name: &str, case: &Value, save: fn(&str) -> Vec<u8>) {
 }
 
 #[test]
-fn cases() {
+fn every_case_holds() {
     let entries: Vec<_> = fs::read_dir(repository("tests/cases/rules"))
         .unwrap()
         .collect();
@@ -98,7 +90,7 @@ fn a_bad_query_is_denied_and_the_run_goes_on() {
     let output = decide(&directory, "commands", "rules", &input).output;
     assert_eq!(output.matches("bad-query").count(), bad.len());
     assert_contains(output.lines().last().unwrap(), "default-allow");
-    assert_eq!(decide(&directory, "other", "rules", "").code, Some(2));
+    decide(&directory, "other", "rules", "").exits_with(2);
     assert_contains(
         &decide(&directory, "abac", "missing", "").output,
         "cannot read `missing`",

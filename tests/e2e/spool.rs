@@ -65,6 +65,7 @@ fn records_outlast_an_outage_and_a_kill_and_arrive_in_order() {
     }
     server.wait_for_log("is dead");
     server.reload();
+    // Acct-Delay-Time counts whole seconds.
     std::thread::sleep(Duration::from_secs(1));
 
     home.set_silent(false);
@@ -109,9 +110,9 @@ fn twenty_kills_under_load_lose_nothing() {
             .iter()
             .map(|session| record(&nas, session))
             .collect();
-        requests[..30].iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests[..30]);
         nas.wait(&requests[round], ACCT_RESPONSE);
-        requests[30..].iter().for_each(|request| nas.send(request));
+        nas.send_all(&requests[30..]);
         server.restart();
         acknowledged.insert(sessions[round].clone());
         while let Some(reply) = nas.receive(Duration::from_millis(1)) {
@@ -133,19 +134,7 @@ fn a_full_disk_acknowledges_nothing_that_it_cannot_keep() {
         let (home, kept) = keeping_home();
         home.set_silent(true);
         let config = spooling_to(&home);
-        let state = config.path("state");
-        std::fs::create_dir(&state).unwrap();
-        must_run(
-            "mount",
-            &[
-                "-t",
-                "tmpfs",
-                "-o",
-                "size=64k",
-                "tmpfs",
-                state.to_str().unwrap(),
-            ],
-        );
+        config.mount_state(64);
         let server = config.start();
         let nas = server.acct_nas();
         let mut acknowledged = Vec::new();
@@ -201,11 +190,8 @@ fn a_site_sets_aside_what_it_refuses_and_retries_what_fails() {
 
     let detail = server.config.path("blocked/detail");
     wait_until("both are stored", || {
-        std::fs::read_to_string(&detail)
-            .unwrap_or_default()
-            .matches("Timestamp")
-            .count()
-            == 2
+        let stored = std::fs::read_to_string(&detail).unwrap_or_default();
+        stored.matches("Timestamp").count() == 2
     });
     server.wait_for_log("set aside");
     let set_aside = server.config.read("state/spool/spool/undeliverable");

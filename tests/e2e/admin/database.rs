@@ -32,16 +32,16 @@ fn two_servers_share_accounts_rules_and_revocations() {
         json!({ "effect": "allow", "actions": ["network:access"] }),
     );
     wait_until("the other server applies the rule", || {
-        alice_gets(&other) == ACCEPT
+        alice_gets(&other, &[]) == ACCEPT
     });
 
     postgres.stop();
     one.wait_for_log("The admin database in PostgreSQL is unavailable");
     assert_eq!(status(&root, "GET", "/v1/status"), 503);
     assert_eq!(status(&one.api_with("junk"), "GET", "/v1/status"), 401);
-    assert_eq!(alice_gets(&one), ACCEPT);
+    assert_eq!(alice_gets(&one, &[]), ACCEPT);
     other.restart();
-    assert_eq!(alice_gets(&other), REJECT);
+    assert_eq!(alice_gets(&other, &[]), REJECT);
     assert_contains(
         &other.http_get("/readyz").1,
         "the stored rules are not loaded",
@@ -49,7 +49,7 @@ fn two_servers_share_accounts_rules_and_revocations() {
     assert_contains(&other.http_get("/metrics").1, "\nradgate_ready 0\n");
 
     postgres.restart();
-    wait_until("the rules load", || alice_gets(&other) == ACCEPT);
+    wait_until("the rules load", || alice_gets(&other, &[]) == ACCEPT);
     wait_until("the API is back", || {
         status(&root, "GET", "/v1/status") == 200
     });
@@ -70,13 +70,11 @@ fn the_audit_log_is_bounded_and_a_flood_of_denials_keeps_the_changes() {
     assert_eq!(events(&root, "policy_deny").len(), 10);
     assert_eq!(events(&root, "account_created").len(), 2);
 
-    let (mut ids, mut cursor) = (Vec::new(), Some(String::new()));
-    while let Some(at) = cursor {
-        let page = root.ok("GET", &format!("/v1/audit?limit=4&cursor={at}"), None);
-        let items = page["items"].as_array().unwrap();
-        ids.extend(items.iter().map(|item| item["id"].as_i64().unwrap()));
-        cursor = page["next"].as_str().map(String::from);
-    }
+    let all = root.all("/v1/audit?limit=4");
+    let ids: Vec<_> = all
+        .iter()
+        .map(|event| event["id"].as_i64().unwrap())
+        .collect();
     assert_eq!(ids.len(), 15);
     assert!(ids.is_sorted_by(|newer, older| newer > older));
     assert_eq!(root.ok("GET", "/v1/audit?q=%25", None)["items"], json!([]));

@@ -77,7 +77,8 @@ fn a_rule_is_checked_as_in_a_file_and_the_built_ins_stay() {
         assert_contains(body["error"].as_str().unwrap(), part);
     }
     let listed = root.ok("GET", RULES, None);
-    let ids: Vec<_> = (listed.as_array().unwrap().iter().map(|rule| &rule["id"])).collect();
+    let rules = listed.as_array().unwrap();
+    let ids: Vec<_> = rules.iter().map(|rule| &rule["id"]).collect();
     assert_eq!(json!(ids), json!([-1, -2, -3, -7, -4, -5, -6]));
     assert_eq!(
         listed[0]["rule"],
@@ -93,7 +94,7 @@ fn stored_rules_decide_a_radius_login_at_once() {
     let (mut server, root) = start(STORED);
     let nas = server.nas();
     nas.expect(&nas.pap("mal\0lory", "x", &[]), REJECT);
-    assert_eq!(alice_gets(&server), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     wait_until("the denials are audited", || {
         events(&root, "policy_deny").len() == 2
     });
@@ -104,30 +105,33 @@ fn stored_rules_decide_a_radius_login_at_once() {
 
     let body = json!({ "effect": "allow", "subject_uuid": "alice", "actions": ["network:access"] });
     let rule = add_rule(&root, body);
-    assert_eq!(alice_gets(&server), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
     server.reload();
-    assert_eq!(alice_gets(&server), ACCEPT);
+    assert_eq!(alice_gets(&server, &[]), ACCEPT);
     root.ok("PATCH", &rule, Some(json!({ "enabled": false })));
-    assert_eq!(alice_gets(&server), REJECT);
+    assert_eq!(alice_gets(&server, &[]), REJECT);
     root.ok("PATCH", &rule, Some(json!({ "enabled": true })));
 
-    let explained = run(&mut server.config.command("explain"), "User-Name = alice");
-    assert_contains(&explained.output, "policy-allow by rule \"1\"");
+    let explained = server.config.explain("User-Name = alice");
+    assert_contains(&explained, "policy-allow by rule \"1\"");
 
     let only_auth = server.config.auth.address();
-    (server.config).merge(format!(
-        "listen = [{{ type = 'auth', address = '{only_auth}' }}]"
-    ));
+    let listen = format!("listen = [{{ type = 'auth', address = '{only_auth}' }}]");
+    server.config.merge(listen);
     server.restart();
-    assert_eq!(alice_gets(&server), ACCEPT, "the start waits for the rules");
+    assert_eq!(
+        alice_gets(&server, &[]),
+        ACCEPT,
+        "the start waits for the rules"
+    );
 }
 
 #[test]
 fn checking_and_explaining_create_no_database() {
     let config = Config::new().toml(STORED);
-    assert_eq!(config.check().code, Some(0));
-    let explained = run(&mut config.command("explain"), "User-Name = alice");
-    assert_contains(&explained.output, "default-deny");
+    config.check().succeeds();
+    let explained = config.explain("User-Name = alice");
+    assert_contains(&explained, "default-deny");
     assert!(!config.path("state/admin.db").exists());
 
     config.merge("modules.access.path = 'rules.json'");

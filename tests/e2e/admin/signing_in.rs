@@ -74,8 +74,7 @@ fn failures_are_limited_by_name_and_by_address_until_the_window_ends() {
     assert_eq!(attempt("fourth", "wrong"), 429);
     assert!(is_signed_in(&root));
 
-    server.config.merge("admin.failure_window = '1s'");
-    server.reload();
+    server.reload_with("admin.failure_window = '1s'");
     wait_until("the window ends", || attempt("root", ROOT_PASSWORD) == 200);
 }
 
@@ -90,8 +89,6 @@ fn wrong_passwords_do_not_lock_a_name_out_where_it_has_signed_in() {
 
 #[test]
 fn a_loopback_listener_answers_only_to_its_own_names() {
-    use std::io::{Read, Write};
-
     let (server, _root) = start("admin.hosts = ['radius.example.org']");
     for (path, host, status) in [
         ("/v1/status", "other.example.org:9812", 421),
@@ -101,12 +98,8 @@ fn a_loopback_listener_answers_only_to_its_own_names() {
         ("/v1/status", "localhost:9812", 401),
         ("/v1/status", "[::1]:9812", 401),
     ] {
-        let mut stream = std::net::TcpStream::connect(server.admin_address()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let request = format!("GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n");
-        stream.write_all(request.as_bytes()).unwrap();
-        let mut reply = String::new();
-        stream.read_to_string(&mut reply).unwrap();
+        let reply = http_exchange(server.admin_address(), &request);
         assert_contains(&reply, &format!("HTTP/1.0 {status} "));
     }
 }
@@ -115,26 +108,25 @@ fn a_loopback_listener_answers_only_to_its_own_names() {
 fn the_command_line_regains_access() {
     let (server, root) = start("");
     let admin = |arguments: &[&str], input| admin_command(&server.config, arguments, input);
-    let again = admin(&["create", "root"], PASSWORD);
-    assert_eq!(again.code, Some(1));
-    assert_contains(&again.output, "there is an account named root already");
+    let output = admin(&["create", "root"], PASSWORD).exits_with(1);
+    assert_contains(&output, "there is an account named root already");
     assert_contains(&admin(&["create", "eve"], "").output, "at least 8");
 
     add_rule(&root, json!({ "effect": "deny" }));
     assert_eq!(try_sign_in(&server, "root", ROOT_PASSWORD, None).0, 403);
     assert_contains(&admin(&["rules"], "").output, r#"{"effect":"deny"}"#);
-    assert_eq!(admin(&["disable-rule", "1"], "").code, Some(0));
+    admin(&["disable-rule", "1"], "").succeeds();
     root.ok(
         "PATCH",
         "/v1/accounts/root",
         Some(json!({ "enabled": false })),
     );
 
-    let reset = admin(
+    admin(
         &["reset-password", "root", "--remove-totp"],
         "the next one\r\n",
-    );
-    assert_eq!(reset.code, Some(0), "{}", reset.output);
+    )
+    .succeeds();
     assert_eq!(try_sign_in(&server, "root", ROOT_PASSWORD, None).0, 401);
     assert!(is_signed_in(&server.sign_in("root", "the next one")));
 }

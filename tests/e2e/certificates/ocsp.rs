@@ -7,7 +7,7 @@ use std::thread;
 use radgate_tls::Ocsp;
 
 use super::pki::Pki;
-use crate::support::assert_contains;
+use crate::support::{accept, assert_contains, runtime};
 
 /// `openssl ocsp -port` would listen on every address, so the HTTP side is here, on loopback.
 struct Responder {
@@ -45,15 +45,10 @@ impl Responder {
     }
 
     fn check(&self, ocsp: &Ocsp, name: &str) -> Result<(), String> {
-        let (leaf, ca) = (
-            self.pki.x509(&format!("{name}.pem")),
-            self.pki.x509("ca.pem"),
-        );
+        let leaf = self.pki.x509(&format!("{name}.pem"));
+        let ca = self.pki.x509("ca.pem");
         let ocsp = ocsp.clone();
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap();
+        let runtime = runtime();
         let task = runtime.spawn(async move { ocsp.check(&leaf, &ca).await });
         runtime.block_on(task).unwrap()
     }
@@ -67,13 +62,7 @@ impl Responder {
     ) -> Result<(), String> {
         thread::scope(|scope| {
             let check = scope.spawn(|| self.check(ocsp, name));
-            self.listener.set_nonblocking(true).unwrap();
-            let mut accepted = None;
-            crate::support::wait_until("an OCSP request", || {
-                accepted = self.listener.accept().ok();
-                accepted.is_some()
-            });
-            let (mut stream, _) = accepted.unwrap();
+            let mut stream = accept(&self.listener);
             let body = answer(&read_body(&stream));
             let head = format!("HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len());
             // The client hangs up on an answer that is too long.
@@ -94,19 +83,16 @@ impl Responder {
 
 fn read_body(stream: impl Read) -> Vec<u8> {
     let mut reader = BufReader::new(stream);
-    let headers = (&mut reader)
-        .lines()
-        .map(Result::unwrap)
-        .take_while(|line| !line.is_empty());
-    let lengths: Vec<usize> = headers
-        .filter_map(|line| {
-            line.to_lowercase()
-                .strip_prefix("content-length: ")?
-                .parse()
-                .ok()
-        })
-        .collect();
-    let mut body = vec![0; lengths[0]];
+    let mut length = 0;
+    for line in reader.by_ref().lines() {
+        let line = line.unwrap().to_lowercase();
+        if let Some(digits) = line.strip_prefix("content-length: ") {
+            length = digits.parse().unwrap();
+        } else if line.is_empty() {
+            break;
+        }
+    }
+    let mut body = vec![0; length];
     reader.read_exact(&mut body).unwrap();
     body
 }

@@ -50,9 +50,7 @@ fn every_page_needs_a_sign_in_and_has_the_strict_headers() {
         assert_contains(policy, &format!("frame-ancestors '{framers}'"));
         assert_eq!(reply.header("cache-control"), "no-store");
         assert_eq!(reply.header("x-content-type-options"), "nosniff");
-        for unwanted in [&api.token, SECRET, ROOT_PASSWORD, "://"] {
-            assert!(!reply.body.contains(unwanted), "{unwanted} is in {page}");
-        }
+        assert_lacks(&reply.body, &[&api.token, SECRET, ROOT_PASSWORD, "://"]);
     }
     assert_eq!(strangers[0].get("/charts").status, 401);
     // The API has no form tokens, so it must never take the cookie.
@@ -126,22 +124,10 @@ fn signing_in_is_guarded_and_signing_out_revokes_the_token() {
 
 #[test]
 fn an_account_with_totp_needs_its_code() {
-    use hmac::{Hmac, KeyInit, Mac};
-
     let (server, api, _) = start();
     let enrollment = api.ok("POST", "/v1/auth/totp", None);
     let secret = enrollment["secret"].as_str().unwrap();
-    let secret = data_encoding::BASE32_NOPAD
-        .decode(secret.as_bytes())
-        .unwrap();
-    let code = |steps: i64| {
-        let step = jiff::Timestamp::now().as_second() / 30 + steps;
-        let mac = Hmac::<sha1::Sha1>::new_from_slice(&secret).unwrap();
-        let hash = mac.chain_update(step.to_be_bytes()).finalize().into_bytes();
-        let window = &hash[usize::from(hash[19] & 15)..][..4];
-        let number = u32::from_be_bytes(window.try_into().unwrap()) & 0x7fff_ffff;
-        format!("{:06}", number % 1_000_000)
-    };
+    let code = token_of(data_encoding::BASE32.decode(secret.as_bytes()).unwrap());
     let confirmation = json!({ "code": code(0) });
     api.ok("POST", "/v1/auth/totp/confirm", Some(confirmation));
 
@@ -157,14 +143,11 @@ fn over_tls_the_cookie_is_secure_and_a_plain_origin_is_refused() {
     let identity = authority.issue("admin.example");
     let (config, port) = (Config::new(), Port::reserve());
     let (auth, admin) = (config.auth.address(), port.address());
-    let server = config
-        .toml(format!(
-            "[[listen]]\ntype = 'auth'\naddress = '{auth}'
-             [[listen]]\ntype = 'admin'\naddress = '{admin}'\ntransport = 'tls'
-             tls = {{ certificate = '{}', key = '{}' }}",
-            identity.certificate, identity.key,
-        ))
-        .start();
+    let tls = identity.one_way_listener();
+    let listen = format!(
+        "listen = [{{ address = '{auth}' }}, {{ type = 'admin', address = '{admin}', {tls} }}]"
+    );
+    let server = config.toml(listen).start();
     server.create_admin("root", ROOT_PASSWORD);
     let root = reqwest::Certificate::from_pem(&std::fs::read(&identity.ca).unwrap());
     let client = reqwest::Client::builder().tls_certs_only([root.unwrap()]);

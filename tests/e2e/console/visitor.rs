@@ -64,8 +64,7 @@ impl Visitor {
     }
 
     fn send(&self, request: RequestBuilder) -> Reply {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        runtime.enable_all().build().unwrap().block_on(async {
+        runtime().block_on(async {
             let response = request.header(COOKIE, &self.cookie).send().await.unwrap();
             Reply {
                 status: response.status().as_u16(),
@@ -79,7 +78,8 @@ impl Visitor {
 impl Reply {
     /// Empty if there is none.
     pub(super) fn header(&self, name: &str) -> &str {
-        (self.headers.get(name)).map_or("", |value| value.to_str().unwrap())
+        let value = self.headers.get(name);
+        value.map_or("", |value| value.to_str().unwrap())
     }
 
     pub(super) fn cookie(&self) -> &str {

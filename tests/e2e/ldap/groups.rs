@@ -3,7 +3,7 @@ use data_encoding::BASE64;
 use super::*;
 
 fn groups_of_bob(slapd: &Slapd, settings: &str) -> Vec<String> {
-    let config = replying(config(slapd), "%{control:Group-Name[*]}");
+    let config = config(slapd).replying("[%{control:Group-Name[*]}]");
     let server = config
         .toml(format!("[modules.ldap.groups]\n{settings}"))
         .start();
@@ -102,7 +102,7 @@ fn policies_and_the_users_file_compare_all_groups() {
         .users("DEFAULT LDAP-Group = \"vlan-20\"\n\tFilter-Id = member\nDEFAULT LDAP-Group != staff\n\tFilter-Id = guest")
         .policy(policy)
         .toml("sections.post-auth = ['policy']");
-    assert!(!config.check().output.contains("never be taken"));
+    assert_lacks(&config.check().succeeds(), &["never be taken"]);
     let server = config.start();
     let reply = login(&server, "bob", "builder", ACCEPT);
     assert_eq!(reply.all(REPLY_MESSAGE), [&b"both"[..], b"dn", b"20"]);
@@ -117,11 +117,13 @@ fn policies_and_the_users_file_compare_all_groups() {
 #[test]
 fn groups_that_cannot_all_be_read_fail_the_login() {
     let mut ldif = bob() + &ldap_person("deep", "pw", "") + &ldap_group("level0", &["deep"]);
-    ldif.extend(
-        (1..20)
-            .map(|level| ldap_group(&format!("level{level}"), &[&format!("level{}", level - 1)])),
-    );
-    ldif.extend((0..1001).map(|number| ldap_group(&format!("group{number}"), &["bob"])));
+    for level in 1..20 {
+        let below = format!("level{}", level - 1);
+        ldif += &ldap_group(&format!("level{level}"), &[&below]);
+    }
+    for number in 0..1001 {
+        ldif += &ldap_group(&format!("group{number}"), &["bob"]);
+    }
     let slapd = Slapd::start(&ldif);
     let server = config(&slapd)
         .toml("modules.ldap.groups.method = 'nested'")
@@ -133,10 +135,7 @@ fn groups_that_cannot_all_be_read_fail_the_login() {
     );
     login(&server, "deep", "pw", REJECT);
     server.wait_for_log("nested more than 16 deep");
-    server
-        .config
-        .merge("modules.ldap.groups.base_dn = 'ou=gone,dc=example,dc=org'");
-    server.reload();
+    server.reload_with("modules.ldap.groups.base_dn = 'ou=gone,dc=example,dc=org'");
     login(&server, "deep", "pw", REJECT);
     server.wait_for_log("noSuchObject");
 }

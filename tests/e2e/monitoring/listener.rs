@@ -1,7 +1,4 @@
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
-
-use openssl::ssl::{SslConnector, SslFiletype, SslMethod};
 
 use super::*;
 
@@ -17,12 +14,6 @@ fn set_admin(config: &Config, listeners: &[(&Port, &str)]) {
     config.merge(text + "]");
 }
 
-fn connect(address: SocketAddr) -> Option<TcpStream> {
-    let stream = TcpStream::connect(address).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    Some(stream)
-}
-
 fn is_healthy(mut stream: impl Read + Write) -> bool {
     let mut status = [0; 12];
     stream
@@ -33,24 +24,13 @@ fn is_healthy(mut stream: impl Read + Write) -> bool {
 }
 
 fn answers(port: &Port) -> bool {
-    connect(port.address()).is_some_and(is_healthy)
+    connect(port.address()).is_ok_and(is_healthy)
 }
 
 fn answers_https(port: &Port, authority: &Authority, name: &str, own: Option<&Identity>) -> bool {
-    let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
-    connector.set_ca_file(authority.path("ca.pem")).unwrap();
-    if let Some(own) = own {
-        connector
-            .set_certificate_chain_file(&own.certificate)
-            .unwrap();
-        connector
-            .set_private_key_file(&own.key, SslFiletype::PEM)
-            .unwrap();
-    }
-    let stream = connector
-        .build()
-        .connect(name, connect(port.address()).unwrap());
-    stream.is_ok_and(is_healthy)
+    let client = tls_client(&authority.path("ca.pem"), own).build();
+    let stream = connect(port.address()).unwrap();
+    client.connect(name, stream).is_ok_and(is_healthy)
 }
 
 #[test]
@@ -75,15 +55,9 @@ fn a_reload_adds_moves_and_removes_it() {
 #[test]
 fn https_takes_a_new_certificate_and_can_ask_for_the_callers() {
     let (config, port, authority) = (Config::new(), Port::reserve(), Authority::new());
-    let (old, new) = (
-        authority.issue("old.example"),
-        authority.issue("new.example"),
-    );
-    let alone = format!(
-        "transport = 'tls', tls = {{ certificate = '{}', key = '{}' }}",
-        old.certificate, old.key
-    );
-    set_admin(&config, &[(&port, &alone)]);
+    let old = authority.issue("old.example");
+    let new = authority.issue("new.example");
+    set_admin(&config, &[(&port, &old.one_way_listener())]);
     let server = config.start();
     assert!(answers_https(&port, &authority, "old.example", None));
     assert!(!answers(&port));
@@ -121,9 +95,8 @@ fn check_knows_the_listener() {
         Config::new().toml(format!("listen = [{auth}, {{ {listener} }}]"))
     };
     let warns = |listener| {
-        let finished = with(listener).check();
-        assert_eq!(finished.code, Some(0), "{}", finished.output);
-        finished.output.contains("in clear text")
+        let output = with(listener).check().succeeds();
+        output.contains("in clear text")
     };
     assert!(!warns("type = 'admin'"));
     assert!(warns("type = 'admin', address = '0.0.0.0:9812'"));

@@ -106,14 +106,14 @@ fn a_login_that_is_given_up_is_listed() {
 
 #[test]
 fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
-    let server = Config::new().with_admin().start();
+    let mut server = Config::new().with_admin().start();
     let (api, nas) = (server.api(), server.nas());
     let started = trace(&api, "ALICE");
     trace(&api, "02:00:5e:10:ab:cd");
     nas.expect(&nas.alice(&[]), ACCEPT);
     let story = latest(&api)["story"].to_string();
     assert_contains(&story, "users:1");
-    assert!(!story.contains("wonderland"), "{story}");
+    assert_lacks(&story, &["wonderland"]);
     assert_eq!(api.ok("GET", "/v1/traces", None)[0]["requests"], 1);
     for (name, station, is_traced) in [
         ("alice@example.net", "", true),
@@ -136,7 +136,6 @@ fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
     assert_eq!(api.call("DELETE", &path, None).0, 404);
     nas.expect(&nas.alice(&[]), ACCEPT);
     assert_eq!(latest(&api)["traced"], false);
-    assert!(!server.log().contains("users:1]"));
 
     let start = |body| api.call("POST", "/v1/traces", Some(body)).0;
     assert_eq!(start(json!({ "subject": " " })), 400);
@@ -145,6 +144,7 @@ fn a_trace_shows_one_subject_and_no_secret_until_it_is_stopped() {
         trace(&api, &format!("user{number}"));
     }
     assert_eq!(start(json!({ "subject": "one too many" })), 409);
+    assert_lacks(&server.stop(), &["users:1]"]);
 }
 
 #[test]
@@ -167,7 +167,7 @@ fn a_name_inside_a_tunnel_is_traced_with_every_round() {
     for part in ["\"round 1\"", "\"round 6\"", "inner request", "users:2"] {
         assert_contains(&story, part);
     }
-    assert!(!story.contains("builder"), "{story}");
+    assert_lacks(&story, &["builder"]);
     assert_eq!(listed(&api, "").len(), 2);
 }
 

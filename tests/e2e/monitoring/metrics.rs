@@ -1,5 +1,6 @@
-use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
+
+use serde_json::{Value, json};
 
 use super::*;
 
@@ -13,8 +14,7 @@ fn forwarded_record(nas: &Nas) -> Packet {
 
 #[track_caller]
 fn promtool(arguments: &[&str], input: &str) {
-    let finished = run(Command::new("promtool").args(arguments), input);
-    assert_eq!(finished.code, Some(0), "{}", finished.output);
+    run(Command::new("promtool").args(arguments), input).succeeds();
 }
 
 fn names_in(text: &str) -> Vec<&str> {
@@ -59,22 +59,17 @@ fn promtool_accepts_the_metrics_and_rules_and_every_name_in_use_exists() {
 
     // The dashboard's queries go through promtool as recording rules.
     let dashboard = dashboard.replace("$__rate_interval", "5m");
-    let dashboard: serde_json::Value = serde_json::from_str(&dashboard).unwrap();
+    let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
     let panels = dashboard["panels"].as_array().unwrap().iter();
     let queries = panels.flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rules: Vec<_> = (queries.enumerate())
-        .map(|(n, query)| serde_json::json!({ "record": format!("panel:{n}"), "expr": query["expr"] }))
-        .collect();
-    let groups = serde_json::json!({ "groups": [{ "name": "panels", "rules": rules }] });
+    let mut rules = Vec::new();
+    for (number, query) in queries.enumerate() {
+        rules.push(json!({ "record": format!("panel:{number}"), "expr": query["expr"] }));
+    }
+    let groups = json!({ "groups": [{ "name": "panels", "rules": rules }] });
     server.config.write("panels.yml", groups.to_string());
-    promtool(
-        &[
-            "check",
-            "rules",
-            server.config.path("panels.yml").to_str().unwrap(),
-        ],
-        "",
-    );
+    let panels = server.config.path("panels.yml");
+    promtool(&["check", "rules", panels.to_str().unwrap()], "");
 }
 
 #[test]
@@ -84,8 +79,7 @@ fn requests_are_counted_and_timed_across_reloads() {
     let (nas, acct) = (server.nas(), server.acct_nas());
     for workers in [3, 1, 2] {
         nas.expect(&nas.alice(&[]), ACCEPT);
-        server.config.merge(format!("server.workers = {workers}"));
-        server.reload();
+        server.reload_with(format!("server.workers = {workers}"));
     }
     nas.expect(&nas.pap("alice", "wrong", &[]), REJECT);
     acct.expect(&forwarded_record(&acct), ACCT_RESPONSE);
@@ -124,8 +118,7 @@ fn requests_are_counted_and_timed_across_reloads() {
 #[test]
 fn tacacs_is_counted_and_listed() {
     let server = Config::new().with_tacacs("").with_admin().start();
-    let answer = server.device().start([1, 2, 1], "alice", b"wonderland");
-    assert_eq!(answer.unwrap().status(), PASS);
+    assert_eq!(server.device().pap("alice", "wonderland"), Some(PASS));
     server.device().authorize("alice", "show version");
     wait_for_metric(&server, &requests("tacacs-login", "accept"), 1.0);
     wait_for_metric(&server, &requests("tacacs-authorization", "reject"), 1.0);
@@ -216,18 +209,10 @@ fn a_web_service_that_failed_is_tried_again() {
     let (nas, is_up) = (server.nas(), r#"radgate_backend_up{backend="rest"}"#);
     nas.expect(&nas.alice(&[]), REJECT);
     assert_eq!(metric(&server, is_up), Some(0.0));
-    let service = std::net::TcpListener::bind(port.address()).unwrap();
-    let answering = std::thread::spawn(move || {
-        let (mut stream, _) = service.accept().unwrap();
-        let lines = BufReader::new(&stream).lines().map(Result::unwrap);
-        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-        stream
-            .write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n")
-            .unwrap();
-        head
-    });
+    let web = Web::start(&port, None);
+    web.answer(404, "");
     wait_for_metric(&server, is_up, 1.0);
-    assert_eq!(answering.join().unwrap()[0], "HEAD / HTTP/1.1");
+    assert_contains(&web.calls()[0].head, "HEAD / HTTP/1.1\r\n");
 }
 
 #[test]

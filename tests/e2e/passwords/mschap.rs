@@ -26,17 +26,17 @@ pub(super) fn version_2(name: &str, hashed: &str, password: &str) -> String {
     let combined = challenge_hash(&peer, &challenge, hashed.as_bytes());
     let response = NtHash::of(password.as_bytes()).respond(&combined);
     let value = [&[7, 0][..], &peer, &[0; 8], &response].concat();
-    login(name, &challenge, "MS-CHAP2-Response", &value)
+    request_text(name, &challenge, "MS-CHAP2-Response", &value)
 }
 
 fn version_1(name: &str, password: &str) -> String {
     let challenge = [2; 8];
     let response = NtHash::of(password.as_bytes()).respond(&challenge);
     let value = [&[7, 1][..], &[0; 24], &response].concat();
-    login(name, &challenge, "MS-CHAP-Response", &value)
+    request_text(name, &challenge, "MS-CHAP-Response", &value)
 }
 
-fn login(name: &str, challenge: &[u8], attribute: &str, response: &[u8]) -> String {
+fn request_text(name: &str, challenge: &[u8], attribute: &str, response: &[u8]) -> String {
     let name = name.replace('\\', "\\\\");
     let (challenge, response) = (HEXLOWER.encode(challenge), HEXLOWER.encode(response));
     format!("User-Name = \"{name}\", MS-CHAP-Challenge = 0x{challenge}, {attribute} = 0x{response}")
@@ -127,20 +127,18 @@ fn settings_shape_the_reply() {
     let error = r#"MS-CHAP-Error = "\007E=691 R=0 C=(32) V=3 M=Call us""#;
     comparable(login("bob")).assert_is("Access-Reject", &[error]);
 
-    server.config.merge("modules.mschap.use_mppe = false");
-    server.reload();
-    (server.radclient().auth(&version_1("bob", PASSWORD))).assert_is("Access-Accept", &[]);
+    server.reload_with("modules.mschap.use_mppe = false");
+    let reply = server.radclient().auth(&version_1("bob", PASSWORD));
+    reply.assert_is("Access-Accept", &[]);
 }
 
 #[test]
 fn a_reject_in_post_auth_gives_nothing_of_the_success_away() {
-    let config = Config::new().toml(SECTIONS).users(USERS);
-    let server = config.toml("sections.post-auth = ['reject']").start();
-    let reply = server.radclient().auth(&version_2("bob", "bob", PASSWORD));
+    let (server, login) = (start(USERS), version_2("bob", "bob", PASSWORD));
+    assert_eq!(server.radclient().auth(&login).code, "Access-Accept");
+    server.reload_with("sections.post-auth = ['reject']");
+    let reply = server.radclient().auth(&login);
     assert_eq!(reply.code, "Access-Reject");
     let attributes = reply.attributes.concat();
-    assert!(
-        !attributes.contains("-Key") && !attributes.contains("Success"),
-        "{attributes}"
-    );
+    assert_lacks(&attributes, &["-Key", "Success"]);
 }

@@ -27,12 +27,13 @@ fn misjudged<'a>(nas: &Nas, items: &'a [String]) -> Vec<&'a String> {
         // FreeRADIUS signs its replies in some versions only, so this one is not verified.
         nas.receive(PATIENCE).unwrap().code()
     };
-    (items.iter().enumerate())
-        .filter(|&(number, _)| {
-            [code(number, PASSWORD), code(number, WRONG_PASSWORD)] != [ACCEPT, REJECT]
-        })
-        .map(|(_, item)| item)
-        .collect()
+    let mut wrong = Vec::new();
+    for (number, item) in items.iter().enumerate() {
+        if [code(number, PASSWORD), code(number, WRONG_PASSWORD)] != [ACCEPT, REJECT] {
+            wrong.push(item);
+        }
+    }
+    wrong
 }
 
 #[track_caller]
@@ -54,11 +55,9 @@ fn digests_are_read_raw_in_hex_and_in_base64_as_freeradius_reads_them() {
         items.push(format!("{attribute} := 0x{hex}"));
         for text in [hex, &*hex.to_uppercase(), &base64] {
             items.push(item(attribute, text));
-            items.extend(
-                headers
-                    .iter()
-                    .map(|name| headed(&format!("{{{name}}}{text}"))),
-            );
+            for name in *headers {
+                items.push(headed(&format!("{{{name}}}{text}")));
+            }
         }
         items.push(item(attribute, &BASE64.encode(hex.as_bytes())));
         let whole = format!("{{{}}}{base64}", headers[0]);
@@ -80,16 +79,16 @@ fn pbkdf2_is_read_as_freeradius_reads_it() {
     let with_header = format!("{{X-PBKDF2}}{}", PBKDF2_LDAP[2]);
     items.extend([headed(&with_header), item("PBKDF2-Password", &with_header)]);
     // FreeRADIUS 3.2.1 does not choose PAP by itself for this attribute.
-    (items.iter_mut()).for_each(|item| item.push_str(", Auth-Type := PAP"));
+    for item in &mut items {
+        item.push_str(", Auth-Type := PAP");
+    }
     assert_both_read(&items);
 }
 
 #[test]
 fn of_several_passwords_the_one_that_freeradius_takes_counts() {
-    let (right, other) = (
-        item("Crypt-Password", CRYPT[0]),
-        item("Cleartext-Password", "other"),
-    );
+    let right = item("Crypt-Password", CRYPT[0]);
+    let other = item("Cleartext-Password", "other");
     assert_both_read(&[
         headed(PASSWORD),
         headed("{clear}open sesame"),
@@ -162,15 +161,16 @@ fn a_hash_that_cannot_be_used_is_explained_without_being_quoted() {
         (headed("{SASL}open sesame"), "that is not known"),
     ];
     let items: Vec<_> = cases.iter().map(|(item, _)| item).collect();
-    let server = start(&numbered_users(&items));
-    let nas = server.nas();
+    let mut server = start(&numbered_users(&items));
+    let (nas, mut values) = (server.nas(), Vec::new());
     for (number, (item, reason)) in cases.iter().enumerate() {
         let (name, value) = (format!("u{number}"), item.split('"').nth(1).unwrap());
         nas.expect(&nas.pap(&name, PASSWORD, &[]), REJECT);
         assert_contains(&login_line(&server, &name), reason);
         nas.expect(&nas.pap(&name, &value[..value.len().min(128)], &[]), REJECT);
-        assert!(!server.log().contains(value));
+        values.push(value);
     }
+    assert_lacks(&server.stop(), &values);
 }
 
 #[test]
@@ -178,9 +178,9 @@ fn a_hash_that_was_cut_short_lets_nobody_in() {
     let mut items = Vec::new();
     for (attribute, hashes) in [("Crypt-Password", CRYPT), ("PBKDF2-Password", PBKDF2_CRYPT)] {
         for hash in hashes {
-            items.extend(
-                (0..hash.trim_end_matches('=').len()).map(|end| item(attribute, &hash[..end])),
-            );
+            for end in 0..hash.trim_end_matches('=').len() {
+                items.push(item(attribute, &hash[..end]));
+            }
         }
     }
     let server = start(&numbered_users(&items));
@@ -205,11 +205,7 @@ fn an_empty_password_never_succeeds() {
     for number in 0..items.len() {
         let name = format!("u{number}");
         nas.expect(&nas.pap(&name, "", &[]), REJECT);
-        let chap = [
-            chap_password("", b"challenge"),
-            attr(CHAP_CHALLENGE, "challenge"),
-        ];
-        nas.expect(&nas.login(&name, &chap), REJECT);
+        nas.expect(&nas.chap(&name, ""), REJECT);
         let login = mschap::version_2(&name, &name, "");
         assert_eq!(server.radclient().auth(&login).code, "Access-Reject");
     }
@@ -252,7 +248,7 @@ fn slow_hashes_hold_up_no_other_login() {
         .start();
     let nas = server.nas();
     let guesses: Vec<_> = (0..64).map(|_| nas.pap("u0", "guess", &[])).collect();
-    guesses.iter().for_each(|guess| nas.send(guess));
+    nas.send_all(&guesses);
     nas.expect(&nas.alice(&[]), ACCEPT);
     // The last guess was sent before alice's login, and has minutes of hashing ahead of it.
     assert_eq!(nas.poll(guesses.last().unwrap(), Duration::ZERO), None);

@@ -32,8 +32,7 @@ fn one_connection_carries_everything_and_nothing_twice() {
     let probe = home.receive();
     assert_eq!((probe.code(), probe.id()), (STATUS_SERVER, 0));
     home.answer(&probe, ACCEPT, &[]);
-    server.config.merge("home_servers.far.transport = 'tcp'");
-    server.reload();
+    server.reload_with("home_servers.far.transport = 'tcp'");
     home.answer(&forwarded, ACCEPT, &[]);
     nas.wait(&login, ACCEPT);
 
@@ -132,7 +131,8 @@ fn a_request_is_sent_again_when_a_sound_connection_breaks() {
 fn a_refused_connection_fails_over_and_is_tried_until_it_works() {
     let (port, backup) = (Port::reserve(), Home::accepting("backup"));
     let keys = format!("transport = 'tcp'\nsecret = '{HOME_SECRET}'\ncheck_interval = '1s'");
-    let server = (proxying(port.address(), &keys).toml(backup.table()))
+    let server = proxying(port.address(), &keys)
+        .toml(backup.table())
         .toml("pools.main.servers = ['far', 'backup']")
         .start();
     let nas = server.nas();
@@ -196,11 +196,10 @@ fn a_reload_that_moves_the_server_closes_its_connection() {
     let mut home = Wire::accept(&listener);
     let forwarded = home.receive();
     let elsewhere = Port::reserve();
-    server.config.merge(format!(
+    server.reload_with(format!(
         "home_servers.far.address = '{}'",
         elsewhere.address()
     ));
-    server.reload();
     home.answer(&forwarded, ACCEPT, &[]);
     nas.wait(&login, ACCEPT);
     home.assert_closed();

@@ -134,10 +134,7 @@ fn a_home_server_must_have_the_name_and_stay_unrevoked() {
 
     let proxy = proxying(home.config.auth.address(), &keys(NAME)).start();
     log_in(&proxy, ACCEPT);
-    proxy
-        .config
-        .merge(format!("[home_servers.far]\n{}", keys(NAME)));
-    proxy.reload();
+    proxy.reload_with(format!("[home_servers.far]\n{}", keys(NAME)));
     log_in(&proxy, ACCEPT);
     wait_for_lines(&home, "user=alice", 2);
     assert_eq!(home.log_lines("Connection opened").len(), 1);
@@ -151,13 +148,22 @@ fn a_home_server_must_have_the_name_and_stay_unrevoked() {
 #[test]
 fn a_mute_home_server_holds_only_its_own_requests() {
     let (ca, mute) = (Authority::new(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let keys = format!("{}\nstall_timeout = '2s'", ca.issue(NAME).home(""));
-    let server = proxying(mute.local_addr().unwrap(), &keys).start();
+    let start = |stall_timeout| {
+        let keys = format!(
+            "stall_timeout = '{stall_timeout}'\n{}",
+            ca.issue(NAME).home("")
+        );
+        proxying(mute.local_addr().unwrap(), &keys).start()
+    };
+    let server = start("1h");
     let nas = server.nas();
-    let held = nas.pap("bob@example.com", "pw", &[]);
-    nas.send(&held);
+    nas.send(&nas.pap("bob@example.com", "pw", &[]));
+    let _held = accept(&mute);
     nas.expect(&nas.alice(&[]), ACCEPT);
-    nas.wait(&held, REJECT);
+    nas.assert_nothing_received();
+
+    let server = start("200ms");
+    login(&server, "bob@example.com", "pw", REJECT);
     server.wait_for_log("did not finish the handshake");
 }
 
@@ -193,12 +199,8 @@ fn a_relay_finds_a_nas_by_the_name_of_its_client() {
 fn unsafe_settings_are_refused() {
     let ca = Authority::new();
     let ours = ca.issue(NAME);
-    let no_ca = format!(
-        "tls = {{ certificate = '{}', key = '{}' }}",
-        ours.certificate, ours.key
-    );
     for (keys, complaint) in [
-        (format!("transport = 'tls', {no_ca}"), "both ends"),
+        (ours.one_way_listener(), "both ends"),
         ("transport = 'tls'".into(), "both ends"),
         (
             format!("transport = 'tcp', {}", ours.table("")),
@@ -242,10 +244,7 @@ fn unsafe_settings_are_refused() {
         let config = Config::new().toml(format!("[clients.ap]\n{keys}"));
         config.assert_refused(&[complaint]);
         let output = config.check().output;
-        assert!(
-            !output.contains(PSK) && !output.contains("fifteen-octets"),
-            "{output}"
-        );
+        assert_lacks(&output, &[PSK, "fifteen-octets"]);
     }
     proxying("127.0.0.1", &format!("transport = 'tls'\n{psk}"))
         .toml(format!("[clients.ap]\naddress = '::1'\n{psk}"))

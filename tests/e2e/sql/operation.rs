@@ -1,7 +1,6 @@
 //! Configuration, outages, and several servers on one database.
 
 use std::collections::BTreeSet;
-use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -30,18 +29,15 @@ fn only_a_server_makes_the_file_and_a_newer_one_is_refused() {
     let config =
         Config::new().toml("modules.sql = {}\nsections.authorize = ['sql', 'files', 'pap']");
     let path = config.path("state/radgate.db");
-    assert_eq!(config.check().code, Some(0));
+    config.check().succeeds();
     let login = "User-Name = alice, User-Password = wonderland";
-    assert_contains(
-        &run(&mut config.command("explain"), login).output,
-        "Access-Accept",
-    );
+    assert_contains(&config.explain(login), "Access-Accept");
     assert!(!path.exists());
 
     let mut server = config.start();
     let nas = server.nas();
     nas.expect(&nas.alice(&[]), ACCEPT);
-    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(server.config.mode("state/radgate.db"), 0o600);
     server.stop();
     sqlite(&path, "UPDATE radgate_sql_schema SET version = 2");
     server.restart();
@@ -119,14 +115,16 @@ fn a_query_that_hangs_fails_and_holds_up_nobody_else() {
             }
         }
     }"#;
-    let settings = "modules.sql.timeout = '1s'
-        sections = { authorize = ['policy', 'files', 'pap'], post-auth = [], post-auth-reject = [] }";
+    let settings = "sections = { authorize = ['policy', 'files', 'pap'], post-auth = [], post-auth-reject = [] }";
     let server = store.config().policy(policy).toml(settings).start();
     let nas = server.nas();
     let slow = nas.pap("slow", "x", &[]);
     nas.send(&slow);
     nas.expect(&nas.alice(&[]), ACCEPT);
-    nas.wait(&slow, REJECT);
+    assert_eq!(nas.poll(&slow, Duration::ZERO), None);
+
+    server.reload_with("modules.sql.timeout = '1s'");
+    login(&server, "slow", "x", REJECT);
     server.wait_for_log("no answer from the database within 1s");
 }
 
@@ -140,9 +138,9 @@ fn old_tables_serve_and_a_refused_record_spares_its_batch() {
     );
     let server = store.config().start();
     let nas = server.acct_nas();
-    let more = [attr(CLASS, "gold"), attr(30, "abcdef")];
+    let more = [attr(CLASS, "gold"), attr(CALLED_STATION_ID, "abcdef")];
     let records: Vec<_> = (0..40).map(|n| nas.record(&n.to_string(), &more)).collect();
-    records.iter().for_each(|record| nas.send(record));
+    nas.send_all(&records);
     for (_, record) in records.iter().enumerate().filter(|(n, _)| *n != 13) {
         nas.wait(record, ACCT_RESPONSE);
     }
@@ -171,10 +169,11 @@ fn of_three_servers_one_is_killed_and_no_acknowledged_record_is_lost() {
                     // Half of the sessions go to all three servers, which so contend for rows.
                     let name = |n: usize| format!("{round}-{n}-{}", n % 2 * index);
                     let records: Vec<_> = (0..32).map(|n| nas.record(&name(n), &[])).collect();
-                    records.iter().for_each(|record| nas.send(record));
-                    let answered =
-                        (records.iter()).take_while(|record| nas.poll(record, BRIEFLY).is_some());
-                    for record in answered {
+                    nas.send_all(&records);
+                    for record in &records {
+                        if nas.poll(record, BRIEFLY).is_none() {
+                            break;
+                        }
                         acknowledged.lock().push(record.text(ACCT_SESSION_ID));
                     }
                 }
@@ -208,7 +207,8 @@ fn clients_follow_the_nas_table_and_outlast_an_outage() {
             ["ap.example.org", "named", SECRET],
         ],
     );
-    let server = (store.config())
+    let server = store
+        .config()
         .toml(
             "server.require_message_authenticator = true
              modules.sql = { read_clients = true, clients_interval = '50ms' }
@@ -264,7 +264,7 @@ fn logins_that_share_a_query_each_get_their_own_rows() {
     let numbers = || (0..100).map(|n| n % 50);
     let login = |n| nas.pap(format!("USER{n}"), format!("pw{n}"), &[]);
     let logins: Vec<_> = numbers().map(login).collect();
-    logins.iter().for_each(|login| nas.send(login));
+    nas.send_all(&logins);
     for (n, login) in numbers().zip(&logins) {
         if n < 40 {
             assert_eq!(nas.wait(login, ACCEPT).integer(SESSION_TIMEOUT), n);
@@ -278,21 +278,14 @@ fn logins_that_share_a_query_each_get_their_own_rows() {
 fn a_replay_reads_from_all_of_its_threads_and_writes_nothing() {
     let store = Store::postgres();
     store.insert("radcheck", &[BOB]);
-    let (old, new) = (
-        Config::new().users("bob Cleartext-Password := builder"),
-        store.config(),
-    );
+    let old = Config::new().users("bob Cleartext-Password := builder");
+    let new = store.config();
     old.write(
         "logins",
         "User-Name = bob, User-Password = builder\n\n".repeat(600),
     );
-    let mut replay = radgate(&["replay", "--old"]);
-    replay
-        .arg(old.directory())
-        .arg("--new")
-        .arg(new.directory());
-    let Finished { code, output } = run(replay.arg(old.path("logins")), "");
-    assert_eq!(code, Some(0), "{output}");
+    let logins = old.path("logins");
+    let output = crate::replay::replay(&old, &new, &[logins.to_str().unwrap()], "").succeeds();
     assert_contains(&output, "Replayed 600 requests");
     assert_eq!(store.query("SELECT count(*) FROM radpostauth"), "0");
 }

@@ -1,4 +1,4 @@
-use super::accounting::{INTERIM, START, now, report};
+use super::accounting::account;
 use super::logins::BOB;
 use super::store::{Scenario, Store};
 use crate::support::*;
@@ -41,34 +41,30 @@ fn policies_ask_and_rehearsals_only_read(store: &Store) {
     }
     let item = |(query, _): &(&str, &str)| format!("Reply-Message += \"[%{{sql:{query}}}]\"\n");
     let items: String = cases.iter().map(item).collect();
-    let config = (store.config())
+    let config = store
+        .config()
         .policy(format!("policy post-auth {{\nreply .= {{\n{items}}}\n}}"))
         .toml("sections.post-auth = ['policy', 'sql']");
 
     let login = "User-Name = bob, User-Password = builder, NAS-Port = 7";
-    assert_contains(
-        &run(&mut config.command("explain"), login).output,
-        "[for bob]",
-    );
+    assert_contains(&config.explain(login), "[for bob]");
     let record = "Acct-Status-Type = Start, Acct-Session-Id = s";
-    assert_contains(
-        &run(&mut config.command("explain"), record).output,
-        "would write to",
-    );
+    assert_contains(&config.explain(record), "would write to");
     let state = "SELECT value, (SELECT count(*) FROM radpostauth), (SELECT count(*) FROM radacct) FROM radcheck";
     assert_eq!(store.query(state), "builder|0|0");
 
     let server = config.start();
     let nas = server.nas();
     let reply = nas.expect(&nas.pap("bob", "builder", &[integer(NAS_PORT, 7)]), ACCEPT);
-    let answers: Vec<_> = (reply.all(REPLY_MESSAGE).into_iter())
-        .map(String::from_utf8_lossy)
-        .collect();
-    let wanted: Vec<_> = cases
-        .iter()
-        .map(|(_, answer)| format!("[{answer}]"))
-        .collect();
-    assert_eq!(answers, wanted);
+    let answers = reply.all(REPLY_MESSAGE);
+    assert_eq!(answers.len(), cases.len());
+    for (answer, (query, wanted)) in answers.iter().zip(cases) {
+        assert_eq!(
+            String::from_utf8_lossy(answer),
+            format!("[{wanted}]"),
+            "{query}"
+        );
+    }
     assert_eq!(store.query(state), "for bob|1|0");
 }
 
@@ -114,13 +110,10 @@ fn writes_can_be_replaced(store: &Store) {
         post_auth = """INSERT INTO radpostauth (username, pass, reply, authdate)
                        VALUES ('%{User-Name}', '%{User-Password}', 'mine', '%S')""""#;
     let server = store.config().toml(queries).start();
-    let (nas, acct) = (server.nas(), server.acct_nas());
-    acct.expect(&report(&acct, START, "ignored", now(), None), ACCT_RESPONSE);
+    let nas = server.nas();
+    account(&server, START, "ignored", now(), None);
     for octets in [10, 20] {
-        acct.expect(
-            &report(&acct, INTERIM, "it's", now(), Some((1, octets))),
-            ACCT_RESPONSE,
-        );
+        account(&server, INTERIM, "it's", now(), Some((1, octets)));
     }
     let columns = "acctuniqueid, acctsessionid, acctinputoctets, acctoutputoctets";
     assert_eq!(

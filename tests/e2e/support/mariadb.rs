@@ -1,9 +1,8 @@
-use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Finished, Port, Process, run};
+use super::{Finished, Port, Process, is_root, run};
 
 const PASSWORD: &str = "password-of-the-test-database";
 
@@ -27,13 +26,12 @@ impl MariaDb {
             "--innodb-flush-log-at-trx-commit=0".to_owned(),
             "--skip-name-resolve".to_owned(),
         ];
-        if std::fs::metadata("/proc/self").unwrap().uid() == 0 {
+        if is_root() {
             common.push("--user=root".to_owned());
         }
         let mut install = Command::new("mariadb-install-db");
         install.args(&common).arg("--skip-test-db");
-        let Finished { code, output } = run(&mut install, "");
-        assert_eq!(code, Some(0), "{output}");
+        run(&mut install, "").succeeds();
 
         let setup = format!(
             "CREATE DATABASE radius CHARACTER SET utf8mb3;\n\
