@@ -9,6 +9,8 @@ pub struct Origin {
     /// An absolute path.
     pub directory: PathBuf,
     pub is_version_2: bool,
+    /// Whether a regex needs two backslashes where one is meant.
+    pub(crate) doubles_backslashes: bool,
     /// Where the configuration says that it is. `directory` is often a copy from elsewhere.
     pub(crate) configured: Vec<PathBuf>,
 }

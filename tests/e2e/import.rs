@@ -208,7 +208,7 @@ fn realms_pools_and_tls_come_across() {
         home_server a {{ ipaddr = 192.0.2.1, response_window = 5, $template home }}
         home_server b {{ type = auth+acct, ipv6addr = 2001:db8::1, proto = tcp, tls = ${{files}} }}
         home_server_pool p {{ type = client-balance, home_server = a, home_server = b }}
-        realm "~\\.example\\.net$" {{ pool = p, nostrip }}
+        realm "~\.example\.net$" {{ pool = p, nostrip }}
         realm old {{ authhost = 192.0.2.2:1645, accthost = 192.0.2.2:1646, secret = t }}
         realm old {{ authhost = 192.0.2.3, accthost = 192.0.2.4, secret = t }}
         realm here {{ authhost = LOCAL, accthost = LOCAL }}
@@ -272,4 +272,28 @@ fn accounting_is_proxied_only_where_a_pool_took_it() {
         received.contains("of-both") && !received.contains("of-half"),
         "{received}"
     );
+}
+
+#[test]
+fn regex_realms_and_unknown_ones_are_proxied_as_before() {
+    let (to, home) = (Config::empty(), Home::accepting("home"));
+    let port = home.address().port();
+    let more = format!(
+        r#"home_server h {{ type = auth, ipaddr = 127.0.0.1, port = {port}, secret = {HOME_SECRET} }}
+           home_server_pool p {{ home_server = h }}
+           realm "~^f\d$" {{ }}
+           realm NULL {{ }}
+           realm DEFAULT {{ auth_pool = p }}"#
+    );
+    let users = "away Proxy-To-Realm := elsewhere\nhere Proxy-To-Realm := LOCAL\n";
+    import(&small(&to, &more).users(users), &to);
+    let server = to.start();
+    for (name, code) in [
+        ("a@f1", REJECT),
+        ("a@fd", ACCEPT),
+        ("away", ACCEPT),
+        ("here", REJECT),
+    ] {
+        login(&server, name, "pw", code);
+    }
 }

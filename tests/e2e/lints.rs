@@ -213,6 +213,16 @@ DEFAULT                 #! hidden-entry",
 }
 
 #[test]
+fn a_reply_item_is_repeated_only_if_a_value_is_lost() {
+    let config = Config::new().users(
+        "bob
+\tFilter-Id = a, Filter-Id += b, Tunnel-Type:1 = VLAN, Tunnel-Type:2 = VLAN,
+\tFilter-Id = c          #! repeated-item",
+    );
+    assert_marked(&config, "users");
+}
+
+#[test]
 fn unused_modules_pools_and_home_servers() {
     let config = with_policy(
         &["authorize"],

@@ -26,7 +26,7 @@ use radgate_radius::Dictionary;
 use self::dictionary::Loaded;
 use self::draft::{Context, Draft, Part};
 pub(crate) use self::eap::EMPTY_SITE;
-use self::usage::Usage;
+use self::usage::{Usage, finds_groups};
 use crate::instance::{Carried, Instance};
 use crate::reader::Reader;
 use crate::tree::Block;
@@ -81,6 +81,12 @@ impl<'a> Modules<'a> {
 
     pub(crate) fn type_of(&self, name: &str) -> Option<&str> {
         Some(&self.find(name)?.block.name)
+    }
+
+    /// The type of an instance, if that is where LDAP-Group or SQL-Group comes from.
+    pub(crate) fn group_source(&self, name: &str) -> Option<&str> {
+        let block = self.find(name)?.block;
+        finds_groups(block, self.reader.origin).then_some(&block.name)
     }
 
     /// For a use outside the sections, such as a query. `None` if it is not enabled.

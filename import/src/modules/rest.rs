@@ -86,7 +86,8 @@ fn add_call(draft: &mut Draft, section: Section, call: &Block) -> Result<(), &'s
         return Err("this `method` is not one of GET, POST, PUT, PATCH and DELETE");
     }
     let has_body = call.text("body").is_some_and(|body| body == "json");
-    if has_body && matches!(&*method, "GET" | "DELETE") {
+    let takes_a_body = !matches!(&*method, "GET" | "DELETE");
+    if has_body && !takes_a_body {
         return Err("GET and DELETE do not send the request");
     }
     if has_body && section != Section::Authenticate {
@@ -102,6 +103,9 @@ fn add_call(draft: &mut Draft, section: Section, call: &Block) -> Result<(), &'s
 
     draft.put("url", service);
     draft.put_at(&[section.name(), "method"], method);
+    if !has_body && takes_a_body {
+        draft.put_at(&[section.name(), "body"], toml::Table::new());
+    }
     if !path.is_empty() {
         draft.put_at(&[section.name(), "path"], path);
     }

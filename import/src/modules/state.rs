@@ -22,6 +22,8 @@ pub(super) fn sessions(mut draft: Draft) -> Part {
     // As in FreeRADIUS, a session counts although its NAS sends no interims.
     draft.put("stale_after", "168h");
     draft.put("exempt_same_device", false);
+    // There a login takes no place until its Start.
+    draft.put("start_within", "5s");
     draft.report(
         Weight::Replaced,
         &draft.block.place,

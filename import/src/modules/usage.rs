@@ -20,18 +20,20 @@ const READS_FILES: [&str; 4] = ["files", "preprocess", "attr_filter", "policy"];
 
 pub(super) struct Usage<'a> {
     root: &'a Block,
+    origin: &'a Origin,
     /// In lower case: those of the sections, and of the policies, modules and files that they reach.
     words: BTreeSet<String>,
     login_words: BTreeSet<String>,
 }
 
 impl<'a> Usage<'a> {
-    pub(super) fn new(root: &'a Block, origin: &Origin) -> Self {
+    pub(super) fn new(root: &'a Block, origin: &'a Origin) -> Self {
         let login_words = reach(root, origin, &LOGIN_SECTIONS);
         let mut words = reach(root, origin, &OTHER_SECTIONS);
         words.extend(login_words.iter().cloned());
         Self {
             root,
+            origin,
             words,
             login_words,
         }
@@ -64,14 +66,15 @@ impl<'a> Usage<'a> {
             .any(|block| block.name == kind && self.logins_mention(&block.label()))
     }
 
-    /// Whether every `authorize` section runs an instance of `kind`, on no condition, before it
+    /// Whether every `authorize` section has an instance of `kind` find the groups, on no condition, before it
     /// comes to the instance `later`.
     pub(super) fn always_runs_before(&self, kind: &str, later: &str) -> bool {
         let is_of_kind = |name: &str| {
             let name = name.trim_start_matches('-');
-            self.root
-                .module_blocks()
-                .any(|block| block.name == kind && block.label() == name)
+            let mut modules = self.root.module_blocks();
+            modules.any(|block| {
+                block.name == kind && block.label() == name && finds_groups(block, self.origin)
+            })
         };
         let runs_it = |item: &Item| match item {
             Item::Block(group) if group.name.starts_with("redundant") => {
@@ -113,6 +116,14 @@ impl<'a> Usage<'a> {
         self.root
             .module_blocks()
             .find(|block| block.name == kind && words.contains(&block.label().to_lowercase()))
+    }
+}
+
+/// In 3.x, LDAP-Group belongs to the instance that is called `ldap`.
+pub(super) fn finds_groups(module: &Block, origin: &Origin) -> bool {
+    match &*module.name {
+        "ldap" => origin.is_version_2 || module.label() == "ldap",
+        kind => kind == "sql",
     }
 }
 

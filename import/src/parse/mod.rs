@@ -122,14 +122,17 @@ impl Parser<'_> {
         Origin {
             directory: self.loader.root().to_owned(),
             is_version_2: false,
+            doubles_backslashes: false,
             configured: self.resolver().configured_directories(),
         }
     }
 
     fn finish(&self) -> Result<Parsed, Mistake> {
         let root = self.resolver().into_tree()?;
+        let is_version_2 = looks_like_version_2(self.loader.root(), &root);
         let origin = Origin {
-            is_version_2: looks_like_version_2(self.loader.root(), &root),
+            is_version_2,
+            doubles_backslashes: is_version_2 || root.switch(&["correct_escapes"]) == Some(false),
             ..self.origin()
         };
         Ok(Parsed {

@@ -35,6 +35,8 @@ struct Converter<'a> {
     pool_blocks: Blocks<'a>,
     /// Our name for the block at each place, or `None` if it is left out.
     converted: BTreeMap<Place, Option<String>>,
+    /// Our name for each server that a realm names directly, by its settings.
+    old_homes: BTreeMap<String, String>,
     home_names: Names,
     pool_names: Names,
 }
@@ -57,6 +59,7 @@ pub(crate) fn convert(root: &Block, clients: &[Client], reader: &Reader) -> Prox
         home_blocks: by_name(root, &["home_server"]),
         pool_blocks: by_name(root, &["home_server_pool", "server_pool"]),
         converted: BTreeMap::new(),
+        old_homes: BTreeMap::new(),
         home_names: Names::default(),
         pool_names: Names::default(),
     };

@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use radgate_pipeline::matching::{PERL_MARK, looks_like_perl};
+
 use super::homes::{RESPONSE_WINDOW, with_port};
 use super::{Converter, Traffic, by_name};
 use crate::entry::Entry;
@@ -21,7 +23,7 @@ impl Converter<'_> {
             let Some(blocks) = by_name.remove(&first.label()) else {
                 continue;
             };
-            let mut realm = Entry::new(first.label(), &first.place);
+            let mut realm = Entry::new(self.name_of(first), &first.place);
             if !names.insert(realm.name.to_lowercase()) {
                 let what =
                     "an earlier realm has this name in other letter case, and stands for both";
@@ -42,6 +44,9 @@ impl Converter<'_> {
                 self.routes(first)
             };
             self.route(&mut realm, routes);
+            if realm.name == "DEFAULT" && realm.table.contains_key("pool") {
+                realm.put("takes_unknown_realms", true);
+            }
             if first.setting("nostrip").is_some() {
                 realm.put("strip", false);
             }
@@ -50,6 +55,21 @@ impl Converter<'_> {
             }
             self.proxy.realms.push(realm);
         }
+    }
+
+    fn name_of(&self, realm: &Block) -> String {
+        let origin = self.reader.origin;
+        let written = realm.argument.as_ref().map_or("", |name| &name.raw);
+        let Some(regex) = written.strip_prefix('~') else {
+            return realm.label();
+        };
+        let regex = if origin.doubles_backslashes {
+            regex.replace(r"\\", r"\")
+        } else {
+            regex.to_owned()
+        };
+        let is_perl = !origin.is_version_2 && looks_like_perl(regex.as_bytes());
+        format!("~{}{regex}", if is_perl { PERL_MARK } else { "" })
     }
 
     fn route(&mut self, realm: &mut Entry, (logins, accounting): Routes) {
@@ -132,10 +152,10 @@ impl Converter<'_> {
             home.put_seconds("response_window", Some(RESPONSE_WINDOW), 5);
             home.put("status_check", "none");
             self.allow_return(host, &mut home);
-            let twin = (self.proxy.homes.iter()).find(|other| other.table == home.table);
-            let name = twin
-                .map(|twin| twin.name.clone())
-                .unwrap_or_else(|| self.add_home(home));
+            let settings = home.table.to_string();
+            let twin = self.old_homes.get(&settings).cloned();
+            let name = twin.unwrap_or_else(|| self.add_home(home));
+            self.old_homes.insert(settings, name.clone());
             for (servers, host) in [(&mut logins, &auth), (&mut accounting, &acct)] {
                 if host.is_some() && !servers.contains(&name) {
                     servers.push(name.clone());

@@ -8,6 +8,7 @@ use super::files::{group_text, site_text};
 use super::sections::{Body, Site};
 use super::statement::{Statement, Step};
 use crate::findings::Weight;
+use crate::instance::Instance;
 use crate::names::plain_name;
 use crate::tree::{Block, Item};
 
@@ -30,6 +31,15 @@ impl Translator<'_> {
                     let body = self.whole_body(site, Section::Authenticate, block);
                     (block.label(), &block.place, body)
                 }
+                // Without it, whoever has its Auth-Type is refused.
+                Item::Setting(call)
+                    if let Some(Instance::Missing { instead, .. }) =
+                        self.modules.instance_in(&call.name, Section::Authenticate) =>
+                {
+                    let what = format!("the call of `{}` is left out", call.name);
+                    self.findings.left_out(&call.place, what, instead);
+                    continue;
+                }
                 _ => {
                     let body = self.body(site, Section::Authenticate, section, &[item]);
                     let is_call = |each: &Statement| matches!(each, Statement::Step(..));
@@ -44,15 +54,16 @@ impl Translator<'_> {
                 }
             };
             if let Some(module) = self.sole_module(&name, &body) {
-                if !entries.contains(&module) {
-                    entries.push(module);
+                let entry = self.entry(module, &body);
+                if !entries.contains(&entry) {
+                    entries.push(entry);
                 }
                 continue;
             }
             let name = plain_name(self.method_of(&name).unwrap_or(&name));
             let group = group_text("authenticate", place, &body.statements);
             match self.instance_for(&name, &site_text(&[group], &body.calls)) {
-                Some(instance) => policies.push(entry(instance, &body)),
+                Some(instance) => policies.push(self.entry(instance, &body)),
                 None => self.findings.add(
                     Weight::Blocking,
                     place,
@@ -63,6 +74,29 @@ impl Translator<'_> {
         }
         policies.extend(entries);
         policies
+    }
+
+    /// FreeRADIUS accepts only on `ok`.
+    fn entry(&self, instance: String, body: &Body) -> Value {
+        let gives_updated = |statement: &Statement| match statement {
+            Statement::Step(Step::Module(name, None), _) => {
+                matches!(self.modules.type_of(name), Some("rest" | "exec"))
+            }
+            Statement::Step(step, _) => {
+                matches!(
+                    step,
+                    Step::Code(Code::Updated) | Step::Policy(_) | Step::Module(..)
+                )
+            }
+            _ => false,
+        };
+        if !body.statements.iter().any(|each| each.any(&gives_updated)) {
+            return instance.into();
+        }
+        let mut table = Table::new();
+        table.insert("module".into(), instance.into());
+        table.insert("updated".into(), "reject".into());
+        Value::Table(table)
     }
 
     /// Our Auth-Type for an instance that FreeRADIUS knows by its own name.
@@ -76,7 +110,7 @@ impl Translator<'_> {
     }
 
     /// The module, if the body only calls one that this Auth-Type picks anyway.
-    fn sole_module(&self, auth_type: &str, body: &Body) -> Option<Value> {
+    fn sole_module(&self, auth_type: &str, body: &Body) -> Option<String> {
         let [Statement::Step(Step::Module(name, None), actions)] = &body.statements[..] else {
             return None;
         };
@@ -84,7 +118,7 @@ impl Translator<'_> {
         let is_its_method = (METHODS.iter())
             .any(|(known, method)| kind == Some(*known) && method.eq_ignore_ascii_case(auth_type));
         let is_picked = is_its_method || name.eq_ignore_ascii_case(auth_type);
-        (is_picked && actions.is_empty()).then(|| name.as_str().into())
+        (is_picked && actions.is_empty()).then(|| name.clone())
     }
 
     /// An instance's name is its Auth-Type, in any letter case. So sites that do different things
@@ -101,24 +135,4 @@ impl Translator<'_> {
         self.policies.add_site_file(&name, &file, text);
         Some(name)
     }
-}
-
-/// FreeRADIUS accepts only on `ok`.
-fn entry(instance: String, body: &Body) -> Value {
-    let gives_updated = |each: &Statement| {
-        matches!(
-            each,
-            Statement::Step(
-                Step::Code(Code::Updated) | Step::Policy(_) | Step::Module(_, Some(_)),
-                _
-            )
-        )
-    };
-    if !body.statements.iter().any(|each| each.any(&gives_updated)) {
-        return instance.into();
-    }
-    let mut table = Table::new();
-    table.insert("module".into(), instance.into());
-    table.insert("updated".into(), "reject".into());
-    Value::Table(table)
 }

@@ -18,11 +18,16 @@ impl<'a> Walk<'_, 'a> {
     pub(super) fn call(
         &mut self,
         written: &str,
-        actions: Actions,
+        mut actions: Actions,
         place: &Place,
         next: Option<&Item>,
     ) -> Result<Vec<Statement>> {
-        let (name, method) = split_call(written);
+        let whole = written.trim_start_matches('-');
+        // The stock `attr_filter.pre-proxy` is an instance's name.
+        let (name, method) = match self.translator.modules.type_of(whole) {
+            Some(_) => (whole, None),
+            None => split_call(written),
+        };
         let method = match method.map(Section::from_name) {
             None => self.method,
             Some(Some(method)) if Some(method) == self.section.variant_of() => self.section,
@@ -40,9 +45,19 @@ impl<'a> Walk<'_, 'a> {
         let step = match self.translator.modules.instance_in(name, method) {
             Some(Instance::Always(code)) => Some(Step::Code(*code)),
             Some(Instance::Carried(module)) if module.sections.contains(&method) => {
-                let kind = self.translator.modules.type_of(name);
-                if let Some(kind @ ("ldap" | "sql")) = kind.filter(|_| method.finds_users()) {
+                let modules = self.translator.modules;
+                if let Some(kind) = modules.group_source(name).filter(|_| method.finds_users()) {
                     self.has_looked_up.push(kind.to_owned());
+                }
+                // There FreeRADIUS takes a 404 as `invalid`.
+                let has_action = actions
+                    .iter()
+                    .any(|(code, _)| code == "notfound" || code == "default");
+                if modules.type_of(name) == Some("rest")
+                    && method == Section::PostAuth
+                    && !has_action
+                {
+                    actions.push(("notfound".into(), "reject".into()));
                 }
                 let other = Some(method).filter(|method| *method != self.section);
                 Some(Step::Module(module.name.clone(), other))

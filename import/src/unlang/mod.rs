@@ -82,14 +82,12 @@ pub(crate) fn expansion(text: &str, place: &Place, findings: &Findings) -> Optio
 impl<'a> Translator<'a> {
     pub(crate) fn new(root: &'a Block, modules: &'a Modules<'a>, reader: &Reader<'a>) -> Self {
         let (origin, findings) = (reader.origin, reader.findings);
-        let escapes = root.text("correct_escapes");
         Self {
             modules,
             dictionary: modules.dictionary(),
             findings,
             is_version_2: origin.is_version_2,
-            doubles_backslashes: origin.is_version_2
-                || matches!(escapes.as_deref(), Some("no" | "false")),
+            doubles_backslashes: origin.doubles_backslashes,
             survey: Survey::of(root),
             policies: Policies::default(),
             statements_left: MAX_STATEMENTS,

@@ -154,6 +154,9 @@ impl Walk<'_, '_> {
                 "test the request list in post-auth, or in the eap module's `certificate_site`",
             );
         }
+        if reference.attribute.id != known::PACKET_TYPE {
+            self.check_readable(reference.list)?;
+        }
         // FreeRADIUS makes this one up from the reply's code.
         if reference.list == ListName::Request
             && reference.attribute.id == known::RESPONSE_PACKET_TYPE
@@ -166,6 +169,17 @@ impl Walk<'_, '_> {
             };
         }
         Ok(reference)
+    }
+
+    pub(super) fn check_readable(&self, list: ListName) -> Result<()> {
+        let is_of_proxy = matches!(list, ListName::ProxyRequest | ListName::ProxyReply);
+        if is_of_proxy && matches!(self.section, Section::PostAuth | Section::PostAuthReject) {
+            return refuse(
+                format!("{list} is empty once post-proxy has run"),
+                "move this to post-proxy, or test `reply` and `proxy-reply:Packet-Type`",
+            );
+        }
+        Ok(())
     }
 
     pub(super) fn reference(&self, written: &str, default: ListName) -> Result<Reference> {

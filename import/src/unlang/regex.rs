@@ -32,7 +32,7 @@ impl Walk<'_, '_> {
             pattern = format!("{PERL_MARK}{lines}{pattern}");
         }
         let prefix = if flags.contains('i') { "nocase " } else { "" };
-        if let Err(cause) = Pattern::check(pattern.as_bytes()) {
+        if let Err(cause) = Pattern::new(pattern.as_bytes()) {
             return refuse(
                 format!("radgate cannot run this regex: {cause}"),
                 "say the same with several tests, joined by `&&` and `!`",

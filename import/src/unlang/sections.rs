@@ -233,7 +233,14 @@ impl Translator<'_> {
             calls.extend(body.calls);
             let packet = match &*block.label().to_lowercase() {
                 "fail-authentication" => "Access-Request",
-                "fail-accounting" => "Accounting-Request",
+                "fail-accounting" => {
+                    self.findings.left_out(
+                        &block.place,
+                        "a record that no home server took is not acknowledged, so its NAS sends it again",
+                        "the `spool` module acknowledges a record and delivers it later",
+                    );
+                    "Accounting-Request"
+                }
                 _ => {
                     otherwise = body.statements;
                     continue;

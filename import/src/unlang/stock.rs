@@ -30,16 +30,12 @@ const POLICIES: [(&str, Stock); 3] = [
     ),
 ];
 
-const STANZAS: [(&str, Stock); 5] = [
+const STANZAS: [(&str, Stock); 4] = [
     ("cd9f62138429ff04f73fa8e717873434", Stock::ReadsSessionState),
     ("76d60a1074f7a64708b27f80a1c89b7c", Stock::ReadsSessionState),
     (
         "227a53003acc162f6f83e9ef6070b58a",
         Stock::Needless("the eap module sends EAP-Key-Name to a NAS that asks for it"),
-    ),
-    (
-        "51e84f2909f6692c06fed16a69778f5e",
-        Stock::Needless("`if (0)` switches it off"),
     ),
     (
         "45aba3b2f8cc02e0ef11a570b71931c7",

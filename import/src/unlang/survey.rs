@@ -106,7 +106,8 @@ impl<'a> Survey<'a> {
     fn explore(&mut self, mut pending: Vec<&'a Block>) -> BTreeSet<String> {
         let mut called = BTreeSet::new();
         while let Some(block) = pending.pop() {
-            if stock::stanza(block).is_some() {
+            let is_switched_off = block.name == "if" && block.label() == "(0)";
+            if is_switched_off || stock::stanza(block).is_some() {
                 continue;
             }
             if block.name == "update" {

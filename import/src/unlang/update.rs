@@ -142,6 +142,7 @@ impl Walk<'_, '_> {
         match (operator, source) {
             ("!*", _) => Ok(Statement::Copy(format!("{list} := {{ }}"))),
             ("=" | ":=" | "+=", Some((Some(source), "" | "[*]"))) => {
+                self.check_readable(source)?;
                 Ok(Statement::Copy(format!("{list} {operator} {source}")))
             }
             _ => refuse(

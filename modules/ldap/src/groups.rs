@@ -4,14 +4,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use ldap3::Scope;
-use radgate_pipeline::Lists;
+use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::{Setting, Table};
+use radgate_pipeline::{Build, Lists};
 use radgate_radius::{AttributeId, Pair, PairList, known};
 
 use crate::connection::{Search, describe, result_code};
 use crate::directory::Directory;
 use crate::entry::Entry;
-use crate::syntax::{escape, first_value, is_within};
+use crate::syntax::{checked_filter, escape, first_value, is_within, load_filter};
 
 const MAX_GROUPS: u16 = 1000;
 const MAX_DEPTH: usize = 16;
@@ -30,6 +31,9 @@ enum Method {
 pub(crate) struct Groups {
     method: Method,
     base_dn: Option<String>,
+    search_base_dn: Option<String>,
+    /// Takes the place of the search for the groups that list the user.
+    pub(crate) filter: Option<Template>,
     membership_attribute: String,
     member_attributes: Vec<String>,
 }
@@ -47,7 +51,7 @@ struct Found {
 }
 
 impl Groups {
-    pub(crate) fn load(table: &Table) -> Self {
+    pub(crate) fn load(table: &Table, build: &Build) -> Self {
         let methods = [
             ("direct", Method::Direct),
             ("nested", Method::Nested),
@@ -68,6 +72,10 @@ impl Groups {
         let groups = Self {
             method: table.choice("method", &methods),
             base_dn: text("base_dn").map(String::from),
+            search_base_dn: text("search_base_dn").map(String::from),
+            filter: table
+                .get("filter")
+                .and_then(|setting| load_filter(setting, build)),
             membership_attribute: text("membership_attribute").unwrap_or("memberOf").into(),
             member_attributes,
         };
@@ -89,18 +97,28 @@ impl Groups {
         }
     }
 
+    /// `filter` is [`Self::filter`], expanded.
     pub(crate) async fn find(
         &self,
         directory: &Arc<Directory>,
         user: &Entry,
         users_base: &str,
+        filter: Option<String>,
     ) -> Result<Vec<Group>, String> {
         if self.method == Method::None {
             return Ok(Vec::new());
         }
-        let base = self.base_dn.as_deref().unwrap_or(users_base);
+        let base = self
+            .search_base_dn
+            .as_deref()
+            .or(self.base_dn.as_deref())
+            .unwrap_or(users_base);
         let mut found = Found::default();
-        if self.method != Method::MemberOf {
+        if let Some(filter) = filter {
+            found
+                .search(directory, base, checked_filter(filter)?)
+                .await?;
+        } else if self.method != Method::MemberOf {
             if let Some(sid) = primary_group_sid(user) {
                 found
                     .search(directory, base, term("objectSid", &sid))

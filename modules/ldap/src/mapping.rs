@@ -12,7 +12,7 @@ const HELD_ELSEWHERE: [&[u8]; 2] = [b"{SASL}", b"{KERBEROS}"];
 
 pub(crate) struct Mapping {
     password_attribute: String,
-    values: Vec<(Reference, String)>,
+    values: Vec<(Reference, Operator, String)>,
     /// LDAP attributes whose values are whole items, such as `Filter-Id := "staff"`.
     items: Vec<(ListName, String)>,
 }
@@ -23,7 +23,16 @@ impl Mapping {
         let values = table.table("attributes");
         let values = values.entries().filter_map(|setting| {
             let location = setting.key_location();
-            let target = Reference::compile(setting.key(), &location, build)?;
+            let (target, symbol) = setting
+                .key()
+                .split_once(' ')
+                .unwrap_or((setting.key(), ":="));
+            let target = Reference::compile(target, &location, build)?;
+            let operator = Operator::from_symbol(symbol.trim().as_bytes());
+            if operator.is_none() {
+                let message = "an attribute can be followed by `=`, `:=`, `+=` or `-=`";
+                build.loader.error(&location, message);
+            }
             if target.is_virtual()
                 || matches!(target.list, ListName::ProxyRequest | ListName::ProxyReply)
             {
@@ -32,9 +41,10 @@ impl Mapping {
                     "only attributes of request, reply and control can be set here",
                 );
             }
-            Some((target, setting.string()?.to_owned()))
+            Some((target, operator?, setting.string()?.to_owned()))
         });
         let items = [
+            (ListName::Request, "request_items"),
             (ListName::Control, "control_items"),
             (ListName::Reply, "reply_items"),
         ];
@@ -49,7 +59,7 @@ impl Mapping {
     }
 
     pub(crate) fn wanted_attributes(&self) -> impl Iterator<Item = &str> {
-        let values = self.values.iter().map(|(_, name)| name);
+        let values = self.values.iter().map(|(.., name)| name);
         let items = self.items.iter().map(|(_, name)| name);
         values
             .chain(items)
@@ -58,32 +68,34 @@ impl Mapping {
     }
 
     pub(crate) fn adds_to_reply(&self) -> bool {
-        let values = self.values.iter().map(|(target, _)| target.list);
+        let values = self.values.iter().map(|(target, ..)| target.list);
         values
             .chain(self.items.iter().map(|(list, _)| *list))
             .any(|list| list == ListName::Reply)
     }
 
-    /// Changes nothing unless every value fits.
+    /// Changes nothing unless every value fits. Says whether the entry had anything to map.
     pub(crate) fn apply(
         &self,
         user: &Entry,
         dictionary: &Dictionary,
         lists: &mut Lists,
-    ) -> Result<(), String> {
+    ) -> Result<bool, String> {
         let mut edits = Vec::new();
-        for (target, name) in &self.values {
-            let changes = convert(target, user.values(name));
+        for (target, operator, name) in &self.values {
+            let changes = convert(target, *operator, user.values(name));
             edits.push((
                 target.list,
                 changes.map_err(|error| format!("{name}: {error}"))?,
             ));
         }
         for (list, name) in &self.items {
+            let mut changes = Changes::new();
             for text in user.values(name) {
-                let changes = parse_changes(dictionary, text);
-                edits.push((*list, changes.map_err(|error| format!("{name}: {error}"))?));
+                let items = parse_changes(dictionary, text);
+                changes.extend(items.map_err(|error| format!("{name}: {error}"))?);
             }
+            edits.push((*list, changes));
         }
         // Of several passwords any is right, which only a bind can tell.
         if let [password] = user.values(&self.password_attribute)
@@ -100,24 +112,22 @@ impl Mapping {
                 apply_changes(changes, list);
             }
         }
-        Ok(())
+        Ok(self
+            .wanted_attributes()
+            .any(|name| user.value(name).is_some()))
     }
 }
 
-/// The values together replace what the list had.
-fn convert(target: &Reference, values: &[Vec<u8>]) -> Result<Changes, String> {
+/// With `:=`, the values together replace what the list had.
+fn convert(target: &Reference, operator: Operator, values: &[Vec<u8>]) -> Result<Changes, String> {
     let (attribute, tag) = (&target.attribute, target.tag.unwrap_or(0));
     let mut changes = Changes::new();
     for text in values {
         let value = (attribute.parse(text, tag))
             .map_err(|error| format!("the value does not fit {}: {error}", attribute.name))?;
-        let operator = if changes.is_empty() {
-            Operator::Set
-        } else {
-            Operator::Add
-        };
+        let is_further = operator == Operator::Set && !changes.is_empty();
         changes.push((
-            operator,
+            if is_further { Operator::Add } else { operator },
             Pair::from_octets(attribute.id, value).with_tag(tag),
         ));
     }

@@ -16,7 +16,7 @@ use crate::directory::Directory;
 use crate::entry::Entry;
 use crate::groups::{self, Groups};
 use crate::mapping::Mapping;
-use crate::syntax::{SCOPES, checked_filter, join, join_dn};
+use crate::syntax::{SCOPES, checked_filter, join, join_dn, load_filter};
 use crate::{bind, query};
 
 const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
@@ -26,6 +26,7 @@ struct Ldap {
     name: String,
     /// What it proposes for a user whose password it cannot read.
     auth_type: Option<u32>,
+    updated_if_mapped: bool,
     directory: Arc<Directory>,
     base_dn: Template,
     scope: ldap3::Scope,
@@ -46,10 +47,13 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     let base_dn = table
         .require("base_dn")
         .and_then(|setting| build.template_of(setting));
-    let user_filter = load_filter(table, build);
+    let user_filter = match table.get("user_filter") {
+        Some(setting) => load_filter(setting, build),
+        None => Template::compile(USER_FILTER.as_bytes(), &table.location(), build),
+    };
     let (mapping, groups) = (
         Mapping::load(table, build),
-        Groups::load(&table.table("groups")),
+        Groups::load(&table.table("groups"), build),
     );
     let sets_auth_type = table.boolean("set_auth_type", true);
     // RFC 4511 section 4.5.1.8: an empty list would ask for everything, and "1.1" is nothing.
@@ -66,24 +70,13 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
             .map(String::from)
             .collect(),
         auth_type: build.auth_type_of(name).filter(|_| sets_auth_type),
+        updated_if_mapped: table.boolean("updated_if_mapped", false),
         directory: directory.ok()?,
         base_dn: base_dn?,
         user_filter: user_filter?,
         mapping,
         groups,
     }))
-}
-
-fn load_filter(table: &Table, build: &Build) -> Option<Template> {
-    let filter = build.template(table, "user_filter", USER_FILTER)?;
-    let mut sample = filter.pieces(Scope::new(build.dictionary, &Request::default()));
-    for piece in sample.iter_mut().filter(|piece| piece.substituted) {
-        piece.text = b"x"[..].into();
-    }
-    if let (Err(error), Some(setting)) = (checked_filter(join(&sample)), table.get("user_filter")) {
-        setting.error(error);
-    }
-    Some(filter)
 }
 
 impl Module for Ldap {
@@ -139,22 +132,22 @@ impl Ldap {
                 "an attribute of {shown} has more values than the server sends"
             )));
         }
-        let groups = (self.groups.find(&self.directory, &user, &base).await)
+        let control = &mut request.lists.control;
+        control.set(Pair::new(known::LDAP_USER_DN, &user.dn));
+        control.set(Pair::new(known::LDAP_INSTANCE, &self.name));
+        let filter = self.groups.filter.as_ref();
+        let filter = filter.map(|filter| join(&filter.pieces(context.scope(request))));
+        let groups = self
+            .groups
+            .find(&self.directory, &user, &base, filter)
+            .await
             .map_err(|cause| failure(format!("cannot find the groups of {shown}: {cause}")))?;
-        (self
+        let has_mapped = self
             .mapping
-            .apply(&user, context.dictionary(), &mut request.lists))
-        .map_err(|cause| failure(format!("{shown}: {cause}")))?;
+            .apply(&user, context.dictionary(), &mut request.lists)
+            .map_err(|cause| failure(format!("{shown}: {cause}")))?;
         request.note_found_by(self.id);
         groups::add_to_lists(&groups, &mut request.lists);
-        request
-            .lists
-            .control
-            .set(Pair::new(known::LDAP_USER_DN, &user.dn));
-        request
-            .lists
-            .control
-            .set(Pair::new(known::LDAP_INSTANCE, &self.name));
         if context.section == Section::Authorize
             && request.lists.request.has(known::USER_PASSWORD)
             && !request.has_stored_password()
@@ -162,7 +155,12 @@ impl Ldap {
         {
             request.propose_auth_type(auth_type, Code::Ok);
         }
-        Ok((Code::Ok, format!("found {shown}")))
+        let code = if has_mapped && self.updated_if_mapped {
+            Code::Updated
+        } else {
+            Code::Ok
+        };
+        Ok((code, format!("found {shown}")))
     }
 
     /// Also gives the base that was searched.

@@ -1,7 +1,9 @@
 //! Filters (RFC 4515) and distinguished names (RFC 4514) as text.
 
 use ldap3::Scope;
-use radgate_pipeline::expansion::Piece;
+use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::text::Setting;
+use radgate_pipeline::{Build, Request};
 use radgate_radius::text::append_hex;
 
 pub(crate) const SCOPES: [(&str, Scope); 3] = [
@@ -40,6 +42,22 @@ pub(crate) fn join_dn(pieces: &[Piece]) -> String {
         [whole] => String::from_utf8_lossy(&whole.text).into_owned(),
         _ => join(pieces),
     }
+}
+
+/// A filter with expansions. It is reported if it would be malformed whatever they give.
+pub(crate) fn load_filter(setting: Setting, build: &Build) -> Option<Template> {
+    let filter = build.template_of(setting)?;
+    let mut sample = filter.pieces(radgate_pipeline::Scope::new(
+        build.dictionary,
+        &Request::default(),
+    ));
+    for piece in sample.iter_mut().filter(|piece| piece.substituted) {
+        piece.text = b"x"[..].into();
+    }
+    if let Err(error) = checked_filter(join(&sample)) {
+        setting.error(error);
+    }
+    Some(filter)
 }
 
 pub(crate) fn checked_filter(filter: String) -> Result<String, String> {

@@ -179,8 +179,17 @@ pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, St
     Ok(changes)
 }
 
-/// Applies changes to a list, with new attributes going to its end.
-pub fn apply_changes(changes: Changes, list: &mut PairList) {
+/// Applies the items of one entry in a store, with new attributes going to the list's end. As in
+/// FreeRADIUS, an attribute that the list lacked gets all the values that the entry has for it.
+pub fn apply_changes(mut changes: Changes, list: &mut PairList) {
+    for (operator, pair) in &mut changes {
+        let is_new = !list
+            .iter()
+            .any(|old| (old.id, old.tag) == (pair.id, pair.tag));
+        if is_new && matches!(operator, Operator::AddIfAbsent | Operator::Set) {
+            *operator = Operator::Add;
+        }
+    }
     let mut cursor = Cursor::at_end(list);
     for (operator, pair) in changes {
         cursor.apply(list, operator, pair);
@@ -237,7 +246,7 @@ pub(crate) fn misfit(
 }
 
 /// Splits `:1:VLAN`.
-fn split_tag(text: &[u8]) -> Option<(u8, &[u8])> {
+pub fn split_tag(text: &[u8]) -> Option<(u8, &[u8])> {
     let rest = text.strip_prefix(b":")?;
     let end = rest.iter().position(|byte| !byte.is_ascii_digit())?;
     let tag = str::from_utf8(&rest[..end]).ok()?.parse().ok()?;

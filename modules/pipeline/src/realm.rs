@@ -27,6 +27,8 @@ pub struct Realms {
     patterns: Vec<(Pattern, usize)>,
     /// A realm for each pool, which no user name leads to.
     of_pools: HashMap<Box<[u8]>, Realm>,
+    /// Whether `DEFAULT` stands in for a Proxy-To-Realm that names no realm.
+    default_takes_unknown: bool,
 }
 
 impl Realm {
@@ -74,6 +76,9 @@ impl Realms {
                 pool: table.get("pool").and_then(&find_pool),
                 strip: table.boolean("strip", true),
             });
+            if name.eq_ignore_ascii_case("DEFAULT") {
+                loaded.default_takes_unknown = table.boolean("takes_unknown_realms", false);
+            }
             match table.entries().find(|entry| entry.is_table()) {
                 Some(inner) => realms.loader().error(
                     &location,
@@ -115,10 +120,15 @@ impl Realms {
 
     /// The realm that a Proxy-To-Realm names.
     pub fn named(&self, name: &[u8]) -> Option<&Realm> {
-        let may_match = !name.eq_ignore_ascii_case(b"LOCAL");
-        (self.by_key(name))
-            .or_else(|| self.of_pools.get(name))
-            .or_else(|| self.by_pattern(name).filter(|_| may_match))
+        let found = self.by_key(name).or_else(|| self.of_pools.get(name));
+        if found.is_some() || name.eq_ignore_ascii_case(b"LOCAL") {
+            return found;
+        }
+        let default = || {
+            self.by_key(b"DEFAULT")
+                .filter(|_| self.default_takes_unknown)
+        };
+        self.by_pattern(name).or_else(default)
     }
 
     /// Whether the request's control:Proxy-To-Realm sends it to another server.

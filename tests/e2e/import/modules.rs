@@ -2,11 +2,11 @@
 
 mod eap;
 mod files;
+mod ldap;
 mod others;
-mod stores;
+mod sql;
 
 use super::*;
-use crate::sql::store::sqlite;
 
 /// A small raddb directory, and the directory that it is imported into.
 struct Move {
@@ -46,6 +46,14 @@ impl Move {
     fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
         self.from.write(name, content);
         self
+    }
+
+    fn of_version_2(self) -> Self {
+        let main = self
+            .from
+            .read("radiusd.conf")
+            .replace("modconfdir =", "unused =");
+        self.file("radiusd.conf", main).file("eap.conf", "")
     }
 
     /// Gives the report.

@@ -186,3 +186,36 @@ fn a_copy_that_still_names_the_original_is_read_in_its_place() {
     assert!(!to.read("radiusd.toml").contains(STOCK_RADDB));
     assert_eq!(contents(from.directory()), before);
 }
+
+#[test]
+fn the_stock_filters_for_proxying_still_filter() {
+    let (from, to, inner) = (stock_raddb(), Config::empty(), Port::reserve());
+    let (certificates, home) = (Config::new(), Home::manual("home"));
+    certificates.cert(&["new-ca"]);
+    adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
+    let port = home.address().port().to_string();
+    set(
+        &from,
+        "proxy.conf",
+        &[("secret", &[HOME_SECRET]), ("port", &[&port])],
+    );
+    let site = "sites-available/default";
+    from.write(
+        site,
+        from.read(site)
+            .replace("#\tattr_filter.p", "\tattr_filter.p"),
+    );
+    import(&from, &to);
+    let server = to.start();
+    let nas = server.nas();
+    let request = nas.pap("bob@example.com", "hello", &[]);
+    nas.send(&request);
+    home.answer(
+        &home.take(),
+        ACCEPT,
+        &[attr(REPLY_MESSAGE, "hi"), attr(CLASS, "admin")],
+    );
+    let accept = nas.wait(&request, ACCEPT);
+    assert_eq!(accept.text(REPLY_MESSAGE), "hi");
+    assert!(accept.all(CLASS).is_empty());
+}

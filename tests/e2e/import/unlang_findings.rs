@@ -38,6 +38,14 @@ fn what_could_let_someone_in_fails_check() {
 }
 
 #[test]
+fn the_proxy_lists_cannot_be_tested_in_post_auth() {
+    let site = "post-auth {\nif (&proxy-reply:Class) {\nreject\n}\n}";
+    import_anew(&raddb(site, ""))
+        .0
+        .assert_refused(&["proxy-reply is empty"]);
+}
+
+#[test]
 fn what_lets_nobody_in_is_only_reported() {
     let site = "authorize {
         update reply {

@@ -90,6 +90,10 @@ impl Item<'_> {
         self.attribute.eq_ignore_ascii_case(attribute)
     }
 
+    pub(super) fn is_any(&self, attributes: &[&str]) -> bool {
+        attributes.iter().any(|attribute| self.is(attribute))
+    }
+
     pub(super) fn unquoted(&self) -> &[u8] {
         match self.value {
             [b'"' | b'\'' | b'`', inside @ .., _] => inside,

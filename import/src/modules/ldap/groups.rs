@@ -2,16 +2,19 @@
 
 use std::sync::LazyLock;
 
-use regex::bytes::Regex;
+use regex::Regex;
 
-use crate::modules::copies::pattern;
 use crate::modules::draft::Draft;
 use crate::tree::Setting;
 
-const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
-const MEMBER_ATTRIBUTES: [&str; 3] = ["member", "uniqueMember", "memberUid"];
+/// What 2.x searches for unless it is told otherwise.
+const OLD_MEMBERS: &str = "(|(&(objectClass=groupOfNames)(member=%{LDAP-UserDN}))\
+                           (&(objectClass=groupOfUniqueNames)(uniqueMember=%{LDAP-UserDN})))";
 
-static TESTED: LazyLock<Regex> = LazyLock::new(|| pattern(r"\((!|[\w-]+)"));
+/// Each instance has its own name for the attribute, and 2.x keeps it in either list.
+static USER_DN: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"(?i)%\{(\w+:)?[\w-]*LDAP-UserDN\}").expect("the pattern is a constant")
+});
 
 pub(super) fn convert(draft: &mut Draft, users_base: &str) {
     let block = draft.block;
@@ -20,64 +23,72 @@ pub(super) fn convert(draft: &mut Draft, users_base: &str) {
     let name = group.any(&["name_attribute", "groupname_attribute"]);
     let members = group.any(&["membership_filter", "groupmembership_filter"]);
     let listed_in = group.any(&["membership_attribute", "groupmembership_attribute"]);
-    let usage = &draft.context.usage;
-    // Rows of SQL may test them too.
-    let are_tested =
-        usage.words().any(|word| word.ends_with("ldap-group")) || usage.logins_use_type("sql");
-    if !are_tested || (members.is_none() && listed_in.is_none()) {
+    let by_default = draft.reader.origin.is_version_2.then_some(OLD_MEMBERS);
+    let members_filter = members.map(Setting::text).or(by_default.map(String::from));
+    if !are_tested(draft) || (members_filter.is_none() && listed_in.is_none()) {
         block.pass_over(&["group"]);
         return draft.put("groups.method", "none");
     }
 
-    let instead =
-        "see to it that `groups` finds the same ones, by its `base_dn` and `member_attributes`";
     draft.block_on(
         name.filter(|name| !name.text().eq_ignore_ascii_case("cn")),
         "test LDAP-Group by each group's cn or DN",
     );
+    let listed_in = listed_in.map(Setting::text).unwrap_or_default();
+    if !listed_in.eq_ignore_ascii_case("memberOf") {
+        draft.put("groups.membership_attribute", listed_in);
+    }
+    group.pass_over(&["cacheable_name", "cacheable_dn", "allow_dangling_group_ref"]);
+    let kind = own.and_then(|group| group.any(&["filter"]));
+    let base = own.and_then(|group| group.any(&["base_dn"]));
     if let Some(group) = own {
-        group.pass_over(&["cacheable_name", "cacheable_dn", "allow_dangling_group_ref"]);
         group.pass_over_if("scope", "sub");
-        let filter = group.any(&["filter"]);
-        draft.block_on(
-            filter.filter(|filter| !tested_by(filter).is_empty()),
-            instead,
-        );
-        let base = group
-            .any(&["base_dn"])
-            .filter(|base| base.text() != users_base);
-        if let Some(base) = base.and_then(|base| draft.vital_expansion(&base.text(), base)) {
-            draft.put("groups.base_dn", base);
-        }
     }
-    if let Some(attribute) = listed_in.filter(|name| !name.text().eq_ignore_ascii_case("memberOf"))
-    {
-        draft.put("groups.membership_attribute", attribute.text());
-    }
-    let Some(members) = members else {
+    let Some(mut filter) = members_filter else {
         return draft.put("groups.method", "member-of");
     };
-    let tested = tested_by(members);
-    let attributes: Vec<_> = (MEMBER_ATTRIBUTES.into_iter())
-        .filter(|name| tested.contains(&name.to_lowercase()))
-        .collect();
-    if attributes.is_empty() || attributes.len() < tested.len() {
-        draft.block_on(Some(members), instead);
-    } else if members.text().contains(IN_CHAIN) {
-        draft.put("groups.method", "in-chain");
-    } else if attributes != MEMBER_ATTRIBUTES {
-        draft.put("groups.member_attributes", attributes);
+    if let Some(kind) = kind {
+        filter = format!("(&{}{filter})", kind.text());
+    }
+    let filter = USER_DN.replace_all(&filter, "%{control:LDAP-UserDN}");
+    let filter = match members {
+        Some(setting) => draft.vital_expansion(&filter, setting),
+        None => Some(filter.into_owned()),
+    };
+    if let Some(filter) = filter {
+        draft.put("groups.filter", filter);
+    }
+    if let Some(base) = base.filter(|base| base.text() != users_base) {
+        let instead = "give `groups` a `search_base_dn` without expansions";
+        draft.block_on(
+            Some(base).filter(|base| base.text().contains("%{")),
+            instead,
+        );
+        draft.put("groups.search_base_dn", base.text());
     }
 }
 
-/// The attributes in a filter other than objectClass, in lower case, and `!` if it negates.
-fn tested_by(filter: &Setting) -> Vec<String> {
-    let text = filter.text().to_lowercase();
-    let mut names: Vec<_> = (TESTED.captures_iter(text.as_bytes()))
-        .map(|found| String::from_utf8_lossy(&found[1]).into_owned())
-        .filter(|name| name != "objectclass")
-        .collect();
-    names.sort();
-    names.dedup();
-    names
+/// The groups of our instances add up, whereas FreeRADIUS's LDAP-Group asks just one.
+fn are_tested(draft: &Draft) -> bool {
+    let usage = &draft.context.usage;
+    // Rows of SQL may test them too.
+    let may_be_tested = usage.mentions("LDAP-Group") || usage.logins_use_type("sql");
+    if !draft.reader.origin.is_version_2 {
+        let own_attribute = format!("{}-LDAP-Group", draft.name);
+        return (may_be_tested && draft.name == "ldap") || usage.mentions(&own_attribute);
+    }
+    let instances = draft
+        .context
+        .root
+        .module_blocks()
+        .filter(|block| block.name == "ldap");
+    let used = instances.filter(|block| usage.logins_mention(&block.label()));
+    if usage.mentions("LDAP-Group") && used.count() > 1 {
+        draft.reader.findings.blocking(
+            &draft.block.place,
+            "LDAP-Group now holds the groups of every instance that finds the user",
+            "set `groups.method = \"none\"` in those whose groups must not count",
+        );
+    }
+    may_be_tested
 }

@@ -7,10 +7,13 @@ use crate::modules::copies::{lines, place_in, read_text};
 use crate::modules::draft::Draft;
 use crate::tree::Setting;
 
+const OPERATORS: [&str; 4] = ["=", ":=", "+=", "-="];
+
 struct Mapped {
     list: String,
     /// Empty if the values are whole items.
     attribute: String,
+    operator: String,
     source: String,
     place: Place,
 }
@@ -29,6 +32,7 @@ pub(super) fn convert(draft: &mut Draft) {
             Mapped {
                 list: list.into(),
                 attribute: attribute.into(),
+                operator: setting.operator.clone(),
                 source: setting.text(),
                 place: setting.place.clone(),
             }
@@ -81,6 +85,12 @@ fn read_attribute_map(draft: &Draft, setting: &Setting) -> Vec<Mapped> {
             list: list.into(),
             attribute: words.next()?.replace("$GENERIC$", ""),
             source: words.next()?.into(),
+            // A comparison is made only with `compare_check_items`.
+            operator: words
+                .next()
+                .filter(|word| OPERATORS.contains(word))
+                .unwrap_or("=")
+                .into(),
             place: place_in(&path, number, draft.reader.origin),
         })
     };
@@ -93,12 +103,16 @@ impl Mapped {
         let is_plain =
             (self.source.chars()).all(|letter| letter.is_ascii_alphanumeric() || letter == '-');
         let is_known = draft.context.dictionary.by_name(name).is_some();
-        let target = format!("{}:{}", self.list, self.attribute);
+        let mut target = format!("{}:{}", self.list, self.attribute);
+        if self.operator != ":=" {
+            target += &format!(" {}", self.operator);
+        }
+        let is_plain = is_plain && OPERATORS.contains(&&*self.operator);
         let items = format!("{}_items", self.list);
         let is_taken =
             (draft.table.get("attributes")).is_some_and(|mapped| mapped.get(&target).is_some());
         match &*self.list {
-            "control" | "reply"
+            "control" | "reply" | "request"
                 if name.is_empty() && is_plain && !draft.table.contains_key(&items) =>
             {
                 draft.put(&items, self.source);
@@ -108,7 +122,7 @@ impl Mapped {
             }
             list => {
                 // 2.x maps each hash from two attributes, and a missing password only refuses.
-                let restricts = list == "control" && !name.ends_with("-Password");
+                let restricts = list != "reply" && !name.ends_with("-Password");
                 let weight = if restricts {
                     Weight::Blocking
                 } else {

@@ -87,6 +87,11 @@ pub(super) fn convert(mut draft: Draft) -> Part {
             .usage
             .section_calls("authenticate", &block.label());
     draft.put_switch("set_auth_type", Some(chooses_a_bind), true);
+    draft.put_switch(
+        "updated_if_mapped",
+        Some(!draft.reader.origin.is_version_2),
+        false,
+    );
 
     mapping::convert(&mut draft);
     groups::convert(&mut draft, &base.text());

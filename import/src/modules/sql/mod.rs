@@ -109,8 +109,8 @@ pub(super) fn convert(mut draft: Draft) -> Part {
     draft.report(
         Weight::Replaced,
         &block.place,
-        "the rows are not examined: their values are not expanded, and an unknown attribute fails the login",
-        "look for rows with User-Password, Group or LDAP-Group, and try some users with `radgate explain`",
+        "the rows are not examined: their values are not expanded, and an unknown attribute or a reply item with `==` fails the login",
+        "look for rows with User-Password, Prefix, Suffix, Group or LDAP-Group, and try some users with `radgate explain`",
     );
 
     let mut sections = vec![Section::Authorize];

@@ -54,8 +54,11 @@ const RECORDS: [(&str, &str, &str); 5] = [
     ("accounting_on", "accounting-on", "accounting_onoff_query"),
     ("accounting_off", "accounting-off", "accounting_onoff_query"),
 ];
-/// Besides those that start with `Acct-`, `NAS-` or `Framed-`: what the built-in writes draw on.
-const STORED: [&str; 12] = [
+/// What the built-in writes draw on. A name that ends in a hyphen stands for all that start so.
+const OF_A_SESSION: [&str; 13] = [
+    "acct-",
+    "nas-",
+    "framed-",
     "sql-user-name",
     "user-name",
     "realm",
@@ -65,6 +68,11 @@ const STORED: [&str; 12] = [
     "calling-station-id",
     "service-type",
     "delegated-ipv6-prefix",
+    "x-ascend-session-svr-key",
+];
+const OF_A_LOGIN: [&str; 5] = [
+    "sql-user-name",
+    "user-name",
     "user-password",
     "chap-password",
     "packet-type",
@@ -120,7 +128,7 @@ pub(super) fn accounting(draft: &mut Draft) -> bool {
     };
     if all
         .iter()
-        .all(|query| is_usual(query, &["radacct", "nasreload"]))
+        .all(|query| is_usual(query, &["radacct", "nasreload"], &OF_A_SESSION))
     {
         draft.report(
             Weight::Replaced,
@@ -148,7 +156,7 @@ pub(super) fn post_auth(draft: &mut Draft) -> bool {
     draft.reader.findings.needless(&first.place, what);
     if !queries
         .iter()
-        .all(|query| is_usual(query, &["radpostauth"]))
+        .all(|query| is_usual(query, &["radpostauth"], &OF_A_LOGIN))
     {
         put_writes(draft, "post_auth", &queries);
     }
@@ -180,7 +188,7 @@ fn put_writes(draft: &mut Draft, ours: &str, queries: &[&Setting]) {
 
 /// The stock writes differ with each version and database. What they share is their tables and
 /// the attributes that they store.
-fn is_usual(query: &Setting, tables: &[&str]) -> bool {
+fn is_usual(query: &Setting, tables: &[&str], stored: &[&str]) -> bool {
     let text = query.text().to_lowercase();
     let names = |pattern: &Regex| -> Vec<String> {
         let found = pattern.captures_iter(text.as_bytes());
@@ -189,10 +197,9 @@ fn is_usual(query: &Setting, tables: &[&str]) -> bool {
             .collect()
     };
     let is_stored = |name: &String| {
-        let has_prefix = ["acct-", "nas-", "framed-"]
-            .iter()
-            .any(|start| name.starts_with(start));
-        has_prefix || STORED.contains(&name.as_str())
+        let covers =
+            |known: &&str| name == known || (known.ends_with('-') && name.starts_with(known));
+        stored.iter().any(covers)
     };
     let written = names(&WRITTEN_TABLE);
     !written.is_empty()

@@ -96,7 +96,7 @@ impl Quota {
         if query.contains("%e") {
             return Err(BY_HAND);
         }
-        let query = if sums_session_time(&query) {
+        let query = if sums_session_time(&query, &reset) {
             None
         } else {
             let query = draft.expansion(&query, &setting.place).ok_or(BY_HAND)?;
@@ -112,7 +112,7 @@ impl Quota {
 }
 
 /// Whether it adds up a user's time in `radacct`, on no condition but the period.
-fn sums_session_time(query: &str) -> bool {
+fn sums_session_time(query: &str, reset: &str) -> bool {
     let text = squeezed(query);
     let Some((sum, condition)) = text.split_once("fromradacctwhereusername='%{user-name}'") else {
         return false;
@@ -120,5 +120,5 @@ fn sums_session_time(query: &str) -> bool {
     let is_period =
         condition.contains(&PERIOD_START.to_lowercase()) && condition.matches("and").count() == 1;
     let is_plain_sum = sum.contains("sum(acctsessiontime") && !sum.contains(['*', '/']);
-    is_plain_sum && (condition.is_empty() || is_period)
+    is_plain_sum && (is_period || (condition.is_empty() && reset == "never"))
 }

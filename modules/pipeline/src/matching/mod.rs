@@ -10,7 +10,7 @@ mod test;
 use std::cmp::Ordering;
 
 pub use pattern::{CAPTURE_GROUPS, Captures, Pattern};
-pub use perl::PERL_MARK;
+pub use perl::{PERL_MARK, looks_like_perl};
 pub use relation::{Question, Relation, Side};
 pub use schedule::{Schedule, ScheduleError, parse_time_of_day};
 pub use test::{Check, Finding, Subject, Test};

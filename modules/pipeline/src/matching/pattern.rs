@@ -32,10 +32,10 @@ impl Pattern {
         Self::build(text, true, location, loader)
     }
 
-    /// Why the text is no regex, if it is none.
-    pub fn check(text: &[u8]) -> Result<(), &'static str> {
+    /// For text that is in no file. The error says why it is no regex.
+    pub fn new(text: &[u8]) -> Result<Self, &'static str> {
         let (regex, _) = translate(text)?;
-        Self::from_translation(&regex, false).map(drop)
+        Self::from_translation(&regex, false)
     }
 
     fn build(text: &[u8], ignore_case: bool, location: &Location, loader: &Loader) -> Option<Self> {

@@ -14,6 +14,18 @@ const END: &str = r"(?:\n?\z)";
 
 type Result<T> = std::result::Result<T, &'static str>;
 
+/// Whether a regex has something that only makes sense in Perl's syntax, as `\d` and `(?i)` do.
+pub fn looks_like_perl(mut regex: &[u8]) -> bool {
+    loop {
+        regex = match regex {
+            [] => return false,
+            [b'(', b'?', ..] => return true,
+            [b'\\', letter, ..] if letter.is_ascii_alphabetic() => return true,
+            [b'\\', _, rest @ ..] | [_, rest @ ..] => rest,
+        };
+    }
+}
+
 pub(super) fn translate(mut rest: &[u8]) -> Result<String> {
     let mut regex = String::from(FLAGS);
     let mut is_multi_line = false;
@@ -171,12 +183,24 @@ mod tests {
     use super::super::Pattern;
 
     #[test]
+    fn only_its_own_escapes_and_flags_look_like_perl() {
+        for (regex, is_perl) in [
+            (r"^\d+$", true),
+            ("(?i)a", true),
+            (r"LAB\\dan", false),
+            (r"\(?a\.", false),
+        ] {
+            assert_eq!(super::looks_like_perl(regex.as_bytes()), is_perl, "{regex}");
+        }
+    }
+
+    #[test]
     fn what_needs_backtracking_is_refused() {
         for pattern in [
             r"(a)\1", "(?=a)", "(?<!a)b", "a++", "a{2}+", "(?>a)", r"\Qa\E", "(?x)a", "[a", "(a",
         ] {
             let marked = format!("{}{pattern}", super::PERL_MARK);
-            assert!(Pattern::check(marked.as_bytes()).is_err(), "{pattern}");
+            assert!(Pattern::new(marked.as_bytes()).is_err(), "{pattern}");
         }
     }
 }

@@ -361,13 +361,21 @@ impl Finding {
     }
 }
 
-/// Directories match names in any letter case.
+/// Directories match names in any letter case, and a DN with or without spaces after its commas.
 pub(super) fn same_group(one: &[u8], other: &[u8]) -> bool {
+    fn folded(name: &str) -> impl Iterator<Item = char> {
+        let parts = name.split_inclusive(',').enumerate();
+        let parts = parts.map(|(index, part)| {
+            if index > 0 && part.contains('=') {
+                part.trim_start()
+            } else {
+                part
+            }
+        });
+        parts.flat_map(str::chars).flat_map(char::to_lowercase)
+    }
     match (str::from_utf8(one), str::from_utf8(other)) {
-        (Ok(one), Ok(other)) => {
-            let other = other.chars().flat_map(char::to_lowercase);
-            one.chars().flat_map(char::to_lowercase).eq(other)
-        }
+        (Ok(one), Ok(other)) => folded(one).eq(folded(other)),
         _ => one == other,
     }
 }

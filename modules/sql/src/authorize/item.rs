@@ -1,13 +1,13 @@
 //! A row of a check or reply table, which means what the same item does in the `users` file.
 
 use std::borrow::Cow;
-use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use radgate_pipeline::edit::Operator;
-use radgate_pipeline::matching::{Comparison, Pattern, Schedule, parse_time_of_day};
-use radgate_pipeline::text::{Loader, Source};
+use radgate_pipeline::edit::{Operator, split_tag};
+use radgate_pipeline::matching::{
+    Comparison, PERL_MARK, Pattern, Schedule, looks_like_perl, parse_time_of_day,
+};
 use radgate_pipeline::{ListName, Reference, Scope};
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::text::{escaped, unescape};
@@ -182,12 +182,9 @@ impl Patterns {
         if let Some(pattern) = self.0.lock().get(text) {
             return Ok(pattern.clone());
         }
-        let loader = Loader::new(Path::new(""));
-        let location = Source::new("", PathBuf::new(), text.into()).at(0..text.len());
-        let Some(pattern) = Pattern::compile(text, &location, &loader) else {
-            let cause = loader.take_diagnostics().pop();
-            return Err(cause.map(|cause| cause.message).unwrap_or_default());
-        };
+        let mark = if looks_like_perl(text) { PERL_MARK } else { "" };
+        let pattern = Pattern::new(&[mark.as_bytes(), text].concat())
+            .map_err(|cause| format!("bad regex: {cause}"))?;
         let mut patterns = self.0.lock();
         if patterns.len() >= MAX_PATTERNS {
             patterns.clear();
@@ -195,12 +192,6 @@ impl Patterns {
         patterns.insert(text.into(), pattern.clone());
         Ok(pattern)
     }
-}
-
-/// Splits `:1:VLAN`.
-fn split_tag(text: &[u8]) -> Option<(u8, &[u8])> {
-    let mut parts = text.strip_prefix(b":")?.splitn(2, |&octet| octet == b':');
-    Some((parse_tag(parts.next()?)?, parts.next()?))
 }
 
 fn parse_tag(text: &[u8]) -> Option<u8> {

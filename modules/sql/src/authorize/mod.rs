@@ -7,7 +7,7 @@ mod together;
 
 use std::sync::Arc;
 
-use radgate_pipeline::edit::Cursor;
+use radgate_pipeline::edit::{Changes, apply_changes};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{Build, Code, ModuleId, Request, Scope};
@@ -153,7 +153,7 @@ impl Walk<'_> {
         let blame = |list, item, cause: String| {
             Error::refused(format!("{}: {cause}", describe(list, item)))
         };
-        let (mut settings, mut limits) = (Vec::new(), Vec::new());
+        let (mut settings, mut limits) = (Changes::new(), Vec::new());
         for item in &entry.checks {
             let is_named = |quota: &Quota| quota.name.as_bytes().eq_ignore_ascii_case(item.name());
             if let Some(index) = self.settings.quotas.iter().position(is_named) {
@@ -177,24 +177,21 @@ impl Walk<'_> {
                 Err(cause) => return Err(blame("check", item, cause)),
             }
         }
-        let mut replies = Vec::with_capacity(entry.replies.len());
+        let mut replies = Changes::new();
+        self.falls_through = None;
         for item in &entry.replies {
             let reply = item.as_reply(self.dictionary);
-            replies.push(reply.map_err(|cause| blame("reply", item, cause))?);
-        }
-
-        let lists = &mut self.request.lists;
-        for (operator, pair) in settings {
-            Cursor::at_end(&lists.control).apply(&mut lists.control, operator, pair);
-        }
-        self.falls_through = None;
-        for (operator, pair) in replies {
+            let (operator, pair) = reply.map_err(|cause| blame("reply", item, cause))?;
             if pair.id == known::FALL_THROUGH {
                 self.falls_through = Some(pair.as_integer() != Some(0));
             } else {
-                Cursor::at_end(&lists.reply).apply(&mut lists.reply, operator, pair);
+                replies.push((operator, pair));
             }
         }
+
+        let lists = &mut self.request.lists;
+        apply_changes(settings, &mut lists.control);
+        apply_changes(replies, &mut lists.reply);
         for (index, limit, overrides) in limits {
             if overrides || self.limits[index].is_none() {
                 self.limits[index] = Some(limit);

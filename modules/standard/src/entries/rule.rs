@@ -1,4 +1,4 @@
-use radgate_pipeline::edit::{Cursor, Item};
+use radgate_pipeline::edit::{Cursor, Item, Operator};
 use radgate_pipeline::matching::Test;
 use radgate_pipeline::text::{Diagnostic, Place};
 use radgate_pipeline::{ListName, Reference, Request, Scope};
@@ -80,9 +80,27 @@ impl Rule {
                 "has it as a reply item",
                 help,
             );
-            self.reply
-                .extend(compiler.assignment(entry, item, &reference));
+            if let Some(assignment) = compiler.assignment(entry, item, &reference) {
+                if compiler.build.loader.is_linting() && self.has_reply_item_like(&assignment) {
+                    compiler.build.loader.lint(
+                        "repeated-item",
+                        &item.name_location(entry),
+                        format!(
+                            "this entry has set `{}` already, and only one value is kept",
+                            reference.attribute.name
+                        ),
+                        "`+=` adds another value",
+                    );
+                }
+                self.reply.push(assignment);
+            }
         }
+    }
+
+    fn has_reply_item_like(&self, new: &Item) -> bool {
+        let sets = |item: &Item| matches!(item.operator, Operator::AddIfAbsent | Operator::Set);
+        let is_same = |old: &Item| (old.attribute.id, old.tag) == (new.attribute.id, new.tag);
+        sets(new) && self.reply.iter().any(|old| sets(old) && is_same(old))
     }
 }
 

@@ -68,6 +68,8 @@ fn entries_that_would_stop_refusing_block() {
             "runs a program",
         ),
         ("$INCLUDE banned", "cannot read"),
+        ("DEFAULT Fall-Through = Yes", "among the reply items"),
+        ("bob Cleartext-Password = pw", "FreeRADIUS compared it"),
     ] {
         let moved = Move::new(FILES, LOGIN).file("users", format!("{entry}\n{ALICE}"));
         moved.assert_blocked(reason);
@@ -164,4 +166,40 @@ fn a_policy_file_brings_its_includes_and_the_modules_that_it_calls() {
         nas.expect(&nas.alice(&[]), ACCEPT).text(REPLY_MESSAGE),
         "hi"
     );
+}
+
+#[test]
+fn repeated_items_and_regexes_mean_what_they_did() {
+    let users = |regex| {
+        format!(
+            "DEFAULT Calling-Station-Id =~ \"{regex}\", Auth-Type := Reject\n\
+             {ALICE}\tFilter-Id = permit,\n\tFilter-Id = deny\n"
+        )
+    };
+    for moved in [
+        Move::new(FILES, LOGIN).file("users", users(r"(?i)^X\.\d$")),
+        Move::new(FILES, LOGIN)
+            .of_version_2()
+            .file("users", users(r"^x\\.[0-9]$")),
+    ] {
+        let server = moved.imported().start();
+        let from = |station| {
+            let login = "User-Name = alice, User-Password = wonderland";
+            server
+                .radclient()
+                .auth(&format!("{login}, Calling-Station-Id = {station}"))
+        };
+        from("x.1").assert_is("Access-Reject", &[]);
+        from("x.d").assert_is(
+            "Access-Accept",
+            &["Filter-Id = \"permit\"", "Filter-Id = \"deny\""],
+        );
+    }
+}
+
+#[test]
+fn a_password_without_its_quotes_stays_out_of_the_report() {
+    let moved = Move::new(FILES, LOGIN).file("users", "bob Cleartext-Password := a, hush=b\n");
+    assert_contains(&moved.import(), "unknown to radgate");
+    assert_lacks(&moved.to.read("IMPORT.md"), &["hush"]);
 }

@@ -106,3 +106,31 @@ fn ntlm_auth_is_asked_even_where_a_password_is_stored() {
     assert_eq!(answer_with("mschap"), "Access-Accept");
     assert_eq!(answer_with("domain"), "Access-Reject");
 }
+
+#[test]
+fn a_web_service_refuses_by_the_same_answers() {
+    let port = Port::reserve();
+    let web = Web::start(&port, None);
+    let start = |section: &str, sections: &str| {
+        let call = format!(
+            "{section} {{\n uri = \"http://127.0.0.1:{port}/\"\n method = post\n timeout = 20\n}}"
+        );
+        Move::new(&format!("{FILES}rest {{\n{call}\n}}\n"), sections)
+            .imported()
+            .start()
+    };
+    let server = start("post-auth", &format!("{LOGIN}post-auth {{\n rest\n}}\n"));
+    for (status, code) in [(204, ACCEPT), (404, REJECT)] {
+        web.answer(status, "");
+        login(&server, "alice", "wonderland", code);
+    }
+
+    let sections =
+        "authorize {\n update control {\n &Auth-Type := rest\n}\n}\nauthenticate {\n rest\n}\n";
+    let server = start("authenticate", sections);
+    for (body, code) in [("", ACCEPT), (r#"{"control:Auth-Type": "Reject"}"#, REJECT)] {
+        web.answer(200, body);
+        login(&server, "alice", "wonderland", code);
+    }
+    assert!(web.calls().iter().all(|call| call.body == "{}"));
+}

@@ -1,8 +1,8 @@
 use super::*;
+use crate::sql::store::sqlite;
 
 const SQL_SECTIONS: &str = "authorize {\n sql\n pap\n}\nauthenticate {\n pap\n}\n\
                             accounting {\n sql\n}\npost-auth {\n sql\n}\n";
-const LDAP_SECTIONS: &str = "authorize {\n ldap\n files\n pap\n}\nauthenticate {\n pap\n}\n";
 
 /// The stock module and queries, with some settings replaced.
 fn with_sql(dialect: &str, changes: &[(&str, &str)], modules: &str, sections: &str) -> Move {
@@ -89,53 +89,6 @@ fn counters_and_simultaneous_use_still_refuse() {
 }
 
 #[test]
-fn ldap_finds_users_groups_and_attributes() {
-    let readable = "businessCategory: readable\ndescription: hello";
-    let people = ["bob", "eve"].map(|name| ldap_person(name, "pw", readable));
-    let slapd = Slapd::start(&(people.concat() + &ldap_group("gone", &["eve"])));
-    let module = format!(
-        "{FILES}ldap {{\n server = 127.0.0.1\n port = {}\n identity = 'cn=radius,{LDAP_BASE}'\n\
-         password = service-password\n base_dn = '{LDAP_BASE}'\n\
-         update {{\n control:Password-With-Header += 'userPassword'\n reply:Reply-Message := 'description'\n}}\n\
-         user {{\n base_dn = \"${{..base_dn}}\"\n filter = \"(cn=%{{User-Name}})\"\n}}\n\
-         group {{\n filter = '(objectClass=groupOfNames)'\n\
-         membership_filter = \"(member=%{{control:Ldap-UserDn}})\"\n}}\n\
-         options {{\n res_timeout = 20\n}}\n}}\n",
-        slapd.port
-    );
-    let server = Move::new(&module, LDAP_SECTIONS)
-        .file(
-            "users",
-            "DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject\n",
-        )
-        .imported()
-        .start();
-    let nas = server.nas();
-    let accept = nas.expect(&nas.pap("bob", "pw", &[]), ACCEPT);
-    assert_eq!(accept.text(REPLY_MESSAGE), "hello");
-    nas.expect(&nas.pap("bob", "wrong", &[]), REJECT);
-    nas.expect(&nas.pap("eve", "pw", &[]), REJECT);
-}
-
-#[test]
-fn a_bind_checks_only_those_whom_the_site_sends_to_it() {
-    let slapd = Slapd::start(&ldap_person("bob", "pw", ""));
-    let module = format!(
-        "ldap {{\n server = 127.0.0.1\n port = {}\n identity = 'cn=radius,{LDAP_BASE}'\n\
-         password = service-password\n base_dn = '{LDAP_BASE}'\n\
-         user {{\n filter = \"(cn=%{{User-Name}})\"\n}}\n}}\n",
-        slapd.port
-    );
-    let sections = "authorize {\n ldap\n if (&NAS-Port == 1) {\n\
-                    update control {\n &Auth-Type := LDAP\n}\n}\n}\n\
-                    authenticate {\n Auth-Type LDAP {\n ldap\n}\n}\n";
-    let server = Move::new(&module, sections).imported().start();
-    let nas = server.nas();
-    nas.expect(&nas.pap("bob", "pw", &[integer(NAS_PORT, 1)]), ACCEPT);
-    nas.expect(&nas.pap("bob", "pw", &[integer(NAS_PORT, 2)]), REJECT);
-}
-
-#[test]
 fn clients_in_sql_block_where_a_row_may_name_a_site() {
     let reading = || {
         let changes = [("\tradius_db = \"radius\"", "read_clients = yes")];
@@ -150,19 +103,43 @@ fn clients_in_sql_block_where_a_row_may_name_a_site() {
 }
 
 #[test]
-fn the_stock_ldap_module_passes_unless_it_has_an_access_attribute() {
-    let module = format!("{FILES}{}", stock_file("mods-available/ldap"));
-    assert_module(
-        &Move::new(&module, LDAP_SECTIONS).imported(),
-        "ldap",
-        "url = 'ldap://localhost'
-         timeout = '10s'
-         set_auth_type = false
-         base_dn = 'dc=example,dc=org'
-         control_items = 'radiusControlAttribute'
-         reply_items = 'radiusReplyAttribute'
-         groups.method = 'none'",
+fn rows_repeat_an_attribute_and_have_perl_regexes() {
+    let moved = with_sql("sqlite", &[], "", SQL_SECTIONS);
+    fill(
+        &moved,
+        r"INSERT INTO radcheck (username, attribute, op, value) VALUES
+            ('bob', 'Cleartext-Password', ':=', 'pw'), ('bob', 'NAS-Port', '=~', '^\d\d$');
+          INSERT INTO radreply (username, attribute, op, value) VALUES
+            ('bob', 'Filter-Id', '=', 'permit'), ('bob', 'Filter-Id', '=', 'deny')",
     );
-    let guarded = module.replace("\tuser {", "\tuser {\n access_attribute = dialupAccess");
-    Move::new(&guarded, LDAP_SECTIONS).assert_blocked("access_attribute");
+    let server = moved.imported().start();
+    let log_in = |port| {
+        server.radclient().auth(&format!(
+            "User-Name = bob, User-Password = pw, NAS-Port = {port}"
+        ))
+    };
+    log_in(12).assert_is(
+        "Access-Accept",
+        &["Filter-Id = \"permit\"", "Filter-Id = \"deny\""],
+    );
+    log_in(1).assert_is("Access-Reject", &[]);
+}
+
+#[test]
+fn edited_queries_are_not_taken_for_the_stock_ones() {
+    let counter = "sqlcounter monthly {\n check_name = Max-Monthly-Session\n reset = monthly\n\
+                   query = \"SELECT SUM(acctsessiontime) FROM radacct WHERE username = '%{User-Name}'\"\n}\n";
+    let sections = SQL_SECTIONS.replace(" sql\n pap", " sql\n monthly\n pap");
+    let moved = with_sql("postgresql", &[], counter, &sections);
+    let file = "mods-config/sql/main/postgresql/queries.conf";
+    let queries = moved
+        .from
+        .read(file)
+        .replace("%{reply:Packet-Type}", "%{NAS-IP-Address}");
+    let sql = &settings(&moved.file(file, queries).imported())["modules"]["sql"];
+    assert_contains(&sql["queries"]["post_auth"].to_string(), "NAS-IP-Address");
+    assert_contains(
+        &sql["quotas"]["Max-Monthly-Session"]["query"].to_string(),
+        "SUM",
+    );
 }
