@@ -1,10 +1,10 @@
 //! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
 //! and the parts that modules share (expansions, comparisons, edits, text files and the trace).
 
-pub mod amendment;
 pub mod backend;
 pub mod batch;
 mod build;
+mod calls;
 mod code;
 pub mod edit;
 pub mod expansion;

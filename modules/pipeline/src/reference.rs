@@ -184,7 +184,6 @@ impl Reference {
             let code = match self.list {
                 ListName::Request => request.code,
                 ListName::Reply => request.reply_code?,
-
                 ListName::ProxyRequest if request.lists.proxy_request.is_none() => return None,
                 ListName::ProxyRequest => request.code,
                 ListName::ProxyReply => request.proxy_reply_code?,

@@ -8,6 +8,7 @@ use radgate_pipeline::Build;
 use radgate_pipeline::text::{Diagnostic, Includes, Loader, Location, Source, Table};
 use radgate_radius::text::unescape;
 
+use crate::lexer::Token;
 use crate::parser::parse_file;
 use crate::syntax::{Declaration, Statement};
 
@@ -49,14 +50,9 @@ impl Definitions {
                     body,
                 } => self.add(source.at(name.span), is_group, body, build),
                 Declaration::Include(path) => {
-                    follow(
-                        includes,
-                        &source.at(path.span),
-                        build.loader,
-                        |includes, source| {
-                            self.add_file(includes, source, build);
-                        },
-                    );
+                    follow(includes, source, &path, build.loader, |includes, source| {
+                        self.add_file(includes, source, build);
+                    });
                 }
             }
         }
@@ -108,14 +104,9 @@ pub fn files_of(table: &Table, loader: &Loader) -> Vec<PathBuf> {
         paths.push(source.path.clone());
         for declaration in parse_file(source, &Loader::new(loader.root())) {
             if let Declaration::Include(path) = declaration {
-                follow(
-                    includes,
-                    &source.at(path.span),
-                    loader,
-                    |includes, source| {
-                        gather(includes, source, loader, paths);
-                    },
-                );
+                follow(includes, source, &path, loader, |includes, source| {
+                    gather(includes, source, loader, paths);
+                });
             }
         }
     }
@@ -130,19 +121,14 @@ pub fn files_of(table: &Table, loader: &Loader) -> Vec<PathBuf> {
 /// Reads each file that the string of an `include` stands for.
 fn follow(
     includes: &mut Includes,
-    named_at: &Location,
+    source: &Arc<Source>,
+    string: &Token,
     loader: &Loader,
     mut take: impl FnMut(&mut Includes, &Arc<Source>),
 ) {
-    let name = unescape(inside_quotes(named_at.bytes()));
+    let name = unescape(string.written(source));
+    let named_at = &source.at(string.span.clone());
     for path in Includes::resolve(loader, &name, named_at) {
         includes.read(loader, &path, named_at, &mut take);
-    }
-}
-
-pub(crate) fn inside_quotes(string: &[u8]) -> &[u8] {
-    match string {
-        [b'"', inside @ .., b'"'] => inside,
-        word => word,
     }
 }

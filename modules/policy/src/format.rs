@@ -7,9 +7,9 @@ use foldhash::HashSet;
 use radgate_pipeline::text::{Diagnostic, Encoding, Loader, Source, decode};
 
 use crate::lexer::{Kind, Lexer, Token};
-use crate::lints::each_statement;
 use crate::parser::parse_file;
 use crate::syntax::{Declaration, Statement};
+use crate::walk::each_statement;
 
 const INDENT: &[u8] = b"    ";
 

@@ -1,5 +1,7 @@
 use std::ops::Range;
 
+use radgate_pipeline::text::Source;
+
 /// Longer symbols come first, so that each is read whole.
 const SYMBOLS: [&str; 31] = [
     "^.=", "^==", "$.=", "$==", "^.", "^=", "$.", "$=", ".=", ":=", "+=", "-=", "==", "!=", "<=",
@@ -34,6 +36,16 @@ pub(crate) enum Kind {
 pub(crate) struct Lexer<'a> {
     text: &'a [u8],
     position: usize,
+}
+
+impl Token {
+    /// Without its quotes, and with its escapes unread.
+    pub(crate) fn written<'s>(&self, source: &'s Source) -> &'s [u8] {
+        match &source.bytes[self.span.clone()] {
+            [b'"', inside @ .., b'"'] => inside,
+            word => word,
+        }
+    }
 }
 
 impl<'a> Lexer<'a> {

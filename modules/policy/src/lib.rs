@@ -14,6 +14,7 @@ mod program;
 mod ranking;
 mod runs;
 mod syntax;
+mod walk;
 
 pub use files::files_of;
 pub use format::{format, tokens};

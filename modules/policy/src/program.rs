@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use radgate_pipeline::amendment::Amendment;
-use radgate_pipeline::edit::Item;
+use radgate_pipeline::edit::{Amendment, Item};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Relation, Test};
 use radgate_pipeline::text::{Location, Place};

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
+use radgate_pipeline::backend::is_loopback_host;
 use radgate_pipeline::text::{Loader, read_toml};
 use reqwest::{Certificate, Client, Identity, Method, StatusCode, Url, redirect, tls};
 use serde_json::Value;
@@ -68,8 +69,7 @@ impl Connection {
             |url: &Url| ["http", "https"].contains(&url.scheme()) && url.password().is_none();
         let url = Url::parse(url).ok().filter(is_fit);
         let url = url.context("--url must be like https://radius.example.com:9812")?;
-        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let is_local = url.host_str().is_some_and(is_loopback_host);
         if url.scheme() == "http" && !is_local {
             eprintln!("warning: passwords and tokens cross the network to {url} in clear text");
         }

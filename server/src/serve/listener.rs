@@ -24,7 +24,7 @@ pub(super) struct Listener {
     pub(super) duplicates: Duplicates,
     /// Held by the one worker that reads the socket. If several waited there, each datagram would
     /// wake one of them, and no batch would form.
-    pub(super) watch: Mutex<()>,
+    pub(super) reading_turn: Mutex<()>,
     /// How many threads are sending replies just now.
     senders: AtomicUsize,
     /// The workers numbered from this up are to stop.
@@ -82,7 +82,7 @@ impl Staffed {
             segmenter: Segmenter::new(&socket),
             socket,
             duplicates: Duplicates::default(),
-            watch: Mutex::default(),
+            reading_turn: Mutex::default(),
             senders: AtomicUsize::new(0),
             wanted_workers: AtomicUsize::new(0),
         });

@@ -43,11 +43,11 @@ impl Worker {
         let address = listener.binding.address;
         let (mut receiver, mut digests) = (Receiver::new(address.ip()), DigestBatch::default());
         let mut dismissed_at = None;
-        let mut watch = None;
+        let mut turn = None;
         let mut time_for_each = Duration::ZERO;
         loop {
-            watch = watch.or_else(|| listener.watch.try_lock_for(IDLE_WAKEUP));
-            if watch.is_none() {
+            turn = turn.or_else(|| listener.reading_turn.try_lock_for(IDLE_WAKEUP));
+            if turn.is_none() {
                 if !listener.wants_worker(number) {
                     return;
                 }
@@ -69,7 +69,7 @@ impl Worker {
             }
             let count = receiver.datagrams().len() as u32;
             if time_for_each * count >= LONG_BATCH {
-                watch = None;
+                turn = None;
             }
             self.follow_reloads();
             let now = Now::read();

@@ -212,12 +212,8 @@ impl Reader<'_> {
 }
 
 fn texts(setting: Setting<'_>) -> Vec<(Setting<'_>, &str)> {
-    let items = if setting.is_list() {
-        setting.list().unwrap_or_default()
-    } else {
-        vec![setting]
-    };
-    items
+    setting
+        .one_or_list()
         .into_iter()
         .filter_map(|item| Some((item, item.string()?)))
         .collect()

@@ -27,9 +27,17 @@ pub fn calculate(pieces: &[Piece]) -> Option<i64> {
     }
 }
 
+/// An absent attribute counts as 0.
 fn substituted_number(text: &str) -> Option<i128> {
+    if text.is_empty() {
+        Some(0)
+    } else {
+        parse_signed(text)
+    }
+}
+
+pub(crate) fn parse_signed(text: &str) -> Option<i128> {
     match text.strip_prefix('-') {
-        _ if text.is_empty() => Some(0),
         Some(digits) => Some(-i128::from(parse_unsigned(digits)?)),
         None => Some(parse_unsigned(text)?.into()),
     }

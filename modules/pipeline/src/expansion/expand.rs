@@ -2,7 +2,7 @@ use radgate_radius::text::{Append, append_hex};
 use radgate_radius::value::local_zone;
 use radgate_radius::{Attribute, DataType, Pair, known, md5};
 
-use super::{Form, Function, Part, Piece, Query, Selection, Text, calculate};
+use super::{Form, Function, Part, Pick, Piece, Query, Text, calculate};
 use crate::{Reference, Scope};
 
 pub(super) struct Expander<'s, 't> {
@@ -48,8 +48,8 @@ impl<'s, 't> Expander<'s, 't> {
         let start = out.len();
         match part {
             Part::Literal(text) => out.append_bytes(text),
-            Part::Attribute(reference, selection, form) => {
-                self.attribute(reference, *selection, *form, out);
+            Part::Attribute(reference, pick, form) => {
+                self.attribute(reference, *pick, *form, out);
             }
             Part::AttributeOr(reference, placeholder) => match reference.first(self.scope) {
                 Some(pair) => self.value(&reference.attribute, &pair, Form::Text, out),
@@ -93,20 +93,14 @@ impl<'s, 't> Expander<'s, 't> {
         }
     }
 
-    fn attribute(
-        &mut self,
-        reference: &Reference,
-        selection: Selection,
-        form: Form,
-        out: &mut Text,
-    ) {
+    fn attribute(&mut self, reference: &Reference, pick: Pick, form: Form, out: &mut Text) {
         let (scope, attribute) = (self.scope, &reference.attribute);
-        let chosen = match selection {
-            Selection::First => reference.first(scope),
-            Selection::Index(index) => reference.all(scope).nth(index),
-            Selection::Count => return out.append_number(reference.all(scope).count() as u64),
-            Selection::Last => reference.all(scope).last(),
-            Selection::All(separator) => {
+        let chosen = match pick {
+            Pick::First => reference.first(scope),
+            Pick::Index(index) => reference.all(scope).nth(index),
+            Pick::Count => return out.append_number(reference.all(scope).count() as u64),
+            Pick::Last => reference.all(scope).last(),
+            Pick::All(separator) => {
                 for (index, pair) in reference.all(scope).enumerate() {
                     if index > 0 {
                         out.push(separator);

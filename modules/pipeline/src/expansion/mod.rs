@@ -10,6 +10,7 @@ use radgate_radius::text::HIDDEN;
 use smallvec::SmallVec;
 
 pub use arithmetic::calculate;
+pub(crate) use arithmetic::parse_signed;
 
 use self::expand::Expander;
 use crate::text::Location;
@@ -42,7 +43,7 @@ pub struct Piece {
 #[derive(Clone, Debug)]
 enum Part {
     Literal(Vec<u8>),
-    Attribute(Reference, Selection, Form),
+    Attribute(Reference, Pick, Form),
     /// The attribute, or this placeholder if it is absent.
     AttributeOr(Reference, &'static str),
     Capture(usize),
@@ -57,8 +58,9 @@ enum Part {
     RequestDump,
 }
 
+/// Which instances of an attribute are shown.
 #[derive(Clone, Copy, Debug)]
-enum Selection {
+enum Pick {
     First,
     Index(usize),
     Last,

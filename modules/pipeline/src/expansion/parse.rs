@@ -1,6 +1,6 @@
 use radgate_radius::{AttributeId, known};
 
-use super::{Form, Function, Part, Query, Selection};
+use super::{Form, Function, Part, Pick, Query};
 use crate::matching::CAPTURE_GROUPS;
 use crate::reference::find_list;
 use crate::text::{Diagnostic, Location, MAX_NESTING};
@@ -229,7 +229,7 @@ impl<'a> Parser<'a> {
             Ok(_) => return self.fail(format!("`%{{{name}}}` is no capture: they go from 0 to 8")),
             Err(_) => {}
         }
-        let selection = self.selection()?;
+        let pick = self.pick()?;
         if self.eat(b"#") {
             form = Form::Number;
         }
@@ -239,29 +239,29 @@ impl<'a> Parser<'a> {
                     "`{name}` can only be compared; `%H:%G` gives the time"
                 ));
             }
-            Some(reference) => Part::Attribute(reference, selection, form),
+            Some(reference) => Part::Attribute(reference, pick, form),
             None => self.misnamed(),
         })
     }
 
-    fn selection(&mut self) -> Option<Selection> {
+    fn pick(&mut self) -> Option<Pick> {
         if self.eat(b"[#]") {
-            return Some(Selection::Count);
+            return Some(Pick::Count);
         }
         if self.eat(b"[*]") {
-            return Some(Selection::All(b'\n'));
+            return Some(Pick::All(b'\n'));
         }
         if self.eat(b"[,]") {
-            return Some(Selection::All(b','));
+            return Some(Pick::All(b','));
         }
         if self.eat(b"[n]") {
-            return Some(Selection::Last);
+            return Some(Pick::Last);
         }
         if !self.eat(b"[") {
-            return Some(Selection::First);
+            return Some(Pick::First);
         }
         match self.word().parse() {
-            Ok(index) if self.eat(b"]") => Some(Selection::Index(index)),
+            Ok(index) if self.eat(b"]") => Some(Pick::Index(index)),
             _ => self.fail("an index is written `[0]`, `[n]`, `[#]`, `[*]` or `[,]`".into()),
         }
     }

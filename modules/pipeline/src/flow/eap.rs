@@ -4,7 +4,7 @@ use radgate_radius::known::{self, auth_type};
 use radgate_radius::{PacketCode, Pair};
 
 use super::{Flow, Reason, Verdict};
-use crate::{Request, Section};
+use crate::Request;
 
 const EAP_SUCCESS: u8 = 3;
 const EAP_FAILURE: u8 = 4;
@@ -14,9 +14,7 @@ impl Flow<'_> {
     #[inline]
     pub(super) fn speaks_eap(self, request: &Request) -> bool {
         request.lists.request.has(known::EAP_MESSAGE)
-            && self
-                .find_authenticator(self.site.entries(Section::Authenticate), auth_type::EAP)
-                .is_some()
+            && self.listed_authenticator(auth_type::EAP).is_some()
     }
 
     /// Section 2.6.3: the EAP result agrees with the packet's code. Section 2.6.5: Reply-Message

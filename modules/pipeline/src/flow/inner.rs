@@ -4,7 +4,7 @@ use radgate_radius::{PacketCode, PairList};
 
 use super::{Flow, Reason, Verdict};
 use crate::trace::Step;
-use crate::{BoxFuture, Code, Context, Lists, Request, Section, SiteId};
+use crate::{BoxFuture, Code, Context, Lists, Request, SiteId};
 
 /// How much of a login an inner request goes through.
 #[derive(Clone, Copy)]
@@ -79,9 +79,7 @@ impl<'a> Context<'a> {
     /// Runs the module that checks this kind of credentials: the site's, or else the default one.
     pub async fn authenticate_as(self, auth_type: u32, request: &mut Request) -> Code {
         let flow = Flow::new(self.pipeline, self.site, self.network);
-        let fallback = flow.find_authenticator(&self.pipeline.fallback_authenticators, auth_type);
-        let listed = flow.find_authenticator(flow.site.entries(Section::Authenticate), auth_type);
-        let code = match listed.or(fallback.filter(|_| flow.site.authenticates_implicitly)) {
+        let code = match flow.listed_or_default_authenticator(auth_type) {
             Some(entry) => {
                 self.run_entries(std::slice::from_ref(entry), request)
                     .await

@@ -4,7 +4,7 @@ use radgate_radius::known::{self, auth_type};
 use radgate_radius::{PacketCode, Pair};
 
 use super::{Flow, Reason, Verdict};
-use crate::{Code, Entry, Remark, Request, Section};
+use crate::{Code, Entry, Request, Section};
 
 const REPLIES: [PacketCode; 3] = [
     PacketCode::ACCESS_ACCEPT,
@@ -59,11 +59,9 @@ impl<'a> Flow<'a> {
         if authorized.code.stops() && authorized.code != Code::Handled {
             return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
         }
-        let steered =
-            |text, request: &Request| Reason::Plain(Remark::new(text, request.steered_at.clone()));
         let mut chosen = request.lists.control.integer(known::AUTH_TYPE);
         if chosen == Some(auth_type::REJECT) {
-            return Verdict::reject(steered("Auth-Type is Reject", request));
+            return Verdict::reject_by_auth_type(request);
         }
         if request.is_vouched_for && authorized.code != Code::Handled {
             return Verdict::accept(Reason::plain("no password is needed"));
@@ -81,7 +79,7 @@ impl<'a> Flow<'a> {
             chosen = Some(auth_type::EAP);
         }
         if chosen == Some(auth_type::ACCEPT) {
-            return Verdict::accept(steered("Auth-Type is Accept", request));
+            return Verdict::accept(Reason::steered("Auth-Type is Accept", request));
         }
         let entry = match self.authenticator(chosen, request) {
             Ok(entry) => slice::from_ref(entry),
@@ -106,13 +104,12 @@ impl<'a> Flow<'a> {
 
     /// The entry of `authenticate` that Auth-Type picks, or else the check of a stored password.
     fn authenticator(self, chosen: Option<u32>, request: &Request) -> Result<&'a Entry, Reason> {
-        let listed = self.site.entries(Section::Authenticate);
         if let Some(chosen) = chosen.filter(|chosen| *chosen != auth_type::LOCAL) {
-            return self.find_authenticator(listed, chosen).ok_or_else(|| {
+            return self.listed_authenticator(chosen).ok_or_else(|| {
                 let name = (self.pipeline.dictionary)
                     .describe_value(&Pair::integer(known::AUTH_TYPE, chosen));
                 let text = format!("Auth-Type is {name}, but authenticate lists no module for it");
-                Reason::Plain(Remark::new(text, request.steered_at.clone()))
+                Reason::steered(text, request)
             });
         }
         if !self.site.authenticates_implicitly {
@@ -137,15 +134,26 @@ impl<'a> Flow<'a> {
                 "the request has no password that a module in authorize can check",
             ));
         };
-        let fallback = || self.find_authenticator(&self.pipeline.fallback_authenticators, offered);
-        (self.find_authenticator(listed, offered).or_else(fallback))
+        self.listed_or_default_authenticator(offered)
             .filter(|_| request.has_stored_password())
             .ok_or_else(|| {
                 Reason::plain("unknown user: authorize found no password and set no Auth-Type")
             })
     }
 
-    pub(super) fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
+    pub(super) fn listed_authenticator(self, auth_type: u32) -> Option<&'a Entry> {
+        self.find_authenticator(self.site.entries(Section::Authenticate), auth_type)
+    }
+
+    pub(super) fn listed_or_default_authenticator(self, auth_type: u32) -> Option<&'a Entry> {
+        let listed = self.listed_authenticator(auth_type);
+        if listed.is_some() || !self.site.authenticates_implicitly {
+            return listed;
+        }
+        self.find_authenticator(&self.pipeline.fallback_authenticators, auth_type)
+    }
+
+    fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
         let by_name = |id| self.pipeline.instance(id).named_auth_type == Some(wanted);
         let by_kind = |id| self.pipeline.instance(id).module.auth_type() == Some(wanted);
         (entries.iter().find(|entry| entry.has_module(&by_name)))

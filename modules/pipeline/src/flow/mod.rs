@@ -20,7 +20,7 @@ pub use verdict::{Reason, Verdict};
 
 use crate::site::Ending;
 use crate::trace::Step;
-use crate::{Context, Entry, Pipeline, Remark, Request, Section, Site, SiteId};
+use crate::{Context, Entry, Pipeline, Request, Section, Site, SiteId};
 
 /// Takes a request through its sections and leaves the reply in `request.lists.reply`.
 ///
@@ -123,7 +123,6 @@ impl<'a> Flow<'a> {
         }
         let name = reply.and_then(PacketCode::name).unwrap_or("Do-Not-Respond");
         let text = format!("Response-Packet-Type is {name}");
-        let remark = Remark::new(text, request.steered_at.clone());
-        Verdict::new(reply, Reason::Plain(remark))
+        Verdict::new(reply, Reason::steered(text, request))
     }
 }

@@ -1,7 +1,7 @@
 use radgate_radius::known::{self, auth_type};
 
 use super::{Flow, Reason, Verdict};
-use crate::{Remark, Request, Section};
+use crate::{Request, Section};
 
 impl Flow<'_> {
     /// Finding the user allows nothing: some module has to set control:TACACS-Authorized.
@@ -12,8 +12,7 @@ impl Flow<'_> {
         if ending.code.stops() {
             Verdict::reject(reason)
         } else if control.integer(known::AUTH_TYPE) == Some(auth_type::REJECT) {
-            let remark = Remark::new("Auth-Type is Reject", request.steered_at.clone());
-            Verdict::reject(Reason::Plain(remark))
+            Verdict::reject_by_auth_type(request)
         } else if control.integer(known::TACACS_AUTHORIZED) == Some(1) {
             Verdict::accept(reason)
         } else {

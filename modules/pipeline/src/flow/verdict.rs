@@ -44,6 +44,10 @@ impl Verdict {
         Self::new(Some(PacketCode::ACCESS_REJECT), reason)
     }
 
+    pub(super) fn reject_by_auth_type(request: &Request) -> Self {
+        Self::reject(Reason::steered("Auth-Type is Reject", request))
+    }
+
     pub(super) fn accept(reason: Reason) -> Self {
         Self::new(Some(PacketCode::ACCESS_ACCEPT), reason)
     }
@@ -52,6 +56,11 @@ impl Verdict {
 impl Reason {
     pub fn plain(text: impl Into<Cow<'static, str>>) -> Self {
         Self::Plain(Remark::new(text, None))
+    }
+
+    /// With the rule that set Auth-Type or Response-Packet-Type.
+    pub(super) fn steered(text: impl Into<Cow<'static, str>>, request: &Request) -> Self {
+        Self::Plain(Remark::new(text, request.steered_at.clone()))
     }
 
     pub(super) fn section(section: Section, ending: Ending, request: &mut Request) -> Self {

@@ -6,11 +6,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use radgate_radius::Attribute;
 use radgate_radius::text::{HIDDEN, escaped};
-use radgate_radius::value::parse_unsigned;
 
 use super::Comparison;
 use super::test::same_group;
-use crate::expansion::{Template, Text};
+use crate::expansion::{Template, Text, parse_signed};
 use crate::selection::convert;
 use crate::text::Location;
 use crate::trace::Step;
@@ -74,22 +73,21 @@ impl Relation {
         let of_groups = left.is_membership();
         let problem = match &question {
             Question::CompareNumbers(_, Side::Literal(text)) if parse_number(text).is_none() => {
-                "`integer` compares with a whole number"
+                Some("`integer` compares with a whole number")
             }
-            Question::Compare(Comparison::Equal | Comparison::NotEqual, _) if of_groups => {
-                if let Side::Attribute(selection) = &mut left
-                    && selection.index == Index::First
-                {
-                    selection.index = Index::All;
-                }
-                ""
-            }
-            _ if of_groups => "groups have no order, and are compared with `==` or `!=`",
-            _ => "",
+            Question::Compare(Comparison::Equal | Comparison::NotEqual, _) => None,
+            _ if of_groups => Some("groups have no order, and are compared with `==` or `!=`"),
+            _ => None,
         };
-        if !problem.is_empty() {
+        if let Some(problem) = problem {
             build.loader.error(right_at, problem);
             return None;
+        }
+        if let Side::Attribute(selection) = &mut left
+            && of_groups
+            && selection.index == Index::First
+        {
+            selection.index = Index::All;
         }
         Some(Self {
             left,
@@ -236,11 +234,7 @@ fn describe(values: &[Value]) -> String {
 }
 
 fn parse_number(text: &[u8]) -> Option<i128> {
-    let text = str::from_utf8(text).ok()?;
-    match text.strip_prefix('-') {
-        Some(digits) => parse_unsigned(digits).map(|number| -i128::from(number)),
-        None => parse_unsigned(text).map(i128::from),
-    }
+    parse_signed(str::from_utf8(text).ok()?)
 }
 
 /// An address is the network that holds only itself.

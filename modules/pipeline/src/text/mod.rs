@@ -4,8 +4,10 @@ mod allowance;
 mod decode;
 mod diagnostic;
 mod dictionaries;
+mod document;
 mod encoding;
 mod exposure;
+mod includes;
 mod loader;
 mod mask;
 mod settings;
@@ -15,12 +17,12 @@ pub use allowance::Allowances;
 pub use decode::{DecodeError, decode, describe_character};
 pub use diagnostic::{Diagnostic, Severity};
 pub use dictionaries::load_dictionary;
+pub use document::read_toml;
 pub use encoding::Encoding;
 pub use exposure::{DEMO_PASSWORD, DEMO_SECRET};
-pub use loader::{
-    Includes, Loader, MAX_DIAGNOSTICS, MAX_FILE_SIZE, MAX_INCLUDE_DEPTH, ReadError, read_bytes,
-};
-pub use settings::{Setting, Table, read_toml};
+pub use includes::{Includes, MAX_INCLUDE_DEPTH};
+pub use loader::{Loader, MAX_DIAGNOSTICS, MAX_FILE_SIZE, ReadError, read_bytes};
+pub use settings::{Setting, Table};
 pub use source::{Location, Place, Source};
 
 /// How deep blocks, brackets and expansions may nest.

@@ -10,7 +10,7 @@ use jiff::SignedDuration;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-use super::{Diagnostic, Loader, Location, Source, describe_character};
+use super::{Diagnostic, Loader, Location, Source};
 
 /// Keeps every sum of a duration and an instant in range.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 366 * 86_400);
@@ -33,90 +33,8 @@ pub struct Setting<'a> {
     value: &'a Spanned<DeValue<'a>>,
 }
 
-/// Hands the top-level table to `read`, unless the file is not TOML.
-pub fn read_toml<T>(
-    loader: &Loader,
-    source: &Arc<Source>,
-    read: impl FnOnce(&Table) -> T,
-) -> Option<T> {
-    let text = with_legacy_comments_blanked(loader, source)?;
-    let document = DeTable::parse(&text)
-        .map_err(|error| loader.report(syntax_error(source, &error)))
-        .ok()?;
-    let root = Table::new(loader, source, 0..0, Some(document.get_ref()));
-    let result = read(&root);
-    root.finish();
-    Some(result)
-}
-
-/// TOML must be UTF-8, but a comment in a legacy code page harms nobody. In a value, there is no
-/// telling which character was meant.
-fn with_legacy_comments_blanked(loader: &Loader, source: &Arc<Source>) -> Option<String> {
-    let mut text = String::with_capacity(source.bytes.len());
-    let mut scanned = 0;
-    let mut state = LineState::default();
-    for chunk in source.bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        if chunk.invalid().is_empty() {
-            continue;
-        }
-        state.advance(&text.as_bytes()[scanned..]);
-        scanned = text.len();
-        if !state.in_comment {
-            let found = describe_character(chunk.invalid());
-            let error =
-                Diagnostic::error(&source.at(scanned..scanned + 1), format!("found {found}"));
-            loader.report(error.help("save the file as UTF-8"));
-            return None;
-        }
-        text.extend(chunk.invalid().iter().map(|_| '?'));
-    }
-    Some(text)
-}
-
-#[derive(Default)]
-struct LineState {
-    in_comment: bool,
-    quote: Option<u8>,
-    escaped: bool,
-}
-
-impl LineState {
-    fn advance(&mut self, bytes: &[u8]) {
-        for &byte in bytes {
-            match (byte, self.quote) {
-                (b'\n', _) => *self = Self::default(),
-                _ if self.in_comment => {}
-                _ if self.escaped => self.escaped = false,
-                (b'\\', Some(b'"')) => self.escaped = true,
-                (b'"' | b'\'', None) => self.quote = Some(byte),
-                (b'#', None) => self.in_comment = true,
-                (_, Some(quote)) if byte == quote => self.quote = None,
-                _ => {}
-            }
-        }
-    }
-}
-
-fn syntax_error(source: &Arc<Source>, error: &toml::de::Error) -> Diagnostic {
-    let location = source.at(error.span().unwrap_or(0..0));
-    let diagnostic = Diagnostic::error(&location, error.message().trim());
-    let line_number = location.place().line as usize;
-    let line = &source.bytes[source.lines().nth(line_number - 1).unwrap_or(0..0)];
-    let unusual = (0..line.len())
-        .map(|at| describe_character(&line[at..]))
-        .find(|description| description.contains("(type"));
-    match unusual {
-        Some(character) => diagnostic.help(format!("the line has {character}")),
-        None if error.message().contains("escape") || line.ends_with(b"\\\"") => {
-            diagnostic.help("inside 'single quotes' a backslash is an ordinary character")
-        }
-        None => diagnostic,
-    }
-}
-
 impl<'a> Table<'a> {
-    fn new(
+    pub(super) fn new(
         loader: &'a Loader,
         source: &'a Arc<Source>,
         span: Range<usize>,

@@ -1,7 +1,6 @@
 use std::ops::Range;
 
-use radgate_pipeline::amendment::{Amendment, Effect, ValueSource};
-use radgate_pipeline::edit::{Item, Operator, ValueText};
+use radgate_pipeline::edit::{Amendment, Effect, Item, Operator, ValueSource, ValueText};
 use radgate_pipeline::matching::{Comparison, Pattern};
 use radgate_pipeline::text::Diagnostic;
 use radgate_pipeline::{Index, ListName, Reference};

@@ -1,6 +1,6 @@
 mod conditions;
 mod edits;
-mod groups;
+mod statements;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use radgate_pipeline::{Build, Code, Entry, Section, Selection};
 use radgate_radius::text::unescape;
 
 pub(crate) use self::conditions::code_named;
-use crate::files::{Definitions, inside_quotes};
+use crate::files::Definitions;
 use crate::lexer::Token;
 use crate::parser::parse_section_file;
 use crate::program::{Instruction, Label, Operation, Policy, Program, RunsIn};
@@ -168,7 +168,7 @@ impl<'a> Compiler<'a> {
     }
 
     fn written(&self, token: &Token) -> &'a [u8] {
-        let written = inside_quotes(&self.source.bytes[token.span.clone()]);
+        let written = token.written(self.source);
         if str::from_utf8(written).is_err() {
             self.build.loader.warn_not_utf8(&self.locate(token));
         }

@@ -8,9 +8,10 @@ use radgate_pipeline::matching::{Comparison, parse_time_of_day};
 use radgate_radius::known;
 
 use super::facts::{Change, Claim, Facts, Formula};
-use super::{Linter, lists, operands_of};
+use super::{Linter, lists};
 use crate::lexer::{Kind, Token};
 use crate::syntax::{Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term};
+use crate::walk::operands_of;
 
 /// A condition with alternatives leaves no facts behind, so the latest ones are tried again with
 /// each new arm. These two bounds keep that work linear.

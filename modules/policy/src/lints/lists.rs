@@ -6,9 +6,10 @@
 use radgate_pipeline::text::Location;
 use radgate_pipeline::{ListName, Reference, Section};
 
-use super::{Linter, conditions_of, each_statement, operands_of};
+use super::Linter;
 use crate::lexer::{Kind, Token};
 use crate::syntax::{Operand, Statement};
+use crate::walk::{conditions_of, each_statement, operands_of};
 
 pub(super) fn check(linter: Linter, body: &[Statement]) {
     each_statement(body, &mut |statement| {

@@ -17,10 +17,10 @@ use radgate_radius::text::unescape;
 
 pub(crate) use self::reply::adds_to_reply;
 use crate::compiler::code_named;
-use crate::files::{Definition, Definitions, inside_quotes};
+use crate::files::{Definition, Definitions};
 use crate::lexer::{Kind, Token};
 use crate::program::Program;
-use crate::syntax::{Condition, Item, ItemOperator, Operand, Statement, Term};
+use crate::syntax::{Item, ItemOperator};
 
 /// The policy that is being looked at.
 #[derive(Clone, Copy)]
@@ -81,7 +81,7 @@ impl<'a> Linter<'a> {
     }
 
     fn written(self, token: &Token) -> &'a [u8] {
-        inside_quotes(&self.source.bytes[token.span.clone()])
+        token.written(self.source)
     }
 
     fn text(self, token: &Token) -> Vec<u8> {
@@ -124,52 +124,4 @@ impl<'a> Linter<'a> {
             .map(|template| template.references().into_iter().cloned().collect())
             .unwrap_or_default()
     }
-}
-
-/// Visits the statements of a block and of all the blocks inside it.
-pub(crate) fn each_statement(block: &[Statement], visit: &mut impl FnMut(&Statement)) {
-    for statement in block {
-        visit(statement);
-        match statement {
-            Statement::If { arms, otherwise } => {
-                for arm in arms {
-                    each_statement(&arm.body, visit);
-                }
-                each_statement(otherwise, visit);
-            }
-            Statement::Block { body, .. } => each_statement(body, visit),
-            Statement::WithActions { statement, .. } => {
-                each_statement(std::slice::from_ref(statement), visit);
-            }
-            _ => {}
-        }
-    }
-}
-
-/// The conditions that a statement has itself, without those of its blocks.
-fn conditions_of(statement: &Statement) -> Vec<&Condition> {
-    match statement {
-        Statement::If { arms, .. } => arms.iter().map(|arm| &arm.condition).collect(),
-        Statement::Edit(edit) => edit.anchor.iter().collect(),
-        _ => Vec::new(),
-    }
-}
-
-fn terms_of(condition: &Condition) -> impl Iterator<Item = &Term> {
-    let leading = condition.leading.iter().map(|(term, _)| term);
-    leading.chain([&*condition.last])
-}
-
-/// The left side of every test.
-fn operands_of(condition: &Condition) -> Vec<&Operand> {
-    let mut operands = Vec::new();
-    let mut pending: Vec<_> = terms_of(condition).collect();
-    while let Some(term) = pending.pop() {
-        match term {
-            Term::Not(inner) => pending.push(inner),
-            Term::Group(inner) => pending.extend(terms_of(inner)),
-            Term::Test { left, .. } | Term::Relation { left, .. } => operands.push(left),
-        }
-    }
-    operands
 }

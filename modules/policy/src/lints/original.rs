@@ -2,11 +2,12 @@
 //!
 //! An early `return` is good style here, so this is only for files that may have come from there.
 
-use super::{Linter, conditions_of, each_statement, terms_of};
+use super::Linter;
 use crate::files::Definitions;
 use crate::lexer::{Kind, Token};
 use crate::program::Program;
 use crate::syntax::{Condition, ItemOperator, Statement, Term};
+use crate::walk::{conditions_of, each_statement, terms_of};
 
 /// Whether the policies keep to the syntax that the original reads.
 pub(super) fn could_load(definitions: &Definitions, program: &Program) -> bool {

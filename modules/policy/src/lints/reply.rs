@@ -5,10 +5,11 @@ use radgate_pipeline::edit::Operator;
 use radgate_pipeline::text::Source;
 use radgate_pipeline::{Code, ListName, Section};
 
-use super::{Linter, each_statement};
+use super::Linter;
 use crate::files::Definition;
 use crate::lexer::Token;
 use crate::syntax::{Edit, Placement, Statement};
+use crate::walk::each_statement;
 
 /// How many of the latest additions a replacement is compared with, which keeps the work linear.
 const COMPARED_ADDITIONS: usize = 256;

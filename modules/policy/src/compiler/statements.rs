@@ -1,4 +1,4 @@
-//! Statements that give a code, and the blocks that rank those codes.
+//! Statements, and the blocks that rank their codes.
 
 use std::ops::Range;
 use std::sync::Arc;

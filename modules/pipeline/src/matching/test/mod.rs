@@ -1,13 +1,14 @@
-use radgate_radius::text::{HIDDEN, append_quoted, escaped};
-use radgate_radius::value::local_zone;
-use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair, known, loggable_command};
+mod compile;
+mod describe;
 
-use super::{Comparison, Pattern, Schedule, parse_time_of_day};
-use crate::edit::{ValueText, literal_value};
+use radgate_radius::value::local_zone;
+use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair};
+
+use super::{Comparison, Pattern, Schedule};
 use crate::expansion::{Template, Text};
 use crate::text::Place;
 use crate::trace::Step;
-use crate::{Build, Index, ListName, Reference, Request, Scope};
+use crate::{Index, ListName, Reference, Request, Scope};
 
 /// One compiled comparison.
 pub struct Test {
@@ -56,87 +57,6 @@ enum Effect {
 }
 
 impl Test {
-    /// `right` may be missing only for `=*` and `!*`. A [`Subject::Text`] is called `written`.
-    pub fn compile(
-        subject: Subject,
-        written: &[u8],
-        comparison: Comparison,
-        right: Option<ValueText>,
-        build: &Build,
-    ) -> Option<Self> {
-        Self::compile_with_case(subject, written, comparison, right, false, build)
-    }
-
-    /// With `ignores_case`, a regex on the right matches in any letter case.
-    pub fn compile_with_case(
-        subject: Subject,
-        written: &[u8],
-        comparison: Comparison,
-        right: Option<ValueText>,
-        ignores_case: bool,
-        build: &Build,
-    ) -> Option<Self> {
-        let subject = match subject {
-            Subject::First(reference) | Subject::Any(reference) if reference.is_membership() => {
-                Subject::Groups(reference)
-            }
-            other => other,
-        };
-        let (mut text, secret) = match &subject {
-            Subject::Any(reference) | Subject::One(reference, _) if !written.is_empty() => (
-                String::from_utf8_lossy(written).into_owned(),
-                reference.attribute.secret,
-            ),
-            Subject::First(reference)
-            | Subject::Any(reference)
-            | Subject::One(reference, _)
-            | Subject::Groups(reference) => (reference.to_string(), reference.attribute.secret),
-            Subject::Text(template) => (
-                String::from_utf8_lossy(written).into_owned(),
-                template
-                    .references()
-                    .iter()
-                    .any(|reference| reference.attribute.secret),
-            ),
-        };
-        let mut right_at = usize::MAX;
-        let check = match right {
-            Some(right) if !matches!(comparison, Comparison::Present | Comparison::Absent) => {
-                text = format!("{text} {} ", comparison.symbol());
-                if ignores_case {
-                    text.push_str("nocase ");
-                }
-                right_at = text.len();
-                let mut shown = escaped(right.text);
-                if comparison.takes_regex() {
-                    shown = shown.replace("\\\\", "\\");
-                } else if matches!(&subject, Subject::First(left) | Subject::Any(left) if left.attribute.id == known::TACACS_COMMAND)
-                {
-                    shown = loggable_command(&shown);
-                }
-                if secret {
-                    text.push_str(HIDDEN);
-                } else {
-                    text.push_str(&format!("\"{shown}\""));
-                }
-                compile_check(&subject, comparison, &right, ignores_case, build)?
-            }
-            _ => {
-                if comparison == Comparison::Absent {
-                    text.push_str(" !* ANY");
-                }
-                Check::Existence
-            }
-        };
-        Some(Self {
-            subject,
-            comparison,
-            check,
-            right_at: right_at.min(text.len()),
-            text: text.into(),
-        })
-    }
-
     pub fn text(&self) -> &str {
         &self.text
     }
@@ -310,45 +230,16 @@ impl Test {
             _ => self.comparison == Comparison::Present,
         }
     }
+}
 
-    /// A secret that was copied elsewhere would be given away by what it is found to equal.
-    fn describe(&self, scope: Scope) -> String {
-        let is_secret = match &self.subject {
-            Subject::First(reference)
-            | Subject::Any(reference)
-            | Subject::One(reference, _)
-            | Subject::Groups(reference) => reference.all(scope).any(|pair| pair.tainted),
-            Subject::Text(template) => template.expand(scope).secret,
-        };
-        if is_secret && self.right_at < self.text.len() {
-            return format!("{}{HIDDEN}", &self.text[..self.right_at]);
-        }
-        self.text.to_string()
-    }
-
-    fn describe_subject(&self, scope: Scope) -> String {
-        let pairs: Vec<_> = match &self.subject {
-            Subject::First(reference) | Subject::Any(reference) if reference.is_clock() => {
-                let now = local_zone().to_datetime(scope.request.time);
-                return now.strftime("%a %H:%M:%S").to_string();
-            }
-            Subject::First(reference) => reference.first(scope).into_iter().collect(),
-            Subject::One(reference, index) => index.pick(reference, scope).into_vec(),
-            Subject::Any(reference) | Subject::Groups(reference) => reference.all(scope).collect(),
-            Subject::Text(template) => {
-                let mut quoted = Vec::new();
-                append_quoted(&template.expand_for_trace(scope), &mut quoted);
-                return String::from_utf8_lossy(&quoted).into_owned();
-            }
-        };
-        let values: Vec<_> = pairs
-            .iter()
-            .map(|pair| scope.dictionary.describe_value(pair))
-            .collect();
-        if values.is_empty() {
-            "nothing".to_owned()
-        } else {
-            values.join(", ")
+impl Subject {
+    fn reference(&self) -> Option<&Reference> {
+        match self {
+            Self::First(reference)
+            | Self::Any(reference)
+            | Self::One(reference, _)
+            | Self::Groups(reference) => Some(reference),
+            Self::Text(_) => None,
         }
     }
 }
@@ -378,72 +269,4 @@ pub(super) fn same_group(one: &[u8], other: &[u8]) -> bool {
         (Ok(one), Ok(other)) => folded(one).eq(folded(other)),
         _ => one == other,
     }
-}
-
-fn compile_check(
-    subject: &Subject,
-    comparison: Comparison,
-    right: &ValueText,
-    ignores_case: bool,
-    build: &Build,
-) -> Option<Check> {
-    let reference = match subject {
-        Subject::First(reference)
-        | Subject::Any(reference)
-        | Subject::One(reference, _)
-        | Subject::Groups(reference) => Some(reference),
-        Subject::Text(_) => None,
-    };
-    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
-    if matches!(subject, Subject::Groups(_)) && !is_equality && !comparison.takes_regex() {
-        let message = format!("groups cannot be compared with `{}`", comparison.symbol());
-        build.loader.error(right.location, message);
-        return None;
-    }
-    if let Some(clock) = reference.filter(|reference| reference.is_clock()) {
-        return compile_clock_check(clock, comparison, right.text)
-            .map_err(|message| build.loader.error(right.location, message))
-            .ok();
-    }
-    if comparison.takes_regex() {
-        let compile = if ignores_case {
-            Pattern::ignoring_case
-        } else {
-            Pattern::compile
-        };
-        return compile(right.text, right.location, build.loader).map(Check::Regex);
-    }
-    match reference {
-        None => Some(Check::Value(Octets::from_slice(right.text))),
-        Some(_) if right.expands => {
-            Template::compile(right.text, right.location, build).map(Check::Expanded)
-        }
-        Some(reference) => {
-            literal_value(&reference.attribute, right.text, 0, right.location, build)
-                .map(Check::Value)
-        }
-    }
-}
-
-fn compile_clock_check(
-    clock: &Reference,
-    comparison: Comparison,
-    text: &[u8],
-) -> Result<Check, String> {
-    let (name, shown) = (&clock.attribute.name, escaped(text));
-    let is_schedule = clock.attribute.id == known::CURRENT_TIME;
-    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
-    if comparison.takes_regex() || (is_schedule && !is_equality) {
-        return Err(format!(
-            "{name} cannot be compared with `{}`",
-            comparison.symbol()
-        ));
-    }
-    if is_schedule {
-        let schedule = Schedule::parse(text).map(Check::Schedule);
-        return schedule.map_err(|error| format!("`{shown}` does not fit {name}: {error}"));
-    }
-    parse_time_of_day(text)
-        .map(Check::TimeOfDay)
-        .ok_or_else(|| format!("`{shown}` does not fit {name}: expected H:MM or H:MM:SS"))
 }

@@ -2,7 +2,7 @@
 
 use radgate_radius::{Pair, PairList};
 
-use crate::edit::{Cursor, Item, Operator, misfit};
+use super::{Cursor, Item, Operator, misfit};
 use crate::expansion::{Template, Text};
 use crate::matching::{Comparison, Pattern};
 use crate::selection::convert;

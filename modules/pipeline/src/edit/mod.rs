@@ -1,5 +1,8 @@
 //! Changing a list: items, their operators, and where new ones go.
 
+mod amendment;
+mod cursor;
+
 use std::sync::Arc;
 
 use radgate_radius::codec::MAX_TAG;
@@ -8,6 +11,8 @@ use radgate_radius::value::ValueError;
 use radgate_radius::{Attribute, AttributeId, DataType, Dictionary, Octets, Pair, PairList, known};
 use smallvec::SmallVec;
 
+pub use self::amendment::{Amendment, Effect, ValueSource};
+pub use self::cursor::Cursor;
 use crate::expansion::Template;
 use crate::text::{Diagnostic, Location};
 use crate::{Build, Reference, Scope};
@@ -53,13 +58,6 @@ pub struct ValueText<'a> {
 
 /// The values of a block of items, ready to apply.
 pub type Changes = SmallVec<[(Operator, Pair); 4]>;
-
-/// Where the new attributes of a block go. It moves along so that they keep their written order.
-pub struct Cursor {
-    position: usize,
-    /// `:=` takes the attribute to the cursor instead of overwriting it where it stands.
-    set_moves: bool,
-}
 
 impl Operator {
     pub fn from_symbol(symbol: &[u8]) -> Option<Self> {
@@ -146,7 +144,7 @@ impl Item {
         Ok(changes)
     }
 
-    pub(crate) fn evaluate(&self, scope: Scope) -> Result<Pair, String> {
+    fn evaluate(&self, scope: Scope) -> Result<Pair, String> {
         let template = match &self.value {
             ItemValue::Fixed(value) => {
                 return Ok(Pair::new(self.attribute.id, value).with_tag(self.tag));
@@ -230,12 +228,7 @@ pub fn literal_value(
     None
 }
 
-pub(crate) fn misfit(
-    attribute: &Attribute,
-    text: &[u8],
-    secret: bool,
-    error: &ValueError,
-) -> String {
+fn misfit(attribute: &Attribute, text: &[u8], secret: bool, error: &ValueError) -> String {
     let name = &attribute.name;
     if secret || attribute.secret {
         return format!("the value does not fit {name}: {error}");
@@ -251,89 +244,4 @@ pub fn split_tag(text: &[u8]) -> Option<(u8, &[u8])> {
     let end = rest.iter().position(|byte| !byte.is_ascii_digit())?;
     let tag = str::from_utf8(&rest[..end]).ok()?.parse().ok()?;
     (rest[end] == b':' && tag <= MAX_TAG).then(|| (tag, &rest[end + 1..]))
-}
-
-impl Cursor {
-    pub fn at(position: usize) -> Self {
-        Self {
-            position,
-            set_moves: false,
-        }
-    }
-
-    pub fn at_end(list: &PairList) -> Self {
-        Self::at(list.len())
-    }
-
-    pub fn at_head() -> Self {
-        Self {
-            position: 0,
-            set_moves: true,
-        }
-    }
-
-    /// Applies one item operator to the whole list. Different tags are different attributes.
-    /// Returns false if the item was passed over.
-    #[inline]
-    pub fn apply(&mut self, list: &mut PairList, operator: Operator, pair: Pair) -> bool {
-        let (id, tag) = (pair.id, pair.tag);
-        let same = |other: &Pair| other.id == id && other.tag == tag;
-        let existing = match operator {
-            Operator::Add => None,
-            Operator::SetFirst if tag == 0 => list.iter().position(|other| other.id == id),
-            _ => list.iter().position(same),
-        };
-        match (operator, existing) {
-            (Operator::Remove, Some(first)) => {
-                self.remove(list, first, |other| {
-                    same(other) && other.value == pair.value
-                });
-            }
-            (Operator::RemovePrefix, Some(first)) => {
-                self.remove(list, first, |other| {
-                    same(other) && pair.value.starts_with(&other.value)
-                });
-            }
-            (Operator::RemoveAll, Some(first)) => self.remove(list, first, same),
-            (Operator::Remove | Operator::RemovePrefix | Operator::RemoveAll, None) => {
-                return false;
-            }
-            (Operator::Set, Some(first)) if self.set_moves => {
-                self.remove(list, first, same);
-                self.insert(list, pair);
-            }
-            (Operator::Set, Some(first)) => {
-                list[first] = pair;
-                self.remove(list, first + 1, same);
-            }
-            (Operator::SetFirst, Some(first)) => list[first] = pair,
-            (_, Some(_)) => return false,
-            (_, None) => self.insert(list, pair),
-        }
-        true
-    }
-
-    #[inline]
-    fn insert(&mut self, list: &mut PairList, pair: Pair) {
-        self.position = self.position.min(list.len());
-        list.insert(self.position, pair);
-        self.position += 1;
-    }
-
-    pub(crate) fn prepend(&mut self, list: &mut PairList, pairs: Vec<Pair>) {
-        self.position += pairs.len();
-        list.splice(..0, pairs);
-    }
-
-    pub(crate) fn remove(
-        &mut self,
-        list: &mut PairList,
-        from: usize,
-        unwanted: impl Fn(&Pair) -> bool,
-    ) {
-        let before_cursor = list.get(from..self.position).unwrap_or_default();
-        self.position -= before_cursor.iter().filter(|pair| unwanted(pair)).count();
-        list.extract_if(from.., |pair| unwanted(pair))
-            .for_each(drop);
-    }
 }
