@@ -66,9 +66,10 @@ impl Throttle {
         let keys = keys_of(address, name);
         let limits = [
             settings.max_failures_per_address,
-            match self.is_familiar(&keys, now) {
-                true => u32::MAX,
-                false => settings.max_failures_per_name,
+            if self.is_familiar(&keys, now) {
+                u32::MAX
+            } else {
+                settings.max_failures_per_name
             },
         ];
         let fresh = || Tally {

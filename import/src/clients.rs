@@ -1,7 +1,7 @@
 //! `client` blocks, as `[clients.NAME]` tables.
 //!
-//! FreeRADIUS can give each listener its own clients, and each client one transport. Ours may use every listener, so each that
-//! gains one is reported.
+//! FreeRADIUS can give each listener its own clients, and each client one transport. Ours may use
+//! every listener, so each that gains one is reported.
 
 use std::collections::BTreeMap;
 
@@ -49,7 +49,9 @@ pub(crate) fn convert(
     let mut written = Vec::new();
     for list in outers().chain(outers().flat_map(|outer| outer.blocks("clients"))) {
         let is_used = listeners.is_empty()
-            || (listeners.iter()).any(|listener| std::ptr::eq(listener.clients, list));
+            || listeners
+                .iter()
+                .any(|listener| std::ptr::eq(listener.clients, list));
         for block in list.blocks("client") {
             if !is_used {
                 let what = format!("no listener takes the client `{}`", block.label());
@@ -95,9 +97,10 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Writte
         .any(&["shortname"])
         .map_or_else(|| block.label(), Setting::text);
     let mut entry = Entry::new(name, &block.place);
-    match network.prefix_len() == network.max_prefix_len() {
-        true => entry.put("address", network.addr().to_string()),
-        false => entry.put("address", network.to_string()),
+    if network.prefix_len() == network.max_prefix_len() {
+        entry.put("address", network.addr().to_string())
+    } else {
+        entry.put("address", network.to_string())
     }
     let transports: &[_] = match block.text("proto").as_deref() {
         Some("tls") => &[Transport::Tls],
@@ -146,7 +149,10 @@ fn network_of(block: &Block, reader: &Reader) -> Option<IpNet> {
     };
     let address = reader.address(key, &format!("{host}{}", ".0".repeat(missing)), place)?;
     let network = match length {
-        Some(length) => (length.parse().ok()).and_then(|length| IpNet::new(address, length).ok()),
+        Some(length) => length
+            .parse()
+            .ok()
+            .and_then(|length| IpNet::new(address, length).ok()),
         None if address.is_unspecified() => IpNet::new(address, 0).ok(),
         None => Some(address.into()),
     };
@@ -176,13 +182,11 @@ fn one_for_each_network(written: &[Written], reader: &Reader) -> Vec<bool> {
             first.place
         );
         let is_same = |(key, value): (&String, &Value)| first.table.get(key) == Some(value);
-        match each.is_for_tls() || client.entry.table.iter().all(is_same) {
-            true => reader.findings.needless(&client.entry.place, what),
-            false => reader.findings.blocking(
-                &client.entry.place,
-                what,
-                "their settings differ: choose one",
-            ),
+        if each.is_for_tls() || client.entry.table.iter().all(is_same) {
+            reader.findings.needless(&client.entry.place, what);
+        } else {
+            let instead = "their settings differ: choose one";
+            reader.findings.blocking(&client.entry.place, what, instead);
         }
     }
     kept
@@ -207,7 +211,9 @@ fn report_gains(listener: &Listener, written: &[Written], kept: &[bool], reader:
                 && (is_tls || secret(old) == secret(new))
         })
     };
-    let gainers: Vec<_> = (written.iter().zip(kept))
+    let gainers: Vec<_> = written
+        .iter()
+        .zip(kept)
         .filter(|(each, is_kept)| **is_kept && !is_admitted(each) && (is_tls || !each.is_for_tls()))
         .filter(|(each, _)| can_reach(listener, &each.client) && !was_covered(each))
         .map(|(each, _)| format!("`{}`", each.client.entry.name))
@@ -223,9 +229,10 @@ fn report_gains(listener: &Listener, written: &[Written], kept: &[bool], reader:
         "every client may use every listener, so {} now takes {names}",
         listener.address
     );
-    let instead = match is_tls {
-        true => "they need a certificate from `tls.ca`: see that only the intended peers have one",
-        false => "reject them by Client-Shortname at the start of this listener's site",
+    let instead = if is_tls {
+        "they need a certificate from `tls.ca`: see that only the intended peers have one"
+    } else {
+        "reject them by Client-Shortname at the start of this listener's site"
     };
     reader
         .findings

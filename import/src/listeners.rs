@@ -60,7 +60,9 @@ pub(crate) fn convert<'a>(
     sites: &Sites<'a>,
     reader: &Reader,
 ) -> Vec<Listener<'a>> {
-    let servers = (sites.servers.iter())
+    let servers = sites
+        .servers
+        .iter()
         .filter(|server| !std::ptr::eq(server.block, root))
         .map(|server| (server.block, &server.name));
     let mut listeners = Vec::new();

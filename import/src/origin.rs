@@ -34,7 +34,10 @@ impl Origin {
         if path.starts_with(&self.directory) {
             return None;
         }
-        let rests = (self.configured.iter()).filter_map(|home| path.strip_prefix(home).ok());
+        let rests = self
+            .configured
+            .iter()
+            .filter_map(|home| path.strip_prefix(home).ok());
         let shortest = rests.min_by_key(|rest| rest.as_os_str().len())?;
         Some(self.directory.join(shortest))
     }

@@ -44,7 +44,9 @@ impl<'a> Reader<'a> {
     ) -> Option<i64> {
         let setting = setting?;
         let number = setting.text().parse::<f64>().ok();
-        let number = (number.map(|number| number.ceil() as i64)).filter(|n| range.contains(n));
+        let number = number
+            .map(|number| number.ceil() as i64)
+            .filter(|n| range.contains(n));
         if number.is_none() {
             let (name, low, high) = (&setting.name, range.start(), range.end());
             let what = format!("`{name}` is not a number from {low} to {high}");
@@ -78,7 +80,10 @@ impl<'a> Reader<'a> {
         // A name has a letter in it, so a mistyped address is not sent to the resolver.
         let is_name = text.contains(|letter: char| letter.is_ascii_alphabetic());
         let found = is_name.then(|| (text, 0).to_socket_addrs().ok()).flatten();
-        let found = (found.into_iter().flatten().map(|socket| socket.ip()))
+        let found = found
+            .into_iter()
+            .flatten()
+            .map(|socket| socket.ip())
             .filter(|address| key == "ipaddr" || address.is_ipv6() == wants_ipv6)
             .min_by_key(IpAddr::is_ipv6);
         match found {

@@ -44,7 +44,10 @@ pub(crate) fn file(origin: &Origin, imported: &Imported) -> File {
         one_line(&origin.directory.to_string_lossy())
     );
     for (weight, title, introduction) in CHAPTERS {
-        let findings = (imported.findings.iter()).filter(|found| found.weight == weight);
+        let findings = imported
+            .findings
+            .iter()
+            .filter(|found| found.weight == weight);
         let entries: String = grouped(findings).iter().map(|same| entry(same)).collect();
         if !entries.is_empty() {
             text += &format!("\n## {title}\n\n{introduction}\n\n{entries}");

@@ -41,7 +41,7 @@ impl Sections {
 impl<'a> Sites<'a> {
     pub(crate) fn new(root: &'a Block, reader: &'a Reader<'a>) -> Self {
         let blocks = root.blocks("server");
-        let is_taken = (blocks.iter()).any(|block| block.label() == DEFAULT);
+        let is_taken = blocks.iter().any(|block| block.label() == DEFAULT);
         let root_has_sections = root.inner_blocks().any(|block| is_processing(&block.name));
         let has_unnamed = root_has_sections || blocks.iter().any(|block| block.argument.is_none());
         let unnamed = if is_taken && has_unnamed {
@@ -51,7 +51,10 @@ impl<'a> Sites<'a> {
         };
         let mut servers: Vec<Server> = Vec::new();
         for block in blocks.into_iter().chain(root_has_sections.then_some(root)) {
-            let name = (block.argument.as_ref()).map_or(unnamed.into(), |name| name.text());
+            let name = block
+                .argument
+                .as_ref()
+                .map_or(unnamed.into(), |name| name.text());
             if let Some(first) = servers.iter().find(|server| server.name == name) {
                 let what = format!(
                     "the virtual server `{name}` is at {} too",
@@ -99,7 +102,10 @@ impl<'a> Sites<'a> {
         let mut sites: Vec<Entry> = Vec::new();
         let is_in = |sites: &[Entry], name: &str| sites.iter().any(|site| site.name == name);
         // Translating a site may bring in an eap instance, and that its inner site.
-        while let Some(name) = (names.iter().cloned().chain(modules.inner_sites().cloned()))
+        while let Some(name) = names
+            .iter()
+            .cloned()
+            .chain(modules.inner_sites().cloned())
             .find(|name| !is_in(&sites, name))
         {
             let block = self.find(&name);

@@ -75,12 +75,13 @@ impl<'a> Survey<'a> {
             outer => format!("`{name}` in `{outer}` is not carried over"),
         };
         // FreeRADIUS itself ignores a client's other settings, which are there for policies to read.
-        let (weight, instead) = match may_restrict(item) && outer.name != "client" {
-            true => (
+        let (weight, instead) = if may_restrict(item) && outer.name != "client" {
+            (
                 Weight::Blocking,
                 "see whether it kept anyone out, and do that in a policy",
-            ),
-            false => (Weight::LeftOut, "see whether you need what it did"),
+            )
+        } else {
+            (Weight::LeftOut, "see whether you need what it did")
         };
         self.findings.add(weight, place, what, instead);
     }

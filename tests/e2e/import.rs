@@ -41,9 +41,10 @@ fn contents(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let mut files = Vec::new();
     for entry in fs::read_dir(directory).unwrap() {
         let path = entry.unwrap().path();
-        match path.is_dir() {
-            true => files.extend(contents(&path)),
-            false => files.push((path.clone(), fs::read(path).unwrap())),
+        if path.is_dir() {
+            files.extend(contents(&path))
+        } else {
+            files.push((path.clone(), fs::read(path).unwrap()))
         }
     }
     files.sort();
@@ -72,7 +73,10 @@ fn small(to: &Config, more: &str) -> Config {
          }}
          $INCLUDE ${{raddbdir}}/more.conf"
     );
-    (Config::empty().file("radiusd.conf", main).users("")).file("more.conf", more)
+    Config::empty()
+        .file("radiusd.conf", main)
+        .users("")
+        .file("more.conf", more)
 }
 
 fn settings(config: &Config) -> Table {

@@ -115,10 +115,14 @@ async fn change_account(
     let mut transaction = admin.write().await?;
     let mut account = transaction.account(&target.id).await?.account;
     if let Some(hash) = hash {
-        (transaction.set_password(caller.name(), &account, &hash)).await?;
+        transaction
+            .set_password(caller.name(), &account, &hash)
+            .await?;
     }
     if let Some(enabled) = change.enabled {
-        (transaction.set_enabled(caller.name(), &account, enabled)).await?;
+        transaction
+            .set_enabled(caller.name(), &account, enabled)
+            .await?;
         account.enabled = enabled;
     }
     transaction.commit().await?;
@@ -158,7 +162,9 @@ async fn set_roles(
     Json(roles): Json<Vec<String>>,
 ) -> Result<Json<Vec<String>>> {
     let mut transaction = admin.write().await?;
-    let roles = (transaction.set_roles(caller.name(), &account.id, roles)).await?;
+    let roles = transaction
+        .set_roles(caller.name(), &account.id, roles)
+        .await?;
     transaction.commit().await?;
     Ok(Json(roles))
 }
@@ -182,7 +188,9 @@ async fn set_tags(
     Json(tags): Json<Vec<String>>,
 ) -> Result<Json<Vec<String>>> {
     let mut transaction = admin.write().await?;
-    let tags = (transaction.set_tags(caller.name(), &account.id, tags)).await?;
+    let tags = transaction
+        .set_tags(caller.name(), &account.id, tags)
+        .await?;
     transaction.commit().await?;
     Ok(Json(tags))
 }
@@ -244,7 +252,9 @@ async fn issue_token(
     }
     let token = transaction.issue_token(&account, lifetime).await?;
     let details = json!({ "account": account.username, "token_id": token.id });
-    (transaction.record("token_issued", caller.name(), details)).await?;
+    transaction
+        .record("token_issued", caller.name(), details)
+        .await?;
     transaction.commit().await?;
     Ok((StatusCode::CREATED, Json(token)))
 }
@@ -261,7 +271,9 @@ async fn revoke_token(
     let mut transaction = admin.write().await?;
     transaction.revoke_token(&id).await?;
     let details = json!({ "account": account.username, "token_id": id });
-    (transaction.record("token_revoked", caller.name(), details)).await?;
+    transaction
+        .record("token_revoked", caller.name(), details)
+        .await?;
     transaction.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -41,7 +41,9 @@ async fn sign_in(
 ) -> Result<Json<IssuedToken>> {
     let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
     let name = &credentials.username;
-    let attempt = (admin.throttle).admit(address, name, &settings, Instant::now())?;
+    let attempt = admin
+        .throttle
+        .admit(address, name, &settings, Instant::now())?;
     let outcome = check_credentials(&admin, credentials, address).await;
     if !matches!(outcome, Ok(None)) {
         admin.throttle.forgive(attempt);
@@ -58,8 +60,7 @@ async fn check_credentials(
 ) -> Result<Option<IssuedToken>> {
     let found = admin.read().await?.find_account(&given.username).await?;
     // By its id, an account would have a second allowance of failures.
-    let found =
-        found.filter(|found| (found.account.username).eq_ignore_ascii_case(&given.username));
+    let found = found.filter(|found| found.account.username.eq_ignore_ascii_case(&given.username));
     let (hash, id) = found.map_or_else(Default::default, |found| {
         (found.password_hash, found.account.id)
     });
@@ -143,7 +144,9 @@ async fn renew_token(State(admin): Shared, caller: Caller) -> Result<Json<Issued
     let renewal = transaction.renew_token(&caller.token_id, &caller.account, longest, max_age);
     let token = renewal.await?;
     let details = json!({ "token_id": token.id, "replaces": caller.token_id });
-    (transaction.record("token_renewed", caller.name(), details)).await?;
+    transaction
+        .record("token_renewed", caller.name(), details)
+        .await?;
     transaction.commit().await?;
     Ok(Json(token))
 }
@@ -166,12 +169,16 @@ async fn change_password(
 ) -> Result<StatusCode> {
     let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
     let holder = admin.read().await?.account(&caller.account.id).await?;
-    let attempt = (admin.throttle).admit(address, caller.name(), &settings, Instant::now())?;
+    let attempt = admin
+        .throttle
+        .admit(address, caller.name(), &settings, Instant::now())?;
     let (old, offered) = (holder.password_hash, change.current_password);
     if !admin.passwords.verify(old, offered).await? {
         let details = json!({ "address": address, "cause": "wrong current password" });
         let mut transaction = admin.write().await?;
-        (transaction.record("login_failed", caller.name(), details)).await?;
+        transaction
+            .record("login_failed", caller.name(), details)
+            .await?;
         transaction.commit().await?;
         return Err(Error::invalid("the current password is wrong"));
     }
@@ -180,7 +187,9 @@ async fn change_password(
     let mut transaction = admin.write().await?;
     // This fails if an admin has reset the password meanwhile.
     transaction.revoke_token(&caller.token_id).await?;
-    (transaction.set_password(caller.name(), &caller.account, &hash)).await?;
+    transaction
+        .set_password(caller.name(), &caller.account, &hash)
+        .await?;
     transaction.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }

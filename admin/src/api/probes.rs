@@ -27,9 +27,10 @@ pub(super) fn router(admin: &Arc<Admin>, document: OpenApi) -> Router {
 
 async fn readiness(State(admin): Shared) -> impl IntoResponse {
     let readiness = admin.live.readiness();
-    let status = match readiness.ready {
-        true => StatusCode::OK,
-        false => StatusCode::SERVICE_UNAVAILABLE,
+    let status = if readiness.ready {
+        StatusCode::OK
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
     };
     (status, Json(readiness))
 }

@@ -60,7 +60,9 @@ async fn audited<T>(
     });
     let recorded = async {
         let mut transaction = admin.write().await?;
-        (transaction.record(event, caller.name(), details.clone())).await?;
+        transaction
+            .record(event, caller.name(), details.clone())
+            .await?;
         transaction.commit().await
     };
     if let Err(error) = recorded.await {

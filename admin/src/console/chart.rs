@@ -51,7 +51,9 @@ impl Chart {
         history: &[Sample],
         measures: &[Measure],
     ) -> Self {
-        let values = (measures.iter()).flat_map(|(_, _, value)| history.iter().filter_map(value));
+        let values = measures
+            .iter()
+            .flat_map(|(_, _, value)| history.iter().filter_map(value));
         let top = round_up(values.fold(0.0, f64::max));
         let clock = |sample: Option<&Sample>| sample.map(|at| at.time.clock()).unwrap_or_default();
         Self {
@@ -61,7 +63,8 @@ impl Chart {
             middle: figure(top / 2.0),
             from: clock(history.first()),
             to: clock(history.last()),
-            series: (measures.iter())
+            series: measures
+                .iter()
                 .map(|measure| Series::new(*measure, history, top))
                 .collect(),
         }
@@ -71,7 +74,9 @@ impl Chart {
 impl Series {
     fn new((label, tone, value): Measure, history: &[Sample], top: f64) -> Self {
         let step = SIDE / (history.len().max(2) - 1) as f64;
-        let points: Vec<_> = (history.iter().enumerate())
+        let points: Vec<_> = history
+            .iter()
+            .enumerate()
             .map(|(index, at)| Some((index as f64 * step, SIDE * (1.0 - value(at)? / top))))
             .collect();
         let (mut line, mut area) = (String::new(), String::new());
@@ -80,7 +85,9 @@ impl Series {
             let (Some(Some((left, _))), Some(Some((right, _)))) = (run.first(), run.last()) else {
                 continue;
             };
-            let path: String = (run.iter().flatten())
+            let path: String = run
+                .iter()
+                .flatten()
                 .map(|(x, y)| format!(" {x:.0},{y:.0}"))
                 .collect();
             // The step of no length makes a lone point show as a dot.

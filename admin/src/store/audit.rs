@@ -68,7 +68,8 @@ impl Transaction {
     pub(crate) async fn audit_events(&mut self, search: Search) -> Result<Page<AuditEvent>> {
         let before = match search.cursor.as_deref() {
             None | Some("") => i64::MAX,
-            Some(cursor) => (cursor.parse())
+            Some(cursor) => cursor
+                .parse()
                 .map_err(|_| Error::invalid("`cursor` is not from an earlier page"))?,
         };
         let part = search.q.unwrap_or_default().replace('!', "!!");

@@ -43,7 +43,9 @@ impl Transaction {
         let find = "SELECT record FROM radgate_admin_rules WHERE id = $1";
         match self.rows(find, &[id.into()]).await?.pop() {
             Some(row) => row.json(0),
-            None => (built_ins().find(|rule| rule.id == id)).ok_or_else(|| Error::no_such("rule")),
+            None => built_ins()
+                .find(|rule| rule.id == id)
+                .ok_or_else(|| Error::no_such("rule")),
         }
     }
 

@@ -58,7 +58,8 @@ impl Include {
         };
         let is_leftover =
             |name: &str| name.starts_with('.') || name.ends_with('~') || name.ends_with(".bak");
-        let files = (listing.flatten())
+        let files = listing
+            .flatten()
             .filter(|entry| !is_leftover(&entry.file_name().to_string_lossy()))
             .map(|entry| entry.path())
             .filter(|path| path.is_file());

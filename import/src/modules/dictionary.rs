@@ -53,7 +53,8 @@ pub(super) fn load(origin: &Origin, usage: &Usage, findings: &Findings) -> Loade
     };
     let unreported = Findings::default();
     let own = gather(&[], &unreported);
-    let unknown = (usage.words())
+    let unknown = usage
+        .words()
         .filter(|word| word.contains(['-', '_']) && own.dictionary.by_name(word).is_none());
     gather(&vendor_files(unknown.collect(), &own.text), findings)
 }
@@ -64,7 +65,7 @@ fn vendor_files(mut words: BTreeSet<&str>, own_text: &str) -> Vec<(PathBuf, Stri
     let Some(index) = indexes.iter().find(|index| index.exists()) else {
         return Vec::new();
     };
-    let undefined_vendors: Vec<_> = (names_after("BEGIN-VENDOR", own_text))
+    let undefined_vendors: Vec<_> = names_after("BEGIN-VENDOR", own_text)
         .filter(|vendor| names_after("VENDOR", own_text).all(|defined| defined != *vendor))
         .collect();
     let mut needed = Vec::new();
@@ -77,7 +78,7 @@ fn vendor_files(mut words: BTreeSet<&str>, own_text: &str) -> Vec<(PathBuf, Stri
         let text = read_text(&path).unwrap_or_default();
         let text = String::from_utf8_lossy(&text);
         let vendor_part = text.find("\nBEGIN-VENDOR").map_or("", |at| &text[at..]);
-        let mut used: Vec<_> = (names_after("ATTRIBUTE", vendor_part))
+        let mut used: Vec<_> = names_after("ATTRIBUTE", vendor_part)
             .filter(|name| words.remove(&*name.to_lowercase()))
             .collect();
         used.extend(names_after("VENDOR", &text).filter(|name| undefined_vendors.contains(name)));
@@ -89,7 +90,8 @@ fn vendor_files(mut words: BTreeSet<&str>, own_text: &str) -> Vec<(PathBuf, Stri
 }
 
 fn names_after<'a>(keyword: &'static str, text: &'a str) -> impl Iterator<Item = &'a str> {
-    (text.lines()).filter_map(move |line| line.strip_prefix(keyword)?.split_whitespace().next())
+    text.lines()
+        .filter_map(move |line| line.strip_prefix(keyword)?.split_whitespace().next())
 }
 
 impl Gathering<'_> {
@@ -149,8 +151,9 @@ impl Gathering<'_> {
     }
 
     fn include(&mut self, path: &Path, named_at: &Place, depth: usize) {
-        let is_installed =
-            (path.parent()).is_some_and(|parent| parent.ends_with("share/freeradius"));
+        let is_installed = path
+            .parent()
+            .is_some_and(|parent| parent.ends_with("share/freeradius"));
         if !is_installed {
             self.copy(path, named_at, depth);
         } else if path.ends_with("dictionary") {

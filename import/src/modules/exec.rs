@@ -90,7 +90,7 @@ pub(super) fn split_command(command: &str) -> Vec<String> {
     for letter in command.chars() {
         match letter {
             _ if letter.is_whitespace() && quote.is_none() && depth == 0 => {
-                words.extend(word.take())
+                words.extend(word.take());
             }
             _ if quote == Some(letter) && depth == 0 => quote = None,
             '"' | '\'' if word.is_none() => (quote, word) = (Some(letter), Some(String::new())),

@@ -26,7 +26,9 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
     block.pass_over(&["moddir"]);
     block.pass_over_if("compat", "no");
     draft.block_on(
-        (block.any(&["key"])).filter(|key| !USUAL_KEYS.contains(&&*key.text())),
+        block
+            .any(&["key"])
+            .filter(|key| !USUAL_KEYS.contains(&&*key.text())),
         "entries are found by the user's name: write each as DEFAULT with a comparison",
     );
     draft.block_on(
@@ -57,7 +59,10 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
     }
     if let Some(position) = sections.iter().position(|one| *one == Section::PostProxy) {
         sections.remove(position);
-        let is_called = (draft.context.usage).section_calls("post-proxy", &block.label());
+        let is_called = draft
+            .context
+            .usage
+            .section_calls("post-proxy", &block.label());
         draft.block_on(common.filter(|_| is_called), NO_POST_PROXY);
     }
     if sections.contains(&Section::PostAuth) {

@@ -74,7 +74,9 @@ pub(super) fn linelog(draft: Draft) -> Vec<Part> {
 }
 
 fn message<'a>(block: &'a Block, name: &str) -> Option<&'a Setting> {
-    (block.any(&[name])).or_else(|| block.inner_blocks().find_map(|inner| message(inner, name)))
+    block
+        .any(&[name])
+        .or_else(|| block.inner_blocks().find_map(|inner| message(inner, name)))
 }
 
 fn one_linelog(mut draft: Draft, format: Option<&Setting>, sections: &[Section]) -> Part {

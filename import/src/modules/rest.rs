@@ -65,11 +65,17 @@ fn add_call(draft: &mut Draft, section: Section, call: &Block) -> Result<(), &'s
     if service.contains("%{") {
         return Err("the service's host cannot be an expansion");
     }
-    if (draft.table.get("url")).is_some_and(|url| url.as_str() != Some(service)) {
+    if draft
+        .table
+        .get("url")
+        .is_some_and(|url| url.as_str() != Some(service))
+    {
         return Err("this call goes to another host than the module's others");
     }
-    let path = (draft.expansion(path, &uri.place)).ok_or("the `uri` cannot be expanded")?;
-    let is = |key, plain: &[&str]| (call.text(key)).is_none_or(|text| plain.contains(&&*text));
+    let path = draft
+        .expansion(path, &uri.place)
+        .ok_or("the `uri` cannot be expanded")?;
+    let is = |key, plain: &[&str]| call.text(key).is_none_or(|text| plain.contains(&&*text));
     if !is("auth", &["none"]) {
         return Err("HTTP authentication with a user's name and password is not carried over");
     }

@@ -41,7 +41,8 @@ pub(super) fn convert(mut draft: Draft) -> Part {
     draft.put("filename", target);
     let policies = found.policies.into_inner();
     let is_defined = |section: Section| policies.iter().any(|name| name == section.name());
-    let sections: Vec<_> = (Section::ALL.into_iter())
+    let sections: Vec<_> = Section::ALL
+        .into_iter()
         .filter(|section| is_defined(*section) || section.variant_of().is_some_and(is_defined))
         .collect();
     let mut part = draft.carry("policy", &sections);

@@ -148,7 +148,8 @@ fn reach(root: &Block, origin: &Origin, section_names: &[&str]) -> BTreeSet<Stri
         .flat_map(Block::inner_blocks);
     let mut unreached: Vec<_> = definitions.chain(root.module_blocks()).collect();
     loop {
-        let (reached, rest): (Vec<_>, Vec<_>) = (unreached.into_iter())
+        let (reached, rest): (Vec<_>, Vec<_>) = unreached
+            .into_iter()
             .partition(|block| words.contains(&block.label().to_lowercase()));
         if reached.is_empty() {
             return words;

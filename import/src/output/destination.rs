@@ -31,7 +31,8 @@ impl Destination {
     }
 
     pub(crate) fn write(self, files: Vec<File>) -> Result<(), Error> {
-        (self.write_and_rename(files)).map_err(|cause| Error::Write(self.given, cause))
+        self.write_and_rename(files)
+            .map_err(|cause| Error::Write(self.given, cause))
     }
 
     fn write_and_rename(&self, files: Vec<File>) -> io::Result<()> {
@@ -75,7 +76,10 @@ fn resolved(path: &Path) -> io::Result<PathBuf> {
 fn merged(files: Vec<File>) -> io::Result<Vec<File>> {
     let mut by_path: BTreeMap<PathBuf, File> = BTreeMap::new();
     for file in files {
-        let is_inside = (file.path.components()).all(|part| matches!(part, Component::Normal(_)));
+        let is_inside = file
+            .path
+            .components()
+            .all(|part| matches!(part, Component::Normal(_)));
         match by_path.get_mut(&file.path) {
             Some(same) if same.content == file.content => same.is_secret |= file.is_secret,
             None if is_inside => drop(by_path.insert(file.path.clone(), file)),

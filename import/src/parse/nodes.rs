@@ -62,7 +62,8 @@ impl Nodes {
         let outer = &mut self.all[parent];
         outer.children.push(id);
         outer.by_name.entry(head.name.clone()).or_default().push(id);
-        (self.all).push(Node::new(head, is_block, location, parent, depth));
+        self.all
+            .push(Node::new(head, is_block, location, parent, depth));
         Ok(id)
     }
 
@@ -112,6 +113,9 @@ impl Node {
 
     /// A block's argument, or else its name.
     pub(super) fn label(&self) -> String {
-        (self.head.value.as_ref()).map_or_else(|| self.head.name.clone(), Value::text)
+        self.head
+            .value
+            .as_ref()
+            .map_or_else(|| self.head.name.clone(), Value::text)
     }
 }

@@ -46,7 +46,8 @@ impl<'a> Resolver<'a> {
     }
 
     pub(super) fn configured_directories(&self) -> Vec<PathBuf> {
-        (DIRECTORY_SETTINGS.iter())
+        DIRECTORY_SETTINGS
+            .iter()
             .filter_map(|name| self.nodes[ROOT].named(name).first())
             .filter_map(|id| self.value_of(*id).ok().flatten())
             .map(|expanded| PathBuf::from(expanded.value.text()))
@@ -76,7 +77,8 @@ impl<'a> Resolver<'a> {
             items.push(self.item(*child, depth + 1)?);
         }
         if let Some((name, location)) = &node.template {
-            let template = (self.descend(ROOT, &["templates", name], NodeId::MAX))
+            let template = self
+                .descend(ROOT, &["templates", name], NodeId::MAX)
                 .filter(|found| self.nodes[*found].is_block)
                 .ok_or_else(|| Mistake::new(location, "`templates` has no block of this name"))?;
             check_size(self.items.get(), depth + 1, location)?;
@@ -128,7 +130,8 @@ impl<'a> Resolver<'a> {
         let value = self.nodes[id].head.value.as_ref();
         let raw = &value.filter(|value| value.quote == Quote::None)?.raw;
         let path = raw.strip_prefix("${")?.strip_suffix('}')?;
-        (self.find(path, self.scope_of(id))).filter(|found| self.nodes[*found].is_block)
+        self.find(path, self.scope_of(id))
+            .filter(|found| self.nodes[*found].is_block)
     }
 
     fn value_of(&self, id: NodeId) -> Result<Option<&'a Expanded>, Mistake> {
@@ -201,9 +204,10 @@ impl<'a> Resolver<'a> {
             }));
         }
         let Some(id) = self.find(path, scope) else {
-            return match DIRECTORY_SETTINGS.contains(&path) {
-                true => Ok(plain(self.directory.display().to_string())),
-                false => Err(unknown()),
+            return if DIRECTORY_SETTINGS.contains(&path) {
+                Ok(plain(self.directory.display().to_string()))
+            } else {
+                Err(unknown())
             };
         };
         self.nodes[id].is_referred_to.set(true);
@@ -225,8 +229,9 @@ impl<'a> Resolver<'a> {
         };
         let steps = split_steps(rest);
         let search = |before| {
-            let mut found =
-                (starts.iter()).filter_map(|start| self.descend(*start, &steps, before));
+            let mut found = starts
+                .iter()
+                .filter_map(|start| self.descend(*start, &steps, before));
             found.find(|found| *found != scope.reader)
         };
         search(scope.reader).or_else(|| search(NodeId::MAX))
@@ -240,7 +245,9 @@ impl<'a> Resolver<'a> {
             Some((name, instance)) => (name, Some(instance)),
             None => (*step, None),
         };
-        (self.nodes[from].named(name).iter())
+        self.nodes[from]
+            .named(name)
+            .iter()
             .take_while(|id| **id < before)
             .filter(|id| instance.is_none_or(|instance| self.nodes[**id].label() == instance))
             .find_map(|id| self.descend(*id, rest, before))
@@ -289,7 +296,7 @@ fn inherit(own: &mut Vec<Item>, template: Vec<Item>) {
             });
         match (same, inherited) {
             (Some(Item::Block(block)), Item::Block(other)) => {
-                inherit(&mut block.items, other.items)
+                inherit(&mut block.items, other.items);
             }
             (Some(_), _) => {}
             (None, inherited) => own.push(inherited),

@@ -103,7 +103,9 @@ impl<'a> Scanner<'a> {
     }
 
     fn next_operator(&self) -> Option<&'static str> {
-        (OPERATORS.into_iter()).find(|operator| self.rest().starts_with(operator.as_bytes()))
+        OPERATORS
+            .into_iter()
+            .find(|operator| self.rest().starts_with(operator.as_bytes()))
     }
 
     pub(super) fn operator(&mut self) -> Option<&'static str> {

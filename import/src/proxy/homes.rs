@@ -79,9 +79,10 @@ impl<'a> Converter<'a> {
             home.put("source_address", address.to_string());
         }
         // In 2.x this says whether requests are signed, which ours always are.
-        match reader.origin.is_version_2 {
-            true => block.pass_over(&["require_message_authenticator"]),
-            false => home.copy_switch(block, "require_message_authenticator"),
+        if reader.origin.is_version_2 {
+            block.pass_over(&["require_message_authenticator"])
+        } else {
+            home.copy_switch(block, "require_message_authenticator")
         }
         self.read_health(block, &mut home);
         self.allow_return(&host, &mut home);

@@ -163,9 +163,10 @@ impl Converter<'_> {
             }
         }
         let pool = self.old_pool(blocks[0], "", &logins);
-        match logins == accounting {
-            true => (pool.clone(), pool),
-            false => (pool, self.old_pool(blocks[0], "-acct", &accounting)),
+        if logins == accounting {
+            (pool.clone(), pool)
+        } else {
+            (pool, self.old_pool(blocks[0], "-acct", &accounting))
         }
     }
 
@@ -182,7 +183,8 @@ impl Converter<'_> {
 /// `HOST` or `HOST:PORT`. `None` if it is absent or `LOCAL`.
 fn host_of(realm: &Block, key: &str, usual_port: u16) -> Option<(String, u16)> {
     let text = realm.any(&[key])?.text();
-    let split = (text.rsplit_once(':'))
+    let split = text
+        .rsplit_once(':')
         .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
         .and_then(|(host, port)| Some((host, port.parse().ok()?)));
     let (host, port) = split.unwrap_or((&text, usual_port));

@@ -37,9 +37,10 @@ struct Term {
 
 impl Term {
     fn as_operand(&self) -> String {
-        match self.has_operator {
-            true => format!("({})", self.text),
-            false => self.text.clone(),
+        if self.has_operator {
+            format!("({})", self.text)
+        } else {
+            self.text.clone()
         }
     }
 }

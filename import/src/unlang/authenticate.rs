@@ -115,7 +115,8 @@ impl Translator<'_> {
             return None;
         };
         let kind = self.modules.type_of(name);
-        let is_its_method = (METHODS.iter())
+        let is_its_method = METHODS
+            .iter()
             .any(|(known, method)| kind == Some(*known) && method.eq_ignore_ascii_case(auth_type));
         let is_picked = is_its_method || name.eq_ignore_ascii_case(auth_type);
         (is_picked && actions.is_empty()).then(|| name.clone())

@@ -96,9 +96,10 @@ impl Walk<'_, '_> {
                 otherwise: otherwise.unwrap_or_default(),
             },
         };
-        gaps.push(match own_actions.is_empty() {
-            true => choice,
-            false => Statement::Step(Step::Block("group", vec![choice]), own_actions),
+        gaps.push(if own_actions.is_empty() {
+            choice
+        } else {
+            Statement::Step(Step::Block("group", vec![choice]), own_actions)
         });
         Ok(gaps)
     }

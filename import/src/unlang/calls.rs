@@ -75,7 +75,9 @@ impl<'a> Walk<'_, 'a> {
                     return Ok(vec![gap, Statement::Idle]);
                 }
                 let weight = weight.max(Weight::LeftOut);
-                (self.translator.findings).add(weight, place, refusal.what, refusal.instead);
+                self.translator
+                    .findings
+                    .add(weight, place, refusal.what, refusal.instead);
                 None
             }
             None if let Some(code) = Code::from_name(name) => Some(Step::Code(code)),
@@ -191,7 +193,9 @@ fn size(block: &Block) -> usize {
 }
 
 fn or_idle(step: Option<Step>, actions: Actions) -> Statement {
-    let acts_on_noop = (actions.iter()).any(|(code, _)| code == "noop" || code == "default");
+    let acts_on_noop = actions
+        .iter()
+        .any(|(code, _)| code == "noop" || code == "default");
     match step {
         Some(step) => Statement::Step(step, actions),
         None if acts_on_noop => Statement::Step(Step::Code(Code::Noop), actions),

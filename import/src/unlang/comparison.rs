@@ -227,8 +227,14 @@ fn on_attributes(attributes: &[&Reference], text: String, inverse: Option<String
             || [known::CURRENT_TIME, known::TIME_OF_DAY].contains(&id)
             || (reference.list == ListName::Request && of_the_packet.contains(&id))
     };
-    let optional = (attributes.iter().copied()).filter(|reference| !is_always_there(reference));
-    let defined = (optional.clone().map(existence)).fold(Logic::Constant(true), Logic::and);
+    let optional = attributes
+        .iter()
+        .copied()
+        .filter(|reference| !is_always_there(reference));
+    let defined = optional
+        .clone()
+        .map(existence)
+        .fold(Logic::Constant(true), Logic::and);
     let needs: Vec<_> = optional.map(Reference::without_index).collect();
     let test = |text| Logic::Test {
         text,

@@ -176,7 +176,9 @@ impl Policies {
     pub(super) fn into_instances(mut self) -> Vec<Carried> {
         if let Some(first) = self.instances.first_mut() {
             let named = self.named.iter();
-            (first.files).extend(named.map(|(name, policy)| file(&named_path(name), &policy.text)));
+            first
+                .files
+                .extend(named.map(|(name, policy)| file(&named_path(name), &policy.text)));
         }
         self.instances
     }

@@ -229,7 +229,9 @@ impl Walk<'_, '_> {
         }
         let is_word = text.starts_with(|first: char| first.is_ascii_alphanumeric())
             && text.ends_with(|last: char| last.is_ascii_alphanumeric())
-            && (text.chars()).all(|next| next.is_ascii_alphanumeric() || "-._".contains(next));
+            && text
+                .chars()
+                .all(|next| next.is_ascii_alphanumeric() || "-._".contains(next));
         let is_text = attribute.data_type == DataType::String;
         Ok(if is_word && !is_text {
             text.to_owned()

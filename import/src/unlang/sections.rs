@@ -83,7 +83,8 @@ impl Translator<'_> {
         }
         if !site.groups.is_empty() {
             let text = site_text(&site.groups, &site.calls);
-            (self.policies).add_site_file(&site.instance, &site.name, &text);
+            self.policies
+                .add_site_file(&site.instance, &site.name, &text);
         }
         site.lists.retain(|_, entries| !entries.is_empty());
         let lists = site.lists.into_iter();
@@ -103,10 +104,13 @@ impl Translator<'_> {
             return site.list_of(section).extend(entries);
         }
         let is_subsection = |block: &Block| block.name.eq_ignore_ascii_case(keyword);
-        let items: Vec<_> = (block.items.iter())
+        let items: Vec<_> = block
+            .items
+            .iter()
             .filter(|item| !matches!(item, Item::Block(inner) if is_subsection(inner)))
             .collect();
-        let chosen: Vec<_> = (block.inner_blocks())
+        let chosen: Vec<_> = block
+            .inner_blocks()
             .filter(|inner| is_subsection(inner) && is_second_pass(section, inner))
             .collect();
         let file = format!("{}-{}", site.name, keyword.to_lowercase());
@@ -174,7 +178,7 @@ impl Translator<'_> {
         has_sequel: bool,
     ) {
         if site.lists.contains_key(&section) {
-            return (self.findings).add(
+            return self.findings.add(
                 Weight::LeftOut,
                 place,
                 "this subsection is repeated",
@@ -183,9 +187,10 @@ impl Translator<'_> {
         }
         let has_actions =
             |each: &Statement| matches!(each, Statement::Step(_, actions) if !actions.is_empty());
-        let entries = match has_sequel && body.statements.iter().any(has_actions) {
-            true => None,
-            false => self.as_list(&body.statements, &body.calls),
+        let entries = if has_sequel && body.statements.iter().any(has_actions) {
+            None
+        } else {
+            self.as_list(&body.statements, &body.calls)
         };
         let entries = entries.unwrap_or_else(|| {
             site.groups
@@ -251,9 +256,10 @@ impl Translator<'_> {
                 body.statements,
             ));
         }
-        let statements = match arms.is_empty() {
-            true => otherwise,
-            false => vec![Statement::If { arms, otherwise }],
+        let statements = if arms.is_empty() {
+            otherwise
+        } else {
+            vec![Statement::If { arms, otherwise }]
         };
         let body = Body { statements, calls };
         self.list(site, Section::PostProxyFail, &first.place, body, false);

@@ -121,7 +121,9 @@ impl<'a> Survey<'a> {
                 }
                 let (name, _) = split_call(item.name());
                 if called.insert(name.to_owned()) {
-                    let variants = (self.policies.range(name.to_owned()..))
+                    let variants = self
+                        .policies
+                        .range(name.to_owned()..)
                         .take_while(|(variant, _)| variant.starts_with(name))
                         .filter(|(variant, _)| split_call(variant).0 == name);
                     pending.extend(variants.map(|(_, policy)| *policy));

@@ -73,7 +73,6 @@ impl<'w, 'a> Walk<'w, 'a> {
                 self.needless(place, "this follows `return`, and so never ran");
                 break;
             }
-            let is_named = |item: &Item, names: &[&str]| matches!(item, Item::Block(block) if names.contains(&&*block.name));
             let mut length = 1;
             if is_named(first, &["if"]) {
                 let later = rest[1..].iter();
@@ -259,13 +258,19 @@ impl<'w, 'a> Walk<'w, 'a> {
         contents: Vec<Statement>,
     ) -> Statement {
         let comment = format!("Not imported from {}: {}", origin(place), refusal.what);
-        (self.translator.findings).add(weight, place, refusal.what, refusal.instead);
+        self.translator
+            .findings
+            .add(weight, place, refusal.what, refusal.instead);
         Statement::Gap(comment.replace(char::is_control, " "), contents)
     }
 
     pub(super) fn needless(&self, place: &Place, what: impl Into<String>) {
         self.translator.findings.needless(place, what);
     }
+}
+
+fn is_named(item: &Item, names: &[&str]) -> bool {
+    matches!(item, Item::Block(block) if names.contains(&&*block.name))
 }
 
 fn is_action(setting: &Setting) -> bool {

@@ -121,7 +121,9 @@ impl Expander<'_, '_, '_> {
 
     /// `None` if the colon belongs to an attribute's tag or default.
     fn function(self, name: &str, argument: &str) -> Result<Option<String>> {
-        let kind = (self.walk).and_then(|walk| walk.translator.modules.type_of(name));
+        let kind = self
+            .walk
+            .and_then(|walk| walk.translator.modules.type_of(name));
         let call = |name: &str, argument: String| Ok(Some(format!("%{{{name}:{argument}}}")));
         if TEXT_FUNCTIONS.contains(&name) {
             return call(name, self.text(argument)?);

@@ -123,7 +123,9 @@ impl Connection {
         let options = SearchOptions::new()
             .sizelimit(search.limit.into())
             .timelimit(seconds);
-        let mut stream = (self.ldap.with_search_options(options))
+        let mut stream = self
+            .ldap
+            .with_search_options(options)
             .streaming_search(
                 &search.base,
                 search.scope,

@@ -79,7 +79,8 @@ impl Directory {
     /// request after an outage succeeds.
     pub(crate) async fn perform(self: &Arc<Self>, operation: Operation) -> Result<Answer, String> {
         let patience = self.access.timeout;
-        let _permit = (timeout(patience, self.busy.acquire()).await)
+        let _permit = timeout(patience, self.busy.acquire())
+            .await
             .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
         let operation = Arc::new(operation);
         let all_are_down = !self.is_up();

@@ -123,7 +123,8 @@ fn convert(target: &Reference, operator: Operator, values: &[Vec<u8>]) -> Result
     let (attribute, tag) = (&target.attribute, target.tag.unwrap_or(0));
     let mut changes = Changes::new();
     for text in values {
-        let value = (attribute.parse(text, tag))
+        let value = attribute
+            .parse(text, tag)
             .map_err(|error| format!("the value does not fit {}: {error}", attribute.name))?;
         let is_further = operator == Operator::Set && !changes.is_empty();
         changes.push((

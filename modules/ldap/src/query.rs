@@ -69,9 +69,10 @@ fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
     Ok(Search {
         base: join_dn(&dn),
         scope,
-        filter: match filter.is_empty() {
-            true => "(objectClass=*)".into(),
-            false => checked_filter(join(&filter))?,
+        filter: if filter.is_empty() {
+            "(objectClass=*)".into()
+        } else {
+            checked_filter(join(&filter))?
         },
         attributes: vec![join(&attribute)],
         limit: 1,

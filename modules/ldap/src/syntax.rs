@@ -29,9 +29,12 @@ pub(crate) fn escape(value: &[u8]) -> String {
 
 /// The admin's text, with whatever was substituted into it escaped.
 pub(crate) fn join(pieces: &[Piece]) -> String {
-    let as_text = |piece: &Piece| match piece.substituted {
-        true => escape(&piece.text),
-        false => String::from_utf8_lossy(&piece.text).into_owned(),
+    let as_text = |piece: &Piece| {
+        if piece.substituted {
+            escape(&piece.text)
+        } else {
+            String::from_utf8_lossy(&piece.text).into_owned()
+        }
     };
     pieces.iter().map(as_text).collect()
 }

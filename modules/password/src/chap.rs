@@ -44,10 +44,13 @@ fn authenticate(request: &Request) -> (Code, Cow<'static, str>) {
         Ok(password) => password,
         Err(unusable) => return (unusable.code(), unusable.to_string().into()),
     };
-    let challenge = (attributes.value(known::CHAP_CHALLENGE)).unwrap_or(&request.authenticator);
+    let challenge = attributes
+        .value(known::CHAP_CHALLENGE)
+        .unwrap_or(&request.authenticator);
     let expected = md5(&[&[*identifier], &password, challenge]);
-    match same_octets(&expected, response) {
-        true => (Code::Ok, RIGHT.into()),
-        false => (Code::Reject, WRONG.into()),
+    if same_octets(&expected, response) {
+        (Code::Ok, RIGHT.into())
+    } else {
+        (Code::Reject, WRONG.into())
     }
 }

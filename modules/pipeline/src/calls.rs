@@ -64,8 +64,9 @@ impl CallWalk<'_> {
         }
         self.path.push(id);
         let calls = instance.module.calls(section);
-        let below =
-            (calls.iter()).map(|(callee, method, location)| self.visit(*callee, *method, location));
+        let below = calls
+            .iter()
+            .map(|(callee, method, location)| self.visit(*callee, *method, location));
         let height = 1 + below.max().unwrap_or(0);
         self.path.pop();
         self.heights.insert((id, section), height);

@@ -42,7 +42,9 @@ impl Code {
     }
 
     pub fn from_name(name: &str) -> Option<Self> {
-        (Self::ALL.into_iter()).find(|code| code.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|code| code.name().eq_ignore_ascii_case(name))
     }
 
     /// Whether the code ends the policy and the section that it occurs in.

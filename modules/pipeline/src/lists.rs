@@ -71,7 +71,9 @@ impl ListName {
         if name.eq_ignore_ascii_case("outer.session-state") {
             return Some(Self::SessionState);
         }
-        (Self::ALL.into_iter()).find(|list| list.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|list| list.name().eq_ignore_ascii_case(name))
     }
 }
 

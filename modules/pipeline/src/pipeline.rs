@@ -94,9 +94,14 @@ impl Pipeline {
         let mut instances = Instances::default();
         for (index, declaration) in declarations.iter().enumerate() {
             instances.add(declaration.name, declaration.kind.copied());
-            if !(settings.dictionary).has_value(known::AUTH_TYPE, declaration.name) {
+            if !settings
+                .dictionary
+                .has_value(known::AUTH_TYPE, declaration.name)
+            {
                 let number = FIRST_INSTANCE_AUTH_TYPE + index as u64;
-                (settings.dictionary).add_value("Auth-Type", declaration.name, number, 0);
+                settings
+                    .dictionary
+                    .add_value("Auth-Type", declaration.name, number, 0);
             }
         }
         let dictionary = settings.dictionary.finish();
@@ -112,7 +117,8 @@ impl Pipeline {
             queries: Cell::new(0),
         };
 
-        let built: Vec<_> = (declarations.iter())
+        let built: Vec<_> = declarations
+            .iter()
             .map(|declaration| declaration.build(&build))
             .collect();
         let mut listed = Vec::new();

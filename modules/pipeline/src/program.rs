@@ -111,7 +111,8 @@ impl Program {
 
     /// Waiting for a free process and running it have `timeout` each.
     pub async fn run(&self, mut command: Command) -> Result<Finished, ProgramError> {
-        let _permit = (tokio::time::timeout(self.timeout, self.processes.acquire()).await)
+        let _permit = tokio::time::timeout(self.timeout, self.processes.acquire())
+            .await
             .map_err(|_| ProgramError::Busy(self.timeout))?;
         command
             .stdin(Stdio::null())
@@ -127,7 +128,8 @@ impl Program {
                 .finish()
                 .await
         };
-        (tokio::time::timeout(self.timeout, finished).await)
+        tokio::time::timeout(self.timeout, finished)
+            .await
             .map_err(|_| ProgramError::TimedOut(self.timeout))?
     }
 }

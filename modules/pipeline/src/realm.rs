@@ -113,7 +113,10 @@ impl Realms {
         let is_plain = |realm: &&Realm| !(realm.is_pattern() || realm.is_null());
         let found = match realm_part {
             None => self.by_key(b"NULL"),
-            Some(part) => (self.by_key(part).filter(is_plain)).or_else(|| self.by_pattern(part)),
+            Some(part) => self
+                .by_key(part)
+                .filter(is_plain)
+                .or_else(|| self.by_pattern(part)),
         };
         found.or_else(|| self.by_key(b"DEFAULT"))
     }

@@ -144,7 +144,9 @@ impl Request {
     /// The name to look the user up by: Stripped-User-Name, or else User-Name.
     pub fn lookup_name(&self) -> Option<&[u8]> {
         let request = &self.lists.request;
-        (request.value(known::STRIPPED_USER_NAME)).or_else(|| request.value(known::USER_NAME))
+        request
+            .value(known::STRIPPED_USER_NAME)
+            .or_else(|| request.value(known::USER_NAME))
     }
 
     #[inline]
@@ -167,7 +169,9 @@ impl Request {
         if self.lists.control.has(known::AUTH_TYPE) {
             return Code::Noop;
         }
-        (self.lists.control).push(Pair::integer(known::AUTH_TYPE, auth_type));
+        self.lists
+            .control
+            .push(Pair::integer(known::AUTH_TYPE, auth_type));
         code
     }
 

@@ -53,7 +53,9 @@ impl Section {
     }
 
     pub fn from_name(name: &str) -> Option<Self> {
-        (Self::ALL.into_iter()).find(|section| section.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|section| section.name().eq_ignore_ascii_case(name))
     }
 
     /// Whether stores look the user up here.

@@ -75,7 +75,9 @@ impl Site {
     ) -> Self {
         let sections = Section::ALL.map(|section| {
             let entries = table.list(section.name()).into_iter();
-            (entries.filter_map(|entry| Entry::load(entry, section, build, listed))).collect()
+            entries
+                .filter_map(|entry| Entry::load(entry, section, build, listed))
+                .collect()
         });
         let authenticates_implicitly = table.boolean("implicit_authentication", true);
         table.finish();
@@ -119,7 +121,8 @@ impl Entry {
         }
         let table = setting.table()?;
         let module = table.get("module");
-        let groups: Vec<_> = (GROUPINGS.iter())
+        let groups: Vec<_> = GROUPINGS
+            .iter()
             .filter_map(|(key, grouping)| Some((*grouping, table.get(key)?)))
             .collect();
         let overrides = load_overrides(&table);
@@ -174,7 +177,8 @@ impl Entry {
 fn load_overrides(table: &Table) -> Vec<(Code, Override)> {
     let mut choices = Vec::from(Code::ALL.map(|code| (code.name(), Override::Replace(code))));
     choices.push(("return", Override::Return));
-    (Code::ALL.into_iter())
+    Code::ALL
+        .into_iter()
         .filter_map(|code| Some((code, table.get(code.name())?.choice(&choices)?)))
         .collect()
 }
@@ -227,7 +231,9 @@ impl<'a> Context<'a> {
             };
             let mut ending = Ending::NOTHING;
             for member in members.iter().cycle().skip(start).take(members.len()) {
-                ending = (self.run_entries(std::slice::from_ref(member), request)).await;
+                ending = self
+                    .run_entries(std::slice::from_ref(member), request)
+                    .await;
                 if ending.code != Code::Fail || grouping == Grouping::LoadBalance {
                     break;
                 }

@@ -157,10 +157,13 @@ impl<'a> Printer<'a> {
             (_, Kind::Comment) => new_line,
             (_, Kind::Symbol("}")) if stays => Gap::Space,
             (_, Kind::Symbol("}")) => Gap::Line,
-            _ if self.begins_a_line(token, ahead) => match stays {
-                true => Gap::Space,
-                false => new_line,
-            },
+            _ if self.begins_a_line(token, ahead) => {
+                if stays {
+                    Gap::Space
+                } else {
+                    new_line
+                }
+            }
             (Kind::Comment, Kind::Symbol("{")) => Gap::Line,
             (Kind::Comment, _) if self.text(token).eq_ignore_ascii_case(b"else") => Gap::Line,
             (Kind::Comment, _) => Gap::Continuation,

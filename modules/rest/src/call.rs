@@ -100,7 +100,8 @@ impl Call {
             Body::WholeRequest => {
                 json::describe_request(scope, self.section == Section::Authenticate)
             }
-            Body::Fields(fields) => (fields.iter())
+            Body::Fields(fields) => fields
+                .iter()
                 .map(|(name, template)| (name, json::text(&template.expand(scope).text)))
                 .collect(),
         };

@@ -60,7 +60,8 @@ impl WebService {
         body: Option<String>,
     ) -> Result<Response, String> {
         let patience = self.access.timeout;
-        let _permit = (tokio::time::timeout(patience, self.busy.acquire()).await)
+        let _permit = tokio::time::timeout(patience, self.busy.acquire())
+            .await
             .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
         let mut request = self.client.request(method, self.url_of(target));
         if let Some(body) = body {
@@ -68,7 +69,8 @@ impl WebService {
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(body);
         }
-        let outcome = (tokio::time::timeout(patience, receive(request)).await)
+        let outcome = tokio::time::timeout(patience, receive(request))
+            .await
             .unwrap_or_else(|_| Err(format!("no answer within {patience:?}")));
         match (
             &outcome,

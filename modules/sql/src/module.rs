@@ -178,7 +178,10 @@ impl Sql {
                 .await;
         }
         // Only replaced queries read it, and a later module should not store it.
-        (request.lists.request).set(Pair::new(known::SQL_USER_NAME, &name));
+        request
+            .lists
+            .request
+            .set(Pair::new(known::SQL_USER_NAME, &name));
         let scope = context.scope(request);
         let result = match context.section {
             Section::Accounting => self.accounting.store_record(scope, &name).await,
@@ -193,15 +196,17 @@ impl Sql {
 
     async fn ask(&self, statement: Statement, is_rehearsal: bool) -> Result<Vec<u8>, Error> {
         if statement.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE"]) {
-            let changed = match is_rehearsal {
-                true => 1,
-                false => self.database.change(statement).await?,
+            let changed = if is_rehearsal {
+                1
+            } else {
+                self.database.change(statement).await?
             };
             return Ok(changed.to_string().into());
         }
-        let repeat = match statement.starts_with_any(&["SELECT"]) {
-            true => Repeat::Harmless,
-            false => Repeat::Never,
+        let repeat = if statement.starts_with_any(&["SELECT"]) {
+            Repeat::Harmless
+        } else {
+            Repeat::Never
         };
         // Even a SELECT can write, through a function, so the database itself must refuse that.
         if is_rehearsal && self.database.is_live() {

@@ -141,7 +141,7 @@ impl Filter {
             };
             match (reference.attribute.id, item.symbol(entry)) {
                 (known::FALL_THROUGH, _) => {
-                    filter.falls_through = compiler.flag(entry, item, &reference)
+                    filter.falls_through = compiler.flag(entry, item, &reference);
                 }
                 (known::RELAX_FILTER, _) => filter.relaxed = compiler.flag(entry, item, &reference),
                 (_, b":=") => filter

@@ -28,7 +28,9 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let file_name = FileName::load(table, "%A/detail", build);
     let format = FileFormat::load(table, b"\n\n");
     let log_packet_header = table.boolean("log_packet_header", false);
-    let suppressed = (table.list("suppress").into_iter())
+    let suppressed = table
+        .list("suppress")
+        .into_iter()
         .filter_map(|name| Some(build.attribute(name.string()?, &name.location())?.id))
         .chain([known::MESSAGE_AUTHENTICATOR])
         .collect();

@@ -44,7 +44,9 @@ mod tests {
         request.time = Timestamp::from_second(now).unwrap();
         let lists = &mut request.lists;
         lists.control.push(Pair::integer(known::EXPIRATION, 1000));
-        (lists.reply).extend(timeout.map(|seconds| Pair::integer(known::SESSION_TIMEOUT, seconds)));
+        lists
+            .reply
+            .extend(timeout.map(|seconds| Pair::integer(known::SESSION_TIMEOUT, seconds)));
         let code = check(&mut request);
         (code, request.lists.reply.integer(known::SESSION_TIMEOUT))
     }

@@ -141,7 +141,10 @@ impl Preprocess {
         };
         let is_restricted = context.section.finds_users() && !group.admitted.is_empty();
         if is_restricted
-            && !(group.admitted.iter()).any(|one| one.hold(dictionary, request, &group.place))
+            && !group
+                .admitted
+                .iter()
+                .any(|one| one.hold(dictionary, request, &group.place))
         {
             request.remark_at(
                 &group.place,

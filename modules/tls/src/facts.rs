@@ -146,7 +146,8 @@ impl Facts {
             );
         }
         if let Some(CertificatePolicies(policies)) = extension(leaf) {
-            let lines: Vec<_> = (policies.iter())
+            let lines: Vec<_> = policies
+                .iter()
                 .map(|policy| format!("Policy: {}", long_name(&policy.policy_identifier)))
                 .collect();
             self.add(

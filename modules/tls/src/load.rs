@@ -245,7 +245,9 @@ impl Files<'_> {
         let name = self.loader.name_of(&path);
         let file = match self.demo.as_ref().and_then(|demo| demo.file(&path)) {
             Some(file) => file.to_vec(),
-            None => (self.loader.read_binary(&path))
+            None => self
+                .loader
+                .read_binary(&path)
                 .map_err(|error| setting.error(format!("cannot read `{name}`: {error}")))
                 .ok()?,
         };

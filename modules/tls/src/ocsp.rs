@@ -201,7 +201,8 @@ fn judge(response: &[u8], leaf: &X509Ref, issuer: &X509Ref) -> Result<Duration, 
         refused("the OCSP answer is not signed by the certificate's CA or by its responder")
     })?;
     let identifier = identifier(leaf, issuer)?;
-    let answer = (response.find_status(&identifier))
+    let answer = response
+        .find_status(&identifier)
         .ok_or_else(|| refused("the OCSP answer is about another certificate"))?;
     match answer.status {
         OcspCertStatus::GOOD => {}
@@ -209,7 +210,8 @@ fn judge(response: &[u8], leaf: &X509Ref, issuer: &X509Ref) -> Result<Duration, 
         _ => return Err(refused("the OCSP responder does not know the certificate")),
     }
     let max_age = answer.next_update().is_none().then_some(MAX_AGE_SECONDS);
-    (answer.check_validity(CLOCK_SKEW_SECONDS, max_age))
+    answer
+        .check_validity(CLOCK_SKEW_SECONDS, max_age)
         .map_err(|_| refused("the OCSP answer is out of date, or a clock is wrong"))?;
     Ok(answer
         .next_update()

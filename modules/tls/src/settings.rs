@@ -126,9 +126,11 @@ impl TlsSettings {
         let Loaded {
             identity, trust, ..
         } = &*self.0;
-        let chain =
-            (identity.iter()).flat_map(|own| [&own.leaf].into_iter().chain(&own.intermediates));
-        let certificates = (chain.map(|certificate| ("certificate", certificate)))
+        let chain = identity
+            .iter()
+            .flat_map(|own| [&own.leaf].into_iter().chain(&own.intermediates));
+        let certificates = chain
+            .map(|certificate| ("certificate", certificate))
             .chain(trust.authorities.iter().map(|authority| ("ca", authority)))
             .filter_map(|(kind, certificate)| {
                 Some(Expiry {
@@ -188,8 +190,10 @@ impl Protocol {
         }
 
         // OpenSSL takes the suites of TLS 1.3 in a list of their own.
-        let (suites, older): (Vec<_>, Vec<_>) =
-            (self.ciphers.split([':', ',', ' '])).partition(|name| name.starts_with("TLS_"));
+        let (suites, older): (Vec<_>, Vec<_>) = self
+            .ciphers
+            .split([':', ',', ' '])
+            .partition(|name| name.starts_with("TLS_"));
         if !suites.is_empty() {
             builder.set_ciphersuites(&suites.join(":"))?;
         }

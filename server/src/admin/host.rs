@@ -97,7 +97,9 @@ impl AdminHost {
             if self.gates.iter().any(|gate| gate.binding == binding) {
                 continue;
             }
-            let displaced: Vec<_> = (self.gates.iter())
+            let displaced: Vec<_> = self
+                .gates
+                .iter()
                 .filter(|old| old.binding.address.port() == binding.address.port())
                 .filter(|old| old.listen_in(config).is_none())
                 .map(|old| &*old.socket)
@@ -178,9 +180,12 @@ impl AdminHost {
                 Severity::Warning => "warning".into(),
             },
             place: diagnostic.place.as_ref().map(ToString::to_string),
-            message: (diagnostic.help.iter()).fold(diagnostic.message.clone(), |text, help| {
-                format!("{text}; {help}")
-            }),
+            message: diagnostic
+                .help
+                .iter()
+                .fold(diagnostic.message.clone(), |text, help| {
+                    format!("{text}; {help}")
+                }),
         });
         let reload = Reload {
             time: rfc3339(Timestamp::now()),
@@ -198,7 +203,10 @@ impl AdminHost {
 
 impl Gate {
     fn listen_in<'c>(&self, config: &'c Config) -> Option<&'c AdminListen> {
-        (config.admin_listeners.iter()).find(|listen| listen.binding == self.binding)
+        config
+            .admin_listeners
+            .iter()
+            .find(|listen| listen.binding == self.binding)
     }
 }
 

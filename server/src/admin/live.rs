@@ -102,7 +102,9 @@ impl Live for Running {
             let (service, transport) = (listen.service.name(), listen.transport.name());
             format!("{service} {transport} {}", listen.binding.address)
         });
-        let of_admin = (config.admin_listeners.iter())
+        let of_admin = config
+            .admin_listeners
+            .iter()
             .map(|listen| format!("admin {} {}", listen.scheme(), listen.binding.address));
         let discards = discard_totals().filter(|total| total.count > 0);
         let discards = discards.map(|total| Discards {

@@ -37,7 +37,11 @@ fn process(running: &Running, vitals: &Vitals, out: &mut Exposition) {
     .sample(&[], server.started_at.as_second());
     out.family("radgate_ready", "gauge", "Whether /readyz succeeds.")
         .sample(&[], u8::from(running.readiness_by(vitals).ready));
-    let has_failed = (running.last_reload.lock().as_ref()).is_some_and(|reload| !reload.applied);
+    let has_failed = running
+        .last_reload
+        .lock()
+        .as_ref()
+        .is_some_and(|reload| !reload.applied);
     let help = "Whether the last reload, if any, was applied.";
     out.family("radgate_last_reload_successful", "gauge", help)
         .sample(&[], u8::from(!has_failed));

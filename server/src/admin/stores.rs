@@ -16,7 +16,9 @@ pub(super) async fn leases(config: &Config, search: Search) -> Result<Page<Lease
             || needle.is_in(&lease.pool)
             || needle.is_in_station(&lease.station)
     };
-    let listing = (config.inventory).leases(cursor(&search), page_size(search.limit), is_wanted);
+    let listing = config
+        .inventory
+        .leases(cursor(&search), page_size(search.limit), is_wanted);
     let listing = listing.await.map_err(problem)?;
     let items = listing.items.into_iter().map(|lease| Lease {
         pool: lease.pool,
@@ -46,7 +48,9 @@ pub(super) async fn release_lease(
 pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Lockout>, Problem> {
     let needle = Needle::of(&search);
     let is_wanted = |lock: &radgate_state::Lock| needle.is_in_station(&lock.subject);
-    let listing = (config.inventory).locks(cursor(&search), page_size(search.limit), is_wanted);
+    let listing = config
+        .inventory
+        .locks(cursor(&search), page_size(search.limit), is_wanted);
     let listing = listing.await.map_err(problem)?;
     let items = listing.items.into_iter().map(|lock| Lockout {
         id: lock.id,

@@ -14,7 +14,9 @@ pub(super) fn lines<'a>(
 }
 
 pub(super) fn steps(events: &[Event], depth: usize) -> impl Iterator<Item = Step> {
-    let told = (events.iter()).filter(|event| !matches!(event.step, trace::Step::Branch { .. }));
+    let told = events
+        .iter()
+        .filter(|event| !matches!(event.step, trace::Step::Branch { .. }));
     told.map(move |event| Step {
         depth: depth + event.depth,
         text: event.to_string(),

@@ -28,8 +28,11 @@ impl Subject {
         let Ok(name) = str::from_utf8(name) else {
             return false;
         };
-        let is_same =
-            |name: &str| (name.chars().flat_map(char::to_lowercase)).eq(self.name.chars());
+        let is_same = |name: &str| {
+            name.chars()
+                .flat_map(char::to_lowercase)
+                .eq(self.name.chars())
+        };
         is_same(name)
             || name.rsplit_once('@').is_some_and(|(user, _)| is_same(user))
             || name.split_once('\\').is_some_and(|(_, user)| is_same(user))

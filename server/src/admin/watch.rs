@@ -26,9 +26,9 @@ impl Watch {
     pub(crate) fn observe(&self, request: &mut Request, verdict: &Verdict, pipeline: &Pipeline) {
         if request.code == PacketCode::ACCESS_REQUEST {
             let traced = match request.trace {
-                Some(_) => {
-                    (self.traces).conclude(request, verdict, pipeline, || self.logins.new_id())
-                }
+                Some(_) => self
+                    .traces
+                    .conclude(request, verdict, pipeline, || self.logins.new_id()),
                 None => None,
             };
             match traced {

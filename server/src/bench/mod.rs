@@ -45,14 +45,18 @@ pub(crate) fn run(plan: &Plan) -> Result<Report> {
     let mut workspace = Workspace::new(plan)?;
     let sockets = (0..plan.sockets).map(|index| nas::connect(plan, index));
     let sockets = sockets.collect::<Result<Vec<_>>>()?;
-    let mut nases: Vec<_> = (sockets.iter().enumerate())
+    let mut nases: Vec<_> = sockets
+        .iter()
+        .enumerate()
         .map(|(index, socket)| Nas::new(plan, socket, plan.pace.room(index, plan.sockets)))
         .collect();
 
     let interrupt = SigSet::from(Signal::SIGINT);
     interrupt.thread_block()?;
     let interruptions = SignalFd::new(&interrupt).context("cannot catch SIGINT")?;
-    let mut waits: Vec<_> = (sockets.iter().map(AsFd::as_fd))
+    let mut waits: Vec<_> = sockets
+        .iter()
+        .map(AsFd::as_fd)
         .chain([interruptions.as_fd()])
         .map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN))
         .collect();

@@ -137,7 +137,8 @@ impl<'a> Nas<'a> {
         }
 
         let requests = &mut workspace.requests[..count];
-        let mut unsigned: Batch<_> = (requests.iter_mut())
+        let mut unsigned: Batch<_> = requests
+            .iter_mut()
             .map(|request| (&mut request.bytes[..], &self.plan.traffic.secret))
             .collect();
         workspace.digests.sign(&mut unsigned);
@@ -177,10 +178,15 @@ impl<'a> Nas<'a> {
         for (reply, digests) in replies.iter().zip(results) {
             let slot = &mut self.slots[usize::from(reply.identifier())];
             // The answer to a lost request must not be held against its identifier's next one.
-            if (slot.lost).is_some_and(|lost| reply.authenticator_matches(secret, &lost)) {
+            if slot
+                .lost
+                .is_some_and(|lost| reply.authenticator_matches(secret, &lost))
+            {
                 report.late += 1;
             } else if let Some(Open { turn, .. }) = slot.open.take() {
-                let fault = (workspace.script).judge(reply, *digests, turn.serial, &slot.latest)?;
+                let fault = workspace
+                    .script
+                    .judge(reply, *digests, turn.serial, &slot.latest)?;
                 report.count_reply(fault, now - turn.due);
                 self.free.push_back(reply.identifier());
             } else {

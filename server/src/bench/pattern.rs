@@ -116,7 +116,9 @@ impl Template {
         if let Some(pair) = &self.constant {
             return Ok(pair.clone());
         }
-        let value = (self.attribute.parse(&self.value.expand(numbers), self.tag))
+        let value = self
+            .attribute
+            .parse(&self.value.expand(numbers), self.tag)
             .with_context(|| format!("the value does not suit {}", self.attribute.name))?;
         Ok(Pair::from_octets(self.attribute.id, value).with_tag(self.tag))
     }

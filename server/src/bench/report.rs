@@ -82,13 +82,18 @@ impl Report {
     }
 
     pub(crate) fn to_json(&self) -> Value {
-        let faults: Map<_, _> = (self.faults.iter())
+        let faults: Map<_, _> = self
+            .faults
+            .iter()
             .map(|(fault, count)| (fault.to_string(), json!(count)))
             .collect();
-        let quantiles: Map<_, _> = (self.quantiles())
+        let quantiles: Map<_, _> = self
+            .quantiles()
             .map(|(name, latency)| (name.to_owned(), json!(latency)))
             .collect();
-        let histogram: Vec<_> = (self.buckets().into_iter())
+        let histogram: Vec<_> = self
+            .buckets()
+            .into_iter()
             .map(|(limit, count)| json!({ "below_us": limit, "count": count }))
             .collect();
         json!({
@@ -115,14 +120,16 @@ impl Report {
 
     /// None, if there was no reply.
     fn quantiles(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        (QUANTILES.into_iter())
+        QUANTILES
+            .into_iter()
             .filter(|_| !self.latencies.is_empty())
             .map(|(name, quantile)| (name, self.latencies.value_at_quantile(quantile)))
     }
 
     /// Limits that double, each with the number of replies from the previous limit up to it.
     fn buckets(&self) -> Vec<(u64, u64)> {
-        (self.latencies.iter_log(1, 2.0))
+        self.latencies
+            .iter_log(1, 2.0)
             .map(|step| {
                 (
                     step.value_iterated_to() + 1,

@@ -85,7 +85,10 @@ impl<'a> Script<'a> {
             serial: 0,
         };
         let pairs = |templates: &[Template]| -> Result<Vec<Pair>> {
-            (templates.iter().map(|template| template.pair(last))).collect()
+            templates
+                .iter()
+                .map(|template| template.pair(last))
+                .collect()
         };
         pairs(&traffic.expected)?;
         let mut script = Self {

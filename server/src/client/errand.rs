@@ -34,7 +34,9 @@ impl Errand {
             PacketCode::STATUS_SERVER => None,
             _ => return Err(format!("{code} is not a request")),
         };
-        let expected = (filter.as_ref().and_then(|filter| filter.code))
+        let expected = filter
+            .as_ref()
+            .and_then(|filter| filter.code)
             .or(named_code(&attributes, known::RESPONSE_PACKET_TYPE))
             .or(positive);
 

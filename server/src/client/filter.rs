@@ -117,7 +117,10 @@ fn regex(item: &Item, text: &[u8]) -> Result<Pattern, TextError> {
     let loader = Loader::new(Path::new("."));
     let nowhere = Source::new("", Default::default(), Vec::new()).at(0..0);
     Pattern::compile(&written, &nowhere, &loader).ok_or_else(|| TextError {
-        message: (loader.take_diagnostics().pop()).map_or_else(String::new, |found| found.message),
+        message: loader
+            .take_diagnostics()
+            .pop()
+            .map_or_else(String::new, |found| found.message),
         span: item.span.clone(),
     })
 }

@@ -102,7 +102,9 @@ impl Session<'_> {
             self.print_packet(&line, attributes)?;
             let heard = |heard| mishap = Some(heard);
             let answer = connection.attempt(&request, self.secret, self.patience.timeout, heard);
-            let Some(bytes) = (answer.await).with_context(|| format!("cannot send to {server}"))?
+            let Some(bytes) = answer
+                .await
+                .with_context(|| format!("cannot send to {server}"))?
             else {
                 continue;
             };
@@ -131,7 +133,9 @@ impl Session<'_> {
             (Some(expected), _) if expected != code => {
                 vec![format!("Expected {expected} got {code}")]
             }
-            (_, Some(filter)) => (filter.objections(reply, self.dictionary).iter())
+            (_, Some(filter)) => filter
+                .objections(reply, self.dictionary)
+                .iter()
                 .map(|objection| format!("Response for failed filter: {objection}"))
                 .collect(),
             (_, None) => Vec::new(),

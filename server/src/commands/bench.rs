@@ -86,7 +86,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let plan = Plan {
         traffic: arguments.traffic()?,
         pace: arguments.pace()?,
-        extent: (arguments.count).map_or(Extent::Duration(arguments.duration), Extent::Count),
+        extent: arguments
+            .count
+            .map_or(Extent::Duration(arguments.duration), Extent::Count),
         timeout: arguments.timeout,
         sockets: arguments.sockets.into(),
         sources: arguments.sources.clone(),

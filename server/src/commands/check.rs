@@ -46,9 +46,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         print_diagnostics(&diagnostics);
         print_summary(directory, errors, warnings, passes);
     }
-    Ok(match passes {
-        true => ExitCode::SUCCESS,
-        false => ExitCode::FAILURE,
+    Ok(if passes {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
     })
 }
 
@@ -60,9 +61,10 @@ fn print_summary(directory: &Path, errors: usize, warnings: usize, passes: bool)
         println!("{directory} is fine");
     } else {
         eprintln!("To silence a harmless warning, put `# radgate: allow(NAME)` above its line.");
-        match passes {
-            true => println!("{directory} loads, with {warned}"),
-            false => eprintln!("{directory} has {warned}, which --deny-warnings refuses"),
+        if passes {
+            println!("{directory} loads, with {warned}")
+        } else {
+            eprintln!("{directory} has {warned}, which --deny-warnings refuses")
         }
     }
 }

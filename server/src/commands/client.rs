@@ -243,7 +243,9 @@ impl Arguments {
             }
         };
         let family = if self.ipv6 { "IPv6" } else { "IPv4" };
-        (found.filter(is_allowed).min_by_key(SocketAddr::is_ipv6))
+        found
+            .filter(is_allowed)
+            .min_by_key(SocketAddr::is_ipv6)
             .with_context(|| format!("{host} has no {family} address"))
     }
 }

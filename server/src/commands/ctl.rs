@@ -89,9 +89,10 @@ fn keep_token(file: TokenFile, url: &str, operation: &Operation, reply: &mut Val
 }
 
 pub(super) fn show(reply: &Value, columns: &str, as_json: bool) -> Result<()> {
-    let text = match as_json {
-        true => print::json(reply),
-        false => print::readable(reply, columns),
+    let text = if as_json {
+        print::json(reply)
+    } else {
+        print::readable(reply, columns)
     };
     output::print(&text).context("cannot print the reply")?;
     if let Some(cursor) = reply["next"].as_str().filter(|_| !as_json) {

@@ -41,18 +41,20 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         }
     }
     print_diagnostics(&errors);
-    Ok(match passes && errors.is_empty() {
-        true => ExitCode::SUCCESS,
-        false => ExitCode::FAILURE,
+    Ok(if passes && errors.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
     })
 }
 
 /// Says whether the file is formatted now.
 fn format_file(path: &Path, only_check: bool) -> Result<bool, Refusal> {
     let is_stream = path == Path::new("-");
-    let (name, saved) = match is_stream {
-        true => ("<stdin>".to_owned(), read_standard_input()),
-        false => (path.display().to_string(), read_bytes(path)),
+    let (name, saved) = if is_stream {
+        ("<stdin>".to_owned(), read_standard_input())
+    } else {
+        (path.display().to_string(), read_bytes(path))
     };
     let refusal = |message| vec![Diagnostic::without_place(message)];
     let saved = saved.map_err(|cause| refusal(format!("cannot read `{name}`: {cause}")))?;
@@ -137,8 +139,7 @@ fn policy_files(directory: &Path) -> Result<(Vec<PathBuf>, Refusal)> {
 fn policy_table(instance: Setting<'_>) -> Option<Table<'_>> {
     let table = instance.table()?;
     let kind = table.get("type").and_then(Setting::as_str);
-    (kind
-        .unwrap_or(instance.key())
-        .eq_ignore_ascii_case(POLICY.name))
-    .then_some(table)
+    kind.unwrap_or(instance.key())
+        .eq_ignore_ascii_case(POLICY.name)
+        .then_some(table)
 }

@@ -28,7 +28,9 @@ pub(super) fn run(Arguments { from, to }: &Arguments) -> Result<ExitCode> {
     let result = std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(LOADER_STACK_SIZE);
         let running = thread.spawn_scoped(scope, || import(from, to));
-        (running.context("cannot start a thread")?.join())
+        running
+            .context("cannot start a thread")?
+            .join()
             .map_err(|_| anyhow!("the import failed inside radgate itself"))
     })?;
     if let Err(Error::Unreadable(diagnostics)) = &result {
@@ -39,7 +41,12 @@ pub(super) fn run(Arguments { from, to }: &Arguments) -> Result<ExitCode> {
 }
 
 fn print_summary(imported: &Imported, to: &Path) {
-    let of_weight = |weight| (imported.findings.iter()).filter(move |found| found.weight == weight);
+    let of_weight = |weight| {
+        imported
+            .findings
+            .iter()
+            .filter(move |found| found.weight == weight)
+    };
     let unresolved = of_weight(Weight::Blocking).count();
     println!(
         "Wrote {}, from FreeRADIUS {}.",

@@ -94,7 +94,8 @@ impl Client {
             }
             _ => table.require("address").and_then(load_network).map(Some),
         };
-        let exposed = (listeners.iter())
+        let exposed = listeners
+            .iter()
             .any(|listener| !listener.binding.address.ip().is_loopback())
             || network
                 .flatten()
@@ -104,9 +105,10 @@ impl Client {
             None => credential.is_none() && !listeners.iter().any(is_tls),
             Some(secret) => !(secrets::is_that_of_tls(secret) && listeners.iter().all(is_tls)),
         };
-        let secret = match has_own_secret {
-            true => secrets::load(&table, exposed),
-            false => Some(tls_secret().clone()),
+        let secret = if has_own_secret {
+            secrets::load(&table, exposed)
+        } else {
+            Some(tls_secret().clone())
         };
         let require = Switch::load(
             &table,
@@ -146,7 +148,8 @@ impl Client {
 
     /// Whether the entry stands for one address, and so presumably for one device.
     pub(crate) fn is_single_host(&self) -> bool {
-        (self.network).is_some_and(|network| network.prefix_len() == network.max_prefix_len())
+        self.network
+            .is_some_and(|network| network.prefix_len() == network.max_prefix_len())
     }
 
     /// The same, or it has a whole name or a key to itself.
@@ -160,7 +163,8 @@ impl Client {
 
     /// The first of its addresses.
     pub(crate) fn address(&self) -> IpAddr {
-        (self.network).map_or(Ipv4Addr::UNSPECIFIED.into(), |network| network.addr())
+        self.network
+            .map_or(Ipv4Addr::UNSPECIFIED.into(), |network| network.addr())
     }
 
     #[inline]

@@ -80,16 +80,20 @@ impl Clients {
         };
         let over_tls = match namesakes {
             Some(namesakes) => {
-                let twin = (namesakes.iter().copied())
+                let twin = namesakes
+                    .iter()
+                    .copied()
                     .find(|other| self.all[other.0].network == client.network);
                 namesakes.push(id);
                 twin
             }
-            None => {
-                (client.network).and_then(|network| self.without_credential.insert(network, id))
-            }
+            None => client
+                .network
+                .and_then(|network| self.without_credential.insert(network, id)),
         };
-        let in_the_clear = (client.network.filter(|_| client.has_own_secret))
+        let in_the_clear = client
+            .network
+            .filter(|_| client.has_own_secret)
             .and_then(|network| self.with_secret.insert(network, id));
         self.all.push(client);
         over_tls.or(in_the_clear)
@@ -103,7 +107,9 @@ impl Clients {
 
     /// The best that an address alone can say of a client that uses TLS.
     pub(crate) fn find_over_tls(&self, address: IpAddr) -> Option<ClientId> {
-        (self.without_credential.find(address)).or_else(|| self.everywhere.find(address))
+        self.without_credential
+            .find(address)
+            .or_else(|| self.everywhere.find(address))
     }
 
     /// Whether a connection from here is worth a handshake.
@@ -121,13 +127,16 @@ impl Clients {
         proof: Option<&Proof>,
     ) -> Result<ClientId, String> {
         match proof {
-            None => (self.find(address)).ok_or_else(|| "no client has its address".into()),
-            Some(Proof::Psk(psk)) => (self.with_identity(address, psk.identity.as_bytes()))
+            None => self
+                .find(address)
+                .ok_or_else(|| "no client has its address".into()),
+            Some(Proof::Psk(psk)) => self
+                .with_identity(address, psk.identity.as_bytes())
                 .filter(|&id| self.get(id).psk() == Some(psk))
                 .ok_or_else(|| "no client at its address has its PSK".into()),
             Some(Proof::Certificate(certificates)) => {
                 let names = certificates.names();
-                (self.with_name(address, &names))
+                self.with_name(address, &names)
                     .or_else(|| self.without_credential.find(address))
                     .ok_or_else(|| {
                         format!("no client at its address has a certificate_name among {names:?}")
@@ -146,15 +155,22 @@ impl Clients {
 
     /// A whole name comes before `*.domain`.
     fn with_name(&self, address: IpAddr, names: &[String]) -> Option<ClientId> {
-        let patterns = (names.iter().filter(|name| name.parse::<IpAddr>().is_err()))
+        let patterns = names
+            .iter()
+            .filter(|name| name.parse::<IpAddr>().is_err())
             .filter_map(|name| Some(format!("*.{}", name.split_once('.')?.1)));
-        (names.iter().cloned().chain(patterns))
+        names
+            .iter()
+            .cloned()
+            .chain(patterns)
             .find_map(|name| self.nearest(address, self.by_certificate_name.get(&name)?))
     }
 
     fn nearest(&self, address: IpAddr, candidates: &[ClientId]) -> Option<ClientId> {
         let network = |id: &ClientId| self.get(*id).network;
-        (candidates.iter().copied())
+        candidates
+            .iter()
+            .copied()
             .filter(|id| network(id).is_none_or(|network| network.contains(&address)))
             .max_by_key(|id| network(id).map(|network| network.prefix_len()))
     }
@@ -176,7 +192,8 @@ impl Clients {
 
     pub(super) fn inherit(&mut self, previous: &Self) {
         for client in &mut self.all {
-            let old = (client.network)
+            let old = client
+                .network
                 .and_then(|network| previous.with_secret.exactly(&network))
                 .map(|id| previous.get(id));
             if let Some(old) = old.filter(|old| old.is_same_peer(client)) {

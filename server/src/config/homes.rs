@@ -52,11 +52,14 @@ pub(super) fn load<'a>(
 ) -> (Homes, Names<'a>) {
     let (home_tables, pool_tables) = (root.table("home_servers"), root.table("pools"));
     let home_names = Names::of("home server", &home_tables);
-    let homes: Vec<_> = (home_tables.entries())
+    let homes: Vec<_> = home_tables
+        .entries()
         .filter_map(|setting| HomeTable::load(setting, settings))
         .collect();
     tls::check_keys(root, clients, &homes);
-    let pools = (pool_tables.entries()).filter_map(|setting| load_pool(setting, &home_names));
+    let pools = pool_tables
+        .entries()
+        .filter_map(|setting| load_pool(setting, &home_names));
     let homes = Homes::new(homes, pools.collect());
     home_names.report_unused("unused-home-server", "no pool", root.loader());
     (homes, Names::of("pool", &pool_tables))
@@ -72,7 +75,7 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
     for name in &names {
         match homes.position(*name) {
             Some(member) if members.iter().any(|(other, _)| *other == member) => {
-                name.error("this server is in the pool already")
+                name.error("this server is in the pool already");
             }
             member => members.extend(member.zip(name.as_str().map(str::to_owned))),
         }
@@ -90,8 +93,9 @@ impl HomeTable {
         let transport = table.choice("transport", &Transport::NAMES);
         let is_tls = transport == Transport::Tls;
         let default_port = if is_tls { TLS_PORT } else { DEFAULT_AUTH_PORT };
-        let address =
-            (table.require("address")).and_then(|given| HostAndPort::load(given, default_port));
+        let address = table
+            .require("address")
+            .and_then(|given| HostAndPort::load(given, default_port));
         let other_address = |key, default_port| {
             let given = table
                 .get(key)

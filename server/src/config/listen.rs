@@ -88,11 +88,15 @@ impl Listen {
             }
             table.finish();
         }
-        let ipv4_ports: Vec<_> = (taken.iter().map(|(binding, _)| binding))
+        let ipv4_ports: Vec<_> = taken
+            .iter()
+            .map(|(binding, _)| binding)
             .filter(|binding| binding.address.is_ipv4())
             .map(|binding| (binding.address.port(), binding.is_stream))
             .collect();
-        let bindings = (listeners.iter_mut().map(|listen| &mut listen.binding))
+        let bindings = listeners
+            .iter_mut()
+            .map(|listen| &mut listen.binding)
             .chain(of_admin.iter_mut().map(|listen| &mut listen.binding));
         for Binding {
             address,
@@ -113,9 +117,10 @@ impl Listen {
         let choices = [&choices[..], &[("admin", None)]].concat();
         let service = table.get("type").and_then(|given| given.choice(&choices)?);
         let is_tacacs = service == Some(Service::Tacacs);
-        let transport = match is_tacacs {
-            true => table.choice("transport", &Transport::NAMES[1..]),
-            false => table.choice("transport", &Transport::NAMES),
+        let transport = if is_tacacs {
+            table.choice("transport", &Transport::NAMES[1..])
+        } else {
+            table.choice("transport", &Transport::NAMES)
         };
         let is_stream = transport != Transport::Udp;
         // RFC 6614 section 2.1: one port for every type of packet.
@@ -129,9 +134,10 @@ impl Listen {
             tls::forbid(table, &["tls"]);
             None
         };
-        let limits = match is_stream {
-            true => StreamLimits::load(table),
-            false => StreamLimits::load(&table.empty()),
+        let limits = if is_stream {
+            StreamLimits::load(table)
+        } else {
+            StreamLimits::load(&table.empty())
         };
         let site = table
             .get("site")

@@ -190,13 +190,20 @@ impl Config {
 
     /// The `tls` tables outside the modules, each with the name of what uses it.
     pub(crate) fn tls_settings(&self) -> impl Iterator<Item = (String, &TlsSettings)> {
-        let of_radius = (self.listeners.iter())
+        let of_radius = self
+            .listeners
+            .iter()
             .filter_map(|listen| Some((listen.binding, listen.acceptor.as_ref()?.settings())));
-        let of_admin = (self.admin_listeners.iter())
+        let of_admin = self
+            .admin_listeners
+            .iter()
             .filter_map(|listen| Some((listen.binding, listen.tls_settings()?)));
-        let of_homes = (self.homes.tls_settings())
+        let of_homes = self
+            .homes
+            .tls_settings()
             .map(|(name, settings)| (format!("home server {name}"), settings));
-        (of_radius.chain(of_admin))
+        of_radius
+            .chain(of_admin)
             .map(|(binding, settings)| (format!("listener {}", binding.address), settings))
             .chain(of_homes)
     }

@@ -19,7 +19,8 @@ impl Config {
     /// This configuration with the stored clients as they are now. They keep what `running` has
     /// learned about them.
     pub(crate) fn with_stored_clients(self: &Arc<Self>, running: &Self) -> Arc<Self> {
-        let lists: Vec<_> = (self.client_feeds())
+        let lists: Vec<_> = self
+            .client_feeds()
             .filter_map(|feed| feed.borrow().clone())
             .collect();
         if lists.is_empty() {

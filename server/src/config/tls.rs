@@ -101,12 +101,14 @@ pub(super) fn load_psk(table: &Table) -> Option<Psk> {
 
 /// RFC 9813: MD5 must not expose a key, and we must not be made to talk to ourselves.
 pub(super) fn check_keys(root: &Table, clients: &Clients, homes: &[HomeTable]) {
-    let secrets: foldhash::HashSet<_> = (clients.iter().map(|client| &client.secret))
+    let secrets: foldhash::HashSet<_> = clients
+        .iter()
+        .map(|client| &client.secret)
         .chain(homes.iter().map(|home| &home.settings.secret))
         .map(SharedSecret::expose)
         .collect();
     let blame = |kind, name: &str, message: &str| {
-        if let Some(entry) = (root.table(kind).entries()).find(|entry| entry.key() == name) {
+        if let Some(entry) = root.table(kind).entries().find(|entry| entry.key() == name) {
             root.loader().error(&entry.key_location(), message);
         }
     };

@@ -17,6 +17,7 @@ pub(super) fn refuse_all(root: &Table) {
         );
         let mut error = Diagnostic::error(&table.location(), message);
         error.help.extend(instead.map(String::from));
-        (root.loader()).report(error.help("then remove this [[unresolved]] table"));
+        root.loader()
+            .report(error.help("then remove this [[unresolved]] table"));
     }
 }

@@ -48,7 +48,8 @@ pub(crate) struct Connection {
 pub(crate) fn listener_in(directory: &Path) -> Result<String> {
     let (loader, path) = (Loader::new(directory), directory.join(MAIN_FILE));
     let advice = "`-d DIR` names the directory, and `--url` the listener itself";
-    let source = (loader.read(Path::new(MAIN_FILE)))
+    let source = loader
+        .read(Path::new(MAIN_FILE))
         .with_context(|| format!("cannot read {}; {advice}", path.display()))?;
     let Some(found) = read_toml(&loader, &source, AdminListen::first_in) else {
         bail!("{} is not TOML; {advice}", path.display());

@@ -67,7 +67,9 @@ impl Field {
             Kind::List => Some(json!(all())),
             Kind::Json => {
                 let parsed = all().first().map(|text| serde_json::from_str(text));
-                (parsed.transpose()).with_context(|| format!("{name} is not JSON"))?
+                parsed
+                    .transpose()
+                    .with_context(|| format!("{name} is not JSON"))?
             }
             Kind::Attributes if all().is_empty() => Some(json!(read_input()?)),
             Kind::Attributes => Some(json!(all().join("\n"))),
@@ -108,7 +110,10 @@ fn read_password(prompt: &str, is_new: bool) -> Result<String> {
         return Ok(password);
     }
     let mut line = String::new();
-    let read = (io::stdin().lock().take(MAX_INPUT_LENGTH)).read_line(&mut line);
+    let read = io::stdin()
+        .lock()
+        .take(MAX_INPUT_LENGTH)
+        .read_line(&mut line);
     ensure!(
         read.context("cannot read the password")? > 0,
         "standard input has no line for the {}",

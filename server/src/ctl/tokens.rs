@@ -29,14 +29,16 @@ struct Content {
 impl TokenFile {
     pub(crate) fn open() -> Result<Self> {
         let given = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
-        let state = (given.filter(|path| path.is_absolute()))
+        let state = given
+            .filter(|path| path.is_absolute())
             .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
             .context("there is no home directory to keep a token in; set RADGATE_TOKEN")?;
         let directory = state.join("radgate");
         let path = directory.join(NAME);
         let content = match fs::read(&path) {
             // The parser's message could quote a token.
-            Ok(text) => (serde_json::from_slice(&text).ok())
+            Ok(text) => serde_json::from_slice(&text)
+                .ok()
                 .with_context(|| format!("{} is damaged; delete it", path.display()))?,
             Err(error) if error.kind() == ErrorKind::NotFound => Content {
                 version: VERSION,
@@ -64,7 +66,10 @@ impl TokenFile {
         };
         let path = self.directory.join(NAME);
         let write = || -> Result<()> {
-            (DirBuilder::new().recursive(true).mode(0o700)).create(&self.directory)?;
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&self.directory)?;
             // Its mode is 0600 from the start.
             let mut draft = NamedTempFile::new_in(&self.directory)?;
             writeln!(draft, "{}", serde_json::to_string_pretty(&self.content)?)?;

@@ -36,9 +36,10 @@ impl Formatter {
 
         self.scratch.clear();
         self.scratch.append_display(record.args());
-        match json {
-            true => append_json_string(&self.scratch, &mut self.line),
-            false => append_on_one_line(&self.scratch, &mut self.line),
+        if json {
+            append_json_string(&self.scratch, &mut self.line)
+        } else {
+            append_on_one_line(&self.scratch, &mut self.line)
         }
         // Our visitor never fails.
         let _ = record.key_values().visit(self);
@@ -99,9 +100,10 @@ fn append_on_one_line(text: &[u8], line: &mut Vec<u8>) {
     for character in String::from_utf8_lossy(text).chars() {
         let mut buffer = [0; 4];
         let encoded = character.encode_utf8(&mut buffer).as_bytes();
-        match misleads_a_reader(character) {
-            true => append_escaped(encoded, line),
-            false => line.append_bytes(encoded),
+        if misleads_a_reader(character) {
+            append_escaped(encoded, line)
+        } else {
+            line.append_bytes(encoded)
         }
     }
 }

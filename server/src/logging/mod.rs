@@ -144,7 +144,8 @@ impl log::Log for Logger {
     fn flush(&self) {
         let is_pending = |backlog: &mut Backlog| backlog.writing || !backlog.text.is_empty();
         let deadline = Instant::now() + FLUSH_PATIENCE;
-        (self.is_written).wait_while_until(&mut self.backlog.lock(), is_pending, deadline);
+        self.is_written
+            .wait_while_until(&mut self.backlog.lock(), is_pending, deadline);
     }
 }
 

@@ -136,7 +136,7 @@ impl Channel {
     /// A reply is verified before its request is touched, so a forgery changes nothing.
     fn deliver(&self, receiver: &Receiver, endpoint: &Endpoint) {
         let refuse = |reason, detail: &dyn Display| {
-            discard(reason, self.peer, &endpoint.settings.name, detail)
+            discard(reason, self.peer, &endpoint.settings.name, detail);
         };
         let mut slots = self.slots.lock();
         let mut replies = SmallVec::<[_; BATCH_SIZE]>::new();

@@ -32,7 +32,10 @@ impl Homes {
     }
 
     pub(crate) fn pools_of(&self, home: &Condition) -> Vec<String> {
-        let pools = (self.pools.iter()).filter(|pool| pool.members.contains(&home.position));
+        let pools = self
+            .pools
+            .iter()
+            .filter(|pool| pool.members.contains(&home.position));
         pools.map(|pool| pool.name.to_string()).collect()
     }
 }

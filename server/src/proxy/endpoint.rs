@@ -270,10 +270,10 @@ impl Endpoint {
             _ if after == before => return false,
             Standing::Alive => log::info!("home server {name} ({address}) is alive"),
             Standing::Zombie => {
-                log::warn!("home server {name} ({address}) is a zombie: it has stopped answering")
+                log::warn!("home server {name} ({address}) is a zombie: it has stopped answering");
             }
             Standing::Dead => {
-                log::error!("home server {name} ({address}) is dead, and gets no more requests")
+                log::error!("home server {name} ({address}) is dead, and gets no more requests");
             }
         }
         true

@@ -72,7 +72,7 @@ impl Health {
                 self.next_probe = now;
             }
             Standing::Zombie if now >= self.since + self.settings.zombie_period => {
-                self.change_to(Standing::Dead, now)
+                self.change_to(Standing::Dead, now);
             }
             _ => {}
         }

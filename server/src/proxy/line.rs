@@ -112,7 +112,10 @@ impl Line {
 
     async fn connect(&mut self) -> Result<Connection, String> {
         let endpoint = self.endpoint.upgrade().ok_or("a reload has replaced it")?;
-        let peer = (endpoint.address().await).map_err(|failure| format!("it {failure}"))?;
+        let peer = endpoint
+            .address()
+            .await
+            .map_err(|failure| format!("it {failure}"))?;
         drop(endpoint);
         let connector = self.connector.borrow_and_update().clone();
         let (source, patience) = (self.settings.source_address, self.settings.stall_timeout);

@@ -89,7 +89,8 @@ impl Homes {
     }
 
     pub(crate) fn tls_settings(&self) -> impl Iterator<Item = (&str, &TlsSettings)> {
-        (self.homes.iter())
+        self.homes
+            .iter()
             .filter_map(|home| Some((&*home.name, home.connector.as_ref()?.settings())))
     }
 
@@ -149,7 +150,9 @@ impl Homes {
                     .iter()
                     .position(|&member| endpoint(member).standing() == wanted)
             };
-            let next = (pinned.take().or_else(|| with_standing(Standing::Alive)))
+            let next = pinned
+                .take()
+                .or_else(|| with_standing(Standing::Alive))
                 .or_else(|| with_standing(Standing::Zombie));
             let Some(position) = next else {
                 failures.extend(

@@ -50,10 +50,9 @@ impl NasExchange {
             return Ok(Self::Datagram(Box::new(OverUdp::prepare(config, request)?)));
         };
         let (name, dictionary) = (&*connection.client, config.pipeline.dictionary.clone());
-        let question =
-            (connection
-                .questions
-                .ask(request.code, request.attributes.iter(), &dictionary))
+        let question = connection
+            .questions
+            .ask(request.code, request.attributes.iter(), &dictionary)
             .map_err(|error| format!("client {name} cannot be sent the request: {error}"))?;
         Ok(Self::Stream(OverConnection {
             name: name.into(),
@@ -183,7 +182,8 @@ fn find_connection(config: &Config, target: &NasTarget) -> Option<Entry> {
         // Behind one NAT, only the port tells the devices of one client apart.
         NasTarget::Sender { client, source } => {
             let is_its = |entry: &Entry| *entry.client == **client;
-            (connected.find(|entry| is_its(entry) && entry.peer == *source))
+            connected
+                .find(|entry| is_its(entry) && entry.peer == *source)
                 .or_else(|| connected.find(|entry| is_its(entry) && entry.peer.ip() == source.ip()))
         }
         NasTarget::Address(address) => {

@@ -26,7 +26,9 @@ pub(super) fn refuse_change(
         return Err(Discard::Overloaded);
     }
     let mut attributes = vec![Pair::integer(known::ERROR_CAUSE, UNSUPPORTED_EXTENSION)];
-    let states = (request.attributes()).filter(|(kind, _)| *kind == PROXY_STATE);
+    let states = request
+        .attributes()
+        .filter(|(kind, _)| *kind == PROXY_STATE);
     attributes.extend(states.map(|(_, value)| Pair::new(known::PROXY_STATE, value)));
     let encoding = Encoding {
         dictionary: &BUILT_IN,

@@ -81,7 +81,9 @@ impl Trunk {
             }
             Err(Failure::NotConnected("it closed the connection".into()))
         };
-        let outcome = (timeout_at(deadline, asking).await).unwrap_or(Err(Failure::Silent));
+        let outcome = timeout_at(deadline, asking)
+            .await
+            .unwrap_or(Err(Failure::Silent));
         let now = std::time::Instant::now();
         match outcome {
             Ok(_) => endpoint.update_health(|health| health.replied(now)),
@@ -155,14 +157,19 @@ impl Trunk {
         if on_sound_line.is_some() {
             return on_sound_line;
         }
-        if (lines.iter()).any(|line| matches!(line, LineState::Connecting)) {
+        if lines
+            .iter()
+            .any(|line| matches!(line, LineState::Connecting))
+        {
             return None;
         }
         let failure = lines.iter().find_map(|line| match line {
             LineState::Down(cause) => Some(cause.clone()),
             _ => None,
         });
-        let in_use = (lines.iter()).filter(|line| !matches!(line, LineState::Unused));
+        let in_use = lines
+            .iter()
+            .filter(|line| !matches!(line, LineState::Unused));
         // While one line backs off, another would fail like it.
         if failure.is_none() && in_use.count() < settings.max_connections {
             self.start_line(&mut lines, endpoint);
@@ -178,7 +185,9 @@ impl Trunk {
     }
 
     fn start_line(&self, lines: &mut Vec<LineState>, endpoint: &Arc<Endpoint>) {
-        let unused = (lines.iter()).position(|line| matches!(line, LineState::Unused));
+        let unused = lines
+            .iter()
+            .position(|line| matches!(line, LineState::Unused));
         let number = unused.unwrap_or(lines.len());
         match lines.get_mut(number) {
             Some(line) => *line = LineState::Connecting,

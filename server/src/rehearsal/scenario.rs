@@ -91,9 +91,12 @@ impl Scenario {
         }
         let client = self.find_client(config)?;
         let is_tacacs = self.attributes.iter().any(is_of_tacacs);
-        let takes_it = config.listeners.iter().filter(|listen| match is_tacacs {
-            true => listen.service == Service::Tacacs,
-            false => listen.service.takes(self.code),
+        let takes_it = config.listeners.iter().filter(|listen| {
+            if is_tacacs {
+                listen.service == Service::Tacacs
+            } else {
+                listen.service.takes(self.code)
+            }
         });
         let nearness = |bound: SocketAddr| {
             (

@@ -57,7 +57,10 @@ impl Change {
         let same_route = match (&old.forwarded, &new.forwarded) {
             (Some(old), Some(new)) => {
                 change.proxied = compare(&old.attributes, &new.attributes);
-                (comparison.old.homes.addresses(&old.pool, code))
+                comparison
+                    .old
+                    .homes
+                    .addresses(&old.pool, code)
                     .eq(comparison.new.homes.addresses(&new.pool, code))
             }
             (old, new) => old.is_none() && new.is_none(),

@@ -49,38 +49,38 @@ pub(super) fn admit<'a>(
 /// request so that the reject's authenticator also fits an accept.
 fn guard_against_forgery(packet: &Packet, signed: bool, client: &Client) -> Result<(), Discard> {
     let learned = &client.learned;
-    let required = (client
+    let required = client
         .require_message_authenticator
-        .or_learned(&learned.require_message_authenticator))
-    .or_else(|| {
-        // EAP is always signed, so it says nothing about the device's other requests.
-        let tells = !packet.has_eap_message();
-        tells.then(|| {
-            learn(
-                client,
-                "require_message_authenticator",
-                &learned.require_message_authenticator,
-                signed,
-            )
-        })?
-    });
+        .or_learned(&learned.require_message_authenticator)
+        .or_else(|| {
+            // EAP is always signed, so it says nothing about the device's other requests.
+            let tells = !packet.has_eap_message();
+            tells.then(|| {
+                learn(
+                    client,
+                    "require_message_authenticator",
+                    &learned.require_message_authenticator,
+                    signed,
+                )
+            })?
+        });
     match required {
         Some(true) if !signed => return Err(Discard::SignatureRequired),
         Some(false) => {}
         _ => return Ok(()),
     }
     let is_risky = packet.has_proxy_state() && !signed;
-    let limited = (client
+    let limited = client
         .limit_proxy_state
-        .or_learned(&learned.limit_proxy_state))
-    .or_else(|| {
-        learn(
-            client,
-            "limit_proxy_state",
-            &learned.limit_proxy_state,
-            !is_risky,
-        )
-    });
+        .or_learned(&learned.limit_proxy_state)
+        .or_else(|| {
+            learn(
+                client,
+                "limit_proxy_state",
+                &learned.limit_proxy_state,
+                !is_risky,
+            )
+        });
     match limited {
         Some(true) if is_risky => Err(Discard::UnsignedProxyState),
         _ => Ok(()),
@@ -95,14 +95,13 @@ fn learn(client: &Client, setting: &str, learned: &OnceLock<bool>, value: bool) 
     }
     Some(*learned.get_or_init(|| {
         let name = &client.name;
-        match value {
-            true => {
-                log::info!("client {name}: {setting} is true from now on, judging by its requests")
-            }
-            false => log::warn!(
+        if value {
+            log::info!("client {name}: {setting} is true from now on, judging by its requests");
+        } else {
+            log::warn!(
                 "client {name}: {setting} is false from now on, because it sends requests without \
                  Message-Authenticator; update the device (CVE-2024-3596)"
-            ),
+            );
         }
         value
     }))

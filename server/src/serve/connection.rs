@@ -196,7 +196,9 @@ impl Connection {
     fn announce(&mut self) {
         let client = self.config.clients.get(self.client);
         let secret = client.secret_over(self.listen.transport);
-        let is_current = (self.presence.as_ref())
+        let is_current = self
+            .presence
+            .as_ref()
             .is_some_and(|old| old.client == client.name && old.questions.secret() == secret);
         if !client.coa_over_connection {
             self.presence = None;

@@ -68,7 +68,9 @@ thread_local! {
 
 fn claim_counters() -> Arc<Counters> {
     let mut all = OF_ALL_THREADS.lock();
-    let unused = (all.iter_mut()).position(|counters| Arc::get_mut(counters).is_some());
+    let unused = all
+        .iter_mut()
+        .position(|counters| Arc::get_mut(counters).is_some());
     let index = unused.unwrap_or_else(|| {
         all.push(Arc::default());
         all.len() - 1

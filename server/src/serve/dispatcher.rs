@@ -124,7 +124,7 @@ impl<I: Inlet> Dispatcher<I> {
         .inspect_err(|_| counts::mishap(Kind::of(packet.code()), Mishap::Dropped))?;
         let exchange = Exchange::new(&packet, ends);
         let served = catch_unwind(AssertUnwindSafe(|| {
-            self.serve(&admitted, exchange, client, now)
+            self.serve(&admitted, exchange, client, now);
         }));
         if served.is_err() {
             self.inlet.duplicates().finish(&exchange, None, now.instant);

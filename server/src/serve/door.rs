@@ -91,7 +91,7 @@ async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListen
                     let caller = Caller { peer, proof };
                     match listen.service {
                         Service::Tacacs => {
-                            tacacs::serve(server, phase, config, listen, caller, link).await
+                            tacacs::serve(server, phase, config, listen, caller, link).await;
                         }
                         _ => connection::serve(server, phase, config, listen, caller, link).await,
                     }
@@ -110,10 +110,12 @@ fn issue_tickets(
     limits: &StreamLimits,
 ) -> Result<(Ticket, Ticket), &'static str> {
     let (total, each) = (limits.max_connections, limits.max_connections_per_address);
-    let connected = (connections.enter(address, total, each))
+    let connected = connections
+        .enter(address, total, each)
         .ok_or("max_connections or max_connections_per_address is reached")?;
     let total = limits.max_handshakes;
-    let shaking = (handshakes.enter(address, total, total.div_ceil(HANDSHAKE_SHARES)))
+    let shaking = handshakes
+        .enter(address, total, total.div_ceil(HANDSHAKE_SHARES))
         .ok_or("max_handshakes, or this address's share of it, is reached")?;
     Ok((connected, shaking))
 }

@@ -105,7 +105,7 @@ impl Hash for Slot {
         let rest = u32::from(self.ends.peer.port()) << 16 | u32::from(u16::from_le_bytes(small));
         match self.ends.peer.ip() {
             IpAddr::V4(address) => {
-                state.write_u64(u64::from(address.to_bits()) << 32 | u64::from(rest))
+                state.write_u64(u64::from(address.to_bits()) << 32 | u64::from(rest));
             }
             IpAddr::V6(address) => (address.to_bits(), rest).hash(state),
         }

@@ -89,7 +89,9 @@ impl Job {
         };
         codec::decode(packet, encoding, &mut request.lists.request);
         if packet.has_proxy_state() {
-            (request.proxy_states).extend(request.lists.request.all(known::PROXY_STATE).cloned());
+            request
+                .proxy_states
+                .extend(request.lists.request.all(known::PROXY_STATE).cloned());
         }
         self.logs_trace = logs_trace;
         let watch = self.config.watch.as_ref();
@@ -125,7 +127,7 @@ impl Job {
             }
             Some(PacketCode::ACCESS_CHALLENGE) => {}
             _ if request.code != PacketCode::ACCOUNTING_REQUEST && config.settings.log_auth => {
-                log_outcome(request, &verdict, &config.pipeline)
+                log_outcome(request, &verdict, &config.pipeline);
             }
             _ => {}
         }

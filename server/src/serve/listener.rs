@@ -68,7 +68,8 @@ impl Inlet for Listener {
     fn send(&self, replies: &[Reply], failed: impl FnMut(&Reply, io::Error)) {
         self.senders.fetch_add(1, Ordering::Relaxed);
         // A capture on this host shows joined datagrams as one, so other replies go one by one.
-        (self.segmenter).send(&self.socket, replies, Reply::is_new_acknowledgement, failed);
+        self.segmenter
+            .send(&self.socket, replies, Reply::is_new_acknowledgement, failed);
         self.senders.fetch_sub(1, Ordering::Relaxed);
     }
 }

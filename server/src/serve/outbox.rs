@@ -84,7 +84,7 @@ impl Outbox {
             is_wanted
         });
         inlet.send(&self.replies, |reply, error| {
-            refuse(Discard::SendFailed, reply, &error)
+            refuse(Discard::SendFailed, reply, &error);
         });
         self.spare_buffers
             .extend(self.replies.drain(..).map(|reply| reply.bytes));

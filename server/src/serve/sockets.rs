@@ -117,7 +117,8 @@ impl Sockets {
             if binding.is_stream || self.udp_listeners().any(|old| old.binding == binding) {
                 continue;
             }
-            let displaced: Vec<_> = (retiring.iter())
+            let displaced: Vec<_> = retiring
+                .iter()
                 .filter(|old| old.binding.address.port() == binding.address.port())
                 .map(|old| &old.socket)
                 .collect();
@@ -138,7 +139,9 @@ impl Sockets {
             if !binding.is_stream || self.doors.iter().any(|door| door.binding == binding) {
                 continue;
             }
-            let displaced: Vec<_> = (self.doors.iter())
+            let displaced: Vec<_> = self
+                .doors
+                .iter()
                 .filter(|old| old.binding.address.port() == binding.address.port())
                 .filter(|old| config.listener(old.binding).is_none())
                 .collect();

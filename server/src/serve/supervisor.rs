@@ -105,7 +105,10 @@ impl Supervisor {
         if let (Err(error), false) = (&outcome, has_errors) {
             diagnostics.push(Diagnostic::without_place(format!("{error:#}")));
         }
-        let report = (self.admin.as_ref()).map(|admin| admin.note_reload(applied, &diagnostics));
+        let report = self
+            .admin
+            .as_ref()
+            .map(|admin| admin.note_reload(applied, &diagnostics));
         match outcome {
             Ok(()) => log::info!("Reloaded the configuration"),
             Err(error) if applied => log::error!("Reloaded the configuration, but {error:#}"),
@@ -129,7 +132,9 @@ impl Supervisor {
         self.publish();
         self.sockets.follow(&config, added);
         self.server.phase.send_replace(Phase::Serving);
-        (self.server.loaded_at).store(Timestamp::now().as_second(), Ordering::Relaxed);
+        self.server
+            .loaded_at
+            .store(Timestamp::now().as_second(), Ordering::Relaxed);
         self.open_gates(&config, gates);
         Ok(config)
     }
@@ -187,7 +192,9 @@ impl Supervisor {
             let (server, reloads) = (self.server.clone(), self.reloads.clone());
             self.admin = Some(AdminHost::new(server, &self.services, reloads)?);
         }
-        (self.admin.as_ref()).map_or(Ok(Vec::new()), |admin| admin.bind_new(config))
+        self.admin
+            .as_ref()
+            .map_or(Ok(Vec::new()), |admin| admin.bind_new(config))
     }
 
     fn open_gates(&mut self, config: &Config, added: Vec<Gate>) {

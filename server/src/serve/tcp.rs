@@ -31,7 +31,9 @@ pub(crate) fn bind_stream(binding: Binding, displaced: &[&TcpListener]) -> io::R
         socket.set_reuse_port(on)
     };
     share(!displaced.is_empty())?;
-    let bound = (socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
+    let bound = socket
+        .bind(&address.into())
+        .and_then(|()| socket.listen(BACKLOG));
     share(false).and(bound)?;
     TcpListener::from_std(socket.into())
 }

@@ -154,7 +154,7 @@ impl<I: Inlet> Group<I> {
                     decided.add(exchange.code());
                 }
                 if catch_unwind(AssertUnwindSafe(|| {
-                    self.conclude(exchange, client, progress, outbox)
+                    self.conclude(exchange, client, progress, outbox);
                 }))
                 .is_err()
                 {
@@ -186,7 +186,7 @@ impl<I: Inlet> Group<I> {
                 match delivery {
                     Delivery::Now => outbox.post(exchange, client),
                     Delivery::After(delay) => {
-                        self.add_delayed(exchange, client, outbox.draft.clone(), delay)
+                        self.add_delayed(exchange, client, outbox.draft.clone(), delay);
                     }
                     Delivery::Never => drop(self.inlet.duplicates().finish(
                         &exchange,

@@ -75,7 +75,7 @@ impl Worker {
             let now = Now::read();
             // Each request has a guard of its own. This one keeps the thread alive whatever happens.
             if catch_unwind(AssertUnwindSafe(|| {
-                self.serve_batch(&receiver, &mut digests, now)
+                self.serve_batch(&receiver, &mut digests, now);
             }))
             .is_err()
             {

@@ -69,7 +69,8 @@ impl Acceptor {
         let index = KEY_SEARCH.clone().map_err(|error| error.to_string())?;
         ssl.set_ex_data(index, search);
         let shaken = handshake::shake_hands(ssl, socket, Side::Accepting);
-        let shaken = (tokio::time::timeout(patience, shaken).await)
+        let shaken = tokio::time::timeout(patience, shaken)
+            .await
             .map_err(|_| format!("the client did not finish the handshake in {patience:?}"))?;
         let found = found.lock().take();
         let (stream, proof) = match (shaken, found) {
@@ -97,7 +98,9 @@ impl Acceptor {
     pub(crate) async fn check_again(&self, earlier: &Self, proof: &Proof) -> Result<(), String> {
         match proof {
             Proof::Certificate(certificates) if self.settings != earlier.settings => {
-                (certificates.verify_again(&self.settings, Side::Accepting)).await
+                certificates
+                    .verify_again(&self.settings, Side::Accepting)
+                    .await
             }
             _ => Ok(()),
         }

@@ -28,12 +28,14 @@ pub(crate) async fn connect(
     connector: Option<&Connector>,
     patience: Duration,
 ) -> Result<(Link, Option<Proof>), String> {
-    let socket = (timeout(patience, connect_socket(server, source)).await)
+    let socket = timeout(patience, connect_socket(server, source))
+        .await
         .map_err(|_| format!("the server did not take the connection in {patience:?}"))?
         .map_err(|error| error.to_string())?;
     match connector {
         None => Ok((Link::plain(socket, patience), None)),
-        Some(connector) => (timeout(patience, connector.secure(socket, patience)).await)
+        Some(connector) => timeout(patience, connector.secure(socket, patience))
+            .await
             .map_err(|_| format!("the server did not finish the handshake in {patience:?}"))?
             .map(|(link, proof)| (link, Some(proof))),
     }
@@ -94,7 +96,9 @@ impl Connector {
         }
         match proof {
             Proof::Certificate(certificates) if self.settings != earlier.settings => {
-                (certificates.verify_again(&self.settings, Side::Connecting)).await
+                certificates
+                    .verify_again(&self.settings, Side::Connecting)
+                    .await
             }
             _ => Ok(()),
         }

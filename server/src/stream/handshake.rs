@@ -55,7 +55,9 @@ impl Certificates {
     pub(super) fn of_peer(ssl: &SslRef) -> Result<Self, String> {
         let chain = ssl.peer_cert_chain().into_iter().flatten();
         Ok(Self {
-            leaf: (ssl.peer_certificate()).ok_or("the peer showed no certificate")?,
+            leaf: ssl
+                .peer_certificate()
+                .ok_or("the peer showed no certificate")?,
             chain: chain.map(ToOwned::to_owned).collect(),
         })
     }
@@ -82,7 +84,9 @@ impl Certificates {
         side: Side,
     ) -> Result<(), String> {
         let (Self { leaf, chain }, settings) = (self.clone(), settings.clone());
-        let verified = (side.pool()).run(move || settings.verify_again(&leaf, &chain));
+        let verified = side
+            .pool()
+            .run(move || settings.verify_again(&leaf, &chain));
         verified.await.map_err(|error| error.to_string())?
     }
 }

@@ -179,7 +179,8 @@ impl Link {
         while !self.outgoing.is_empty() {
             let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write(task, &self.outgoing)
             else {
-                (self.write_deadline).get_or_insert_with(|| Instant::now() + self.patience);
+                self.write_deadline
+                    .get_or_insert_with(|| Instant::now() + self.patience);
                 return Poll::Pending;
             };
             match written.map_err(|error| self.explain(&error))? {

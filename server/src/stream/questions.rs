@@ -209,7 +209,9 @@ impl Question {
     ) -> Option<(PacketCode, PairList)> {
         let bytes = (&mut self.reply).await.ok()?;
         let reply = Packet::parse(&bytes).ok()?;
-        let attributes = (self.request).decode_reply(&reply, &self.questions.secret, dictionary);
+        let attributes = self
+            .request
+            .decode_reply(&reply, &self.questions.secret, dictionary);
         Some((reply.code(), attributes))
     }
 }
@@ -220,7 +222,10 @@ impl Drop for Question {
         let identifier = self.request.identifier();
         let mut slots = self.questions.slots.lock();
         // If ours has been answered, the identifier may be another request's by now.
-        let waiter = (slots.open.get(&identifier)).and_then(|open| open.waiter.as_ref());
+        let waiter = slots
+            .open
+            .get(&identifier)
+            .and_then(|open| open.waiter.as_ref());
         if waiter.is_some_and(oneshot::Sender::is_closed) {
             slots.abandon(identifier);
         }

@@ -16,7 +16,7 @@ pub(super) fn set(copy: &Config, file: &str, changes: &[(&str, &[&str])]) {
         let name = line.split('=').next().unwrap().trim();
         match turns.iter_mut().find(|(changed, _)| **changed == name) {
             Some((_, values)) => {
-                text.extend(values.next().map(|value| format!("{name} = {value}")))
+                text.extend(values.next().map(|value| format!("{name} = {value}")));
             }
             None => text += line,
         }

@@ -33,7 +33,9 @@ pub(crate) fn fuzz(input: &[u8], scratch: &Scratch) {
 
 /// `$` switches between the admin's text and substituted text.
 fn arithmetic(text: &[u8]) {
-    let pieces: Vec<_> = (text.split(|byte| *byte == b'$').enumerate())
+    let pieces: Vec<_> = text
+        .split(|byte| *byte == b'$')
+        .enumerate()
         .map(|(index, text)| Piece {
             text: text.into(),
             substituted: index % 2 == 1,
@@ -118,7 +120,11 @@ fn values(text: &[u8]) {
         ours.cloned().collect()
     });
     for attribute in &*ONE_OF_EACH_TYPE {
-        let Some(value) = (attribute.parse(text, 0).ok()).filter(|value| !value.is_empty()) else {
+        let Some(value) = attribute
+            .parse(text, 0)
+            .ok()
+            .filter(|value| !value.is_empty())
+        else {
             continue;
         };
         assert!(attribute.accepts(&value), "{}", attribute.name);

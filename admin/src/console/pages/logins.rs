@@ -110,7 +110,8 @@ impl LoginPage<'_> {
             ("NAS", &login.nas),
             ("Sent from", &login.source),
         ];
-        (facts.into_iter())
+        facts
+            .into_iter()
             .filter(|(_, value)| !value.is_empty())
             .map(|(label, value)| (label, value.as_str()))
             .collect()
@@ -128,7 +129,8 @@ impl LoginPage<'_> {
             ("Calling-Station-Id", &self.login.station),
             (nas_attribute, &self.login.nas),
         ];
-        let request: String = (attributes.iter())
+        let request: String = attributes
+            .iter()
             .filter(|(_, value)| !value.is_empty())
             .map(|(name, value)| format!("{name} = \"{}\"\n", escaped(value)))
             .collect();

@@ -65,7 +65,8 @@ fn read_rule(fields: &Fields) -> Outcome<NewRule> {
     let priority = fields.optional("priority").map(|text| text.parse());
     Ok(NewRule {
         description: fields.text("description").to_owned(),
-        priority: (priority.transpose())
+        priority: priority
+            .transpose()
             .map_err(|_| Refusal::invalid("the priority must be a whole number"))?,
         enabled: None,
         not_before: read_time(fields, "not_before")?,

@@ -88,7 +88,9 @@ fn form(request: &Parts, fields: &Fields, refusal: Option<&Refusal>) -> Response
 
 /// Browsers take `//host` and `/\host` for another site, and drop tabs and newlines first.
 fn local_address(wanted: &str) -> &str {
-    let is_plain = (wanted.bytes()).all(|byte| byte.is_ascii_graphic() && byte != b'\\');
+    let is_plain = wanted
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() && byte != b'\\');
     if is_plain && wanted.starts_with('/') && !wanted.starts_with("//") {
         wanted
     } else {

@@ -112,7 +112,9 @@ fn tunnels(draft: &mut Draft, admits_certificates: bool) -> Option<String> {
 
     // The inner server's own eap instance says what runs inside a tunnel.
     let usage = &draft.context.usage;
-    let inner = (site.as_ref()).and_then(|site| usage.authenticator_of(site, "eap"));
+    let inner = site
+        .as_ref()
+        .and_then(|site| usage.authenticator_of(site, "eap"));
     let inner = inner.unwrap_or(block);
     let mut methods = methods_of(inner, &INNER_METHODS);
     // Another instance's certificates are held against its own CAs.

@@ -187,7 +187,7 @@ fn client_checks(draft: &Draft, config: &Block) {
         "reject by TLS-Client-Cert-Issuer in the `certificate_site`",
     );
     draft.block_on(
-        (config.enabled(&["reject_unknown_intermediate_ca"]))
+        config.enabled(&["reject_unknown_intermediate_ca"])
             .or(config.any(&["verify_depth"]).filter(|depth| depth.text() != "0")),
         "reject all but the TLS-Client-Cert-Issuer values that you expect, in the `certificate_site`",
     );

@@ -146,7 +146,9 @@ fn hashed_files(directory: &Path) -> Option<Vec<PathBuf>> {
             is_hash && number.trim_start_matches('r').parse::<u8>().is_ok()
         })
     };
-    let mut files: Vec<_> = (fs::read_dir(directory).ok()?.flatten())
+    let mut files: Vec<_> = fs::read_dir(directory)
+        .ok()?
+        .flatten()
         .filter(|entry| is_hashed(&entry.file_name().to_string_lossy()))
         .map(|entry| entry.path())
         .collect();

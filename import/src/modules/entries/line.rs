@@ -102,6 +102,8 @@ impl Item<'_> {
     }
 
     pub(super) fn has_value(&self, names: &[&str]) -> bool {
-        (names.iter()).any(|name| self.unquoted().eq_ignore_ascii_case(name.as_bytes()))
+        names
+            .iter()
+            .any(|name| self.unquoted().eq_ignore_ascii_case(name.as_bytes()))
     }
 }

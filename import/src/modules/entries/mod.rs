@@ -36,7 +36,9 @@ fn rewrite(copies: &mut Copies, source: &Path, text: &[u8]) -> Vec<u8> {
         place.line += 1;
         if let Some(include) = Include::read(text) {
             let paths = include.paths(source, origin);
-            let names = (paths.iter()).map(|path| copies.include(path, &place, &rewrite));
+            let names = paths
+                .iter()
+                .map(|path| copies.include(path, &place, &rewrite));
             let includes: Vec<_> = names.map(|name| format!("$INCLUDE {name}")).collect();
             copy.extend(includes.join("\n").bytes());
         } else if text.starts_with(b"#") {

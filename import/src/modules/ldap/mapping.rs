@@ -100,8 +100,10 @@ fn read_attribute_map(draft: &Draft, setting: &Setting) -> Vec<Mapped> {
 impl Mapped {
     fn write(self, draft: &mut Draft) {
         let name = self.attribute.split(':').next().unwrap_or_default();
-        let is_plain =
-            (self.source.chars()).all(|letter| letter.is_ascii_alphanumeric() || letter == '-');
+        let is_plain = self
+            .source
+            .chars()
+            .all(|letter| letter.is_ascii_alphanumeric() || letter == '-');
         let is_known = draft.context.dictionary.by_name(name).is_some();
         let mut target = format!("{}:{}", self.list, self.attribute);
         if self.operator != ":=" {
@@ -109,8 +111,10 @@ impl Mapped {
         }
         let is_plain = is_plain && OPERATORS.contains(&&*self.operator);
         let items = format!("{}_items", self.list);
-        let is_taken =
-            (draft.table.get("attributes")).is_some_and(|mapped| mapped.get(&target).is_some());
+        let is_taken = draft
+            .table
+            .get("attributes")
+            .is_some_and(|mapped| mapped.get(&target).is_some());
         match &*self.list {
             "control" | "reply" | "request"
                 if name.is_empty() && is_plain && !draft.table.contains_key(&items) =>

@@ -78,7 +78,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
     }
     draft.put_switch("read_groups", block.switch(&["read_groups"]), true);
     draft.block_on(
-        (block.any(&["read_profiles"])).filter(|_| block.switch(&["read_profiles"]) == Some(false)),
+        block.any(&["read_profiles"]).filter(|_| block.switch(&["read_profiles"]) == Some(false)),
         "profiles are always read: remove User-Profile and `default_profile` where they must not be",
     );
     if let Some(profile) = block.any(&["default_user_profile"]) {

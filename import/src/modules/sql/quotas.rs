@@ -88,11 +88,11 @@ impl Quota {
         }
         let key = name(&["key"]).unwrap_or_else(|| "User-Name".into());
         let setting = counter.any(&["query"]).ok_or(BY_HAND)?;
-        let query = (tidy(setting)
+        let query = tidy(setting)
             .replace("%{%k}", &format!("%{{{key}}}"))
-            .replace("%{&", "%{"))
-        .replace("%%b", PERIOD_START)
-        .replace("%b", PERIOD_START);
+            .replace("%{&", "%{")
+            .replace("%%b", PERIOD_START)
+            .replace("%b", PERIOD_START);
         if query.contains("%e") {
             return Err(BY_HAND);
         }

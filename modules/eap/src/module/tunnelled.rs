@@ -217,7 +217,7 @@ impl Tunnelled {
                 return Err("the device changed its name inside the tunnel".into());
             }
             (Some(claimed), None) if (1..=253).contains(&claimed.len()) => {
-                self.user_name = Some(claimed.into())
+                self.user_name = Some(claimed.into());
             }
             (_, None) => return Err("the device gave no usable name inside the tunnel".into()),
             (_, Some(_)) => {}

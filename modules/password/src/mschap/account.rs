@@ -26,7 +26,8 @@ pub(super) enum Restriction {
 impl Restriction {
     /// Reads SMB-Account-CTRL, or else SMB-Account-CTRL-TEXT.
     pub(super) fn find(control: &PairList) -> Option<Self> {
-        let flags = (control.integer(known::SMB_ACCOUNT_CTRL))
+        let flags = control
+            .integer(known::SMB_ACCOUNT_CTRL)
             .or_else(|| control.value(known::SMB_ACCOUNT_CTRL_TEXT).map(parse_flags))?;
         if flags & DISABLED != 0 || flags & (USER | WORKSTATION) == 0 {
             Some(Self::Disabled)

@@ -130,7 +130,9 @@ pub(crate) fn lm_hash(password: &[u8]) -> Option<[u8; 16]> {
 
 /// RFC 2759 section 8.6: each octet of the DES key takes seven bits, and the eighth is ignored.
 fn des_encrypt(clear: &[u8; 8], key: &[u8; 7]) -> [u8; 8] {
-    let bits = (key.iter()).fold(0, |bits, &octet| bits << 8 | u64::from(octet));
+    let bits = key
+        .iter()
+        .fold(0, |bits, &octet| bits << 8 | u64::from(octet));
     let key: [u8; 8] = std::array::from_fn(|index| ((bits >> (49 - 7 * index)) << 1) as u8);
     let mut block = (*clear).into();
     Des::new(&key.into()).encrypt_block(&mut block);

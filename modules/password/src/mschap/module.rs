@@ -159,7 +159,10 @@ impl MsChap {
                     Version::One => refusal.failure.version_1_text(&rand::random()),
                     Version::Two => refusal.failure.version_2_text(&rand::random()),
                 };
-                (request.lists.reply).set(attempt.answer(known::MS_CHAP_ERROR, &text));
+                request
+                    .lists
+                    .reply
+                    .set(attempt.answer(known::MS_CHAP_ERROR, &text));
                 request.remark(refusal.reason);
                 refusal.code
             }
@@ -169,22 +172,26 @@ impl MsChap {
     /// Both responses are an identifier, flags, 24 octets that differ, and the NT response
     /// (RFC 2548 sections 2.1.3 and 2.3.2).
     fn read_attempt(&self, attributes: &PairList) -> Result<Attempt, &'static str> {
-        let challenge = (attributes.value(known::MS_CHAP_CHALLENGE))
+        let challenge = attributes
+            .value(known::MS_CHAP_CHALLENGE)
             .ok_or("the request has no MS-CHAP-Challenge")?;
         let (version, value) = match attributes.value(known::MS_CHAP_RESPONSE) {
             Some(value) => (Version::One, Some(value)),
             None => (Version::Two, attributes.value(known::MS_CHAP2_RESPONSE)),
         };
-        let (identifier, flags, peer_challenge, response) = (value.and_then(split_response))
+        let (identifier, flags, peer_challenge, response) = value
+            .and_then(split_response)
             .ok_or("the request has no MS-CHAP-Response or MS-CHAP2-Response of 50 octets")?;
         let challenge = match version {
             Version::One if flags & 1 == 0 => {
                 return Err("the device sent only a LAN Manager response, which is too weak");
             }
-            Version::One => (challenge.try_into())
+            Version::One => challenge
+                .try_into()
                 .map_err(|_| "MS-CHAP-Challenge must have 8 octets in MS-CHAPv1")?,
             Version::Two => {
-                let challenge = (challenge.try_into())
+                let challenge = challenge
+                    .try_into()
                     .map_err(|_| "MS-CHAP-Challenge must have 16 octets in MS-CHAPv2")?;
                 challenge_hash(peer_challenge, challenge, self.hashed_name(attributes)?)
             }
@@ -199,7 +206,8 @@ impl MsChap {
 
     /// The name as the peer typed it, so never Stripped-User-Name.
     fn hashed_name<'a>(&self, attributes: &'a PairList) -> Result<&'a [u8], &'static str> {
-        let name = (attributes.value(known::MS_CHAP_USER_NAME))
+        let name = attributes
+            .value(known::MS_CHAP_USER_NAME)
             .or_else(|| attributes.value(known::USER_NAME))
             .ok_or("MS-CHAPv2 needs a User-Name")?;
         Ok(if self.with_ntdomain_hack {
@@ -211,7 +219,8 @@ impl MsChap {
 
     fn verify(&self, attempt: &Attempt, control: &PairList) -> Result<SessionKey, Refusal<'_>> {
         match stored::nt_hash(control) {
-            Ok(hash) => (hash.verify(&attempt.challenge, &attempt.response))
+            Ok(hash) => hash
+                .verify(&attempt.challenge, &attempt.response)
                 .ok_or_else(|| self.refusal(Code::Reject, WRONG.into())),
             Err(unusable) => Err(self.refusal(unusable.code(), unusable.to_string().into())),
         }
@@ -251,13 +260,15 @@ impl MsChap {
                 reply.set(Pair::new(known::MS_MPPE_SEND_KEY, keys.send));
             }
         }
-        let policy = match self.require_encryption {
-            true => ENCRYPTION_REQUIRED,
-            false => ENCRYPTION_ALLOWED,
+        let policy = if self.require_encryption {
+            ENCRYPTION_REQUIRED
+        } else {
+            ENCRYPTION_ALLOWED
         };
-        let types = match self.require_strong {
-            true => KEYS_OF_128_BITS,
-            false => KEYS_OF_128_BITS | KEYS_OF_40_BITS,
+        let types = if self.require_strong {
+            KEYS_OF_128_BITS
+        } else {
+            KEYS_OF_128_BITS | KEYS_OF_40_BITS
         };
         // What a rule has chosen for this user stands.
         for (id, value) in [

@@ -48,7 +48,9 @@ fn yescrypt(hash: &str, cost: &str, password: &[u8]) -> Result<bool, Unusable> {
     let asked: yescrypt::Params = cost.parse().map_err(|_| malformed())?;
     let (blocks, block_size, lanes) = (asked.n(), asked.r(), asked.p());
     limit_cost(lanes.into(), MAX_YESCRYPT_LANES, "yescrypt's lanes")?;
-    let octets = (blocks.max(lanes.into())).saturating_mul(128 * u64::from(block_size));
+    let octets = blocks
+        .max(lanes.into())
+        .saturating_mul(128 * u64::from(block_size));
     limit_memory(octets.div_ceil(1024), lanes)?;
     // The crate does not tell the time factor, which crypt(3) never sets. Accept only its absence.
     let untimed = yescrypt::Params::new(yescrypt::Mode::default(), blocks, block_size, lanes);

@@ -11,7 +11,9 @@ static LENIENT_BASE64: LazyLock<Encoding> = LazyLock::new(|| {
     specification.check_trailing_bits = false;
     specification.translate.from.push('.');
     specification.translate.to.push('+');
-    (specification.encoding()).expect("`.` is not a base64 symbol")
+    specification
+        .encoding()
+        .expect("`.` is not a base64 symbol")
 });
 
 /// The octets of a value that holds at least `least` of them. Text too short for that is raw.
@@ -22,7 +24,9 @@ pub(super) fn decode(value: &[u8], least: usize) -> Cow<'_, [u8]> {
     let long_enough = |octets: &Vec<u8>| octets.len() >= least;
     let once = |text: &[u8]| {
         let text = text.trim_ascii_end();
-        (hex(text).filter(long_enough)).or_else(|| base64(text).filter(long_enough))
+        hex(text)
+            .filter(long_enough)
+            .or_else(|| base64(text).filter(long_enough))
     };
     match once(value) {
         Some(octets) => Cow::Owned(once(&octets).unwrap_or(octets)),
@@ -36,6 +40,6 @@ pub(super) fn hex(text: &[u8]) -> Option<Vec<u8>> {
 
 /// Reads base64 with or without its padding.
 pub(super) fn base64(text: &[u8]) -> Option<Vec<u8>> {
-    let unpadded = (text.strip_suffix(b"==")).or_else(|| text.strip_suffix(b"="));
+    let unpadded = text.strip_suffix(b"==").or_else(|| text.strip_suffix(b"="));
     LENIENT_BASE64.decode(unpadded.unwrap_or(text)).ok()
 }

@@ -49,7 +49,9 @@ impl Amendment {
         match &self.source {
             None => Ok(Vec::new()),
             Some(ValueSource::Written(item)) => Ok(vec![item.evaluate(scope)?]),
-            Some(ValueSource::Attribute(selection)) => (selection.pairs(scope).iter())
+            Some(ValueSource::Attribute(selection)) => selection
+                .pairs(scope)
+                .iter()
                 .map(|pair| self.copy(&selection.reference, pair))
                 .collect(),
         }
@@ -57,7 +59,10 @@ impl Amendment {
 
     fn copy(&self, source: &Reference, pair: &Pair) -> Result<Pair, String> {
         let (from, to) = (&source.attribute, &self.target.attribute);
-        let tag = (self.target.tag).unwrap_or(if to.tagged { pair.tag } else { 0 });
+        let tag = self
+            .target
+            .tag
+            .unwrap_or(if to.tagged { pair.tag } else { 0 });
         let secret = from.secret || pair.tainted;
         let value = convert(from, &pair.value, to, tag).map_err(|error| {
             let mut text = Text::new();

@@ -165,7 +165,9 @@ impl Item {
 /// Reads items such as `Filter-Id := "staff"` that come from a store or a program. Nothing in
 /// them is expanded.
 pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, String> {
-    let items = (dictionary.parse_comparisons(text)).map_err(|error| error.message)?;
+    let items = dictionary
+        .parse_comparisons(text)
+        .map_err(|error| error.message)?;
     let mut changes = Changes::new();
     for item in items {
         let operator = Operator::from_symbol(item.operator.as_bytes()).ok_or_else(|| {

@@ -208,7 +208,7 @@ impl Template {
                 Part::Length(inner) => pending.push(inner),
                 Part::Default(first, rest) => pending.extend(rest.iter().chain([&**first])),
                 Part::Function(_, parts) | Part::Query(Query { parts, .. }) => {
-                    pending.extend(parts)
+                    pending.extend(parts);
                 }
                 _ => {}
             }

@@ -106,7 +106,9 @@ impl<'a> Flow<'a> {
     fn authenticator(self, chosen: Option<u32>, request: &Request) -> Result<&'a Entry, Reason> {
         if let Some(chosen) = chosen.filter(|chosen| *chosen != auth_type::LOCAL) {
             return self.listed_authenticator(chosen).ok_or_else(|| {
-                let name = (self.pipeline.dictionary)
+                let name = self
+                    .pipeline
+                    .dictionary
                     .describe_value(&Pair::integer(known::AUTH_TYPE, chosen));
                 let text = format!("Auth-Type is {name}, but authenticate lists no module for it");
                 Reason::steered(text, request)
@@ -156,7 +158,9 @@ impl<'a> Flow<'a> {
     fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
         let by_name = |id| self.pipeline.instance(id).named_auth_type == Some(wanted);
         let by_kind = |id| self.pipeline.instance(id).module.auth_type() == Some(wanted);
-        (entries.iter().find(|entry| entry.has_module(&by_name)))
+        entries
+            .iter()
+            .find(|entry| entry.has_module(&by_name))
             .or_else(|| entries.iter().find(|entry| entry.has_module(&by_kind)))
     }
 

@@ -109,7 +109,9 @@ impl Relation {
         let lefts = self.left.values(scope);
         let rights = self.rights(scope);
         let any_two = |test: &dyn Fn(&Value, &Value) -> bool| {
-            (lefts.iter()).any(|left| rights.iter().any(|right| test(left, right)))
+            lefts
+                .iter()
+                .any(|left| rights.iter().any(|right| test(left, right)))
         };
         match &self.question {
             // As with a literal, `!=` holds for someone who is in no group at all.
@@ -124,7 +126,8 @@ impl Relation {
                 let numbers = left.number().zip(right.number());
                 numbers.is_some_and(|(left, right)| comparison.allows(left.cmp(&right)))
             }),
-            Question::Within(network) => (lefts.iter())
+            Question::Within(network) => lefts
+                .iter()
                 .filter_map(|left| parse_network(&left.text()))
                 .any(|inner| network.contains(&inner)),
         }
@@ -134,7 +137,7 @@ impl Relation {
     pub fn step(&self, scope: Scope, holds: bool) -> Step {
         let (lefts, rights) = (self.left.values(scope), self.rights(scope));
         let secret = self.left.names_a_secret()
-            || (self.question.right()).is_some_and(Side::names_a_secret)
+            || self.question.right().is_some_and(Side::names_a_secret)
             || lefts.iter().chain(&rights).any(|value| value.secret);
         let [left, right] = &self.written;
         let (right, found) = match self.question.right() {
@@ -150,7 +153,9 @@ impl Relation {
     }
 
     fn rights<'a>(&'a self, scope: Scope<'a>) -> Vec<Value<'a>> {
-        (self.question.right()).map_or_else(Vec::new, |right| right.values(scope))
+        self.question
+            .right()
+            .map_or_else(Vec::new, |right| right.values(scope))
     }
 }
 
@@ -189,9 +194,10 @@ impl Side {
     fn names_a_secret(&self) -> bool {
         match self {
             Self::Attribute(selection) => selection.reference.attribute.secret,
-            Self::Text(template) => {
-                (template.references().iter()).any(|reference| reference.attribute.secret)
-            }
+            Self::Text(template) => template
+                .references()
+                .iter()
+                .any(|reference| reference.attribute.secret),
             Self::Literal(_) => false,
         }
     }
@@ -208,7 +214,9 @@ impl Value<'_> {
     }
 
     fn number(&self) -> Option<i128> {
-        let typed = (self.attribute).and_then(|attribute| attribute.number(&self.bytes));
+        let typed = self
+            .attribute
+            .and_then(|attribute| attribute.number(&self.bytes));
         typed.or_else(|| parse_number(&self.text()))
     }
 

@@ -103,9 +103,10 @@ impl Loader {
 
     pub(super) fn check_reach(&self, path: &Path) -> Result<(), ReadError> {
         let climbs = path.components().any(|part| part == Component::ParentDir);
-        match self.confined && (climbs || !path.starts_with(&self.root)) {
-            true => Err(ReadError::Outside),
-            false => Ok(()),
+        if self.confined && (climbs || !path.starts_with(&self.root)) {
+            Err(ReadError::Outside)
+        } else {
+            Ok(())
         }
     }
 
@@ -188,7 +189,11 @@ impl Loader {
         message: impl Into<String>,
         help: impl Into<String>,
     ) {
-        if self.is_linting() && !(location.source.allowances()).silence(name, location.place().line)
+        if self.is_linting()
+            && !location
+                .source
+                .allowances()
+                .silence(name, location.place().line)
         {
             self.warn(|| Diagnostic::warning(location, message).help(help).lint(name));
         }

@@ -88,9 +88,10 @@ pub(crate) fn load_as(
 }
 
 fn load_directory(types: &[ModuleType], directory: &Path, linting: bool) -> Loaded {
-    let loader = match linting {
-        true => Loader::new(directory).linting(),
-        false => Loader::new(directory),
+    let loader = if linting {
+        Loader::new(directory).linting()
+    } else {
+        Loader::new(directory)
     };
     let services = Services::default();
     let source = loader.read(Path::new("radiusd.toml")).ok();

@@ -206,7 +206,9 @@ impl Walk<'_> {
                 comparison,
                 right,
                 ignores_case: false,
-            } if left.kind == Kind::Word => (self.linter.reference(left))
+            } if left.kind == Kind::Word => self
+                .linter
+                .reference(left)
                 .and_then(|reference| self.test(reference, *comparison, right.as_ref()))
                 .unwrap_or(Formula::Unknown),
             Term::Test { .. } | Term::Relation { .. } => Formula::Unknown,
@@ -274,10 +276,15 @@ impl Walk<'_> {
 
     fn report(&self, keyword: &Token, message: &str, help: &str) {
         let location = self.linter.locate(keyword);
-        (self.linter.build.loader).lint("dead-branch", &location, message, help);
+        self.linter
+            .build
+            .loader
+            .lint("dead-branch", &location, message, help);
     }
 }
 
 fn runs_something(condition: &Condition) -> bool {
-    (operands_of(condition).iter()).any(|operand| !matches!(operand, Operand::Value(_)))
+    operands_of(condition)
+        .iter()
+        .any(|operand| !matches!(operand, Operand::Value(_)))
 }

@@ -106,7 +106,9 @@ impl Facts {
         match formula {
             Formula::Unknown | Formula::Constant(_) => true,
             Formula::Not(inner) => self.unchanged_since(inner, time),
-            Formula::Chain(leading, last) => (leading.iter().map(|(term, _)| term))
+            Formula::Chain(leading, last) => leading
+                .iter()
+                .map(|(term, _)| term)
                 .chain([&**last])
                 .all(|term| self.unchanged_since(term, time)),
             Formula::Test(reference, _) => self.last_change(reference) <= time,

@@ -82,5 +82,8 @@ fn report(linter: Linter, list: ListName, location: &Location) {
         ListName::ProxyRequest => "it is made from `request` just before pre-proxy",
         _ => "the home server's answer is there in post-proxy, and afterwards in `reply`",
     };
-    (linter.build.loader).lint("missing-list", location, message, help);
+    linter
+        .build
+        .loader
+        .lint("missing-list", location, message, help);
 }

@@ -68,7 +68,9 @@ fn report_unused(definition: &Definition, build: &Build) {
         None => format!("call it with `{name}()`, or remove it"),
     };
     let message = format!("the policy `{name}` is never called");
-    (build.loader).lint("unused-policy", &definition.location, message, help);
+    build
+        .loader
+        .lint("unused-policy", &definition.location, message, help);
 }
 
 impl<'a> Linter<'a> {

@@ -117,7 +117,7 @@ impl<'a> Walk<'a> {
     fn check_replacement(&self, edit: &Edit, kept_from: usize, reply_from: Option<&str>) {
         let linter = self.linter;
         // Emptying the list, or copying over what is to stay, is plainly meant.
-        let mut read = (edit.items.iter()).flat_map(|item| linter.read_by(item));
+        let mut read = edit.items.iter().flat_map(|item| linter.read_by(item));
         if edit.items.is_empty() || read.any(|reference| reference.list == ListName::Reply) {
             return;
         }

@@ -86,7 +86,9 @@ impl Machine<'_> {
 
 #[inline]
 fn editable(lists: &mut Lists, name: ListName) -> Result<&mut PairList, String> {
-    (lists.get_mut(name)).ok_or_else(|| format!("there is no {name} list at this point"))
+    lists
+        .get_mut(name)
+        .ok_or_else(|| format!("there is no {name} list at this point"))
 }
 
 fn check_room(name: ListName, list: &PairList, more: usize) -> Result<(), String> {

@@ -164,7 +164,7 @@ impl<'a> Machine<'a> {
             }
             Operation::Jump(label) => self.jump(*label),
             Operation::Branch { taken } => {
-                request.trace(Some(place), || Step::Branch { taken: *taken })
+                request.trace(Some(place), || Step::Branch { taken: *taken });
             }
             Operation::Edit(edit) => match self.edit(edit, place, request) {
                 Ok(()) => self.code = Code::Updated,
@@ -213,7 +213,7 @@ impl<'a> Machine<'a> {
                 }
             },
             Operation::AnchorFound => {
-                self.anchor = self.search.take().map(|search| search.tried - 1)
+                self.anchor = self.search.take().map(|search| search.tried - 1);
             }
             Operation::Call {
                 policy,

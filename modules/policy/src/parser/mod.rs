@@ -164,7 +164,9 @@ impl<'a> Parser<'a> {
                 return Ok(Statement::EndSection(word));
             }
             ("return", ..) => {
-                return (self.expect(Kind::Word, "a return code or `}`")).map(Statement::Return);
+                return self
+                    .expect(Kind::Word, "a return code or `}`")
+                    .map(Statement::Return);
             }
             (_, Some(list), _) => return self.list_statement(list, &word),
             (_, _, Some((_, grouping))) if self.token.kind == Kind::Symbol("{") => {

@@ -18,7 +18,10 @@ fn lint(body: &str) -> Loaded {
 }
 
 fn dead_branches(loaded: &Loaded) -> impl Iterator<Item = (u32, &str)> {
-    let dead = (loaded.diagnostics.iter()).filter(|found| found.lint == Some("dead-branch"));
+    let dead = loaded
+        .diagnostics
+        .iter()
+        .filter(|found| found.lint == Some("dead-branch"));
     dead.filter_map(|found| Some((found.place.as_ref()?.line, &*found.message)))
 }
 

@@ -21,7 +21,9 @@ pub(super) fn record(instance: &str, request: &Request, query: &Query, answer: &
 /// A name that a policy made from a secret is not given away.
 pub(super) fn loggable_user<'a>(request: &Request, query: &'a Query) -> &'a str {
     let list = &request.lists.request;
-    let name = (list.find(known::STRIPPED_USER_NAME)).or_else(|| list.find(known::USER_NAME));
+    let name = list
+        .find(known::STRIPPED_USER_NAME)
+        .or_else(|| list.find(known::USER_NAME));
     match name {
         Some(name) if name.tainted => HIDDEN,
         _ => &query.user,

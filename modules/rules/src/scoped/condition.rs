@@ -199,7 +199,8 @@ fn parse_period(text: &str) -> Option<SignedDuration> {
         ('d', 86_400),
         ('y', 365 * 86_400),
     ];
-    let (count, seconds) = (units.into_iter())
+    let (count, seconds) = units
+        .into_iter()
         .find_map(|(unit, seconds)| Some((text.trim().strip_suffix(unit)?, seconds)))?;
     let count = i64::try_from(count.parse::<u64>().ok()?).ok()?;
     Some(SignedDuration::from_secs(count.checked_mul(seconds)?))

@@ -23,14 +23,14 @@ pub(super) struct Networks {
 
 /// An array, or one string with commas.
 pub(super) fn entries(node: Node) -> Vec<String> {
-    let written = match node.is_string() {
-        true => node
-            .string()
+    let written = if node.is_string() {
+        node.string()
             .unwrap_or_default()
             .split(',')
             .map(String::from)
-            .collect(),
-        false => node.strings(),
+            .collect()
+    } else {
+        node.strings()
     };
     let trimmed = written.iter().map(|entry| entry.trim().to_owned());
     trimmed.filter(|entry| !entry.is_empty()).collect()

@@ -23,9 +23,10 @@ struct Conflict;
 
 impl Scoped {
     pub(crate) fn load(root: Node) -> Option<Self> {
-        let written = match root.is_list() {
-            true => root.list()?,
-            false => root.object()?.require("policy")?.list()?,
+        let written = if root.is_list() {
+            root.list()?
+        } else {
+            root.object()?.require("policy")?.list()?
         };
         let mut policies = Vec::new();
         let mut positions = BTreeMap::new();
@@ -112,14 +113,16 @@ fn resolve<'a>(
     applying: &[&'a Policy],
     action: &str,
 ) -> Result<Option<(&'a Policy, &'a ActionValue)>, Conflict> {
-    let mut naming =
-        (applying.iter()).filter_map(|&policy| Some((policy, policy.actions.get(action)?)));
+    let mut naming = applying
+        .iter()
+        .filter_map(|&policy| Some((policy, policy.actions.get(action)?)));
     let Some((supplier, value)) = naming.next() else {
         return Ok(None);
     };
     let mut as_strong = naming.take_while(|(policy, _)| policy.priority == supplier.priority);
-    match as_strong.any(|(_, other)| other != value) {
-        true => Err(Conflict),
-        false => Ok(Some((supplier, value))),
+    if as_strong.any(|(_, other)| other != value) {
+        Err(Conflict)
+    } else {
+        Ok(Some((supplier, value)))
     }
 }

@@ -51,7 +51,8 @@ impl Accounting {
         };
         Self {
             binder: binder.clone(),
-            record_queries: (QUERY_KEYS.into_iter())
+            record_queries: QUERY_KEYS
+                .into_iter()
                 .filter_map(|(status, key)| Some((status, alternatives(key)?)))
                 .collect(),
             login_queries: alternatives("post_auth"),

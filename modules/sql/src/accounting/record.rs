@@ -107,7 +107,8 @@ impl Status {
 impl Reader<'_> {
     pub(super) fn record(&self, status: Status) -> Record {
         let source = || self.scope.request.source.ip().to_string();
-        let nas = (self.text(known::NAS_IP_ADDRESS))
+        let nas = self
+            .text(known::NAS_IP_ADDRESS)
             .or_else(|| self.text(known::NAS_IPV6_ADDRESS))
             .unwrap_or_else(source);
         let time = self.event_time();
@@ -134,7 +135,9 @@ impl Reader<'_> {
     }
 
     fn session(&self, status: Status, nas: &str, time: i64) -> Session {
-        let id = (self.text(known::ACCT_UNIQUE_SESSION_ID)).unwrap_or_else(|| self.unique_id(nas));
+        let id = self
+            .text(known::ACCT_UNIQUE_SESSION_ID)
+            .unwrap_or_else(|| self.unique_id(nas));
         let text = |id| self.text(id).map_or(Value::Null, Value::Text);
         let number = |number: Option<i64>| number.map_or(Value::Null, Value::Number);
         let only_if = |wanted: bool, value| if wanted { value } else { Value::Null };
@@ -185,7 +188,8 @@ impl Reader<'_> {
         let key = [
             printed(known::USER_NAME),
             printed(known::ACCT_SESSION_ID),
-            (self.printed(list, known::NAS_IPV6_ADDRESS)).unwrap_or_else(|| nas.into()),
+            self.printed(list, known::NAS_IPV6_ADDRESS)
+                .unwrap_or_else(|| nas.into()),
             printed(known::NAS_IDENTIFIER),
             printed(known::NAS_PORT_ID),
             printed(known::NAS_PORT),
@@ -197,7 +201,8 @@ impl Reader<'_> {
         let arrival = self.scope.request.time.as_second();
         let is_likely = |time: &i64| (arrival - MAX_BEHIND..=arrival + MAX_AHEAD).contains(time);
         let sent = arrival - self.integer(known::ACCT_DELAY_TIME).unwrap_or(0);
-        (self.integer(known::EVENT_TIMESTAMP).filter(is_likely))
+        self.integer(known::EVENT_TIMESTAMP)
+            .filter(is_likely)
             .or(Some(sent).filter(is_likely))
             .unwrap_or(arrival)
     }

@@ -65,7 +65,8 @@ impl Layout {
     }
 
     async fn write_sessions(&self, database: &Database, records: &[Record]) -> Result<(), Error> {
-        let mut sessions: Vec<&Session> = (records.iter())
+        let mut sessions: Vec<&Session> = records
+            .iter()
             .filter_map(|record| record.session.as_ref())
             .collect();
         // Servers that lock rows in the same order seldom deadlock.
@@ -131,7 +132,8 @@ impl Batch for Logins {
         Box::pin(async move {
             let table = match self.0.take() {
                 Some(table) => table,
-                None => (Table::describe(database, "radpostauth", LOGIN_FIELDS).await?)
+                None => Table::describe(database, "radpostauth", LOGIN_FIELDS)
+                    .await?
                     .ok_or("the database has no table radpostauth")?,
             };
             let rows = logins.iter().map(Vec::as_slice).collect();

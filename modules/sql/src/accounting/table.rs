@@ -64,7 +64,9 @@ impl Table {
         let query = Statement::built_in(query, vec![name.into()]);
         let found = database.fetch_at_once(&query).await?;
         let column = |(field, &(name, holds)): (usize, &(&'static str, Holds))| {
-            let row = (found.iter()).find(|row| row[0].eq_ignore_ascii_case(name.as_bytes()))?;
+            let row = found
+                .iter()
+                .find(|row| row[0].eq_ignore_ascii_case(name.as_bytes()))?;
             Some(Column {
                 name,
                 takes_null: number(&row[1]) == Some(0),
@@ -97,7 +99,9 @@ impl Table {
             );
             return vec![Statement::built_in(&text, vec![self.as_json(rows)])];
         }
-        let places: Vec<_> = (self.columns.iter())
+        let places: Vec<_> = self
+            .columns
+            .iter()
             .map(|column| match (column.holds, self.dialect) {
                 (Holds::Date, Dialect::Sqlite) => "datetime(?, 'unixepoch', 'localtime')".into(),
                 (Holds::Date | Holds::Time, dialect) => dialect.time("?"),
@@ -110,7 +114,7 @@ impl Table {
             let count = MAX_ROWS_AT_ONCE.min(1 << rest.len().ilog2());
             let places = vec![one_row.as_str(); count].join(", ");
             let text = format!("INSERT INTO {table} ({names}) VALUES {places} {on_conflict}");
-            let values = (rest[..count].iter()).flat_map(|row| {
+            let values = rest[..count].iter().flat_map(|row| {
                 self.columns
                     .iter()
                     .map(|column| column.fit(&row[column.field]))

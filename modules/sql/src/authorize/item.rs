@@ -65,7 +65,9 @@ impl Item {
             Some(comparison) => self
                 .holds(&subject, comparison, scope, patterns)
                 .map(Check::Holds),
-            None => (self.assignment(&subject)).map(|(operator, pair)| Check::Sets(operator, pair)),
+            None => self
+                .assignment(&subject)
+                .map(|(operator, pair)| Check::Sets(operator, pair)),
         }
     }
 

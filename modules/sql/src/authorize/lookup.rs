@@ -68,7 +68,9 @@ impl Lookup {
         let query = |key, built_in: &str| match queries.get(key) {
             None => Query::BuiltIn(Statement::built_in(built_in, Vec::new())),
             Some(setting) if setting.as_str() == Some("") => Query::Off,
-            Some(setting) => (binder.compile(setting, build)).map_or(Query::Off, Query::Replaced),
+            Some(setting) => binder
+                .compile(setting, build)
+                .map_or(Query::Off, Query::Replaced),
         };
         let items = |key, table, owner| {
             let columns = format!("id, {owner}, attribute, value, op");
@@ -142,7 +144,10 @@ impl Lookup {
             found.group(name)?;
         }
         for group in &mut found.groups {
-            (request.lists.request).set(Pair::new(known::SQL_GROUP, &group.name));
+            request
+                .lists
+                .request
+                .set(Pair::new(known::SQL_GROUP, &group.name));
             let scope = Scope::new(dictionary, request);
             let name = Value::Text(String::from_utf8_lossy(&group.name).into());
             let checks = self.fetch(&self.group_check, database, &name, scope).await;
@@ -189,7 +194,8 @@ impl Found {
 
 /// The rows of [`EVERYTHING`].
 fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
-    let mut rows: Vec<[Vec<u8>; 7]> = (rows.into_iter())
+    let mut rows: Vec<[Vec<u8>; 7]> = rows
+        .into_iter()
         .filter_map(|row| row.try_into().ok())
         .collect();
     rows.sort_by_cached_key(|[_, id, _, _, _, group, priority]| {

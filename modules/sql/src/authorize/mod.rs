@@ -108,7 +108,10 @@ impl Authorize {
                 .lookup
                 .find(database, profile, dictionary, walk.request);
             let groups = of_profile.await?.groups;
-            (walk.request.lists.request).set(Pair::new(known::SQL_USER_NAME, name));
+            walk.request
+                .lists
+                .request
+                .set(Pair::new(known::SQL_USER_NAME, name));
             note_memberships(&found.groups, walk.request);
             walk.try_groups(&groups)?;
         }
@@ -198,7 +201,8 @@ impl Walk<'_> {
             }
         }
         self.has_matched = true;
-        (self.request).trace(None, || Step::Note(format!("{} matches", owner())));
+        self.request
+            .trace(None, || Step::Note(format!("{} matches", owner())));
         self.request.trace_changes(self.dictionary, None);
         Ok(true)
     }
@@ -213,7 +217,8 @@ impl Walk<'_> {
             let used = quota.used(database, &settings.binder, name, scope).await?;
             if used >= limit {
                 let name = &quota.name;
-                (self.request).remark(format!("{name} is used up: {used} of {limit}"));
+                self.request
+                    .remark(format!("{name} is used up: {used} of {limit}"));
                 return Ok(false);
             }
             // Or the NAS would account under the outer name, and the quota would never be used up.

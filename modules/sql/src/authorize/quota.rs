@@ -61,7 +61,8 @@ enum Period {
 
 impl Quota {
     pub(super) fn load_all(tables: &Table, binder: &Binder, build: &Build) -> Vec<Self> {
-        let mut quotas: Vec<_> = (tables.entries())
+        let mut quotas: Vec<_> = tables
+            .entries()
             .filter_map(|setting| Self::load(setting, binder, build))
             .collect();
         for (name, amount, period) in STANDARD {
@@ -90,11 +91,18 @@ impl Quota {
             table.choice("reset", &PERIODS),
         );
         let mut quota = Self::new(setting.key(), amount, period, build);
-        quota.query = (table.get("query")).and_then(|query| binder.compile(query, build));
+        quota.query = table
+            .get("query")
+            .and_then(|query| binder.compile(query, build));
         if let Some(reply) = table.get("reply") {
-            quota.reply =
-                (reply.string()).and_then(|name| build.attribute(name, &reply.location()));
-            if (quota.reply.as_ref()).is_some_and(|attribute| !attribute.data_type.is_unsigned()) {
+            quota.reply = reply
+                .string()
+                .and_then(|name| build.attribute(name, &reply.location()));
+            if quota
+                .reply
+                .as_ref()
+                .is_some_and(|attribute| !attribute.data_type.is_unsigned())
+            {
                 reply.error("`reply` must name an attribute that holds a whole number");
             }
         }
@@ -150,7 +158,9 @@ impl Quota {
         let width = attribute.data_type.width().unwrap_or(8);
         let left = left.min(u64::MAX >> (64 - 8 * width));
         let reply = &mut request.lists.reply;
-        let present = (reply.value(attribute.id)).and_then(|value| attribute.number(value));
+        let present = reply
+            .value(attribute.id)
+            .and_then(|value| attribute.number(value));
         if present.is_none_or(|present| present == 0 || present > left.into()) {
             reply.set(Pair::new(attribute.id, &left.to_be_bytes()[8 - width..]));
         }

@@ -59,7 +59,8 @@ impl Batch for Names {
         names: &'a [String],
     ) -> BoxFuture<'a, Result<Vec<Vec<Row>>, Error>> {
         Box::pin(async move {
-            let asked: serde_json::Value = (names.iter())
+            let asked: serde_json::Value = names
+                .iter()
                 .map(|name| serde_json::json!({ "username": name }))
                 .collect();
             let statement = self.0.with_values(vec![Value::Text(asked.to_string())]);

@@ -30,7 +30,9 @@ pub(super) async fn render(
     let types: Vec<String> = match prepared.await {
         Ok(prepared) => {
             let types = prepared.parameters().and_then(|types| types.left());
-            (types.unwrap_or_default().iter())
+            types
+                .unwrap_or_default()
+                .iter()
                 .map(|kind| kind.name().into())
                 .collect()
         }
@@ -98,9 +100,10 @@ fn network(octets: &[u8]) -> Option<String> {
         Ok(ipv4) => IpAddr::from(ipv4),
         Err(_) => IpAddr::from(<[u8; 16]>::try_from(address).ok()?),
     };
-    Some(match is_host {
-        true => address.to_string(),
-        false => format!("{address}/{prefix}"),
+    Some(if is_host {
+        address.to_string()
+    } else {
+        format!("{address}/{prefix}")
     })
 }
 

@@ -136,7 +136,8 @@ fn set_aside_torn_record(
 ) -> io::Result<u64> {
     let read_last = |count: u64| {
         let mut bytes = vec![0; count.min(length) as usize];
-        (file.read_exact_at(&mut bytes, length.saturating_sub(count))).map(|()| bytes)
+        file.read_exact_at(&mut bytes, length.saturating_sub(count))
+            .map(|()| bytes)
     };
     let terminator = format.terminator;
     if length == 0 || read_last(terminator.len() as u64)? == terminator {

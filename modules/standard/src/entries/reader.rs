@@ -72,7 +72,7 @@ fn read_file(
         let next = if is_include {
             line.include(|path, named_at| {
                 includes.read(loader, path, named_at, |includes, source| {
-                    read_file(loader, includes, source, take)
+                    read_file(loader, includes, source, take);
                 });
             })
         } else if indented {

@@ -24,7 +24,11 @@ impl Lints {
         }
 
         let name = entry.name();
-        if let Some(earlier) = (self.final_by_name.get(&*name)).or(self.final_default.as_ref()) {
+        if let Some(earlier) = self
+            .final_by_name
+            .get(&*name)
+            .or(self.final_default.as_ref())
+        {
             loader.lint(
                 "hidden-entry",
                 &location,

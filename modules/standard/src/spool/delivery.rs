@@ -222,7 +222,9 @@ impl Delivery {
                 .take(index)
                 .any(|earlier| record.must_keep_order_with(earlier))
         };
-        let candidates: Vec<_> = (records().enumerate().skip(1))
+        let candidates: Vec<_> = records()
+            .enumerate()
+            .skip(1)
             .filter(|(index, record)| {
                 record.goes_the_same_way_as(first) && may_overtake(*index, record)
             })

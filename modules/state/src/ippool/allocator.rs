@@ -161,7 +161,11 @@ impl Allocator {
     }
 
     fn print_progress(&self, counts: &[u128]) -> String {
-        let entries: Vec<_> = (self.ranges.spans().iter().zip(counts))
+        let entries: Vec<_> = self
+            .ranges
+            .spans()
+            .iter()
+            .zip(counts)
             .filter(|(_, count)| **count > 0)
             .map(|(span, count)| format!("{:x}+{count}", span.start()))
             .collect();

@@ -187,7 +187,8 @@ impl IpPool {
             return self.release_nas(&holder).await;
         }
         let attributes = &request.lists.request;
-        let ours = (attributes.all(self.attribute))
+        let ours = attributes
+            .all(self.attribute)
             .filter_map(|pair| ranges.unit.decode(&pair.value, self.is_prefix))
             .find(|number| ranges.gap_around(*number).is_none());
         if ours.is_none() && attributes.has(self.attribute) {

@@ -208,7 +208,8 @@ impl Authority {
         // The file may hold other CAs that the server trusts too.
         let certificates = encoding::certificates(&self.read(CA_CERTIFICATE)?)
             .map_err(|error| self.unfit(CA_CERTIFICATE, format!("it {error}")))?;
-        let certificate = (certificates.into_iter())
+        let certificate = certificates
+            .into_iter()
             .find(|ca| ca.public_key().is_ok_and(|public| public.public_eq(&key)))
             .ok_or_else(|| self.unfit(CA_KEY, format!("it does not match {CA_CERTIFICATE}")))?;
         if timestamp(certificate.not_after()).is_some_and(|end| end < Timestamp::now()) {

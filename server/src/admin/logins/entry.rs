@@ -93,7 +93,8 @@ impl Entry {
         self.source = request.source;
         self.text.clear();
         for (field, end) in fields.iter().zip(&mut self.ends) {
-            (self.text).extend_from_slice(&field[..field.len().min(MAX_FIELD_LENGTH)]);
+            self.text
+                .extend_from_slice(&field[..field.len().min(MAX_FIELD_LENGTH)]);
             *end = self.text.len() as u16;
         }
         let limit = self.text.len() + MAX_FIELD_LENGTH;
@@ -112,9 +113,10 @@ impl Entry {
     }
 
     pub(super) fn result(&self) -> &'static str {
-        match self.is_abandoned() {
-            true => Ending::NoReply.name(),
-            false => self.ending.name(),
+        if self.is_abandoned() {
+            Ending::NoReply.name()
+        } else {
+            self.ending.name()
         }
     }
 
@@ -135,9 +137,10 @@ impl Entry {
             id: self.id,
             time: rfc3339(self.time),
             result: self.result().into(),
-            reason: match self.is_abandoned() {
-                true => "the device did not answer the last challenge".into(),
-                false => text(Field::Reason),
+            reason: if self.is_abandoned() {
+                "the device did not answer the last challenge".into()
+            } else {
+                text(Field::Reason)
             },
             user: text(Field::User),
             inner_user: text(Field::InnerUser),

@@ -87,7 +87,8 @@ impl Logins {
 
     pub(super) fn page(&self, filter: &LoginFilter) -> Result<Page<Login>, Problem> {
         let before = match given(&filter.cursor) {
-            Some(cursor) => (cursor.parse())
+            Some(cursor) => cursor
+                .parse()
                 .map_err(|_| Problem::Invalid("`cursor` must be the `next` of a page".into()))?,
             None => u64::MAX,
         };
@@ -110,7 +111,8 @@ impl Logins {
                 && client.is_none_or(|name| entry.field(Field::Client) == name.as_bytes())
                 && needle.as_ref().is_none_or(has)
         };
-        let mut found: Vec<_> = (self.slots())
+        let mut found: Vec<_> = self
+            .slots()
             .filter_map(|slot| {
                 let entry = slot.lock();
                 fits(&entry).then_some((entry.id, slot))
@@ -143,7 +145,8 @@ impl Logins {
 
     fn slots(&self) -> impl Iterator<Item = &Mutex<Entry>> {
         let rings = [&self.traced, &self.refusals, &self.accepts];
-        (rings.into_iter())
+        rings
+            .into_iter()
             .flat_map(|ring| ring.slots.iter().take(ring.next.load(Ordering::Relaxed)))
     }
 }

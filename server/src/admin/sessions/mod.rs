@@ -58,7 +58,9 @@ pub(super) async fn list(
     let last = latest.keys().next().filter(|_| left_out.is_some());
     Ok(Page {
         next: last.map(|(started, id)| format!("{started}.{id:x}")),
-        items: (latest.iter().rev())
+        items: latest
+            .iter()
+            .rev()
             .map(|((_, id), entry)| describe(*id, entry))
             .collect(),
     })

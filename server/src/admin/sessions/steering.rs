@@ -54,7 +54,9 @@ fn invalid(cause: impl std::fmt::Display) -> Problem {
 
 fn parse_changes(text: &str, dictionary: &Dictionary) -> Result<PairList, String> {
     let mut changes = PairList::new();
-    (dictionary.parse_pairs(text.as_bytes(), &mut changes)).map_err(|error| error.to_string())?;
+    dictionary
+        .parse_pairs(text.as_bytes(), &mut changes)
+        .map_err(|error| error.to_string())?;
     if changes.is_empty() {
         return Err("name what is to change, as in Filter-Id = \"guest\"".into());
     }
@@ -97,7 +99,10 @@ async fn send(
         known_as: Some(entry.destination),
     });
     let reply = exchange.await.map_err(Problem::Unavailable)?;
-    let shown = (reply.attributes.iter()).filter(|pair| pair.id != known::MESSAGE_AUTHENTICATOR);
+    let shown = reply
+        .attributes
+        .iter()
+        .filter(|pair| pair.id != known::MESSAGE_AUTHENTICATOR);
     Ok(NasAnswer {
         acknowledged: matches!(reply.code, PacketCode::COA_ACK | PacketCode::DISCONNECT_ACK),
         code: reply.code.to_string(),
@@ -116,7 +121,8 @@ fn identify(entry: &Entry) -> PairList {
     ];
     let address =
         |address: std::net::Ipv4Addr| Pair::new(known::FRAMED_IP_ADDRESS, address.octets());
-    (texts.into_iter())
+    texts
+        .into_iter()
         .filter(|(_, value)| !value.is_empty())
         .map(|(id, value)| Pair::new(id, value))
         .chain(entry.address.map(address))

@@ -49,7 +49,9 @@ impl SessionTable {
         let now = request.time.as_microsecond();
         // NASes at different sites reuse private addresses, so the packet's source is part of it.
         let name = nas_name(request).map(|pair| &pair.value[..]);
-        let nas = (self.hasher).hash_one((&request.client_name, request.source.ip(), name));
+        let nas = self
+            .hasher
+            .hash_one((&request.client_name, request.source.ip(), name));
         // RFC 2866 section 5.1.
         let phase = match request.lists.request.integer(known::ACCT_STATUS_TYPE) {
             Some(1) => Phase::Started,
@@ -62,7 +64,9 @@ impl SessionTable {
         if session_id.is_empty() {
             return;
         }
-        let id = (self.hasher).hash_one((nas, session_id, text(request, known::USER_NAME)));
+        let id = self
+            .hasher
+            .hash_one((nas, session_id, text(request, known::USER_NAME)));
         let mut shard = self.shard_of(id).lock();
         let restarts = self.restarts.read();
         if restarts.came_after(nas, event_time(request)) {
@@ -91,7 +95,9 @@ impl SessionTable {
     ) -> Vec<(u64, Entry)> {
         let shard = self.shards[shard].lock();
         let restarts = self.restarts.read();
-        (shard.entries.iter())
+        shard
+            .entries
+            .iter()
             .filter(|(id, entry)| is_wanted((entry.started, **id)) && restarts.is_open(entry, now))
             .map(|(id, entry)| (*id, entry.clone()))
             .collect()

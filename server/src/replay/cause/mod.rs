@@ -80,7 +80,8 @@ pub(super) fn of_discard(arrivals: &Arrivals, settings: &ChangedSettings) -> Cau
 
 pub(super) fn of_change(change: &Change, runs: [&Rehearsed; 2], comparison: &Comparison) -> Cause {
     let alignment = Alignment::new(runs, comparison);
-    let start = (alignment.first_unmatched(|step| bears_on(change, step, runs, &alignment)))
+    let start = alignment
+        .first_unmatched(|step| bears_on(change, step, runs, &alignment))
         .or_else(|| {
             alignment.first_unmatched(|step| step.event.place.is_some() && change.route.is_none())
         });
@@ -111,7 +112,8 @@ pub(super) fn of_change(change: &Change, runs: [&Rehearsed; 2], comparison: &Com
         Step::Module(name) => settings.under(&["modules", name]),
         _ => None,
     };
-    (module.and_then(of_module))
+    module
+        .and_then(of_module)
         .or_else(|| of_route(runs, comparison))
         .or_else(|| alignment.steps().find_map(of_module))
         .or_else(|| settings.first_of_any_request())
@@ -169,7 +171,7 @@ fn of_route(runs: [&Rehearsed; 2], comparison: &Comparison) -> Option<Cause> {
     let of_pool = |(run, side): (&Rehearsed, Side)| {
         let pool = &run.forwarded.as_ref()?.pool;
         let mut members = comparison.config(side).homes.members(pool);
-        (settings.under(&["pools", pool, "servers"])).or_else(|| {
+        settings.under(&["pools", pool, "servers"]).or_else(|| {
             members.find_map(|home| {
                 let under = |key| settings.under(&["home_servers", &home.name, key]);
                 ["address", "acct_address", "coa_address"]

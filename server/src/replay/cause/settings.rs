@@ -61,7 +61,8 @@ impl ChangedSettings {
     /// The first change of a kind that may reach any request.
     pub(super) fn first_of_any_request(&self) -> Option<Cause> {
         let mut tables = ["sections", "sites", "listen"].into_iter();
-        (tables.find_map(|table| self.under(&[table])))
+        tables
+            .find_map(|table| self.under(&[table]))
             .or_else(|| self.under(&["server", "max_proxy_hops"]))
             .or_else(|| self.under(&["server", "dictionaries"]))
     }

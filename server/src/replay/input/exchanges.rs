@@ -51,7 +51,10 @@ struct Held {
 
 impl<'a> Exchanges<'a> {
     pub(super) fn new(comparison: &'a Comparison, deliver: &'a mut dyn FnMut(Recorded)) -> Self {
-        let homes = (comparison.old.homes.servers())
+        let homes = comparison
+            .old
+            .homes
+            .servers()
             .flat_map(|home| [&home.auth_address, &home.acct_address, &home.coa_address])
             .map(|HostAndPort { host, port }| (host.parse().ok(), *port));
         Self {
@@ -180,7 +183,9 @@ impl<'a> Exchanges<'a> {
             return;
         };
         let old = &self.comparison.old;
-        let secret = (old.homes.servers())
+        let secret = old
+            .homes
+            .servers()
             .filter(|home| home.auth_address.port == datagram.source.port())
             .map(|home| &home.secret)
             .find(|secret| answer.authenticator_matches(secret, vector));

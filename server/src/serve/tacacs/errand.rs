@@ -158,7 +158,7 @@ impl Errand {
         }
         match (purpose, verdict.reply) {
             (Purpose::Accounting, None) => {
-                self.discard(Discard::Unanswered, &verdict.reason.display(pipeline))
+                self.discard(Discard::Unanswered, &verdict.reason.display(pipeline));
             }
             (Purpose::Accounting, _) | (_, Some(PacketCode::ACCESS_CHALLENGE)) => {}
             _ if self.config.settings.log_auth => log_outcome(request, verdict, pipeline),

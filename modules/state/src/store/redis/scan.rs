@@ -36,7 +36,8 @@ impl Redis {
             }
             _ => Some(format!("{slot} {cursor}")),
         };
-        let keys: Vec<String> = (keys.iter())
+        let keys: Vec<String> = keys
+            .iter()
             .filter_map(|key| Some(key.strip_prefix(KEY_PREFIX)?.into()))
             .collect();
         let mut records = Vec::new();
