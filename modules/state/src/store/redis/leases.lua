@@ -122,8 +122,11 @@ end
 ---@param named string
 function operations.release(owner, _, time, _, session, named)
     local address = own_address(owner, named)
-    local old = address and load(address)
-    if old and tonumber(old.seen) <= tonumber(time) and (old.session == session) == (old.phase == RUNNING) then
+    if not address then
+        return
+    end
+    local old = load(address)
+    if tonumber(old.seen) <= tonumber(time) and (old.session == session) == (old.phase == RUNNING) then
         save(address, old, { owner = owner, nas = '', seen = time, session = session, phase = STOPPED }, time)
     end
 end
@@ -219,4 +222,5 @@ function operations.revoke(address, now)
     return 1
 end
 
-return operations[ARGV[1]](unpack(ARGV, 2))
+local operation = operations[ARGV[1]] --[[@as function]]
+return operation(unpack(ARGV, 2))
