@@ -98,9 +98,9 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Writte
         .map_or_else(|| block.label(), Setting::text);
     let mut entry = Entry::new(name, &block.place);
     if network.prefix_len() == network.max_prefix_len() {
-        entry.put("address", network.addr().to_string())
+        entry.put("address", network.addr().to_string());
     } else {
-        entry.put("address", network.to_string())
+        entry.put("address", network.to_string());
     }
     let transports: &[_] = match block.text("proto").as_deref() {
         Some("tls") => &[Transport::Tls],

@@ -1,5 +1,7 @@
 //! Virtual servers, as `[sections]` and `[sites.NAME]`.
 
+use radgate_pipeline::Section;
+
 use crate::entry::Entry;
 use crate::instance::Carried;
 use crate::listeners::Listener;
@@ -131,6 +133,12 @@ impl<'a> Sites<'a> {
             }
         }
         let main = has_main.then(|| sites.remove(0));
+        for name in modules.inner_sites().filter(|name| *name != EMPTY_SITE) {
+            let inner = sites.iter_mut().find(|site| site.name == *name);
+            if let (Some(inner), Some(outer)) = (inner, &main) {
+                self.share_proxy_sections(inner, outer);
+            }
+        }
         // `inner_site` can name only a table of `[sites]`.
         if let Some(main) = main
             .as_ref()
@@ -147,6 +155,27 @@ impl<'a> Sites<'a> {
             },
             translator.finish(),
         )
+    }
+
+    /// FreeRADIUS proxies an inner request through the sections of the outer site.
+    fn share_proxy_sections(&self, inner: &mut Entry, outer: &Entry) {
+        for section in [
+            Section::PreProxy,
+            Section::PostProxy,
+            Section::PostProxyFail,
+        ] {
+            let own = match outer.table.get(section.name()) {
+                Some(list) => inner.table.insert(section.name().into(), list.clone()),
+                None => inner.table.remove(section.name()),
+            };
+            if own.is_some_and(|own| Some(&own) != outer.table.get(section.name())) {
+                let what = format!(
+                    "an inner request runs the {section} of `{}`, as it did",
+                    outer.name
+                );
+                self.reader.findings.needless(&inner.place, what);
+            }
+        }
     }
 }
 

@@ -80,9 +80,9 @@ impl<'a> Converter<'a> {
         }
         // In 2.x this says whether requests are signed, which ours always are.
         if reader.origin.is_version_2 {
-            block.pass_over(&["require_message_authenticator"])
+            block.pass_over(&["require_message_authenticator"]);
         } else {
-            home.copy_switch(block, "require_message_authenticator")
+            home.copy_switch(block, "require_message_authenticator");
         }
         self.read_health(block, &mut home);
         self.allow_return(&host, &mut home);

@@ -1,5 +1,6 @@
 //! The `authenticate` section, of which Auth-Type picks one entry.
 
+use radgate_pipeline::text::Place;
 use radgate_pipeline::{Code, Section};
 use toml::{Table, Value};
 
@@ -60,6 +61,7 @@ impl Translator<'_> {
                 }
                 continue;
             }
+            self.report_if_passed_over(&name, place, section);
             let name = plain_name(self.method_of(&name).unwrap_or(&name));
             let group = group_text("authenticate", place, &body.statements);
             match self.instance_for(&name, &site_text(&[group], &body.calls)) {
@@ -74,6 +76,18 @@ impl Translator<'_> {
         }
         policies.extend(entries);
         policies
+    }
+
+    /// In 3.x, mschap picks the entry of its own name, which the stock site has too.
+    fn report_if_passed_over(&self, auth_type: &str, place: &Place, section: &Block) {
+        let lists_mschap = section.inner_settings().any(|call| call.name == "mschap");
+        if lists_mschap && auth_type.eq_ignore_ascii_case("MS-CHAP") && !self.is_version_2 {
+            self.findings.blocking(
+                place,
+                "this block now also runs for the logins that went to the bare `mschap`",
+                "see that it suits every MS-CHAP login",
+            );
+        }
     }
 
     /// FreeRADIUS accepts only on `ok`.

@@ -14,7 +14,8 @@ use super::walk::origin;
 use crate::instance::{Carried, File};
 use crate::names::{plain_name, unused_name};
 
-const KEYWORDS: [&str; 17] = [
+const KEYWORDS: [&str; 18] = [
+    "best-code",
     "if",
     "else",
     "module",

@@ -26,7 +26,7 @@ use radgate_radius::Dictionary;
 
 use self::files::Policies;
 pub(crate) use self::sections::is_processing;
-use self::survey::Survey;
+use self::survey::{Side, Survey};
 use crate::findings::{Findings, Weight};
 use crate::instance::Carried;
 use crate::modules::Modules;
@@ -48,8 +48,8 @@ pub(crate) struct Translator<'a> {
     survey: Survey<'a>,
     policies: Policies,
     statements_left: usize,
-    /// Whether the site that is being translated never sees an inner request.
-    is_in_outer_site: bool,
+    /// Of the site that is being translated.
+    side: Side,
 }
 
 /// Why something cannot be carried over. It never quotes a value, which may be a secret.
@@ -91,7 +91,7 @@ impl<'a> Translator<'a> {
             survey: Survey::of(root),
             policies: Policies::default(),
             statements_left: MAX_STATEMENTS,
-            is_in_outer_site: false,
+            side: Side::Both,
         }
     }
 

@@ -7,6 +7,7 @@ use radgate_pipeline::{ListName, Section};
 use radgate_radius::text::escaped;
 use radgate_radius::{Attribute, DataType, known};
 
+use super::survey::Side;
 use super::walk::Walk;
 use super::{Result, refuse, xlat};
 use crate::instance::Instance;
@@ -145,7 +146,7 @@ impl Walk<'_, '_> {
         let name = &reference.attribute.name;
         let is_of_certificate =
             name.starts_with("TLS-Client-Cert-") || name.starts_with("TLS-Cert-");
-        let is_too_early = self.translator.is_in_outer_site && self.section != Section::PostAuth;
+        let is_too_early = self.translator.side == Side::Outer && self.section != Section::PostAuth;
         if is_of_certificate && (reference.list != ListName::Request || is_too_early) {
             return refuse(
                 format!(

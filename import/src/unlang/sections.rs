@@ -59,7 +59,7 @@ pub(super) struct Body {
 impl Translator<'_> {
     /// The table for `[sections]` or `[sites.NAME]`.
     pub(crate) fn site(&mut self, name: &str, server: &Block) -> Table {
-        self.is_in_outer_site = self.survey.is_only_outer(name);
+        self.side = self.survey.side_of(name);
         let name = plain_name(name);
         let mut site = Site {
             instance: unused_name(&format!("site-{name}"), |name| self.is_instance(name)),

@@ -90,10 +90,20 @@ impl Statement {
 /// The lines of a block's body.
 pub(super) fn lines(body: &[Statement]) -> Vec<String> {
     let mut lines = Vec::new();
+    // Until a block gives a code, unlang tests the result so far of the block around it.
+    let may_give_none =
+        |each: &&Statement| matches!(each, Statement::If { .. } | Statement::Gap(..));
+    if body
+        .iter()
+        .take_while(may_give_none)
+        .any(Statement::tests_a_code)
+    {
+        lines.push("best-code".into());
+    }
     for (position, statement) in body.iter().enumerate() {
-        let next = body.get(position + 1);
+        let mut later = body[position + 1..].iter();
         match statement {
-            Statement::Idle if next.is_some_and(|next| next.any(&Statement::tests_a_code)) => {
+            Statement::Idle if later.any(|next| next.any(&Statement::tests_a_code)) => {
                 lines.push("noop".into());
             }
             Statement::Idle => {}

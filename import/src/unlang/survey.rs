@@ -21,6 +21,14 @@ pub(super) struct Survey<'a> {
     pub(super) fills_session_state: bool,
 }
 
+/// Which requests of an EAP login a site gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Side {
+    Outer,
+    Inner,
+    Both,
+}
+
 impl<'a> Survey<'a> {
     pub(super) fn of(root: &'a Block) -> Self {
         let eap_methods: Vec<_> = root
@@ -83,9 +91,15 @@ impl<'a> Survey<'a> {
         self.policies.get(name).copied()
     }
 
-    /// Whether the inner requests of EAP run in some other site.
-    pub(super) fn is_only_outer(&self, site: &str) -> bool {
-        !self.inner_sites.is_empty() && self.inner_sites.iter().all(|inner| inner != site)
+    pub(super) fn side_of(&self, site: &str) -> Side {
+        let is_inner = self.inner_sites.iter().any(|inner| inner == site);
+        if self.inner_sites.is_empty() || (is_inner && site == "default") {
+            Side::Both
+        } else if is_inner {
+            Side::Inner
+        } else {
+            Side::Outer
+        }
     }
 
     pub(super) fn is_called(&self, name: &str) -> bool {

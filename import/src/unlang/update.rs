@@ -1,11 +1,13 @@
 //! `update` blocks.
 
 use radgate_pipeline::ListName;
+use radgate_radius::known;
 use radgate_radius::text::escaped;
 
 use super::comparison::zero_if_empty;
 use super::operand::{Operand, Reference, list_named, quoted, split_list};
 use super::statement::Statement;
+use super::survey::Side;
 use super::walk::Walk;
 use super::{Result, refuse};
 use crate::findings::Weight;
@@ -46,7 +48,7 @@ impl Walk<'_, '_> {
         let mut edits = Vec::new();
         for item in &block.items {
             let translated = match item {
-                Item::Setting(setting) => self.assignment(setting, list),
+                Item::Setting(setting) => self.assignment(setting, list, name),
                 Item::Block(_) => refuse("a block inside `update` cannot be read", REWRITE),
             };
             match (translated, edits.last_mut()) {
@@ -73,7 +75,12 @@ impl Walk<'_, '_> {
         Ok(edits)
     }
 
-    fn assignment(&self, setting: &Setting, default: ListName) -> Result<Statement> {
+    fn assignment(
+        &self,
+        setting: &Setting,
+        default: ListName,
+        written_list: &str,
+    ) -> Result<Statement> {
         let Some(value) = &setting.value else {
             return refuse("this line of `update` has no value", REWRITE);
         };
@@ -82,6 +89,7 @@ impl Walk<'_, '_> {
         }
         let target = self.reference(&setting.name, default)?;
         let list = self.editable(target.list, setting)?;
+        self.check_effect(&target, setting, written_list)?;
         let is_whole = target.index.is_none()
             || (target.is_every_instance() && ["!*", "-="].contains(&&*setting.operator));
         if !is_whole {
@@ -111,6 +119,34 @@ impl Walk<'_, '_> {
             list,
             vec![format!("{name} {operator} {value}")],
         ))
+    }
+
+    /// Refuses an edit that we could make, but that would not do what it did.
+    fn check_effect(
+        &self,
+        target: &Reference,
+        setting: &Setting,
+        written_list: &str,
+    ) -> Result<()> {
+        let id = target.attribute.id;
+        if id == known::EAP_TYPE && target.list == ListName::Control {
+            return refuse(
+                "control:EAP-Type does not hold a login to that method",
+                "in post-auth, reject unless EAP-Type is the one that you want",
+            );
+        }
+        let is_outward = written_list.starts_with("outer.") || setting.name.contains("outer.");
+        if target.list == ListName::SessionState
+            && self.translator.side == Side::Inner
+            && !is_outward
+            && !id.is_server_side()
+        {
+            return refuse(
+                "a tunnel has no session-state of its own, so this could reach the NAS",
+                "keep the value in a Tmp- attribute",
+            );
+        }
+        Ok(())
     }
 
     fn assigned(&self, target: &Reference, operator: &str, value: &Value) -> Result<String> {
@@ -154,8 +190,11 @@ impl Walk<'_, '_> {
 
     fn editable(&self, list: ListName, setting: &Setting) -> Result<ListName> {
         if list == ListName::OuterReply && self.translator.survey.uses_tunneled_reply {
-            let what = "this edits the inner reply, which goes into the outer one";
-            self.needless(&setting.place, what);
+            self.translator.findings.replaced(
+                &setting.place,
+                "this edits the inner reply, which goes into the accept",
+                "FreeRADIUS lost the edit with PEAP: see that you want it there too",
+            );
             return Ok(ListName::Reply);
         }
         if list.is_outer() {

@@ -8,7 +8,7 @@ use radgate_radius::text::escaped;
 
 use super::statement::{Actions, Statement, Step};
 use super::stock::{self, Stock};
-use super::survey::reads_captures;
+use super::survey::{Side, reads_captures};
 use super::{MAX_DEPTH, Refusal, Result, Translator, refuse};
 use crate::findings::Weight;
 use crate::tree::{Block, Item, Setting};
@@ -220,9 +220,13 @@ impl<'w, 'a> Walk<'w, 'a> {
                 Item::Setting(setting) if is_action(setting) => {
                     let action = setting.text().to_lowercase();
                     let is_rank = matches!(action.parse(), Ok(1..=999_999_u32));
-                    if action == "return" {
+                    // Inside a tunnel, eap's `ok` leads to a challenge, and so never to post-auth.
+                    let is_first_round = self.translator.side == Side::Inner
+                        && setting.name == "ok"
+                        && self.translator.modules.type_of(&block.name) == Some("eap");
+                    if action == "return" && !is_first_round {
                         self.may_exit();
-                    } else if !is_rank && action != "reject" {
+                    } else if !is_rank && !matches!(&*action, "reject" | "return") {
                         return refuse(
                             format!("the action for `{}` cannot be read", setting.name),
                             "write `return`, `reject` or a priority",

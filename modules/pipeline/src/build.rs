@@ -79,6 +79,12 @@ impl Build<'_> {
         u32::try_from(auth_type.value_of(instance)?).ok()
     }
 
+    /// The same, unless the instance has the name of its type.
+    pub fn auth_type_if_renamed(&self, instance: &str) -> Option<u32> {
+        let kind = self.instances.type_name(self.instances.find(instance)?)?;
+        self.auth_type_of(instance).filter(|_| kind != instance)
+    }
+
     /// The site that a setting names. One that does not exist is reported.
     pub fn site(&self, name: Setting) -> Option<SiteId> {
         crate::pipeline::find_site(self.site_names, name)

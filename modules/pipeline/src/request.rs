@@ -40,6 +40,8 @@ pub struct Request {
     pub remark: Option<Remark>,
     /// The rule that last set Auth-Type or Response-Packet-Type.
     pub steered_at: Option<Place>,
+    /// The Auth-Type that an instance has proposed, and the one that has that instance's name.
+    pub(crate) proposal: Option<(u32, u32)>,
     /// It comes out of a spool, and so must not go into one.
     pub is_redelivery: bool,
     /// A certificate or a resumed session has shown who it is, so no password is asked for.
@@ -89,6 +91,7 @@ impl Default for Request {
             captures: Captures::default(),
             remark: None,
             steered_at: None,
+            proposal: None,
             is_redelivery: false,
             is_vouched_for: false,
             has_run_post_auth: false,
@@ -119,6 +122,7 @@ impl Request {
         self.captures.clear();
         self.remark = None;
         self.steered_at = None;
+        self.proposal = None;
         self.trace = None;
         self.answers.clear();
     }
@@ -173,6 +177,15 @@ impl Request {
             .control
             .push(Pair::integer(known::AUTH_TYPE, auth_type));
         code
+    }
+
+    /// The same for a method that several instances may offer, each with its own settings. `own` is
+    /// [`crate::Build::auth_type_if_renamed`].
+    pub fn propose_method(&mut self, auth_type: u32, own: Option<u32>, code: Code) -> Code {
+        if !self.lists.control.has(known::AUTH_TYPE) {
+            self.proposal = own.map(|own| (auth_type, own));
+        }
+        self.propose_auth_type(auth_type, code)
     }
 
     /// Has the session end within `seconds`. A Session-Timeout of 0 means no limit to most devices.

@@ -94,6 +94,7 @@ impl<'a> Printer<'a> {
             Statement::If { arms, .. } => self.starts.insert(arms[0].keyword.span.start),
             Statement::Call(_)
             | Statement::Code(_)
+            | Statement::BestCode(_)
             | Statement::Copy(_)
             | Statement::Block { .. }
             | Statement::EndSection(_) => self.starts.insert(statement.span().start),

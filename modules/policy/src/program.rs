@@ -93,6 +93,8 @@ pub(crate) enum Operation {
     Print(Box<Template>),
     /// Sets the current code.
     Give(Code),
+    /// Sets it to the result so far of the innermost block that has one.
+    BestCode,
     /// Begins a block that ranks codes, and whose `Close` is at this label.
     Open(Label),
     Close,

@@ -34,6 +34,8 @@ pub(crate) enum Statement {
     /// `return` without a code.
     EndSection(Token),
     Code(Token),
+    /// `best-code`
+    BestCode(Token),
     Copy(ListCopy),
     Block {
         keyword: Token,
@@ -163,6 +165,7 @@ impl Statement {
             | Self::Return(token)
             | Self::EndSection(token)
             | Self::Code(token)
+            | Self::BestCode(token)
             | Self::Block { keyword: token, .. } => token.span.clone(),
         }
     }

@@ -133,6 +133,16 @@ impl AttributeId {
         self.carrier == 0 && self.number > 255
     }
 
+    /// Whether an Access-Accept may have only one, or one for each tag: RFC 2865 section 5.44,
+    /// RFC 2868 section 4 and RFC 2869 section 5.19.
+    pub fn is_single(self) -> bool {
+        const SINGLE: [u32; 32] = [
+            1, 6, 7, 8, 9, 10, 12, 15, 16, 19, 20, 23, 24, 27, 28, 29, 34, 35, 36, 37, 39, 62, 63,
+            64, 65, 66, 67, 69, 81, 83, 85, 88,
+        ];
+        SINGLE.contains(&self.number()) && self == Self::standard(self.number())
+    }
+
     pub fn is_malformed(self) -> bool {
         self.malformed
     }

@@ -62,9 +62,9 @@ fn print_summary(directory: &Path, errors: usize, warnings: usize, passes: bool)
     } else {
         eprintln!("To silence a harmless warning, put `# radgate: allow(NAME)` above its line.");
         if passes {
-            println!("{directory} loads, with {warned}")
+            println!("{directory} loads, with {warned}");
         } else {
-            eprintln!("{directory} has {warned}, which --deny-warnings refuses")
+            eprintln!("{directory} has {warned}, which --deny-warnings refuses");
         }
     }
 }

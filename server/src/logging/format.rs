@@ -37,9 +37,9 @@ impl Formatter {
         self.scratch.clear();
         self.scratch.append_display(record.args());
         if json {
-            append_json_string(&self.scratch, &mut self.line)
+            append_json_string(&self.scratch, &mut self.line);
         } else {
-            append_on_one_line(&self.scratch, &mut self.line)
+            append_on_one_line(&self.scratch, &mut self.line);
         }
         // Our visitor never fails.
         let _ = record.key_values().visit(self);
@@ -101,9 +101,9 @@ fn append_on_one_line(text: &[u8], line: &mut Vec<u8>) {
         let mut buffer = [0; 4];
         let encoded = character.encode_utf8(&mut buffer).as_bytes();
         if misleads_a_reader(character) {
-            append_escaped(encoded, line)
+            append_escaped(encoded, line);
         } else {
-            line.append_bytes(encoded)
+            line.append_bytes(encoded);
         }
     }
 }

@@ -15,7 +15,11 @@ banned Auth-Type := Reject
 
 fn devices() -> Vec<(String, Supplicant)> {
     let mut devices = Vec::new();
-    for (method, inner) in [("PEAP", "auth=MSCHAPV2"), ("TTLS", "auth=PAP")] {
+    for (method, inner) in [
+        ("PEAP", "auth=MSCHAPV2"),
+        ("PEAP", "auth=GTC"),
+        ("TTLS", "auth=PAP"),
+    ] {
         for (outer, name) in [
             ("anonymous", "ann"),
             ("anonymous", "local"),
@@ -25,7 +29,7 @@ fn devices() -> Vec<(String, Supplicant)> {
         ] {
             let device =
                 Supplicant::new(method, inner, name, "pw").set("anonymous_identity", outer);
-            devices.push((format!("{method} {name} as {outer}"), device));
+            devices.push((format!("{inner} in {method} {name} as {outer}"), device));
         }
     }
     for (outer, name) in [
@@ -146,4 +150,35 @@ fn session_state_and_the_outer_lists_reach_the_accept() {
     });
     assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
     assert_contains(&answers, "TLS banned as ann: FAILURE");
+}
+
+#[test]
+fn rules_on_the_method_hold_and_gtc_keeps_what_authorize_found() {
+    let answers = compare(|from| {
+        let by_method = "ann EAP-Type == MSCHAPv2, Auth-Type := Reject";
+        let of_eap = "ann EAP-Message =* ANY\n\tIdle-Timeout = 7, Fall-Through = Yes";
+        from.write(USERS_FILE, format!("{by_method}\n{of_eap}\n{USERS}"));
+        set(from, EAP, &[("use_tunneled_reply", &["yes"])]);
+    });
+    assert_contains(&answers, "MSCHAPV2 in PEAP ann as anonymous: FAILURE");
+    assert_contains(&answers, "GTC in PEAP ann as anonymous: SUCCESS");
+}
+
+#[test]
+fn the_instance_that_authorize_chose_runs_the_conversation() {
+    let answers = compare(|from| {
+        let strict = from.read(EAP).replacen("\neap {", "\neap strict {", 1);
+        from.write(
+            "mods-enabled/strict",
+            strict.replace("\"inner-tunnel\"", "closed"),
+        );
+        let closed = "server closed {\n authorize {\n reject\n}\n}\n";
+        from.write("sites-enabled/closed", closed);
+        let outer = "sites-available/default";
+        let choice = "\nauthorize {\n if (&User-Name == 'local') {\n strict\n return\n}";
+        replace(from, outer, "\nauthorize {", choice);
+        replace(from, outer, "\nauthenticate {", "\nauthenticate {\n strict");
+    });
+    assert_contains(&answers, "TTLS ann as anonymous: SUCCESS");
+    assert_contains(&answers, "TTLS ann as local: FAILURE");
 }

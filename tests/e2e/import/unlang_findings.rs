@@ -27,6 +27,7 @@ fn what_could_let_someone_in_fails_check() {
             "if (&session-state:TLS-Cert-Issuer) {\nreject\n}",
             "request list",
         ),
+        ("update control {\n&EAP-Type := TLS\n}", "EAP-Type"),
         ("no_such_module", "no_such_module"),
     ] {
         let (imported, report) = import_anew(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));

@@ -86,5 +86,7 @@ fn gtc_carries_a_code_and_mschapv2_cannot_do_without_one() {
     let gtc =
         |password: &str| Supplicant::new("PEAP", "auth=GTC", "tina", password).log_in(&server);
     gtc("pin").assert_refused();
+    server.reload_with("modules.eap.keep_outer_lists = true");
+    gtc("pin").assert_refused();
     gtc(&format!("pin{}", token("tina")(0))).assert_accepted();
 }

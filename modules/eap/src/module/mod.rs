@@ -30,6 +30,7 @@ pub const EAP: ModuleType = ModuleType::new("eap", build);
 
 struct Eap {
     name: String,
+    own_auth_type: Option<u32>,
     settings: Settings,
     contexts: Option<Contexts>,
     completed: CompletedLogins,
@@ -58,6 +59,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     };
     Some(Box::new(Eap {
         name: name.into(),
+        own_auth_type: build.auth_type_if_renamed(name),
         completed: CompletedLogins::new(settings.resumption_lifetime),
         settings,
         contexts,
@@ -114,18 +116,20 @@ impl Eap {
         let Some(message) = request.lists.request.value(known::EAP_MESSAGE) else {
             return Code::Noop;
         };
-        let needs_no_user = self.settings.keeps_outer_lists
-            && !context.pipeline.realms.proxies(request)
-            && Response::parse(message).is_ok_and(|response| {
-                let method = Method::from_number(response.kind);
-                response.kind == IDENTITY || matches!(method, Some(Method::Peap | Method::Ttls))
-            });
-        let code = if needs_no_user {
-            Code::Ok
-        } else {
-            Code::Updated
-        };
-        request.propose_auth_type(auth_type::EAP, code)
+        let mut code = Code::Updated;
+        if self.settings.keeps_outer_lists
+            && let Ok(Response { kind, .. }) = Response::parse(message)
+        {
+            request
+                .lists
+                .request
+                .set(Pair::integer(known::EAP_TYPE, kind.into()));
+            let is_tunnel = matches!(Method::from_number(kind), Some(Method::Peap | Method::Ttls));
+            if (kind == IDENTITY || is_tunnel) && !context.pipeline.realms.proxies(request) {
+                code = Code::Ok;
+            }
+        }
+        request.propose_method(auth_type::EAP, self.own_auth_type, code)
     }
 
     fn contexts(&self) -> Result<&Contexts, String> {

@@ -8,6 +8,7 @@ use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, PacketCode, Pair, PairList, md5, same_octets};
 
 use super::Turn;
+use super::settings::Settings;
 use crate::protocol::{Method, Response, mschapv2};
 
 const GTC_PROMPT: &[u8] = b"Password: ";
@@ -53,14 +54,23 @@ impl PasswordMethod {
     pub(super) async fn receive(
         &mut self,
         response: &Response<'_>,
+        settings: &Settings,
         context: Context<'_>,
         request: &mut Request,
     ) -> Result<Turn, String> {
-        if !matches!(self, Self::Gtc { .. }) && request.lists.control.has(known::TOTP_SECRET) {
+        let needs_code = request.lists.control.has(known::TOTP_SECRET);
+        if needs_code && !matches!(self, Self::Gtc { .. }) {
             return Err("a one-time code is needed, and only PAP and GTC can carry one".into());
         }
         match self {
             Self::Md5 { challenge } => check_md5(challenge, response, request),
+            Self::Gtc { .. } if response.data.len() > MAX_PASSWORD_LENGTH => Err(format!(
+                "the password is longer than {MAX_PASSWORD_LENGTH} octets"
+            )),
+            // A one-time code is checked in `authorize`, which has yet to see the password.
+            Self::Gtc { .. } if settings.keeps_outer_lists && !needs_code => {
+                check_as_pap(response.data, context, request).await
+            }
             Self::Gtc { state } => check_gtc(state, response.data, context, request).await,
             Self::MsChapResponse { challenge } => {
                 let (next, data) = check_mschap(challenge, response.data, context, request).await?;
@@ -98,11 +108,6 @@ async fn check_gtc(
     context: Context<'_>,
     request: &mut Request,
 ) -> Result<Turn, String> {
-    if password.len() > MAX_PASSWORD_LENGTH {
-        return Err(format!(
-            "the password is longer than {MAX_PASSWORD_LENGTH} octets"
-        ));
-    }
     let mut attributes = super::facts_from_nas(&request.lists.request, context.dictionary());
     attributes.extend(request.lists.request.find(known::USER_NAME).cloned());
     attributes.push(Pair::new(known::USER_PASSWORD, password));
@@ -132,6 +137,32 @@ async fn check_gtc(
     }
 }
 
+/// Runs only the site's check of a PAP password, with the lists as `authorize` left them.
+async fn check_as_pap(
+    password: &[u8],
+    context: Context<'_>,
+    request: &mut Request,
+) -> Result<Turn, String> {
+    request
+        .lists
+        .request
+        .set(Pair::new(known::USER_PASSWORD, password));
+    let code = context.authenticate_as(auth_type::PAP, request).await;
+    request.lists.request.remove_all(known::USER_PASSWORD);
+    let cause = cause_of("pap", code, request);
+    match code {
+        Code::Ok | Code::Updated => Ok(Turn::Succeed(cause)),
+        _ => Err(cause),
+    }
+}
+
+fn cause_of(module: &str, code: Code, request: &mut Request) -> String {
+    match request.remark.take() {
+        Some(remark) => remark.to_string(),
+        None => format!("{module} returned {code}"),
+    }
+}
+
 /// Hands the response to the mschap module, as if a NAS had sent it.
 async fn check_mschap(
     challenge: &[u8; 16],
@@ -158,10 +189,6 @@ async fn check_mschap(
             mschapv2::success(proof),
         ));
     }
-    let cause = request.remark.take().map_or_else(
-        || format!("mschap returned {code}"),
-        |remark| remark.to_string(),
-    );
     // A failure packet would tell the device of its wrong guess before any reject is counted.
-    Err(cause)
+    Err(cause_of("mschap", code, request))
 }

@@ -211,7 +211,11 @@ impl Eap {
             Progress::Password(_) if name != conversation.user_name => {
                 Err("User-Name changed during the conversation".into())
             }
-            Progress::Password(method) => method.receive(response, context, request).await,
+            Progress::Password(method) => {
+                method
+                    .receive(response, &self.settings, context, request)
+                    .await
+            }
             Progress::Tunnel(tunnelled) => {
                 let round = Round {
                     identifier: response.identifier,

@@ -22,6 +22,7 @@ const KEYS_OF_40_BITS: u32 = 2;
 const KEYS_OF_128_BITS: u32 = 4;
 
 struct MsChap {
+    own_auth_type: Option<u32>,
     use_mppe: bool,
     require_encryption: bool,
     require_strong: bool,
@@ -51,7 +52,7 @@ struct Refusal<'a> {
     failure: Failure<'a>,
 }
 
-fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     /// What MS-CHAP-Error has room for after its other fields.
     const MAX_MESSAGE_LENGTH: usize = 190;
     let retry_msg = table.get("retry_msg").and_then(|setting| {
@@ -65,6 +66,7 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     });
     let ntlm_auth = table.get("ntlm_auth");
     Some(Box::new(MsChap {
+        own_auth_type: build.auth_type_if_renamed(name),
         ntlm_auth: ntlm_auth.and_then(|setting| NtlmAuth::load(&setting.table()?, build)),
         use_mppe: table.boolean("use_mppe", true),
         require_encryption: table.boolean("require_encryption", false),
@@ -79,7 +81,7 @@ impl Module for MsChap {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::Authorize if is_offered(&request.lists.request) => request
-                .propose_auth_type(auth_type::MS_CHAP, Code::Ok)
+                .propose_method(auth_type::MS_CHAP, self.own_auth_type, Code::Ok)
                 .into(),
             Section::Authenticate => self.authenticate(context, request),
             _ => Code::Noop.into(),

@@ -180,13 +180,15 @@ pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, St
 }
 
 /// Applies the items of one entry in a store, with new attributes going to the list's end. As in
-/// FreeRADIUS, an attribute that the list lacked gets all the values that the entry has for it.
+/// FreeRADIUS, an attribute that the list lacked gets all the values that the entry has for it,
+/// if a packet may have several.
 pub fn apply_changes(mut changes: Changes, list: &mut PairList) {
     for (operator, pair) in &mut changes {
         let is_new = !list
             .iter()
             .any(|old| (old.id, old.tag) == (pair.id, pair.tag));
-        if is_new && matches!(operator, Operator::AddIfAbsent | Operator::Set) {
+        let may_repeat = !pair.id.is_server_side() && !pair.id.is_single();
+        if is_new && may_repeat && matches!(operator, Operator::AddIfAbsent | Operator::Set) {
             *operator = Operator::Add;
         }
     }

@@ -104,6 +104,12 @@ impl<'a> Flow<'a> {
 
     /// The entry of `authenticate` that Auth-Type picks, or else the check of a stored password.
     fn authenticator(self, chosen: Option<u32>, request: &Request) -> Result<&'a Entry, Reason> {
+        if let Some((proposed, proposer)) = request.proposal
+            && chosen == Some(proposed)
+            && let Some(entry) = self.listed_authenticator(proposer)
+        {
+            return Ok(entry);
+        }
         if let Some(chosen) = chosen.filter(|chosen| *chosen != auth_type::LOCAL) {
             return self.listed_authenticator(chosen).ok_or_else(|| {
                 let name = self

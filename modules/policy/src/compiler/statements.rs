@@ -67,6 +67,10 @@ impl Compiler<'_> {
                 actions = None;
                 self.code(code).map(Operation::Return)
             }
+            Statement::BestCode(_) => {
+                actions = None;
+                Some(Operation::BestCode)
+            }
             Statement::EndSection(_) => {
                 actions = None;
                 Some(Operation::EndSection)

@@ -87,7 +87,7 @@ impl Walk<'_> {
                 Statement::WithActions { statement, .. } => {
                     self.uncertain(std::slice::from_ref(statement), changes);
                 }
-                Statement::Print(_) | Statement::Code(_) => {}
+                Statement::Print(_) | Statement::Code(_) | Statement::BestCode(_) => {}
                 Statement::Return(_) | Statement::EndSection(_) => return false,
             }
         }

@@ -17,6 +17,11 @@ impl<'a> Machine<'a> {
         }
     }
 
+    pub(super) fn take_best_code(&mut self) {
+        let best = self.blocks.iter().rev().find_map(|block| block.code);
+        self.code = best.unwrap_or(self.code);
+    }
+
     pub(super) fn close(&mut self, request: &mut Request) {
         let code = self.blocks.pop().and_then(|block| block.code);
         self.gave_nothing = code.is_none();

@@ -175,6 +175,7 @@ impl<'a> Machine<'a> {
                 Err(cause) => return self.fail(cause, place, request),
             },
             Operation::Give(code) => self.give(*code, place, request),
+            Operation::BestCode => self.take_best_code(),
             Operation::Open(exit) => self.blocks.push(Block::new(*exit)),
             Operation::Close => self.close(request),
             Operation::Settle(actions) => return self.settle(actions, place, request),

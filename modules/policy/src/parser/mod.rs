@@ -158,6 +158,7 @@ impl<'a> Parser<'a> {
                 self.call_brackets()?;
                 Statement::Call(word)
             }
+            ("best-code", ..) => return Ok(Statement::BestCode(word)),
             ("module", ..) => self.module()?,
             ("print", ..) => return self.value("something to print").map(Statement::Print),
             ("return", ..) if self.token.kind == Kind::Symbol("}") => {

@@ -123,3 +123,35 @@ fn an_encrypted_key_and_the_ocsp_settings_come_along() {
     log_in(&Supplicant::certified("good"), &moved.from, &server).assert_refused();
     server.wait_for_log("OCSP");
 }
+
+#[test]
+fn an_inner_request_is_proxied_through_the_sections_of_the_outer_site() {
+    let moved = with_eap(&own_module("", ""));
+    let filter = "server default {\n post-proxy {\n update proxy-reply {\n Class !* ANY\n}\n}\n";
+    let main = moved
+        .from
+        .read("radiusd.conf")
+        .replace("server default {\n", filter);
+    let settings = settings(&moved.file("radiusd.conf", main).imported());
+    let outer = &settings["sections"]["post-proxy"];
+    assert_eq!(&settings["sites"]["inner-tunnel"]["post-proxy"], outer);
+}
+
+#[test]
+fn the_inner_post_auth_may_test_groups_but_keeps_no_reply_in_session_state() {
+    let with_post_auth = |unlang: &str| {
+        let moved = with_eap(&(own_module("", "") + &stock_file("mods-available/ldap")));
+        let (start, authorize) = ("server inner-tunnel {\n", " authorize {\n eap\n files");
+        let sections = format!(
+            "{start}post-auth {{\n{unlang}\n}}\n authorize {{\n eap {{\n ok = return\n}}\n ldap"
+        );
+        let main = moved.from.read("radiusd.conf");
+        moved.file(
+            "radiusd.conf",
+            main.replace(&format!("{start}{authorize}"), &sections),
+        )
+    };
+    let by_group = with_post_auth("if (&LDAP-Group == 'out') {\n reject\n}").imported();
+    assert_contains(&by_group.read("sites/inner-tunnel.txt"), "LDAP-Group");
+    with_post_auth("update session-state {\n &Filter-Id := x\n}").assert_blocked("session-state");
+}

@@ -94,11 +94,11 @@ fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
 }
 
 #[test]
-fn ntlm_auth_is_asked_even_where_a_password_is_stored() {
+fn the_instance_with_ntlm_auth_asks_it_even_where_a_password_is_stored() {
     let modules = format!("{FILES}mschap domain {{\n ntlm_auth = /bin/false\n}}\n");
     let answer_with = |module: &str| {
         let sections =
-            format!("authorize {{\n files\n {module}\n}}\nauthenticate {{\n {module}\n}}\n");
+            format!("authorize {{\n files\n {module}\n}}\nauthenticate {{\n mschap\n domain\n}}\n");
         let server = Move::new(&modules, &sections).imported().start();
         let login = "User-Name = alice, MS-CHAP-Password = wonderland";
         server.radclient().auth(login).code
@@ -133,4 +133,10 @@ fn a_web_service_refuses_by_the_same_answers() {
         login(&server, "alice", "wonderland", code);
     }
     assert!(web.calls().iter().all(|call| call.body == "{}"));
+}
+
+#[test]
+fn a_block_for_ms_chap_that_the_bare_module_hid_blocks() {
+    let sections = "authenticate {\n Auth-Type MS-CHAP {\n mschap\n ok\n}\n mschap\n}\n";
+    Move::new("", sections).assert_blocked("bare `mschap`");
 }
