@@ -89,35 +89,39 @@ impl Statement {
 
 /// The lines of a block's body.
 pub(super) fn lines(body: &[Statement]) -> Vec<String> {
+    lines_of(body, false)
+}
+
+/// `is_tested` says that a test of the code follows the block.
+fn lines_of(body: &[Statement], is_tested: bool) -> Vec<String> {
     let mut lines = Vec::new();
-    // Until a block gives a code, unlang tests the result so far of the block around it.
+    // Until a block gives a code, unlang goes by the result so far of the block around it.
     let may_give_none =
         |each: &&Statement| matches!(each, Statement::If { .. } | Statement::Gap(..));
-    if body
-        .iter()
-        .take_while(may_give_none)
-        .any(Statement::tests_a_code)
-    {
+    let leading: Vec<_> = body.iter().take_while(may_give_none).collect();
+    let may_end_without_one = !body.is_empty() && leading.len() == body.len();
+    if leading.iter().any(|each| each.tests_a_code()) || (is_tested && may_end_without_one) {
         lines.push("best-code".into());
     }
+    let last_test = body
+        .iter()
+        .rposition(|each| each.any(&Statement::tests_a_code));
     for (position, statement) in body.iter().enumerate() {
-        let mut later = body[position + 1..].iter();
+        let is_tested = is_tested || last_test.is_some_and(|last| position < last);
         match statement {
-            Statement::Idle if later.any(|next| next.any(&Statement::tests_a_code)) => {
-                lines.push("noop".into());
-            }
+            Statement::Idle if is_tested => lines.push("noop".into()),
             Statement::Idle => {}
             Statement::Step(step, actions) => write_step(step, actions, &mut lines),
             Statement::If { arms, otherwise } => {
                 let mut opening = "if";
                 for (test, body) in arms {
                     lines.push(format!("{opening} ({test}) {{"));
-                    write_body(body, &mut lines);
+                    lines.extend(indented(lines_of(body, is_tested)));
                     opening = "} else if";
                 }
                 if !otherwise.is_empty() {
                     lines.push("} else {".into());
-                    write_body(otherwise, &mut lines);
+                    lines.extend(indented(lines_of(otherwise, is_tested)));
                 }
                 lines.push("}".into());
             }
@@ -142,7 +146,11 @@ pub(super) fn lines(body: &[Statement]) -> Vec<String> {
 }
 
 pub(super) fn write_body(body: &[Statement], out: &mut Vec<String>) {
-    out.extend(lines(body).into_iter().map(|line| format!("    {line}")));
+    out.extend(indented(lines(body)));
+}
+
+fn indented(lines: Vec<String>) -> impl Iterator<Item = String> {
+    lines.into_iter().map(|line| format!("    {line}"))
 }
 
 fn write_step(step: &Step, actions: &Actions, lines: &mut Vec<String>) {
