@@ -76,6 +76,7 @@ known_attributes! {
     LOAD_BALANCE_KEY = "Load-Balance-Key", standard(1025);
     HUNTGROUP_NAME = "Huntgroup-Name", standard(1031);
     STRIP_USER_NAME = "Strip-User-Name", standard(1035);
+    MODULE_FAILURE_MESSAGE = "Module-Failure-Message", standard(1076);
     EAP_KEY_NAME = "EAP-Key-Name", standard(102);
     EAP_TYPE = "EAP-Type", standard(1018);
     INNER_TUNNEL_USER_NAME = "Inner-Tunnel-User-Name", standard(1102);

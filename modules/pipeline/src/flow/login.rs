@@ -11,6 +11,8 @@ const REPLIES: [PacketCode; 3] = [
     PacketCode::ACCESS_REJECT,
     PacketCode::ACCESS_CHALLENGE,
 ];
+/// What one Reply-Message holds (RFC 2865 section 5).
+const MAX_MESSAGE_LENGTH: usize = 253;
 
 impl<'a> Flow<'a> {
     pub(super) async fn login(self, request: &mut Request) -> Verdict {
@@ -41,6 +43,7 @@ impl<'a> Flow<'a> {
             request.has_met_outage |= verdict.reason.is_passing();
             let reject = Pair::integer(known::POST_AUTH_TYPE, known::POST_AUTH_TYPE_REJECT);
             request.lists.control.set(reject);
+            self.offer_reason(&verdict.reason, request);
             self.run(Section::PostAuthReject, request).await;
             self.remove_hidden_attributes(request);
         }
@@ -168,6 +171,18 @@ impl<'a> Flow<'a> {
             .iter()
             .find(|entry| entry.has_module(&by_name))
             .or_else(|| entries.iter().find(|entry| entry.has_module(&by_kind)))
+    }
+
+    /// For `post-auth-reject` to log or to send. A message that a policy has set stands.
+    fn offer_reason(self, reason: &Reason, request: &mut Request) {
+        let id = known::MODULE_FAILURE_MESSAGE;
+        if self.site.entries(Section::PostAuthReject).is_empty() || request.lists.request.has(id) {
+            return;
+        }
+        let text = reason.display(self.pipeline).to_string();
+        let text = &text[..text.floor_char_boundary(MAX_MESSAGE_LENGTH)];
+        request.lists.request.push(Pair::new(id, text));
+        request.trace_changes(&self.pipeline.dictionary, None);
     }
 
     /// Keys, tunnel passwords and MS-CHAP's success are for someone who got in.
