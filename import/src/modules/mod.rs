@@ -2,6 +2,7 @@
 
 mod copies;
 mod dictionary;
+mod differences;
 mod draft;
 mod eap;
 mod entries;
@@ -155,6 +156,7 @@ impl<'a> Modules<'a> {
         }
         let parts = enabled.parts.get_or_init(|| {
             enabled.block.is_read.set(true);
+            differences::report(enabled.block, self.reader.findings);
             let parts = convert(Draft::new(&self.context, self.reader, enabled.block)).into_iter();
             parts.map(|part| (part, Cell::new(false))).collect()
         });

@@ -30,6 +30,12 @@ pub(super) fn sessions(mut draft: Draft) -> Part {
         "the sessions module counts for Simultaneous-Use, and asks no NAS whether a session lives",
         "it learns of open sessions from their next record; if all NASes send interims, lower `stale_after`",
     );
+    draft.report(
+        Weight::Replaced,
+        &draft.block.place,
+        "names that differ only in letter case count as one, an accept holds its place for 5 seconds, and the reject has no Reply-Message",
+        "`start_within` is that time",
+    );
     draft.carry("sessions", &SECTIONS)
 }
 

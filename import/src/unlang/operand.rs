@@ -155,6 +155,18 @@ impl Walk<'_, '_> {
                 "test the request list in post-auth, or in the eap module's `certificate_site`",
             );
         }
+        if reference.attribute.id == known::MODULE_FAILURE_MESSAGE {
+            if self.section != Section::PostAuthReject {
+                return refuse(
+                    "Module-Failure-Message is filled in only once a login has been rejected",
+                    "test the module's code, as in `if (reject)`",
+                );
+            }
+            // A tunnel's reason is part of the outer one, and needs no session-state to get out.
+            if reference.list == ListName::SessionState {
+                reference.list = ListName::Request;
+            }
+        }
         if reference.attribute.id != known::PACKET_TYPE {
             self.check_readable(reference.list)?;
         }

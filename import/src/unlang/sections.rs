@@ -210,6 +210,13 @@ impl Translator<'_> {
         blocks: &[&Block],
     ) -> Option<String> {
         let first = blocks.first()?;
+        if section == Section::Accounting {
+            self.findings.replaced(
+                &first.place,
+                "a record is acknowledged even if its `Acct-Type` gives `noop`",
+                "give `fail` where it must not be",
+            );
+        }
         let (mut arms, mut calls) = (Vec::new(), BTreeSet::new());
         for block in blocks {
             let name = quoted(&block.label().to_lowercase());

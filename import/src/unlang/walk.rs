@@ -176,6 +176,13 @@ impl<'w, 'a> Walk<'w, 'a> {
                 "radgate picks a member at random: if that will not do, choose with `if`",
             );
         }
+        if keyword != "load-balance" && self.section == Section::Accounting {
+            self.translator.findings.replaced(
+                &block.place,
+                format!("`{keyword}` tries its next member only after `fail`"),
+                "in `accounting`, FreeRADIUS did so after any code but `ok` and `handled`",
+            );
+        }
         let mut members = Vec::new();
         for item in items {
             let mut member = self.statements(&[item]);

@@ -28,6 +28,7 @@ fn what_could_let_someone_in_fails_check() {
             "request list",
         ),
         ("update control {\n&EAP-Type := TLS\n}", "EAP-Type"),
+        ("if (&Module-Failure-Message) {\nreject\n}", "rejected"),
         ("no_such_module", "no_such_module"),
     ] {
         let (imported, report) = import_anew(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));
@@ -72,6 +73,54 @@ fn what_lets_nobody_in_is_only_reported() {
         .radclient()
         .auth("User-Name = ann, User-Password = right");
     answer.assert_is("Access-Accept", &["Idle-Timeout = 9"]);
+}
+
+#[test]
+fn a_reject_can_be_given_its_reason() {
+    let site = "authorize {
+        if (&User-Name == 'own') {
+            update request {
+                &Module-Failure-Message := 'not today'
+            }
+            reject
+        }
+        files
+        pap
+    }
+    authenticate {
+        pap
+    }
+    post-auth {
+        Post-Auth-Type REJECT {
+            update reply {
+                &Idle-Timeout !* ANY
+                &Reply-Message := \"%{session-state:Module-Failure-Message}\"
+            }
+        }
+    }";
+    let server = serve(import_anew(&raddb(site, "")).0);
+    for (name, reason) in [("ann", "pap: wrong password"), ("own", "not today")] {
+        let login = format!("User-Name = {name}, User-Password = wrong");
+        let message = format!("Reply-Message = \"{reason}\"");
+        let answer = server.radclient().auth(&login);
+        answer.assert_is("Access-Reject", &[&message]);
+    }
+}
+
+#[test]
+fn differences_in_accounting_are_reported() {
+    let site = "accounting {
+        redundant {
+            noop
+            ok
+        }
+        Acct-Type rare {
+            noop
+        }
+    }";
+    let report = import_anew(&raddb(site, "")).0.read("IMPORT.md");
+    assert_contains(&report, "tries its next member only after `fail`");
+    assert_contains(&report, "even if its `Acct-Type` gives `noop`");
 }
 
 #[test]

@@ -12,6 +12,8 @@ const BUILT_IN: [(&str, &str); 4] = [
     ("Max-Monthly-Session", "monthly"),
     ("Max-All-Session", "never"),
 ];
+const BUILT_INTO_SQL: &str = "the sql module tests the quota wherever it runs, even if this call was \
+     under an `if`. It counts under its `user_name`, and rejects without a Reply-Message";
 const PERIODS: [&str; 5] = ["never", "hourly", "daily", "weekly", "monthly"];
 /// Stands for `%b` while the other expansions are translated.
 const PERIOD_START: &str = "START_OF_THE_PERIOD";
@@ -35,7 +37,7 @@ pub(in crate::modules) fn counter(draft: Draft) -> Part {
             "a quota's limit is read only from SQL: move each `{}` to radcheck or radgroupcheck",
             quota.check_item
         ),
-        Ok(_) => return draft.leave_out(Weight::Replaced, "the sql module tests the quota itself"),
+        Ok(_) => return draft.leave_out(Weight::Replaced, BUILT_INTO_SQL),
     };
     draft.leave_out(Weight::Blocking, problem)
 }

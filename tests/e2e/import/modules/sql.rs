@@ -41,6 +41,15 @@ fn the_stock_queries_of_each_database_are_built_in() {
 }
 
 #[test]
+fn what_only_some_rows_bring_out_is_reported_for_a_module_in_use() {
+    let difference = "a test of SQL-Group ignores letter case";
+    let used = with_sql("postgresql", &[], "", SQL_SECTIONS).imported();
+    assert_contains(&used.read("IMPORT.md"), difference);
+    let unused = with_sql("postgresql", &[], FILES, LOGIN).imported();
+    assert!(!unused.read("IMPORT.md").contains(difference));
+}
+
+#[test]
 fn renamed_tables_are_read_and_written() {
     let changes = [("\"radcheck\"", "people"), ("\"radacct\"", "usage")];
     let moved = with_sql("sqlite", &changes, "", SQL_SECTIONS);
