@@ -27,6 +27,7 @@ pub mod text;
 pub mod trace;
 mod usage;
 mod vital;
+pub mod windows_name;
 
 pub use build::{Build, Instances, Services};
 pub use code::Code;
@@ -36,7 +37,7 @@ pub use pipeline::{Instance, ModuleType, Pipeline, PipelineSettings};
 pub use realm::{PoolId, Realm, Realms};
 pub use recent::RecentMap;
 pub use reference::{Reference, Scope};
-pub use request::{Rehearsal, Remark, Request};
+pub use request::{ClientLabels, Rehearsal, Remark, Request};
 pub use section::Section;
 pub use selection::{Index, Selection};
 pub use site::{Entry, Site, SiteId};

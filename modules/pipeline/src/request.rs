@@ -21,7 +21,7 @@ pub struct Request {
     pub destination: SocketAddr,
     /// The name of the client's table.
     pub client_name: String,
-    pub client_tags: Option<Arc<[String]>>,
+    pub client_labels: Option<Arc<ClientLabels>>,
     /// It asks whether a command may run, and is no login.
     pub is_tacacs_authorization: bool,
     /// The stores that hold the user, in the order in which they found them.
@@ -57,6 +57,12 @@ pub struct Request {
     pub(crate) answers: Answers,
 }
 
+/// What the admin has noted about a client, for rules and policies to read.
+pub struct ClientLabels {
+    pub tags: Vec<String>,
+    pub fields: Vec<(String, String)>,
+}
+
 #[derive(Clone, Copy)]
 pub struct Rehearsal {
     /// The check of the password is taken to succeed, if the user has one.
@@ -80,7 +86,7 @@ impl Default for Request {
             source: nowhere,
             destination: nowhere,
             client_name: String::new(),
-            client_tags: None,
+            client_labels: None,
             is_tacacs_authorization: false,
             found_by: Vec::new(),
             time: Timestamp::UNIX_EPOCH,
@@ -204,6 +210,14 @@ impl Request {
 
     pub fn remark_at(&mut self, place: &Place, text: impl Into<Cow<'static, str>>) {
         self.remark = Some(Remark::new(text, Some(place.clone())));
+    }
+}
+
+impl ClientLabels {
+    pub(crate) fn field(&self, wanted: &str) -> Option<&str> {
+        let mut fields = self.fields.iter();
+        let (_, value) = fields.find(|(name, _)| name.eq_ignore_ascii_case(wanted))?;
+        Some(value)
     }
 }
 

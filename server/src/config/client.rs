@@ -2,8 +2,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
-use radgate_pipeline::Request;
 use radgate_pipeline::text::{Setting, Table};
+use radgate_pipeline::{ClientLabels, Request};
 use radgate_radius::SharedSecret;
 
 use super::address::{load_ip_address, parse_network};
@@ -31,7 +31,7 @@ pub(crate) struct Client {
     pub(crate) coa_over_connection: bool,
     pub(crate) learned: Arc<Learned>,
     /// Absent if there are none, which spares each request a shared counter.
-    pub(super) tags: Option<Arc<[String]>>,
+    pub(super) labels: Option<Arc<ClientLabels>>,
 }
 
 /// What a client must show over TLS.
@@ -119,8 +119,7 @@ impl Client {
         let coa_port = table.integer("coa_port", 1..=65_535, DEFAULT_COA_PORT.into()) as u16;
         let coa_source = table.get("coa_source").and_then(load_ip_address);
         let coa_over_connection = table.boolean("coa_over_connection", false);
-        let tags = table.list("tags").into_iter().filter_map(Setting::string);
-        let tags: Vec<_> = tags.map(String::from).collect();
+        let labels = load_labels(&table);
         table.finish();
         Some(Self {
             name: setting.key().into(),
@@ -134,7 +133,7 @@ impl Client {
             coa_source,
             coa_over_connection,
             learned: Arc::default(),
-            tags: (!tags.is_empty()).then(|| tags.into()),
+            labels,
         })
     }
 
@@ -143,7 +142,7 @@ impl Client {
     pub(crate) fn introduce(&self, request: &mut Request) {
         request.client_name.clear();
         request.client_name.push_str(&self.name);
-        request.client_tags.clone_from(&self.tags);
+        request.client_labels.clone_from(&self.labels);
     }
 
     /// Whether the entry stands for one address, and so presumably for one device.
@@ -207,6 +206,18 @@ impl Credential {
         }
         Some(Self::CertificateName(name))
     }
+}
+
+fn load_labels(table: &Table) -> Option<Arc<ClientLabels>> {
+    let tags = table.list("tags").into_iter().filter_map(Setting::string);
+    let tags: Vec<_> = tags.map(String::from).collect();
+    let fields: Vec<_> = table
+        .table("fields")
+        .entries()
+        .filter_map(|field| Some((field.key().into(), field.string()?.into())))
+        .collect();
+    let has_any = !tags.is_empty() || !fields.is_empty();
+    has_any.then(|| Arc::new(ClientLabels { tags, fields }))
 }
 
 fn load_network(setting: Setting) -> Option<IpNet> {

@@ -25,7 +25,7 @@ pub(super) fn load(table: &Table, exposed: bool) -> Option<SharedSecret> {
         if exposed {
             warn(
                 "demo-secret",
-                "the demo secret is used on an address that is not loopback",
+                "the demo secret is used, and this peer or a listener is not on loopback",
             );
         }
     } else if secret.len() <= WEAK_LENGTH {

@@ -60,7 +60,7 @@ impl Config {
             coa_source: None,
             coa_over_connection: false,
             learned: Arc::default(),
-            tags: None,
+            labels: None,
         })
     }
 }

@@ -3,7 +3,7 @@
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use radgate_pipeline::program::{Finished, Program, ProgramError, os_text};
 use radgate_pipeline::text::{Setting, Table};
-use radgate_pipeline::{Build, Code, Scope};
+use radgate_pipeline::{Build, Code, Scope, windows_name};
 use radgate_radius::text::escaped;
 
 use super::{NtResponse, Restriction, SessionKey};
@@ -84,7 +84,7 @@ impl NtlmAuth {
         scope: Scope<'_>,
     ) -> Result<SessionKey, Denial> {
         let name = scope.request.lookup_name().unwrap_or_default();
-        let (domain, user) = account(name);
+        let (domain, user) = windows_name::split(name);
         if user != name && !self.splits_names {
             return Err(Denial::new(
                 Code::Invalid,
@@ -106,20 +106,6 @@ impl NtlmAuth {
         command.arg(format!("--challenge={}", HEXLOWER.encode(challenge)));
         command.arg(format!("--nt-response={}", HEXLOWER.encode(response)));
         read_answer(&self.program.run(command).await?)
-    }
-}
-
-/// Splits `DOMAIN\user`. A Windows machine calls itself `host/pc.example.org`, and has the
-/// account `pc$`.
-fn account(name: &[u8]) -> (Option<&[u8]>, Vec<u8>) {
-    if let Some(host) = name.strip_prefix(b"host/") {
-        let machine = host.split(|&byte| byte == b'.').next().unwrap_or(host);
-        return (None, [machine, b"$"].concat());
-    }
-    match name.iter().position(|&byte| byte == b'\\') {
-        Some(0) => (None, name[1..].to_vec()),
-        Some(at) => (Some(&name[..at]), name[at + 1..].to_vec()),
-        None => (None, name.to_vec()),
     }
 }
 

@@ -1,9 +1,11 @@
 use radgate_radius::text::{Append, append_hex};
 use radgate_radius::value::local_zone;
 use radgate_radius::{Attribute, DataType, Pair, known, md5};
+use sha1::Sha1;
+use sha2::{Digest, Sha256};
 
 use super::{Form, Function, Part, Pick, Piece, Query, Text, calculate};
-use crate::{Reference, Scope};
+use crate::{Reference, Scope, windows_name};
 
 pub(super) struct Expander<'s, 't> {
     scope: Scope<'s>,
@@ -84,6 +86,11 @@ impl<'s, 't> Expander<'s, 't> {
                     self.unanswered.get_or_insert(query);
                 }
             },
+            Part::ClientField(name) => {
+                let labels = request.client_labels.as_deref();
+                let value = labels.and_then(|labels| labels.field(name));
+                out.append_bytes(value.unwrap_or_default().as_bytes());
+            }
             Part::Time(format) => {
                 let local = request.time.to_zoned_datetime(local_zone().clone());
                 out.append_display(local.strftime(format));
@@ -143,6 +150,12 @@ impl<'s, 't> Expander<'s, 't> {
             Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
             Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
             Function::Md5 => append_hex(&md5(&[&argument]), out),
+            Function::Sha1 => append_hex(&Sha1::digest(&argument), out),
+            Function::Sha256 => append_hex(&Sha256::digest(&argument), out),
+            Function::NtUser => out.append_bytes(&windows_name::split(&argument).1),
+            Function::NtDomain => {
+                out.append_bytes(windows_name::domain(&argument).unwrap_or_default());
+            }
             Function::Length if argument.is_empty() => {}
             Function::Length => out.append_number(argument.len() as u64),
             Function::UrlUnquote => url_unquote(&argument, out),

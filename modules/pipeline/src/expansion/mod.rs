@@ -52,6 +52,8 @@ enum Part {
     Default(Box<Part>, Vec<Part>),
     Function(Function, Vec<Part>),
     Query(Query),
+    /// One of the `fields` of the request's client.
+    ClientField(String),
     /// The request's time in this `strftime` format.
     Time(&'static str),
     PacketIdentifier,
@@ -83,6 +85,10 @@ enum Function {
     ToLower,
     ToUpper,
     Md5,
+    Sha1,
+    Sha256,
+    NtUser,
+    NtDomain,
     UrlQuote,
     UrlUnquote,
     Length,

@@ -6,11 +6,15 @@ use crate::reference::find_list;
 use crate::text::{Diagnostic, Location, MAX_NESTING};
 use crate::{Build, ListName, Reference};
 
-const FUNCTIONS: [(&str, Function); 7] = [
+const FUNCTIONS: [(&str, Function); 11] = [
     ("expr", Function::Expr),
     ("tolower", Function::ToLower),
     ("toupper", Function::ToUpper),
     ("md5", Function::Md5),
+    ("sha1", Function::Sha1),
+    ("sha256", Function::Sha256),
+    ("nt-user", Function::NtUser),
+    ("nt-domain", Function::NtDomain),
     ("urlquote", Function::UrlQuote),
     ("urlunquote", Function::UrlUnquote),
     ("strlen", Function::Length),
@@ -20,6 +24,7 @@ const FORMS: [(&str, Form); 3] = [
     ("integer", Form::Number),
     ("string", Form::Bytes),
 ];
+const CLIENT: &str = "client";
 
 pub(super) fn parse(text: &[u8], location: &Location, build: &Build) -> Option<Vec<Part>> {
     let mut parser = Parser {
@@ -154,6 +159,12 @@ impl<'a> Parser<'a> {
             {
                 return Some(Part::Function(function, self.text()?));
             }
+            if name.eq_ignore_ascii_case(CLIENT) && !self.is_taken(name) {
+                return match self.word() {
+                    "" => self.fail("expected the name of a field after `%{client:`".into()),
+                    field => Some(Part::ClientField(field.into())),
+                };
+            }
             if let Some(form) = named(&FORMS, name) {
                 self.rest = self.rest.trim_ascii_start();
                 return self.value(form);
@@ -197,6 +208,7 @@ impl<'a> Parser<'a> {
             .iter()
             .map(|(name, _)| *name)
             .chain(FORMS.iter().map(|(name, _)| *name))
+            .chain([CLIENT])
             .chain(ListName::ALL.map(ListName::name))
             .chain(instances.names().filter(|name| self.asks(name)));
         let location = self.location.narrowed_to(name.as_bytes());
@@ -295,7 +307,10 @@ impl<'a> Parser<'a> {
 impl Function {
     /// Whether a module or an attribute of the same name comes first.
     fn yields_to_names(self) -> bool {
-        matches!(self, Self::UrlUnquote | Self::Length)
+        !matches!(
+            self,
+            Self::Expr | Self::ToLower | Self::ToUpper | Self::Md5 | Self::UrlQuote
+        )
     }
 }
 

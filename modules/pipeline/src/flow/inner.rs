@@ -108,7 +108,7 @@ impl Request {
             source: self.source,
             destination: self.destination,
             client_name: self.client_name.clone(),
-            client_tags: self.client_tags.clone(),
+            client_labels: self.client_labels.clone(),
             time: self.time,
             rehearsal: self.rehearsal,
             trace: self.trace.take(),

@@ -48,7 +48,8 @@ impl Question {
         match self.dialect {
             Dialect::Commands => {}
             Dialect::Abac => {
-                let tags = request.client_tags.as_deref().unwrap_or_default().to_vec();
+                let labels = request.client_labels.as_deref();
+                let tags = labels.map(|labels| labels.tags.clone()).unwrap_or_default();
                 query.action = "network:access".into();
                 query.resource = Resource::new(&[("type", "nas"), ("service_name", client)], tags);
             }
