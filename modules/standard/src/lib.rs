@@ -15,6 +15,7 @@ mod expiration;
 mod expr;
 mod file_name;
 mod files;
+mod inner_identity;
 mod linelog;
 mod logintime;
 mod preprocess;
@@ -35,6 +36,7 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     expiration::TYPE,
     expr::TYPE,
     files::TYPE,
+    inner_identity::TYPE,
     linelog::TYPE,
     logintime::TYPE,
     preprocess::TYPE,

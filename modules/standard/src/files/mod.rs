@@ -2,6 +2,7 @@ mod index;
 mod lints;
 
 use radgate_pipeline::edit::{Cursor, Item};
+use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
@@ -17,12 +18,15 @@ pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
 /// The `users` file.
 struct Files {
     id: ModuleId,
+    /// What names the entry, if the user's name does not.
+    key: Option<Template>,
     index: Index,
     has_reply_items: bool,
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let (path, named_at) = table.path("filename", "users");
+    let key = table.get("key").and_then(|key| build.template_of(key));
     let mut compiler = ItemCompiler::new(build);
     let mut index = Index::default();
     let mut rule = Rule::default();
@@ -43,6 +47,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     index.finish();
     Some(Box::new(Files {
         id: build.instances.find(name)?,
+        key,
         index,
         has_reply_items,
     }))
@@ -51,7 +56,14 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Module for Files {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let mut code = Code::Noop;
-        for record in self.index.candidates(request.lookup_name()) {
+        let candidates = match &self.key {
+            None => self.index.candidates(request.lookup_name()),
+            Some(key) => {
+                let key = key.expand(context.scope(request));
+                self.index.candidates(Some(&key.text))
+            }
+        };
+        for record in candidates {
             match self.try_entry(&record, context, request) {
                 Ok(false) => continue,
                 Ok(true) => code = Code::Ok,
@@ -62,7 +74,7 @@ impl Module for Files {
                     return Code::Fail.into();
                 }
             }
-            if record.name != b"DEFAULT" {
+            if record.name != b"DEFAULT" && self.key.is_none() {
                 request.note_found_by(self.id);
             }
             if !record.falls_through {
