@@ -6,11 +6,12 @@
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
-use toml::Value;
+use toml::{Table, Value};
 
 use crate::entry::Entry;
 use crate::findings::Weight;
 use crate::listeners::{Listener, Transport};
+use crate::modules::Modules;
 use crate::names::Names;
 use crate::reader::{ADDRESS_KEYS, Reader};
 use crate::sites::Sites;
@@ -18,6 +19,8 @@ use crate::tree::{Block, Setting};
 
 /// How many clients a finding names.
 const MOST_NAMED: usize = 5;
+/// Traces show a client's `fields`, so these never become one.
+pub(crate) const SECRET_FIELDS: [&str; 2] = ["secret", "password"];
 
 pub(crate) struct Client {
     pub(crate) entry: Entry,
@@ -43,6 +46,7 @@ pub(crate) fn convert(
     root: &Block,
     listeners: &[Listener],
     sites: &mut Sites,
+    modules: &Modules,
     reader: &Reader,
 ) -> Vec<Client> {
     let outers = || [root].into_iter().chain(root.blocks("server"));
@@ -58,7 +62,10 @@ pub(crate) fn convert(
                 reader.findings.needless(&block.place, what);
             }
             match is_used.then(|| read(block, list, reader)).flatten() {
-                Some(client) => written.push(client),
+                Some(mut each) => {
+                    copy_fields(block, &mut each.client.entry, modules);
+                    written.push(each);
+                }
                 None => block.mark_all_read(),
             }
         }
@@ -78,7 +85,20 @@ pub(crate) fn convert(
         .zip(kept)
         .filter(|(_, is_kept)| *is_kept);
     let named = clients.map(|(Written { mut client, .. }, _)| {
-        client.entry.name = names.claim(&client.entry.name);
+        let name = names.claim(&client.entry.name);
+        if name != client.entry.name {
+            let what = format!("another client has this name, so its Client-Shortname is `{name}`");
+            let instead = "see to any rule that tests the old name";
+            let weight = if modules.test_client_names() {
+                Weight::Blocking
+            } else {
+                Weight::Replaced
+            };
+            reader
+                .findings
+                .add(weight, &client.entry.place, what, instead);
+        }
+        client.entry.name = name;
         client
     });
     named.collect()
@@ -128,6 +148,22 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Writte
         transports,
         site: block.any(&["virtual_server"]),
     })
+}
+
+/// The settings that `%{client:NAME}` reads.
+fn copy_fields(block: &Block, entry: &mut Entry, modules: &Modules) {
+    let mut fields = Table::new();
+    for setting in block.inner_settings() {
+        let name = &*setting.name;
+        if modules.read_client_field(name) && name != "shortname" && !SECRET_FIELDS.contains(&name)
+        {
+            setting.is_read.set(true);
+            fields.entry(name).or_insert(setting.text().into());
+        }
+    }
+    if !fields.is_empty() {
+        entry.put("fields", fields);
+    }
 }
 
 /// In the old form, the block's name is the address.

@@ -82,7 +82,7 @@ fn convert(parsed: &Parsed, findings: &Findings) -> (MainFile, Vec<File>) {
     let server = server::convert(root, &reader);
     let mut sites = Sites::new(root, &reader);
     let listeners = listeners::convert(root, &sites, &reader);
-    let clients = clients::convert(root, &listeners, &mut sites, &reader);
+    let clients = clients::convert(root, &listeners, &mut sites, &modules, &reader);
     let proxy = proxy::convert(root, &clients, &reader);
     let (mut sections, mut instances) = sites.translate(&listeners, &modules);
     instances.extend(proxy.route_accounting(&mut sections));

@@ -62,7 +62,8 @@ fn convert_security(security: &Block, server: &mut Entry, reader: &Reader) {
     let status = security.any(&["status_server"]);
     if let (Some(setting), None) = (status, security.enabled(&["status_server"])) {
         let what = "every listener answers a client's Status-Server";
-        reader.findings.needless(&setting.place, what);
+        let instead = "only a client that knows its secret gets the answer";
+        reader.findings.replaced(&setting.place, what, instead);
     }
 }
 

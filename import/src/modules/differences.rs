@@ -10,7 +10,7 @@ struct Difference {
     instead: &'static str,
 }
 
-const DIFFERENCES: [Difference; 10] = [
+const DIFFERENCES: [Difference; 11] = [
     Difference {
         types: &["files"],
         what: "a reply item with `:=` replaces every value that an earlier entry gave, and not just the first",
@@ -40,6 +40,11 @@ const DIFFERENCES: [Difference; 10] = [
         types: &["ldap"],
         what: "an entry with several passwords needs a bind",
         instead: "for CHAP and MS-CHAP, keep one password in each entry",
+    },
+    Difference {
+        types: &["policy"],
+        what: "the policies do what they say, without the faults of `rlm_policy` in logic, positions and values",
+        instead: "see \"Differences from rlm_policy\" in radgate-policy-language(5)",
     },
     Difference {
         types: &["rest"],

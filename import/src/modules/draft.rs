@@ -133,16 +133,12 @@ impl<'a> Draft<'a> {
     }
 
     pub(super) fn expansion(&self, text: &str, place: &Place) -> Option<String> {
-        unlang::expansion(text, place, self.reader.findings)
+        unlang::expansion(text, place, Weight::LeftOut, self.reader.findings)
     }
 
     /// For an expansion that a login's outcome depends on.
     pub(super) fn vital_expansion(&self, text: &str, setting: &Setting) -> Option<String> {
-        let translated = self.expansion(text, &setting.place);
-        if translated.is_none() {
-            self.block_on(Some(setting), "write it with radgate's expansions");
-        }
-        translated
+        unlang::expansion(text, &setting.place, Weight::Blocking, self.reader.findings)
     }
 
     pub(super) fn locate(&self, setting: &Setting) -> PathBuf {

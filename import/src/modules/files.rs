@@ -25,12 +25,17 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
     let block = draft.block;
     block.pass_over(&["moddir"]);
     block.pass_over_if("compat", "no");
-    draft.block_on(
-        block
-            .any(&["key"])
-            .filter(|key| !USUAL_KEYS.contains(&&*key.text())),
-        "entries are found by the user's name: write each as DEFAULT with a comparison",
-    );
+    let key = block
+        .any(&["key"])
+        .filter(|key| !USUAL_KEYS.contains(&&*key.text()))
+        .and_then(|key| draft.vital_expansion(&key.text(), key));
+    let carry = |mut instance: Draft, filename: String, sections: &[Section]| {
+        instance.put("filename", filename);
+        if let Some(key) = &key {
+            instance.put("key", key.as_str());
+        }
+        instance.carry("files", sections)
+    };
     draft.block_on(
         block.any(&["auth_usersfile"]),
         "move its entries to the users file",
@@ -54,8 +59,7 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
         let mut other = draft.sibling(&section.name().replace('-', "_"));
         let target = format!("{}.{section}", users_name(&draft));
         entries::copy(&mut other, setting, &target);
-        other.put("filename", target);
-        others.push(other.carry("files", &[section]));
+        others.push(carry(other, target, &[section]));
     }
     if let Some(position) = sections.iter().position(|one| *one == Section::PostProxy) {
         sections.remove(position);
@@ -74,8 +78,7 @@ pub(super) fn files(draft: Draft) -> Vec<Part> {
         Some(setting) => {
             let target = users_name(&draft);
             entries::copy(&mut draft, setting, &target);
-            draft.put("filename", target);
-            parts.push(draft.carry("files", &sections));
+            parts.push(carry(draft, target, &sections));
         }
         None => parts.push(Part::from(Instance::Missing {
             weight: Weight::Replaced,

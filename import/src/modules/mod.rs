@@ -80,6 +80,17 @@ impl<'a> Modules<'a> {
         &self.context.dictionary
     }
 
+    /// Whether anything that runs has `%{client:NAME}`.
+    pub(crate) fn read_client_field(&self, name: &str) -> bool {
+        self.context.usage.reads_client_field(name)
+    }
+
+    /// Whether a login may depend on what its client is called.
+    pub(crate) fn test_client_names(&self) -> bool {
+        let usage = &self.context.usage;
+        usage.logins_mention("Client-Shortname") || usage.reads_client_field("shortname")
+    }
+
     pub(crate) fn type_of(&self, name: &str) -> Option<&str> {
         Some(&self.find(name)?.block.name)
     }

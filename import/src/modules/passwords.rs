@@ -91,6 +91,6 @@ fn ntlm_auth(draft: &mut Draft, setting: &Setting) {
         Weight::Replaced,
         &setting.place,
         "radgate gives ntlm_auth the name, the challenge and the response itself",
-        "`DOMAIN\\user` needs `split_names` or ntdomain",
+        "`DOMAIN\\user` and machines need `split_names`, and a machine's domain is then `domain`",
     );
 }

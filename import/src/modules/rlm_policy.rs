@@ -53,6 +53,7 @@ pub(super) fn convert(mut draft: Draft) -> Part {
 impl Found {
     fn rewrite(&self, copies: &mut Copies, source: &Path, text: &[u8]) -> Vec<u8> {
         let origin = copies.draft.reader.origin;
+        report_early_returns(copies.draft, source, text);
         let mut copy = Vec::new();
         for (line, number) in lines(text).zip(1..) {
             let place = place_in(source, number, origin);
@@ -85,6 +86,25 @@ impl Found {
             copy.push(b'\n');
         }
         copy
+    }
+}
+
+fn report_early_returns(draft: &Draft, source: &Path, text: &[u8]) {
+    for early in radgate_policy::early_returns(text) {
+        let weight = if early.skips_a_refusal {
+            Weight::Blocking
+        } else {
+            Weight::Replaced
+        };
+        draft.report(
+            weight,
+            &place_in(source, early.line, draft.reader.origin),
+            format!(
+                "this `return` now ends its policy, where FreeRADIUS carried on at line {}",
+                early.next_line
+            ),
+            "if the rest is to run, remove it from the copy",
+        );
     }
 }
 

@@ -17,6 +17,7 @@ const LOGIN_SECTIONS: [&str; 6] = [
 const OTHER_SECTIONS: [&str; 4] = ["preacct", "accounting", "recv-coa", "send-coa"];
 /// The types whose settings name text files with attributes in them.
 const READS_FILES: [&str; 4] = ["files", "preprocess", "attr_filter", "policy"];
+const CLIENT_FIELD: &str = "%{client:";
 
 pub(super) struct Usage<'a> {
     root: &'a Block,
@@ -45,6 +46,10 @@ impl<'a> Usage<'a> {
 
     pub(super) fn mentions(&self, word: &str) -> bool {
         self.words.contains(&word.to_lowercase())
+    }
+
+    pub(super) fn reads_client_field(&self, name: &str) -> bool {
+        self.words.contains(&client_field_word(name))
     }
 
     pub(super) fn logins_mention(&self, word: &str) -> bool {
@@ -150,7 +155,7 @@ fn reach(root: &Block, origin: &Origin, section_names: &[&str]) -> BTreeSet<Stri
     loop {
         let (reached, rest): (Vec<_>, Vec<_>) = unreached
             .into_iter()
-            .partition(|block| words.contains(&block.label().to_lowercase()));
+            .partition(|block| is_called(block, &words, section_names));
         if reached.is_empty() {
             return words;
         }
@@ -167,11 +172,22 @@ fn reach(root: &Block, origin: &Origin, section_names: &[&str]) -> BTreeSet<Stri
     }
 }
 
+/// In `authorize`, a call of `name` runs the policy `name.authorize`.
+fn is_called(definition: &Block, words: &BTreeSet<String>, section_names: &[&str]) -> bool {
+    let label = definition.label().to_lowercase();
+    let variant = label
+        .rsplit_once('.')
+        .filter(|_| definition.argument.is_none());
+    words.contains(&label)
+        || variant
+            .is_some_and(|(name, section)| words.contains(name) && section_names.contains(&section))
+}
+
 fn add_files(module: &Block, origin: &Origin, words: &mut BTreeSet<String>) {
     for setting in module.inner_settings() {
         let path = origin.locate(&setting.text());
         copies::visit_lines(&path, origin, &mut |line| {
-            if module.name == "policy" {
+            if module.name == "policy" || line.contains(CLIENT_FIELD) {
                 return add_text(line, words);
             }
             // Attributes have hyphens. Users' names and passwords would be most of the rest.
@@ -198,6 +214,9 @@ fn add_item(item: &Item, words: &mut BTreeSet<String>) {
 }
 
 fn add_text(text: &str, words: &mut BTreeSet<String>) {
+    for rest in text.split(CLIENT_FIELD).skip(1) {
+        words.extend(split(rest).next().map(client_field_word));
+    }
     for word in split(text) {
         words.insert(word.to_lowercase());
         // As in `sql.authorize`.
@@ -205,6 +224,10 @@ fn add_text(text: &str, words: &mut BTreeSet<String>) {
             words.insert(instance.to_lowercase());
         }
     }
+}
+
+fn client_field_word(name: &str) -> String {
+    format!("{CLIENT_FIELD}{}", name.to_lowercase())
 }
 
 fn split(text: &str) -> impl Iterator<Item = &str> {

@@ -19,6 +19,11 @@ impl Layout {
     }
 
     pub(super) fn table(&mut self, path: &[&str], table: &Table, remark: Option<String>) {
+        // The headers of its inner tables imply it.
+        let is_implied = !table.is_empty() && inner_tables(table).count() == table.len();
+        if is_implied && remark.is_none() {
+            return self.write_inner_tables(path, table);
+        }
         self.write(&format!("[{}]", dotted(path)), path, table, remark);
     }
 
@@ -40,17 +45,28 @@ impl Layout {
             self.0 += &format!("  # {}", one_line(&remark));
         }
         self.0.push('\n');
-        let mut inner_tables = Vec::new();
         for (name, value) in table {
-            match value {
-                Value::Table(inner) if !is_short(inner) => inner_tables.push((name, inner)),
-                _ => self.0 += &assignment(name, value),
+            if with_own_header(value).is_none() {
+                self.0 += &assignment(name, value);
             }
         }
-        for (name, inner) in inner_tables {
+        self.write_inner_tables(path, table);
+    }
+
+    fn write_inner_tables(&mut self, path: &[&str], table: &Table) {
+        for (name, inner) in inner_tables(table) {
             self.table(&[path, &[name]].concat(), inner, None);
         }
     }
+}
+
+fn inner_tables(table: &Table) -> impl Iterator<Item = (&str, &Table)> {
+    let entries = table.iter();
+    entries.filter_map(|(name, value)| Some((name.as_str(), with_own_header(value)?)))
+}
+
+fn with_own_header(value: &Value) -> Option<&Table> {
+    value.as_table().filter(|table| !is_short(table))
 }
 
 /// Such as `{ env = "NAME" }`.

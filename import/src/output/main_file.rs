@@ -8,6 +8,7 @@ use crate::entry::Entry;
 use crate::findings::Weight;
 use crate::instance::{Carried, File};
 use crate::listeners::Listener;
+use crate::modules::EMPTY_SITE;
 use crate::proxy::Proxy;
 use crate::sites::Sections;
 use crate::{Imported, REPORT_FILE};
@@ -136,5 +137,8 @@ impl MainFile {
 }
 
 fn source_of(entry: &Entry) -> Option<String> {
-    Some(format!("from {}", entry.place))
+    Some(match &*entry.name {
+        EMPTY_SITE => "the place for rules about logins by certificate".into(),
+        _ => format!("from {}", entry.place),
+    })
 }

@@ -7,6 +7,7 @@ use super::logic::Logic;
 use super::statement::{Statement, Step};
 use super::walk::Walk;
 use super::{Result, condition, refuse};
+use crate::report::one_line;
 use crate::tree::{Block, Item, Quote, Value};
 
 /// An `if`, `elsif`, `else` or `case`. Without a test it is taken when no other is.
@@ -83,7 +84,12 @@ impl Walk<'_, '_> {
                 Ok(test) => arms.push((test, self.branch(&items))),
                 Err(mut refusal) => {
                     refusal.what = format!("this `{}` is left out: {}", block.name, refusal.what);
-                    let contents = self.branch(&items);
+                    // It is only a comment, so the test can stay as it was written.
+                    let test = Logic::test(one_line(unbracketed(&block.label())));
+                    let contents = vec![Statement::If {
+                        arms: vec![(test, self.branch(&items))],
+                        otherwise: Vec::new(),
+                    }];
                     gaps.push(self.gap(self.weight(), &block.place, refusal, contents));
                 }
             }
@@ -109,4 +115,11 @@ impl Walk<'_, '_> {
             self.needless(place, "this branch can never be taken");
         }
     }
+}
+
+fn unbracketed(test: &str) -> &str {
+    let inside = test
+        .strip_prefix('(')
+        .and_then(|rest| rest.strip_suffix(')'));
+    inside.unwrap_or(test)
 }

@@ -64,11 +64,13 @@ impl<'a> Walk<'_, 'a> {
             }
             Some(Instance::Carried(_)) => None,
             Some(Instance::Missing { weight, instead }) => {
-                let refusal = Refusal {
-                    what: format!("the call of `{name}` is left out"),
-                    instead: instead.clone(),
-                };
                 let is_tested = !actions.is_empty() || next.is_some_and(mentions_a_code);
+                let mut what = format!("the call of `{name}` is left out");
+                if is_tested {
+                    what += ", so what depended on its code now finds `noop`";
+                }
+                let instead = instead.clone();
+                let refusal = Refusal { what, instead };
                 let weight = if is_tested { Weight::Blocking } else { *weight };
                 if weight == Weight::Blocking && self.weight() == Weight::Blocking {
                     let gap = self.gap(weight, place, refusal, Vec::new());

@@ -69,11 +69,17 @@ fn refuse<T>(what: impl Into<String>, instead: impl Into<String>) -> Result<T> {
 }
 
 /// A setting's text with FreeRADIUS's `%{...}` turned into ours.
-pub(crate) fn expansion(text: &str, place: &Place, findings: &Findings) -> Option<String> {
+/// `weight` is that of the finding if it cannot be.
+pub(crate) fn expansion(
+    text: &str,
+    place: &Place,
+    weight: Weight,
+    findings: &Findings,
+) -> Option<String> {
     match xlat::translate(text, None) {
         Ok(translated) => Some(translated),
         Err(refusal) => {
-            findings.add(Weight::LeftOut, place, refusal.what, refusal.instead);
+            findings.add(weight, place, refusal.what, refusal.instead);
             None
         }
     }

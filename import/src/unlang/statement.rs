@@ -5,6 +5,8 @@ use toml::{Table, Value};
 
 use super::logic::Logic;
 
+const IDLE: &str = "noop # the code of a call that is left out";
+
 /// Such as `ok` and `return`.
 pub(super) type Actions = Vec<(String, String)>;
 
@@ -109,7 +111,7 @@ fn lines_of(body: &[Statement], is_tested: bool) -> Vec<String> {
     for (position, statement) in body.iter().enumerate() {
         let is_tested = is_tested || last_test.is_some_and(|last| position < last);
         match statement {
-            Statement::Idle if is_tested => lines.push("noop".into()),
+            Statement::Idle if is_tested => lines.push(IDLE.into()),
             Statement::Idle => {}
             Statement::Step(step, actions) => write_step(step, actions, &mut lines),
             Statement::If { arms, otherwise } => {

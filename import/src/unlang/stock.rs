@@ -15,7 +15,11 @@ pub(super) enum Stock {
     ReadsSessionState,
 }
 
-const POLICIES: [(&str, Stock); 3] = [
+const POLICIES: [(&str, Stock); 4] = [
+    (
+        "58439cd84cad70aa13d2130beff8e9c8",
+        Stock::Module("inner_identity"),
+    ),
     (
         "74a29b4cebe75e72d0286ebfd80f069f",
         Stock::Module("acct_unique"),

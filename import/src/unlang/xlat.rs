@@ -6,12 +6,15 @@ use radgate_radius::text::escaped;
 use super::operand::split_list;
 use super::walk::Walk;
 use super::{MAX_DEPTH, Result, arithmetic, refuse};
+use crate::clients::SECRET_FIELDS;
 use crate::instance::Instance;
 
-const TEXT_FUNCTIONS: [&str; 6] = [
+const TEXT_FUNCTIONS: [&str; 8] = [
     "tolower",
     "toupper",
     "md5",
+    "sha1",
+    "sha256",
     "urlquote",
     "urlunquote",
     "strlen",
@@ -41,6 +44,20 @@ pub(super) fn split_braced(text: &str) -> Option<(&str, &str)> {
         }
     }
     None
+}
+
+fn client_field(name: &str) -> Result<String> {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "-_".contains(letter);
+    match name {
+        "shortname" => Ok("%{Client-Shortname}".into()),
+        _ if name.is_empty() || !name.chars().all(is_plain) || SECRET_FIELDS.contains(&name) => {
+            refuse(
+                "`%{client:...}` gives neither a secret nor a setting inside a block",
+                "put the value into the client's `fields`",
+            )
+        }
+        _ => Ok(format!("%{{client:{name}}}")),
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -147,8 +164,15 @@ impl Expander<'_, '_, '_> {
         {
             return Ok(None);
         }
-        if name == "client" && argument == "shortname" {
-            return Ok(Some("%{Client-Shortname}".into()));
+        if name == "client" {
+            return client_field(argument).map(Some);
+        }
+        if name == "mschap" || kind == Some("mschap") {
+            match &*argument.trim().to_lowercase() {
+                "user-name" => return call("nt-user", "%{User-Name}".into()),
+                "nt-domain" => return call("nt-domain", "%{User-Name}".into()),
+                _ => {}
+            }
         }
         let name = escaped(name.as_bytes());
         refuse(

@@ -3,6 +3,7 @@
 
 mod calls;
 mod compiler;
+mod early_returns;
 mod files;
 mod format;
 mod lexer;
@@ -16,6 +17,7 @@ mod runs;
 mod syntax;
 mod walk;
 
+pub use early_returns::{EarlyReturn, early_returns};
 pub use files::files_of;
 pub use format::{format, tokens};
 pub use module::POLICY;

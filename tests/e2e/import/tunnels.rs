@@ -44,8 +44,12 @@ fn devices() -> Vec<(String, Supplicant)> {
     devices
 }
 
-/// Gives the answers, on which both servers agree.
 fn compare(edit: impl Fn(&Config)) -> String {
+    compare_for(devices, edit)
+}
+
+/// Gives the answers, on which both servers agree.
+fn compare_for(devices: fn() -> Vec<(String, Supplicant)>, edit: impl Fn(&Config)) -> String {
     let (from, to, inner) = (stock_raddb(), Config::empty(), Port::reserve());
     let certificates = Config::new();
     for arguments in [&["new-ca"][..], &["issue", "ann"], &["issue", "banned"]] {
@@ -181,4 +185,44 @@ fn the_instance_that_authorize_chose_runs_the_conversation() {
     });
     assert_contains(&answers, "TTLS ann as anonymous: SUCCESS");
     assert_contains(&answers, "TTLS ann as local: FAILURE");
+}
+
+fn visitors() -> Vec<(String, Supplicant)> {
+    let mut devices = Vec::new();
+    for outer in [
+        "anon1",
+        "Anonymous",
+        "@a.example",
+        "anonymous@a.example",
+        "bob@a.example",
+    ] {
+        for name in [
+            "bob",
+            "bob@a.example",
+            "bob@lab.a.example",
+            "bob@aa.example",
+        ] {
+            let device =
+                Supplicant::new("TTLS", "auth=PAP", name, "pw").set("anonymous_identity", outer);
+            devices.push((format!("{name} as {outer}"), device));
+        }
+    }
+    devices
+}
+
+#[test]
+fn the_stock_filter_of_inner_names_still_refuses() {
+    let answers = compare_for(visitors, |from| {
+        from.write(USERS_FILE, "DEFAULT Cleartext-Password := pw\n");
+        let filtered = "\nauthorize {\n filter_inner_identity";
+        replace(
+            from,
+            "sites-available/inner-tunnel",
+            "\nauthorize {",
+            filtered,
+        );
+    });
+    assert_contains(&answers, "bob@lab.a.example as @a.example: SUCCESS");
+    assert_contains(&answers, "bob@aa.example as @a.example: FAILURE");
+    assert_contains(&answers, "bob as bob@a.example: FAILURE");
 }

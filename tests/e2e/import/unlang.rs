@@ -5,11 +5,14 @@
 use super::*;
 
 const SNIPPETS: [(&str, &[&str]); 3] = [
-    ("authorize", &["conditions", "regexes", "updates", "codes"]),
+    (
+        "authorize",
+        &["conditions", "regexes", "updates", "codes", "expansions"],
+    ),
     ("post-auth", &["post-auth"]),
     ("accounting", &["accounting"]),
 ];
-const STOCK_POLICIES: [&str; 3] = ["accounting", "canonicalization", "filter"];
+const STOCK_POLICIES: [&str; 4] = ["accounting", "canonicalization", "filter", "operator-name"];
 
 struct Snippet {
     section: &'static str,
@@ -66,12 +69,16 @@ pub(super) fn raddb(site: &str, policies: &str) -> Config {
         client nas {{
             ipaddr = 127.0.0.1
             secret = {SECRET}
+            nas_type = other
+            Operator-Name = 1example.org
         }}
         modules {{
             {always}
             expr {{
             }}
             pap {{
+            }}
+            mschap {{
             }}
             files {{
                 filename = {directory}/users

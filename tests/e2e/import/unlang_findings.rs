@@ -29,6 +29,8 @@ fn what_could_let_someone_in_fails_check() {
         ),
         ("update control {\n&EAP-Type := TLS\n}", "EAP-Type"),
         ("if (&Module-Failure-Message) {\nreject\n}", "rejected"),
+        ("if (&LDAP-Group != 'in') {\nreject\n}", "for members too"),
+        ("if (\"%{client:secret}\" == 'x') {\nreject\n}", "a secret"),
         ("no_such_module", "no_such_module"),
     ] {
         let (imported, report) = import_anew(&raddb(&format!("authorize {{\n{unlang}\n}}"), ""));
@@ -37,6 +39,13 @@ fn what_could_let_someone_in_fails_check() {
         assert_eq!(imported.check().code, Some(1), "{unlang}");
         assert_contains(&imported.read("sites/default.txt"), "# Not imported from");
     }
+}
+
+#[test]
+fn a_test_that_is_left_out_stays_as_a_comment() {
+    let site = "authorize {\nif (&No-Such-Thing == 1) {\nreject\n}\n}";
+    let policy = import_anew(&raddb(site, "")).0.read("sites/default.txt");
+    assert_contains(&policy, "#     if (&No-Such-Thing == 1) {\n");
 }
 
 #[test]

@@ -35,10 +35,8 @@ policy authorize {
 }
 "#;
 
-#[test]
-fn it_imports_and_runs_with_its_rlm_policy_file() {
-    let to = Config::empty();
-    let from = Config::empty()
+fn old_directory(to: &Config, policy: &str) -> Config {
+    Config::empty()
         .file("radiusd.conf", format!("port = {}{MAIN}", to.auth))
         .file(
             "clients.conf",
@@ -54,8 +52,14 @@ fn it_imports_and_runs_with_its_rlm_policy_file() {
             "policy {\n filename = ${confdir}/policy.txt\n}",
         )
         .file("modules/policy~", "not read {")
-        .file("policy.txt", POLICY)
-        .users("");
+        .file("policy.txt", policy)
+        .users("")
+}
+
+#[test]
+fn it_imports_and_runs_with_its_rlm_policy_file() {
+    let to = Config::empty();
+    let from = old_directory(&to, POLICY);
     assert_contains(&import(&from, &to), "FreeRADIUS 2.x");
     assert_loads(&to);
     let listeners = &settings(&to)["listen"];
@@ -78,4 +82,22 @@ fn it_imports_and_runs_with_its_rlm_policy_file() {
         log_in("User-Password = wonderland, NAS-Identifier = closed").code,
         "Access-Reject"
     );
+}
+
+#[test]
+fn a_return_that_now_skips_a_refusal_blocks() {
+    let imported = |code: &str, rest: &str| {
+        let to = Config::empty();
+        let policy =
+            format!("policy authorize {{\nif (NAS-Port == 1) {{\nreturn {code}\n}}\n{rest}\n}}\n");
+        import(&old_directory(&to, &policy), &to);
+        assert_contains(&to.read("IMPORT.md"), "`policy.txt:3`: this `return`");
+        to
+    };
+    let refusal = "control .= {\nAuth-Type := Reject\n}";
+    for rest in [refusal, "if (NAS-Port-Id == \"x\") {\nreturn reject\n}"] {
+        imported("ok", rest).assert_refused(&["carried on at line 5"]);
+    }
+    assert_loads(&imported("ok", "reply .= {\nIdle-Timeout = 1\n}"));
+    assert_loads(&imported("reject", refusal));
 }

@@ -16,6 +16,12 @@ const SET_BY_EQUALS: [&str; 4] = [
 /// What is wrong, and what to do instead.
 pub(super) fn objection_to(item: &Item, is_check: bool, draft: &Draft) -> Option<(String, String)> {
     let name = item.attribute.split(':').next().unwrap_or_default();
+    if item.is("LDAP-Group") && item.operator == "!=" && !draft.reader.origin.is_version_2 {
+        return Some((
+            "FreeRADIUS 3.2 takes `LDAP-Group !=` to hold for members too".into(),
+            "keep the item if members are to be spared, or else remove it".into(),
+        ));
+    }
     let groups = [("LDAP-Group", "ldap"), ("SQL-Group", "sql")];
     if let Some((_, kind)) = groups.iter().find(|(attribute, _)| item.is(attribute)) {
         if draft

@@ -94,9 +94,9 @@ pub(super) fn convert(mut draft: Draft) -> Part {
     let reads_clients = block.enabled(&["read_clients", "readclients"]);
     if let Some(setting) = reads_clients {
         draft.put("read_clients", true);
-        let what = "the `server` column of the clients' table is not read, nor are host names";
-        let instead =
-            "if rows name a virtual server, give those clients a listener with that `site`";
+        let what = "the `server` column of the clients' table is not read, nor are host names, and `%{client:...}` gives nothing for these clients";
+        let instead = "if rows name a virtual server, give it a `listen` block and import again. Every client \
+             may use every listener, so reject those clients by Client-Shortname in the other sites";
         // Beyond the main site and the inner one, a row may well name a stricter one.
         let servers = draft.context.root.inner_named("server");
         let weight = if servers.count() > 2 {

@@ -19,6 +19,7 @@ struct Server {
 }
 
 pub(super) fn sqlite(draft: &mut Draft) -> String {
+    draft.block.pass_over(&["radius_db"]);
     let file = draft.block.block("sqlite").unwrap_or(draft.block);
     let Some(setting) = file.any(&["filename"]) else {
         let (what, instead) = ("the database has no `filename`", "name its file in `url`");
@@ -31,7 +32,7 @@ pub(super) fn sqlite(draft: &mut Draft) -> String {
     if !path.starts_with('/') {
         let what = format!("the database is copied to {path}, as it is now");
         let instead = "copy it again once FreeRADIUS has stopped";
-        draft.report(Weight::LeftOut, &setting.place, what, instead);
+        draft.report(Weight::Replaced, &setting.place, what, instead);
     }
     format!("sqlite:{path}")
 }

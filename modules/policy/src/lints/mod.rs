@@ -53,7 +53,7 @@ pub(crate) fn check(definitions: &Definitions, program: &Program, usage: &Usage,
         lists::check(linter, &definition.body);
         reply::check(linter, &definition.body, reply_from);
         if may_be_migrated {
-            original::check_returns(linter, &definition.body, None);
+            original::check_returns(linter, &definition.body);
         }
     }
 }

@@ -3,8 +3,9 @@
 //! An early `return` is good style here, so this is only for files that may have come from there.
 
 use super::Linter;
+use crate::early_returns::each_early_return;
 use crate::files::Definitions;
-use crate::lexer::{Kind, Token};
+use crate::lexer::Kind;
 use crate::program::Program;
 use crate::syntax::{Condition, ItemOperator, Statement, Term};
 use crate::walk::{conditions_of, each_statement, terms_of};
@@ -56,37 +57,14 @@ fn brackets_every_test(condition: &Condition) -> bool {
     })
 }
 
-/// `next` is the statement that the original ran after this block.
-pub(super) fn check_returns<'a>(
-    linter: Linter,
-    block: &'a [Statement],
-    mut next: Option<&'a Statement>,
-) {
-    for statement in block.iter().rev() {
-        match (statement, next) {
-            (Statement::Print(_), _) => continue,
-            (Statement::If { arms, otherwise }, _) => {
-                for body in arms.iter().map(|arm| &arm.body).chain([otherwise]) {
-                    check_returns(linter, body, next);
-                }
-            }
-            (Statement::Return(code), Some(next)) => check_return(linter, code, next),
-            _ => {}
-        }
-        next = Some(statement);
-    }
-}
-
-fn check_return(linter: Linter, code: &Token, next: &Statement) {
-    if matches!(next, Statement::Return(later) if linter.word(later).eq_ignore_ascii_case(linter.word(code)))
-    {
-        return;
-    }
-    let line = linter.source.place(next.span().start).line;
-    linter.build.loader.lint(
-        "early-return",
-        &linter.locate(code),
-        format!("the policy ends here, but FreeRADIUS 2 would have carried on at line {line}"),
-        "if it should end, put `# radgate: allow-file(early-return)` in this file",
-    );
+pub(super) fn check_returns(linter: Linter, body: &[Statement]) {
+    each_early_return(linter.source, body, &mut |code, next| {
+        let line = linter.source.place(next.span().start).line;
+        linter.build.loader.lint(
+            "early-return",
+            &linter.locate(code),
+            format!("the policy ends here, but FreeRADIUS 2 would have carried on at line {line}"),
+            "if it should end, put `# radgate: allow-file(early-return)` in this file",
+        );
+    });
 }

@@ -67,6 +67,7 @@ fn entries_that_would_stop_refusing_block() {
             "DEFAULT\n\tExec-Program-Wait = \"/bin/false\"",
             "runs a program",
         ),
+        ("DEFAULT LDAP-Group != \"staff\"", "for members too"),
         ("$INCLUDE banned", "cannot read"),
         ("DEFAULT Fall-Through = Yes", "among the reply items"),
         ("bob Cleartext-Password = pw", "FreeRADIUS compared it"),
@@ -74,6 +75,38 @@ fn entries_that_would_stop_refusing_block() {
         let moved = Move::new(FILES, LOGIN).file("users", format!("{entry}\n{ALICE}"));
         moved.assert_blocked(reason);
     }
+}
+
+#[test]
+fn entries_are_still_found_by_their_key() {
+    let by_device = FILES.replace("{\n", "{\n key = \"%{Calling-Station-Id}\"\n");
+    let moved = Move::new(&by_device, LOGIN).file("users", "00-11 Auth-Type := Accept\n");
+    let server = moved.imported().start();
+    let nas = server.nas();
+    let from = |device| [attr(CALLING_STATION_ID, device)];
+    nas.expect(&nas.pap("anyone", "x", &from("00-11")), ACCEPT);
+    nas.expect(&nas.pap("00-11", "x", &from("00-22")), REJECT);
+    nas.expect(&nas.pap("00-11", "x", &[]), REJECT);
+}
+
+#[test]
+fn an_entry_still_reads_the_settings_of_its_client() {
+    let users = "DEFAULT Auth-Type := Accept\n\tFilter-Id = \"%{client:floor}\"\n";
+    let moved = Move::new(FILES, LOGIN).file("users", users);
+    let main = moved.from.read("radiusd.conf");
+    let main = main.replace("client nas {", "client nas {\n floor = third");
+    let server = moved.file("radiusd.conf", main).imported().start();
+    let nas = server.nas();
+    assert_eq!(nas.expect(&nas.alice(&[]), ACCEPT).text(FILTER_ID), "third");
+}
+
+#[test]
+fn a_client_that_loses_its_name_blocks_if_a_rule_tests_names() {
+    let twin = "client twin {\n ipaddr = 127.0.0.2\n secret = other\n shortname = nas\n}\n";
+    let moved = || Move::with_servers(FILES, LOGIN, twin);
+    assert_contains(&moved().imported().read("IMPORT.md"), "`nas-2`");
+    let users = "DEFAULT Client-Shortname == nas, Auth-Type := Reject\n";
+    moved().file("users", users).assert_blocked("`nas-2`");
 }
 
 #[test]

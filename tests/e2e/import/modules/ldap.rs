@@ -37,6 +37,20 @@ fn only_the_groups_that_the_filters_found_count() {
 }
 
 #[test]
+fn a_windows_name_still_finds_the_entry_that_refuses_it() {
+    let people = ["bob", "eve"].map(|name| ldap_person(name, "pw", READABLE));
+    let slapd = Slapd::start(&(people.concat() + &ldap_group("gone", &["eve"])));
+    let groups = "group {\n membership_filter = \"(member=%{control:Ldap-UserDn})\"\n}";
+    let module = ldap(&slapd, groups).replace("%{User-Name}", "%{mschap:User-Name}");
+    let users = "DEFAULT LDAP-Group == gone, Auth-Type := Reject\nDEFAULT Auth-Type := Accept\n";
+    let moved = Move::new(&module, LDAP_SECTIONS).file("users", users);
+    let server = moved.imported().start();
+    login(&server, "CORP\\bob", "pw", ACCEPT);
+    login(&server, "CORP\\eve", "pw", REJECT);
+    login(&server, "corp.example.org\\eve", "pw", REJECT);
+}
+
+#[test]
 fn a_group_that_the_entry_lists_counts_outside_the_base_of_the_search() {
     let listed = format!("{READABLE}\nseeAlso: cn=gone,ou=lists,{LDAP_BASE}");
     let people = ldap_person("bob", "pw", READABLE) + &ldap_person("eve", "pw", &listed);
