@@ -15,7 +15,7 @@ const BUILT_IN: [(&str, &str); 4] = [
 const BUILT_INTO_SQL: &str = "the sql module tests the quota wherever it runs, even if this call was \
      under an `if`. It counts under its `user_name`, and rejects without a Reply-Message. \
      To do something else about a spent quota, give the sql module's call `{ reject = 1 }`, and put \
-     `if (reject)` straight after that";
+     `if (reject)` straight after that. Any of its quotas then leads there";
 const PERIODS: [&str; 5] = ["never", "hourly", "daily", "weekly", "monthly"];
 /// Stands for `%b` while the other expansions are translated.
 const PERIOD_START: &str = "START_OF_THE_PERIOD";
