@@ -276,6 +276,7 @@ fn accounting_is_proxied_only_where_a_pool_took_it() {
         received.contains("of-both") && !received.contains("of-half"),
         "{received}"
     );
+    assert_contains(&server.config.read("state/detail"), "of-half");
 }
 
 #[test]

@@ -109,12 +109,20 @@ fn one_linelog(mut draft: Draft, format: Option<&Setting>, sections: &[Section])
     draft.carry("linelog", sections)
 }
 
-/// FreeRADIUS's log directory belongs to its user, and goes with its package.
+/// FreeRADIUS's directories belong to its user, and go with its package.
 fn file_name(draft: &Draft, setting: &Setting) -> Option<String> {
     draft.block.pass_over(&["escape_filenames"]);
     let name = setting.text();
-    for (key, ours, described) in [("radacctdir", "%A", "/radacct"), ("logdir", "%L", "")] {
-        let Some(old) = draft.context.root.any(&[key]).map(Setting::text) else {
+    let directory = |key| draft.context.root.any(&[key]).map(Setting::text);
+    let origin = draft.reader.origin;
+    let raddb = origin.configured.iter().chain([&origin.directory]);
+    let moves = [
+        (directory("radacctdir"), "%A", "/radacct"),
+        (directory("logdir"), "%L", ""),
+    ];
+    let of_raddb = raddb.map(|path| (path.to_str().map(String::from), "%L", ""));
+    for (old, ours, described) in moves.into_iter().chain(of_raddb) {
+        let Some(old) = old else {
             continue;
         };
         let rest = name.strip_prefix(old.trim_end_matches('/'));
