@@ -52,13 +52,6 @@ impl Walk<'_, '_> {
             operator,
             right,
         } = comparison;
-        let is_of_groups = split_list(&left.raw).1.eq_ignore_ascii_case("LDAP-Group");
-        if is_of_groups && operator == "!=" && !self.translator.is_version_2 {
-            return refuse(
-                "FreeRADIUS 3.2 takes `LDAP-Group !=` to hold for members too",
-                "write it as it stands if members are to be spared, or else without the test",
-            );
-        }
         let (positive, is_negated) = match operator {
             "=*" => return self.truth(left),
             "!*" => return Ok(self.truth(left)?.negated()),

@@ -29,7 +29,6 @@ fn what_could_let_someone_in_fails_check() {
         ),
         ("update control {\n&EAP-Type := TLS\n}", "EAP-Type"),
         ("if (&Module-Failure-Message) {\nreject\n}", "rejected"),
-        ("if (&LDAP-Group != 'in') {\nreject\n}", "for members too"),
         ("if (\"%{client:secret}\" == 'x') {\nreject\n}", "a secret"),
         ("no_such_module", "no_such_module"),
     ] {

@@ -18,7 +18,7 @@ pub(super) fn objection_to(item: &Item, is_check: bool, draft: &Draft) -> Option
     let name = item.attribute.split(':').next().unwrap_or_default();
     if item.is("LDAP-Group") && item.operator == "!=" && !draft.reader.origin.is_version_2 {
         return Some((
-            "FreeRADIUS 3.2 takes `LDAP-Group !=` to hold for members too".into(),
+            "in an entry, FreeRADIUS 3.2 takes `LDAP-Group !=` to hold for members too".into(),
             "keep the item if members are to be spared, or else remove it".into(),
         ));
     }

@@ -51,6 +51,23 @@ fn a_windows_name_still_finds_the_entry_that_refuses_it() {
 }
 
 #[test]
+fn unlang_still_refuses_whoever_is_not_in_a_group() {
+    let people = ["bob", "eve"].map(|name| ldap_person(name, "pw", READABLE));
+    let slapd = Slapd::start(&(people.concat() + &ldap_group("staff", &["bob"])));
+    let more = format!(
+        "update {{\n {PASSWORD}\n}}\n\
+         group {{\n membership_filter = \"(member=%{{control:Ldap-UserDn}})\"\n}}"
+    );
+    let test = " if (&LDAP-Group != 'staff') {\n reject\n}\n";
+    let sections = LDAP_SECTIONS.replace(" files\n", test);
+    let server = Move::new(&ldap(&slapd, &more), &sections)
+        .imported()
+        .start();
+    login(&server, "bob", "pw", ACCEPT);
+    login(&server, "eve", "pw", REJECT);
+}
+
+#[test]
 fn a_group_that_the_entry_lists_counts_outside_the_base_of_the_search() {
     let listed = format!("{READABLE}\nseeAlso: cn=gone,ou=lists,{LDAP_BASE}");
     let people = ldap_person("bob", "pw", READABLE) + &ldap_person("eve", "pw", &listed);
