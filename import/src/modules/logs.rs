@@ -113,18 +113,16 @@ fn one_linelog(mut draft: Draft, format: Option<&Setting>, sections: &[Section])
 fn file_name(draft: &Draft, setting: &Setting) -> Option<String> {
     draft.block.pass_over(&["escape_filenames"]);
     let name = setting.text();
-    let directory = |key| draft.context.root.any(&[key]).map(Setting::text);
+    let mut moves = Vec::new();
+    for (key, ours, described) in [("radacctdir", "%A", "/radacct"), ("logdir", "%L", "")] {
+        let old = draft.context.root.any(&[key]);
+        moves.extend(old.map(|old| (old.text(), ours, described)));
+    }
     let origin = draft.reader.origin;
-    let raddb = origin.configured.iter().chain([&origin.directory]);
-    let moves = [
-        (directory("radacctdir"), "%A", "/radacct"),
-        (directory("logdir"), "%L", ""),
-    ];
-    let of_raddb = raddb.map(|path| (path.to_str().map(String::from), "%L", ""));
-    for (old, ours, described) in moves.into_iter().chain(of_raddb) {
-        let Some(old) = old else {
-            continue;
-        };
+    for raddb in origin.configured.iter().chain([&origin.directory]) {
+        moves.push((raddb.display().to_string(), "%L", ""));
+    }
+    for (old, ours, described) in moves {
         let rest = name.strip_prefix(old.trim_end_matches('/'));
         if let Some(rest) = rest.filter(|rest| rest.starts_with('/')) {
             draft.report(

@@ -134,11 +134,16 @@ impl Realms {
         self.by_pattern(name).or_else(default)
     }
 
-    /// Whether the request's control:Proxy-To-Realm sends it to another server.
+    /// The realm that the request's control:Proxy-To-Realm names.
+    #[inline]
+    pub(crate) fn chosen_for(&self, request: &Request) -> Option<&Realm> {
+        self.named(request.lists.control.value(known::PROXY_TO_REALM)?)
+    }
+
+    /// Whether that realm sends the request to another server.
     pub fn proxies(&self, request: &Request) -> bool {
-        let name = request.lists.control.value(known::PROXY_TO_REALM);
-        let realm = name.and_then(|name| self.named(name));
-        realm.is_some_and(|realm| realm.pool.is_some())
+        self.chosen_for(request)
+            .is_some_and(|realm| realm.pool.is_some())
     }
 
     fn by_key(&self, key: &[u8]) -> Option<&Realm> {

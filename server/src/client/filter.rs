@@ -1,10 +1,8 @@
 //! What radclient's second file asks of a reply.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use radgate_pipeline::matching::{Comparison, Pattern, regex_as_written};
-use radgate_pipeline::text::{Loader, Source};
 use radgate_radius::text_form::{Item, TextError};
 use radgate_radius::{Attribute, DataType, Dictionary, Octets, PacketCode, Pair, PairList, known};
 
@@ -114,13 +112,8 @@ fn regex(item: &Item, text: &[u8]) -> Result<Pattern, TextError> {
         [b'"', inside @ .., b'"'] => regex_as_written(inside),
         _ => item.value.clone(),
     };
-    let loader = Loader::new(Path::new("."));
-    let nowhere = Source::new("", Default::default(), Vec::new()).at(0..0);
-    Pattern::compile(&written, &nowhere, &loader).ok_or_else(|| TextError {
-        message: loader
-            .take_diagnostics()
-            .pop()
-            .map_or_else(String::new, |found| found.message),
+    Pattern::new(&written).map_err(|cause| TextError {
+        message: format!("bad regex: {cause}"),
         span: item.span.clone(),
     })
 }

@@ -184,11 +184,10 @@ pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, St
 /// if a packet may have several.
 pub fn apply_changes(mut changes: Changes, list: &mut PairList) {
     for (operator, pair) in &mut changes {
-        let is_new = !list
-            .iter()
-            .any(|old| (old.id, old.tag) == (pair.id, pair.tag));
+        let sets = matches!(operator, Operator::AddIfAbsent | Operator::Set);
         let may_repeat = !pair.id.is_server_side() && !pair.id.is_single();
-        if is_new && may_repeat && matches!(operator, Operator::AddIfAbsent | Operator::Set) {
+        let is_same = |old: &Pair| (old.id, old.tag) == (pair.id, pair.tag);
+        if sets && may_repeat && !list.iter().any(is_same) {
             *operator = Operator::Add;
         }
     }

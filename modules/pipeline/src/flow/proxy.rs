@@ -13,8 +13,7 @@ impl<'a> Flow<'a> {
     /// Where control:Proxy-To-Realm sends the request, if anywhere.
     #[inline]
     pub(super) fn route(self, request: &Request) -> Option<Route<'a>> {
-        let name = request.lists.control.value(known::PROXY_TO_REALM)?;
-        let realm = self.pipeline.realms.named(name)?;
+        let realm = self.pipeline.realms.chosen_for(request)?;
         Some(Route {
             realm,
             pool: realm.pool?,

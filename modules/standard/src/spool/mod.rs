@@ -61,10 +61,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Spool {
     /// The code for a request that is not to be spooled, if this is one.
     fn refusal(&self, context: Context, request: &mut Request) -> Option<Code> {
-        let realm = request.lists.control.value(known::PROXY_TO_REALM);
-        let is_routed = realm
-            .and_then(|name| context.pipeline.realms.named(name)?.pool)
-            .is_some();
+        let is_routed = context.pipeline.realms.proxies(request);
         let has_destination = is_routed || self.settings.site.is_some();
         if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
             return Some(Code::Noop);
