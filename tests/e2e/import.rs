@@ -8,7 +8,7 @@ mod unlang_findings;
 mod version_2;
 
 use std::fs;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -25,15 +25,20 @@ fn import_command(from: &Path, to: &Path) -> Command {
 /// Gives what it printed.
 #[track_caller]
 fn import(from: &Config, to: &Config) -> String {
-    let Finished { code, output } = run(&mut import_command(from.directory(), to.directory()), "");
-    assert_eq!(code, Some(0), "{output}");
-    output
+    run(&mut import_command(from.directory(), to.directory()), "").succeeds()
 }
 
 #[track_caller]
 fn assert_loads(config: &Config) {
-    let Finished { code, output } = config.check();
-    assert_eq!(code, Some(0), "{output}");
+    config.check().succeeds();
+}
+
+/// Changes the first `old` in a file, which must have one.
+#[track_caller]
+fn replace(config: &Config, file: &str, old: &str, new: &str) {
+    let text = config.read(file);
+    assert_contains(&text, old);
+    config.write(file, text.replacen(old, new, 1));
 }
 
 /// Every file below a directory, with its content.
@@ -115,8 +120,7 @@ fn from_is_never_changed_and_to_never_overwritten() {
     assert_eq!(contents(from.directory()), before);
     assert_eq!(contents(to.directory()), written);
     for name in ["radiusd.toml", "users"] {
-        let mode = fs::metadata(to.path(name)).unwrap().permissions().mode();
-        assert_eq!(mode & 0o777, 0o600, "{name}");
+        assert_eq!(to.mode(name), 0o600, "{name}");
     }
 }
 

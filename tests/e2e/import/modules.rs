@@ -25,7 +25,7 @@ impl Move {
 
     fn with_servers(modules: &str, sections: &str, servers: &str) -> Self {
         let (from, to) = (Config::empty(), Config::empty());
-        let (auth, acct) = (&to.auth, &to.acct);
+        let listeners = listen_blocks(&to);
         let main = format!(
             "raddbdir = /srv/raddb\nconfdir = ${{raddbdir}}\nmodconfdir = ${{confdir}}/mods-config\n\
              cadir = ${{confdir}}/certs\nlogdir = /var/log/old\nradacctdir = ${{logdir}}/radacct\n\
@@ -35,9 +35,7 @@ impl Move {
              client nas {{\n ipaddr = 127.0.0.1\n secret = {SECRET}\n}}\n\
              modules {{\n{BASICS}{modules}\n}}\n\
              server default {{\n\
-             listen {{\n type = auth\n ipaddr = 127.0.0.1\n port = {auth}\n}}\n\
-             listen {{\n type = acct\n ipaddr = 127.0.0.1\n port = {acct}\n}}\n\
-             {sections}\n}}\n{servers}"
+             {listeners}{sections}\n}}\n{servers}"
         );
         let from = from.file("radiusd.conf", main).users("");
         Self { from, to }
@@ -48,12 +46,14 @@ impl Move {
         self
     }
 
+    #[track_caller]
+    fn edited(self, old: &str, new: &str) -> Self {
+        replace(&self.from, "radiusd.conf", old, new);
+        self
+    }
+
     fn of_version_2(self) -> Self {
-        let main = self
-            .from
-            .read("radiusd.conf")
-            .replace("modconfdir =", "unused =");
-        self.file("radiusd.conf", main).file("eap.conf", "")
+        self.edited("modconfdir =", "unused =").file("eap.conf", "")
     }
 
     /// Gives the report.
@@ -90,13 +90,9 @@ fn assert_module(config: &Config, name: &str, expected: &str) {
 fn a_method_that_a_site_does_not_list_stays_off() {
     let only_chap = "authorize {\n files\n chap\n}\nauthenticate {\n chap\n}\n";
     let server = Move::new(FILES, only_chap).imported().start();
-    let (nas, challenge) = (server.nas(), b"sixteen octets!!");
+    let nas = server.nas();
     nas.expect(&nas.alice(&[]), REJECT);
-    let chap = [
-        chap_password("wonderland", challenge),
-        attr(CHAP_CHALLENGE, challenge),
-    ];
-    nas.expect(&nas.login("alice", &chap), ACCEPT);
+    nas.expect(&nas.chap("alice", "wonderland"), ACCEPT);
 }
 
 #[test]

@@ -78,13 +78,6 @@ fn compare_for(devices: fn() -> Vec<(String, Supplicant)>, edit: impl Fn(&Config
     theirs.join("\n")
 }
 
-#[track_caller]
-fn replace(config: &Config, file: &str, old: &str, new: &str) {
-    let text = config.read(file);
-    assert_contains(&text, old);
-    config.write(file, text.replacen(old, new, 1));
-}
-
 #[test]
 fn as_shipped_a_tunnel_keeps_the_nas_out_and_its_reply_in() {
     let answers = compare(|_| {});

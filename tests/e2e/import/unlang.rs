@@ -52,7 +52,7 @@ fn snippets() -> Vec<Snippet> {
 /// A directory for FreeRADIUS with one site, which is in site.conf.
 pub(super) fn raddb(site: &str, policies: &str) -> Config {
     let config = Config::empty();
-    let (directory, auth, acct) = (config.directory().display(), &config.auth, &config.acct);
+    let (directory, listeners) = (config.directory().display(), listen_blocks(&config));
     let codes = "ok updated noop notfound reject fail invalid userlock handled".split(' ');
     let always =
         String::from_iter(codes.map(|code| format!("always {code} {{\nrcode = {code}\n}}\n")));
@@ -88,16 +88,7 @@ pub(super) fn raddb(site: &str, policies: &str) -> Config {
             $INCLUDE policies.conf
         }}
         server default {{
-            listen {{
-                type = auth
-                ipaddr = 127.0.0.1
-                port = {auth}
-            }}
-            listen {{
-                type = acct
-                ipaddr = 127.0.0.1
-                port = {acct}
-            }}
+            {listeners}
             $INCLUDE site.conf
         }}
         "
@@ -129,7 +120,7 @@ pub(super) fn serve(config: Config) -> Server {
 }
 
 fn answers(config: &Config, number: usize, snippet: &Snippet) -> Vec<Printed> {
-    let client = Radclient::new(&config.auth, &config.acct, SECRET);
+    let client = config.radclient(SECRET);
     let send = |request: &String| {
         let mut attributes = vec![format!("NAS-Identifier = \"case-{number}\"")];
         if !request.contains("User-Name") {

@@ -224,10 +224,6 @@ fn version_2_goes_on_after_an_absent_attribute() {
 fn only_their_owner_can_read_the_policies() {
     let (imported, _) = import_anew(&raddb("authorize {\nif (&Class) {\np\n}\n}", "p {\nok\n}"));
     for name in ["sites/default.txt", "policy.d/p.txt"] {
-        let mode = fs::metadata(imported.path(name))
-            .unwrap()
-            .permissions()
-            .mode();
-        assert_eq!(mode & 0o777, 0o600, "{name}");
+        assert_eq!(imported.mode(name), 0o600, "{name}");
     }
 }

@@ -73,8 +73,16 @@ pub(crate) fn stock_file(name: &str) -> String {
     stock_raddb().read(name)
 }
 
+/// FreeRADIUS's `listen` blocks for the two ports of `config`.
+pub(crate) fn listen_blocks(config: &Config) -> String {
+    let block = |kind, port| {
+        format!("listen {{\n type = {kind}\n ipaddr = 127.0.0.1\n port = {port}\n}}\n")
+    };
+    block("auth", &config.auth) + &block("acct", &config.acct)
+}
+
 fn main_file(config: &Config, more: &str) -> String {
-    let (directory, auth, acct) = (config.directory().display(), &config.auth, &config.acct);
+    let (directory, listeners) = (config.directory().display(), listen_blocks(config));
     format!(
         "
 prefix = /usr
@@ -113,16 +121,7 @@ modules {{
     }}
 }}
 server default {{
-    listen {{
-        type = auth
-        ipaddr = 127.0.0.1
-        port = {auth}
-    }}
-    listen {{
-        type = acct
-        ipaddr = 127.0.0.1
-        port = {acct}
-    }}
+    {listeners}
     authorize {{
         files
         expiration

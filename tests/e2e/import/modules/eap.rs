@@ -89,12 +89,8 @@ fn an_edit_of_the_outer_reply_blocks_unless_the_inner_reply_can_carry_it() {
     let with_edit = |in_peap| {
         let moved = with_eap(&own_module("", in_peap));
         let edit = "post-auth {\n update outer.reply {\n Tunnel-Private-Group-Id := 7\n}\n}\n";
-        let main = moved.from.read("radiusd.conf");
         let inner = "server inner-tunnel {\n";
-        moved.file(
-            "radiusd.conf",
-            main.replace(inner, &format!("{inner}{edit}")),
-        )
+        moved.edited(inner, &format!("{inner}{edit}"))
     };
     with_edit("").assert_blocked("outer.reply");
 
@@ -111,10 +107,7 @@ fn an_encrypted_key_and_the_ocsp_settings_come_along() {
                 url = \"http://127.0.0.1:9/\"\n softfail = no\n}";
     let moved = with_eap(&own_module(ocsp, "").replace("server.key", "locked.key"));
     let lock = "pkey -in certs/server.key -aes256 -passout pass:sesame -out certs/locked.key";
-    assert_eq!(
-        run(&mut openssl_in(moved.from.directory(), lock), "").code,
-        Some(0)
-    );
+    run(&mut openssl_in(moved.from.directory(), lock), "").succeeds();
     moved.from.cert(&["issue", "good"]);
     assert!(!moved.import().contains("sesame"));
     let server = moved.to.start();
@@ -128,11 +121,7 @@ fn an_encrypted_key_and_the_ocsp_settings_come_along() {
 fn an_inner_request_is_proxied_through_the_sections_of_the_outer_site() {
     let moved = with_eap(&own_module("", ""));
     let filter = "server default {\n post-proxy {\n update proxy-reply {\n Class !* ANY\n}\n}\n";
-    let main = moved
-        .from
-        .read("radiusd.conf")
-        .replace("server default {\n", filter);
-    let settings = settings(&moved.file("radiusd.conf", main).imported());
+    let settings = settings(&moved.edited("server default {\n", filter).imported());
     let outer = &settings["sections"]["post-proxy"];
     assert_eq!(&settings["sites"]["inner-tunnel"]["post-proxy"], outer);
 }
@@ -145,11 +134,7 @@ fn the_inner_post_auth_may_test_groups_but_keeps_no_reply_in_session_state() {
         let sections = format!(
             "{start}post-auth {{\n{unlang}\n}}\n authorize {{\n eap {{\n ok = return\n}}\n ldap"
         );
-        let main = moved.from.read("radiusd.conf");
-        moved.file(
-            "radiusd.conf",
-            main.replace(&format!("{start}{authorize}"), &sections),
-        )
+        moved.edited(&format!("{start}{authorize}"), &sections)
     };
     let by_group = with_post_auth("if (&LDAP-Group == 'out') {\n reject\n}").imported();
     assert_contains(&by_group.read("sites/inner-tunnel.txt"), "LDAP-Group");

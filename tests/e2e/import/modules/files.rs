@@ -40,16 +40,11 @@ fn the_passwords_of_version_2_are_still_checked() {
         .file("modules/all", modules);
     let server = moved.file("users", users).imported().start();
     let nas = server.nas();
-    let challenge = [7; 16];
-    let chap = [
-        chap_password("b", &challenge),
-        attr(CHAP_CHALLENGE, challenge),
-    ];
-    nas.expect(&nas.login("bob", &chap), ACCEPT);
+    nas.expect(&nas.chap("bob", "b"), ACCEPT);
     nas.expect(&nas.pap("bob", "wrong", &[]), REJECT);
     nas.expect(&nas.pap("gate", "g", &[]), ACCEPT);
     nas.expect(&nas.pap("gate", "wrong", &[]), REJECT);
-    nas.expect(&nas.login("gate", &chap), REJECT);
+    nas.expect(&nas.chap("gate", "b"), REJECT);
 }
 
 #[test]
@@ -93,9 +88,8 @@ fn entries_are_still_found_by_their_key() {
 fn an_entry_still_reads_the_settings_of_its_client() {
     let users = "DEFAULT Auth-Type := Accept\n\tFilter-Id = \"%{client:floor}\"\n";
     let moved = Move::new(FILES, LOGIN).file("users", users);
-    let main = moved.from.read("radiusd.conf");
-    let main = main.replace("client nas {", "client nas {\n floor = third");
-    let server = moved.file("radiusd.conf", main).imported().start();
+    let moved = moved.edited("client nas {", "client nas {\n floor = third");
+    let server = moved.imported().start();
     let nas = server.nas();
     assert_eq!(nas.expect(&nas.alice(&[]), ACCEPT).text(FILTER_ID), "third");
 }

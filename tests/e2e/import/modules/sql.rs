@@ -46,7 +46,7 @@ fn what_only_some_rows_bring_out_is_reported_for_a_module_in_use() {
     let used = with_sql("postgresql", &[], "", SQL_SECTIONS).imported();
     assert_contains(&used.read("IMPORT.md"), difference);
     let unused = with_sql("postgresql", &[], FILES, LOGIN).imported();
-    assert!(!unused.read("IMPORT.md").contains(difference));
+    assert_lacks(&unused.read("IMPORT.md"), &[difference]);
 }
 
 #[test]
