@@ -1,10 +1,7 @@
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use radgate_pipeline::expansion::{Piece, Template};
-use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
     BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, Request, Section,
     Vital,
@@ -14,7 +11,7 @@ use radgate_radius::{Pair, known};
 use crate::accounting::Accounting;
 use crate::authorize::Authorize;
 use crate::clients::ClientTable;
-use crate::database::{Database, Error, Kind, Repeat, Target};
+use crate::database::{Database, Error, Kind, Repeat, find_database};
 use crate::query::Binder;
 use crate::statement::Statement;
 use crate::text::Encoding;
@@ -28,10 +25,6 @@ struct Sql {
     accounting: Accounting,
     clients: Option<Arc<ClientTable>>,
 }
-
-/// Connections outlive a reload that leaves their settings as they were.
-#[derive(Default)]
-struct Databases(Mutex<HashMap<(String, u64, Duration), Weak<Database>>>);
 
 pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let database = find_database(table, build);
@@ -56,43 +49,6 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
         accounting,
         clients,
     }))
-}
-
-/// After a mistake in the URL it gives the default, so that the other keys are still checked.
-fn find_database(table: &Table, build: &Build) -> Arc<Database> {
-    let connections = table.integer("connections", 1..=1024, 8);
-    let timeout = table.period("timeout", Duration::from_secs(5));
-    let given = table
-        .get("url")
-        .and_then(|setting| read_url(setting, build));
-    let (url, target) = given.unwrap_or_else(|| {
-        let path = build.state_dir.join("radgate.db");
-        (path.display().to_string(), Target::Sqlite(path))
-    });
-    let databases = build.services.get::<Databases>();
-    let mut databases = databases.0.lock();
-    databases.retain(|_, database| database.strong_count() > 0);
-    let known = databases.entry((url, connections, timeout)).or_default();
-    known.upgrade().unwrap_or_else(|| {
-        let database = Arc::new(Database::new(target, connections as usize, timeout));
-        *known = Arc::downgrade(&database);
-        database
-    })
-}
-
-fn read_url(setting: Setting, build: &Build) -> Option<(String, Target)> {
-    let url = match setting.as_str() {
-        Some(url) if !url.contains('@') && !url.contains("password") => url.to_owned(),
-        _ => String::from_utf8_lossy(&setting.secret()?).into_owned(),
-    };
-    match Target::parse(url.trim(), build.loader.root()) {
-        Ok(target) => Some((url, target)),
-        Err(mistake) => {
-            let error = Diagnostic::error(&setting.location(), mistake);
-            build.loader.report(error.hiding_if(true));
-            None
-        }
-    }
 }
 
 impl Module for Sql {

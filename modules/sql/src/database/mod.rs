@@ -7,6 +7,7 @@ mod connection;
 mod error;
 mod mysql;
 mod postgres;
+mod settings;
 mod sqlite;
 mod target;
 
@@ -18,7 +19,8 @@ use tokio::sync::Semaphore;
 
 use self::connection::Connection;
 pub(crate) use self::error::{Error, Kind};
-pub(crate) use self::target::Target;
+pub(crate) use self::settings::find_database;
+use self::target::Target;
 use crate::statement::{Alternatives, Dialect, Row, Statement};
 
 /// After a failure to connect, calls fail at once for this long.
@@ -70,7 +72,7 @@ struct Done {
 
 impl Database {
     /// Contacts nothing.
-    pub(crate) fn new(target: Target, connections: usize, timeout: Duration) -> Self {
+    fn new(target: Target, connections: usize, timeout: Duration) -> Self {
         Self {
             target,
             timeout,
