@@ -4,7 +4,9 @@ mod accounting;
 mod logins;
 mod operation;
 mod queries;
+mod rows;
 pub(crate) mod store;
+mod tables;
 
 use self::store::Store;
 use crate::support::{Supplicant, assert_contains};

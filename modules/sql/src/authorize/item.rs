@@ -1,4 +1,4 @@
-//! A row of a check or reply table, which means what the same item does in the `users` file.
+//! A row of a check or reply table: how its columns are read, and what it means as a check item.
 
 use std::borrow::Cow;
 
@@ -10,12 +10,14 @@ use radgate_pipeline::matching::{
 };
 use radgate_pipeline::{ListName, Reference, Scope};
 use radgate_radius::codec::MAX_TAG;
+use radgate_radius::known::auth_type;
 use radgate_radius::text::{escaped, unescape};
 use radgate_radius::value::local_zone;
-use radgate_radius::{Dictionary, Pair, known};
+use radgate_radius::{DataType, Dictionary, Pair, known};
 
 const MAX_PATTERNS: usize = 1024;
 
+#[derive(PartialEq)]
 pub(super) struct Item {
     pub(super) id: Vec<u8>,
     pub(super) attribute: Vec<u8>,
@@ -37,21 +39,31 @@ impl Item {
         self.attribute.trim_ascii()
     }
 
+    /// FreeRADIUS takes a missing operator for `==`, which is also its tables' default.
     pub(super) fn symbol(&self) -> &[u8] {
-        self.operator.trim_ascii()
-    }
-
-    /// The value, without any quotes around the whole of it.
-    pub(super) fn text(&self) -> Cow<'_, [u8]> {
-        match &self.value[..] {
-            [b'"', inside @ .., b'"'] => unescape(inside).into(),
-            [b'\'', inside @ .., b'\''] => inside.into(),
-            value => value.into(),
+        match self.operator.trim_ascii() {
+            b"" => b"==",
+            symbol => symbol,
         }
     }
 
-    pub(super) fn as_reply(&self, dictionary: &Dictionary) -> Result<(Operator, Pair), String> {
-        self.assignment(&self.reference(dictionary)?)
+    /// The value as a check item has it. Outside double quotes, a backslash stays unless it stands
+    /// before another or before the quote: `CORP\tom` is a name, and nobody can type a tab in one.
+    pub(super) fn text(&self) -> Cow<'_, [u8]> {
+        match &self.value[..] {
+            [b'"', inside @ .., b'"'] => unescape(inside).into(),
+            [b'\'', inside @ .., b'\''] => without_escapes_of(b'\'', inside),
+            value => without_escapes_of(b'"', value),
+        }
+    }
+
+    /// The value with all of its escapes read, such as the `\n` in a Reply-Message.
+    pub(super) fn unescaped(&self) -> Cow<'_, [u8]> {
+        match &self.value[..] {
+            [b'"', inside @ .., b'"'] | [b'\'', inside @ .., b'\''] => unescape(inside).into(),
+            value if value.contains(&b'\\') => unescape(value).into(),
+            value => value.into(),
+        }
     }
 
     pub(super) fn as_check(&self, scope: Scope, patterns: &Patterns) -> Result<Check, String> {
@@ -59,6 +71,16 @@ impl Item {
         let comparison = match self.symbol() {
             b":=" | b"+=" => None,
             b"=" => (!subject.is_setting()).then_some(Comparison::Equal),
+            b"==" if subject.attribute.id == known::AUTH_TYPE => {
+                return self.as_auth_type(&subject);
+            }
+            // As a comparison it could never hold, and a group's limit would be lost with the group.
+            _ if self.operator.trim_ascii().is_empty()
+                && subject.is_setting()
+                && subject.attribute.id != known::EXPIRATION =>
+            {
+                return Err("the row has no operator; a setting takes `:=`".into());
+            }
             symbol => Some(Comparison::from_symbol(symbol).ok_or_else(|| self.bad_operator())?),
         };
         match comparison {
@@ -71,7 +93,17 @@ impl Item {
         }
     }
 
-    fn reference(&self, dictionary: &Dictionary) -> Result<Reference, String> {
+    /// No request has an Auth-Type to compare, but old tables and the column's default give such rows.
+    fn as_auth_type(&self, subject: &Reference) -> Result<Check, String> {
+        let pair = self.pair(subject, &self.text())?;
+        Ok(match pair.as_integer() {
+            Some(auth_type::REJECT) => Check::Sets(Operator::Set, pair),
+            // It asks for the password to be checked in the usual way.
+            method => Check::Holds(method == Some(auth_type::LOCAL)),
+        })
+    }
+
+    pub(super) fn reference(&self, dictionary: &Dictionary) -> Result<Reference, String> {
         let unknown = || format!("unknown attribute `{}`", escaped(self.name()));
         let written = str::from_utf8(self.name()).map_err(|_| unknown())?;
         let (name, tag) = match written.split_once(':') {
@@ -85,17 +117,25 @@ impl Item {
 
     fn assignment(&self, target: &Reference) -> Result<(Operator, Pair), String> {
         let operator = Operator::from_symbol(self.symbol()).ok_or_else(|| self.bad_operator())?;
-        Ok((operator, self.pair(target)?))
+        Ok((operator, self.pair(target, &self.text())?))
     }
 
-    fn pair(&self, target: &Reference) -> Result<Pair, String> {
-        let (attribute, whole) = (&target.attribute, self.text());
-        if matches!(self.value[..], [b'`', .., b'`']) && !attribute.secret {
-            return Err("a value in a table cannot hold expansions; a policy can".into());
+    /// `whole` is the value's text, with any tag.
+    pub(super) fn pair(&self, target: &Reference, whole: &[u8]) -> Result<Pair, String> {
+        let attribute = &target.attribute;
+        if !attribute.secret {
+            self.refuse_expansions()?;
         }
-        let (tag, text) = match split_tag(&whole) {
+        let (tag, text) = match split_tag(whole) {
             Some(split) if attribute.tagged && target.tag.is_none() => split,
-            _ => (target.tag.unwrap_or(0), &whole[..]),
+            _ => (target.tag.unwrap_or(0), whole),
+        };
+        // Spaces and line ends come with pasting and with imports. Only in text do they count.
+        let text = match (attribute.data_type, text.trim_ascii()) {
+            (DataType::Octets, hex @ [b'0', b'x' | b'X', ..]) if !attribute.secret => hex,
+            (DataType::String | DataType::Octets, _) => text,
+            (kind, [b'+', digits @ ..]) if kind.is_unsigned() => digits,
+            (_, trimmed) => trimmed,
         };
         match attribute.parse(text, tag) {
             Ok(value) => Ok(Pair::from_octets(attribute.id, value).with_tag(tag)),
@@ -104,6 +144,30 @@ impl Item {
                 attribute.name
             )),
         }
+    }
+
+    fn refuse_expansions(&self) -> Result<(), String> {
+        if matches!(self.value[..], [b'`', .., b'`']) {
+            return Err("a value in a table cannot hold expansions; a policy can".into());
+        }
+        Ok(())
+    }
+
+    /// To FreeRADIUS, `\\.` in a row is the regex `\.`. If that reading gives no regex, as with
+    /// `^CORP\\`, the backslashes are meant as they stand.
+    fn pattern(&self, patterns: &Patterns) -> Result<Pattern, String> {
+        self.refuse_expansions()?;
+        let (quote, written) = match &self.value[..] {
+            [b'"', inside @ .., b'"'] => (b'"', inside),
+            [b'\'', inside @ .., b'\''] => (b'\'', inside),
+            value => (b'"', value),
+        };
+        if written.is_empty() {
+            return Err("the regex is empty".into());
+        }
+        patterns
+            .compile(&without_escapes_of(quote, written))
+            .or_else(|_| patterns.compile(written))
     }
 
     fn holds(
@@ -131,7 +195,7 @@ impl Item {
             Comparison::Present => pairs.next().is_some(),
             Comparison::Absent => pairs.next().is_none(),
             Comparison::Matches | Comparison::DoesNotMatch => {
-                let pattern = patterns.compile(&self.value)?;
+                let pattern = self.pattern(patterns)?;
                 pairs.any(|pair| {
                     let mut text = Vec::new();
                     attribute.print(&pair.value, &mut text);
@@ -139,7 +203,7 @@ impl Item {
                 })
             }
             _ => {
-                let right = self.pair(subject)?.value;
+                let right = self.pair(subject, &self.text())?.value;
                 pairs.any(|pair| comparison.allows(attribute.compare(&pair.value, &right)))
             }
         })
@@ -155,7 +219,10 @@ impl Item {
         let now = local_zone().to_datetime(scope.request.time);
         match (subject.attribute.id, comparison) {
             (known::EXPIRATION, Comparison::Equal) => {
-                let end = self.pair(subject)?.as_integer().ok_or_else(misfit)?;
+                let end = self
+                    .pair(subject, &self.text())?
+                    .as_integer()
+                    .ok_or_else(misfit)?;
                 Ok(scope.request.time.as_second() <= i64::from(end))
             }
             (known::CURRENT_TIME, Comparison::Equal | Comparison::NotEqual) => {
@@ -171,7 +238,7 @@ impl Item {
         }
     }
 
-    fn bad_operator(&self) -> String {
+    pub(super) fn bad_operator(&self) -> String {
         format!(
             "the operator `{}` has no meaning here",
             escaped(self.symbol())
@@ -194,6 +261,20 @@ impl Patterns {
         patterns.insert(text.into(), pattern.clone());
         Ok(pattern)
     }
+}
+
+/// Reads `\\`, and a backslash before `quote`. Every other backslash stays.
+fn without_escapes_of(quote: u8, text: &[u8]) -> Cow<'_, [u8]> {
+    if !text.contains(&b'\\') {
+        return text.into();
+    }
+    let mut plain = Vec::with_capacity(text.len());
+    let mut octets = text.iter().copied().peekable();
+    while let Some(octet) = octets.next() {
+        let escaped = octets.next_if(|&next| octet == b'\\' && (next == b'\\' || next == quote));
+        plain.push(escaped.unwrap_or(octet));
+    }
+    plain.into()
 }
 
 fn parse_tag(text: &[u8]) -> Option<u8> {

@@ -8,20 +8,11 @@ use radgate_pipeline::{Build, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
 
 use super::item::Item;
-use super::together::Together;
-use crate::database::{Database, Error};
+use super::joined::{self, Joined};
+use super::layout::Survey;
+use crate::database::{Database, Error, Kind};
 use crate::query::Binder;
-use crate::statement::{Dialect, Row, Statement, Value, number};
-
-/// The five tables in one round trip. The first column says which a row is from.
-pub(super) const EVERYTHING: &str = "\
-    SELECT 'check', id, attribute, value, op, '', 0 FROM radcheck WHERE username = ? \
-    UNION ALL SELECT 'reply', id, attribute, value, op, '', 0 FROM radreply WHERE username = ? \
-    UNION ALL SELECT 'member', 0, '', '', '', groupname, priority FROM radusergroup WHERE username = ? \
-    UNION ALL SELECT 'group check', item.id, item.attribute, item.value, item.op, m.groupname, m.priority \
-        FROM radusergroup m JOIN radgroupcheck item ON item.groupname = m.groupname WHERE m.username = ? \
-    UNION ALL SELECT 'group reply', item.id, item.attribute, item.value, item.op, m.groupname, m.priority \
-        FROM radusergroup m JOIN radgroupreply item ON item.groupname = m.groupname WHERE m.username = ?";
+use crate::statement::{Row, Statement, number};
 
 const MAX_GROUPS: usize = 1024;
 
@@ -38,12 +29,14 @@ pub(super) struct Found {
     pub(super) user: Entry,
     /// In the order of their priority.
     pub(super) groups: Vec<Entry>,
+    /// Why the groups' items are not known. It matters only if the groups are to be tried.
+    group_error: Option<Error>,
 }
 
 pub(super) struct Lookup {
     binder: Binder,
-    everything: Statement,
-    together: Together,
+    survey: Survey,
+    joined: Joined,
     check: Query,
     reply: Query,
     groups: Query,
@@ -73,16 +66,17 @@ impl Lookup {
                 .map_or(Query::Off, Query::Replaced),
         };
         let items = |key, table, owner| {
-            let columns = format!("id, {owner}, attribute, value, op");
+            let cast = joined::as_text(database.dialect());
+            let columns = format!("id{cast}, '', attribute, value, op");
             query(
                 key,
-                &format!("SELECT {columns} FROM {table} WHERE {owner} = ? ORDER BY id"),
+                &format!("SELECT {columns} FROM {table} WHERE {owner} = ? ORDER BY {table}.id"),
             )
         };
         Self {
             binder: binder.clone(),
-            everything: Statement::built_in(EVERYTHING, Vec::new()),
-            together: Together::new(database),
+            survey: Survey::default(),
+            joined: Joined::new(database),
             check: items("check", "radcheck", "username"),
             reply: items("reply", "radreply", "username"),
             groups: query(
@@ -109,6 +103,37 @@ impl Lookup {
         let list = &mut request.lists.request;
         list.set(Pair::new(known::SQL_USER_NAME, name));
         list.remove_all(known::SQL_GROUP);
+        let user = self.binder.encoding.encode(name);
+        let layout = self.survey.layout(database).await?;
+        let mut refusal = None;
+        if layout.can_join && self.is_built_in() {
+            match self.joined.fetch(database, &user, layout.has_groups).await {
+                Ok(rows) => return Ok(sort_out(name, rows)?.lacking_groups_if(!layout.has_groups)),
+                Err(error) if matches!(error.kind, Kind::Refused | Kind::BadData) => {
+                    refusal = Some(error);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let separately =
+            self.find_separately(database, name, layout.has_groups, dictionary, request);
+        // Most logins never need its large future.
+        let found = Box::pin(separately).await.inspect_err(|error| {
+            if error.kind == Kind::Refused {
+                self.survey.forget();
+            }
+        })?;
+        // One odd name must not slow down everyone's logins.
+        if let Some(refusal) = refusal
+            && refusal.kind == Kind::Refused
+            && (user.is_ascii() || !refusal.is_outside_charset)
+        {
+            self.survey.note_refused_join(database, &refusal);
+        }
+        Ok(found)
+    }
+
+    fn is_built_in(&self) -> bool {
         let queries = [
             &self.check,
             &self.reply,
@@ -116,65 +141,129 @@ impl Lookup {
             &self.group_check,
             &self.group_reply,
         ];
-        let user = Value::Text(self.binder.encoding.encode(name));
-        if queries
+        queries
             .iter()
             .all(|query| matches!(query, Query::BuiltIn(_)))
-        {
-            // A rehearsal has no runtime that lasts, in which the shared queries could run.
-            if database.dialect() == Dialect::Postgres && database.is_live() {
-                let rows = self.together.fetch(self.binder.encoding.encode(name));
-                return sort_out(name, rows.await?);
-            }
-            let statement = self.everything.with_values(vec![user; queries.len()]);
-            return sort_out(name, database.fetch(&statement).await?);
-        }
+    }
+
+    /// A round trip for each table, and for each group.
+    async fn find_separately(
+        &self,
+        database: &Database,
+        name: &[u8],
+        has_groups: bool,
+        dictionary: &Dictionary,
+        request: &mut Request,
+    ) -> Result<Found, Error> {
         let scope = Scope::new(dictionary, request);
-        let entry = Entry {
-            name: name.into(),
-            checks: items(self.fetch(&self.check, database, &user, scope).await?)?,
-            replies: items(self.fetch(&self.reply, database, &user, scope).await?)?,
-        };
-        let mut found = Found {
-            user: entry,
-            groups: Vec::new(),
-        };
-        let rows = self.fetch(&self.groups, database, &user, scope).await?;
+        let user = self.binder.encoding.encode(name);
+        let mut found = Found::default();
+        found.user.name = name.into();
+        let checks = self.fetch(&self.check, database, &user, scope).await?;
+        if checks.is_none() && matches!(self.check, Query::Replaced(_)) {
+            return Ok(found);
+        }
+        found.user.checks = items(checks.unwrap_or_default())?;
+        found.user.replies = items(self.rows(&self.reply, database, &user, scope).await?)?;
+        if !has_groups && matches!(self.groups, Query::BuiltIn(_)) {
+            return Ok(found.lacking_groups_if(true));
+        }
+        let rows = self.rows(&self.groups, database, &user, scope).await?;
         for name in rows.iter().filter_map(|row| row.first()) {
             found.group(name)?;
         }
         for group in &mut found.groups {
-            request
-                .lists
-                .request
-                .set(Pair::new(known::SQL_GROUP, &group.name));
+            let list = &mut request.lists.request;
+            list.set(Pair::new(known::SQL_GROUP, &group.name));
             let scope = Scope::new(dictionary, request);
-            let name = Value::Text(String::from_utf8_lossy(&group.name).into());
-            let checks = self.fetch(&self.group_check, database, &name, scope).await;
-            let replies = self.fetch(&self.group_reply, database, &name, scope).await;
+            let read = self.read_items(group, database, scope).await;
             request.lists.request.remove_all(known::SQL_GROUP);
-            (group.checks, group.replies) = (items(checks?)?, items(replies?)?);
+            match read {
+                Ok(()) => {}
+                Err(error) if error.kind == Kind::Refused => {
+                    found.group_error = Some(error);
+                    break;
+                }
+                Err(error) => return Err(error),
+            }
         }
         Ok(found)
     }
 
+    async fn read_items(
+        &self,
+        group: &mut Entry,
+        database: &Database,
+        scope: Scope<'_>,
+    ) -> Result<(), Error> {
+        let name = String::from_utf8_lossy(&group.name);
+        group.checks = items(self.rows(&self.group_check, database, &name, scope).await?)?;
+        group.replies = items(self.rows(&self.group_reply, database, &name, scope).await?)?;
+        Ok(())
+    }
+
+    /// A table has no rows for a name that it cannot hold. An admin's query may read several tables,
+    /// of which some could, and then the rows that are lost might be those that forbid.
+    async fn rows(
+        &self,
+        query: &Query,
+        database: &Database,
+        owner: &str,
+        scope: Scope<'_>,
+    ) -> Result<Vec<Row>, Error> {
+        match (self.fetch(query, database, owner, scope).await?, query) {
+            (None, Query::Replaced(_)) => {
+                Err("a query compares the name with a column whose character set lacks it".into())
+            }
+            (rows, _) => Ok(rows.unwrap_or_default()),
+        }
+    }
+
+    /// `None` if the table's character set cannot hold the name.
     async fn fetch(
         &self,
         query: &Query,
         database: &Database,
-        owner: &Value,
+        owner: &str,
         scope: Scope<'_>,
-    ) -> Result<Vec<Row>, Error> {
-        let statement = match query {
-            Query::BuiltIn(statement) => statement.with_values(vec![owner.clone()]),
+    ) -> Result<Option<Vec<Row>>, Error> {
+        let mut statement = match query {
+            Query::BuiltIn(statement) => statement.with_values(vec![owner.into()]),
             Query::Replaced(template) => self.binder.bind(&template.pieces(scope))?,
-            Query::Off => return Ok(Vec::new()),
+            Query::Off => return Ok(Some(Vec::new())),
         };
-        database.fetch(&statement).await
+        match database.fetch(&statement).await {
+            Err(error) if error.is_outside_charset && !owner.is_ascii() => {
+                // MySQL says the same of two columns that do not go together, whatever the name.
+                for value in &mut statement.values {
+                    if *value == owner.into() {
+                        *value = "".into();
+                    }
+                }
+                database.fetch(&statement).await.map(|_| None)
+            }
+            result => result.map(Some),
+        }
     }
 }
 
 impl Found {
+    /// The groups, if their items could be read.
+    pub(super) fn groups_to_try(&self) -> Result<&[Entry], Error> {
+        match &self.group_error {
+            Some(error) => Err(error.clone()),
+            None => Ok(&self.groups),
+        }
+    }
+
+    fn lacking_groups_if(mut self, lacks_table: bool) -> Self {
+        if lacks_table {
+            let message = "the database has no table radusergroup; to do without groups, set `read_groups = false`";
+            self.group_error = Some(message.into());
+        }
+        self
+    }
+
     fn group(&mut self, name: &[u8]) -> Result<&mut Entry, Error> {
         let known = self.groups.iter().rposition(|group| group.name == name);
         let index = known.unwrap_or(self.groups.len());
@@ -192,14 +281,18 @@ impl Found {
     }
 }
 
-/// The rows of [`EVERYTHING`].
+/// The rows of [`Joined::fetch`].
 fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
     let mut rows: Vec<[Vec<u8>; 7]> = rows
         .into_iter()
         .filter_map(|row| row.try_into().ok())
         .collect();
     rows.sort_by_cached_key(|[_, id, _, _, _, group, priority]| {
-        (number(priority), group.clone(), number(id))
+        // Ids that are no numbers, such as UUIDs, go by their text.
+        let id_number = str::from_utf8(id)
+            .ok()
+            .and_then(|id| id.parse::<i64>().ok());
+        (number(priority), group.clone(), id_number, id.clone())
     });
     let mut found = Found::default();
     found.user.name = name.into();
@@ -214,14 +307,16 @@ fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
                 continue;
             }
         };
-        // Someone who is in a group twice gets its rows twice.
-        if group.is_empty() || items.iter().all(|item| item.id != id) {
-            items.push(Item {
-                id,
-                attribute,
-                operator,
-                value,
-            });
+        let item = Item {
+            id,
+            attribute,
+            operator,
+            value,
+        };
+        // Someone who is in a group twice gets its rows twice. The id alone does not tell, as a view
+        // may give all its rows the same one.
+        if group.is_empty() || !items.contains(&item) {
+            items.push(item);
         }
     }
     Ok(found)

@@ -1,8 +1,11 @@
 //! Finds a user, and applies the items of the user, the groups and the profile.
 
 mod item;
+mod joined;
+mod layout;
 mod lookup;
 mod quota;
+mod reply;
 mod together;
 
 use std::sync::Arc;
@@ -17,6 +20,7 @@ use radgate_radius::{AttributeId, Dictionary, Pair, known};
 use self::item::{Check, Item, Patterns};
 use self::lookup::{Entry, Lookup};
 use self::quota::Quota;
+use self::reply::{IdleRows, Replies};
 use crate::database::{Database, Error};
 use crate::query::Binder;
 use crate::statement::number;
@@ -28,6 +32,7 @@ pub(crate) struct Authorize {
     lookup: Lookup,
     quotas: Vec<Quota>,
     patterns: Patterns,
+    idle_rows: IdleRows,
     read_groups: bool,
     default_profile: Option<Vec<u8>>,
 }
@@ -58,6 +63,7 @@ impl Authorize {
             lookup: Lookup::load(queries, database, binder, build),
             quotas: Quota::load_all(&table.table("quotas"), binder, build),
             patterns: Patterns::default(),
+            idle_rows: IdleRows::default(),
             read_groups: table.boolean("read_groups", true),
             default_profile: profile.map(Vec::from),
         }
@@ -93,7 +99,7 @@ impl Authorize {
             walk.request.note_found_by(store);
         }
         if walk.falls_through.unwrap_or(self.read_groups) {
-            walk.try_groups(&found.groups)?;
+            walk.try_groups(found.groups_to_try()?)?;
         }
         let profile = walk
             .request
@@ -107,13 +113,13 @@ impl Authorize {
             let of_profile = self
                 .lookup
                 .find(database, profile, dictionary, walk.request);
-            let groups = of_profile.await?.groups;
+            let of_profile = of_profile.await?;
             walk.request
                 .lists
                 .request
                 .set(Pair::new(known::SQL_USER_NAME, name));
             note_memberships(&found.groups, walk.request);
-            walk.try_groups(&groups)?;
+            walk.try_groups(of_profile.groups_to_try()?)?;
         }
         if !walk.is_within_quotas(database, name).await? {
             return Ok(Code::Reject);
@@ -180,21 +186,19 @@ impl Walk<'_> {
                 Err(cause) => return Err(blame("check", item, cause)),
             }
         }
-        let mut replies = Changes::new();
-        self.falls_through = None;
+        let mut replies = Replies::default();
         for item in &entry.replies {
-            let reply = item.as_reply(self.dictionary);
-            let (operator, pair) = reply.map_err(|cause| blame("reply", item, cause))?;
-            if pair.id == known::FALL_THROUGH {
-                self.falls_through = Some(pair.as_integer() != Some(0));
-            } else {
-                replies.push((operator, pair));
+            let read = replies.read(item, self.dictionary);
+            if !read.map_err(|cause| blame("reply", item, cause))? {
+                let place = describe("reply", item);
+                self.settings.idle_rows.report(item, &place, self.request);
             }
         }
+        self.falls_through = replies.falls_through;
 
         let lists = &mut self.request.lists;
         apply_changes(settings, &mut lists.control);
-        apply_changes(replies, &mut lists.reply);
+        replies.apply(&mut lists.reply);
         for (index, limit, overrides) in limits {
             if overrides || self.limits[index].is_none() {
                 self.limits[index] = Some(limit);

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use radgate_pipeline::BoxFuture;
 
-use super::lookup::EVERYTHING;
+use super::joined;
 use crate::batcher::{Batch, Batcher};
 use crate::database::{Database, Error};
-use crate::statement::{Row, Statement, Value, number};
+use crate::statement::{Dialect, Row, Statement, Value, number};
 
 /// One query keeps only one of the database's cores busy, but more lanes make smaller batches.
 const LANES: usize = 4;
@@ -28,7 +28,7 @@ impl Together {
         }
     }
 
-    /// The rows of [`EVERYTHING`] for this name.
+    /// The rows of [`joined::query`] for this name.
     pub(super) async fn fetch(&self, name: String) -> Result<Vec<Row>, Error> {
         let turn = self.turn.fetch_add(1, Ordering::Relaxed);
         self.lanes[turn % LANES].submit(name).await
@@ -43,7 +43,7 @@ impl Default for Names {
             "SELECT found.*, asked.ordinality \
              FROM json_populate_recordset(NULL::radcheck, ?) WITH ORDINALITY asked, \
              LATERAL ({} OFFSET 0) found",
-            EVERYTHING.replace('?', "asked.username")
+            joined::query(Dialect::Postgres, true).replace('?', "asked.username")
         );
         Self(Statement::built_in(&text, Vec::new()))
     }

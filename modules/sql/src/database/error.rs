@@ -6,6 +6,8 @@ use sqlx::mysql::MySqlDatabaseError;
 #[derive(Clone, Debug)]
 pub(crate) struct Error {
     pub(crate) kind: Kind,
+    /// The database says that a text and a column have no character set in common.
+    pub(crate) is_outside_charset: bool,
     message: String,
 }
 
@@ -23,8 +25,11 @@ pub(crate) enum Kind {
 
 impl Error {
     pub(crate) fn new(kind: Kind, message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self { kind, message }
+        Self {
+            kind,
+            is_outside_charset: false,
+            message: message.into(),
+        }
     }
 
     pub(crate) fn refused(message: impl Into<String>) -> Self {
@@ -34,7 +39,8 @@ impl Error {
     pub(super) fn hiding_if(self, has_secret: bool) -> Self {
         if has_secret && self.kind != Kind::Unavailable {
             let message = "the database refused a query; its words might quote a secret";
-            return Self::new(self.kind, message);
+            let message = message.into();
+            return Self { message, ..self };
         }
         self
     }
@@ -53,7 +59,8 @@ impl From<sqlx::Error> for Error {
         // SQLite's codes are shorter than an SQLSTATE.
         let state = if code.len() == 5 { &*code } else { "" };
         let mysql = complaint.try_downcast_ref::<MySqlDatabaseError>();
-        let kind = match (state, mysql.map(MySqlDatabaseError::number)) {
+        let number = mysql.map(MySqlDatabaseError::number);
+        let kind = match (state, number) {
             // After a failover, a connection may lead to a server that is now read-only.
             ("25006", _) | (_, Some(1290 | 1927 | 4031)) => Kind::Unavailable,
             _ if state.starts_with("08") || state.starts_with("57P") => Kind::Unavailable,
@@ -65,7 +72,12 @@ impl From<sqlx::Error> for Error {
             _ => Kind::Refused,
         };
         let message = escaped(complaint.message().as_bytes()).replace("\\\"", "\"");
-        Self::new(kind, message)
+        Self {
+            kind,
+            is_outside_charset: state == "22P05"
+                || matches!(number, Some(1267 | 1270 | 1271 | 3988)),
+            message,
+        }
     }
 }
 
