@@ -1,6 +1,6 @@
 //! The TACACS+ listener.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use data_encoding::HEXUPPER;
 use futures_util::FutureExt;
@@ -262,6 +262,55 @@ fn what_breaks_the_rules_ends_the_connection() {
         "a record that nothing stores is an error"
     );
     assert_eq!(pap(&server, "alice", "wonderland"), PASS);
+}
+
+#[test]
+fn an_option_that_is_unknown_or_not_implemented_is_an_error_and_ends_only_its_session() {
+    let server = config("").start();
+    let mut device = server.device();
+    device.flags = SINGLE_CONNECT;
+    for (options, message) in [
+        ([2, 1, 1, 1], "changing a password"),
+        ([4, 1, 2, 1], "SENDAUTH"),
+        ([9, 1, 2, 1], "action 9"),
+        ([1, 16, 2, 1], "priv_lvl 16"),
+        ([1, 1, 4, 1], "authen_type 4"),
+        ([1, 1, 9, 1], "authen_type 9"),
+        ([1, 1, 2, 77], "authen_service 77"),
+    ] {
+        let body = [&options[..], &[5, 0, 0, 10], b"alicewonderland"].concat();
+        device.send(AUTHENTICATION, 1, &body);
+        let reply = device.receive().unwrap();
+        assert_eq!(reply.status(), ERROR, "{message}");
+        assert_contains(&reply.text(), message);
+    }
+    for field in 0..4 {
+        let mut body = request_body("alice", &["service=shell", "cmd="]);
+        body[field] = 77;
+        device.send(AUTHORIZATION, 1, &body);
+        assert_eq!(device.receive().unwrap().status(), AUTHORIZATION_ERROR);
+    }
+    device.version = 0xc7;
+    assert_eq!(device.pap("alice", "wonderland"), Some(ERROR));
+    assert_eq!(device.authorize("alice", "").status(), AUTHORIZATION_ERROR);
+    device.version = 0xc1;
+    assert_eq!(device.pap("alice", "wonderland"), Some(PASS));
+    server.wait_for_log("reason=unsupported-tacacs-option");
+
+    // An error is obfuscated with the key, so only someone who knows the key gets one.
+    let mut stranger = server.device();
+    (stranger.key, stranger.version) = ("another", 0xc7);
+    assert_eq!(stranger.pap("alice", "wonderland"), None);
+}
+
+#[test]
+fn a_packet_of_an_unknown_type_gets_its_own_header_back() {
+    let server = config("").start();
+    let mut device = server.device();
+    device.send(9, 1, b"anything");
+    let mut answer = Vec::new();
+    device.stream.read_to_end(&mut answer).unwrap();
+    assert_eq!(answer, [0xc0, 9, 2, 0, 0, 0, 0, 1, 0, 0, 0, 0]);
 }
 
 #[test]

@@ -31,20 +31,14 @@ pub struct Header {
 
 impl Header {
     pub fn parse(bytes: &[u8; HEADER_LENGTH]) -> Result<Self, Malformed> {
-        let [version, kind, sequence, flags, s0, s1, s2, s3, length @ ..] = *bytes;
-        if version >> 4 != MAJOR_VERSION {
-            return Err(Malformed::Version(version));
-        }
+        let [version, kind, sequence, flags, s0, s1, s2, s3, ..] = *bytes;
+        let body_length = Self::parse_body_length(bytes)?;
         let kind = match kind {
             1 => Kind::Authentication,
             2 => Kind::Authorization,
             3 => Kind::Accounting,
             other => return Err(Malformed::Kind(other)),
         };
-        let length = u32::from_be_bytes(length);
-        if length as usize > MAX_BODY_LENGTH {
-            return Err(Malformed::TooLong(length));
-        }
         Ok(Self {
             version,
             kind,
@@ -52,7 +46,7 @@ impl Header {
             is_clear: flags & UNENCRYPTED != 0,
             is_single_connect: flags & SINGLE_CONNECT != 0,
             session: u32::from_be_bytes([s0, s1, s2, s3]),
-            body_length: length as usize,
+            body_length,
         })
     }
 
@@ -69,6 +63,28 @@ impl Header {
         packet.extend((body.len() as u32).to_be_bytes());
         packet.extend(body);
         packet
+    }
+
+    /// RFC 8907 section 3.6: the whole answer to a packet whose type is unknown is its own header,
+    /// with the next sequence number and no body.
+    pub fn answer_unknown_kind(bytes: &[u8; HEADER_LENGTH]) -> [u8; HEADER_LENGTH] {
+        let mut answer = *bytes;
+        answer[2] = answer[2].wrapping_add(1);
+        answer[8..].fill(0);
+        answer
+    }
+
+    /// The length of the body that follows, whatever the packet's type.
+    pub fn parse_body_length(bytes: &[u8; HEADER_LENGTH]) -> Result<usize, Malformed> {
+        let [version, _, _, _, _, _, _, _, length @ ..] = *bytes;
+        if version >> 4 != MAJOR_VERSION {
+            return Err(Malformed::Version(version));
+        }
+        let length = u32::from_be_bytes(length);
+        if length as usize > MAX_BODY_LENGTH {
+            return Err(Malformed::TooLong(length));
+        }
+        Ok(length as usize)
     }
 
     /// RFC 8907 section 4.5. Doing it again undoes it.

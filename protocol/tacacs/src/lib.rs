@@ -2,10 +2,12 @@
 //! and no configuration.
 
 mod header;
+mod options;
 mod reply;
 mod request;
 
 pub use header::{HEADER_LENGTH, Header, Kind, MAX_BODY_LENGTH};
+pub use options::{Unsupported, check_options};
 pub use reply::{Prompt, Reply, TooLong};
 pub use request::{Argument, Caller, Continue, Method, Record, Request, Start};
 

@@ -1,7 +1,7 @@
 use crate::{Header, Kind, Malformed};
 
-const ACTION_LOGIN: u8 = 0x01;
-const SERVICE_ENABLE: u8 = 0x02;
+pub(crate) const ACTION_LOGIN: u8 = 0x01;
+pub(crate) const SERVICE_ENABLE: u8 = 0x02;
 const CONTINUE_ABORT: u8 = 0x01;
 
 /// The body of a packet from a device.

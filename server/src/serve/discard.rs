@@ -48,6 +48,7 @@ discards! {
     TooManyConnections, "too-many-connections", "find who opens them, or raise the limit";
     WrongKey, "wrong-tacacs-key", "the key is probably not the same on both sides";
     Unobfuscated, "unobfuscated", "give the device its key, or use TLS";
+    Unsupported, "unsupported-tacacs-option", "set the device up to ask in another way";
     Stalled, "connection-stalled", "check the peer and the network, or raise stall_timeout";
 }
 

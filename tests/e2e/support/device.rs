@@ -18,6 +18,7 @@ pub(crate) const PAP: [u8; 3] = [1, 2, 1];
 pub(crate) struct Device {
     pub(crate) stream: Box<dyn Stream>,
     pub(crate) key: &'static str,
+    pub(crate) version: u8,
     pub(crate) flags: u8,
     pub(crate) session: u32,
 }
@@ -49,13 +50,14 @@ impl Device {
         Self {
             stream: Box::new(stream),
             key: SECRET,
+            version: 0xc0,
             flags: 0,
             session: 1,
         }
     }
 
     pub(crate) fn send(&mut self, kind: u8, sequence: u8, body: &[u8]) {
-        let mut packet = vec![0xc0, kind, sequence, self.flags];
+        let mut packet = vec![self.version, kind, sequence, self.flags];
         packet.extend(self.session.to_be_bytes());
         packet.extend((body.len() as u32).to_be_bytes());
         packet.extend(self.masked(&packet, body));

@@ -1,6 +1,6 @@
 //! What a device sends in TACACS+. The input is packets in the clear, one after another.
 
-use radgate_tacacs::{HEADER_LENGTH, Header, Reply, Request};
+use radgate_tacacs::{HEADER_LENGTH, Header, Reply, Request, check_options};
 
 const KEY: &[u8] = b"key";
 
@@ -10,7 +10,8 @@ pub(crate) fn fuzz(mut input: &[u8]) {
     {
         let body;
         (body, input) = rest.split_at(header.body_length.min(rest.len()));
-        let mut reply = Reply::pass();
+        let mut reply =
+            check_options(header, body).map_or_else(|_| Reply::error(), |()| Reply::pass());
         match Request::parse(header, body) {
             Ok(Request::Authorization(_, arguments) | Request::Accounting(_, _, arguments)) => {
                 for argument in arguments {

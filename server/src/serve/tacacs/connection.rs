@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use radgate_pipeline::BoxFuture;
-use radgate_tacacs::{HEADER_LENGTH, Header, Kind, Malformed, Reply, Request};
+use radgate_tacacs::{HEADER_LENGTH, Header, Kind, Malformed, Reply, Request, check_options};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -187,20 +187,29 @@ impl Connection {
 
     async fn take_packets(&mut self) {
         while self.takes_packets
-            && let Some(start) = self.incoming.first_chunk()
+            && let Some(&start) = self.incoming.first_chunk()
         {
-            let header = match Header::parse(start) {
-                Ok(header) => header,
+            let body_length = match Header::parse_body_length(&start) {
+                Ok(length) => length,
                 Err(error) => return self.refuse(Discard::Malformed, &error),
             };
-            if self.incoming.len() < HEADER_LENGTH + header.body_length {
+            if self.incoming.len() < HEADER_LENGTH + body_length {
                 break;
             }
             self.incoming.advance(HEADER_LENGTH);
-            let body = self.incoming.split_to(header.body_length).to_vec();
+            let body = self.incoming.split_to(body_length).to_vec();
             (self.read_deadline, self.last_active) = (None, Instant::now());
-            if let Some(refusal) = self.take_packet(header, body) {
-                self.takes_packets &= self.send(header, &refusal).await;
+            match Header::parse(&start) {
+                Ok(header) => {
+                    if let Some(refusal) = self.take_packet(header, body) {
+                        self.takes_packets &= self.send(header, &refusal).await;
+                    }
+                }
+                // Nothing shows that the sender knows the key, so it does not keep the connection.
+                Err(unknown_kind) => {
+                    self.refuse(Discard::Malformed, &unknown_kind);
+                    self.write(&Header::answer_unknown_kind(&start)).await;
+                }
             }
         }
         if !self.incoming.is_empty() {
@@ -267,6 +276,12 @@ impl Connection {
         if is_abort {
             return None;
         }
+        if let Err(unsupported) = check_options(header, &body) {
+            self.errand.discard(Discard::Unsupported, &unsupported);
+            let mut reply = Reply::error();
+            reply.message = unsupported.to_string().into();
+            return Some(reply);
+        }
         if self.sessions.len() >= MAX_SESSIONS {
             self.errand.discard(
                 Discard::Overloaded,
@@ -290,10 +305,14 @@ impl Connection {
         });
         let is_single_connect = self.is_single_connect == Some(true);
         let packet = request.answer(body.unwrap_or_default(), self.key(), is_single_connect);
+        self.write(&packet).await
+    }
+
+    async fn write(&mut self, packet: &[u8]) -> bool {
         self.last_active = Instant::now();
         let sent = timeout(
             self.listen.limits.stall_timeout,
-            self.stream.write_all(&packet),
+            self.stream.write_all(packet),
         )
         .await;
         if sent.is_err() {
@@ -330,6 +349,10 @@ async fn answer(header: Header, body: &[u8], login: Option<Login>, errand: &Erra
                 Some(attributes) => errand.account(attributes).await,
                 None => Reply::error(),
             }
+        }
+        (Ok(Request::Accounting(None, ..)), _) => {
+            errand.discard(Discard::Unsupported, &"a record's flags are not valid");
+            Reply::error()
         }
         _ => Reply::error(),
     };

@@ -26,7 +26,7 @@ pub(super) type Step = (Reply, Option<Login>);
 impl Login {
     pub(super) async fn start(start: Start<'_>, errand: &Errand) -> Step {
         let Some(method) = start.method else {
-            return (Reply::fail("This kind of request is not supported"), None);
+            return (Reply::error(), None);
         };
         let mut login = Self {
             attributes: attributes::of_caller(&start.caller),
