@@ -2,6 +2,7 @@
 
 mod certificates;
 mod conversations;
+mod cryptobinding;
 mod inner_request;
 mod methods;
 mod relay;

@@ -48,6 +48,7 @@ fn tunnel_data(data: &[u8]) {
         assert_eq!(peap::compress(&expanded), data);
     }
     peap::confirms_success(data);
+    peap::find_tlv(data, peap::CRYPTOBINDING_TLV);
     if let Ok(response) = mschapv2::parse_response(data) {
         assert_eq!(response.as_attribute.len(), 50);
     }

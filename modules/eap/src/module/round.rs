@@ -182,7 +182,7 @@ impl Eap {
             .ok_or("this method cannot run here")?;
         let session =
             Session::new(context).map_err(|error| format!("cannot start TLS: {error}"))?;
-        let tunnelled = Tunnelled::new(Tunnel::new(method, session));
+        let tunnelled = Tunnelled::new(Tunnel::new(method, session, self.settings.cryptobinding));
         Ok((Progress::Tunnel(Box::new(tunnelled)), framing::START.into()))
     }
 

@@ -5,6 +5,7 @@ use radgate_pipeline::{Build, SiteId};
 use radgate_radius::{AttributeId, known};
 
 use crate::protocol::Method;
+use crate::tunnel::Cryptobinding;
 
 /// OpenSSL forgets a session after this, and its bindings have no safe way to say otherwise.
 const LONGEST_RESUMPTION: Duration = Duration::from_secs(2 * 3600);
@@ -32,6 +33,7 @@ pub(super) struct Settings {
     /// Where a certificate's user name is looked for, in order.
     pub(super) certificate_names: Vec<AttributeId>,
     pub(super) requires_honest_outer_name: bool,
+    pub(super) cryptobinding: Cryptobinding,
     pub(super) resumable: Vec<Method>,
     pub(super) resumption_lifetime: Duration,
     pub(super) fragment_size: usize,
@@ -78,6 +80,7 @@ impl Settings {
                 "outer_identity",
                 &[("any", false), ("anonymous-or-same", true)],
             ),
+            cryptobinding: table.choice("cryptobinding", &Cryptobinding::NAMES),
             resumable: choices(table, "resume", &Method::NAMES[..3])
                 .unwrap_or_else(|| tls_methods.into()),
             resumption_lifetime,

@@ -317,7 +317,7 @@ impl Tunnelled {
             ..
         } = *driver;
         let grant = self.grant.take().ok_or("no inner login has succeeded")?;
-        let keys = tunnel.session.keys(method)?;
+        let keys = tunnel.keys()?;
         self.remember(&mut tunnel, &grant, driver);
         let (settings, dictionary) = (&eap.settings, context.dictionary());
         request.has_run_post_auth =

@@ -1,14 +1,19 @@
 //! EAP-TLS, PEAP and TTLS as one state machine. It takes what the device sent and says what is
 //! needed next; the caller runs inner requests and brings back their results.
 
+mod cryptobinding;
 mod session;
 mod ttls;
 
 use radgate_radius::{Pair, PairList, known};
 
+pub(crate) use self::cryptobinding::Cryptobinding;
+use self::cryptobinding::{BindingError, CompoundKeys};
 pub(crate) use self::session::{Keys, Session};
 use crate::protocol::framing::{Framing, Received, VERSION};
 use crate::protocol::{IDENTITY, Method, avp, peap};
+
+const DISAGREES: &str = "the device does not agree that the login succeeded";
 
 pub(crate) struct Tunnel {
     pub(crate) method: Method,
@@ -17,6 +22,13 @@ pub(crate) struct Tunnel {
     phase: Phase,
     /// The identifier of the last inner EAP request, which PEAP's device does not send back.
     inner_identifier: u8,
+    /// The EAP type of the last inner response in PEAP.
+    inner_type: u8,
+    cryptobinding: Cryptobinding,
+    /// Present once we have offered cryptobinding.
+    compound_keys: Option<CompoundKeys>,
+    /// Present once the device has taken the offer up.
+    compound_session_key: Option<[u8; 64]>,
 }
 
 enum Phase {
@@ -60,14 +72,25 @@ pub(crate) enum Need {
 type Step = Result<Need, String>;
 
 impl Tunnel {
-    pub(crate) fn new(method: Method, session: Session) -> Self {
+    pub(crate) fn new(method: Method, session: Session, cryptobinding: Cryptobinding) -> Self {
         Self {
             method,
             session,
             framing: Framing::default(),
             phase: Phase::Handshake,
             inner_identifier: 0,
+            inner_type: IDENTITY,
+            cryptobinding,
+            compound_keys: None,
+            compound_session_key: None,
         }
+    }
+
+    /// For the NAS, after [`Need::Success`].
+    pub(crate) fn keys(&self) -> Result<Keys, String> {
+        let mut keys = self.session.keys(self.method)?;
+        keys.master = self.compound_session_key.unwrap_or(keys.master);
+        Ok(keys)
     }
 
     /// Takes the data of the device's response. An error ends the conversation.
@@ -96,9 +119,9 @@ impl Tunnel {
             (Phase::Handshake, _) => Ok(Need::Handshake),
             (Phase::Finishing, _) => self.established(round),
             (Phase::Inner, _) => self.read_credentials(round),
-            (Phase::Confirming, Method::Peap) if peap::confirms_success(&self.session.read()?) => Ok(Need::Success),
+            (Phase::Confirming, Method::Peap) => self.read_result(),
             (Phase::Confirming, Method::Tls | Method::Ttls) if self.session.read()?.is_empty() => Ok(Need::Success),
-            _ => Err("the device does not agree that the login succeeded".into()),
+            _ => Err(DISAGREES.into()),
         }
     }
 
@@ -153,6 +176,7 @@ impl Tunnel {
         } else {
             self.inner_identifier
         };
+        self.inner_type = data.first().copied().unwrap_or(IDENTITY);
         let message = peap::expand(&data, identifier).map_err(|error| error.to_string())?;
         Ok(Need::Login(
             [Pair::new(known::EAP_MESSAGE, message)]
@@ -181,15 +205,7 @@ impl Tunnel {
     /// Takes the inner login's end: the reply list of an accept, or the cause of a reject.
     pub(crate) fn conclude(&mut self, outcome: Result<&PairList, String>, round: Round) -> Step {
         if self.method == Method::Peap {
-            let result = peap::result(round.identifier.wrapping_add(1), outcome.is_ok());
-            self.session.write(&result)?;
-            return Ok(match outcome {
-                Ok(_) => {
-                    self.phase = Phase::Confirming;
-                    self.flush(round)
-                }
-                Err(cause) => self.refuse(cause, round),
-            });
+            return self.send_result(outcome, round);
         }
         let proof = outcome?.find(known::MS_CHAP2_SUCCESS);
         self.phase = Phase::Confirming;
@@ -200,6 +216,62 @@ impl Tunnel {
             (Method::Ttls, Some(proof)) => self.send(&avp::encode([proof]), round),
             _ => Ok(Need::Success),
         }
+    }
+
+    fn send_result(&mut self, outcome: Result<&PairList, String>, round: Round) -> Step {
+        let identifier = round.identifier.wrapping_add(1);
+        let tunnel_key = self.session.keys(self.method)?.master;
+        let offer = outcome.and_then(|accept| {
+            self.offer_cryptobinding(&tunnel_key, accept)
+                .map_err(|error| error.to_string())
+        });
+        match offer {
+            Ok(offer) => {
+                self.phase = Phase::Confirming;
+                self.send(&peap::result(identifier, true, offer.as_deref()), round)
+            }
+            Err(cause) => {
+                self.session.write(&peap::result(identifier, false, None))?;
+                Ok(self.refuse(cause, round))
+            }
+        }
+    }
+
+    /// Without the inner method's key our offer would be wrong, and the device would give up.
+    fn offer_cryptobinding(
+        &mut self,
+        tunnel_key: &[u8; 64],
+        accept: &PairList,
+    ) -> Result<Option<Vec<u8>>, BindingError> {
+        self.compound_keys = match (self.cryptobinding, &self.phase) {
+            (Cryptobinding::Off, _) => None,
+            (_, Phase::Vouching) => Some(CompoundKeys::of_fast_reconnect(tunnel_key)),
+            _ => CompoundKeys::of_inner_login(tunnel_key, self.inner_type, accept)?,
+        };
+        match &self.compound_keys {
+            Some(keys) => keys.request().map(Some),
+            None if self.cryptobinding == Cryptobinding::Required => Err(BindingError::NoInnerKey),
+            None => Ok(None),
+        }
+    }
+
+    /// PEAP's last message from the device.
+    fn read_result(&mut self) -> Step {
+        let message = self.session.read()?;
+        if !peap::confirms_success(&message) {
+            return Err(match self.compound_keys {
+                Some(_) => format!("{DISAGREES}; it may have found our cryptobinding wrong"),
+                None => DISAGREES.into(),
+            });
+        }
+        let response = peap::find_tlv(&message, peap::CRYPTOBINDING_TLV);
+        let key = match self.compound_keys.as_ref().zip(response) {
+            Some((keys, response)) => keys.verify(&response).map(Some),
+            None if self.cryptobinding == Cryptobinding::Required => Err(BindingError::Unused),
+            None => Ok(None),
+        };
+        self.compound_session_key = key.map_err(|error| error.to_string())?;
+        Ok(Need::Success)
     }
 
     fn send(&mut self, data: &[u8], round: Round) -> Step {

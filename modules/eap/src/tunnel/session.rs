@@ -86,7 +86,7 @@ impl Session {
     }
 
     /// RFC 5216 section 2.3 and RFC 5281 section 8; for TLS 1.3, RFC 9190 section 2.3 and RFC 9427.
-    pub(crate) fn keys(&self, method: Method) -> Result<Keys, String> {
+    pub(super) fn keys(&self, method: Method) -> Result<Keys, String> {
         let mut session_id = vec![method as u8; 65];
         // Under TLS 1.3 the length changes every octet, so all 128 are asked for.
         let mut material = [0; 128];
