@@ -4,6 +4,7 @@ mod client;
 mod homes;
 mod listeners;
 mod peers;
+mod protocol_error;
 mod tls;
 mod wire;
 

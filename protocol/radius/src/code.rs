@@ -4,7 +4,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct PacketCode(pub u8);
 
-const NAMES: [(PacketCode, &str); 13] = [
+const NAMES: [(PacketCode, &str); 14] = [
     (PacketCode::ACCESS_REQUEST, "Access-Request"),
     (PacketCode::ACCESS_ACCEPT, "Access-Accept"),
     (PacketCode::ACCESS_REJECT, "Access-Reject"),
@@ -18,6 +18,7 @@ const NAMES: [(PacketCode, &str); 13] = [
     (PacketCode::COA_REQUEST, "CoA-Request"),
     (PacketCode::COA_ACK, "CoA-ACK"),
     (PacketCode::COA_NAK, "CoA-NAK"),
+    (PacketCode::PROTOCOL_ERROR, "Protocol-Error"),
 ];
 
 impl PacketCode {
@@ -34,6 +35,9 @@ impl PacketCode {
     pub const COA_REQUEST: Self = Self(43);
     pub const COA_ACK: Self = Self(44);
     pub const COA_NAK: Self = Self(45);
+    /// The next hop cannot handle a request (RFC 7930 section 4). It says nothing of the request's
+    /// outcome and is never passed on, so [`Self::answers`] does not count it.
+    pub const PROTOCOL_ERROR: Self = Self(52);
 
     pub fn from_name(name: &str) -> Option<Self> {
         NAMES

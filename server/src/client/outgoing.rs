@@ -152,7 +152,7 @@ pub(crate) fn verify_reply(
     if !digests.authenticator_matches {
         return Err(Discard::WrongAuthenticator);
     }
-    if !reply.code().answers(request) {
+    if !reply.code().answers(request) && reply.code() != PacketCode::PROTOCOL_ERROR {
         return Err(Discard::UnexpectedReply);
     }
     // RFC 5176 section 6.3.

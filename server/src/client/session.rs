@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret};
 
 use super::connection::Connection;
-use super::{Errand, Mishap, Outgoing, Patience};
+use super::{Errand, Mishap, Outgoing, Patience, ProtocolError};
 use crate::serve::Discard;
 use crate::stream::{Connector, Transport};
 
@@ -130,6 +130,10 @@ impl Session<'_> {
 
     fn judge(&self, number: usize, errand: &Errand, code: PacketCode, reply: &PairList) {
         let objections = match (errand.expected, &errand.filter) {
+            (Some(expected), _) if expected != code && code == PacketCode::PROTOCOL_ERROR => {
+                let error = ProtocolError::of(reply);
+                vec![format!("Expected {expected} got {error}")]
+            }
             (Some(expected), _) if expected != code => {
                 vec![format!("Expected {expected} got {code}")]
             }
@@ -146,7 +150,10 @@ impl Session<'_> {
         let mut summary = self.summary.borrow_mut();
         match code {
             PacketCode::ACCESS_CHALLENGE => {}
-            PacketCode::ACCESS_REJECT | PacketCode::COA_NAK | PacketCode::DISCONNECT_NAK => {
+            PacketCode::ACCESS_REJECT
+            | PacketCode::COA_NAK
+            | PacketCode::DISCONNECT_NAK
+            | PacketCode::PROTOCOL_ERROR => {
                 summary.rejected += 1;
             }
             _ => summary.accepted += 1,

@@ -14,7 +14,7 @@ use super::health::{Duty, Health, Standing};
 use super::monitor;
 use super::resolver::Resolver;
 use super::trunk::Trunk;
-use crate::client::{BUILT_IN, Outgoing, verify_reply};
+use crate::client::{BUILT_IN, Outgoing, ProtocolError, verify_reply};
 use crate::config::{HomeSettings, HostAndPort};
 use crate::serve::Discard;
 use crate::stream::{Connector, Transport};
@@ -61,6 +61,8 @@ pub(super) enum Failure {
     Full,
     #[error("takes no accounting (Error-Cause 406)")]
     TakesNoAccounting,
+    #[error("answered with {0}")]
+    Refused(ProtocolError),
     #[error("cannot be sent the request: {0}")]
     Unsendable(#[from] EncodeError),
 }
@@ -218,7 +220,15 @@ impl Endpoint {
     ) -> Result<(), Discard> {
         let signed = verify_reply(reply, request, digests, &self.settings.secret)?;
         let is_judged = request == PacketCode::ACCESS_REQUEST && !reply.has_eap_message();
-        if is_judged && self.requires_signature(signed) && !signed {
+        let needs_signature = match reply.code() {
+            // It says nothing of how the server signs the outcome of a login, so it teaches nothing.
+            PacketCode::PROTOCOL_ERROR => {
+                let setting = self.settings.require_message_authenticator;
+                is_judged && setting.or_learned(&self.signs_replies) == Some(true)
+            }
+            _ => is_judged && self.requires_signature(signed),
+        };
+        if needs_signature && !signed {
             return Err(Discard::SignatureRequired);
         }
         Ok(())

@@ -11,7 +11,6 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::endpoint::Endpoint;
-use super::refusal::refuse_change;
 use super::trunk::LineState;
 use super::watchdog::{Alarm, Watchdog};
 use crate::config::HomeSettings;
@@ -216,8 +215,9 @@ impl Line {
         let Some(endpoint) = self.endpoint.upgrade() else {
             return Ok(false);
         };
-        let outcome = if packet.code().changes_authorization() {
-            refuse_change(&packet, &self.settings.secret, &mut connection.link)
+        let outcome = if stream::is_request(packet.code()) {
+            // Only a client may make requests, and above all change sessions.
+            stream::refuse_request(&packet, &self.settings.secret, &mut connection.link)
         } else {
             let verify = |request, digests| endpoint.verify(&packet, request, digests);
             connection.questions.deliver(&packet, verify)

@@ -11,7 +11,6 @@ mod monitor;
 mod nas;
 mod network;
 mod pool;
-mod refusal;
 mod resolver;
 mod trunk;
 mod watchdog;
@@ -30,6 +29,7 @@ pub(crate) use self::connected::{Connected, Presence};
 use self::endpoint::{Endpoint, Failure};
 pub(crate) use self::health::{HealthSettings, Standing};
 pub(crate) use self::pool::{Balancing, Pool};
+use crate::client::ProtocolError;
 use crate::config::{HomeSettings, HomeTable, HostAndPort};
 use crate::serve::counts::{self, Kind};
 use crate::stream::{Connector, Transport};
@@ -184,7 +184,13 @@ impl Homes {
                     self.affinity.note(request, &reply);
                     return Ok(reply);
                 }
-                Err(failure) => failures.push(format!("{} {failure}", home.name)),
+                Err(failure) => {
+                    if matches!(failure, Failure::Refused(error) if !error.is_worth_another_server())
+                    {
+                        untried.clear();
+                    }
+                    failures.push(format!("{} {failure}", home.name));
+                }
             }
         }
     }
@@ -249,6 +255,9 @@ impl Home {
         let (code, mut attributes) = endpoint
             .exchange(address, request.code, outgoing, dictionary)
             .await?;
+        if code == PacketCode::PROTOCOL_ERROR {
+            return Err(Failure::Refused(ProtocolError::of(&attributes)));
+        }
         attributes.retain(|pair| *pair != our_state);
         Ok(HomeReply {
             home: self.name.clone(),

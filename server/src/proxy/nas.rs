@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget};
 use radgate_radius::text::escaped;
-use radgate_radius::{Dictionary, Packet, SharedSecret};
+use radgate_radius::{Dictionary, Packet, PacketCode, SharedSecret};
 use tokio::sync::Semaphore;
 
 use super::connected::Entry;
-use crate::client::{self, Outgoing, Patience};
+use crate::client::{self, Outgoing, Patience, ProtocolError};
 use crate::config::{Client, Config};
 use crate::serve::discard;
 use crate::stream::Question;
@@ -62,10 +62,15 @@ impl NasExchange {
     }
 
     pub(super) async fn run(self) -> Result<HomeReply, String> {
-        match self {
-            Self::Datagram(exchange) => exchange.run().await,
-            Self::Stream(exchange) => exchange.run().await,
+        let reply = match self {
+            Self::Datagram(exchange) => exchange.run().await?,
+            Self::Stream(exchange) => exchange.run().await?,
+        };
+        if reply.code == PacketCode::PROTOCOL_ERROR {
+            let error = ProtocolError::of(&reply.attributes);
+            return Err(format!("client {} answered with {error}", reply.home));
         }
+        Ok(reply)
     }
 }
 

@@ -232,14 +232,14 @@ impl Connection {
         let answers_change = [PacketCode::COA_REQUEST, PacketCode::DISCONNECT_REQUEST]
             .into_iter()
             .any(|request| code.answers(request));
-        let outcome = if answers_change {
+        let outcome = if answers_change || code == PacketCode::PROTOCOL_ERROR {
             self.take_reply(&packet)
         } else if service.takes(code) || code.changes_authorization() {
             self.take_request(packet, now)
         } else {
             let detail = format_args!("{code} on a listener of type {}", service.name());
             self.discard(Discard::WrongPort, &detail);
-            Ok(())
+            self.refuse(&packet)
         };
         if let Err(reason) = outcome {
             self.discard(reason, &code);
@@ -267,6 +267,16 @@ impl Connection {
             // The client may send it again when it finds the connection closed.
             None => Ok(()),
         }
+    }
+
+    /// Tells the client to ask elsewhere, where silence would make it take us for dead.
+    fn refuse(&mut self, packet: &Packet) -> Result<(), Discard> {
+        if !crate::stream::is_request(packet.code()) {
+            return Ok(());
+        }
+        let client = self.config.clients.get(self.client);
+        let secret = client.secret_over(self.listen.transport);
+        crate::stream::refuse_request(packet, secret, &mut self.link)
     }
 
     fn take_reply(&self, reply: &Packet) -> Result<(), Discard> {

@@ -5,6 +5,7 @@ mod connector;
 mod handshake;
 mod link;
 mod questions;
+mod refusal;
 
 use std::io;
 use std::sync::LazyLock;
@@ -19,6 +20,8 @@ pub(crate) use self::connector::{Connector, connect};
 pub(crate) use self::handshake::{Certificates, Proof, Psk};
 pub(crate) use self::link::{Closed, Link, Stream};
 pub(crate) use self::questions::{CannotAsk, Question, Questions};
+pub(crate) use self::refusal::{is_request, refuse_request};
+pub(crate) use crate::client::UNSUPPORTED_EXTENSION;
 
 /// RFC 6614 section 2.1.
 pub(crate) const TLS_PORT: u16 = 2083;
@@ -26,8 +29,6 @@ pub(crate) const TLS_PORT: u16 = 2083;
 pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// RFC 6614 section 2.3.
 pub(crate) const TLS_SECRET: &[u8] = b"radsec";
-/// The Error-Cause for a type of request that a peer does not take (RFC 6614 section 2.5).
-pub(crate) const UNSUPPORTED_EXTENSION: u32 = 406;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Transport {

@@ -17,6 +17,7 @@ pub(crate) const DISCONNECT_ACK: u8 = 41;
 pub(crate) const DISCONNECT_NAK: u8 = 42;
 pub(crate) const COA_REQUEST: u8 = 43;
 pub(crate) const COA_NAK: u8 = 45;
+pub(crate) const PROTOCOL_ERROR: u8 = 52;
 
 pub(crate) const USER_NAME: u8 = 1;
 pub(crate) const USER_PASSWORD: u8 = 2;
