@@ -21,6 +21,7 @@ mod exec;
 mod explain;
 mod files;
 mod fmt;
+mod fragments;
 mod freeradius;
 mod health;
 mod import;

@@ -68,6 +68,7 @@ pub(super) fn connect(plan: &Plan, index: usize) -> Result<UdpSocket> {
     };
     let explain = || format!("cannot send from {source} to {}", plan.target);
     let socket = UdpSocket::bind((source, 0)).with_context(explain)?;
+    crate::udp::allow_fragments(&socket).with_context(explain)?;
     socket.connect(plan.target).with_context(explain)?;
     socket.set_nonblocking(true)?;
     SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;

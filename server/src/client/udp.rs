@@ -31,6 +31,7 @@ pub(crate) fn connect(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<Ud
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
     let socket = std::net::UdpSocket::bind((source.unwrap_or(any), 0))?;
+    crate::udp::allow_fragments(&socket)?;
     socket.connect(peer)?;
     socket.set_nonblocking(true)?;
     UdpSocket::from_std(socket)

@@ -9,6 +9,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
+use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 use socket2::{Domain, SockRef, Socket, Type};
 
 pub(crate) use self::receive::Receiver;
@@ -45,6 +46,7 @@ pub(crate) fn bind(binding: Binding, displaced: &[&UdpSocket]) -> io::Result<Udp
     if address.is_ipv6() {
         options.set_only_v6(ipv6_only)?;
     }
+    allow_fragments(&socket)?;
     options.set_recv_buffer_size(BUFFER_BYTES)?;
     options.set_send_buffer_size(BUFFER_BYTES)?;
     socket.set_read_timeout(Some(IDLE_WAKEUP))?;
@@ -62,6 +64,14 @@ pub(crate) fn bind(binding: Binding, displaced: &[&UdpSocket]) -> io::Result<Udp
     let bound = options.bind(&address.into());
     share(false).and(bound)?;
     Ok(socket)
+}
+
+/// Linux sets "don't fragment" on every IPv4 datagram that fits its own link. A router before a
+/// narrower link then drops it, and every copy too if a firewall stops the router's ICMP message.
+/// On an IPv6 socket this covers the IPv4 peers. IPv6 itself has no such bit: only the sender
+/// fragments, which Linux does once it has heard of the path's MTU.
+pub(crate) fn allow_fragments(socket: &UdpSocket) -> io::Result<()> {
+    Ok(set_ip_mtu_discover(socket, Ipv4PathMtuDiscovery::DONT)?)
 }
 
 /// Leaves new datagrams to whichever socket overlaps this one. It can still send, and what it has
