@@ -81,10 +81,17 @@ groups:
           summary: "{{ $labels.module }} at {{ $labels.instance }} holds {{ $value | humanize1024 }}B of accounting"
 
       - alert: RadgateCertificateExpiresSoon
-        expr: radgate_certificate_expiry_timestamp_seconds{kind!="crl"} - time() < 21 * 86400
+        expr: radgate_certificate_expiry_timestamp_seconds{kind=~"certificate|ca"} - time() < 21 * 86400
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.subject }} of {{ $labels.used_by }} has {{ $value | humanizeDuration }} left"
+
+      - alert: RadgateHasNoOcspResponse
+        expr: radgate_certificate_expiry_timestamp_seconds{kind="ocsp"} < time()
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.used_by }} has no OCSP response to staple for {{ $labels.subject }}"
 
       - alert: RadgateCrlExpiresSoon
         expr: radgate_certificate_expiry_timestamp_seconds{kind="crl"} - time() < 86400

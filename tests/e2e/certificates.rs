@@ -3,6 +3,7 @@
 mod ocsp;
 mod pki;
 mod settings;
+mod stapling;
 
 use std::fs;
 

@@ -19,7 +19,7 @@ pub enum Vital {
 
 /// When a certificate or a CRL ceases to be valid.
 pub struct Expiry {
-    /// `certificate`, `ca` or `crl`.
+    /// `certificate`, `ca`, `crl`, or `ocsp` for a stapled response.
     pub kind: &'static str,
     /// For a CRL, its issuer.
     pub subject: String,

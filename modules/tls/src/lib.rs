@@ -9,7 +9,9 @@ mod facts;
 mod failure;
 mod load;
 mod ocsp;
+mod responder;
 mod settings;
+mod stapling;
 mod trust;
 
 pub use facts::certificate_facts;

@@ -15,6 +15,7 @@ use crate::encoding::{self, FormatError};
 use crate::facts::one_line;
 use crate::failure::reason;
 use crate::settings::{Identity, Loaded, Protocol, TlsSettings, Version};
+use crate::stapling::Stapling;
 use crate::trust::{Trust, has_signed};
 
 const VERSIONS: [(&str, Version); 4] = [
@@ -24,17 +25,32 @@ const VERSIONS: [(&str, Version); 4] = [
     ("1.3", Version::Tls13),
 ];
 
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Client,
+    Server,
+}
+
 impl TlsSettings {
     /// Gives `None` after reporting an error. The caller reads its own keys and finishes the table.
     pub fn load(table: &Table) -> Option<Self> {
-        let settings = load(table);
+        Self::load_as(Role::Client, table)
+    }
+
+    /// The same for the end that accepts connections, which has `ocsp_stapling` too.
+    pub fn load_for_server(table: &Table) -> Option<Self> {
+        Self::load_as(Role::Server, table)
+    }
+
+    fn load_as(role: Role, table: &Table) -> Option<Self> {
+        let settings = load(role, table);
         // Parsers that try several formats leave errors in the thread's queue even on success.
         drop(ErrorStack::get());
         settings
     }
 }
 
-fn load(table: &Table) -> Option<TlsSettings> {
+fn load(role: Role, table: &Table) -> Option<TlsSettings> {
     let loader = table.loader();
     let errors_before = loader.error_count();
     let protocol = protocol(table);
@@ -48,6 +64,14 @@ fn load(table: &Table) -> Option<TlsSettings> {
     let authorities = keys.ca.and_then(|ca| files.certificates(ca));
     let authorities = authorities.unwrap_or_default();
     let crls = files.crls(&keys);
+    let stapling = match role {
+        Role::Server if loader.error_count() == errors_before => {
+            Stapling::load(table, identity.as_ref(), &authorities)
+        }
+        // Its errors would only repeat those of the files, but the key is not unknown.
+        Role::Server => table.get("ocsp_stapling").and(None),
+        Role::Client => None,
+    };
     if loader.error_count() > errors_before {
         return None;
     }
@@ -80,6 +104,7 @@ fn load(table: &Table) -> Option<TlsSettings> {
         store,
         digest: files.digest.finish(),
         demo: files.demo,
+        stapling,
     })))
 }
 

@@ -13,9 +13,10 @@ use crate::dates::timestamp;
 use crate::demo::Demo;
 use crate::facts::one_line;
 use crate::failure::{reason, verification_failure};
+use crate::stapling::Stapling;
 use crate::trust::Trust;
 
-/// A `tls` table with its files read and checked. Two are equal if they would behave the same.
+/// A `tls` table with its files read and checked. Two are equal if they would let the same peers in.
 #[derive(Clone)]
 pub struct TlsSettings(pub(crate) Arc<Loaded>);
 
@@ -27,6 +28,7 @@ pub(crate) struct Loaded {
     /// Of the contents of every file.
     pub(crate) digest: [u8; 32],
     pub(crate) demo: Option<Demo>,
+    pub(crate) stapling: Option<Arc<Stapling>>,
 }
 
 pub(crate) struct Identity {
@@ -65,6 +67,9 @@ impl TlsSettings {
         builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
         for authority in &self.0.trust.authorities {
             builder.add_client_ca(authority)?;
+        }
+        if let Some(stapling) = &self.0.stapling {
+            stapling.install(&mut builder)?;
         }
         Ok(builder)
     }
@@ -121,7 +126,7 @@ impl TlsSettings {
         }
     }
 
-    /// Of our own chain, the CAs and the CRLs.
+    /// Of our own chain, the CAs, the CRLs and the stapled OCSP response.
     pub fn expiries(&self) -> Vec<Expiry> {
         let Loaded {
             identity, trust, ..
@@ -144,13 +149,18 @@ impl TlsSettings {
             subject: issuer.clone(),
             time: *time,
         });
-        certificates.chain(crls).collect()
+        let staple = self.0.stapling.as_deref().map(Stapling::expiry);
+        certificates.chain(crls).chain(staple).collect()
     }
 
-    /// Writes the files that `demo = true` made in memory, if any. A failure is logged.
-    pub fn save_demo_certificates(&self) {
+    /// Does what only a running server may: writes the files that `demo = true` made in memory,
+    /// and begins to fetch the response for `ocsp_stapling`. A failure is logged.
+    pub fn start(&self) {
         if let Some(demo) = &self.0.demo {
             demo.save();
+        }
+        if let Some(stapling) = &self.0.stapling {
+            tokio::spawn(Stapling::keep_fresh(Arc::downgrade(stapling)));
         }
     }
 }

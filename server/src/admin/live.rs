@@ -117,6 +117,8 @@ impl Live for Running {
             up: *is_up,
         });
         let mut expiries: Vec<_> = vitals.expiries.iter().collect();
+        // A stapled response renews itself, and needs an admin only when that has failed.
+        expiries.retain(|(what, time)| what.kind != "ocsp" || **time < jiff::Timestamp::now());
         expiries.sort_by_key(|(_, time)| **time);
         let certificates = expiries.into_iter().map(|(what, time)| Certificate {
             name: format!("{}: {} {}", what.used_by, what.kind, what.subject),

@@ -17,7 +17,7 @@ const IDENTITY_LENGTHS: RangeInclusive<usize> = 1..=128;
 /// Without a certificate, a listener takes pre-shared keys only.
 pub(super) fn load_acceptor(listener: &Table, root: &Table, needs_tls13: bool) -> Option<Acceptor> {
     let table = listener.table("tls");
-    let settings = TlsSettings::load(&table);
+    let settings = TlsSettings::load_for_server(&table);
     table.finish();
     let settings = settings?;
     if settings.has_certificate() != settings.has_ca() {

@@ -183,7 +183,7 @@ impl Supervisor {
             instance.module.start(&host);
         }
         for (_, settings) in config.tls_settings() {
-            settings.save_demo_certificates();
+            settings.start();
         }
     }
 

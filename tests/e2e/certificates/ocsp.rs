@@ -10,14 +10,14 @@ use super::pki::Pki;
 use crate::support::{accept, assert_contains, runtime};
 
 /// `openssl ocsp -port` would listen on every address, so the HTTP side is here, on loopback.
-struct Responder {
-    pki: Pki,
-    listener: TcpListener,
+pub(super) struct Responder {
+    pub(super) pki: Pki,
+    pub(super) listener: TcpListener,
 }
 
 impl Responder {
     /// Its CA has signed `good`, `gone` and `stray`, and has a record of the first two.
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         let (pki, listener) = (Pki::new(), TcpListener::bind("127.0.0.1:0").unwrap());
         let address = listener.local_addr().unwrap();
         for name in ["good", "gone", "stray"] {
@@ -62,16 +62,20 @@ impl Responder {
     ) -> Result<(), String> {
         thread::scope(|scope| {
             let check = scope.spawn(|| self.check(ocsp, name));
-            let mut stream = accept(&self.listener);
-            let body = answer(&read_body(&stream));
-            let head = format!("HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len());
-            // The client hangs up on an answer that is too long.
-            let _ = stream.write_all(&[head.into_bytes(), body].concat());
+            self.serve_one(answer);
             check.join().unwrap()
         })
     }
 
-    fn signed_by(&self, signer: &str, request: &[u8]) -> Vec<u8> {
+    pub(super) fn serve_one(&self, answer: impl FnOnce(&[u8]) -> Vec<u8>) {
+        let mut stream = accept(&self.listener);
+        let body = answer(&read_body(&stream));
+        let head = format!("HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len());
+        // The client hangs up on an answer that is too long.
+        let _ = stream.write_all(&[head.into_bytes(), body].concat());
+    }
+
+    pub(super) fn signed_by(&self, signer: &str, request: &[u8]) -> Vec<u8> {
         self.pki.write("query", request);
         self.pki.openssl(&format!(
             "ocsp -index database -CA ca.pem -rsigner {signer}.pem -rkey {signer}.key -ndays 1 \

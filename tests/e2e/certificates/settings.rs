@@ -255,14 +255,14 @@ fn demo_certificates_are_written_only_when_asked_and_never_over_a_file() {
     let toml = format!("{SERVER}demo = true");
     let (first, second) = (settings(&pki, &toml), settings(&pki, &toml));
     assert!(!pki.path("").exists());
-    first.save_demo_certificates();
-    second.save_demo_certificates();
+    first.start();
+    second.start();
     assert_eq!(settings(&pki, SERVER), second);
     pki.cert("issue alice");
     assert_eq!(handshake(&pki, &toml, &identity("issued/alice")), "TLSv1.3");
 
     pki.write("server.pem", "mine");
-    first.save_demo_certificates();
+    first.start();
     assert_eq!(pki.read("server.pem"), "mine");
 }
 

@@ -22,7 +22,7 @@ pub(super) struct Contexts {
 
 impl Contexts {
     pub(super) fn load(table: &Table, settings: &Settings) -> Option<Self> {
-        let (tls, ocsp) = (TlsSettings::load(table), Ocsp::load(table));
+        let (tls, ocsp) = (TlsSettings::load_for_server(table), Ocsp::load(table));
         table.finish();
         let (tls, loader) = (tls?, table.loader());
         if !tls.has_certificate() {

@@ -97,7 +97,7 @@ impl Module for Eap {
 
     fn start(&self, _: &Arc<dyn Host>) {
         if let Some(contexts) = &self.contexts {
-            contexts.tls.save_demo_certificates();
+            contexts.tls.start();
         }
     }
 
