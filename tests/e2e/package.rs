@@ -129,7 +129,7 @@ fn man_pages_render_without_warnings_and_keep_code_as_it_is() {
 
     assert_contains(&render("man1/radgate.1"), "radgate-serve(1)");
     assert_contains(&render("man1/radgate-cert-issue.1"), "--days");
-    for name in ["configuration", "modules", "policy-language"] {
+    for name in ["configuration", "modules", "policy-language", "values"] {
         let page = render(&format!("man5/radgate-{name}.5"));
         let manual = fs::read_to_string(repository(&format!("docs/{name}.md"))).unwrap();
         for span in code_in(&manual) {

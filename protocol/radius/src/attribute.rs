@@ -21,6 +21,9 @@ pub struct Attribute {
     pub concatenated: bool,
     /// The value must stay out of logs and traces.
     pub secret: bool,
+    pub(crate) is_av_pair: bool,
+    /// The type `bool`: a byte that is 0 or 1.
+    pub(crate) is_boolean: bool,
     pub(crate) value_names: Arc<ValueNames>,
 }
 
@@ -43,7 +46,7 @@ pub enum DataType {
     Ipv6Prefix,
     InterfaceId,
     Ethernet,
-    /// An Ascend binary filter, handled as hex.
+    /// An Ascend binary filter. It is read from text or hex, and printed as hex.
     AscendFilter,
     Tlv,
     VendorSpecific,
@@ -81,6 +84,8 @@ impl Attribute {
             hiding: None,
             concatenated: false,
             secret: false,
+            is_av_pair: false,
+            is_boolean: false,
             value_names: Arc::default(),
         }
     }
@@ -107,10 +112,9 @@ impl Attribute {
         }
         match (self.data_type, value) {
             (DataType::AnyAddress, _) => value.len() == 4 || value.len() == 16,
-            // RFC 3162 section 2.3: the prefix may stop after its last significant octet.
-            (DataType::Ipv6Prefix, [_, bits, prefix @ ..]) => {
-                prefix.len() <= 16 && usize::from(*bits) <= prefix.len() * 8
-            }
+            // RFC 3162 section 2.3 lets the prefix stop early. Some devices leave out every zero
+            // at its end, even those within its length.
+            (DataType::Ipv6Prefix, [_, bits, prefix @ ..]) => prefix.len() <= 16 && *bits <= 128,
             (DataType::Ipv6Prefix, _) => false,
             _ => true,
         }
@@ -118,7 +122,7 @@ impl Attribute {
 }
 
 impl DataType {
-    pub(crate) const NAMES: [(&str, Self); 27] = [
+    pub(crate) const NAMES: [(&str, Self); 28] = [
         ("string", Self::String),
         ("octets", Self::Octets),
         ("byte", Self::Byte),
@@ -146,6 +150,7 @@ impl DataType {
         ("uint64", Self::Integer64),
         ("int32", Self::Signed),
         ("cidr", Self::Ipv4Prefix),
+        ("bool", Self::Byte),
     ];
 
     pub fn name(self) -> &'static str {

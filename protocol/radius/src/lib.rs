@@ -13,6 +13,7 @@ pub mod known;
 mod packet;
 mod pair;
 mod secret;
+mod sensitive;
 mod spelling;
 mod stored;
 pub mod text;

@@ -66,7 +66,7 @@ impl Item {
 impl Dictionary {
     /// Appends the items of one packet to `list`.
     pub fn parse_pairs(&self, text: &[u8], list: &mut PairList) -> Result<(), TextError> {
-        let mut scanner = Scanner { text, at: 0 };
+        let mut scanner = Scanner::new(text);
         while scanner.find_item() {
             list.push(self.item_at(&mut scanner, ASSIGNMENTS)?.to_pair()?);
         }
@@ -75,7 +75,7 @@ impl Dictionary {
 
     /// Reads one packet's items as a filter has them, with any operator.
     pub fn parse_comparisons(&self, text: &[u8]) -> Result<Vec<Item>, TextError> {
-        let (mut scanner, mut items) = (Scanner { text, at: 0 }, Vec::new());
+        let (mut scanner, mut items) = (Scanner::new(text), Vec::new());
         while scanner.find_item() {
             items.push(self.item_at(&mut scanner, OPERATORS)?);
         }
@@ -84,7 +84,7 @@ impl Dictionary {
 
     /// Reads `Name` or `Name:tag`, and nothing else.
     pub fn parse_name(&self, text: &[u8]) -> Result<(Arc<Attribute>, u8), TextError> {
-        let mut scanner = Scanner { text, at: 0 };
+        let mut scanner = Scanner::new(text);
         scanner.find_item();
         let named = self.attribute_at(&mut scanner)?;
         if scanner.find_item() {
@@ -97,6 +97,9 @@ impl Dictionary {
         let (attribute, tag) = self.attribute_at(scanner)?;
         let operator = scanner.operator(&attribute, allowed)?;
         let (value, span) = scanner.value()?;
+        if attribute.is_secret_value(&value) {
+            scanner.secret_end = Some(span.end);
+        }
         Ok(Item {
             attribute,
             tag,
@@ -116,6 +119,9 @@ impl Dictionary {
         let name = String::from_utf8_lossy(&scanner.text[span.clone()]);
         let Some(attribute) = self.by_name(&name) else {
             let message = match self.suggest(&name) {
+                _ if scanner.may_continue_a_secret(&span) => {
+                    "expected an attribute's name; a secret with a comma in it needs quotes".into()
+                }
                 Some(nearest) => format!("unknown attribute `{name}`; did you mean `{nearest}`?"),
                 None => format!("unknown attribute `{name}`"),
             };
@@ -138,9 +144,32 @@ impl Dictionary {
 struct Scanner<'a> {
     text: &'a [u8],
     at: usize,
+    /// Where the latest secret value ends.
+    secret_end: Option<usize>,
 }
 
-impl Scanner<'_> {
+impl<'a> Scanner<'a> {
+    fn new(text: &'a [u8]) -> Self {
+        Self {
+            text,
+            at: 0,
+            secret_end: None,
+        }
+    }
+
+    /// Whether the word just read follows a secret on its line, and does not look like an item.
+    fn may_continue_a_secret(&self, word: &Range<usize>) -> bool {
+        let Some(between) = self.secret_end.map(|end| &self.text[end..word.start]) else {
+            return false;
+        };
+        let rest = self.rest().trim_ascii_start();
+        let has_operator = OPERATORS
+            .iter()
+            .any(|symbol| rest.starts_with(symbol.as_bytes()));
+        let starts_an_item = between.contains(&b'\n') || (has_operator && between.ends_with(b" "));
+        !starts_an_item
+    }
+
     /// Skips separators and comments, and says whether anything is left.
     fn find_item(&mut self) -> bool {
         loop {
@@ -280,6 +309,9 @@ mod tests {
             ("Usr-Name = a", "did you mean `User-Name`"),
             ("User-Password = hush hush", "needs quotes"),
             ("User-Password = \"hush", "no closing quote"),
+            ("User-Password = open,hush=1", "needs quotes"),
+            ("Cisco-AVPair = psk=open, hush", "needs quotes"),
+            ("User-Password = a, Usr-Name = b", "did you mean"),
             ("User-Name:1 = a", "tag"),
             ("NAS-Port = hush", "does not fit NAS-Port"),
             ("User-Name", "expected `=`"),

@@ -12,10 +12,11 @@ use clap_mangen::Man;
 const SOURCE: &str = concat!("radgate ", env!("CARGO_PKG_VERSION"));
 
 /// The pages of the manual that become `radgate-NAME(5)`, each with its line for `apropos`.
-const FORMATS: [(&str, &str); 3] = [
+const FORMATS: [(&str, &str); 4] = [
     ("configuration", "radiusd.toml, dictionaries and the log"),
     ("modules", "the keys of each module, and the users file"),
     ("policy-language", "conditions, edits and expansions"),
+    ("values", "dates, times of the week and Ascend filters"),
 ];
 
 /// One page for the command, and one for each subcommand at any depth.

@@ -1,3 +1,4 @@
+use radgate_radius::value::same_prefix;
 use radgate_radius::{Pair, PairList};
 
 use super::Operator;
@@ -47,7 +48,7 @@ impl Cursor {
             }
             (Operator::RemovePrefix, Some(first)) => {
                 self.remove(list, first, |other| {
-                    same(other) && pair.value.starts_with(&other.value)
+                    same(other) && same_prefix(&pair.value, &other.value)
                 });
             }
             (Operator::RemoveAll, Some(first)) => self.remove(list, first, same),

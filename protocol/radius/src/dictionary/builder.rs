@@ -16,7 +16,10 @@ pub struct DictionaryBuilder {
     /// How many of `attributes` are built in.
     built_in: usize,
     secret_ids: HashSet<AttributeId>,
+    av_pair_ids: HashSet<AttributeId>,
     value_names: HashMap<AttributeId, ValueNames>,
+    /// From `VALUE-ALIAS`: an attribute, and the one whose value names it takes.
+    value_aliases: Vec<(AttributeId, AttributeId)>,
     /// `VALUE` lines that came before their attribute, by its lower-case name.
     early_values: HashMap<Box<str>, Vec<EarlyValue>>,
     vendors: HashMap<Box<str>, u32>,
@@ -78,6 +81,15 @@ impl DictionaryBuilder {
         if attribute.secret {
             self.secret_ids.insert(attribute.id);
         }
+        if attribute.is_av_pair {
+            self.av_pair_ids.insert(attribute.id);
+        }
+        if attribute.is_boolean {
+            let names = self.value_names.entry(attribute.id).or_default();
+            for (name, number) in [("false", 0), ("true", 1), ("no", 0), ("yes", 1)] {
+                names.insert(name, number);
+            }
+        }
         for early in self.early_values.remove(&key).unwrap_or_default() {
             let names = self.value_names.entry(attribute.id).or_default();
             names.insert(&early.name, early.number);
@@ -109,6 +121,10 @@ impl DictionaryBuilder {
                 });
             }
         }
+    }
+
+    pub(super) fn share_values(&mut self, alias: AttributeId, original: AttributeId) {
+        self.value_aliases.push((alias, original));
     }
 
     pub fn has_value(&self, attribute: AttributeId, name: &str) -> bool {
@@ -149,11 +165,16 @@ impl DictionaryBuilder {
     }
 
     pub fn finish(self) -> Dictionary {
-        let value_names: HashMap<_, _> = self
+        let mut value_names: HashMap<_, _> = self
             .value_names
             .into_iter()
             .map(|(id, names)| (id, Arc::new(names)))
             .collect();
+        for (alias, original) in self.value_aliases {
+            if let Some(names) = value_names.get(&original).cloned() {
+                value_names.insert(alias, names);
+            }
+        }
         let mut attributes = Vec::with_capacity(self.attributes.len());
         for mut attribute in self.attributes {
             if let Some(names) = value_names.get(&attribute.id) {
@@ -161,6 +182,7 @@ impl DictionaryBuilder {
             }
             // A file that repeats a password attribute without `secret` must not expose it.
             attribute.secret = self.secret_ids.contains(&attribute.id);
+            attribute.is_av_pair = self.av_pair_ids.contains(&attribute.id);
             let format = self.vendor_formats.get(&attribute.id.vendor()).copied();
             attribute.max_length = max_length(&attribute, format);
             attributes.push(Arc::new(attribute));

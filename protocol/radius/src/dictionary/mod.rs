@@ -51,6 +51,7 @@ impl Dictionary {
         }
         let mut attribute = Attribute::new(&id.to_string(), id, DataType::Octets);
         attribute.secret = defined.is_some_and(|defined| defined.secret);
+        attribute.is_av_pair = defined.is_some_and(|defined| defined.is_av_pair);
         attribute.max_length = builder::max_length(&attribute, self.vendor_format(id.vendor()));
         Some(Arc::new(attribute))
     }
@@ -80,7 +81,7 @@ impl Dictionary {
     /// Whether the pair's value must stay out of logs and traces.
     pub fn is_secret(&self, pair: &Pair) -> bool {
         let attribute = self.by_id(pair.id.as_well_formed());
-        pair.tainted || attribute.is_some_and(|attribute| attribute.secret)
+        pair.tainted || attribute.is_some_and(|attribute| attribute.is_secret_value(&pair.value))
     }
 
     pub(crate) fn vendor_format(&self, vendor: u32) -> Option<VendorFormat> {

@@ -5,9 +5,10 @@ use crate::id::VENDOR_SPECIFIC;
 use crate::value::parse_unsigned;
 use crate::{Attribute, AttributeId, DataType, Hiding, closest_name};
 
-const KEYWORDS: [&str; 9] = [
+const KEYWORDS: [&str; 10] = [
     "ATTRIBUTE",
     "VALUE",
+    "VALUE-ALIAS",
     "VENDOR",
     "BEGIN-VENDOR",
     "END-VENDOR",
@@ -71,6 +72,10 @@ impl FileParser {
             ("ATTRIBUTE", [name, number, data_type, flags @ ..]) if flags.len() <= 1 => {
                 self.attribute(*name, *number, *data_type, flags.first(), builder)?;
             }
+            // The oldest files set the server's options in this way.
+            ("VALUE", [attribute, _, _])
+                if attribute.text.eq_ignore_ascii_case("Server-Config") => {}
+            ("VALUE-ALIAS", [alias, original]) => value_alias(*alias, *original, builder)?,
             ("VALUE", [attribute, name, number]) => {
                 value(*attribute, *name, *number, origin, builder)?;
             }
@@ -106,13 +111,13 @@ impl FileParser {
                     return Err(name.is_not("the attribute of an open BEGIN-TLV"));
                 }
             }
-            (directive @ ("$INCLUDE" | "$INCLUDE-"), [first, rest @ ..]) => {
+            (directive @ ("$INCLUDE" | "$INCLUDE-" | "$-INCLUDE"), [first, rest @ ..]) => {
                 let last = rest.last().unwrap_or(first);
                 let mut path = first.start..last.columns().end;
                 if path.len() > 1 && first.text.starts_with('"') && last.text.ends_with('"') {
                     path = path.start + 1..path.end - 1;
                 }
-                let optional = directive.ends_with('-');
+                let optional = directive.contains('-');
                 return Ok(Some(Include { path, optional }));
             }
             (other, _) => return Err(wrong_shape(*keyword, other)),
@@ -145,6 +150,8 @@ impl FileParser {
         let (parsed_type, fixed_length) = parse_type(data_type, id)?;
         let mut attribute = Attribute::new(name.text, id, parsed_type);
         attribute.fixed_length = fixed_length;
+        attribute.is_boolean = data_type.text.eq_ignore_ascii_case("bool");
+        attribute.classify_by_name();
         if let Some(flags) = flags.filter(|_| named_vendor.is_none()) {
             apply_flags(*flags, &mut attribute)?;
         }
@@ -198,6 +205,20 @@ fn value(
         return Err(number.is_not(&format!("in the range of `{}`", attribute.text)));
     }
     builder.add_value(attribute.text, name.text, parsed, origin);
+    Ok(())
+}
+
+fn value_alias(alias: Word, original: Word, builder: &mut DictionaryBuilder) -> Result<()> {
+    let find = |name: Word| {
+        let found = builder.attribute(name.text);
+        found.ok_or_else(|| name.is_not("an attribute: an ATTRIBUTE line must come first"))
+    };
+    let (taking, giving) = (find(alias)?, find(original)?);
+    if taking.data_type != giving.data_type {
+        return Err(original.is_not(&format!("of the same type as `{}`", alias.text)));
+    }
+    let (taking, giving) = (taking.id, giving.id);
+    builder.share_values(taking, giving);
     Ok(())
 }
 
@@ -305,10 +326,11 @@ fn wrong_shape(keyword: Word, uppercase: &str) -> DictionaryError {
     let usage = match uppercase {
         "ATTRIBUTE" => "NAME NUMBER TYPE [FLAGS]",
         "VALUE" => "ATTRIBUTE NAME NUMBER",
+        "VALUE-ALIAS" => "ATTRIBUTE ATTRIBUTE",
         "VENDOR" => "NAME NUMBER [format=T,L]",
         "BEGIN-VENDOR" | "END-VENDOR" => "VENDOR",
         "BEGIN-TLV" | "END-TLV" => "ATTRIBUTE",
-        "$INCLUDE" | "$INCLUDE-" => "PATH",
+        "$INCLUDE" | "$INCLUDE-" | "$-INCLUDE" => "PATH",
         _ => {
             let mut error = keyword.is_not("a dictionary keyword");
             error.suggestion = closest_name(keyword.text, KEYWORDS);

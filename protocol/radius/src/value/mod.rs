@@ -1,8 +1,10 @@
 //! Values as text: reading them, printing them and putting them in order.
 
+mod ascend;
 mod date;
 mod parse;
 mod print;
+mod zone;
 
 use std::cmp::Ordering;
 
@@ -16,9 +18,7 @@ impl Attribute {
     pub fn compare(&self, left: &[u8], right: &[u8]) -> Ordering {
         match self.data_type {
             DataType::Signed => (unsigned(left) as i32).cmp(&(unsigned(right) as i32)),
-            DataType::Ipv4Prefix | DataType::Ipv6Prefix => {
-                split_prefix(left).cmp(&split_prefix(right))
-            }
+            DataType::Ipv4Prefix | DataType::Ipv6Prefix => network(left).cmp(&network(right)),
             DataType::AnyAddress => (left.len(), left).cmp(&(right.len(), right)),
             _ => left.cmp(right),
         }
@@ -49,4 +49,17 @@ fn split_prefix(value: &[u8]) -> ([u8; 16], u8) {
         *slot = *octet;
     }
     (address, value.get(1).copied().unwrap_or(0))
+}
+
+/// The same without the bits beyond the length, which some devices leave set.
+fn network(value: &[u8]) -> ([u8; 16], u8) {
+    let (address, bits) = split_prefix(value);
+    let host_bits = u128::MAX.checked_shr(bits.into()).unwrap_or(0);
+    let network = u128::from_be_bytes(address) & !host_bits;
+    (network.to_be_bytes(), bits)
+}
+
+/// Whether two values of a prefix type are one network, however each is encoded.
+pub fn same_prefix(one: &[u8], other: &[u8]) -> bool {
+    network(one) == network(other)
 }

@@ -1,9 +1,10 @@
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 
-use super::{date, local_zone};
-use crate::{Attribute, DataType, Octets};
+use super::date::{self, DateError};
+use super::{ascend, local_zone};
+use crate::{Attribute, DataType, Octets, known};
 
 /// Why text is not a value of some attribute. It never quotes the text, which may be a password.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -61,13 +62,17 @@ impl Attribute {
                 .or_else(|| self.value_of(text)?.try_into().ok())
                 .or_else(|| parse_unsigned(text)?.try_into().ok())
                 .map(|number| copy(&number.to_be_bytes())),
-            DataType::Date => parse_unsigned(text)
-                .and_then(|seconds| seconds.try_into().ok())
-                .or_else(|| date::parse(text, local_zone()))
-                .map(|seconds: u32| copy(&seconds.to_be_bytes())),
-            DataType::Ipv4Address => text.parse().ok().map(|ip: Ipv4Addr| copy(&ip.octets())),
-            DataType::Ipv6Address => text.parse().ok().map(|ip: Ipv6Addr| copy(&ip.octets())),
-            DataType::AnyAddress => text.parse().ok().map(address_octets),
+            DataType::Date => {
+                let seconds = self.parse_date(text);
+                let seconds = seconds.map_err(|error| ValueError::Expected(error.expectation()))?;
+                Some(copy(&seconds.to_be_bytes()))
+            }
+            DataType::Ipv4Address | DataType::Ipv6Address | DataType::AnyAddress => {
+                parse_address(text)?.filter(|address| self.accepts(address))
+            }
+            DataType::AscendFilter if !has_hex_prefix(text.as_bytes()) => {
+                Some(ascend::parse(text)?)
+            }
             DataType::Ipv4Prefix => parse_prefix(text, 4),
             DataType::Ipv6Prefix => parse_prefix(text, 16),
             DataType::InterfaceId => hex_groups(text, 4, 2),
@@ -76,11 +81,25 @@ impl Attribute {
         })
     }
 
+    fn parse_date(&self, text: &str) -> Result<u32, DateError> {
+        if let Some(seconds) = parse_unsigned(text) {
+            return seconds.try_into().map_err(|_| DateError::OutOfRange);
+        }
+        let mut seconds = date::parse(text, local_zone())?;
+        // Billing systems write `31 Dec 2999` for an account that never ends. It is never sent, so
+        // the nearest date that fits does as well.
+        if self.id == known::EXPIRATION {
+            seconds = seconds.clamp(0, u32::MAX.into());
+        }
+        seconds.try_into().map_err(|_| DateError::OutOfRange)
+    }
+
     fn parse_integer(&self, text: &str) -> Result<Option<Octets>, ValueError> {
         let width = self.data_type.width().unwrap_or(4);
         // RFC 2868 section 3.1: the tag takes the first of the four octets.
         let value_octets = if self.tagged { 3 } else { width };
-        let largest = u64::MAX >> (64 - 8 * value_octets);
+        let bits = if self.is_boolean { 1 } else { 8 * value_octets };
+        let largest = u64::MAX >> (64 - bits);
         let only_digits = || !text.is_empty() && text.bytes().all(|c| c.is_ascii_digit());
         match parse_unsigned(text).or_else(|| self.value_of(text)) {
             Some(number) if number <= largest => {
@@ -98,7 +117,6 @@ impl Attribute {
             }
             kind if kind.is_unsigned() => "a whole number that is not negative",
             DataType::Signed => "a whole number of 32 bits",
-            DataType::Date => "Unix seconds, or a date such as `Jan 2 2030 15:04:05`",
             DataType::Ipv4Address => "an IPv4 address with four parts",
             DataType::Ipv6Address => "an IPv6 address",
             DataType::AnyAddress => "an IPv4 or IPv6 address",
@@ -135,6 +153,22 @@ fn parse_hex(text: &[u8]) -> Option<Octets> {
 
 fn has_hex_prefix(text: &[u8]) -> bool {
     matches!(text, [b'0', b'x' | b'X', ..])
+}
+
+/// An address may have its full length after it, as PostgreSQL's `inet` is printed.
+fn parse_address(text: &str) -> Result<Option<Octets>, ValueError> {
+    let (address, length) = match text.split_once('/') {
+        Some((address, length)) => (address, Some(length)),
+        None => (text, None),
+    };
+    let Ok(address) = address.parse::<IpAddr>() else {
+        return Ok(None);
+    };
+    let full_length = if address.is_ipv4() { "32" } else { "128" };
+    if length.is_some_and(|length| length != full_length) {
+        return Err(ValueError::Expected("one address, and not a network"));
+    }
+    Ok(Some(address_octets(address)))
 }
 
 fn address_octets(address: IpAddr) -> Octets {

@@ -41,6 +41,7 @@ fn errors_point_at_the_word_and_say_why() {
             "fits here",
         ),
         ("VALUE NAS-Port A 4294967296", "4294967296", "in the range"),
+        ("VALUE-ALIAS NAS-Port Class", "Class", "the same type"),
         ("VENDOR V 0", "0", "not a vendor number"),
         ("VENDOR V 1 format=3,1", "format=3,1", "not a format"),
         ("BEGIN-VENDOR Nobody", "Nobody", "must come first"),
@@ -71,6 +72,26 @@ fn a_value_may_come_before_its_attribute() {
         dictionary.by_name("floor").unwrap().value_of("top"),
         Some(9)
     );
+}
+
+#[test]
+fn a_bool_is_yes_or_no() {
+    let switch = dictionary("ATTRIBUTE Switch 3000 bool")
+        .by_name("Switch")
+        .unwrap();
+    for (text, octet) in [("yes", 1), ("True", 1), ("1", 1), ("no", 0), ("false", 0)] {
+        assert_eq!(switch.parse(text.as_bytes(), 0).unwrap()[..], [octet]);
+    }
+    assert_eq!(switch.name_of(1), Some("yes"));
+    assert!(switch.parse(b"2", 0).is_err());
+}
+
+#[test]
+fn an_alias_has_the_value_names_of_another_attribute() {
+    let text = "ATTRIBUTE Wanted 3000 integer\nVALUE-ALIAS Wanted Service-Type\n\
+                VALUE Server-Config Password-Expiration 30";
+    let wanted = dictionary(text).by_name("Wanted").unwrap();
+    assert_eq!(wanted.value_of("Framed-User"), Some(2));
 }
 
 fn any_word() -> impl Strategy<Value = String> {

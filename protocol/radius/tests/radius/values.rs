@@ -1,8 +1,9 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use radgate_radius::text::{escaped, misleads_a_reader, unescape};
+use radgate_radius::value::same_prefix;
 
-use crate::support::{DICTIONARY, any_pair, seeded};
+use crate::support::{DICTIONARY, any_pair, decode, framed, hex, seeded};
 
 proptest! {
     #![proptest_config(seeded(2000))]
@@ -16,7 +17,7 @@ proptest! {
     }
 
     #[test]
-    fn what_parses_is_valid(pair in any_pair(), text in "(0x|Jan |::)?[0-9a-f:./ +é-]{0,12}") {
+    fn what_parses_is_valid(pair in any_pair(), text in "(0x|Jan |::|2 Jan 2030 |ip in drop dstip )?[0-9a-fT:./ +é-]{0,12}") {
         let attribute = DICTIONARY.by_id(pair.id).unwrap();
         if let Ok(value) = attribute.parse(text.as_bytes(), pair.tag) {
             prop_assert!(attribute.accepts(&value));
@@ -55,4 +56,95 @@ fn a_signed_value_is_printed_by_name() {
         .unwrap()
         .print(&[0, 0, 0, 7], &mut text);
     assert_eq!(text, b"Seven");
+}
+
+fn reprinted(name: &str, text: &str) -> Result<String, String> {
+    let (attribute, mut printed) = (DICTIONARY.by_name(name).expect(name), Vec::new());
+    let value = attribute.parse(text.as_bytes(), 0);
+    attribute.print(&value.map_err(|error| error.to_string())?, &mut printed);
+    Ok(String::from_utf8(printed).expect("text"))
+}
+
+#[test]
+fn an_address_may_have_its_full_length() {
+    assert_eq!(reprinted("T-IPv4", "192.0.2.5/32").unwrap(), "192.0.2.5");
+    assert_eq!(reprinted("T-IPv6", "::1/128").unwrap(), "::1");
+    assert_eq!(reprinted("T-Combo", "::1/128").unwrap(), "::1");
+    for (name, text) in [("T-IPv4", "192.0.2.0/24"), ("T-Combo", "2001:db8::/32")] {
+        assert!(reprinted(name, text).unwrap_err().contains("not a network"));
+    }
+    assert!(reprinted("T-IPv4", "::1").is_err() && reprinted("T-IPv6", "192.0.2.5").is_err());
+}
+
+#[test]
+fn a_prefix_is_the_same_however_it_is_sent() {
+    let attribute = DICTIONARY.by_name("Framed-IPv6-Prefix").unwrap();
+    let written = attribute.parse(b"2001:db8:aa::/64", 0).unwrap();
+    for sent in [
+        "0040 20010db8 00aa",
+        "0040 20010db8 00aa0000 00000000 00000001",
+    ] {
+        let pairs = decode(&DICTIONARY, &framed(97, &hex(sent)));
+        let value = pairs.value(attribute.id).unwrap();
+        assert!(attribute.compare(value, &written).is_eq(), "{sent}");
+    }
+    let short = hex("0040 20010db8 00aa");
+    let other = attribute.parse(b"2001:db8:aa:1::/64", 0).unwrap();
+    assert!(!same_prefix(&short, &other));
+    assert!(!attribute.accepts(&hex("0081 20010db8")));
+}
+
+#[test]
+fn only_an_expiration_may_lie_beyond_32_bits() {
+    let expiration = DICTIONARY.by_name("Expiration").unwrap();
+    for (text, seconds) in [
+        ("31 Dec 2999", u32::MAX),
+        ("9999-12-31 23:59:59", u32::MAX),
+        ("1 Jan 1900", 0),
+    ] {
+        let value = expiration.parse(text.as_bytes(), 0).unwrap();
+        assert_eq!(value[..], seconds.to_be_bytes());
+        assert!(reprinted("T-Date", text).unwrap_err().contains("2106"));
+    }
+}
+
+/// FreeRADIUS 3.2.1 has neither, so the end-to-end comparison with it leaves these out.
+#[test]
+fn ascend_filters_for_ipv6_and_short_patterns() {
+    for (text, octets) in [
+        (
+            "ipv6 in drop dstip 2001:db8::/32 tcp dstport = 25",
+            "03000100 00000000000000000000000000000000 20010db8000000000000000000000000 \
+             00200600 00000019 00020000",
+        ),
+        (
+            "generic out forward 12 ffff 0806",
+            "00010000 000c00020000 ffff00000000 080600000000 00000000000000000000",
+        ),
+    ] {
+        let filter = DICTIONARY.by_name("T-Abinary").unwrap();
+        assert_eq!(filter.parse(text.as_bytes(), 0).unwrap()[..], hex(octets));
+    }
+}
+
+#[test]
+fn a_mistake_in_an_ascend_filter_is_named() {
+    for (text, cause) in [
+        ("ipv4 in drop", "starts with `ip`"),
+        ("ip drop in", "`in` or `out`"),
+        ("ip in deny", "`forward` or `drop`"),
+        ("ip in drop tpc", "a protocol"),
+        ("ip in drop 256", "a protocol"),
+        ("ip in drop tcp udp", "only once"),
+        ("ip in drop dstip 192.0.2.0/33", "a network"),
+        ("ip in drop dstip 192.0.2.0/0", "a network"),
+        ("ip in drop dstip 192.0.2", "a network"),
+        ("ip in drop tcp dstport 25", "`<`, `=`"),
+        ("ip in drop tcp dstport = 65536", "a port"),
+        ("ipx in drop srcipxnet 1 dstipxnode 0", "after its network"),
+        ("generic in drop 0 ffff 00", "as long as the mask"),
+    ] {
+        let message = reprinted("T-Abinary", text).unwrap_err();
+        assert!(message.contains(cause), "{text}: {message}");
+    }
 }
