@@ -248,3 +248,16 @@ fn replaying_nothing_is_an_error() {
         assert_lacks(&output, &["no differences"]);
     }
 }
+
+#[test]
+fn a_detail_file_may_have_another_servers_zone_and_attributes() {
+    let record = "Mon Jul  1 14:30:00 2030\n\tUser-Name = \"bob\"\n\
+                  \tEvent-Timestamp = \"Jul  1 2030 14:30:00 IST\"\n\
+                  \tExample-Wlan-Number:1 = 3\n\tTimestamp = 1909126800\n\n";
+    let report = report(&base(), &base(), &[], record);
+    assert_eq!(report["replayed"], 1);
+    assert_eq!(report["unknown_attributes"], json!(["Example-Wlan-Number"]));
+
+    let typed = replay(&base(), &base(), &[], "Usr-Name = bob\n").exits_with(2);
+    assert_contains(&typed, "did you mean `User-Name`");
+}

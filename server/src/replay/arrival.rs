@@ -3,11 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use jiff::Timestamp;
-use jiff::civil::DateTime;
 use radgate_radius::codec::{Encoding, decode};
-use radgate_radius::value::local_zone;
 use radgate_radius::{Dictionary, Packet, PacketCode, PairList, Signature, known};
 
+use super::detail::DetailRecord;
 use super::input::{Captured, Written, packet_kind};
 use super::skip::Skip;
 use super::{Comparison, Options};
@@ -19,6 +18,8 @@ pub(super) struct Arrivals<'c> {
     pub(super) old: Arrival<'c>,
     pub(super) new: Arrival<'c>,
     pub(super) has_recorded_answer: bool,
+    /// The attributes of a detail record that were left out, as neither dictionary has them.
+    pub(super) unknown_names: Vec<String>,
 }
 
 pub(super) struct Arrival<'c> {
@@ -96,6 +97,7 @@ pub(super) fn of_captured<'c>(
             scenario: scenario(&comparison.new, new_client, new_proof),
         },
         has_recorded_answer: captured.home.is_some(),
+        unknown_names: Vec::new(),
     })
 }
 
@@ -125,7 +127,12 @@ pub(super) fn of_written<'c>(
     now: Timestamp,
 ) -> Result<Arrivals<'c>, Unusable> {
     let (old, new) = (&comparison.old, &comparison.new);
-    let recorded_at = take_detail_lines(&mut written.text);
+    let dictionaries = [old, new].map(|config| &*config.pipeline.dictionary);
+    let (mut recorded_at, mut unknown_names) = (None, Vec::new());
+    if let Some(record) = DetailRecord::read(&written.text, dictionaries) {
+        recorded_at = Some(record.time);
+        (written.text, unknown_names) = (record.items, record.unknown_names);
+    }
     let attributes = parse(&written, &old.pipeline.dictionary)
         .or_else(|_| parse(&written, &new.pipeline.dictionary))?;
     let mut scenario = Scenario::written(attributes, recorded_at.unwrap_or(now));
@@ -172,36 +179,8 @@ pub(super) fn of_written<'c>(
             scenario: new_refusal.map_or(Ok(new_scenario), Err),
         },
         has_recorded_answer: false,
+        unknown_names,
     })
-}
-
-/// If this is a detail record, it gives the time and makes comments of the lines that are not
-/// attributes of the request.
-fn take_detail_lines(text: &mut [u8]) -> Option<Timestamp> {
-    let mut lines = text.split_mut(|&byte| byte == b'\n');
-    let header = lines.next().filter(|line| !line.contains(&b'='))?;
-    let mut time = None;
-    for line in lines {
-        let item = line.trim_ascii();
-        // FreeRADIUS's reader overwrites `Time` with `Done`.
-        let seconds = item
-            .strip_prefix(b"Timestamp = ")
-            .or_else(|| item.strip_prefix(b"Donestamp = "));
-        if let Some(seconds) = seconds {
-            time = str::from_utf8(seconds)
-                .ok()
-                .and_then(|text| Timestamp::from_second(text.parse().ok()?).ok());
-        }
-        if seconds.is_some() || item.starts_with(b"Request-Authenticator = ") {
-            line[0] = b'#';
-        }
-    }
-    let time = time.or_else(|| {
-        let local = DateTime::strptime("%a %b %e %H:%M:%S %Y", header.trim_ascii()).ok()?;
-        local_zone().to_timestamp(local).ok()
-    })?;
-    *header.first_mut()? = b'#';
-    Some(time)
 }
 
 fn parse(written: &Written, dictionary: &Dictionary) -> Result<PairList, Unusable> {

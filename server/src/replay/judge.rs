@@ -41,6 +41,7 @@ struct Precedent {
 pub(super) struct Replayed {
     /// It was proxied, and the traffic does not hold the answer.
     pub(super) answer_is_assumed: bool,
+    pub(super) unknown_names: Vec<String>,
     pub(super) difference: Option<Difference>,
 }
 
@@ -86,6 +87,7 @@ impl<'a> Judge<'a> {
             .any(|run| run.forwarded.is_some());
         let mut replayed = Replayed {
             answer_is_assumed: is_proxied && !arrivals.has_recorded_answer,
+            unknown_names: arrivals.unknown_names.clone(),
             difference: None,
         };
         if let Some(change) = Change::between([&old, &new], scenario.code, user, comparison) {

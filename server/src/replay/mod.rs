@@ -6,6 +6,7 @@
 mod arrival;
 mod cause;
 mod change;
+mod detail;
 mod input;
 mod judge;
 mod print;

@@ -54,6 +54,14 @@ impl Display for Report {
                 self.inferred_causes
             )?;
         }
+        if !self.unknown_names.is_empty() {
+            let names = Vec::from_iter(self.unknown_names.iter().map(String::as_str));
+            writeln!(
+                out,
+                "Left out, as neither configuration knows them: {}.",
+                names.join(", ")
+            )?;
+        }
         if !self.skipped.counts.is_empty() {
             writeln!(out, "Skipped:")?;
         }
@@ -143,6 +151,7 @@ impl Report {
             "ungrouped": self.ungrouped,
             "users_are_exact": self.has_exact_users(),
             "skipped": skipped,
+            "unknown_attributes": self.unknown_names,
             "warnings": self.skipped.notes.iter().map(|(_, note)| note.as_str()).collect::<Value>(),
             "groups": self.groups().into_iter().map(group_json).collect::<Value>(),
         })

@@ -1,6 +1,7 @@
 //! The findings of a replay, added up within a fixed size.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use super::skip::Skipped;
 
 const MAX_GROUPS: usize = 10_000;
 const MAX_CHANGES_IN_GROUP: usize = 16;
+const MAX_UNKNOWN_NAMES: usize = 20;
 const MAX_EXAMPLES: usize = 3;
 /// Over all groups. Beyond it, the numbers of users are lower bounds.
 const MAX_USERS: usize = 3_000_000;
@@ -29,6 +31,8 @@ pub struct Report {
     /// Requests that differ because of a line for which there was no room.
     pub(super) ungrouped: u64,
     pub(super) skipped: Skipped,
+    /// The first, by the alphabet, of the attributes that were left out of detail records.
+    pub(super) unknown_names: BTreeSet<String>,
     groups: HashMap<Origin, Group>,
     /// Hashes of a cause and a user.
     users: HashSet<u64>,
@@ -66,6 +70,10 @@ impl Report {
             Ok(replayed) => {
                 self.replayed += 1;
                 self.assumed_answers += u64::from(replayed.answer_is_assumed);
+                self.unknown_names.extend(replayed.unknown_names);
+                while self.unknown_names.len() > MAX_UNKNOWN_NAMES {
+                    self.unknown_names.pop_last();
+                }
                 if let Some(difference) = replayed.difference {
                     self.add_difference(position, difference);
                 }
