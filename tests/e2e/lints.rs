@@ -215,11 +215,117 @@ DEFAULT                 #! hidden-entry",
 #[test]
 fn a_reply_item_is_repeated_only_if_a_value_is_lost() {
     let config = Config::new().users(
-        "bob
-\tFilter-Id = a, Filter-Id += b, Tunnel-Type:1 = VLAN, Tunnel-Type:2 = VLAN,
-\tFilter-Id = c          #! repeated-item",
+        "bob Group-Name := a, Group-Name := b   #! repeated-item
+\tFilter-Id = a, Filter-Id = b, Tunnel-Type:1 = VLAN, Tunnel-Type:2 = VLAN,
+\tIdle-Timeout = 1, Idle-Timeout = 2          #! repeated-item",
     );
     assert_marked(&config, "users");
+}
+
+#[test]
+fn entries_that_do_not_do_what_they_seem_to() {
+    let config = Config::new().users(
+        r#"a User-Password := pw                         #! misplaced-item
+b User-Password == pw                                    #! misplaced-item
+c User-Password == pw, Auth-Type := Accept
+d Login-Time == Wk                                       #! misplaced-item
+e Expiration == "1 Jan 2031"
+    Expiration := "1 Jan 2031"                           #! misplaced-item
+f Login-Time := "Weekdays"                               #! bad-login-time
+"CORP\100234"                                            #! name-escape
+"CORP\tess" LDAP-Group == "CORP\teachers"                #! name-escape
+DEFAULT Group-Name == blocked, Auth-Type := Reject       #! group-list
+DEFAULT Cisco-AVPair != "ssid=staff"                     #! several-values
+DEFAULT Cisco-AVPair == "ssid=staff", LDAP-Group != a"#,
+    );
+    assert_marked(&config, "users");
+}
+
+#[test]
+fn a_test_of_one_value_among_several() {
+    let text = r#"policy authorize {
+        if (control:Group-Name == "blocked") { }         #! several-values
+        if (!(control:Group-Name =~ "^a")) { }           #! several-values
+        if (control:Group-Name == &User-Name) { }        #! several-values
+        if (control:Group-Name[*] != "staff") { }        #! several-values
+        if ("%{LDAP-Group}" == "staff") { }              #! several-values
+        if (Cisco-AVPair == "ssid=staff") { }            #! several-values
+        if (Group-Name[*] == "blocked") { }              #! group-list
+        if (control:Group-Name[*] == "blocked" || control:Group-Name[0] == "a") { }
+        if (control:Group-Name && LDAP-Group != "staff") { }
+        if ("%{control:Group-Name[*]}" =~ "a") { }
+        reply ^.= (reply:Cisco-AVPair == "a=b") { Class = a }
+    }"#;
+    assert_marked(&with_policy(&["authorize"], text), "policy.txt");
+}
+
+#[test]
+fn a_filter_in_a_policy_needs_something_to_filter() {
+    let text = r#"policy authorize {
+        reply = { Session-Timeout == 5 }                 #! empty-filter
+        reply = { Class =~ "a" }                         #! empty-filter
+        control = { Auth-Type == Reject }                #! empty-filter
+        reply = { Filter-Id += a, Idle-Timeout <= 5, Class !* ANY }
+        reply = { Filter-Id != b }
+    }
+    policy post-auth {
+        reply = { Filter-Id == a }
+        reply = { Class = a, Idle-Timeout == 5 }         #! empty-filter
+    }
+    policy post-proxy {
+        reply = { Tunnel-Type !* ANY }                   #! empty-filter
+        proxy-reply = { Tunnel-Type == VLAN }
+    }"#;
+    let config = with_policy(&["authorize", "post-auth", "post-proxy"], text);
+    assert_marked(&config, "policy.txt");
+}
+
+#[test]
+fn an_attribute_filter_needs_something_to_filter() {
+    for (sections, expected) in [
+        ("sections.post-auth = ['policy', 'trim']", &[][..]),
+        ("sections.post-auth = ['trim', 'policy']", &["empty-filter"]),
+        (
+            "sections.post-auth = ['policy']\nsections.post-proxy-fail = ['trim']",
+            &["empty-filter"],
+        ),
+        (
+            "sections.post-auth = ['policy']\nsections.authorize = ['files', 'trim']",
+            &["empty-filter"],
+        ),
+    ] {
+        let config = Config::new()
+            .policy("policy post-auth { reply = { Class = a } }")
+            .file("attrs", "DEFAULT\n\tReply-Message =* ANY\n")
+            .toml("modules.trim.type = 'attr_filter'")
+            .toml(sections);
+        assert_eq!(warnings(&config), expected, "{sections}");
+    }
+}
+
+#[test]
+fn authorize_needs_a_way_to_authenticate() {
+    for (site, count) in [
+        ("authorize = ['files']", 0),
+        ("authorize = ['files', 'pap'], authenticate = ['pap']", 0),
+        ("authorize = ['files', 'pap']", 1),
+        (
+            "authorize = ['files', 'chap', 'mschap', 'pap'], authenticate = ['pap']",
+            2,
+        ),
+        (
+            "authorize = ['preprocess', 'pap'], authenticate = ['pap']",
+            1,
+        ),
+        ("authorize = ['files'], implicit_authentication = false", 1),
+    ] {
+        let config = Config::new().toml(format!("sites.other = {{ {site} }}"));
+        assert_eq!(
+            warnings(&config),
+            vec!["no-authentication"; count],
+            "{site}"
+        );
+    }
 }
 
 #[test]

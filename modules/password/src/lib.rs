@@ -8,7 +8,11 @@ pub mod stored;
 
 use radgate_pipeline::ModuleType;
 
-pub const MODULE_TYPES: &[ModuleType] = &[chap::TYPE, mschap::TYPE, pap::TYPE];
+pub const MODULE_TYPES: &[ModuleType] = &[
+    chap::TYPE.finding_no_users().declaring_reply_items(),
+    mschap::TYPE,
+    pap::TYPE.finding_no_users().declaring_reply_items(),
+];
 
 const RIGHT: &str = "right password";
 const WRONG: &str = "wrong password";

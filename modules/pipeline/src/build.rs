@@ -143,6 +143,14 @@ impl Instances {
         self.kinds[id.0].map(|kind| kind.name)
     }
 
+    pub(crate) fn may_find_users(&self, id: ModuleId) -> bool {
+        self.kinds[id.0].is_none_or(|kind| kind.may_find_users)
+    }
+
+    pub(crate) fn declares_reply_items(&self, id: ModuleId) -> bool {
+        self.kinds[id.0].is_some_and(|kind| kind.declares_reply_items)
+    }
+
     pub(crate) fn answers_queries(&self, id: ModuleId) -> bool {
         self.kinds[id.0].is_none_or(|kind| kind.answers_queries)
     }

@@ -1,6 +1,7 @@
 //! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
 //! and the parts that modules share (expansions, comparisons, edits, text files and the trace).
 
+mod authentication_lint;
 pub mod backend;
 pub mod batch;
 mod build;
@@ -8,6 +9,7 @@ mod calls;
 mod code;
 pub mod edit;
 pub mod expansion;
+mod failure_message;
 pub mod flow;
 mod lists;
 pub mod matching;
@@ -43,5 +45,5 @@ pub use selection::{Index, Selection};
 pub use site::{Entry, Site, SiteId};
 pub use slow::{SlowError, SlowPool};
 pub use stored_clients::{ClientFeed, ClientsChanged, StoredClient};
-pub use usage::{Reach, Usage};
+pub use usage::{Listed, Reach, Usage};
 pub use vital::{Expiry, Vital};

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_radius::{Dictionary, known};
 
+use crate::authentication_lint;
 use crate::calls::check_calls;
 use crate::flow::SessionStates;
 use crate::text::{Diagnostic, Setting, Table};
+use crate::usage::SiteListings;
 use crate::{Build, Entry, Instances, Module, ModuleId, Realms, Services, Site, SiteId, Usage};
 
 /// The Auth-Type values of instance names start here, clear of every dictionary's.
@@ -40,6 +42,10 @@ pub struct ModuleType {
     pub default_instances: &'static [&'static str],
     /// Whether `%{INSTANCE:query}` can ask it.
     pub answers_queries: bool,
+    /// For lints: whether it might store a password, or get a login accepted without one.
+    pub(crate) may_find_users: bool,
+    /// For lints: whether it leaves the reply alone unless [`Module::adds_to_reply`] says otherwise.
+    pub(crate) declares_reply_items: bool,
     /// Builds the instance of the given name. It asks the table for every key that it knows, and
     /// reports each mistake before it gives `None`.
     pub build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
@@ -71,12 +77,24 @@ impl ModuleType {
             name,
             default_instances: &[],
             answers_queries: false,
+            may_find_users: true,
+            declares_reply_items: false,
             build,
         }
     }
 
     pub const fn with_default_instances(mut self, names: &'static [&'static str]) -> Self {
         self.default_instances = names;
+        self
+    }
+
+    pub const fn finding_no_users(mut self) -> Self {
+        self.may_find_users = false;
+        self
+    }
+
+    pub const fn declaring_reply_items(mut self) -> Self {
+        self.declares_reply_items = true;
         self
     }
 
@@ -139,11 +157,18 @@ impl Pipeline {
 
         let instances: Vec<Instance> = built.into_iter().collect::<Option<_>>()?;
         if build.loader.is_linting() {
-            let by_site = site_bounds
-                .windows(2)
-                .map(|bounds| &listed[bounds[0]..bounds[1]]);
             let proxies = settings.realms.iter().any(|realm| realm.pool.is_some());
-            let usage = Usage::survey(&instances, running, &by_site.collect::<Vec<_>>(), proxies);
+            let by_site: Vec<_> = (site_bounds.windows(2).zip(&sites))
+                .map(|(bounds, site)| SiteListings {
+                    listed: &listed[bounds[0]..bounds[1]],
+                    authenticates_implicitly: site.authenticates_implicitly,
+                    proxies,
+                })
+                .collect();
+            for site in &by_site {
+                authentication_lint::check(&instances, site, &build);
+            }
+            let usage = Usage::survey(&instances, build.instances, running, &by_site);
             for (index, declaration) in declarations.iter().enumerate() {
                 declaration.lint(ModuleId(index), &*instances[index].module, &usage, &build);
             }

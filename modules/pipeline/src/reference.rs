@@ -55,6 +55,16 @@ const FACTS: [AttributeId; 8] = [
     known::SUFFIX,
 ];
 
+const MULTIVALUED: [AttributeId; 7] = [
+    known::GROUP_NAME,
+    known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_DNS,
+    known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_EMAIL,
+    known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_UPN,
+    known::TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE,
+    known::TLS_CLIENT_CERT_X509V3_EXTENDED_KEY_USAGE_OID,
+    known::TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES,
+];
+
 impl<'a> Scope<'a> {
     pub fn new(dictionary: &'a Dictionary, request: &'a Request) -> Self {
         Self {
@@ -127,6 +137,19 @@ impl Reference {
     /// Whether its instances name the user's groups, all of which a condition sees.
     pub fn is_membership(&self) -> bool {
         known::MEMBERSHIPS.contains(&self.attribute.id)
+    }
+
+    /// Whether a request commonly has several, each of which says something of its own.
+    pub fn is_multivalued(&self) -> bool {
+        self.is_membership()
+            || self.attribute.is_av_pair()
+            || MULTIVALUED.contains(&self.attribute.id)
+    }
+
+    /// Whether it looks for groups in the request, where no store puts them.
+    pub fn misses_groups(&self) -> bool {
+        self.list == ListName::Request
+            && [known::GROUP, known::GROUP_NAME].contains(&self.attribute.id)
     }
 
     /// Whether `=` in a check item sets it in the control list, instead of comparing it.

@@ -10,7 +10,7 @@ use crate::lints;
 use crate::machine::Machine;
 use crate::program::{Operation, Program, RunsIn, section_file_fits};
 
-pub const POLICY: ModuleType = ModuleType::new("policy", build);
+pub const POLICY: ModuleType = ModuleType::new("policy", build).declaring_reply_items();
 
 /// Runs the policy that is named like the section, or the one that `policy` names.
 struct PolicyModule {

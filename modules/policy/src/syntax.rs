@@ -188,6 +188,16 @@ impl ItemOperator {
     pub(crate) fn only_adds(self) -> bool {
         !matches!(self, Self::Plain(Operator::Remove) | Self::Filter(_))
     }
+
+    /// A limit such as `<=` adds its item if there is none.
+    pub(crate) fn may_add(self) -> bool {
+        use Comparison::{Greater, GreaterOrEqual, Less, LessOrEqual};
+        self.only_adds()
+            || matches!(
+                self,
+                Self::Filter(Less | LessOrEqual | Greater | GreaterOrEqual)
+            )
+    }
 }
 
 impl Operand {

@@ -38,14 +38,20 @@ pub(crate) fn terms_of(condition: &Condition) -> impl Iterator<Item = &Term> {
 
 /// The left side of every test.
 pub(crate) fn operands_of(condition: &Condition) -> Vec<&Operand> {
-    let mut operands = Vec::new();
+    let tests = tests_of(condition).into_iter();
+    tests.map(|(left, _)| left).collect()
+}
+
+/// Every test, with its left side.
+pub(crate) fn tests_of(condition: &Condition) -> Vec<(&Operand, &Term)> {
+    let mut tests = Vec::new();
     let mut pending: Vec<_> = terms_of(condition).collect();
     while let Some(term) = pending.pop() {
         match term {
             Term::Not(inner) => pending.push(inner),
             Term::Group(inner) => pending.extend(terms_of(inner)),
-            Term::Test { left, .. } | Term::Relation { left, .. } => operands.push(left),
+            Term::Test { left, .. } | Term::Relation { left, .. } => tests.push((left, term)),
         }
     }
-    operands
+    tests
 }

@@ -1,19 +1,21 @@
 use foldhash::HashMap;
-use radgate_pipeline::edit::Item;
+use radgate_pipeline::edit::{Item, Operator, may_repeat};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Test};
 use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Scope, Section,
+    Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Reference, Request,
+    Scope, Section, Usage,
 };
 use radgate_radius::{AttributeId, Pair, known};
 
-use crate::entries::{Entry, ItemCompiler, apply_items, read_entries};
+use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build);
 
 /// Keeps only the attributes that the filter for the request's key allows.
 struct AttrFilter {
+    id: ModuleId,
     key: Template,
     filters: Vec<Filter>,
     /// Keys ignore letter case, or `Example.COM` would slip past the filter for its realm.
@@ -31,7 +33,7 @@ struct Filter {
     place: Place,
 }
 
-fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let (path, named_at) = table.path("filename", "attrs");
     let key = build.template(table, "key", "%{Realm}");
     let relaxed = table.boolean("relaxed", false);
@@ -51,6 +53,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         filters.push(Filter::compile(entry, relaxed, &mut compiler));
     });
     Some(Box::new(AttrFilter {
+        id: build.instances.find(name)?,
         key: key?,
         filters,
         by_lowercase_key,
@@ -60,16 +63,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 
 impl Module for AttrFilter {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        let list = match context.section {
-            Section::Authorize
-            | Section::TacacsAuthorize
-            | Section::Authenticate
-            | Section::Preacct
-            | Section::RecvCoa => ListName::Request,
-            Section::PreProxy => ListName::ProxyRequest,
-            Section::PostProxy => ListName::ProxyReply,
-            _ => ListName::Reply,
-        };
+        let list = filtered_list(context.section);
         let scope = context.scope(request);
         let filters = self.filters_for(scope);
         let Some(first) = filters.first() else {
@@ -103,6 +97,47 @@ impl Module for AttrFilter {
         }
         request.trace_changes(context.dictionary(), Some(&first.place));
         Code::Updated.into()
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        let name = build.instances.name(self.id);
+        let forces = self.filters.iter().any(|filter| !filter.forced.is_empty());
+        let is_for_requests =
+            self.filters.is_empty() || self.filters.iter().any(Filter::may_keep_user_name);
+        for listed in usage.listings_of(self.id) {
+            let section = listed.section;
+            let (message, help) = match filtered_list(section) {
+                ListName::Reply if listed.reply_is_empty && !forces => (
+                    format!(
+                        "`{name}` filters the reply, which is still empty at this point of {section}"
+                    ),
+                    "list it after the modules that add to the reply",
+                ),
+                ListName::Request if !is_for_requests && section != Section::RecvCoa => (
+                    format!(
+                        "in {section}, `{name}` filters the request and not the reply, and removes even User-Name"
+                    ),
+                    "a filter for the reply goes at the end of post-auth, post-auth-reject or accounting",
+                ),
+                _ => continue,
+            };
+            build
+                .loader
+                .lint("empty-filter", &listed.location, message, help);
+        }
+    }
+}
+
+fn filtered_list(section: Section) -> ListName {
+    match section {
+        Section::Authorize
+        | Section::TacacsAuthorize
+        | Section::Authenticate
+        | Section::Preacct
+        | Section::RecvCoa => ListName::Request,
+        Section::PreProxy => ListName::ProxyRequest,
+        Section::PostProxy => ListName::ProxyReply,
+        _ => ListName::Reply,
     }
 }
 
@@ -144,9 +179,15 @@ impl Filter {
                     filter.falls_through = compiler.flag(entry, item, &reference);
                 }
                 (known::RELAX_FILTER, _) => filter.relaxed = compiler.flag(entry, item, &reference),
-                (_, b":=") => filter
-                    .forced
-                    .extend(compiler.assignment(entry, item, &reference)),
+                (id, b":=") => {
+                    let Some(mut forced) = compiler.assignment(entry, item, &reference) else {
+                        continue;
+                    };
+                    if may_repeat(id) && repeats(&forced, &filter.forced) {
+                        forced.operator = Operator::Add;
+                    }
+                    filter.forced.push(forced);
+                }
                 _ => {
                     let test = compiler.test(entry, item, &reference);
                     filter
@@ -156,6 +197,12 @@ impl Filter {
             }
         }
         filter
+    }
+
+    fn may_keep_user_name(&self) -> bool {
+        let ruled = self.rules.iter().map(|(reference, _)| &reference.attribute);
+        let mut named = ruled.chain(self.forced.iter().map(|item| &item.attribute));
+        self.relaxed || named.any(|attribute| attribute.id == known::USER_NAME)
     }
 
     /// Some rule must name the attribute, and every rule that does must hold.

@@ -20,10 +20,12 @@ impl Module for Expiration {
 }
 
 fn check(request: &mut Request) -> Code {
-    let Some(end) = request.lists.control.integer(known::EXPIRATION) else {
-        return Code::Noop;
+    let end = match request.lists.control.integer(known::EXPIRATION) {
+        None => return Code::Noop,
+        // Every date beyond 32 bits is read as this one, and means that the account never ends.
+        Some(u32::MAX) => return Code::Ok,
+        Some(end) => i64::from(end),
     };
-    let end = i64::from(end);
     if let Ok(left @ 1..) = u32::try_from(end - request.time.as_second()) {
         request.end_session_within(left);
         return Code::Ok;

@@ -67,7 +67,10 @@ fn of_meaning(item: &Item, is_check: bool) -> Option<(&'static str, &'static str
             "checks the system's accounts, which radgate does not read",
             "give the users a Crypt-Password, or check them with the ldap or exec module",
         ))
-    } else if item.is_any(&["Auth-Type", "Expiration", "Login-Time"]) && compares {
+    } else if compares
+        && (item.is_any(&["Auth-Type", "Login-Time"])
+            || (item.is("Expiration") && item.operator != "=="))
+    {
         Some((
             "is compared, which in radgate never holds",
             "set it with `:=`",

@@ -63,7 +63,7 @@ impl Amendment {
             .target
             .tag
             .unwrap_or(if to.tagged { pair.tag } else { 0 });
-        let secret = from.secret || pair.tainted;
+        let secret = from.is_secret_value(&pair.value) || pair.tainted;
         let value = convert(from, &pair.value, to, tag).map_err(|error| {
             let mut text = Text::new();
             from.print(&pair.value, &mut text);

@@ -2,6 +2,7 @@
 
 mod amendment;
 mod cursor;
+mod slips;
 
 use std::sync::Arc;
 
@@ -89,7 +90,12 @@ impl Item {
             _ => (target.tag.unwrap_or(0), value.text),
         };
         let template = if value.expands && text.contains(&b'%') {
-            Some(Template::compile(text, value.location, build)?)
+            Some(Template::compile_value(
+                &attribute,
+                text,
+                value.location,
+                build,
+            )?)
         } else {
             None
         };
@@ -179,22 +185,30 @@ pub fn parse_changes(dictionary: &Dictionary, text: &[u8]) -> Result<Changes, St
     Ok(changes)
 }
 
-/// Applies the items of one entry in a store, with new attributes going to the list's end. As in
-/// FreeRADIUS, an attribute that the list lacked gets all the values that the entry has for it,
-/// if a packet may have several.
+/// Applies the items of one entry in a store, with new attributes going to the list's end.
 pub fn apply_changes(mut changes: Changes, list: &mut PairList) {
-    for (operator, pair) in &mut changes {
-        let sets = matches!(operator, Operator::AddIfAbsent | Operator::Set);
-        let may_repeat = !pair.id.is_server_side() && !pair.id.is_single();
-        let is_same = |old: &Pair| (old.id, old.tag) == (pair.id, pair.tag);
-        if sets && may_repeat && !list.iter().any(is_same) {
-            *operator = Operator::Add;
-        }
-    }
+    keep_repeats(&mut changes, list);
     let mut cursor = Cursor::at_end(list);
     for (operator, pair) in changes {
         cursor.apply(list, operator, pair);
     }
+}
+
+/// As in FreeRADIUS, an attribute that `list` lacks gets all the values that one entry has for it,
+/// if a packet may have several.
+pub fn keep_repeats(changes: &mut Changes, list: &PairList) {
+    for (operator, pair) in changes {
+        let sets = matches!(operator, Operator::AddIfAbsent | Operator::Set);
+        let is_same = |old: &Pair| (old.id, old.tag) == (pair.id, pair.tag);
+        if sets && may_repeat(pair.id) && !list.iter().any(is_same) {
+            *operator = Operator::Add;
+        }
+    }
+}
+
+/// Whether one entry of a store can give an attribute several values without `+=`.
+pub fn may_repeat(id: AttributeId) -> bool {
+    !id.is_server_side() && !id.is_single()
 }
 
 /// Reads a literal as the attribute's type, and reports if it does not fit.
@@ -207,15 +221,7 @@ pub fn literal_value(
 ) -> Option<Octets> {
     let error = match attribute.parse(text, tag) {
         Ok(value) => {
-            if attribute.data_type == DataType::Octets && text.starts_with(b"0x") && *value == *text
-            {
-                build.loader.warn(|| {
-                    let message = "this is not pairs of hex digits, so it is taken as text";
-                    Diagnostic::warning(location, message)
-                        .lint("not-hex")
-                        .hiding_if(attribute.secret)
-                });
-            }
+            slips::warn_of(attribute, text, &value, location, build.loader);
             return Some(value);
         }
         Err(_) if build.loader.has_given_up() => return None,
@@ -227,13 +233,15 @@ pub fn literal_value(
         names.sort_unstable();
         diagnostic = diagnostic.choices(&String::from_utf8_lossy(text), names);
     }
-    build.loader.report(diagnostic.hiding_if(attribute.secret));
+    build
+        .loader
+        .report(diagnostic.hiding_if(attribute.is_secret_value(text)));
     None
 }
 
 fn misfit(attribute: &Attribute, text: &[u8], secret: bool, error: &ValueError) -> String {
     let name = &attribute.name;
-    if secret || attribute.secret {
+    if secret || attribute.is_secret_value(text) {
         return format!("the value does not fit {name}: {error}");
     }
     let ellipsis = if text.len() > 64 { "..." } else { "" };

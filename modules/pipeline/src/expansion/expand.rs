@@ -123,7 +123,7 @@ impl<'s, 't> Expander<'s, 't> {
     }
 
     fn value(&mut self, attribute: &Attribute, pair: &Pair, form: Form, out: &mut Text) {
-        self.saw_secret |= attribute.secret || pair.tainted;
+        self.saw_secret |= attribute.is_secret_value(&pair.value) || pair.tainted;
         match form {
             Form::Bytes if attribute.data_type == DataType::Octets => out.append_bytes(&pair.value),
             Form::Text | Form::Bytes => attribute.print(&pair.value, out),

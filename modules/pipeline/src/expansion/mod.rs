@@ -6,6 +6,7 @@ mod parse;
 
 use std::ops::Range;
 
+use radgate_radius::Attribute;
 use radgate_radius::text::HIDDEN;
 use smallvec::SmallVec;
 
@@ -114,6 +115,20 @@ impl Template {
         Some(Self { parts, queries })
     }
 
+    /// The same for a value of `attribute`. In a secret, what looks like a broken expansion is more
+    /// likely a part of the secret, unless the whole value is a query or a copy from a list.
+    pub fn compile_value(
+        attribute: &Attribute,
+        text: &[u8],
+        location: &Location,
+        build: &Build,
+    ) -> Option<Self> {
+        let is_query = text.starts_with(b"%{") && text.ends_with(b"}") && text.contains(&b':');
+        let is_secret = attribute.is_secret_value(text) && !is_query;
+        let compile = || Self::compile(text, location, build);
+        build.loader.hiding_if(is_secret, location, compile)
+    }
+
     /// The text, if it has no expansions.
     pub fn as_literal(&self) -> Option<&[u8]> {
         match &self.parts[..] {
@@ -204,13 +219,21 @@ impl Template {
 
     /// Every attribute that the template reads.
     pub fn references(&self) -> Vec<&Reference> {
+        self.references_where(|_| true)
+    }
+
+    /// Those of which it reads the first instance, because no index says otherwise.
+    pub fn unindexed_references(&self) -> Vec<&Reference> {
+        self.references_where(|pick| matches!(pick, Pick::First))
+    }
+
+    fn references_where(&self, wanted: impl Fn(Pick) -> bool) -> Vec<&Reference> {
         let mut references = Vec::new();
         let mut pending: Vec<&Part> = self.parts.iter().collect();
         while let Some(part) = pending.pop() {
             match part {
-                Part::Attribute(reference, ..) | Part::AttributeOr(reference, _) => {
-                    references.push(reference);
-                }
+                Part::Attribute(reference, pick, _) if wanted(*pick) => references.push(reference),
+                Part::AttributeOr(reference, _) => references.push(reference),
                 Part::Length(inner) => pending.push(inner),
                 Part::Default(first, rest) => pending.extend(rest.iter().chain([&**first])),
                 Part::Function(_, parts) | Part::Query(Query { parts, .. }) => {

@@ -180,7 +180,7 @@ impl Side {
                 let values = pairs.map(|pair| Value {
                     attribute: Some(attribute),
                     bytes: Text::from_slice(&pair.value),
-                    secret: attribute.secret || pair.tainted,
+                    secret: attribute.is_secret_value(&pair.value) || pair.tainted,
                 });
                 values.collect()
             }

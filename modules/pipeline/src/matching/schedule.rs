@@ -2,7 +2,15 @@ use jiff::civil::DateTime;
 
 const MINUTES_PER_DAY: usize = 24 * 60;
 const MINUTES_PER_WEEK: usize = 7 * MINUTES_PER_DAY;
-const DAYS: [&str; 7] = ["mo", "tu", "we", "th", "fr", "sa", "su"];
+const DAYS: [&str; 7] = [
+    "monday",
+    "tuesday",
+    "wednesday",
+    "thursday",
+    "friday",
+    "saturday",
+    "sunday",
+];
 
 /// Times of the week, as Current-Time and Login-Time write them: `Wk0800-1800,Sa`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,8 +26,11 @@ pub struct ScheduleError;
 impl Schedule {
     pub fn parse(text: &[u8]) -> Result<Self, ScheduleError> {
         let text = String::from_utf8_lossy(text).to_ascii_lowercase();
+        let written = text.split([',', '|']).map(str::trim);
+        let mut written = written.filter(|span| !span.is_empty()).peekable();
+        written.peek().ok_or(ScheduleError)?;
         let mut spans = Vec::new();
-        for span in text.split([',', '|']).map(str::trim) {
+        for span in written {
             let digits_start = span
                 .find(|c: char| c.is_ascii_digit())
                 .unwrap_or(span.len());
@@ -88,23 +99,21 @@ fn minute_of_week(time: DateTime) -> usize {
 
 fn parse_days(mut text: &str) -> Option<Vec<usize>> {
     match text {
-        "" => return None,
-        "al" | "any" => return Some((0..7).collect()),
+        "" | "al" | "all" | "any" => return Some((0..7).collect()),
         "never" => return Some(Vec::new()),
         _ => {}
     }
-    let day = |text: &str| DAYS.iter().position(|day| text.starts_with(day));
     let mut days = Vec::new();
     while !text.is_empty() {
         if let Some(rest) = text.strip_prefix("wk") {
             days.extend(0..5);
-            text = rest;
+            text = rest.trim_start();
             continue;
         }
-        let first = day(text)?;
-        let (last, rest) = match text[2..].strip_prefix('-') {
-            Some(rest) => (day(rest)?, &rest[2..]),
-            None => (first, &text[2..]),
+        let (first, rest) = split_day(text)?;
+        let (last, rest) = match rest.strip_prefix('-') {
+            Some(rest) => split_day(rest.trim_start())?,
+            None => (first, rest),
         };
         days.extend((0..=(last + 7 - first) % 7).map(|offset| (first + offset) % 7));
         text = rest;
@@ -112,19 +121,38 @@ fn parse_days(mut text: &str) -> Option<Vec<usize>> {
     Some(days)
 }
 
-/// The first minute and the last. As in FreeRADIUS, the minute that ends a span belongs to it.
+/// A day is two or more letters of its name. In `SaTu`, the `T` is the next day's.
+fn split_day(text: &str) -> Option<(usize, &str)> {
+    let day_at = |text: &str| DAYS.iter().position(|day| text.starts_with(&day[..2]));
+    let may_follow = |rest: &&str| {
+        !rest.starts_with(char::is_alphabetic) || rest.starts_with("wk") || day_at(rest).is_some()
+    };
+    let day = day_at(text)?;
+    let rest = (2..=DAYS[day].len())
+        .rev()
+        .filter_map(|length| text.strip_prefix(&DAYS[day][..length]))
+        .find(may_follow)?;
+    Some((day, rest.trim_start()))
+}
+
+/// The first minute and the last. As in FreeRADIUS, the minute that ends a span belongs to it, and
+/// 2400 is the day's last minute.
 fn parse_hours(text: &str) -> Option<(usize, usize)> {
     if text.is_empty() {
         return Some((0, MINUTES_PER_DAY - 1));
     }
     let minute = |text: &str| {
-        let (hour, minute) = text.split_at_checked(2).filter(|_| text.len() == 4)?;
-        let (hour, minute) = (two_digits(hour)? as usize, two_digits(minute)? as usize);
-        Some(hour * 60 + minute).filter(|&total| minute < 60 && total <= MINUTES_PER_DAY)
+        let (hour, minute) = match text.split_once(':') {
+            Some(both) => both,
+            None => text.split_at_checked(2)?,
+        };
+        let hour = two_digits(hour)? as usize;
+        let minute = two_digits(minute).filter(|_| minute.len() == 2)? as usize;
+        let total = hour * 60 + minute;
+        (minute < 60 && total <= MINUTES_PER_DAY).then(|| total.min(MINUTES_PER_DAY - 1))
     };
     let (start, end) = text.split_once('-')?;
-    let (start, end) = (minute(start)?, minute(end)?.min(MINUTES_PER_DAY - 1));
-    (start < MINUTES_PER_DAY).then_some((start, end))
+    Some((minute(start.trim_end())?, minute(end.trim_start())?))
 }
 
 #[cfg(test)]
@@ -173,10 +201,29 @@ mod tests {
     }
 
     #[test]
+    fn other_spellings_mean_the_same() {
+        for (text, plain) in [
+            ("All0000-2400", "Any"),
+            ("Al0000-2400,", "Any"),
+            ("0800-1800", "Al0800-1800"),
+            ("Al8:00-18:00", "Al0800-1800"),
+            ("Mon - Friday 08:00 - 18:00", "Wk0800-1800"),
+            ("Sat,,Sun", "Sa|Su"),
+            ("SaTu", "Sa,Tu"),
+            ("TueSa", "Tu,Sa"),
+        ] {
+            assert_eq!(schedule(text), schedule(plain), "{text}");
+        }
+    }
+
+    #[test]
     fn mistakes_are_refused() {
         for text in [
             "",
+            ",",
             "Xy",
+            "Weekdays",
+            "Mo8:0-18:00",
             "Mo800-1800",
             "Mo0800",
             "Mo0860-0900",

@@ -94,6 +94,26 @@ impl Diagnostic {
         self
     }
 
+    /// Puts words that quote nothing in the place of what was said about the secret at `location`.
+    pub(super) fn hide_secret(&mut self, location: &Location) {
+        let (message, help) = match self.lint {
+            Some(_) => (
+                "this secret has an escape that may not mean what it seems to",
+                "a backslash is `\\\\`",
+            ),
+            None if self.message.starts_with("bad regex") => {
+                ("bad regex", "it is about a secret, so no more is shown")
+            }
+            None => (
+                "this secret holds a `%{` that starts no valid expansion",
+                "write `%%` for each `%` of the secret, or in a `users` file put it in single quotes",
+            ),
+        };
+        let hidden = Self::error(location, message).hiding_if(true);
+        (self.message, self.place, self.excerpt) = (hidden.message, hidden.place, hidden.excerpt);
+        self.help = vec![help.to_owned()];
+    }
+
     pub fn suggestion(self, name: Option<&str>) -> Self {
         match name {
             Some(name) => self.help(format!("did you mean `{name}`?")),
@@ -159,12 +179,18 @@ impl Location {
     /// The text in backticks, for a syntax error. A stray word may well be the rest of a password
     /// with a quote or a comma in it, and is then not repeated.
     pub fn quoted(&self) -> String {
-        let excerpt = Excerpt::new(self);
-        let shown = &excerpt.line[excerpt.underlined];
-        if shown.contains('*') && shown.as_bytes() != self.bytes() {
+        if self.may_be_secret() {
             return "text that may be part of a secret".to_owned();
         }
-        format!("`{shown}`")
+        let excerpt = Excerpt::new(self);
+        format!("`{}`", &excerpt.line[excerpt.underlined])
+    }
+
+    /// Whether the text is starred out when its line is quoted.
+    pub fn may_be_secret(&self) -> bool {
+        let excerpt = Excerpt::new(self);
+        let shown = &excerpt.line[excerpt.underlined];
+        shown.contains('*') && shown.as_bytes() != self.bytes()
     }
 }
 

@@ -199,6 +199,24 @@ impl Loader {
         }
     }
 
+    /// Runs `compile`, which reads the value at `location`. If that is a secret, nothing that is
+    /// reported meanwhile quotes or points at any part of it.
+    pub fn hiding_if<T>(
+        &self,
+        is_secret: bool,
+        location: &Location,
+        compile: impl FnOnce() -> T,
+    ) -> T {
+        let earlier = self.diagnostics.borrow().len();
+        let compiled = compile();
+        if is_secret {
+            for diagnostic in &mut self.diagnostics.borrow_mut()[earlier..] {
+                diagnostic.hide_secret(location);
+            }
+        }
+        compiled
+    }
+
     /// For a name or a value in a legacy code page, where there is no telling what was meant.
     pub fn warn_not_utf8(&self, location: &Location) {
         self.warn(|| {

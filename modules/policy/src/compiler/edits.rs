@@ -81,12 +81,12 @@ impl Compiler<'_> {
             Reference::compile_in(edit.list, self.word(&item.attribute), &name_at, self.build);
         let Some(target) = target else {
             // For the mistakes that the value may hold as well.
-            if !item.operator.takes_regex() {
+            if !item.operator.takes_regex() && !self.locate(&item.value).may_be_secret() {
                 self.template(&item.value);
             }
             return None;
         };
-        let mut effect = self.effect(edit, item)?;
+        let mut effect = self.effect(edit, item, &target)?;
         let source = match &mut effect {
             Effect::Clear | Effect::KeepMatching(_) | Effect::RemoveMatching(_) => None,
             _ if item.value.kind == Kind::Reference => {
@@ -114,7 +114,12 @@ impl Compiler<'_> {
         })
     }
 
-    fn effect(&self, edit: &syntax::Edit, item: &syntax::Item) -> Option<Effect> {
+    fn effect(
+        &self,
+        edit: &syntax::Edit,
+        item: &syntax::Item,
+        target: &Reference,
+    ) -> Option<Effect> {
         let comparison = match item.operator {
             ItemOperator::Plain(Operator::Set) if self.is_update(edit) => {
                 return Some(Effect::Apply(Operator::SetFirst));
@@ -138,7 +143,9 @@ impl Compiler<'_> {
                 Pattern::compile
             };
             let regex = self.right_side(&item.value, comparison);
-            compile(&regex, &self.locate(&item.value), self.build.loader)
+            let (location, loader) = (self.locate(&item.value), self.build.loader);
+            let is_secret = target.attribute.is_secret_value(&regex);
+            loader.hiding_if(is_secret, &location, || compile(&regex, &location, loader))
         };
         Some(match comparison {
             Comparison::Absent => Effect::Clear,

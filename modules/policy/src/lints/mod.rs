@@ -3,9 +3,11 @@
 
 mod branches;
 mod facts;
+mod filters;
 mod lists;
 mod original;
 mod reply;
+mod values;
 
 use std::sync::Arc;
 
@@ -38,6 +40,9 @@ pub(crate) fn check(definitions: &Definitions, program: &Program, usage: &Usage,
         called[*callee] = true;
     }
     let may_be_migrated = original::could_load(definitions, program);
+    let edits_request_groups = definitions.all.iter().any(|definition| {
+        values::edits_request_groups(&definition.location.source, &definition.body, build)
+    });
     for (definition, called) in definitions.all.iter().zip(called) {
         let reach = usage.of(&definition.location.place());
         if reach.is_none() && !called {
@@ -50,6 +55,9 @@ pub(crate) fn check(definitions: &Definitions, program: &Program, usage: &Usage,
         };
         let reply_from = reach.and_then(|reach| reach.reply_from.as_deref());
         branches::check(linter, &definition.body);
+        let reply_is_empty = !called && reach.is_some_and(|reach| !reach.reply_may_be_filled);
+        filters::check(linter, &definition.body, reply_is_empty);
+        values::check(linter, &definition.body, edits_request_groups);
         lists::check(linter, &definition.body);
         reply::check(linter, &definition.body, reply_from);
         if may_be_migrated {

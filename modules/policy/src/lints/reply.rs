@@ -33,8 +33,9 @@ pub(crate) fn adds_to_reply(definition: &Definition) -> bool {
         !block.last().is_some_and(|last| is_refusal(last, source))
             && block.iter().any(|statement| match statement {
                 Statement::Edit(edit) if edit.list == ListName::Reply => {
-                    edit.items.iter().any(|item| item.operator.only_adds())
+                    edit.items.iter().any(|item| item.operator.may_add())
                 }
+                Statement::Copy(copy) => copy.to == ListName::Reply,
                 _ => false,
             })
     };
@@ -42,6 +43,8 @@ pub(crate) fn adds_to_reply(definition: &Definition) -> bool {
     each_statement(&definition.body, &mut |statement| {
         if let Statement::If { arms, otherwise } = statement {
             found |= adds(otherwise) || arms.iter().any(|arm| adds(&arm.body));
+        } else if let Statement::Block { body, .. } = statement {
+            found |= adds(body);
         }
     });
     found

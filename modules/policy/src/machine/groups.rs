@@ -6,14 +6,14 @@ use radgate_pipeline::text::Place;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{Code, Request};
 
-use super::{Machine, Stop};
+use super::{Machine, Stop, remark_on_stop};
 use crate::ranking::{Actions, Block};
 
 impl<'a> Machine<'a> {
     pub(super) fn give(&mut self, code: Code, place: &Place, request: &mut Request) {
         self.code = code;
         if code.stops() {
-            request.remark_at(place, code.name());
+            remark_on_stop(request, place, || code.name().to_owned());
         }
     }
 
@@ -48,7 +48,7 @@ impl<'a> Machine<'a> {
                 request.trace(Some(place), || Step::Note(note.clone()));
                 request.remark = None;
                 if code.stops() {
-                    request.remark_at(place, note);
+                    remark_on_stop(request, place, || note);
                 }
             }
             match (self.own_block(), rank) {

@@ -246,7 +246,7 @@ impl<'a> Machine<'a> {
             }
             Operation::Return(code) => {
                 if code.stops() {
-                    request.remark_at(place, format!("return {code}"));
+                    remark_on_stop(request, place, || format!("return {code}"));
                 } else {
                     request.trace(Some(place), || Step::Note(format!("return {code}")));
                 }
@@ -300,11 +300,10 @@ impl<'a> Machine<'a> {
         let remark = request.remark.take();
         self.ends_section = request.ends_section;
         if code.stops() {
-            let cause = remark.map_or_else(
-                || format!("a module returned {code}"),
-                |remark| remark.to_string(),
-            );
-            request.remark_at(place, cause);
+            match remark {
+                Some(remark) => request.remark_at(place, remark.to_string()),
+                None => remark_on_stop(request, place, || format!("a module returned {code}")),
+            }
         }
         if (code.stops() || self.ends_section) && !instruction.is_settled {
             return self.leave(request);
@@ -372,4 +371,10 @@ impl<'a> Machine<'a> {
     fn jump(&mut self, label: Label) {
         self.next = self.program.labels[label.0];
     }
+}
+
+/// Says why the policy stops at `place`: in its own words, if it has given any.
+fn remark_on_stop(request: &mut Request, place: &Place, otherwise: impl FnOnce() -> String) {
+    let text = request.failure_message().unwrap_or_else(otherwise);
+    request.remark_at(place, text);
 }

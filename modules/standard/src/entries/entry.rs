@@ -29,7 +29,25 @@ pub(crate) struct Value {
 
 impl Entry<'_> {
     pub(crate) fn name(&self) -> Cow<'_, [u8]> {
-        self.name.text(self.source)
+        let written = self.name.as_written(self.source);
+        if self.name.quote != Some(b'"') || !written.contains(&b'\\') {
+            return self.name.text(self.source);
+        }
+        // No name holds a tab or a line break, but many are like `CORP\tess`.
+        let (mut rest, mut escaped) = (written, Vec::new());
+        while !rest.is_empty() {
+            let (piece, after) = rest.split_at(if rest[0] == b'\\' {
+                rest.len().min(2)
+            } else {
+                1
+            });
+            if matches!(piece, [b'\\', b't' | b'n' | b'r']) {
+                escaped.push(b'\\');
+            }
+            escaped.extend_from_slice(piece);
+            rest = after;
+        }
+        Cow::Owned(unescape(&escaped))
     }
 
     pub(crate) fn is_default(&self) -> bool {

@@ -1,11 +1,12 @@
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use radgate_pipeline::edit::{Item, Operator, ValueText};
+use radgate_pipeline::edit::{Item, Operator, ValueText, literal_value};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Subject, Test, regex_as_written};
 use radgate_pipeline::text::{Diagnostic, Location};
 use radgate_pipeline::{Build, ListName, Reference};
+use radgate_radius::Octets;
 
 use super::{Entry, RawItem};
 
@@ -25,6 +26,9 @@ impl<'a> ItemCompiler<'a> {
     /// Reports `Session-Timeout=60` in column one, which would silently be a user's name.
     pub(crate) fn check_name(&self, entry: &Entry) {
         let name = entry.name.as_written(entry.source);
+        if entry.name.quote == Some(b'"') && name.contains(&b'\\') {
+            self.warn_of_octal(entry, name);
+        }
         if entry.name.quote.is_some() || !name.contains(&b'=') {
             return;
         }
@@ -45,12 +49,48 @@ impl<'a> ItemCompiler<'a> {
         }
     }
 
+    /// In `"CORP\100234"`, the start of a staff number reads as an octal escape.
+    fn warn_of_octal(&self, entry: &Entry, mut written: &[u8]) {
+        let is_text = str::from_utf8(&entry.name()).is_ok();
+        while !written.is_empty() {
+            match written {
+                [b'\\', first @ b'0'..=b'3', b'0'..=b'7', b'0'..=b'7', ..]
+                    if *first < b'2' || !is_text =>
+                {
+                    return self.build.loader.warn(|| {
+                        let message = "the backslash and three digits in this name are one octet";
+                        Diagnostic::warning(&entry.source.at(entry.name.span.clone()), message)
+                            .help("in double quotes, the backslash after a domain is `\\\\`")
+                            .lint("name-escape")
+                    });
+                }
+                [b'\\', _, rest @ ..] | [_, rest @ ..] => written = rest,
+                [] => {}
+            }
+        }
+    }
+
     pub(crate) fn reference(&mut self, entry: &Entry, item: &RawItem) -> Option<Rc<Reference>> {
         let name = &entry.source.bytes[item.attribute.clone()];
         if let Some(reference) = self.references.get(name) {
             return Some(reference.clone());
         }
         let (text, location) = (String::from_utf8_lossy(name), item.name_location(entry));
+        let follows_comma = entry.source.bytes[..item.attribute.start].ends_with(b",");
+        let attribute = text.split(':').next().unwrap_or_default();
+        if follows_comma
+            && self.build.dictionary.by_name(attribute).is_none()
+            && location.may_be_secret()
+        {
+            let error = Diagnostic::error(
+                &location,
+                "this is no attribute, and may be part of a secret",
+            );
+            self.build
+                .loader
+                .report(error.help("a value with a comma in it needs quotes"));
+            return None;
+        }
         let reference = Reference::compile_in(ListName::Request, &text, &location, self.build)?;
         let reference = Rc::new(reference);
         self.references.insert(name.into(), reference.clone());
@@ -107,18 +147,19 @@ impl<'a> ItemCompiler<'a> {
 
     /// A `Yes` or a `No`, such as that of Fall-Through.
     pub(crate) fn flag(&self, entry: &Entry, item: &RawItem, target: &Reference) -> bool {
-        let (text, location) = (
-            item.value.text(entry.source),
-            self.value_location(entry, item),
-        );
-        let value = radgate_pipeline::edit::literal_value(
-            &target.attribute,
-            &text,
-            0,
-            &location,
-            self.build,
-        );
+        let value = self.literal(entry, item, target);
         value.is_some_and(|value| value.iter().any(|&octet| octet != 0))
+    }
+
+    pub(crate) fn literal(
+        &self,
+        entry: &Entry,
+        item: &RawItem,
+        target: &Reference,
+    ) -> Option<Octets> {
+        let location = self.value_location(entry, item);
+        let text = item.value.text(entry.source);
+        literal_value(&target.attribute, &text, 0, &location, self.build)
     }
 
     pub(crate) fn wrong_operator(&self, entry: &Entry, item: &RawItem, wanted: &str) {
@@ -161,7 +202,7 @@ impl RawItem {
         entry.source.at(self.attribute.clone())
     }
 
-    fn expands(&self, entry: &Entry) -> bool {
+    pub(crate) fn expands(&self, entry: &Entry) -> bool {
         let mut pairs = self.value.as_written(entry.source).windows(2);
         match self.value.quote {
             Some(b'"') => pairs.any(|pair| pair == b"%{"),

@@ -3,10 +3,11 @@
 mod entry;
 mod item;
 mod line;
+mod lints;
 mod reader;
 mod rule;
 
 pub(crate) use entry::{Entry, RawItem};
 pub(crate) use item::ItemCompiler;
 pub(crate) use reader::read_entries;
-pub(crate) use rule::{Conditions, Rule, apply_items, name_pair};
+pub(crate) use rule::{Conditions, Rule, apply_items, name_pair, repeats};

@@ -1,9 +1,11 @@
-use radgate_pipeline::edit::{Cursor, Item, Operator};
+use radgate_pipeline::edit::{Cursor, Item, Operator, keep_repeats};
 use radgate_pipeline::matching::Test;
-use radgate_pipeline::text::{Diagnostic, Place};
+use radgate_pipeline::text::Place;
+use radgate_pipeline::trace::Step;
 use radgate_pipeline::{ListName, Reference, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
 
+use super::lints::ItemLints;
 use super::{Entry, ItemCompiler, RawItem};
 
 /// A compiled entry of the `users` or the hints file.
@@ -13,6 +15,8 @@ pub(crate) struct Rule {
     pub(crate) control: Vec<Item>,
     pub(crate) reply: Vec<Item>,
     pub(crate) falls_through: bool,
+    /// Some of them need [`keep_repeats`].
+    pub(crate) repeats_reply_items: bool,
 }
 
 /// The comparisons among an entry's check items.
@@ -23,6 +27,8 @@ pub(crate) struct Conditions {
     prefix: Vec<u8>,
     suffix: Vec<u8>,
     keeps_affixes: bool,
+    /// `Expiration == DATE`, which holds until then.
+    expiration: Option<Pair>,
 }
 
 impl Rule {
@@ -33,34 +39,29 @@ impl Rule {
         self.control.clear();
         self.reply.clear();
         self.falls_through = false;
+        self.repeats_reply_items = false;
         for item in &entry.checks {
             let Some(reference) = compiler.reference(entry, item) else {
                 continue;
             };
-            let id = reference.attribute.id;
-            match item.symbol(entry) {
-                _ if id == known::STRIP_USER_NAME => {
-                    self.conditions.keeps_affixes = !compiler.flag(entry, item, &reference);
+            let symbol = item.symbol(entry);
+            let lints = ItemLints::new(entry, item, &reference, compiler);
+            if reference.attribute.id == known::STRIP_USER_NAME {
+                self.conditions.keeps_affixes = !compiler.flag(entry, item, &reference);
+            } else if symbol == b"-=" {
+                compiler.wrong_operator(entry, item, "`:=`, `+=` or a comparison");
+            } else if matches!(symbol, b":=" | b"+=") || (symbol == b"=" && reference.is_setting())
+            {
+                lints.of_control_item();
+                if let Some(assignment) = compiler.assignment(entry, item, &reference) {
+                    if lints.are_wanted() && repeats(&assignment, &self.control) {
+                        lints.of_repeat();
+                    }
+                    self.control.push(assignment);
                 }
-                b"-=" => compiler.wrong_operator(entry, item, "`:=`, `+=` or a comparison"),
-                b":=" | b"+=" => self
-                    .control
-                    .extend(compiler.assignment(entry, item, &reference)),
-                b"=" if reference.is_setting() => self
-                    .control
-                    .extend(compiler.assignment(entry, item, &reference)),
-                _ => {
-                    let help = "a stored password or an Auth-Type is set with `:=`";
-                    warn_if_misplaced(
-                        compiler,
-                        entry,
-                        item,
-                        &reference,
-                        "compares it with the request",
-                        help,
-                    );
-                    self.conditions.add(entry, item, &reference, compiler);
-                }
+            } else {
+                lints.of_comparison();
+                self.conditions.add(entry, item, &reference, compiler);
             }
         }
         for item in &entry.replies {
@@ -71,60 +72,25 @@ impl Rule {
                 self.falls_through = compiler.flag(entry, item, &reference);
                 continue;
             }
-            let help = "check items go on the entry's first line";
-            warn_if_misplaced(
-                compiler,
-                entry,
-                item,
-                &reference,
-                "has it as a reply item",
-                help,
-            );
+            let lints = ItemLints::new(entry, item, &reference, compiler);
+            lints.of_reply_item();
             if let Some(assignment) = compiler.assignment(entry, item, &reference) {
-                if compiler.build.loader.is_linting() && self.has_reply_item_like(&assignment) {
-                    compiler.build.loader.lint(
-                        "repeated-item",
-                        &item.name_location(entry),
-                        format!(
-                            "this entry has set `{}` already, and only one value is kept",
-                            reference.attribute.name
-                        ),
-                        "`+=` adds another value",
-                    );
+                if repeats(&assignment, &self.reply) {
+                    self.repeats_reply_items = true;
+                    lints.of_repeat();
                 }
                 self.reply.push(assignment);
             }
         }
     }
-
-    fn has_reply_item_like(&self, new: &Item) -> bool {
-        let sets = |item: &Item| matches!(item.operator, Operator::AddIfAbsent | Operator::Set);
-        let is_same = |old: &Item| (old.attribute.id, old.tag) == (new.attribute.id, new.tag);
-        sets(new) && self.reply.iter().any(|old| sets(old) && is_same(old))
-    }
 }
 
-/// A stored password or an Auth-Type does nothing anywhere but in the control list.
-fn warn_if_misplaced(
-    compiler: &ItemCompiler,
-    entry: &Entry,
-    item: &RawItem,
-    reference: &Reference,
-    how: &str,
-    help: &str,
-) {
-    let attribute = &reference.attribute;
-    if attribute.id == known::AUTH_TYPE || (attribute.id.is_server_side() && attribute.secret) {
-        compiler.build.loader.warn(|| {
-            let message = format!(
-                "`{}` belongs in the control list, but this entry {how}",
-                attribute.name
-            );
-            Diagnostic::warning(&item.name_location(entry), message)
-                .help(help)
-                .lint("misplaced-item")
-        });
-    }
+/// Whether `new` has `=` or `:=`, and would meet a value that one of the `earlier` items gives.
+pub(crate) fn repeats(new: &Item, earlier: &[Item]) -> bool {
+    let sets = |item: &Item| matches!(item.operator, Operator::AddIfAbsent | Operator::Set);
+    let gives = |old: &Item| sets(old) || old.operator == Operator::Add;
+    let is_same = |old: &Item| (old.attribute.id, old.tag) == (new.attribute.id, new.tag);
+    sets(new) && earlier.iter().any(|old| is_same(old) && gives(old))
 }
 
 impl Conditions {
@@ -135,6 +101,16 @@ impl Conditions {
         subject: &Reference,
         compiler: &ItemCompiler,
     ) {
+        if subject.attribute.id == known::EXPIRATION
+            && item.symbol(entry) == b"=="
+            && !item.expands(entry)
+        {
+            let date = compiler.literal(entry, item, subject);
+            let dates = date.map(|date| Pair::from_octets(known::EXPIRATION, date));
+            let dates = dates.into_iter().chain(self.expiration.take());
+            self.expiration = dates.min_by_key(Pair::as_integer);
+            return;
+        }
         let affix = match subject.attribute.id {
             known::PREFIX => &mut self.prefix,
             known::SUFFIX => &mut self.suffix,
@@ -147,7 +123,10 @@ impl Conditions {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.tests.is_empty() && self.prefix.is_empty() && self.suffix.is_empty()
+        self.tests.is_empty()
+            && self.expiration.is_none()
+            && self.prefix.is_empty()
+            && self.suffix.is_empty()
     }
 
     fn strip_affixes(&self, request: &Request) -> Option<Pair> {
@@ -164,6 +143,20 @@ impl Conditions {
         request: &mut Request,
         place: &Place,
     ) -> bool {
+        if let Some(end) = &self.expiration {
+            let now = request.time;
+            let holds = end
+                .as_integer()
+                .is_some_and(|end| now.as_second() <= end.into());
+            request.trace(Some(place), || Step::Condition {
+                test: format!("Expiration == {}", dictionary.describe_value(end)),
+                found: format!("{now:.0}"),
+                holds,
+            });
+            if !holds {
+                return false;
+            }
+        }
         let mut stripped = None;
         if !(self.prefix.is_empty() && self.suffix.is_empty()) {
             stripped = self.strip_affixes(request);
@@ -197,10 +190,11 @@ pub(crate) fn apply_items(
     request: &mut Request,
     place: &Place,
 ) -> Result<(), String> {
-    let changes = Item::evaluate_all(items, Scope::new(dictionary, request))?;
+    let mut changes = Item::evaluate_all(items, Scope::new(dictionary, request))?;
     let Some(list) = request.lists.get_mut(list) else {
         return Ok(());
     };
+    keep_repeats(&mut changes, list);
     let mut cursor = Cursor::at_end(list);
     for (operator, pair) in changes {
         let steers = Item::steers(pair.id);

@@ -50,6 +50,7 @@ pub(super) struct Record<'a> {
     line: u32,
     rule: u32,
     pub(super) falls_through: bool,
+    pub(super) repeats_reply_items: bool,
     pub(super) name: &'a [u8],
     items: &'a [u8],
 }
@@ -95,8 +96,9 @@ impl Index {
         for number in [NONE, self.files.len() as u32 - 1, entry.line, rule_number] {
             self.packed.extend(number.to_le_bytes());
         }
-        self.packed
-            .extend([u8::from(rule.falls_through), name_length]);
+        let flags = [rule.falls_through, rule.repeats_reply_items];
+        self.packed.extend(flags.map(u8::from));
+        self.packed.push(name_length);
         self.packed.extend_from_slice(&name);
 
         let length_at = self.packed.len();
@@ -211,7 +213,7 @@ impl Index {
         let file = reader.number();
         let line = reader.number();
         let rule = reader.number();
-        let [falls_through, name_length] = reader.array();
+        let [falls_through, repeats_reply_items, name_length] = reader.array();
         let name = reader.bytes(name_length.into());
         let items_length = reader.number();
         Record {
@@ -220,6 +222,7 @@ impl Index {
             line,
             rule,
             falls_through: falls_through != 0,
+            repeats_reply_items: repeats_reply_items != 0,
             name,
             items: reader.bytes(items_length as usize),
         }

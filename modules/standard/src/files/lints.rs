@@ -18,7 +18,9 @@ impl Lints {
     pub(super) fn check(&mut self, entry: &Entry, rule: &Rule, loader: &Loader) {
         let location = entry.source.at(entry.name.span.clone());
         for item in rule.control.iter().chain(&rule.reply) {
-            if let (true, ItemValue::Fixed(value)) = (item.attribute.secret, &item.value) {
+            if let ItemValue::Fixed(value) = &item.value
+                && item.attribute.is_secret_value(value)
+            {
                 loader.note_secret(value, &location);
             }
         }

@@ -1,7 +1,7 @@
 mod index;
 mod lints;
 
-use radgate_pipeline::edit::{Cursor, Item};
+use radgate_pipeline::edit::{Changes, Cursor, Item, apply_changes};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
@@ -110,7 +110,12 @@ impl Files {
         };
         match self.index.body(record) {
             Body::Fixed(items) => {
+                let mut together = Changes::new();
                 for (is_control, operator, pair) in items {
+                    if record.repeats_reply_items && !is_control {
+                        together.push((operator, pair));
+                        continue;
+                    }
                     let steers = Item::steers(pair.id);
                     let name = if is_control {
                         ListName::Control
@@ -123,6 +128,11 @@ impl Files {
                     {
                         request.steered_at = Some(self.index.place(record));
                     }
+                }
+                if record.repeats_reply_items
+                    && let Some(list) = request.lists.get_mut(output)
+                {
+                    apply_changes(together, list);
                 }
             }
             Body::Rule(rule, place) => {

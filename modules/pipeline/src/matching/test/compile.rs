@@ -69,13 +69,19 @@ impl Test {
     }
 }
 
-/// The right side, for a trace.
-fn shown(subject: &Subject, comparison: Comparison, right: &[u8]) -> String {
+/// Whether `right` gives away a secret that `subject` holds.
+fn is_secret(subject: &Subject, right: &[u8]) -> bool {
     let references = match subject {
         Subject::Text(template) => template.references(),
         _ => Vec::from_iter(subject.reference()),
     };
-    if references.iter().any(|left| left.attribute.secret) {
+    let mut attributes = references.iter().map(|left| &left.attribute);
+    attributes.any(|attribute| attribute.is_secret_value(right))
+}
+
+/// The right side, for a trace.
+fn shown(subject: &Subject, comparison: Comparison, right: &[u8]) -> String {
+    if is_secret(subject, right) {
         return HIDDEN.to_owned();
     }
     let is_command = |left: &Reference| left.attribute.id == known::TACACS_COMMAND;
@@ -113,12 +119,16 @@ fn compile_check(
         } else {
             Pattern::compile
         };
-        return compile(right.text, right.location, build.loader).map(Check::Regex);
+        let compile = || compile(right.text, right.location, build.loader);
+        let is_secret = is_secret(subject, right.text);
+        let pattern = build.loader.hiding_if(is_secret, right.location, compile);
+        return pattern.map(Check::Regex);
     }
     match reference {
         None => Some(Check::Value(Octets::from_slice(right.text))),
-        Some(_) if right.expands => {
-            Template::compile(right.text, right.location, build).map(Check::Expanded)
+        Some(reference) if right.expands => {
+            Template::compile_value(&reference.attribute, right.text, right.location, build)
+                .map(Check::Expanded)
         }
         Some(reference) => {
             literal_value(&reference.attribute, right.text, 0, right.location, build)

@@ -150,7 +150,7 @@ impl Test {
             self.comparison
                 .allows(attribute.compare(&pair.value, right))
         };
-        let secret = attribute.secret || pair.tainted;
+        let secret = attribute.is_secret_value(&pair.value) || pair.tainted;
         match &self.check {
             Check::Value(right) => Finding::plain(compare(right)),
             // An expansion that does not fit the type is like no value, and so compares as false.
