@@ -86,7 +86,8 @@ impl Offline {
     pub async fn load_rules(&self, services: &Services) -> Result<()> {
         let rules = match &self.target {
             Target::Sqlite(path) if matches!(path.try_exists(), Ok(false)) => {
-                Rules::from_records("[]".into()).map_err(Error::Database)?
+                Rules::from_records("[]".into())
+                    .map_err(|cause| Error::Database(cause.to_string()))?
             }
             _ => self.database.read().await?.compiled_rules().await?,
         };

@@ -52,6 +52,7 @@ mod reload;
 mod replay;
 mod rest;
 mod rule_cases;
+mod rule_slips;
 mod rules;
 mod secrets;
 mod sections;

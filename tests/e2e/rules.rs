@@ -65,6 +65,81 @@ fn passthru_sends_users_without_a_token_to_a_pool() {
 }
 
 #[test]
+fn no_spelling_of_a_name_takes_passthru_around_the_local_account() {
+    let home = Home::accepting("legacy");
+    let rules = r#"[{"name": "old", "scope": "authentication", "action": "passthru=main", "user": "*, !alice"}]"#;
+    let server = config("scoped", rules)
+        .users(token_user("tina") + "gone Auth-Type := Reject")
+        .proxy_to(&[&home])
+        .toml("sections.authorize = ['files', 'access', 'totp', 'pap']\nmodules.totp = {}")
+        .start();
+    for name in [
+        "TINA",
+        "tina ",
+        "ti\u{200b}na",
+        "\u{ff54}ina",
+        "Alice",
+        "Gone",
+    ] {
+        login(&server, name, "any", REJECT);
+    }
+    server.wait_for_log("another spelling of a user");
+    assert_eq!(home.requests().len(), 0);
+    login(&server, "Bob", "any", ACCEPT);
+}
+
+#[test]
+fn a_deny_by_name_holds_for_every_spelling() {
+    let abac = r#"[{"id": 1, "description": "all", "rule": {"effect": "allow"}},
+                   {"id": 2, "description": "out", "rule": {"effect": "deny", "subject_uuid": "Bob"}}]"#;
+    let scoped = r#"[{"name": "out", "scope": "authentication", "action": "authorized=deny_access", "user": "Bo."}]"#;
+    for (dialect, rules) in [("abac", abac), ("scoped", scoped)] {
+        let config = config(dialect, rules).users("DEFAULT Cleartext-Password := pw");
+        let server = config.start();
+        for name in ["Bob", "bob", "BOB", "b\u{ad}ob"] {
+            login(&server, name, "pw", REJECT);
+        }
+        login(&server, "Bobby", "pw", ACCEPT);
+    }
+}
+
+fn deciding_commands(dialect: &str, rules: &str) -> Config {
+    let config = config(dialect, rules).with_tacacs("");
+    config.toml("sections.authorize = ['files', 'pap']\nsections.tacacs-authorize = ['access']")
+}
+
+#[test]
+fn rules_that_do_not_look_at_the_command_allow_only_a_shell() {
+    let abac = r#"[{"id": 1, "description": "all", "rule": {"effect": "allow"}}]"#;
+    let scoped = r#"[{"name": "in", "scope": "authorization", "action": "authorized=grant_access"},
+        {"name": "ping", "scope": "authorization", "action": "authorized=grant_access",
+         "conditions": [["Request Data", "TACACS-Command", "equals", "ping", true, "condition_is_false"]]}]"#;
+    for (dialect, rules, ping) in [("abac", abac, AUTHORIZATION_FAIL), ("scoped", scoped, PASS)] {
+        let server = deciding_commands(dialect, rules).start();
+        let status = |command| server.device().authorize("alice", command).status();
+        assert_eq!(status(""), PASS);
+        assert_eq!(status("reload"), AUTHORIZATION_FAIL);
+        assert_eq!(status("ping"), ping);
+    }
+}
+
+#[test]
+fn a_disguised_command_meets_the_deny_of_the_plain_one() {
+    let rules = r#"{"rules": [{"id": "all", "priority": 1, "effect": "allow", "pattern": ".+"},
+        {"id": "not", "priority": 2, "effect": "deny", "pattern": "write erase"}]}"#;
+    let server = deciding_commands("commands", rules).start();
+    let status = |command| server.device().authorize("alice", command).status();
+    for command in [
+        "write\u{a0}erase",
+        "wri\u{200b}te erase",
+        "write \u{435}rase",
+    ] {
+        assert_eq!(status(command), AUTHORIZATION_FAIL, "{command}");
+    }
+    assert_eq!(status("description Иван \u{2013} 田中"), PASS);
+}
+
+#[test]
 fn scoped_actions_go_by_resolver_and_conditions_and_policy_reads_them() {
     let rules = r#"[
         {"name": "easy", "scope": "authentication", "action": "passOnNoToken", "user": "guest.*"},

@@ -1,5 +1,7 @@
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -114,7 +116,16 @@ pub struct NewRule {
     pub not_before: Option<String>,
     pub expires_at: Option<String>,
     #[schema(value_type = Object)]
+    #[serde(deserialize_with = "without_repeated_keys")]
     pub rule: Value,
+}
+
+fn without_repeated_keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::Error> {
+    let written = Box::<RawValue>::deserialize(deserializer)?;
+    match radgate_rules::repeated_key(written.get()) {
+        Some(key) => Err(D::Error::custom(format!("`{key}` is given twice"))),
+        None => serde_json::from_str(written.get()).map_err(D::Error::custom),
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

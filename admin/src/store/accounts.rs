@@ -1,3 +1,4 @@
+use radgate_pipeline::text::Lookalike;
 use serde_json::json;
 
 use super::transaction::Row;
@@ -206,6 +207,7 @@ fn no_password_for_systems() -> Error {
 }
 
 fn check_name(name: &str) -> Result<()> {
+    refuse_lookalike("the name", name)?;
     let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "._-@".contains(letter);
     if name.len() > MAX_NAME_LENGTH
         || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -232,5 +234,16 @@ fn tidy(kind: &str, mut labels: Vec<String>) -> Result<Vec<String>> {
              without control characters"
         )));
     }
+    for label in &labels {
+        refuse_lookalike(&format!("the {kind} `{label}`"), label)?;
+    }
     Ok(labels)
+}
+
+/// A deny by a role or a tag would miss the one that only looks like it.
+fn refuse_lookalike(what: &str, text: &str) -> Result<()> {
+    match Lookalike::describe_in(what, text) {
+        Some(message) => Err(Error::invalid(message)),
+        None => Ok(()),
+    }
 }

@@ -1,5 +1,5 @@
-use radgate_rules::Rules;
 use radgate_rules::abac::{DEFAULT_PRIORITY, built_in_records};
+use radgate_rules::{RecordError, Rules};
 use serde_json::json;
 
 use super::Transaction;
@@ -20,8 +20,13 @@ impl Transaction {
     }
 
     pub(crate) async fn compiled_rules(&mut self) -> Result<Rules> {
-        let records = json!(self.stored_rules().await?).to_string();
-        Rules::from_records(records)
+        let stored = self.stored_rules().await?;
+        for rule in stored.iter().filter(|rule| rule.enabled) {
+            if let Err(doubt) = Rules::check_records(json!([rule]).to_string()) {
+                log::warn!("The stored rule {} may never match: {doubt}", rule.id);
+            }
+        }
+        Rules::from_records(json!(stored).to_string())
             .map_err(|cause| Error::Database(format!("its rules do not load: {cause}")))
     }
 
@@ -65,6 +70,8 @@ impl Transaction {
             rule: new.rule,
         };
         self.save_rule("policy_rule_created", actor, &rule).await?;
+        // A change is spared this, so that a doubtful rule can be switched off.
+        Rules::check_records(json!([rule]).to_string()).map_err(refusal)?;
         Ok(rule)
     }
 
@@ -107,7 +114,7 @@ impl Transaction {
             let message = format!("a rule has at most {MAX_RULE_LENGTH} bytes of JSON");
             return Err(Error::invalid(message));
         }
-        Rules::from_records(alone).map_err(Error::invalid)?;
+        Rules::from_records(alone).map_err(refusal)?;
         let save = "INSERT INTO radgate_admin_rules VALUES ($1, $2) \
                     ON CONFLICT (id) DO UPDATE SET record = $2";
         let values = [rule.id.into(), json!(rule).into()];
@@ -115,6 +122,10 @@ impl Transaction {
         self.next(REVISION).await?;
         self.record(event, actor, json!(rule)).await
     }
+}
+
+fn refusal(cause: RecordError) -> Error {
+    Error::invalid(cause.to_string())
 }
 
 fn built_ins() -> impl Iterator<Item = Rule> {

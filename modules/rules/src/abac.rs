@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use radgate_pipeline::text::{Severity, fold};
 use serde_json::{Value, json};
 
 use crate::answer::{EFFECTS, RuleName};
 use crate::json::{Node, Object};
+use crate::slip::{NEVER_MATCHES, near_miss, severity_for};
 use crate::time::parse_rfc3339;
 use crate::{Answer, Query, Reason};
 
@@ -46,6 +48,22 @@ const BODY_KEYS: &[&str] = &[
     "resource_type",
     "required_tags",
     "owner_matches_subject",
+];
+const RECORD_KEYS: &[&str] = &[
+    "id",
+    "description",
+    "priority",
+    "enabled",
+    "not_before",
+    "expires_at",
+    "rule",
+];
+/// Other formats' words for switching a record off. Ignoring one would leave an allow in force.
+#[rustfmt::skip]
+const SYNONYMS: [(&str, &[&str]); 3] = [
+    ("enabled", &["disabled", "active"]),
+    ("not_before", &["starts_at", "valid_from"]),
+    ("expires_at", &["expires", "expiry", "expiration", "not_after", "valid_until"]),
 ];
 pub const DEFAULT_PRIORITY: i64 = 100;
 
@@ -110,7 +128,7 @@ impl Abac {
         for rule in &self.rules {
             let is_active = rule.not_before.is_none_or(|start| start <= now)
                 && rule.expires_at.is_none_or(|end| now < end);
-            if is_active && rule.conditions.hold(query) {
+            if is_active && rule.conditions.hold(query, rule.effect) {
                 if rule.effect == Reason::PolicyDeny {
                     return Answer::by(&rule.name, rule.effect);
                 }
@@ -127,6 +145,7 @@ impl Abac {
 impl Rule {
     /// A record that is disabled is checked, and gives `None`.
     fn load(record: &Object, ids: &mut BTreeSet<i64>, is_file: bool) -> Option<Self> {
+        review_other_keys(record);
         let id = record.require("id").and_then(|node| {
             let id = node.integer(1..=i64::MAX)?;
             if !ids.insert(id) {
@@ -146,9 +165,21 @@ impl Rule {
         let (not_before, expires_at) = (instant("not_before"), instant("expires_at"));
         let is_enabled = record.boolean("enabled", true);
         let body = record.require("rule")?.object()?;
-        let conditions = Conditions::load(&body);
+        let effect = body
+            .require("effect")
+            .and_then(|node| node.choice(&EFFECTS));
+        // A stored record has to load, or nobody could sign in to mend it.
+        let severity = severity_for(effect.filter(|_| is_file && is_enabled));
+        let conditions = Conditions::load(&body, severity);
+        if not_before
+            .zip(expires_at)
+            .is_some_and(|(start, end)| end <= start)
+        {
+            let message = "`expires_at` is not after `not_before`, so this record is never active";
+            record.node.slip(severity, NEVER_MATCHES, message.into());
+        }
         let rule = Self {
-            effect: body.require("effect")?.choice(&EFFECTS)?,
+            effect: effect?,
             name: RuleName::new(
                 id?.to_string(),
                 is_file.then(|| record.node.location().place()),
@@ -162,38 +193,59 @@ impl Rule {
     }
 }
 
+fn review_other_keys(record: &Object) {
+    let is_among =
+        |key: &str, words: &[&str]| words.contains(&key) || near_miss(key, words).is_some();
+    for (key, node) in record.members_other_than(RECORD_KEYS) {
+        if is_among(key, BODY_KEYS) {
+            node.error(format!(
+                "`{key}` restricts nothing here; conditions go inside `rule`"
+            ));
+            continue;
+        }
+        let synonym = SYNONYMS.iter().find(|(_, words)| is_among(key, words));
+        node.review_key(near_miss(key, RECORD_KEYS).or(synonym.map(|(meant, _)| *meant)));
+    }
+}
+
 impl Conditions {
-    fn load(body: &Object) -> Self {
+    fn load(body: &Object, severity: Severity) -> Self {
         body.refuse_other_keys(BODY_KEYS);
         let among = |key, catalogue| {
             let items = body.get(key).and_then(Node::list).into_iter().flatten();
             items.filter_map(|item| item.one_of(catalogue)).collect()
         };
-        let resource_type = body
-            .get("resource_type")
-            .filter(|node| node.as_written() != r#""""#);
+        let filled = |key| body.get(key).filter(|node| node.as_written() != r#""""#);
         Self {
-            roles: body.strings("roles"),
+            roles: body.plain_names("roles", severity),
             account_types: among("account_types", ACCOUNT_TYPES),
             actions: among("actions", ACTIONS),
-            service_names: body.strings("service_names"),
-            subject_uuid: body.string("subject_uuid"),
-            resource_type: resource_type
+            service_names: body.plain_names("service_names", severity),
+            subject_uuid: filled("subject_uuid")
+                .and_then(|node| node.plain_name(severity))
+                .unwrap_or_default(),
+            resource_type: filled("resource_type")
                 .and_then(|node| node.one_of(RESOURCE_TYPES))
                 .unwrap_or(""),
-            required_tags: body.strings("required_tags"),
+            required_tags: body.plain_names("required_tags", severity),
             owner_matches_subject: body.boolean("owner_matches_subject", false),
         }
     }
 
-    fn hold(&self, query: &Query) -> bool {
+    fn hold(&self, query: &Query, effect: Reason) -> bool {
         let resource = &query.resource;
         let is_owner =
             || !query.subject_uuid.is_empty() && resource.field("owner_uuid") == query.subject_uuid;
+        let is_subject = || {
+            self.subject_uuid == query.subject_uuid
+                || (query.has_typed_names
+                    && effect == Reason::PolicyDeny
+                    && fold(&self.subject_uuid) == fold(&query.subject_uuid))
+        };
         admits(&self.actions, &query.action)
             && admits(&self.account_types, &query.account_type)
             && (self.roles.is_empty() || query.roles.iter().any(|role| self.roles.contains(role)))
-            && (self.subject_uuid.is_empty() || self.subject_uuid == query.subject_uuid)
+            && (self.subject_uuid.is_empty() || is_subject())
             && (self.resource_type.is_empty() || self.resource_type == resource.field("type"))
             && admits(&self.service_names, resource.field("service_name"))
             && self

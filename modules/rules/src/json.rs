@@ -1,11 +1,17 @@
 //! JSON, read value by value so that one run reports every mistake at its own line.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Diagnostic, Loader, Location, Source, describe_character};
+use radgate_pipeline::text::{
+    Diagnostic, Loader, Location, Lookalike, Severity, Source, describe_character,
+};
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use crate::slip::{IGNORED, near_miss};
 
 /// How much of a wrong value a message repeats.
 const QUOTED_CHARACTERS: usize = 80;
@@ -24,6 +30,40 @@ pub(crate) struct Node<'a> {
 pub(crate) struct Object<'a> {
     pub(crate) node: Node<'a>,
     members: BTreeMap<String, &'a RawValue>,
+    /// The later values of keys that are given again, with another value.
+    repeats: BTreeMap<String, &'a RawValue>,
+}
+
+/// The members of an object as they are written. A map would keep the last of a key in silence.
+struct Members<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'de> Deserialize<'de> for Members<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Members<'de> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some(member) = map.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}
+
+/// The first key that the JSON object in `text` has twice.
+pub fn repeated_key(text: &str) -> Option<String> {
+    let Members(members) = serde_json::from_str(text).ok()?;
+    let mut seen = BTreeSet::new();
+    let mut keys = members.into_iter().map(|(key, _)| key);
+    keys.find(|key| !seen.insert(key.clone()))
 }
 
 /// Hands the top-level value to `load`, unless the file is not JSON.
@@ -66,6 +106,10 @@ impl<'a> Node<'a> {
     pub(crate) fn location(self) -> Location {
         let start = self.text.as_ptr().addr() - self.source.bytes.as_ptr().addr();
         self.source.at(start..start + self.text.len())
+    }
+
+    pub(crate) fn name(self) -> &'a str {
+        self.name
     }
 
     pub(crate) fn named(self, name: &'a str) -> Self {
@@ -123,7 +167,7 @@ impl<'a> Node<'a> {
         let found = names.iter().copied().find(|name| *name == word);
         if found.is_none() {
             let message = format!("unknown value `{word}` for `{}`", self.name);
-            let error = Diagnostic::error(&self.location(), message);
+            let error = naming_lookalike(Diagnostic::error(&self.location(), message), &word);
             self.loader
                 .report(error.choices(&word, names.iter().copied()));
         }
@@ -153,10 +197,17 @@ impl<'a> Node<'a> {
     }
 
     pub(crate) fn object(self) -> Option<Object<'a>> {
-        let members = self.expect(serde_json::from_str(self.text).ok(), "an object")?;
+        let Members(written) = self.expect(serde_json::from_str(self.text).ok(), "an object")?;
+        let (mut members, mut repeats) = (BTreeMap::new(), BTreeMap::new());
+        for (key, value) in written {
+            if members.entry(key.clone()).or_insert(value).get() != value.get() {
+                repeats.insert(key, value);
+            }
+        }
         Some(Object {
             node: self,
             members,
+            repeats,
         })
     }
 
@@ -174,6 +225,7 @@ impl<'a> Object<'a> {
     /// `null` counts as absent.
     pub(crate) fn get(&self, key: &'a str) -> Option<Node<'a>> {
         let text = self.members.get(key)?.get();
+        self.refuse_repeat(key);
         let node = Node {
             text,
             name: key,
@@ -199,12 +251,24 @@ impl<'a> Object<'a> {
         self.get(key).and_then(Node::string).unwrap_or_default()
     }
 
-    pub(crate) fn strings(&self, key: &'a str) -> Vec<String> {
-        self.get(key).map(Node::strings).unwrap_or_default()
+    pub(crate) fn plain_names(&self, key: &'a str, severity: Severity) -> Vec<String> {
+        let list = self.get(key);
+        list.map_or_else(Vec::new, |list| list.plain_names(severity))
     }
 
+    /// For an object whose keys are the admin's own names.
     pub(crate) fn members(&self) -> impl Iterator<Item = (&str, Node<'_>)> {
-        self.members.iter().map(|(key, raw)| {
+        self.repeats.keys().for_each(|key| self.refuse_repeat(key));
+        self.members_other_than(&[])
+    }
+
+    pub(crate) fn members_other_than(
+        &self,
+        known: &[&str],
+    ) -> impl Iterator<Item = (&str, Node<'_>)> {
+        let others = self.members.iter();
+        let others = others.filter(|(key, _)| !known.contains(&key.as_str()));
+        others.map(|(key, raw)| {
             let node = Node {
                 text: raw.get(),
                 name: key,
@@ -215,10 +279,53 @@ impl<'a> Object<'a> {
     }
 
     pub(crate) fn refuse_other_keys(&self, known: &[&str]) {
-        for (key, node) in self.members().filter(|(key, _)| !known.contains(key)) {
-            let error = Diagnostic::error(&node.location(), format!("unknown key `{key}`"));
-            node.loader
-                .report(error.choices(key, known.iter().copied()));
+        for (key, node) in self.members_other_than(known) {
+            let error = node.unknown_key().choices(key, known.iter().copied());
+            node.loader.report(error);
         }
+    }
+
+    /// For a format that lets other keys pass. Those that `is_expected` holds for get no warning.
+    pub(crate) fn review_other_keys(&self, known: &[&str], is_expected: impl Fn(&str) -> bool) {
+        for (key, node) in self.members_other_than(known) {
+            if !is_expected(key) {
+                node.review_key(near_miss(key, known));
+            }
+        }
+    }
+
+    fn refuse_repeat(&self, key: &str) {
+        if let Some(later) = self.repeats.get(key) {
+            let node = Node {
+                text: later.get(),
+                ..self.node
+            };
+            node.error(format!("`{key}` is given twice, with different values"));
+        }
+    }
+}
+
+impl Node<'_> {
+    /// Reports this member's key: as an error if it was `meant` to be a known one.
+    pub(crate) fn review_key(self, meant: Option<&str>) {
+        if meant.is_some() {
+            self.loader.report(self.unknown_key().suggestion(meant));
+        } else {
+            let message = format!("the key `{}` is unknown, and is ignored", self.name);
+            self.slip(Severity::Warning, IGNORED, message);
+        }
+    }
+
+    fn unknown_key(self) -> Diagnostic {
+        let error = Diagnostic::error(&self.location(), format!("unknown key `{}`", self.name));
+        naming_lookalike(error, self.name)
+    }
+}
+
+/// Without this, the message would refuse a word that looks right.
+fn naming_lookalike(error: Diagnostic, word: &str) -> Diagnostic {
+    match Lookalike::find(word) {
+        Some(found) => error.help(format!("it has {found}")),
+        None => error,
     }
 }

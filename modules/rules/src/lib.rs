@@ -11,6 +11,7 @@ mod module;
 mod pattern;
 mod query;
 mod scoped;
+mod slip;
 mod stored;
 mod time;
 
@@ -20,9 +21,10 @@ use radgate_pipeline::text::{Loader, Location};
 
 pub use answer::{ActionValue, Answer, Decision, Reason};
 pub use denials::{Denial, Denials};
+pub use json::repeated_key;
 pub use module::RULES;
 pub use query::{Query, Resource};
-pub use stored::StoredRules;
+pub use stored::{RecordError, StoredRules};
 pub use time::Moment;
 
 use crate::abac::Abac;

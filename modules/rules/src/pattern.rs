@@ -1,5 +1,6 @@
 //! Regexes that must match a whole text.
 
+use fancy_regex::{CompileError, Error, ParseError};
 use regex_automata::meta;
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Hir, Look};
@@ -19,6 +20,33 @@ pub(crate) enum Pattern {
     Regex(Box<fancy_regex::Regex>),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PatternError {
+    #[error("{0}")]
+    Syntax(String),
+    /// The syntax is right, so the text is certain to be meant as a regex.
+    #[error("{0}")]
+    BeyondEngine(String),
+}
+
+impl From<Error> for PatternError {
+    fn from(error: Error) -> Self {
+        let too_large = || Self::BeyondEngine("it is too large to compile".into());
+        match &error {
+            Error::ParseError(_, ParseError::RecursionExceeded) => {
+                Self::BeyondEngine("it nests too deep to compile".into())
+            }
+            Error::CompileError(cause) => match &**cause {
+                CompileError::InnerError(inner) if inner.size_limit().is_some() => too_large(),
+                CompileError::DfaBuildError(_) => too_large(),
+                CompileError::FeatureNotYetSupported(_) => Self::BeyondEngine(error.to_string()),
+                _ => Self::Syntax(error.to_string()),
+            },
+            _ => Self::Syntax(error.to_string()),
+        }
+    }
+}
+
 /// A rule could not be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct EvalError;
@@ -26,25 +54,30 @@ pub(crate) struct EvalError;
 pub(crate) type Holds = Result<bool, EvalError>;
 
 impl LinearPattern {
-    pub(crate) fn new(pattern: &str) -> Result<Self, String> {
+    pub(crate) fn parse(pattern: &str) -> Result<Hir, PatternError> {
         let mut parser = ParserBuilder::new();
         parser.case_insensitive(true).nest_limit(MAX_NESTING);
-        let parsed = parser.build().parse(pattern).map_err(|error| match error {
-            regex_syntax::Error::Parse(error) => error.kind().to_string(),
-            regex_syntax::Error::Translate(error) => error.kind().to_string(),
-            other => other.to_string(),
-        })?;
+        parser.build().parse(pattern).map_err(|error| {
+            PatternError::Syntax(match error {
+                regex_syntax::Error::Parse(error) => error.kind().to_string(),
+                regex_syntax::Error::Translate(error) => error.kind().to_string(),
+                other => other.to_string(),
+            })
+        })
+    }
+
+    pub(crate) fn new(parsed: Hir) -> Result<Self, PatternError> {
         let whole = Hir::concat(vec![Hir::look(Look::Start), parsed, Hir::look(Look::End)]);
         let limits = meta::Config::new().nfa_size_limit(Some(MAX_COMPILED_SIZE));
         let compiled = meta::Builder::new()
             .configure(limits)
             .build_from_hir(&whole);
-        compiled
-            .map(Self)
-            .map_err(|error| match error.size_limit() {
+        compiled.map(Self).map_err(|error| {
+            PatternError::BeyondEngine(match error.size_limit() {
                 Some(_) => "compiled, it is larger than the limit of 1 MiB".to_owned(),
                 None => error.to_string(),
             })
+        })
     }
 
     pub(crate) fn matches(&self, text: &str) -> bool {
@@ -54,14 +87,14 @@ impl LinearPattern {
 
 impl Pattern {
     /// A regex, or `*` for anything.
-    pub(crate) fn or_star(pattern: &str, ignores_case: bool) -> Result<Self, String> {
+    pub(crate) fn or_star(pattern: &str, ignores_case: bool) -> Result<Self, PatternError> {
         match pattern {
             "*" => Ok(Self::Anything),
             _ => Self::new(pattern, ignores_case),
         }
     }
 
-    pub(crate) fn new(pattern: &str, ignores_case: bool) -> Result<Self, String> {
+    pub(crate) fn new(pattern: &str, ignores_case: bool) -> Result<Self, PatternError> {
         if !ignores_case && !pattern.contains(|character| r"\.+*?()|[]{}^$".contains(character)) {
             return Ok(Self::Literal(pattern.to_owned()));
         }
@@ -71,10 +104,9 @@ impl Pattern {
             fancy_regex::RegexBuilder::new(text)
                 .backtrack_limit(MAX_BACKTRACKING_STEPS)
                 .build()
-                .map_err(|error| error.to_string())
         };
         // Wrapped, `a)|(b` would compile too.
-        fancy_regex::Expr::parse_tree(&pattern).map_err(|error| error.to_string())?;
+        fancy_regex::Expr::parse_tree(&pattern)?;
         let regex = compile(&format!(r"{flags}\A(?:{pattern})\z"))
             // Under `(?x)`, a final comment would swallow the bracket.
             .or_else(|_| compile(&format!("{flags}\\A(?:{pattern}\n)\\z")))?;
@@ -132,6 +164,10 @@ mod tests {
         Pattern::new(pattern, false).unwrap().matches(text)
     }
 
+    fn linear(pattern: &str) -> Result<LinearPattern, PatternError> {
+        LinearPattern::new(LinearPattern::parse(pattern)?)
+    }
+
     #[test]
     fn only_a_whole_text_matches() {
         assert_eq!(matches("a|ab", "ab"), Ok(true));
@@ -140,14 +176,14 @@ mod tests {
         assert_eq!(matches("(?x) a b # why", "ab"), Ok(true));
         assert_eq!(matches(r"(?i)(?!root)(\w)\1", "Aa"), Ok(true));
         assert_eq!(matches(r"\Qa.b\E\\Q", r"a.b\Q"), Ok(true));
-        assert!(LinearPattern::new("(?x) A b # why").unwrap().matches("ab"));
+        assert!(linear("(?x) A b # why").unwrap().matches("ab"));
     }
 
     #[test]
     fn a_pattern_must_compile_by_itself() {
         assert!(Pattern::new("a)|(b", false).is_err());
-        assert!(LinearPattern::new("a)|(b").is_err());
-        assert!(LinearPattern::new(r"\pL{1000}").is_err());
+        assert!(linear("a)|(b").is_err());
+        assert!(linear(r"\pL{1000}").is_err());
     }
 
     #[test]

@@ -24,6 +24,9 @@ pub struct Query {
     pub resolvers: Vec<String>,
     pub resource: Resource,
     pub attributes: Attributes,
+    /// The user chose how to spell the name and the realm, and a store may have taken any spelling.
+    /// Whatever refuses a name then refuses them all.
+    pub has_typed_names: bool,
 }
 
 #[derive(Default)]
@@ -79,6 +82,7 @@ impl Query {
             resolvers: texts(&object, "resolvers")?,
             resource: Resource::from_json(&inner(&object, "resource")?)?,
             attributes: Attributes::from_json(&inner(&object, "attributes")?)?,
+            has_typed_names: false,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwapOption;
-use radgate_pipeline::text::{Loader, Source};
+use radgate_pipeline::text::{Diagnostic, Loader, Source};
 
 use crate::abac::Abac;
 use crate::{Compiled, Rules, json};
@@ -20,19 +20,43 @@ pub struct StoredRules {
 /// A module's use of the stored rules.
 pub(crate) struct Subscription(Arc<StoredRules>);
 
+/// Every mistake in some records, on one line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct RecordError(String);
+
 impl Rules {
-    /// Loads `abac` records as a file's would be loaded. The error names every mistake.
-    pub fn from_records(records: String) -> Result<Self, String> {
+    /// Loads `abac` records that are in the database already, whatever [`Self::check_records`] says.
+    pub fn from_records(records: String) -> Result<Self, RecordError> {
         let loader = Loader::new(Path::new("/"));
-        let source = Source::new("stored rules", PathBuf::new(), records.into_bytes());
-        match json::read(&loader, &source, |root| Abac::load_records(root, false)) {
+        match load(records, &loader) {
             Some(rules) if loader.error_count() == 0 => Ok(Self(Compiled::Abac(rules))),
-            _ => {
-                let mistakes = loader.take_diagnostics().into_iter();
-                let parts = mistakes.flat_map(|found| [vec![found.message], found.help].concat());
-                Err(parts.collect::<Vec<_>>().join("; "))
-            }
+            _ => Err(RecordError::new(loader.take_diagnostics())),
         }
+    }
+
+    /// Also refuses what a file would get a warning for, since a call has nowhere to show one.
+    pub fn check_records(records: String) -> Result<(), RecordError> {
+        let loader = Loader::new(Path::new("/"));
+        load(records, &loader);
+        let found = loader.take_diagnostics();
+        if found.is_empty() {
+            return Ok(());
+        }
+        Err(RecordError::new(found))
+    }
+}
+
+fn load(records: String, loader: &Loader) -> Option<Abac> {
+    let source = Source::new("stored rules", PathBuf::new(), records.into_bytes());
+    json::read(loader, &source, |root| Abac::load_records(root, false))
+}
+
+impl RecordError {
+    fn new(mistakes: Vec<Diagnostic>) -> Self {
+        let mistakes = mistakes.into_iter();
+        let parts = mistakes.flat_map(|found| [vec![found.message], found.help].concat());
+        Self(parts.collect::<Vec<_>>().join("; "))
     }
 }
 

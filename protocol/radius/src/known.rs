@@ -151,6 +151,7 @@ known_attributes! {
     TOTP_SECRET = "TOTP-Secret", standard(1194);
     LOCKOUT_KEY = "Lockout-Key", standard(2900);
     TOTP_ONLY = "TOTP-Only", standard(2901);
+    TOTP_STATUS = "TOTP-Status", standard(2905);
     TACACS_SERVICE = "TACACS-Service", standard(2910);
     TACACS_COMMAND = "TACACS-Command", standard(2911);
     TACACS_ARGUMENT = "TACACS-Argument", standard(2912);
@@ -191,6 +192,16 @@ pub mod auth_type {
     pub const CHAP: u32 = 1025;
     pub const MS_CHAP: u32 = 1026;
     pub const EAP: u32 = 1027;
+}
+
+/// Values of TOTP-Status, by which modules tell each other how a login stands with its code.
+pub mod totp_status {
+    pub const OWED: u32 = 1;
+    pub const CHECKED: u32 = 2;
+    /// The name is not in the store, but another spelling of it is, with a TOTP-Secret.
+    pub const OTHER_SPELLING: u32 = 3;
+    /// The request only asks whether that is so.
+    pub const LOOKING_UP: u32 = 4;
 }
 
 /// Values of Acct-Status-Type (RFC 2866 section 5.1).

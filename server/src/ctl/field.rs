@@ -66,6 +66,13 @@ impl Field {
             Kind::Boolean => given.get_one::<bool>(name).map(|truth| json!(truth)),
             Kind::List => Some(json!(all())),
             Kind::Json => {
+                // Parsing would keep the last value, and the server would never know.
+                if let Some(key) = all()
+                    .iter()
+                    .find_map(|text| radgate_rules::repeated_key(text))
+                {
+                    anyhow::bail!("{name} has the key `{key}` twice");
+                }
                 let parsed = all().first().map(|text| serde_json::from_str(text));
                 parsed
                     .transpose()

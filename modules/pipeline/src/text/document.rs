@@ -6,6 +6,14 @@ use toml::de::DeTable;
 
 use super::{Diagnostic, Loader, Source, Table, describe_character};
 
+/// The keys whose values are names, or patterns for names. None of them holds a secret.
+#[rustfmt::skip]
+const NAME_KEYS: [&str; 18] = [
+    "tags", "name", "group", "groups", "user_name", "domain", "realm", "realms", "pool", "servers",
+    "site", "certificate_name", "server_name", "psk_identity", "base_dn", "filter", "user_filter",
+    "default_profile",
+];
+
 /// Hands the top-level table to `read`, unless the file is not TOML.
 pub fn read_toml<T>(
     loader: &Loader,
@@ -17,9 +25,26 @@ pub fn read_toml<T>(
         .map_err(|error| loader.report(syntax_error(source, &error)))
         .ok()?;
     let root = Table::new(loader, source, 0..0, Some(document.get_ref()));
+    warn_of_lookalike_names(&root);
     let result = read(&root);
     root.finish();
     Some(result)
+}
+
+/// Every key, since the admin's own names are keys, and the values that are compared with names.
+fn warn_of_lookalike_names(table: &Table) {
+    for setting in table.entries() {
+        let loader = table.loader();
+        loader.warn_of_lookalike_in(setting.key(), &setting.key_location());
+        for item in setting.one_or_list() {
+            if item.is_table() {
+                item.table().iter().for_each(warn_of_lookalike_names);
+            } else if let Some(text) = item.as_str().filter(|_| NAME_KEYS.contains(&setting.key()))
+            {
+                loader.warn_of_lookalike_in(text, &item.location());
+            }
+        }
+    }
 }
 
 /// TOML must be UTF-8, but a comment in a legacy code page harms nobody. In a value, there is no

@@ -9,6 +9,7 @@ mod encoding;
 mod exposure;
 mod includes;
 mod loader;
+mod lookalike;
 mod mask;
 mod settings;
 mod source;
@@ -22,6 +23,7 @@ pub use encoding::Encoding;
 pub use exposure::{DEMO_PASSWORD, DEMO_SECRET};
 pub use includes::{Includes, MAX_INCLUDE_DEPTH};
 pub use loader::{Loader, MAX_DIAGNOSTICS, MAX_FILE_SIZE, ReadError, read_bytes};
+pub use lookalike::{Lookalike, fold};
 pub use settings::{Setting, Table};
 pub use source::{Location, Place, Source};
 

@@ -6,10 +6,14 @@ use radgate_radius::Pair;
 use radgate_radius::known::{self, auth_type};
 
 use crate::scoped::Scoped;
+use crate::slip::{self, NEVER_MATCHES};
 use crate::{ActionValue, Answer, Query, Reason, Rules};
 
-/// Reports the values that [`apply`] could do nothing with.
-pub(super) fn check(policies: &Scoped, named_at: &Location, build: &Build) {
+/// Reports the conditions that no request can meet, and the values that [`apply`] cannot use.
+pub(super) fn check(policies: &Scoped, scopes: &[&str], named_at: &Location, build: &Build) {
+    for (severity, message) in policies.beyond_requests(scopes, build.dictionary) {
+        slip::report(build.loader, named_at, severity, NEVER_MATCHES, message);
+    }
     for (value, policy) in policies.values_of("passthru") {
         if let Some(pool) = pool_in(value).filter(|pool| !(build.use_pool)(pool)) {
             let message =
@@ -48,8 +52,8 @@ pub(super) fn honour_refusal(answer: Answer, rules: &Rules, query: &mut Query) -
     }
 }
 
-/// For an answer that allows.
-pub(super) fn apply(answer: &Answer, context: Context, request: &mut Request) {
+/// For an answer that allows. Says whether `passthru` has sent the login to a pool.
+pub(super) fn apply(answer: &Answer, context: Context, request: &mut Request) -> bool {
     let action = |name| answer.actions.get(name);
     // Outside a tunnel the name is only a claim, and says nothing about who has a token.
     let is_outer_eap = request.lists.request.has(known::EAP_MESSAGE) && !request.is_inner();
@@ -58,7 +62,7 @@ pub(super) fn apply(answer: &Answer, context: Context, request: &mut Request) {
         || is_outer_eap
         || control.integer(known::AUTH_TYPE) == Some(auth_type::REJECT)
     {
-        return;
+        return false;
     }
     if control.has(known::TOTP_SECRET) {
         if action("otppin").is_some_and(|value| value.as_text() == "none") {
@@ -68,9 +72,11 @@ pub(super) fn apply(answer: &Answer, context: Context, request: &mut Request) {
         control.remove_all(known::PROXY_TO_REALM);
         let realm = pool_in(value).map(Realm::name_for_pool);
         control.extend(realm.map(|realm| Pair::new(known::PROXY_TO_REALM, realm)));
+        return pool_in(value).is_some();
     } else if action("passOnNoToken").is_some() && !request.found_by.is_empty() {
         control.set(Pair::integer(known::AUTH_TYPE, auth_type::ACCEPT));
     }
+    false
 }
 
 /// `None` stands for the local store.

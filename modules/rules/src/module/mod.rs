@@ -2,6 +2,7 @@
 
 mod actions;
 mod audit;
+mod passthru;
 mod question;
 
 use std::sync::Arc;
@@ -62,7 +63,9 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
             let path = path?;
             let rules = Rules::load(dialect, &path.path()?, &path.location(), build.loader)?;
             if let Compiled::Scoped(policies) = &rules.0 {
-                actions::check(policies, &path.location(), build);
+                let usual = vec!["authentication", "authorization"];
+                let scopes = scope.map_or(usual, |scope| vec![scope]);
+                actions::check(policies, &scopes, &path.location(), build);
             }
             Origin::File(rules)
         }
@@ -103,14 +106,14 @@ impl Module for RulesModule {
         }
         request.remark = Some(explain(&answer));
         match answer.decision {
-            Decision::Allow => actions::apply(&answer, context, request),
+            Decision::Allow => {}
             Decision::None => return Code::Noop.into(),
             Decision::Deny | Decision::Conflict => return Code::Reject.into(),
         }
-        // A scoped policy about something else says nothing about commands.
-        let grants =
-            self.question.dialect != Dialect::Scoped || answer.actions.contains_key("authorized");
-        if grants && context.section == Section::TacacsAuthorize {
+        if actions::apply(&answer, context, request) {
+            return Outcome::wait(passthru::vet(context, request));
+        }
+        if context.section == Section::TacacsAuthorize && covers(rules, &query, &answer) {
             grant(&query, &answer, request);
         }
         Code::Ok.into()
@@ -166,6 +169,20 @@ fn explain(answer: &Answer) -> Remark {
             rule.place.clone(),
         ),
         None => Remark::new(reason, None),
+    }
+}
+
+/// Whether an allow is about what the device asks. Rules that do not look at the command can only
+/// let the user onto the device.
+fn covers(rules: &Rules, query: &Query, answer: &Answer) -> bool {
+    let is_shell_start = query.command.is_empty();
+    match &rules.0 {
+        Compiled::Commands(_) | Compiled::AclPolicy(_) => true,
+        Compiled::Abac(_) => is_shell_start,
+        Compiled::Scoped(policies) => {
+            answer.actions.contains_key("authorized")
+                && (is_shell_start || policies.authorizes_the_command(query))
+        }
     }
 }
 

@@ -37,6 +37,7 @@ impl Question {
             command: text(lists.request.value(known::TACACS_COMMAND)),
             client: Some(request.source.ip()),
             time: Moment::local(request.time),
+            has_typed_names: true,
             groups: with_dns.collect(),
             roles: groups,
             resolvers: resolvers

@@ -5,11 +5,12 @@ use std::cmp::Ordering;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
-use radgate_pipeline::text::Diagnostic;
+use radgate_pipeline::text::{Diagnostic, Severity};
 
+use super::lists::Purpose;
 use crate::Query;
 use crate::json::Node;
-use crate::pattern::{EvalError, Holds, Pattern};
+use crate::pattern::{EvalError, Holds, Pattern, PatternError};
 use crate::query::Operand;
 use crate::time::parse_rfc3339;
 
@@ -39,8 +40,8 @@ const IF_MISSING: [(&str, Holds); 3] = [
 ];
 
 pub(super) struct Condition {
-    section: &'static str,
-    key: String,
+    pub(super) section: &'static str,
+    pub(super) key: String,
     /// Absent if the comparator cannot use the value.
     test: Option<Test>,
     is_negated: bool,
@@ -67,7 +68,7 @@ struct Date {
 
 impl Condition {
     /// One that is inactive gives `None`, unchecked.
-    pub(super) fn load(node: Node) -> Option<Self> {
+    pub(super) fn load(node: Node, purpose: Purpose) -> Option<Self> {
         let items = node.named("a condition").list()?;
         if items
             .get(4)
@@ -87,19 +88,43 @@ impl Condition {
         };
         let comparator = comparator.named("comparator").one_of(&COMPARATORS)?;
         let text = value.named("value").filled_string()?;
+        let is_negated = comparator.starts_with('!');
+        let if_never_true = if is_negated {
+            purpose.if_widened()
+        } else {
+            purpose.if_narrowed()
+        };
+        value.named("value").report_lookalike(&text, if_never_true);
         let test = Test::new(comparator.trim_start_matches('!'), &text);
-        if test.is_none() {
+        if test.is_none()
+            && comparator.ends_with("matches")
+            && let Err(PatternError::BeyondEngine(cause)) = Pattern::new(&text, false)
+        {
+            value.error(format!("`{text}` cannot be used: {cause}"));
+        } else if test.is_none() {
             let message = format!("`{comparator}` cannot use `{text}`, so this condition denies");
             let warning = Diagnostic::warning(&value.location(), message);
             node.loader.warn(|| warning.lint("unusable-operand"));
         }
-        Some(Self {
+        let condition = Self {
             section: section.named("section").one_of(&SECTIONS)?,
             key: key.named("key").filled_string()?,
             test,
-            is_negated: comparator.starts_with('!'),
+            is_negated,
             if_missing,
-        })
+        };
+        let severity = condition.if_always_missing(purpose);
+        key.named("key").report_lookalike(&condition.key, severity);
+        Some(condition)
+    }
+
+    /// How grave it is if no query has the key.
+    pub(super) fn if_always_missing(&self, purpose: Purpose) -> Severity {
+        match self.if_missing {
+            Ok(true) => purpose.if_widened(),
+            Ok(false) => purpose.if_narrowed(),
+            Err(EvalError) => Severity::Warning,
+        }
     }
 
     pub(super) fn holds(&self, query: &Query) -> Holds {

@@ -3,8 +3,11 @@
 use std::ops::RangeInclusive;
 
 use jiff::civil::DateTime;
+use radgate_pipeline::text::Severity;
 
+use super::lists::Purpose;
 use crate::json::Node;
+use crate::slip::NEVER_MATCHES;
 
 const DAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 
@@ -18,19 +21,26 @@ struct Range {
 }
 
 impl Hours {
-    pub(super) fn load(node: Node) -> Self {
+    pub(super) fn load(node: Node, purpose: Purpose) -> Self {
         let text = node.string().unwrap_or_default();
         if text.trim().is_empty() {
             return Self::default();
         }
         let load = |written: &str| {
             let range = Range::parse(written);
-            if range.is_none() {
+            if range.is_none() && !node.report_lookalike(written, Severity::Error) {
                 node.error(format!(
                     "`{}` in `time` is not a range such as `Mon-Fri: 9-17:30`, whose hours run \
                      upwards from 0 to 23",
                     written.trim()
                 ));
+            }
+            if range.as_ref().is_some_and(|range| range.days.is_empty()) {
+                let message = format!(
+                    "`{}` in `time` never holds: days run from `Mon` to `Sun`, and do not wrap",
+                    written.trim()
+                );
+                node.slip(purpose.if_narrowed(), NEVER_MATCHES, message);
             }
             range
         };

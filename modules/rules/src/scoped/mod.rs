@@ -1,5 +1,6 @@
 //! `scoped`: policies add up, and each action takes its value from the strongest that names it.
 
+mod actions;
 mod condition;
 mod hours;
 mod lists;
@@ -7,11 +8,15 @@ mod policy;
 
 use std::collections::BTreeMap;
 
+use radgate_pipeline::text::Severity;
+use radgate_radius::Dictionary;
+
 pub(crate) use self::condition::{REQUEST_DATA, SECTIONS, USER_INFO};
 use self::policy::Policy;
 pub(crate) use self::policy::SCOPES;
 use crate::json::Node;
 use crate::pattern::EvalError;
+use crate::slip::{IGNORED, near_miss};
 use crate::{ActionValue, Answer, Query, Reason};
 
 pub(crate) struct Scoped {
@@ -26,16 +31,31 @@ impl Scoped {
         let written = if root.is_list() {
             root.list()?
         } else {
-            root.object()?.require("policy")?.list()?
+            let export = root.object()?;
+            for (key, node) in
+                export.members_other_than(&["policy", "privacyIDEA_version", "$schema"])
+            {
+                let is_plural = key.eq_ignore_ascii_case("policies");
+                node.review_key(near_miss(key, &["policy"]).or(is_plural.then_some("policy")));
+            }
+            export.require("policy")?.list()?
         };
-        let mut policies = Vec::new();
+        let mut policies: Vec<Policy> = Vec::new();
         let mut positions = BTreeMap::new();
-        for policy in written.into_iter().filter_map(Policy::load) {
+        for node in written {
+            let Some(policy) = Policy::load(node) else {
+                continue;
+            };
             let position = *positions
                 .entry(policy.name.name.clone())
                 .or_insert(policies.len());
             match policies.get_mut(position) {
-                Some(namesake) => *namesake = policy,
+                Some(namesake) => {
+                    let name = &policy.name.name;
+                    let message = format!("this replaces the earlier policy `{name}` entirely");
+                    node.slip(namesake.if_replaced_by(&policy), IGNORED, message);
+                    *namesake = policy;
+                }
                 None => policies.push(policy),
             }
         }
@@ -67,6 +87,36 @@ impl Scoped {
     pub(crate) fn values_of(&self, action: &str) -> impl Iterator<Item = (&ActionValue, &str)> {
         let policies = self.policies.iter();
         policies.filter_map(|policy| Some((policy.actions.get(action)?, &*policy.name.name)))
+    }
+
+    /// Whether a policy that looks at the command gives `authorized`.
+    pub(crate) fn authorizes_the_command(&self, query: &Query) -> bool {
+        self.policies.iter().any(|policy| {
+            policy.actions.contains_key("authorized")
+                && policy.tests_the_command()
+                && policy.applies(query) == Ok(true)
+        })
+    }
+
+    /// A message for each thing that a policy in these scopes asks for and no request has.
+    pub(crate) fn beyond_requests(
+        &self,
+        scopes: &[&str],
+        dictionary: &Dictionary,
+    ) -> Vec<(Severity, String)> {
+        let mut found = Vec::new();
+        for policy in self
+            .policies
+            .iter()
+            .filter(|policy| scopes.contains(&policy.scope))
+        {
+            for (severity, what) in policy.beyond_requests(dictionary) {
+                let name = &policy.name.name;
+                let message = format!("the policy `{name}` tests {what}, which no request has");
+                found.push((severity, message));
+            }
+        }
+        found
     }
 
     fn without_policy(&self, query: &Query) -> Answer {

@@ -1,13 +1,17 @@
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::condition::Condition;
+use radgate_pipeline::text::Severity;
+use radgate_radius::Dictionary;
+
+use super::actions::{self, Actions};
+use super::condition::{Condition, REQUEST_DATA, USER_INFO};
 use super::hours::Hours;
-use super::lists::{Names, Networks, entries};
+use super::lists::{Names, Networks, Purpose, TypedNames, entries};
+use crate::Query;
 use crate::answer::RuleName;
 use crate::json::Node;
 use crate::pattern::{Holds, all, any};
-use crate::{ActionValue, Query};
+use crate::slip::IGNORED;
 
 #[rustfmt::skip]
 pub(crate) const SCOPES: [&str; 12] = [
@@ -26,10 +30,11 @@ pub(super) struct Policy {
     pub(super) is_active: bool,
     pub(super) priority: i64,
     pub(super) scope: &'static str,
-    pub(super) actions: BTreeMap<String, ActionValue>,
+    pub(super) actions: Actions,
+    purpose: Purpose,
     action_names: Names,
-    users: Names,
-    realms: Names,
+    users: TypedNames,
+    realms: TypedNames,
     resolvers: Names,
     checks_all_resolvers: bool,
     admin_users: Names,
@@ -54,32 +59,71 @@ impl Policy {
         let priority = policy
             .get("priority")
             .and_then(|node| node.integer(1..=i64::MAX));
-        let actions = policy.get("action").map(load_actions).unwrap_or_default();
-        let list = |key| policy.get(key).map(entries).unwrap_or_default();
+        let is_active = policy.boolean("active", true);
+        let actions = policy.get("action").map(actions::load).unwrap_or_default();
+        let purpose = match actions.get("authorized") {
+            _ if !is_active => Purpose::Inactive,
+            Some(value) if value.as_text() == "deny_access" => Purpose::Refuses,
+            _ => Purpose::Grants,
+        };
         let ignores_case = policy.boolean("user_case_insensitive", false);
+        let names = |key, ignores_case| {
+            let load = |node| Names::new(&entries(node), ignores_case, node, purpose);
+            policy.get(key).map(load).unwrap_or_default()
+        };
+        let typed_names = |key, ignores_case| {
+            let load = |node| TypedNames::load(node, ignores_case, purpose);
+            policy.get(key).map(load).unwrap_or_default()
+        };
+        let list = |key| {
+            let load = |node: Node| {
+                let entries = entries(node);
+                node.report_lookalike(&entries.join(","), purpose.if_narrowed());
+                entries
+            };
+            policy.get(key).map(load).unwrap_or_default()
+        };
+        for key in ["adminuser", "adminrealm"] {
+            let given = policy.get(key).filter(|node| !entries(*node).is_empty());
+            if let Some(node) = given.filter(|_| scope != Some("admin")) {
+                let message = format!("`{key}` restricts nothing outside the scope `admin`");
+                node.slip(Severity::Warning, IGNORED, message);
+            }
+        }
+        let action_names = |node| Names::new(actions.keys(), false, node, purpose);
         let conditions = policy
             .get("conditions")
             .and_then(Node::list)
             .unwrap_or_default();
         Some(Self {
-            is_active: policy.boolean("active", true),
+            is_active,
+            purpose,
             priority: priority.unwrap_or(1),
-            action_names: Names::new(actions.keys(), false),
+            action_names: policy.get("action").map(action_names).unwrap_or_default(),
             actions,
-            users: Names::new(&list("user"), ignores_case),
-            realms: Names::new(&list("realm"), false),
-            resolvers: Names::new(&list("resolver"), false),
+            users: typed_names("user", ignores_case),
+            realms: typed_names("realm", false),
+            resolvers: names("resolver", false),
             checks_all_resolvers: policy.boolean("check_all_resolvers", false),
-            admin_users: Names::new(&list("adminuser"), ignores_case),
-            admin_realms: Names::new(&list("adminrealm"), false),
+            admin_users: names("adminuser", ignores_case),
+            admin_realms: names("adminrealm", false),
             nodes: list("pinode"),
             user_agents: list("user_agents")
                 .iter()
                 .map(|agent| agent.to_lowercase())
                 .collect(),
-            clients: policy.get("client").map(Networks::load).unwrap_or_default(),
-            hours: policy.get("time").map(Hours::load).unwrap_or_default(),
-            conditions: conditions.into_iter().filter_map(Condition::load).collect(),
+            clients: policy
+                .get("client")
+                .map(|node| Networks::load(node, purpose))
+                .unwrap_or_default(),
+            hours: policy
+                .get("time")
+                .map(|node| Hours::load(node, purpose))
+                .unwrap_or_default(),
+            conditions: conditions
+                .into_iter()
+                .filter_map(|node| Condition::load(node, purpose))
+                .collect(),
             name: RuleName::new(name?, Some(node.location().place())),
             scope: scope?,
         })
@@ -93,8 +137,8 @@ impl Policy {
         };
         Ok(self.scope == query.scope
             && (query.action.is_empty() || self.action_names.accept(&query.action)?)
-            && self.realms.accept(&query.realm)?
-            && self.users.accept(&query.user)?
+            && self.realms.accept(&query.realm, query.has_typed_names)?
+            && self.users.accept(&query.user, query.has_typed_names)?
             && self.accepts_resolver(query)?
             && (self.scope != "admin" || self.accepts_admin(query)?)
             && (self.nodes.is_empty() || self.nodes.contains(&attributes.node))
@@ -102,6 +146,40 @@ impl Policy {
             && self.clients.accept(query.client)
             && self.hours.include(query.time.clock)
             && all(&self.conditions, |condition| condition.holds(query))?)
+    }
+
+    /// Replacing is how the format updates a policy, but a refusal should not vanish that way.
+    pub(super) fn if_replaced_by(&self, later: &Self) -> Severity {
+        match later.purpose {
+            Purpose::Inactive => Severity::Warning,
+            Purpose::Grants | Purpose::Refuses => self.purpose.if_narrowed(),
+        }
+    }
+
+    pub(super) fn tests_the_command(&self) -> bool {
+        self.conditions.iter().any(|condition| {
+            condition.section == REQUEST_DATA
+                && condition.key.eq_ignore_ascii_case("TACACS-Command")
+        })
+    }
+
+    /// What it asks for that a RADIUS or TACACS+ request never has, and how grave each is.
+    pub(super) fn beyond_requests(&self, dictionary: &Dictionary) -> Vec<(Severity, String)> {
+        let mut found = Vec::new();
+        if !self.nodes.is_empty() || !self.user_agents.is_empty() {
+            let what = "`pinode` or `user_agents`".to_owned();
+            found.push((self.purpose.if_narrowed(), what));
+        }
+        for condition in &self.conditions {
+            let (section, key) = (condition.section, &condition.key);
+            let attribute = dictionary.by_name(key);
+            let is_visible = attribute.is_some_and(|attribute| !attribute.secret);
+            if !(is_visible && [REQUEST_DATA, USER_INFO].contains(&section)) {
+                let severity = condition.if_always_missing(self.purpose);
+                found.push((severity, format!("`{key}` in `{section}`")));
+            }
+        }
+        found
     }
 
     fn accepts_resolver(&self, query: &Query) -> Holds {
@@ -120,53 +198,4 @@ impl Policy {
         Ok(self.admin_realms.accept(&query.attributes.admin_realm)?
             && self.admin_users.accept(admin)?)
     }
-}
-
-fn load_actions(node: Node) -> BTreeMap<String, ActionValue> {
-    if node.is_string() {
-        return parse_actions(&node.string().unwrap_or_default());
-    }
-    let Some(object) = node.object() else {
-        return BTreeMap::new();
-    };
-    let load = |(name, value): (&str, Node)| {
-        let value = match value.as_written() {
-            "true" => ActionValue::True,
-            _ if value.is_string() => unquoted(&value.string()?),
-            written => {
-                let number =
-                    value.expect(written.parse::<i128>().ok(), "true, a string or an integer");
-                ActionValue::Text(number?.to_string())
-            }
-        };
-        Some((name.to_owned(), value))
-    };
-    object.members().filter_map(load).collect()
-}
-
-/// `resync, otppin=none`, in which `\,` is a comma.
-fn parse_actions(text: &str) -> BTreeMap<String, ActionValue> {
-    let mut items: Vec<String> = Vec::new();
-    for piece in text.split(',') {
-        match items.last_mut().filter(|last| last.ends_with('\\')) {
-            Some(last) => last.replace_range(last.len() - 1.., &format!(",{piece}")),
-            None => items.push(piece.to_owned()),
-        }
-    }
-    let items = items
-        .iter()
-        .map(|item| item.trim())
-        .filter(|item| !item.is_empty());
-    let action = |item: &str| match item.split_once('=') {
-        Some((name, value)) => (name.to_owned(), unquoted(value)),
-        None => (item.to_owned(), ActionValue::True),
-    };
-    items.map(action).collect()
-}
-
-fn unquoted(value: &str) -> ActionValue {
-    let inside = value
-        .strip_prefix('\'')
-        .and_then(|rest| rest.strip_suffix('\''));
-    ActionValue::Text(inside.unwrap_or(value).to_owned())
 }

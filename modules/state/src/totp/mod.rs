@@ -9,7 +9,7 @@ use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section, Vital,
 };
-use radgate_radius::known::{self, auth_type};
+use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
 
 pub use self::code::verify_app_code;
@@ -27,6 +27,8 @@ const CLOCK_MARGIN: Millis = 10 * 60 * 1000;
 struct Totp {
     store: Arc<Store>,
     scheme: Scheme,
+    /// A user without a secret is refused.
+    is_required: bool,
     /// Absent if the code is appended to the password.
     challenge: Option<Challenge>,
 }
@@ -55,6 +57,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     };
     let answer_within = millis(table.period("answer_within", Duration::from_mins(2)));
     let prompt = table.get("prompt").and_then(|prompt| prompt.string());
+    let is_required = table.boolean("required", false);
     let checker = table.get("check_with");
     let mut challenge = None;
     if table.choice("mode", &[("append", false), ("challenge", true)]) {
@@ -70,6 +73,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(Totp {
         store,
         scheme,
+        is_required,
         challenge,
     }))
 }
@@ -80,14 +84,20 @@ impl Module for Totp {
         let control = &request.lists.control;
         let is_open = context.section == Section::Authorize
             && control.integer(known::AUTH_TYPE) != Some(auth_type::REJECT);
-        let Some(secret) = control.value(known::TOTP_SECRET).filter(|_| is_open) else {
+        if !is_open {
             return Code::Noop.into();
+        }
+        let Some(secret) = control.value(known::TOTP_SECRET) else {
+            return self.without_secret(request).into();
         };
         let secret = decode_secret(secret);
         let stays_here = !control.has(known::PROXY_TO_REALM);
         if is_eap_round(request) || (is_only_eap(request) && stays_here) {
             // The request that carries the password is asked for the code, so nothing but EAP may
             // let this one in. The methods that cannot carry a code refuse this user.
+            if self.is_required || !stays_here {
+                set_status(totp_status::OWED, request);
+            }
             let control = &mut request.lists.control;
             control.set(Pair::integer(known::AUTH_TYPE, auth_type::EAP));
             control.retain(|pair| !known::STORED_PASSWORDS.contains(&pair.id));
@@ -101,6 +111,7 @@ impl Module for Totp {
             .rehearsal
             .is_some_and(|rehearsal| rehearsal.password_is_right)
         {
+            set_status(totp_status::CHECKED, request);
             request.remark("the one-time code is taken to be right");
             return Code::Ok.into();
         }
@@ -123,7 +134,11 @@ impl Module for Totp {
                     None => self.ask(challenge, context, request).await,
                 },
             };
-            conclude(result, request)
+            let code = conclude(result, request);
+            if code == Code::Ok {
+                set_status(totp_status::CHECKED, request);
+            }
+            code
         })
     }
 
@@ -141,6 +156,29 @@ impl Module for Totp {
 }
 
 impl Totp {
+    fn without_secret(&self, request: &mut Request) -> Code {
+        let status = request.lists.control.integer(known::TOTP_STATUS);
+        let is_disguised = status == Some(totp_status::OTHER_SPELLING);
+        if !self.is_required && !is_disguised {
+            return Code::Noop;
+        }
+        if is_only_eap(request) {
+            // The name may be only a claim, so the verdict waits for the end of the conversation.
+            set_status(totp_status::OWED, request);
+            return Code::Noop;
+        }
+        if is_disguised {
+            return reject(
+                "this is another spelling of a user who has a TOTP-Secret",
+                request,
+            );
+        }
+        reject(
+            "a one-time code is required, and the user has no TOTP-Secret",
+            request,
+        )
+    }
+
     async fn check_appended(
         &self,
         secret: &[u8],
@@ -272,6 +310,12 @@ fn challenge_key(context: Context, request: &Request, list: &PairList) -> Option
         "challenge",
         &[nonce, &User::logging_in(context, request).name],
     ))
+}
+
+/// No login is accepted while it, or the request that carries it, owes a code.
+fn set_status(status: u32, request: &mut Request) {
+    let control = &mut request.lists.control;
+    control.set(Pair::integer(known::TOTP_STATUS, status));
 }
 
 fn reject(cause: &'static str, request: &mut Request) -> Code {

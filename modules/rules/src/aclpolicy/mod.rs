@@ -1,16 +1,20 @@
 //! `aclpolicy`: XML with nothing but grants. The first that fits allows.
 
+mod review;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use radgate_pipeline::text::{Loader, Location, MAX_NESTING, Source};
+use radgate_pipeline::text::{Loader, Location, MAX_NESTING, Severity, Source};
 use roxmltree::{Document, Node};
 
+use self::review::Review;
 use crate::answer::RuleName;
 use crate::json::utf8;
 use crate::pattern::{EvalError, Holds, Pattern, all, any};
+use crate::slip::{self, IGNORED};
 use crate::{Answer, Query, Reason};
 
 const LDAP_NAMESPACE: &str = "http://dtolabs.com/rundeck/ldap";
@@ -42,7 +46,7 @@ struct Command {
 impl AclPolicies {
     pub(crate) fn load(path: &Path, named_at: &Location, loader: &Loader) -> Self {
         let path = loader.root().join(path);
-        let files = files_at(&path).unwrap_or_else(|error| {
+        let files = files_at(&path, named_at, loader).unwrap_or_else(|error| {
             let name = loader.name_of(&path);
             loader.error(named_at, format!("cannot read `{name}`: {error}"));
             Vec::new()
@@ -84,15 +88,19 @@ impl AclPolicies {
     }
 }
 
-fn files_at(path: &Path) -> io::Result<Vec<PathBuf>> {
+fn files_at(path: &Path, named_at: &Location, loader: &Loader) -> io::Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
     let mut files = Vec::new();
     for entry in fs::read_dir(path)? {
         let file = entry?.path();
-        if file.as_os_str().as_encoded_bytes().ends_with(b".aclpolicy") && !file.is_dir() {
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        if name.ends_with(".aclpolicy") && !file.is_dir() {
             files.push(file);
+        } else if name.to_lowercase().contains(".aclpolicy") {
+            let message = format!("`{name}` is not read: it is no file that ends in `.aclpolicy`");
+            slip::report(loader, named_at, Severity::Warning, IGNORED, message);
         }
     }
     files.sort();
@@ -131,6 +139,7 @@ fn read_policies(source: &Arc<Source>, loader: &Loader) -> Option<Vec<Policy>> {
         let message = format!("the root element must be `<policies>`, not `<{root_name}>`");
         return refuse(root.range().start, message);
     }
+    Review { source, loader }.document(root);
     let policies = root.descendants().filter(is_named("policy"));
     Some(
         policies
