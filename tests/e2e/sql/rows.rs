@@ -25,7 +25,7 @@ fn operators_in_a_reply() {
         ("^=", "30", &[30, 60]),
         (":=", " 30\r\n", &[30]),
         (":=", "+30", &[30]),
-        (":=", "", &[0]),
+        (":=", "\t30", &[30]),
     ];
     let store = Store::sqlite();
     let server = store.config().start();
@@ -55,6 +55,7 @@ fn backslashes_in_a_reply() {
         (FILTER_ID, "Filter-Id", r"a\\b\c ", r"a\b\c "),
         (USER_NAME, "User-Name", r"CORP\tom", r"CORP\tom"),
         (CLASS, "Class", "0x41 ", "A"),
+        (CLASS, "Class", r"a\\b", r"a\\b"),
     ];
     let store = Store::sqlite();
     let server = store.config().start();

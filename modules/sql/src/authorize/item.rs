@@ -126,6 +126,12 @@ impl Item {
         if !attribute.secret {
             self.refuse_expansions()?;
         }
+        // FreeRADIUS reads no escapes in octets.
+        let is_bare = !matches!(self.value[..], [b'"', .., b'"'] | [b'\'', .., b'\'']);
+        let whole = match attribute.data_type {
+            DataType::Octets if is_bare => &self.value,
+            _ => whole,
+        };
         let (tag, text) = match split_tag(whole) {
             Some(split) if attribute.tagged && target.tag.is_none() => split,
             _ => (target.tag.unwrap_or(0), whole),

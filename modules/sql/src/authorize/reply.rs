@@ -103,10 +103,7 @@ fn amend(amendments: Vec<(Amendment, Vec<Pair>)>, reply: &mut PairList) {
 fn value(item: &Item, target: &Reference) -> Result<Pair, String> {
     let attribute = &target.attribute;
     let is_text = attribute.data_type == DataType::String;
-    if attribute.data_type.is_unsigned() && item.value.trim_ascii().is_empty() {
-        // A form's empty field. FreeRADIUS sends 0 for it too.
-        item.pair(target, b"0")
-    } else if is_text && !attribute.secret && attribute.id != known::USER_NAME {
+    if is_text && !attribute.secret && attribute.id != known::USER_NAME {
         item.pair(target, &item.unescaped())
     } else {
         item.pair(target, &item.text())
