@@ -51,10 +51,16 @@ fn the_status_is_the_code_and_a_bad_answer_fails() {
     // `files` knows alice, so she gets in unless the code stops the section.
     for (status, body, code, logged) in [
         (404, "<html>", ACCEPT, "user=alice"),
+        (404, &huge, ACCEPT, "user=alice"),
         (401, "<html>", REJECT, "status 401"),
         (403, "", REJECT, "status 403"),
         (500, "", REJECT, "status 500"),
-        (302, "", REJECT, "status 302"),
+        (
+            302,
+            "",
+            REJECT,
+            "status 302 Found; redirects are not followed",
+        ),
         (200, "<html>", REJECT, "not a JSON object"),
         (
             200,
@@ -265,5 +271,104 @@ fn mistakes_in_the_settings_are_named() {
         ("sections.post-auth = ['rest']", "has no `post-auth` table"),
     ] {
         config(&port).toml(settings).assert_refused(&[message]);
+    }
+}
+
+#[test]
+fn a_call_that_may_be_repeated_outlives_its_connection() {
+    let timed_out = "HTTP/1.1 408 X\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
+    for (call, farewell) in [
+        ("method = 'GET'", ""),
+        ("method = 'PUT'", ""),
+        ("method = 'POST', read_only = true", ""),
+        ("method = 'POST', idempotent = true", ""),
+        ("method = 'POST'", timed_out),
+    ] {
+        let (web, port) = web();
+        web.close_when_reused(farewell);
+        let mut server = config(&port)
+            .toml(format!("modules.rest.authorize = {{ {call} }}"))
+            .start();
+        wait_until("a call is repeated", || {
+            login(&server, "alice", "wonderland", ACCEPT);
+            web.calls().len() == 2
+        });
+        assert_lacks(&server.stop(), &["is down"]);
+    }
+}
+
+#[test]
+fn a_post_is_never_sent_twice_and_avoids_idle_connections() {
+    let (web, port) = web();
+    web.close_when_reused("");
+    let server = config(&port)
+        .toml("modules.rest.authorize.method = 'POST'")
+        .start();
+    wait_until("a connection closes under a call", || {
+        let code = alice_gets(&server, &[]);
+        assert_eq!(web.calls().len(), 1);
+        code == REJECT
+    });
+    login(&server, "alice", "wonderland", ACCEPT);
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    login(&server, "alice", "wonderland", ACCEPT);
+}
+
+#[test]
+fn bodies_as_web_servers_send_them() {
+    let (web, port) = web();
+    let server = config(&port).start();
+    let answer_with = |header: &str, body: &[u8]| {
+        let length = body.len();
+        let head = format!("HTTP/1.1 200 OK\r\n{header}\r\nContent-Length: {length}\r\n\r\n");
+        web.answer_raw([head.as_bytes(), body].concat());
+    };
+    let message = || login(&server, "alice", "wonderland", ACCEPT).text(REPLY_MESSAGE);
+    let (json, latin_1) = (
+        r#"{"Reply-Message": "café"}"#,
+        b"{\"Reply-Message\": \"caf\xe9\"}",
+    );
+    let marked = format!("\u{feff}{json}\r\n");
+    for (charset, body) in [
+        ("utf-8", marked.as_bytes()),
+        ("UTF-16", &utf16(&marked, u16::to_le_bytes)),
+        ("\"ISO-8859-1\"", latin_1),
+        ("ISO-8859-1", json.as_bytes()),
+    ] {
+        answer_with(
+            &format!("Content-Type: application/json;charset={charset}"),
+            body,
+        );
+        assert_eq!(message(), "café", "{charset}");
+    }
+    let (first, second) = json.split_at(16);
+    web.answer_raw(format!(
+        "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n\
+         10\r\n{first}\r\n{:x}\r\n{second}\r\n0\r\n\r\n",
+        second.len()
+    ));
+    assert_eq!(message(), "café");
+    assert_contains(&web.calls()[0].head, "accept-encoding: identity");
+
+    for (header, body, logged) in [
+        (
+            "Content-Encoding: gzip",
+            &b"\x1f\x8b\x08\0"[..],
+            "Content-Encoding `gzip`",
+        ),
+        (
+            "Content-Type: text/plain; charset=koi8-r",
+            latin_1,
+            "character set `koi8-r`",
+        ),
+        (
+            "Content-Type: application/json",
+            latin_1,
+            "is not text in UTF-8",
+        ),
+    ] {
+        answer_with(header, body);
+        login(&server, "alice", "wonderland", REJECT);
+        server.wait_for_log(logged);
     }
 }

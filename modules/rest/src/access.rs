@@ -39,11 +39,21 @@ impl Access {
         Some(access)
     }
 
-    pub(crate) fn client(&self) -> Result<Client, String> {
+    /// It keeps a connection for the next call for `idle_time`, which may be none.
+    pub(crate) fn client(&self, idle_time: Duration) -> Result<Client, String> {
         let mut headers = self.headers.clone();
         headers
             .entry(header::ACCEPT)
             .or_insert(HeaderValue::from_static("application/json"));
+        // RFC 9110 section 12.5.3: without this, the service may compress as it likes.
+        headers
+            .entry(header::ACCEPT_ENCODING)
+            .or_insert(HeaderValue::from_static("identity"));
+        let max_idle = if idle_time.is_zero() {
+            0
+        } else {
+            self.max_connections
+        };
         // A redirect or a proxy from the environment would take passwords somewhere else.
         let mut builder = Client::builder()
             .redirect(redirect::Policy::none())
@@ -51,7 +61,8 @@ impl Access {
             .tls_version_min(tls::Version::TLS_1_2)
             .user_agent("radgate")
             .default_headers(headers)
-            .pool_max_idle_per_host(self.max_connections);
+            .pool_idle_timeout(idle_time)
+            .pool_max_idle_per_host(max_idle);
         if let Some(ca) = &self.tls.ca {
             let certificates = Certificate::from_pem_bundle(ca).unwrap_or_default();
             if certificates.is_empty() {

@@ -21,6 +21,8 @@ pub(crate) struct Call {
     pub(crate) section: Section,
     pub(crate) method: Method,
     pub(crate) read_only: bool,
+    /// Whether it does no harm if the service gets it twice.
+    pub(crate) is_idempotent: bool,
     path: Template,
     body: Body,
 }
@@ -59,11 +61,13 @@ impl Call {
         };
         let only_asks = method == Method::GET && section != Section::Authenticate;
         let read_only = table.boolean("read_only", only_asks);
+        let is_idempotent = table.boolean("idempotent", read_only || method.is_idempotent());
         table.finish();
         Some(Self {
             section,
             method,
             read_only,
+            is_idempotent,
             path: path?,
             body,
         })

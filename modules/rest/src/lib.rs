@@ -1,6 +1,7 @@
 //! The `rest` module: asks a web service about a request, in JSON over HTTP or HTTPS.
 
 mod access;
+mod answer;
 mod call;
 mod json;
 mod module;

@@ -11,7 +11,7 @@ use reqwest::StatusCode;
 use crate::access::Access;
 use crate::call::Call;
 use crate::json;
-use crate::service::WebService;
+use crate::service::{Query, WebService};
 
 struct Rest {
     id: ModuleId,
@@ -115,16 +115,18 @@ impl Rest {
         if request.rehearsal.is_some() && !call.read_only {
             return Ok((Code::Ok, format!("would send a {}", call.method)));
         }
-        let response = self
-            .service
-            .send(call.method.clone(), &target, call.body(scope))
-            .await;
+        let query = Query {
+            method: call.method.clone(),
+            target: &target,
+            body: call.body(scope),
+            is_idempotent: call.is_idempotent,
+        };
+        let response = self.service.send(&query).await;
         let response = response.map_err(|cause| (Code::Fail, cause))?;
         let mut code = code_for(response.status, context.section);
-        let edits = match (
-            code,
-            json::parse_answer(&response.body, context.dictionary()),
-        ) {
+        let body = response.body.map_err(|error| error.to_string());
+        let edits = body.and_then(|body| json::parse_answer(&body, context.dictionary()));
+        let edits = match (code, edits) {
             (Code::Ok, edits) => edits.map_err(|cause| (Code::Fail, cause))?,
             // A refusal stands even if it comes with an error page.
             (Code::Reject | Code::UserLock, edits) => edits.unwrap_or_default(),
@@ -138,7 +140,12 @@ impl Rest {
                 apply_changes(changes, list);
             }
         }
-        Ok((code, format!("status {}", response.status)))
+        let advice = if response.status.is_redirection() {
+            "; redirects are not followed, so put the final address into `url` and `path`"
+        } else {
+            ""
+        };
+        Ok((code, format!("status {}{advice}", response.status)))
     }
 }
 

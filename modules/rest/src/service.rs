@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use radgate_pipeline::Services;
 use radgate_pipeline::backend::{self, InUse};
@@ -9,19 +10,31 @@ use reqwest::{Client, Method, StatusCode, Url, header};
 use tokio::sync::Semaphore;
 
 use crate::access::Access;
+use crate::answer::Answer;
 
-const MAX_BODY: usize = 256 << 10;
+/// Load balancers and firewalls forget a quiet connection after a minute or more, often in silence.
+const IDLE_TIME: Duration = Duration::from_secs(50);
+/// Less than web servers keep an idle connection: Gunicorn 2 seconds, Apache and Node.js 5.
+const SAFE_IDLE_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct WebService {
     access: Access,
-    client: Client,
+    /// For calls that can be repeated if the service closes the connection under them.
+    pooled: Client,
+    /// For calls that cannot.
+    briefly_pooled: Client,
+    /// For the repeat, since the pool's other connections may be just as stale.
+    unpooled: Client,
     busy: Semaphore,
     is_down: AtomicBool,
 }
 
-pub(crate) struct Response {
-    pub(crate) status: StatusCode,
-    pub(crate) body: Vec<u8>,
+pub(crate) struct Query<'a> {
+    pub(crate) method: Method,
+    /// A path with its query, already escaped. It goes after the path of `url`.
+    pub(crate) target: &'a str,
+    pub(crate) body: Option<String>,
+    pub(crate) is_idempotent: bool,
 }
 
 impl WebService {
@@ -31,7 +44,9 @@ impl WebService {
             return Ok(same);
         }
         Ok(in_use.add(Self {
-            client: access.client()?,
+            pooled: access.client(IDLE_TIME)?,
+            briefly_pooled: access.client(SAFE_IDLE_TIME)?,
+            unpooled: access.client(Duration::ZERO)?,
             busy: Semaphore::new(access.max_connections),
             is_down: AtomicBool::new(false),
             access,
@@ -49,29 +64,24 @@ impl WebService {
 
     /// An answer of any status shows that it is up.
     pub(crate) async fn probe(&self) {
-        let _noted = self.send(Method::HEAD, "", None).await;
+        let query = Query {
+            method: Method::HEAD,
+            target: "",
+            body: None,
+            is_idempotent: true,
+        };
+        let _noted = self.send(&query).await;
     }
 
-    /// `target` is a path with its query, already escaped. It goes after the path of `url`.
-    pub(crate) async fn send(
-        &self,
-        method: Method,
-        target: &str,
-        body: Option<String>,
-    ) -> Result<Response, String> {
+    pub(crate) async fn send(&self, query: &Query<'_>) -> Result<Answer, String> {
         let patience = self.access.timeout;
         let _permit = tokio::time::timeout(patience, self.busy.acquire())
             .await
             .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
-        let mut request = self.client.request(method, self.url_of(target));
-        if let Some(body) = body {
-            request = request
-                .header(header::CONTENT_TYPE, "application/json")
-                .body(body);
-        }
-        let outcome = tokio::time::timeout(patience, receive(request))
-            .await
-            .unwrap_or_else(|_| Err(format!("no answer within {patience:?}")));
+        let outcome = match tokio::time::timeout(patience, self.exchange(query)).await {
+            Ok(outcome) => outcome.map_err(root_cause),
+            Err(_) => Err(format!("no answer within {patience:?}")),
+        };
         match (
             &outcome,
             self.is_down.swap(outcome.is_err(), Ordering::Relaxed),
@@ -81,6 +91,36 @@ impl WebService {
             _ => {}
         }
         outcome
+    }
+
+    async fn exchange(&self, query: &Query<'_>) -> reqwest::Result<Answer> {
+        let send_with = |client: &Client| {
+            let request = client.request(query.method.clone(), self.url_of(query.target));
+            match &query.body {
+                Some(body) => request
+                    .header(header::CONTENT_TYPE, "application/json")
+                    .body(body.clone()),
+                None => request,
+            }
+            .send()
+        };
+        let client = if query.is_idempotent {
+            &self.pooled
+        } else {
+            &self.briefly_pooled
+        };
+        let response = match send_with(client).await {
+            // RFC 9110 section 9.2.2: the service may have acted before the connection closed.
+            Err(error) if query.is_idempotent && !error.is_connect() => {
+                send_with(&self.unpooled).await
+            }
+            // Section 15.5.9: it has not had the whole request. Some say this as they close an idle connection.
+            Ok(response) if response.status() == StatusCode::REQUEST_TIMEOUT => {
+                send_with(&self.unpooled).await
+            }
+            first => first,
+        };
+        Answer::receive(response?).await
     }
 
     fn url_of(&self, target: &str) -> Url {
@@ -96,21 +136,6 @@ impl WebService {
         }
         url
     }
-}
-
-async fn receive(request: reqwest::RequestBuilder) -> Result<Response, String> {
-    let mut response = request.send().await.map_err(root_cause)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(root_cause)? {
-        if body.len() + chunk.len() > MAX_BODY {
-            return Err(format!("the answer is longer than {MAX_BODY} octets"));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(Response {
-        status: response.status(),
-        body,
-    })
 }
 
 /// Without the URL, which can hold a password or a token.

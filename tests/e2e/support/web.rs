@@ -14,7 +14,9 @@ pub(crate) struct Web(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    answer: String,
+    answer: Vec<u8>,
+    /// What a connection's second request gets, before the connection is closed.
+    farewell: Option<&'static str>,
     calls: Vec<Call>,
     connections: usize,
 }
@@ -53,13 +55,18 @@ impl Web {
 
     pub(crate) fn answer(&self, status: u16, body: &str) {
         let length = body.len();
-        self.answer_raw(&format!(
+        self.answer_raw(format!(
             "HTTP/1.1 {status} X\r\nLocation: /moved\r\nContent-Length: {length}\r\n\r\n{body}"
         ));
     }
 
-    pub(crate) fn answer_raw(&self, text: &str) {
-        self.0.lock().answer = text.into();
+    pub(crate) fn answer_raw(&self, octets: impl AsRef<[u8]>) {
+        self.0.lock().answer = octets.as_ref().into();
+    }
+
+    /// Each connection is closed under its second request, with these words.
+    pub(crate) fn close_when_reused(&self, farewell: &'static str) {
+        self.0.lock().farewell = Some(farewell);
     }
 
     /// Those since the last time.
@@ -74,6 +81,7 @@ impl Web {
 
 fn serve(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
+    let mut is_reused = false;
     loop {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
@@ -89,8 +97,12 @@ fn serve(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
         let answer = {
             let mut state = state.lock();
             state.calls.push(Call { head, body });
+            if let Some(farewell) = state.farewell.filter(|_| is_reused) {
+                return stream.get_mut().write_all(farewell.as_bytes());
+            }
             state.answer.clone()
         };
-        stream.get_mut().write_all(answer.as_bytes())?;
+        stream.get_mut().write_all(&answer)?;
+        is_reused = true;
     }
 }
