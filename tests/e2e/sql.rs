@@ -1,6 +1,7 @@
 //! The `sql` module on SQLite, PostgreSQL and MariaDB.
 
 mod accounting;
+mod clocks_and_ids;
 mod logins;
 mod operation;
 mod queries;
@@ -13,7 +14,12 @@ use crate::support::{Supplicant, assert_contains};
 
 /// Starting a database is slow, so one serves all of the scenarios, which empty it first.
 fn run_scenarios(store: &Store) {
-    let scenarios = [logins::SCENARIOS, accounting::SCENARIOS, queries::SCENARIOS];
+    let scenarios = [
+        logins::SCENARIOS,
+        accounting::SCENARIOS,
+        clocks_and_ids::SCENARIOS,
+        queries::SCENARIOS,
+    ];
     for scenario in scenarios.concat() {
         store.empty();
         scenario(store);

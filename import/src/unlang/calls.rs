@@ -170,15 +170,6 @@ impl<'a> Walk<'_, 'a> {
                     &policy.place,
                     format!("{what}: the module `{module}` does the same"),
                 );
-                if module == "acct_unique" && self.translator.survey.is_called("insert_acct_class")
-                {
-                    self.translator.findings.add(
-                        Weight::LeftOut,
-                        &policy.place,
-                        "`acct_unique` does not look at the Class from `insert_acct_class`",
-                        "put `%{Class}` into its `key`; sessions that are open get a new id",
-                    );
-                }
                 Some(Step::Module(module.to_owned(), None))
             }
             Stock::Needless(reason) => {

@@ -102,7 +102,7 @@ impl<'a> Survey<'a> {
         }
     }
 
-    pub(super) fn is_called(&self, name: &str) -> bool {
+    fn is_called(&self, name: &str) -> bool {
         self.called.contains(name)
     }
 

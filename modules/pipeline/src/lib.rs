@@ -1,6 +1,7 @@
 //! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
 //! and the parts that modules share (expansions, comparisons, edits, text files and the trace).
 
+pub mod accounting;
 mod authentication_lint;
 pub mod backend;
 pub mod batch;

@@ -1,8 +1,8 @@
+use radgate_pipeline::accounting::{digest, id_from_class};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
-use radgate_radius::text::append_hex;
-use radgate_radius::{Octets, Pair, known, md5};
+use radgate_radius::{Pair, known};
 
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("acct_unique", build).with_default_instances(&["acct_unique"]);
@@ -15,22 +15,23 @@ const DEFAULT_KEY: &str = "%{User-Name},%{Acct-Session-Id},%{%{NAS-IPv6-Address}
 /// Sets Acct-Unique-Session-Id to the MD5 of a key, in hex.
 struct AcctUnique {
     key: Template,
+    /// A `key` that the admin gave is the whole key.
+    reads_class: bool,
 }
 
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let key = build.template(table, "key", DEFAULT_KEY)?;
-    Some(Box::new(AcctUnique { key }))
+    let reads_class = table.get("key").is_none();
+    Some(Box::new(AcctUnique { key, reads_class }))
 }
 
 impl Module for AcctUnique {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        let key = self.key.expand(context.scope(request));
-        let mut id = Octets::new();
-        append_hex(&md5(&[&key.text]), &mut id);
-        request
-            .lists
-            .request
-            .set(Pair::from_octets(known::ACCT_UNIQUE_SESSION_ID, id));
+        let id = id_from_class(&request.lists.request)
+            .filter(|_| self.reads_class)
+            .unwrap_or_else(|| digest(&self.key.expand(context.scope(request)).text));
+        let id = Pair::new(known::ACCT_UNIQUE_SESSION_ID, id);
+        request.lists.request.set(id);
         Code::Ok.into()
     }
 }

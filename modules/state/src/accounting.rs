@@ -1,6 +1,7 @@
 //! What an accounting record says has happened.
 
 use radgate_pipeline::Request;
+use radgate_pipeline::accounting::delay;
 use radgate_radius::known::{self, acct_status};
 
 use crate::store::Millis;
@@ -29,6 +30,5 @@ impl Event {
 /// When it happened. Event-Timestamp is of no use here, because the time is compared with those of
 /// logins, which are by our clock and not by the NAS's.
 pub(crate) fn event_time(request: &Request) -> Millis {
-    let delay = request.lists.request.integer(known::ACCT_DELAY_TIME);
-    (request.time.as_millisecond() - 1000 * Millis::from(delay.unwrap_or(0))).max(0)
+    (request.time.as_millisecond() - 1000 * delay(request).unwrap_or(0)).max(0)
 }

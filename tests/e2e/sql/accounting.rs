@@ -14,7 +14,7 @@ pub(super) const SCENARIOS: &[Scenario] = &[
 /// A session's seconds and input octets.
 type Usage = (u32, u32);
 /// A status, a time, and what has been used by then.
-type Event = (u32, u32, Option<Usage>);
+pub(super) type Event = (u32, u32, Option<Usage>);
 
 /// Sends a record of bob's, and waits until it is acknowledged.
 #[track_caller]
@@ -32,7 +32,7 @@ pub(super) fn account(
     );
 }
 
-fn record(nas: &Nas, host: u8, session: &str, (status, time, usage): Event) -> Packet {
+pub(super) fn record(nas: &Nas, host: u8, session: &str, (status, time, usage): Event) -> Packet {
     let mut attributes = vec![
         integer(ACCT_STATUS_TYPE, status),
         attr(ACCT_SESSION_ID, session),
@@ -45,13 +45,16 @@ fn record(nas: &Nas, host: u8, session: &str, (status, time, usage): Event) -> P
         attributes.push(integer(ACCT_INPUT_OCTETS, octets));
         attributes.push(attr(FRAMED_IP_ADDRESS, [198, 51, 100, octets as u8]));
     }
+    if status == ACCOUNTING_ON {
+        attributes.push(integer(ACCT_DELAY_TIME, now() - time));
+    }
     if status == STOP {
         attributes.push(integer(ACCT_TERMINATE_CAUSE, 4));
     }
     nas.request(ACCT_REQUEST, &attributes)
 }
 
-fn orders(events: &[Event]) -> Vec<Vec<Event>> {
+pub(super) fn orders(events: &[Event]) -> Vec<Vec<Event>> {
     let Some((last, rest)) = events.split_last() else {
         return vec![Vec::new()];
     };

@@ -213,7 +213,7 @@ fn quotas_limit_and_then_refuse(store: &Store) {
     );
     store.insert("radcheck", &[["bob", "Max-Daily-Octets", ":=", "3001"]]);
     let quota = "modules.sql.quotas.Max-Daily-Octets = { counts = 'octets', reset = 'daily', reply = 'Framed-MTU' }";
-    let midnight = now() - now() % 86_400;
+    let midnight = now() - now() % 86_400 - 86_400;
     for (session, end) in [("night", midnight + 3 * 3600), ("earlier", midnight - 60)] {
         account(&server, STOP, session, end, Some((4 * 3600, 4000)));
     }

@@ -5,7 +5,7 @@ use super::table::Table;
 use crate::statement::{Dialect, Statement, Value};
 
 /// The causes of an end that was inferred, by us or by a clean-up job, and not reported.
-const INFERRED: &str = "('NAS-Reboot', 'Stale-Session')";
+pub(super) const INFERRED: &str = "('NAS-Reboot', 'Stale-Session')";
 
 /// What follows `INSERT` to update the session's row if there is one.
 pub(super) fn on_conflict(radacct: &Table, has_interval: bool) -> String {
@@ -76,18 +76,32 @@ pub(super) fn on_restart_conflict(dialect: Dialect) -> &'static str {
     }
 }
 
-/// Ends the sessions that a NAS had when it restarted.
-pub(super) fn close_sessions(dialect: Dialect, nas: Value, restart: i64) -> Statement {
+/// Ends the sessions that a NAS had when it restarted, but for those heard of after `latest`. The
+/// two times differ as far as its clock may have been behind on waking.
+pub(super) fn close_sessions(dialect: Dialect, nas: Value, restart: i64, latest: i64) -> Statement {
     let (time, start) = (dialect.time("?"), dialect.seconds("acctstarttime"));
+    let update = dialect.seconds("acctupdatetime");
     let text = format!(
-        "UPDATE radacct SET acctstoptime = {time}, acctsessiontime = ? - {start}, \
+        "UPDATE radacct SET \
+         acctstoptime = CASE WHEN acctupdatetime > {time} THEN acctupdatetime ELSE {time} END, \
+         acctsessiontime = CASE WHEN acctupdatetime > {time} THEN {update} ELSE ? END - {start}, \
          acctterminatecause = 'NAS-Reboot' \
          WHERE acctstoptime IS NULL AND acctstarttime < {time} \
          AND (acctupdatetime IS NULL OR acctupdatetime <= {time}) AND nasipaddress = ?"
     );
-    let mut values = vec![Value::Number(restart); 4];
-    values.push(nas);
+    let mut values = vec![Value::Number(restart); 5];
+    values.extend([Value::Number(latest), nas]);
     Statement::built_in(&text, values)
+}
+
+/// Ends a session whose id the NAS has given to another.
+pub(super) fn close_stale(dialect: Dialect, id: &str, end: i64) -> Statement {
+    let text = format!(
+        "UPDATE radacct SET acctstoptime = {}, acctterminatecause = 'Stale-Session' \
+         WHERE acctuniqueid = ? AND acctstoptime IS NULL",
+        dialect.time("?")
+    );
+    Statement::built_in(&text, vec![Value::Number(end), id.into()])
 }
 
 /// Each NAS that has restarted since `time`, and when.

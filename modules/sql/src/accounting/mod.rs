@@ -1,8 +1,10 @@
 //! What the module writes: sessions to `radacct`, and logins to `radpostauth`.
 
 mod merge;
+mod placement;
 mod record;
 mod sinks;
+mod span;
 mod table;
 
 use std::sync::Arc;

@@ -1,17 +1,17 @@
 //! What a request has to say to `radacct` and `radpostauth`.
 
 use radgate_pipeline::Scope;
+use radgate_pipeline::accounting::{delay, digest, event_time, id_from_class};
 use radgate_radius::known::{self, acct_status};
 use radgate_radius::{AttributeId, PairList};
 
-use super::table::{Fields, Holds, digest};
+use super::span::Event;
+use super::table::{Fields, Holds};
 use crate::statement::Value;
 use crate::text::Encoding;
 
-const DAY: i64 = 86_400;
-/// An Event-Timestamp outside these bounds around the arrival is from a clock that was never set.
-const MAX_AHEAD: i64 = DAY;
-const MAX_BEHIND: i64 = 366 * DAY;
+/// MySQL has no time before 1970, in whichever zone.
+const EARLIEST_START: i64 = 86_400;
 
 const SERVICE_TYPE: AttributeId = AttributeId::standard(6);
 const ACCT_AUTHENTIC: AttributeId = AttributeId::standard(45);
@@ -22,9 +22,8 @@ const FRAMED_IPV6_PREFIX: AttributeId = AttributeId::standard(97);
 const DELEGATED_IPV6_PREFIX: AttributeId = AttributeId::standard(123);
 const FRAMED_IPV6_ADDRESS: AttributeId = AttributeId::standard(168);
 
-/// In the order of [`Reader::session`].
+/// In the order of [`Reader::session`], and then of [`Session::complete_row`].
 pub(super) const SESSION_FIELDS: &Fields = &[
-    ("acctuniqueid", Holds::Key),
     ("nasipaddress", Holds::Key),
     ("acctsessionid", Holds::Text),
     ("username", Holds::Text),
@@ -44,6 +43,7 @@ pub(super) const SESSION_FIELDS: &Fields = &[
     ("framedipv6prefix", Holds::Text),
     ("framedinterfaceid", Holds::Text),
     ("delegatedipv6prefix", Holds::Text),
+    ("acctuniqueid", Holds::Key),
     ("acctinputoctets", Holds::Number),
     ("acctoutputoctets", Holds::Number),
     ("acctsessiontime", Holds::Number),
@@ -76,13 +76,21 @@ pub(super) enum Status {
 pub(super) struct Record {
     pub(super) nas: String,
     pub(super) time: i64,
+    /// The arrival less Acct-Delay-Time.
+    pub(super) sent: i64,
     /// Absent if the NAS itself has started or stopped.
     pub(super) session: Option<Session>,
 }
 
+#[derive(Clone)]
 pub(super) struct Session {
     pub(super) id: String,
+    /// If `id` is from Class, the one under which a server that ignores Class has stored the session.
+    pub(super) id_without_class: Option<String>,
+    pub(super) event: Event,
+    /// It ends before the columns that depend on which row the record belongs to.
     pub(super) row: Vec<Value>,
+    terminate_cause: Value,
 }
 
 pub(super) struct Reader<'a> {
@@ -104,6 +112,26 @@ impl Status {
     }
 }
 
+impl Session {
+    /// Dates the record by its Event-Timestamp after all.
+    pub(super) fn keep_to_stamp(&mut self) {
+        self.event.time = self.event.stamp.unwrap_or(self.event.time);
+    }
+
+    pub(super) fn complete_row(&mut self) {
+        let Event { time, duration, .. } = self.event;
+        let (stop, cause) = match self.event.status {
+            Status::Stop => (Value::Number(time), self.terminate_cause.clone()),
+            _ => (Value::Null, Value::Null),
+        };
+        self.row.push(self.id.as_str().into());
+        self.row.extend(self.event.octets.map(Value::Number));
+        let start = (time - duration).max(EARLIEST_START);
+        self.row.extend([duration, start, time].map(Value::Number));
+        self.row.extend([stop, cause]);
+    }
+}
+
 impl Reader<'_> {
     pub(super) fn record(&self, status: Status) -> Record {
         let source = || self.scope.request.source.ip().to_string();
@@ -111,12 +139,19 @@ impl Reader<'_> {
             .text(known::NAS_IP_ADDRESS)
             .or_else(|| self.text(known::NAS_IPV6_ADDRESS))
             .unwrap_or_else(source);
-        let time = self.event_time();
+        let request = self.scope.request;
+        let time = event_time(request);
         let session = match status {
             Status::On | Status::Off => None,
             _ => Some(self.session(status, &nas, time)),
         };
-        Record { nas, time, session }
+        let sent = request.time.as_second() - delay(request).unwrap_or(0);
+        Record {
+            nas,
+            time,
+            sent,
+            session,
+        }
     }
 
     pub(super) fn login(&self) -> Vec<Value> {
@@ -135,16 +170,22 @@ impl Reader<'_> {
     }
 
     fn session(&self, status: Status, nas: &str, time: i64) -> Session {
-        let id = self
-            .text(known::ACCT_UNIQUE_SESSION_ID)
-            .unwrap_or_else(|| self.unique_id(nas));
+        let (id, id_without_class) = self.ids(nas);
+        let event = Event {
+            status,
+            time,
+            stamp: self.integer(known::EVENT_TIMESTAMP),
+            duration: self.integer(known::ACCT_SESSION_TIME).unwrap_or(0),
+            octets: [
+                self.octets(known::ACCT_INPUT_OCTETS, known::ACCT_INPUT_GIGAWORDS),
+                self.octets(known::ACCT_OUTPUT_OCTETS, known::ACCT_OUTPUT_GIGAWORDS),
+            ],
+            may_be_late: time >= self.scope.request.time.as_second(),
+        };
         let text = |id| self.text(id).map_or(Value::Null, Value::Text);
-        let number = |number: Option<i64>| number.map_or(Value::Null, Value::Number);
         let only_if = |wanted: bool, value| if wanted { value } else { Value::Null };
         let is_stop = status == Status::Stop;
-        let duration = self.integer(known::ACCT_SESSION_TIME);
         let row = vec![
-            id.as_str().into(),
             nas.into(),
             text(known::ACCT_SESSION_ID),
             only_if(
@@ -170,19 +211,33 @@ impl Reader<'_> {
             text(FRAMED_IPV6_PREFIX),
             text(FRAMED_INTERFACE_ID),
             text(DELEGATED_IPV6_PREFIX),
-            self.octets(known::ACCT_INPUT_OCTETS, known::ACCT_INPUT_GIGAWORDS),
-            self.octets(known::ACCT_OUTPUT_OCTETS, known::ACCT_OUTPUT_GIGAWORDS),
-            Value::Number(duration.unwrap_or(0)),
-            Value::Number((time - duration.unwrap_or(0)).max(DAY)),
-            Value::Number(time),
-            number(is_stop.then_some(time)),
-            only_if(is_stop, text(ACCT_TERMINATE_CAUSE)),
         ];
-        Session { id, row }
+        Session {
+            id,
+            id_without_class,
+            event,
+            row,
+            terminate_cause: text(ACCT_TERMINATE_CAUSE),
+        }
     }
 
-    /// What `acct_unique` makes by default, but for a NAS that does not say its address.
-    fn unique_id(&self, nas: &str) -> String {
+    /// The session's id, and [`Session::id_without_class`].
+    fn ids(&self, nas: &str) -> (String, Option<String>) {
+        let from_class = id_from_class(&self.scope.request.lists.request);
+        match (self.text(known::ACCT_UNIQUE_SESSION_ID), from_class) {
+            (Some(given), Some(from_class)) if given == from_class => {
+                // `acct_unique` has run, which does not look at the packet's source.
+                let nas = self.text(known::NAS_IP_ADDRESS).unwrap_or_default();
+                (given, Some(self.default_id(&nas)))
+            }
+            (Some(given), _) => (given, None),
+            (None, Some(from_class)) => (from_class, Some(self.default_id(nas))),
+            (None, None) => (self.default_id(nas), None),
+        }
+    }
+
+    /// What `acct_unique` makes of its default key.
+    fn default_id(&self, nas: &str) -> String {
         let list = &self.scope.request.lists.request;
         let printed = |id| self.printed(list, id).unwrap_or_default();
         let key = [
@@ -197,20 +252,10 @@ impl Reader<'_> {
         digest(&key.join(&b','))
     }
 
-    fn event_time(&self) -> i64 {
-        let arrival = self.scope.request.time.as_second();
-        let is_likely = |time: &i64| (arrival - MAX_BEHIND..=arrival + MAX_AHEAD).contains(time);
-        let sent = arrival - self.integer(known::ACCT_DELAY_TIME).unwrap_or(0);
-        self.integer(known::EVENT_TIMESTAMP)
-            .filter(is_likely)
-            .or(Some(sent).filter(is_likely))
-            .unwrap_or(arrival)
-    }
-
     /// RFC 2869 sections 5.1 and 5.2. A stored counter never falls, so an absent one can be 0.
-    fn octets(&self, low: AttributeId, high: AttributeId) -> Value {
+    fn octets(&self, low: AttributeId, high: AttributeId) -> i64 {
         let [low, high] = [low, high].map(|id| self.integer(id).unwrap_or(0));
-        Value::Number(high.saturating_mul(1 << 32).saturating_add(low))
+        high.saturating_mul(1 << 32).saturating_add(low)
     }
 
     fn integer(&self, id: AttributeId) -> Option<i64> {

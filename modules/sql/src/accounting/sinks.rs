@@ -2,12 +2,12 @@
 
 use radgate_pipeline::BoxFuture;
 
-use super::merge;
-use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS, Session};
+use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS};
 use super::table::{Fields, Holds, Table, in_ascii};
+use super::{merge, placement};
 use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
-use crate::statement::{Alternatives, Value, number};
+use crate::statement::{Alternatives, Statement, Value, number};
 
 const RESTART_FIELDS: &Fields = &[("nasipaddress", Holds::Key), ("reloadtime", Holds::Time)];
 
@@ -43,8 +43,11 @@ impl Batch for Sessions {
                 Some(layout) => layout,
                 None => Layout::read(database).await?,
             };
-            layout.write_sessions(database, records).await?;
-            layout.write_restarts(database, records).await?;
+            // A session that follows a restart has to find the rows that the restart has closed.
+            for part in records.split_inclusive(|record| record.session.is_none()) {
+                layout.write_sessions(database, part).await?;
+                layout.write_restarts(database, part).await?;
+            }
             self.0 = Some(layout);
             Ok(vec![(); records.len()])
         })
@@ -65,21 +68,29 @@ impl Layout {
     }
 
     async fn write_sessions(&self, database: &Database, records: &[Record]) -> Result<(), Error> {
-        let mut sessions: Vec<&Session> = records
-            .iter()
-            .filter_map(|record| record.session.as_ref())
-            .collect();
+        let sessions = records.iter().filter_map(|record| record.session.clone());
+        let mut placed = placement::place(database, &self.radacct, sessions.collect()).await?;
         // Servers that lock rows in the same order seldom deadlock.
-        sessions.sort_by_key(|session| &session.id);
+        placed.sessions.sort_by(|one, other| one.id.cmp(&other.id));
+        for session in &mut placed.sessions {
+            session.complete_row();
+        }
         // One statement cannot change a row twice, so a session's second record goes into a second.
         let mut rounds: Vec<Vec<&[Value]>> = Vec::new();
-        for same in sessions.chunk_by(|one, other| one.id == other.id) {
+        for same in placed.sessions.chunk_by(|one, other| one.id == other.id) {
             rounds.resize_with(rounds.len().max(same.len()), Vec::new);
             for (round, session) in rounds.iter_mut().zip(same) {
                 round.push(&session.row);
             }
         }
-        insert(database, &self.radacct, &rounds, &self.on_conflict).await
+        insert(
+            database,
+            &self.radacct,
+            &rounds,
+            &self.on_conflict,
+            &placed.closings,
+        )
+        .await
     }
 
     /// A restart is committed before its sessions are looked for, and a session before its restart
@@ -96,9 +107,15 @@ impl Layout {
             if let Some(nasreload) = &self.nasreload {
                 let row = [nas.clone(), Value::Number(restart.time)];
                 let on_conflict = merge::on_restart_conflict(dialect);
-                insert(database, nasreload, &[vec![&row[..]]], on_conflict).await?;
+                insert(database, nasreload, &[vec![&row[..]]], on_conflict, &[]).await?;
             }
-            closings.push(vec![merge::close_sessions(dialect, nas, restart.time)]);
+            let latest = restart.time.max(restart.sent);
+            closings.push(vec![merge::close_sessions(
+                dialect,
+                nas,
+                restart.time,
+                latest,
+            )]);
         }
         let of_sessions = || records.iter().filter(|record| record.session.is_some());
         if self.nasreload.is_some()
@@ -109,7 +126,7 @@ impl Layout {
                 let nas = Value::Text(String::from_utf8_lossy(&row[0]).into());
                 let time = number(&row[1]).unwrap_or(0);
                 if of_sessions().any(|late| late.time <= time && stored_address(late) == nas) {
-                    closings.push(vec![merge::close_sessions(dialect, nas, time)]);
+                    closings.push(vec![merge::close_sessions(dialect, nas, time, time)]);
                 }
             }
         }
@@ -137,7 +154,7 @@ impl Batch for Logins {
                     .ok_or("the database has no table radpostauth")?,
             };
             let rows = logins.iter().map(Vec::as_slice).collect();
-            insert(database, &table, &[rows], "").await?;
+            insert(database, &table, &[rows], "", &[]).await?;
             self.0 = Some(table);
             Ok(vec![(); logins.len()])
         })
@@ -160,17 +177,19 @@ impl Batch for Replaced {
     }
 }
 
-/// Inserts the rounds of rows one after the other, in one transaction.
+/// Inserts the rounds of rows one after the other, and then runs `after`, in one transaction.
 async fn insert(
     database: &Database,
     table: &Table,
     rounds: &[Vec<&[Value]>],
     on_conflict: &str,
+    after: &[Statement],
 ) -> Result<(), Error> {
     let work = |rounds: &[Vec<&[Value]>]| -> Vec<Alternatives> {
         let statements = rounds
             .iter()
-            .flat_map(|rows| table.insert(rows, on_conflict));
+            .flat_map(|rows| table.insert(rows, on_conflict))
+            .chain(after.iter().cloned());
         statements.map(|statement| vec![statement]).collect()
     };
     if rounds.is_empty() {

@@ -1,8 +1,7 @@
 //! Many rows into a table, fitted to the columns that this database has.
 
 use jiff::Timestamp;
-use radgate_radius::md5;
-use radgate_radius::text::append_hex;
+use radgate_pipeline::accounting::digest;
 
 use crate::database::{Database, Error};
 use crate::statement::{Dialect, Statement, Value, number};
@@ -144,6 +143,10 @@ impl Table {
 }
 
 impl Column {
+    pub(super) fn can_hold(&self, characters: usize) -> bool {
+        self.length.is_none_or(|length| length >= characters)
+    }
+
     pub(super) fn fit(&self, value: &Value) -> Value {
         match (value, self.holds) {
             (Value::Null, Holds::Text | Holds::Key) if !self.takes_null => "".into(),
@@ -161,13 +164,6 @@ impl Column {
             _ => value.clone(),
         }
     }
-}
-
-/// MD5 in hex.
-pub(super) fn digest(octets: &[u8]) -> String {
-    let mut hex = Vec::with_capacity(32);
-    append_hex(&md5(&[octets]), &mut hex);
-    hex.into_iter().map(char::from).collect()
 }
 
 /// The row with nothing but ASCII in it, if that differs.

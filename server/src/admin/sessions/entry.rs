@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use radgate_pipeline::Request;
+use radgate_pipeline::accounting::delay;
 use radgate_radius::{AttributeId, Pair, known};
 
 /// A time since 1970, or a span of time. Milliseconds could not order an Accounting-On and the
@@ -12,6 +13,10 @@ pub(super) type Micros = i64;
 
 pub(super) const SECOND: Micros = 1_000_000;
 const REMEMBER_STOP: Micros = 10 * 60 * SECOND;
+/// How long a NAS goes on sending a packet, perhaps without saying that it is late.
+const RETRANSMISSION_TIME: Micros = 120 * SECOND;
+/// Acct-Session-Time and Acct-Delay-Time are whole seconds.
+const ROUNDING: Micros = 2 * SECOND;
 /// Several lost interims, at the intervals that are usual.
 const SILENCE_AFTER_INTERIM: Micros = 3 * 3600 * SECOND;
 /// The NAS may be one that sends no interims.
@@ -74,6 +79,18 @@ impl Entry {
         entry
     }
 
+    /// Whether the record is of a later session, to which the NAS has given the same id.
+    pub(super) fn is_succeeded_by(&self, request: &Request, phase: Phase) -> bool {
+        let session_time = request.lists.request.integer(known::ACCT_SESSION_TIME);
+        let session_time = Micros::from(session_time.unwrap_or(0));
+        let started = event_time(request) - SECOND * session_time;
+        let is_after_last_record = match phase {
+            Phase::Started => started > self.seen + ROUNDING,
+            Phase::Updated | Phase::Stopped => session_time > 0 && started > self.seen - ROUNDING,
+        };
+        is_after_last_record && started > self.started + RETRANSMISSION_TIME
+    }
+
     pub(super) fn update(&mut self, request: &Request, phase: Phase) {
         let (attributes, time) = (&request.lists.request, event_time(request));
         let session_time = attributes.integer(known::ACCT_SESSION_TIME);
@@ -129,8 +146,7 @@ impl Names {
 
 /// By our clock. A NAS's own is often wrong just when it matters, after a restart.
 pub(super) fn event_time(request: &Request) -> Micros {
-    let delay = request.lists.request.integer(known::ACCT_DELAY_TIME);
-    (request.time.as_microsecond() - SECOND * Micros::from(delay.unwrap_or(0))).max(0)
+    (request.time.as_microsecond() - SECOND * delay(request).unwrap_or(0)).max(0)
 }
 
 pub(super) fn nas_name(request: &Request) -> Option<&Pair> {

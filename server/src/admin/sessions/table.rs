@@ -73,7 +73,11 @@ impl SessionTable {
             return;
         }
         match shard.entries.get_mut(&id) {
-            Some(entry) if restarts.is_current(entry, now) => entry.update(request, phase),
+            Some(entry)
+                if restarts.is_current(entry, now) && !entry.is_succeeded_by(request, phase) =>
+            {
+                entry.update(request, phase);
+            }
             _ => {
                 shard.make_room(&restarts, now);
                 shard.entries.insert(id, Entry::new(request, nas, phase));
@@ -204,6 +208,15 @@ mod tests {
         assert_eq!(open(&table, HOUR + SECOND), 0);
         table.observe(&record(START, "1", 2 * HOUR));
         assert_eq!(open(&table, 2 * HOUR), 1);
+    }
+
+    #[test]
+    fn a_start_too_late_for_a_retransmission_is_a_new_session() {
+        let table = SessionTable::default();
+        table.observe(&record(START, "1", HOUR));
+        table.observe(&record(STOP, "1", 2 * HOUR));
+        table.observe(&record(START, "1", 2 * HOUR + 5 * SECOND));
+        assert_eq!(open(&table, 2 * HOUR + 5 * SECOND), 1);
     }
 
     #[test]
