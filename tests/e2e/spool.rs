@@ -196,6 +196,7 @@ fn a_site_sets_aside_what_it_refuses_and_retries_what_fails() {
     server.wait_for_log("set aside");
     let set_aside = server.config.read("state/spool/spool/undeliverable");
     assert_contains(&set_aside, "policy.txt:1");
+    assert_contains(&set_aside, "Event-Timestamp = ");
     // The file is in the form that radclient reads.
     assert_eq!(
         server.radclient().acct(set_aside.trim_end()).code,
@@ -237,4 +238,28 @@ fn in_post_proxy_fail_it_takes_only_what_no_home_server_did() {
     nas.expect(&record(&nas, "held"), ACCT_RESPONSE);
     home.set_silent(false);
     wait_until("it is delivered", || kept() == ["held"]);
+}
+
+#[test]
+fn a_spool_of_version_1_is_delivered_though_its_header_is_damaged() {
+    let mut file = std::fs::read(repository("tests/cases/spool/version-1.spool")).unwrap();
+    // One octet of the line, and one of the seed.
+    file[3] ^= 0xff;
+    file[17] ^= 0xff;
+    let server = Config::new()
+        .file("state/spool/spool/000000000001.spool", file)
+        .toml(
+            "sections.accounting = ['spool']
+             modules.spool.site = 'store'
+             modules.detail.filename = 'stored'
+             sites.store.accounting = ['detail']",
+        )
+        .start();
+    server.wait_for_log("its records are read without it");
+    wait_until("all three records are stored", || {
+        let stored = std::fs::read_to_string(server.config.path("stored")).unwrap_or_default();
+        ["first", "second", "third"]
+            .iter()
+            .all(|session| stored.contains(session))
+    });
 }

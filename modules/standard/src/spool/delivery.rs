@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use radgate_pipeline::accounting::event_time;
 use radgate_pipeline::{Host, SiteId, flow};
-use radgate_radius::Dictionary;
 use radgate_radius::text::{Append, escaped};
+use radgate_radius::{Dictionary, Pair, known};
 
 use super::reader::{self, Position};
 use super::record::Record;
@@ -322,7 +323,13 @@ async fn run(record: &Record, host: &dyn Host, settings: DeliverySettings) -> At
 fn as_radclient_text(record: &Record, cause: &str, dictionary: &Dictionary) -> Vec<u8> {
     let (client, cause) = (escaped(record.client.as_bytes()), escaped(cause.as_bytes()));
     let mut text = format!("# {:.0} from {client}: {cause}\n", record.arrival).into_bytes();
-    for pair in record.attributes.iter() {
+    // The delay would be untrue by then, and would make the timestamp look wrong.
+    let mut attributes = record.attributes.clone();
+    if let Ok(time) = event_time(&record.to_request()).try_into() {
+        attributes.remove_all(known::ACCT_DELAY_TIME);
+        attributes.set(Pair::integer(known::EVENT_TIMESTAMP, time));
+    }
+    for pair in attributes.iter() {
         if !pair.id.is_server_side() && !dictionary.is_secret(pair) {
             dictionary.print_pair(pair, &mut text);
             text.append_bytes(b"\n");

@@ -3,6 +3,7 @@
 mod delivery;
 mod reader;
 mod record;
+mod repair;
 mod segment;
 mod store;
 

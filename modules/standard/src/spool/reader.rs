@@ -5,7 +5,10 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
+use jiff::Timestamp;
+
 use super::record::Record;
+use super::repair;
 use super::segment::{self, Framing, HEADER_LENGTH};
 use super::store::{PERMISSIONS, Store};
 
@@ -24,6 +27,18 @@ pub(super) struct Chunk {
     /// Each with the position before it.
     pub(super) records: Vec<(Position, Record)>,
     pub(super) end: Position,
+}
+
+/// What a stretch of a segment holds.
+#[derive(Default)]
+struct Contents {
+    /// Each with its offset in the stretch.
+    records: Vec<(usize, Record)>,
+    /// How many of them had a damaged octet.
+    repaired: usize,
+    unreadable: Vec<u8>,
+    /// Whether that is more than the end of a write that a crash cut short.
+    has_loss: bool,
 }
 
 /// It looks at the files only, so it holds up neither the writer nor the courier.
@@ -126,49 +141,97 @@ pub(super) fn read(store: &Store, from: Position) -> io::Result<Chunk> {
             .map_err(in_file)
     };
     let header_end = length.min(HEADER_LENGTH as u64);
-    let Some(framing) = Framing::from_header(&read_range(0, header_end)?).map_err(in_file)? else {
-        keep_damage(&path, &read_range(0, length)?)?;
-        return Ok(chunk);
-    };
+    let header = read_range(0, header_end)?;
+    if let Some(version) = segment::newer_version(&header) {
+        return Err(in_file(io::Error::other(format!(
+            "it is of version {version}, from a newer version of radgate. If none has run here, that \
+             digit is damaged, and this mends it: printf 1 | dd bs=1 seek=14 conv=notrunc of={}",
+            path.display()
+        ))));
+    }
     let start = start.max(header_end);
     let bytes = read_range(start, length)?;
-    let (mut done, mut damage) = (0, Vec::new());
-    while done < bytes.len() {
-        let frame = framing.read_frame(&bytes[done..]);
-        match frame.and_then(|(record, length)| Some((Record::decode(record)?, length))) {
-            Some((record, length)) => {
-                chunk.records.push((at(start + done as u64), record));
-                done += length;
-            }
-            None => {
-                damage.push(bytes[done]);
-                done += 1;
-            }
+    let stated = Framing::from_header(&header);
+    let (mut framing, mut contents) = (stated, Contents::of(&bytes, stated));
+    if contents.records.len() == contents.repaired {
+        let modified = file.metadata().and_then(|about| about.modified());
+        let modified = Timestamp::try_from(modified.map_err(in_file)?).unwrap_or_default();
+        if let Some(recovered) = repair::recover_framing(&read_range(0, length)?, stated, modified)
+        {
+            (framing, contents) = (recovered, Contents::of(&bytes, recovered));
         }
     }
-    if !damage.is_empty() {
-        keep_damage(&path, &damage)?;
+    if start == header_end && !contents.records.is_empty() && header != framing.header() {
+        log::warn!(
+            "the header of {} is damaged, and its records are read without it",
+            path.display()
+        );
     }
+    if contents.records.is_empty() && start == header_end {
+        contents.unreadable.splice(..0, header);
+    }
+    contents.report(&path)?;
+    let records = contents.records.into_iter();
+    chunk
+        .records
+        .extend(records.map(|(offset, record)| (at(start + offset as u64), record)));
     Ok(chunk)
 }
 
-/// Mostly this is a record that a crash cut short, which was never acknowledged.
-fn keep_damage(segment: &Path, bytes: &[u8]) -> io::Result<()> {
-    let path = segment.with_extension("damaged");
-    let mut options = OpenOptions::new();
-    options
-        .append(true)
-        .create(true)
-        .mode(PERMISSIONS)
-        .open(&path)?
-        .write_all(bytes)?;
-    log::warn!(
-        "{} bytes of {} are not whole records, and are kept in {}",
-        bytes.len(),
-        segment.display(),
-        path.display()
-    );
-    Ok(())
+impl Contents {
+    fn of(bytes: &[u8], framing: Framing) -> Self {
+        let mut contents = Self::default();
+        // Only where a frame is due is a repair worth trying, or to be trusted.
+        let (mut offset, mut is_frame_due) = (0, true);
+        while offset < bytes.len() {
+            let rest = &bytes[offset..];
+            let frame = framing.read_frame(rest);
+            let mut found =
+                frame.and_then(|(record, length)| Some((Record::decode(record)?, length)));
+            if found.is_none() && is_frame_due {
+                found = repair::repair_frame(framing, rest);
+                contents.repaired += usize::from(found.is_some());
+                contents.has_loss |= found.is_none() && !repair::is_torn(rest);
+            }
+            is_frame_due = found.is_some();
+            if let Some((record, length)) = found {
+                contents.has_loss |= !contents.unreadable.is_empty();
+                contents.records.push((offset, record));
+                offset += length;
+            } else {
+                contents.unreadable.push(rest[0]);
+                offset += 1;
+            }
+        }
+        contents
+    }
+
+    /// Logs any damage, and keeps what is unreadable.
+    fn report(&self, segment: &Path) -> io::Result<()> {
+        let shown = segment.display();
+        if self.repaired > 0 {
+            log::warn!(
+                "{shown} is damaged: {} of its records had a wrong octet, and are repaired",
+                self.repaired
+            );
+        }
+        if self.unreadable.is_empty() {
+            return Ok(());
+        }
+        let path = segment.with_extension("damaged");
+        let mut options = OpenOptions::new();
+        options.append(true).create(true).mode(PERMISSIONS);
+        options.open(&path)?.write_all(&self.unreadable)?;
+        let (count, path) = (self.unreadable.len(), path.display());
+        if self.has_loss {
+            log::error!(
+                "acknowledged records may be lost: {count} bytes of {shown} are damaged beyond repair, and are kept in {path}"
+            );
+        } else {
+            log::warn!("{count} bytes of {shown} are not whole records, and are kept in {path}");
+        }
+        Ok(())
+    }
 }
 
 #[cfg(test)]
@@ -233,12 +296,95 @@ mod tests {
                 .windows(6)
                 .position(|window| window == b"second")
                 .unwrap();
-            bytes[second] = b'S';
+            bytes[second..][..2].copy_from_slice(b"SE");
             bytes.truncate(bytes.len() - 3);
         });
         assert_eq!(sessions(&store).unwrap(), ["first", "third"]);
         let kept = std::fs::read(spool.path().join("000000000001.damaged")).unwrap();
-        assert!(kept.windows(6).any(|window| window == b"Second"));
+        assert!(kept.windows(6).any(|window| window == b"SEcond"));
+    }
+
+    /// It has the sessions `first`, `second` and `third`.
+    const VERSION_1: &[u8] = include_bytes!("../../../../tests/cases/spool/version-1.spool");
+
+    /// Each record of a file, as a server would write it again.
+    fn records_in(directory: &Path, file: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+        std::fs::write(segment::path(directory, 1), file)?;
+        let records = read(&Store::new(directory.into()), Position::default())?.records;
+        let encoded = records
+            .iter()
+            .map(|(_, record)| encode(&record.to_request(), &record.site));
+        Ok(encoded.collect())
+    }
+
+    #[test]
+    fn one_damaged_octet_costs_nothing_wherever_it_is() {
+        let spool = tempfile::tempdir().unwrap();
+        let mut request = Request::default();
+        request.time = Timestamp::now() - jiff::SignedDuration::from_secs(5);
+        let framing = Framing::random();
+        let mut lone_record = framing.header();
+        framing.append_frame(&encode(&request, "default"), &mut lone_record);
+        for (file, count) in [(VERSION_1, 3), (&lone_record, 1)] {
+            let sound = records_in(spool.path(), file).unwrap();
+            assert_eq!(sound.len(), count);
+            for position in 0..file.len() {
+                for flipped in [0x01, 0x20, 0x80, 0xff] {
+                    let mut damaged = file.to_vec();
+                    damaged[position] ^= flipped;
+                    let found = records_in(spool.path(), &damaged).unwrap();
+                    assert!(
+                        found == sound,
+                        "{flipped:#x} at {position} of {count} records"
+                    );
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_lost_header_costs_only_the_records_lost_with_it() {
+        let spool = tempfile::tempdir().unwrap();
+        let sound = records_in(spool.path(), VERSION_1).unwrap();
+        for (zeros, kept) in [(0..20, 0), (16..20, 0), (0..100, 1)] {
+            let mut damaged = VERSION_1.to_vec();
+            damaged[zeros].fill(0);
+            assert_eq!(records_in(spool.path(), &damaged).unwrap(), sound[kept..]);
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_cut_short_gives_its_whole_records() {
+        let spool = tempfile::tempdir().unwrap();
+        let sound = records_in(spool.path(), VERSION_1).unwrap();
+        for length in 0..VERSION_1.len() {
+            let mut end = HEADER_LENGTH;
+            let whole = sound.iter().take_while(|record| {
+                end += segment::FRAME_HEADER_LENGTH + record.len();
+                end <= length
+            });
+            let whole: Vec<_> = whole.cloned().collect();
+            assert_eq!(
+                records_in(spool.path(), &VERSION_1[..length]).unwrap(),
+                whole
+            );
+        }
+    }
+
+    #[test]
+    fn frames_inside_an_attribute_do_not_pass_for_records() {
+        let (framing, mut forged) = (Framing::random(), Vec::new());
+        for _ in 0..2 {
+            framing.append_frame(&record_of("forged"), &mut forged);
+        }
+        let mut request = Request::default();
+        request.lists.request.push(Pair::new(known::CLASS, &forged));
+        let framing = Framing::random();
+        let mut torn = framing.header();
+        framing.append_frame(&encode(&request, "default"), &mut torn);
+        torn.pop();
+        let spool = tempfile::tempdir().unwrap();
+        assert!(records_in(spool.path(), &torn).unwrap().is_empty());
     }
 
     #[test]

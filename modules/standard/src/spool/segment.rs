@@ -10,11 +10,18 @@ use std::path::{Path, PathBuf};
 const MARK: &[u8] = b"radgate spool ";
 const VERSION: &[u8] = b"1\n";
 pub(super) const HEADER_LENGTH: usize = MARK.len() + VERSION.len() + 4;
-const FRAME_HEADER_LENGTH: usize = 8;
+pub(super) const FRAME_HEADER_LENGTH: usize = 8;
 
 #[derive(Clone, Copy)]
 pub(super) struct Framing {
-    seed: u32,
+    pub(super) seed: u32,
+}
+
+/// A frame that is whole, but perhaps not sound.
+#[derive(Clone, Copy)]
+pub(super) struct Frame<'a> {
+    pub(super) checksum: u32,
+    pub(super) record: &'a [u8],
 }
 
 pub(super) fn path(directory: &Path, number: u64) -> PathBuf {
@@ -38,6 +45,32 @@ pub(super) fn list(directory: &Path) -> io::Result<Vec<(u64, u64)>> {
     Ok(segments)
 }
 
+/// Whether the file begins with this version's line.
+pub(super) fn has_mark(file: &[u8]) -> bool {
+    file.strip_prefix(MARK)
+        .is_some_and(|rest| rest.starts_with(VERSION))
+}
+
+/// The version that the file names, if it is a later one. Such a file is not ours to skip or remove.
+pub(super) fn newer_version(file: &[u8]) -> Option<u32> {
+    let rest = file.strip_prefix(MARK)?;
+    let line = &rest[..rest.iter().position(|&octet| octet == b'\n')?];
+    let version = str::from_utf8(line).ok()?.parse().ok()?;
+    (version > 1).then_some(version)
+}
+
+impl<'a> Frame<'a> {
+    /// The frame that `bytes` start with.
+    pub(super) fn split(bytes: &'a [u8]) -> Option<Self> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let (checksum, rest) = rest.split_first_chunk()?;
+        Some(Self {
+            checksum: u32::from_be_bytes(*checksum),
+            record: rest.get(..u32::from_be_bytes(*length) as usize)?,
+        })
+    }
+}
+
 impl Framing {
     pub(super) fn random() -> Self {
         Self {
@@ -49,25 +82,13 @@ impl Framing {
         [MARK, VERSION, &self.seed.to_be_bytes()].concat()
     }
 
-    /// `None` for a header that is damaged. One of another version is an error: it is not ours to
-    /// skip or to remove.
-    pub(super) fn from_header(header: &[u8]) -> io::Result<Option<Self>> {
-        let Some(rest) = header
-            .strip_prefix(MARK)
-            .filter(|_| header.len() >= HEADER_LENGTH)
-        else {
-            return Ok(None);
-        };
-        match rest
-            .strip_prefix(VERSION)
-            .and_then(|rest| rest.first_chunk())
-        {
-            Some(seed) => Ok(Some(Self {
-                seed: u32::from_be_bytes(*seed),
-            })),
-            None => Err(io::Error::other(
-                "it was written by a newer version of radgate",
-            )),
+    /// The line is not looked at: if it is damaged, the frames show whether the seed is sound.
+    pub(super) fn from_header(header: &[u8]) -> Self {
+        let seed = header
+            .get(MARK.len() + VERSION.len()..)
+            .and_then(<[u8]>::first_chunk);
+        Self {
+            seed: seed.copied().map_or(0, u32::from_be_bytes),
         }
     }
 
@@ -79,14 +100,12 @@ impl Framing {
 
     /// The record that `bytes` start with and the length of its frame, if that is whole and sound.
     pub(super) fn read_frame(self, bytes: &[u8]) -> Option<(&[u8], usize)> {
-        let (length, rest) = bytes.split_first_chunk()?;
-        let (checksum, rest) = rest.split_first_chunk()?;
-        let record = rest.get(..u32::from_be_bytes(*length) as usize)?;
-        let is_sound = !record.is_empty() && self.checksum(record) == u32::from_be_bytes(*checksum);
+        let Frame { checksum, record } = Frame::split(bytes)?;
+        let is_sound = !record.is_empty() && self.checksum(record) == checksum;
         is_sound.then_some((record, FRAME_HEADER_LENGTH + record.len()))
     }
 
-    fn checksum(self, record: &[u8]) -> u32 {
+    pub(super) fn checksum(self, record: &[u8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new_with_initial(self.seed);
         hasher.update(record);
         hasher.finalize()
