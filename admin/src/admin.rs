@@ -150,6 +150,7 @@ impl Admin {
 
     async fn look_after_database(&self) -> Result<()> {
         self.rules().await?;
+        self.database().recheck_writes().await?;
         if self.denials.is_empty() {
             return Ok(());
         }
@@ -171,7 +172,7 @@ async fn keep_up(admin: Weak<Admin>) {
             Err(error) => {
                 admin.conceal(error);
                 // A connection whose peer has vanished gives no error, only silence.
-                admin.database().disconnect().await;
+                admin.database().disconnect();
             }
         }
         admin.has_tried.send_replace(true);

@@ -33,8 +33,8 @@ impl Error {
     }
 }
 
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
+impl From<radgate_db::Error> for Error {
+    fn from(error: radgate_db::Error) -> Self {
         Self::Database(error.to_string())
     }
 }

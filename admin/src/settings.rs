@@ -1,12 +1,12 @@
 //! The `[admin]` table.
 
-use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
+pub(crate) use radgate_db::Target;
+use radgate_db::read_url;
 use radgate_pipeline::Services;
 use radgate_pipeline::text::{Setting, Table};
-use sqlx::postgres::PgConnectOptions;
 
 const DEFAULT_FILE: &str = "admin.db";
 
@@ -24,18 +24,15 @@ pub struct Settings {
     pub(crate) hosts: Vec<String>,
 }
 
-/// A URL holds a password, so it prints only the kind of engine.
-#[derive(Clone, PartialEq)]
-pub(crate) enum Target {
-    Sqlite(PathBuf),
-    Postgres(String),
-}
-
 impl Settings {
     /// It contacts and creates nothing.
     pub fn load(table: &Table, state_dir: &Path) -> Self {
         let given = table.get("database");
-        let given = given.and_then(|setting| Target::load(setting, table.loader().root()));
+        let given = given.and_then(|setting| {
+            read_url(setting, table.loader(), |url, loader| {
+                Target::parse_except_mysql(url, loader, "sqlite: or postgres://")
+            })
+        });
         let failures = |key, default| table.integer(key, 1..=1_000_000, default) as u32;
         let settings = Self {
             is_database_given: given.is_some(),
@@ -60,9 +57,10 @@ impl Settings {
 
     /// Without a `database` of its own, it follows a `server.state` that is in PostgreSQL.
     pub fn following_state(mut self, services: &Services) -> Self {
-        if let Some(url) = radgate_state::postgres_url(services).filter(|_| !self.is_database_given)
+        if let Some(target) =
+            radgate_state::postgres_target(services).filter(|_| !self.is_database_given)
         {
-            self.database = Target::Postgres(url);
+            self.database = target;
         }
         self
     }
@@ -76,42 +74,4 @@ fn host_name(setting: Setting) -> Option<String> {
         return None;
     }
     Some(name.to_owned())
-}
-
-impl Target {
-    fn load(setting: Setting, root: &Path) -> Option<Self> {
-        let url = match setting.as_str() {
-            Some(url) if !url.contains('@') && !url.contains("password=") => url.to_owned(),
-            _ => String::from_utf8_lossy(&setting.secret()?).into_owned(),
-        };
-        Self::parse(url.trim(), root)
-            .map_err(|problem| setting.error(format!("`database` {problem}")))
-            .ok()
-    }
-
-    /// The library's own errors may quote the URL, and so are not passed on.
-    fn parse(url: &str, root: &Path) -> Result<Self, &'static str> {
-        let (scheme, rest) = url.split_once(':').unwrap_or_default();
-        let rest = rest.strip_prefix("//").unwrap_or(rest);
-        match scheme {
-            "sqlite" if rest.is_empty() || rest.starts_with(":memory:") => {
-                Err("must name a file, as in sqlite:state/admin.db")
-            }
-            "sqlite" => Ok(Self::Sqlite(root.join(rest))),
-            "postgres" | "postgresql" => match url.parse::<PgConnectOptions>() {
-                Ok(_) => Ok(Self::Postgres(url.into())),
-                Err(_) => Err("is not of the form postgres://user:password@host:port/database"),
-            },
-            _ => Err("must start with sqlite: or postgres://"),
-        }
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Sqlite(path) => write!(formatter, "{}", path.display()),
-            Self::Postgres(_) => formatter.write_str("PostgreSQL"),
-        }
-    }
 }

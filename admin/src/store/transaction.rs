@@ -1,50 +1,25 @@
-//! One way to run a statement on either engine.
+//! Statements and rows as the store's tables have them: numbers, text and JSON.
 
+use radgate_db::{Statement, Value};
 use serde::de::DeserializeOwned;
-use sqlx::postgres::PgRow;
-use sqlx::sqlite::SqliteRow;
-use sqlx::{Executor, Postgres, Row as _, Sqlite};
 
-use super::database::in_time;
+use super::database::SCHEMA;
 use crate::error::{Error, Result};
 
 /// Dropping it undoes what it wrote.
 pub(crate) struct Transaction {
-    link: Link,
+    transaction: radgate_db::Transaction,
     pub(super) max_audit_events: i64,
 }
 
-pub(super) enum Link {
-    Sqlite(sqlx::Transaction<'static, Sqlite>),
-    Postgres(sqlx::Transaction<'static, Postgres>),
-}
+pub(super) struct Parameter(Value);
 
-pub(super) enum Parameter {
-    Number(i64),
-    Text(String),
-}
-
-pub(super) enum Row {
-    Sqlite(SqliteRow),
-    Postgres(PgRow),
-}
-
-macro_rules! bound {
-    ($statement:expr, $parameters:expr) => {
-        ($parameters.iter()).fold(
-            sqlx::query($statement),
-            |query, parameter| match parameter {
-                Parameter::Number(number) => query.bind(*number),
-                Parameter::Text(text) => query.bind(text.as_str()),
-            },
-        )
-    };
-}
+pub(super) struct Row(radgate_db::Row);
 
 impl Transaction {
-    pub(super) fn new(link: Link, max_audit_events: i64) -> Self {
+    pub(super) fn new(transaction: radgate_db::Transaction, max_audit_events: i64) -> Self {
         Self {
-            link,
+            transaction,
             max_audit_events,
         }
     }
@@ -54,16 +29,10 @@ impl Transaction {
         statement: &'static str,
         parameters: &[Parameter],
     ) -> Result<Vec<Row>> {
-        Ok(match &mut self.link {
-            Link::Sqlite(link) => {
-                let rows = in_time(bound!(statement, parameters).fetch_all(&mut **link)).await?;
-                rows.into_iter().map(Row::Sqlite).collect()
-            }
-            Link::Postgres(link) => {
-                let rows = in_time(bound!(statement, parameters).fetch_all(&mut **link)).await?;
-                rows.into_iter().map(Row::Postgres).collect()
-            }
-        })
+        let values = parameters.iter().map(|parameter| parameter.0.clone());
+        let statement = Statement::numbered(statement, values.collect());
+        let rows = self.transaction.fetch(&statement).await?;
+        Ok(rows.into_iter().map(Row).collect())
     }
 
     pub(super) async fn run(
@@ -84,12 +53,10 @@ impl Transaction {
         rows.first().map_or(Ok(0), |row| row.number(0))
     }
 
-    /// Several statements with no parameters.
-    pub(super) async fn script(&mut self, script: &'static str) -> Result<()> {
-        match &mut self.link {
-            Link::Sqlite(link) => in_time((&mut **link).execute(script)).await.map(drop),
-            Link::Postgres(link) => in_time((&mut **link).execute(script)).await.map(drop),
-        }
+    /// One that is newer than this program is an error.
+    pub(super) async fn schema_version(&mut self) -> Result<usize> {
+        let rows = self.transaction.fetch(&SCHEMA.version_query()).await?;
+        Ok(SCHEMA.version_in(&rows)?)
     }
 
     /// Counts from 1, and never gives a number twice.
@@ -100,44 +67,42 @@ impl Transaction {
     }
 
     pub(crate) async fn commit(self) -> Result<()> {
-        match self.link {
-            Link::Sqlite(link) => in_time(link.commit()).await,
-            Link::Postgres(link) => in_time(link.commit()).await,
-        }
+        Ok(self.transaction.commit().await?)
     }
 }
 
 impl Row {
     pub(super) fn number(&self, column: usize) -> Result<i64> {
-        Ok(match self {
-            Self::Sqlite(row) => row.try_get(column)?,
-            Self::Postgres(row) => row.try_get(column)?,
-        })
+        self.text(column)?.parse().map_err(damaged)
     }
 
     pub(super) fn text(&self, column: usize) -> Result<String> {
-        Ok(match self {
-            Self::Sqlite(row) => row.try_get(column)?,
-            Self::Postgres(row) => row.try_get(column)?,
-        })
+        let octets = self
+            .0
+            .get(column)
+            .ok_or_else(|| damaged("a column is missing"))?;
+        String::from_utf8(octets.clone()).map_err(damaged)
     }
 
     pub(super) fn json<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
-        serde_json::from_str(&self.text(column)?)
-            .map_err(|cause| Error::Database(format!("a stored value is damaged: {cause}")))
+        serde_json::from_str(&self.text(column)?).map_err(damaged)
     }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    Error::Database(format!("a stored value is damaged: {cause}"))
 }
 
 impl From<i64> for Parameter {
     fn from(number: i64) -> Self {
-        Self::Number(number)
+        Self(number.into())
     }
 }
 
 impl From<&str> for Parameter {
     /// PostgreSQL refuses a NUL, and a name from the network may hold one.
     fn from(text: &str) -> Self {
-        Self::Text(text.replace('\0', "\u{fffd}"))
+        Self(Value::Text(text.replace('\0', "\u{fffd}")))
     }
 }
 
@@ -149,6 +114,6 @@ impl From<&String> for Parameter {
 
 impl From<serde_json::Value> for Parameter {
     fn from(value: serde_json::Value) -> Self {
-        Self::Text(value.to_string())
+        Self(Value::Text(value.to_string()))
     }
 }

@@ -7,9 +7,9 @@ mod clients;
 mod database;
 mod module;
 mod query;
-mod statement;
 mod text;
 
+use radgate_db as statement;
 use radgate_pipeline::ModuleType;
 
 pub const SQL: ModuleType = ModuleType::new("sql", module::build).answering_queries();

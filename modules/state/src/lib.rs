@@ -15,7 +15,7 @@ mod totp;
 use radgate_pipeline::ModuleType;
 
 pub use inventory::{Inventory, InventoryError, Lease, Listing, Lock};
-pub use store::{configure, connect_sqlite, postgres_url};
+pub use store::{configure, postgres_target};
 pub use totp::verify_app_code;
 
 pub const MODULE_TYPES: &[ModuleType] = &[ippool::TYPE, lockout::TYPE, sessions::TYPE, totp::TYPE];

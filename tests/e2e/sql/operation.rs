@@ -41,7 +41,7 @@ fn only_a_server_makes_the_file_and_a_newer_one_is_refused() {
     server.stop();
     sqlite(&path, "UPDATE radgate_sql_schema SET version = 2");
     server.restart();
-    server.wait_for_log("of version 2, from a newer radgate");
+    server.wait_for_log("from a newer radgate: its schema is version 2");
     nas.expect(&nas.alice(&[]), REJECT);
 }
 

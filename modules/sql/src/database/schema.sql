@@ -1,9 +1,6 @@
 -- Version 1. The names of tables and columns are those that tools written for FreeRADIUS expect.
 -- Times in radacct and nasreload are seconds since 1970.
 
-CREATE TABLE radgate_sql_schema (version INTEGER NOT NULL);
-INSERT INTO radgate_sql_schema VALUES (1);
-
 CREATE TABLE radcheck (
     id INTEGER PRIMARY KEY,
     username TEXT NOT NULL,

@@ -25,7 +25,8 @@ pub(crate) trait Engine: Send + Sync {
     /// Writes a record if it still has the value that was read, and tells whether it did.
     fn swap<'a>(&'a self, swap: &'a Swap) -> Answer<'a, bool>;
 
-    /// Removes up to a [`BATCH`] of records that are past their time, and counts them.
+    /// Removes up to a [`BATCH`] of records that are past their time, and counts them. It fails if the
+    /// engine is read-only.
     fn sweep(&self, now: Millis) -> Answer<'_, u64>;
 
     /// Leases the holder its own address, or else the one that has been free the longest, if that

@@ -19,8 +19,7 @@ pub(crate) use self::engine::{
     BATCH, Bookmark, Engine, Holder, Leased, Millis, Record, Report, Retirement, Scan, Stock,
 };
 use self::settings::Target;
-pub use self::settings::{configure, postgres_url};
-pub use self::sql::connect_sqlite;
+pub use self::settings::{configure, postgres_target};
 
 /// How often the engine is asked for its version, which also shows whether it is there.
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -36,6 +35,8 @@ pub(crate) enum Error {
     Engine(String),
     #[error("no answer within state_timeout")]
     Timeout,
+    #[error("all connections to it were busy for state_timeout")]
+    Busy,
     #[error(
         "it is from a newer radgate: its schema is version {0}, and this program knows version \
          {VERSION}; upgrade this server, or give it another `state`"
@@ -50,6 +51,9 @@ pub(crate) struct Store {
     is_watched: AtomicBool,
     /// The failure that the log last told of, until the engine is back.
     outage: parking_lot::Mutex<Option<Error>>,
+    /// Set by any failure, until a write has worked. A replica or a full Redis still gives its
+    /// records, but what it says of failed logins is no longer to be believed.
+    may_lose_writes: AtomicBool,
     /// Requests for one record take turns here, so that only servers compete in the engine.
     record_locks: Vec<Mutex<()>>,
     hasher: RandomState,
@@ -75,6 +79,7 @@ impl Store {
             link: Mutex::default(),
             is_watched: AtomicBool::new(false),
             outage: parking_lot::Mutex::default(),
+            may_lose_writes: AtomicBool::new(false),
             record_locks: (0..RECORD_LOCKS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::default(),
         }
@@ -96,7 +101,12 @@ impl Store {
     pub(crate) async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let result = tokio::time::timeout(self.timeout, work).await;
         let result = result.unwrap_or(Err(Error::Timeout));
-        if let Err(error) = &result {
+        if result.is_err() {
+            self.may_lose_writes.store(true, Ordering::Relaxed);
+        }
+        if let Err(error) = &result
+            && !matches!(error, Error::Busy)
+        {
             let is_newer = |error: &Error| matches!(error, Error::Newer(_));
             let mut outage = self.outage.lock();
             if outage
@@ -120,17 +130,21 @@ impl Store {
         operation: impl for<'a> Fn(&'a dyn Engine, &'a A) -> Answer<'a, T>,
     ) -> Result<T> {
         let engine = self.engine().await?;
-        if let Ok(answer) = operation(&*engine, argument).await {
-            return Ok(answer);
+        if let answer @ (Ok(_) | Err(Error::Busy)) = operation(&*engine, argument).await {
+            return answer;
         }
         self.disconnect(&engine).await;
         let engine = self.engine().await?;
         operation(&*engine, argument).await
     }
 
+    /// A record that a login depends on. It fails while records cannot be changed.
     pub(crate) async fn read(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        self.in_time(self.call(key, |engine, key| engine.read(key)))
-            .await
+        self.in_time(async {
+            self.settle_doubt().await?;
+            self.call(key, |engine, key| engine.read(key)).await
+        })
+        .await
     }
 
     /// Changes a record atomically. `decide` gets its value, which is empty if there is none, and
@@ -144,6 +158,7 @@ impl Store {
         let lock = &self.record_locks[self.hasher.hash_one(key) as usize % RECORD_LOCKS];
         self.in_time(async {
             let _turn = lock.lock().await;
+            self.settle_doubt().await?;
             loop {
                 let old = self.call(key, |engine, key| engine.read(key)).await?;
                 let (change, result) = decide(old.as_deref().unwrap_or_default());
@@ -165,6 +180,31 @@ impl Store {
         .await
     }
 
+    async fn settle_doubt(&self) -> Result<()> {
+        if self.may_lose_writes.load(Ordering::Relaxed) {
+            Box::pin(self.prove_writable()).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes and changes a record of no use, in the way that [`Self::update`] does.
+    async fn prove_writable(&self) -> Result<()> {
+        let now = now();
+        let mut swap = Swap {
+            key: format!("probe:{:016x}", rand::random::<u64>()),
+            old: None,
+            new: vec![1],
+            now,
+            keep_until: now + millis(self.timeout),
+        };
+        self.call(&swap, |engine, swap| engine.swap(swap)).await?;
+        swap.old = Some(swap.new.clone());
+        swap.keep_until = now;
+        self.call(&swap, |engine, swap| engine.swap(swap)).await?;
+        self.may_lose_writes.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+
     async fn engine(&self) -> Result<Arc<dyn Engine>> {
         let mut link = self.link.lock().await;
         if let Some(Link { engine, made }) = &*link
@@ -183,10 +223,8 @@ impl Store {
     async fn connect(&self) -> Result<Arc<dyn Engine>> {
         let timeout = self.timeout;
         let engine: Arc<dyn Engine> = match &self.target {
-            Target::Sqlite(path) => Arc::new(sql::open_sqlite(path, timeout).await?),
-            Target::Postgres(url) => Arc::new(sql::open_postgres(url, timeout).await?),
-            Target::Redis(url) => Arc::new(redis::open(url).await?),
-            Target::RedisCluster(nodes) => Arc::new(redis::open_cluster(nodes, timeout).await?),
+            Target::Sql(target) => Arc::new(sql::Sql::new(target, timeout)),
+            Target::Redis(target) => Arc::new(redis::open(target, timeout).await?),
         };
         check_version(&*engine).await?;
         Ok(engine)
@@ -210,8 +248,17 @@ impl Store {
             self.disconnect(&engine).await;
             return Err(error);
         }
+        let was_down = self.outage.lock().is_some();
+        if was_down {
+            self.in_time(self.prove_writable()).await?;
+        }
         let now = now();
-        while self.in_time(engine.sweep(now)).await? == BATCH {}
+        let sweep = || self.call(&now, |engine, now| engine.sweep(*now));
+        while self.in_time(sweep()).await? == BATCH {}
+        if was_down {
+            self.outage.lock().take();
+            log::info!("The shared state in {} is available again", self.target);
+        }
         Ok(())
     }
 }
@@ -225,9 +272,7 @@ async fn check_version(engine: &dyn Engine) -> Result<()> {
 
 async fn watch(store: Weak<Store>) {
     while let Some(store) = store.upgrade() {
-        if store.look_after().await.is_ok() && store.outage.lock().take().is_some() {
-            log::info!("The shared state in {} is available again", store.target);
-        }
+        let _logged = store.look_after().await;
         drop(store);
         tokio::time::sleep(HEARTBEAT).await;
     }

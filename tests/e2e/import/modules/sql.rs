@@ -32,7 +32,13 @@ fn the_stock_queries_of_each_database_are_built_in() {
             "mysql://rad:p%40ss%2F1@db.invalid/radius?ssl-mode=required",
         ),
     ] {
-        let changes = [("\tradius_db = \"radius\"", account)];
+        // The stock module names certificates that are only examples.
+        let changes = [
+            ("\tradius_db = \"radius\"", account),
+            ("ca_file =", "# ca_file ="),
+            ("certificate_file =", "# certificate_file ="),
+            ("private_key_file =", "# private_key_file ="),
+        ];
         let config = with_sql(dialect, &changes, "", SQL_SECTIONS).imported();
         let settings = config.read("radiusd.toml");
         assert_contains(&settings, url);

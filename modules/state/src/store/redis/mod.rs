@@ -1,6 +1,7 @@
 //! The state in Redis or Redis Cluster. Whatever takes several commands is a script.
 
 mod scan;
+mod target;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -10,9 +11,13 @@ use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
-use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisError, RedisResult};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, FromRedisValue, RedisError, RedisResult,
+    TlsCertificates,
+};
 use sha1::{Digest, Sha1};
 
+pub(super) use self::target::Target;
 use super::engine::{Answer, Scanned, Swap, VERSION};
 use super::{
     BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Result, Retirement,
@@ -38,12 +43,33 @@ struct Script {
 
 type Argument = Vec<u8>;
 
-/// The store sets the deadlines.
-pub(super) async fn open(url: &str) -> Result<Redis> {
+pub(super) async fn open(target: &Target, timeout: Duration) -> Result<Redis> {
+    let client = match target {
+        Target::Cluster(nodes) => return open_cluster(nodes, timeout).await,
+        Target::Single {
+            url,
+            authorities: None,
+            identity: None,
+        } => Client::open(url.as_str())?,
+        Target::Single {
+            url,
+            authorities,
+            identity,
+        } => {
+            let certificates = TlsCertificates {
+                root_cert: authorities.clone(),
+                client_tls: identity.clone().map(|own| ClientTlsConfig {
+                    client_cert: own.chain,
+                    client_key: own.key,
+                }),
+            };
+            Client::build_with_tls(url.as_str(), certificates)?
+        }
+    };
+    // The store sets the deadlines.
     let config = AsyncConnectionConfig::new()
         .set_connection_timeout(None)
         .set_response_timeout(None);
-    let client = redis::Client::open(url)?;
     Ok(Redis::Single(
         client
             .get_multiplexed_async_connection_with_config(&config)
@@ -52,7 +78,7 @@ pub(super) async fn open(url: &str) -> Result<Redis> {
 }
 
 /// The client's deadlines are shorter than the store's, which leaves it time to try another node.
-pub(super) async fn open_cluster(nodes: &[String], timeout: Duration) -> Result<Redis> {
+async fn open_cluster(nodes: &[String], timeout: Duration) -> Result<Redis> {
     let client = ClusterClient::builder(nodes.iter().map(String::as_str))
         .connection_timeout(timeout / 4)
         .response_timeout(timeout / 2)
@@ -141,9 +167,9 @@ impl Engine for Redis {
         })
     }
 
-    /// Redis removes them itself.
+    /// Redis removes them itself. Deleting a key that is not there shows up a replica.
     fn sweep(&self, _now: Millis) -> Answer<'_, u64> {
-        Box::pin(async { Ok(0) })
+        Box::pin(async { Ok(self.send(&Cmd::del(record_key("probe"))).await?) })
     }
 
     fn lease<'a>(&'a self, holder: &'a Holder, free_since: Millis) -> Answer<'a, Option<String>> {

@@ -1,214 +1,253 @@
 //! The state in SQLite or PostgreSQL.
 
-mod open;
 mod statements;
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use data_encoding::HEXLOWER;
+use radgate_db::{
+    Access, Database, Dialect, Kind, Options, Repeat, Row, Schema, Statement, Target, number,
+};
 use serde_json::{Value, json};
-use sqlx::{PgPool, SqlitePool, query, query_as, query_scalar};
 
-pub use self::open::connect_sqlite;
-pub(super) use self::open::{open_postgres, open_sqlite};
 use self::statements::ByDialect;
-use super::engine::{Answer, Scanned, Swap};
+use super::engine::{Answer, Scanned, Swap, VERSION};
 use super::{
-    BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Retirement, Scan, Stock,
+    BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Result, Retirement,
+    Scan, Stock,
 };
 
-pub(super) enum Sql {
-    Sqlite(SqlitePool),
-    Postgres(PgPool),
-}
+const MIGRATIONS: [&str; VERSION as usize] = [include_str!("schema-1.sql")];
 
-/// An answer from `$body`, which is compiled once for each type of pool.
-macro_rules! with_pool {
-    ($sql:expr, |$pool:ident| $body:expr) => {
-        Box::pin(async move {
-            match $sql {
-                Sql::Sqlite($pool) => $body,
-                Sql::Postgres($pool) => $body,
-            }
-        })
+const SCHEMA: Schema = Schema {
+    version_table: "radgate_state_version",
+    migrations: &MIGRATIONS,
+    lock: i64::from_be_bytes(*b"\0radgate"),
+    foreign_tables: &[],
+};
+
+/// A plan is kept, and one that was made for an empty table must still suit a full one.
+const PLANNER_SETTINGS: [(&str, &str); 4] = [
+    ("enable_seqscan", "off"),
+    ("enable_bitmapscan", "off"),
+    ("enable_sort", "off"),
+    ("jit", "off"),
+];
+
+const LIMIT: i64 = BATCH as i64;
+
+pub(super) struct Sql(Database);
+
+/// A statement with its values, from `$1` on.
+macro_rules! bind {
+    ($text:expr $(, $value:expr)* $(,)?) => {
+        Statement::numbered($text, vec![$($value.into()),*])
     };
 }
 
 impl Sql {
+    /// It connects when it is first needed.
+    pub(super) fn new(target: &Target, timeout: Duration) -> Self {
+        let options = Options {
+            // SQLite has one writer at a time, and a queue is fairer than its polling for the lock.
+            connections: if target.dialect() == Dialect::Sqlite {
+                1
+            } else {
+                8
+            },
+            // Just short of the store's, so that a long queue is reported as that.
+            timeout: timeout - timeout / 20,
+            schema: Some(&SCHEMA),
+            is_read_committed: true,
+            postgres_settings: &PLANNER_SETTINGS,
+            logs_outages: false,
+        };
+        let database = Database::new(target.clone(), options);
+        database.go_live();
+        Self(database)
+    }
+
     fn pick(&self, statement: ByDialect) -> &'static str {
-        match self {
-            Self::Sqlite(_) => statement.sqlite,
-            Self::Postgres(_) => statement.postgres,
+        match self.0.dialect() {
+            Dialect::Sqlite => statement.sqlite,
+            _ => statement.postgres,
         }
+    }
+
+    /// The first column of the first row.
+    async fn value(&self, query: Statement) -> Result<Option<Vec<u8>>> {
+        Ok(self.0.fetch(&query).await?.into_iter().flatten().next())
+    }
+
+    async fn rows<const N: usize>(&self, query: Statement) -> Result<Vec<[Vec<u8>; N]>> {
+        let fit = |row: Row| {
+            row.try_into()
+                .map_err(|_| Error::Engine("a column is missing".into()))
+        };
+        self.0.fetch(&query).await?.into_iter().map(fit).collect()
+    }
+
+    /// Says how many rows it changed.
+    async fn change(&self, statement: Statement) -> Result<u64> {
+        Ok(self.0.write(vec![statement], Repeat::Harmless).await?)
     }
 }
 
 impl Engine for Sql {
     fn version(&self) -> Answer<'_, i64> {
-        with_pool!(self, |pool| Ok(query_scalar(statements::VERSION)
-            .fetch_one(pool)
-            .await?))
+        Box::pin(async {
+            let rows = self.0.fetch(&SCHEMA.version_query()).await?;
+            Ok(SCHEMA.version_in(&rows)? as i64)
+        })
     }
 
     fn read<'a>(&'a self, key: &'a str) -> Answer<'a, Option<Vec<u8>>> {
-        with_pool!(self, |pool| {
-            let read = query_scalar(statements::READ).bind(key);
-            Ok(read.fetch_optional(pool).await?)
-        })
+        Box::pin(self.value(bind!(statements::READ, key)))
     }
 
     fn swap<'a>(&'a self, swap: &'a Swap) -> Answer<'a, bool> {
-        let statement = match swap.old {
-            Some(_) => statements::REPLACE,
-            None => statements::CREATE,
+        let (key, new, until) = (&swap.key, swap.new.as_slice(), swap.keep_until);
+        let write = match &swap.old {
+            Some(old) => bind!(statements::REPLACE, key, new, until, old.as_slice()),
+            None => bind!(statements::CREATE, key, new, until),
         };
-        with_pool!(self, |pool| {
-            let mut write = query(statement)
-                .bind(&swap.key)
-                .bind(&swap.new)
-                .bind(swap.keep_until);
-            if let Some(old) = &swap.old {
-                write = write.bind(old);
-            }
-            Ok(write.execute(pool).await?.rows_affected() == 1)
-        })
+        Box::pin(async { Ok(self.change(write).await? == 1) })
     }
 
     fn sweep(&self, now: Millis) -> Answer<'_, u64> {
-        with_pool!(self, |pool| {
-            let sweep = query(self.pick(statements::SWEEP))
-                .bind(now)
-                .bind(BATCH as i64);
-            Ok(sweep.execute(pool).await?.rows_affected())
-        })
+        Box::pin(self.change(bind!(self.pick(statements::SWEEP), now, LIMIT)))
     }
 
     fn lease<'a>(&'a self, holder: &'a Holder, free_since: Millis) -> Answer<'a, Option<String>> {
-        with_pool!(self, |pool| loop {
-            let lease = query_scalar(self.pick(statements::LEASE))
-                .bind(&holder.pool)
-                .bind(&holder.owner[..])
-                .bind(holder.nas)
-                .bind(holder.time)
-                .bind(holder.expires)
-                .bind(free_since);
-            // SQLite commits only after the last row, so the first alone would promise too much.
-            match lease.fetch_all(pool).await {
-                // The same owner asked twice at once. The next round finds the other's lease.
-                Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {}
-                leased => break Ok(leased?.pop()),
+        let lease = bind!(
+            self.pick(statements::LEASE),
+            &holder.pool,
+            holder.owner.as_slice(),
+            holder.nas,
+            holder.time,
+            holder.expires,
+            free_since,
+        );
+        Box::pin(async move {
+            loop {
+                match self.0.fetch(&lease).await {
+                    // The same owner asked twice at once. The next round finds the other's lease.
+                    Err(error) if error.is_duplicate() => {}
+                    leased => return Ok(leased?.into_iter().flatten().next().map(text)),
+                }
             }
         })
     }
 
     fn renew<'a>(&'a self, report: &'a Report) -> Answer<'a, ()> {
-        let holder = &report.holder;
-        with_pool!(self, |pool| {
-            let about = |statement: &'static str| {
-                query(statement)
-                    .bind(&holder.owner[..])
-                    .bind(report.address.as_deref())
-            };
-            let running = |statement| {
-                about(statement)
-                    .bind(report.session)
-                    .bind(holder.time)
-                    .bind(holder.nas)
-                    .bind(holder.expires)
-            };
-            let renewed = running(statements::RENEW_OWN).execute(pool).await?;
-            if renewed.rows_affected() == 0 && report.address.is_some() {
-                running(statements::ADOPT)
-                    .bind(&holder.pool)
-                    .execute(pool)
-                    .await?;
-                let extend = about(statements::EXTEND_OTHERS).bind(&holder.pool);
-                extend
-                    .bind(holder.time)
-                    .bind(holder.expires)
-                    .execute(pool)
-                    .await?;
+        let Holder {
+            nas, time, expires, ..
+        } = report.holder;
+        let (pool, owner) = (&report.holder.pool, report.holder.owner.as_slice());
+        let (address, session) = (report.address.as_deref(), report.session);
+        Box::pin(async move {
+            let renew = bind!(
+                statements::RENEW_OWN,
+                owner,
+                address,
+                session,
+                time,
+                nas,
+                expires
+            );
+            if self.change(renew).await? == 0 && address.is_some() {
+                let adopt = bind!(
+                    statements::ADOPT,
+                    owner,
+                    address,
+                    session,
+                    time,
+                    nas,
+                    expires,
+                    pool
+                );
+                self.change(adopt).await?;
+                let extend = bind!(
+                    statements::EXTEND_OTHERS,
+                    owner,
+                    address,
+                    pool,
+                    time,
+                    expires
+                );
+                self.change(extend).await?;
             }
             Ok(())
         })
     }
 
     fn release<'a>(&'a self, report: &'a Report) -> Answer<'a, ()> {
-        with_pool!(self, |pool| {
-            let release = query(statements::RELEASE)
-                .bind(&report.holder.owner[..])
-                .bind(report.address.as_deref())
-                .bind(report.session)
-                .bind(report.holder.time);
-            release.execute(pool).await?;
-            Ok(())
-        })
+        let release = bind!(
+            statements::RELEASE,
+            report.holder.owner.as_slice(),
+            report.address.as_deref(),
+            report.session,
+            report.holder.time,
+        );
+        Box::pin(async { self.change(release).await.map(drop) })
     }
 
-    fn release_nas<'a>(&'a self, name: &'a str, nas: i64, time: Millis) -> Answer<'a, u64> {
-        with_pool!(self, |pool| {
-            let release = query(self.pick(statements::RELEASE_NAS))
-                .bind(name)
-                .bind(nas);
-            let done = release.bind(time).bind(BATCH as i64).execute(pool).await?;
-            Ok(done.rows_affected())
-        })
+    fn release_nas<'a>(&'a self, pool: &'a str, nas: i64, time: Millis) -> Answer<'a, u64> {
+        let release = bind!(self.pick(statements::RELEASE_NAS), pool, nas, time, LIMIT);
+        Box::pin(self.change(release))
     }
 
-    fn progress<'a>(&'a self, name: &'a str) -> Answer<'a, String> {
-        with_pool!(self, |pool| {
-            let read = query_scalar(statements::PROGRESS).bind(name);
-            Ok(read.fetch_optional(pool).await?.unwrap_or_default())
-        })
+    fn progress<'a>(&'a self, pool: &'a str) -> Answer<'a, String> {
+        let read = bind!(statements::PROGRESS, pool);
+        Box::pin(async { Ok(self.value(read).await?.map(text).unwrap_or_default()) })
     }
 
     fn stock<'a>(&'a self, stock: &'a Stock) -> Answer<'a, ()> {
         // Hex digits need no escaping.
         let json = format!(r#"["{}"]"#, stock.addresses.join(r#"",""#));
-        with_pool!(self, |pool| {
-            let mut transaction = pool.begin().await?;
-            let note = query(statements::SET_PROGRESS)
-                .bind(&stock.pool)
-                .bind(&stock.progress)
-                .bind(&stock.old_progress);
-            if note.execute(&mut *transaction).await?.rows_affected() == 1 {
-                let add = query(self.pick(statements::STOCK))
-                    .bind(&stock.pool)
-                    .bind(&json);
-                add.execute(&mut *transaction).await?;
+        let note = bind!(
+            statements::SET_PROGRESS,
+            &stock.pool,
+            &stock.progress,
+            &stock.old_progress
+        );
+        let add = bind!(self.pick(statements::STOCK), &stock.pool, &json);
+        Box::pin(async move {
+            let mut transaction = self.0.begin(Access::Write).await?;
+            if transaction.change(&note).await? == 1 {
+                transaction.change(&add).await?;
             }
             Ok(transaction.commit().await?)
         })
     }
 
     fn retire<'a>(&'a self, retirement: &'a Retirement) -> Answer<'a, ()> {
-        with_pool!(self, |pool| {
-            let in_pool = |statement: &'static str| query(statement).bind(&retirement.pool);
-            let steps = [
-                in_pool(statements::SET_PROGRESS)
-                    .bind(&retirement.progress)
-                    .bind(None::<&str>),
-                in_pool(statements::RETIRE_ONE).bind(&retirement.address),
-                in_pool(self.pick(statements::RETIRE_FREE))
-                    .bind(&retirement.gap.0)
-                    .bind(&retirement.gap.1)
-                    .bind(retirement.now)
-                    .bind(BATCH as i64),
-            ];
-            let mut transaction = pool.begin().await?;
-            for step in steps {
-                step.execute(&mut *transaction).await?;
-            }
-            Ok(transaction.commit().await?)
-        })
+        let (pool, (first, last)) = (&retirement.pool, &retirement.gap);
+        let steps = vec![
+            bind!(
+                statements::SET_PROGRESS,
+                pool,
+                &retirement.progress,
+                None::<&str>
+            ),
+            bind!(statements::RETIRE_ONE, pool, &retirement.address),
+            bind!(
+                self.pick(statements::RETIRE_FREE),
+                pool,
+                first,
+                last,
+                retirement.now,
+                LIMIT
+            ),
+        ];
+        Box::pin(async { Ok(self.0.write(steps, Repeat::Harmless).await.map(drop)?) })
     }
 
     fn read_all<'a>(&'a self, keys: &'a [String]) -> Answer<'a, Vec<Option<Vec<u8>>>> {
-        let json = json!(keys).to_string();
-        with_pool!(self, |pool| {
-            let read = query_as(self.pick(statements::READ_ALL)).bind(&json);
-            let rows: Vec<(String, Vec<u8>)> = read.fetch_all(pool).await?;
-            let found: HashMap<_, _> = rows.into_iter().collect();
+        let read = bind!(self.pick(statements::READ_ALL), &json!(keys).to_string());
+        Box::pin(async move {
+            let found: HashMap<_, _> = self.rows(read).await?.into_iter().map(record).collect();
             Ok(keys.iter().map(|key| found.get(key).cloned()).collect())
         })
     }
@@ -222,11 +261,8 @@ impl Engine for Sql {
             ])
         };
         let json = records.iter().map(row).collect::<Value>().to_string();
-        with_pool!(self, |pool| {
-            let write = query(self.pick(statements::WRITE_ALL)).bind(&json);
-            write.execute(pool).await?;
-            Ok(())
-        })
+        let write = bind!(self.pick(statements::WRITE_ALL), &json);
+        Box::pin(async { self.change(write).await.map(drop) })
     }
 
     fn scan<'a>(&'a self, scan: &'a Scan) -> Answer<'a, Scanned> {
@@ -239,45 +275,49 @@ impl Engine for Sql {
         let mut end = scan.kind.to_owned();
         let next_letter = end.pop().and_then(|last| (last..='z').nth(1));
         end.extend(next_letter);
-        with_pool!(self, |pool| {
-            let read = query_as(statements::SCAN).bind(from).bind(&end);
-            let records: Vec<(String, Vec<u8>)> = read.bind(BATCH as i64).fetch_all(pool).await?;
+        let read = bind!(statements::SCAN, from, &end, LIMIT);
+        Box::pin(async {
+            let records: Vec<_> = self.rows(read).await?.into_iter().map(record).collect();
             let next = records.get(BATCH as usize - 1).map(|(key, _)| key.clone());
             Ok(Scanned { records, next })
         })
     }
 
     fn leases_after<'a>(&'a self, bookmark: &'a Bookmark) -> Answer<'a, Vec<Leased>> {
-        let leased = |(address, owner, expires): (String, Option<Vec<u8>>, Millis)| Leased {
-            address,
-            owner: owner.unwrap_or_default(),
+        let Bookmark {
+            pool,
             expires,
+            address,
+        } = bookmark;
+        let read = bind!(statements::LEASES_AFTER, pool, *expires, address, LIMIT);
+        let leased = |[address, owner, expires]: [Vec<u8>; 3]| Leased {
+            address: text(address),
+            owner,
+            expires: number(&expires).unwrap_or(0),
         };
-        with_pool!(self, |pool| {
-            let read = query_as(statements::LEASES_AFTER)
-                .bind(&bookmark.pool)
-                .bind(bookmark.expires)
-                .bind(&bookmark.address)
-                .bind(BATCH as i64);
-            Ok(read
-                .fetch_all(pool)
-                .await?
-                .into_iter()
-                .map(leased)
-                .collect())
-        })
+        Box::pin(async move { Ok(self.rows(read).await?.into_iter().map(leased).collect()) })
     }
 
-    fn revoke<'a>(&'a self, name: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool> {
-        with_pool!(self, |pool| {
-            let revoke = query(statements::REVOKE).bind(name).bind(address).bind(now);
-            Ok(revoke.execute(pool).await?.rows_affected() == 1)
-        })
+    fn revoke<'a>(&'a self, pool: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool> {
+        let revoke = bind!(statements::REVOKE, pool, address, now);
+        Box::pin(async { Ok(self.change(revoke).await? == 1) })
     }
 }
 
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
-        Self::Engine(error.to_string())
+fn text(column: Vec<u8>) -> String {
+    String::from_utf8_lossy(&column).into()
+}
+
+fn record([name, value]: [Vec<u8>; 2]) -> (String, Vec<u8>) {
+    (text(name), value)
+}
+
+impl From<radgate_db::Error> for Error {
+    fn from(error: radgate_db::Error) -> Self {
+        match error.newer_schema() {
+            Some(version) => Self::Newer(version),
+            None if error.kind == Kind::Busy => Self::Busy,
+            None => Self::Engine(error.to_string()),
+        }
     }
 }

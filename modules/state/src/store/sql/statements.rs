@@ -7,11 +7,6 @@ pub(super) struct ByDialect {
     pub(super) postgres: &'static str,
 }
 
-pub(super) const CREATE_VERSION: &str =
-    "CREATE TABLE IF NOT EXISTS radgate_state_version (version BIGINT NOT NULL)";
-
-pub(super) const VERSION: &str = "SELECT coalesce(max(version), 0) FROM radgate_state_version";
-
 pub(super) const READ: &str = "SELECT value FROM radgate_records WHERE name = $1";
 
 pub(super) const CREATE: &str = "

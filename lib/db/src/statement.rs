@@ -3,43 +3,44 @@
 use std::sync::Arc;
 
 /// Stands in a statement's text for a value that was written in quotes.
-pub(crate) const QUOTED: char = '\u{1}';
+pub const QUOTED: char = '\u{1}';
 /// Stands for a value that was written bare, as a number is.
-pub(crate) const BARE: char = '\u{2}';
+pub const BARE: char = '\u{2}';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Dialect {
+pub enum Dialect {
     Sqlite,
     Postgres,
     MySql,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Statement {
-    pub(crate) text: Arc<str>,
-    pub(crate) values: Vec<Value>,
+pub struct Statement {
+    pub text: Arc<str>,
+    pub values: Vec<Value>,
     /// A database's complaint may quote a value, so then it must not be logged.
-    pub(crate) has_secret: bool,
+    pub has_secret: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Value {
+pub enum Value {
     Null,
     Number(i64),
     Text(String),
     /// Text that reads as a number and was written bare.
     Numeral(i64),
+    Octets(Vec<u8>),
 }
 
 /// Statements that are tried in turn until one changes a row.
-pub(crate) type Alternatives = Vec<Statement>;
+pub type Alternatives = Vec<Statement>;
 
 /// Each column as text. NULL is empty.
-pub(crate) type Row = Vec<Vec<u8>>;
+pub type Row = Vec<Vec<u8>>;
 
 impl Statement {
     /// One of our own, in which each `?` is a value.
-    pub(crate) fn built_in(text: &str, values: Vec<Value>) -> Self {
+    pub fn built_in(text: &str, values: Vec<Value>) -> Self {
         Self {
             text: text.replace('?', QUOTED.encode_utf8(&mut [0; 1])).into(),
             values,
@@ -47,7 +48,17 @@ impl Statement {
         }
     }
 
-    pub(crate) fn with_values(&self, values: Vec<Value>) -> Self {
+    /// One of our own for SQLite and PostgreSQL, in which `$1` is the first value. Each value must
+    /// be of the same kind whenever the statement is run, and NULL counts as text.
+    pub fn numbered(text: &str, values: Vec<Value>) -> Self {
+        Self {
+            text: text.into(),
+            values,
+            has_secret: false,
+        }
+    }
+
+    pub fn with_values(&self, values: Vec<Value>) -> Self {
         Self {
             text: self.text.clone(),
             values,
@@ -56,7 +67,7 @@ impl Statement {
     }
 
     /// The text with `placeholder(index, was_bare)` for each value.
-    pub(crate) fn render(&self, placeholder: impl Fn(usize, bool) -> String) -> String {
+    pub fn render(&self, placeholder: impl Fn(usize, bool) -> String) -> String {
         let mut rendered = String::with_capacity(self.text.len());
         let mut index = 0;
         for character in self.text.chars() {
@@ -70,7 +81,7 @@ impl Statement {
         rendered
     }
 
-    pub(crate) fn starts_with_any(&self, keywords: &[&str]) -> bool {
+    pub fn starts_with_any(&self, keywords: &[&str]) -> bool {
         let mut words = self
             .text
             .split(|letter: char| !letter.is_ascii_alphabetic());
@@ -80,11 +91,12 @@ impl Statement {
 }
 
 impl Value {
-    pub(crate) fn to_text(&self) -> Option<String> {
+    pub fn to_text(&self) -> Option<String> {
         match self {
             Self::Null => None,
             Self::Number(number) | Self::Numeral(number) => Some(number.to_string()),
             Self::Text(text) => Some(text.clone()),
+            Self::Octets(octets) => Some(String::from_utf8_lossy(octets).into()),
         }
     }
 }
@@ -95,9 +107,33 @@ impl From<&str> for Value {
     }
 }
 
+impl From<&String> for Value {
+    fn from(text: &String) -> Self {
+        Self::Text(text.clone())
+    }
+}
+
+impl From<Option<&str>> for Value {
+    fn from(text: Option<&str>) -> Self {
+        text.map_or(Self::Null, Self::from)
+    }
+}
+
+impl From<i64> for Value {
+    fn from(number: i64) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl From<&[u8]> for Value {
+    fn from(octets: &[u8]) -> Self {
+        Self::Octets(octets.into())
+    }
+}
+
 impl Dialect {
     /// SQL for the time that is `seconds` after 1970.
-    pub(crate) fn time(self, seconds: &str) -> String {
+    pub fn time(self, seconds: &str) -> String {
         match self {
             Self::Sqlite => seconds.into(),
             Self::Postgres => format!("to_timestamp({seconds})"),
@@ -106,19 +142,22 @@ impl Dialect {
     }
 
     /// The reverse of [`Self::time`].
-    pub(crate) fn seconds(self, time: &str) -> String {
+    pub fn seconds(self, time: &str) -> String {
         match self {
             Self::Sqlite => {
                 format!("iif(typeof({time}) = 'text', unixepoch({time}), {time})")
             }
-            Self::Postgres => format!("CAST(extract(epoch FROM {time}) AS bigint)"),
+            // A `timestamp` is in the session's zone, but `extract` alone would take it for UTC.
+            Self::Postgres => {
+                format!("CAST(extract(epoch FROM CAST({time} AS timestamptz)) AS bigint)")
+            }
             Self::MySql => format!("CAST(UNIX_TIMESTAMP({time}) AS SIGNED)"),
         }
     }
 }
 
 /// The whole part of a column that holds a number.
-pub(crate) fn number(column: &[u8]) -> Option<i64> {
+pub fn number(column: &[u8]) -> Option<i64> {
     let text = str::from_utf8(column).ok()?.trim();
     let fractional = || Some(text.parse::<f64>().ok()? as i64);
     text.parse().ok().or_else(fractional)

@@ -3,7 +3,7 @@
 use sqlx::mysql::MySqlRow;
 use sqlx::{Row, TypeInfo, ValueRef};
 
-use super::Error;
+use crate::Error;
 
 pub(super) fn column(row: &MySqlRow, index: usize) -> Result<Vec<u8>, Error> {
     let value = row.try_get_raw(index)?;
