@@ -48,7 +48,7 @@ groups:
           summary: "One login in twenty at {{ $labels.instance }} takes {{ $value | humanizeDuration }} or more"
 
       - alert: RadgateGivesUpRequests
-        expr: rate(radgate_discards_total{reason=~"overloaded|deadline|internal-error"}[5m]) > 0
+        expr: rate(radgate_discards_total{reason=~"overloaded|backend-down|deadline|internal-error"}[5m]) > 0
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} leaves requests unanswered: {{ $labels.reason }}"

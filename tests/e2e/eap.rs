@@ -3,10 +3,12 @@
 mod certificates;
 mod conversations;
 mod cryptobinding;
+mod identity;
 mod inner_request;
 mod methods;
 mod relay;
 mod resumption;
+mod rounds;
 
 use crate::support::*;
 

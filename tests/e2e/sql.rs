@@ -6,6 +6,7 @@ mod logins;
 mod operation;
 mod queries;
 mod rows;
+mod spellings;
 pub(crate) mod store;
 mod tables;
 

@@ -14,7 +14,13 @@ use crate::entry::Entry;
 /// RFC 4511 appendix A.
 pub(crate) mod result_code {
     pub(crate) const SUCCESS: u32 = 0;
+    pub(crate) const OPERATIONS_ERROR: u32 = 1;
+    pub(crate) const PROTOCOL_ERROR: u32 = 2;
+    pub(crate) const TIME_LIMIT_EXCEEDED: u32 = 3;
     pub(crate) const SIZE_LIMIT_EXCEEDED: u32 = 4;
+    pub(crate) const STRONGER_AUTH_REQUIRED: u32 = 8;
+    pub(crate) const REFERRAL: u32 = 10;
+    pub(crate) const CONFIDENTIALITY_REQUIRED: u32 = 13;
     pub(crate) const CONSTRAINT_VIOLATION: u32 = 19;
     pub(crate) const NO_SUCH_OBJECT: u32 = 32;
     pub(crate) const INAPPROPRIATE_AUTHENTICATION: u32 = 48;
@@ -23,6 +29,8 @@ pub(crate) mod result_code {
     pub(crate) const BUSY: u32 = 51;
     pub(crate) const UNAVAILABLE: u32 = 52;
     pub(crate) const UNWILLING_TO_PERFORM: u32 = 53;
+    pub(crate) const LOOP_DETECT: u32 = 54;
+    pub(crate) const OTHER: u32 = 80;
 }
 
 pub(crate) enum Operation {
@@ -37,6 +45,8 @@ pub(crate) struct Search {
     pub(crate) attributes: Vec<String>,
     /// If more entries match, the answer has this many and the code for an exceeded limit.
     pub(crate) limit: u16,
+    /// The configuration names the base, so a server that lacks it is an empty or a broken replica.
+    pub(crate) base_must_exist: bool,
 }
 
 pub(crate) struct Answer {
@@ -63,6 +73,34 @@ impl Operation {
             Self::Search(_) => Role::Searching,
             Self::Bind { .. } => Role::Binding,
         }
+    }
+
+    /// What is wrong with a server that gives this result, if another server might do better.
+    pub(crate) fn fault_in(&self, result: &LdapResult) -> Option<String> {
+        use result_code::*;
+        let is_servers_fault = match (self, result.rc) {
+            (Self::Search(search), NO_SUCH_OBJECT) if search.base_must_exist => {
+                let base = escaped(search.base.as_bytes());
+                return Some(format!(
+                    "`base_dn` does not exist, or `bind_dn` may not see it: noSuchObject for {base}"
+                ));
+            }
+            (Self::Search(search), REFERRAL | INSUFFICIENT_ACCESS | UNWILLING_TO_PERFORM) => {
+                search.base_must_exist
+            }
+            (Self::Search(_), TIME_LIMIT_EXCEEDED) => true,
+            (Self::Bind { .. }, REFERRAL) => true,
+            (_, code) => matches!(
+                code,
+                OPERATIONS_ERROR
+                    | PROTOCOL_ERROR
+                    | STRONGER_AUTH_REQUIRED
+                    | CONFIDENTIALITY_REQUIRED
+                    | LOOP_DETECT
+                    | OTHER
+            ),
+        };
+        is_servers_fault.then(|| describe(result))
     }
 }
 

@@ -2,30 +2,42 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use native_tls::TlsConnector;
 use parking_lot::Mutex;
 use radgate_pipeline::Services;
 use radgate_pipeline::backend::InUse;
+use radgate_pipeline::queue::{Concurrency, Queue};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
 use crate::access::Access;
+use crate::connection::result_code::OPERATIONS_ERROR;
 use crate::connection::{Answer, Connection, Operation, Role, Search};
+
+const FAULT_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Directory {
     access: Access,
     tls: Option<TlsConnector>,
     servers: Vec<Server>,
+    requests: Queue,
+    /// Bounds the callers that do not queue, too.
     busy: Semaphore,
     is_watched: AtomicBool,
 }
 
+/// No server gave an answer that can be used. This is why the last one did not.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Unavailable(pub(crate) String);
+
 struct Server {
     url: Url,
     is_down: AtomicBool,
+    fault_logged_at: Mutex<Option<Instant>>,
     /// Each with the time of its last use, the latest last.
     idle: Mutex<Vec<(Instant, Connection)>>,
 }
@@ -39,6 +51,7 @@ impl Directory {
         Ok(in_use.add(Self {
             tls: access.connector()?,
             servers: access.urls.iter().cloned().map(Server::new).collect(),
+            requests: Queue::new(Concurrency::fixed(access.max_connections)),
             busy: Semaphore::new(access.max_connections),
             is_watched: AtomicBool::new(false),
             access,
@@ -67,21 +80,30 @@ impl Directory {
         }
     }
 
+    pub(crate) fn requests(&self) -> &Queue {
+        &self.requests
+    }
+
     pub(crate) fn is_up(&self) -> bool {
         !self.servers.iter().all(Server::is_down)
     }
 
-    pub(crate) async fn search(self: &Arc<Self>, search: Search) -> Result<Answer, String> {
+    pub(crate) async fn search(self: &Arc<Self>, search: Search) -> Result<Answer, Unavailable> {
         self.perform(Operation::Search(search)).await
     }
 
     /// Asks the first server that answers. If all are down all are tried, so that the first
     /// request after an outage succeeds.
-    pub(crate) async fn perform(self: &Arc<Self>, operation: Operation) -> Result<Answer, String> {
+    pub(crate) async fn perform(
+        self: &Arc<Self>,
+        operation: Operation,
+    ) -> Result<Answer, Unavailable> {
         let patience = self.access.timeout;
-        let _permit = timeout(patience, self.busy.acquire())
-            .await
-            .map_err(|_| format!("all of `max_connections` were busy for {patience:?}"))?;
+        let _permit = timeout(patience, self.busy.acquire()).await.map_err(|_| {
+            Unavailable(format!(
+                "all of `max_connections` were busy for {patience:?}"
+            ))
+        })?;
         let operation = Arc::new(operation);
         let all_are_down = !self.is_up();
         let mut failure = "every server is down".to_owned();
@@ -89,14 +111,20 @@ impl Directory {
             if server.is_down() && !all_are_down {
                 continue;
             }
-            let (directory, operation) = (self.clone(), operation.clone());
-            let attempt = async move { directory.ask(&directory.servers[index], &operation).await };
-            match self.attempt(server, attempt).await {
-                Ok(answer) => return Ok(answer),
-                Err(cause) => failure = format!("{}: {cause}", server.url),
-            }
+            let (directory, asked) = (self.clone(), operation.clone());
+            let attempt = async move { directory.ask(&directory.servers[index], &asked).await };
+            let cause = match self.attempt(server, attempt).await {
+                // It may be only this entry or this base that the server cannot serve, and it
+                // answers at once, so it is not taken for down.
+                Ok(answer) => match operation.fault_in(&answer.result) {
+                    Some(fault) => server.note_fault(fault),
+                    None => return Ok(answer),
+                },
+                Err(cause) => cause,
+            };
+            failure = format!("{}: {cause}", server.url);
         }
-        Err(failure)
+        Err(Unavailable(failure))
     }
 
     /// Reads the root DSE, since a server may take connections and yet answer nothing.
@@ -108,6 +136,7 @@ impl Directory {
             filter: "(objectClass=*)".into(),
             attributes: vec!["1.1".into()],
             limit: 1,
+            base_must_exist: false,
         });
         let attempt = async move { directory.ask(&directory.servers[index], &search).await };
         let _logged = self.attempt(&self.servers[index], attempt).await;
@@ -134,8 +163,10 @@ impl Directory {
         let (role, patience) = (operation.role(), self.access.timeout);
         self.close_unused(server);
         // The server may have closed a connection while it was idle, which is no fault.
+        // Active Directory answers operationsError on one whose bind it has forgotten.
         if let Some(mut connection) = server.take_idle(role)
             && let Ok(answer) = connection.perform(operation, patience).await
+            && answer.result.rc != OPERATIONS_ERROR
         {
             server.keep(connection);
             return Ok(answer);
@@ -160,6 +191,7 @@ impl Server {
         Self {
             url,
             is_down: AtomicBool::new(false),
+            fault_logged_at: Mutex::default(),
             idle: Mutex::default(),
         }
     }
@@ -178,6 +210,16 @@ impl Server {
 
     fn keep(&self, connection: Connection) {
         self.idle.lock().push((Instant::now(), connection));
+    }
+
+    /// Another server's answer would hide the fault from the admin.
+    fn note_fault(&self, fault: String) -> String {
+        let mut logged_at = self.fault_logged_at.lock();
+        if logged_at.is_none_or(|at| at.elapsed() >= FAULT_LOG_INTERVAL) {
+            *logged_at = Some(Instant::now());
+            log::warn!("LDAP server {} cannot serve a request: {fault}", self.url);
+        }
+        fault
     }
 
     /// Logs each change once.

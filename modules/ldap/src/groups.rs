@@ -9,10 +9,15 @@ use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Lists};
 use radgate_radius::{AttributeId, Pair, PairList, known};
 
-use crate::connection::{Search, describe, result_code};
-use crate::directory::Directory;
+use crate::connection::result_code::{
+    INSUFFICIENT_ACCESS, NO_SUCH_OBJECT, REFERRAL, SUCCESS, UNWILLING_TO_PERFORM,
+};
+use crate::connection::{Search, describe};
+use crate::directory::{Directory, Unavailable};
 use crate::entry::Entry;
-use crate::syntax::{checked_filter, escape, first_value, is_within, load_filter};
+use crate::syntax::{
+    checked_filter, escape, first_value, from_the_top_down_to, is_within, load_filter,
+};
 
 const MAX_GROUPS: u16 = 1000;
 const MAX_DEPTH: usize = 16;
@@ -38,9 +43,22 @@ pub(crate) struct Groups {
     member_attributes: Vec<String>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Group {
     dn: String,
     name: Option<Vec<u8>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Incomplete {
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    #[error("{0}")]
+    Refused(String),
+    #[error("there are more than {MAX_GROUPS}")]
+    TooMany,
+    #[error("they are nested more than {MAX_DEPTH} deep")]
+    TooDeep,
 }
 
 /// The groups found so far, each once, so that a cycle ends.
@@ -104,7 +122,7 @@ impl Groups {
         user: &Entry,
         users_base: &str,
         filter: Option<String>,
-    ) -> Result<Vec<Group>, String> {
+    ) -> Result<Vec<Group>, Incomplete> {
         if self.method == Method::None {
             return Ok(Vec::new());
         }
@@ -114,36 +132,72 @@ impl Groups {
             .or(self.base_dn.as_deref())
             .unwrap_or(users_base);
         let mut found = Found::default();
-        if let Some(filter) = filter {
-            found
-                .search(directory, base, checked_filter(filter)?)
-                .await?;
-        } else if self.method != Method::MemberOf {
-            if let Some(sid) = primary_group_sid(user) {
-                found
-                    .search(directory, base, term("objectSid", &sid))
-                    .await?;
+        let direct = match filter {
+            Some(filter) => checked_filter(filter).map_err(Incomplete::Refused)?,
+            None if self.method == Method::MemberOf => String::new(),
+            None => {
+                let primary = self.find_primary(directory, user, base, &mut found).await?;
+                self.terms_for_user(user, &primary)
             }
-            let terms = self.terms_for_user(user, &found.groups);
-            found.search(directory, base, terms).await?;
-        }
-        for dn in user.values(&self.membership_attribute) {
-            let dn = String::from_utf8_lossy(dn);
-            if self
-                .base_dn
-                .as_ref()
-                .is_none_or(|base| is_within(&dn, base))
-            {
-                found.add(Group {
-                    name: first_value(&dn),
-                    dn: dn.into_owned(),
-                })?;
+        };
+        found.search(directory, &[base], &direct).await?;
+        let limit = self.base_dn.as_ref();
+        for group in self.listed_in(user) {
+            if limit.is_none_or(|limit| is_within(&group.dn, limit)) {
+                found.add(group)?;
             }
         }
-        if self.method == Method::Nested {
-            self.add_enclosing(directory, base, &mut found).await?;
+        if self.method != Method::Nested {
+            return Ok(found.groups);
         }
+
+        // A group that does not count may be inside one that does, so chains are followed anywhere.
+        let anywhere = from_the_top_down_to(base);
+        let mut reached = Found::default();
+        for group in found.groups.iter().cloned().chain(self.listed_in(user)) {
+            reached.add(group)?;
+        }
+        if anywhere.len() > 1 {
+            let terms = direct + &primary_group_term(user).unwrap_or_default();
+            reached.search(directory, &anywhere, &terms).await?;
+        }
+        self.add_enclosing(directory, &anywhere, &mut reached)
+            .await?;
+        // The server, and not our reading of a DN, says which of them lie under the base.
+        let terms = self.terms_for_groups(&reached.groups);
+        found.search(directory, &[base], &terms).await?;
         Ok(found.groups)
+    }
+
+    fn listed_in(&self, user: &Entry) -> Vec<Group> {
+        let group = |dn: &Vec<u8>| {
+            let dn = String::from_utf8_lossy(dn).into_owned();
+            let name = first_value(&dn);
+            Group { dn, name }
+        };
+        let dns = user.values(&self.membership_attribute);
+        dns.iter().map(group).collect()
+    }
+
+    /// Adds the primary group if it counts. For `in-chain`, it is returned even if it does not.
+    async fn find_primary(
+        &self,
+        directory: &Arc<Directory>,
+        user: &Entry,
+        base: &str,
+        found: &mut Found,
+    ) -> Result<Vec<Group>, Incomplete> {
+        let Some(term) = primary_group_term(user) else {
+            return Ok(Vec::new());
+        };
+        found.search(directory, &[base], &term).await?;
+        if self.method != Method::InChain || !found.groups.is_empty() {
+            return Ok(found.groups.clone());
+        }
+        let mut elsewhere = Found::default();
+        let anywhere = from_the_top_down_to(base);
+        elsewhere.search(directory, &anywhere, &term).await?;
+        Ok(elsewhere.groups)
     }
 
     fn terms_for_user(&self, user: &Entry, primary: &[Group]) -> String {
@@ -166,53 +220,63 @@ impl Groups {
         attributes.map(|name| term(name, dn.as_bytes())).collect()
     }
 
+    fn terms_for_groups(&self, groups: &[Group]) -> String {
+        let terms = groups.iter().map(|group| self.terms_for_dn(&group.dn));
+        terms.collect()
+    }
+
     /// One search for each level of nesting.
     async fn add_enclosing(
         &self,
         directory: &Arc<Directory>,
-        base: &str,
+        bases: &[&str],
         found: &mut Found,
-    ) -> Result<(), String> {
+    ) -> Result<(), Incomplete> {
         let mut visited = 0;
         for _ in 0..MAX_DEPTH {
-            let level = &found.groups[visited..];
-            let terms = level
-                .iter()
-                .map(|group| self.terms_for_dn(&group.dn))
-                .collect();
+            let terms = self.terms_for_groups(&found.groups[visited..]);
             visited = found.groups.len();
-            found.search(directory, base, terms).await?;
+            found.search(directory, bases, &terms).await?;
             if found.groups.len() == visited {
                 return Ok(());
             }
         }
-        Err(format!("they are nested more than {MAX_DEPTH} deep"))
+        Err(Incomplete::TooDeep)
     }
 }
 
 impl Found {
-    /// Adds the groups that match any of the terms.
+    /// Adds the groups that match any of the terms, under the first of `bases` that may be searched.
     async fn search(
         &mut self,
         directory: &Arc<Directory>,
-        base: &str,
-        terms: String,
-    ) -> Result<(), String> {
+        bases: &[&str],
+        terms: &str,
+    ) -> Result<(), Incomplete> {
         if terms.is_empty() {
             return Ok(());
         }
-        let search = Search {
-            base: base.to_owned(),
-            scope: Scope::Subtree,
-            filter: format!("(|{terms})"),
-            attributes: vec!["cn".into()],
-            limit: MAX_GROUPS,
-        };
-        let answer = directory.search(search).await?;
-        if answer.result.rc != result_code::SUCCESS {
-            return Err(describe(&answer.result));
+        for (index, base) in bases.iter().enumerate() {
+            let search = Search {
+                base: (*base).to_owned(),
+                scope: Scope::Subtree,
+                filter: format!("(|{terms})"),
+                attributes: vec!["cn".into()],
+                limit: MAX_GROUPS,
+                base_must_exist: index + 1 == bases.len(),
+            };
+            let answer = directory.search(search).await?;
+            match answer.result.rc {
+                SUCCESS => return self.add_entries(answer.entries),
+                NO_SUCH_OBJECT | REFERRAL | INSUFFICIENT_ACCESS | UNWILLING_TO_PERFORM => {}
+                _ => return Err(Incomplete::Refused(describe(&answer.result))),
+            }
         }
-        for entry in answer.entries {
+        Ok(())
+    }
+
+    fn add_entries(&mut self, entries: Vec<Entry>) -> Result<(), Incomplete> {
+        for entry in entries {
             let name = match entry.values("cn") {
                 [only] => Some(only.clone()),
                 _ => first_value(&entry.dn),
@@ -222,12 +286,12 @@ impl Found {
         Ok(())
     }
 
-    fn add(&mut self, group: Group) -> Result<(), String> {
+    fn add(&mut self, group: Group) -> Result<(), Incomplete> {
         if self.seen.insert(group.dn.to_lowercase()) {
             self.groups.push(group);
         }
         if self.groups.len() > MAX_GROUPS.into() {
-            return Err(format!("there are more than {MAX_GROUPS}"));
+            return Err(Incomplete::TooMany);
         }
         Ok(())
     }
@@ -276,11 +340,11 @@ fn term(attribute: &str, value: &[u8]) -> String {
 
 /// Active Directory lists the primary group nowhere. Its SID is the user's, with primaryGroupID
 /// in place of the last number.
-fn primary_group_sid(user: &Entry) -> Option<Vec<u8>> {
+fn primary_group_term(user: &Entry) -> Option<String> {
     let number: u32 = str::from_utf8(user.value("primaryGroupID")?)
         .ok()?
         .parse()
         .ok()?;
     let (domain, _user) = user.value("objectSid")?.split_last_chunk::<4>()?;
-    Some([domain, &number.to_le_bytes()].concat())
+    Some(term("objectSid", &[domain, &number.to_le_bytes()].concat()))
 }

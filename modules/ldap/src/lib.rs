@@ -13,4 +13,6 @@ mod syntax;
 
 use radgate_pipeline::ModuleType;
 
-pub const TYPE: ModuleType = ModuleType::new("ldap", module::build).answering_queries();
+pub const TYPE: ModuleType = ModuleType::new("ldap", module::build)
+    .answering_queries()
+    .safe_in_dry_run();

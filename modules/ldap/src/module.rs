@@ -1,10 +1,11 @@
 use std::sync::Arc;
 
 use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::queue::Queue;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Host, Module, ModuleId, Outcome, Request, Scope, Section,
-    Vital,
+    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, Outcome, Request, Scope,
+    Section, Vital,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -12,14 +13,15 @@ use radgate_radius::{Pair, known};
 use crate::access::Access;
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
 use crate::connection::{Operation, Search, describe};
-use crate::directory::Directory;
+use crate::directory::{Directory, Unavailable};
 use crate::entry::Entry;
-use crate::groups::{self, Groups};
+use crate::groups::{self, Groups, Incomplete};
 use crate::mapping::Mapping;
 use crate::syntax::{SCOPES, checked_filter, join, join_dn, load_filter};
 use crate::{bind, query};
 
 const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
+const ACCOUNT_NAMES: [&str; 2] = ["uid", "sAMAccountName"];
 
 struct Ldap {
     id: ModuleId,
@@ -40,6 +42,19 @@ struct Ldap {
 /// A code and its cause.
 type Ending = (Code, String);
 
+/// Why the module's work ended early.
+enum Stop {
+    With(Code, String),
+    /// No server of the directory could answer.
+    Outage(String),
+}
+
+impl From<Unavailable> for Stop {
+    fn from(Unavailable(cause): Unavailable) -> Self {
+        Self::Outage(cause)
+    }
+}
+
 pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let directory = Directory::shared(Access::load(table), build.services);
     let directory =
@@ -56,11 +71,10 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
         Groups::load(&table.table("groups"), build),
     );
     let sets_auth_type = table.boolean("set_auth_type", true);
-    // RFC 4511 section 4.5.1.8: an empty list would ask for everything, and "1.1" is nothing.
     let attributes = mapping
         .wanted_attributes()
         .chain(groups.wanted_attributes())
-        .chain(["1.1"]);
+        .chain(ACCOUNT_NAMES);
     Some(Box::new(Ldap {
         id: build.instances.find(name)?,
         name: name.to_owned(),
@@ -90,12 +104,28 @@ impl Module for Ldap {
         ) {
             return Code::Noop.into();
         }
+        if matches!(request.identity(), Identity::Unprovable(_)) {
+            request.remark(
+                "only the home server knows who is inside the tunnel; see proves_outer_name",
+            );
+            return Code::NotFound.into();
+        }
         Outcome::wait(async move {
-            let (Ok((code, cause)) | Err((code, cause))) = match context.section {
+            let Some(permit) = self.directory.requests().enter(context, request).await else {
+                return Code::Fail;
+            };
+            let ending = match context.section {
                 Section::Authenticate => self.authenticate(context, request).await,
                 _ => self.look_up(context, request).await,
             };
-            request.remark(cause);
+            let code = match ending {
+                Ok((code, cause)) | Err(Stop::With(code, cause)) => {
+                    request.remark(cause);
+                    code
+                }
+                Err(Stop::Outage(cause)) => request.note_outage(cause),
+            };
+            permit.finish(request);
             code
         })
     }
@@ -106,6 +136,10 @@ impl Module for Ldap {
 
     fn start(&self, _: &Arc<dyn Host>) {
         self.directory.watch();
+    }
+
+    fn queue_for_queries(&self) -> Option<&Queue> {
+        Some(self.directory.requests())
     }
 
     fn answer(
@@ -124,7 +158,7 @@ impl Module for Ldap {
 }
 
 impl Ldap {
-    async fn look_up(&self, context: Context<'_>, request: &mut Request) -> Result<Ending, Ending> {
+    async fn look_up(&self, context: Context<'_>, request: &mut Request) -> Result<Ending, Stop> {
         let (user, base) = self.find_user(context.scope(request)).await?;
         let shown = escaped(user.dn.as_bytes());
         if user.is_cut_short() {
@@ -141,7 +175,14 @@ impl Ldap {
             .groups
             .find(&self.directory, &user, &base, filter)
             .await
-            .map_err(|cause| failure(format!("cannot find the groups of {shown}: {cause}")))?;
+            .map_err(|error| {
+                let cause = format!("cannot find the groups of {shown}: {error}");
+                match error {
+                    Incomplete::Unavailable(_) => Stop::Outage(cause),
+                    _ => failure(cause),
+                }
+            })?;
+        self.adopt_spelling(&user, request);
         let has_mapped = self
             .mapping
             .apply(&user, context.dictionary(), &mut request.lists)
@@ -163,8 +204,19 @@ impl Ldap {
         Ok((code, format!("found {shown}")))
     }
 
+    /// RFC 4518: a directory takes many spellings of a name for one.
+    fn adopt_spelling(&self, user: &Entry, request: &mut Request) {
+        let mut names = ACCOUNT_NAMES.iter().map(|name| user.values(name));
+        let Some([stored]) = names.find(|values| !values.is_empty()) else {
+            return;
+        };
+        if let Some(asked) = request.lookup_name().map(<[u8]>::to_vec) {
+            request.adopt_spelling(&asked, stored);
+        }
+    }
+
     /// Also gives the base that was searched.
-    async fn find_user(&self, scope: Scope<'_>) -> Result<(Entry, String), Ending> {
+    async fn find_user(&self, scope: Scope<'_>) -> Result<(Entry, String), Stop> {
         let base = join_dn(&self.base_dn.pieces(scope));
         let search = Search {
             base: base.clone(),
@@ -172,19 +224,18 @@ impl Ldap {
             filter: checked_filter(join(&self.user_filter.pieces(scope))).map_err(failure)?,
             attributes: self.attributes.clone(),
             limit: 2,
+            base_must_exist: self.base_dn.as_literal().is_some(),
         };
-        let mut answer = self.directory.search(search).await.map_err(failure)?;
-        let not_found = (Code::NotFound, "the directory has no such user".into());
+        let mut answer = self.directory.search(search).await?;
         match (answer.result.rc, answer.entries.len()) {
             (SUCCESS, 1) => Ok((answer.entries.remove(0), base)),
-            (SUCCESS, 0) => Err(not_found),
-            (SUCCESS | SIZE_LIMIT_EXCEEDED, _) => Err((
+            (SUCCESS, 0) | (NO_SUCH_OBJECT, _) => Err(Stop::With(
+                Code::NotFound,
+                "the directory has no such user".into(),
+            )),
+            (SUCCESS | SIZE_LIMIT_EXCEEDED, _) => Err(Stop::With(
                 Code::Invalid,
                 "more than one entry matches `user_filter`".into(),
-            )),
-            (NO_SUCH_OBJECT, _) if self.base_dn.as_literal().is_none() => Err(not_found),
-            (NO_SUCH_OBJECT, _) => Err(failure(
-                "`base_dn` does not exist, or `bind_dn` may not see it".into(),
             )),
             _ => Err(failure(format!(
                 "the search failed: {}",
@@ -193,24 +244,20 @@ impl Ldap {
         }
     }
 
-    async fn authenticate(
-        &self,
-        context: Context<'_>,
-        request: &Request,
-    ) -> Result<Ending, Ending> {
+    async fn authenticate(&self, context: Context<'_>, request: &Request) -> Result<Ending, Stop> {
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
             let cause = "a bind needs User-Password; CHAP and MS-CHAP need a readable password or ntlm_auth";
-            return Err((Code::Invalid, cause.into()));
+            return Err(Stop::With(Code::Invalid, cause.into()));
         };
-        let password =
-            bind::usable_password(offered).map_err(|cause| (Code::Reject, cause.into()))?;
+        let password = bind::usable_password(offered)
+            .map_err(|cause| Stop::With(Code::Reject, cause.into()))?;
         let dn = match self.known_dn(request) {
             Some(dn) => dn.to_owned(),
             None => self.find_user(context.scope(request)).await?.0.dn,
         };
         // RFC 4513 section 5.1.1: without a name a bind is anonymous.
         if dn.is_empty() {
-            return Err((Code::Invalid, "the user's DN is empty".into()));
+            return Err(Stop::With(Code::Invalid, "the user's DN is empty".into()));
         }
         // A directory counts wrong passwords towards locking the account.
         if request.rehearsal.is_some() {
@@ -224,7 +271,7 @@ impl Ldap {
             .directory
             .perform(Operation::Bind { dn, password })
             .await;
-        Ok(bind::verdict(&answer.map_err(failure)?.result))
+        Ok(bind::verdict(&answer?.result))
     }
 
     /// A DN that another instance found may be someone else's in this directory.
@@ -238,6 +285,6 @@ impl Ldap {
     }
 }
 
-fn failure(cause: String) -> Ending {
-    (Code::Fail, cause)
+fn failure(cause: String) -> Stop {
+    Stop::With(Code::Fail, cause)
 }

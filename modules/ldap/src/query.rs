@@ -19,7 +19,10 @@ pub(crate) async fn answer(
 ) -> Result<Vec<u8>, String> {
     let search = parse(query)?;
     let attribute = search.attributes[0].clone();
-    let answer = directory.search(search).await?;
+    let answer = directory
+        .search(search)
+        .await
+        .map_err(|error| error.to_string())?;
     if !matches!(
         answer.result.rc,
         SUCCESS | SIZE_LIMIT_EXCEEDED | NO_SUCH_OBJECT
@@ -76,6 +79,7 @@ fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
         },
         attributes: vec![join(&attribute)],
         limit: 1,
+        base_must_exist: false,
     })
 }
 

@@ -111,13 +111,32 @@ pub(crate) fn first_value(dn: &str) -> Option<Vec<u8>> {
 }
 
 pub(crate) fn is_within(dn: &str, base: &str) -> bool {
-    let folded = |dn| -> Vec<String> {
-        let components = components(dn).into_iter();
-        components
-            .map(|component| String::from_utf8_lossy(&component).to_lowercase())
-            .collect()
+    let folded = |dn| -> Vec<Vec<String>> {
+        let fold = |component: Vec<u8>| {
+            let text = String::from_utf8_lossy(&component).to_lowercase();
+            let parts = text.splitn(2, '=');
+            parts.map(|part| part.trim().to_owned()).collect()
+        };
+        components(dn).into_iter().map(fold).collect()
     };
     base.is_empty() || folded(dn).ends_with(&folded(base))
+}
+
+/// The DN and those above it, the highest first. That is the domain, if the DN ends in one.
+pub(crate) fn from_the_top_down_to(dn: &str) -> Vec<&str> {
+    let mut chain = vec![dn];
+    let mut is_escaped = false;
+    for (position, character) in dn.char_indices() {
+        let lowest = chain[0].get(..3).unwrap_or_default();
+        if lowest.eq_ignore_ascii_case("dc=") {
+            break;
+        }
+        if character == ',' && !is_escaped {
+            chain.insert(0, dn[position + 1..].trim_start());
+        }
+        is_escaped = character == '\\' && !is_escaped;
+    }
+    chain
 }
 
 #[cfg(test)]
@@ -131,6 +150,20 @@ mod tests {
         assert_eq!(first_value(&format!("cn={escaped},dc=org")), Some(value));
         assert!(checked_filter(format!("(cn={escaped})")).is_ok());
         assert!(!escaped.contains(['*', '(', ')', ',', '+', '=', ' ', '#']));
+    }
+
+    #[test]
+    fn the_way_up_ends_at_the_domain() {
+        assert_eq!(
+            from_the_top_down_to(r"ou=a\,b, ou=c,DC=example,dc=org"),
+            [
+                "DC=example,dc=org",
+                "ou=c,DC=example,dc=org",
+                r"ou=a\,b, ou=c,DC=example,dc=org"
+            ]
+        );
+        assert_eq!(from_the_top_down_to("ou=a,o=b"), ["o=b", "ou=a,o=b"]);
+        assert!(is_within("cn=a,ou=groups,dc=org", "ou = groups,dc=org"));
     }
 
     #[test]

@@ -6,8 +6,9 @@ use radgate_radius::{md5, same_octets};
 
 use crate::{RIGHT, WRONG, stored};
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("chap", |_, _, _| Some(Box::new(Chap))).with_default_instances(&["chap"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("chap", |_, _, _| Some(Box::new(Chap)))
+    .with_default_instances(&["chap"])
+    .safe_in_dry_run();
 
 /// Checks CHAP-Password (RFC 2865 section 2.2).
 struct Chap;

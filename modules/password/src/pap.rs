@@ -2,14 +2,16 @@ use std::sync::Arc;
 
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowPool,
+    Build, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowError, SlowPool,
 };
 use radgate_radius::known::{self, auth_type};
 
 use crate::stored::{Stored, Unusable};
 use crate::{EMPTY, RIGHT, WRONG};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("pap", build).with_default_instances(&["pap"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("pap", build)
+    .with_default_instances(&["pap"])
+    .safe_in_dry_run();
 
 /// Checks User-Password against the stored password.
 struct Pap {
@@ -36,7 +38,7 @@ impl Module for Pap {
                     .propose_auth_type(auth_type::PAP, Code::Updated)
                     .into()
             }
-            Section::Authenticate => self.authenticate(request),
+            Section::Authenticate => self.authenticate(context, request),
             _ => Code::Noop.into(),
         }
     }
@@ -47,7 +49,7 @@ impl Module for Pap {
 }
 
 impl Pap {
-    fn authenticate<'a>(&self, request: &'a mut Request) -> Outcome<'a> {
+    fn authenticate<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
             request.remark("the request has no User-Password");
             return Code::Invalid.into();
@@ -64,14 +66,20 @@ impl Pap {
             }
         };
         let offered = offered.to_vec();
-        let hashed = self.hashing.0.run(move || stored.matches(&offered));
         Outcome::wait(async move {
-            match hashed.await {
+            let pool = &self.hashing.0;
+            let Some(permit) = pool.requests().enter(context, request).await else {
+                return Code::Fail;
+            };
+            let hashed = pool.run(move || stored.matches(&offered)).await;
+            permit.finish(request);
+            match hashed {
                 Ok(matches) => conclude(matches, request),
-                Err(error) => {
+                Err(error @ SlowError::Panicked) => {
                     request.remark(format!("the password was not checked: {error}"));
                     Code::Fail
                 }
+                Err(error) => request.shed(error.to_string()),
             }
         })
     }

@@ -6,9 +6,13 @@ use radgate_radius::Dictionary;
 
 use crate::expansion::Piece;
 use crate::flow::Network;
+use crate::queue::Queue;
 use crate::text::{Location, Place};
 use crate::trace::Step;
-use crate::{Build, ClientFeed, Code, Pipeline, Request, Scope, Section, SiteId, Usage, Vital};
+use crate::{
+    Build, ClientFeed, Code, Identity, Instance, Pipeline, Request, Scope, Section, SiteId, Usage,
+    Vital,
+};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -19,10 +23,11 @@ pub trait Module: Send + Sync {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
 
     /// Takes the place of [`Self::run`] in a rehearsal, which may read but must not write, send or
-    /// use up anything. A module that does any of those must override it, give the code that success
-    /// would, and remark on what it left undone.
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        self.run(context, request)
+    /// use up anything. It gives the code that success would, and remarks on what it left undone.
+    /// A type whose `run` is fit for that says so with [`crate::ModuleType::safe_in_dry_run`].
+    fn rehearse<'a>(&'a self, _context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        request.remark("it is not run here, because it might change something");
+        Code::Noop.into()
     }
 
     /// Every way that the module can go and traces as [`Step::Branch`], for test coverage.
@@ -76,6 +81,11 @@ pub trait Module: Send + Sync {
 
     /// The clients that the module reads from its store, once it has started.
     fn stored_clients(&self) -> Option<ClientFeed> {
+        None
+    }
+
+    /// Where a request waits before [`Self::answer`] is called for it.
+    fn queue_for_queries(&self) -> Option<&Queue> {
         None
     }
 
@@ -158,31 +168,52 @@ impl<'a> Context<'a> {
     }
 
     #[inline]
-    fn run_or_rehearse(self, module: &'a dyn Module, request: &'a mut Request) -> Outcome<'a> {
-        match request.rehearsal {
-            None => module.run(self, request),
-            Some(_) => module.rehearse(self, request),
+    fn run_or_rehearse(self, instance: &'a Instance, request: &'a mut Request) -> Outcome<'a> {
+        if request.rehearsal.is_none() || instance.kind.is_safe_in_dry_run {
+            instance.module.run(self, request)
+        } else {
+            instance.module.rehearse(self, request)
         }
     }
 
-    /// Runs an instance, and traces its code and whatever it changed.
+    /// Runs an instance under the name that it is to see, and traces its code and its changes.
     #[inline]
     pub fn run_module(self, id: ModuleId, request: &'a mut Request) -> Outcome<'a> {
         let instance = self.pipeline.instance(id);
+        if request.is_shed() {
+            return Code::Fail.into();
+        }
         request.remark = None;
         request.ends_section = false;
-        if request.trace.is_none() {
-            return self.run_or_rehearse(&*instance.module, request);
+        request.progress.module = Some(id);
+        if request.trace.is_none() && request.identity.is_plain() {
+            return self.run_or_rehearse(instance, request);
         }
-        Outcome::wait(async move {
-            request.trace_enter(None, || Step::Module(instance.name.clone()));
-            let code = self.run_or_rehearse(&*instance.module, request).await;
-            request.trace_changes(self.dictionary(), None);
-            if let Some(remark) = request.remark.clone() {
-                request.trace(remark.place.as_ref(), || Step::Note(remark.text.into()));
-            }
-            request.trace_leave(code);
-            code
-        })
+        Outcome::wait(self.run_observed(instance, request))
+    }
+
+    async fn run_observed(self, instance: &Instance, request: &mut Request) -> Code {
+        request.trace_enter(None, || Step::Module(instance.name.clone()));
+        let sees_outer_name = instance.kind.sees_outer_name;
+        let shown_before = request.show_proved_name(!sees_outer_name);
+        let is_claim = !sees_outer_name && matches!(request.identity(), Identity::Claimed(_));
+        let before = is_claim.then(|| (request.found_by.len(), request.lists.request.clone()));
+
+        let code = self.run_or_rehearse(instance, request).await;
+
+        if let Some((stores, attributes)) = before
+            && request.found_by.len() > stores
+        {
+            request.note_store_edits(&attributes);
+        }
+        request.trace_changes(self.dictionary(), None);
+        request.show_proved_name(shown_before);
+        if request.trace.is_some()
+            && let Some(remark) = request.remark.clone()
+        {
+            request.trace(remark.place.as_ref(), || Step::Note(remark.text.into()));
+        }
+        request.trace_leave(code);
+        code
     }
 }

@@ -8,6 +8,7 @@ use radgate_radius::{Dictionary, known};
 use crate::authentication_lint;
 use crate::calls::check_calls;
 use crate::flow::SessionStates;
+use crate::queue::QueueLimits;
 use crate::text::{Diagnostic, Setting, Table};
 use crate::usage::SiteListings;
 use crate::{Build, Entry, Instances, Module, ModuleId, Realms, Services, Site, SiteId, Usage};
@@ -20,6 +21,7 @@ pub struct Pipeline {
     pub dictionary: Arc<Dictionary>,
     pub realms: Realms,
     pub max_proxy_hops: usize,
+    pub queue_limits: QueueLimits,
     pub(crate) session_states: Arc<SessionStates>,
     instances: Vec<Instance>,
     sites: Vec<Site>,
@@ -30,6 +32,7 @@ pub struct Pipeline {
 pub struct Instance {
     pub name: Arc<str>,
     pub module: Box<dyn Module>,
+    pub(crate) kind: ModuleType,
     /// The Auth-Type that has this instance's name.
     pub(crate) named_auth_type: Option<u32>,
 }
@@ -46,6 +49,8 @@ pub struct ModuleType {
     pub(crate) may_find_users: bool,
     /// For lints: whether it leaves the reply alone unless [`Module::adds_to_reply`] says otherwise.
     pub(crate) declares_reply_items: bool,
+    pub(crate) is_safe_in_dry_run: bool,
+    pub(crate) sees_outer_name: bool,
     /// Builds the instance of the given name. It asks the table for every key that it knows, and
     /// reports each mistake before it gives `None`.
     pub build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
@@ -60,6 +65,7 @@ pub struct PipelineSettings<'a> {
     pub services: &'a Services,
     pub state_dir: PathBuf,
     pub max_proxy_hops: usize,
+    pub queue_limits: QueueLimits,
 }
 
 struct Declaration<'a> {
@@ -79,6 +85,8 @@ impl ModuleType {
             answers_queries: false,
             may_find_users: true,
             declares_reply_items: false,
+            is_safe_in_dry_run: false,
+            sees_outer_name: false,
             build,
         }
     }
@@ -100,6 +108,21 @@ impl ModuleType {
 
     pub const fn answering_queries(mut self) -> Self {
         self.answers_queries = true;
+        self
+    }
+
+    /// Lets `explain`, `test` and `replay` call [`Module::run`] and [`Module::answer`], which change
+    /// nothing outside the request, or leave that out for a rehearsal. They call
+    /// [`Module::rehearse`] of any other type.
+    pub const fn safe_in_dry_run(mut self) -> Self {
+        self.is_safe_in_dry_run = true;
+        self
+    }
+
+    /// For a type that deals with the packet as the NAS knows it, and looks nobody up. After an EAP
+    /// tunnel, any other type is shown the proved name in place of the outer one.
+    pub const fn seeing_outer_name(mut self) -> Self {
+        self.sees_outer_name = true;
         self
     }
 }
@@ -181,6 +204,7 @@ impl Pipeline {
             dictionary: Arc::new(dictionary),
             realms: settings.realms,
             max_proxy_hops: settings.max_proxy_hops,
+            queue_limits: settings.queue_limits,
             session_states: settings.services.get(),
             instances,
             sites,
@@ -240,6 +264,7 @@ impl Declaration<'_> {
         Some(Instance {
             name: self.name.into(),
             module: module?,
+            kind: *self.kind?,
             named_auth_type: build.auth_type_of(self.name),
         })
     }

@@ -12,6 +12,7 @@ use tokio::process::{Child, Command};
 use tokio::sync::Semaphore;
 
 use crate::expansion::Template;
+use crate::queue::{Concurrency, Queue};
 use crate::text::{Diagnostic, Setting, Table};
 use crate::{Build, Code, Scope};
 
@@ -25,6 +26,7 @@ pub struct Program {
     environment: Vec<(String, Template)>,
     timeout: Duration,
     processes: Semaphore,
+    requests: Queue,
 }
 
 pub struct Finished {
@@ -71,17 +73,24 @@ impl Program {
             }
             Some((variable.key().to_owned(), build.template_of(variable)?))
         });
+        let max_processes = table.integer("max_processes", 1..=1024, 32) as usize;
         Some(Self {
             arguments: arguments.collect(),
             environment: environment.collect(),
             timeout: table.period("timeout", Duration::from_secs(5)),
-            processes: Semaphore::new(table.integer("max_processes", 1..=1024, 32) as usize),
+            processes: Semaphore::new(max_processes),
+            requests: Queue::new(Concurrency::fixed(max_processes)),
             path: path?,
         })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Where a request waits before [`Self::run`].
+    pub fn requests(&self) -> &Queue {
+        &self.requests
     }
 
     /// The command for this request. The caller may add arguments before [`Self::run`].

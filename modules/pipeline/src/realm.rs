@@ -17,6 +17,8 @@ pub struct Realm {
     /// A realm without a pool is local.
     pub pool: Option<PoolId>,
     pub strip: bool,
+    /// Whether its home servers accept an EAP tunnel only from the user whom the outer name names.
+    pub proves_outer_name: bool,
 }
 
 /// The `[realms]` table. ASCII letter case does not matter (RFC 7542 section 3).
@@ -75,6 +77,7 @@ impl Realms {
                 name: name.into(),
                 pool: table.get("pool").and_then(&find_pool),
                 strip: table.boolean("strip", true),
+                proves_outer_name: table.boolean("proves_outer_name", false),
             });
             if name.eq_ignore_ascii_case("DEFAULT") {
                 loaded.default_takes_unknown = table.boolean("takes_unknown_realms", false);
@@ -99,6 +102,7 @@ impl Realms {
             name: Realm::name_for_pool(name).into(),
             pool: Some(pool),
             strip: true,
+            proves_outer_name: false,
         };
         self.of_pools.insert(realm.name.as_bytes().into(), realm);
     }

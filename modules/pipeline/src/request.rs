@@ -2,18 +2,24 @@ use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Instant;
 
 use jiff::Timestamp;
 use radgate_radius::{Authenticator, PacketCode, Pair, PairList, known};
 
 use crate::expansion::Answers;
+use crate::identity::IdentityState;
 use crate::matching::Captures;
+use crate::progress::Progress;
 use crate::text::Place;
 use crate::trace::Trace;
 use crate::{Code, Lists, ModuleId};
 
 /// One request on its way through the pipeline, whatever transport brought it.
 pub struct Request {
+    pub kind: RequestKind,
+    /// After this nobody is waiting for the reply. A dry run and a spooled record have none.
+    pub deadline: Option<Instant>,
     pub code: PacketCode,
     pub identifier: u8,
     pub authenticator: Authenticator,
@@ -22,8 +28,8 @@ pub struct Request {
     /// The name of the client's table.
     pub client_name: String,
     pub client_labels: Option<Arc<ClientLabels>>,
-    /// It asks whether a command may run, and is no login.
-    pub is_tacacs_authorization: bool,
+    pub(crate) identity: IdentityState,
+    pub(crate) name_as_typed: Option<Vec<u8>>,
     /// The stores that hold the user, in the order in which they found them.
     pub found_by: Vec<ModuleId>,
     /// When it arrived. Every test of the time uses this, so a request sees one time throughout.
@@ -42,19 +48,37 @@ pub struct Request {
     pub steered_at: Option<Place>,
     /// The Auth-Type that an instance has proposed, and the one that has that instance's name.
     pub(crate) proposal: Option<(u32, u32)>,
-    /// It comes out of a spool, and so must not go into one.
-    pub is_redelivery: bool,
-    /// A certificate or a resumed session has shown who it is, so no password is asked for.
-    pub(crate) is_vouched_for: bool,
     /// Its inner request has been through this site's `post-auth`, and once is enough.
     pub has_run_post_auth: bool,
     /// The module that ran last asks that no other runs in this section.
     pub ends_section: bool,
     pub(crate) has_met_outage: bool,
+    pub(crate) progress: Progress,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
     pub trace: Option<Box<Trace>>,
     pub(crate) answers: Answers,
+}
+
+/// Where a request comes from, which decides what may happen to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RequestKind {
+    /// A client sent it, and its code says what it is.
+    Received,
+    /// It asks whether a command may run, and is no login.
+    TacacsAuthorization,
+    /// It comes out of a spool, and so must not go into one.
+    Redelivery,
+    /// Another request carries it, as an EAP tunnel does.
+    Inner(Credentials),
+}
+
+/// How an inner request shows who it is. Only the flow can name this type.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Credentials {
+    InRequest,
+    /// By a certificate or a resumed session, so no password is asked for.
+    InTls,
 }
 
 /// What the admin has noted about a client, for rules and policies to read.
@@ -77,9 +101,12 @@ pub struct Remark {
 }
 
 impl Default for Request {
+    #[inline]
     fn default() -> Self {
         let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         Self {
+            kind: RequestKind::Received,
+            deadline: None,
             code: PacketCode::ACCESS_REQUEST,
             identifier: 0,
             authenticator: [0; 16],
@@ -87,7 +114,8 @@ impl Default for Request {
             destination: nowhere,
             client_name: String::new(),
             client_labels: None,
-            is_tacacs_authorization: false,
+            identity: IdentityState::Claimed,
+            name_as_typed: None,
             found_by: Vec::new(),
             time: Timestamp::UNIX_EPOCH,
             lists: Lists::default(),
@@ -98,11 +126,10 @@ impl Default for Request {
             remark: None,
             steered_at: None,
             proposal: None,
-            is_redelivery: false,
-            is_vouched_for: false,
             has_run_post_auth: false,
             ends_section: false,
             has_met_outage: false,
+            progress: Progress::default(),
             rehearsal: None,
             trace: None,
             answers: Answers::default(),
@@ -111,26 +138,24 @@ impl Default for Request {
 }
 
 impl Request {
-    /// Forgets all that the pipeline did, but keeps the memory for the next request.
+    /// Makes this a new request. It is replaced whole, so that no field can carry anything over to
+    /// the next user. Only the memory of its emptied lists is kept.
+    #[inline]
     pub fn clear(&mut self) {
-        self.lists.request.clear();
-        self.lists.reply.clear();
-        self.lists.control.clear();
-        self.lists.proxy_request = None;
-        self.lists.proxy_reply = None;
-        self.lists.session_state.clear();
-        self.has_run_post_auth = false;
-        self.has_met_outage = false;
-        self.proxy_states.clear();
-        self.reply_code = None;
-        self.proxy_reply_code = None;
+        let old = std::mem::take(self);
+        self.client_name = old.client_name;
+        self.client_name.clear();
+        self.found_by = old.found_by;
         self.found_by.clear();
-        self.captures.clear();
-        self.remark = None;
-        self.steered_at = None;
-        self.proposal = None;
-        self.trace = None;
-        self.answers.clear();
+        self.proxy_states = emptied(old.proxy_states);
+        self.lists.request = emptied(old.lists.request);
+        self.lists.reply = emptied(old.lists.reply);
+        self.lists.control = emptied(old.lists.control);
+    }
+
+    #[inline]
+    pub fn is_tacacs_authorization(&self) -> bool {
+        self.kind == RequestKind::TacacsAuthorization
     }
 
     /// Whether User-Password is empty, or is absent although it is needed. What checks a password
@@ -140,23 +165,26 @@ impl Request {
         password.map_or(is_needed, <[u8]>::is_empty)
     }
 
+    /// Whether it holds credentials for PAP, CHAP or MS-CHAP.
+    pub fn offers_password(&self) -> bool {
+        let passwords = [
+            known::USER_PASSWORD,
+            known::CHAP_PASSWORD,
+            known::MS_CHAP_RESPONSE,
+            known::MS_CHAP2_RESPONSE,
+        ];
+        passwords.iter().any(|id| self.lists.request.has(*id))
+    }
+
     /// Whether another request carries this one, as an EAP tunnel does.
     #[inline]
     pub fn is_inner(&self) -> bool {
-        self.lists.outer.is_some()
+        matches!(self.kind, RequestKind::Inner(_))
     }
 
     /// It is refused because something that it needed was down, and not for a fault of the user's.
     pub fn has_met_outage(&self) -> bool {
         self.has_met_outage
-    }
-
-    /// The name to look the user up by: Stripped-User-Name, or else User-Name.
-    pub fn lookup_name(&self) -> Option<&[u8]> {
-        let request = &self.lists.request;
-        request
-            .value(known::STRIPPED_USER_NAME)
-            .or_else(|| request.value(known::USER_NAME))
     }
 
     #[inline]
@@ -211,6 +239,12 @@ impl Request {
     pub fn remark_at(&mut self, place: &Place, text: impl Into<Cow<'static, str>>) {
         self.remark = Some(Remark::new(text, Some(place.clone())));
     }
+}
+
+#[inline]
+fn emptied(mut list: PairList) -> PairList {
+    list.clear();
+    list
 }
 
 impl ClientLabels {

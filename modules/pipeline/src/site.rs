@@ -9,6 +9,8 @@ pub struct Site {
     pub name: Arc<str>,
     /// Whether a stored password is checked although nothing chose or listed its module.
     pub(crate) authenticates_implicitly: bool,
+    /// Whether a login gets silence in place of a reject when a backend is down.
+    pub(crate) discards_on_outage: bool,
     sections: [Vec<Entry>; Section::ALL.len()],
 }
 
@@ -80,10 +82,13 @@ impl Site {
                 .collect()
         });
         let authenticates_implicitly = table.boolean("implicit_authentication", true);
+        let answers = [("reject", false), ("discard", true)];
+        let discards_on_outage = table.choice("when_backend_down", &answers);
         table.finish();
         Self {
             name: name.into(),
             authenticates_implicitly,
+            discards_on_outage,
             sections,
         }
     }

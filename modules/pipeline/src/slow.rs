@@ -5,13 +5,19 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use crate::queue::{Concurrency, Queue};
+
 /// Bounds the memory that memory-hard hashes can take at one time.
 const MAX_THREADS: usize = 16;
 const QUEUE_LENGTH_PER_THREAD: usize = 256;
+/// Requests get their turn a little early, so that no thread is idle between two of them.
+const TURNS_PER_THREAD: usize = 16;
+const TURN_LATENCY: Duration = Duration::from_millis(50);
 /// On a core that packets keep busy, this leaves slow work about a tenth of the time.
 const NICENESS: i32 = 10;
 
@@ -28,6 +34,7 @@ pub struct SlowPool {
     queue: Mutex<Option<SyncSender<Job>>>,
     /// Each unfinished job holds a reference.
     jobs: Arc<()>,
+    requests: Queue,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -55,12 +62,23 @@ impl SlowPool {
             queue_length,
             queue: Mutex::new(None),
             jobs: Arc::default(),
+            requests: Queue::new(Concurrency::adaptive(
+                threads,
+                threads * TURNS_PER_THREAD,
+                TURN_LATENCY,
+            )),
         }
+    }
+
+    /// Where a request waits before it gives the pool any work. Those that it lets through never
+    /// fill the pool.
+    pub fn requests(&self) -> &Queue {
+        &self.requests
     }
 
     /// How many jobs are queued or running.
     pub fn depth(&self) -> usize {
-        Arc::strong_count(&self.jobs) - 1
+        Arc::strong_count(&self.jobs) - 1 + self.requests.waiting()
     }
 
     /// Queues `work` now. If the future is dropped before its turn comes, `work` is not run.

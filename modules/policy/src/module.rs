@@ -10,7 +10,10 @@ use crate::lints;
 use crate::machine::Machine;
 use crate::program::{Operation, Program, RunsIn, section_file_fits};
 
-pub const POLICY: ModuleType = ModuleType::new("policy", build).declaring_reply_items();
+pub const POLICY: ModuleType = ModuleType::new("policy", build)
+    .declaring_reply_items()
+    .safe_in_dry_run()
+    .seeing_outer_name();
 
 /// Runs the policy that is named like the section, or the one that `policy` names.
 struct PolicyModule {

@@ -9,4 +9,4 @@ mod service;
 
 use radgate_pipeline::ModuleType;
 
-pub const TYPE: ModuleType = ModuleType::new("rest", module::build);
+pub const TYPE: ModuleType = ModuleType::new("rest", module::build).safe_in_dry_run();

@@ -53,6 +53,9 @@ impl Module for Rest {
             return Code::Reject.into();
         }
         Outcome::wait(async move {
+            let Some(permit) = self.service.requests().enter(context, request).await else {
+                return Code::Fail;
+            };
             let (Ok((code, cause)) | Err((code, cause))) = self.ask(call, context, request).await;
             if context.section == Section::Authorize && matches!(code, Code::Ok | Code::Updated) {
                 self.offer_to_authenticate(request);
@@ -60,7 +63,8 @@ impl Module for Rest {
             if context.section.finds_users() && matches!(code, Code::Ok | Code::Updated) {
                 request.note_found_by(self.id);
             }
-            request.remark(format!("{}: {cause}", self.service.origin()));
+            request.conclude_call(code, format!("{}: {cause}", self.service.origin()));
+            permit.finish(request);
             code
         })
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use radgate_pipeline::Services;
 use radgate_pipeline::backend::{self, InUse};
+use radgate_pipeline::queue::{Concurrency, Queue};
 use reqwest::{Client, Method, StatusCode, Url, header};
 use tokio::sync::Semaphore;
 
@@ -25,6 +26,8 @@ pub(crate) struct WebService {
     briefly_pooled: Client,
     /// For the repeat, since the pool's other connections may be just as stale.
     unpooled: Client,
+    requests: Queue,
+    /// Bounds the callers that do not queue, too.
     busy: Semaphore,
     is_down: AtomicBool,
 }
@@ -47,6 +50,7 @@ impl WebService {
             pooled: access.client(IDLE_TIME)?,
             briefly_pooled: access.client(SAFE_IDLE_TIME)?,
             unpooled: access.client(Duration::ZERO)?,
+            requests: Queue::new(Concurrency::fixed(access.max_connections)),
             busy: Semaphore::new(access.max_connections),
             is_down: AtomicBool::new(false),
             access,
@@ -56,6 +60,10 @@ impl WebService {
     /// All of the URL that may be shown, since the rest can hold a password or a token.
     pub(crate) fn origin(&self) -> String {
         self.access.url.origin().ascii_serialization()
+    }
+
+    pub(crate) fn requests(&self) -> &Queue {
+        &self.requests
     }
 
     pub(crate) fn is_up(&self) -> bool {

@@ -12,4 +12,6 @@ mod text;
 use radgate_db as statement;
 use radgate_pipeline::ModuleType;
 
-pub const SQL: ModuleType = ModuleType::new("sql", module::build).answering_queries();
+pub const SQL: ModuleType = ModuleType::new("sql", module::build)
+    .answering_queries()
+    .safe_in_dry_run();

@@ -1,6 +1,8 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
     BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, Request, Section,
@@ -16,9 +18,18 @@ use crate::query::Binder;
 use crate::statement::Statement;
 use crate::text::Encoding;
 
+/// Batches grow with the requests in flight, so these are as many as the database answers in time.
+const MAX_IN_FLIGHT: usize = 4096;
+/// A login may come back for a second query, and its NAS waits about three seconds in all.
+const LOGIN_LATENCY: Duration = Duration::from_millis(500);
+
 struct Sql {
     id: ModuleId,
     database: Arc<Database>,
+    /// Each kind of work queues by itself, so that a pile of one cannot starve the others.
+    lookups: Queue,
+    logins: Queue,
+    records: Queue,
     binder: Binder,
     user_name: Template,
     authorize: Authorize,
@@ -40,7 +51,13 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     let accounting = Accounting::load(&queries, &database, &binder, build);
     let clients = ClientTable::load(name, table, &queries, &database, build);
     queries.finish();
+    // Well within `timeout`, so that a database which is only busy is never taken for down.
+    let latency = database.timeout / 4;
+    let queue = |latency| Queue::new(Concurrency::adaptive(8, MAX_IN_FLIGHT, latency));
     Some(Box::new(Sql {
+        lookups: queue(latency.min(LOGIN_LATENCY)),
+        logins: queue(latency.min(LOGIN_LATENCY)),
+        records: queue(latency),
         id: build.instances.find(name)?,
         user_name: build.template(table, "user_name", "%{User-Name}")?,
         database,
@@ -55,14 +72,18 @@ impl Module for Sql {
     /// It serves rehearsals too: [`Accounting`] writes nothing for one.
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         Outcome::wait(async move {
-            self.serve(context, request).await.unwrap_or_else(|error| {
-                request.remark(error.to_string());
-                match error.kind {
-                    // A spool sets such a record aside, where it would retry one that failed.
-                    Kind::BadData if context.section == Section::Accounting => Code::Invalid,
-                    _ => Code::Fail,
-                }
-            })
+            let queue = match context.section {
+                Section::Accounting => &self.records,
+                section if section.finds_users() => &self.lookups,
+                _ => &self.logins,
+            };
+            let Some(permit) = queue.enter(context, request).await else {
+                return Code::Fail;
+            };
+            let result = self.serve(context, request).await;
+            let code = result.unwrap_or_else(|error| code_for(&error, context.section, request));
+            permit.finish(request);
+            code
         })
     }
 
@@ -94,6 +115,10 @@ impl Module for Sql {
 
     fn stored_clients(&self) -> Option<ClientFeed> {
         self.clients.as_ref().map(|clients| clients.feed())
+    }
+
+    fn queue_for_queries(&self) -> Option<&Queue> {
+        Some(&self.lookups)
     }
 
     fn answer(
@@ -170,5 +195,21 @@ impl Sql {
             return reader.fetch_value(&statement, repeat).await;
         }
         self.database.fetch_value(&statement, repeat).await
+    }
+}
+
+fn code_for(error: &Error, section: Section, request: &mut Request) -> Code {
+    let cause = error.to_string();
+    match error.kind {
+        Kind::Unavailable => request.note_outage(cause),
+        // A spool sets such a record aside, where it would retry one that failed.
+        Kind::BadData if section == Section::Accounting => {
+            request.remark(cause);
+            Code::Invalid
+        }
+        _ => {
+            request.remark(cause);
+            Code::Fail
+        }
     }
 }

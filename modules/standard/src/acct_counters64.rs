@@ -3,7 +3,8 @@ use radgate_radius::{AttributeId, Pair, known};
 
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("acct_counters64", |_, _, _| Some(Box::new(Counters)))
-        .with_default_instances(&["acct_counters64"]);
+        .with_default_instances(&["acct_counters64"])
+        .safe_in_dry_run();
 
 const DIRECTIONS: [[AttributeId; 3]; 2] = [
     [

@@ -4,8 +4,9 @@ use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
 use radgate_radius::{Pair, known};
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("acct_unique", build).with_default_instances(&["acct_unique"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("acct_unique", build)
+    .with_default_instances(&["acct_unique"])
+    .safe_in_dry_run();
 
 /// NASes reuse Acct-Session-Id and private addresses, so neither is a key alone. These are the
 /// fields that FreeRADIUS 3 hashes, so a session that is open during a move keeps its id.

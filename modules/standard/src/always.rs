@@ -1,9 +1,11 @@
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("always", build).with_default_instances(&[
-    "ok", "updated", "noop", "notfound", "reject", "fail", "invalid", "userlock", "handled",
-]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("always", build)
+    .with_default_instances(&[
+        "ok", "updated", "noop", "notfound", "reject", "fail", "invalid", "userlock", "handled",
+    ])
+    .safe_in_dry_run();
 
 /// Gives one fixed code.
 struct Always(Code);

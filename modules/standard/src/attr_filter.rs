@@ -11,7 +11,9 @@ use radgate_radius::{AttributeId, Pair, known};
 
 use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build)
+    .safe_in_dry_run()
+    .seeing_outer_name();
 
 /// Keeps only the attributes that the filter for the request's key allows.
 struct AttrFilter {

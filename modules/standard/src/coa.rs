@@ -9,8 +9,9 @@ use radgate_pipeline::{
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, known};
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("coa", build).with_default_instances(&["coa", "disconnect"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("coa", build)
+    .with_default_instances(&["coa", "disconnect"])
+    .seeing_outer_name();
 
 /// A NAS must refuse a request with an attribute that it does not support (RFC 5176 section 2.3),
 /// so these are only the ones that nearly all do.

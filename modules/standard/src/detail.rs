@@ -13,7 +13,7 @@ use radgate_radius::{AttributeId, Dictionary, PacketCode, known};
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build).seeing_outer_name();
 
 /// Writes a list as a record of a FreeRADIUS detail file, and is `ok` once that is on disk.
 struct Detail {

@@ -55,8 +55,13 @@ impl Module for Exec {
             return Code::Reject.into();
         }
         Outcome::wait(async move {
+            let Some(permit) = self.program.requests().enter(context, request).await else {
+                return Code::Fail;
+            };
             let (Ok((code, cause)) | Err((code, cause))) = self.execute(context, request).await;
-            request.remark(format!("{}: {cause}", self.program.path().display()));
+            let cause = format!("{}: {cause}", self.program.path().display());
+            request.conclude_call(code, cause);
+            permit.finish(request);
             code
         })
     }

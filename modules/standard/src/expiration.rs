@@ -4,7 +4,8 @@ use radgate_radius::known;
 
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("expiration", |_, _, _| Some(Box::new(Expiration)))
-        .with_default_instances(&["expiration"]);
+        .with_default_instances(&["expiration"])
+        .safe_in_dry_run();
 
 /// Ends an account, and any session of it, at control:Expiration.
 struct Expiration;

@@ -3,7 +3,8 @@ use radgate_pipeline::{BoxFuture, Code, Context, Module, ModuleType, Outcome, Re
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("expr", |_, _, _| Some(Box::new(Expr)))
     .with_default_instances(&["expr"])
-    .answering_queries();
+    .answering_queries()
+    .safe_in_dry_run();
 
 /// `%{expr:...}` under an instance's own name, for configurations that declare or list one.
 struct Expr;

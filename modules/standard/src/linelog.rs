@@ -11,7 +11,7 @@ use radgate_radius::text::{HIDDEN, append_escaped, escaped};
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build).seeing_outer_name();
 
 /// RFC 5424 section 6.2.1.
 const FACILITIES: [(&str, u8); 12] = [

@@ -5,8 +5,9 @@ use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Reques
 use radgate_radius::known;
 use radgate_radius::value::local_zone;
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("logintime", build).with_default_instances(&["logintime"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("logintime", build)
+    .with_default_instances(&["logintime"])
+    .safe_in_dry_run();
 
 /// Keeps logins and their sessions within control:Login-Time.
 struct LoginTime {

@@ -8,8 +8,10 @@ use radgate_radius::{Dictionary, Octets, Pair, known};
 
 use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items, read_entries};
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("preprocess", build).with_default_instances(&["preprocess"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
+    .with_default_instances(&["preprocess"])
+    .safe_in_dry_run()
+    .seeing_outer_name();
 
 /// Fills in what a NAS left out, then applies the hints and huntgroups files.
 struct Preprocess {

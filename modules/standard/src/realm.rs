@@ -4,8 +4,9 @@ use radgate_radius::{Pair, known};
 
 use crate::entries::name_pair;
 
-pub(crate) const TYPE: ModuleType =
-    ModuleType::new("realm", build).with_default_instances(&["suffix", "prefix", "ntdomain"]);
+pub(crate) const TYPE: ModuleType = ModuleType::new("realm", build)
+    .with_default_instances(&["suffix", "prefix", "ntdomain"])
+    .safe_in_dry_run();
 
 /// Splits the user name into a user and a realm, and routes the request by the realm.
 struct RealmModule {

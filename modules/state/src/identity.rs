@@ -17,12 +17,16 @@ pub(crate) struct User {
 
 impl User {
     pub(crate) fn logging_in(context: Context, request: &Request) -> Self {
-        let account = account_name(context, request);
-        let words: Vec<_> = account.split_whitespace().map(str::as_bytes).collect();
         Self {
             name: digest(&[given_name(request)]),
-            account: digest(&words),
+            account: account_digest(&account_name(context, request)),
         }
+    }
+
+    /// The account that the NAS's records will point to, if a store has spelt the name otherwise.
+    pub(crate) fn account_as_typed(&self, request: &Request) -> Option<Digest> {
+        let typed = String::from_utf8_lossy(request.name_as_typed()?).to_lowercase();
+        Some(account_digest(&typed)).filter(|typed| *typed != self.account)
     }
 
     /// The name behind the digest, if the request has it and it may be shown.
@@ -70,21 +74,27 @@ impl User {
     }
 }
 
+/// After a login this is the proved name, but for a tunnel that ends at a home server. The outer name
+/// has to do for that, and it is used only to restrict.
 fn given_name(request: &Request) -> &[u8] {
-    let tunnelled = request.lists.request.value(known::INNER_TUNNEL_USER_NAME);
-    tunnelled.unwrap_or(value(request, known::USER_NAME))
+    request.identity().name().whole().unwrap_or_default()
 }
 
 /// In small letters.
 pub(crate) fn account_name(context: Context, request: &Request) -> String {
-    let is_tunnelled = request.lists.request.has(known::INNER_TUNNEL_USER_NAME);
+    let name = request.identity().name();
     // At another realm's server, the same short name is somebody else's.
-    let is_proxied = context.pipeline.realms.proxies(request);
-    let account = match request.lookup_name() {
-        Some(short) if !is_tunnelled && !is_proxied => short,
-        _ => given_name(request),
+    let account = if context.pipeline.realms.proxies(request) {
+        name.whole()
+    } else {
+        name.stripped()
     };
-    String::from_utf8_lossy(account).to_lowercase()
+    String::from_utf8_lossy(account.unwrap_or_default()).to_lowercase()
+}
+
+fn account_digest(account: &str) -> Digest {
+    let words: Vec<_> = account.split_whitespace().map(str::as_bytes).collect();
+    digest(&words)
 }
 
 /// Whether a policy has made the user's name out of a secret.
@@ -110,14 +120,7 @@ pub(crate) fn is_eap_round(request: &Request) -> bool {
 }
 
 pub(crate) fn is_only_eap(request: &Request) -> bool {
-    let passwords = [
-        known::USER_PASSWORD,
-        known::CHAP_PASSWORD,
-        known::MS_CHAP_RESPONSE,
-        known::MS_CHAP2_RESPONSE,
-    ];
-    let attributes = &request.lists.request;
-    attributes.has(known::EAP_MESSAGE) && !passwords.iter().any(|id| attributes.has(*id))
+    request.lists.request.has(known::EAP_MESSAGE) && !request.offers_password()
 }
 
 /// The user's device, or failing that the port that it is plugged into.

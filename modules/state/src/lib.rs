@@ -8,6 +8,7 @@ mod inventory;
 mod ippool;
 mod lockout;
 mod notes;
+mod queues;
 mod sessions;
 mod store;
 mod totp;

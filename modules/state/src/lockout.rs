@@ -14,11 +14,13 @@ use crate::digest::key;
 use crate::identity::{User, account_name, has_secret_name, is_eap_round};
 use crate::inventory::{Counter, Inventory};
 use crate::notes::Notebook;
+use crate::queues::Queues;
 use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("lockout", build);
 
 struct Lockout {
+    queues: Arc<Queues>,
     store: Arc<Store>,
     notebook: Arc<Notebook>,
     /// What the keys of this instance's records start with.
@@ -40,6 +42,7 @@ pub(crate) struct Failures {
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let store = Store::configured(build);
     let lockout = Lockout {
+        queues: build.services.get(),
         notebook: Notebook::new(store.clone()),
         store,
         kind: format!("lockout:{name}"),
@@ -62,18 +65,33 @@ impl Module for Lockout {
         let key = match context.section {
             Section::Authorize => self.key_for(context, request),
             _ if request.has_met_outage() => None,
-            _ => self.take_mark(request),
+            // A store that came after this module may have spelt the name its own way.
+            _ => self
+                .take_mark(request)
+                .map(|marked| match request.name_as_typed() {
+                    Some(_) if self.subject.is_none() => {
+                        self.key_for(context, request).unwrap_or(marked)
+                    }
+                    _ => marked,
+                }),
         };
         let Some(key) = key else {
             return Code::Noop.into();
         };
         Outcome::wait(async move {
+            // A guess that has been checked is counted whatever the load, or a flood would hide it.
+            if context.section == Section::PostAuthReject {
+                let result = self.count(&key, context, request).await;
+                return conclude(result, request);
+            }
+            let Some(turn) = self.queues.enter(context, request).await else {
+                return Code::Fail;
+            };
             let result = match context.section {
                 Section::Authorize => self.check(key, request).await,
-                Section::PostAuth => self.forgive(&key, request).await,
-                _ => self.count(&key, context, request).await,
+                _ => self.forgive(&key, request).await,
             };
-            conclude(result, request)
+            turn.conclude(result, request)
         })
     }
 

@@ -165,6 +165,7 @@ impl Config {
                 services,
                 state_dir: settings.state_dir.clone(),
                 max_proxy_hops: settings.max_proxy_hops,
+                queue_limits: settings.queue_limits,
             },
         )?;
         pool_names.report_unused("unused-pool", "no realm", root.loader());

@@ -2,10 +2,14 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use radgate_pipeline::queue::QueueLimits;
 use radgate_pipeline::text::Table;
 
 use super::Switch;
 use crate::logging::LogFormat;
+
+/// One queue may hold this share of `max_requests`, so that a few dead backends leave room for the rest.
+const QUEUES_TO_FILL_THE_SERVER: usize = 8;
 
 /// The `[server]` table.
 #[derive(Clone)]
@@ -18,6 +22,7 @@ pub(crate) struct Settings {
     pub(crate) max_proxy_hops: usize,
     pub(crate) max_request_time: Duration,
     pub(crate) max_requests: usize,
+    pub(crate) queue_limits: QueueLimits,
     /// What a client or a home server has unless it says otherwise.
     pub(crate) require_message_authenticator: Switch,
     pub(crate) limit_proxy_state: Switch,
@@ -30,6 +35,11 @@ impl Settings {
             given => given,
         };
         let log_formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+        let max_requests = table.integer("max_requests", 1..=10_000_000, 65_536) as usize;
+        let queue_limits = QueueLimits {
+            max_time: table.period("max_queue_time", QueueLimits::default().max_time),
+            max_length: max_requests.div_ceil(QUEUES_TO_FILL_THE_SERVER),
+        };
         Self {
             workers,
             state_dir: table.path("state_dir", "state").0,
@@ -38,7 +48,8 @@ impl Settings {
             log_format: table.choice("log_format", &log_formats),
             max_proxy_hops: table.integer("max_proxy_hops", 0..=255, 16) as usize,
             max_request_time: table.period("max_request_time", Duration::from_secs(30)),
-            max_requests: table.integer("max_requests", 1..=10_000_000, 65_536) as usize,
+            max_requests,
+            queue_limits,
             require_message_authenticator: Switch::load(
                 table,
                 "require_message_authenticator",

@@ -36,7 +36,7 @@ pub(crate) fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipel
 }
 
 fn result_name(request: &Request, verdict: &Verdict) -> &'static str {
-    match (request.is_tacacs_authorization, verdict.reply) {
+    match (request.is_tacacs_authorization(), verdict.reply) {
         (true, Some(PacketCode::ACCESS_ACCEPT)) => "Authorization-Pass",
         (true, _) => "Authorization-Fail",
         (false, reply) => reply.and_then(PacketCode::name).unwrap_or("No reply"),

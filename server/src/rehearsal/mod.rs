@@ -70,7 +70,7 @@ impl Rehearsed {
         if self.verdict.reply.is_none() {
             return PairList::new();
         }
-        if self.request.is_tacacs_authorization {
+        if self.request.is_tacacs_authorization() {
             let passes = self.verdict.reply == Some(PacketCode::ACCESS_ACCEPT);
             let is_sent = |pair: &&Pair| {
                 pair.id == known::REPLY_MESSAGE || (passes && pair.id == known::TACACS_ARGUMENT)

@@ -1,7 +1,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use jiff::Timestamp;
-use radgate_pipeline::{Request, SiteId};
+use radgate_pipeline::{Request, RequestKind, SiteId};
 use radgate_radius::{AttributeId, PacketCode, Pair, PairList, closest_name, known};
 
 use super::HomeAnswer;
@@ -135,7 +135,9 @@ impl Scenario {
         ];
         let has_none = !credentials.into_iter().any(|id| self.attributes.has(id));
         let is_bare_request = self.code == PacketCode::ACCESS_REQUEST && has_none;
-        request.is_tacacs_authorization = is_tacacs && is_bare_request;
+        if is_tacacs && is_bare_request {
+            request.kind = RequestKind::TacacsAuthorization;
+        }
         if self.password_is_right && is_bare_request && !is_tacacs {
             request
                 .lists

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use radgate_pipeline::flow::Reason;
 
 /// In each window a reason is logged once for an address, and for this many addresses at most.
 const WINDOW: Duration = Duration::from_secs(10);
@@ -38,7 +39,8 @@ discards! {
     StaleTimestamp, "stale-event-timestamp", "set the clocks of both sides by NTP";
     StillWorking, "duplicate", "the client gives up sooner than a backend answers; lengthen its timeout";
     Superseded, "superseded", "the client reused the identifier before we answered; lengthen its timeout";
-    Overloaded, "overloaded", "find the slow backend, or raise max_requests";
+    Overloaded, "overloaded", "find the slow backend, and give it more capacity";
+    BackendDown, "backend-down", "bring the backend back; meanwhile the client should try another server";
     Deadline, "deadline", "find the slow backend, or raise max_request_time";
     Unanswered, "unanswered", "the client will try again; fix the cause before it gives up";
     Panicked, "internal-error", "this is a bug in radgate; please report it";
@@ -53,6 +55,16 @@ discards! {
 }
 
 impl Discard {
+    /// For a request that gets no reply because of its backends, and not by anyone's decision.
+    #[inline]
+    pub(super) fn of_silence(reason: &Reason) -> Option<Self> {
+        match reason {
+            Reason::Overload(_) => Some(Self::Overloaded),
+            Reason::Outage(_) => Some(Self::BackendDown),
+            _ => None,
+        }
+    }
+
     /// RFC 6613 section 2.6.4.
     pub(crate) fn closes_connection(self) -> bool {
         matches!(self, Self::WrongAuthenticator | Self::WrongSignature)

@@ -169,25 +169,17 @@ impl<I: Inlet> Dispatcher<I> {
             let delivery = job.refuse_change(&mut self.outbox.draft);
             return self.deliver(delivery, exchange, client, now);
         }
-        let room = self.config.settings.max_requests;
-        if self
-            .inlet
-            .server()
-            .occupancy
-            .count(Class::of(exchange.code()))
-            >= room
-        {
-            self.inlet.duplicates().forget(&exchange);
-            counts::mishap(Kind::of(exchange.code()), Mishap::Dropped);
-            return self.discard(
-                Discard::Overloaded,
-                ends,
-                client,
-                &format_args!("{room} requests are waiting"),
-            );
+        // Many logins never wait, so a pile of those that do must not cost them anything.
+        let class = Class::of(exchange.code());
+        let is_full =
+            self.inlet.server().occupancy.count(class) >= self.config.settings.max_requests;
+        if is_full && exchange.code() != PacketCode::ACCESS_REQUEST {
+            return self.turn_away(exchange, client);
         }
-
-        let (job, room) = self.job_for(admitted, ends, client, now);
+        let (mut job, room) = self.job_for(admitted, ends, client, now);
+        if is_full {
+            job.forbid_waiting();
+        }
         let mut future = match room {
             Some(mut future) => {
                 future.set(job.run());
@@ -198,12 +190,23 @@ impl<I: Inlet> Dispatcher<I> {
         // If it has to wait, its group polls it again, with a waker that works.
         let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
         else {
+            if is_full {
+                return self.turn_away(exchange, client);
+            }
             return self.group(now).add_running(exchange, client, future);
         };
         let delivery = job.conclude(verdict, &mut self.outbox.draft);
         self.deliver(delivery, exchange, client, now);
         self.decided.add(exchange.code());
         self.at_hand.push((job, future));
+    }
+
+    fn turn_away(&self, exchange: Exchange, client: ClientId) {
+        let room = self.config.settings.max_requests;
+        self.inlet.duplicates().forget(&exchange);
+        counts::mishap(Kind::of(exchange.code()), Mishap::Dropped);
+        let detail = format_args!("{room} requests are waiting, as many as max_requests allows");
+        self.discard(Discard::Overloaded, exchange.ends(), client, &detail);
     }
 
     #[inline]
@@ -215,6 +218,7 @@ impl<I: Inlet> Dispatcher<I> {
                 self.group(now).add_delayed(exchange, client, reject, delay);
             }
             Delivery::Never => drop(self.inlet.duplicates().finish(&exchange, None, now.instant)),
+            Delivery::NotThisTime => self.inlet.duplicates().forget(&exchange),
         }
     }
 
@@ -236,6 +240,7 @@ impl<I: Inlet> Dispatcher<I> {
                 bound.port(),
             )),
             time: now.time,
+            deadline: now.instant + self.config.settings.max_request_time,
         };
         if self.at_hand.is_empty() {
             self.spares.collect_into(&mut self.at_hand);

@@ -174,9 +174,11 @@ impl Duplicates {
         true
     }
 
-    /// For a request that was turned away before it ran, and so may be tried again.
+    /// For a request that was turned away before it used anything up, and so may be tried again.
     pub(super) fn forget(&self, exchange: &Exchange) {
-        if let Some(entry) = self.shard(exchange).lock().get_mut(&exchange.slot) {
+        if let Some(entry) = self.shard(exchange).lock().get_mut(&exchange.slot)
+            && entry.authenticator == exchange.authenticator
+        {
             entry.state = State::Free;
         }
     }

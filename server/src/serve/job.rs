@@ -1,6 +1,6 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
@@ -9,7 +9,7 @@ use radgate_radius::codec::{self, Encoding};
 use radgate_radius::{PacketCode, Pair, known};
 
 use super::admission::Admitted;
-use super::counts::{self, Kind};
+use super::counts::{self, Kind, Mishap};
 use super::{Discard, ReplyWriter, Server, discard, statistics};
 use crate::config::{ClientId, Config};
 use crate::logging::{log_outcome, log_trace};
@@ -18,6 +18,7 @@ use crate::stream::{Transport, UNSUPPORTED_EXTENSION, nak_for};
 /// Room for this many from the start spares most requests a reallocation.
 const USUAL_ATTRIBUTE_COUNT: usize = 16;
 pub(super) const OVERDUE: &str = "it was still waiting after max_request_time";
+pub(super) const NO_ROOM: &str = "it had to wait, and max_requests were waiting already";
 
 /// One request with all that it needs, whichever thread ends up finishing it.
 pub(super) struct Job {
@@ -41,6 +42,7 @@ pub(super) struct Arrival {
     pub(super) source: SocketAddr,
     pub(super) destination: SocketAddr,
     pub(super) time: Timestamp,
+    pub(super) deadline: Instant,
 }
 
 /// What to do with the reply that has been written.
@@ -48,6 +50,8 @@ pub(super) enum Delivery {
     Now,
     After(Duration),
     Never,
+    /// There is none, and a retransmission may run anew.
+    NotThisTime,
 }
 
 impl Job {
@@ -81,6 +85,7 @@ impl Job {
         request.source = arrival.source;
         request.destination = arrival.destination;
         request.time = arrival.time;
+        request.deadline = Some(arrival.deadline);
         client.introduce(request);
         let encoding = Encoding {
             dictionary: &self.config.pipeline.dictionary,
@@ -88,6 +93,14 @@ impl Job {
             vector: packet.request_vector(),
         };
         codec::decode(packet, encoding, &mut request.lists.request);
+        // The decoder passes over empty attributes, but an empty EAP-Message is an EAP-Start.
+        if packet.has_eap_message()
+            && request.code == PacketCode::ACCESS_REQUEST
+            && !request.lists.request.has(known::EAP_MESSAGE)
+        {
+            let start = Pair::new(known::EAP_MESSAGE, []);
+            request.lists.request.push(start);
+        }
         if packet.has_proxy_state() {
             request
                 .proxy_states
@@ -98,6 +111,10 @@ impl Job {
         if logs_trace || watch.is_some_and(|watch| watch.wants_trace(request)) {
             request.start_trace();
         }
+    }
+
+    pub(super) fn forbid_waiting(&mut self) {
+        self.request.forbid_waiting();
     }
 
     pub(super) async fn run(mut self: Box<Self>) -> (Box<Self>, Verdict) {
@@ -115,15 +132,16 @@ impl Job {
             log_trace(request, &verdict, &config.pipeline);
         }
         let is_login = request.code == PacketCode::ACCESS_REQUEST;
+        let cause = Discard::of_silence(&verdict.reason);
+        let may_run_again = cause.is_some() && request.is_repeatable();
         match verdict.reply {
-            None if !is_login => {
+            None if cause.is_some() || !is_login => {
                 let reason = verdict.reason.display(&config.pipeline);
-                discard(
-                    Discard::Unanswered,
-                    request.source,
-                    &request.client_name,
-                    &reason,
-                );
+                let cause = cause.unwrap_or(Discard::Unanswered);
+                if cause == Discard::Overloaded {
+                    counts::mishap(Kind::of(request.code), Mishap::Dropped);
+                }
+                discard(cause, request.source, &request.client_name, &reason);
             }
             Some(PacketCode::ACCESS_CHALLENGE) => {}
             _ if request.code != PacketCode::ACCOUNTING_REQUEST && config.settings.log_auth => {
@@ -134,6 +152,7 @@ impl Job {
         let delay = config.settings.reject_delay;
         self.close(&verdict);
         match (verdict.reply, verdict.reason) {
+            (None, _) if may_run_again => Delivery::NotThisTime,
             (None, _) => Delivery::Never,
             // A home server has made its own delay.
             (_, Reason::Home(_)) => Delivery::Now,
@@ -196,7 +215,9 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         if self.is_open && !std::thread::panicking() {
-            self.close(&Verdict::silence(Reason::plain(OVERDUE)));
+            let is_overdue = self.request.deadline.is_some_and(|at| at <= Instant::now());
+            let cause = if is_overdue { OVERDUE } else { NO_ROOM };
+            self.close(&Verdict::silence(Reason::plain(cause)));
         }
     }
 }

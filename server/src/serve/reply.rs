@@ -1,5 +1,5 @@
 use radgate_pipeline::Request;
-use radgate_pipeline::flow::{Reason, Verdict};
+use radgate_pipeline::flow::{Reason, Verdict, eap_failure};
 use radgate_radius::codec::{EncodeError, Encoding, PacketWriter};
 use radgate_radius::{Dictionary, PacketCode, Pair, SharedSecret};
 
@@ -29,7 +29,13 @@ impl ReplyWriter<'_> {
         let cause = format!("the {intended} cannot be sent: {error}");
         log::error!("client {}: {cause}", request.client_name);
         request.lists.reply.clear();
-        let fits = self.encode(request, code, &[], out).is_ok();
+        if code == PacketCode::ACCESS_REJECT {
+            let failure = eap_failure(request);
+            request.lists.reply.extend(failure);
+        }
+        let fits = self
+            .encode(request, code, &request.lists.reply, out)
+            .is_ok();
         *verdict = Verdict::new(fits.then_some(code), Reason::plain(cause));
     }
 

@@ -193,6 +193,7 @@ impl<I: Inlet> Group<I> {
                         None,
                         Instant::now(),
                     )),
+                    Delivery::NotThisTime => self.inlet.duplicates().forget(&exchange),
                 }
             }
             Progress::Due(reject) => {

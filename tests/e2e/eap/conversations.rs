@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::relay::Relay;
 use super::*;
 
@@ -39,7 +41,7 @@ fn a_conversation_survives_a_reload_between_any_two_rounds() {
 }
 
 #[test]
-fn a_challenge_gives_away_nothing_and_its_state_works_once_for_one_client() {
+fn a_challenge_gives_away_nothing_and_its_state_is_good_for_one_response_of_one_device() {
     let other = format!("clients.other = {{ address = '127.0.0.2', secret = '{SECRET}' }}");
     let server = config().toml(other).start();
     let (nas, other) = (server.nas(), server.nas_at("127.0.0.2"));
@@ -51,13 +53,13 @@ fn a_challenge_gives_away_nothing_and_its_state_works_once_for_one_client() {
         .collect();
     assert_eq!(kinds, [EAP_MESSAGE, STATE]);
 
-    other.expect(&answer(&other, &challenge, &MORE_FRAGMENTS), REJECT);
-    nas.expect(&answer(&nas, &challenge, &MORE_FRAGMENTS), CHALLENGE);
-    let reject = nas.expect(&answer(&nas, &challenge, &MORE_FRAGMENTS), REJECT);
+    let reject = other.expect(&answer(&other, &challenge, &MORE_FRAGMENTS), REJECT);
     assert_eq!(
         reject.one(EAP_MESSAGE),
         [4, challenge.one(EAP_MESSAGE)[1], 0, 4]
     );
+    nas.expect(&answer(&nas, &challenge, &MORE_FRAGMENTS), CHALLENGE);
+    nas.expect_silence(&answer(&nas, &challenge, &[0x40, 0x17]));
 }
 
 #[test]
@@ -80,8 +82,8 @@ fn rounds_conversations_and_time_are_bounded() {
         .start();
     let nas = server.nas();
     let mut challenge = nas.expect(&begin(&nas), CHALLENGE);
-    nas.expect(&begin(&nas), REJECT);
-    server.wait_for_log("max_conversations");
+    nas.expect_silence(&begin(&nas));
+    assert_contains(&server.wait_for_log("max_conversations"), "overloaded");
     for _ in 0..3 {
         challenge = nas.expect(&answer(&nas, &challenge, &MORE_FRAGMENTS), CHALLENGE);
     }
@@ -92,7 +94,9 @@ fn rounds_conversations_and_time_are_bounded() {
     server.reload();
     let abandoned = nas.expect(&begin(&nas), CHALLENGE);
     wait_until("there is room again", || {
-        nas.exchange(&begin(&nas)).code() == CHALLENGE
+        let request = begin(&nas);
+        nas.send(&request);
+        nas.poll(&request, Duration::from_millis(200)).is_some()
     });
     nas.expect(&answer(&nas, &abandoned, &MORE_FRAGMENTS), REJECT);
 }
@@ -182,9 +186,10 @@ fn one_client_cannot_take_all_the_room() {
         .toml("modules.eap.max_conversations = 4")
         .start();
     let (nas, other) = (server.nas(), server.nas_at("127.0.0.2"));
-    for code in [CHALLENGE, CHALLENGE, CHALLENGE, REJECT] {
-        nas.expect(&begin(&nas), code);
+    for _ in 0..3 {
+        nas.expect(&begin(&nas), CHALLENGE);
     }
+    nas.expect_silence(&begin(&nas));
     other.expect(&begin(&other), CHALLENGE);
 }
 

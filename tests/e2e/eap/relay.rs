@@ -24,19 +24,26 @@ impl Relay {
 
     /// Passes on one request with `more` attributes, and its reply, whose code it returns.
     pub(super) fn pass_round(&self, more: &[Attribute]) -> u8 {
+        self.carry_round(|original| {
+            // With the same identifier and authenticator, the reply is valid for the original too.
+            self.nas.set_next_id(original.id());
+            let mut attributes = original.attributes();
+            attributes.retain(|attribute| attribute[0] != MESSAGE_AUTHENTICATOR);
+            attributes.push(signature());
+            attributes.extend_from_slice(more);
+            let vector = original.authenticator();
+            let request = self
+                .nas
+                .request_with_vector(ACCESS_REQUEST, vector, &attributes);
+            self.nas.exchange(&request)
+        })
+    }
+
+    /// Gives the device the reply that `carry` gets for its next request, and returns its code.
+    pub(super) fn carry_round(&self, carry: impl FnOnce(&Packet) -> Packet) -> u8 {
         let mut buffer = [0; 4096];
         let (length, device) = self.socket.recv_from(&mut buffer).unwrap();
-        let original = Packet(buffer[..length].to_vec());
-        // With the same identifier and authenticator, the reply is valid for the original too.
-        self.nas.set_next_id(original.id());
-        let mut attributes = original.attributes();
-        attributes.retain(|attribute| attribute[0] != MESSAGE_AUTHENTICATOR);
-        attributes.push(signature());
-        attributes.extend_from_slice(more);
-        let request =
-            self.nas
-                .request_with_vector(ACCESS_REQUEST, original.authenticator(), &attributes);
-        let reply = self.nas.exchange(&request);
+        let reply = carry(&Packet(buffer[..length].to_vec()));
         self.socket.send_to(&reply.0, device).unwrap();
         reply.code()
     }

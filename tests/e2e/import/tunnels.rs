@@ -35,8 +35,8 @@ fn devices() -> Vec<(String, Supplicant)> {
     for (outer, name) in [
         ("ann", "ann"),
         ("banned", "ann"),
-        ("ann", "banned"),
-        ("new", "ann"),
+        ("banned", "banned"),
+        ("new", "new"),
     ] {
         let device = Supplicant::certified(name).set("identity", outer);
         devices.push((format!("TLS {name} as {outer}"), device));
@@ -48,12 +48,22 @@ fn compare(edit: impl Fn(&Config)) -> String {
     compare_for(devices, edit)
 }
 
+type Devices = fn() -> Vec<(String, Supplicant)>;
+
 /// Gives the answers, on which both servers agree.
-fn compare_for(devices: fn() -> Vec<(String, Supplicant)>, edit: impl Fn(&Config)) -> String {
+fn compare_for(devices: Devices, edit: impl Fn(&Config)) -> String {
+    let [theirs, ours] = answers_of_both(devices, edit);
+    assert_same(&theirs, &ours);
+    theirs.join("\n")
+}
+
+/// FreeRADIUS's, then ours.
+fn answers_of_both(devices: Devices, edit: impl Fn(&Config)) -> [Vec<String>; 2] {
     let (from, to, inner) = (stock_raddb(), Config::empty(), Port::reserve());
     let certificates = Config::new();
-    for arguments in [&["new-ca"][..], &["issue", "ann"], &["issue", "banned"]] {
-        certificates.cert(arguments);
+    certificates.cert(&["new-ca"]);
+    for name in ["ann", "banned", "new"] {
+        certificates.cert(&["issue", name]);
     }
     adapt(&from, [&to.auth, &to.acct, &inner], &certificates);
     from.write("certs/ca.pem", certificates.read("certs/ca.pem"));
@@ -74,8 +84,18 @@ fn compare_for(devices: fn() -> Vec<(String, Supplicant)>, edit: impl Fn(&Config
     let theirs = answers(&to.auth);
     drop(freeradius);
     let server = to.start();
-    assert_same(&theirs, &answers(&server.config.auth));
-    theirs.join("\n")
+    [theirs, answers(&server.config.auth)]
+}
+
+#[test]
+fn unlike_in_freeradius_a_certificate_cannot_borrow_a_name() {
+    let borrowing: Devices = || {
+        let device = Supplicant::certified("banned").set("identity", "ann");
+        vec![("banned as ann".into(), device)]
+    };
+    let [theirs, ours] = answers_of_both(borrowing, |_| {});
+    assert_contains(&theirs[0], "SUCCESS");
+    assert_contains(&ours[0], "FAILURE");
 }
 
 #[test]
@@ -83,7 +103,7 @@ fn as_shipped_a_tunnel_keeps_the_nas_out_and_its_reply_in() {
     let answers = compare(|_| {});
     assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
     assert_contains(&answers, "PEAP local as anonymous: FAILURE");
-    assert_contains(&answers, "TLS banned as ann: SUCCESS");
+    assert_contains(&answers, "TLS new as new: SUCCESS");
 }
 
 #[test]
@@ -117,7 +137,7 @@ fn a_last_entry_that_rejects_spares_the_anonymous_name() {
         from.write(USERS_FILE, format!("{USERS}DEFAULT Auth-Type := Reject\n"));
     });
     assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
-    assert_contains(&answers, "TLS ann as new: FAILURE");
+    assert_contains(&answers, "TLS new as new: FAILURE");
 }
 
 #[test]
@@ -137,7 +157,7 @@ fn session_state_and_the_outer_lists_reach_the_accept() {
             }";
         replace(from, outer, "\nauthorize {", authorize);
         let post_auth = "\npost-auth {
-            if (&TLS-Client-Cert-Common-Name == 'banned') {
+            if (&TLS-Client-Cert-Common-Name == 'new') {
                 reject
             }
             update reply {
@@ -146,7 +166,7 @@ fn session_state_and_the_outer_lists_reach_the_accept() {
         replace(from, outer, "\npost-auth {", post_auth);
     });
     assert_contains(&answers, "PEAP ann as anonymous: SUCCESS");
-    assert_contains(&answers, "TLS banned as ann: FAILURE");
+    assert_contains(&answers, "TLS new as new: FAILURE");
 }
 
 #[test]

@@ -139,3 +139,25 @@ fn groups_that_cannot_all_be_read_fail_the_login() {
     login(&server, "deep", "pw", REJECT);
     server.wait_for_log("noSuchObject");
 }
+
+#[test]
+fn a_chain_of_groups_may_lead_through_groups_that_do_not_count() {
+    let counted = |name: &str, member: &str| {
+        let member = ldap_dn(member);
+        format!(
+            "dn: cn={name},ou=groups,{LDAP_BASE}\nobjectClass: groupOfNames\nmember: {member}\n\n"
+        )
+    };
+    let listed = format!("memberOf: {}", ldap_dn("listed"));
+    let ldif = [
+        format!("dn: ou=groups,{LDAP_BASE}\nobjectClass: organizationalUnit\nou: groups\n\n"),
+        ldap_person("bob", "builder", &listed),
+        ldap_group("team", &["bob"]),
+        ldap_group("department", &["team"]),
+        counted("blocked", "department"),
+        counted("guests", "listed"),
+    ];
+    let slapd = Slapd::start(&ldif.concat());
+    let settings = format!("method = 'nested'\nbase_dn = 'ou=groups,{LDAP_BASE}'");
+    assert_eq!(groups_of_bob(&slapd, &settings), ["blocked", "guests"]);
+}

@@ -125,3 +125,24 @@ fn nothing_is_sent_in_clear_when_starttls_is_refused() {
     server.wait_for_log("refuses StartTLS");
     assert!(slapd.log_lines("BIND").is_empty());
 }
+
+#[test]
+fn a_server_that_cannot_serve_the_base_is_passed_over() {
+    let ldif = format!(
+        "dn: ou=people,{LDAP_BASE}\nobjectClass: organizationalUnit\nou: people\n\n\
+         dn: uid=bob,ou=people,{LDAP_BASE}\nobjectClass: inetOrgPerson\nuid: bob\ncn: bob\nsn: bob\n\
+         userPassword: builder\nbusinessCategory: readable\n\n"
+    );
+    let (empty_replica, good) = (Slapd::start(""), Slapd::start(&ldif));
+    let server = config(&good)
+        .toml(format!(
+            "modules.ldap = {{ url = ['{}', '{}'], base_dn = 'ou=people,{LDAP_BASE}' }}",
+            empty_replica.url(),
+            good.url()
+        ))
+        .start();
+    login(&server, "bob", "builder", ACCEPT);
+    login(&server, "bob", "wrecker", REJECT);
+    let warning = server.wait_for_log("cannot serve a request");
+    assert_contains(&warning, &empty_replica.url());
+}

@@ -115,6 +115,7 @@ fn load_and_run(settings: &str, scratch: &Scratch) -> bool {
             services: &services,
             state_dir: loader.root().to_owned(),
             max_proxy_hops: 16,
+            queue_limits: Default::default(),
         };
         Pipeline::load(root, settings)
     });

@@ -1,6 +1,6 @@
 //! What an inner login has granted, and how it becomes the final accept.
 
-use radgate_pipeline::Lists;
+use radgate_pipeline::{InnerIdentity, Lists};
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 
 use super::resumption::Proof;
@@ -25,6 +25,7 @@ const INNER_ONLY: [AttributeId; 11] = [
 
 /// An inner accept, which waits for the device to confirm it.
 pub(super) struct Grant {
+    pub(super) identity: InnerIdentity,
     pub(super) lists: Lists,
     pub(super) cause: String,
     pub(super) proof: Proof,
@@ -34,37 +35,37 @@ impl Grant {
     /// Unless the outer lists are kept, the inner ones replace them: the outer name is whatever the
     /// device chose to say, so nothing that was found under it may count. Returns the cause.
     pub(super) fn hand_over(
-        self,
+        &self,
         method: Method,
-        keys: Keys,
+        keys: &Keys,
         settings: &Settings,
         outer: &mut Lists,
         dictionary: &Dictionary,
     ) -> String {
-        let mut inner = self.lists;
+        let inner = &self.lists;
         let facts = inner
             .request
             .iter()
             .filter(|pair| is_certificate_fact(pair, dictionary));
         outer.request.extend(facts.cloned());
         if !settings.keeps_outer_lists {
-            outer.control = inner.control;
+            outer.control = inner.control.clone();
             outer.control.remove_all(known::RESPONSE_PACKET_TYPE);
             outer.reply.clear();
         }
 
         let reply = &mut outer.reply;
         if settings.uses_inner_reply.contains(&method) {
-            reply.append(&mut inner.reply);
+            reply.extend(inner.reply.iter().cloned());
         }
         reply.retain(|pair| !INNER_ONLY.contains(&pair.id));
         reply.push(Pair::new(known::MS_MPPE_RECV_KEY, &keys.master[..32]));
         reply.push(Pair::new(known::MS_MPPE_SEND_KEY, &keys.master[32..]));
         // RFC 7268 section 2.2: only for a NAS that asks.
         if outer.request.has(known::EAP_KEY_NAME) {
-            reply.push(Pair::new(known::EAP_KEY_NAME, keys.session_id));
+            reply.push(Pair::new(known::EAP_KEY_NAME, &keys.session_id));
         }
-        self.cause
+        self.cause.clone()
     }
 }
 

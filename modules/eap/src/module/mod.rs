@@ -12,7 +12,7 @@ mod tunnelled;
 
 use std::sync::Arc;
 
-use radgate_pipeline::text::Table;
+use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
     Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, SiteId, SlowPool,
     Vital,
@@ -26,7 +26,7 @@ use self::resumption::CompletedLogins;
 use self::settings::Settings;
 use crate::protocol::{IDENTITY, Method, Response};
 
-pub const EAP: ModuleType = ModuleType::new("eap", build);
+pub const EAP: ModuleType = ModuleType::new("eap", build).seeing_outer_name();
 
 struct Eap {
     name: String,
@@ -38,11 +38,31 @@ struct Eap {
     handshakes: Arc<SlowPool>,
 }
 
-/// What a method makes of a response. An error, with its cause, is the third possibility.
+/// What a method makes of a response, unless it comes to a [`Halt`].
 enum Turn {
     /// Send this as the data of the next request.
     Ask(Vec<u8>),
     Succeed(String),
+}
+
+/// Why a round has no next request.
+enum Halt {
+    /// The login has failed, for this cause.
+    Refused(String),
+    /// The inner request is not to be answered, by the rule at this place.
+    Silent(Option<Place>),
+}
+
+impl From<String> for Halt {
+    fn from(cause: String) -> Self {
+        Self::Refused(cause)
+    }
+}
+
+impl From<&str> for Halt {
+    fn from(cause: &str) -> Self {
+        Self::Refused(cause.into())
+    }
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -165,7 +185,7 @@ fn respond_with(packet_type: u32, request: &mut Request) {
 
 /// What the NAS says of the port and the device, which holds for an inner request too. It leaves out
 /// the outer name, all that was derived from it, and anything that could pass for credentials.
-fn facts_from_nas(outer: &PairList, dictionary: &Dictionary) -> PairList {
+fn facts_from_nas(outer: &Request, dictionary: &Dictionary) -> PairList {
     const OUTER_ONLY: [AttributeId; 6] = [
         known::USER_NAME,
         known::STATE,
@@ -177,5 +197,6 @@ fn facts_from_nas(outer: &PairList, dictionary: &Dictionary) -> PairList {
     let is_fact = |pair: &&Pair| {
         !pair.id.is_server_side() && !OUTER_ONLY.contains(&pair.id) && !dictionary.is_secret(pair)
     };
-    outer.iter().filter(is_fact).cloned().collect()
+    let attributes = outer.attributes_of_nas();
+    attributes.iter().filter(is_fact).cloned().collect()
 }

@@ -7,9 +7,9 @@ use radgate_pipeline::{Code, Context, Request};
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, PacketCode, Pair, PairList, md5, same_octets};
 
-use super::Turn;
 use super::settings::Settings;
-use crate::protocol::{Method, Response, mschapv2};
+use super::{Halt, Turn};
+use crate::protocol::{Response, mschapv2};
 
 const GTC_PROMPT: &[u8] = b"Password: ";
 const MPPE: [AttributeId; 4] = [
@@ -38,17 +38,20 @@ pub(super) enum PasswordMethod {
 }
 
 impl PasswordMethod {
-    /// Also gives the data of the first request.
-    pub(super) fn start(method: Method, identifier: u8) -> (Self, Vec<u8>) {
+    /// Like the other two, it also gives the data of the first request.
+    pub(super) fn start_md5() -> (Self, Vec<u8>) {
         let challenge: [u8; 16] = rand::random();
-        match method {
-            Method::Md5 => (Self::Md5 { challenge }, [&[16], &challenge[..]].concat()),
-            Method::MsChapV2 => (
-                Self::MsChapResponse { challenge },
-                mschapv2::challenge(identifier, &challenge),
-            ),
-            _ => (Self::Gtc { state: None }, GTC_PROMPT.into()),
-        }
+        (Self::Md5 { challenge }, [&[16], &challenge[..]].concat())
+    }
+
+    pub(super) fn start_gtc() -> (Self, Vec<u8>) {
+        (Self::Gtc { state: None }, GTC_PROMPT.into())
+    }
+
+    pub(super) fn start_mschapv2(identifier: u8) -> (Self, Vec<u8>) {
+        let challenge: [u8; 16] = rand::random();
+        let data = mschapv2::challenge(identifier, &challenge);
+        (Self::MsChapResponse { challenge }, data)
     }
 
     pub(super) async fn receive(
@@ -57,16 +60,16 @@ impl PasswordMethod {
         settings: &Settings,
         context: Context<'_>,
         request: &mut Request,
-    ) -> Result<Turn, String> {
+    ) -> Result<Turn, Halt> {
         let needs_code = request.lists.control.has(known::TOTP_SECRET);
         if needs_code && !matches!(self, Self::Gtc { .. }) {
             return Err("a one-time code is needed, and only PAP and GTC can carry one".into());
         }
         match self {
             Self::Md5 { challenge } => check_md5(challenge, response, request),
-            Self::Gtc { .. } if response.data.len() > MAX_PASSWORD_LENGTH => Err(format!(
-                "the password is longer than {MAX_PASSWORD_LENGTH} octets"
-            )),
+            Self::Gtc { .. } if response.data.len() > MAX_PASSWORD_LENGTH => {
+                Err(format!("the password is longer than {MAX_PASSWORD_LENGTH} octets").into())
+            }
             // A one-time code is checked in `authorize`, which has yet to see the password.
             Self::Gtc { .. } if settings.keeps_outer_lists && !needs_code => {
                 check_as_pap(response.data, context, request).await
@@ -78,7 +81,7 @@ impl PasswordMethod {
                 Ok(Turn::Ask(data))
             }
             Self::MsChapSuccess { keys } if response.data.first() == Some(&mschapv2::SUCCESS) => {
-                request.lists.reply.append(keys);
+                request.lists.reply.extend(keys.iter().cloned());
                 Ok(Turn::Succeed("right password".into()))
             }
             Self::MsChapSuccess { .. } => {
@@ -89,7 +92,7 @@ impl PasswordMethod {
 }
 
 /// RFC 3748 section 5.4, which is CHAP.
-fn check_md5(challenge: &[u8], response: &Response, request: &Request) -> Result<Turn, String> {
+fn check_md5(challenge: &[u8], response: &Response, request: &Request) -> Result<Turn, Halt> {
     let password =
         stored::cleartext(&request.lists.control).map_err(|unusable| unusable.to_string())?;
     let expected = md5(&[&[response.identifier], &password, challenge]);
@@ -107,11 +110,11 @@ async fn check_gtc(
     password: &[u8],
     context: Context<'_>,
     request: &mut Request,
-) -> Result<Turn, String> {
-    let mut attributes = super::facts_from_nas(&request.lists.request, context.dictionary());
+) -> Result<Turn, Halt> {
+    let mut attributes = super::facts_from_nas(request, context.dictionary());
     attributes.extend(request.lists.request.find(known::USER_NAME).cloned());
     attributes.push(Pair::new(known::USER_PASSWORD, password));
-    attributes.extend(state.take());
+    attributes.extend(state.clone());
     let end = context
         .run_inner(InnerKind::PasswordCheck, context.site, attributes, request)
         .await;
@@ -133,7 +136,10 @@ async fn check_gtc(
                     .into(),
             ))
         }
-        _ => Err(cause),
+        None if !request.goes_unanswered() => {
+            Err(Halt::Silent(end.verdict.reason.place().cloned()))
+        }
+        _ => Err(cause.into()),
     }
 }
 
@@ -142,7 +148,7 @@ async fn check_as_pap(
     password: &[u8],
     context: Context<'_>,
     request: &mut Request,
-) -> Result<Turn, String> {
+) -> Result<Turn, Halt> {
     request
         .lists
         .request
@@ -152,7 +158,7 @@ async fn check_as_pap(
     let cause = cause_of("pap", code, request);
     match code {
         Code::Ok | Code::Updated => Ok(Turn::Succeed(cause)),
-        _ => Err(cause),
+        _ => Err(cause.into()),
     }
 }
 

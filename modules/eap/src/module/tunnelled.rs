@@ -1,16 +1,17 @@
 //! Does what a tunnel needs: handshakes on the slow pool, and inner requests through the pipeline.
 
-use radgate_pipeline::flow::{InnerEnd, InnerKind, Reason};
-use radgate_pipeline::{Context, Request};
+use radgate_pipeline::flow::{InnerEnd, InnerKind, OuterLists, Reason};
+use radgate_pipeline::queue::Priority;
+use radgate_pipeline::{Context, Request, Section};
 use radgate_radius::text::escaped;
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
 use super::grant::Grant;
 use super::identity::{certificate_has_name, certified_facts, certified_name, is_honest};
 use super::resumption::{Proof, account_fingerprint};
-use super::{Eap, Turn, facts_from_nas};
+use super::{Eap, Halt, Turn, facts_from_nas};
 use crate::protocol::{IDENTITY, Method, Response};
-use crate::tunnel::{Need, Round, Tunnel};
+use crate::tunnel::{Keys, Need, Round, Tunnel};
 
 /// Room for the outer EAP and TLS headers around an inner packet.
 const TUNNEL_OVERHEAD: usize = 100;
@@ -20,8 +21,13 @@ const HIDE_THE_NAME: [u8; 5] = [13, 21, 25, 43, 55];
 
 /// A conversation in one of the TLS methods.
 pub(super) struct Tunnelled {
-    /// Away only while the slow pool has it.
+    method: Method,
+    /// Away while a round has it, and gone after the last.
     tunnel: Option<Tunnel>,
+    /// What a round that got no reply had come to. Its repeat goes on from there.
+    postponed: Option<Need>,
+    has_begun_handshake: bool,
+    keys: Option<Keys>,
     /// Fixed by the first inner request.
     user_name: Option<Vec<u8>>,
     /// The State of the inner login's last challenge.
@@ -55,7 +61,11 @@ impl Driver<'_> {
 impl Tunnelled {
     pub(super) fn new(tunnel: Tunnel) -> Self {
         Self {
+            method: tunnel.method,
             tunnel: Some(tunnel),
+            postponed: None,
+            has_begun_handshake: false,
+            keys: None,
             user_name: None,
             inner_state: None,
             grant: None,
@@ -69,15 +79,17 @@ impl Tunnelled {
         eap: &Eap,
         context: Context<'_>,
         request: &mut Request,
-    ) -> Result<Turn, String> {
-        let tunnel = self.tunnel.take().ok_or("the conversation has ended")?;
+    ) -> Result<Turn, Halt> {
         let driver = Driver {
             eap,
             context,
-            method: tunnel.method,
+            method: self.method,
             round,
         };
-        let result = self.advance(tunnel, data, &driver, request).await;
+        let result = match self.tunnel.take() {
+            Some(tunnel) => self.advance(tunnel, data, &driver, request).await,
+            None => self.succeed(&driver, request).await,
+        };
         if let Some(name) = &self.user_name {
             request
                 .lists
@@ -93,40 +105,73 @@ impl Tunnelled {
         data: &[u8],
         driver: &Driver<'_>,
         request: &mut Request,
-    ) -> Result<Turn, String> {
+    ) -> Result<Turn, Halt> {
         let round = driver.round;
-        let mut need = tunnel.receive(data, round)?;
-        let data = loop {
-            need = match need {
-                Need::Send(data) => break data,
+        let mut need = match self.postponed.take() {
+            Some(need) => need,
+            None => tunnel.receive(data, round)?,
+        };
+        let turn = loop {
+            let next = match &need {
+                Need::Send(data) => break Ok(Turn::Ask(data.clone())),
                 Need::SendRefusal(data, cause) => {
-                    self.log_refusal(&cause, request);
-                    break data;
+                    self.log_refusal(cause, request);
+                    break Ok(Turn::Ask(data.clone()));
                 }
                 Need::Handshake => {
-                    let work = driver
-                        .eap
-                        .handshakes
-                        .run(move || (tunnel.handshake(round), tunnel));
-                    let need;
-                    (need, tunnel) = work
-                        .await
-                        .map_err(|error| format!("no TLS handshake: {error}"))?;
-                    need?
+                    let next;
+                    (next, tunnel) = self.handshake(tunnel, driver, request).await?;
+                    next
                 }
                 Need::Vouch if tunnel.method == Method::Tls => {
-                    self.admit_certificate(&mut tunnel, driver, request).await?
+                    self.admit_certificate(&mut tunnel, driver, request).await
                 }
-                Need::Vouch => self.admit_resumed(&mut tunnel, driver, request).await?,
+                Need::Vouch => self.admit_resumed(&mut tunnel, driver, request).await,
                 Need::Login(credentials) => {
-                    self.login(credentials, &mut tunnel, driver, request)
-                        .await?
+                    self.login(credentials.clone(), &mut tunnel, driver, request)
+                        .await
                 }
-                Need::Success => return self.succeed(tunnel, driver, request),
+                Need::Success => {
+                    self.keys = Some(tunnel.keys()?);
+                    let turn = self.succeed(driver, request).await?;
+                    self.remember(&mut tunnel, driver);
+                    return Ok(turn);
+                }
             };
+            match next {
+                Ok(next) => need = next,
+                Err(halt) => {
+                    self.postponed = Some(need);
+                    break Err(halt);
+                }
+            }
         };
         self.tunnel = Some(tunnel);
-        Ok(Turn::Ask(data))
+        turn
+    }
+
+    /// The outer error is for a tunnel that is lost.
+    async fn handshake(
+        &mut self,
+        mut tunnel: Tunnel,
+        driver: &Driver<'_>,
+        request: &mut Request,
+    ) -> Result<(Result<Need, Halt>, Tunnel), String> {
+        let (pool, round) = (&driver.eap.handshakes, driver.round);
+        let priority = if self.has_begun_handshake || request.is_inner() {
+            Priority::Conversation
+        } else {
+            Priority::New
+        };
+        let turn = pool.requests().enter_as(priority, driver.context, request);
+        let Some(permit) = turn.await else {
+            return Ok((Err("no TLS handshake: overload".into()), tunnel));
+        };
+        self.has_begun_handshake = true;
+        let work = pool.run(move || (tunnel.handshake(round).map_err(Halt::from), tunnel));
+        let done = work.await;
+        permit.finish(request);
+        done.map_err(|error| format!("no TLS handshake: {error}"))
     }
 
     fn log_refusal(&self, cause: &str, request: &Request) {
@@ -143,7 +188,7 @@ impl Tunnelled {
         tunnel: &mut Tunnel,
         driver: &Driver<'_>,
         request: &mut Request,
-    ) -> Result<Need, String> {
+    ) -> Result<Need, Halt> {
         let ssl = tunnel.session.ssl();
         let cause = if ssl.session_reused() {
             RESUMED
@@ -168,9 +213,9 @@ impl Tunnelled {
         tunnel: &mut Tunnel,
         driver: &Driver<'_>,
         request: &mut Request,
-    ) -> Result<Need, String> {
+    ) -> Result<Need, Halt> {
         let Some(earlier) = driver.eap.completed.find(tunnel.session.ssl()) else {
-            return tunnel.ask_for_credentials(driver.round);
+            return Ok(tunnel.ask_for_credentials(driver.round)?);
         };
         let dictionary = driver.context.dictionary();
         let still_holds =
@@ -185,9 +230,9 @@ impl Tunnelled {
                 request,
             )
             .await?;
-        if end.verdict.reply.is_none() {
+        if end.has_lapsed {
             (self.user_name, request.lists.session_state) = (None, session_state);
-            return tunnel.ask_for_credentials(driver.round);
+            return Ok(tunnel.ask_for_credentials(driver.round)?);
         }
         self.conclude(end, Some(RESUMED), tunnel, driver)
     }
@@ -198,7 +243,7 @@ impl Tunnelled {
         tunnel: &mut Tunnel,
         driver: &Driver<'_>,
         request: &mut Request,
-    ) -> Result<Need, String> {
+    ) -> Result<Need, Halt> {
         let eap_message = credentials.value(known::EAP_MESSAGE).map(Response::parse);
         let eap_message = eap_message.transpose().map_err(|error| error.to_string())?;
         let hides_the_name = eap_message
@@ -223,7 +268,7 @@ impl Tunnelled {
             (_, Some(_)) => {}
         }
         credentials.remove_all(known::USER_NAME);
-        credentials.extend(self.inner_state.take());
+        credentials.extend(self.inner_state.clone());
         let end = self
             .run_inner(InnerKind::Login, credentials, driver, request)
             .await?;
@@ -234,7 +279,7 @@ impl Tunnelled {
             return self.conclude(end, None, tunnel, driver);
         }
         self.inner_state = end.lists.reply.find(known::STATE).cloned();
-        tunnel.challenge(&end.lists.reply, driver.round)
+        Ok(tunnel.challenge(&end.lists.reply, driver.round)?)
     }
 
     async fn run_inner(
@@ -243,7 +288,7 @@ impl Tunnelled {
         mut more: PairList,
         driver: &Driver<'_>,
         request: &mut Request,
-    ) -> Result<InnerEnd, String> {
+    ) -> Result<InnerEnd, Halt> {
         let Driver {
             eap,
             context,
@@ -263,7 +308,7 @@ impl Tunnelled {
             return Err("the outer name is neither anonymous nor the user's own".into());
         }
         let mut attributes = if eap.settings.copies_request.contains(&method) {
-            facts_from_nas(&request.lists.request, context.dictionary())
+            facts_from_nas(request, context.dictionary())
         } else {
             PairList::new()
         };
@@ -275,9 +320,14 @@ impl Tunnelled {
             ));
         }
         attributes.append(&mut more);
-        Ok(context
-            .run_inner(kind, eap.inner_site(method, context), attributes, request)
-            .await)
+        let site = eap.inner_site(method, context);
+        let end = context.run_inner(kind, site, attributes, request).await;
+        let reason = &end.verdict.reason;
+        match end.verdict.reply {
+            None if request.goes_unanswered() => Err(driver.cause_of(reason).into()),
+            None if !end.has_lapsed => Err(Halt::Silent(reason.place().cloned())),
+            _ => Ok(end),
+        }
     }
 
     /// `vouched_by` says what stood in for a password, if anything did.
@@ -287,46 +337,74 @@ impl Tunnelled {
         vouched_by: Option<&str>,
         tunnel: &mut Tunnel,
         driver: &Driver,
-    ) -> Result<Need, String> {
+    ) -> Result<Need, Halt> {
         // With EAP-TLS inside, the name that counts is the certificate's.
         if let Some(certified) = end.lists.request.value(known::INNER_TUNNEL_USER_NAME) {
             self.user_name = Some(certified.into());
         }
         let cause = driver.cause_of(&end.verdict.reason);
-        if end.verdict.reply != Some(PacketCode::ACCESS_ACCEPT) {
-            return tunnel.conclude(Err(cause), driver.round);
-        }
+        let proof = vouched_by.map_or_else(|| Proof::of(&end), |_| Proof::Vouched);
+        let Some(identity) = end.identity else {
+            return Ok(tunnel.conclude(Err(cause), driver.round)?);
+        };
         let grant = self.grant.insert(Grant {
-            proof: vouched_by.map_or_else(|| Proof::of(&end), |_| Proof::Vouched),
+            identity,
+            proof,
             cause: vouched_by.map_or(cause, String::from),
             lists: end.lists,
         });
-        tunnel.conclude(Ok(&grant.lists.reply), driver.round)
+        Ok(tunnel.conclude(Ok(&grant.lists.reply), driver.round)?)
     }
 
-    fn succeed(
-        &mut self,
-        mut tunnel: Tunnel,
-        driver: &Driver,
-        request: &mut Request,
-    ) -> Result<Turn, String> {
+    /// Makes the accept. It does so again if the last round is repeated.
+    async fn succeed(&self, driver: &Driver<'_>, request: &mut Request) -> Result<Turn, Halt> {
         let Driver {
             eap,
             context,
             method,
             ..
         } = *driver;
-        let grant = self.grant.take().ok_or("no inner login has succeeded")?;
-        let keys = tunnel.keys()?;
-        self.remember(&mut tunnel, &grant, driver);
+        let (Some(grant), Some(keys)) = (&self.grant, &self.keys) else {
+            return Err("no inner login has succeeded".into());
+        };
         let (settings, dictionary) = (&eap.settings, context.dictionary());
         request.has_run_post_auth =
             eap.inner_site(method, context) == context.site && !settings.keeps_outer_lists;
+        let outer_lists = self.use_of_outer_lists(grant, driver, request);
+        let adopted = context
+            .adopt_identity(&grant.identity, outer_lists, request)
+            .await;
+        let eap_type = Pair::integer(known::EAP_TYPE, method as u32);
+        request.lists.request.set(eap_type);
+        adopted.map_err(|reason| driver.cause_of(&reason))?;
         let cause = grant.hand_over(method, keys, settings, &mut request.lists, dictionary);
         Ok(Turn::Succeed(cause))
     }
 
-    fn remember(&self, tunnel: &mut Tunnel, grant: &Grant, driver: &Driver) {
+    fn use_of_outer_lists(&self, grant: &Grant, driver: &Driver, request: &Request) -> OuterLists {
+        let is_proved = |name: &[u8]| {
+            self.user_name.as_deref() == Some(name)
+                || certificate_has_name(&grant.lists.request, name)
+        };
+        let site = driver.context.pipeline.site(driver.context.site);
+        let runs_post_auth =
+            !request.has_run_post_auth && !site.entries(Section::PostAuth).is_empty();
+        let keeps_lists = driver.eap.settings.keeps_outer_lists;
+        if request.identity().name().whole().is_some_and(is_proved) {
+            OuterLists::OfTheUser
+        } else if keeps_lists && self.method == Method::Tls {
+            OuterLists::Deciding
+        } else if keeps_lists || runs_post_auth {
+            OuterLists::Used
+        } else {
+            OuterLists::Unused
+        }
+    }
+
+    fn remember(&self, tunnel: &mut Tunnel, driver: &Driver) {
+        let Some(grant) = &self.grant else {
+            return;
+        };
         let account = account_fingerprint(&grant.lists.control, driver.context.dictionary());
         match (grant.proof, &self.user_name, account) {
             (Proof::Vouched, ..) => {}

@@ -125,10 +125,17 @@ impl MsChap {
             return self.conclude(&attempt, verified, request).into();
         };
         Outcome::wait(async move {
+            let Some(permit) = domain.requests().enter(context, request).await else {
+                return Code::Fail;
+            };
             let scope = context.scope(request);
             let answer = domain
                 .verify(&attempt.challenge, &attempt.response, scope)
                 .await;
+            if let Err(denial) = &answer {
+                request.conclude_call(denial.code, denial.reason.clone());
+            }
+            permit.finish(request);
             let verified = answer.map_err(|denial| self.denied(denial));
             self.conclude(&attempt, verified, request)
         })

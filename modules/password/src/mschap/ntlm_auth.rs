@@ -2,6 +2,7 @@
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use radgate_pipeline::program::{Finished, Program, ProgramError, os_text};
+use radgate_pipeline::queue::Queue;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Code, Scope, windows_name};
 use radgate_radius::text::escaped;
@@ -73,6 +74,10 @@ impl NtlmAuth {
             splits_names,
             domain,
         })
+    }
+
+    pub(super) fn requests(&self) -> &Queue {
+        self.program.requests()
     }
 
     /// The account is the one that `authorize` looked up. MS-CHAP-User-Name only goes into the

@@ -165,15 +165,11 @@ impl Template {
             let Some(query) = expander.unanswered else {
                 return Ok(());
             };
-            let pieces = Expander::new(scope).pieces(&query.parts);
-            let secret = pieces.iter().any(|piece| piece.secret);
-            let instance = context.pipeline.instance(query.module);
-            let answer = instance.module.answer(pieces, context, request).await;
-            let text = answer
-                .map_err(|error| format!("{}: {error}", instance.name))?
-                .into();
-            let number = query.number;
-            request.answers.0.push((number, Expanded { text, secret }));
+            // A query is a look-up, and so goes by the proved name.
+            let shown_before = request.show_proved_name(true);
+            let answer = query.ask(context, request, cut).await;
+            request.show_proved_name(shown_before);
+            request.answers.0.push((query.number, answer?));
         }
     }
 
@@ -246,11 +242,45 @@ impl Template {
     }
 }
 
-impl Answers {
-    pub(crate) fn clear(&mut self) {
-        self.0.clear();
+impl Query {
+    async fn ask(
+        &self,
+        context: Context<'_>,
+        request: &mut Request,
+        cut: Option<(ListName, usize)>,
+    ) -> Result<Expanded, String> {
+        let instance = context.pipeline.instance(self.module);
+        if request.rehearsal.is_some() && !instance.kind.is_safe_in_dry_run {
+            return Ok(Expanded::default());
+        }
+        let scope = Scope {
+            cut,
+            ..context.scope(request)
+        };
+        let pieces = Expander::new(scope).pieces(&self.parts);
+        let secret = pieces.iter().any(|piece| piece.secret);
+        request.progress.module = Some(self.module);
+        let permit = match instance.module.queue_for_queries() {
+            Some(queue) => match queue.enter(context, request).await {
+                None => return Err(format!("{} is overloaded or down", instance.name)),
+                permit => permit,
+            },
+            None => None,
+        };
+        let answer = instance.module.answer(pieces, context, request).await;
+        if let Some(permit) = permit {
+            if let Err(error) = &answer {
+                request.note_outage(error.clone());
+            }
+            permit.finish(request);
+        }
+        let text = answer.map_err(|error| format!("{}: {error}", instance.name))?;
+        let text = text.into();
+        Ok(Expanded { text, secret })
     }
+}
 
+impl Answers {
     fn get(&self, query: &Query) -> Option<&Expanded> {
         let found = self.0.iter().find(|(number, _)| *number == query.number);
         found.map(|(_, answer)| answer)

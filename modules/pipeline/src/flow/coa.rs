@@ -51,6 +51,7 @@ impl Flow<'_> {
 fn error_cause(reason: &Reason) -> Option<u32> {
     Some(match reason {
         Reason::Home(_) | Reason::Plain(_) => return None,
+        Reason::Overload(_) | Reason::Outage(_) => RESOURCES_UNAVAILABLE,
         Reason::NoAnswer(_) => OTHER_PROXY_PROCESSING_ERROR,
         Reason::Section { code, .. } => match code {
             Code::Noop => REQUEST_NOT_ROUTABLE,

@@ -3,8 +3,10 @@ use std::slice;
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{PacketCode, Pair};
 
+use super::eap::{EapUse, ask_for_identity};
 use super::{Flow, Reason, Verdict};
-use crate::{Code, Entry, Request, Section};
+use crate::request::Credentials;
+use crate::{Code, Entry, Request, RequestKind, Section};
 
 const REPLIES: [PacketCode; 3] = [
     PacketCode::ACCESS_ACCEPT,
@@ -17,13 +19,17 @@ const MAX_MESSAGE_LENGTH: usize = 253;
 impl<'a> Flow<'a> {
     pub(super) async fn login(self, request: &mut Request) -> Verdict {
         let keeps_state = !request.is_inner() && request.rehearsal.is_none();
-        if keeps_state {
-            self.pipeline.session_states.restore(request);
-        }
+        let owner = if keeps_state {
+            self.pipeline.session_states.restore(request)
+        } else {
+            None
+        };
         let verdict = self.decide(request).await;
         let verdict = self.conclude(verdict, request).await;
         if keeps_state {
-            self.pipeline.session_states.keep(verdict.reply, request);
+            self.pipeline
+                .session_states
+                .keep(owner, verdict.reply, request);
         }
         verdict
     }
@@ -37,10 +43,14 @@ impl<'a> Flow<'a> {
             if ending.code.stops() && ending.code != Code::Handled {
                 verdict = Verdict::reject(Reason::section(Section::PostAuth, ending, request));
             }
+            verdict = verdict.unless_shed(request);
         }
         if verdict.reply == Some(PacketCode::ACCESS_REJECT) {
-            request.reply_code = verdict.reply;
             request.has_met_outage |= verdict.reason.is_passing();
+            if let Some(fault) = request.discarding_outage() {
+                return Verdict::silence(Reason::Outage(fault.clone()));
+            }
+            request.reply_code = verdict.reply;
             let reject = Pair::integer(known::POST_AUTH_TYPE, known::POST_AUTH_TYPE_REJECT);
             request.lists.control.set(reject);
             self.offer_reason(&verdict.reason, request);
@@ -53,11 +63,20 @@ impl<'a> Flow<'a> {
 
     /// All that comes before `post-auth`.
     pub(super) async fn decide(self, request: &mut Request) -> Verdict {
+        request.progress.discards_on_outage |= self.site.discards_on_outage;
         let verdict = self.authorize_and_authenticate(request).await;
-        self.overridden(verdict, &REPLIES, request)
+        let verdict = self.overridden(verdict, &REPLIES, request);
+        if verdict.reply == Some(PacketCode::ACCESS_ACCEPT) {
+            request.note_authenticated();
+        }
+        verdict.unless_shed(request)
     }
 
     async fn authorize_and_authenticate(self, request: &mut Request) -> Verdict {
+        let eap = EapUse::prepare(request);
+        if eap == EapUse::Start && self.listed_authenticator(auth_type::EAP).is_some() {
+            return ask_for_identity(request);
+        }
         let authorized = self.run(Section::Authorize, request).await;
         if authorized.code.stops() && authorized.code != Code::Handled {
             return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
@@ -66,13 +85,23 @@ impl<'a> Flow<'a> {
         if chosen == Some(auth_type::REJECT) {
             return Verdict::reject_by_auth_type(request);
         }
-        if request.is_vouched_for && authorized.code != Code::Handled {
+        if request.kind == RequestKind::Inner(Credentials::InTls)
+            && authorized.code != Code::Handled
+        {
             return Verdict::accept(Reason::plain("no password is needed"));
         }
         if let Some(route) = self.route(request) {
-            return self
-                .forward(route, Some(PacketCode::ACCESS_REJECT), request)
-                .await;
+            return match eap {
+                EapUse::Start => ask_for_identity(request),
+                // Some home servers drop such a packet, and would then look dead.
+                EapUse::Malformed => Verdict::reject(Reason::plain(
+                    "its EAP-Message is no EAP packet, so it is not proxied",
+                )),
+                EapUse::None | EapUse::Round => {
+                    let refusal = Some(PacketCode::ACCESS_REJECT);
+                    self.forward(route, refusal, request).await
+                }
+            };
         }
         if authorized.code == Code::Handled {
             return Verdict::reject(Reason::section(Section::Authorize, authorized, request));
@@ -100,7 +129,13 @@ impl<'a> Flow<'a> {
             .await;
         let reason = Reason::section(Section::Authenticate, ending, request);
         match ending.code {
-            Code::Ok | Code::Updated => Verdict::accept(reason),
+            Code::Ok | Code::Updated => {
+                // What checked the password may take it only once.
+                if !chosen.is_none_or(checks_stored_password) {
+                    request.note_spent();
+                }
+                Verdict::accept(reason)
+            }
             _ => Verdict::reject(reason),
         }
     }
@@ -199,9 +234,12 @@ impl<'a> Flow<'a> {
 
 /// The standard methods need a stored password. Any other is taken to know the user.
 fn can_be_right(chosen: Option<u32>, request: &Request) -> bool {
-    let needs_stored = matches!(
-        chosen,
-        Some(auth_type::PAP | auth_type::CHAP | auth_type::MS_CHAP | auth_type::EAP)
-    );
-    !needs_stored || request.has_stored_password()
+    !chosen.is_some_and(checks_stored_password) || request.has_stored_password()
+}
+
+fn checks_stored_password(method: u32) -> bool {
+    matches!(
+        method,
+        auth_type::PAP | auth_type::CHAP | auth_type::MS_CHAP | auth_type::EAP
+    )
 }

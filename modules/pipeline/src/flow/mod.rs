@@ -13,7 +13,8 @@ mod verdict;
 
 use radgate_radius::{PacketCode, known};
 
-pub use inner::{InnerEnd, InnerKind};
+pub use eap::eap_failure;
+pub use inner::{InnerEnd, InnerKind, OuterLists};
 pub use network::{HomeReply, NasRequest, NasTarget, Network};
 pub(crate) use session_state::SessionStates;
 pub use verdict::{Reason, Verdict};
@@ -33,7 +34,9 @@ pub async fn process(
 ) -> Verdict {
     let flow = Flow::new(pipeline, site, network);
     let verdict = match request.code {
-        _ if request.is_tacacs_authorization => Box::pin(flow.tacacs_authorization(request)).await,
+        _ if request.is_tacacs_authorization() => {
+            Box::pin(flow.tacacs_authorization(request)).await
+        }
         PacketCode::ACCESS_REQUEST => flow.login(request).await,
         PacketCode::ACCOUNTING_REQUEST => flow.accounting(request).await,
         PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => {
@@ -41,6 +44,7 @@ pub async fn process(
         }
         _ => Verdict::silence(Reason::plain("no section handles this type of packet")),
     };
+    let verdict = verdict.unless_shed(request);
     request.reply_code = verdict.reply;
     verdict
 }
@@ -55,7 +59,10 @@ pub async fn forward_record(
 ) -> Verdict {
     let flow = Flow::new(pipeline, site, network);
     match flow.route(request) {
-        Some(route) => flow.forward(route, None, request).await,
+        Some(route) => {
+            let verdict = flow.forward(route, None, request).await;
+            verdict.unless_shed(request)
+        }
         None => Verdict::silence(Reason::plain("its realm no longer has a pool")),
     }
 }

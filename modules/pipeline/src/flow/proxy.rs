@@ -1,8 +1,9 @@
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
+use super::eap::hides_the_user;
 use super::{Flow, HomeReply, Reason, Verdict};
 use crate::trace::Step;
-use crate::{BoxFuture, Code, ListName, PoolId, Realm, Request, Section};
+use crate::{BoxFuture, Code, ListName, PoolId, Realm, Request, RequestKind, Section};
 
 pub(super) struct Route<'a> {
     realm: &'a Realm,
@@ -37,9 +38,21 @@ impl<'a> Flow<'a> {
             });
 
             let ending = self.run(Section::PreProxy, request).await;
+            request.progress.module = None;
+            if !request.may_wait()
+                && let Some(fault) = request.overload()
+            {
+                return Verdict::silence(Reason::Overload(fault.clone()));
+            }
             let reason = match ending.code {
                 Code::Ok | Code::Updated | Code::Noop => match self.send(&route, request).await {
-                    Ok(answer) => return self.pass_on(answer, refusal, request).await,
+                    Ok(answer) => {
+                        request.note_spent();
+                        if hides_the_user(request) && !route.realm.proves_outer_name {
+                            request.note_unprovable();
+                        }
+                        return self.pass_on(answer, refusal, request).await;
+                    }
                     Err(cause) => Reason::NoAnswer(format!("realm {}: {cause}", route.realm.name)),
                 },
                 Code::Reject | Code::Handled => {
@@ -51,7 +64,9 @@ impl<'a> Flow<'a> {
                 _ => Reason::section(Section::PreProxy, ending, request),
             };
             // For a spooled record, being tried again later is all the handling that it needs.
-            if !self.site.entries(Section::PostProxyFail).is_empty() && !request.is_redelivery {
+            if !self.site.entries(Section::PostProxyFail).is_empty()
+                && request.kind != RequestKind::Redelivery
+            {
                 request.lists.reply.clear();
                 let failed = Pair::integer(known::POST_PROXY_TYPE, known::POST_PROXY_TYPE_FAIL);
                 request.lists.control.set(failed);

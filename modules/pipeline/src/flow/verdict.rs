@@ -6,7 +6,7 @@ use radgate_radius::PacketCode;
 
 use crate::site::Ending;
 use crate::text::Place;
-use crate::{Code, ModuleId, Pipeline, Remark, Request, Section};
+use crate::{BackendFault, Code, ModuleId, Pipeline, Remark, Request, Section};
 
 /// How a request ends.
 pub struct Verdict {
@@ -28,6 +28,10 @@ pub enum Reason {
     Home(Arc<str>),
     /// No home server answered, for this cause.
     NoAnswer(String),
+    /// The request was shed, and so gets no reply.
+    Overload(BackendFault),
+    /// The site stays silent when a backend is down.
+    Outage(BackendFault),
     Plain(Remark),
 }
 
@@ -38,6 +42,15 @@ impl Verdict {
 
     pub fn silence(reason: Reason) -> Self {
         Self::new(None, reason)
+    }
+
+    /// Silence in place of this verdict, if the request has been shed on its way to it.
+    #[inline]
+    pub(super) fn unless_shed(self, request: &Request) -> Self {
+        match request.overload() {
+            Some(fault) => Self::silence(Reason::Overload(fault.clone())),
+            None => self,
+        }
     }
 
     pub(super) fn reject(reason: Reason) -> Self {
@@ -77,7 +90,7 @@ impl Reason {
         match self {
             Self::Section { remark, .. } => remark.as_ref()?.place.as_ref(),
             Self::Plain(remark) => remark.place.as_ref(),
-            Self::Home(_) | Self::NoAnswer(_) => None,
+            Self::Home(_) | Self::NoAnswer(_) | Self::Overload(_) | Self::Outage(_) => None,
         }
     }
 
@@ -86,6 +99,8 @@ impl Reason {
         matches!(
             self,
             Self::NoAnswer(_)
+                | Self::Overload(_)
+                | Self::Outage(_)
                 | Self::Section {
                     code: Code::Fail,
                     ..
@@ -115,6 +130,13 @@ impl Reason {
             }
             Self::Home(name) => write!(formatter, "answer of home server {name}"),
             Self::NoAnswer(cause) => formatter.write_str(cause),
+            Self::Overload(fault) | Self::Outage(fault) => match fault.module {
+                Some(module) => {
+                    let name = &pipeline.instance(module).name;
+                    write!(formatter, "{name}: {}", fault.cause)
+                }
+                None => formatter.write_str(&fault.cause),
+            },
             Self::Plain(remark) => write!(formatter, "{remark}"),
         })
     }

@@ -110,6 +110,7 @@ fn load_directory(types: &[ModuleType], directory: &Path, linting: bool) -> Load
                 services: &services,
                 state_dir: directory.join("state"),
                 max_proxy_hops: 16,
+                queue_limits: Default::default(),
             };
             Pipeline::load(root, settings)
         })

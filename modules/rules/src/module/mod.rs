@@ -20,7 +20,9 @@ use crate::scoped::SCOPES;
 use crate::stored::Subscription;
 use crate::{Answer, Compiled, Decision, Denial, Denials, Dialect, Query, Rules, StoredRules};
 
-pub const RULES: ModuleType = ModuleType::new("rules", build).answering_queries();
+pub const RULES: ModuleType = ModuleType::new("rules", build)
+    .answering_queries()
+    .safe_in_dry_run();
 
 struct RulesModule {
     name: String,

@@ -14,8 +14,11 @@ pub(super) async fn vet(context: Context<'_>, request: &mut Request) -> Code {
         Code::Reject
     } else if status == Some(totp_status::LOOKING_UP) {
         Code::Ok
-    } else if let Some(folded) = with_folded_name(request) {
-        vet_folded(context, folded).await
+    } else if let Some(mut folded) = with_folded_name(request) {
+        request.exchange_progress(&mut folded);
+        let code = vet_folded(context, &mut folded).await;
+        request.exchange_progress(&mut folded);
+        code
     } else {
         Code::Ok
     };
@@ -39,6 +42,7 @@ fn with_folded_name(request: &Request) -> Option<Request> {
     folded.client_name.clone_from(&request.client_name);
     folded.client_labels.clone_from(&request.client_labels);
     folded.time = request.time;
+    folded.deadline = request.deadline;
     folded.rehearsal = Some(Rehearsal {
         password_is_right: true,
     });
@@ -61,7 +65,7 @@ fn with_folded_name(request: &Request) -> Option<Request> {
     Some(folded)
 }
 
-async fn vet_folded(context: Context<'_>, mut folded: Request) -> Code {
+async fn vet_folded(context: Context<'_>, folded: &mut Request) -> Code {
     // The section's own rules would ask again, for ever, if a policy put the capitals back.
     folded
         .lists
@@ -71,7 +75,7 @@ async fn vet_folded(context: Context<'_>, mut folded: Request) -> Code {
         .pipeline
         .site(context.site)
         .entries(Section::Authorize);
-    let code = context.run_list(entries, &mut folded).await;
+    let code = context.run_list(entries, folded).await;
     let control = &folded.lists.control;
     let stays_here = !folded.found_by.is_empty() && !control.has(known::PROXY_TO_REALM);
     let is_refused = control.integer(known::AUTH_TYPE) == Some(auth_type::REJECT)

@@ -44,13 +44,17 @@ impl Joined {
 }
 
 /// Each `?` is the user's name. A row says which table it is from, and then has the item's id,
-/// attribute, value and operator, and the group's name and priority.
+/// attribute, value and operator, and the name and priority of its group, or else its
+/// user's name as the table spells it.
 pub(super) fn query(dialect: Dialect, has_groups: bool) -> String {
     let cast = as_text(dialect);
     let item = format!("item.id{cast}, item.attribute, item.value, item.op{cast}");
     let group = format!("m.groupname{cast}, m.priority{cast}");
     let of_user = |list| {
-        format!("SELECT '{list}', {item}, '', '0' FROM rad{list} item WHERE item.username = ?")
+        format!(
+            "SELECT '{list}', {item}, item.username{cast}, '0' FROM rad{list} item \
+             WHERE item.username = ?"
+        )
     };
     let of_groups = |list| {
         format!(

@@ -27,6 +27,8 @@ pub(super) struct Entry {
 #[derive(Default)]
 pub(super) struct Found {
     pub(super) user: Entry,
+    /// How the first check item spells the user's name, which the database took for the same.
+    pub(super) stored_name: Vec<u8>,
     /// In the order of their priority.
     pub(super) groups: Vec<Entry>,
     /// Why the groups' items are not known. It matters only if the groups are to be tried.
@@ -67,7 +69,7 @@ impl Lookup {
         };
         let items = |key, table, owner| {
             let cast = joined::as_text(database.dialect());
-            let columns = format!("id{cast}, '', attribute, value, op");
+            let columns = format!("id{cast}, {owner}, attribute, value, op");
             query(
                 key,
                 &format!("SELECT {columns} FROM {table} WHERE {owner} = ? ORDER BY {table}.id"),
@@ -163,7 +165,10 @@ impl Lookup {
         if checks.is_none() && matches!(self.check, Query::Replaced(_)) {
             return Ok(found);
         }
-        found.user.checks = items(checks.unwrap_or_default())?;
+        let checks = checks.unwrap_or_default();
+        let stored_name = checks.first().and_then(|row| row.get(1));
+        found.stored_name = stored_name.cloned().unwrap_or_default();
+        found.user.checks = items(checks)?;
         found.user.replies = items(self.rows(&self.reply, database, &user, scope).await?)?;
         if !has_groups && matches!(self.groups, Query::BuiltIn(_)) {
             return Ok(found.lacking_groups_if(true));
@@ -287,23 +292,27 @@ fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
         .into_iter()
         .filter_map(|row| row.try_into().ok())
         .collect();
-    rows.sort_by_cached_key(|[_, id, _, _, _, group, priority]| {
+    rows.sort_by_cached_key(|[table, id, _, _, _, owner, priority]| {
+        let group = (!is_of_user(table)).then(|| owner.clone());
         // Ids that are no numbers, such as UUIDs, go by their text.
         let id_number = str::from_utf8(id)
             .ok()
             .and_then(|id| id.parse::<i64>().ok());
-        (number(priority), group.clone(), id_number, id.clone())
+        (number(priority), group, id_number, id.clone())
     });
     let mut found = Found::default();
     found.user.name = name.into();
-    for [table, id, attribute, value, operator, group, _] in rows {
+    for [table, id, attribute, value, operator, owner, _] in rows {
+        if table == b"check" && found.stored_name.is_empty() {
+            found.stored_name.clone_from(&owner);
+        }
         let items = match &table[..] {
             b"check" => &mut found.user.checks,
             b"reply" => &mut found.user.replies,
-            b"group check" => &mut found.group(&group)?.checks,
-            b"group reply" => &mut found.group(&group)?.replies,
+            b"group check" => &mut found.group(&owner)?.checks,
+            b"group reply" => &mut found.group(&owner)?.replies,
             _ => {
-                found.group(&group)?;
+                found.group(&owner)?;
                 continue;
             }
         };
@@ -315,11 +324,15 @@ fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
         };
         // Someone who is in a group twice gets its rows twice. The id alone does not tell, as a view
         // may give all its rows the same one.
-        if group.is_empty() || !items.contains(&item) {
+        if is_of_user(&table) || !items.contains(&item) {
             items.push(item);
         }
     }
     Ok(found)
+}
+
+fn is_of_user(table: &[u8]) -> bool {
+    matches!(table, b"check" | b"reply")
 }
 
 fn items(rows: Vec<Row>) -> Result<Vec<Item>, Error> {

@@ -81,6 +81,10 @@ impl Authorize {
             .lookup
             .find(database, name, dictionary, request)
             .await?;
+        // A name that `safe_characters` has encoded is compared octet by octet.
+        if self.binder.encoding.safe_characters.is_none() {
+            request.adopt_spelling(name, &found.stored_name);
+        }
         note_memberships(&found.groups, request);
         let mut walk = Walk {
             settings: self,

@@ -20,7 +20,7 @@ use sha2::{Digest, Sha256};
 
 use self::store::{Key, Store};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("cache", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("cache", build).safe_in_dry_run();
 
 const ALWAYS_IN_KEY: [AttributeId; 3] = [
     known::USER_NAME,

@@ -13,7 +13,7 @@ use self::index::{Body, Index, Record};
 use self::lints::Lints;
 use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("files", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("files", build).safe_in_dry_run();
 
 /// The `users` file.
 struct Files {

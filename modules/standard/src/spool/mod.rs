@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, RequestKind, Section, Vital,
 };
 use radgate_radius::{PacketCode, Pair, known};
 
@@ -67,7 +67,7 @@ impl Spool {
         if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
             return Some(Code::Noop);
         }
-        if request.is_redelivery {
+        if request.kind == RequestKind::Redelivery {
             request.remark("a record that comes out of a spool cannot go into one");
             return Some(Code::Fail);
         }

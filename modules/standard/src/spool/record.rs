@@ -1,7 +1,7 @@
 //! One spooled request as bytes. This is version 1 of the format, as is the segment around it.
 
 use jiff::Timestamp;
-use radgate_pipeline::Request;
+use radgate_pipeline::{Request, RequestKind};
 use radgate_radius::known::acct_status::{ACCOUNTING_OFF, ACCOUNTING_ON};
 use radgate_radius::{Octets, PacketCode, PairList, known};
 
@@ -65,7 +65,7 @@ impl Record {
         request.lists.request = self.attributes.clone();
         request.lists.control = self.route.clone();
         request.proxy_states = self.attributes.all(known::PROXY_STATE).cloned().collect();
-        request.is_redelivery = true;
+        request.kind = RequestKind::Redelivery;
         request
     }
 

@@ -19,11 +19,13 @@ use crate::digest::digest;
 use crate::identity::{self, User};
 use crate::inventory::Inventory;
 use crate::notes::Notebook;
-use crate::store::{BATCH, Holder, Millis, Report, Result, Store, conclude, millis};
+use crate::queues::Queues;
+use crate::store::{BATCH, Holder, Millis, Report, Result, Store, millis};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("ippool", build);
 
 struct IpPool {
+    queues: Arc<Queues>,
     allocator: Arc<Allocator>,
     notebook: Arc<Notebook>,
     attribute: AttributeId,
@@ -65,6 +67,7 @@ fn build(instance: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>
     ));
     Inventory::add_pool(build, &allocator);
     Some(Box::new(IpPool {
+        queues: build.services.get(),
         allocator,
         notebook: Notebook::new(store),
         attribute: attribute.id,
@@ -78,12 +81,18 @@ impl Module for IpPool {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if self.is_wanted(request) => Outcome::wait(async move {
+                let Some(turn) = self.queues.enter(context, request).await else {
+                    return Code::Fail;
+                };
                 let result = self.lease(context, request).await;
-                conclude(result, request)
+                turn.conclude(result, request)
             }),
             Section::Accounting => Outcome::wait(async move {
+                let Some(turn) = self.queues.enter(context, request).await else {
+                    return Code::Fail;
+                };
                 let result = self.account(context, request).await;
-                conclude(result.map(|()| Code::Ok), request)
+                turn.conclude(result.map(|()| Code::Ok), request)
             }),
             _ => Code::Noop.into(),
         }

@@ -1,5 +1,6 @@
 //! Follows open sessions by their accounting, and keeps each user within control:Simultaneous-Use.
 
+mod alias;
 mod seats;
 
 use std::sync::Arc;
@@ -13,13 +14,15 @@ use radgate_radius::known;
 
 use self::seats::{Phase, Restart, Seat, Seats};
 use crate::accounting::{Event, event_time};
-use crate::digest::key;
+use crate::digest::{Digest, key};
 use crate::identity::{self, User};
-use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+use crate::queues::Queues;
+use crate::store::{Change, Millis, Result, Store, millis, unpack};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("sessions", build);
 
 struct Sessions {
+    queues: Arc<Queues>,
     store: Arc<Store>,
     name: String,
     stale_after: Millis,
@@ -29,6 +32,7 @@ struct Sessions {
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(Sessions {
+        queues: build.services.get(),
         store: Store::configured(build),
         name: name.into(),
         stale_after: millis(table.period("stale_after", Duration::from_hours(1))),
@@ -47,13 +51,19 @@ impl Module for Sessions {
                     return Code::Noop.into();
                 };
                 Outcome::wait(async move {
+                    let Some(turn) = self.queues.enter(context, request).await else {
+                        return Code::Fail;
+                    };
                     let result = self.admit(&user, limit, request).await;
-                    conclude(result, request)
+                    turn.conclude(result, request)
                 })
             }
             Section::Accounting => Outcome::wait(async move {
+                let Some(turn) = self.queues.enter(context, request).await else {
+                    return Code::Fail;
+                };
                 let result = self.account(context, request).await;
-                conclude(result.map(|()| Code::Ok), request)
+                turn.conclude(result.map(|()| Code::Ok), request)
             }),
             _ => Code::Noop.into(),
         }
@@ -111,7 +121,21 @@ impl Sessions {
             }
         }
         user.label_session(request);
+        self.note_alias(user, request).await?;
         Ok(Code::Ok)
+    }
+
+    async fn note_alias(&self, user: &User, request: &Request) -> Result<()> {
+        let Some(typed) = user.account_as_typed(request) else {
+            return Ok(());
+        };
+        let now = request.time.as_millisecond();
+        // Sessions that are open under that spelling have yet to get their Stop there.
+        let decide = |value: &[u8]| match Seats::decode(value, now).taken().next() {
+            Some(_) => (Change::Keep, ()),
+            None => (alias::to(&user.account, now + self.stale_after), ()),
+        };
+        self.store.update(&self.user_key(&typed), now, decide).await
     }
 
     /// If no seat is left, gives the NASes at which they are taken.
@@ -132,7 +156,7 @@ impl Sessions {
             }
         };
         self.store
-            .update(&self.user_key(user), seat.seen, decide)
+            .update(&self.user_key(&user.account), seat.seen, decide)
             .await
     }
 
@@ -169,17 +193,27 @@ impl Sessions {
             seen: time,
             expires: time + self.stale_after,
         };
-        let decide = |value: &[u8]| {
+        let record = |value: &[u8]| {
             let mut seats = Seats::decode(value, now);
             seats.account(event, seat);
-            (seats.encode(), ())
+            seats.encode()
         };
-        let key = self.user_key(&User::in_record(context, request));
-        self.store.update(&key, now, decide).await
+        let decide = |value: &[u8]| match alias::read(value) {
+            Some(account) => (alias::to(&account, now + self.stale_after), Some(account)),
+            None => (record(value), None),
+        };
+        let key = self.user_key(&User::in_record(context, request).account);
+        let Some(account) = self.store.update(&key, now, decide).await? else {
+            return Ok(());
+        };
+        let key = self.user_key(&account);
+        self.store
+            .update(&key, now, |value| (record(value), ()))
+            .await
     }
 
-    fn user_key(&self, user: &User) -> String {
-        key("sessions", &[self.name.as_bytes(), &user.account])
+    fn user_key(&self, account: &Digest) -> String {
+        key("sessions", &[self.name.as_bytes(), account])
     }
 
     fn nas_key(&self, nas: i64) -> String {

@@ -16,15 +16,17 @@ pub use self::code::verify_app_code;
 use self::code::{Algorithm, Scheme, decode_secret};
 use crate::digest::key;
 use crate::identity::{User, is_eap_round, is_only_eap};
+use crate::queues::Queues;
 use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("totp", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("totp", build).safe_in_dry_run();
 
 const STATE_PREFIX: &[u8] = b"totp1:";
 /// A used code is remembered this much longer than it is good, for servers whose clocks are behind.
 const CLOCK_MARGIN: Millis = 10 * 60 * 1000;
 
 struct Totp {
+    queues: Arc<Queues>,
     store: Arc<Store>,
     scheme: Scheme,
     /// A user without a secret is refused.
@@ -71,6 +73,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     }
     let store = Store::configured(build);
     Some(Box::new(Totp {
+        queues: build.services.get(),
         store,
         scheme,
         is_required,
@@ -126,16 +129,26 @@ impl Module for Totp {
         Outcome::wait(async move {
             // Few supplicants can show a prompt from inside a tunnel.
             let is_code_only = request.lists.control.integer(known::TOTP_ONLY) == Some(1);
-            let result = match self.challenge.as_ref().filter(|_| !request.is_inner()) {
-                _ if is_code_only => self.accept_on_code(&secret, &offered, request).await,
-                None => self.check_appended(&secret, &offered, request).await,
-                Some(challenge) => match challenge_key(context, request, &request.lists.request) {
-                    Some(key) => self.check_answer(&key, &secret, &offered, request).await,
-                    None => self.ask(challenge, context, request).await,
-                },
+            let challenge = self.challenge.as_ref();
+            let challenge = challenge.filter(|_| !request.is_inner() && !is_code_only);
+            let key =
+                challenge.and_then(|_| challenge_key(context, request, &request.lists.request));
+            // The check of the password has a queue of its own, and may take long.
+            if let (Some(challenge), None) = (challenge, &key) {
+                let result = self.ask(challenge, context, request).await;
+                return conclude(result, request);
+            }
+            let Some(turn) = self.queues.enter(context, request).await else {
+                return Code::Fail;
             };
-            let code = conclude(result, request);
+            let result = match key {
+                Some(key) => self.check_answer(&key, &secret, &offered, request).await,
+                None if is_code_only => self.accept_on_code(&secret, &offered, request).await,
+                None => self.check_appended(&secret, &offered, request).await,
+            };
+            let code = turn.conclude(result, request);
             if code == Code::Ok {
+                request.note_spent();
                 set_status(totp_status::CHECKED, request);
             }
             code

@@ -84,7 +84,7 @@ impl Entry {
             fields[Field::Command as usize] = command.as_bytes();
         }
         self.method = match is_tacacs {
-            _ if request.is_tacacs_authorization => "TACACS+ authorization",
+            _ if request.is_tacacs_authorization() => "TACACS+ authorization",
             true => "TACACS+ login",
             false => method,
         };

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use radgate_pipeline::flow::{self, Reason, Verdict};
-use radgate_pipeline::{Request, SiteId};
+use radgate_pipeline::{Request, RequestKind, SiteId};
 use radgate_radius::{PacketCode, Pair, PairList, known};
 use radgate_tacacs::Reply;
 
@@ -72,10 +72,14 @@ impl Errand {
         let (config, settings) = (&*self.config, &self.config.settings);
         let mut request = self.request(purpose, attributes);
         let occupancy = &self.server.occupancy;
-        let Some(seat) = occupancy.try_enter(Class::of(request.code), settings.max_requests) else {
-            self.discard(Discard::Overloaded, &"too many requests are waiting");
-            return Decided::Unknown;
-        };
+        let seat = occupancy.try_enter(Class::of(request.code), settings.max_requests);
+        if seat.is_none() {
+            if purpose == Purpose::Accounting {
+                self.discard(Discard::Overloaded, &"too many requests are waiting");
+                return Decided::Unknown;
+            }
+            request.forbid_waiting();
+        }
         let began = Instant::now();
         let processing = flow::process(&config.pipeline, self.site, config, &mut request);
         let Ok(verdict) = tokio::time::timeout(settings.max_request_time, processing).await else {
@@ -121,7 +125,10 @@ impl Errand {
         if purpose == Purpose::Accounting {
             request.code = PacketCode::ACCOUNTING_REQUEST;
         }
-        request.is_tacacs_authorization = purpose == Purpose::Authorization;
+        if purpose == Purpose::Authorization {
+            request.kind = RequestKind::TacacsAuthorization;
+        }
+        request.deadline = Some(Instant::now() + self.config.settings.max_request_time);
         request.authenticator = rand::random();
         request.source = self.source;
         request.destination = self.destination;
@@ -155,6 +162,9 @@ impl Errand {
         let pipeline = &self.config.pipeline;
         if self.server.traces_everything {
             log_trace(request, verdict, pipeline);
+        }
+        if let Some(cause) = Discard::of_silence(&verdict.reason) {
+            return self.discard(cause, &verdict.reason.display(pipeline));
         }
         match (purpose, verdict.reply) {
             (Purpose::Accounting, None) => {

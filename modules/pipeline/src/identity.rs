@@ -1,0 +1,327 @@
+//! Whose login a request is, and how far that has been proved.
+//!
+//! An EAP tunnel has two names: the outer one, which the device makes up, and the one that it proves
+//! inside. Once that is known, every module finds the proved name in User-Name, Stripped-User-Name
+//! and Realm, unless its type asks for the outer one. So a module that knows nothing of tunnels
+//! cannot look up the wrong person.
+
+use radgate_radius::{AttributeId, Pair, PairList, known};
+
+use crate::{ModuleId, Request};
+
+/// The attributes that name the user.
+const NAMES: [AttributeId; 3] = [known::USER_NAME, known::STRIPPED_USER_NAME, known::REALM];
+
+/// What is known of the user at one point of a request.
+#[derive(Clone, Copy)]
+pub enum Identity<'a> {
+    /// The word of the device or the NAS. In a login, `authenticate` has yet to check it.
+    Claimed(UserName<'a>),
+    Proved(ProvedName<'a>),
+    /// The outer name of a tunnel that ends at a home server, where anyone may have been inside.
+    Unprovable(UserName<'a>),
+}
+
+#[derive(Clone, Copy)]
+pub struct UserName<'a>(&'a PairList);
+
+/// The name of someone whom the flow has authenticated. Nothing else can make one.
+#[derive(Clone, Copy)]
+pub struct ProvedName<'a>(UserName<'a>);
+
+/// The user of an inner request that was accepted, for the request that carried it.
+#[derive(Clone)]
+pub struct InnerIdentity {
+    names: PairList,
+    /// LDAP-Group, SQL-Group and control:Group-Name.
+    groups: PairList,
+    found_by: Vec<ModuleId>,
+}
+
+#[derive(Default)]
+pub(crate) enum IdentityState {
+    #[default]
+    Claimed,
+    /// The same in a round of EAP, which may turn out to prove another name.
+    ClaimedByEap(Box<EapClaim>),
+    Proved,
+    ProvedInTunnel(Box<TwoNames>),
+    Unprovable,
+}
+
+/// What it takes to forget all that came of a claimed name.
+pub(crate) struct EapClaim {
+    /// The request list before `authorize`.
+    received: PairList,
+    /// What user stores have put into that list.
+    from_stores: Vec<AttributeId>,
+}
+
+/// One set of [`NAMES`] is in the request list, and the other is here.
+pub(crate) struct TwoNames {
+    other: PairList,
+    shows_proved: bool,
+}
+
+impl<'a> Identity<'a> {
+    /// The name, whether or not it is proved. It will do to restrict someone, but not to grant.
+    pub fn name(self) -> UserName<'a> {
+        match self {
+            Self::Claimed(name) | Self::Unprovable(name) | Self::Proved(ProvedName(name)) => name,
+        }
+    }
+}
+
+impl<'a> UserName<'a> {
+    /// User-Name.
+    pub fn whole(self) -> Option<&'a [u8]> {
+        self.0.value(known::USER_NAME)
+    }
+
+    /// Stripped-User-Name, or else User-Name.
+    #[inline]
+    pub fn stripped(self) -> Option<&'a [u8]> {
+        self.0.value(known::STRIPPED_USER_NAME).or(self.whole())
+    }
+}
+
+impl IdentityState {
+    /// Whether a module can run on the lists as they are, with nothing to note afterwards.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        !matches!(self, Self::ClaimedByEap(_) | Self::ProvedInTunnel(_))
+    }
+}
+
+impl Request {
+    #[inline]
+    pub fn identity(&self) -> Identity<'_> {
+        let listed = UserName(&self.lists.request);
+        match &self.identity {
+            IdentityState::Claimed | IdentityState::ClaimedByEap(_) => Identity::Claimed(listed),
+            IdentityState::ProvedInTunnel(names) if !names.shows_proved => {
+                Identity::Proved(ProvedName(UserName(&names.other)))
+            }
+            IdentityState::Proved | IdentityState::ProvedInTunnel(_) => {
+                Identity::Proved(ProvedName(listed))
+            }
+            IdentityState::Unprovable => Identity::Unprovable(listed),
+        }
+    }
+
+    /// The name to look the user up by. There is none if nothing will ever prove it.
+    #[inline]
+    pub fn lookup_name(&self) -> Option<&[u8]> {
+        match self.identity() {
+            Identity::Claimed(name) | Identity::Proved(ProvedName(name)) => name.stripped(),
+            Identity::Unprovable(_) => None,
+        }
+    }
+
+    /// For a store that has found the user `asked` under the name `stored`. Databases and directories
+    /// may ignore accents and the like, so its spelling becomes the Stripped-User-Name, which makes
+    /// all spellings one account to the modules after it.
+    pub fn adopt_spelling(&mut self, asked: &[u8], stored: &[u8]) {
+        // Names in ASCII differ only in case and spaces, which those modules allow for.
+        if stored.is_empty() || stored == asked || (stored.is_ascii() && asked.is_ascii()) {
+            return;
+        }
+        let list = &self.lists.request;
+        let Some(typed) = list
+            .find(known::STRIPPED_USER_NAME)
+            .or(list.find(known::USER_NAME))
+        else {
+            return;
+        };
+        let Some(respelt) = same_part(asked, &typed.value, stored) else {
+            return;
+        };
+        let respelt = typed.derive(known::STRIPPED_USER_NAME, respelt);
+        self.name_as_typed.get_or_insert(typed.value.to_vec());
+        self.lists.request.set(respelt);
+    }
+
+    /// What [`Self::adopt_spelling`] replaced. The NAS will account under it.
+    pub fn name_as_typed(&self) -> Option<&[u8]> {
+        self.name_as_typed.as_deref()
+    }
+
+    /// The request list, less what user stores have added for a name that EAP has yet to prove.
+    pub fn attributes_of_nas(&self) -> PairList {
+        let mut list = self.lists.request.clone();
+        if let IdentityState::ClaimedByEap(claim) = &self.identity {
+            let is_from_store = |pair: &Pair| claim.from_stores.contains(&pair.id);
+            list.retain(|pair| !is_from_store(pair));
+            let replaced = claim.received.iter().filter(|pair| is_from_store(pair));
+            list.extend(replaced.cloned());
+        }
+        list
+    }
+
+    /// The Calling-Station-Id that a round of EAP came with, whatever a policy has made of it.
+    pub fn eap_station(&self) -> Option<&[u8]> {
+        match &self.identity {
+            IdentityState::ClaimedByEap(claim) => claim.received.value(known::CALLING_STATION_ID),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn begin_eap_round(&mut self) {
+        self.identity = IdentityState::ClaimedByEap(Box::new(EapClaim {
+            received: self.lists.request.clone(),
+            from_stores: Vec::new(),
+        }));
+    }
+
+    /// After a user store has found the claimed name. `before` is the request list that it was given.
+    pub(crate) fn note_store_edits(&mut self, before: &PairList) {
+        if let IdentityState::ClaimedByEap(claim) = &mut self.identity {
+            let list = self.lists.request.iter();
+            let added = list.filter(|pair| !before.contains(pair));
+            claim.from_stores.extend(added.map(|pair| pair.id));
+        }
+    }
+
+    pub(crate) fn note_authenticated(&mut self) {
+        if matches!(self.identity(), Identity::Claimed(_)) {
+            self.identity = IdentityState::Proved;
+        }
+    }
+
+    pub(crate) fn note_unprovable(&mut self) {
+        self.forget_groups();
+        self.identity = IdentityState::Unprovable;
+    }
+
+    /// The user of this request, which is an inner one and has been accepted.
+    pub(crate) fn inner_identity(&self, was_proxied: bool) -> InnerIdentity {
+        let mut names = names_in(self.identity().name().0);
+        // At another realm's server, the same short name is somebody else's.
+        if was_proxied {
+            names.remove_all(known::STRIPPED_USER_NAME);
+        }
+        let request = self.lists.request.iter();
+        let memberships = request.filter(|pair| known::MEMBERSHIPS.contains(&pair.id));
+        let group_names = self.lists.control.all(known::GROUP_NAME);
+        InnerIdentity {
+            names,
+            groups: memberships.chain(group_names).cloned().collect(),
+            found_by: self.found_by.clone(),
+        }
+    }
+
+    /// Makes `inner` the user of this request. With `starts_over`, the lists become as they were
+    /// before `authorize`, but for the outer names.
+    pub(crate) fn set_identity(&mut self, inner: &InnerIdentity, starts_over: bool) {
+        let outer_names = names_in(&self.attributes_of_nas());
+        let mut proved = inner.names.clone();
+        // The inner site may leave it to the outer one to split a name that is the same in both.
+        if proved.len() == 1 && proved.first() == outer_names.find(known::USER_NAME) {
+            proved = names_in(&self.lists.request);
+        }
+        let state = IdentityState::ProvedInTunnel(Box::new(TwoNames {
+            other: proved,
+            shows_proved: false,
+        }));
+        if let IdentityState::ClaimedByEap(claim) = std::mem::replace(&mut self.identity, state)
+            && starts_over
+        {
+            self.lists.request = claim.received;
+            replace_names(&mut self.lists.request, outer_names);
+            self.lists.reply.clear();
+            self.lists.control.clear();
+            self.found_by.clear();
+            self.name_as_typed = None;
+        }
+    }
+
+    pub(crate) fn add_groups(&mut self, inner: &InnerIdentity) {
+        for group in inner.groups.iter() {
+            let list = match group.id {
+                known::GROUP_NAME => &mut self.lists.control,
+                _ => &mut self.lists.request,
+            };
+            if !list.contains(group) {
+                list.push(group.clone());
+            }
+        }
+        for store in &inner.found_by {
+            self.note_found_by(*store);
+        }
+    }
+
+    pub(crate) fn forget_groups(&mut self) {
+        let request = &mut self.lists.request;
+        request.retain(|pair| !known::MEMBERSHIPS.contains(&pair.id));
+        self.lists.control.remove_all(known::GROUP_NAME);
+        self.found_by.clear();
+    }
+
+    /// Puts the proved names into the request list, or else the outer ones. Returns what to pass to
+    /// undo that.
+    pub(crate) fn show_proved_name(&mut self, wanted: bool) -> bool {
+        let IdentityState::ProvedInTunnel(names) = &mut self.identity else {
+            return false;
+        };
+        let before = std::mem::replace(&mut names.shows_proved, wanted);
+        if before != wanted {
+            let other = std::mem::take(&mut names.other);
+            names.other = replace_names(&mut self.lists.request, other);
+            self.trace_skip_changes();
+        }
+        before
+    }
+}
+
+fn names_in(list: &PairList) -> PairList {
+    let names = list.iter().filter(|pair| NAMES.contains(&pair.id));
+    names.cloned().collect()
+}
+
+/// Returns the names that the list had.
+fn replace_names(list: &mut PairList, mut names: PairList) -> PairList {
+    let old = names_in(list);
+    let position = list.iter().position(|pair| NAMES.contains(&pair.id));
+    list.retain(|pair| !NAMES.contains(&pair.id));
+    let position = position.unwrap_or(0);
+    list.splice(position..position, names.drain(..));
+    old
+}
+
+/// The part of `stored` that stands where `part` stands in `asked`: all of it, or what is left
+/// without the realm.
+fn same_part<'a>(asked: &[u8], part: &[u8], stored: &'a [u8]) -> Option<&'a [u8]> {
+    if asked == part {
+        return Some(stored);
+    }
+    if let Some([delimiter, ..]) = asked.strip_prefix(part) {
+        let end = stored.iter().rposition(|octet| octet == delimiter)?;
+        return Some(&stored[..end]);
+    }
+    let delimiter = asked.strip_suffix(part)?.last()?;
+    let end_of_realm = stored.iter().position(|octet| octet == delimiter)?;
+    Some(&stored[end_of_realm + 1..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn respelt(whole: &str, stripped: Option<&str>, stored: &str) -> String {
+        let mut request = Request::default();
+        let list = &mut request.lists.request;
+        list.push(Pair::new(known::USER_NAME, whole));
+        list.extend(stripped.map(|name| Pair::new(known::STRIPPED_USER_NAME, name)));
+        request.adopt_spelling(whole.as_bytes(), stored.as_bytes());
+        String::from_utf8_lossy(request.lookup_name().unwrap()).into()
+    }
+
+    #[test]
+    fn a_stores_spelling_replaces_the_users_and_stays_without_its_realm() {
+        assert_eq!(respelt("josé", None, "jose"), "jose");
+        assert_eq!(respelt("jose", None, "josé"), "josé");
+        assert_eq!(respelt("josé@a.org", Some("josé"), "jose@a.org"), "jose");
+        assert_eq!(respelt("CORP\\josé", Some("josé"), "corp\\jose"), "jose");
+        assert_eq!(respelt("JOSE", None, "jose"), "JOSE");
+    }
+}
