@@ -25,14 +25,21 @@ const METHODS: [(&str, &str); 2] = [
     ),
 ];
 
-pub(crate) fn run(bench: &Bench) -> Result<()> {
+/// A directory whose `certs` has a CA, a server's certificate and one of `user0`.
+pub(crate) fn make_certificates(bench: &Bench) -> Result<TempDir> {
     let directory = TempDir::new_in(SCRATCH)?;
-    let directory = directory.path();
     for arguments in [&["new-ca"][..], &["issue", "user0"]] {
         let mut command = Command::new(&bench.radgate);
-        command.arg("cert").args(arguments).arg("-d").arg(directory);
+        command.arg("cert").args(arguments);
+        command.arg("-d").arg(directory.path());
         ensure!(command.output()?.status.success(), "{command:?} failed");
     }
+    Ok(directory)
+}
+
+pub(crate) fn run(bench: &Bench) -> Result<()> {
+    let directory = make_certificates(bench)?;
+    let directory = directory.path();
     let setup = Setup {
         authorize: &["files", "eap"],
         certificates: Some(directory.join("certs")),

@@ -23,6 +23,12 @@ const ATTRIBUTES: [&str; 6] = [
 #[derive(Clone)]
 pub(crate) struct Load(Vec<String>);
 
+/// What `radgate bench --json` printed.
+pub(crate) struct Report {
+    json: Value,
+    is_faultless: bool,
+}
+
 /// One run against one server.
 pub(crate) struct Sample {
     pub(crate) good: f64,
@@ -52,30 +58,34 @@ impl Load {
         self
     }
 
-    /// One fault of radgate's is an error. Those of FreeRADIUS are counted.
-    pub(crate) fn run(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Sample> {
+    pub(crate) fn report(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Report> {
         let mut command = pinned(&bench.radgate, bench.load_cpu());
         command
             .args(["bench", &server.address.to_string(), "--json"])
             .arg(format!("--duration={}ms", time.as_millis()))
             .args(&self.0)
             .env("RADGATE_SECRET", SECRET);
-        let cpu_before = server.cpu_time()?;
         let output = command.output()?;
+        let json = serde_json::from_slice(&output.stdout)
+            .with_context(|| format!("no report: {}", String::from_utf8_lossy(&output.stderr)))?;
+        let is_faultless = output.status.success();
+        Ok(Report { json, is_faultless })
+    }
+
+    /// One fault of radgate's is an error. Those of FreeRADIUS are counted.
+    pub(crate) fn run(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Sample> {
+        let cpu_before = server.cpu_time()?;
+        let report = self.report(bench, server, time)?;
         let cpu_time = server.cpu_time()? - cpu_before;
 
-        let report: Value = serde_json::from_slice(&output.stdout)
-            .with_context(|| format!("no report: {}", String::from_utf8_lossy(&output.stderr)))?;
-        let number = |path| {
-            let value = report.pointer(path).and_then(Value::as_f64);
-            value.with_context(|| format!("{path} is missing from {report}"))
-        };
+        let number = |path| report.number(path);
         let good = number("/good")?;
-        let is_usable = output.status.success() || server.program != Program::Radgate;
+        let is_usable = report.is_faultless || server.program != Program::Radgate;
         ensure!(
             is_usable && good > 0.0,
-            "{} failed: {report}",
-            server.program.name()
+            "{} failed: {}",
+            server.program.name(),
+            report.json
         );
         Ok(Sample {
             good,
@@ -85,6 +95,13 @@ impl Load {
             p50_microseconds: number("/latency_us/p50")?,
             p99_microseconds: number("/latency_us/p99")?,
         })
+    }
+}
+
+impl Report {
+    pub(crate) fn number(&self, path: &str) -> Result<f64> {
+        let value = self.json.pointer(path).and_then(Value::as_f64);
+        value.with_context(|| format!("{path} is missing from {}", self.json))
     }
 }
 

@@ -8,6 +8,7 @@ mod decisions;
 mod eap;
 mod load;
 mod logging;
+mod overload;
 mod postgres;
 mod rounds;
 mod scaling;
@@ -28,7 +29,7 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 8] = [
+const MEASUREMENTS: [(&str, Measurement); 9] = [
     ("eap", eap::run),
     ("logging", logging::run),
     ("admin", admin::run),
@@ -36,6 +37,7 @@ const MEASUREMENTS: [(&str, Measurement); 8] = [
     ("scaling", scaling::run),
     ("decisions", decisions::run),
     ("postgres", postgres::run),
+    ("overload", overload::run),
     ("soak", soak::run),
 ];
 const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
@@ -43,7 +45,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or eap, logging, admin, cores, scaling, decisions, postgres or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or eap, logging, admin, cores, scaling, decisions, postgres, overload or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]

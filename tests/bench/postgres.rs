@@ -31,14 +31,14 @@ const NOBODY: u32 = 65_534;
 const LONGEST_START: Duration = Duration::from_secs(120);
 
 /// With its default settings, so each commit is flushed to disk. It may use every CPU.
-struct Postgres {
+pub(crate) struct Postgres {
     process: Child,
     port: u16,
     directory: TempDir,
 }
 
 #[derive(Clone, Copy)]
-struct Scene {
+pub(crate) struct Scene {
     name: &'static str,
     listener: &'static str,
     logs_logins: bool,
@@ -63,7 +63,7 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
         logs_logins,
     };
     let (logins, records) = (Load::logins(users), Load::new(users).with("--method=acct"));
-    compare(bench, &postgres, scene("Logins", "auth", false), &logins)?;
+    compare(bench, &postgres, Scene::LOGINS, &logins)?;
     compare(
         bench,
         &postgres,
@@ -79,24 +79,9 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
 }
 
 fn compare(bench: &Bench, postgres: &Postgres, scene: Scene, load: &Load) -> Result<()> {
-    let start = |program, file, text: &dyn Fn(&Path, SocketAddr) -> String| {
-        Server::start_with(bench, program, bench.server_cpu(), |directory, address| {
-            Ok(fs::write(directory.join(file), text(directory, address))?)
-        })
-    };
-    let peer = |threads| {
-        start(
-            Program::FreeRadiusThreaded,
-            "radiusd.conf",
-            &|directory, address| {
-                scene.for_freeradius(directory, address.port(), postgres.port, threads)
-            },
-        )
-    };
+    let peer = |threads| scene.start(bench, Program::FreeRadiusThreaded, postgres, threads);
     let servers = [
-        start(Program::Radgate, "radiusd.toml", &|_, address| {
-            scene.for_radgate(address, postgres.port)
-        })?,
+        scene.start(bench, Program::Radgate, postgres, 0)?,
         peer(THREADS[0])?,
         peer(THREADS[1])?,
     ];
@@ -121,6 +106,32 @@ fn compare(bench: &Bench, postgres: &Postgres, scene: Scene, load: &Load) -> Res
 }
 
 impl Scene {
+    pub(crate) const LOGINS: Self = Self {
+        name: "Logins",
+        listener: "auth",
+        logs_logins: false,
+    };
+
+    /// `threads` is for FreeRADIUS.
+    pub(crate) fn start(
+        self,
+        bench: &Bench,
+        program: Program,
+        postgres: &Postgres,
+        threads: usize,
+    ) -> Result<Server> {
+        Server::start_with(bench, program, bench.server_cpu(), |directory, address| {
+            let (file, text) = match program {
+                Program::Radgate => ("radiusd.toml", self.for_radgate(address, postgres.port)),
+                _ => (
+                    "radiusd.conf",
+                    self.for_freeradius(directory, address.port(), postgres.port, threads),
+                ),
+            };
+            Ok(fs::write(directory.join(file), text)?)
+        })
+    }
+
     fn for_radgate(self, address: SocketAddr, database: u16) -> String {
         let (listener, post_auth) = (self.listener, if self.logs_logins { "'sql'" } else { "" });
         format!(
@@ -213,7 +224,7 @@ server default {{
 }
 
 impl Postgres {
-    fn start() -> Result<Self> {
+    pub(crate) fn start() -> Result<Self> {
         // On disk, and where another user can reach it.
         let directory = TempDir::new_in("/var/tmp")?;
         if is_root()? {
@@ -263,7 +274,7 @@ impl Postgres {
     }
 
     /// Each user has a password, a reply item and one of ten groups, which has another.
-    fn fill(&self, users: usize) -> Result<()> {
+    pub(crate) fn fill(&self, users: usize) -> Result<()> {
         let path = format!("{PACKAGED}/schema.sql");
         let schema = fs::read_to_string(&path).with_context(|| {
             format!("cannot read {path}; run this as root or in the group freerad")
@@ -280,13 +291,17 @@ impl Postgres {
              VACUUM ANALYZE;
              CHECKPOINT;"
         );
+        self.execute(&(schema + &rows))
+    }
+
+    pub(crate) fn execute(&self, sql: &str) -> Result<()> {
         let url = format!("postgres://radius@127.0.0.1:{}/postgres", self.port);
         let mut psql = program("psql", self.directory.path())?;
         psql.args(["-qX", "--set=ON_ERROR_STOP=1", &url]);
         let mut psql = psql.stdin(Stdio::piped()).spawn()?;
         let input = psql.stdin.take().context("psql has no input");
-        input?.write_all((schema + &rows).as_bytes())?;
-        ensure!(psql.wait()?.success(), "cannot fill the database");
+        input?.write_all(sql.as_bytes())?;
+        ensure!(psql.wait()?.success(), "the database refuses its set-up");
         Ok(())
     }
 }

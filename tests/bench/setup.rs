@@ -267,6 +267,9 @@ eap {{
     }}
     mschapv2 {{
     }}
+    gtc {{
+        auth_type = PAP
+    }}
 }}
 "#
     )
