@@ -372,3 +372,22 @@ fn bodies_as_web_servers_send_them() {
         server.wait_for_log(logged);
     }
 }
+
+#[test]
+fn a_busy_or_broken_service_is_silence_and_a_bad_answer_is_not() {
+    let (web, port) = web();
+    let server = config(&port)
+        .toml("sections.when_backend_down = 'discard'")
+        .start();
+    let nas = server.nas();
+    for (status, reason) in [(429, "reason=overloaded"), (503, "reason=backend-down")] {
+        web.answer(status, "");
+        nas.send(&nas.alice(&[]));
+        assert_contains(&server.wait_for_log(reason), &format!("status {status}"));
+        nas.assert_nothing_received();
+    }
+    for (status, body) in [(400, ""), (200, "<html>")] {
+        web.answer(status, body);
+        login(&server, "alice", "wonderland", REJECT);
+    }
+}

@@ -21,8 +21,15 @@ struct Rest {
     needs_password: bool,
 }
 
-/// A code and its cause.
-type Ending = (Code, String);
+/// What a call comes to. Each goes with its cause.
+enum Verdict {
+    Code(Code),
+    /// The service is down or broken, and another server may fare better.
+    Outage,
+    Overload,
+}
+
+type Ending = (Verdict, String);
 
 pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
@@ -56,14 +63,23 @@ impl Module for Rest {
             let Some(permit) = self.service.requests().enter(context, request).await else {
                 return Code::Fail;
             };
-            let (Ok((code, cause)) | Err((code, cause))) = self.ask(call, context, request).await;
+            let (Ok((verdict, cause)) | Err((verdict, cause))) =
+                self.ask(call, context, request).await;
+            let cause = format!("{}: {cause}", self.service.origin());
+            let code = match verdict {
+                Verdict::Code(code) => {
+                    request.remark(cause);
+                    code
+                }
+                Verdict::Outage => request.note_outage(cause),
+                Verdict::Overload => request.shed(cause),
+            };
             if context.section == Section::Authorize && matches!(code, Code::Ok | Code::Updated) {
                 self.offer_to_authenticate(request);
             }
             if context.section.finds_users() && matches!(code, Code::Ok | Code::Updated) {
                 request.note_found_by(self.id);
             }
-            request.conclude_call(code, format!("{}: {cause}", self.service.origin()));
             permit.finish(request);
             code
         })
@@ -115,9 +131,12 @@ impl Rest {
         let scope = context.scope(request);
         let target = call
             .target(scope)
-            .map_err(|cause| (Code::Invalid, cause.into()))?;
+            .map_err(|cause| (Verdict::Code(Code::Invalid), cause.into()))?;
         if request.rehearsal.is_some() && !call.read_only {
-            return Ok((Code::Ok, format!("would send a {}", call.method)));
+            return Ok((
+                Verdict::Code(Code::Ok),
+                format!("would send a {}", call.method),
+            ));
         }
         let query = Query {
             method: call.method.clone(),
@@ -126,12 +145,12 @@ impl Rest {
             is_idempotent: call.is_idempotent,
         };
         let response = self.service.send(&query).await;
-        let response = response.map_err(|cause| (Code::Fail, cause))?;
+        let response = response.map_err(|cause| (Verdict::Outage, cause))?;
         let mut code = code_for(response.status, context.section);
         let body = response.body.map_err(|error| error.to_string());
         let edits = body.and_then(|body| json::parse_answer(&body, context.dictionary()));
         let edits = match (code, edits) {
-            (Code::Ok, edits) => edits.map_err(|cause| (Code::Fail, cause))?,
+            (Code::Ok, edits) => edits.map_err(|cause| (Verdict::Code(Code::Fail), cause))?,
             // A refusal stands even if it comes with an error page.
             (Code::Reject | Code::UserLock, edits) => edits.unwrap_or_default(),
             _ => Vec::new(),
@@ -149,7 +168,13 @@ impl Rest {
         } else {
             ""
         };
-        Ok((code, format!("status {}{advice}", response.status)))
+        let verdict = match response.status {
+            // RFC 6585 section 4.
+            StatusCode::TOO_MANY_REQUESTS => Verdict::Overload,
+            status if status.is_server_error() => Verdict::Outage,
+            _ => Verdict::Code(code),
+        };
+        Ok((verdict, format!("status {}{advice}", response.status)))
     }
 }
 
