@@ -438,3 +438,53 @@ fn json_gives_errors_too() {
         Value::Null
     );
 }
+
+#[test]
+fn look_alike_characters_are_named_in_policies() {
+    let text = "policy authorize {
+        if (User-Name == \"\u{430}dmin\") { return reject } #! lookalike-character
+        if (NAS-Identifier =~ \"^core\u{2013}\") { return reject } #! lookalike-character
+        if (\"%{Realm}\" == expand \"%{NAS-Port}\u{200b}\") { return reject } #! lookalike-character
+        control = { Group-Name += \"net\u{a0}ops\" } #! lookalike-character
+        if (User-Name == \"иван\" || User-Name == \"josé\" || User-Name == \"田中\") { return reject }
+        if (Filter-Id == \"meant\\302\\240so\") { return reject }
+        if (User-Password == \"p\u{430}ss\" || \"%{User-Password}\" =~ \"\u{a0}\") { return reject }
+        reply = { Reply-Message = \"It\u{2019}s fine\" }
+    }";
+    assert_marked(&with_policy(&["authorize"], text), "policy.txt");
+}
+
+#[test]
+fn look_alike_characters_are_named_in_entries_but_not_in_secrets() {
+    let users = "b\u{43e}b Auth-Type := Reject #! lookalike-character
+carl Cleartext-Password := \"hush\", Group-Name += \"secretary\u{200b}\" #! lookalike-character
+иван Cleartext-Password := \"hush\u{a0}\"
+\tCisco-AVPair += \"psk=hush\u{200b}\"";
+    let config = Config::new()
+        .users(users)
+        .file("attrs", "ex\u{430}mple.org\n\tFilter-Id == \"a\u{ad}b\"\n")
+        .toml("modules.attr_filter.filename = 'attrs'\nsections.post-proxy = ['attr_filter']");
+    let expected = ["attrs:1", "attrs:2", "users:2", "users:3"];
+    assert_eq!(
+        warnings(&config),
+        expected.map(|place| format!("lookalike-character {place}"))
+    );
+    let output = config.check().succeeds();
+    assert_contains(&output, "a Cyrillic letter (U+043E) that looks like `o`");
+    assert_lacks(&output, &["hush", "U+00A0"]);
+}
+
+#[test]
+fn look_alike_characters_are_named_in_the_names_of_the_configuration() {
+    let config = Config::new().toml(
+        r#"realms."ex\u0430mple.org" = {}
+           realms."пример.рф" = {}
+           clients."core\u20131" = { address = "192.0.2.1", secret = "a long hush\u00a0secret", tags = ["env:prod\u200b"] }"#,
+    );
+    assert_eq!(warnings(&config), ["lookalike-character"; 3]);
+    let output = config.check().succeeds();
+    for name in ["U+0430", "U+2013", "U+200B"] {
+        assert_contains(&output, name);
+    }
+    assert_lacks(&output, &["hush", "U+00A0"]);
+}

@@ -69,7 +69,7 @@ fn no_spelling_of_a_name_takes_passthru_around_the_local_account() {
     let home = Home::accepting("legacy");
     let rules = r#"[{"name": "old", "scope": "authentication", "action": "passthru=main", "user": "*, !alice"}]"#;
     let server = config("scoped", rules)
-        .users(token_user("tina") + "gone Auth-Type := Reject")
+        .users(token_user("tina") + &token_user("McTom") + "gone Auth-Type := Reject")
         .proxy_to(&[&home])
         .toml("sections.authorize = ['files', 'access', 'totp', 'pap']\nmodules.totp = {}")
         .start();
@@ -78,6 +78,7 @@ fn no_spelling_of_a_name_takes_passthru_around_the_local_account() {
         "tina ",
         "ti\u{200b}na",
         "\u{ff54}ina",
+        "mctom",
         "Alice",
         "Gone",
     ] {
@@ -116,6 +117,8 @@ fn rules_that_do_not_look_at_the_command_allow_only_a_shell() {
          "conditions": [["Request Data", "TACACS-Command", "equals", "ping", true, "condition_is_false"]]}]"#;
     for (dialect, rules, ping) in [("abac", abac, AUTHORIZATION_FAIL), ("scoped", scoped, PASS)] {
         let server = deciding_commands(dialect, rules).start();
+        let is_warned = server.config.check().output.contains("no-command-rules");
+        assert_eq!(is_warned, dialect == "abac");
         let status = |command| server.device().authorize("alice", command).status();
         assert_eq!(status(""), PASS);
         assert_eq!(status("reload"), AUTHORIZATION_FAIL);

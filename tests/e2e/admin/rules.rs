@@ -139,3 +139,35 @@ fn checking_and_explaining_create_no_database() {
     config.merge("modules.access.dialect = 'commands'\nadmin.database = 'redis://localhost'");
     config.assert_refused(&["`abac` dialect can be stored", "sqlite: or postgres://"]);
 }
+
+#[test]
+fn a_rule_or_a_label_that_is_not_what_it_seems_is_refused() {
+    let (_server, root) = start("");
+    for (body, part) in [
+        (
+            r#"{"effect": "deny", "effect": "allow"}"#,
+            "`effect` is given twice",
+        ),
+        (
+            r#"{"effect": "deny", "roles": ["gu\u0435sts"]}"#,
+            "a Cyrillic letter (U+0435)",
+        ),
+        (
+            r#"{"effect": "deny", "service_names": ["*"]}"#,
+            "is no pattern",
+        ),
+    ] {
+        let rule = format!(r#"{{"description": "d", "rule": {body}}}"#);
+        let (status, text) = root.send("POST", RULES, &rule);
+        assert_eq!(status, 400, "{text}");
+        assert_contains(&text, part);
+    }
+    let set_tags = |tag| root.call("PUT", "/v1/accounts/root/tags", Some(json!([tag])));
+    let (status, failure) = set_tags("env:\u{a0}prod");
+    assert_eq!(status, 400);
+    assert_contains(
+        &failure.to_string(),
+        "a no-break space (U+00A0), as character 5",
+    );
+    assert_eq!(set_tags("команда:田中").0, 200);
+}

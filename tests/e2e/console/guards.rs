@@ -165,13 +165,14 @@ fn over_tls_the_cookie_is_secure_and_a_plain_origin_is_refused() {
 fn markup_controls_and_bidi_marks_are_shown_as_text() {
     let (_server, api, root) = start();
     let rule = json!({
-        "description": "<b>\"admin\u{202E}nimda\u{200B}",
-        "rule": { "effect": "allow", "roles": ["a\u{1B}[2J\nb"] },
+        "description": "<b>\"admin\u{202E}nimda\u{200B} a\u{1B}[2J\nb",
+        "rule": { "effect": "allow", "roles": ["<script>"] },
     });
     api.ok("POST", "/v1/policy/rules", Some(rule));
     for page in ["/rules", "/audit"] {
         let body = root.get(page).body;
         assert_contains(&body, "&#60;b&#62;&#34;admin[U+202E]nimda[U+200B]");
+        assert_contains(&body, "&#60;script&#62;");
         assert_contains(&body, "a[U+001B][2J[U+000A]b");
         assert!(!body.contains(['\u{202E}', '\u{200B}', '\u{1B}']));
     }

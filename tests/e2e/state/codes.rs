@@ -3,6 +3,9 @@
 use super::fixture::*;
 use crate::support::*;
 
+/// RFC 8907 section 5.2.
+const LOGIN_FAIL: u8 = 2;
+
 super::on_every_engine!(
     an_appended_code_works_once,
     a_challenge_is_answered_once_at_any_server
@@ -74,4 +77,35 @@ fn there_is_no_way_around_the_code() {
     nas.expect(&nas.pap("broken", "pin", &[]), REJECT);
     server.wait_for_log("TOTP-Secret is not base32");
     assert!(!server.log().contains("MZXW6YTBOI"));
+}
+
+#[test]
+fn required_refuses_a_user_without_a_secret() {
+    let config = || {
+        let config = Config::new().toml(TOTP).users(token_user("tina"));
+        config.toml("modules.totp.required = true")
+    };
+    let server = config().start();
+    let (nas, code) = (server.nas(), token("tina"));
+    nas.expect(&nas.alice(&[]), REJECT);
+    server.wait_for_log("a one-time code is required, and the user has no TOTP-Secret");
+    nas.expect(&nas.chap("alice", "wonderland"), REJECT);
+    nas.expect(&nas.alice(&[attr(EAP_MESSAGE, [2, 0, 0, 5, 1])]), REJECT);
+    login(&server, "tina", &format!("pin{}", code(0)), ACCEPT);
+    let server = config().with_tacacs("").start();
+    let device = |name, password: &str| server.device().pap(name, password);
+    assert_eq!(device("alice", "wonderland"), Some(LOGIN_FAIL));
+    assert_eq!(device("tina", &format!("pin{}", code(1))), Some(PASS));
+}
+
+/// The `DEFAULT` entry stands for a directory, which takes a name in any letter case.
+#[test]
+fn another_spelling_of_the_name_does_not_shed_the_code() {
+    let users = token_user("Tina") + "DEFAULT Cleartext-Password := pin";
+    let server = Config::new().toml(TOTP).users(users).start();
+    for name in ["tina", "TINA", "Tina "] {
+        login(&server, name, "pin", REJECT);
+    }
+    server.wait_for_log("another spelling of a user who has a TOTP-Secret");
+    login(&server, "Tom", "pin", ACCEPT);
 }

@@ -90,3 +90,54 @@ fn gtc_carries_a_code_and_mschapv2_cannot_do_without_one() {
     gtc("pin").assert_refused();
     gtc(&format!("pin{}", token("tina")(0))).assert_accepted();
 }
+
+#[test]
+fn a_required_code_is_asked_of_every_method() {
+    let config = Config::new()
+        .with_eap()
+        .users(token_user("tina"))
+        .toml(TOTP)
+        .toml(
+            "sections.authorize = ['files', 'totp', 'eap', 'mschap', 'pap']
+         modules.totp.required = true
+         modules.eap.methods = ['peap', 'ttls', 'tls', 'md5', 'gtc', 'mschapv2']",
+        );
+    config.cert(&["issue", "alice"]);
+    let server = config.start();
+    let alice = |method, inner| Supplicant::new(method, inner, "alice", "wonderland");
+    let code = token("tina");
+    let tina = |method, inner, steps| {
+        Supplicant::new(method, inner, "tina", &format!("pin{}", code(steps)))
+    };
+    for (settings, steps) in [("", 0), ("modules.eap.keep_outer_lists = true", 2)] {
+        server.reload_with(settings);
+        for device in [
+            alice("TTLS", "auth=PAP"),
+            alice("PEAP", "auth=MSCHAPV2"),
+            alice("PEAP", "auth=GTC"),
+            alice("MSCHAPV2", ""),
+            alice("GTC", "").option("-n"),
+            md5("alice", "wonderland"),
+            Supplicant::certified("alice"),
+        ] {
+            device.log_in(&server).assert_refused();
+        }
+        tina("TTLS", "auth=PAP", steps)
+            .log_in(&server)
+            .assert_accepted();
+        tina("PEAP", "auth=GTC", steps + 1)
+            .log_in(&server)
+            .assert_accepted();
+    }
+
+    server.reload_with(
+        "modules.eap.inner_site = 'inner'
+         sites.inner = { authorize = ['files', 'pap'], authenticate = ['pap'] }",
+    );
+    ttls("tina", "pin").log_in(&server).assert_refused();
+    server.wait_for_log("a one-time code is required, and `totp` has checked none");
+    server.reload_with("modules.totp.required = false");
+    ttls("alice", "wonderland")
+        .log_in(&server)
+        .assert_accepted();
+}

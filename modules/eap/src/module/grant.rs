@@ -1,7 +1,8 @@
 //! What an inner login has granted, and how it becomes the final accept.
 
 use radgate_pipeline::{InnerIdentity, Lists};
-use radgate_radius::{AttributeId, Dictionary, Pair, known};
+use radgate_radius::known::{self, totp_status};
+use radgate_radius::{AttributeId, Dictionary, Pair};
 
 use super::resumption::Proof;
 use super::settings::Settings;
@@ -48,10 +49,17 @@ impl Grant {
             .iter()
             .filter(|pair| is_certificate_fact(pair, dictionary));
         outer.request.extend(facts.cloned());
+        // A code that the outer site asks for stays due, unless the inner one has checked it.
+        let status = |lists: &Lists| lists.control.integer(known::TOTP_STATUS);
+        let checked = status(inner).filter(|status| *status == totp_status::CHECKED);
+        let code_status = checked.or(status(outer));
         if !settings.keeps_outer_lists {
             outer.control = inner.control.clone();
             outer.control.remove_all(known::RESPONSE_PACKET_TYPE);
             outer.reply.clear();
+        }
+        if let Some(status) = code_status {
+            outer.control.set(Pair::integer(known::TOTP_STATUS, status));
         }
 
         let reply = &mut outer.reply;

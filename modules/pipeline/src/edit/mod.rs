@@ -85,6 +85,10 @@ impl Item {
             build.loader.error(value.location, message);
             return None;
         }
+        // A message is for people to read, and may well have typographic quotes.
+        if attribute.id != known::REPLY_MESSAGE && !attribute.is_secret_value(value.text) {
+            build.loader.warn_of_lookalike(value.location);
+        }
         let (tag, text) = match split_tag(value.text) {
             Some((tag, text)) if attribute.tagged && target.tag.is_none() => (tag, text),
             _ => (target.tag.unwrap_or(0), value.text),

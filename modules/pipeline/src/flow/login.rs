@@ -1,12 +1,12 @@
 use std::slice;
 
-use radgate_radius::known::{self, auth_type};
+use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair};
 
 use super::eap::{EapUse, ask_for_identity};
 use super::{Flow, Reason, Verdict};
 use crate::request::Credentials;
-use crate::{Code, Entry, Request, RequestKind, Section};
+use crate::{Code, Entry, Lists, Request, RequestKind, Section};
 
 const REPLIES: [PacketCode; 3] = [
     PacketCode::ACCESS_ACCEPT,
@@ -67,6 +67,10 @@ impl<'a> Flow<'a> {
         let verdict = self.authorize_and_authenticate(request).await;
         let verdict = self.overridden(verdict, &REPLIES, request);
         if verdict.reply == Some(PacketCode::ACCESS_ACCEPT) {
+            if owes_one_time_code(request) {
+                let cause = "a one-time code is required, and `totp` has checked none";
+                return Verdict::reject(Reason::plain(cause)).unless_shed(request);
+            }
             request.note_authenticated();
         }
         verdict.unless_shed(request)
@@ -229,6 +233,16 @@ impl<'a> Flow<'a> {
                 && attribute.is_none_or(|attribute| attribute.hiding.is_none())
         });
         request.trace_changes(dictionary, None);
+    }
+}
+
+/// In a round of EAP, `totp` can only note that a code is due. The debt passes to the inner request.
+fn owes_one_time_code(request: &Request) -> bool {
+    let status = |lists: &Lists| lists.control.integer(known::TOTP_STATUS);
+    match status(&request.lists) {
+        Some(totp_status::CHECKED) => false,
+        Some(totp_status::OWED) => true,
+        _ => request.lists.outer.as_deref().and_then(status) == Some(totp_status::OWED),
     }
 }
 

@@ -70,6 +70,9 @@ impl Relation {
         right_at: &Location,
         build: &Build,
     ) -> Option<Self> {
+        if !left.may_be_secret(right_at.bytes()) {
+            build.loader.warn_of_lookalike(right_at);
+        }
         let of_groups = left.is_membership();
         let problem = match &question {
             Question::CompareNumbers(_, Side::Literal(text)) if parse_number(text).is_none() => {
@@ -160,6 +163,18 @@ impl Relation {
 }
 
 impl Side {
+    /// Whether `text`, which it is compared with, would give a secret away.
+    fn may_be_secret(&self, text: &[u8]) -> bool {
+        let references = match self {
+            Self::Attribute(selection) => vec![&selection.reference],
+            Self::Text(template) => template.references(),
+            Self::Literal(_) => Vec::new(),
+        };
+        references
+            .iter()
+            .any(|reference| reference.attribute.is_secret_value(text))
+    }
+
     fn values<'a>(&'a self, scope: Scope<'a>) -> Vec<Value<'a>> {
         let text = |bytes, secret| {
             vec![Value {

@@ -145,6 +145,9 @@ impl Compiler<'_> {
             let regex = self.right_side(&item.value, comparison);
             let (location, loader) = (self.locate(&item.value), self.build.loader);
             let is_secret = target.attribute.is_secret_value(&regex);
+            if !is_secret {
+                loader.warn_of_lookalike(&location);
+            }
             loader.hiding_if(is_secret, &location, || compile(&regex, &location, loader))
         };
         Some(match comparison {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, Remark, Request, Section,
+    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, Remark, Request, Section, Usage,
 };
 use radgate_radius::{Pair, known};
 
@@ -123,6 +123,32 @@ impl Module for RulesModule {
 
     fn objection_to(&self, section: Section) -> Option<String> {
         (section == Section::Authenticate).then(|| "rules check no password".into())
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        let instances = build.instances;
+        let listing = |name: &str| {
+            let mut listings = usage.listings_of(instances.find(name)?).iter();
+            listings.find(|listed| listed.section == Section::TacacsAuthorize)
+        };
+        let could_allow = |name: &str| {
+            let kind = instances.find(name).and_then(|id| instances.type_name(id));
+            name != self.name && matches!(kind, Some("rules" | "policy")) && listing(name).is_some()
+        };
+        if self.question.dialect == Dialect::Abac
+            && let Some(listed) = listing(&self.name)
+            && !instances.names().any(could_allow)
+        {
+            build.loader.lint(
+                "no-command-rules",
+                &listed.location,
+                format!(
+                    "`{}` can allow a shell, but nothing here allows a command",
+                    self.name
+                ),
+                "`abac` does not look at commands; list a `commands` instance after it",
+            );
+        }
     }
 
     /// The value of a `scoped` action.

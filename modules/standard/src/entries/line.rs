@@ -87,6 +87,9 @@ impl Line<'_> {
         if !name.is_ascii() && str::from_utf8(name).is_err() {
             self.loader.warn_not_utf8(&location());
         }
+        if !name.iter().all(u8::is_ascii_graphic) {
+            self.loader.warn_of_lookalike(&location());
+        }
         let looks_like_item = name.windows(2).any(|pair| pair == b"=\"");
         if looks_like_item || (!self.is_finished() && is_operator(self.rest()[0])) {
             let error = self.error(

@@ -1,5 +1,6 @@
 mod index;
 mod lints;
+mod spellings;
 
 use radgate_pipeline::edit::{Changes, Cursor, Item, apply_changes};
 use radgate_pipeline::expansion::Template;
@@ -11,6 +12,7 @@ use radgate_pipeline::{
 
 use self::index::{Body, Index, Record};
 use self::lints::Lints;
+use self::spellings::{TokenHolders, note_other_spelling};
 use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("files", build).safe_in_dry_run();
@@ -21,6 +23,7 @@ struct Files {
     /// What names the entry, if the user's name does not.
     key: Option<Template>,
     index: Index,
+    token_holders: TokenHolders,
     has_reply_items: bool,
 }
 
@@ -31,10 +34,14 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let mut index = Index::default();
     let mut rule = Rule::default();
     let mut lints = Lints::default();
+    let mut token_holders = TokenHolders::default();
     let mut has_reply_items = false;
     read_entries(build.loader, &path, &named_at, &mut |entry| {
         rule.compile(entry, &mut compiler);
         has_reply_items |= !rule.reply.is_empty();
+        if key.is_none() {
+            token_holders.add(entry, &rule);
+        }
         if build.loader.is_linting() {
             lints.check(entry, &rule, build.loader);
         }
@@ -49,6 +56,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         id: build.instances.find(name)?,
         key,
         index,
+        token_holders,
         has_reply_items,
     }))
 }
@@ -80,6 +88,13 @@ impl Module for Files {
             if !record.falls_through {
                 break;
             }
+        }
+        let is_disguised = |name| self.token_holders.has_other_spelling_of(name);
+        if !self.token_holders.is_empty()
+            && !request.found_by.contains(&self.id)
+            && request.lookup_name().is_some_and(is_disguised)
+        {
+            note_other_spelling(&mut request.lists.control);
         }
         code.into()
     }

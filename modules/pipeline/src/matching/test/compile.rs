@@ -101,6 +101,9 @@ fn compile_check(
     ignores_case: bool,
     build: &Build,
 ) -> Option<Check> {
+    if !is_secret(subject, right.text) {
+        build.loader.warn_of_lookalike(right.location);
+    }
     let reference = subject.reference();
     let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
     if matches!(subject, Subject::Groups(_)) && !is_equality && !comparison.takes_regex() {
