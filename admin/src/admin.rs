@@ -161,9 +161,50 @@ impl Admin {
     }
 }
 
+/// What the upkeep knows of the stored secrets.
+#[derive(Default)]
+struct SecretsCheck {
+    /// The database in which they were found sealed, under a key that fits.
+    passed_in: Weak<Database>,
+    /// What the log was last told.
+    complaint: Option<String>,
+}
+
+impl SecretsCheck {
+    /// A fault of the key leaves all but TOTP working, so it is no outage of the database.
+    async fn repeat(&mut self, admin: &Admin) -> Result<()> {
+        let (settings, database) = admin.configured.lock().clone();
+        if self.passed_in.ptr_eq(&Arc::downgrade(&database)) {
+            return Ok(());
+        }
+        match database.secure_secrets(&settings.key_file).await {
+            Ok(()) => {
+                self.passed_in = Arc::downgrade(&database);
+                if self.complaint.take().is_some() {
+                    log::info!("The key for stored secrets is in order");
+                }
+            }
+            Err(error @ Error::Key { .. }) => {
+                let complaint = Some(error.to_string());
+                if self.complaint != complaint {
+                    log::error!("{error}");
+                    self.complaint = complaint;
+                }
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
 async fn keep_up(admin: Weak<Admin>) {
+    let mut secrets = SecretsCheck::default();
     while let Some(admin) = admin.upgrade() {
-        match admin.look_after_database().await {
+        let upkeep = async {
+            admin.look_after_database().await?;
+            secrets.repeat(&admin).await
+        };
+        match upkeep.await {
             Ok(()) => {
                 if std::mem::take(&mut *admin.is_in_outage.lock()) {
                     log::info!("The admin database is available again");

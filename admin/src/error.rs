@@ -1,4 +1,7 @@
+use std::path::PathBuf;
 use std::time::Duration;
+
+use radgate_password::sealed::KeyError;
 
 use crate::Problem;
 
@@ -11,6 +14,12 @@ pub enum Error {
     Problem(#[from] Problem),
     #[error("the admin database is unavailable: {0}")]
     Database(String),
+    #[error(
+        "TOTP needs the key for stored secrets in {}, and {cause}. Every server of this database \
+         needs the same file",
+        path.display()
+    )]
+    Key { path: PathBuf, cause: KeyError },
     #[error("{0}")]
     Unauthenticated(&'static str),
     #[error("{0}")]

@@ -6,6 +6,7 @@ mod api;
 mod console;
 mod error;
 mod hosts;
+mod key_file;
 mod live;
 pub mod model;
 mod offline;

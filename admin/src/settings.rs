@@ -8,15 +8,19 @@ use radgate_db::read_url;
 use radgate_pipeline::Services;
 use radgate_pipeline::text::{Setting, Table};
 
+use crate::key_file::KeyFile;
+
 const DEFAULT_FILE: &str = "admin.db";
 
 #[derive(Clone, PartialEq)]
 pub struct Settings {
     pub(crate) database: Target,
     is_database_given: bool,
+    pub(crate) key_file: KeyFile,
     pub(crate) token_lifetime: Duration,
     pub(crate) max_sign_in_age: Duration,
     pub(crate) system_token_lifetime: Duration,
+    pub(crate) max_system_token_age: Duration,
     pub(crate) max_failures_per_name: u32,
     pub(crate) max_failures_per_address: u32,
     pub(crate) failure_window: Duration,
@@ -34,13 +38,16 @@ impl Settings {
             })
         });
         let failures = |key, default| table.integer(key, 1..=1_000_000, default) as u32;
+        let system_token_lifetime =
+            table.period("system_token_lifetime", Duration::from_hours(365 * 24));
         let settings = Self {
             is_database_given: given.is_some(),
             database: given.unwrap_or_else(|| Target::Sqlite(state_dir.join(DEFAULT_FILE))),
+            key_file: KeyFile::load(table, state_dir),
             token_lifetime: table.period("token_lifetime", Duration::from_hours(12)),
             max_sign_in_age: table.period("max_sign_in_age", Duration::from_hours(7 * 24)),
-            system_token_lifetime: table
-                .period("system_token_lifetime", Duration::from_hours(365 * 24)),
+            system_token_lifetime,
+            max_system_token_age: table.period("max_system_token_age", system_token_lifetime),
             max_failures_per_name: failures("max_failures_per_name", 10),
             max_failures_per_address: failures("max_failures_per_address", 30),
             failure_window: table.period("failure_window", Duration::from_mins(5)),

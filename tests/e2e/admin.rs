@@ -5,10 +5,12 @@ mod ctl;
 mod database;
 mod guard;
 mod rules;
+mod secrets;
 mod signing_in;
 
 use serde_json::{Value, json};
 
+use crate::sql::store::sqlite;
 use crate::support::*;
 
 const PASSWORD: &str = "a password for the tests";
@@ -69,6 +71,14 @@ fn try_sign_in(server: &Server, name: &str, password: &str, code: Option<&str>) 
     let body = json!({ "username": name, "password": password, "totp_code": code });
     let anonymous = server.api_with("");
     anonymous.call("POST", "/v1/auth/login", Some(body))
+}
+
+fn enroll(api: &Api, password: &str) -> (u16, Value) {
+    api.call(
+        "POST",
+        "/v1/auth/totp",
+        Some(json!({ "password": password })),
+    )
 }
 
 /// The audit events of one kind, newest first.

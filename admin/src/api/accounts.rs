@@ -240,17 +240,20 @@ async fn issue_token(
     }
     let longest = admin.settings().system_token_lifetime;
     let asked = new.lifetime_seconds.map(u64::from);
-    let mut lifetime = asked.map_or(longest, Duration::from_secs);
+    let lifetime = asked.map_or(longest, Duration::from_secs);
     if lifetime.is_zero() || lifetime > longest {
         let message = format!("`lifetime_seconds` is from 1 to {}", longest.as_secs());
         return Err(Error::invalid(message));
     }
     let mut transaction = admin.write().await?;
     let account = transaction.account(&target.id).await?.account;
-    if is_own {
-        lifetime = lifetime.min(transaction.time_left(&caller.token_id).await?);
-    }
-    let token = transaction.issue_token(&account, lifetime).await?;
+    let token = if is_own {
+        transaction
+            .branch_token(&caller.token_id, &account, lifetime)
+            .await?
+    } else {
+        transaction.issue_token(&account, lifetime).await?
+    };
     let details = json!({ "account": account.username, "token_id": token.id });
     transaction
         .record("token_issued", caller.name(), details)

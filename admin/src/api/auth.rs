@@ -1,7 +1,7 @@
 //! Signing in, and what callers do to their own account.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -12,7 +12,9 @@ use utoipa_axum::routes;
 use super::guard::{Caller, Owner, Right};
 use super::{Shared, Table};
 use crate::error::{Error, Result};
-use crate::model::{Account, Credentials, IssuedToken, PasswordChange, TotpCode, TotpEnrollment};
+use crate::model::{
+    Account, Credentials, CurrentPassword, IssuedToken, PasswordChange, TotpCode, TotpEnrollment,
+};
 use crate::store::SYSTEM;
 use crate::{Admin, Peer};
 
@@ -76,7 +78,8 @@ async fn check_credentials(
         Some(holder) if !is_right || holder.password_hash != hash => Some("wrong password"),
         Some(holder) if !holder.account.enabled => Some("account disabled"),
         Some(holder) if holder.account.has_totp => {
-            let is_good = transaction.spend_totp_code(holder, &code).await?;
+            let key = admin.settings().key_file;
+            let is_good = transaction.spend_totp_code(&key, holder, &code).await?;
             (!is_good).then_some("wrong or used code")
         }
         Some(_) => None,
@@ -129,12 +132,16 @@ async fn sign_out(State(admin): Shared, caller: Caller) -> Result<StatusCode> {
 /// Exchange the token of this call for a new one of the same lifetime
 ///
 /// A person needs `auth:login` too, and gets none that ends later than `max_sign_in_age` after signing in.
+/// A system account gets none that ends later than `max_system_token_age` after another account issued one.
 #[utoipa::path(post, path = "/v1/auth/renew", tag = "auth",
     responses((status = OK, description = "The new token", body = IssuedToken)))]
 async fn renew_token(State(admin): Shared, caller: Caller) -> Result<Json<IssuedToken>> {
     let settings = admin.settings();
     let (longest, max_age) = if caller.account.account_type == SYSTEM {
-        (settings.system_token_lifetime, Duration::MAX)
+        (
+            settings.system_token_lifetime,
+            settings.max_system_token_age,
+        )
     } else {
         let right = Right::new("auth:login", "account");
         caller.require(&admin, right, Some(&caller.account)).await?;
@@ -167,22 +174,7 @@ async fn change_password(
     caller: Caller,
     Json(change): Json<PasswordChange>,
 ) -> Result<StatusCode> {
-    let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
-    let holder = admin.read().await?.account(&caller.account.id).await?;
-    let attempt = admin
-        .throttle
-        .admit(address, caller.name(), &settings, Instant::now())?;
-    let (old, offered) = (holder.password_hash, change.current_password);
-    if !admin.passwords.verify(old, offered).await? {
-        let details = json!({ "address": address, "cause": "wrong current password" });
-        let mut transaction = admin.write().await?;
-        transaction
-            .record("login_failed", caller.name(), details)
-            .await?;
-        transaction.commit().await?;
-        return Err(Error::invalid("the current password is wrong"));
-    }
-    admin.throttle.forgive(attempt);
+    check_current_password(&admin, &peer, &caller, change.current_password).await?;
     let hash = admin.passwords.hash(change.new_password).await?;
     let mut transaction = admin.write().await?;
     // This fails if an admin has reset the password meanwhile.
@@ -194,12 +186,55 @@ async fn change_password(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// A token alone, which may have been stolen, must not change how its owner signs in. A wrong
+/// password counts as a failed sign-in.
+async fn check_current_password(
+    admin: &Admin,
+    peer: &Peer,
+    caller: &Caller,
+    offered: String,
+) -> Result<()> {
+    let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
+    let holder = admin.read().await?.account(&caller.account.id).await?;
+    let attempt = admin
+        .throttle
+        .admit(address, caller.name(), &settings, Instant::now())?;
+    if !admin
+        .passwords
+        .verify(holder.password_hash, offered)
+        .await?
+    {
+        let details = json!({ "address": address, "cause": "wrong current password" });
+        let mut transaction = admin.write().await?;
+        transaction
+            .record("login_failed", caller.name(), details)
+            .await?;
+        transaction.commit().await?;
+        return Err(Error::invalid("the current password is wrong"));
+    }
+    admin.throttle.forgive(attempt);
+    Ok(())
+}
+
 /// Get a TOTP secret, which counts once it is confirmed
-#[utoipa::path(post, path = "/v1/auth/totp", tag = "auth",
+#[utoipa::path(post, path = "/v1/auth/totp", tag = "auth", request_body = CurrentPassword,
     responses((status = OK, description = "The secret", body = TotpEnrollment)))]
-async fn enroll_totp(State(admin): Shared, caller: Caller) -> Result<Json<TotpEnrollment>> {
+async fn enroll_totp(
+    State(admin): Shared,
+    Extension(peer): Extension<Peer>,
+    caller: Caller,
+    given: Option<Json<CurrentPassword>>,
+) -> Result<Json<TotpEnrollment>> {
+    if caller.account.account_type == SYSTEM {
+        return Err(Error::invalid("a system account does not sign in"));
+    }
+    let Some(Json(CurrentPassword { password })) = given else {
+        return Err(Error::invalid("enrolling takes your `password`"));
+    };
+    check_current_password(&admin, &peer, &caller, password).await?;
     let mut transaction = admin.write().await?;
-    let enrollment = transaction.begin_totp(&caller.account.id).await?;
+    let key = admin.settings().key_file;
+    let enrollment = transaction.begin_totp(&key, &caller.account.id).await?;
     transaction.commit().await?;
     Ok(Json(enrollment))
 }
@@ -213,7 +248,10 @@ async fn confirm_totp(
     Json(TotpCode { code }): Json<TotpCode>,
 ) -> Result<StatusCode> {
     let mut transaction = admin.write().await?;
-    transaction.confirm_totp(&caller.account.id, &code).await?;
+    let key = admin.settings().key_file;
+    transaction
+        .confirm_totp(&key, &caller.account.id, &code)
+        .await?;
     transaction.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }

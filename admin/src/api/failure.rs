@@ -16,7 +16,7 @@ impl IntoResponse for Error {
             Self::Problem(Problem::Invalid(_)) => StatusCode::BAD_REQUEST,
             Self::Problem(Problem::NotFound(_)) => StatusCode::NOT_FOUND,
             Self::Problem(Problem::Conflict(_)) => StatusCode::CONFLICT,
-            Self::Problem(Problem::Unavailable(_)) | Self::Database(_) => {
+            Self::Problem(Problem::Unavailable(_)) | Self::Database(_) | Self::Key { .. } => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
             Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,

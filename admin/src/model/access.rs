@@ -79,6 +79,14 @@ pub struct Token {
     pub expires_at: String,
 }
 
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CurrentPassword {
+    /// `current_password` is taken too, as when changing it.
+    #[serde(alias = "current_password")]
+    pub password: String,
+}
+
 /// Shown this once.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct TotpEnrollment {

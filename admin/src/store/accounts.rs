@@ -18,6 +18,7 @@ pub(crate) struct Holder {
     pub(crate) account: Account,
     /// Empty for a system account.
     pub(crate) password_hash: String,
+    /// Sealed, or empty.
     pub(super) totp_secret: String,
     pub(super) totp_used: i64,
 }

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use radgate_db::{Access, Options, Schema};
+use radgate_db::{Access, Dialect, Options, Schema, Statement};
 
 use super::transaction::Transaction;
 use crate::Settings;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Each takes the schema from the version of its index to the next. Add one; never change one.
-const MIGRATIONS: [&str; 1] = [include_str!("schema-1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 
 pub(super) const SCHEMA: Schema = Schema {
     version_table: "radgate_admin_version",
@@ -57,6 +57,28 @@ impl Database {
     /// Fails if a write has found the database read-only, and it still is.
     pub(crate) async fn recheck_writes(&self) -> Result<()> {
         Ok(self.database.recheck_writes().await?)
+    }
+
+    /// Both engines keep what an `UPDATE` has replaced, in free space and in a log, until told.
+    pub(super) async fn erase_old_rows(&self) -> Result<()> {
+        let run = async |text| {
+            self.database
+                .fetch(&Statement::numbered(text, Vec::new()))
+                .await
+        };
+        if self.database.dialect() != Dialect::Sqlite {
+            run("VACUUM (FULL, ANALYZE) radgate_admin_accounts").await?;
+            return Ok(());
+        }
+        run("VACUUM").await?;
+        // The first column is 1 if a reader kept the log from being emptied.
+        let outcome = run("PRAGMA wal_checkpoint(TRUNCATE)").await?;
+        match outcome.iter().flatten().next() {
+            Some(is_busy) if is_busy == b"0" => Ok(()),
+            _ => Err(Error::Database(
+                "another program holds its write-ahead log".into(),
+            )),
+        }
     }
 
     /// Makes the next call connect afresh.

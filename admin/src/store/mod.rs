@@ -5,6 +5,7 @@ mod accounts;
 mod audit;
 mod database;
 mod rules;
+mod secrets;
 mod tokens;
 mod totp;
 mod transaction;

@@ -77,16 +77,38 @@ impl Transaction {
         longest: Duration,
         max_age: Duration,
     ) -> Result<IssuedToken> {
-        let find = "SELECT first_issued_at FROM radgate_admin_tokens WHERE id = $1";
-        let row = self.rows(find, &[id.into()]).await?.pop();
-        let first = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        let first = self.first_issued_at(id).await?;
         let left = max_age.saturating_sub(between(first, now()));
         if left.is_zero() {
-            return Err(Error::Unauthenticated(
-                "the sign-in is too old to renew; sign in again",
-            ));
+            return Err(Error::Unauthenticated(if account.account_type == SYSTEM {
+                "the token is too old to renew; have a new one issued"
+            } else {
+                "the sign-in is too old to renew; sign in again"
+            }));
         }
         let lifetime = self.revoke_token(id).await?.min(longest).min(left);
+        self.continue_line(first, account, lifetime).await
+    }
+
+    /// A further token for the bearer of `id`. It ends no later, and is as old when it comes to
+    /// renewing.
+    pub(crate) async fn branch_token(
+        &mut self,
+        id: &str,
+        account: &Account,
+        lifetime: Duration,
+    ) -> Result<IssuedToken> {
+        let first = self.first_issued_at(id).await?;
+        let lifetime = lifetime.min(self.time_left(id).await?);
+        self.continue_line(first, account, lifetime).await
+    }
+
+    async fn continue_line(
+        &mut self,
+        first: i64,
+        account: &Account,
+        lifetime: Duration,
+    ) -> Result<IssuedToken> {
         let token = self.issue_token(account, lifetime).await?;
         let inherit = "UPDATE radgate_admin_tokens SET first_issued_at = $1 WHERE id = $2";
         self.run(inherit, &[first.into(), (&token.id).into()])
@@ -94,7 +116,13 @@ impl Transaction {
         Ok(token)
     }
 
-    pub(crate) async fn time_left(&mut self, id: &str) -> Result<Duration> {
+    async fn first_issued_at(&mut self, id: &str) -> Result<i64> {
+        let find = "SELECT first_issued_at FROM radgate_admin_tokens WHERE id = $1";
+        let row = self.rows(find, &[id.into()]).await?.pop();
+        row.ok_or_else(|| Error::no_such("token"))?.number(0)
+    }
+
+    async fn time_left(&mut self, id: &str) -> Result<Duration> {
         let find = "SELECT expires_at FROM radgate_admin_tokens WHERE id = $1";
         let row = self.rows(find, &[id.into()]).await?.pop();
         let expires_at = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;

@@ -1,35 +1,35 @@
 //! An account's second factor.
 
 use super::accounts::Holder;
-use super::{SYSTEM, Transaction, now};
+use super::secrets::open_totp_secret;
+use super::{Transaction, now};
 use crate::error::{Error, Result};
+use crate::key_file::KeyFile;
 use crate::model::{Account, TotpEnrollment};
 
 impl Transaction {
     /// The secret counts only once a code has confirmed it.
-    pub(crate) async fn begin_totp(&mut self, id: &str) -> Result<TotpEnrollment> {
+    pub(crate) async fn begin_totp(&mut self, key: &KeyFile, id: &str) -> Result<TotpEnrollment> {
         let account = self.account(id).await?.account;
-        if account.account_type == SYSTEM {
-            return Err(Error::invalid("a system account does not sign in"));
-        }
         // Otherwise a stolen token could replace the second factor.
         if account.has_totp {
             return Err(Error::conflict("TOTP is on; it has to be removed first"));
         }
         let secret = data_encoding::BASE32_NOPAD.encode(&rand::random::<[u8; 20]>());
-        let update = "UPDATE radgate_admin_accounts SET totp_secret = $2 WHERE id = $1";
-        self.run(update, &[id.into(), (&secret).into()]).await?;
+        self.seal_totp_secret(key, id, &secret).await?;
         let label = account.username.replace('@', "%40");
         let uri = format!("otpauth://totp/radgate:{label}?secret={secret}&issuer=radgate");
         Ok(TotpEnrollment { secret, uri })
     }
 
-    pub(crate) async fn confirm_totp(&mut self, id: &str, code: &str) -> Result<()> {
+    pub(crate) async fn confirm_totp(&mut self, key: &KeyFile, id: &str, code: &str) -> Result<()> {
         let holder = self.account(id).await?;
         if holder.account.has_totp || holder.totp_secret.is_empty() {
             return Err(Error::conflict("no enrollment waits to be confirmed"));
         }
-        if !self.spend_totp_code(&holder, code).await? {
+        // Another server may have settled on another key since the enrollment began.
+        self.key_in_use(key).await?;
+        if !self.spend_totp_code(key, &holder, code).await? {
             return Err(Error::invalid("the code is wrong; is the clock right?"));
         }
         let account = &holder.account;
@@ -38,8 +38,14 @@ impl Transaction {
     }
 
     /// Whether the code is good, and newer than every one that was used (RFC 6238 section 5.2).
-    pub(crate) async fn spend_totp_code(&mut self, holder: &Holder, code: &str) -> Result<bool> {
-        let step = radgate_state::verify_app_code(&holder.totp_secret, code.trim(), now() / 1000);
+    pub(crate) async fn spend_totp_code(
+        &mut self,
+        key: &KeyFile,
+        holder: &Holder,
+        code: &str,
+    ) -> Result<bool> {
+        let secret = open_totp_secret(key, &holder.account.id, &holder.totp_secret)?;
+        let step = radgate_state::verify_app_code(&secret, code.trim(), now() / 1000);
         let Some(step) = step.filter(|step| *step > holder.totp_used) else {
             return Ok(false);
         };

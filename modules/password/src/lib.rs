@@ -4,6 +4,7 @@ mod chap;
 pub mod make;
 pub mod mschap;
 mod pap;
+pub mod sealed;
 pub mod stored;
 
 use radgate_pipeline::ModuleType;

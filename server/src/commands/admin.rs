@@ -1,8 +1,10 @@
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use radgate_admin::Offline;
+use radgate_password::sealed::SealingKey;
 use radgate_pipeline::Services;
 
 use super::{Directory, ctl, load_or_explain, passwd};
@@ -11,7 +13,15 @@ use crate::ctl::RULE_COLUMNS;
 #[derive(Args)]
 pub(super) struct Arguments {
     #[command(subcommand)]
-    action: Action,
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    InDatabase(Action),
+    /// Write a new key for stored secrets, for `key_file`. It never replaces a file
+    CreateKey { file: PathBuf },
 }
 
 /// A password is never an argument, which other users could read in the process list.
@@ -46,16 +56,27 @@ enum Action {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
+    match &arguments.command {
+        Command::InDatabase(action) => run_in_database(action),
+        Command::CreateKey { file } => {
+            let key = SealingKey::create(file).with_context(|| file.display().to_string())?;
+            println!("Wrote the key {} to {}", key.id(), file.display());
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}
+
+fn run_in_database(action: &Action) -> Result<ExitCode> {
     let (Action::Create { directory, .. }
     | Action::ResetPassword { directory, .. }
     | Action::Rules { directory }
-    | Action::DisableRule { directory, .. }) = &arguments.action;
+    | Action::DisableRule { directory, .. }) = action;
     let Some((config, _)) = load_or_explain(directory.path(), &Services::default()) else {
         return Ok(ExitCode::FAILURE);
     };
     let database = Offline::new(&config.admin);
     crate::rehearsal::runtime()?.block_on(async {
-        let result = act(&arguments.action, &database).await;
+        let result = act(action, &database).await;
         let place = database.place();
         database.close().await;
         result.context(place)

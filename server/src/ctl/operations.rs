@@ -160,7 +160,8 @@ pub(crate) const OPERATIONS: &[Operation] = &[
     command("tokens issue", "POST /v1/accounts/{id}/tokens", "Issue a token for a system account")
         .with(&[field("lifetime_seconds", "--seconds", Number, "Its lifetime [default: system_token_lifetime]")]),
     command("tokens revoke", "DELETE /v1/tokens/{id}", "Revoke a token by its id"),
-    command("totp enroll", "POST /v1/auth/totp", "Get a secret for your authenticator app"),
+    command("totp enroll", "POST /v1/auth/totp", "Get a secret for your authenticator app")
+        .with(&[field("password", "", Password, "Password")]),
     command("totp confirm", "POST /v1/auth/totp/confirm", "Turn TOTP on")
         .with(&[field("code", "CODE", Text, "The code that the app shows")]),
     command("totp remove", "DELETE /v1/accounts/{id}/totp", "Turn an account's TOTP off"),

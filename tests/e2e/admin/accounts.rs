@@ -175,10 +175,35 @@ fn managing_accounts_or_tokens_is_no_way_to_more_rights() {
 }
 
 #[test]
+fn a_system_token_cannot_outlive_its_age_by_renewing_or_issuing() {
+    let (server, root) =
+        start("admin.max_system_token_age = '10h'\nadmin.system_token_lifetime = '1h'");
+    let robot = system(&server, &root, "robot", &[]);
+    let age_by_hours = |hours: i64| {
+        let update = format!(
+            "UPDATE radgate_admin_tokens SET first_issued_at = first_issued_at - {}",
+            hours * 3_600_000
+        );
+        sqlite(&server.config.path("state/admin.db"), &update);
+    };
+    let bearer = |issued: Value| server.api_with(issued["token"].as_str().unwrap());
+    age_by_hours(9);
+    let robot = bearer(robot.ok("POST", "/v1/auth/renew", None));
+    age_by_hours(1);
+    let (status, failure) = robot.call("POST", "/v1/auth/renew", None);
+    assert_eq!(status, 401);
+    assert_contains(&failure.to_string(), "have a new one issued");
+
+    let issue = |by: &Api| bearer(by.ok("POST", "/v1/accounts/robot/tokens", Some(json!({}))));
+    assert_eq!(issue(&robot).call("POST", "/v1/auth/renew", None).0, 401);
+    issue(&root).ok("POST", "/v1/auth/renew", None);
+}
+
+#[test]
 fn no_secret_is_in_a_reply_the_log_or_the_database() {
     let (server, root) = start("");
     let robot = system(&server, &root, "robot", &[]);
-    let seed = root.ok("POST", "/v1/auth/totp", None)["secret"].clone();
+    let seed = enroll(&root, ROOT_PASSWORD).1["secret"].clone();
     try_sign_in(
         &server,
         "typed-in-the-wrong-field",
@@ -208,6 +233,7 @@ fn no_secret_is_in_a_reply_the_log_or_the_database() {
         ROOT_PASSWORD,
         SECRET,
         "wonderland",
+        seed.as_str().unwrap(),
         &root.token,
         &robot.token,
     ];

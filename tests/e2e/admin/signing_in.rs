@@ -26,7 +26,10 @@ fn there_is_no_account_until_one_is_made_and_every_refusal_looks_alike() {
 fn a_code_is_needed_once_confirmed_and_works_once() {
     let (server, root) = start("");
     let dana = person(&server, &root, "dana", &[]);
-    let enrollment = dana.ok("POST", "/v1/auth/totp", None);
+    assert_eq!(status(&dana, "POST", "/v1/auth/totp"), 400);
+    assert_eq!(enroll(&dana, "a guess").0, 400);
+    assert_eq!(events(&root, "login_failed")[0]["actor"], "dana");
+    let (_, enrollment) = enroll(&dana, PASSWORD);
     let secret = enrollment["secret"].as_str().unwrap();
     assert_contains(enrollment["uri"].as_str().unwrap(), secret);
     let code = token_of(data_encoding::BASE32.decode(secret.as_bytes()).unwrap());
@@ -48,7 +51,7 @@ fn a_code_is_needed_once_confirmed_and_works_once() {
     assert_eq!(sign_in(Some(&code(1))), 200);
     assert_eq!(sign_in(Some(&code(1))), 401);
 
-    assert_eq!(status(&dana, "POST", "/v1/auth/totp"), 409);
+    assert_eq!(enroll(&dana, PASSWORD).0, 409);
     assert_eq!(status(&dana, "DELETE", "/v1/accounts/dana/totp"), 403);
     root.ok("DELETE", "/v1/accounts/dana/totp", None);
     assert_eq!(sign_in(None), 200);

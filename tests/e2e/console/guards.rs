@@ -125,7 +125,11 @@ fn signing_in_is_guarded_and_signing_out_revokes_the_token() {
 #[test]
 fn an_account_with_totp_needs_its_code() {
     let (server, api, _) = start();
-    let enrollment = api.ok("POST", "/v1/auth/totp", None);
+    let enrollment = api.ok(
+        "POST",
+        "/v1/auth/totp",
+        Some(json!({ "password": ROOT_PASSWORD })),
+    );
     let secret = enrollment["secret"].as_str().unwrap();
     let code = token_of(data_encoding::BASE32.decode(secret.as_bytes()).unwrap());
     let confirmation = json!({ "code": code(0) });
