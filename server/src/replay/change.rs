@@ -174,7 +174,7 @@ fn describe(pair: &Pair, dictionary: &Dictionary, user: &[u8]) -> String {
         .by_id(pair.id)
         .is_some_and(|attribute| attribute.data_type == DataType::String);
     let name = user.split(|&byte| byte == b'@').next().unwrap_or(user);
-    match find_word(&pair.value, name).filter(|_| is_text) {
+    match find_word(&pair.value, name).filter(|_| is_text && !dictionary.is_secret(pair)) {
         Some(at) => {
             let value = [&pair.value[..at], USER, &pair.value[at + name.len()..]].concat();
             dictionary.describe(&pair.derive(pair.id, &value).with_tag(pair.tag))

@@ -56,6 +56,8 @@ struct Parts<'a> {
     /// Hour, minute and second.
     time: Option<[i8; 3]>,
     is_afternoon: Option<bool>,
+    /// Such as `+0100`.
+    offset: Option<&'a str>,
     zone: Option<&'a str>,
 }
 
@@ -73,7 +75,7 @@ pub(super) fn parse(text: &str, local: &TimeZone) -> Result<i64, DateError> {
         parts.add_word(word)?;
     }
     let civil = parts.civil()?;
-    let instant = match parts.zone {
+    let instant = match parts.offset.or(parts.zone) {
         None => local.to_timestamp(civil).ok(),
         Some(name) => zone::instant_in(name, civil, local),
     };
@@ -190,7 +192,8 @@ impl<'a> Parts<'a> {
         match word.to_ascii_lowercase().as_str() {
             "am" | "a.m." => fill(&mut self.is_afternoon, false),
             "pm" | "p.m." => fill(&mut self.is_afternoon, true),
-            _ => fill(&mut self.zone, word),
+            _ if word.starts_with(['+', '-']) => fill(&mut self.offset, word),
+            _ => fill(&mut self.zone, word.trim_matches(['(', ')'])),
         }
     }
 
@@ -216,6 +219,8 @@ impl<'a> Parts<'a> {
             let next = date.tomorrow().map_err(|_| DateError::NoSuchDay)?;
             return Ok(next.into());
         }
+        // Unix time has no leap seconds.
+        let second = if second == 60 { 59 } else { second };
         let time = Time::new(hour, minute, second, 0).map_err(|_| DateError::NoSuchTime)?;
         Ok(date.to_datetime(time))
     }
@@ -285,6 +290,8 @@ mod tests {
             ("2030-01-02T15:04:05-03:30", "2030-01-02T18:34:05Z"),
             ("2 Jan 2030 15:04:05 +0545", "2030-01-02T09:19:05Z"),
             ("2 Jan 2030 15:04:05 GMT+0100", "2030-01-02T14:04:05Z"),
+            ("2 Jan 2030 15:04:05 +0530 (IST)", "2030-01-02T09:34:05Z"),
+            ("30 Jun 2030 23:59:60 UTC", "2030-06-30T23:59:59Z"),
             ("Jul  1 2030 12:00:00 EEST", "2030-07-01T09:00:00Z"),
             ("Jan 2 2030 00:00:00 EST", "2030-01-02T05:00:00Z"),
             ("Oct 27 2030 02:30:00 CEST", "2030-10-27T00:30:00Z"),

@@ -157,6 +157,10 @@ fn has_hex_prefix(text: &[u8]) -> bool {
 
 /// An address may have its full length after it, as PostgreSQL's `inet` is printed.
 fn parse_address(text: &str) -> Result<Option<Octets>, ValueError> {
+    // The number that MySQL's INET_ATON gives. A smaller one is in no network, and so a mistake.
+    if let Some(number @ 0x0100_0000..=0xffff_ffff) = parse_unsigned(text) {
+        return Ok(Some(Octets::from_slice(&number.to_be_bytes()[4..])));
+    }
     let (address, length) = match text.split_once('/') {
         Some((address, length)) => (address, Some(length)),
         None => (text, None),
@@ -184,6 +188,10 @@ fn parse_prefix(text: &str, width: usize) -> Option<Octets> {
         Some((address, bits)) => (address, bits.parse().ok()?),
         None => (text, width * 8),
     };
+    // As in `10/8`, the parts that lie beyond the length may be left out.
+    let parts = address.split('.').count();
+    let missing = if width == 4 && bits <= 8 * parts { 4_usize.saturating_sub(parts) } else { 0 };
+    let address = format!("{address}{}", ".0".repeat(missing));
     let address = address_octets(address.parse().ok()?);
     if address.len() != width || bits > width * 8 {
         return None;

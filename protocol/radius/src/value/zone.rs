@@ -6,8 +6,8 @@ use jiff::tz::{Offset, TimeZone};
 
 use super::date::digits;
 
-/// Minutes east of UTC, with the abbreviations that the time zone database has for them. The
-/// American ones mean what RFC 5322 section 4.3 says. IST is missing: India, Ireland and Israel
+/// Minutes east of UTC, with the abbreviations that the time zone database has or had for them.
+/// The American ones mean what RFC 5322 section 4.3 says. IST is missing: India, Ireland and Israel
 /// share it.
 const ABBREVIATIONS: [(i32, &[&str]); 25] = [
     (-660, &["SST"]),
@@ -16,18 +16,18 @@ const ABBREVIATIONS: [(i32, &[&str]); 25] = [
     (-480, &["PST", "AKDT"]),
     (-420, &["MST", "PDT"]),
     (-360, &["CST", "MDT"]),
-    (-300, &["EST", "CDT"]),
+    (-300, &["EST", "CDT", "COT", "PET"]),
     (-240, &["AST", "EDT"]),
     (-210, &["NST"]),
-    (-180, &["ADT"]),
+    (-180, &["ADT", "BRT", "ART"]),
     (-150, &["NDT"]),
     (0, &["UTC", "UT", "GMT", "Z", "WET"]),
     (60, &["CET", "MET", "WEST", "BST", "WAT"]),
     (120, &["CEST", "MEST", "EET", "CAT", "SAST"]),
     (180, &["EEST", "MSK", "EAT", "IDT"]),
     (300, &["PKT"]),
-    (420, &["WIB"]),
-    (480, &["AWST", "HKT", "WITA"]),
+    (420, &["WIB", "ICT"]),
+    (480, &["AWST", "HKT", "WITA", "SGT", "MYT", "PHT"]),
     (540, &["JST", "KST", "WIT"]),
     (570, &["ACST"]),
     (600, &["AEST", "ChST"]),

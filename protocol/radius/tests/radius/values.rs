@@ -77,6 +77,17 @@ fn an_address_may_have_its_full_length() {
 }
 
 #[test]
+fn an_ipv4_address_may_be_one_number_and_a_prefix_may_be_short() {
+    for text in ["3221225985", "0xc0000201"] {
+        assert_eq!(reprinted("T-IPv4", text).unwrap(), "192.0.2.1");
+    }
+    let prefix = |text| reprinted("T-IPv4-Prefix", text);
+    assert_eq!(prefix("192.168/16").unwrap(), "192.168.0.0/16");
+    assert!(prefix("192.168/24").is_err() && prefix("10").is_err());
+    assert!(reprinted("T-IPv4", "3600").is_err() && reprinted("T-IPv6", "3221225985").is_err());
+}
+
+#[test]
 fn a_prefix_is_the_same_however_it_is_sent() {
     let attribute = DICTIONARY.by_name("Framed-IPv6-Prefix").unwrap();
     let written = attribute.parse(b"2001:db8:aa::/64", 0).unwrap();
