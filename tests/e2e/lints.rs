@@ -488,3 +488,23 @@ fn look_alike_characters_are_named_in_the_names_of_the_configuration() {
     }
     assert_lacks(&output, &["hush", "U+00A0"]);
 }
+
+#[test]
+fn a_directory_needs_a_bind_or_a_password_that_it_can_read() {
+    for (more, count) in [
+        ("", 1),
+        ("sections.authenticate = ['ldap']", 0),
+        ("sections.authorize = ['files', 'ldap']", 0),
+        ("modules.ldap.password_attribute = 'userPassword'", 0),
+    ] {
+        let config = Config::new()
+            .toml("modules.ldap = { url = 'ldap://127.0.0.1', base_dn = 'dc=example' }")
+            .toml("sections.authorize = ['ldap', 'files']")
+            .toml(more);
+        assert_eq!(
+            warnings(&config),
+            vec!["no-authentication"; count],
+            "{more}"
+        );
+    }
+}

@@ -1,5 +1,7 @@
 //! `radgate test`: every key, passing and failing, then coverage and JUnit.
 
+mod outages;
+
 use crate::support::*;
 
 const ALICE_LOGS_IN: &str = "request = 'User-Name = alice, User-Password = wonderland'";

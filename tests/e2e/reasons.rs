@@ -48,3 +48,32 @@ fn one_that_is_made_from_a_secret_is_hidden() {
     assert_contains(&story, "<hidden> (policy.txt:3)");
     assert_lacks(&story, &["hush"]);
 }
+
+#[test]
+fn it_explains_the_other_ways_to_refuse() {
+    for (edit, then) in [
+        ("control = { Auth-Type := Reject }", "noop"),
+        (
+            "control = { Response-Packet-Type := Access-Reject }",
+            "files",
+        ),
+        ("", "reject"),
+    ] {
+        let config = refusing("sections.authorize", Config::new())
+            .toml(format!("sections.authorize = ['policy', '{then}']"))
+            .file("policy.txt", REFUSING.replace("return reject", edit));
+        let story = config.explain("User-Name = alice, User-Password = wonderland");
+        let (_, reason) = story.split_once("Decided by:").unwrap();
+        assert_contains(reason, "no contract for alice");
+    }
+}
+
+#[test]
+fn a_password_under_the_wrong_name_gets_a_hint() {
+    for operator in [":=", "=="] {
+        let config = Config::new().users(format!("bob User-Password {operator} pw\n"));
+        let story = config.explain("User-Name = bob, User-Password = pw");
+        let (_, reason) = story.split_once("Decided by:").unwrap();
+        assert_contains(reason, "Cleartext-Password");
+    }
+}

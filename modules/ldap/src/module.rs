@@ -2,10 +2,10 @@ use std::sync::Arc;
 
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::Queue;
-use radgate_pipeline::text::Table;
+use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
     BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, Outcome, Request, Scope,
-    Section, Vital,
+    Section, Usage, Vital,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -28,6 +28,8 @@ struct Ldap {
     name: String,
     /// What it proposes for a user whose password it cannot read.
     auth_type: Option<u32>,
+    /// `password_attribute` is set, so the admin counts on reading passwords and not on a bind.
+    reads_passwords: bool,
     updated_if_mapped: bool,
     directory: Arc<Directory>,
     base_dn: Template,
@@ -84,6 +86,10 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
             .map(String::from)
             .collect(),
         auth_type: build.auth_type_of(name).filter(|_| sets_auth_type),
+        reads_passwords: table
+            .get("password_attribute")
+            .and_then(Setting::string)
+            .is_some_and(|name| !name.is_empty()),
         updated_if_mapped: table.boolean("updated_if_mapped", false),
         directory: directory.ok()?,
         base_dn: base_dn?,
@@ -132,6 +138,26 @@ impl Module for Ldap {
 
     fn adds_to_reply(&self, section: Section) -> bool {
         matches!(section, Section::Authorize | Section::PostAuth) && self.mapping.adds_to_reply()
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        if self.auth_type.is_none() || self.reads_passwords {
+            return;
+        }
+        let name = &self.name;
+        for listed in usage.listings_of(self.id) {
+            if listed.section == Section::Authorize
+                && !listed.is_authenticator
+                && !listed.follows_a_store
+            {
+                build.loader.lint(
+                    "no-authentication",
+                    &listed.location,
+                    format!("authenticate does not list `{name}`, so a user whose password it cannot read is refused"),
+                    "list it there too, or name the `password_attribute` that it can read",
+                );
+            }
+        }
     }
 
     fn start(&self, _: &Arc<dyn Host>) {

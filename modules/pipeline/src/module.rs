@@ -169,7 +169,11 @@ impl<'a> Context<'a> {
 
     #[inline]
     fn run_or_rehearse(self, instance: &'a Instance, request: &'a mut Request) -> Outcome<'a> {
-        if request.rehearsal.is_none() || instance.kind.is_safe_in_dry_run {
+        if request.rehearsal.is_none() {
+            instance.module.run(self, request)
+        } else if request.meets_assumed_outage() {
+            Code::Fail.into()
+        } else if instance.kind.is_safe_in_dry_run {
             instance.module.run(self, request)
         } else {
             instance.module.rehearse(self, request)

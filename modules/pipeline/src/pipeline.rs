@@ -224,6 +224,13 @@ impl Pipeline {
             .map(SiteId)
     }
 
+    pub fn find_instance(&self, name: &str) -> Option<ModuleId> {
+        let mut instances = self.instances.iter();
+        instances
+            .position(|instance| *instance.name == *name)
+            .map(ModuleId)
+    }
+
     pub fn instances(&self) -> &[Instance] {
         &self.instances
     }

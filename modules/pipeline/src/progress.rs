@@ -72,6 +72,16 @@ impl Request {
         Code::Fail
     }
 
+    /// Whether a rehearsal takes the running module's backend to be down. If so, that is noted.
+    pub(crate) fn meets_assumed_outage(&mut self) -> bool {
+        let running = self.progress.module;
+        let is_down = running.is_some_and(|id| self.modules_down.contains(&id));
+        if is_down {
+            self.note_outage("it is taken to be down");
+        }
+        is_down
+    }
+
     /// Gives the cause of a module's code, where `fail` means that its backend is of no use.
     pub fn conclude_call(&mut self, code: Code, cause: impl Into<Cow<'static, str>>) {
         if code == Code::Fail {

@@ -56,6 +56,8 @@ pub struct Request {
     pub(crate) progress: Progress,
     /// Present if the request is only being tried out, by `explain`, `test` or `replay`.
     pub rehearsal: Option<Rehearsal>,
+    /// In a rehearsal, the instances whose backends are taken to be down.
+    pub modules_down: Vec<ModuleId>,
     pub trace: Option<Box<Trace>>,
     pub(crate) answers: Answers,
 }
@@ -131,6 +133,7 @@ impl Default for Request {
             has_met_outage: false,
             progress: Progress::default(),
             rehearsal: None,
+            modules_down: Vec::new(),
             trace: None,
             answers: Answers::default(),
         }

@@ -30,6 +30,8 @@ pub struct Listed {
     pub reply_is_empty: bool,
     /// The site's `authenticate` has an entry for the Auth-Type that is named like the instance.
     pub is_authenticator: bool,
+    /// Something earlier in the section may have found the user's password.
+    pub follows_a_store: bool,
 }
 
 /// What one site lists, in the order of its sections.
@@ -74,7 +76,7 @@ impl Usage {
     }
 
     fn add_listings(&mut self, instances: &[Instance], kinds: &Instances, site: &SiteListings) {
-        let mut filled_in = Vec::new();
+        let (mut filled_in, mut stores_in) = (Vec::new(), Vec::new());
         for Listing {
             module: id,
             section,
@@ -91,8 +93,12 @@ impl Usage {
                 section: *section,
                 location: location.clone(),
                 reply_is_empty,
+                follows_a_store: stores_in.contains(section),
                 is_authenticator: named.is_some_and(|named| site.authenticates(named, instances)),
             });
+            if kinds.may_find_users(*id) && instance.module.auth_type().is_none() {
+                stores_in.push(*section);
+            }
             if !kinds.declares_reply_items(*id)
                 || instance.module.adds_to_reply(*section)
                 || !instance.module.calls(*section).is_empty()

@@ -81,6 +81,10 @@ fn replay(arguments: &Arguments) -> Result<ExitCode> {
         report.to_string()
     };
     output::print(&text)?;
+    if report.not_compared() > 0 && !report.has_differences() {
+        let requests = output::counted(report.not_compared(), "request");
+        bail!("{requests} could not be compared, because a backend was down");
+    }
     if report.replayed() == 0 {
         bail!("{name} holds no request that could be replayed");
     }

@@ -53,7 +53,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     for case in &cases {
         let result = runtime.block_on(rehearse(&config, &case.scenario, true));
         let differences = match &result {
-            Ok(rehearsed) => case.differences(rehearsed, &pipeline.dictionary),
+            Ok(rehearsed) => case.differences(rehearsed, pipeline),
             Err(cause) => vec![format!("+ {cause}")],
         };
         if let Some(trace) = result

@@ -7,8 +7,8 @@ mod scenario;
 mod story;
 mod time;
 
-use radgate_pipeline::flow::{self, Verdict};
-use radgate_pipeline::{Rehearsal, Request};
+use radgate_pipeline::flow::{self, Reason, Verdict};
+use radgate_pipeline::{Pipeline, Rehearsal, Request};
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
 pub(crate) use self::json::to_json;
@@ -39,6 +39,11 @@ pub(crate) async fn rehearse(
     request.rehearsal = Some(Rehearsal {
         password_is_right: scenario.password_is_right,
     });
+    for name in &scenario.modules_down {
+        let id = config.pipeline.find_instance(name);
+        let id = id.ok_or_else(|| format!("there is no module `{name}` that could be down"))?;
+        request.modules_down.push(id);
+    }
     if traced {
         request.start_trace();
     }
@@ -65,6 +70,16 @@ pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 }
 
 impl Rehearsed {
+    /// What kept the request from a backend, so that its outcome says little about the configuration.
+    pub(crate) fn fault(&self, pipeline: &Pipeline) -> Option<String> {
+        let reason = match (self.request.outage(), &self.verdict.reason) {
+            (Some(outage), _) => Reason::Outage(outage.clone()),
+            (None, overload @ Reason::Overload(_)) => overload.clone(),
+            _ => return None,
+        };
+        Some(reason.display(pipeline).to_string())
+    }
+
     /// The attributes that the client would get, less Message-Authenticator.
     pub(crate) fn reply(&self) -> PairList {
         if self.verdict.reply.is_none() {

@@ -23,6 +23,8 @@ pub(crate) struct Scenario {
     pub(crate) home: HomeAnswer,
     /// The check of the password is taken to succeed, if the user has one.
     pub(crate) password_is_right: bool,
+    /// The names of the instances whose backends are taken to be down.
+    pub(crate) modules_down: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -77,6 +79,7 @@ impl Scenario {
             destination,
             home: HomeAnswer::default(),
             password_is_right: false,
+            modules_down: Vec::new(),
         }
     }
 

@@ -13,7 +13,7 @@ use super::cause::{self, Cause};
 use super::change::{Change, Treatment};
 use super::input::Recorded;
 use super::skip::Skip;
-use super::{Comparison, Options};
+use super::{Comparison, Options, Side};
 use crate::config::Config;
 use crate::rehearsal::rehearse;
 
@@ -42,6 +42,8 @@ pub(super) struct Replayed {
     /// It was proxied, and the traffic does not hold the answer.
     pub(super) answer_is_assumed: bool,
     pub(super) unknown_names: Vec<String>,
+    /// The backends that were down, each with its configuration and the cause.
+    pub(super) outages: Vec<String>,
     pub(super) difference: Option<Difference>,
 }
 
@@ -85,7 +87,16 @@ impl<'a> Judge<'a> {
             .into_iter()
             .flatten()
             .any(|run| run.forwarded.is_some());
+        let outage = |(side, run): (Side, &Treatment)| {
+            let fault = run
+                .as_ref()
+                .ok()?
+                .fault(&comparison.config(side).pipeline)?;
+            Some(format!("in the {} configuration, {fault}", side.name()))
+        };
+        let runs = [(Side::Old, &old), (Side::New, &new)];
         let mut replayed = Replayed {
+            outages: runs.into_iter().filter_map(outage).collect(),
             answer_is_assumed: is_proxied && !arrivals.has_recorded_answer,
             unknown_names: arrivals.unknown_names.clone(),
             difference: None,

@@ -13,7 +13,7 @@ use super::arrival::Unusable;
 use super::cause::{Cause, Origin};
 use super::change::Change;
 use super::judge::{Difference, Replayed};
-use super::skip::Skipped;
+use super::skip::{Skip, Skipped};
 
 const MAX_GROUPS: usize = 10_000;
 const MAX_CHANGES_IN_GROUP: usize = 16;
@@ -65,9 +65,21 @@ impl Report {
         self.different > 0
     }
 
+    /// How many requests fared the same only as far as anyone can tell during an outage.
+    pub(crate) fn not_compared(&self) -> u64 {
+        self.skipped.counts.get(&Skip::Outage).copied().unwrap_or(0)
+    }
+
     pub(super) fn add(&mut self, position: u64, finding: Result<Replayed, Unusable>) {
         match finding {
             Ok(replayed) => {
+                let is_unjudged = !replayed.outages.is_empty() && replayed.difference.is_none();
+                for outage in replayed.outages {
+                    self.skipped.note(0, outage);
+                }
+                if is_unjudged {
+                    return self.skipped.count(Skip::Outage);
+                }
                 self.replayed += 1;
                 self.assumed_answers += u64::from(replayed.answer_is_assumed);
                 self.unknown_names.extend(replayed.unknown_names);

@@ -20,13 +20,14 @@ pub(super) enum Skip {
     IncompleteFragments,
     Unreadable,
     CutOff,
+    Outage,
 }
 
 /// What was not replayed.
 #[derive(Default)]
 pub(super) struct Skipped {
     pub(super) counts: BTreeMap<Skip, u64>,
-    /// The first few flaws of the input, each with the line or packet that has it.
+    /// The first few flaws of the input, each with the line or packet that has it. Outages are at 0.
     pub(super) notes: BTreeSet<(u64, String)>,
 }
 
@@ -53,6 +54,7 @@ impl Skip {
             ),
             Self::IncompleteFragments => ("fragments", "with IP fragments missing"),
             Self::Unreadable => ("unreadable", "unreadable"),
+            Self::Outage => ("outage", "not compared, because a backend was down"),
             Self::CutOff => ("cut_off", "cut off by the end of the file"),
         }
     }

@@ -1,11 +1,13 @@
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
+use radgate_pipeline::Pipeline;
 use radgate_pipeline::text::{Diagnostic, Loader, Place, Setting, Table, read_toml};
 use radgate_radius::text_form::TextError;
 use radgate_radius::{AttributeId, Dictionary, PairList, known};
 
 use super::expectation::{Expectation, ListExpectation, Wanted};
+use super::outage;
 use crate::config::check_version;
 use crate::rehearsal::{HomeAnswer, Rehearsed, Scenario, parse_time};
 
@@ -87,6 +89,8 @@ impl Case {
         scenario.client = text("client").or(scenario.client);
         scenario.site = text("site");
         scenario.password_is_right = table.boolean("trust_password", false);
+        let down = table.get("outage").map(texts).unwrap_or_default();
+        scenario.modules_down = down.into_iter().map(|(_, name)| name.to_owned()).collect();
         scenario.home = table.get("home").and_then(reply_code).unwrap_or_default();
         scenario.home.attributes = table
             .get("home_reply")
@@ -109,12 +113,13 @@ impl Case {
         })
     }
 
-    pub(crate) fn differences(
-        &self,
-        rehearsed: &Rehearsed,
-        dictionary: &Dictionary,
-    ) -> Vec<String> {
-        self.expectation.differences(rehearsed, dictionary)
+    pub(crate) fn differences(&self, rehearsed: &Rehearsed, pipeline: &Pipeline) -> Vec<String> {
+        let mut lines = outage::differences(&self.scenario.modules_down, rehearsed, pipeline);
+        lines.extend(
+            self.expectation
+                .differences(rehearsed, &pipeline.dictionary),
+        );
+        lines
     }
 }
 

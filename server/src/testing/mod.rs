@@ -4,6 +4,7 @@ mod case;
 mod coverage;
 mod expectation;
 mod junit;
+mod outage;
 
 use radgate_pipeline::text::{Diagnostic, Loader};
 use radgate_radius::Dictionary;

@@ -250,6 +250,10 @@ impl Query {
         cut: Option<(ListName, usize)>,
     ) -> Result<Expanded, String> {
         let instance = context.pipeline.instance(self.module);
+        request.progress.module = Some(self.module);
+        if request.meets_assumed_outage() {
+            return Err(format!("{} is taken to be down", instance.name));
+        }
         if request.rehearsal.is_some() && !instance.kind.is_safe_in_dry_run {
             return Ok(Expanded::default());
         }
@@ -259,7 +263,6 @@ impl Query {
         };
         let pieces = Expander::new(scope).pieces(&self.parts);
         let secret = pieces.iter().any(|piece| piece.secret);
-        request.progress.module = Some(self.module);
         let permit = match instance.module.queue_for_queries() {
             Some(queue) => match queue.enter(context, request).await {
                 None => return Err(format!("{} is overloaded or down", instance.name)),

@@ -190,6 +190,7 @@ impl Request {
             client_labels: self.client_labels.clone(),
             time: self.time,
             rehearsal: self.rehearsal,
+            modules_down: self.modules_down.clone(),
             trace: self.trace.take(),
             lists,
             ..Self::default()

@@ -163,8 +163,9 @@ impl<'a> Flow<'a> {
             });
         }
         if !self.site.authenticates_implicitly {
-            return Err(Reason::plain(
+            return Err(lack_of_password(
                 "unknown user or method: no module in authorize set an Auth-Type",
+                request,
             ));
         }
         let offered = if request.lists.request.has(known::USER_PASSWORD) {
@@ -187,7 +188,10 @@ impl<'a> Flow<'a> {
         self.listed_or_default_authenticator(offered)
             .filter(|_| request.has_stored_password())
             .ok_or_else(|| {
-                Reason::plain("unknown user: authorize found no password and set no Auth-Type")
+                lack_of_password(
+                    "unknown user: authorize found no password and set no Auth-Type",
+                    request,
+                )
             })
     }
 
@@ -244,6 +248,19 @@ fn owes_one_time_code(request: &Request) -> bool {
         Some(totp_status::OWED) => true,
         _ => request.lists.outer.as_deref().and_then(status) == Some(totp_status::OWED),
     }
+}
+
+/// Old tables and `users` files have the stored password under the name of the offered one.
+fn lack_of_password(usual: &'static str, request: &Request) -> Reason {
+    Reason::plain(if request.has_stored_password() {
+        usual
+    } else if request.lists.control.has(known::USER_PASSWORD) {
+        "the user's password is stored as User-Password, and must be a Cleartext-Password"
+    } else if !request.found_by.is_empty() {
+        "authorize found the user, but no Cleartext-Password or hash, and set no Auth-Type"
+    } else {
+        usual
+    })
 }
 
 /// The standard methods need a stored password. Any other is taken to know the user.

@@ -130,6 +130,10 @@ impl<'a> Flow<'a> {
         }
         let name = reply.and_then(PacketCode::name).unwrap_or("Do-Not-Respond");
         let text = format!("Response-Packet-Type is {name}");
-        Verdict::new(reply, Reason::steered(text, request))
+        let reason = match reply {
+            None | Some(PacketCode::ACCESS_REJECT) => Reason::refusal(text, request),
+            Some(_) => Reason::steered(text, request),
+        };
+        Verdict::new(reply, reason)
     }
 }

@@ -16,7 +16,10 @@ impl Flow<'_> {
         } else if control.integer(known::TACACS_AUTHORIZED) == Some(1) {
             Verdict::accept(reason)
         } else {
-            Verdict::reject(Reason::plain("nothing in tacacs-authorize allows it"))
+            Verdict::reject(match request.failure_message() {
+                Some(message) => Reason::plain(message),
+                None => Reason::plain("nothing in tacacs-authorize allows it"),
+            })
         }
     }
 }

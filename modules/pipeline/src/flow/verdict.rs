@@ -58,7 +58,7 @@ impl Verdict {
     }
 
     pub(super) fn reject_by_auth_type(request: &Request) -> Self {
-        Self::reject(Reason::steered("Auth-Type is Reject", request))
+        Self::reject(Reason::refusal("Auth-Type is Reject", request))
     }
 
     pub(super) fn accept(reason: Reason) -> Self {
@@ -76,7 +76,22 @@ impl Reason {
         Self::Plain(Remark::new(text, request.steered_at.clone()))
     }
 
+    /// The same for a rule that refuses, unless a policy has put the reason in its own words.
+    pub(super) fn refusal(text: impl Into<Cow<'static, str>>, request: &Request) -> Self {
+        match request.failure_message() {
+            Some(message) => Self::steered(message, request),
+            None => Self::steered(text, request),
+        }
+    }
+
     pub(super) fn section(section: Section, ending: Ending, request: &mut Request) -> Self {
+        let refuses = matches!(ending.code, Code::Reject | Code::UserLock | Code::Invalid);
+        if refuses
+            && request.remark.is_none()
+            && let Some(message) = request.failure_message()
+        {
+            request.remark(message);
+        }
         Self::Section {
             section,
             module: ending.module,

@@ -190,7 +190,11 @@ fn parse_prefix(text: &str, width: usize) -> Option<Octets> {
     };
     // As in `10/8`, the parts that lie beyond the length may be left out.
     let parts = address.split('.').count();
-    let missing = if width == 4 && bits <= 8 * parts { 4_usize.saturating_sub(parts) } else { 0 };
+    let missing = if width == 4 && bits <= 8 * parts {
+        4_usize.saturating_sub(parts)
+    } else {
+        0
+    };
     let address = format!("{address}{}", ".0".repeat(missing));
     let address = address_octets(address.parse().ok()?);
     if address.len() != width || bits > width * 8 {
