@@ -38,6 +38,8 @@ pub(super) struct Column {
     field: usize,
     holds: Holds,
     length: Option<usize>,
+    /// Whether it is PostgreSQL's `timestamp`, which drops the zone of a text that it is given.
+    lacks_zone: bool,
 }
 
 impl Table {
@@ -49,14 +51,15 @@ impl Table {
     ) -> Result<Option<Self>, Error> {
         let dialect = database.dialect();
         let query = match dialect {
-            Dialect::Sqlite => "SELECT name, \"notnull\", NULL FROM pragma_table_info(?)",
+            Dialect::Sqlite => "SELECT name, \"notnull\", NULL, 0 FROM pragma_table_info(?)",
             Dialect::Postgres => {
                 "SELECT attname, attnotnull::int, \
-                 CASE WHEN atttypid IN ('varchar'::regtype, 'bpchar'::regtype) THEN atttypmod - 4 END \
+                 CASE WHEN atttypid IN ('varchar'::regtype, 'bpchar'::regtype) THEN atttypmod - 4 END, \
+                 (atttypid = 'timestamp'::regtype)::int \
                  FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum > 0"
             }
             Dialect::MySql => {
-                "SELECT column_name, is_nullable = 'NO', character_maximum_length \
+                "SELECT column_name, is_nullable = 'NO', character_maximum_length, 0 \
                  FROM information_schema.columns WHERE table_schema = DATABASE() AND table_name = ?"
             }
         };
@@ -72,6 +75,7 @@ impl Table {
                 field,
                 holds,
                 length: number(&row[2]).and_then(|length| length.try_into().ok()),
+                lacks_zone: number(&row[3]) == Some(1),
             })
         };
         let columns: Vec<_> = fields.iter().enumerate().filter_map(column).collect();
@@ -91,9 +95,24 @@ impl Table {
         let names: Vec<_> = self.columns.iter().map(|column| column.name).collect();
         let (table, names) = (self.name, names.join(", "));
         if self.dialect == Dialect::Postgres {
+            // With its zone given back, a time is stored in that of the session.
+            let source = |column: &Column| {
+                let zone = if column.lacks_zone {
+                    " AT TIME ZONE 'UTC'"
+                } else {
+                    ""
+                };
+                format!("{}{zone}", column.name)
+            };
+            let sources = self
+                .columns
+                .iter()
+                .map(source)
+                .collect::<Vec<_>>()
+                .join(", ");
             // One statement for any number of rows, which takes its types from the table.
             let text = format!(
-                "INSERT INTO {table} ({names}) SELECT {names} \
+                "INSERT INTO {table} ({names}) SELECT {sources} \
                  FROM json_populate_recordset(NULL::{table}, ?) {on_conflict}"
             );
             return vec![Statement::built_in(&text, vec![self.as_json(rows)])];
