@@ -44,14 +44,22 @@ pub(super) fn postgres(draft: &Draft) -> String {
         let text = std::mem::take(&mut server.database);
         for (key, value) in connection_pairs(&text) {
             match &*key {
-                "host" | "hostaddr" => server.host = value,
-                "port" => server.port = value,
+                // A list stays an option, as the URL's place is for one of each.
+                "host" if !value.contains(',') => server.host = value,
+                "port" if !value.contains(',') => server.port = value,
                 "user" => server.user = value,
                 "password" => server.password = value,
                 "dbname" => server.database = value,
                 _ => server.options.push((key, value)),
             }
         }
+    }
+    let has = |name: &str| server.options.iter().any(|(key, _)| key == name);
+    if server.host.is_empty()
+        && !has("host")
+        && let Some((_, addresses)) = server.options.iter().find(|(key, _)| key == "hostaddr")
+    {
+        server.options.push(("host".into(), addresses.clone()));
     }
     if server.host.starts_with('/') {
         server

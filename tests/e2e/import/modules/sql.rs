@@ -47,6 +47,25 @@ fn the_stock_queries_of_each_database_are_built_in() {
 }
 
 #[test]
+fn a_connection_string_keeps_its_hosts_and_addresses() {
+    for (given, options) in [
+        (
+            "host=a.invalid,b.invalid port=1,2",
+            "?host=a.invalid%2Cb.invalid&port=1%2C2",
+        ),
+        (
+            "host=a.invalid hostaddr=127.0.0.1",
+            "a.invalid/radius?hostaddr=127.0.0.1",
+        ),
+    ] {
+        let account = format!("radius_db = \"dbname=radius {given}\"");
+        let changes = [("\tradius_db = \"radius\"", account.as_str())];
+        let config = with_sql("postgresql", &changes, "", SQL_SECTIONS).imported();
+        assert_contains(&config.read("radiusd.toml"), options);
+    }
+}
+
+#[test]
 fn what_only_some_rows_bring_out_is_reported_for_a_module_in_use() {
     let difference = "a test of SQL-Group ignores letter case";
     let used = with_sql("postgresql", &[], "", SQL_SECTIONS).imported();
