@@ -2,6 +2,7 @@
 
 mod accounting;
 mod clocks_and_ids;
+mod connections;
 mod logins;
 mod operation;
 mod queries;

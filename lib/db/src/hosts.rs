@@ -57,7 +57,7 @@ enum Wanted {
 }
 
 /// What a server says of itself.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Role {
     pub(crate) is_standby: bool,
     pub(crate) is_read_only: bool,
@@ -142,6 +142,10 @@ impl Hosts {
             }
         }
         second_best.ok_or_else(|| self.sum_up(failures))
+    }
+
+    pub(crate) fn takes_any_role(&self) -> bool {
+        self.wanted == Wanted::Any
     }
 
     fn in_order(&self) -> Vec<&Host> {

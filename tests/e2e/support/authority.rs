@@ -54,10 +54,16 @@ pub(crate) fn tls_client(ca: &str, own: Option<&Identity>) -> SslConnectorBuilde
 
 impl Authority {
     pub(crate) fn new() -> Self {
+        Self::named("Root")
+    }
+
+    pub(crate) fn named(name: &str) -> Self {
         let authority = Self(TempDir::new().unwrap());
         fs::write(authority.path("ca.cnf"), OPENSSL_CA).unwrap();
         fs::write(authority.path("index"), "").unwrap();
-        authority.openssl(&format!("{NEW} -subj /CN=Root -keyout ca.key -out ca.pem"));
+        authority.openssl(&format!(
+            "{NEW} -subj /CN={name} -keyout ca.key -out ca.pem"
+        ));
         authority
     }
 

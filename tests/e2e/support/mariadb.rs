@@ -16,6 +16,11 @@ pub(crate) struct MariaDb {
 impl MariaDb {
     #[track_caller]
     pub(crate) fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    #[track_caller]
+    pub(crate) fn start_with(options: &[String]) -> Self {
         let directory = TempDir::with_prefix("radgate-test-mariadb-").unwrap();
         let root = directory.path().display();
         let mut common = vec![
@@ -30,7 +35,8 @@ impl MariaDb {
             common.push("--user=root".to_owned());
         }
         let mut install = Command::new("mariadb-install-db");
-        install.args(&common).arg("--skip-test-db");
+        install.args(&common);
+        install.args(["--skip-test-db", "--auth-root-authentication-method=normal"]);
         run(&mut install, "").succeeds();
 
         let setup = format!(
@@ -40,7 +46,7 @@ impl MariaDb {
         std::fs::write(directory.path().join("setup.sql"), setup).unwrap();
         let port = Port::reserve();
         let mut server = Command::new("/usr/sbin/mariadbd");
-        server.args(&common).args([
+        server.args(&common).args(options).args([
             "--bind-address=127.0.0.1".to_owned(),
             format!("--port={port}"),
             format!("--socket={root}/socket"),
@@ -63,6 +69,24 @@ impl MariaDb {
     /// with `|` between the columns, nothing for NULL and no final line end.
     #[track_caller]
     pub(crate) fn query(&self, sql: &str) -> String {
+        let script = format!("SET sql_mode = 'NO_BACKSLASH_ESCAPES';\n{sql}");
+        let Finished { code, output } = self.client(&[], &script);
+        assert_eq!(code, Some(0), "{sql}\n{output}");
+        let rows = output.trim_end_matches('\n');
+        rows.replace('\t', "|").replace("NULL", "")
+    }
+
+    /// Runs statements with every privilege.
+    #[track_caller]
+    pub(crate) fn as_root(&self, sql: &str) {
+        let mut client = Command::new("mariadb");
+        client.args(["--no-defaults", "--user=root", "--socket"]);
+        run(client.arg(self.directory.path().join("socket")), sql).succeeds();
+    }
+
+    /// Runs statements in the `mariadb` client with more options.
+    #[track_caller]
+    pub(crate) fn client(&self, options: &[String], sql: &str) -> Finished {
         let mut client = Command::new("mariadb");
         client.args(["--no-defaults", "--batch", "--raw", "--skip-column-names"]);
         client.args([
@@ -74,10 +98,6 @@ impl MariaDb {
         client
             .env("MYSQL_PWD", PASSWORD)
             .current_dir(&self.directory);
-        let script = format!("SET sql_mode = 'NO_BACKSLASH_ESCAPES';\n{sql}");
-        let Finished { code, output } = run(&mut client, &script);
-        assert_eq!(code, Some(0), "{sql}\n{output}");
-        let rows = output.trim_end_matches('\n');
-        rows.replace('\t', "|").replace("NULL", "")
+        run(client.args(options), sql)
     }
 }

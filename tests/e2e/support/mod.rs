@@ -21,6 +21,7 @@ mod markdown;
 mod namespace;
 mod nas;
 mod packet;
+mod pgbouncer;
 mod port;
 mod postgres;
 mod process;
@@ -35,9 +36,9 @@ mod web;
 
 pub(crate) use self::{
     admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
-    home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, port::*, postgres::*,
-    process::*, radclient::*, redis::*, server::*, slapd::*, stream::*, supplicant::*, token::*,
-    web::*,
+    home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, pgbouncer::*, port::*,
+    postgres::*, process::*, radclient::*, redis::*, server::*, slapd::*, stream::*, supplicant::*,
+    token::*, web::*,
 };
 
 use std::path::{Path, PathBuf};

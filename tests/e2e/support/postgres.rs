@@ -1,12 +1,13 @@
 use std::fs;
-use std::os::unix::fs::chown;
+use std::net::SocketAddr;
+use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Finished, Port, Process, Signal, eventually, is_root, run};
+use super::{Finished, Identity, Port, Process, Signal, eventually, is_root, run};
 
 /// PostgreSQL refuses to run as root, so root runs it as `nobody`.
 const NOBODY: u32 = 65_534;
@@ -22,8 +23,7 @@ impl Postgres {
     /// The password in [`Self::url`], which no log may show.
     pub(crate) const PASSWORD: &str = "password-of-the-test-database";
 
-    #[track_caller]
-    pub(crate) fn start() -> Self {
+    fn without_data() -> Self {
         let directory = TempDir::with_prefix("radgate-test-postgres-").unwrap();
         let password = directory.path().join("password");
         fs::write(&password, Self::PASSWORD).unwrap();
@@ -32,17 +32,83 @@ impl Postgres {
                 chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
             }
         }
-        let mut postgres = Self {
+        Self {
             process: None,
             directory,
             port: Port::reserve(),
-        };
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn start() -> Self {
+        let mut postgres = Self::without_data();
         let mut initdb = postgres.command("initdb");
         initdb.args(["--pgdata=data", "--username=radius", "--pwfile=password"]);
         initdb.args(["--auth=md5", "--encoding=UTF8", "--no-locale", "--no-sync"]);
         run(&mut initdb, "").succeeds();
         postgres.restart();
         postgres
+    }
+
+    /// A read-only replica that streams from this one.
+    #[track_caller]
+    pub(crate) fn start_standby(&self) -> Self {
+        let mut standby = Self::without_data();
+        let mut backup = standby.command("pg_basebackup");
+        backup.args([
+            "--pgdata=data",
+            "--write-recovery-conf",
+            "--no-sync",
+            "--checkpoint=fast",
+        ]);
+        run(backup.args(["--dbname", &self.url()]), "").succeeds();
+        standby.restart();
+        standby
+    }
+
+    /// Offers TLS from now on, and logins by SCRAM, which can be bound to it.
+    #[track_caller]
+    pub(crate) fn serve_tls(&mut self, identity: &Identity) {
+        for (source, name) in [
+            (&identity.certificate, "data/server.crt"),
+            (&identity.key, "data/server.key"),
+            (&identity.ca, "data/root.crt"),
+        ] {
+            fs::copy(source, self.path(name)).unwrap();
+            fs::set_permissions(self.path(name), fs::Permissions::from_mode(0o600)).unwrap();
+            if is_root() {
+                chown(self.path(name), Some(NOBODY), Some(NOBODY)).unwrap();
+            }
+        }
+        self.query(&format!(
+            "ALTER SYSTEM SET ssl = on; ALTER SYSTEM SET ssl_ca_file = 'root.crt';
+             SET password_encryption = 'scram-sha-256'; ALTER USER radius PASSWORD '{}'",
+            Self::PASSWORD
+        ));
+        self.restart();
+    }
+
+    /// Makes this the only line of `pg_hba.conf`.
+    #[track_caller]
+    pub(crate) fn admit(&mut self, line: &str) {
+        fs::write(self.path("data/pg_hba.conf"), line).unwrap();
+        self.restart();
+    }
+
+    /// What `psql` prints with this URL, errors included.
+    #[track_caller]
+    pub(crate) fn psql(url: &str, sql: &str) -> String {
+        let (home, mut psql) = (TempDir::new().unwrap(), Command::new(installed("psql")));
+        psql.env("HOME", home.path()).env("LC_ALL", "C");
+        run(psql.args(["-AtqX", url]), sql).output
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
     }
 
     pub(crate) fn url(&self) -> String {
@@ -78,10 +144,10 @@ impl Postgres {
         command.args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-F"]);
         command.args(["-p", &self.port.to_string()]);
         let process = self.process.insert(Process::spawn(&mut command));
-        process.wait_until_ready("ready to accept connections");
+        process.wait_until_ready("database system is ready to accept");
     }
 
-    fn command(&self, program: &str) -> Command {
+    pub(super) fn command(&self, program: &str) -> Command {
         let mut command = Command::new(installed(program));
         command.current_dir(self.directory.path());
         command.env("LC_ALL", "C").env("PGCLIENTENCODING", "UTF8");

@@ -38,6 +38,9 @@ impl Connector for Settings {
             };
             driver.tls_sni_servername(server_name).connect().await?
         };
+        if self.hosts.takes_any_role() {
+            return Ok((connection, Role::default()));
+        }
         let role = role(&mut connection).await?;
         Ok((connection, role))
     }
