@@ -222,3 +222,46 @@ impl Drop for RunToEnd {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::Kind;
+
+    /// With no file and not live, its one connection has a database of its own in memory.
+    fn in_memory(timeout: Duration) -> Database {
+        let options = Options {
+            connections: 1,
+            timeout,
+            schema: None,
+            is_read_committed: false,
+            postgres_settings: &[],
+            logs_outages: false,
+        };
+        Database::new(Target::Sqlite("/no/such/file".into()), options)
+    }
+
+    fn statement(text: &str) -> Statement {
+        Statement::built_in(text, Vec::new())
+    }
+
+    #[tokio::test]
+    async fn waiting_too_long_for_a_connection_is_no_outage() {
+        let database = in_memory(Duration::from_millis(10));
+        let _taken = database.pool.wait_for_turn().await;
+        let outcome = database.fetch(&statement("SELECT 1")).await;
+        assert_eq!(outcome.expect_err("no turn").kind, Kind::Busy);
+        assert!(database.is_up());
+    }
+
+    #[tokio::test]
+    async fn a_dropped_call_runs_to_its_end_and_gives_its_connection_back() {
+        let database = in_memory(Duration::from_secs(30));
+        let create = database.change(statement("CREATE TABLE kept AS SELECT 7"));
+        assert!(create.now_or_never().is_none());
+        let rows = database.fetch(&statement("SELECT * FROM kept")).await;
+        assert_eq!(rows.expect("the same connection"), [[b"7"]]);
+    }
+}
