@@ -44,6 +44,7 @@ mod policy_tests;
 mod pools;
 mod preprocess;
 mod proxy;
+mod proxy_overload;
 mod radius_crate;
 mod radsec;
 mod realms;

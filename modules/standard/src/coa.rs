@@ -1,7 +1,7 @@
 use std::net::IpAddr;
 
 use radgate_pipeline::edit::{Cursor, Item, Operator, ValueText};
-use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget};
+use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget, NetworkError};
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Section,
@@ -201,6 +201,9 @@ fn relay<'a>(context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let answer = exchange.await;
         let (code, outcome) = describe(&answer, context.dictionary());
         request.remark(outcome);
+        if let Err(error) = &answer {
+            error.shed_if_overload(request);
+        }
         request.lists.reply = answer.map(|reply| reply.attributes).unwrap_or_default();
         if code == Code::Ok {
             Code::Handled
@@ -223,10 +226,10 @@ fn named_nas(list: &PairList) -> Option<NasTarget> {
     }
 }
 
-fn describe(answer: &Result<HomeReply, String>, dictionary: &Dictionary) -> (Code, String) {
+fn describe(answer: &Result<HomeReply, NetworkError>, dictionary: &Dictionary) -> (Code, String) {
     let reply = match answer {
         Ok(reply) => reply,
-        Err(cause) => return (Code::Fail, cause.clone()),
+        Err(cause) => return (Code::Fail, cause.to_string()),
     };
     let text = format!("{} from {}", reply.code, reply.home);
     match (reply.code, reply.attributes.find(known::ERROR_CAUSE)) {

@@ -22,6 +22,10 @@ impl ProtocolError {
         Self { cause }
     }
 
+    pub(crate) fn is_overload(self) -> bool {
+        self.cause == Some(RESOURCES_UNAVAILABLE)
+    }
+
     /// Whether the cause lies in that server and not in the request, so that another may do better.
     pub(crate) fn is_worth_another_server(self) -> bool {
         matches!(

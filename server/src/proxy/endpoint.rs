@@ -5,16 +5,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use radgate_radius::codec::EncodeError;
 use radgate_radius::{Dictionary, Digests, Packet, PacketCode, Pair, PairList, known};
 use tokio::sync::Notify;
 
+use super::admission::Permit;
 use super::channel::{Channel, Claim};
+use super::failure::Failure;
 use super::health::{Duty, Health, Standing};
 use super::monitor;
 use super::resolver::Resolver;
 use super::trunk::Trunk;
-use crate::client::{BUILT_IN, Outgoing, ProtocolError, verify_reply};
+use crate::client::{BUILT_IN, Outgoing, verify_reply};
 use crate::config::{HomeSettings, HostAndPort};
 use crate::serve::Discard;
 use crate::stream::{Connector, Transport};
@@ -40,31 +41,6 @@ pub(super) struct Endpoint {
 struct Watched {
     health: Health,
     has_monitor: bool,
-}
-
-/// Each reads on from the server's name.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    #[error("did not answer")]
-    Silent,
-    #[error("has max_outstanding requests already")]
-    Busy,
-    #[error("has a name that does not resolve")]
-    Unresolved,
-    #[error("is where the request came from (see loop_prevention)")]
-    SentIt,
-    #[error("cannot be reached: {0}")]
-    Unreachable(#[from] io::Error),
-    #[error("cannot be reached: {0}")]
-    NotConnected(String),
-    #[error("has no room on any of its max_connections")]
-    Full,
-    #[error("takes no accounting (Error-Cause 406)")]
-    TakesNoAccounting,
-    #[error("answered with {0}")]
-    Refused(ProtocolError),
-    #[error("cannot be sent the request: {0}")]
-    Unsendable(#[from] EncodeError),
 }
 
 impl Endpoint {
@@ -112,30 +88,41 @@ impl Endpoint {
     pub(super) async fn exchange<'p>(
         self: &Arc<Self>,
         address: SocketAddr,
+        permit: &mut Permit<'_>,
         code: PacketCode,
         attributes: impl Iterator<Item = &'p Pair>,
         dictionary: &Dictionary,
     ) -> Result<(PacketCode, PairList), Failure> {
-        if self.outstanding() >= self.settings.max_outstanding {
-            return Err(Failure::Busy);
-        }
         if let Some(trunk) = &self.trunk {
+            let exchange = trunk.exchange(
+                self,
+                &self.outstanding,
+                permit,
+                code,
+                attributes,
+                dictionary,
+            );
             // Boxed, so that it adds nothing to the size of a request that goes over UDP.
-            return Box::pin(trunk.exchange(self, &self.outstanding, code, attributes, dictionary))
-                .await;
+            return Box::pin(exchange).await;
+        }
+        let sent = Instant::now();
+        if permit.is_overdue(sent) {
+            return Err(Failure::Overdue);
         }
         let (mut claim, packet) = self.prepare(address, code, attributes, dictionary)?;
-        let sent = Instant::now();
         let window = self.settings.response_window;
         let mut pause = FIRST_RETRANSMISSION.min(window / 2);
         let mut waited = Duration::ZERO;
         while waited < window {
-            claim.send(&packet);
+            if waited.is_zero() || permit.may_retransmit(Instant::now()) {
+                claim.send(&packet);
+            }
             waited = window.min(waited + pause);
             pause *= 2;
             if let Some(answer) = claim.reply_by(sent + waited).await {
-                let answer = answer?;
-                self.update_health(|health| health.replied(Instant::now()));
+                let (answer, now) = (answer?, Instant::now());
+                permit.answered(now);
+                self.update_health(|health| health.replied(now));
                 let reply = Packet::parse(&answer).map_err(|_| Failure::Silent)?;
                 return Ok((
                     reply.code(),
@@ -143,8 +130,9 @@ impl Endpoint {
                 ));
             }
         }
-        self.update_health(|health| health.timed_out(sent, Instant::now()));
-        Err(Failure::Silent)
+        let now = Instant::now();
+        self.update_health(|health| health.timed_out(sent, now));
+        Err(permit.silence(now))
     }
 
     /// Whether it answers Status-Server, which is never retransmitted (RFC 5997 section 4.1).

@@ -1,10 +1,13 @@
 //! Sending requests on to home servers.
 
+mod admission;
 mod affinity;
+mod backlog;
 mod channel;
 mod condition;
 mod connected;
 mod endpoint;
+mod failure;
 mod health;
 mod line;
 mod monitor;
@@ -16,17 +19,21 @@ mod trunk;
 mod watchdog;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicUsize;
+use std::time::Instant;
 
 use foldhash::HashMap;
-use radgate_pipeline::flow::HomeReply;
+use radgate_pipeline::flow::{HomeReply, NetworkError};
+use radgate_pipeline::queue::Priority;
 use radgate_pipeline::{ListName, PoolId, Request};
 use radgate_radius::{Dictionary, PacketCode, Pair, known};
 use radgate_tls::TlsSettings;
 
+use self::admission::{Admission, Room};
 use self::affinity::Affinity;
 pub(crate) use self::connected::{Connected, Presence};
-use self::endpoint::{Endpoint, Failure};
+use self::endpoint::Endpoint;
+use self::failure::{Failure, Failures};
 pub(crate) use self::health::{HealthSettings, Standing};
 pub(crate) use self::pool::{Balancing, Pool};
 use crate::client::ProtocolError;
@@ -39,6 +46,8 @@ pub(crate) struct Homes {
     homes: Vec<Home>,
     pools: Vec<Pool>,
     affinity: Arc<Affinity>,
+    /// The open logins, and the other open requests. Each kind has `max_requests` to itself.
+    open: Arc<[AtomicUsize; 2]>,
 }
 
 /// A home server's ports fail apart from each other, so each has its own sockets and health.
@@ -50,6 +59,18 @@ struct Home {
     auth: Arc<Endpoint>,
     acct: Arc<Endpoint>,
     coa: Arc<Endpoint>,
+    /// For logins, for records and for the rest, which may have separate queues behind one port.
+    admissions: Arc<[Admission; 3]>,
+}
+
+/// One request's turn at one home server.
+#[derive(Clone, Copy)]
+struct Attempt<'a> {
+    request: &'a Request,
+    dictionary: &'a Dictionary,
+    room: Room<'a>,
+    is_conversation: bool,
+    began: Instant,
 }
 
 impl Homes {
@@ -58,6 +79,7 @@ impl Homes {
             homes: homes.into_iter().map(Home::new).collect(),
             pools,
             affinity: Arc::default(),
+            open: Arc::default(),
         }
     }
 
@@ -65,6 +87,7 @@ impl Homes {
     /// certificates are no change: its connections are checked against them.
     pub(crate) fn inherit(&mut self, previous: &Self) {
         self.affinity = previous.affinity.clone();
+        self.open = previous.open.clone();
         let by_name: HashMap<_, _> = previous
             .homes
             .iter()
@@ -131,8 +154,8 @@ impl Homes {
         pool: PoolId,
         request: &Request,
         dictionary: &Dictionary,
-        max_request_time: Duration,
-    ) -> Result<HomeReply, String> {
+        max_requests: usize,
+    ) -> Result<HomeReply, NetworkError> {
         let pool = &self.pools[pool.0];
         let endpoint = |member: usize| self.homes[member].endpoint(request.code);
         let mut untried = pool.order(request, |member| endpoint(member).outstanding());
@@ -142,7 +165,12 @@ impl Homes {
                 .position(|&member| self.homes[member].name == name);
             position.filter(|&position| endpoint(untried[position]).standing() != Standing::Dead)
         });
-        let (started, mut failures) = (Instant::now(), Vec::new());
+        let room = Room {
+            taken: &self.open[usize::from(request.code != PacketCode::ACCESS_REQUEST)],
+            size: max_requests,
+        };
+        let is_conversation = request.priority() == Priority::Conversation;
+        let mut failures = Failures::default();
         loop {
             // A suspect server is the last resort, and a dead one is none.
             let with_standing = |wanted| {
@@ -150,47 +178,48 @@ impl Homes {
                     .iter()
                     .position(|&member| endpoint(member).standing() == wanted)
             };
+            let is_pinned = pinned.is_some();
             let next = pinned
                 .take()
                 .or_else(|| with_standing(Standing::Alive))
                 .or_else(|| with_standing(Standing::Zombie));
             let Some(position) = next else {
-                failures.extend(
-                    untried
-                        .iter()
-                        .map(|&member| format!("{} is dead", self.homes[member].name)),
-                );
-                return Err(format!(
-                    "no server of pool {} answered: {}",
-                    pool.name,
-                    failures.join("; ")
-                ));
+                for member in untried {
+                    failures.add(&self.homes[member].name, &Failure::Dead);
+                }
+                return Err(failures.into_error(&pool.name));
             };
             let home = &self.homes[untried.remove(position)];
+            let began = Instant::now();
             // A reject in time serves the NAS better than silence at the deadline.
-            let is_too_late =
-                || started.elapsed() + home.settings.response_window >= max_request_time;
-            if !failures.is_empty() && is_too_late() {
-                failures.push(format!("max_request_time leaves no time for {}", home.name));
+            let is_too_late = |deadline| began + home.settings.response_window >= deadline;
+            if failures.was_sent() && request.deadline.is_some_and(is_too_late) {
+                failures.add(&home.name, &Failure::NoTime);
                 continue;
             }
-            let outcome = home.forward(request, dictionary).await;
+            let attempt = Attempt {
+                request,
+                dictionary,
+                room,
+                is_conversation,
+                began,
+            };
+            let outcome = home.forward(attempt).await;
             counts::proxied(
                 Kind::of(request.code),
                 outcome.as_ref().ok().map(|reply| reply.code),
             );
-            match outcome {
+            let failure = match outcome {
                 Ok(reply) => {
                     self.affinity.note(request, &reply);
                     return Ok(reply);
                 }
-                Err(failure) => {
-                    if matches!(failure, Failure::Refused(error) if !error.is_worth_another_server())
-                    {
-                        untried.clear();
-                    }
-                    failures.push(format!("{} {failure}", home.name));
-                }
+                Err(failure) => failure,
+            };
+            failures.add(&home.name, &failure);
+            // Another server would not know the conversation, and would reject it.
+            if failure.is_final() || (is_pinned && failure.is_overload()) {
+                untried.clear();
             }
         }
     }
@@ -220,6 +249,7 @@ impl Home {
             acct: other(&settings.acct_address),
             coa: other(&settings.coa_address),
             auth,
+            admissions: Arc::new([(); 3].map(|()| Admission::new(&settings))),
             connector,
             settings,
         }
@@ -233,12 +263,31 @@ impl Home {
         }
     }
 
-    async fn forward(
-        &self,
-        request: &Request,
-        dictionary: &Dictionary,
-    ) -> Result<HomeReply, Failure> {
+    fn admission(&self, code: PacketCode) -> &Admission {
+        let [auth, acct, coa] = &*self.admissions;
+        match code {
+            PacketCode::ACCESS_REQUEST => auth,
+            PacketCode::ACCOUNTING_REQUEST => acct,
+            _ => coa,
+        }
+    }
+
+    async fn forward(&self, attempt: Attempt<'_>) -> Result<HomeReply, Failure> {
+        let Attempt {
+            request,
+            dictionary,
+            room,
+            is_conversation,
+            began,
+        } = attempt;
         let endpoint = self.endpoint(request.code);
+        let most = self.settings.max_outstanding;
+        let reserve = if is_conversation { most.div_ceil(8) } else { 0 };
+        if endpoint.outstanding() >= most + reserve {
+            return Err(Failure::Busy);
+        }
+        let admission = self.admission(request.code);
+        let mut permit = admission.admit(room, is_conversation, request.deadline, began)?;
         let address = endpoint.address().await?;
         // On this machine itself, an address does not tell one peer from another.
         let is_from_elsewhere = request.source.ip() != request.destination.ip();
@@ -253,7 +302,7 @@ impl Home {
         let outgoing = outgoing.filter(|pair| delay.is_none() || pair.id != known::ACCT_DELAY_TIME);
         let outgoing = outgoing.chain(&delay).chain([&our_state]);
         let (code, mut attributes) = endpoint
-            .exchange(address, request.code, outgoing, dictionary)
+            .exchange(address, &mut permit, request.code, outgoing, dictionary)
             .await?;
         if code == PacketCode::PROTOCOL_ERROR {
             return Err(Failure::Refused(ProtocolError::of(&attributes)));

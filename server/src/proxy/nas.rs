@@ -4,16 +4,17 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget};
+use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget, NetworkError};
 use radgate_radius::text::escaped;
 use radgate_radius::{Dictionary, Packet, PacketCode, SharedSecret};
 use tokio::sync::Semaphore;
 
 use super::connected::Entry;
+use super::failure::is_out_of_resources;
 use crate::client::{self, Outgoing, Patience, ProtocolError};
 use crate::config::{Client, Config};
 use crate::serve::discard;
-use crate::stream::Question;
+use crate::stream::{CannotAsk, Question};
 
 const PATIENCE: Patience = Patience {
     attempts: 3,
@@ -45,7 +46,7 @@ pub(super) struct OverUdp {
 
 impl NasExchange {
     /// Only a configured client can be the target, whatever address a request names.
-    pub(super) fn prepare(config: &Config, request: &NasRequest) -> Result<Self, String> {
+    pub(super) fn prepare(config: &Config, request: &NasRequest) -> Result<Self, NetworkError> {
         let Some(connection) = find_connection(config, &request.target) else {
             return Ok(Self::Datagram(Box::new(OverUdp::prepare(config, request)?)));
         };
@@ -53,7 +54,10 @@ impl NasExchange {
         let question = connection
             .questions
             .ask(request.code, request.attributes.iter(), &dictionary)
-            .map_err(|error| format!("client {name} cannot be sent the request: {error}"))?;
+            .map_err(|error| {
+                let cause = format!("client {name} cannot be sent the request: {error}");
+                not_acted_on(cause, matches!(error, CannotAsk::NoRoom))
+            })?;
         Ok(Self::Stream(OverConnection {
             name: name.into(),
             question,
@@ -61,14 +65,15 @@ impl NasExchange {
         }))
     }
 
-    pub(super) async fn run(self) -> Result<HomeReply, String> {
+    pub(super) async fn run(self) -> Result<HomeReply, NetworkError> {
         let reply = match self {
             Self::Datagram(exchange) => exchange.run().await?,
             Self::Stream(exchange) => exchange.run().await?,
         };
         if reply.code == PacketCode::PROTOCOL_ERROR {
             let error = ProtocolError::of(&reply.attributes);
-            return Err(format!("client {} answered with {error}", reply.home));
+            let cause = format!("client {} answered with {error}", reply.home);
+            return Err(not_acted_on(cause, error.is_overload()));
         }
         Ok(reply)
     }
@@ -144,7 +149,7 @@ impl OverUdp {
         })
     }
 
-    async fn run(self) -> Result<HomeReply, String> {
+    async fn run(self) -> Result<HomeReply, NetworkError> {
         let Self {
             name,
             address,
@@ -154,8 +159,11 @@ impl OverUdp {
         } = &self;
         let _permit = OPEN_EXCHANGES
             .try_acquire()
-            .map_err(|_| "too many requests to NASes are open")?;
-        let unreachable = |error| format!("client {name} cannot be reached at {address}: {error}");
+            .map_err(|_| not_acted_on("too many requests to NASes are open".into(), true))?;
+        let unreachable = |error| {
+            let cause = format!("client {name} cannot be reached at {address}: {error}");
+            not_acted_on(cause, is_out_of_resources(&error))
+        };
         let socket = client::connect(*address, self.source).map_err(unreachable)?;
         let refused = |mishap| {
             if let client::Mishap::Refused(reason) = mishap {
@@ -171,6 +179,15 @@ impl OverUdp {
             code: reply.code(),
             attributes: request.decode_reply(&reply, secret, &self.dictionary),
         })
+    }
+}
+
+fn not_acted_on(cause: String, is_overload: bool) -> NetworkError {
+    if is_overload {
+        let was_sent = false;
+        NetworkError::Overload { cause, was_sent }
+    } else {
+        NetworkError::NoAnswer(cause)
     }
 }
 

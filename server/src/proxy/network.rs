@@ -1,4 +1,4 @@
-use radgate_pipeline::flow::{HomeReply, NasRequest, Network};
+use radgate_pipeline::flow::{HomeReply, NasRequest, Network, NetworkError};
 use radgate_pipeline::{BoxFuture, Host, Pipeline, PoolId, Request};
 
 use super::nas::NasExchange;
@@ -9,16 +9,19 @@ impl Network for Config {
         &'a self,
         pool: PoolId,
         request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>> {
+    ) -> BoxFuture<'a, Result<HomeReply, NetworkError>> {
         Box::pin(self.homes.forward(
             pool,
             request,
             &self.pipeline.dictionary,
-            self.settings.max_request_time,
+            self.settings.max_requests,
         ))
     }
 
-    fn send_to_nas(&self, request: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {
+    fn send_to_nas(
+        &self,
+        request: NasRequest,
+    ) -> BoxFuture<'static, Result<HomeReply, NetworkError>> {
         let exchange = NasExchange::prepare(self, &request);
         Box::pin(async { exchange?.run().await })
     }

@@ -9,7 +9,9 @@ use radgate_radius::{Dictionary, PacketCode, Pair, PairList, known};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::endpoint::{Endpoint, Failure};
+use super::admission::Permit;
+use super::endpoint::Endpoint;
+use super::failure::Failure;
 use super::line::Line;
 use crate::stream::{CannotAsk, Connector, Question, Questions, UNSUPPORTED_EXTENSION};
 
@@ -62,6 +64,7 @@ impl Trunk {
         &self,
         endpoint: &Arc<Endpoint>,
         outstanding: &AtomicUsize,
+        permit: &mut Permit<'_>,
         code: PacketCode,
         attributes: impl Iterator<Item = &'p Pair>,
         dictionary: &Dictionary,
@@ -74,7 +77,9 @@ impl Trunk {
             // RFC 6613 section 2.6.1 allows a second copy only once the connection has broken. A
             // third would let a request that breaks connections go on doing so.
             for _ in 0..2 {
-                let question = self.ask(endpoint, code, &attributes, dictionary).await?;
+                let question = self
+                    .ask(endpoint, permit, code, &attributes, dictionary)
+                    .await?;
                 if let Some(answer) = question.answer(dictionary).await {
                     return Ok(answer);
                 }
@@ -83,10 +88,13 @@ impl Trunk {
         };
         let outcome = timeout_at(deadline, asking)
             .await
-            .unwrap_or(Err(Failure::Silent));
+            .unwrap_or_else(|_| Err(permit.silence(Instant::now().into())));
         let now = std::time::Instant::now();
         match outcome {
-            Ok(_) => endpoint.update_health(|health| health.replied(now)),
+            Ok(_) => {
+                permit.answered(now);
+                endpoint.update_health(|health| health.replied(now));
+            }
             Err(Failure::Silent | Failure::NotConnected(_)) => {
                 endpoint.update_health(|health| health.timed_out(started.into(), now));
             }
@@ -116,6 +124,7 @@ impl Trunk {
     async fn ask(
         &self,
         endpoint: &Arc<Endpoint>,
+        permit: &Permit<'_>,
         code: PacketCode,
         attributes: &[&Pair],
         dictionary: &Dictionary,
@@ -130,6 +139,9 @@ impl Trunk {
             Err(CannotAsk::NoRoom) => None,
         };
         loop {
+            if permit.is_overdue(Instant::now().into()) {
+                return Err(Failure::Overdue);
+            }
             let changed = self.changed.notified();
             match self.try_lines(endpoint, ask_on) {
                 Some(outcome) => return outcome,
@@ -179,6 +191,9 @@ impl Trunk {
             LineState::Suspect(questions) => ask_on(questions),
             _ => None,
         });
+        // A server that takes no further connection is not down while another one works.
+        let is_reached = lines.iter().any(|line| matches!(line, LineState::Open(_)));
+        let failure = failure.filter(|_| !is_reached);
         on_suspect_line.or(Some(Err(
             failure.map_or(Failure::Full, Failure::NotConnected)
         )))

@@ -1,6 +1,6 @@
 use std::sync::{Arc, OnceLock};
 
-use radgate_pipeline::flow::{HomeReply, NasRequest, Network};
+use radgate_pipeline::flow::{HomeReply, NasRequest, Network, NetworkError};
 use radgate_pipeline::{BoxFuture, ListName, PoolId, Request};
 use radgate_radius::{PacketCode, PairList};
 
@@ -56,14 +56,14 @@ impl<'a> PretendNetwork<'a> {
         self.forwarded.into_inner()
     }
 
-    fn answer_to(&self, request: PacketCode, from: Arc<str>) -> Result<HomeReply, String> {
+    fn answer_to(&self, request: PacketCode, from: Arc<str>) -> Result<HomeReply, NetworkError> {
         // Each request's code is followed by that of its positive reply.
         let code = self.answer.code.unwrap_or(PacketCode(request.0 + 1));
         if self.answer.is_silent {
-            return Err(format!("{from} is taken not to answer"));
+            return Err(format!("{from} is taken not to answer").into());
         }
         if !code.answers(request) {
-            return Err(format!("{code} is no answer to {request}"));
+            return Err(format!("{code} is no answer to {request}").into());
         }
         Ok(HomeReply {
             home: from,
@@ -78,7 +78,7 @@ impl Network for PretendNetwork<'_> {
         &'a self,
         pool: PoolId,
         request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>> {
+    ) -> BoxFuture<'a, Result<HomeReply, NetworkError>> {
         let (pool, first_server) = self.homes.first_choice(pool, request);
         let attributes = on_the_wire(request.lists.get(ListName::ProxyRequest).iter());
         self.forwarded
@@ -88,7 +88,10 @@ impl Network for PretendNetwork<'_> {
         ))
     }
 
-    fn send_to_nas(&self, request: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {
+    fn send_to_nas(
+        &self,
+        request: NasRequest,
+    ) -> BoxFuture<'static, Result<HomeReply, NetworkError>> {
         Box::pin(std::future::ready(
             self.answer_to(request.code, "the NAS".into()),
         ))

@@ -73,8 +73,10 @@ fn a_second_connection_opens_when_255_identifiers_are_taken() {
         (home, forwarded)
     });
     let one_too_many = server.nas();
-    one_too_many.wait(&send_login(&one_too_many, "bob"), REJECT);
-    server.wait_for_log("has no room on any of its max_connections");
+    send_login(&one_too_many, "bob");
+    let discard = server.wait_for_log("has no room on any of its max_connections");
+    assert_contains(&discard, "reason=overloaded");
+    one_too_many.assert_nothing_pending();
     for ((home, forwarded), (nas, logins)) in homes.iter_mut().zip(&nases) {
         for (forwarded, login) in forwarded.iter().zip(logins).rev() {
             home.answer(forwarded, ACCEPT, &[]);

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::task::{Context, Waker};
 
-use radgate_pipeline::flow::{HomeReply, NasRequest, Network, process};
+use radgate_pipeline::flow::{HomeReply, NasRequest, Network, NetworkError, process};
 use radgate_pipeline::{BoxFuture, Pipeline, PoolId, Request, SiteId};
 use radgate_radius::codec::{Encoding, decode};
 use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret, known};
@@ -69,7 +69,7 @@ impl Network for Echo {
         &'a self,
         _: PoolId,
         request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>> {
+    ) -> BoxFuture<'a, Result<HomeReply, NetworkError>> {
         Box::pin(async {
             Ok(HomeReply {
                 home: "echo".into(),
@@ -79,7 +79,7 @@ impl Network for Echo {
         })
     }
 
-    fn send_to_nas(&self, _: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {
-        Box::pin(async { Err("there is no NAS".to_owned()) })
+    fn send_to_nas(&self, _: NasRequest) -> BoxFuture<'static, Result<HomeReply, NetworkError>> {
+        Box::pin(async { Err("there is no NAS".to_owned().into()) })
     }
 }

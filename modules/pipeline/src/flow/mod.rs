@@ -15,7 +15,7 @@ use radgate_radius::{PacketCode, known};
 
 pub use eap::eap_failure;
 pub use inner::{InnerEnd, InnerKind, OuterLists};
-pub use network::{HomeReply, NasRequest, NasTarget, Network};
+pub use network::{HomeReply, NasRequest, NasTarget, Network, NetworkError};
 pub(crate) use session_state::SessionStates;
 pub use verdict::{Reason, Verdict};
 

@@ -5,18 +5,49 @@ use radgate_radius::{PacketCode, PairList};
 
 use crate::{BoxFuture, PoolId, Request};
 
-/// Whatever carries RADIUS packets away from the pipeline. Errors are causes in plain words.
+/// Whatever carries RADIUS packets away from the pipeline.
 pub trait Network: Sync {
     /// Sends the proxy-request list to a server of the pool.
     fn forward<'a>(
         &'a self,
         pool: PoolId,
         request: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>>;
+    ) -> BoxFuture<'a, Result<HomeReply, NetworkError>>;
 
     /// Sends a CoA or Disconnect request to one of our clients. The future may outlive the request
     /// that caused it.
-    fn send_to_nas(&self, request: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>>;
+    fn send_to_nas(
+        &self,
+        request: NasRequest,
+    ) -> BoxFuture<'static, Result<HomeReply, NetworkError>>;
+}
+
+/// Why no answer came, with the cause in plain words.
+#[derive(Debug, thiserror::Error)]
+pub enum NetworkError {
+    #[error("{0}")]
+    NoAnswer(String),
+    /// We or the other end lack the capacity, so the request that needed the answer is to be shed.
+    #[error("{cause}")]
+    Overload { cause: String, was_sent: bool },
+}
+
+impl NetworkError {
+    /// Sheds the request if this is an overload.
+    pub fn shed_if_overload(&self, request: &mut Request) {
+        if let Self::Overload { cause, was_sent } = self {
+            if *was_sent {
+                request.note_spent();
+            }
+            request.shed(cause.clone());
+        }
+    }
+}
+
+impl From<String> for NetworkError {
+    fn from(cause: String) -> Self {
+        Self::NoAnswer(cause)
+    }
 }
 
 /// A verified answer, without the Proxy-State that we added.

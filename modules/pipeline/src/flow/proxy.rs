@@ -1,7 +1,7 @@
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
 use super::eap::hides_the_user;
-use super::{Flow, HomeReply, Reason, Verdict};
+use super::{Flow, HomeReply, NetworkError, Reason, Verdict};
 use crate::trace::Step;
 use crate::{BoxFuture, Code, ListName, PoolId, Realm, Request, RequestKind, Section};
 
@@ -53,7 +53,13 @@ impl<'a> Flow<'a> {
                         }
                         return self.pass_on(answer, refusal, request).await;
                     }
-                    Err(cause) => Reason::NoAnswer(format!("realm {}: {cause}", route.realm.name)),
+                    Err(error) => {
+                        error.shed_if_overload(request);
+                        if let Some(fault) = request.overload() {
+                            return Verdict::silence(Reason::Overload(fault.clone()));
+                        }
+                        Reason::NoAnswer(format!("realm {}: {error}", route.realm.name))
+                    }
                 },
                 Code::Reject | Code::Handled => {
                     return Verdict::new(
@@ -76,12 +82,16 @@ impl<'a> Flow<'a> {
         })
     }
 
-    async fn send(self, route: &Route<'_>, request: &mut Request) -> Result<HomeReply, String> {
+    async fn send(
+        self,
+        route: &Route<'_>,
+        request: &mut Request,
+    ) -> Result<HomeReply, NetworkError> {
         let hops = request.proxy_states.len();
         if hops > self.pipeline.max_proxy_hops {
-            return Err(format!(
-                "the request has been through {hops} proxies, so it is in a loop"
-            ));
+            return Err(
+                format!("the request has been through {hops} proxies, so it is in a loop").into(),
+            );
         }
         if request.trace.is_some() {
             let outgoing = request.lists.get(ListName::ProxyRequest).iter();

@@ -9,7 +9,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use radgate_pipeline::flow::{self, HomeReply, NasRequest, Network};
+use radgate_pipeline::flow::{self, HomeReply, NasRequest, Network, NetworkError};
 use radgate_pipeline::text::{Diagnostic, Loader, load_dictionary, read_toml};
 use radgate_pipeline::{
     BoxFuture, ModuleType, Pipeline, PipelineSettings, PoolId, Realms, Request, Services, SiteId,
@@ -196,11 +196,11 @@ impl Network for NoNetwork {
         &'a self,
         _: PoolId,
         _: &'a Request,
-    ) -> BoxFuture<'a, Result<HomeReply, String>> {
-        Box::pin(async { Err("there are no home servers".to_owned()) })
+    ) -> BoxFuture<'a, Result<HomeReply, NetworkError>> {
+        Box::pin(async { Err("there are no home servers".to_owned().into()) })
     }
 
-    fn send_to_nas(&self, _: NasRequest) -> BoxFuture<'static, Result<HomeReply, String>> {
-        Box::pin(async { Err("there are no clients".to_owned()) })
+    fn send_to_nas(&self, _: NasRequest) -> BoxFuture<'static, Result<HomeReply, NetworkError>> {
+        Box::pin(async { Err("there are no clients".to_owned().into()) })
     }
 }

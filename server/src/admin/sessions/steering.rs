@@ -98,7 +98,9 @@ async fn send(
         attributes,
         known_as: Some(entry.destination),
     });
-    let reply = exchange.await.map_err(Problem::Unavailable)?;
+    let reply = exchange
+        .await
+        .map_err(|error| Problem::Unavailable(error.to_string()))?;
     let shown = reply
         .attributes
         .iter()
