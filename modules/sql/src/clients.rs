@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use radgate_db::{Row, Statement};
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, ClientFeed, ClientsChanged, StoredClient};
 use tokio::sync::watch;
 
 use crate::database::{Database, Error};
-use crate::statement::{Row, Statement};
 
 const QUERY: &str = "SELECT id, nasname, shortname, type, secret FROM nas ORDER BY id";
 /// Without its clients a server is of no use, so it tries again soon.

@@ -9,7 +9,6 @@ mod module;
 mod query;
 mod text;
 
-use radgate_db as statement;
 use radgate_pipeline::ModuleType;
 
 pub const SQL: ModuleType = ModuleType::new("sql", module::build)

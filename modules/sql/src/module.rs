@@ -1,6 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use radgate_db::Statement;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::text::{Setting, Table};
@@ -15,7 +16,6 @@ use crate::authorize::Authorize;
 use crate::clients::ClientTable;
 use crate::database::{Database, Error, Kind, Repeat, find_database};
 use crate::query::Binder;
-use crate::statement::Statement;
 use crate::text::Encoding;
 
 /// Batches grow with the requests in flight, so these are as many as the database answers in time.

@@ -1,10 +1,10 @@
 //! An admin's query. Only the admin's own text becomes SQL: every expansion becomes a value.
 
+use radgate_db::{BARE, Dialect, QUOTED, Statement, Value};
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::text::Setting;
 use radgate_pipeline::{Build, Request, Scope};
 
-use crate::statement::{BARE, Dialect, QUOTED, Statement, Value};
 use crate::text::Encoding;
 
 /// Turns expanded queries into statements for one database.

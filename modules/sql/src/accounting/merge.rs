@@ -1,8 +1,9 @@
 //! SQL that merges a record into its session's row. The row comes out the same in whatever order,
 //! and however often, the records arrive.
 
+use radgate_db::{Dialect, Statement, Value};
+
 use super::table::Table;
-use crate::statement::{Dialect, Statement, Value};
 
 /// The causes of an end that was inferred, by us or by a clean-up job, and not reported.
 pub(super) const INFERRED: &str = "('NAS-Reboot', 'Stale-Session')";

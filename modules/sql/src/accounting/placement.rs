@@ -4,6 +4,7 @@
 //! agree on it without asking each other, and the unique index finds all of them as one range.
 
 use foldhash::HashMap;
+use radgate_db::{Dialect, Row, Statement, Value, number};
 use radgate_pipeline::accounting::digest;
 
 use super::merge::{self, INFERRED};
@@ -11,7 +12,6 @@ use super::record::{Session, Status};
 use super::span::{End, Event, Place, Span};
 use super::table::Table;
 use crate::database::{Database, Error};
-use crate::statement::{Dialect, Row, Statement, Value, number};
 
 const ID_LENGTH: usize = 32;
 const COUNT_LENGTH: usize = 8;

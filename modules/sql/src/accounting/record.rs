@@ -1,5 +1,6 @@
 //! What a request has to say to `radacct` and `radpostauth`.
 
+use radgate_db::Value;
 use radgate_pipeline::Scope;
 use radgate_pipeline::accounting::{delay, digest, event_time, id_from_class};
 use radgate_radius::known::{self, acct_status};
@@ -7,7 +8,6 @@ use radgate_radius::{AttributeId, PairList};
 
 use super::span::Event;
 use super::table::{Fields, Holds};
-use crate::statement::Value;
 use crate::text::Encoding;
 
 /// MySQL has no time before 1970, in whichever zone.

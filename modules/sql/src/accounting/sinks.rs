@@ -1,5 +1,6 @@
 //! How a batch of records, of logins or of an admin's statements is written.
 
+use radgate_db::{Alternatives, Statement, Value, number};
 use radgate_pipeline::BoxFuture;
 
 use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS};
@@ -7,7 +8,6 @@ use super::table::{Fields, Holds, Table, in_ascii};
 use super::{merge, placement};
 use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
-use crate::statement::{Alternatives, Statement, Value, number};
 
 const RESTART_FIELDS: &Fields = &[("nasipaddress", Holds::Key), ("reloadtime", Holds::Time)];
 

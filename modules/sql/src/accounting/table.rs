@@ -1,10 +1,10 @@
 //! Many rows into a table, fitted to the columns that this database has.
 
 use jiff::Timestamp;
+use radgate_db::{Dialect, Statement, Value, number};
 use radgate_pipeline::accounting::digest;
 
 use crate::database::{Database, Error};
-use crate::statement::{Dialect, Statement, Value, number};
 use crate::text::as_ascii;
 
 /// A statement is prepared for each number of rows, so only powers of two up to this are used.

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use radgate_db::{Dialect, Row, Statement, Value};
+
 use super::together::Together;
 use crate::database::{Database, Error};
-use crate::statement::{Dialect, Row, Statement, Value};
 
 pub(super) struct Joined {
     with_groups: Statement,

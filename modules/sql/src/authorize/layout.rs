@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use radgate_db::{Dialect, Row, Statement};
 
 use crate::database::{Database, Error, Kind};
-use crate::statement::{Dialect, Row, Statement};
 
 /// Tables change under a running server.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(10);

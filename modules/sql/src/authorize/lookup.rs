@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use radgate_db::{Row, Statement, number};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Request, Scope};
@@ -12,7 +13,6 @@ use super::joined::{self, Joined};
 use super::layout::Survey;
 use crate::database::{Database, Error, Kind};
 use crate::query::Binder;
-use crate::statement::{Row, Statement, number};
 
 const MAX_GROUPS: usize = 1024;
 

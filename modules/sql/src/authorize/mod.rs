@@ -10,6 +10,7 @@ mod together;
 
 use std::sync::Arc;
 
+use radgate_db::number;
 use radgate_pipeline::edit::{Changes, apply_changes};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
@@ -23,7 +24,6 @@ use self::quota::Quota;
 use self::reply::{IdleRows, Replies};
 use crate::database::{Database, Error};
 use crate::query::Binder;
-use crate::statement::number;
 
 const USER_PROFILE: AttributeId = AttributeId::standard(1062);
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::{Timestamp, ToSpan};
+use radgate_db::{Statement, Value, number};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Request, Scope};
@@ -11,7 +12,6 @@ use radgate_radius::{Attribute, Pair, known};
 
 use crate::database::{Database, Error, Repeat};
 use crate::query::Binder;
-use crate::statement::{Statement, Value, number};
 
 const TIME: &str = "acctsessiontime";
 const OCTETS: &str = "(COALESCE(acctinputoctets, 0) * 1.0 + COALESCE(acctoutputoctets, 0))";

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use radgate_db::{Dialect, Row, Statement, Value, number};
 use radgate_pipeline::BoxFuture;
 
 use super::joined;
 use crate::batcher::{Batch, Batcher};
 use crate::database::{Database, Error};
-use crate::statement::{Dialect, Row, Statement, Value, number};
 
 /// One query keeps only one of the database's cores busy, but more lanes make smaller batches.
 const LANES: usize = 4;
