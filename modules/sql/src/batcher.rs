@@ -51,7 +51,7 @@ impl<B: Batch + Default> Batcher<B> {
         let (receipt, done) = oneshot::channel();
         if queue.try_send((entry, receipt)).is_err() {
             let message = format!("{MAX_WAITING} requests are waiting for the database already");
-            return Err(Error::new(Kind::Unavailable, message));
+            return Err(Error::new(Kind::Busy, message));
         }
         match tokio::time::timeout(self.database.timeout, done).await {
             Ok(Ok(result)) => result,
@@ -75,7 +75,10 @@ async fn perform_all<B: Batch>(
             }
             match work.perform(&database, &entries).await {
                 // Halving finds the entry that is to blame, and spares the others.
-                Err(error) if error.kind != Kind::Unavailable && entries.len() > 1 => {
+                Err(error)
+                    if !matches!(error.kind, Kind::Unavailable | Kind::Busy)
+                        && entries.len() > 1 =>
+                {
                     let half = entries.len() / 2;
                     parts.push_front((entries.split_off(half), receipts.split_off(half)));
                     parts.push_front((entries, receipts));

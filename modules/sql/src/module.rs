@@ -53,7 +53,8 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
     queries.finish();
     // Well within `timeout`, so that a database which is only busy is never taken for down.
     let latency = database.timeout / 4;
-    let queue = |latency| Queue::new(Concurrency::adaptive(8, MAX_IN_FLIGHT, latency));
+    let connections = database.connections();
+    let queue = |latency| Queue::new(Concurrency::adaptive(connections, MAX_IN_FLIGHT, latency));
     Some(Box::new(Sql {
         lookups: queue(latency.min(LOGIN_LATENCY)),
         logins: queue(latency.min(LOGIN_LATENCY)),
@@ -202,6 +203,7 @@ fn code_for(error: &Error, section: Section, request: &mut Request) -> Code {
     let cause = error.to_string();
     match error.kind {
         Kind::Unavailable => request.note_outage(cause),
+        Kind::Busy => request.shed(cause),
         // A spool sets such a record aside, where it would retry one that failed.
         Kind::BadData if section == Section::Accounting => {
             request.remark(cause);

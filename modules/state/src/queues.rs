@@ -5,7 +5,7 @@ use std::time::Duration;
 use radgate_pipeline::queue::{Concurrency, Permit, Queue};
 use radgate_pipeline::{Code, Context, Request, Section};
 
-use crate::store::{Error, Result};
+use crate::store::{Result, conclude};
 
 const CONCURRENCY: Concurrency = Concurrency::adaptive(8, 1024, Duration::from_millis(250));
 
@@ -40,12 +40,8 @@ impl Queues {
 
 impl Turn {
     pub(crate) fn conclude(self, result: Result<Code>, request: &mut Request) -> Code {
-        let code = result.unwrap_or_else(|error| code_for(&error, request));
+        let code = conclude(result, request);
         self.0.finish(request);
         code
     }
-}
-
-fn code_for(error: &Error, request: &mut Request) -> Code {
-    request.note_outage(format!("the shared state is unavailable: {error}"))
 }

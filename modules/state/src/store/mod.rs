@@ -35,7 +35,7 @@ pub(crate) enum Error {
     Engine(String),
     #[error("no answer within state_timeout")]
     Timeout,
-    #[error("all connections to it were busy for state_timeout")]
+    #[error("all connections to the shared state were busy for state_timeout")]
     Busy,
     #[error(
         "it is from a newer radgate: its schema is version {0}, and this program knows version \
@@ -288,9 +288,9 @@ pub(crate) fn millis(duration: Duration) -> Millis {
 
 /// A module's code, or `fail` with the cause for the log.
 pub(crate) fn conclude(result: Result<Code>, request: &mut Request) -> Code {
-    result.unwrap_or_else(|error| {
-        request.remark(format!("the shared state is unavailable: {error}"));
-        Code::Fail
+    result.unwrap_or_else(|error| match error {
+        Error::Busy => request.shed(error.to_string()),
+        _ => request.note_outage(format!("the shared state is unavailable: {error}")),
     })
 }
 
