@@ -1,6 +1,7 @@
 //! The `ldap` module against a real OpenLDAP.
 
 mod groups;
+mod names;
 mod servers;
 
 use std::collections::BTreeSet;

@@ -151,3 +151,20 @@ fn a_site_chooses_silence_or_a_reject_when_a_backend_is_down() {
     server.reload_with("sections.authorize = [{ redundant = ['ldap', 'files'] }, 'pap']");
     nas.expect(&nas.pap("alice", "wrong", &[]), REJECT);
 }
+
+#[test]
+fn a_fault_that_one_request_causes_is_no_outage() {
+    let query = "print \"%{sql:SELECT json('%{User-Name}')}\"";
+    let server = Config::new()
+        .policy(format!("policy authorize {{ {query} }}"))
+        .toml(
+            "modules.sql = {}
+             modules.odd = { type = 'exec', program = '/bin/sh', arguments = ['-c', 'exit 99'] }
+             sections = { authorize = ['odd'], when_backend_down = 'discard' }",
+        )
+        .start();
+    assert_eq!(alice_gets(&server, &[]), REJECT);
+    server.reload_with("sections.authorize = ['policy']");
+    assert_eq!(alice_gets(&server, &[]), REJECT);
+    server.wait_for_log("malformed JSON");
+}

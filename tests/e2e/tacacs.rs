@@ -265,23 +265,23 @@ fn what_breaks_the_rules_ends_the_connection() {
 }
 
 #[test]
-fn an_option_that_is_unknown_or_not_implemented_is_an_error_and_ends_only_its_session() {
+fn an_option_that_is_unknown_or_not_implemented_is_refused_and_ends_only_its_session() {
     let server = config("").start();
     let mut device = server.device();
     device.flags = SINGLE_CONNECT;
-    for (options, message) in [
-        ([2, 1, 1, 1], "changing a password"),
-        ([4, 1, 2, 1], "SENDAUTH"),
-        ([9, 1, 2, 1], "action 9"),
-        ([1, 16, 2, 1], "priv_lvl 16"),
-        ([1, 1, 4, 1], "authen_type 4"),
-        ([1, 1, 9, 1], "authen_type 9"),
-        ([1, 1, 2, 77], "authen_service 77"),
+    for (options, status, message) in [
+        ([2, 1, 1, 1], FAIL, "changing a password"),
+        ([4, 1, 2, 1], FAIL, "SENDAUTH"),
+        ([9, 1, 2, 1], ERROR, "action 9"),
+        ([1, 16, 2, 1], ERROR, "priv_lvl 16"),
+        ([1, 1, 4, 1], ERROR, "authen_type 4"),
+        ([1, 1, 9, 1], ERROR, "authen_type 9"),
+        ([1, 1, 2, 77], ERROR, "authen_service 77"),
     ] {
         let body = [&options[..], &[5, 0, 0, 10], b"alicewonderland"].concat();
         device.send(AUTHENTICATION, 1, &body);
         let reply = device.receive().unwrap();
-        assert_eq!(reply.status(), ERROR, "{message}");
+        assert_eq!(reply.status(), status, "{message}");
         assert_contains(&reply.text(), message);
     }
     for field in 0..4 {

@@ -4,8 +4,8 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::Queue;
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, Outcome, Request, Scope,
-    Section, Usage, Vital,
+    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, Outcome, QueryError,
+    Request, Scope, Section, Usage, Vital,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -173,7 +173,7 @@ impl Module for Ldap {
         query: Vec<Piece>,
         _: Context,
         _: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         Box::pin(query::answer(&self.directory, query))
     }
 

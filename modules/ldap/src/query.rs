@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ldap3::Scope;
+use radgate_pipeline::QueryError;
 use radgate_pipeline::expansion::Piece;
 
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
@@ -16,18 +17,18 @@ const FORM: &str = "a query is written ldap:///DN?attribute?scope?filter, with e
 pub(crate) async fn answer(
     directory: &Arc<Directory>,
     query: Vec<Piece>,
-) -> Result<Vec<u8>, String> {
-    let search = parse(query)?;
+) -> Result<Vec<u8>, QueryError> {
+    let search = parse(query).map_err(QueryError::Refused)?;
     let attribute = search.attributes[0].clone();
     let answer = directory
         .search(search)
         .await
-        .map_err(|error| error.to_string())?;
+        .map_err(|error| QueryError::Unavailable(error.to_string()))?;
     if !matches!(
         answer.result.rc,
         SUCCESS | SIZE_LIMIT_EXCEEDED | NO_SUCH_OBJECT
     ) {
-        return Err(describe(&answer.result));
+        return Err(QueryError::Refused(describe(&answer.result)));
     }
     let value = answer
         .entries

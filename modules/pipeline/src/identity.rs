@@ -12,6 +12,13 @@ use crate::{ModuleId, Request};
 /// The attributes that name the user.
 const NAMES: [AttributeId; 3] = [known::USER_NAME, known::STRIPPED_USER_NAME, known::REALM];
 
+/// Control items that route or restrict, and so may stay although their name was never proved.
+const GRANT_NOTHING: [AttributeId; 3] = [
+    known::PROXY_TO_REALM,
+    known::SIMULTANEOUS_USE,
+    known::TOTP_STATUS,
+];
+
 /// What is known of the user at one point of a request.
 #[derive(Clone, Copy)]
 pub enum Identity<'a> {
@@ -55,6 +62,8 @@ pub(crate) struct EapClaim {
     received: PairList,
     /// What user stores have put into that list.
     from_stores: Vec<AttributeId>,
+    /// What they have put into the control list.
+    control_from_stores: Vec<AttributeId>,
 }
 
 /// One set of [`NAMES`] is in the request list, and the other is here.
@@ -122,8 +131,9 @@ impl Request {
     /// may ignore accents and the like, so its spelling becomes the Stripped-User-Name, which makes
     /// all spellings one account to the modules after it.
     pub fn adopt_spelling(&mut self, asked: &[u8], stored: &[u8]) {
-        // Names in ASCII differ only in case and spaces, which those modules allow for.
-        if stored.is_empty() || stored == asked || (stored.is_ascii() && asked.is_ascii()) {
+        // Plain names differ only in case and spaces, which those modules allow for.
+        let is_plain = |name: &[u8]| name.iter().all(|octet| (b' '..=b'~').contains(octet));
+        if stored.is_empty() || stored == asked || (is_plain(stored) && is_plain(asked)) {
             return;
         }
         let list = &self.lists.request;
@@ -144,6 +154,11 @@ impl Request {
     /// What [`Self::adopt_spelling`] replaced. The NAS will account under it.
     pub fn name_as_typed(&self) -> Option<&[u8]> {
         self.name_as_typed.as_deref()
+    }
+
+    /// For a module that repeats what a store has done.
+    pub fn note_name_as_typed(&mut self, name: &[u8]) {
+        self.name_as_typed.get_or_insert_with(|| name.to_vec());
     }
 
     /// The request list, less what user stores have added for a name that EAP has yet to prove.
@@ -170,15 +185,18 @@ impl Request {
         self.identity = IdentityState::ClaimedByEap(Box::new(EapClaim {
             received: self.lists.request.clone(),
             from_stores: Vec::new(),
+            control_from_stores: Vec::new(),
         }));
     }
 
-    /// After a user store has found the claimed name. `before` is the request list that it was given.
-    pub(crate) fn note_store_edits(&mut self, before: &PairList) {
+    /// After a user store has found the claimed name. It was given these two lists.
+    pub(crate) fn note_store_edits(&mut self, request: &PairList, control: &PairList) {
         if let IdentityState::ClaimedByEap(claim) = &mut self.identity {
-            let list = self.lists.request.iter();
-            let added = list.filter(|pair| !before.contains(pair));
-            claim.from_stores.extend(added.map(|pair| pair.id));
+            claim
+                .from_stores
+                .extend(added(request, &self.lists.request));
+            let in_control = added(control, &self.lists.control);
+            claim.control_from_stores.extend(in_control);
         }
     }
 
@@ -190,7 +208,12 @@ impl Request {
 
     pub(crate) fn note_unprovable(&mut self) {
         self.forget_groups();
-        self.identity = IdentityState::Unprovable;
+        let earlier = std::mem::replace(&mut self.identity, IdentityState::Unprovable);
+        if let IdentityState::ClaimedByEap(claim) = earlier {
+            self.lists.control.retain(|pair| {
+                GRANT_NOTHING.contains(&pair.id) || !claim.control_from_stores.contains(&pair.id)
+            });
+        }
     }
 
     /// The user of this request, which is an inner one and has been accepted.
@@ -273,6 +296,11 @@ impl Request {
     }
 }
 
+fn added(before: &PairList, after: &PairList) -> impl Iterator<Item = AttributeId> {
+    let new = after.iter().filter(|pair| !before.contains(pair));
+    new.map(|pair| pair.id)
+}
+
 fn names_in(list: &PairList) -> PairList {
     let names = list.iter().filter(|pair| NAMES.contains(&pair.id));
     names.cloned().collect()
@@ -322,6 +350,7 @@ mod tests {
         assert_eq!(respelt("jose", None, "josé"), "josé");
         assert_eq!(respelt("josé@a.org", Some("josé"), "jose@a.org"), "jose");
         assert_eq!(respelt("CORP\\josé", Some("josé"), "corp\\jose"), "jose");
+        assert_eq!(respelt("jo\x01se", None, "jose"), "jose");
         assert_eq!(respelt("JOSE", None, "jose"), "JOSE");
     }
 }

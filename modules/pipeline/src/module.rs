@@ -96,9 +96,21 @@ pub trait Module: Send + Sync {
         _query: Vec<Piece>,
         _context: Context,
         _request: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         Box::pin(async { Ok(Vec::new()) })
     }
+}
+
+/// Why a module has no answer to a query.
+#[derive(Debug, thiserror::Error)]
+pub enum QueryError {
+    /// The query is to blame, or the values in it.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{0}")]
+    Overloaded(String),
 }
 
 /// One direction at one place.
@@ -201,14 +213,21 @@ impl<'a> Context<'a> {
         let sees_outer_name = instance.kind.sees_outer_name;
         let shown_before = request.show_proved_name(!sees_outer_name);
         let is_claim = !sees_outer_name && matches!(request.identity(), Identity::Claimed(_));
-        let before = is_claim.then(|| (request.found_by.len(), request.lists.request.clone()));
+        let before = is_claim.then(|| {
+            let lists = &request.lists;
+            (
+                request.found_by.len(),
+                lists.request.clone(),
+                lists.control.clone(),
+            )
+        });
 
         let code = self.run_or_rehearse(instance, request).await;
 
-        if let Some((stores, attributes)) = before
+        if let Some((stores, attributes, control)) = before
             && request.found_by.len() > stores
         {
-            request.note_store_edits(&attributes);
+            request.note_store_edits(&attributes, &control);
         }
         request.trace_changes(self.dictionary(), None);
         request.show_proved_name(shown_before);

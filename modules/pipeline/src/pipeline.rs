@@ -9,9 +9,12 @@ use crate::authentication_lint;
 use crate::calls::check_calls;
 use crate::flow::SessionStates;
 use crate::queue::QueueLimits;
+use crate::site::Listing;
 use crate::text::{Diagnostic, Setting, Table};
 use crate::usage::SiteListings;
-use crate::{Build, Entry, Instances, Module, ModuleId, Realms, Services, Site, SiteId, Usage};
+use crate::{
+    Build, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site, SiteId, Usage,
+};
 
 /// The Auth-Type values of instance names start here, clear of every dictionary's.
 const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
@@ -190,6 +193,14 @@ impl Pipeline {
                 .collect();
             for site in &by_site {
                 authentication_lint::check(&instances, site, &build);
+            }
+            let is_store = |id| matches!(build.instances.type_name(id), Some("ldap" | "sql"));
+            let finds_users = |listing: &&Listing| {
+                listing.section != Section::Accounting && is_store(listing.module)
+            };
+            if let Some(listing) = listed.iter().find(finds_users) {
+                let store = build.instances.name(listing.module);
+                settings.realms.lint_stripped_names(store, build.loader);
             }
             let usage = Usage::survey(&instances, build.instances, running, &by_site);
             for (index, declaration) in declarations.iter().enumerate() {

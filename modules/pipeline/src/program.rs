@@ -202,6 +202,11 @@ impl Drop for Group {
 }
 
 impl ProgramError {
+    /// Whether it says that the program is of no use to any request.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Busy(_) | Self::TimedOut(_) | Self::Io(_))
+    }
+
     /// `invalid` if the request is to blame.
     pub fn code(&self) -> Code {
         match self {

@@ -19,7 +19,7 @@ pub(crate) struct Progress {
     /// Whether one of the sites that it has entered stays silent when a backend is down.
     pub(crate) discards_on_outage: bool,
     must_not_wait: bool,
-    is_spent: bool,
+    pub(crate) is_spent: bool,
     first_outage: Option<Box<BackendFault>>,
     overload: Option<Box<BackendFault>>,
 }
@@ -82,13 +82,10 @@ impl Request {
         is_down
     }
 
-    /// Gives the cause of a module's code, where `fail` means that its backend is of no use.
-    pub fn conclude_call(&mut self, code: Code, cause: impl Into<Cow<'static, str>>) {
-        if code == Code::Fail {
-            self.note_outage(cause);
-        } else {
-            self.remark(cause);
-        }
+    /// The same for a module that refuses the login, where others would give `fail`.
+    pub fn note_refusal_for_outage(&mut self, cause: impl Into<Cow<'static, str>>) {
+        self.note_outage(cause);
+        self.has_met_outage = true;
     }
 
     /// The first backend that was down, even if `redundant` or a policy has gone on without it.
@@ -127,7 +124,7 @@ impl Request {
     pub fn priority(&self) -> Priority {
         let attributes = &self.lists.request;
         let answers_a_challenge = attributes.has(known::STATE) && !starts_eap(self);
-        if self.is_inner() || answers_a_challenge {
+        if self.is_inner() || answers_a_challenge || self.progress.is_spent {
             Priority::Conversation
         } else if self.progress.has_had_a_turn {
             Priority::UnderWay

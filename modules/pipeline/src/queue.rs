@@ -135,6 +135,11 @@ impl Queue {
         let time_left = limits.max_time.saturating_sub(request.progress.queued_for);
         let turn = match Instant::from_std(deadline) {
             deadline if deadline <= arrival => Err(Refusal::TooLate),
+            // It cannot be tried again, here or at another server.
+            deadline if request.progress.is_spent => {
+                self.wait(priority, arrival, deadline, limits.max_length)
+                    .await
+            }
             deadline => {
                 let until = deadline.min(arrival + time_left);
                 self.wait(priority, arrival, until, limits.max_length).await

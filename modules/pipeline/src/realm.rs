@@ -5,7 +5,7 @@ use radgate_radius::{Octets, known};
 
 use crate::Request;
 use crate::matching::Pattern;
-use crate::text::{Setting, Table};
+use crate::text::{Loader, Location, Setting, Table};
 
 /// The position of a pool among the `[pools]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +19,8 @@ pub struct Realm {
     pub strip: bool,
     /// Whether its home servers accept an EAP tunnel only from the user whom the outer name names.
     pub proves_outer_name: bool,
+    /// Whether a stripped name means the same person here as at its home servers.
+    pub shares_users: bool,
 }
 
 /// The `[realms]` table. ASCII letter case does not matter (RFC 7542 section 3).
@@ -31,6 +33,8 @@ pub struct Realms {
     of_pools: HashMap<Box<[u8]>, Realm>,
     /// Whether `DEFAULT` stands in for a Proxy-To-Realm that names no realm.
     default_takes_unknown: bool,
+    /// The proxied realms that strip names, and do not say whose those are.
+    undeclared: Vec<Location>,
 }
 
 impl Realm {
@@ -78,7 +82,13 @@ impl Realms {
                 pool: table.get("pool").and_then(&find_pool),
                 strip: table.boolean("strip", true),
                 proves_outer_name: table.boolean("proves_outer_name", false),
+                shares_users: table.boolean("shares_users", true),
             });
+            let realm = &loaded.all[index];
+            let strips = realm.pool.is_some() && realm.strip && !realm.is_null();
+            if strips && realms.loader().is_linting() && table.get("shares_users").is_none() {
+                loaded.undeclared.push(location.clone());
+            }
             if name.eq_ignore_ascii_case("DEFAULT") {
                 loaded.default_takes_unknown = table.boolean("takes_unknown_realms", false);
             }
@@ -96,6 +106,18 @@ impl Realms {
         loaded
     }
 
+    /// For a configuration with a directory or a database of users, of which `store` is one.
+    pub(crate) fn lint_stripped_names(&self, store: &str, loader: &Loader) {
+        for location in &self.undeclared {
+            loader.lint(
+                "stripped-realm",
+                location,
+                format!("`{store}` can take a user of this realm for a local one of the same name, and give them that user's groups"),
+                "set `shares_users = true` if they are the same people, and `shares_users = false` if not",
+            );
+        }
+    }
+
     /// Makes `pool:NAME` a value of Proxy-To-Realm.
     pub fn add_pool(&mut self, name: &str, pool: PoolId) {
         let realm = Realm {
@@ -103,6 +125,7 @@ impl Realms {
             pool: Some(pool),
             strip: true,
             proves_outer_name: false,
+            shares_users: true,
         };
         self.of_pools.insert(realm.name.as_bytes().into(), realm);
     }

@@ -30,6 +30,8 @@ pub struct Request {
     pub client_labels: Option<Arc<ClientLabels>>,
     pub(crate) identity: IdentityState,
     pub(crate) name_as_typed: Option<Vec<u8>>,
+    /// The stripped name of another realm's user, which only the home server may go by.
+    pub name_for_home: Option<Box<Pair>>,
     /// The stores that hold the user, in the order in which they found them.
     pub found_by: Vec<ModuleId>,
     /// When it arrived. Every test of the time uses this, so a request sees one time throughout.
@@ -118,6 +120,7 @@ impl Default for Request {
             client_labels: None,
             identity: IdentityState::Claimed,
             name_as_typed: None,
+            name_for_home: None,
             found_by: Vec::new(),
             time: Timestamp::UNIX_EPOCH,
             lists: Lists::default(),

@@ -6,8 +6,8 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
-    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, Request, Section,
-    Vital,
+    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, QueryError,
+    Request, Section, Vital,
 };
 use radgate_radius::{Pair, known};
 
@@ -127,12 +127,17 @@ impl Module for Sql {
         query: Vec<Piece>,
         _: Context,
         request: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         let is_rehearsal = request.rehearsal.is_some();
         Box::pin(async move {
-            let statement = self.binder.bind(&query)?;
+            let statement = self.binder.bind(&query);
+            let statement = statement.map_err(|cause| QueryError::Refused(cause.into()))?;
             let answer = self.ask(statement, is_rehearsal).await;
-            answer.map_err(|error| error.to_string())
+            answer.map_err(|error| match error.kind {
+                Kind::Unavailable => QueryError::Unavailable(error.to_string()),
+                Kind::Busy => QueryError::Overloaded(error.to_string()),
+                _ => QueryError::Refused(error.to_string()),
+            })
         })
     }
 

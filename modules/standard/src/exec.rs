@@ -1,3 +1,5 @@
+use std::fmt::Display;
+
 use radgate_pipeline::edit::{apply_changes, parse_changes};
 use radgate_pipeline::program::Program;
 use radgate_pipeline::text::Table;
@@ -59,8 +61,7 @@ impl Module for Exec {
                 return Code::Fail;
             };
             let (Ok((code, cause)) | Err((code, cause))) = self.execute(context, request).await;
-            let cause = format!("{}: {cause}", self.program.path().display());
-            request.conclude_call(code, cause);
+            request.remark(self.describe(cause));
             permit.finish(request);
             code
         })
@@ -80,6 +81,10 @@ impl Module for Exec {
 }
 
 impl Exec {
+    fn describe(&self, cause: impl Display) -> String {
+        format!("{}: {cause}", self.program.path().display())
+    }
+
     async fn execute(
         &self,
         context: Context<'_>,
@@ -89,6 +94,9 @@ impl Exec {
             Ok(command) => self.program.run(command).await,
             Err(error) => Err(error),
         };
+        if let Some(error) = finished.as_ref().err().filter(|error| error.is_outage()) {
+            request.note_outage(self.describe(error));
+        }
         let finished = finished.map_err(|error| (error.code(), error.to_string()))?;
         let code = self
             .codes

@@ -1,5 +1,7 @@
 use radgate_pipeline::expansion::{Piece, calculate};
-use radgate_pipeline::{BoxFuture, Code, Context, Module, ModuleType, Outcome, Request};
+use radgate_pipeline::{
+    BoxFuture, Code, Context, Module, ModuleType, Outcome, QueryError, Request,
+};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("expr", |_, _, _| Some(Box::new(Expr)))
     .with_default_instances(&["expr"])
@@ -19,7 +21,7 @@ impl Module for Expr {
         query: Vec<Piece>,
         _: Context,
         _: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         let text = calculate(&query).map(|number| number.to_string());
         Box::pin(async { Ok(text.unwrap_or_default().into_bytes()) })
     }

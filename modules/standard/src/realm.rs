@@ -1,6 +1,6 @@
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Realm, Request};
-use radgate_radius::{Pair, known};
+use radgate_radius::{PacketCode, Pair, known};
 
 use crate::entries::name_pair;
 
@@ -76,7 +76,12 @@ impl RealmModule {
         };
         let stripped = name.derive(known::STRIPPED_USER_NAME, user);
 
-        if realm.strip {
+        let is_foreign_login = !realm.shares_users
+            && realm.pool.is_some()
+            && request.code == PacketCode::ACCESS_REQUEST;
+        if realm.strip && is_foreign_login {
+            request.name_for_home = Some(Box::new(stripped));
+        } else if realm.strip {
             request.lists.request.set(stripped);
         }
         request.lists.request.push(shown);

@@ -17,4 +17,5 @@ mod trust;
 pub use facts::certificate_facts;
 pub use failure::explain_failure;
 pub use ocsp::Ocsp;
+pub use responder::Failure as OcspFailure;
 pub use settings::TlsSettings;

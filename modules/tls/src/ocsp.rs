@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 
 use openssl::x509::X509Ref;
 use parking_lot::Mutex;
+use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::text::Table;
 
 use crate::responder::{self, Failure, Responder};
 
 const MAX_CACHED: usize = 16_384;
+const MAX_AT_ONCE: usize = 256;
 
 /// The `ocsp` table. Clones share their cache.
 #[derive(Clone)]
@@ -18,6 +20,7 @@ pub struct Ocsp(Arc<Shared>);
 
 struct Shared {
     responder: Responder,
+    requests: Queue,
     soft_fail: bool,
     cache_for: Duration,
     /// Until when the answer to each request is "good".
@@ -34,21 +37,26 @@ impl Ocsp {
         table.finish();
         Some(Self(Arc::new(Shared {
             responder: responder?,
+            requests: Queue::new(Concurrency::fixed(MAX_AT_ONCE)),
             soft_fail,
             cache_for,
             good_until: Mutex::default(),
         })))
     }
 
+    /// Where a login waits before [`Self::check`].
+    pub fn requests(&self) -> &Queue {
+        &self.0.requests
+    }
+
     /// For a verified certificate only, because the address that is asked may come from it.
-    pub async fn check(&self, leaf: &X509Ref, issuer: &X509Ref) -> Result<(), String> {
+    pub async fn check(&self, leaf: &X509Ref, issuer: &X509Ref) -> Result<(), Failure> {
         match self.0.check(leaf, issuer).await {
-            Ok(()) => Ok(()),
             Err(Failure::NoAnswer(cause)) if self.0.soft_fail => {
                 log::warn!("{cause}; the certificate passes because `soft_fail` is set");
                 Ok(())
             }
-            Err(failure) => Err(failure.to_string()),
+            status => status,
         }
     }
 }

@@ -47,7 +47,7 @@ pub(crate) struct Good {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
+pub enum Failure {
     #[error("{0}")]
     NoAnswer(String),
     #[error("the certificate is revoked, says OCSP")]

@@ -26,6 +26,13 @@ pub enum Unsupported {
     Value { field: &'static str, value: u8 },
 }
 
+impl Unsupported {
+    /// Whether it is one of the flows of section 5.4.2, which get FAIL where they are not implemented.
+    pub fn is_known_flow(self) -> bool {
+        matches!(self, Self::ChangePassword | Self::SendAuthentication)
+    }
+}
+
 /// `body` is in the clear.
 pub fn check_options(header: Header, body: &[u8]) -> Result<(), Unsupported> {
     let minor = header.version & 0x0f;

@@ -35,7 +35,7 @@ type Start = fn(&Bench) -> Result<Box<dyn Backend>>;
 
 pub(super) const ALL: [Start; 4] = [Sql::start, Ldap::start, Home::start, Peap::start];
 
-pub(super) trait Backend {
+pub(super) trait Backend: Sync {
     fn name(&self) -> &'static str;
 
     fn server(&self, bench: &Bench, program: Program) -> Result<Server>;

@@ -93,24 +93,40 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
 
 /// Each run has a fresh server, so that none works off what an earlier one left behind.
 fn measure(bench: &Bench, backend: &dyn Backend, program: Program) -> Result<(f64, Vec<Point>)> {
-    let time = bench.round_time * if bench.is_quick { 2 } else { 12 };
+    let time = bench.round_time * if bench.is_quick { 2 } else { 8 };
     let server = backend.server(bench, program)?;
-    let tally = backend.offer(bench, &server, Pace::Window(64), time / 3)?;
+    let tally = backend.offer(bench, &server, Pace::Window(64), time / 2)?;
     drop(server);
-    let capacity = tally.good / (time / 3).as_secs_f64();
+    let capacity = tally.good / (time / 2).as_secs_f64();
     ensure!(capacity > 0.0, "no login succeeds at {}", program.name());
     let point = |multiple: &u32| {
         let server = backend.server(bench, program)?;
         let pace = Pace::Rate(capacity.round() as u32 * multiple);
-        let (tally, mebibytes) = thread::scope(|threads| {
-            let memory = threads.spawn(|| [(); 2].map(|()| resident_after(time / 2, &server)));
-            let tally = backend.offer(bench, &server, pace, time);
-            (tally, memory.join())
+        // The logins that count have others before and after them, so that the queues are as full
+        // at the end as at the start, and working them off adds nothing.
+        let offer_after = |delay, time| {
+            thread::sleep(delay);
+            backend.offer(bench, &server, pace, time)
+        };
+        let margin = time / 2;
+        let (runs, mebibytes) = thread::scope(|threads| {
+            let runs = [
+                (Duration::ZERO, margin),
+                (margin, time),
+                (margin + time, margin),
+            ];
+            let runs = runs.map(|(delay, time)| threads.spawn(move || offer_after(delay, time)));
+            let mebibytes = [(); 2].map(|()| resident_after(time, &server));
+            (
+                runs.map(|run| run.join().expect("it has no cause to panic")),
+                mebibytes,
+            )
         });
-        let (tally, [half_way, at_the_end]) = (tally?, mebibytes.expect("it only reads a file"));
+        let ([before, counted, after], [half_way, at_the_end]) = (runs, mebibytes);
+        let counted = counted?;
         Ok(Point {
-            good_per_second: tally.good / time.as_secs_f64(),
-            rejected: tally.rejected,
+            good_per_second: counted.good / time.as_secs_f64(),
+            rejected: before?.rejected + counted.rejected + after?.rejected,
             mebibytes: [half_way?, at_the_end?],
         })
     };

@@ -50,7 +50,10 @@ impl Responder {
         let ocsp = ocsp.clone();
         let runtime = runtime();
         let task = runtime.spawn(async move { ocsp.check(&leaf, &ca).await });
-        runtime.block_on(task).unwrap()
+        runtime
+            .block_on(task)
+            .unwrap()
+            .map_err(|failure| failure.to_string())
     }
 
     /// Checks NAME.pem while one request is answered with what `answer` makes of it.

@@ -194,3 +194,73 @@ fn a_tunnel_that_ends_at_a_home_server_proves_no_name_here() {
     proxy.reload_with("realms.NULL.proves_outer_name = true");
     assert_eq!(vlans(peap("admin", "overseer")), ["10"]);
 }
+
+#[test]
+fn no_spelling_of_a_certificates_name_escapes_its_entry() {
+    let users = "eve Auth-Type := Reject\nhost/bob\n\tTunnel-Private-Group-Id = 5";
+    let server = two_sites("'files',", "")
+        .users(users)
+        .toml(
+            "modules.eap = { keep_outer_lists = true, certificate_site = 'empty' }
+             sections.post-auth = []
+             sites.empty = {}",
+        )
+        .start();
+    for outer_name in ["EVE", "host/eve", "anonymous"] {
+        let eve = Supplicant::certified("eve").set("identity", outer_name);
+        eve.log_in(&server).assert_refused();
+    }
+    let machine = Supplicant::certified("bob").set("identity", "host/bob");
+    assert_eq!(machine.log_in(&server).assert_accepted().vlans(), ["5"]);
+}
+
+#[test]
+fn an_outer_entry_that_refuses_the_user_holds_without_a_post_auth() {
+    let server = two_sites("'outer',", "")
+        .file("outer", "bob Auth-Type := Reject\n")
+        .toml("modules.outer = { type = 'files', filename = 'outer' }\nsections.post-auth = []")
+        .start();
+    ttls("bob", "builder").log_in(&server).assert_refused();
+    ttls("admin", "overseer").log_in(&server).assert_accepted();
+}
+
+#[test]
+fn the_nas_is_never_told_to_account_under_someone_elses_name() {
+    let server = two_sites("", "").start();
+    let named = |device: &Supplicant| {
+        let attributes = device.log_in(&server).assert_accepted().final_attributes();
+        let mut names = attributes
+            .iter()
+            .filter(|line| line.contains("(User-Name)"));
+        names.next().unwrap().split('\'').nth(1).unwrap().to_owned()
+    };
+    let borrowing = devices("bob", "builder", "admin@example.org");
+    let anonymous = "anonymous@example.org";
+    assert_eq!(
+        borrowing.each_ref().map(named),
+        [anonymous, anonymous, "bob"]
+    );
+    for own in ["bob@example.org", "anon7", "CORP\\bob"] {
+        assert_eq!(named(&devices("bob", "builder", own)[1]), own);
+    }
+}
+
+#[test]
+fn a_proxied_tunnel_keeps_no_control_item_of_the_outer_name() {
+    let home = config().start();
+    let edit = "reply = { Tunnel-Private-Group-Id := \"%{%{control:Pool-Name}:-77}\" }";
+    let proxy = Config::new()
+        .users("admin Pool-Name := 10")
+        .policy(format!("policy post-auth {{ {edit} }}"))
+        .toml(format!(
+            "home_servers.home = {{ address = '{}', secret = '{SECRET}' }}
+             pools.main.servers = ['home']
+             realms.NULL.pool = 'main'
+             sections.post-auth = ['policy']",
+            home.config.auth.address()
+        ))
+        .start();
+    let device = peap("bob", "builder").set("anonymous_identity", "admin");
+    let dialogue = device.log_in_at(&proxy.config.auth, &home.config);
+    assert_eq!(dialogue.assert_accepted().vlans(), ["77"]);
+}

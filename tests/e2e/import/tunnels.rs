@@ -53,7 +53,18 @@ type Devices = fn() -> Vec<(String, Supplicant)>;
 /// Gives the answers, on which both servers agree.
 fn compare_for(devices: Devices, edit: impl Fn(&Config)) -> String {
     let [theirs, ours] = answers_of_both(devices, edit);
-    assert_same(&theirs, &ours);
+    // FreeRADIUS would have the NAS account under a name that the device has borrowed.
+    let unborrowed = |answer: &String| {
+        let is_borrowed = |name: &&str| answer.contains(&format!("ann as {name}:"));
+        match ["local", "banned"].into_iter().find(is_borrowed) {
+            Some(name) => {
+                let value = |name: &str| format!("length={} Value: '{name}'", name.len() + 2);
+                answer.replace(&value(name), &value("anonymous"))
+            }
+            None => answer.clone(),
+        }
+    };
+    assert_same(&theirs.iter().map(unborrowed).collect::<Vec<_>>(), &ours);
     theirs.join("\n")
 }
 

@@ -2,14 +2,21 @@
 
 use openssl::ssl::SslRef;
 use openssl::x509::X509;
+use radgate_pipeline::{Context, Request, windows_name};
 use radgate_radius::{AttributeId, PairList};
-use radgate_tls::certificate_facts;
+use radgate_tls::{OcspFailure, certificate_facts};
 
-use super::contexts::Contexts;
+use super::Eap;
 use super::settings::CERTIFICATE_NAMES;
 
 /// The facts of the device's certificate, once it is known to be good today.
-pub(super) async fn certified_facts(ssl: &SslRef, contexts: &Contexts) -> Result<PairList, String> {
+pub(super) async fn certified_facts(
+    ssl: &SslRef,
+    eap: &Eap,
+    context: Context<'_>,
+    request: &mut Request,
+) -> Result<PairList, String> {
+    let contexts = eap.contexts()?;
     let leaf = ssl
         .peer_certificate()
         .ok_or("the device has no certificate")?;
@@ -26,8 +33,18 @@ pub(super) async fn certified_facts(ssl: &SslRef, contexts: &Contexts) -> Result
     };
     let issuer = chain.get(1).or(chain.first());
     if let Some(ocsp) = &contexts.ocsp {
-        ocsp.check(&leaf, issuer.ok_or("the certificate's issuer is unknown")?)
-            .await?;
+        let issuer = issuer.ok_or("the certificate's issuer is unknown")?;
+        let Some(permit) = ocsp.requests().enter(context, request).await else {
+            let cause = "the OCSP responder is overloaded or down";
+            request.note_refusal_for_outage(cause);
+            return Err(cause.into());
+        };
+        let status = ocsp.check(&leaf, issuer).await;
+        if let Err(failure @ OcspFailure::NoAnswer(_)) = &status {
+            request.note_refusal_for_outage(failure.to_string());
+        }
+        permit.finish(request);
+        status.map_err(|failure| failure.to_string())?;
     }
     Ok(certificate_facts(&leaf, issuer.map(AsRef::as_ref)))
 }
@@ -49,6 +66,19 @@ pub(super) fn is_honest(outer: &[u8], inner: &[u8]) -> bool {
         .zip(inner_realm)
         .is_none_or(|(outer, inner)| outer.eq_ignore_ascii_case(inner));
     is_anonymous || (outer_user.eq_ignore_ascii_case(inner_user) && realms_agree)
+}
+
+/// Whether a session under the outer name is charged to nobody else.
+pub(super) fn is_harmless(outer: &[u8], inner: &[u8]) -> bool {
+    let is_anonymous = outer
+        .get(..4)
+        .is_some_and(|start| start.eq_ignore_ascii_case(b"anon"));
+    is_anonymous || is_honest(&windows_name::split(outer).1, &windows_name::split(inner).1)
+}
+
+pub(super) fn anonymous_in_realm_of(name: &[u8]) -> Vec<u8> {
+    let (user, _) = split_realm(name);
+    [b"anonymous", &name[user.len()..]].concat()
 }
 
 /// Whether `name` is one of a certificate's. Windows puts `host/` before that of a computer.

@@ -2,12 +2,15 @@
 
 use radgate_pipeline::flow::{InnerEnd, InnerKind, OuterLists, Reason};
 use radgate_pipeline::queue::Priority;
-use radgate_pipeline::{Context, Request, Section};
+use radgate_pipeline::{Context, Request};
 use radgate_radius::text::escaped;
 use radgate_radius::{PacketCode, Pair, PairList, known};
 
 use super::grant::Grant;
-use super::identity::{certificate_has_name, certified_facts, certified_name, is_honest};
+use super::identity::{
+    anonymous_in_realm_of, certificate_has_name, certified_facts, certified_name, is_harmless,
+    is_honest,
+};
 use super::resumption::{Proof, account_fingerprint};
 use super::{Eap, Halt, Turn, facts_from_nas};
 use crate::protocol::{IDENTITY, Method, Response};
@@ -195,7 +198,7 @@ impl Tunnelled {
         } else {
             "good certificate"
         };
-        let facts = certified_facts(ssl, driver.eap.contexts()?).await?;
+        let facts = certified_facts(ssl, driver.eap, driver.context, request).await?;
         self.user_name = Some(certified_name(
             &facts,
             &driver.eap.settings.certificate_names,
@@ -378,27 +381,42 @@ impl Tunnelled {
         request.lists.request.set(eap_type);
         adopted.map_err(|reason| driver.cause_of(&reason))?;
         let cause = grant.hand_over(method, keys, settings, &mut request.lists, dictionary);
+        if !request.lists.reply.has(known::USER_NAME)
+            && let Some(name) = self.name_for_the_nas(grant, request)
+        {
+            request.lists.reply.push(Pair::new(known::USER_NAME, name));
+        }
         Ok(Turn::Succeed(cause))
     }
 
     fn use_of_outer_lists(&self, grant: &Grant, driver: &Driver, request: &Request) -> OuterLists {
-        let is_proved = |name: &[u8]| {
-            self.user_name.as_deref() == Some(name)
-                || certificate_has_name(&grant.lists.request, name)
-        };
-        let site = driver.context.pipeline.site(driver.context.site);
-        let runs_post_auth =
-            !request.has_run_post_auth && !site.entries(Section::PostAuth).is_empty();
-        let keeps_lists = driver.eap.settings.keeps_outer_lists;
-        if request.identity().name().whole().is_some_and(is_proved) {
+        let outer_name = request.identity().name().whole().unwrap_or_default();
+        if self.user_name.as_deref() == Some(outer_name) {
             OuterLists::OfTheUser
-        } else if keeps_lists && self.method == Method::Tls {
-            OuterLists::Deciding
-        } else if keeps_lists || runs_post_auth {
-            OuterLists::Used
-        } else {
+        } else if request.has_run_post_auth {
             OuterLists::Unused
+        } else if certificate_has_name(&grant.lists.request, outer_name) {
+            OuterLists::OfAnAlias
+        } else if driver.eap.settings.keeps_outer_lists && self.method == Method::Tls {
+            OuterLists::Deciding
+        } else {
+            OuterLists::Used
         }
+    }
+
+    /// The NAS accounts under the name in the accept. If that were an outer name which is somebody
+    /// else's, the session would use up that person's quota.
+    fn name_for_the_nas(&self, grant: &Grant, request: &Request) -> Option<Vec<u8>> {
+        let outer_name = request.lists.request.value(known::USER_NAME)?;
+        let proved = self.user_name.as_deref()?;
+        if is_harmless(outer_name, proved) || certificate_has_name(&grant.lists.request, outer_name)
+        {
+            return None;
+        }
+        Some(match self.method {
+            Method::Tls => proved.to_vec(),
+            _ => anonymous_in_realm_of(outer_name),
+        })
     }
 
     fn remember(&self, tunnel: &mut Tunnel, driver: &Driver) {

@@ -132,8 +132,8 @@ impl MsChap {
             let answer = domain
                 .verify(&attempt.challenge, &attempt.response, scope)
                 .await;
-            if let Err(denial) = &answer {
-                request.conclude_call(denial.code, denial.reason.clone());
+            if let Some(denial) = answer.as_ref().err().filter(|denial| denial.is_outage) {
+                request.note_outage(denial.reason.clone());
             }
             permit.finish(request);
             let verified = answer.map_err(|denial| self.denied(denial));

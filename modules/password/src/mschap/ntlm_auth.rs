@@ -53,10 +53,20 @@ pub(super) struct NtlmAuth {
 }
 
 pub(super) struct Denial {
+    pub(super) is_outage: bool,
     pub(super) code: Code,
     pub(super) reason: String,
     pub(super) restriction: Option<Restriction>,
 }
+
+/// No winbindd, no logon server, no domain controller, a timeout, and a broken trust.
+const OUTAGES: [&str; 5] = [
+    "reading winbind reply failed",
+    "(0xc000005e)",
+    "(0xc0000233)",
+    "(0xc00000b5)",
+    "(0xc000018d)",
+];
 
 impl NtlmAuth {
     pub(super) fn load(table: &Table, build: &Build) -> Option<Self> {
@@ -136,10 +146,13 @@ fn read_answer(finished: &Finished) -> Result<SessionKey, Denial> {
         None if text.contains("nt_key") => Denial::new(Code::Fail, "it printed a key, but failed"),
         None => {
             let start = escaped(&output[..output.len().min(120)]);
-            Denial::new(
-                Code::Fail,
-                &format!("exit status {}: {start}", finished.status),
-            )
+            Denial {
+                is_outage: OUTAGES.iter().any(|sign| text.contains(sign)),
+                ..Denial::new(
+                    Code::Fail,
+                    &format!("exit status {}: {start}", finished.status),
+                )
+            }
         }
     })
 }
@@ -150,12 +163,16 @@ impl Denial {
             code,
             reason: format!("ntlm_auth: {cause}"),
             restriction: None,
+            is_outage: false,
         }
     }
 }
 
 impl From<ProgramError> for Denial {
     fn from(error: ProgramError) -> Self {
-        Self::new(error.code(), &error.to_string())
+        Self {
+            is_outage: error.is_outage(),
+            ..Self::new(error.code(), &error.to_string())
+        }
     }
 }

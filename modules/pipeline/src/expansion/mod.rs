@@ -15,7 +15,7 @@ pub(crate) use arithmetic::parse_signed;
 
 use self::expand::Expander;
 use crate::text::Location;
-use crate::{Build, Context, ListName, ModuleId, Reference, Request, Scope};
+use crate::{Build, Context, ListName, ModuleId, QueryError, Reference, Request, Scope};
 
 pub type Text = SmallVec<[u8; 64]>;
 
@@ -271,10 +271,16 @@ impl Query {
             None => None,
         };
         let answer = instance.module.answer(pieces, context, request).await;
-        if let Some(permit) = permit {
-            if let Err(error) = &answer {
-                request.note_outage(error.clone());
+        match &answer {
+            Err(QueryError::Unavailable(cause)) => {
+                request.note_outage(cause.clone());
             }
+            Err(QueryError::Overloaded(cause)) => {
+                request.shed(cause.clone());
+            }
+            Err(QueryError::Refused(_)) | Ok(_) => {}
+        }
+        if let Some(permit) = permit {
             permit.finish(request);
         }
         let text = answer.map_err(|error| format!("{}: {error}", instance.name))?;

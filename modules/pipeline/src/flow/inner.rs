@@ -37,9 +37,12 @@ pub struct InnerEnd {
 pub enum OuterLists {
     /// They were filled for a name that has turned out to be the user's own.
     OfTheUser,
-    /// They were filled for another name, and nothing will read them.
+    /// They were filled for another of the names in the certificate. They stand, unless a store
+    /// knows the name that the login goes by.
+    OfAnAlias,
+    /// They were filled for another name, and the inner request has been through the same site.
     Unused,
-    /// They were filled for another name, and `post-auth` or the accept will read them.
+    /// They were filled for another name.
     Used,
     /// The same, and no inner site has had its say, so `authorize` outside decides.
     Deciding,
@@ -119,14 +122,21 @@ impl<'a> Context<'a> {
         lists: OuterLists,
         request: &mut Request,
     ) -> Result<(), Reason> {
-        let starts_over = matches!(lists, OuterLists::Used | OuterLists::Deciding);
+        let starts_over = !matches!(lists, OuterLists::OfTheUser | OuterLists::Unused);
+        let of_alias = (lists == OuterLists::OfAnAlias)
+            .then(|| (request.lists.clone(), request.found_by.clone()));
         request.set_identity(inner, starts_over);
         if starts_over {
             request.trace_skip_changes();
             request.trace(None, || {
                 Step::Note("authorize runs again, for the proved name".into())
             });
-            self.authorize_again(lists, request).await?;
+            let outcome = self.authorize_again(lists, request).await;
+            let is_unknown = request.found_by.is_empty() && !request.has_met_outage;
+            match of_alias.filter(|_| is_unknown) {
+                Some(earlier) => (request.lists, request.found_by) = earlier,
+                None => outcome?,
+            }
         } else if lists == OuterLists::Unused {
             request.forget_groups();
         }

@@ -145,7 +145,8 @@ impl<'a> Flow<'a> {
 
 fn outgoing_copy(realm: &Realm, request: &Request) -> PairList {
     let mut copy = request.lists.request.clone();
-    if let Some(stripped) = request.lists.request.find(known::STRIPPED_USER_NAME)
+    let stripped = request.lists.request.find(known::STRIPPED_USER_NAME);
+    if let Some(stripped) = request.name_for_home.as_deref().or(stripped)
         && realm.strip
     {
         copy.set(stripped.derive(known::USER_NAME, &stripped.value));

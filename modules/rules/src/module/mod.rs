@@ -10,7 +10,8 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, Remark, Request, Section, Usage,
+    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, QueryError, Remark, Request,
+    Section, Usage,
 };
 use radgate_radius::{Pair, known};
 
@@ -157,10 +158,10 @@ impl Module for RulesModule {
         query: Vec<Piece>,
         context: Context,
         request: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, String>> {
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         let action: Vec<u8> = query.into_iter().flat_map(|piece| piece.text).collect();
         let value = self.value_of(String::from_utf8_lossy(&action).trim(), context, request);
-        Box::pin(std::future::ready(value))
+        Box::pin(std::future::ready(value.map_err(QueryError::Refused)))
     }
 }
 

@@ -14,7 +14,7 @@ use radgate_db::number;
 use radgate_pipeline::edit::{Changes, apply_changes};
 use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Build, Code, ModuleId, Request, Scope};
+use radgate_pipeline::{Build, Code, Identity, ModuleId, Request, Scope};
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 
@@ -230,8 +230,9 @@ impl Walk<'_> {
                 return Ok(false);
             }
             // Or the NAS would account under the outer name, and the quota would never be used up.
+            let is_after_tunnel = matches!(self.request.identity(), Identity::Proved(_));
             let lists = &mut self.request.lists;
-            if lists.outer.is_some() && !lists.reply.has(known::USER_NAME) {
+            if (lists.outer.is_some() || is_after_tunnel) && !lists.reply.has(known::USER_NAME) {
                 lists
                     .reply
                     .extend(lists.request.find(known::USER_NAME).cloned());

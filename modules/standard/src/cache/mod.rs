@@ -49,6 +49,7 @@ struct Cache {
 struct Effect {
     code: Code,
     finds_user: bool,
+    name_as_typed: Option<Vec<u8>>,
     request: PairList,
     reply: PairList,
     control: PairList,
@@ -203,6 +204,7 @@ impl Cache {
         Effect {
             code,
             finds_user: request.found_by.contains(&self.module),
+            name_as_typed: request.name_as_typed().map(Vec::from),
             request: std::mem::replace(&mut request.lists.request, whole),
             reply: request.lists.reply.clone(),
             control: request.lists.control.clone(),
@@ -212,6 +214,9 @@ impl Cache {
     fn apply(&self, effect: &Effect, request: &mut Request) -> Code {
         if effect.finds_user {
             request.note_found_by(self.module);
+        }
+        if let Some(name) = &effect.name_as_typed {
+            request.note_name_as_typed(name);
         }
         let lists = &mut request.lists;
         lists.reply.clone_from(&effect.reply);

@@ -9,10 +9,11 @@ use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Request, Section,
 };
+use radgate_radius::known::{self, auth_type};
 
 use self::index::{Body, Index, Record};
 use self::lints::Lints;
-use self::spellings::{TokenHolders, note_other_spelling};
+use self::spellings::{Spellings, note_other_spelling};
 use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("files", build).safe_in_dry_run();
@@ -23,7 +24,9 @@ struct Files {
     /// What names the entry, if the user's name does not.
     key: Option<Template>,
     index: Index,
-    token_holders: TokenHolders,
+    token_holders: Spellings,
+    /// The entries that set Auth-Type, and so may refuse.
+    deciders: Spellings,
     has_reply_items: bool,
 }
 
@@ -34,13 +37,15 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let mut index = Index::default();
     let mut rule = Rule::default();
     let mut lints = Lints::default();
-    let mut token_holders = TokenHolders::default();
+    let mut token_holders = Spellings::default();
+    let mut deciders = Spellings::default();
     let mut has_reply_items = false;
     read_entries(build.loader, &path, &named_at, &mut |entry| {
         rule.compile(entry, &mut compiler);
         has_reply_items |= !rule.reply.is_empty();
         if key.is_none() {
-            token_holders.add(entry, &rule);
+            token_holders.add_if_setting(known::TOTP_SECRET, entry, &rule);
+            deciders.add_if_setting(known::AUTH_TYPE, entry, &rule);
         }
         if build.loader.is_linting() {
             lints.check(entry, &rule, build.loader);
@@ -57,6 +62,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         key,
         index,
         token_holders,
+        deciders,
         has_reply_items,
     }))
 }
@@ -89,12 +95,20 @@ impl Module for Files {
                 break;
             }
         }
-        let is_disguised = |name| self.token_holders.has_other_spelling_of(name);
-        if !self.token_holders.is_empty()
-            && !request.found_by.contains(&self.id)
-            && request.lookup_name().is_some_and(is_disguised)
+        if request.found_by.contains(&self.id) {
+            return code.into();
+        }
+        if !self
+            .token_holders
+            .other_than(request.lookup_name())
+            .is_empty()
         {
             note_other_spelling(&mut request.lists.control);
+        }
+        for name in self.deciders.other_than(request.lookup_name()) {
+            if self.refuses(name, context, request) {
+                return Code::Ok.into();
+            }
         }
         code.into()
     }
@@ -110,6 +124,25 @@ impl Module for Files {
 }
 
 impl Files {
+    /// Applies the entries of this name if they come to `Auth-Type := Reject`, and else leaves no trace
+    /// of them in the lists.
+    fn refuses(&self, name: &[u8], context: Context, request: &mut Request) -> bool {
+        let before = (request.lists.clone(), request.steered_at.clone());
+        let candidates = self.index.candidates(Some(name));
+        for record in candidates.filter(|record| record.name != b"DEFAULT") {
+            if self.try_entry(&record, context, request) == Ok(true) && !record.falls_through {
+                break;
+            }
+        }
+        let refuses = request.lists.control.integer(known::AUTH_TYPE) == Some(auth_type::REJECT);
+        if refuses {
+            request.note_found_by(self.id);
+        } else {
+            (request.lists, request.steered_at) = before;
+        }
+        refuses
+    }
+
     /// Applies the entry if it matches, and says whether it did.
     fn try_entry(
         &self,

@@ -1,33 +1,36 @@
 //! An entry is found by its exact name, but a directory or a home server may take `TINA` for tina.
-//! Whoever types that must not get in without tina's code.
+//! Whoever types that must not get in without tina's code, nor if her entry refuses her.
 
 use foldhash::HashMap;
 use radgate_pipeline::text::fold;
 use radgate_radius::known::{self, totp_status};
-use radgate_radius::{Pair, PairList};
+use radgate_radius::{AttributeId, Pair, PairList};
 
 use crate::entries::{Entry, Rule};
 
-/// The names of the entries that set TOTP-Secret, by their folded form.
+/// The names of some of the entries, by their folded form.
 #[derive(Default)]
-pub(super) struct TokenHolders(HashMap<String, Vec<Box<[u8]>>>);
+pub(super) struct Spellings(HashMap<String, Vec<Box<[u8]>>>);
 
-impl TokenHolders {
-    pub(super) fn add(&mut self, entry: &Entry, rule: &Rule) {
+impl Spellings {
+    /// Notes the entry if it sets this control item.
+    pub(super) fn add_if_setting(&mut self, id: AttributeId, entry: &Entry, rule: &Rule) {
         let mut items = rule.control.iter();
-        if items.any(|item| item.attribute.id == known::TOTP_SECRET) && !entry.is_default() {
+        if items.any(|item| item.attribute.id == id) && !entry.is_default() {
             let name = entry.name();
             self.0.entry(folded(&name)).or_default().push(name.into());
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub(super) fn has_other_spelling_of(&self, name: &[u8]) -> bool {
+    /// The names that fold as this one does, unless it is one of them itself.
+    #[inline]
+    pub(super) fn other_than(&self, name: Option<&[u8]>) -> &[Box<[u8]>] {
+        let Some(name) = name.filter(|_| !self.0.is_empty()) else {
+            return &[];
+        };
         let spellings = self.0.get(&folded(name));
-        spellings.is_some_and(|spellings| spellings.iter().all(|known| **known != *name))
+        let others = spellings.filter(|spellings| spellings.iter().all(|known| **known != *name));
+        others.map_or(&[], Vec::as_slice)
     }
 }
 

@@ -120,6 +120,10 @@ impl Sessions {
                 return Ok(Code::Reject);
             }
         }
+        // A second run could not tell this seat for its own.
+        if seat.device.is_none() || !self.exempt_same_device {
+            request.note_spent();
+        }
         user.label_session(request);
         self.note_alias(user, request).await?;
         Ok(Code::Ok)

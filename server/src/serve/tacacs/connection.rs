@@ -278,7 +278,11 @@ impl Connection {
         }
         if let Err(unsupported) = check_options(header, &body) {
             self.errand.discard(Discard::Unsupported, &unsupported);
-            let mut reply = Reply::error();
+            let mut reply = if unsupported.is_known_flow() {
+                Reply::fail("")
+            } else {
+                Reply::error()
+            };
             reply.message = unsupported.to_string().into();
             return Some(reply);
         }
