@@ -38,6 +38,7 @@ pub(crate) enum Cause {
     TooManyConnections,
     NewerSchema(i64),
     Duplicate,
+    NoSuchTable,
     /// PostgreSQL cannot tell a value's type from its place, as in `$1 + $2`.
     UntypedValue,
     /// A table has changed under a prepared statement.
@@ -68,6 +69,11 @@ impl Error {
 
     pub fn is_duplicate(&self) -> bool {
         self.cause == Cause::Duplicate
+    }
+
+    /// Whether MySQL says that a table does not exist, and not just that it is closed to us.
+    pub fn is_missing_table(&self) -> bool {
+        self.cause == Cause::NoSuchTable
     }
 
     /// The version of the tables, if the fault is that a newer program has migrated them.
@@ -143,6 +149,7 @@ impl Error {
             1036 | 1290 | 1836 => (Kind::Unavailable, Cause::ReadOnly),
             1040 | 1203 | 1226 => (Kind::Unavailable, Cause::TooManyConnections),
             1927 | 4031 => (Kind::Unavailable, Cause::Other),
+            1146 => (Kind::Refused, Cause::NoSuchTable),
             1366 => (Kind::BadData, Cause::Other),
             _ => return error,
         };

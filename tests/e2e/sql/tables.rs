@@ -138,6 +138,72 @@ fn drifted_postgresql_tables() {
     assert_group_tables_are_needed_only_when_tried(&store);
 }
 
+/// The login in `url` can read radcheck and radreply, and cannot see radusergroup.
+fn assert_hidden_groups_fail(store: &Store, url: &str) {
+    let config = || {
+        store.config().toml(format!(
+            "modules.sql.url = '{url}'
+             modules.sql.read_groups = false
+             sections.post-auth = []
+             sections.post-auth-reject = []"
+        ))
+    };
+    let server = config().start();
+    login(&server, "eve", "builder", REJECT);
+    server.wait_for_log("to do without groups, set `queries.groups");
+    let server = config().toml("modules.sql.queries.groups = ''").start();
+    login(&server, "eve", "builder", ACCEPT);
+}
+
+#[test]
+fn a_mariadb_table_without_a_grant_is_not_absent() {
+    let store = Store::mariadb();
+    let Store::MariaDb(mariadb) = &store else {
+        unreachable!()
+    };
+    fill(&store, "Banned");
+    mariadb.as_root(
+        "REVOKE ALL ON radius.* FROM radius@'127.0.0.1';
+         GRANT SELECT ON radius.radcheck TO radius@'127.0.0.1';
+         GRANT SELECT ON radius.radreply TO radius@'127.0.0.1';",
+    );
+    assert_hidden_groups_fail(&store, &store.url());
+}
+
+#[test]
+fn a_postgresql_table_that_is_out_of_reach_is_not_absent() {
+    let store = Store::postgres();
+    fill(&store, "Banned");
+    store.query(
+        "CREATE ROLE reader LOGIN PASSWORD 'pw';
+         GRANT SELECT ON radcheck, radreply TO reader;
+         ALTER ROLE reader SET search_path = public, closed",
+    );
+    let url = format!("{}?user=reader&password=pw", store.url());
+    assert_hidden_groups_fail(&store, &url);
+    store.query("CREATE SCHEMA closed; ALTER TABLE radusergroup SET SCHEMA closed");
+    assert_hidden_groups_fail(&store, &url);
+}
+
+#[test]
+fn a_quota_counts_a_name_that_radacct_cannot_hold() {
+    let store = Store::mariadb();
+    store.query("ALTER TABLE radacct CONVERT TO CHARACTER SET latin1");
+    let quota = ["иван", "Max-All-Session", ":=", "100"];
+    store.insert("radcheck", &[["иван", BOB[1], BOB[2], BOB[3]], quota]);
+    let server = store.config().start();
+    let stop = [
+        integer(ACCT_STATUS_TYPE, STOP),
+        attr(ACCT_SESSION_ID, "s"),
+        attr(USER_NAME, "иван"),
+        integer(ACCT_SESSION_TIME, 70),
+    ];
+    let nas = server.acct_nas();
+    nas.expect(&nas.request(ACCT_REQUEST, &stop), ACCT_RESPONSE);
+    let reply = login(&server, "иван", "builder", ACCEPT);
+    assert_eq!(reply.integer(SESSION_TIMEOUT), 30);
+}
+
 #[test]
 fn drifted_sqlite_tables() {
     assert_group_tables_are_needed_only_when_tried(&Store::sqlite());
@@ -154,4 +220,18 @@ fn a_view_that_gives_its_rows_one_id_loses_none() {
          VALUES (0, 'late', 'Simultaneous-Use', ':=', '1'), (0, 'late', 'Auth-Type', ':=', 'Reject')",
     );
     login(&store.config().start(), "bob", "builder", REJECT);
+}
+
+#[test]
+fn a_postgresql_float_serves_as_a_number() {
+    let store = Store::postgres();
+    store.insert("radcheck", &[BOB]);
+    for kind in ["real", "double precision"] {
+        let reply = format!("SELECT 1, 'bob', 'Session-Timeout', 3600000::{kind}, ':='");
+        let config = store
+            .config()
+            .toml(format!("modules.sql.queries.reply = \"{reply}\""));
+        let reply = login(&config.start(), "bob", "builder", ACCEPT);
+        assert_eq!(reply.integer(SESSION_TIMEOUT), 3_600_000);
+    }
 }

@@ -10,6 +10,8 @@ use crate::{Error, Row};
 pub(super) const BYTEA: Oid = 17;
 pub(super) const BIGINT: Oid = 20;
 pub(super) const TEXT: Oid = 25;
+const REAL: Oid = 700;
+const DOUBLE_PRECISION: Oid = 701;
 const TIMESTAMP: Oid = 1114;
 const TIMESTAMPTZ: Oid = 1184;
 
@@ -21,6 +23,7 @@ pub(super) fn read_row(body: &DataRowBody, types: &[Oid]) -> Result<Row, Error> 
         row.push(match types.get(row.len()) {
             Some(&BYTEA) => octets(text),
             Some(&(TIMESTAMP | TIMESTAMPTZ)) => in_whole_seconds(text),
+            Some(&(REAL | DOUBLE_PRECISION)) => without_exponent(text),
             _ => text.into(),
         });
     }
@@ -44,6 +47,13 @@ fn octets(mut text: &[u8]) -> Vec<u8> {
         };
         octets.push(octet);
         text = rest;
+    }
+}
+
+fn without_exponent(text: &[u8]) -> Vec<u8> {
+    match str::from_utf8(text).map(str::parse::<f64>) {
+        Ok(Ok(number)) if text.contains(&b'e') => number.to_string().into(),
+        _ => text.into(),
     }
 }
 

@@ -12,7 +12,7 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
-    /// Whether there is a `radusergroup`.
+    /// Whether there may be a `radusergroup`.
     pub(super) has_groups: bool,
     pub(super) can_join: bool,
 }
@@ -37,7 +37,7 @@ impl Survey {
             *time = Instant::now();
         }
         let query = Statement::built_in(group_columns(database.dialect()), Vec::new());
-        let layout = match Box::pin(database.fetch(&query)).await {
+        let mut layout = match Box::pin(database.fetch(&query)).await {
             Ok(columns) => Layout::from_columns(&columns),
             Err(error) if error.kind != Kind::Refused => return Err(error),
             // The catalogue is closed to us. The tables themselves will say what is wrong.
@@ -46,6 +46,12 @@ impl Survey {
                 can_join: true,
             },
         };
+        if !layout.has_groups && Box::pin(may_hide_memberships(database)).await? {
+            layout = Layout {
+                has_groups: true,
+                can_join: false,
+            };
+        }
         self.0.lock().latest = Some((layout, Instant::now()));
         Ok(layout)
     }
@@ -81,6 +87,24 @@ impl Layout {
             has_groups,
             can_join: !has_groups || compare_alike,
         }
+    }
+}
+
+/// Whether a `radusergroup` that [`group_columns`] does not list may be there all the same. To take
+/// it for absent would free its users from all that their groups forbid.
+async fn may_hide_memberships(database: &Database) -> Result<bool, Error> {
+    let dialect = database.dialect();
+    let text = match dialect {
+        Dialect::Sqlite => return Ok(false),
+        // The search path passes over a schema that the login may not use.
+        Dialect::Postgres => "SELECT 1 FROM pg_class WHERE lower(relname) = 'radusergroup'",
+        // The catalogue leaves out the tables on which the login has no privilege.
+        Dialect::MySql => "SELECT COUNT(*) FROM radusergroup WHERE 1 = 0",
+    };
+    match database.fetch(&Statement::built_in(text, Vec::new())).await {
+        Ok(rows) => Ok(!rows.is_empty()),
+        Err(error) if error.kind == Kind::Refused => Ok(!error.is_missing_table()),
+        Err(error) => Err(error),
     }
 }
 

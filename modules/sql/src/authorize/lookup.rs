@@ -173,7 +173,13 @@ impl Lookup {
         if !has_groups && matches!(self.groups, Query::BuiltIn(_)) {
             return Ok(found.lacking_groups_if(true));
         }
-        let rows = self.rows(&self.groups, database, &user, scope).await?;
+        let rows = self.rows(&self.groups, database, &user, scope).await;
+        let rows = rows.map_err(|error| match (&self.groups, error.kind) {
+            (Query::BuiltIn(_), Kind::Refused) => Error::refused(format!(
+                "cannot read radusergroup: {error}; to do without groups, set `queries.groups = \"\"`"
+            )),
+            _ => error,
+        })?;
         for name in rows.iter().filter_map(|row| row.first()) {
             found.group(name)?;
         }

@@ -12,6 +12,7 @@ use radgate_radius::{Attribute, Pair, known};
 
 use crate::database::{Database, Error, Repeat};
 use crate::query::Binder;
+use crate::text::as_ascii;
 
 const TIME: &str = "acctsessiontime";
 const OCTETS: &str = "(COALESCE(acctinputoctets, 0) * 1.0 + COALESCE(acctoutputoctets, 0))";
@@ -119,7 +120,7 @@ impl Quota {
     ) -> Result<i64, Error> {
         let since = self.period.start(scope.request.time);
         let since = since.map_err(|error| Error::refused(error.to_string()))?;
-        let statement = match &self.query {
+        let mut statement = match &self.query {
             Some(query) => {
                 let mut pieces = query.pieces(scope);
                 for piece in pieces.iter_mut().filter(|piece| !piece.substituted) {
@@ -142,7 +143,16 @@ impl Quota {
                 Statement::built_in(&text, values)
             }
         };
-        match &database.fetch_value(&statement, Repeat::Harmless).await?[..] {
+        let mut sum = database.fetch_value(&statement, Repeat::Harmless).await;
+        // Accounting stores a name in this form if the column cannot hold it.
+        if self.query.is_none()
+            && sum.as_ref().is_err_and(|error| error.is_outside_charset)
+            && let Some(Value::Text(name)) = statement.values.last_mut()
+        {
+            *name = as_ascii(name);
+            sum = database.fetch_value(&statement, Repeat::Harmless).await;
+        }
+        match &sum?[..] {
             [] => Ok(0),
             sum => number(sum).ok_or_else(|| {
                 Error::refused(format!("the query of {} gives no number", self.name))
