@@ -124,17 +124,22 @@ impl Url {
 
     /// The last that has any of these names, of which the first is the usual one.
     pub fn take(&mut self, names: &[&'static str]) -> Option<Given> {
+        self.take_each(names).pop()
+    }
+
+    /// All that have any of these names, in their order.
+    pub(crate) fn take_each(&mut self, names: &[&'static str]) -> Vec<Given> {
         self.asked_for.extend(names);
-        let mut last = None;
+        let mut taken = Vec::new();
         self.options.retain(|option| {
             let name = names.iter().find(|name| **name == option.name);
             if let Some(name) = name {
                 let value = option.value.clone();
-                last = Some(Given { name, value });
+                taken.push(Given { name, value });
             }
             name.is_none()
         });
-        last
+        taken
     }
 
     /// The names and values of all that start with `prefix`.

@@ -34,10 +34,8 @@ enum SslMode {
 
 /// They are read last, so that a misspelt one is reported before the gap that it leaves.
 struct TlsOptions {
-    mode: Option<Given>,
-    is_on: Option<Given>,
-    is_skipped: Option<Given>,
-    verifies_server: Option<Given>,
+    modes: Vec<Given>,
+    switches: Vec<Given>,
     authorities: Option<Given>,
     authority_directory: Option<Given>,
     revocation_list: Option<Given>,
@@ -164,10 +162,8 @@ fn read_session(url: &mut Url) -> Result<MySqlConnectOptions, UrlError> {
 impl TlsOptions {
     fn take(url: &mut Url) -> Self {
         Self {
-            mode: url.take(&["ssl-mode", "sslmode"]),
-            is_on: url.take(&["ssl"]),
-            is_skipped: url.take(&["skip-ssl"]),
-            verifies_server: url.take(&["ssl-verify-server-cert"]),
+            modes: url.take_each(&["ssl-mode", "sslmode"]),
+            switches: url.take_each(&["ssl", "skip-ssl", "ssl-verify-server-cert"]),
             authorities: url.take(&["ssl-ca", "sslca"]),
             authority_directory: url.take(&["ssl-capath"]),
             revocation_list: url.take(&["ssl-crl"]),
@@ -241,30 +237,47 @@ impl TlsOptions {
         Ok((mode, tls))
     }
 
-    /// Where options disagree, the strictest holds.
+    /// The strictest that is asked for. To turn TLS off and also ask for it is a mistake.
     fn read_mode(&self) -> Result<SslMode, UrlError> {
         let mut asked = Vec::new();
-        if let Some(mode) = &self.mode {
-            asked.push(mode.choice(&[
+        for given in &self.modes {
+            let mode = given.choice(&[
                 ("disabled", SslMode::Disabled),
                 ("preferred", SslMode::Preferred),
                 ("required", SslMode::Required),
                 ("verify_ca", SslMode::VerifyCa),
                 ("verify_identity", SslMode::VerifyIdentity),
-            ])?);
+            ])?;
+            asked.push((mode, given));
         }
-        let flag = |given: &Option<Given>| given.as_ref().map(Given::boolean).transpose();
-        let (is_on, is_skipped) = (flag(&self.is_on)?, flag(&self.is_skipped)?);
-        if is_on == Some(true) {
-            asked.push(SslMode::Required);
+        for given in &self.switches {
+            match (given.name, given.boolean()?) {
+                ("ssl", true) => asked.push((SslMode::Required, given)),
+                ("ssl", false) | ("skip-ssl", true) => asked.push((SslMode::Disabled, given)),
+                ("ssl-verify-server-cert", true) => asked.push((SslMode::VerifyIdentity, given)),
+                _ => {}
+            }
         }
-        if is_on == Some(false) || is_skipped == Some(true) {
-            asked.push(SslMode::Disabled);
+        let needing_tls = [
+            &self.authorities,
+            &self.authority_directory,
+            &self.revocation_list,
+            &self.revocation_directory,
+            &self.ciphers,
+            &self.versions,
+        ];
+        let needing_tls = needing_tls.into_iter().flatten();
+        asked.extend(needing_tls.map(|given| (SslMode::Required, given)));
+        asked.sort_by_key(|(mode, _)| *mode);
+        match asked[..] {
+            [] => Ok(SslMode::Preferred),
+            [(SslMode::Disabled, off), .., (mode, on)] if mode != SslMode::Disabled => Err(on
+                .unusable(format!(
+                    "`{}` turns TLS off; remove one of the two",
+                    off.name
+                ))),
+            [.., (strictest, _)] => Ok(strictest),
         }
-        if flag(&self.verifies_server)? == Some(true) {
-            asked.push(SslMode::VerifyIdentity);
-        }
-        Ok(asked.into_iter().max().unwrap_or(SslMode::Preferred))
     }
 }
 
@@ -281,6 +294,20 @@ mod tests {
             ("useSSL=true", "unknown option `useSSL`"),
             ("ssl-mode=verify-full", "wrong `ssl-mode`"),
             ("ssl-mode=verify_ca", "name your own in `ssl-ca`"),
+            ("ssl=0&ssl-ca=ca.pem", "`ssl` turns TLS off"),
+            (
+                "ssl-mode=disabled&ssl-ca=ca.pem",
+                "`ssl-mode` turns TLS off",
+            ),
+            (
+                "ssl-mode=verify_identity&sslmode=disabled",
+                "`sslmode` turns TLS off",
+            ),
+            ("ssl&skip-ssl", "`skip-ssl` turns TLS off"),
+            (
+                "ssl-mode=verify_ca&sslmode=preferred",
+                "name your own in `ssl-ca`",
+            ),
             ("ssl-ca=missing", "no such file"),
             ("ssl-crl=list", "it needs `ssl-ca`"),
             ("tls-version=1.3", "wrong `tls-version`"),

@@ -17,7 +17,7 @@ pub(super) fn option(
 }
 
 pub(super) fn from_environment(name: &'static str) -> Option<Given> {
-    let value = env::var(name).ok()?;
+    let value = env::var(name).ok().filter(|value| !value.is_empty())?;
     Some(Given { name, value })
 }
 

@@ -12,6 +12,7 @@ use postgres_protocol::authentication::sasl::{
 use postgres_protocol::message::backend::{AuthenticationSaslBody, Message};
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_openssl::SslStream;
 
 use super::environment::password_in_file;
 use super::settings::{ChannelBinding, Settings};
@@ -63,12 +64,20 @@ pub(super) async fn log_in(
             SslMode::Prefer => in_the_clear(stream).await,
             _ => Err(Error::unavailable("the server does not offer TLS")),
         },
-        _ => match over_tls(settings, host, stream).await {
-            Err(first) if mode == SslMode::Prefer => {
-                in_the_clear(address.connect().await?).await.or(Err(first))
+        _ => {
+            let outcome = match settings.tls.connect(stream, &host.name).await {
+                Ok(stream) => log_in_over(settings, host, stream).await,
+                // Unlike libpq, we send no password to a server that has failed to prove itself.
+                Err(error) if settings.tls.verifies() => return Err(error),
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Err(first) if mode == SslMode::Prefer => {
+                    in_the_clear(address.connect().await?).await.or(Err(first))
+                }
+                outcome => outcome,
             }
-            outcome => outcome,
-        },
+        }
     }
 }
 
@@ -86,6 +95,14 @@ async fn offers_tls(stream: &mut Stream) -> Result<bool, Error> {
 
 async fn over_tls(settings: &Settings, host: &Host, stream: Stream) -> Result<Session, Error> {
     let stream = settings.tls.connect(stream, &host.name).await?;
+    log_in_over(settings, host, stream).await
+}
+
+async fn log_in_over(
+    settings: &Settings,
+    host: &Host,
+    stream: SslStream<Stream>,
+) -> Result<Session, Error> {
     let hash = certificate_hash(stream.ssl());
     Login::new(settings, host, Box::new(stream), hash)
         .run()

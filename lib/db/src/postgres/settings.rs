@@ -296,6 +296,10 @@ mod tests {
             ("ssl_mode=require", "unknown option `ssl_mode`"),
             ("SSLMODE=require", "unknown option `SSLMODE`"),
             ("sslmode=verify_full", "wrong `sslmode`"),
+            (
+                "sslmode=require&ssl-mode=disable",
+                "an earlier mode is stricter",
+            ),
             ("sslmode=", "wrong `sslmode`"),
             ("sslmode=verify-ca", "name your own in `sslrootcert`"),
             ("sslmode=require&sslrootcert=system", "use `verify-full`"),

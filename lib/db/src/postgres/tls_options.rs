@@ -3,7 +3,7 @@
 use radgate_pipeline::text::Loader;
 
 use super::environment::{at_home, from_environment, option};
-use crate::tls::files::{find_directory, find_revocation_list};
+use crate::tls::files::{find_directory, find_revocation_list, is_missing};
 use crate::tls::{Tls, VERSIONS};
 use crate::{Given, Identity, Url, UrlError, read_authorities};
 
@@ -19,7 +19,7 @@ pub(super) enum SslMode {
 
 /// They are read last, so that a misspelt one is reported before the gap that it leaves.
 pub(super) struct TlsOptions {
-    mode: Option<Given>,
+    modes: Vec<Given>,
     is_required: Option<Given>,
     root_certificate: Option<Given>,
     revocation_list: Option<Given>,
@@ -37,7 +37,7 @@ impl TlsOptions {
     pub(super) fn take(url: &mut Url) -> Self {
         let root_names = ["sslrootcert", "ssl-root-cert", "ssl-ca"];
         Self {
-            mode: url.take(&["sslmode", "ssl-mode"]),
+            modes: url.take_each(&["sslmode", "ssl-mode"]),
             is_required: url.take(&["requiressl", "ssl"]),
             root_certificate: option(url, &root_names, "PGSSLROOTCERT"),
             revocation_list: option(url, &["sslcrl"], "PGSSLCRL"),
@@ -105,7 +105,9 @@ impl TlsOptions {
         })?;
         let certificate = self
             .certificate
-            .or_else(|| at_home("sslcert", "postgresql.crt"));
+            .or_else(|| at_home("sslcert", "postgresql.crt"))
+            // The variable may be meant for other programs, and libpq passes over a missing file.
+            .filter(|given| given.name != "PGSSLCERT" || !is_missing(given, loader));
         if let Some(certificate) = certificate.filter(|_| may_show) {
             let key = self.key.or_else(|| at_home("sslkey", "postgresql.key"));
             let passphrase = self.passphrase.map(|given| given.value).unwrap_or_default();
@@ -141,11 +143,24 @@ impl TlsOptions {
             .is_required
             .as_ref()
             .map_or(Ok(false), Given::boolean)?;
-        let from_environment = from_environment("PGSSLMODE").filter(|mode| !mode.value.is_empty());
+        for (earlier, later) in self.modes.iter().zip(self.modes.iter().skip(1)) {
+            if choose(later)? < choose(earlier)? {
+                return Err(later.unusable("an earlier mode is stricter; remove one of the two"));
+            }
+        }
+        if let Some(service) = from_environment("PGSERVICE")
+            && self.modes.is_empty()
+        {
+            return Err(service.unusable(
+                "radgate reads no service file, which may ask for TLS; write `sslmode` in the URL",
+            ));
+        }
+        let is_on = |given: Given| given.value.starts_with('1');
         let is_system = |root: &Given| root.value == "system";
-        let mode = match self.mode.as_ref().or(from_environment.as_ref()) {
+        let mode = match self.modes.last().or(from_environment("PGSSLMODE").as_ref()) {
             Some(given) => choose(given)?,
             None if self.root_certificate.as_ref().is_some_and(is_system) => SslMode::VerifyFull,
+            None if from_environment("PGREQUIRESSL").is_some_and(is_on) => SslMode::Require,
             None => SslMode::Prefer,
         };
         Ok(if is_required && mode < SslMode::Require {

@@ -68,9 +68,17 @@ pub(crate) fn find_directory(option: &Given, loader: &Loader) -> Result<PathBuf,
     Ok(path)
 }
 
+pub(crate) fn is_missing(option: &Given, loader: &Loader) -> bool {
+    !is_inline(option) && matches!(locate(option, loader).try_exists(), Ok(false))
+}
+
+/// A container's environment may hold the text in place of a path.
+fn is_inline(option: &Given) -> bool {
+    option.value.trim_start().starts_with("-----BEGIN")
+}
+
 fn read(option: &Given, loader: &Loader) -> Result<Vec<u8>, UrlError> {
-    // A container's environment may hold the text in place of a path.
-    if option.value.trim_start().starts_with("-----BEGIN") {
+    if is_inline(option) {
         return Ok(option.value.clone().into());
     }
     let path = std::path::absolute(locate(option, loader));

@@ -82,7 +82,7 @@ fn postgres_options_mean_what_they_do_to_libpq() {
             "connect_timeout=20&keepalives=1&gssencmode=disable",
             Link::Encrypted,
         ),
-        ("sslmode=prefer&sslrootcert=OTHER", Link::Plain),
+        ("sslmode=prefer&sslrootcert=OWN", Link::Encrypted),
         ("ssl=true", Link::Encrypted),
         ("sslmode=require&sslrootcert=OWN", Link::Encrypted),
         ("sslmode=require&sslrootcert=OTHER", Link::Refused),
@@ -121,6 +121,15 @@ fn postgres_options_mean_what_they_do_to_libpq() {
         compare(&postgres, options, expected);
     }
 
+    // libpq would go on in the clear.
+    let url = format!(
+        "{}?{}",
+        postgres.url(),
+        certificates.fill_in("sslrootcert=OTHER")
+    );
+    let story = explain_with(&asking(&url, POSTGRES_VERSION), &[]);
+    assert_contains(&story, "certificate is not trusted");
+
     for options in ["sslmode=verify-full", "sslrootcert=system"] {
         let config = asking(&format!("{}?{options}", postgres.url()), POSTGRES_VERSION);
         assert_eq!(link_in(&explain_with(&config, &system)), Link::Encrypted);
@@ -146,6 +155,28 @@ fn postgres_options_mean_what_they_do_to_libpq() {
     postgres.admit("hostnossl all all all password");
     compare(&postgres, "sslmode=prefer", Link::Plain);
     compare(&postgres, "sslmode=require", Link::Refused);
+}
+
+#[test]
+fn postgres_variables_are_heeded_or_refused() {
+    let postgres = Postgres::start();
+    for (options, variable, outcome) in [
+        ("", ("PGREQUIRESSL", "1"), "does not offer TLS"),
+        ("", ("PGREQUIRESSL", "0"), "answer=7"),
+        ("?sslmode=disable", ("PGREQUIRESSL", "1"), "answer=7"),
+        ("", ("PGSERVICE", "radius"), "cannot use `PGSERVICE`"),
+        ("?sslmode=prefer", ("PGSERVICE", "radius"), "answer=7"),
+        ("", ("PGTZ", ""), "answer=7"),
+        ("", ("PGSSLCERT", "/no/such/file"), "answer=7"),
+        (
+            "?sslcert=/no/such/file",
+            ("PGTZ", ""),
+            "cannot use `sslcert`",
+        ),
+    ] {
+        let config = asking(&(postgres.url() + options), "SELECT 7");
+        assert_contains(&explain_with(&config, &[variable]), outcome);
+    }
 }
 
 #[test]
