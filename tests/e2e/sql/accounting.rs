@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use super::store::{Scenario, Store};
 use crate::support::*;
 
-const ACCT_TERMINATE_CAUSE: u8 = 49;
+pub(super) const ACCT_TERMINATE_CAUSE: u8 = 49;
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     every_order_gives_the_same_row,

@@ -1,6 +1,6 @@
 //! Accounting from a NAS whose clock is wrong, or that uses a session id again.
 
-use super::accounting::{Event, account, orders, record};
+use super::accounting::{ACCT_TERMINATE_CAUSE, Event, account, orders, record};
 use super::store::{Scenario, Store};
 use crate::support::*;
 
@@ -11,6 +11,7 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     two_sessions_with_one_id_in_any_order,
     an_id_is_used_many_times,
     a_wrong_clock_is_ignored,
+    a_repeat_without_a_true_time_makes_no_row,
     a_row_with_the_times_of_a_wrong_clock_is_carried_on,
     a_restart_with_a_slow_clock_closes_the_sessions,
     the_id_comes_from_class,
@@ -113,6 +114,45 @@ fn a_wrong_clock_is_ignored(store: &Store) {
             store.seconds("acctstoptime")
         ));
         assert!((before..=now()).contains(&stop.parse().unwrap()), "{stop}");
+    }
+}
+
+fn a_repeat_without_a_true_time_makes_no_row(store: &Store) {
+    let server = store.config().start();
+    let totals =
+        || store.query("SELECT count(*), count(acctstoptime), sum(acctsessiontime) FROM radacct");
+    let lasted = |seconds| integer(ACCT_SESSION_TIME, seconds);
+    let delayed = |seconds| integer(ACCT_DELAY_TIME, seconds);
+
+    let slow_start = now() - 10_200;
+    let stamp = |seconds: u32| integer(EVENT_TIMESTAMP, slow_start + seconds);
+    for (start_delay, stop_delay) in [(3000, 2400), (0, 0)] {
+        send(&server, START, &[stamp(0), delayed(start_delay)]);
+        send(
+            &server,
+            STOP,
+            &[stamp(600), delayed(stop_delay), lasted(600)],
+        );
+        assert_eq!(totals(), "1|1|600");
+    }
+    send(&server, STOP, &[stamp(3000), delayed(0), lasted(50)]);
+    assert_eq!(totals(), "2|2|650", "another session");
+
+    // User-Request, and NAS-Reboot, which an inferred end has too.
+    for cause in [1, 11] {
+        store.empty();
+        let cause = || integer(ACCT_TERMINATE_CAUSE, cause);
+        send(&server, STOP, &[delayed(1000), lasted(600), cause()]);
+        let first = rows(store, slow_start);
+        send(&server, INTERIM, &[lasted(300)]);
+        send(&server, STOP, &[lasted(600), cause()]);
+        assert_eq!(totals(), "1|1|600");
+        assert_eq!(rows(store, slow_start), first);
+
+        store.empty();
+        send(&server, STOP, &[delayed(4), lasted(1), cause()]);
+        send(&server, STOP, &[lasted(1), cause()]);
+        assert_eq!(totals(), "1|1|1");
     }
 }
 

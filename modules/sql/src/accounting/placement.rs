@@ -69,7 +69,7 @@ pub(super) async fn place(
             if let Some(id) = session.id_without_class.take()
                 && !histories.contains_key(&session.id)
                 && histories
-                    .get(&id)
+                    .get_mut(&id)
                     .is_some_and(|old| old.may_hold(session.event))
             {
                 session.id = id;
@@ -87,14 +87,22 @@ pub(super) async fn place(
 }
 
 impl History {
-    fn may_hold(&self, event: Event) -> bool {
+    fn align_with(&mut self, event: Event) {
+        for (_, span) in &mut self.rows {
+            span.align_with(event);
+        }
+    }
+
+    fn may_hold(&mut self, event: Event) -> bool {
+        self.align_with(event);
         self.rows.iter().any(|(_, span)| match event.status {
             Status::Start => event.is_surely_of(span),
-            _ => matches!(event.place(&[*span]), Place::Row(_) | Place::RowByStamp(_)),
+            _ => !matches!(event.place(&[*span]), Place::After(_) | Place::New),
         })
     }
 
-    fn needs_sequels(&self, event: Event) -> bool {
+    fn needs_sequels(&mut self, event: Event) -> bool {
+        self.align_with(event);
         let is_settled = match self.rows.first() {
             Some((_, first)) => event.is_surely_of(first),
             // The first session's row may have been archived while a later one is open.
@@ -118,14 +126,17 @@ impl History {
 
     /// Gives the session its row's id. The statement ends the session before, if that is open.
     fn assign(&mut self, session: &mut Session, dialect: Dialect) -> Option<Statement> {
+        self.align_with(session.event);
         self.rows.sort_by_key(|(_, span)| span.start);
         let spans: Vec<Span> = self.rows.iter().map(|(_, span)| *span).collect();
         let place = session.event.place(&spans);
-        if matches!(place, Place::RowByStamp(_)) {
-            session.keep_to_stamp();
+        match place {
+            Place::RowByStamp(_) => session.keep_to_stamp(),
+            Place::Repeat(row) => session.event.time = spans[row].time_of(session.event),
+            _ => {}
         }
         let closing = match place {
-            Place::Row(row) | Place::RowByStamp(row) => {
+            Place::Row(row) | Place::RowByStamp(row) | Place::Repeat(row) => {
                 let (id, span) = &mut self.rows[row];
                 span.absorb(session.event);
                 session.id.clone_from(id);
@@ -199,6 +210,9 @@ async fn read_first_sessions(
 /// The query, without its condition, for [`read_row`].
 fn select(dialect: Dialect) -> String {
     let [start, update, stop] = [0, 1, 2].map(|column| dialect.seconds(COLUMNS[column]));
+    let shifts = [0, 1, 2]
+        .map(|column| shift(dialect, COLUMNS[column]))
+        .join(", ");
     let id = match dialect {
         Dialect::Postgres => "acctuniqueid::text",
         Dialect::Sqlite | Dialect::MySql => "acctuniqueid",
@@ -206,8 +220,25 @@ fn select(dialect: Dialect) -> String {
     format!(
         "SELECT {id}, {start}, {update}, {stop}, \
          CASE WHEN acctterminatecause IN {INFERRED} THEN 1 ELSE 0 END, \
-         acctsessiontime, acctinputoctets, acctoutputoctets FROM radacct"
+         acctsessiontime, acctinputoctets, acctoutputoctets, {shifts} FROM radacct"
     )
+}
+
+/// SQL for one of [`Span::shifts`].
+fn shift(dialect: Dialect, column: &str) -> String {
+    let seconds = dialect.seconds(column);
+    let [later, earlier] = ["+", "-"].map(|sign| dialect.time(&format!("{seconds} {sign} 3600")));
+    match dialect {
+        Dialect::Sqlite => "0".into(),
+        Dialect::Postgres => format!(
+            "CASE WHEN pg_typeof({column}) <> 'timestamp'::regtype THEN 0 \
+             WHEN {later}::timestamp = {column}::timestamp THEN 3600 \
+             WHEN {earlier}::timestamp = {column}::timestamp THEN -3600 ELSE 0 END"
+        ),
+        Dialect::MySql => format!(
+            "CASE WHEN {later} = {column} THEN 3600 WHEN {earlier} = {column} THEN -3600 ELSE 0 END"
+        ),
+    }
 }
 
 /// `None` for a row without a start, which cannot be told from any session.
@@ -221,6 +252,9 @@ fn read_row(row: &Row) -> Option<(String, Span)> {
         duration,
         input,
         output,
+        start_shift,
+        update_shift,
+        end_shift,
     ] = &row[..]
     else {
         return None;
@@ -238,6 +272,7 @@ fn read_row(row: &Row) -> Option<(String, Span)> {
         }),
         duration: amount(duration).clamp(0, u32::MAX.into()),
         octets: [amount(input), amount(output)],
+        shifts: [amount(start_shift), amount(update_shift), amount(end_shift)],
     };
     Some((String::from_utf8_lossy(id).into(), span))
 }

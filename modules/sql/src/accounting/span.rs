@@ -32,6 +32,9 @@ pub(super) struct Span {
     pub(super) end: Option<End>,
     pub(super) duration: i64,
     pub(super) octets: [i64; 2],
+    /// A column without a zone has two readings in the hour that daylight saving repeats. These lead
+    /// to the other one of the start, the update and the end, or are 0.
+    pub(super) shifts: [i64; 3],
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +50,8 @@ pub(super) enum Place {
     Row(usize),
     /// The row has the times of a wrong clock, which the record has to keep to.
     RowByStamp(usize),
+    /// The row is closed and may have had the record already, whose time is then too late.
+    Repeat(usize),
     /// A new one, for a session that follows this row's.
     After(usize),
     New,
@@ -66,7 +71,10 @@ impl Event {
             Some(row) if self.precedes(&rows[row]) => Place::New,
             Some(row) => Place::Row(row),
             None => match rows.split_last() {
-                Some((last, rest)) if self.cannot_be_of(last) => Place::After(rest.len()),
+                Some((last, rest)) if self.cannot_be_of(last) => {
+                    let repeated = rows.iter().rposition(|row| self.may_repeat(row));
+                    repeated.map_or(Place::After(rest.len()), Place::Repeat)
+                }
                 Some((_, rest)) => Place::Row(rest.len()),
                 None => Place::New,
             },
@@ -100,6 +108,27 @@ impl Event {
         row.duration > 0 && self.time < row.start - RETRANSMISSION_TIME && !goes_on
     }
 
+    /// Whether it adds nothing to a closed row, and has no time of its own to prove it newer.
+    fn may_repeat(self, row: &Span) -> bool {
+        let is_undated = match self.stamp {
+            Some(stamp) => stamp != self.time,
+            None => self.may_be_late,
+        };
+        let Some(end) = row.end.filter(|_| is_undated) else {
+            return false;
+        };
+        match self.status {
+            // A NAS that has restarted is likely to have both a wrong clock and an old id.
+            Status::Start => self.stamp.is_some() && !end.is_inferred,
+            Status::Stop => (self.duration, self.octets) == (row.duration, row.octets),
+            _ => {
+                self.duration <= row.duration
+                    && self.octets[0] <= row.octets[0]
+                    && self.octets[1] <= row.octets[1]
+            }
+        }
+    }
+
     /// For a record that [`Self::follows`] the row.
     fn cannot_be_of(self, row: &Span) -> bool {
         let lateness = if self.may_be_late {
@@ -123,7 +152,10 @@ impl Event {
                 began_later && (self.duration < row.duration || has_had_second_start)
             }
             (_, Some(end)) if end.is_inferred => self.time > end.time + JITTER,
-            (Status::Stop, Some(_)) => (self.duration, self.octets) != (row.duration, row.octets),
+            (Status::Stop, Some(_)) if self.duration == row.duration => {
+                began_later && self.octets != row.octets
+            }
+            (Status::Stop, Some(_)) => true,
             (_, Some(_)) => began_later,
         }
     }
@@ -140,6 +172,37 @@ impl Span {
             }),
             duration: event.duration,
             octets: event.octets,
+            shifts: [0; 3],
+        }
+    }
+
+    /// Of two readings of a time, takes the one by which the record is more likely this row's.
+    pub(super) fn align_with(&mut self, event: Event) {
+        let choose = |time: &mut i64, shift: &mut i64, expected: i64| {
+            if (*time + *shift - expected).abs() < (*time - expected).abs() {
+                *time += *shift;
+                *shift = -*shift;
+            }
+        };
+        let [start_shift, update_shift, end_shift] = &mut self.shifts;
+        let by_stamp = event.stamp.map(|stamp| stamp - event.duration);
+        let readings = [self.start, self.start + *start_shift];
+        let fits = |start: &i64| readings.iter().any(|time| (time - start).abs() <= JITTER);
+        let start = by_stamp.filter(fits).unwrap_or(event.start());
+        choose(&mut self.start, start_shift, start);
+        let latest = self.start + self.duration;
+        choose(&mut self.update, update_shift, latest);
+        if let Some(end) = &mut self.end {
+            choose(&mut end.time, end_shift, latest);
+        }
+    }
+
+    /// When the record was first made, if it is a [`Place::Repeat`].
+    pub(super) fn time_of(&self, event: Event) -> i64 {
+        match self.end {
+            Some(end) if event.status == Status::Stop => end.time,
+            Some(end) => end.time.min(self.start + event.duration),
+            None => event.time,
         }
     }
 
@@ -151,6 +214,7 @@ impl Span {
         if self.end.is_none_or(is_corrected) {
             self.end = new.end;
         }
+        self.shifts = [0; 3];
         self.start = self.start.min(new.start);
         self.update = self.update.max(new.update);
         self.duration = self.duration.max(new.duration);
@@ -190,6 +254,7 @@ mod tests {
             };
             match event.place(&rows) {
                 Place::Row(row) | Place::RowByStamp(row) => rows[row].absorb(event),
+                Place::Repeat(_) => {}
                 Place::After(row) => {
                     rows[row].abandon();
                     rows.push(Span::of(event));
@@ -211,6 +276,8 @@ mod tests {
         assert_eq!(rows(&clock_set_ahead), [(0, 900)]);
         let clock_set_back = [(Interim, 9300, 300), (Interim, 600, 600)];
         assert_eq!(rows(&clock_set_back), [(0, 600)]);
+        let late_interim = [(Stop, 600, 600), (Interim, 1000, 300)];
+        assert_eq!(rows(&late_interim), [(0, 600)]);
         let no_durations = [(Stop, 900, 0), (Start, 0, 0), (Interim, 1000, 0)];
         assert_eq!(rows(&no_durations), [(0, 0)]);
     }
@@ -223,6 +290,8 @@ mod tests {
         assert_eq!(rows(&lost_stop), [(0, 300), (1000, 600)]);
         let lost_stop_and_start = [(Interim, 900, 900), (Interim, 2300, 300)];
         assert_eq!(rows(&lost_stop_and_start), [(0, 900), (2000, 300)]);
+        let outlasts = [(Stop, 600, 600), (Interim, 1000, 300), (Interim, 1600, 900)];
+        assert_eq!(rows(&outlasts), [(0, 600), (700, 900)]);
         let same_length = [(Stop, 600, 600), (Start, 700, 0), (Stop, 1300, 600)];
         assert_eq!(rows(&same_length), [(0, 600), (700, 600)]);
     }

@@ -1,6 +1,7 @@
 //! A database whose time zone is not UTC.
 
 use super::*;
+use crate::sql::accounting::account;
 
 /// A whole hour, which is within the year in which an Event-Timestamp is believed.
 fn an_hour_ago() -> u32 {
@@ -83,4 +84,62 @@ fn a_timestamptz_serves_as_an_expiration() {
         ));
         assert_eq!(alice_gets(&config.start(), &[]), code, "{offset}");
     }
+}
+
+/// Yesterday's noon in UTC, at which the tests' own zones put their clocks back by an hour.
+fn end_of_summer() -> u32 {
+    now() - now() % 86_400 - 43_200
+}
+
+fn assert_the_repeated_hour_makes_no_rows(store: &Store) {
+    let (server, change) = (store.config().start(), end_of_summer());
+    // Into the first of the two hours, within it, across the change, and so on.
+    for start in [-3900, -3000, -200, 600, 3400] {
+        store.empty();
+        let start = change.strict_add_signed(start);
+        let totals = || store.query("SELECT count(*), sum(acctsessiontime) FROM radacct");
+        for _ in 0..3 {
+            account(&server, START, "s", start, None);
+            account(&server, INTERIM, "s", start + 300, Some((300, 1)));
+            account(&server, STOP, "s", start + 600, Some((600, 2)));
+        }
+        assert_eq!(totals(), "1|600", "from {start}");
+        for _ in 0..3 {
+            account(&server, STOP, "s", start + 800, Some((100, 1)));
+        }
+        assert_eq!(totals(), "2|700", "from {start}");
+    }
+}
+
+#[test]
+fn a_postgres_timestamp_in_the_hour_that_is_repeated() {
+    let store = Store::postgres();
+    let day = store.query(&format!(
+        "SELECT extract(doy FROM to_timestamp({}) AT TIME ZONE 'UTC')::int - 1",
+        end_of_summer()
+    ));
+    let spring = (day.parse::<u32>().unwrap() + 180) % 365;
+    store.query(&format!(
+        "ALTER DATABASE postgres SET timezone = 'WIN0SUM,{spring},{day}/13';
+         ALTER TABLE radacct ALTER acctstarttime TYPE timestamp, ALTER acctupdatetime TYPE timestamp,
+             ALTER acctstoptime TYPE timestamp"
+    ));
+    assert_the_repeated_hour_makes_no_rows(&store);
+}
+
+#[test]
+fn a_mariadb_datetime_in_the_hour_that_is_repeated() {
+    let store = Store::mariadb();
+    let Store::MariaDb(mariadb) = &store else {
+        unreachable!()
+    };
+    let (spring, autumn) = (end_of_summer() - 180 * 86_400, end_of_summer());
+    mariadb.as_root(&format!(
+        "INSERT INTO mysql.time_zone VALUES (1, 'N');
+         INSERT INTO mysql.time_zone_name VALUES ('Seasons', 1);
+         INSERT INTO mysql.time_zone_transition_type VALUES (1, 0, 0, 0, 'WIN'), (1, 1, 3600, 1, 'SUM');
+         INSERT INTO mysql.time_zone_transition VALUES (1, {spring}, 1), (1, {autumn}, 0);
+         SET GLOBAL time_zone = 'Seasons';"
+    ));
+    assert_the_repeated_hour_makes_no_rows(&store);
 }
