@@ -224,3 +224,26 @@ fn aclpolicy_names_the_markup_that_restricts_nothing() {
         assert_warning("aclpolicy", &policy(more), part);
     }
 }
+
+#[test]
+fn a_deny_that_no_login_meets_is_named() {
+    let check = |scope: &str, resolver: &str| {
+        let deny = format!(
+            r#"[{{"name": "no", "scope": "{scope}", "resolver": "{resolver}", "action": "authorized=deny_access"}}]"#
+        );
+        let config = Config::new().file("rules.json", deny).toml(
+            "modules.rules = { dialect = 'scoped', path = 'rules.json' }
+             sections.post-auth = ['rules']",
+        );
+        config.check().succeeds()
+    };
+    assert_lacks(&check("authorization", "files"), &["never-matches"]);
+    assert_contains(&check("authentication", "files"), "never asked in");
+    assert_contains(&check("authorization", "fils"), "the name of no module");
+}
+
+#[test]
+fn a_deny_can_name_a_group_with_a_dash_of_its_own() {
+    let deny = command_rule("deny", r#""pattern": ".*", "groups": ["Réseau – Admins"]"#);
+    assert_warning("commands", &deny, "U+2013");
+}

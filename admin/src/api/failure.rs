@@ -24,6 +24,10 @@ impl IntoResponse for Error {
             Self::TooManyAttempts(_) => StatusCode::TOO_MANY_REQUESTS,
         };
         let error = self.to_string();
+        // It takes a right password to get this far, so nobody else can fill the log.
+        if matches!(self, Self::Key { .. }) {
+            log::error!("{error}");
+        }
         let mut response = (status, Json(Failure { error })).into_response();
         let headers = response.headers_mut();
         match self {

@@ -235,7 +235,10 @@ fn tidy(kind: &str, mut labels: Vec<String>) -> Result<Vec<String>> {
              without control characters"
         )));
     }
-    for label in &labels {
+    // A dash or a quote is a usual part of a site's name, and stored labels may have one.
+    let is_punctuated =
+        |label: &&String| Lookalike::find(label).is_some_and(|found| found.is_punctuation());
+    for label in labels.iter().filter(|label| !is_punctuated(label)) {
         refuse_lookalike(&format!("the {kind} `{label}`"), label)?;
     }
     Ok(labels)

@@ -90,7 +90,14 @@ impl Node<'_> {
     /// A string that is compared with a name as it stands.
     pub(crate) fn plain_name(self, severity: Severity) -> Option<String> {
         let name = self.string()?;
-        if !self.report_lookalike(&name, severity)
+        // A directory may well spell a group so, and a name has no other way to say it.
+        let is_punctuation = Lookalike::find(&name).is_some_and(|found| found.is_punctuation());
+        let if_lookalike = if is_punctuation {
+            Severity::Warning
+        } else {
+            severity
+        };
+        if !self.report_lookalike(&name, if_lookalike)
             && let Some(fault) = fault_in_name(&name)
         {
             let message = format!("`{name}` in `{}` {fault}", self.name());

@@ -109,6 +109,8 @@ impl Module for AttrFilter {
         for listed in usage.listings_of(self.id) {
             let section = listed.section;
             let (message, help) = match filtered_list(section) {
+                // An Accounting-Response is meant to be empty, and the filter keeps it so.
+                ListName::Reply if section == Section::Accounting => continue,
                 ListName::Reply if listed.reply_is_empty && !forces => (
                     format!(
                         "`{name}` filters the reply, which is still empty at this point of {section}"

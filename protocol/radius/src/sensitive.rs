@@ -83,7 +83,12 @@ fn av_pair_is_secret(pair: &[u8]) -> bool {
     }
     // A line of the device's configuration, as in `lcp:interface-config=ppp chap password ...`.
     let mut announcing = value.split(u8::is_ascii_whitespace).rev().skip(1);
-    announcing.any(|word| words(word).any(|part| is_secret(part) || is(part, "key")))
+    let announces = |part: &[u8]| is_secret(part) || is(part, "key") || is(part, "community");
+    if announcing.any(|word| words(word).any(announces)) {
+        return true;
+    }
+    // One pair inside another, as in `cisco-av-pair=psk=...`.
+    is(last, "pair") && av_pair_is_secret(value)
 }
 
 fn words(text: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -106,6 +111,8 @@ mod tests {
             ("ipsec:ikev2-password-local=hush", true),
             ("outbound:send-secret=hush", true),
             ("ipsec:preshared-key=hush", true),
+            ("cisco-av-pair=psk=hush", true),
+            ("lcp:interface-config=snmp-server community hush ro", true),
             ("lcp:interface-config#2=ppp chap password hush", true),
             ("mobileip:spi#0=spi 100 key ascii hush", true),
             ("psk-mode=ascii", false),

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use jiff::civil::{DateTime, Time, Weekday};
-use radgate_radius::value::local_zone;
+use radgate_radius::value::{WEEKDAYS, local_zone};
 
 /// Reads `2030-01-07 09:00`, the same with an offset, `09:00` (today), `Sat 09:00` (the coming one)
 /// or Unix seconds. Without an offset it is local time.
@@ -19,15 +19,6 @@ pub(crate) fn parse_time(text: &str) -> Result<Timestamp, String> {
 }
 
 fn civil_time(text: &str) -> Option<DateTime> {
-    const DAYS: [&str; 7] = [
-        "monday",
-        "tuesday",
-        "wednesday",
-        "thursday",
-        "friday",
-        "saturday",
-        "sunday",
-    ];
     let today = local_zone().to_datetime(Timestamp::now()).date();
     let time_of_day = |text: &str| {
         let seconds = radgate_pipeline::matching::parse_time_of_day(text.as_bytes())?;
@@ -40,7 +31,7 @@ fn civil_time(text: &str) -> Option<DateTime> {
     }
     let (day, time) = text.split_once(' ').unwrap_or((text, "0:00"));
     let day = day.to_ascii_lowercase();
-    let Some(index) = DAYS
+    let Some(index) = WEEKDAYS
         .iter()
         .position(|name| day.len() >= 2 && name.starts_with(&day))
     else {

@@ -105,6 +105,10 @@ fn a_missing_or_wrong_key_is_named_and_lets_nobody_in() {
     assert_lacks(&server.log(), &[key.trim(), &secret]);
 
     fs::remove_file(server.config.path(KEY)).unwrap();
+    let complaints = || server.log_lines("there is no such file").len();
+    let earlier = complaints();
+    assert_eq!(enroll(&other, ROOT_PASSWORD).0, 503);
+    wait_until("the log says why", || complaints() > earlier);
     other.ok("DELETE", "/v1/accounts/root/totp", None);
     turn_totp_on(&other);
 }

@@ -208,7 +208,7 @@ fn no_spelling_of_a_certificates_name_escapes_its_entry() {
         .start();
     for outer_name in ["EVE", "host/eve", "anonymous"] {
         let eve = Supplicant::certified("eve").set("identity", outer_name);
-        eve.log_in(&server).assert_refused();
+        assert_contains(&eve.log_in(&server).0, "(Access-Reject)");
     }
     let machine = Supplicant::certified("bob").set("identity", "host/bob");
     assert_eq!(machine.log_in(&server).assert_accepted().vlans(), ["5"]);
@@ -232,7 +232,13 @@ fn the_nas_is_never_told_to_account_under_someone_elses_name() {
         let mut names = attributes
             .iter()
             .filter(|line| line.contains("(User-Name)"));
-        names.next().unwrap().split('\'').nth(1).unwrap().to_owned()
+        names
+            .next()
+            .unwrap()
+            .split('\'')
+            .nth(1)
+            .unwrap()
+            .replace(r"\\", r"\")
     };
     let borrowing = devices("bob", "builder", "admin@example.org");
     let anonymous = "anonymous@example.org";

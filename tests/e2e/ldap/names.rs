@@ -8,18 +8,14 @@ fn another_realms_user_gets_no_groups_of_a_local_namesake() {
     let home = Home::accepting("one");
     let config = config(&slapd)
         .proxy_to(&[&home])
-        .replying("[%{control:Group-Name}]")
-        .toml("sections.authorize = ['suffix', 'ldap', 'pap']");
+        .policy(r#"policy post-auth { reply = { Filter-Id := "[%{control:Group-Name}]" } }"#)
+        .toml("sections = { authorize = ['suffix', 'ldap', 'pap'], post-auth = ['policy'] }");
     assert_contains(&config.check().succeeds(), "stripped-realm");
 
     let config = config.toml("realms.'example.com' = { strip = true, shares_users = false }");
     assert_lacks(&config.check().succeeds(), &["stripped-realm"]);
     let server = config.start();
-    let groups = || {
-        let reply = login(&server, "bob@example.com", "theirs", ACCEPT);
-        let messages = reply.all(REPLY_MESSAGE);
-        String::from_utf8_lossy(messages.last().unwrap()).into_owned()
-    };
+    let groups = || login(&server, "bob@example.com", "theirs", ACCEPT).text(FILTER_ID);
     assert_eq!(groups(), "[]");
     assert_eq!(home.requests()[0].text(USER_NAME), "bob");
 
@@ -58,4 +54,20 @@ fn a_cached_spelling_does_not_escape_a_lockout() {
     login(&server, "ｂob", "builder", ACCEPT);
     login(&server, "bob", "wrecker", REJECT);
     login(&server, "ｂob", "builder", REJECT);
+}
+
+#[test]
+fn a_one_time_code_is_not_lost_to_a_spelling_or_to_the_order_of_modules() {
+    let slapd = Slapd::start(&ldap_person("tina", "pw", ""));
+    let config = config(&slapd)
+        .users("tina TOTP-Secret := JBSWY3DPEHPK3PXPJBSWY3DPEHPK3PXP")
+        .toml("modules.totp = {}\nsections.authorize = ['totp', 'files', 'ldap', 'pap']");
+    assert_contains(&config.check().succeeds(), "code-before-user");
+
+    let config = config.toml("sections.authorize = ['files', 'ldap', 'totp', 'pap']");
+    assert_lacks(&config.check().succeeds(), &["code-before-user"]);
+    let server = config.start();
+    for name in ["tina", "TINA", "tİna"] {
+        login(&server, name, "pw", REJECT);
+    }
 }

@@ -1,16 +1,8 @@
 use jiff::civil::DateTime;
+use radgate_radius::value::WEEKDAYS;
 
 const MINUTES_PER_DAY: usize = 24 * 60;
 const MINUTES_PER_WEEK: usize = 7 * MINUTES_PER_DAY;
-const DAYS: [&str; 7] = [
-    "monday",
-    "tuesday",
-    "wednesday",
-    "thursday",
-    "friday",
-    "saturday",
-    "sunday",
-];
 
 /// Times of the week, as Current-Time and Login-Time write them: `Wk0800-1800,Sa`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -123,14 +115,15 @@ fn parse_days(mut text: &str) -> Option<Vec<usize>> {
 
 /// A day is two or more letters of its name. In `SaTu`, the `T` is the next day's.
 fn split_day(text: &str) -> Option<(usize, &str)> {
-    let day_at = |text: &str| DAYS.iter().position(|day| text.starts_with(&day[..2]));
+    let day_at = |text: &str| WEEKDAYS.iter().position(|day| text.starts_with(&day[..2]));
     let may_follow = |rest: &&str| {
         !rest.starts_with(char::is_alphabetic) || rest.starts_with("wk") || day_at(rest).is_some()
     };
     let day = day_at(text)?;
-    let rest = (2..=DAYS[day].len())
+    let rest = (2..=WEEKDAYS[day].len())
         .rev()
-        .filter_map(|length| text.strip_prefix(&DAYS[day][..length]))
+        .filter(|length| &WEEKDAYS[day][..*length] != "satu")
+        .filter_map(|length| text.strip_prefix(&WEEKDAYS[day][..length]))
         .find(may_follow)?;
     Some((day, rest.trim_start()))
 }

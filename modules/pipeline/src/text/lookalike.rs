@@ -57,6 +57,11 @@ enum Kind {
 impl Lookalike {
     pub const LINT: &str = "lookalike-character";
 
+    /// Whether it is a dash, a quote or the like, which a real name may well have.
+    pub fn is_punctuation(&self) -> bool {
+        matches!(self.kind, Kind::Resembles(ascii) if ascii.is_ascii_punctuation())
+    }
+
     /// The first one in `text`, which may be a regex.
     pub fn find(text: &str) -> Option<Self> {
         find_all(text).first().copied()
@@ -150,6 +155,8 @@ pub fn fold(text: &str) -> String {
             Some(Kind::Resembles(ascii)) if compatible_ascii(character).is_none() => {
                 plain.push(ascii);
             }
+            // Its lower case has a separate dot, but directories take it for a plain `i`.
+            _ if character == '\u{130}' => plain.push('i'),
             _ => plain.push(character),
         }
     }

@@ -10,14 +10,15 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Module, ModuleType, Outcome, QueryError, Remark, Request,
-    Section, Usage,
+    BoxFuture, Build, Code, Context, Listed, Module, ModuleType, Outcome, QueryError, Remark,
+    Request, Section, Usage,
 };
 use radgate_radius::{Pair, known};
 
 use self::question::Question;
 use crate::commands::DEFAULT_SHELL;
 use crate::scoped::SCOPES;
+use crate::slip::NEVER_MATCHES;
 use crate::stored::Subscription;
 use crate::{Answer, Compiled, Decision, Denial, Denials, Dialect, Query, Rules, StoredRules};
 
@@ -127,6 +128,7 @@ impl Module for RulesModule {
     }
 
     fn lint(&self, usage: &Usage, build: &Build) {
+        self.lint_idle_denies(usage, build);
         let instances = build.instances;
         let listing = |name: &str| {
             let mut listings = usage.listings_of(instances.find(name)?).iter();
@@ -166,6 +168,27 @@ impl Module for RulesModule {
 }
 
 impl RulesModule {
+    fn lint_idle_denies(&self, usage: &Usage, build: &Build) {
+        let (Origin::File(Rules(Compiled::Scoped(policies))), Some(id)) =
+            (&self.origin, build.instances.find(&self.name))
+        else {
+            return;
+        };
+        let listings = usage.listings_of(id);
+        let Some(first) = listings.first() else {
+            return;
+        };
+        let scope_of = |listed: &Listed| self.question.scope_in(listed.section);
+        let scopes: Vec<_> = listings.iter().map(scope_of).collect();
+        let modules: Vec<_> = build.instances.names().collect();
+        for message in policies.idle_denies(&scopes, &modules) {
+            let help = "it refuses nobody here; see `scope` and `resolver` in the manual";
+            build
+                .loader
+                .lint(NEVER_MATCHES, &first.location, message, help);
+        }
+    }
+
     fn value_of(
         &self,
         action: &str,

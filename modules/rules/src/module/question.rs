@@ -14,6 +14,13 @@ pub(super) struct Question {
 }
 
 impl Question {
+    pub(super) fn scope_in(&self, section: Section) -> &'static str {
+        self.scope.unwrap_or(match section {
+            Section::Authorize => "authentication",
+            _ => "authorization",
+        })
+    }
+
     pub(super) fn about(&self, context: Context, request: &Request) -> Query {
         let lists = &request.lists;
         // A directory finds `bob ` as bob, so a rule against bob must too.
@@ -60,11 +67,7 @@ impl Question {
                     Resource::new(&[("group", client), ("job", &query.command)], Vec::new());
             }
             Dialect::Scoped => {
-                let usual = match context.section {
-                    Section::Authorize => "authentication",
-                    _ => "authorization",
-                };
-                query.scope = self.scope.unwrap_or(usual).into();
+                query.scope = self.scope_in(context.section).into();
                 let sections = &mut query.attributes.sections;
                 sections.insert(REQUEST_DATA, operands(&lists.request, context.dictionary()));
                 sections.insert(USER_INFO, operands(&lists.control, context.dictionary()));

@@ -136,6 +136,28 @@ impl Scoped {
             .insert(query.action.clone(), ActionValue::True);
         answer
     }
+
+    /// The denies that no login meets, and why, if rules are asked in `scopes` and users are found by
+    /// modules of these names.
+    pub(crate) fn idle_denies(&self, scopes: &[&str], resolvers: &[&str]) -> Vec<String> {
+        let fault = |policy: &Policy| {
+            let (name, scope) = (&policy.name.name, policy.scope);
+            let finds_its_resolver = resolvers.iter().any(|name| policy.takes_resolver(name));
+            if !scopes.contains(&scope) {
+                Some(format!(
+                    "the deny `{name}` has the scope `{scope}`, which this instance is never asked in"
+                ))
+            } else if !finds_its_resolver {
+                Some(format!(
+                    "the deny `{name}` has a `resolver` that is the name of no module"
+                ))
+            } else {
+                None
+            }
+        };
+        let denies = self.policies.iter().filter(|policy| policy.refuses());
+        denies.filter_map(fault).collect()
+    }
 }
 
 fn one_action(applying: &[&Policy], action: &str) -> Result<Answer, Conflict> {

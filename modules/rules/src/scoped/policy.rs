@@ -163,6 +163,14 @@ impl Policy {
         })
     }
 
+    pub(super) fn refuses(&self) -> bool {
+        self.purpose == Purpose::Refuses
+    }
+
+    pub(super) fn takes_resolver(&self, name: &str) -> bool {
+        self.resolvers.accept(name).unwrap_or(true)
+    }
+
     /// What it asks for that a RADIUS or TACACS+ request never has, and how grave each is.
     pub(super) fn beyond_requests(&self, dictionary: &Dictionary) -> Vec<(Severity, String)> {
         let mut found = Vec::new();

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section, Usage,
+    Vital,
 };
 use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
@@ -26,6 +27,7 @@ const STATE_PREFIX: &[u8] = b"totp1:";
 const CLOCK_MARGIN: Millis = 10 * 60 * 1000;
 
 struct Totp {
+    id: ModuleId,
     queues: Arc<Queues>,
     store: Arc<Store>,
     scheme: Scheme,
@@ -42,7 +44,7 @@ struct Challenge {
     answer_within: Millis,
 }
 
-fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let algorithms = [
         ("sha1", Algorithm::Sha1),
         ("sha256", Algorithm::Sha256),
@@ -73,6 +75,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     }
     let store = Store::configured(build);
     Some(Box::new(Totp {
+        id: build.instances.find(name)?,
         queues: build.services.get(),
         store,
         scheme,
@@ -157,6 +160,18 @@ impl Module for Totp {
 
     fn objection_to(&self, section: Section) -> Option<String> {
         (section != Section::Authorize).then(|| "one-time codes are checked in authorize".into())
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        let listings = usage.listings_of(self.id).iter();
+        for listed in listings.filter(|listed| !listed.follows_a_store) {
+            build.loader.lint(
+                "code-before-user",
+                &listed.location,
+                "nothing has found the user's TOTP-Secret at this point, so no code is asked for",
+                "list it after the module that holds the secrets",
+            );
+        }
     }
 
     fn start(&self, _host: &Arc<dyn Host>) {

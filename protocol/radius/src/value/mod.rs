@@ -8,7 +8,7 @@ mod zone;
 
 use std::cmp::Ordering;
 
-pub use date::local_zone;
+pub use date::{WEEKDAYS, local_zone};
 pub use parse::{ValueError, parse_unsigned};
 
 use crate::{Attribute, DataType};
