@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use url::Url;
 
 use crate::access::Access;
-use crate::connection::result_code::OPERATIONS_ERROR;
+use crate::connection::result_code::{OPERATIONS_ERROR, SUCCESS};
 use crate::connection::{Answer, Connection, Operation, Role, Search};
 
 const FAULT_LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -37,6 +37,8 @@ pub(crate) struct Unavailable(pub(crate) String);
 struct Server {
     url: Url,
     is_down: AtomicBool,
+    /// It could not serve its last search, so its word on a password counts for nothing.
+    lacks_entries: AtomicBool,
     fault_logged_at: Mutex<Option<Instant>>,
     /// Each with the time of its last use, the latest last.
     idle: Mutex<Vec<(Instant, Connection)>>,
@@ -106,9 +108,12 @@ impl Directory {
         })?;
         let operation = Arc::new(operation);
         let all_are_down = !self.is_up();
+        let is_bind = operation.role() == Role::Binding;
+        let some_have_entries = !self.servers.iter().all(Server::lacks_entries);
         let mut failure = "every server is down".to_owned();
         for (index, server) in self.servers.iter().enumerate() {
-            if server.is_down() && !all_are_down {
+            let cannot_bind = is_bind && server.lacks_entries() && some_have_entries;
+            if (server.is_down() && !all_are_down) || cannot_bind {
                 continue;
             }
             let (directory, asked) = (self.clone(), operation.clone());
@@ -116,10 +121,18 @@ impl Directory {
             let cause = match self.attempt(server, attempt).await {
                 // It may be only this entry or this base that the server cannot serve, and it
                 // answers at once, so it is not taken for down.
-                Ok(answer) => match operation.fault_in(&answer.result) {
-                    Some(fault) => server.note_fault(fault),
-                    None => return Ok(answer),
-                },
+                Ok(answer) => {
+                    let fault = operation.fault_in(&answer.result);
+                    if !is_bind && (fault.is_some() || answer.result.rc == SUCCESS) {
+                        server
+                            .lacks_entries
+                            .store(fault.is_some(), Ordering::Relaxed);
+                    }
+                    match fault {
+                        Some(fault) => server.note_fault(fault),
+                        None => return Ok(answer),
+                    }
+                }
                 Err(cause) => cause,
             };
             failure = format!("{}: {cause}", server.url);
@@ -191,6 +204,7 @@ impl Server {
         Self {
             url,
             is_down: AtomicBool::new(false),
+            lacks_entries: AtomicBool::new(false),
             fault_logged_at: Mutex::default(),
             idle: Mutex::default(),
         }
@@ -198,6 +212,10 @@ impl Server {
 
     fn is_down(&self) -> bool {
         self.is_down.load(Ordering::Relaxed)
+    }
+
+    fn lacks_entries(&self) -> bool {
+        self.lacks_entries.load(Ordering::Relaxed)
     }
 
     fn take_idle(&self, role: Role) -> Option<Connection> {

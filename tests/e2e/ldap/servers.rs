@@ -131,7 +131,7 @@ fn a_server_that_cannot_serve_the_base_is_passed_over() {
     let ldif = format!(
         "dn: ou=people,{LDAP_BASE}\nobjectClass: organizationalUnit\nou: people\n\n\
          dn: uid=bob,ou=people,{LDAP_BASE}\nobjectClass: inetOrgPerson\nuid: bob\ncn: bob\nsn: bob\n\
-         userPassword: builder\nbusinessCategory: readable\n\n"
+         userPassword: builder\n\n"
     );
     let (empty_replica, good) = (Slapd::start(""), Slapd::start(&ldif));
     let server = config(&good)
