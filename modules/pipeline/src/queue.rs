@@ -17,6 +17,11 @@ use crate::{Context, Request};
 /// A queue is congested once its oldest request has waited this long.
 const CONGESTED_AFTER: Duration = Duration::from_millis(100);
 
+/// A congested queue takes this many more requests, which rides out a stall. After that it takes only
+/// two for each that it serves, because waiting in vain costs more than being shed at once.
+const MAX_CREDIT: usize = 4096;
+const CREDIT_FOR_A_TURN: usize = 2;
+
 /// How many requests a backend is given at once.
 #[derive(Clone, Copy)]
 pub struct Concurrency {
@@ -65,6 +70,7 @@ struct State {
     in_flight: usize,
     /// For each priority, the oldest first. Some may have left.
     waiting: [VecDeque<Waiter>; 3],
+    credit: usize,
     outages_in_a_row: usize,
 }
 
@@ -107,6 +113,7 @@ impl Queue {
             limit: concurrency.min,
             in_flight: 0,
             waiting: Default::default(),
+            credit: MAX_CREDIT,
             outages_in_a_row: 0,
         })))
     }
@@ -193,6 +200,10 @@ impl Queue {
                 return Err(Refusal::BackendDown);
             }
             state.forget_departed();
+            let line = &state.waiting[priority as usize];
+            if priority != Priority::Conversation && is_congested(line, now) {
+                state.credit = state.credit.checked_sub(1).ok_or(Refusal::Full)?;
+            }
             if state.length() >= max_length {
                 state.make_room(priority)?;
             }
@@ -235,6 +246,7 @@ impl Drop for Permit {
         let now = Instant::now();
         let mut state = queue.lock();
         state.in_flight -= 1;
+        state.credit = (state.credit + CREDIT_FOR_A_TURN).min(MAX_CREDIT);
         if let Some(met_outage) = self.met_outage {
             state.learn(now - self.granted, self.in_flight, met_outage);
         }
@@ -397,6 +409,20 @@ mod tests {
         assert_eq!(queue.waiting(), MAX_LENGTH);
         drop(running);
         assert_eq!(refusal_of(conversation).await, None);
+    }
+
+    #[tokio::test]
+    async fn lasting_overload_is_shed_on_arrival_but_for_conversations() {
+        let (queue, running) = busy_queue().await;
+        let _oldest = join_long_ago(&queue).await;
+        queue.0.lock().credit = 0;
+        let new = join(&queue, Priority::New).await;
+        assert_eq!(refusal_of(new).await, Some(Refusal::Full));
+        let conversation = join(&queue, Priority::Conversation).await;
+        drop(running);
+        let _running = permit_of(conversation).await;
+        let _new = join(&queue, Priority::New).await;
+        assert_eq!(queue.waiting(), 2);
     }
 
     #[tokio::test]

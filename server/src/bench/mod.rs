@@ -3,6 +3,7 @@
 mod nas;
 mod pattern;
 mod progress;
+mod readiness;
 mod report;
 mod schedule;
 mod traffic;
@@ -12,8 +13,6 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 
@@ -21,6 +20,7 @@ pub(crate) use self::nas::IDENTIFIERS;
 use self::nas::{Nas, Workspace};
 pub(crate) use self::pattern::{Pattern, Template};
 use self::progress::Progress;
+use self::readiness::Readiness;
 use self::report::Report;
 use self::schedule::Schedule;
 pub(crate) use self::schedule::{Extent, Pace};
@@ -54,12 +54,9 @@ pub(crate) fn run(plan: &Plan) -> Result<Report> {
     let interrupt = SigSet::from(Signal::SIGINT);
     interrupt.thread_block()?;
     let interruptions = SignalFd::new(&interrupt).context("cannot catch SIGINT")?;
-    let mut waits: Vec<_> = sockets
-        .iter()
-        .map(AsFd::as_fd)
-        .chain([interruptions.as_fd()])
-        .map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN))
-        .collect();
+    let descriptors = sockets.iter().map(AsFd::as_fd);
+    let mut readiness = Readiness::of(descriptors.chain([interruptions.as_fd()]))
+        .context("cannot wait for replies")?;
     // By default the kernel may wake us 50 µs late, which would count as the server's latency.
     nix::sys::prctl::set_timerslack(1).ok();
 
@@ -73,7 +70,11 @@ pub(crate) fn run(plan: &Plan) -> Result<Report> {
         // Taking turns to go first spreads a low rate over all the sockets.
         let (earlier, later) = nases.split_at_mut(first);
         let sent_before = report.sent;
+        let began = Instant::now();
         for nas in later.iter_mut().chain(earlier) {
+            if schedule.next_due(began).is_none_or(|due| due > began) {
+                break;
+            }
             nas.send(&mut schedule, &mut workspace, &mut report)?;
         }
         if report.sent > sent_before {
@@ -90,23 +91,17 @@ pub(crate) fn run(plan: &Plan) -> Result<Report> {
             _ => next_tick,
         };
         let patience = wake.saturating_duration_since(now);
-        match ppoll(&mut waits, Some(patience.into()), None) {
-            Ok(_) | Err(Errno::EINTR) => {}
-            Err(error) => return Err(error).context("cannot wait for replies"),
-        }
-
-        let is_ready = |wait: &PollFd| wait.any() != Some(false);
-        for (nas, wait) in nases.iter_mut().zip(&waits) {
-            if is_ready(wait) {
+        let ready = readiness.wait(patience);
+        for index in ready.context("cannot wait for replies")? {
+            if let Some(nas) = nases.get_mut(index) {
                 nas.receive(&mut workspace, &mut report)?;
                 nas.send(&mut schedule, &mut workspace, &mut report)?;
+            } else {
+                interruptions.read_signal()?;
+                // A second one ends the process as usual.
+                interrupt.thread_unblock()?;
+                schedule.stop();
             }
-        }
-        if waits.last().is_some_and(is_ready) {
-            interruptions.read_signal()?;
-            // A second one ends the process as usual.
-            interrupt.thread_unblock()?;
-            schedule.stop();
         }
         if now >= next_tick {
             for nas in &mut nases {

@@ -3,6 +3,9 @@ use std::time::{Duration, Instant};
 use super::{IDENTIFIERS, Plan};
 
 const NANOSECONDS: u128 = 1_000_000_000;
+/// Waking for each request would take much of a CPU that the server may need. So the requests of one
+/// millisecond are due together, up to this many.
+const MAX_BURST: u32 = 16;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Pace {
@@ -71,7 +74,10 @@ impl Schedule {
             return None;
         }
         Some(match self.pace {
-            Pace::Rate(rate) => self.start + Duration::from_secs(self.taken) / rate,
+            Pace::Rate(rate) => {
+                let burst = u64::from((rate / 1000).clamp(1, MAX_BURST));
+                self.start + Duration::from_secs(self.taken - self.taken % burst) / rate
+            }
             Pace::Window(_) => now,
         })
     }
@@ -113,6 +119,21 @@ mod tests {
         assert_eq!(due, [after(0), after(100), after(200)]);
         assert!(schedule.take(after(1000)).is_none());
         assert_eq!(schedule.unsent(), 7);
+    }
+
+    #[test]
+    fn at_a_high_rate_the_requests_of_a_millisecond_are_due_together() {
+        let start = Instant::now();
+        let mut schedule = Schedule {
+            pace: Pace::Rate(3000),
+            start,
+            end: None,
+            total: Some(6),
+            taken: 0,
+        };
+        let turns = std::iter::from_fn(|| schedule.take(start + Duration::from_secs(1)));
+        let due: Vec<_> = turns.map(|turn| (turn.due - start).as_micros()).collect();
+        assert_eq!(due, [0, 0, 0, 1000, 1000, 1000]);
     }
 
     #[test]
