@@ -1,5 +1,5 @@
 # UNTESTED: this image has never been built or run. The package that it installs is tested.
-# docs/install.md says how to use it.
+# docs/how-to/install.md says how to use it.
 
 FROM docker.io/library/rust:1.95-bookworm AS build
 COPY . /source

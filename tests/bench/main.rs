@@ -1,4 +1,4 @@
-//! Measures radgate beside FreeRADIUS, and against itself. docs/performance.md has the method.
+//! Measures radgate beside FreeRADIUS, and against itself. docs/explanation/performance.md has the method.
 
 mod admin;
 mod chart;

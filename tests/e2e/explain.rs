@@ -1,4 +1,4 @@
-//! `radgate explain`, and what no rehearsal may do.
+//! `radgate explain`, and what no dry run may do.
 
 use std::process::Command;
 

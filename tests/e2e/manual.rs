@@ -18,7 +18,7 @@ const ANYTHING: &str = "...";
 
 #[test]
 fn the_tutorial_does_what_it_shows() {
-    let page = fs::read_to_string(repository("docs/tutorial.md")).unwrap();
+    let page = fs::read_to_string(repository("docs/tutorials/first-login.md")).unwrap();
     let mut reader = Reader::new();
     reader.follow(&page);
     for command in ["init", "check", "explain", "test", "replay", "client"] {
@@ -30,7 +30,7 @@ fn the_tutorial_does_what_it_shows() {
 
 #[test]
 fn the_wifi_and_eduroam_guides_do_what_they_show() {
-    for name in ["docs/wifi.md", "docs/eduroam.md"] {
+    for name in ["docs/tutorials/wifi.md", "docs/how-to/eduroam.md"] {
         let mut reader = Reader::new();
         reader.follow(&fs::read_to_string(repository(name)).unwrap());
         assert!(!reader.commands.is_empty(), "{name} runs nothing");
@@ -39,7 +39,7 @@ fn the_wifi_and_eduroam_guides_do_what_they_show() {
 
 #[test]
 fn every_recipe_is_free_of_warnings_and_tests_all_its_branches() {
-    let page = fs::read_to_string(repository("docs/cookbook.md")).unwrap();
+    let page = fs::read_to_string(repository("docs/how-to/cookbook.md")).unwrap();
     let (start, recipes) = page.split_once("\n## ").unwrap();
     for recipe in recipes.split("\n## ") {
         let mut reader = Reader::new();

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use radgate_pipeline::text::{Loader, Severity};
 use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_source::{Loader, Severity};
 
 use crate::support::*;
 
@@ -98,7 +98,7 @@ fn undocumented(asked: &BTreeSet<Asked>) -> Vec<String> {
 
 /// A module's section of modules.md, or else configuration.md, with the pages that it links to.
 fn manual_for(header: &str) -> String {
-    let page = |name: &str| fs::read_to_string(repository("docs").join(name)).unwrap();
+    let page = |name: &str| fs::read_to_string(repository("docs/reference").join(name)).unwrap();
     let start = match header.strip_prefix("[modules.") {
         Some(rest) => {
             let heading = format!("{}\n", rest.split(['.', ']']).next().unwrap());

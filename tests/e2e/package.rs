@@ -131,7 +131,7 @@ fn man_pages_render_without_warnings_and_keep_code_as_it_is() {
     assert_contains(&render("man1/radgate-cert-issue.1"), "--days");
     for name in ["configuration", "modules", "policy-language", "values"] {
         let page = render(&format!("man5/radgate-{name}.5"));
-        let manual = fs::read_to_string(repository(&format!("docs/{name}.md"))).unwrap();
+        let manual = fs::read_to_string(repository(&format!("docs/reference/{name}.md"))).unwrap();
         for span in code_in(&manual) {
             // roff widens tabs, and the space after a sentence.
             for word in span.split_whitespace() {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 
 use crate::{Dialect, UrlError, mysql, postgres};
 

@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use percent_encoding::percent_decode_str;
-use radgate_pipeline::text::{Diagnostic, Loader, Setting};
 use radgate_radius::closest_name;
+use radgate_source::{Diagnostic, Loader, Setting};
 
 /// The parts, decoded. One that is left out is empty.
 pub struct Url {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use native_tls::{Certificate, Identity, Protocol, TlsConnector};
 use radgate_pipeline::backend::{TlsFiles, is_loopback_host};
-use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use radgate_source::{Diagnostic, Setting, Table};
 use url::Url;
 
 #[derive(PartialEq)]

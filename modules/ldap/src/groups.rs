@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use ldap3::Scope;
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Lists};
 use radgate_radius::{AttributeId, Pair, PairList, known};
+use radgate_source::{Setting, Table};
 
 use crate::connection::result_code::{
     INSUFFICIENT_ACCESS, NO_SUCH_OBJECT, REFERRAL, SUCCESS, UNWILLING_TO_PERFORM,

@@ -1,9 +1,9 @@
 //! From the attributes of a user's entry to those of the request's lists.
 
 use radgate_pipeline::edit::{Changes, Operator, apply_changes, parse_changes};
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, ListName, Lists, Reference};
 use radgate_radius::{Dictionary, Pair, known};
+use radgate_source::{Setting, Table};
 
 use crate::entry::Entry;
 

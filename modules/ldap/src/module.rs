@@ -2,13 +2,13 @@ use std::sync::Arc;
 
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::Queue;
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, Outcome, QueryError,
-    Request, Scope, Section, Usage, Vital,
+    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, ModuleStatus, Outcome,
+    QueryError, Request, Scope, Section, Usage,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
+use radgate_source::{Setting, Table};
 
 use crate::access::Access;
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
@@ -111,7 +111,7 @@ impl Module for Ldap {
             return Code::Noop.into();
         }
         if matches!(request.identity(), Identity::Unprovable(_)) {
-            request.remark(
+            request.set_cause(
                 "only the home server knows who is inside the tunnel; see proves_outer_name",
             );
             return Code::NotFound.into();
@@ -126,7 +126,7 @@ impl Module for Ldap {
             };
             let code = match ending {
                 Ok((code, cause)) | Err(Stop::With(code, cause)) => {
-                    request.remark(cause);
+                    request.set_cause(cause);
                     code
                 }
                 Err(Stop::Outage(cause)) => request.note_outage(cause),
@@ -177,9 +177,9 @@ impl Module for Ldap {
         Box::pin(query::answer(&self.directory, query))
     }
 
-    fn vitals(&self) -> Vec<Vital> {
+    fn statuses(&self) -> Vec<ModuleStatus> {
         let is_up = self.directory.is_up();
-        vec![Vital::Backend { is_up }]
+        vec![ModuleStatus::Backend { is_up }]
     }
 }
 
@@ -286,7 +286,7 @@ impl Ldap {
             return Err(Stop::With(Code::Invalid, "the user's DN is empty".into()));
         }
         // A directory counts wrong passwords towards locking the account.
-        if request.rehearsal.is_some() {
+        if request.dry_run.is_some() {
             let shown = escaped(dn.as_bytes());
             return Ok((
                 Code::Ok,

@@ -2,9 +2,9 @@
 
 use ldap3::Scope;
 use radgate_pipeline::expansion::{Piece, Template};
-use radgate_pipeline::text::Setting;
 use radgate_pipeline::{Build, Request};
 use radgate_radius::text::append_hex;
+use radgate_source::Setting;
 
 pub(crate) const SCOPES: [(&str, Scope); 3] = [
     ("sub", Scope::Subtree),

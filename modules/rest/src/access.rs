@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use radgate_pipeline::backend::{TlsFiles, is_loopback_host, root_cause};
-use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use radgate_source::{Diagnostic, Setting, Table};
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Certificate, Client, Identity, Url, redirect, tls};
 

@@ -1,7 +1,7 @@
 //! A web service's answer, as far as HTTP goes.
 
-use radgate_pipeline::text::decode;
 use radgate_radius::text::{escaped, from_utf8_or_latin_1};
+use radgate_source::decode;
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use reqwest::{Response, StatusCode};
 

@@ -2,8 +2,8 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Scope, Section};
+use radgate_source::{Setting, Table};
 use reqwest::Method;
 use serde_json::Value;
 

@@ -1,11 +1,11 @@
 use std::sync::Arc;
 
 use radgate_pipeline::edit::apply_changes;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Module, ModuleId, Outcome, Request, Section, Vital,
+    BoxFuture, Build, Code, Context, Module, ModuleId, ModuleStatus, Outcome, Request, Section,
 };
 use radgate_radius::known;
+use radgate_source::Table;
 use reqwest::StatusCode;
 
 use crate::access::Access;
@@ -56,7 +56,7 @@ impl Module for Rest {
             return Code::Noop.into();
         };
         if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
-            request.remark("the password is missing or empty");
+            request.set_cause("the password is missing or empty");
             return Code::Reject.into();
         }
         Outcome::wait(async move {
@@ -68,7 +68,7 @@ impl Module for Rest {
             let cause = format!("{}: {cause}", self.service.origin());
             let code = match verdict {
                 Verdict::Code(code) => {
-                    request.remark(cause);
+                    request.set_cause(cause);
                     code
                 }
                 Verdict::Outage => request.note_outage(cause),
@@ -98,9 +98,9 @@ impl Module for Rest {
             && self.call_for(section).is_some()
     }
 
-    fn vitals(&self) -> Vec<Vital> {
+    fn statuses(&self) -> Vec<ModuleStatus> {
         let is_up = self.service.is_up();
-        vec![Vital::Backend { is_up }]
+        vec![ModuleStatus::Backend { is_up }]
     }
 
     fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
@@ -132,7 +132,7 @@ impl Rest {
         let target = call
             .target(scope)
             .map_err(|cause| (Verdict::Code(Code::Invalid), cause.into()))?;
-        if request.rehearsal.is_some() && !call.read_only {
+        if request.dry_run.is_some() && !call.read_only {
             return Ok((
                 Verdict::Code(Code::Ok),
                 format!("would send a {}", call.method),

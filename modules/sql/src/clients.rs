@@ -6,8 +6,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_db::{Row, Statement};
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, ClientFeed, ClientsChanged, StoredClient};
+use radgate_source::{Setting, Table};
 use tokio::sync::watch;
 
 use crate::database::{Database, Error};

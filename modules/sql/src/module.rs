@@ -4,12 +4,12 @@ use std::time::Duration;
 use radgate_db::Statement;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::{Concurrency, Queue};
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
-    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, Outcome, QueryError,
-    Request, Section, Vital,
+    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, ModuleStatus, Outcome,
+    QueryError, Request, Section,
 };
 use radgate_radius::{Pair, known};
+use radgate_source::{Setting, Table};
 
 use crate::accounting::Accounting;
 use crate::authorize::Authorize;
@@ -128,11 +128,11 @@ impl Module for Sql {
         _: Context,
         request: &Request,
     ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
-        let is_rehearsal = request.rehearsal.is_some();
+        let is_dry_run = request.dry_run.is_some();
         Box::pin(async move {
             let statement = self.binder.bind(&query);
             let statement = statement.map_err(|cause| QueryError::Refused(cause.into()))?;
-            let answer = self.ask(statement, is_rehearsal).await;
+            let answer = self.ask(statement, is_dry_run).await;
             answer.map_err(|error| match error.kind {
                 Kind::Unavailable => QueryError::Unavailable(error.to_string()),
                 Kind::Busy => QueryError::Overloaded(error.to_string()),
@@ -141,9 +141,9 @@ impl Module for Sql {
         })
     }
 
-    fn vitals(&self) -> Vec<Vital> {
+    fn statuses(&self) -> Vec<ModuleStatus> {
         let is_up = self.database.is_up();
-        vec![Vital::Backend { is_up }]
+        vec![ModuleStatus::Backend { is_up }]
     }
 
     fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
@@ -175,15 +175,15 @@ impl Sql {
             _ => self.accounting.store_login(scope, &name).await,
         };
         request.lists.request.remove_all(known::SQL_USER_NAME);
-        if request.rehearsal.is_some() {
-            request.remark(format!("would write to {}", self.database.name()));
+        if request.dry_run.is_some() {
+            request.set_cause(format!("would write to {}", self.database.name()));
         }
         result
     }
 
-    async fn ask(&self, statement: Statement, is_rehearsal: bool) -> Result<Vec<u8>, Error> {
+    async fn ask(&self, statement: Statement, is_dry_run: bool) -> Result<Vec<u8>, Error> {
         if statement.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE"]) {
-            let changed = if is_rehearsal {
+            let changed = if is_dry_run {
                 1
             } else {
                 self.database.change(statement).await?
@@ -196,7 +196,7 @@ impl Sql {
             Repeat::Never
         };
         // Even a SELECT can write, through a function, so the database itself must refuse that.
-        if is_rehearsal && self.database.is_live() {
+        if is_dry_run && self.database.is_live() {
             let reader = self.database.read_only_twin();
             return reader.fetch_value(&statement, repeat).await;
         }
@@ -211,11 +211,11 @@ fn code_for(error: &Error, section: Section, request: &mut Request) -> Code {
         Kind::Busy => request.shed(cause),
         // A spool sets such a record aside, where it would retry one that failed.
         Kind::BadData if section == Section::Accounting => {
-            request.remark(cause);
+            request.set_cause(cause);
             Code::Invalid
         }
         _ => {
-            request.remark(cause);
+            request.set_cause(cause);
             Code::Fail
         }
     }

@@ -2,8 +2,8 @@
 
 use radgate_db::{BARE, Dialect, QUOTED, Statement, Value};
 use radgate_pipeline::expansion::{Piece, Template};
-use radgate_pipeline::text::Setting;
 use radgate_pipeline::{Build, Request, Scope};
+use radgate_source::Setting;
 
 use crate::text::Encoding;
 

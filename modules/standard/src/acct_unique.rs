@@ -1,8 +1,8 @@
 use radgate_pipeline::accounting::{digest, id_from_class};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
 use radgate_radius::{Pair, known};
+use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("acct_unique", build)
     .with_default_instances(&["acct_unique"])

@@ -1,5 +1,5 @@
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
+use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("always", build)
     .with_default_instances(&[

@@ -2,12 +2,12 @@ use foldhash::HashMap;
 use radgate_pipeline::edit::{Item, Operator, may_repeat};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Test};
-use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Reference, Request,
     Scope, Section, Usage,
 };
 use radgate_radius::{AttributeId, Pair, known};
+use radgate_source::{Place, Table};
 
 use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
 
@@ -93,7 +93,7 @@ impl Module for AttrFilter {
                 &filter.place,
             ) {
                 log::error!("{}: {cause}", filter.place);
-                request.remark_at(&filter.place, cause);
+                request.set_cause_at(&filter.place, cause);
                 return Code::Fail.into();
             }
         }

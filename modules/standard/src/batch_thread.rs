@@ -152,7 +152,7 @@ impl Pending {
         match self.0.await.unwrap_or_else(overloaded) {
             Ok(()) => Code::Ok,
             Err(cause) => {
-                request.remark(cause);
+                request.set_cause(cause);
                 Code::Fail
             }
         }

@@ -2,12 +2,12 @@ use std::net::IpAddr;
 
 use radgate_pipeline::edit::{Cursor, Item, Operator, ValueText};
 use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget, NetworkError};
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Section,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, known};
+use radgate_source::{Setting, Table};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("coa", build)
     .with_default_instances(&["coa", "disconnect"])
@@ -91,7 +91,7 @@ impl Module for Coa {
         let outgoing = match self.compose(context, request) {
             Ok(outgoing) => outgoing,
             Err(cause) => {
-                request.remark(cause);
+                request.set_cause(cause);
                 return Code::Fail.into();
             }
         };
@@ -119,17 +119,17 @@ impl Module for Coa {
         }
         Outcome::wait(async {
             let (result, outcome) = logged.await;
-            request.remark(outcome);
+            request.set_cause(outcome);
             result
         })
     }
 
-    /// A rehearsal's network only pretends to send, so relaying needs no stand-in.
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    /// A dry run's network only pretends to send, so relaying needs no stand-in.
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::RecvCoa {
             return relay(context, request);
         }
-        let (code, remark) = match self.compose(context, request) {
+        let (code, cause) = match self.compose(context, request) {
             Ok(outgoing) => {
                 let pairs: Vec<_> = outgoing
                     .attributes
@@ -143,7 +143,7 @@ impl Module for Coa {
             }
             Err(cause) => (Code::Fail, cause),
         };
-        request.remark(remark);
+        request.set_cause(cause);
         code.into()
     }
 }
@@ -185,7 +185,7 @@ impl Coa {
 
 fn relay<'a>(context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
     let Some(target) = named_nas(&request.lists.request) else {
-        request.remark("the request names no NAS");
+        request.set_cause("the request names no NAS");
         return Code::Noop.into();
     };
     // The NAS is the last stop, and many refuse a Proxy-State.
@@ -200,7 +200,7 @@ fn relay<'a>(context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
     Outcome::wait(async move {
         let answer = exchange.await;
         let (code, outcome) = describe(&answer, context.dictionary());
-        request.remark(outcome);
+        request.set_cause(outcome);
         if let Err(error) = &answer {
             error.shed_if_overload(request);
         }

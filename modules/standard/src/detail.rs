@@ -2,13 +2,13 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::text::Append;
 use radgate_radius::value::local_zone;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, known};
+use radgate_source::Table;
 
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
@@ -52,9 +52,9 @@ impl Module for Detail {
             .outcome(request)
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let path = self.file_name.path(context.scope(request));
-        request.remark(format!("would write a record to {}", path.display()));
+        request.set_cause(format!("would write a record to {}", path.display()));
         Code::Ok.into()
     }
 }

@@ -2,10 +2,10 @@ use std::fmt::Display;
 
 use radgate_pipeline::edit::{apply_changes, parse_changes};
 use radgate_pipeline::program::Program;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
 };
+use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build);
 
@@ -53,7 +53,7 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Module for Exec {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
-            request.remark("the password is missing or empty");
+            request.set_cause("the password is missing or empty");
             return Code::Reject.into();
         }
         Outcome::wait(async move {
@@ -61,17 +61,17 @@ impl Module for Exec {
                 return Code::Fail;
             };
             let (Ok((code, cause)) | Err((code, cause))) = self.execute(context, request).await;
-            request.remark(self.describe(cause));
+            request.set_cause(self.describe(cause));
             permit.finish(request);
             code
         })
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if self.read_only {
             return self.run(context, request);
         }
-        request.remark(format!("would run {}", self.program.path().display()));
+        request.set_cause(format!("would run {}", self.program.path().display()));
         Code::Ok.into()
     }
 

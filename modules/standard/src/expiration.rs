@@ -32,7 +32,7 @@ fn check(request: &mut Request) -> Code {
         return Code::Ok;
     }
     let end = Timestamp::from_second(end).unwrap_or_default();
-    request.remark(format!("the account expired at {end}"));
+    request.set_cause(format!("the account expired at {end}"));
     Code::UserLock
 }
 

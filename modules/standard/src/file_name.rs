@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Scope};
 use radgate_radius::text::append_hex;
+use radgate_source::Table;
 
 /// A `filename` setting that may hold expansions.
 pub(crate) enum FileName {

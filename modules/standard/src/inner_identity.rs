@@ -20,7 +20,7 @@ impl Module for InnerIdentity {
         };
         match objection {
             Some(objection) => {
-                request.remark(objection);
+                request.set_cause(objection);
                 Code::Reject.into()
             }
             None => Code::Noop.into(),

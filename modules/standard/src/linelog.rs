@@ -3,10 +3,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request, Scope};
 use radgate_radius::PacketCode;
 use radgate_radius::text::{HIDDEN, append_escaped, escaped};
+use radgate_source::Table;
 
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
@@ -122,7 +122,7 @@ impl Module for LineLog {
         match &self.destination {
             Destination::Syslog(syslog) => {
                 if let Err(error) = syslog.send(&line) {
-                    request.remark(format!(
+                    request.set_cause(format!(
                         "cannot write to {}: {error}",
                         syslog.path.display()
                     ));
@@ -147,9 +147,9 @@ impl Module for LineLog {
         }
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let line = self.layout.line(context.scope(request));
-        request.remark(format!("would log: {}", String::from_utf8_lossy(&line)));
+        request.set_cause(format!("would log: {}", String::from_utf8_lossy(&line)));
         match (&self.destination, request.code) {
             (Destination::Syslog(_), PacketCode::ACCOUNTING_REQUEST) => Code::Noop.into(),
             _ => Code::Ok.into(),

@@ -1,9 +1,9 @@
 use jiff::civil::DateTime;
 use radgate_pipeline::matching::Schedule;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request, Section};
 use radgate_radius::known;
 use radgate_radius::value::local_zone;
+use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("logintime", build)
     .with_default_instances(&["logintime"])
@@ -34,7 +34,7 @@ impl Module for LoginTime {
                 self.check(&schedule, now, request)
             }
             Some(Err(error)) => {
-                request.remark(format!("Login-Time cannot be read: {error}"));
+                request.set_cause(format!("Login-Time cannot be read: {error}"));
                 Code::Fail
             }
         }
@@ -47,11 +47,11 @@ impl LoginTime {
         match schedule.seconds_left(now) {
             None => Code::Ok,
             Some(0) => {
-                request.remark("this is outside the user's Login-Time");
+                request.set_cause("this is outside the user's Login-Time");
                 Code::UserLock
             }
             Some(left) if left < self.minimum_timeout => {
-                request.remark("less than minimum_timeout is left of the user's Login-Time");
+                request.set_cause("less than minimum_timeout is left of the user's Login-Time");
                 Code::UserLock
             }
             Some(left) => {

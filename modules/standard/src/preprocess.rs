@@ -1,10 +1,10 @@
 use std::net::IpAddr;
 
-use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::{Dictionary, Octets, Pair, known};
+use radgate_source::{Place, Table};
 
 use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items, read_entries};
 
@@ -123,7 +123,7 @@ impl Preprocess {
             request.trace_changes(dictionary, Some(place));
             if let Err(cause) = applied {
                 log::error!("{place}: {cause}");
-                request.remark_at(place, cause);
+                request.set_cause_at(place, cause);
                 return Code::Fail;
             }
             if !rule.falls_through {
@@ -148,7 +148,7 @@ impl Preprocess {
                 .iter()
                 .any(|one| one.hold(dictionary, request, &group.place))
         {
-            request.remark_at(
+            request.set_cause_at(
                 &group.place,
                 "the huntgroup of this NAS does not admit the user",
             );

@@ -1,6 +1,6 @@
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Realm, Request};
 use radgate_radius::{PacketCode, Pair, known};
+use radgate_source::Table;
 
 use crate::entries::name_pair;
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::{Pair, known};
+use radgate_source::Table;
 
 use crate::digest::key;
 use crate::identity::{User, account_name, has_secret_name, is_eap_round};
@@ -95,8 +95,8 @@ impl Module for Lockout {
         })
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        request.remark(match context.section {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        request.set_cause(match context.section {
             Section::Authorize => "would refuse a user who is locked out",
             Section::PostAuth => "would forget earlier failures",
             _ => "would count the failure",
@@ -116,8 +116,8 @@ impl Module for Lockout {
         self.store.start();
     }
 
-    fn vitals(&self) -> Vec<Vital> {
-        vec![self.store.vital()]
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        vec![self.store.status()]
     }
 }
 
@@ -236,7 +236,7 @@ fn is_eap_password(request: &Request) -> bool {
 fn refuse(failures: &Failures, request: &mut Request) -> Code {
     let seconds = (failures.until - request.time.as_millisecond()) / 1000 + 1;
     let count = failures.count;
-    request.remark(format!(
+    request.set_cause(format!(
         "locked out after {count} failed logins, for {seconds} s more"
     ));
     Code::UserLock

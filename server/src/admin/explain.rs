@@ -7,7 +7,7 @@ use radgate_radius::{HEADER_LENGTH, MAX_PACKET_LENGTH, PacketCode, PairList, kno
 
 use super::stories;
 use crate::config::Config;
-use crate::rehearsal::{Scenario, parse_time, rehearse};
+use crate::dry_run::{Scenario, dry_run, parse_time};
 
 /// Whoever may ask must not be able to try out passwords, which no lock-out would count.
 pub(super) async fn explain(
@@ -49,11 +49,11 @@ pub(super) async fn explain(
     scenario.password_is_right = true;
 
     let patience = config.settings.max_request_time;
-    let rehearsed = tokio::time::timeout(patience, rehearse(&config, &scenario, true)).await;
-    let rehearsed = rehearsed
+    let result = tokio::time::timeout(patience, dry_run(&config, &scenario, true)).await;
+    let result = result
         .map_err(|_| Problem::Unavailable(format!("no answer after {patience:?}")))?
         .map_err(Problem::Invalid)?;
-    let (trace, verdict) = (rehearsed.request.trace.iter(), &rehearsed.verdict);
+    let (trace, verdict) = (result.request.trace.iter(), &result.verdict);
     Ok(Explanation {
         result: verdict
             .reply
@@ -69,7 +69,7 @@ pub(super) async fn explain(
             steps: trace
                 .flat_map(|trace| stories::steps(&trace.events, 0))
                 .collect(),
-            reply: stories::lines(rehearsed.reply().iter(), dictionary),
+            reply: stories::lines(result.reply().iter(), dictionary),
         },
     })
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use radgate_admin::Admin;
 use radgate_admin::model::{self, Reload};
 use radgate_pipeline::Services;
-use radgate_pipeline::text::{Diagnostic, Severity};
+use radgate_source::{Diagnostic, Severity};
 use rustix::process::{getpriority_process, setpriority_process};
 use tokio::net::TcpListener;
 use tokio::runtime::{self, Runtime};

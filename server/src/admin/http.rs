@@ -24,7 +24,7 @@ use tokio::time::{sleep, timeout};
 use tokio_openssl::SslStream;
 
 use crate::config::AdminListen;
-use crate::serve::{Census, Discard, accept, discard};
+use crate::serve::{CountsByAddress, Discard, accept, discard};
 
 /// From a request's headers to its reply, so it bounds the wait for the body too.
 const REQUEST_TIME: Duration = Duration::from_secs(60);
@@ -38,7 +38,7 @@ pub(super) async fn accept_all(
     settings: watch::Receiver<AdminListen>,
     router: Router,
 ) {
-    let connections = Arc::<Census>::default();
+    let connections = Arc::<CountsByAddress>::default();
     let bound = settings.borrow().binding.address;
     loop {
         let (stream, address) = accept(&socket, bound).await;

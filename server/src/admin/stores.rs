@@ -2,15 +2,15 @@
 
 use radgate_admin::Problem;
 use radgate_admin::model::{Lease, Lockout, Page, Search, page_size};
+use radgate_module_state::InventoryError;
 use radgate_radius::text::escaped;
-use radgate_state::InventoryError;
 
 use super::search::{Needle, cursor, time_text};
 use crate::config::Config;
 
 pub(super) async fn leases(config: &Config, search: Search) -> Result<Page<Lease>, Problem> {
     let needle = Needle::of(&search);
-    let is_wanted = |lease: &radgate_state::Lease| {
+    let is_wanted = |lease: &radgate_module_state::Lease| {
         needle.is_in(&lease.user)
             || needle.is_in(&lease.address)
             || needle.is_in(&lease.pool)
@@ -47,7 +47,7 @@ pub(super) async fn release_lease(
 
 pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Lockout>, Problem> {
     let needle = Needle::of(&search);
-    let is_wanted = |lock: &radgate_state::Lock| needle.is_in_station(&lock.subject);
+    let is_wanted = |lock: &radgate_module_state::Lock| needle.is_in_station(&lock.subject);
     let listing = config
         .inventory
         .locks(cursor(&search), page_size(search.limit), is_wanted);

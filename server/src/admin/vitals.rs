@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use radgate_pipeline::{Expiry, Vital};
+use radgate_pipeline::{Expiry, ModuleStatus};
 
 use crate::config::Config;
 
@@ -27,15 +27,17 @@ impl Vitals {
     pub(super) fn of_modules(config: &Config) -> Self {
         let mut vitals = Self::default();
         for instance in config.pipeline.instances() {
-            for vital in instance.module.vitals() {
+            for status in instance.module.statuses() {
                 let name = instance.name.to_string();
-                match vital {
-                    Vital::Backend { is_up } => drop(vitals.backends.insert(name, is_up)),
-                    Vital::SharedState { is_up } => {
+                match status {
+                    ModuleStatus::Backend { is_up } => drop(vitals.backends.insert(name, is_up)),
+                    ModuleStatus::SharedState { is_up } => {
                         vitals.backends.insert("shared state".into(), is_up);
                     }
-                    Vital::Backlog { bytes } => drop(vitals.backlogs.insert(name, bytes)),
-                    Vital::Expiry(expiry) => vitals.note_expiry(format!("module {name}"), expiry),
+                    ModuleStatus::Backlog { bytes } => drop(vitals.backlogs.insert(name, bytes)),
+                    ModuleStatus::Expiry(expiry) => {
+                        vitals.note_expiry(format!("module {name}"), expiry)
+                    }
                 }
             }
         }

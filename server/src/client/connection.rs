@@ -8,7 +8,7 @@ use radgate_radius::SharedSecret;
 use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
-use super::{Mishap, Outgoing, Patience, connect, exchange};
+use super::{Mishap, Outgoing, RetryPolicy, connect, exchange};
 use crate::stream::{self, Closed, Connector, Link, Transport};
 
 /// A server allows one address only so many handshakes at a time.
@@ -70,7 +70,7 @@ impl Connection {
         let link = match &mut self.carrier {
             Carrier::Stream(link) => link,
             Carrier::Datagrams(socket) => {
-                let patience = Patience {
+                let patience = RetryPolicy {
                     attempts: 1,
                     timeout,
                 };

@@ -15,5 +15,5 @@ pub(crate) use self::filter::Filter;
 pub(crate) use self::outgoing::{BUILT_IN, Outgoing, verify_reply};
 pub(crate) use self::protocol_error::{ProtocolError, UNSUPPORTED_EXTENSION};
 pub(crate) use self::session::{Session, Verbosity};
-pub(crate) use self::udp::{Mishap, Patience, connect, exchange};
+pub(crate) use self::udp::{Mishap, RetryPolicy, connect, exchange};
 pub(crate) use self::written::{answer_challenges, implied_code, ip_address, named_code};

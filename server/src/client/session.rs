@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret};
 
 use super::connection::Connection;
-use super::{Errand, Mishap, Outgoing, Patience, ProtocolError};
+use super::{Errand, Mishap, Outgoing, ProtocolError, RetryPolicy};
 use crate::serve::Discard;
 use crate::stream::{Connector, Transport};
 
@@ -18,7 +18,7 @@ pub(crate) struct Session<'a> {
     pub(crate) secret: &'a SharedSecret,
     pub(crate) transport: Transport,
     pub(crate) connector: Option<Connector>,
-    pub(crate) patience: Patience,
+    pub(crate) patience: RetryPolicy,
     pub(crate) verbosity: Verbosity,
     pub(crate) summary: RefCell<Summary>,
 }

@@ -11,7 +11,7 @@ use crate::serve::Discard;
 
 /// How often a request is sent, and how long each copy is waited for.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct RetryPolicy {
     pub(crate) attempts: u32,
     pub(crate) timeout: Duration,
 }
@@ -42,7 +42,7 @@ pub(crate) async fn exchange(
     socket: &UdpSocket,
     request: &Outgoing,
     secret: &SharedSecret,
-    patience: Patience,
+    patience: RetryPolicy,
     mut heard: impl FnMut(Mishap),
 ) -> io::Result<Option<Vec<u8>>> {
     let mut buffer = vec![0; MAX_PACKET_LENGTH];

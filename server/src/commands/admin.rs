@@ -75,7 +75,7 @@ fn run_in_database(action: &Action) -> Result<ExitCode> {
         return Ok(ExitCode::FAILURE);
     };
     let database = Offline::new(&config.admin);
-    crate::rehearsal::runtime()?.block_on(async {
+    crate::dry_run::runtime()?.block_on(async {
         let result = act(action, &database).await;
         let place = database.place();
         database.close().await;

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
-use radgate_pipeline::text::{Diagnostic, Severity};
+use radgate_source::{Diagnostic, Severity};
 use serde_json::{Value, json};
 
 use super::{Directory, print_diagnostics};

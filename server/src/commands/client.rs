@@ -8,14 +8,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use radgate_pipeline::Services;
-use radgate_pipeline::text::{Loader, Source, load_dictionary};
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_radius::{Dictionary, PacketCode, PairList, SharedSecret};
+use radgate_source::{Loader, Source, load_dictionary};
 
 use super::client_tls::TlsOptions;
 use super::input::{self, Mistake};
 use super::{load_or_explain, print_diagnostics, secret};
-use crate::client::{Errand, Filter, Outgoing, Patience, Session, Verbosity};
+use crate::client::{Errand, Filter, Outgoing, RetryPolicy, Session, Verbosity};
 use crate::config::{Config, HostAndPort, MAIN_FILE};
 use crate::stream::{Connector, TLS_PORT, Transport, tls_secret};
 
@@ -112,7 +112,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         secret: &secret,
         transport: arguments.transport,
         connector: arguments.connector()?,
-        patience: Patience {
+        patience: RetryPolicy {
             // RFC 6613 section 2.6.1.
             attempts: match arguments.transport {
                 Transport::Udp => arguments.attempts,
@@ -132,7 +132,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         arguments.count as usize,
         arguments.parallel.into(),
     );
-    crate::rehearsal::runtime()?.block_on(sending)?;
+    crate::dry_run::runtime()?.block_on(sending)?;
     let summary = session.summary.take();
     if arguments.summary {
         write!(io::stdout(), "{summary}")?;

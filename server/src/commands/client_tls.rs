@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use radgate_pipeline::text::{Loader, Severity, Source, read_toml};
+use radgate_source::{Loader, Severity, Source, read_toml};
 
 use super::print_diagnostics;
 use crate::config::load_connector;

@@ -65,7 +65,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         }
     };
     let call = connection.send(operation.call(given)?, token.as_deref());
-    let mut reply = crate::rehearsal::runtime()?.block_on(call)?;
+    let mut reply = crate::dry_run::runtime()?.block_on(call)?;
     if let Some(file) = file {
         keep_token(file, url, operation, &mut reply)?;
     }

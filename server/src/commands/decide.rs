@@ -6,8 +6,8 @@ use anyhow::Result;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use jiff::Timestamp;
-use radgate_pipeline::text::{Loader, Source};
 use radgate_rules::{Answer, Dialect, Moment, Query, Reason, Rules};
+use radgate_source::{Loader, Source};
 
 use super::print_diagnostics;
 

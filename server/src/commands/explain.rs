@@ -6,8 +6,8 @@ use clap::Args;
 use jiff::Timestamp;
 
 use super::home::HomeOptions;
-use super::{Directory, input, load_to_rehearse, print_diagnostics, wants_colour};
-use crate::rehearsal::{self, Scenario, Story, parse_time, rehearse, to_json};
+use super::{Directory, input, load_for_dry_run, print_diagnostics, wants_colour};
+use crate::dry_run::{self, Scenario, Story, dry_run, parse_time, to_json};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -35,7 +35,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let Some((config, warnings)) = load_to_rehearse(arguments.directory.path()) else {
+    let Some((config, warnings)) = load_for_dry_run(arguments.directory.path()) else {
         return Ok(ExitCode::FAILURE);
     };
     print_diagnostics(&warnings);
@@ -50,7 +50,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         bail!("there is no request; give one such as 'User-Name = bob, User-Password = secret'");
     }
 
-    let (runtime, mut out) = (rehearsal::runtime()?, io::stdout().lock());
+    let (runtime, mut out) = (dry_run::runtime()?, io::stdout().lock());
     for (index, (_, attributes)) in requests.into_iter().enumerate() {
         let mut scenario =
             Scenario::written(attributes, arguments.at.unwrap_or_else(Timestamp::now));
@@ -58,15 +58,15 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         scenario.site.clone_from(&arguments.site);
         scenario.home = home.clone();
         scenario.password_is_right = arguments.trust_password;
-        let rehearsed = &runtime
-            .block_on(rehearse(&config, &scenario, true))
+        let result = &runtime
+            .block_on(dry_run(&config, &scenario, true))
             .map_err(|cause| anyhow!(cause))?;
         if arguments.json {
-            writeln!(out, "{}", to_json(rehearsed, pipeline))?;
+            writeln!(out, "{}", to_json(result, pipeline))?;
         } else {
             let gap = if index > 0 { "\n\n" } else { "" };
             let story = Story {
-                rehearsed,
+                result,
                 pipeline,
                 colour: wants_colour(&out),
             };

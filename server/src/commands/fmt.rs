@@ -6,10 +6,10 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use radgate_pipeline::text::{
+use radgate_policy::POLICY;
+use radgate_source::{
     Diagnostic, Loader, MAX_FILE_SIZE, ReadError, Setting, Severity, Table, read_bytes, read_toml,
 };
-use radgate_policy::POLICY;
 
 use super::{Directory, print_diagnostics};
 use crate::config::MAIN_FILE;

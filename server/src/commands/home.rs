@@ -5,7 +5,7 @@ use clap::Args;
 use radgate_radius::Dictionary;
 
 use super::input;
-use crate::rehearsal::HomeAnswer;
+use crate::dry_run::HomeAnswer;
 
 #[derive(Args)]
 pub(super) struct HomeOptions {

@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use radgate_import::findings::Weight;
 use radgate_import::{Error, Imported, REPORT_FILE, import, one_line};
-use radgate_pipeline::text::Severity;
+use radgate_source::Severity;
 
 use super::print_diagnostics;
 use crate::config::{Config, LOADER_STACK_SIZE};

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use radgate_pipeline::text::{DEMO_PASSWORD, DEMO_SECRET};
+use radgate_source::{DEMO_PASSWORD, DEMO_SECRET};
 use radgate_tls::authority::{self, CA_CERTIFICATE};
 use rand::distr::{Alphanumeric, SampleString};
 

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use radgate_pipeline::text::{Diagnostic, Location, Source, decode};
 use radgate_radius::text_form::{TextError, paragraphs};
 use radgate_radius::{Dictionary, PairList};
+use radgate_source::{Diagnostic, Location, Source, decode};
 
 use super::{print_diagnostics, wants_colour};
 

@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 use radgate_pipeline::Services;
-use radgate_pipeline::text::{Diagnostic, Severity};
+use radgate_source::{Diagnostic, Severity};
 
 use crate::config::{Config, Loaded};
 use crate::output::counted;
@@ -149,8 +149,8 @@ fn load_or_explain(directory: &Path, services: &Services) -> Option<(Config, Vec
 }
 
 /// The same for a command that runs requests without a server.
-fn load_to_rehearse(directory: &Path) -> Option<(Config, Vec<Diagnostic>)> {
-    or_explain(directory, Config::load_to_rehearse(directory))
+fn load_for_dry_run(directory: &Path) -> Option<(Config, Vec<Diagnostic>)> {
+    or_explain(directory, Config::load_for_dry_run(directory))
 }
 
 fn or_explain(directory: &Path, loaded: Loaded) -> Option<(Config, Vec<Diagnostic>)> {

@@ -7,13 +7,13 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
-use radgate_pipeline::text::Severity;
+use radgate_source::Severity;
 
 use super::home::HomeOptions;
 use super::input::Mistake;
 use super::print_diagnostics;
+use crate::dry_run::parse_time;
 use crate::output;
-use crate::rehearsal::parse_time;
 use crate::replay::{Comparison, Options};
 
 /// As for diff, 1 says that something differs.

@@ -5,10 +5,10 @@ use std::process::ExitCode;
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 
-use super::{Directory, load_to_rehearse, print_diagnostics, wants_colour};
-use crate::rehearsal::{self, Story, rehearse};
+use super::{Directory, load_for_dry_run, print_diagnostics, wants_colour};
+use crate::dry_run::{self, Story, dry_run};
 use crate::testing::{Coverage, Report, load_cases, to_junit};
 
 #[derive(Args)]
@@ -27,7 +27,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let directory = arguments.directory.path();
-    let Some((config, warnings)) = load_to_rehearse(directory) else {
+    let Some((config, warnings)) = load_for_dry_run(directory) else {
         return Ok(ExitCode::FAILURE);
     };
     print_diagnostics(&warnings);
@@ -47,25 +47,25 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         );
     }
 
-    let (runtime, mut out) = (rehearsal::runtime()?, io::stdout().lock());
+    let (runtime, mut out) = (dry_run::runtime()?, io::stdout().lock());
     let colour = wants_colour(&out);
     let (mut coverage, mut reports) = (Coverage::new(pipeline), Vec::new());
     for case in &cases {
-        let result = runtime.block_on(rehearse(&config, &case.scenario, true));
+        let result = runtime.block_on(dry_run(&config, &case.scenario, true));
         let differences = match &result {
-            Ok(rehearsed) => case.differences(rehearsed, pipeline),
+            Ok(result) => case.differences(result, pipeline),
             Err(cause) => vec![format!("+ {cause}")],
         };
         if let Some(trace) = result
             .as_ref()
             .ok()
-            .and_then(|rehearsed| rehearsed.request.trace.as_ref())
+            .and_then(|result| result.request.trace.as_ref())
         {
             coverage.add(trace);
         }
         let story = |colour| match &result {
-            Ok(rehearsed) if !differences.is_empty() => Story {
-                rehearsed,
+            Ok(result) if !differences.is_empty() => Story {
+                result,
                 pipeline,
                 colour,
             }

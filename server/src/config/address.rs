@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
-use radgate_pipeline::text::Setting;
+use radgate_source::Setting;
 
 /// A host name or an IP address, and a port.
 #[derive(Clone, Debug, PartialEq)]

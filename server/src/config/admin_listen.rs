@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use openssl::error::ErrorStack;
 use openssl::ssl::{SslContext, SslVerifyMode};
-use radgate_pipeline::text::{Diagnostic, Location, Place, Setting, Table};
+use radgate_source::{Diagnostic, Location, Place, Setting, Table};
 use radgate_tls::TlsSettings;
 
 use super::{Binding, listen, tls};

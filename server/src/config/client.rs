@@ -2,9 +2,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{ClientLabels, Request};
 use radgate_radius::SharedSecret;
+use radgate_source::{Setting, Table};
 
 use super::address::{load_ip_address, parse_network};
 use super::homes::DEFAULT_COA_PORT;

@@ -2,7 +2,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
-use radgate_pipeline::text::Table;
+use radgate_source::Table;
 
 use super::client::{Client, Credential};
 use super::networks::Networks;

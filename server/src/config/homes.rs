@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
+use radgate_source::{Setting, Table};
 
 use super::address::load_ip_address;
 use super::names::Names;

@@ -2,9 +2,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::{Diagnostic, Loader, Location, Place, Setting, Table};
 use radgate_pipeline::{Pipeline, SiteId};
 use radgate_radius::PacketCode;
+use radgate_source::{Diagnostic, Loader, Location, Place, Setting, Table};
 
 use super::{AdminListen, tls};
 use crate::stream::{Acceptor, STALL_TIMEOUT, Transport};

@@ -17,9 +17,9 @@ mod unresolved;
 use std::path::Path;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Diagnostic, Loader, Table, load_dictionary, read_toml};
 use radgate_pipeline::{Pipeline, PipelineSettings, PoolId, Realms, Services};
 use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_source::{Diagnostic, Loader, Table, load_dictionary, read_toml};
 use radgate_tls::TlsSettings;
 
 pub(crate) use self::address::HostAndPort;
@@ -51,7 +51,7 @@ pub(crate) struct Config {
     pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
     pub(crate) pipeline: Arc<Pipeline>,
-    pub(crate) inventory: Arc<radgate_state::Inventory>,
+    pub(crate) inventory: Arc<radgate_module_state::Inventory>,
 }
 
 pub(crate) struct Loaded {
@@ -67,7 +67,7 @@ impl Config {
     }
 
     /// Also reads the stored rules if a module uses them, because no server will.
-    pub(crate) fn load_to_rehearse(directory: &Path) -> Loaded {
+    pub(crate) fn load_for_dry_run(directory: &Path) -> Loaded {
         let services = Services::default();
         let mut loaded = Self::load(directory, &services);
         if let Some(config) = &loaded.config
@@ -82,7 +82,7 @@ impl Config {
     }
 
     fn read_stored_rules(&self, services: &Services) -> anyhow::Result<()> {
-        crate::rehearsal::runtime()?.block_on(async {
+        crate::dry_run::runtime()?.block_on(async {
             let database = radgate_admin::Offline::new(&self.admin);
             let result = database.load_rules(services).await;
             database.close().await;
@@ -143,7 +143,7 @@ impl Config {
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);
-        let inventory = radgate_state::configure(&server, &settings.state_dir, services);
+        let inventory = radgate_module_state::configure(&server, &settings.state_dir, services);
         server.finish();
 
         let (listeners, admin_listeners) = Listen::load_all(root);

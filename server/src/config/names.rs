@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use foldhash::HashMap;
 use radgate_pipeline::PoolId;
-use radgate_pipeline::text::{Loader, Location, Setting, Table};
+use radgate_source::{Loader, Location, Setting, Table};
 
 /// The position of each table of one kind, by its name.
 pub(super) struct Names<'a> {

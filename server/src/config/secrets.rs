@@ -1,5 +1,5 @@
-use radgate_pipeline::text::{DEMO_SECRET, Diagnostic, Setting, Table};
 use radgate_radius::SharedSecret;
+use radgate_source::{DEMO_SECRET, Diagnostic, Setting, Table};
 
 use crate::stream::TLS_SECRET;
 

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use radgate_pipeline::queue::QueueLimits;
-use radgate_pipeline::text::Table;
+use radgate_source::Table;
 
 use super::Switch;
 use crate::logging::LogFormat;

@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use radgate_pipeline::text::{Setting, Table};
 use radgate_radius::SharedSecret;
+use radgate_source::{Setting, Table};
 use radgate_tls::TlsSettings;
 
 use super::{Clients, HomeTable, HostAndPort};

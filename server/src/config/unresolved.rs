@@ -1,6 +1,6 @@
 //! `[[unresolved]]`: what `radgate import` could not carry over, and nobody has dealt with yet.
 
-use radgate_pipeline::text::{Diagnostic, Setting, Table};
+use radgate_source::{Diagnostic, Setting, Table};
 
 pub(super) fn refuse_all(root: &Table) {
     for table in root

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use radgate_pipeline::backend::is_loopback_host;
-use radgate_pipeline::text::{Loader, read_toml};
+use radgate_source::{Loader, read_toml};
 use reqwest::{Certificate, Client, Identity, Method, StatusCode, Url, redirect, tls};
 use serde_json::Value;
 

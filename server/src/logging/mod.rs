@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use radgate_pipeline::text::{Diagnostic, Severity};
+use radgate_source::{Diagnostic, Severity};
 
 pub(crate) use self::requests::{log_outcome, log_trace};
 

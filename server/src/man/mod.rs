@@ -37,7 +37,7 @@ pub(crate) fn write_commands(command: Command, directory: &Path) -> Result<()> {
 
 pub(crate) fn write_formats(manual: &Path, directory: &Path) -> Result<()> {
     for (name, summary) in FORMATS {
-        let path = manual.join(format!("{name}.md"));
+        let path = manual.join(format!("reference/{name}.md"));
         let text =
             fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let title = format!(

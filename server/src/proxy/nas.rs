@@ -11,12 +11,12 @@ use tokio::sync::Semaphore;
 
 use super::connected::Entry;
 use super::failure::is_out_of_resources;
-use crate::client::{self, Outgoing, Patience, ProtocolError};
+use crate::client::{self, Outgoing, ProtocolError, RetryPolicy};
 use crate::config::{Client, Config};
 use crate::serve::discard;
 use crate::stream::{CannotAsk, Question};
 
-const PATIENCE: Patience = Patience {
+const PATIENCE: RetryPolicy = RetryPolicy {
     attempts: 3,
     timeout: Duration::from_secs(2),
 };

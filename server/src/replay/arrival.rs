@@ -11,7 +11,7 @@ use super::input::{Captured, Written, packet_kind};
 use super::skip::Skip;
 use super::{Comparison, Options};
 use crate::config::{Client, Config, Switch};
-use crate::rehearsal::Scenario;
+use crate::dry_run::Scenario;
 
 /// One request, as the old configuration and the new one would take it in.
 pub(super) struct Arrivals<'c> {

@@ -5,13 +5,13 @@ use radgate_radius::{DataType, Dictionary, PacketCode, Pair, PairList, known};
 use super::Comparison;
 use super::skip::Skip;
 use crate::config::Config;
-use crate::rehearsal::Rehearsed;
+use crate::dry_run::DryRunResult;
 
 /// Stands for the user's name inside a value, so that the same change to many users reads the same.
 const USER: &[u8] = b"<user>";
 
 /// What a configuration does with a request. The error is why it discards it.
-pub(super) type Treatment = Result<Rehearsed, Skip>;
+pub(super) type Treatment = Result<DryRunResult, Skip>;
 
 /// It never holds a secret. Each pair is the old and the new.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -132,7 +132,7 @@ pub(super) fn name_in(described: &str) -> &str {
 
 fn outcome(treatment: &Treatment) -> &'static str {
     match treatment {
-        Ok(rehearsed) => rehearsed
+        Ok(result) => result
             .verdict
             .reply
             .and_then(PacketCode::name)
@@ -145,16 +145,16 @@ fn outcome(treatment: &Treatment) -> &'static str {
     }
 }
 
-fn route(rehearsed: &Rehearsed, config: &Config) -> Option<String> {
-    let pool = &rehearsed.forwarded.as_ref()?.pool;
-    let addresses = config.homes.addresses(pool, rehearsed.request.code);
+fn route(result: &DryRunResult, config: &Config) -> Option<String> {
+    let pool = &result.forwarded.as_ref()?.pool;
+    let addresses = config.homes.addresses(pool, result.request.code);
     let addresses: Vec<_> = addresses.map(ToString::to_string).collect();
     Some(format!("pool {pool} ({})", addresses.join(", ")))
 }
 
 /// The reply, less the fresh challenge in an MS-CHAP-Error (RFC 2759 section 6).
-fn steady_reply(rehearsed: &Rehearsed) -> PairList {
-    let mut reply = rehearsed.reply();
+fn steady_reply(result: &DryRunResult) -> PairList {
+    let mut reply = result.reply();
     for pair in reply
         .iter_mut()
         .filter(|pair| pair.id == known::MS_CHAP_ERROR)

@@ -15,7 +15,7 @@ use super::input::Recorded;
 use super::skip::Skip;
 use super::{Comparison, Options, Side};
 use crate::config::Config;
-use crate::rehearsal::rehearse;
+use crate::dry_run::dry_run;
 
 /// Tracing costs several times as much as deciding. So once this many traces of the same change have
 /// all led to one line, further requests with that change are taken to have the same cause.
@@ -172,7 +172,7 @@ impl<'a> Judge<'a> {
 
 async fn treat(config: &Config, arrival: &Arrival<'_>, traced: bool) -> Treatment {
     let scenario = arrival.scenario.as_ref().map_err(|reason| *reason)?;
-    rehearse(config, scenario, traced)
+    dry_run(config, scenario, traced)
         .await
         .map_err(|_| Skip::UnknownClient)
 }

@@ -22,7 +22,7 @@ use std::thread;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use radgate_pipeline::text::Diagnostic;
+use radgate_source::Diagnostic;
 use tokio::runtime::{Builder, Runtime};
 
 use self::cause::ChangedSettings;
@@ -30,7 +30,7 @@ use self::input::Recorded;
 use self::judge::Judge;
 pub use self::report::Report;
 use crate::config::Config;
-use crate::rehearsal::HomeAnswer;
+use crate::dry_run::HomeAnswer;
 
 /// Enough requests that the locks cost nothing.
 const BATCH_SIZE: usize = 256;
@@ -65,7 +65,7 @@ impl Comparison {
     /// The error holds the directory that does not load, and why.
     pub fn load<'p>(old: &'p Path, new: &'p Path) -> Result<Self, (&'p Path, Vec<Diagnostic>)> {
         let load = |directory| {
-            let loaded = Config::load_to_rehearse(directory);
+            let loaded = Config::load_for_dry_run(directory);
             loaded.config.ok_or((directory, loaded.diagnostics))
         };
         Ok(Self {

@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 
 /// How many of something each address has.
 #[derive(Default)]
-pub(crate) struct Census(Mutex<(usize, HashMap<IpAddr, usize>)>);
+pub(crate) struct CountsByAddress(Mutex<(usize, HashMap<IpAddr, usize>)>);
 
-/// Counts in a [`Census`] until it is dropped.
-pub(crate) struct Ticket(Arc<Census>, IpAddr);
+/// Counts in a [`CountsByAddress`] until it is dropped.
+pub(crate) struct Ticket(Arc<CountsByAddress>, IpAddr);
 
-impl Census {
+impl CountsByAddress {
     pub(crate) fn enter(
         self: &Arc<Self>,
         address: IpAddr,

@@ -14,7 +14,7 @@ use tokio_util::bytes::BytesMut;
 use super::caller::Caller;
 use super::dispatcher::{Candidate, Dispatcher, Now};
 use super::duplicates::Duplicates;
-use super::inlet::Inlet;
+use super::inlet::ReplySink;
 use super::outbox::Reply;
 use super::{Discard, Phase, Server, discard};
 use crate::client::verify_reply;
@@ -303,7 +303,7 @@ async fn unsent(presence: Option<&Presence>) -> Vec<u8> {
     }
 }
 
-impl Inlet for Outlet {
+impl ReplySink for Outlet {
     fn server(&self) -> &Server {
         &self.server
     }

@@ -116,9 +116,9 @@ pub(crate) fn timed(kind: Kind, requests: u64, latency: Duration) {
 
 /// Requests that arrived together and were decided together, so that one latency serves them all.
 #[derive(Default)]
-pub(super) struct Cohort([u32; KINDS]);
+pub(super) struct LatencyBatch([u32; KINDS]);
 
-impl Cohort {
+impl LatencyBatch {
     #[inline]
     pub(super) fn add(&mut self, code: PacketCode) {
         self.0[Kind::of(code) as usize] += 1;

@@ -11,9 +11,9 @@ use jiff::Timestamp;
 use radgate_radius::{Digests, Packet, PacketCode};
 
 use super::admission::{Admitted, admit};
-use super::counts::{self, Cohort, Kind, Mishap};
+use super::counts::{self, Kind, LatencyBatch, Mishap};
 use super::duplicates::{Exchange, Seen};
-use super::inlet::Inlet;
+use super::inlet::ReplySink;
 use super::job::{Arrival, Delivery, Job};
 use super::lazy_task::spawn_when_woken;
 use super::occupancy::Class;
@@ -30,10 +30,10 @@ pub(super) struct Dispatcher<I> {
     pub(super) listen: Listen,
     pub(super) config: Arc<Config>,
     at_hand: Vec<Spare>,
-    spares: Arc<Spares>,
+    spares: Arc<JobPool>,
     outbox: Outbox,
     /// The requests of this batch that were decided at once.
-    decided: Cohort,
+    decided: LatencyBatch,
     /// The requests of this batch that have to wait.
     waiting: Option<Group<I>>,
 }
@@ -61,7 +61,7 @@ impl Now {
     }
 }
 
-impl<I: Inlet> Dispatcher<I> {
+impl<I: ReplySink> Dispatcher<I> {
     pub(super) fn new(inlet: Arc<I>, listen: Listen, config: Arc<Config>) -> Self {
         Self {
             at_hand: Vec::new(),
@@ -70,7 +70,7 @@ impl<I: Inlet> Dispatcher<I> {
             listen,
             config,
             outbox: Outbox::default(),
-            decided: Cohort::default(),
+            decided: LatencyBatch::default(),
             waiting: None,
         }
     }
@@ -281,8 +281,8 @@ impl<I: Inlet> Dispatcher<I> {
 }
 
 /// There may be thousands of connections, so each keeps little.
-fn new_spares(transport: Transport) -> Arc<Spares> {
-    Arc::new(Spares::new(match transport {
+fn new_spares(transport: Transport) -> Arc<JobPool> {
+    Arc::new(JobPool::new(match transport {
         Transport::Udp => 4 * BATCH_SIZE,
         Transport::Tcp | Transport::Tls => 4,
     }))

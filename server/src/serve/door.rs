@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use super::caller::Caller;
-use super::census::{Census, Ticket};
+use super::census::{CountsByAddress, Ticket};
 use super::{Discard, Phase, Server, accept, bind_stream, connection, discard, tacacs};
 use crate::config::{Binding, Config, Listen, Service, StreamLimits};
 use crate::stream::{self, Link, Proof};
@@ -56,7 +56,10 @@ impl Door {
 }
 
 async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListener>) {
-    let (connections, handshakes) = (Arc::<Census>::default(), Arc::<Census>::default());
+    let (connections, handshakes) = (
+        Arc::<CountsByAddress>::default(),
+        Arc::<CountsByAddress>::default(),
+    );
     loop {
         let (socket, peer) = accept(&socket, binding.address).await;
         // Before the configuration is read, so that no reload can go unnoticed.
@@ -104,8 +107,8 @@ async fn accept_all(server: Arc<Server>, binding: Binding, socket: Arc<TcpListen
 
 /// One for the connection, and one for its handshake.
 fn issue_tickets(
-    connections: &Arc<Census>,
-    handshakes: &Arc<Census>,
+    connections: &Arc<CountsByAddress>,
+    handshakes: &Arc<CountsByAddress>,
     address: IpAddr,
     limits: &StreamLimits,
 ) -> Result<(Ticket, Ticket), &'static str> {

@@ -6,7 +6,7 @@ use super::outbox::Reply;
 use crate::stream::Transport;
 
 /// Where requests come in and their replies go out: a UDP socket, or one connection.
-pub(super) trait Inlet: Send + Sync + 'static {
+pub(super) trait ReplySink: Send + Sync + 'static {
     fn server(&self) -> &Server;
 
     fn transport(&self) -> Transport;

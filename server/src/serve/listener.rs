@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::Server;
 use super::duplicates::Duplicates;
-use super::inlet::Inlet;
+use super::inlet::ReplySink;
 use super::outbox::Reply;
 use super::worker::Worker;
 use crate::config::{Binding, Listen};
@@ -52,7 +52,7 @@ impl Listener {
     }
 }
 
-impl Inlet for Listener {
+impl ReplySink for Listener {
     fn server(&self) -> &Server {
         &self.server
     }

@@ -33,10 +33,10 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::sync::watch;
 
-pub(crate) use self::census::Census;
+pub(crate) use self::census::CountsByAddress;
 pub(crate) use self::discard::{Discard, discard, discard_totals};
 pub(crate) use self::occupancy::Class;
-use self::occupancy::Occupancy;
+use self::occupancy::PendingCounts;
 pub(crate) use self::reply::ReplyWriter;
 pub(crate) use self::sockets::cannot_listen;
 pub(crate) use self::supervisor::Supervisor;
@@ -48,7 +48,7 @@ pub(crate) struct Server {
     pub(crate) config: ArcSwap<Config>,
     /// Runs the requests that wait.
     pub(crate) runtime: tokio::runtime::Handle,
-    pub(crate) occupancy: Occupancy,
+    pub(crate) occupancy: PendingCounts,
     pub(crate) started_at: Timestamp,
     /// The Unix second in which the configuration went live.
     pub(crate) loaded_at: AtomicI64,

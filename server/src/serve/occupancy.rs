@@ -5,7 +5,7 @@ use radgate_radius::PacketCode;
 /// How many requests are waiting. Each class has its own count, so that neither a pile of
 /// accounting nor a flood of wrong passwords can use up the room for logins.
 #[derive(Default)]
-pub(crate) struct Occupancy([AtomicUsize; Class::COUNT]);
+pub(crate) struct PendingCounts([AtomicUsize; Class::COUNT]);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Class {
@@ -33,7 +33,7 @@ impl Class {
     }
 }
 
-impl Occupancy {
+impl PendingCounts {
     pub(crate) fn count(&self, class: Class) -> usize {
         self.0[class as usize].load(Ordering::Relaxed)
     }

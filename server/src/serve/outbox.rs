@@ -4,7 +4,7 @@ use radgate_radius::{DigestBatch, PacketCode};
 use smallvec::SmallVec;
 
 use super::duplicates::Exchange;
-use super::inlet::Inlet;
+use super::inlet::ReplySink;
 use super::{Discard, discard};
 use crate::config::{ClientId, Config};
 use crate::udp::{self, BATCH_SIZE, Datagram, Ends};
@@ -52,7 +52,7 @@ impl Outbox {
         });
     }
 
-    pub(super) fn flush(&mut self, inlet: &impl Inlet, config: &Config, now: Instant) {
+    pub(super) fn flush(&mut self, inlet: &impl ReplySink, config: &Config, now: Instant) {
         if self.replies.is_empty() {
             return;
         }

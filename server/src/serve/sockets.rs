@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
-use radgate_pipeline::text::Place;
+use radgate_source::Place;
 
 use super::Server;
 use super::door::Door;

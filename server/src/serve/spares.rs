@@ -10,12 +10,12 @@ use super::waiting::Running;
 pub(super) type Spare = (Box<Job>, Running);
 
 /// Where the requests that waited leave their memory for the dispatcher that started them.
-pub(super) struct Spares {
+pub(super) struct JobPool {
     returned: Mutex<Vec<Spare>>,
     capacity: usize,
 }
 
-impl Spares {
+impl JobPool {
     pub(super) fn new(capacity: usize) -> Self {
         let returned = Mutex::default();
         Self { returned, capacity }

@@ -10,8 +10,8 @@ use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use jiff::Timestamp;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use radgate_pipeline::text::Diagnostic;
 use radgate_pipeline::{ClientsChanged, Host, Services};
+use radgate_source::Diagnostic;
 use tokio::runtime::{self, Runtime};
 use tokio::sync::{mpsc, watch};
 

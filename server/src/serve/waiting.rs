@@ -15,9 +15,9 @@ use radgate_pipeline::flow::Verdict;
 use tokio::time::Sleep;
 use tokio_util::sync::ReusableBoxFuture;
 
-use super::counts::Cohort;
+use super::counts::LatencyBatch;
 use super::duplicates::Exchange;
-use super::inlet::Inlet;
+use super::inlet::ReplySink;
 use super::job::{Delivery, Job};
 use super::occupancy::Class;
 use super::outbox::Outbox;
@@ -53,7 +53,7 @@ pub(super) struct Group<I> {
     inlet: Arc<I>,
     config: Arc<Config>,
     waiters: FuturesUnordered<Waiter>,
-    spares: Arc<Spares>,
+    spares: Arc<JobPool>,
     arrival: Instant,
 }
 
@@ -62,11 +62,11 @@ thread_local! {
     static FINISHED: RefCell<Vec<Spare>> = RefCell::default();
 }
 
-impl<I: Inlet> Group<I> {
+impl<I: ReplySink> Group<I> {
     pub(super) fn new(
         inlet: Arc<I>,
         config: Arc<Config>,
-        spares: Arc<Spares>,
+        spares: Arc<JobPool>,
         arrival: Instant,
     ) -> Self {
         Self {
@@ -140,7 +140,7 @@ impl<I: Inlet> Group<I> {
     fn advance(&mut self, task: &mut Context) {
         let _batch = Batch::open();
         let mut left = [0; Class::COUNT];
-        let mut decided = Cohort::default();
+        let mut decided = LatencyBatch::default();
         OUTBOX.with_borrow_mut(|outbox| {
             while let Poll::Ready(Some((exchange, client, progress))) =
                 self.waiters.poll_next_unpin(task)

@@ -2,14 +2,14 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use radgate_pipeline::Pipeline;
-use radgate_pipeline::text::{Diagnostic, Loader, Place, Setting, Table, read_toml};
 use radgate_radius::text_form::TextError;
 use radgate_radius::{AttributeId, Dictionary, PairList, known};
+use radgate_source::{Diagnostic, Loader, Place, Setting, Table, read_toml};
 
 use super::expectation::{Expectation, ListExpectation, Wanted};
 use super::outage;
 use crate::config::check_version;
-use crate::rehearsal::{HomeAnswer, Rehearsed, Scenario, parse_time};
+use crate::dry_run::{DryRunResult, HomeAnswer, Scenario, parse_time};
 
 /// One `[[test]]` table.
 pub(crate) struct Case {
@@ -113,12 +113,9 @@ impl Case {
         })
     }
 
-    pub(crate) fn differences(&self, rehearsed: &Rehearsed, pipeline: &Pipeline) -> Vec<String> {
-        let mut lines = outage::differences(&self.scenario.modules_down, rehearsed, pipeline);
-        lines.extend(
-            self.expectation
-                .differences(rehearsed, &pipeline.dictionary),
-        );
+    pub(crate) fn differences(&self, result: &DryRunResult, pipeline: &Pipeline) -> Vec<String> {
+        let mut lines = outage::differences(&self.scenario.modules_down, result, pipeline);
+        lines.extend(self.expectation.differences(result, &pipeline.dictionary));
         lines
     }
 }

@@ -1,8 +1,8 @@
 use std::collections::BTreeMap;
 
 use radgate_pipeline::Pipeline;
-use radgate_pipeline::text::Place;
 use radgate_pipeline::trace::{Step, Trace};
+use radgate_source::Place;
 
 /// Which ways through the policies the tests have taken.
 pub(crate) struct Coverage {

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use radgate_radius::{Attribute, Dictionary, PacketCode, Pair, PairList};
 use similar::{Algorithm, ChangeTag, capture_diff_slices};
 
-use crate::rehearsal::Rehearsed;
+use crate::dry_run::DryRunResult;
 
 /// What a test wants to see.
 pub(super) struct Expectation {
@@ -34,30 +34,27 @@ impl Expectation {
     /// As the lines of a diff: `-` for what was expected, and `+` for what came instead.
     pub(super) fn differences(
         &self,
-        rehearsed: &Rehearsed,
+        result: &DryRunResult,
         dictionary: &Dictionary,
     ) -> Vec<String> {
         let mut lines = Vec::new();
         let name = |code: Option<PacketCode>| code.and_then(PacketCode::name).unwrap_or("no reply");
-        if self.code != rehearsed.verdict.reply {
+        if self.code != result.verdict.reply {
             lines.extend([
                 format!("- {}", name(self.code)),
-                format!("+ {}", name(rehearsed.verdict.reply)),
+                format!("+ {}", name(result.verdict.reply)),
             ]);
         }
-        lines.extend(self.reply.differences(&rehearsed.reply(), dictionary));
+        lines.extend(self.reply.differences(&result.reply(), dictionary));
 
-        let pool = rehearsed
-            .forwarded
-            .as_ref()
-            .map_or("none", |sent| &sent.pool);
+        let pool = result.forwarded.as_ref().map_or("none", |sent| &sent.pool);
         if let Some(expected) = self.pool.as_ref().filter(|expected| *expected != pool) {
             lines.extend([
                 format!("- sent to pool {expected}"),
                 format!("+ sent to pool {pool}"),
             ]);
         }
-        match &rehearsed.forwarded {
+        match &result.forwarded {
             Some(sent) => {
                 let differences = self.forwarded.differences(&sent.attributes, dictionary);
                 lines.extend((!differences.is_empty()).then(|| "at the home server:".to_owned()));

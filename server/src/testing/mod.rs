@@ -6,8 +6,8 @@ mod expectation;
 mod junit;
 mod outage;
 
-use radgate_pipeline::text::{Diagnostic, Loader};
 use radgate_radius::Dictionary;
+use radgate_source::{Diagnostic, Loader};
 
 pub(crate) use self::case::{Case, load_cases};
 pub(crate) use self::coverage::Coverage;

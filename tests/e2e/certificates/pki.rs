@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use openssl::x509::X509;
-use radgate_pipeline::text::{Loader, Source, Table, read_toml};
+use radgate_source::{Loader, Source, Table, read_toml};
 
 use crate::support::{Config, Finished, openssl_in, radgate, run};
 

@@ -51,7 +51,7 @@ fn promtool_accepts_the_metrics_and_rules_and_every_name_in_use_exists() {
             assert!(exported.contains(&name), "{name} is not in /metrics");
         }
     }
-    let manual = read("docs/monitoring.md");
+    let manual = read("docs/reference/monitoring.md");
     let families = metrics.lines().filter(|line| line.starts_with("# TYPE"));
     for name in families.flat_map(names_in) {
         assert_contains(&manual, &format!("`{name}`"));

@@ -4,12 +4,12 @@ use super::store::{Scenario, Store};
 use crate::support::*;
 
 pub(super) const SCENARIOS: &[Scenario] = &[
-    policies_ask_and_rehearsals_only_read,
+    policies_ask_and_dry_runs_only_read,
     the_api_explains_without_writing,
     writes_can_be_replaced,
 ];
 
-fn policies_ask_and_rehearsals_only_read(store: &Store) {
+fn policies_ask_and_dry_runs_only_read(store: &Store) {
     store.insert("radcheck", &[BOB]);
     let mut cases = vec![
         ("SELECT 'for %{User-Name}'", "for bob"),

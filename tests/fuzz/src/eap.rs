@@ -1,7 +1,7 @@
 //! What a device sends in EAP. The input is an MTU and then messages, each after its length.
 
-use radgate_eap::protocol::framing::{Framing, MAX_MESSAGE_LENGTH, Received};
-use radgate_eap::protocol::{HEADER_LENGTH, Response, avp, mschapv2, peap};
+use radgate_module_eap::protocol::framing::{Framing, MAX_MESSAGE_LENGTH, Received};
+use radgate_module_eap::protocol::{HEADER_LENGTH, Response, avp, mschapv2, peap};
 
 const SMALLEST_MTU: usize = 60;
 

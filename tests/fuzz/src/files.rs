@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::{Source, Table, load_dictionary, read_toml};
 use radgate_pipeline::{
     Build, Code, Context, Module, ModuleType, Outcome, Pipeline, PipelineSettings, PoolId, Realms,
     Request, Services,
 };
 use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_source::{Source, Table, load_dictionary, read_toml};
 
 use crate::dictionaries::{FULL, small_builder};
 use crate::requests;
@@ -97,7 +97,7 @@ pub(crate) fn policy_tests(input: &[u8], scratch: &Scratch) {
 
 /// Says whether the files were fit to run.
 fn load_and_run(settings: &str, scratch: &Scratch) -> bool {
-    let mut types = radgate_standard::MODULE_TYPES.to_vec();
+    let mut types = radgate_module_standard::MODULE_TYPES.to_vec();
     types.retain(|kind| HARMLESS_TYPES.contains(&kind.name));
     types.extend([
         radgate_policy::POLICY,

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use radgate_pipeline::text::Source;
 use radgate_rules::{Decision, Dialect, Moment, Query, Rules};
+use radgate_source::Source;
 
 use crate::Scratch;
 use crate::scratch::{render, split_once};

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use radgate_pipeline::text::{Diagnostic, Loader};
+use radgate_source::{Diagnostic, Loader};
 
 /// The only directory that a target reads or writes, whatever paths its input names.
 pub struct Scratch(PathBuf);
@@ -46,7 +46,7 @@ pub(crate) fn render(diagnostics: &[Diagnostic]) {
 
 #[cfg(test)]
 mod tests {
-    use radgate_pipeline::text::{Includes, ReadError};
+    use radgate_source::{Includes, ReadError};
 
     use super::*;
 

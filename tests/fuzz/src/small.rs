@@ -7,10 +7,10 @@ use jiff::civil::date;
 use radgate_password::stored::Stored;
 use radgate_pipeline::expansion::{Piece, calculate};
 use radgate_pipeline::matching::{Pattern, Schedule, parse_time_of_day};
-use radgate_pipeline::text::{self, Diagnostic, Source};
 use radgate_radius::text::{escaped, unescape};
 use radgate_radius::text_form::paragraphs;
 use radgate_radius::{Attribute, Pair, PairList, known};
+use radgate_source::{self, Diagnostic, Source};
 
 use crate::dictionaries::FULL;
 use crate::scratch::{Scratch, render, split_once};

@@ -1,6 +1,6 @@
 //! A `mysql://` URL, whose options are named as those of the MySQL and MariaDB clients.
 
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 

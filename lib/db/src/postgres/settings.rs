@@ -4,7 +4,7 @@ use std::env;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 
 use super::environment::{from_environment, option};
 use super::tls_options::{SslMode, TlsOptions};

@@ -1,6 +1,6 @@
 //! `sslmode` and the options that go with it.
 
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 
 use super::environment::{at_home, from_environment, option};
 use crate::tls::files::{find_directory, find_revocation_list, is_missing};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use openssl::pkey::PKey;
 use openssl::x509::{X509, X509Crl};
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 
 use crate::{Given, UrlError};
 

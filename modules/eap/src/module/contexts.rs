@@ -1,6 +1,6 @@
 use openssl::error::ErrorStack;
 use openssl::ssl::{SslContext, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode};
-use radgate_pipeline::text::Table;
+use radgate_source::Table;
 use radgate_tls::{Ocsp, TlsSettings};
 
 use super::settings::Settings;

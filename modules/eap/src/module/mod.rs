@@ -12,13 +12,13 @@ mod tunnelled;
 
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Place, Table};
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, SiteId, SlowPool,
-    Vital,
+    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
+    SiteId, SlowPool,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList};
+use radgate_source::{Place, Table};
 
 use self::contexts::Contexts;
 use self::conversations::Conversations;
@@ -97,13 +97,13 @@ impl Module for Eap {
         }
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section != Section::Authenticate {
             return self.run(context, request);
         }
         request.lists.reply.clear();
         respond_with(PacketCode::ACCESS_CHALLENGE.0.into(), request);
-        request.remark("would go on with the EAP conversation");
+        request.set_cause("would go on with the EAP conversation");
         Code::Handled.into()
     }
 
@@ -121,12 +121,12 @@ impl Module for Eap {
         }
     }
 
-    fn vitals(&self) -> Vec<Vital> {
+    fn statuses(&self) -> Vec<ModuleStatus> {
         let expiries = self
             .contexts
             .iter()
             .flat_map(|contexts| contexts.tls.expiries());
-        expiries.map(Vital::Expiry).collect()
+        expiries.map(ModuleStatus::Expiry).collect()
     }
 }
 

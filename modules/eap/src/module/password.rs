@@ -163,8 +163,8 @@ async fn check_as_pap(
 }
 
 fn cause_of(module: &str, code: Code, request: &mut Request) -> String {
-    match request.remark.take() {
-        Some(remark) => remark.to_string(),
+    match request.cause.take() {
+        Some(cause) => cause.to_string(),
         None => format!("{module} returned {code}"),
     }
 }

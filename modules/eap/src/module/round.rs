@@ -35,7 +35,7 @@ impl Eap {
                     .lists
                     .control
                     .remove_all(known::RESPONSE_PACKET_TYPE);
-                request.remark(cause);
+                request.set_cause(cause);
                 Code::Reject
             }
         }
@@ -97,7 +97,7 @@ impl Eap {
         if !is_in_turn {
             // RFC 3748 section 4.1: ignore it, and go on waiting for the right one.
             self.file(conversation, self.settings.timeout);
-            request.remark("the device answered another request than our last");
+            request.set_cause("the device answered another request than our last");
             return Err(Halt::Silent(None));
         }
         conversation.owner = owner;
@@ -128,7 +128,7 @@ impl Eap {
             Ok(Turn::Ask(data)) => Ok(self.ask(conversation, &data, request)),
             Ok(Turn::Succeed(cause)) => {
                 self.succeed(conversation, request);
-                request.remark(cause);
+                request.set_cause(cause);
                 Ok(Code::Ok)
             }
             Err(halt) if matches!(halt, Halt::Silent(_)) || request.goes_unanswered() => {

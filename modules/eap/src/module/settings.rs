@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, SiteId};
 use radgate_radius::{AttributeId, known};
+use radgate_source::{Setting, Table};
 
 use crate::protocol::Method;
 use crate::tunnel::Cryptobinding;

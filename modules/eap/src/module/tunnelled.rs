@@ -53,9 +53,9 @@ impl Driver<'_> {
         match reason {
             Reason::Section {
                 module: Some(module),
-                remark: Some(remark),
+                cause: Some(cause),
                 ..
-            } if *pipeline.instance(*module).name == *self.eap.name => remark.to_string(),
+            } if *pipeline.instance(*module).name == *self.eap.name => cause.to_string(),
             _ => reason.display(pipeline).to_string(),
         }
     }

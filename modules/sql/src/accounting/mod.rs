@@ -10,9 +10,9 @@ mod table;
 use std::sync::Arc;
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Code, Scope};
 use radgate_radius::known;
+use radgate_source::Table;
 
 use self::record::{Reader, Status};
 use self::sinks::{Logins, Replaced, Sessions};
@@ -83,7 +83,7 @@ impl Accounting {
         if record.session.is_some() && !is_named {
             return Err(lacks("Acct-Session-Id"));
         }
-        if scope.request.rehearsal.is_none() {
+        if scope.request.dry_run.is_none() {
             self.sessions.submit(record).await?;
         }
         Ok(Code::Ok)
@@ -93,7 +93,7 @@ impl Accounting {
         if let Some(queries) = &self.login_queries {
             return self.store_by(queries, &self.replaced_logins, scope).await;
         }
-        if scope.request.rehearsal.is_none() {
+        if scope.request.dry_run.is_none() {
             self.logins.submit(self.reader(scope, user).login()).await?;
         }
         Ok(Code::Ok)
@@ -115,7 +115,7 @@ impl Accounting {
             }
             alternatives.push(self.binder.bind(&pieces)?);
         }
-        if scope.request.rehearsal.is_none() && !alternatives.is_empty() {
+        if scope.request.dry_run.is_none() && !alternatives.is_empty() {
             writer.submit(alternatives).await?;
         }
         Ok(Code::Ok)

@@ -31,7 +31,7 @@ impl Joined {
         name: &str,
         has_groups: bool,
     ) -> Result<Vec<Row>, Error> {
-        // A rehearsal has no runtime that lasts, in which the shared queries could run.
+        // A dry run has no runtime that lasts, in which the shared queries could run.
         if has_groups && database.dialect() == Dialect::Postgres && database.is_live() {
             return self.together.fetch(name.into()).await;
         }

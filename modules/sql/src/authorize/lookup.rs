@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use radgate_db::{Row, Statement, number};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{Build, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
+use radgate_source::Table;
 
 use super::item::Item;
 use super::joined::{self, Joined};

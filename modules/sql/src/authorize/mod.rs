@@ -12,11 +12,11 @@ use std::sync::Arc;
 
 use radgate_db::number;
 use radgate_pipeline::edit::{Changes, apply_changes};
-use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{Build, Code, Identity, ModuleId, Request, Scope};
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
+use radgate_source::Table;
 
 use self::item::{Check, Item, Patterns};
 use self::lookup::{Entry, Lookup};
@@ -226,7 +226,7 @@ impl Walk<'_> {
             if used >= limit {
                 let name = &quota.name;
                 self.request
-                    .remark(format!("{name} is used up: {used} of {limit}"));
+                    .set_cause(format!("{name} is used up: {used} of {limit}"));
                 return Ok(false);
             }
             // Or the NAS would account under the outer name, and the quota would never be used up.

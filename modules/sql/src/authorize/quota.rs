@@ -5,10 +5,10 @@ use std::sync::Arc;
 use jiff::{Timestamp, ToSpan};
 use radgate_db::{Statement, Value, number};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::{Setting, Table};
 use radgate_pipeline::{Build, Request, Scope};
 use radgate_radius::value::local_zone;
 use radgate_radius::{Attribute, Pair, known};
+use radgate_source::{Setting, Table};
 
 use crate::database::{Database, Error, Repeat};
 use crate::query::Binder;

@@ -7,7 +7,7 @@ pub(crate) use radgate_db::{Database, Error, Kind, Repeat};
 use radgate_db::{Dialect, Options, Schema, Target, read_url};
 use radgate_pipeline::Build;
 use radgate_pipeline::backend::InUse;
-use radgate_pipeline::text::Table;
+use radgate_source::Table;
 
 /// The file may be shared with other parts of the server, whose tables do not count as foreign.
 const SQLITE_SCHEMA: Schema = Schema {

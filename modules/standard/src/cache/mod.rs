@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use radgate_pipeline::text::{Location, Setting, Table};
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Reference, Request,
     Section,
 };
 use radgate_radius::{AttributeId, Pair, PairList, known};
+use radgate_source::{Location, Setting, Table};
 use sha2::{Digest, Sha256};
 
 use self::store::{Key, Store};
@@ -116,7 +116,7 @@ impl Module for Cache {
         let key = self.key_of(context, request);
         let remembered = self.store.lock().get(&key, Instant::now()).cloned();
         if let Some(effect) = remembered {
-            request.remark("remembered");
+            request.set_cause("remembered");
             return self.apply(&effect, request).into();
         }
         Outcome::wait(async move {
@@ -124,7 +124,7 @@ impl Module for Cache {
             let code = self.apply(&effect, request);
             if matches!(code, Code::Ok | Code::Updated)
                 && !is_challenge(request)
-                && request.rehearsal.is_none()
+                && request.dry_run.is_none()
             {
                 let size = effect.size();
                 self.store

@@ -2,8 +2,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Place, Source};
 use radgate_radius::text::unescape;
+use radgate_source::{Place, Source};
 
 /// One entry as it is written.
 pub(crate) struct Entry<'a> {

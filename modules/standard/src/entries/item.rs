@@ -4,9 +4,9 @@ use foldhash::HashMap;
 use radgate_pipeline::edit::{Item, Operator, ValueText, literal_value};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Subject, Test, regex_as_written};
-use radgate_pipeline::text::{Diagnostic, Location};
 use radgate_pipeline::{Build, ListName, Reference};
 use radgate_radius::Octets;
+use radgate_source::{Diagnostic, Location};
 
 use super::{Entry, RawItem};
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Diagnostic, Includes, Loader, Location, Source, describe_character};
+use radgate_source::{Diagnostic, Includes, Loader, Location, Source, describe_character};
 
 use super::entry::{Entry, RawItem, Value};
 

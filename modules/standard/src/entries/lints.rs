@@ -2,8 +2,8 @@
 
 use radgate_pipeline::Reference;
 use radgate_pipeline::edit::may_repeat;
-use radgate_pipeline::text::{Diagnostic, Loader};
 use radgate_radius::{AttributeId, known};
+use radgate_source::{Diagnostic, Loader};
 
 use super::{Entry, ItemCompiler, RawItem};
 

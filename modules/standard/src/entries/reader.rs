@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use radgate_pipeline::text::{Includes, Loader, Location, Source};
+use radgate_source::{Includes, Loader, Location, Source};
 
 use super::entry::{Entry, Value};
 use super::line::{Expecting, Line};

@@ -1,9 +1,9 @@
 use radgate_pipeline::edit::{Cursor, Item, Operator, keep_repeats};
 use radgate_pipeline::matching::Test;
-use radgate_pipeline::text::Place;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{ListName, Reference, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
+use radgate_source::Place;
 
 use super::lints::ItemLints;
 use super::{Entry, ItemCompiler, RawItem};

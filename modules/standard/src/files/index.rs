@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use radgate_pipeline::edit::{ItemValue, Operator};
-use radgate_pipeline::text::Place;
 use radgate_radius::{AttributeId, Pair};
+use radgate_source::Place;
 
 use crate::entries::{Entry, Rule};
 

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 use radgate_pipeline::edit::ItemValue;
-use radgate_pipeline::text::{Loader, Place};
+use radgate_source::{Loader, Place};
 
 use crate::entries::{Entry, Rule};
 

@@ -4,12 +4,12 @@ mod spellings;
 
 use radgate_pipeline::edit::{Changes, Cursor, Item, apply_changes};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
     Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::known::{self, auth_type};
+use radgate_source::Table;
 
 use self::index::{Body, Index, Record};
 use self::lints::Lints;
@@ -84,7 +84,7 @@ impl Module for Files {
                 Err(cause) => {
                     let place = self.index.place(&record);
                     log::error!("{place}: {cause}");
-                    request.remark_at(&place, cause);
+                    request.set_cause_at(&place, cause);
                     return Code::Fail.into();
                 }
             }

@@ -2,9 +2,9 @@
 //! Whoever types that must not get in without tina's code, nor if her entry refuses her.
 
 use foldhash::HashMap;
-use radgate_pipeline::text::fold;
 use radgate_radius::known::{self, totp_status};
 use radgate_radius::{AttributeId, Pair, PairList};
+use radgate_source::fold;
 
 use crate::entries::{Entry, Rule};
 

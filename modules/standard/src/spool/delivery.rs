@@ -314,7 +314,7 @@ async fn run(record: &Record, host: &dyn Host, settings: DeliverySettings) -> At
     let cause = || verdict.reason.display(pipeline).to_string();
     match verdict.reply {
         Some(_) => Attempt::Delivered,
-        None if verdict.reason.is_passing() => Attempt::TryAgain(cause()),
+        None if verdict.reason.is_transient() => Attempt::TryAgain(cause()),
         None => Attempt::Hopeless(cause()),
     }
 }

@@ -13,11 +13,12 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, RequestKind, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, RequestKind,
+    Section,
 };
 use radgate_radius::{PacketCode, Pair, known};
+use radgate_source::Table;
 
 use self::delivery::{Courier, DeliverySettings};
 use self::store::Store;
@@ -68,7 +69,7 @@ impl Spool {
             return Some(Code::Noop);
         }
         if request.kind == RequestKind::Redelivery {
-            request.remark("a record that comes out of a spool cannot go into one");
+            request.set_cause("a record that comes out of a spool cannot go into one");
             return Some(Code::Fail);
         }
         None
@@ -102,12 +103,12 @@ impl Module for Spool {
         })
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if let Some(code) = self.refusal(context, request) {
             return code.into();
         }
         take_over(context.section, request);
-        request.remark(format!(
+        request.set_cause(format!(
             "would spool the record in {}",
             self.store.directory.display()
         ));
@@ -123,8 +124,8 @@ impl Module for Spool {
         self.courier.serve(&self.store, host, self.settings);
     }
 
-    fn vitals(&self) -> Vec<Vital> {
+    fn statuses(&self) -> Vec<ModuleStatus> {
         let bytes = reader::undelivered_bytes(&self.store.directory);
-        vec![Vital::Backlog { bytes }]
+        vec![ModuleStatus::Backlog { bytes }]
     }
 }

@@ -1,5 +1,5 @@
 use proptest::prelude::*;
-use radgate_standard::MODULE_TYPES;
+use radgate_module_standard::MODULE_TYPES;
 
 use crate::support::{Loaded, load, mutated, seeded};
 

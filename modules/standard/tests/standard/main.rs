@@ -1,6 +1,6 @@
 //! The modules that read the `users` format, without a server.
 
 mod attr_filter;
-#[path = "../../../pipeline/tests/pipeline/support.rs"]
+#[path = "../../../../lib/pipeline/tests/pipeline/support.rs"]
 mod support;
 mod users;

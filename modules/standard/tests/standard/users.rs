@@ -1,6 +1,6 @@
 use proptest::prelude::*;
+use radgate_module_standard::MODULE_TYPES;
 use radgate_radius::text::escaped;
-use radgate_standard::MODULE_TYPES;
 
 use crate::support::{Loaded, load, mutated, seeded, trace_of};
 

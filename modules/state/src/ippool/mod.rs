@@ -6,11 +6,11 @@ mod ranges;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::{AttributeId, DataType, Pair, known};
+use radgate_source::Table;
 
 pub(crate) use self::allocator::Allocator;
 use self::ranges::{Ranges, Unit};
@@ -98,20 +98,20 @@ impl Module for IpPool {
         }
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if self.is_wanted(request) => {
                 let ranges = &self.allocator.ranges;
                 let first = *ranges.spans()[0].start();
                 self.grant(first, &User::logging_in(context, request), request);
                 let example = ranges.unit.text(first);
-                request.remark(format!(
+                request.set_cause(format!(
                     "would lease from the pool; {example} is only an example"
                 ));
                 Code::Updated
             }
             Section::Accounting => {
-                request.remark("would renew or free the lease");
+                request.set_cause("would renew or free the lease");
                 Code::Ok
             }
             _ => Code::Noop,
@@ -135,8 +135,8 @@ impl Module for IpPool {
         self.allocator.store.start();
     }
 
-    fn vitals(&self) -> Vec<Vital> {
-        vec![self.allocator.store.vital()]
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        vec![self.allocator.store.status()]
     }
 }
 
@@ -156,7 +156,7 @@ impl IpPool {
         let leasing = self.allocator.lease(&holder);
         let Some(number) = self.allocator.store.in_time(leasing).await? else {
             let name = &self.allocator.name;
-            request.remark(format!("the pool {name} has no address left"));
+            request.set_cause(format!("the pool {name} has no address left"));
             return Ok(Code::Reject);
         };
         self.note(&holder, &user, request);

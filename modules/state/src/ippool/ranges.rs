@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
-use radgate_pipeline::text::{Setting, Table};
+use radgate_source::{Setting, Table};
 
 const MAX_RANGES: usize = 4096;
 

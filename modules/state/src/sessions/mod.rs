@@ -6,11 +6,11 @@ mod seats;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleType, Outcome, Request, Section, Vital,
+    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
 };
 use radgate_radius::known;
+use radgate_source::Table;
 
 use self::seats::{Phase, Restart, Seat, Seats};
 use crate::accounting::{Event, event_time};
@@ -69,15 +69,15 @@ impl Module for Sessions {
         }
     }
 
-    fn rehearse<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if request.lists.control.has(known::SIMULTANEOUS_USE) => {
                 User::logging_in(context, request).label_session(request);
-                request.remark("would count the user's open sessions");
+                request.set_cause("would count the user's open sessions");
                 Code::Ok.into()
             }
             Section::Accounting => {
-                request.remark("would open, renew or close the session");
+                request.set_cause("would open, renew or close the session");
                 Code::Ok.into()
             }
             _ => self.run(context, request),
@@ -96,8 +96,8 @@ impl Module for Sessions {
         self.store.start();
     }
 
-    fn vitals(&self) -> Vec<Vital> {
-        vec![self.store.vital()]
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        vec![self.store.status()]
     }
 }
 
@@ -116,7 +116,7 @@ impl Sessions {
         if let Err(nases) = self.reserve(user, seat, limit, &[]).await? {
             let restarts = self.restarts(&nases).await?;
             if restarts.is_empty() || self.reserve(user, seat, limit, &restarts).await?.is_err() {
-                request.remark(format!("already logged in: Simultaneous-Use is {limit}"));
+                request.set_cause(format!("already logged in: Simultaneous-Use is {limit}"));
                 return Ok(Code::Reject);
             }
         }

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::fast::RandomState;
-use radgate_pipeline::{Code, Request, Vital};
+use radgate_pipeline::{Code, ModuleStatus, Request};
 use tokio::sync::Mutex;
 
 use self::engine::{Answer, Swap, VERSION};
@@ -92,9 +92,9 @@ impl Store {
         }
     }
 
-    pub(crate) fn vital(&self) -> Vital {
+    pub(crate) fn status(&self) -> ModuleStatus {
         let is_up = self.outage.lock().is_none();
-        Vital::SharedState { is_up }
+        ModuleStatus::SharedState { is_up }
     }
 
     /// Gives work of one or more [`Self::call`]s its deadline, and logs the start of an outage.

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use radgate_db::{Dialect, UrlError, read_url};
-use radgate_pipeline::text::{Loader, Table};
 use radgate_pipeline::{Build, Services};
+use radgate_source::{Loader, Table};
 
 use super::{Store, redis};
 use crate::Inventory;

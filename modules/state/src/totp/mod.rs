@@ -5,13 +5,13 @@ mod code;
 use std::sync::Arc;
 use std::time::Duration;
 
-use radgate_pipeline::text::Table;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleId, ModuleType, Outcome, Request, Section, Usage,
-    Vital,
+    Build, Code, Context, Host, Module, ModuleId, ModuleStatus, ModuleType, Outcome, Request,
+    Section, Usage,
 };
 use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
+use radgate_source::Table;
 
 pub use self::code::verify_app_code;
 use self::code::{Algorithm, Scheme, decode_secret};
@@ -85,7 +85,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 }
 
 impl Module for Totp {
-    /// It also serves a rehearsal, in which the steps that use the store are left out.
+    /// It also serves a dry run, in which the steps that use the store are left out.
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let control = &request.lists.control;
         let is_open = context.section == Section::Authorize
@@ -110,15 +110,15 @@ impl Module for Totp {
             return Code::Noop.into();
         }
         let Some(secret) = secret else {
-            request.remark("the user's TOTP-Secret is not base32");
+            request.set_cause("the user's TOTP-Secret is not base32");
             return Code::Fail.into();
         };
         if request
-            .rehearsal
-            .is_some_and(|rehearsal| rehearsal.password_is_right)
+            .dry_run
+            .is_some_and(|dry_run| dry_run.password_is_right)
         {
             set_status(totp_status::CHECKED, request);
-            request.remark("the one-time code is taken to be right");
+            request.set_cause("the one-time code is taken to be right");
             return Code::Ok.into();
         }
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
@@ -178,8 +178,8 @@ impl Module for Totp {
         self.store.start();
     }
 
-    fn vitals(&self) -> Vec<Vital> {
-        vec![self.store.vital()]
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        vec![self.store.status()]
     }
 }
 
@@ -247,7 +247,7 @@ impl Totp {
             [STATE_PREFIX, &rand::random::<[u8; 16]>()].concat(),
         ));
         let key = challenge_key(context, request, &request.lists.reply);
-        if let Some(key) = key.filter(|_| request.rehearsal.is_none()) {
+        if let Some(key) = key.filter(|_| request.dry_run.is_none()) {
             let now = request.time.as_millisecond();
             let until = now + challenge.answer_within;
             self.store
@@ -259,7 +259,7 @@ impl Totp {
             .lists
             .control
             .set(Pair::integer(known::RESPONSE_PACKET_TYPE, code));
-        request.remark("the password is right, and a one-time code is asked for");
+        request.set_cause("the password is right, and a one-time code is asked for");
         Ok(Code::Handled)
     }
 
@@ -276,7 +276,7 @@ impl Totp {
             [until] if until > now => (Change::write(&[0], now), true),
             _ => (Change::Keep, false),
         };
-        if request.rehearsal.is_none() && !self.store.update(key, now, take).await? {
+        if request.dry_run.is_none() && !self.store.update(key, now, take).await? {
             return Ok(reject(
                 "this answers no open challenge for a one-time code",
                 request,
@@ -307,8 +307,8 @@ impl Totp {
         let Some(start) = self.scheme.verify(secret, code, request.time.as_second()) else {
             return Ok(reject("the one-time code is missing or wrong", request));
         };
-        if request.rehearsal.is_some() {
-            request.remark("the one-time code is right, and would be used up");
+        if request.dry_run.is_some() {
+            request.set_cause("the one-time code is right, and would be used up");
             return Ok(Code::Ok);
         }
         let good_until = 1000 * (start + (self.scheme.drift + 1) * self.scheme.period);
@@ -347,6 +347,6 @@ fn set_status(status: u32, request: &mut Request) {
 }
 
 fn reject(cause: &'static str, request: &mut Request) -> Code {
-    request.remark(cause);
+    request.set_cause(cause);
     Code::Reject
 }

@@ -7,7 +7,7 @@ use radgate_pipeline::trace::{Event, Step};
 use radgate_pipeline::{ListName, Section};
 use similar::{Algorithm, DiffTag, capture_diff_slices};
 
-use crate::rehearsal::Rehearsed;
+use crate::dry_run::DryRunResult;
 use crate::replay::change::name_in;
 use crate::replay::{Comparison, Side};
 
@@ -26,7 +26,7 @@ pub(super) struct Aligned<'a> {
 }
 
 impl<'a> Alignment<'a> {
-    pub(super) fn new(runs: [&'a Rehearsed; 2], comparison: &Comparison) -> Self {
+    pub(super) fn new(runs: [&'a DryRunResult; 2], comparison: &Comparison) -> Self {
         let mut alignment = Self {
             steps: Vec::new(),
             changed_secrets: changed_secrets(runs, comparison),
@@ -222,7 +222,7 @@ impl<'a> Alignment<'a> {
     }
 }
 
-fn changed_secrets([old, new]: [&Rehearsed; 2], comparison: &Comparison) -> Vec<String> {
+fn changed_secrets([old, new]: [&DryRunResult; 2], comparison: &Comparison) -> Vec<String> {
     let mut names = Vec::new();
     for (one, other, side) in [(old, new, Side::Old), (new, old, Side::New)] {
         let dictionary = &comparison.config(side).pipeline.dictionary;

@@ -19,7 +19,7 @@ use super::arrival::Arrivals;
 use super::change::{Change, name_in};
 use super::skip::Skip;
 use super::{Comparison, Side};
-use crate::rehearsal::Rehearsed;
+use crate::dry_run::DryRunResult;
 
 /// The attributes by which the server and the standard modules decide, stored passwords aside.
 const DECIDING: [&str; 9] = [
@@ -78,7 +78,11 @@ pub(super) fn of_discard(arrivals: &Arrivals, settings: &ChangedSettings) -> Cau
     })
 }
 
-pub(super) fn of_change(change: &Change, runs: [&Rehearsed; 2], comparison: &Comparison) -> Cause {
+pub(super) fn of_change(
+    change: &Change,
+    runs: [&DryRunResult; 2],
+    comparison: &Comparison,
+) -> Cause {
     let alignment = Alignment::new(runs, comparison);
     let start = alignment
         .first_unmatched(|step| bears_on(change, step, runs, &alignment))
@@ -127,7 +131,12 @@ pub(super) fn of_change(change: &Change, runs: [&Rehearsed; 2], comparison: &Com
         })
 }
 
-fn bears_on(change: &Change, step: &Aligned, runs: [&Rehearsed; 2], alignment: &Alignment) -> bool {
+fn bears_on(
+    change: &Change,
+    step: &Aligned,
+    runs: [&DryRunResult; 2],
+    alignment: &Alignment,
+) -> bool {
     let event = step.event;
     match &event.step {
         Step::Added(list, pair) | Step::Removed(list, pair) => {
@@ -156,10 +165,10 @@ fn bears_on(change: &Change, step: &Aligned, runs: [&Rehearsed; 2], alignment: &
 }
 
 /// A changed realm, pool or home server that the request meets.
-fn of_route(runs: [&Rehearsed; 2], comparison: &Comparison) -> Option<Cause> {
+fn of_route(runs: [&DryRunResult; 2], comparison: &Comparison) -> Option<Cause> {
     let settings = &comparison.settings;
     let sides = [(runs[1], Side::New), (runs[0], Side::Old)];
-    let of_realm = |(run, side): (&Rehearsed, Side)| {
+    let of_realm = |(run, side): (&DryRunResult, Side)| {
         let lists = &run.request.lists;
         let name = lists
             .control
@@ -168,7 +177,7 @@ fn of_route(runs: [&Rehearsed; 2], comparison: &Comparison) -> Option<Cause> {
         let realm = comparison.config(side).pipeline.realms.named(name)?;
         settings.under(&["realms", &realm.name])
     };
-    let of_pool = |(run, side): (&Rehearsed, Side)| {
+    let of_pool = |(run, side): (&DryRunResult, Side)| {
         let pool = &run.forwarded.as_ref()?.pool;
         let mut members = comparison.config(side).homes.members(pool);
         settings.under(&["pools", pool, "servers"]).or_else(|| {

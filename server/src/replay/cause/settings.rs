@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use radgate_pipeline::text::{Loader, Source};
+use radgate_source::{Loader, Source};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 

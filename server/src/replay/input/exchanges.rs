@@ -11,7 +11,7 @@ use radgate_radius::{AttributeId, Authenticator, Packet, PacketCode, PairList, k
 
 use super::{Captured, Recorded};
 use crate::config::HostAndPort;
-use crate::rehearsal::HomeAnswer;
+use crate::dry_run::HomeAnswer;
 use crate::replay::Comparison;
 use crate::replay::skip::Skip;
 

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 pub(super) use self::exchanges::packet_kind;
 use super::Comparison;
 use super::skip::Skipped;
-use crate::rehearsal::HomeAnswer;
+use crate::dry_run::HomeAnswer;
 
 /// Holds the header of any capture.
 const HEAD_BYTES: u64 = 64 << 10;

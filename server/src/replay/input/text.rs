@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use anyhow::{Result, anyhow, bail};
-use radgate_pipeline::text::{DecodeError, decode};
+use radgate_source::{DecodeError, decode};
 
 use super::{Recorded, Written};
 use crate::replay::skip::{Skip, Skipped};

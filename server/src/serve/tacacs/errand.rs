@@ -97,7 +97,7 @@ impl Errand {
                 Decided::Passed(list)
             }
             Some(PacketCode::ACCESS_CHALLENGE) => Decided::Challenged(list),
-            Some(_) if !verdict.reason.is_passing() => {
+            Some(_) if !verdict.reason.is_transient() => {
                 if purpose == Purpose::Login && !matches!(verdict.reason, Reason::Home(_)) {
                     tokio::time::sleep(settings.reject_delay).await;
                 }

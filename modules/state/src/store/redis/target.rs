@@ -1,7 +1,7 @@
 //! A Redis URL. The client reads the host and the login, but passes over options that it lacks.
 
 use radgate_db::{Given, Identity, Url, UrlError, read_authorities};
-use radgate_pipeline::text::Loader;
+use radgate_source::Loader;
 use redis::IntoConnectionInfo;
 
 const SINGLE_FORM: &str = "redis://user:password@host:port/number";

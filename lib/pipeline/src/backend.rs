@@ -1,0 +1,100 @@
+//! What the modules that use a database, a directory or a web service have in common.
+
+use std::error::Error;
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::net::IpAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use radgate_source::{Setting, Table};
+
+/// The backends that some configuration uses. As one of the [`crate::Services`], it lets instances
+/// with equal settings share their connections, across a reload too.
+pub struct InUse<T>(Mutex<Vec<Weak<T>>>);
+
+/// The contents of the files that a client's `tls` table names.
+#[derive(PartialEq)]
+pub struct TlsFiles {
+    pub ca: Option<Vec<u8>>,
+    /// Our certificate and its key.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl<T> Default for InUse<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T> InUse<T> {
+    pub fn find(&self, is_wanted: impl Fn(&T) -> bool) -> Option<Arc<T>> {
+        let known = self.0.lock();
+        let mut living = known.iter().filter_map(Weak::upgrade);
+        living.find(|backend| is_wanted(backend))
+    }
+
+    pub fn add(&self, backend: T) -> Arc<T> {
+        let backend = Arc::new(backend);
+        let mut known = self.0.lock();
+        known.retain(|other| other.strong_count() > 0);
+        known.push(Arc::downgrade(&backend));
+        backend
+    }
+}
+
+impl TlsFiles {
+    /// Finishes the table.
+    pub fn load(tls: &Table) -> Self {
+        let ca = tls.get("ca").and_then(Setting::file);
+        let mut identity = None;
+        if tls.get("certificate").or(tls.get("key")).is_some() {
+            let certificate = tls.require("certificate").and_then(Setting::file);
+            let key = tls.require("key").and_then(Setting::secret_file);
+            identity = certificate.zip(key);
+        }
+        tls.finish();
+        Self { ca, identity }
+    }
+}
+
+/// Whether the host of a URL is this machine.
+pub fn is_loopback_host(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host == "localhost" || address.is_ok_and(|address| address.is_loopback())
+}
+
+/// The innermost error, where those around it only say that a request failed.
+pub fn root_cause(mut error: &dyn Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+/// Makes an empty file for SQLite, unless there is one. Only its owner can read it, because it may
+/// come to hold passwords.
+pub fn create_database_file(path: &Path) -> io::Result<()> {
+    if path.exists() {
+        return Ok(());
+    }
+    if let Some(directory) = path.parent() {
+        fs::create_dir_all(directory)?;
+    }
+    // Closing a file that SQLite has open would drop its locks, so it is made under another name.
+    let draft = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
+    let mut options = OpenOptions::new();
+    drop(
+        options
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)?,
+    );
+    let linked = fs::hard_link(&draft, path);
+    fs::remove_file(&draft)?;
+    if path.exists() { Ok(()) } else { linked }
+}

@@ -1,0 +1,169 @@
+use std::any::{Any, TypeId};
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use radgate_radius::{Attribute, Dictionary};
+
+use crate::expansion::Template;
+use crate::{ModuleId, ModuleType, SiteId};
+use radgate_source::{Diagnostic, Loader, Location, Setting, Table};
+
+/// What a module needs to compile its configuration.
+pub struct Build<'a> {
+    pub loader: &'a Loader,
+    pub dictionary: &'a Dictionary,
+    pub instances: &'a Instances,
+    pub services: &'a Services,
+    pub state_dir: &'a Path,
+    /// Says whether there is a pool of this name, and counts it as used.
+    pub use_pool: &'a dyn Fn(&str) -> bool,
+    pub(crate) site_names: &'a [&'a str],
+    pub(crate) queries: Cell<u32>,
+}
+
+/// The names of all module instances. They are known before any instance is built.
+#[derive(Default)]
+pub struct Instances {
+    names: Vec<Arc<str>>,
+    ids: HashMap<Arc<str>, ModuleId>,
+    /// `None` where the type is unknown, which has been reported.
+    kinds: Vec<Option<ModuleType>>,
+    /// Whether a section, a policy or a query names it.
+    named: Vec<Cell<bool>>,
+}
+
+/// What modules keep across reloads, such as an open file: one value of each type.
+#[derive(Default)]
+pub struct Services(Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>);
+
+impl Build<'_> {
+    /// Looks an attribute up, and reports at `location` if there is none.
+    pub fn attribute(&self, name: &str, location: &Location) -> Option<Arc<Attribute>> {
+        let attribute = self.dictionary.by_name(name);
+        if attribute.is_none() && !self.loader.has_given_up() {
+            let location = location.narrowed_to(name.as_bytes());
+            let error = Diagnostic::error(&location, format!("unknown attribute `{name}`"));
+            self.loader.report(match self.dictionary.suggest(name) {
+                None => error.help("another vendor's attributes need its dictionary file"),
+                nearest => error.suggestion(nearest),
+            });
+        }
+        attribute
+    }
+
+    /// Compiles a setting that may hold expansions, but no module queries.
+    pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
+        match table.get(key) {
+            Some(setting) => self.template_of(setting),
+            None => Template::compile(default.as_bytes(), &table.location(), self),
+        }
+    }
+
+    pub fn template_of(&self, setting: Setting) -> Option<Template> {
+        let location = setting.location();
+        let template = Template::compile(setting.string()?.as_bytes(), &location, self)?;
+        if template.has_queries() {
+            self.loader
+                .error(&location, "a module can be queried only from a policy");
+            return None;
+        }
+        Some(template)
+    }
+
+    /// The Auth-Type that picks the instance of this name.
+    pub fn auth_type_of(&self, instance: &str) -> Option<u32> {
+        let auth_type = self.dictionary.by_id(radgate_radius::known::AUTH_TYPE)?;
+        u32::try_from(auth_type.value_of(instance)?).ok()
+    }
+
+    /// The same, unless the instance has the name of its type.
+    pub fn auth_type_if_renamed(&self, instance: &str) -> Option<u32> {
+        let kind = self.instances.type_name(self.instances.find(instance)?)?;
+        self.auth_type_of(instance).filter(|_| kind != instance)
+    }
+
+    /// The site that a setting names. One that does not exist is reported.
+    pub fn site(&self, name: Setting) -> Option<SiteId> {
+        crate::pipeline::find_site(self.site_names, name)
+    }
+
+    /// Looks a module instance up, and reports at `location` if there is none.
+    pub fn module(&self, name: &str, location: &Location) -> Option<ModuleId> {
+        let id = self.instances.find(name);
+        if let Some(id) = id {
+            self.instances.note_named(id);
+        }
+        if id.is_none() && !self.loader.has_given_up() {
+            let error = Diagnostic::error(location, format!("unknown module `{name}`"));
+            let names = self.instances.names();
+            self.loader
+                .report(match radgate_radius::closest_name(name, names) {
+                    None => {
+                        error.help(format!("it needs a [modules.{name}] table in radiusd.toml"))
+                    }
+                    nearest => error.suggestion(nearest),
+                });
+        }
+        id
+    }
+}
+
+impl Instances {
+    pub(crate) fn add(&mut self, name: &str, kind: Option<ModuleType>) {
+        self.ids.insert(name.into(), ModuleId(self.names.len()));
+        self.names.push(name.into());
+        self.kinds.push(kind);
+        self.named.push(Cell::new(false));
+    }
+
+    pub(crate) fn note_named(&self, id: ModuleId) {
+        self.named[id.0].set(true);
+    }
+
+    pub(crate) fn is_named(&self, id: ModuleId) -> bool {
+        self.named[id.0].get()
+    }
+
+    pub fn find(&self, name: &str) -> Option<ModuleId> {
+        self.ids.get(name).copied()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().map(Arc::as_ref)
+    }
+
+    pub fn name(&self, id: ModuleId) -> &Arc<str> {
+        &self.names[id.0]
+    }
+
+    pub fn type_name(&self, id: ModuleId) -> Option<&'static str> {
+        self.kinds[id.0].map(|kind| kind.name)
+    }
+
+    pub(crate) fn may_find_users(&self, id: ModuleId) -> bool {
+        self.kinds[id.0].is_none_or(|kind| kind.may_find_users)
+    }
+
+    pub(crate) fn declares_reply_items(&self, id: ModuleId) -> bool {
+        self.kinds[id.0].is_some_and(|kind| kind.declares_reply_items)
+    }
+
+    pub(crate) fn answers_queries(&self, id: ModuleId) -> bool {
+        self.kinds[id.0].is_none_or(|kind| kind.answers_queries)
+    }
+}
+
+impl Services {
+    /// The one value of type `T`. `check` asks for it too, so making it must touch nothing.
+    pub fn get<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut services = self.0.lock();
+        let service = services.entry(TypeId::of::<T>());
+        let service = service.or_insert_with(|| Arc::new(T::default())).clone();
+        service
+            .downcast()
+            .expect("a service is filed under its own type")
+    }
+}

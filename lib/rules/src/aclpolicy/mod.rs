@@ -1,0 +1,283 @@
+//! `aclpolicy`: XML with nothing but grants. The first that fits allows.
+
+mod review;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use radgate_source::{Loader, Location, MAX_NESTING, Severity, Source};
+use roxmltree::{Document, Node};
+
+use self::review::Review;
+use crate::answer::RuleName;
+use crate::json::utf8;
+use crate::pattern::{EvalError, Holds, Pattern, all, any};
+use crate::slip::{self, IGNORED};
+use crate::{Answer, Query, Reason};
+
+const LDAP_NAMESPACE: &str = "http://dtolabs.com/rundeck/ldap";
+/// In any other attribute, a regex that does not compile just never matches.
+const CHECKED_ATTRIBUTES: [&str; 4] = ["group", "job", "module", "name"];
+
+pub(crate) struct AclPolicies(Vec<Policy>);
+
+struct Policy {
+    name: Arc<RuleName>,
+    /// All of them must match.
+    subjects: Vec<Subject>,
+    commands: Vec<Command>,
+}
+
+enum Subject {
+    User(String),
+    Group(String),
+    /// As [`plain_dn`] writes it.
+    LdapGroup(String),
+    Nobody,
+}
+
+struct Command {
+    actions: Vec<Pattern>,
+    attributes: BTreeMap<String, Pattern>,
+}
+
+impl AclPolicies {
+    pub(crate) fn load(path: &Path, named_at: &Location, loader: &Loader) -> Self {
+        let path = loader.root().join(path);
+        let files = files_at(&path, named_at, loader).unwrap_or_else(|error| {
+            let name = loader.name_of(&path);
+            loader.error(named_at, format!("cannot read `{name}`: {error}"));
+            Vec::new()
+        });
+        let sources = files
+            .iter()
+            .filter_map(|file| loader.read_for(file, named_at));
+        Self(
+            sources
+                .filter_map(|source| read_policies(&source, loader))
+                .flatten()
+                .collect(),
+        )
+    }
+
+    pub(crate) fn decide(&self, query: &Query) -> Answer {
+        let resource = &query.resource;
+        if query.action.is_empty() || (resource.fields.is_empty() && resource.tags.is_empty()) {
+            return Answer::because(Reason::DefaultDeny);
+        }
+        let dns: Vec<_> = query.groups.iter().map(|group| plain_dn(group)).collect();
+        let is_met = |subject: &Subject| match subject {
+            Subject::User(name) => *name == query.user,
+            Subject::Group(name) => query.groups.contains(name),
+            Subject::LdapGroup(dn) => dns.contains(dn),
+            Subject::Nobody => false,
+        };
+        for policy in &self.0 {
+            if policy.subjects.is_empty() || !policy.subjects.iter().all(is_met) {
+                continue;
+            }
+            match any(&policy.commands, |command| command.covers(query)) {
+                Ok(true) => return Answer::by(&policy.name, Reason::PolicyAllow),
+                Ok(false) => {}
+                Err(EvalError) => return Answer::by(&policy.name, Reason::EvalError),
+            }
+        }
+        Answer::because(Reason::DefaultDeny)
+    }
+}
+
+fn files_at(path: &Path, named_at: &Location, loader: &Loader) -> io::Result<Vec<PathBuf>> {
+    if !path.is_dir() {
+        return Ok(vec![path.to_owned()]);
+    }
+    let mut files = Vec::new();
+    for entry in fs::read_dir(path)? {
+        let file = entry?.path();
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        if name.ends_with(".aclpolicy") && !file.is_dir() {
+            files.push(file);
+        } else if name.to_lowercase().contains(".aclpolicy") {
+            let message = format!("`{name}` is not read: it is no file that ends in `.aclpolicy`");
+            slip::report(loader, named_at, Severity::Warning, IGNORED, message);
+        }
+    }
+    files.sort();
+    Ok(files)
+}
+
+fn read_policies(source: &Arc<Source>, loader: &Loader) -> Option<Vec<Policy>> {
+    let text = utf8(loader, source)?;
+    let refuse = |at: usize, message: String| {
+        loader.error(&source.at(at..at + 1), message);
+        None
+    };
+    if let Some(at) = first_too_deep(text) {
+        return refuse(
+            at,
+            format!("elements nest deeper than the limit of {MAX_NESTING}"),
+        );
+    }
+    let document = match Document::parse(text) {
+        Ok(document) => document,
+        Err(roxmltree::Error::DtdDetected) => {
+            return refuse(
+                text.find("<!DOCTYPE").unwrap_or(0),
+                "a DOCTYPE is not allowed".into(),
+            );
+        }
+        Err(error) => {
+            let line = source.lines().nth(error.pos().row as usize - 1);
+            let at = line.map_or(0, |line| line.start);
+            return refuse(at, format!("this is not well-formed XML: {error}"));
+        }
+    };
+    let root = document.root_element();
+    let root_name = root.tag_name().name();
+    if root_name != "policies" {
+        let message = format!("the root element must be `<policies>`, not `<{root_name}>`");
+        return refuse(root.range().start, message);
+    }
+    Review { source, loader }.document(root);
+    let policies = root.descendants().filter(is_named("policy"));
+    Some(
+        policies
+            .map(|policy| Policy::load(policy, source, loader))
+            .collect(),
+    )
+}
+
+/// The parser recurses for each level, and has no limit of its own.
+fn first_too_deep(text: &str) -> Option<usize> {
+    let (mut depth, mut at) = (0_usize, 0);
+    while let Some(found) = text[at..].find('<') {
+        at += found + 1;
+        let rest = &text[at..];
+        if rest.starts_with("!--") {
+            at += rest.find("-->")?;
+        } else if rest.starts_with('/') {
+            depth = depth.saturating_sub(1);
+        } else if !rest.starts_with(['!', '?']) {
+            depth += usize::from(!is_empty_element(rest));
+        }
+        if depth > MAX_NESTING {
+            return Some(at);
+        }
+    }
+    None
+}
+
+/// Whether the tag that `rest` starts in ends with `/>`. An attribute may hold that too.
+fn is_empty_element(mut rest: &str) -> bool {
+    while let Some(at) = rest.find(['"', '\'', '>']) {
+        let (before, mark, after) = (&rest[..at], &rest[at..=at], &rest[at + 1..]);
+        if mark == ">" {
+            return before.ends_with('/');
+        }
+        rest = after.split_once(mark).map_or("", |(_, after)| after);
+    }
+    false
+}
+
+fn is_named(name: &'static str) -> impl Fn(&Node) -> bool {
+    move |node| node.is_element() && node.tag_name().name() == name
+}
+
+/// The attribute of this name that has no namespace.
+fn attribute<'a>(node: Node<'a, '_>, name: &str) -> Option<&'a str> {
+    let mut plain = node
+        .attributes()
+        .filter(|found| found.namespace().is_none());
+    Some(plain.find(|found| found.name() == name)?.value())
+}
+
+impl Policy {
+    fn load(node: Node, source: &Arc<Source>, loader: &Loader) -> Self {
+        let description = attribute(node, "description").unwrap_or_default();
+        let subjects = node
+            .children()
+            .filter(is_named("by"))
+            .flat_map(|by| by.children());
+        let commands = node.descendants().filter(is_named("command"));
+        Self {
+            name: RuleName::new(description, Some(source.place(node.range().start))),
+            subjects: subjects.filter_map(Subject::load).collect(),
+            commands: commands
+                .map(|command| Command::load(command, source, loader))
+                .collect(),
+        }
+    }
+}
+
+impl Subject {
+    fn load(node: Node) -> Option<Self> {
+        let dn = || node.attribute((LDAP_NAMESPACE, "name")).map(plain_dn);
+        let subject = match node.tag_name().name() {
+            "user" => attribute(node, "username").map(|name| Self::User(name.into())),
+            "group" => match attribute(node, "name") {
+                Some(name) => Some(Self::Group(name.into())),
+                None => dn().map(Self::LdapGroup),
+            },
+            _ => return None,
+        };
+        Some(subject.unwrap_or(Self::Nobody))
+    }
+}
+
+impl Command {
+    fn load(node: Node, source: &Arc<Source>, loader: &Loader) -> Self {
+        let (mut actions, mut attributes) = (Vec::new(), BTreeMap::new());
+        for given in node
+            .attributes()
+            .filter(|given| given.namespace().is_none())
+        {
+            let (name, value) = (given.name(), given.value());
+            let compile = |text: &str, must_compile: bool| {
+                let compiled = Pattern::or_star(text, false);
+                if must_compile && let Err(cause) = &compiled {
+                    let message = format!("`{text}` in `{name}` is not a valid regex: {cause}");
+                    loader.error(&source.at(given.range()), message);
+                }
+                compiled.ok()
+            };
+            if name == "actions" {
+                let items = value.split(',').filter(|item| !item.is_empty());
+                actions.extend(items.filter_map(|item| compile(item, true)));
+            }
+            if let Some(pattern) = compile(value, CHECKED_ATTRIBUTES.contains(&name)) {
+                attributes.insert(name.to_owned(), pattern);
+            }
+        }
+        Self {
+            actions,
+            attributes,
+        }
+    }
+
+    fn covers(&self, query: &Query) -> Holds {
+        let fields = query
+            .resource
+            .fields
+            .iter()
+            .map(|(key, value)| (key.as_str(), value));
+        let tags = query.resource.tags.iter().map(|tag| ("tags", tag));
+        let admits = |(key, value): (&str, &String)| match self.attributes.get(key) {
+            Some(pattern) => pattern.matches(value),
+            None => Ok(false),
+        };
+        Ok(any(&self.actions, |action| action.matches(&query.action))?
+            && all(fields.chain(tags), admits)?)
+    }
+}
+
+/// In lower case, and without the spaces around `,` and `=`.
+fn plain_dn(dn: &str) -> String {
+    let mut plain = String::new();
+    for part in dn.to_lowercase().split_inclusive([',', '=']) {
+        let text = part.strip_suffix([',', '=']).unwrap_or(part);
+        plain.push_str(text.trim());
+        plain.push_str(&part[text.len()..]);
+    }
+    plain
+}

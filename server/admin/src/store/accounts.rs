@@ -1,0 +1,253 @@
+use radgate_source::Lookalike;
+use serde_json::json;
+
+use super::transaction::Row;
+use super::{Transaction, new_uuid};
+use crate::error::{Error, Result};
+use crate::model::{Account, NewAccount};
+
+const HUMAN: &str = "human";
+pub(crate) const SYSTEM: &str = "system";
+const MAX_ACCOUNTS: i64 = 10_000;
+const MAX_NAME_LENGTH: usize = 64;
+const MAX_LABELS: usize = 100;
+const MAX_LABEL_LENGTH: usize = 256;
+
+/// An account with its secrets, which never leave the server.
+pub(crate) struct Holder {
+    pub(crate) account: Account,
+    /// Empty for a system account.
+    pub(crate) password_hash: String,
+    /// Sealed, or empty.
+    pub(super) totp_secret: String,
+    pub(super) totp_used: i64,
+}
+
+impl Holder {
+    fn from_row(row: &Row) -> Result<Self> {
+        let totp_used = row.number(8)?;
+        Ok(Self {
+            account: Account {
+                id: row.text(0)?,
+                username: row.text(1)?,
+                account_type: row.text(2)?,
+                roles: row.json(3)?,
+                tags: row.json(4)?,
+                enabled: row.number(5)? != 0,
+                has_totp: totp_used != 0,
+            },
+            password_hash: row.text(6)?,
+            totp_secret: row.text(7)?,
+            totp_used,
+        })
+    }
+}
+
+impl Transaction {
+    pub(crate) async fn accounts(&mut self) -> Result<Vec<Account>> {
+        let all = "SELECT * FROM radgate_admin_accounts ORDER BY lower(username)";
+        let rows = self.rows(all, &[]).await?;
+        let account = |row| Ok(Holder::from_row(row)?.account);
+        rows.iter().map(account).collect()
+    }
+
+    /// By its id, or by its name in any letter case.
+    pub(crate) async fn find_account(&mut self, key: &str) -> Result<Option<Holder>> {
+        let find = "SELECT * FROM radgate_admin_accounts WHERE id = $1 OR lower(username) = $1";
+        let key = key.to_ascii_lowercase();
+        let rows = self.rows(find, &[(&key).into()]).await?;
+        rows.first().map(Holder::from_row).transpose()
+    }
+
+    pub(crate) async fn account(&mut self, key: &str) -> Result<Holder> {
+        let found = self.find_account(key).await?;
+        found.ok_or_else(|| Error::no_such("account"))
+    }
+
+    /// `password_hash` stands in for `new.password`, and is empty if there is none.
+    pub(crate) async fn create_account(
+        &mut self,
+        actor: &str,
+        new: NewAccount,
+        password_hash: &str,
+    ) -> Result<Account> {
+        check_name(&new.username)?;
+        let account_type = new.account_type.unwrap_or_else(|| HUMAN.into());
+        match (account_type.as_str(), password_hash.is_empty()) {
+            (HUMAN, false) | (SYSTEM, true) => {}
+            (HUMAN, true) => return Err(Error::invalid("a human account needs a password")),
+            (SYSTEM, false) => return Err(no_password_for_systems()),
+            _ => return Err(Error::invalid("`account_type` is `human` or `system`")),
+        }
+        if self.find_account(&new.username).await?.is_some() {
+            let message = format!("there is an account named {} already", new.username);
+            return Err(Error::conflict(message));
+        }
+        let count = "SELECT count(*) FROM radgate_admin_accounts";
+        if self.number(count, &[]).await? >= MAX_ACCOUNTS {
+            let message = format!("there are {MAX_ACCOUNTS} accounts, which is the limit");
+            return Err(Error::conflict(message));
+        }
+        let id = new_uuid();
+        let insert = "INSERT INTO radgate_admin_accounts \
+                      VALUES ($1, $2, $3, '[]', '[]', 1, $4, '', 0)";
+        let values = [&id, &new.username, &account_type, password_hash];
+        self.run(insert, &values.map(Into::into)).await?;
+        let details = json!({ "account": new.username, "id": id, "account_type": account_type });
+        self.record("account_created", actor, details).await?;
+        self.set_roles(actor, &id, new.roles).await?;
+        self.set_tags(actor, &id, new.tags).await?;
+        Ok(self.account(&id).await?.account)
+    }
+
+    pub(crate) async fn delete_account(&mut self, actor: &str, account: &Account) -> Result<()> {
+        let delete = "DELETE FROM radgate_admin_accounts WHERE id = $1";
+        self.run(delete, &[(&account.id).into()]).await?;
+        self.revoke_all_tokens(account).await?;
+        self.record_about("account_deleted", actor, account).await
+    }
+
+    /// Disabling revokes every token.
+    pub(crate) async fn set_enabled(
+        &mut self,
+        actor: &str,
+        account: &Account,
+        enabled: bool,
+    ) -> Result<()> {
+        if account.enabled == enabled {
+            return Ok(());
+        }
+        let update = "UPDATE radgate_admin_accounts SET enabled = $2 WHERE id = $1";
+        let values = [(&account.id).into(), i64::from(enabled).into()];
+        self.run(update, &values).await?;
+        if enabled {
+            return self.record_about("account_enabled", actor, account).await;
+        }
+        self.revoke_all_tokens(account).await?;
+        self.record_about("account_disabled", actor, account).await
+    }
+
+    /// Revokes every token.
+    pub(crate) async fn set_password(
+        &mut self,
+        actor: &str,
+        account: &Account,
+        hash: &str,
+    ) -> Result<()> {
+        if account.account_type == SYSTEM {
+            return Err(no_password_for_systems());
+        }
+        let update = "UPDATE radgate_admin_accounts SET password_hash = $2 WHERE id = $1";
+        let values = [(&account.id).into(), hash.into()];
+        self.run(update, &values).await?;
+        self.revoke_all_tokens(account).await?;
+        self.record_about("password_changed", actor, account).await
+    }
+
+    pub(crate) async fn set_roles(
+        &mut self,
+        actor: &str,
+        id: &str,
+        roles: Vec<String>,
+    ) -> Result<Vec<String>> {
+        let (account, roles) = (self.account(id).await?.account, tidy("role", roles)?);
+        let update = "UPDATE radgate_admin_accounts SET roles = $2 WHERE id = $1";
+        self.run(update, &[id.into(), json!(roles).into()]).await?;
+        self.record_difference("role", actor, &account, &account.roles, &roles)
+            .await?;
+        Ok(roles)
+    }
+
+    pub(crate) async fn set_tags(
+        &mut self,
+        actor: &str,
+        id: &str,
+        tags: Vec<String>,
+    ) -> Result<Vec<String>> {
+        let (account, tags) = (self.account(id).await?.account, tidy("tag", tags)?);
+        let update = "UPDATE radgate_admin_accounts SET tags = $2 WHERE id = $1";
+        self.run(update, &[id.into(), json!(tags).into()]).await?;
+        self.record_difference("tag", actor, &account, &account.tags, &tags)
+            .await?;
+        Ok(tags)
+    }
+
+    async fn record_difference(
+        &mut self,
+        kind: &str,
+        actor: &str,
+        account: &Account,
+        old: &[String],
+        new: &[String],
+    ) -> Result<()> {
+        for (change, labels, others) in [("removed", old, new), ("added", new, old)] {
+            for label in labels {
+                if !others.contains(label) {
+                    let details = json!({ "account": account.username, kind: label });
+                    let event = format!("{kind}_{change}");
+                    self.record(&event, actor, details).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn record_about(
+        &mut self,
+        event: &str,
+        actor: &str,
+        account: &Account,
+    ) -> Result<()> {
+        let details = json!({ "account": account.username });
+        self.record(event, actor, details).await
+    }
+}
+
+fn no_password_for_systems() -> Error {
+    Error::invalid("a system account has tokens, and no password")
+}
+
+fn check_name(name: &str) -> Result<()> {
+    refuse_lookalike("the name", name)?;
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "._-@".contains(letter);
+    if name.len() > MAX_NAME_LENGTH
+        || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.chars().all(is_plain)
+    {
+        return Err(Error::invalid(format!(
+            "a name has up to {MAX_NAME_LENGTH} ASCII letters, digits and `._-@`, and starts \
+             with a letter or a digit"
+        )));
+    }
+    Ok(())
+}
+
+/// Sorted, and without repeats.
+fn tidy(kind: &str, mut labels: Vec<String>) -> Result<Vec<String>> {
+    labels.sort();
+    labels.dedup();
+    let is_fit = |label: &String| {
+        (1..=MAX_LABEL_LENGTH).contains(&label.len()) && !label.contains(char::is_control)
+    };
+    if labels.len() > MAX_LABELS || !labels.iter().all(is_fit) {
+        return Err(Error::invalid(format!(
+            "an account has up to {MAX_LABELS} {kind}s, each of 1 to {MAX_LABEL_LENGTH} bytes and \
+             without control characters"
+        )));
+    }
+    // A dash or a quote is a usual part of a site's name, and stored labels may have one.
+    let is_punctuated =
+        |label: &&String| Lookalike::find(label).is_some_and(|found| found.is_punctuation());
+    for label in labels.iter().filter(|label| !is_punctuated(label)) {
+        refuse_lookalike(&format!("the {kind} `{label}`"), label)?;
+    }
+    Ok(labels)
+}
+
+/// A deny by a role or a tag would miss the one that only looks like it.
+fn refuse_lookalike(what: &str, text: &str) -> Result<()> {
+    match Lookalike::describe_in(what, text) {
+        Some(message) => Err(Error::invalid(message)),
+        None => Ok(()),
+    }
+}
