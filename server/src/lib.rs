@@ -1,26 +1,25 @@
-//! The `radgate` command: configuration, listeners, the proxy and the admin's tools.
+//! The `radgate` command. Each folder imports only those above it in this list.
+
+mod telemetry;
+
+mod net;
+
+mod proxy;
+
+mod config;
+
+mod engine;
 
 mod admin;
-mod bench;
-mod client;
-mod commands;
-mod config;
-mod ctl;
-mod dry_run;
-mod logging;
-mod man;
-mod output;
-mod proxy;
-mod registry;
-mod replay;
-mod serve;
-mod stream;
-mod systemd;
-mod testing;
-mod udp;
 
-pub use commands::run;
+mod daemon;
+
+mod tools;
+
+mod cli;
+
+pub use cli::run;
 pub use config::check;
-pub use registry::module_types;
-pub use replay::{Comparison, Options as ReplayOptions, Report};
-pub use testing::check_tests;
+pub use config::registry::module_types;
+pub use tools::replay::{Comparison, Options as ReplayOptions, Report};
+pub use tools::testing::check_tests;

@@ -7,7 +7,7 @@ use radgate_radius::{HEADER_LENGTH, MAX_PACKET_LENGTH, PacketCode, PairList, kno
 
 use super::stories;
 use crate::config::Config;
-use crate::dry_run::{Scenario, dry_run, parse_time};
+use crate::engine::dry_run::{Scenario, dry_run, parse_time};
 
 /// Whoever may ask must not be able to try out passwords, which no lock-out would count.
 pub(super) async fn explain(

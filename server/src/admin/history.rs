@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use radgate_admin::model::Sample;
 
 use super::rfc3339;
-use crate::serve::counts::{Ending, Kind, Totals};
-use crate::serve::discard_totals;
+use crate::telemetry::counts::{Ending, Kind, Totals};
+use crate::telemetry::discard_totals;
 
 pub(super) const INTERVAL: Duration = Duration::from_secs(2);
 const SAMPLES: usize = 150;

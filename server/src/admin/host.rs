@@ -21,7 +21,7 @@ use super::history::{self, History};
 use super::live::{Running, TURNS};
 use super::{ReloadRequest, UdpPort, http, rfc3339};
 use crate::config::{AdminListen, Binding, Config};
-use crate::serve::{Server, bind_stream, cannot_listen};
+use crate::engine::{Server, bind_stream, cannot_listen};
 
 /// On a busy core, this leaves the admin a tenth of the time at most.
 const NICENESS: i32 = 10;

@@ -24,7 +24,7 @@ use tokio::time::{sleep, timeout};
 use tokio_openssl::SslStream;
 
 use crate::config::AdminListen;
-use crate::serve::{CountsByAddress, Discard, accept, discard};
+use crate::engine::{CountsByAddress, Discard, accept, discard};
 
 /// From a request's headers to its reply, so it bounds the wait for the body too.
 const REQUEST_TIME: Duration = Duration::from_secs(60);

@@ -20,7 +20,7 @@ use super::history::{History, Reading};
 use super::vitals::Vitals;
 use super::{UdpPort, Watch, explain, metrics, rfc3339, sessions, stores};
 use crate::config::Config;
-use crate::serve::{Class, Server, discard_totals};
+use crate::engine::{Class, Server, discard_totals};
 
 /// How many calls may work among the requests at one time.
 pub(super) const TURNS: usize = 2;

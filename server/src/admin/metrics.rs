@@ -8,9 +8,9 @@ use super::kernel;
 use super::live::Running;
 use super::vitals::Vitals;
 use crate::config::Config;
+use crate::engine::{Class, discard_totals};
 use crate::proxy::Standing;
-use crate::serve::counts::{Kind, LATENCY_BOUNDS, Totals};
-use crate::serve::{Class, discard_totals};
+use crate::telemetry::counts::{Kind, LATENCY_BOUNDS, Totals};
 
 pub(super) fn render(running: &Running) -> String {
     let config = running.server.config.load_full();

@@ -36,7 +36,7 @@ impl Vitals {
                     }
                     ModuleStatus::Backlog { bytes } => drop(vitals.backlogs.insert(name, bytes)),
                     ModuleStatus::Expiry(expiry) => {
-                        vitals.note_expiry(format!("module {name}"), expiry)
+                        vitals.note_expiry(format!("module {name}"), expiry);
                     }
                 }
             }

@@ -7,7 +7,7 @@ use radgate_source::{Diagnostic, Location, Place, Setting, Table};
 use radgate_tls::TlsSettings;
 
 use super::{Binding, listen, tls};
-use crate::stream::Transport;
+use crate::net::stream::Transport;
 
 const DEFAULT_PORT: u16 = 9812;
 

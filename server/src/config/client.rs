@@ -9,7 +9,7 @@ use radgate_source::{Setting, Table};
 use super::address::{load_ip_address, parse_network};
 use super::homes::DEFAULT_COA_PORT;
 use super::{HostAndPort, Listen, Settings, secrets, tls};
-use crate::stream::{Psk, Transport, tls_secret};
+use crate::net::stream::{Psk, Transport, tls_secret};
 
 /// One `[clients.NAME]` table.
 #[derive(Clone)]

@@ -7,7 +7,7 @@ use radgate_source::Table;
 use super::client::{Client, Credential};
 use super::networks::Networks;
 use super::{Listen, Settings};
-use crate::stream::{Proof, Psk, Transport};
+use crate::net::stream::{Proof, Psk, Transport};
 
 /// The `[clients]` tables. The longest matching prefix wins.
 #[derive(Clone, Default)]

@@ -10,8 +10,8 @@ use radgate_source::{Setting, Table};
 use super::address::load_ip_address;
 use super::names::Names;
 use super::{Clients, HostAndPort, Settings, Switch, secrets, tls};
+use crate::net::stream::{Connector, STALL_TIMEOUT, TLS_PORT, Transport, tls_secret};
 use crate::proxy::{Balancing, HealthSettings, Homes, Pool};
-use crate::stream::{Connector, STALL_TIMEOUT, TLS_PORT, Transport, tls_secret};
 
 const DEFAULT_AUTH_PORT: u16 = 1812;
 /// RFC 5176 section 2.3.

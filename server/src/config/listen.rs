@@ -7,7 +7,7 @@ use radgate_radius::PacketCode;
 use radgate_source::{Diagnostic, Loader, Location, Place, Setting, Table};
 
 use super::{AdminListen, tls};
-use crate::stream::{Acceptor, STALL_TIMEOUT, Transport};
+use crate::net::stream::{Acceptor, STALL_TIMEOUT, Transport};
 
 /// One `[[listen]]` table.
 #[derive(Clone)]

@@ -8,6 +8,7 @@ mod homes;
 mod listen;
 mod names;
 mod networks;
+pub(crate) mod registry;
 mod secrets;
 mod settings;
 mod stored_clients;
@@ -32,7 +33,6 @@ pub(crate) use self::settings::Settings;
 pub(crate) use self::tls::load_connector;
 use crate::admin::Watch;
 use crate::proxy::{Connected, Homes};
-use crate::registry;
 
 pub(crate) const MAIN_FILE: &str = "radiusd.toml";
 /// Room for the deepest nesting that the parsers allow, even in a debug build.
@@ -82,7 +82,7 @@ impl Config {
     }
 
     fn read_stored_rules(&self, services: &Services) -> anyhow::Result<()> {
-        crate::dry_run::runtime()?.block_on(async {
+        crate::engine::dry_run::runtime()?.block_on(async {
             let database = radgate_admin::Offline::new(&self.admin);
             let result = database.load_rules(services).await;
             database.close().await;

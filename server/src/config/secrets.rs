@@ -1,7 +1,7 @@
 use radgate_radius::SharedSecret;
 use radgate_source::{DEMO_SECRET, Diagnostic, Setting, Table};
 
-use crate::stream::TLS_SECRET;
+use crate::net::stream::TLS_SECRET;
 
 /// One captured packet is enough to search for a secret this short offline.
 const WEAK_LENGTH: usize = 12;

@@ -6,7 +6,7 @@ use radgate_pipeline::queue::QueueLimits;
 use radgate_source::Table;
 
 use super::Switch;
-use crate::logging::LogFormat;
+use crate::telemetry::logging::LogFormat;
 
 /// One queue may hold this share of `max_requests`, so that a few dead backends leave room for the rest.
 const QUEUES_TO_FILL_THE_SERVER: usize = 8;

@@ -7,7 +7,7 @@ use radgate_source::{Setting, Table};
 use radgate_tls::TlsSettings;
 
 use super::{Clients, HomeTable, HostAndPort};
-use crate::stream::{Acceptor, Connector, Psk};
+use crate::net::stream::{Acceptor, Connector, Psk};
 
 /// RFC 9813 sets the lower bound, and OpenSSL the upper.
 const KEY_LENGTHS: RangeInclusive<usize> = 16..=256;

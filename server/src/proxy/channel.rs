@@ -17,9 +17,9 @@ use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 
 use super::endpoint::Endpoint;
-use crate::client::{self, Outgoing};
-use crate::serve::{Discard, discard};
-use crate::udp::{self, BATCH_SIZE, BUFFER_BYTES, Datagram, Ends, Receiver};
+use crate::net::client::{self, Outgoing};
+use crate::net::udp::{self, BATCH_SIZE, BUFFER_BYTES, Datagram, Ends, Receiver};
+use crate::telemetry::{Discard, discard};
 
 /// A socket that has had no reply for this long, and has no request open, is closed.
 const IDLE_TIME: Duration = Duration::from_secs(30);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::stream::Questions;
+use crate::net::stream::Questions;
 
 /// The open connections of the clients that take CoA and Disconnect requests down them. It
 /// outlives reloads.

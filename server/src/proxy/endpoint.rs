@@ -15,10 +15,10 @@ use super::health::{Duty, Health, Standing};
 use super::monitor;
 use super::resolver::Resolver;
 use super::trunk::Trunk;
-use crate::client::{BUILT_IN, Outgoing, verify_reply};
 use crate::config::{HomeSettings, HostAndPort};
-use crate::serve::Discard;
-use crate::stream::{Connector, Transport};
+use crate::net::client::{BUILT_IN, Outgoing, verify_reply};
+use crate::net::stream::{Connector, Transport};
+use crate::telemetry::Discard;
 
 /// RFC 5080 section 2.2.1. The client's own retransmissions stop at our duplicate cache, so
 /// making up for a lost packet is our job.

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use radgate_pipeline::flow::NetworkError;
 use radgate_radius::codec::EncodeError;
 
-use crate::client::ProtocolError;
+use crate::net::client::ProtocolError;
 
 /// Each reads on from the server's name.
 #[derive(Debug, thiserror::Error)]

@@ -14,8 +14,8 @@ use super::endpoint::Endpoint;
 use super::trunk::LineState;
 use super::watchdog::{Alarm, Watchdog};
 use crate::config::HomeSettings;
-use crate::serve::{Discard, discard};
-use crate::stream::{self, Closed, Connector, Link, Proof, Questions};
+use crate::net::stream::{self, Closed, Connector, Link, Proof, Questions};
+use crate::telemetry::{Discard, discard};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// A connection that lasts this long was sound, even if nothing was said on it.

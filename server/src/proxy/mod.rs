@@ -36,10 +36,10 @@ use self::endpoint::Endpoint;
 use self::failure::{Failure, Failures};
 pub(crate) use self::health::{HealthSettings, Standing};
 pub(crate) use self::pool::{Balancing, Pool};
-use crate::client::ProtocolError;
 use crate::config::{HomeSettings, HomeTable, HostAndPort};
-use crate::serve::counts::{self, Kind};
-use crate::stream::{Connector, Transport};
+use crate::net::client::ProtocolError;
+use crate::net::stream::{Connector, Transport};
+use crate::telemetry::counts::{self, Kind};
 
 /// The home servers and their pools.
 pub(crate) struct Homes {

@@ -11,10 +11,10 @@ use tokio::sync::Semaphore;
 
 use super::connected::Entry;
 use super::failure::is_out_of_resources;
-use crate::client::{self, Outgoing, ProtocolError, RetryPolicy};
 use crate::config::{Client, Config};
-use crate::serve::discard;
-use crate::stream::{CannotAsk, Question};
+use crate::net::client::{self, Outgoing, ProtocolError, RetryPolicy};
+use crate::net::stream::{CannotAsk, Question};
+use crate::telemetry::discard;
 
 const PATIENCE: RetryPolicy = RetryPolicy {
     attempts: 3,
@@ -166,7 +166,7 @@ impl OverUdp {
         };
         let socket = client::connect(*address, self.source).map_err(unreachable)?;
         let refused = |mishap| {
-            if let client::Mishap::Refused(reason) = mishap {
+            if let client::ReplyError::Refused(reason) = mishap {
                 discard(reason, *address, name, &request.code());
             }
         };

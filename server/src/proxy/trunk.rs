@@ -13,7 +13,7 @@ use super::admission::Permit;
 use super::endpoint::Endpoint;
 use super::failure::Failure;
 use super::line::Line;
-use crate::stream::{CannotAsk, Connector, Question, Questions, UNSUPPORTED_EXTENSION};
+use crate::net::stream::{CannotAsk, Connector, Question, Questions, UNSUPPORTED_EXTENSION};
 
 pub(super) struct Trunk {
     /// By each line's number. There are none until the first request.

@@ -53,7 +53,7 @@ fn diagnostic(text: &[u8], start: usize, length: usize) {
 }
 
 fn file_decoding(bytes: &[u8]) {
-    if let Ok(decoded) = text::decode(bytes.to_vec()) {
+    if let Ok(decoded) = radgate_source::decode(bytes.to_vec()) {
         assert!(!decoded.contains(&b'\r'));
     }
 }

@@ -16,7 +16,7 @@ use radgate_pipeline::{Pipeline, Request};
 use self::entry::{Entry, Field};
 use super::search::Needle;
 use super::traces::Traced;
-use crate::serve::counts::Ending;
+use crate::telemetry::counts::Ending;
 
 const ACCEPTS: usize = 4096;
 const REFUSALS: usize = 16_384;

@@ -21,7 +21,7 @@ pub(crate) use self::table::SessionTable;
 use super::Watch;
 use super::live::ended_early;
 use super::search::{Needle, cursor, time_text};
-use crate::client::ip_address;
+use crate::engine::dry_run::written::ip_address;
 
 /// A session's start and id, by which the list is ordered.
 type Rank = (Micros, u64);

@@ -8,8 +8,8 @@ use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, Shared
 
 use super::entry::Entry;
 use super::{SessionTable, find};
-use crate::client::Outgoing;
 use crate::config::Config;
+use crate::net::client::Outgoing;
 
 /// With one of these, a change could be about another session than the one that was asked for.
 const IDENTIFYING: [AttributeId; 7] = [

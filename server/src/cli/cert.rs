@@ -1,0 +1,203 @@
+use std::fs;
+use std::net::IpAddr;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand, value_parser};
+use radgate_tls::authority::{
+    Application, Authority, DEFAULT_DAYS, DEFAULT_SERVER_NAME, Issued, NewFile, Record, Role,
+    starter_files,
+};
+
+use super::Directory;
+use crate::tools::output;
+
+/// Where the CA is, inside the configuration directory.
+pub(super) const CERTS: &str = "certs";
+const RELOAD: &str = "A running server needs a reload (SIGHUP) to see this.";
+
+#[derive(Args)]
+#[command(mut_arg("given", |directory| directory.global(true)))]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    directory: Directory,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Make a key and a certificate for a user, a device or a RadSec peer, in DIR/certs/issued
+    Issue(Issue),
+    /// Show every certificate that was issued
+    List,
+    /// Put certificates on the CRL
+    Revoke {
+        /// A serial number, or a name for all of its certificates
+        #[arg(value_name = "NAME|SERIAL")]
+        wanted: String,
+    },
+    /// Replace the server's certificate with a new one from the same CA
+    RenewServer {
+        /// The name in it; repeat for more than one [default: those that it has now]
+        #[arg(long = "server-name", value_name = "NAME")]
+        server_names: Vec<String>,
+        #[command(flatten)]
+        lifetime: Lifetime,
+    },
+    /// Make a CA and a server certificate, as `init` does, for a directory that has none
+    NewCa(ServerName),
+}
+
+#[derive(Args)]
+struct Issue {
+    /// The common name
+    name: String,
+    /// For either end of RadSec: NAME is the host's DNS name or address
+    #[arg(long)]
+    host: bool,
+    /// Add a Windows user principal name
+    #[arg(long = "upn", value_name = "USER@DOMAIN")]
+    upns: Vec<String>,
+    /// Add an email address
+    #[arg(long = "email", value_name = "ADDRESS")]
+    emails: Vec<String>,
+    /// Add a DNS name
+    #[arg(long = "dns", value_name = "NAME")]
+    dns_names: Vec<String>,
+    /// Add an IP address
+    #[arg(long = "ip", value_name = "ADDRESS")]
+    addresses: Vec<IpAddr>,
+    #[command(flatten)]
+    lifetime: Lifetime,
+    /// Issue although NAME has a valid certificate. That one stays valid, but its files are replaced
+    #[arg(long)]
+    again: bool,
+}
+
+#[derive(Args)]
+struct Lifetime {
+    /// How long it is valid. It never outlasts the CA
+    #[arg(long, default_value_t = DEFAULT_DAYS, value_parser = value_parser!(u16).range(1..))]
+    days: u16,
+}
+
+#[derive(Args)]
+pub(super) struct ServerName {
+    /// The DNS name in the server's certificate, which devices ask for as the "domain"
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_SERVER_NAME)]
+    pub(super) server_name: String,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
+    let certs = arguments.directory.path().join(CERTS);
+    let lines = match &arguments.action {
+        Action::Issue(issue) => {
+            describe(&Authority::open(&certs)?.issue(&issue.application(), issue.again)?)
+        }
+        Action::List => list(Authority::open(&certs)?.records()),
+        Action::Revoke { wanted } => {
+            let revoked = Authority::open(&certs)?.revoke(wanted)?;
+            let line =
+                |record: &Record| format!("Revoked {}, serial {}.", record.name, record.serial);
+            revoked
+                .iter()
+                .map(line)
+                .chain([RELOAD.to_owned()])
+                .collect()
+        }
+        Action::RenewServer {
+            server_names,
+            lifetime,
+        } => renew_server(&certs, server_names, lifetime.days)?,
+        Action::NewCa(ServerName { server_name }) => new_ca(&certs, server_name)?,
+    };
+    output::print(&(lines.join("\n") + "\n"))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Issue {
+    fn application(&self) -> Application {
+        let role = if self.host { Role::Host } else { Role::Client };
+        let mut application = Application::new(role, &self.name);
+        application.dns_names.extend_from_slice(&self.dns_names);
+        application.addresses.extend_from_slice(&self.addresses);
+        application.emails.extend_from_slice(&self.emails);
+        application.upns.extend_from_slice(&self.upns);
+        application.days = self.lifetime.days;
+        application
+    }
+}
+
+fn renew_server(certs: &Path, names: &[String], days: u16) -> Result<Vec<String>> {
+    let mut authority = Authority::open(certs)?;
+    let mut application = match names.first() {
+        Some(name) => Application::new(Role::Server, name),
+        None => authority.server_application()?,
+    };
+    for name in names.iter().skip(1) {
+        application.add_host_name(name);
+    }
+    application.days = days;
+    let mut lines = describe(&authority.renew_server(&application)?);
+    lines.push(RELOAD.to_owned());
+    Ok(lines)
+}
+
+fn new_ca(certs: &Path, server_name: &str) -> Result<Vec<String>> {
+    let shown = certs.display();
+    let files = starter_files(server_name)?;
+    for NewFile { name, .. } in &files {
+        let is_free = fs::symlink_metadata(certs.join(name)).is_err();
+        ensure!(
+            is_free,
+            "{shown} has a {name} already, and new-ca never overwrites anything"
+        );
+    }
+    create_all(certs, &files)?;
+    Ok(vec![format!(
+        "Wrote a CA and a certificate for {server_name} to {shown}."
+    )])
+}
+
+pub(super) fn create_all(certs: &Path, files: &[NewFile]) -> Result<()> {
+    files.iter().try_for_each(|file| {
+        let path = certs.join(&file.name);
+        file.create_at(&path)
+            .with_context(|| format!("cannot write {}", path.display()))
+    })
+}
+
+fn describe(Issued { record, files }: &Issued) -> Vec<String> {
+    let Record { name, serial, .. } = record;
+    let expires = record.expires.strftime("%F");
+    let mut lines = vec![format!(
+        "Issued {name}, serial {serial}, valid until {expires}:"
+    )];
+    lines.extend(files.iter().map(|path| format!("    {}", path.display())));
+    lines
+}
+
+fn list(records: &[Record]) -> Vec<String> {
+    let row = |serial: &str, kind: &str, state: &str, expires: &str, name: &str| {
+        format!("{serial:32}  {kind:6}  {state:7}  {expires:10}  {name}")
+    };
+    let mut lines = vec![row("SERIAL", "KIND", "STATE", "EXPIRES", "NAME")];
+    for record in records {
+        let state = match record.revoked {
+            Some(_) => "revoked",
+            None if record.is_valid() => "valid",
+            None => "expired",
+        };
+        let expires = record.expires.strftime("%F").to_string();
+        lines.push(row(
+            &record.serial,
+            record.role.name(),
+            state,
+            &expires,
+            &record.name,
+        ));
+    }
+    lines
+}

@@ -1,0 +1,96 @@
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+use radgate_import::findings::Weight;
+use radgate_import::{Error, Imported, REPORT_FILE, import, one_line};
+use radgate_source::Severity;
+
+use super::print_diagnostics;
+use crate::config::{Config, LOADER_STACK_SIZE};
+use crate::tools::output::counted;
+
+/// The report has the others.
+const MOST_SHOWN: usize = 20;
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// FreeRADIUS's directory, which has radiusd.conf. It is never changed
+    #[arg(value_name = "FROM")]
+    from: PathBuf,
+    /// The directory to create. If it exists, it must be empty
+    #[arg(value_name = "TO")]
+    to: PathBuf,
+}
+
+pub(super) fn run(Arguments { from, to }: &Arguments) -> Result<ExitCode> {
+    let result = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(LOADER_STACK_SIZE);
+        let running = thread.spawn_scoped(scope, || import(from, to));
+        running
+            .context("cannot start a thread")?
+            .join()
+            .map_err(|_| anyhow!("the import failed inside radgate itself"))
+    })?;
+    if let Err(Error::Unreadable(diagnostics)) = &result {
+        print_diagnostics(diagnostics);
+    }
+    print_summary(&result?, to);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print_summary(imported: &Imported, to: &Path) {
+    let of_weight = |weight| {
+        imported
+            .findings
+            .iter()
+            .filter(move |found| found.weight == weight)
+    };
+    let unresolved = of_weight(Weight::Blocking).count();
+    println!(
+        "Wrote {}, from FreeRADIUS {}.",
+        to.display(),
+        imported.version
+    );
+    for (weight, title) in [
+        (Weight::Blocking, "unresolved"),
+        (Weight::LeftOut, "left out"),
+    ] {
+        for found in of_weight(weight).take(MOST_SHOWN) {
+            println!(
+                "  {title}: {}",
+                one_line(&format!("{}: {}", found.place, found.what))
+            );
+        }
+    }
+    println!(
+        "{} says what to do: {unresolved} unresolved, {} left out, {} done differently or not needed.",
+        to.join(REPORT_FILE).display(),
+        of_weight(Weight::LeftOut).count(),
+        of_weight(Weight::Replaced)
+            .chain(of_weight(Weight::Needless))
+            .count(),
+    );
+
+    let diagnostics = Config::lint(to);
+    let errors = diagnostics
+        .iter()
+        .filter(|found| found.severity == Severity::Error)
+        .count();
+    let check = format!("`radgate check -d {}`", to.display());
+    match (errors, diagnostics.len()) {
+        (0, 0) => println!("It passes {check}."),
+        (0, warnings) => println!(
+            "It passes {check}, with {}.",
+            counted(warnings as u64, "warning")
+        ),
+        _ if errors == unresolved => {
+            println!("It does not start until the [[unresolved]] tables are out of radiusd.toml.");
+        }
+        _ => println!(
+            "It does not load yet: {check} shows {}.",
+            counted(errors as u64, "error")
+        ),
+    }
+}

@@ -1,0 +1,16 @@
+use radgate_pipeline::ModuleType;
+
+/// Every type of module that a configuration can use.
+pub fn module_types() -> Vec<ModuleType> {
+    let mut types = vec![radgate_policy::POLICY, radgate_module_eap::EAP];
+    types.extend_from_slice(radgate_module_standard::MODULE_TYPES);
+    types.extend_from_slice(radgate_password::MODULE_TYPES);
+    types.push(radgate_module_ldap::TYPE);
+    types.push(radgate_module_rest::TYPE);
+    types.push(radgate_rules::RULES);
+    types.push(radgate_module_sql::SQL);
+    types.extend_from_slice(radgate_module_state::MODULE_TYPES);
+    #[cfg(test)]
+    types.push(crate::engine::faulty::TYPE);
+    types
+}

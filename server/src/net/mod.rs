@@ -1,0 +1,3 @@
+pub(crate) mod client;
+pub(crate) mod stream;
+pub(crate) mod udp;

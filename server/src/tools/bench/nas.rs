@@ -1,0 +1,223 @@
+//! One source socket and its open requests.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use radgate_radius::{Authenticator, DigestBatch, HEADER_LENGTH, Packet, Unchecked};
+use smallvec::SmallVec;
+use socket2::SockRef;
+
+use super::Plan;
+use super::report::Report;
+use super::schedule::{Schedule, Turn};
+use super::traffic::Script;
+use crate::net::udp::{self, BATCH_SIZE, BUFFER_BYTES, Datagram, Ends, Receiver};
+
+pub(crate) const IDENTIFIERS: usize = 256;
+
+type Batch<T> = SmallVec<[T; BATCH_SIZE]>;
+
+pub(super) struct Nas<'a> {
+    plan: &'a Plan,
+    socket: &'a UdpSocket,
+    /// How many requests may be open.
+    room: usize,
+    /// The identifier that has been free for longest is used first.
+    free: VecDeque<u8>,
+    slots: Vec<Slot>,
+}
+
+/// What is known about one identifier.
+#[derive(Clone, Default)]
+struct Slot {
+    open: Option<Open>,
+    /// The authenticator of the latest request, and of the last one that was lost.
+    latest: Authenticator,
+    lost: Option<Authenticator>,
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    turn: Turn,
+    deadline: Instant,
+}
+
+/// The memory that all the sockets use in turn.
+pub(super) struct Workspace<'a> {
+    script: Script<'a>,
+    requests: Vec<Request>,
+    receiver: Receiver,
+    digests: DigestBatch,
+}
+
+#[derive(Clone)]
+struct Request {
+    bytes: Vec<u8>,
+    target: SocketAddr,
+}
+
+/// The run's socket of this number. The kernel lets it hear from the target only.
+pub(super) fn connect(plan: &Plan, index: usize) -> Result<UdpSocket> {
+    let source: IpAddr = match (plan.sources.iter().cycle().nth(index), plan.target) {
+        (Some(source), _) => *source,
+        (None, SocketAddr::V4(_)) => Ipv4Addr::UNSPECIFIED.into(),
+        (None, SocketAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let explain = || format!("cannot send from {source} to {}", plan.target);
+    let socket = UdpSocket::bind((source, 0)).with_context(explain)?;
+    crate::net::udp::allow_fragments(&socket).with_context(explain)?;
+    socket.connect(plan.target).with_context(explain)?;
+    socket.set_nonblocking(true)?;
+    SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
+    SockRef::from(&socket).set_send_buffer_size(BUFFER_BYTES)?;
+    Ok(socket)
+}
+
+impl<'a> Workspace<'a> {
+    pub(super) fn new(plan: &'a Plan) -> Result<Self> {
+        let empty = Request {
+            bytes: Vec::new(),
+            target: plan.target,
+        };
+        Ok(Self {
+            script: Script::new(&plan.traffic)?,
+            requests: vec![empty; BATCH_SIZE],
+            receiver: Receiver::new(plan.target.ip()),
+            digests: DigestBatch::default(),
+        })
+    }
+}
+
+impl<'a> Nas<'a> {
+    pub(super) fn new(plan: &'a Plan, socket: &'a UdpSocket, room: usize) -> Self {
+        Self {
+            plan,
+            socket,
+            room,
+            free: (0..=u8::MAX).collect(),
+            slots: vec![Slot::default(); IDENTIFIERS],
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.free.len() == IDENTIFIERS
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        IDENTIFIERS - self.free.len() < self.room
+    }
+
+    /// Sends up to one batch of the requests that are due.
+    pub(super) fn send(
+        &mut self,
+        schedule: &mut Schedule,
+        workspace: &mut Workspace,
+        report: &mut Report,
+    ) -> Result<()> {
+        if !self.has_room() {
+            return Ok(());
+        }
+        let now = Instant::now();
+        let deadline = now + self.plan.timeout;
+        let mut count = 0;
+        while count < BATCH_SIZE
+            && self.has_room()
+            && let Some(turn) = schedule.take(now)
+            && let Some(identifier) = self.free.pop_front()
+        {
+            let bytes = &mut workspace.requests[count].bytes;
+            workspace.script.write(turn.serial, identifier, bytes)?;
+            self.slots[usize::from(identifier)].open = Some(Open { turn, deadline });
+            count += 1;
+        }
+        if count == 0 {
+            return Ok(());
+        }
+
+        let requests = &mut workspace.requests[..count];
+        let mut unsigned: Batch<_> = requests
+            .iter_mut()
+            .map(|request| (&mut request.bytes[..], &self.plan.traffic.secret))
+            .collect();
+        workspace.digests.sign(&mut unsigned);
+        for (bytes, _) in unsigned {
+            let slot = &mut self.slots[usize::from(bytes[1])];
+            slot.latest.copy_from_slice(&bytes[4..HEADER_LENGTH]);
+        }
+        udp::send(self.socket, requests, |_, error| report.error = Some(error));
+        report.sent += count as u64;
+        Ok(())
+    }
+
+    /// Takes up to one batch of replies, and closes their requests.
+    pub(super) fn receive(&mut self, workspace: &mut Workspace, report: &mut Report) -> Result<()> {
+        if let Err(error) = workspace.receiver.receive(self.socket) {
+            if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
+                report.error = Some(error);
+            }
+            return Ok(());
+        }
+        let now = Instant::now();
+        let secret = &self.plan.traffic.secret;
+        let datagrams = workspace.receiver.datagrams();
+        let received = datagrams.len();
+        let replies: Batch<_> = datagrams
+            .filter_map(|(bytes, _)| Packet::parse(bytes).ok())
+            .collect();
+        report.stray += (received - replies.len()) as u64;
+        let results = workspace
+            .digests
+            .check(replies.iter().map(|reply| Unchecked {
+                packet: *reply,
+                secret,
+                vector: &self.slots[usize::from(reply.identifier())].latest,
+            }));
+
+        for (reply, digests) in replies.iter().zip(results) {
+            let slot = &mut self.slots[usize::from(reply.identifier())];
+            // The answer to a lost request must not be held against its identifier's next one.
+            if slot
+                .lost
+                .is_some_and(|lost| reply.authenticator_matches(secret, &lost))
+            {
+                report.late += 1;
+            } else if let Some(Open { turn, .. }) = slot.open.take() {
+                let fault = workspace
+                    .script
+                    .judge(reply, *digests, turn.serial, &slot.latest)?;
+                report.count_reply(fault, now - turn.due);
+                self.free.push_back(reply.identifier());
+            } else {
+                report.stray += 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up on the requests whose time is over.
+    pub(super) fn expire(&mut self, now: Instant, report: &mut Report) {
+        for (identifier, slot) in (0..=u8::MAX).zip(&mut self.slots) {
+            if slot.open.take_if(|open| open.deadline <= now).is_some() {
+                slot.lost = Some(slot.latest);
+                self.free.push_back(identifier);
+                report.lost += 1;
+            }
+        }
+    }
+}
+
+impl Datagram for Request {
+    fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn ends(&self) -> Ends {
+        Ends {
+            peer: self.target,
+            local: None,
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! One run of `radgate client`: sends the errands, and reports on them in radclient's words.
+
+use std::cell::{Cell, RefCell};
+use std::fmt::{self, Display, Formatter};
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use futures_util::future::try_join_all;
+use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret};
+
+use super::Errand;
+use super::connection::Connection;
+use crate::net::client::{Outgoing, ProtocolError, ReplyError, RetryPolicy};
+use crate::net::stream::{Connector, Transport};
+use crate::telemetry::Discard;
+
+pub(crate) struct Session<'a> {
+    pub(crate) dictionary: &'a Dictionary,
+    pub(crate) secret: &'a SharedSecret,
+    pub(crate) transport: Transport,
+    pub(crate) connector: Option<Connector>,
+    pub(crate) patience: RetryPolicy,
+    pub(crate) verbosity: Verbosity,
+    pub(crate) summary: RefCell<Summary>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verbosity {
+    Quiet,
+    Packets,
+    Attributes,
+}
+
+#[derive(Default)]
+pub(crate) struct Summary {
+    accepted: u64,
+    rejected: u64,
+    lost: u64,
+    passed: u64,
+    failed: u64,
+}
+
+impl Session<'_> {
+    /// Sends each errand `count` times, with up to `parallel` requests open.
+    pub(crate) async fn run(
+        &self,
+        errands: &[Errand],
+        count: usize,
+        parallel: usize,
+    ) -> Result<()> {
+        let taken = Cell::new(0);
+        let next = || {
+            let number = taken.replace(taken.get() + 1) / count;
+            Some((number, errands.get(number)?))
+        };
+        try_join_all((0..parallel).map(|_| self.work(&next))).await?;
+        Ok(())
+    }
+
+    async fn work<'e>(&self, next: &impl Fn() -> Option<(usize, &'e Errand)>) -> Result<()> {
+        let mut waiting = next();
+        // A new source port for each round of identifiers, or the server would take a repeated
+        // accounting record for a retransmission.
+        while let Some((_, &Errand { route, .. })) = waiting {
+            let (connector, timeout) = (self.connector.as_ref(), self.patience.timeout);
+            let opened = Connection::open(route, self.transport, connector, timeout).await;
+            let mut connection = opened.with_context(|| match route.source {
+                Some(source) => format!("cannot send from {source} to {}", route.server),
+                None => format!("cannot send to {}", route.server),
+            })?;
+            let first: u8 = rand::random();
+            for offset in 0..=u8::MAX {
+                let Some((number, errand)) = waiting.filter(|(_, errand)| errand.route == route)
+                else {
+                    break;
+                };
+                self.ask(&mut connection, first.wrapping_add(offset), number, errand)
+                    .await?;
+                waiting = next();
+                if connection.closed.is_some() {
+                    break;
+                }
+            }
+            connection.close().await;
+        }
+        Ok(())
+    }
+
+    async fn ask(
+        &self,
+        connection: &mut Connection,
+        id: u8,
+        number: usize,
+        errand: &Errand,
+    ) -> Result<()> {
+        let (code, attributes) = (errand.code, &errand.attributes);
+        let request = Outgoing::new(code, id, attributes.iter(), self.secret, self.dictionary)?;
+        let (local, server) = (connection.local, connection.route.server);
+        let length = request.bytes().len();
+        let mut mishap = None;
+        for _ in 0..self.patience.attempts {
+            let line = format!("Sent {code} Id {id} from {local} to {server} length {length}");
+            self.print_packet(&line, attributes)?;
+            let heard = |heard| mishap = Some(heard);
+            let answer = connection.attempt(&request, self.secret, self.patience.timeout, heard);
+            let Some(bytes) = answer
+                .await
+                .with_context(|| format!("cannot send to {server}"))?
+            else {
+                continue;
+            };
+            let reply = Packet::parse(&bytes)?;
+            let (code, length) = (reply.code(), reply.bytes().len());
+            let attributes = request.decode_reply(&reply, self.secret, self.dictionary);
+            let line = format!("Received {code} Id {id} from {server} to {local} length {length}");
+            self.print_packet(&line, &attributes)?;
+            self.judge(number, errand, code, &attributes);
+            return Ok(());
+        }
+        self.summary.borrow_mut().lost += 1;
+        let cause = match &connection.closed {
+            Some(closed) => format!("the connection has ended: {closed}"),
+            None => cause_of_loss(mishap).to_owned(),
+        };
+        self.complain(
+            number,
+            &format!("No reply from server for ID {id}: {cause}"),
+        );
+        Ok(())
+    }
+
+    fn judge(&self, number: usize, errand: &Errand, code: PacketCode, reply: &PairList) {
+        let objections = match (errand.expected, &errand.filter) {
+            (Some(expected), _) if expected != code && code == PacketCode::PROTOCOL_ERROR => {
+                let error = ProtocolError::of(reply);
+                vec![format!("Expected {expected} got {error}")]
+            }
+            (Some(expected), _) if expected != code => {
+                vec![format!("Expected {expected} got {code}")]
+            }
+            (_, Some(filter)) => filter
+                .objections(reply, self.dictionary)
+                .iter()
+                .map(|objection| format!("Response for failed filter: {objection}"))
+                .collect(),
+            (_, None) => Vec::new(),
+        };
+        for objection in &objections {
+            self.complain(number, &format!("{}: {objection}", errand.file));
+        }
+        let mut summary = self.summary.borrow_mut();
+        match code {
+            PacketCode::ACCESS_CHALLENGE => {}
+            PacketCode::ACCESS_REJECT
+            | PacketCode::COA_NAK
+            | PacketCode::DISCONNECT_NAK
+            | PacketCode::PROTOCOL_ERROR => {
+                summary.rejected += 1;
+            }
+            _ => summary.accepted += 1,
+        }
+        if objections.is_empty() {
+            summary.passed += 1;
+        } else {
+            summary.failed += 1;
+        }
+    }
+
+    fn print_packet(&self, line: &str, attributes: &[Pair]) -> io::Result<()> {
+        let mut out = io::stdout().lock();
+        if self.verbosity != Verbosity::Quiet {
+            writeln!(out, "{line}")?;
+        }
+        if self.verbosity == Verbosity::Attributes {
+            for pair in attributes {
+                writeln!(out, "\t{}", self.describe(pair))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// radclient writes the tag even when it is 0, and scripts look for that.
+    fn describe(&self, pair: &Pair) -> String {
+        let described = self.dictionary.describe(pair);
+        match self.dictionary.by_id(pair.id) {
+            Some(attribute) if attribute.tagged && pair.tag == 0 => {
+                described.replacen(" = ", ":0 = ", 1)
+            }
+            _ => described,
+        }
+    }
+
+    fn complain(&self, number: usize, text: &str) {
+        if self.verbosity != Verbosity::Quiet {
+            eprintln!("({number}) {text}");
+        }
+    }
+}
+
+fn cause_of_loss(last: Option<ReplyError>) -> &'static str {
+    match last {
+        Some(ReplyError::Refused(Discard::WrongAuthenticator | Discard::WrongSignature)) => {
+            "an answer came but failed verification, so the shared secret is probably wrong"
+        }
+        Some(ReplyError::Refused(Discard::SignatureMandatory)) => {
+            "an answer came with EAP but without Message-Authenticator"
+        }
+        Some(ReplyError::Refused(Discard::StaleTimestamp)) => {
+            "an answer came with an Event-Timestamp more than 5 minutes from our clock"
+        }
+        Some(ReplyError::Refused(Discard::Malformed)) => "what came was not a RADIUS packet",
+        Some(ReplyError::Refused(_)) => "what came was no answer to this request",
+        Some(ReplyError::Unreachable(io::ErrorKind::ConnectionRefused)) => {
+            "nothing listens on that port"
+        }
+        Some(ReplyError::Unreachable(_)) => "the network says that it cannot be reached",
+        None => {
+            "a server stays silent if the shared secret is wrong, if this address is not its \
+             client, or if it cannot do what was asked; its log says which"
+        }
+    }
+}
+
+impl Summary {
+    pub(crate) fn is_success(&self) -> bool {
+        self.lost == 0 && self.failed == 0
+    }
+}
+
+impl Display for Summary {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(out, "Packet summary:")?;
+        [
+            ("Accepted", self.accepted),
+            ("Rejected", self.rejected),
+            ("Lost", self.lost),
+            ("Passed filter", self.passed),
+            ("Failed filter", self.failed),
+        ]
+        .iter()
+        .try_for_each(|(name, count)| writeln!(out, "\t{name:<14}: {count}"))
+    }
+}

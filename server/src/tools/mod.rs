@@ -1,0 +1,9 @@
+//! What the commands other than `serve` do. `cli` reads their arguments.
+
+pub(crate) mod bench;
+pub(crate) mod client;
+pub(crate) mod ctl;
+pub(crate) mod man;
+pub(crate) mod output;
+pub(crate) mod replay;
+pub(crate) mod testing;

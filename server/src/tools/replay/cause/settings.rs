@@ -1,0 +1,173 @@
+//! The keys in which two `radiusd.toml` files differ. Their values are never shown.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use radgate_source::{Loader, Source};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::{Cause, Origin};
+use crate::config::MAIN_FILE;
+use crate::tools::replay::Side;
+
+/// The keys that lead to a value.
+type KeyPath = Vec<String>;
+
+pub(in crate::tools::replay) struct ChangedSettings {
+    changed: BTreeMap<KeyPath, Cause>,
+    new: BTreeMap<KeyPath, Leaf>,
+}
+
+struct Leaf {
+    line: u32,
+    /// Spelled alike however the file spells it. A table has none.
+    value: String,
+}
+
+impl ChangedSettings {
+    pub(in crate::tools::replay) fn between(old: &Path, new: &Path) -> Self {
+        let (old, new) = (leaves_of(old), leaves_of(new));
+        let mut changed = BTreeMap::new();
+        for (path, leaf) in &new {
+            let verb = match old.get(path) {
+                None => "is new",
+                Some(before) if before.value != leaf.value => "has changed",
+                Some(_) => continue,
+            };
+            changed.insert(path.clone(), cause(Side::New, path, leaf, verb));
+        }
+        for (path, leaf) in old.iter().filter(|(path, _)| !new.contains_key(*path)) {
+            changed.insert(path.clone(), cause(Side::Old, path, leaf, "is gone"));
+        }
+        Self { changed, new }
+    }
+
+    /// The first change at or below these keys.
+    pub(super) fn under(&self, keys: &[&str]) -> Option<Cause> {
+        let prefix: KeyPath = keys.iter().map(ToString::to_string).collect();
+        let (path, cause) = self.changed.range(prefix.clone()..).next()?;
+        path.starts_with(&prefix).then(|| cause.clone())
+    }
+
+    pub(super) fn of_section(&self, name: &str) -> Option<Cause> {
+        self.under(&["sections", name]).or_else(|| {
+            self.find(
+                |path| matches!(path, [table, _, section] if table == "sites" && section == name),
+            )
+        })
+    }
+
+    /// The first change of a kind that may reach any request.
+    pub(super) fn first_of_any_request(&self) -> Option<Cause> {
+        let mut tables = ["sections", "sites", "listen"].into_iter();
+        tables
+            .find_map(|table| self.under(&[table]))
+            .or_else(|| self.under(&["server", "max_proxy_hops"]))
+            .or_else(|| self.under(&["server", "dictionaries"]))
+    }
+
+    pub(super) fn secret_of(&self, client: &str) -> Option<Cause> {
+        let path = ["clients", client, "secret"].map(String::from).to_vec();
+        Some(cause(Side::New, &path, self.new.get(&path)?, "has changed"))
+    }
+
+    fn find(&self, wanted: impl Fn(&[String]) -> bool) -> Option<Cause> {
+        let mut changed = self.changed.iter();
+        changed
+            .find(|(path, _)| wanted(path))
+            .map(|(_, cause)| cause.clone())
+    }
+}
+
+fn cause(side: Side, path: &[String], leaf: &Leaf, verb: &str) -> Cause {
+    Cause {
+        origin: Origin::Line {
+            side,
+            file: MAIN_FILE.into(),
+            line: leaf.line,
+        },
+        text: format!("{} {verb}", path.join(".")),
+    }
+}
+
+/// The file has just been loaded. Should it be unreadable now, causes go without its lines.
+fn leaves_of(directory: &Path) -> BTreeMap<KeyPath, Leaf> {
+    let mut leaves = BTreeMap::new();
+    if let Ok(source) = Loader::new(directory).read(Path::new(MAIN_FILE))
+        && let Ok(root) = DeTable::parse(&as_text(&source.bytes))
+    {
+        collect(root.get_ref(), &[], &source, &mut leaves);
+    }
+    leaves
+}
+
+/// Comments may hold any bytes. Replacing those one for one keeps the offsets.
+fn as_text(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| '?'));
+    }
+    text
+}
+
+fn collect(
+    table: &DeTable,
+    above: &[String],
+    source: &Source,
+    leaves: &mut BTreeMap<KeyPath, Leaf>,
+) {
+    for (key, value) in table {
+        let path = [above, &[key.get_ref().to_string()]].concat();
+        add(value, path, key.span().start, source, leaves);
+    }
+}
+
+fn add(
+    value: &Spanned<DeValue>,
+    path: KeyPath,
+    offset: usize,
+    source: &Source,
+    leaves: &mut BTreeMap<KeyPath, Leaf>,
+) {
+    let value = match value.get_ref() {
+        DeValue::Table(table) => {
+            collect(table, &path, source, leaves);
+            String::new()
+        }
+        DeValue::Array(items)
+            if items.iter().all(|item| item.get_ref().is_table()) && !items.is_empty() =>
+        {
+            for (index, item) in items.iter().enumerate() {
+                let path = [&path[..], &[(index + 1).to_string()]].concat();
+                add(item, path, item.span().start, source, leaves);
+            }
+            String::new()
+        }
+        other => spelled(other),
+    };
+    leaves.insert(
+        path,
+        Leaf {
+            line: source.place(offset).line,
+            value,
+        },
+    );
+}
+
+fn spelled(value: &DeValue) -> String {
+    match value {
+        DeValue::Array(items) => {
+            let items: Vec<_> = items.iter().map(|item| spelled(item.get_ref())).collect();
+            format!("[{}]", items.join(","))
+        }
+        DeValue::Table(table) => {
+            let entries = table
+                .iter()
+                .map(|(key, value)| format!("{}={}", key.get_ref(), spelled(value.get_ref())));
+            format!("{{{}}}", entries.collect::<Vec<_>>().join(","))
+        }
+        scalar => format!("{scalar:?}"),
+    }
+}

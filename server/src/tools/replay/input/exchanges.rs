@@ -1,0 +1,246 @@
+//! Tells the requests to our server from the rest of a capture, and finds the home servers' answers.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::net::{IpAddr, SocketAddr};
+
+use foldhash::quality::RandomState;
+use foldhash::{HashMap, HashSet};
+use radgate_radius::codec::{Encoding, decode};
+use radgate_radius::{AttributeId, Authenticator, Packet, PacketCode, PairList, known};
+
+use super::{Captured, Recorded};
+use crate::config::HostAndPort;
+use crate::engine::dry_run::HomeAnswer;
+use crate::tools::replay::Comparison;
+use crate::tools::replay::skip::Skip;
+
+/// RFC 5080 section 2.2.1: a client gives up after 30 seconds.
+const RETRANSMISSION_SECONDS: u64 = 30;
+const REMEMBERED_REQUESTS: usize = 200_000;
+/// How many requests are held back for a home server's answer to appear.
+const HELD_REQUESTS: usize = 16_384;
+/// How far back the request is sought that our proxy has just sent on.
+const SEARCHED_REQUESTS: usize = 256;
+const MAX_OWN_ADDRESSES: usize = 1024;
+
+pub(super) struct Exchanges<'a> {
+    comparison: &'a Comparison,
+    deliver: &'a mut dyn FnMut(Recorded),
+    /// Every port of every old home server, with its address unless it is given by name.
+    homes: Vec<(Option<IpAddr>, u16)>,
+    /// Where clients have sent requests to.
+    own_addresses: HashSet<IpAddr>,
+    /// When each request was seen, by a hash of what identifies it. The younger generation is first.
+    seen: [HashMap<u64, i64>; 2],
+    hasher: RandomState,
+    held: VecDeque<Held>,
+    /// How many requests have left `held`.
+    released: usize,
+    /// For each open request to a home server: the number of the held one, and the authenticator.
+    forwarded: HashMap<Hop, (usize, Authenticator)>,
+}
+
+/// Our socket, the home server's, and the identifier.
+type Hop = (SocketAddr, SocketAddr, u8);
+
+struct Held {
+    request: Captured,
+    hop: Option<Hop>,
+}
+
+impl<'a> Exchanges<'a> {
+    pub(super) fn new(comparison: &'a Comparison, deliver: &'a mut dyn FnMut(Recorded)) -> Self {
+        let homes = comparison
+            .old
+            .homes
+            .servers()
+            .flat_map(|home| [&home.auth_address, &home.acct_address, &home.coa_address])
+            .map(|HostAndPort { host, port }| (host.parse().ok(), *port));
+        Self {
+            comparison,
+            deliver,
+            homes: homes.collect(),
+            own_addresses: HashSet::default(),
+            seen: Default::default(),
+            hasher: RandomState::default(),
+            held: VecDeque::new(),
+            released: 0,
+            forwarded: HashMap::default(),
+        }
+    }
+
+    pub(super) fn take(&mut self, datagram: Captured) -> Result<(), Skip> {
+        let packet = Packet::parse(&datagram.bytes).map_err(|_| Skip::NotRadius)?;
+        if let Err(reason) = packet_kind(packet.code()) {
+            if reason == Skip::Reply {
+                self.note_answer(&datagram, &packet);
+            }
+            return Err(reason);
+        }
+        if self.is_retransmission(&datagram, &packet) {
+            return Err(Skip::Retransmission);
+        }
+        if self.goes_to_home(&datagram, &packet) {
+            self.note_forwarding(&datagram, &packet);
+            return Err(Skip::SentToHome);
+        }
+        if self.homes.is_empty() {
+            (self.deliver)(Recorded::Captured(datagram));
+            return Ok(());
+        }
+        let from_client = self
+            .comparison
+            .old
+            .clients
+            .find(datagram.source.ip())
+            .is_some();
+        if from_client && self.own_addresses.len() < MAX_OWN_ADDRESSES {
+            self.own_addresses.insert(datagram.destination.ip());
+        }
+        self.held.push_back(Held {
+            request: datagram,
+            hop: None,
+        });
+        self.release_all_but(HELD_REQUESTS);
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) {
+        self.release_all_but(0);
+    }
+
+    fn release_all_but(&mut self, count: usize) {
+        while self.held.len() > count
+            && let Some(Held { request, hop }) = self.held.pop_front()
+        {
+            let is_its_own = |hop: &Hop| {
+                self.forwarded
+                    .get(hop)
+                    .is_some_and(|(number, _)| *number == self.released)
+            };
+            if let Some(hop) = hop.filter(is_its_own) {
+                self.forwarded.remove(&hop);
+            }
+            self.released += 1;
+            (self.deliver)(Recorded::Captured(request));
+        }
+    }
+
+    fn is_retransmission(&mut self, datagram: &Captured, packet: &Packet) -> bool {
+        let identity = (
+            datagram.source,
+            datagram.destination,
+            packet.identifier(),
+            packet.authenticator(),
+        );
+        let (key, now) = (self.hasher.hash_one(identity), datagram.time.as_second());
+        let [young, old] = &mut self.seen;
+        if young.len() >= REMEMBERED_REQUESTS {
+            std::mem::swap(young, old);
+            young.clear();
+        }
+        let earlier = young.insert(key, now).or_else(|| old.get(&key).copied());
+        earlier.is_some_and(|earlier| earlier.abs_diff(now) <= RETRANSMISSION_SECONDS)
+    }
+
+    /// Names are not looked up, so for those it goes by the port and by who sent the packet.
+    fn goes_to_home(&self, datagram: &Captured, packet: &Packet) -> bool {
+        let to = datagram.destination;
+        let leaves_us = || {
+            let mut listeners = self.comparison.old.listeners.iter();
+            let comes_back = self.own_addresses.contains(&to.ip())
+                && listeners.any(|listen| listen.binding.address.port() == to.port());
+            packet.has_proxy_state()
+                && self.own_addresses.contains(&datagram.source.ip())
+                && !comes_back
+        };
+        self.homes.iter().any(|&(address, port)| {
+            port == to.port() && address.map_or_else(leaves_us, |address| address == to.ip())
+        })
+    }
+
+    fn note_forwarding(&mut self, datagram: &Captured, sent: &Packet) {
+        if sent.code() != PacketCode::ACCESS_REQUEST {
+            return;
+        }
+        let recent = self.held.iter_mut().enumerate().rev();
+        let original = recent.take(SEARCHED_REQUESTS).find(|(_, held)| {
+            held.hop.is_none()
+                && Packet::parse(&held.request.bytes).is_ok_and(|received| is_copy(sent, &received))
+        });
+        if let Some((index, held)) = original {
+            let hop = (datagram.source, datagram.destination, sent.identifier());
+            held.hop = Some(hop);
+            self.forwarded
+                .insert(hop, (self.released + index, *sent.authenticator()));
+        }
+    }
+
+    fn note_answer(&mut self, datagram: &Captured, answer: &Packet) {
+        let hop = (datagram.destination, datagram.source, answer.identifier());
+        let Some((number, vector)) = self.forwarded.get(&hop) else {
+            return;
+        };
+        let old = &self.comparison.old;
+        let secret = old
+            .homes
+            .servers()
+            .filter(|home| home.auth_address.port == datagram.source.port())
+            .map(|home| &home.secret)
+            .find(|secret| answer.authenticator_matches(secret, vector));
+        if let (Some(secret), Some(held)) = (secret, self.held.get_mut(number - self.released)) {
+            let (dictionary, mut attributes) = (&old.pipeline.dictionary, PairList::new());
+            decode(
+                answer,
+                Encoding {
+                    dictionary,
+                    secret,
+                    vector,
+                },
+                &mut attributes,
+            );
+            held.request.home = Some(HomeAnswer {
+                code: Some(answer.code()),
+                is_silent: false,
+                attributes,
+            });
+        }
+    }
+}
+
+/// Passes the requests that a configuration decides.
+pub(in crate::tools::replay) fn packet_kind(code: PacketCode) -> Result<(), Skip> {
+    match code {
+        PacketCode::ACCESS_REQUEST
+        | PacketCode::ACCOUNTING_REQUEST
+        | PacketCode::COA_REQUEST
+        | PacketCode::DISCONNECT_REQUEST => Ok(()),
+        PacketCode::STATUS_SERVER => Err(Skip::StatusServer),
+        code if code.name().is_some() => Err(Skip::Reply),
+        _ => Err(Skip::NotRadius),
+    }
+}
+
+/// Nothing on the wire links the two, so it goes by the user, less any realm, and the device.
+fn is_copy(sent: &Packet, received: &Packet) -> bool {
+    let values = |id| (value(sent, id), value(received, id));
+    let same_user = match values(known::USER_NAME) {
+        (Some(sent), Some(received)) => {
+            sent == received
+                || matches!(received.strip_prefix(sent), Some([b'@' | b'%', ..]))
+                || matches!(received.strip_suffix(sent), Some([.., b'/' | b'\\']))
+        }
+        _ => false,
+    };
+    let same_device = match values(known::CALLING_STATION_ID) {
+        (Some(sent), Some(received)) => sent == received,
+        _ => true,
+    };
+    sent.code() == received.code() && same_user && same_device
+}
+
+fn value<'a>(packet: &Packet<'a>, id: AttributeId) -> Option<&'a [u8]> {
+    let mut attributes = packet.attributes();
+    attributes.find_map(|(kind, value)| (u32::from(kind) == id.number()).then_some(value))
+}
