@@ -1,6 +1,8 @@
 use std::borrow::Cow;
 
-use radgate_pipeline::{Code, Context, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Capabilities, Code, Context, Module, ModuleType, Outcome, Request, Section,
+};
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{md5, same_octets};
 
@@ -29,8 +31,11 @@ impl Module for Chap {
         .into()
     }
 
-    fn auth_type(&self) -> Option<u32> {
-        Some(auth_type::CHAP)
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            auth_type: Some(auth_type::CHAP),
+            ..Capabilities::default()
+        }
     }
 }
 

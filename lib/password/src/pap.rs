@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
 use radgate_pipeline::{
-    Build, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowError, SlowPool,
+    Build, Capabilities, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowError,
+    SlowPool,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_source::Table;
@@ -43,8 +44,11 @@ impl Module for Pap {
         }
     }
 
-    fn auth_type(&self) -> Option<u32> {
-        Some(auth_type::PAP)
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            auth_type: Some(auth_type::PAP),
+            ..Capabilities::default()
+        }
     }
 }
 

@@ -12,7 +12,7 @@ pub(crate) fn check(instances: &[Instance], site: &SiteListings, build: &Build) 
     let Some(first) = site.listed_in(Section::Authorize).next() else {
         return;
     };
-    let proposal = |listing: &Listing| instances[listing.module.0].module.auth_type();
+    let proposal = |listing: &Listing| instances[listing.module.0].auth_type;
     let mut has_proposal = false;
     for listing in site.listed_in(Section::Authorize) {
         let Some(auth_type) = proposal(listing) else {

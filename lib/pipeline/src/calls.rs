@@ -42,7 +42,8 @@ impl CallWalk<'_> {
             return 0;
         };
         let name = &instance.name;
-        if let Some(objection) = instance.module.objection_to(section) {
+        let check = instance.capabilities().check;
+        if let Some(objection) = check.and_then(|module| module.objection_to(section)) {
             let message = format!("`{name}` cannot run in {section}: {objection}");
             self.loader.error(named_at, message);
             return 0;
@@ -63,7 +64,7 @@ impl CallWalk<'_> {
             return height;
         }
         self.path.push(id);
-        let calls = instance.module.calls(section);
+        let calls = instance.calls(section);
         let below = calls
             .iter()
             .map(|(callee, method, location)| self.visit(*callee, *method, location));

@@ -38,7 +38,10 @@ pub use build::{Build, Instances, Services};
 pub use code::Code;
 pub use identity::{Identity, InnerIdentity, ProvedName, UserName};
 pub use lists::{ListName, Lists};
-pub use module::{BoxFuture, Branch, Context, Host, Module, ModuleId, Outcome, QueryError};
+pub use module::{
+    AnswerQueries, BoxFuture, Branch, Capabilities, Check, Context, ControlFlow, Host, Module,
+    ModuleId, Outcome, QueryError, ReportStatus, RunDry, Start, StoreClients,
+};
 pub use pipeline::{Instance, ModuleType, Pipeline, PipelineSettings};
 pub use progress::BackendFault;
 pub use realm::{PoolId, Realm, Realms};

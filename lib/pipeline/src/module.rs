@@ -22,33 +22,39 @@ pub trait Module: Send + Sync {
     /// into [`Outcome::wait`].
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
 
-    /// Takes the place of [`Self::run`] in a dry run, which may read but must not write, send or
-    /// use up anything. It gives the code that success would, and remarks on what it left undone.
-    /// A type whose `run` is fit for that says so with [`crate::ModuleType::safe_in_dry_run`].
-    fn dry_run<'a>(&'a self, _context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        request.set_cause("it is not run here, because it might change something");
-        Code::Noop.into()
+    /// What the module does besides running.
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities::default()
     }
+}
 
-    /// Every way that the module can go and traces as [`Step::Branch`], for test coverage.
-    fn branches(&self) -> Vec<Branch> {
-        Vec::new()
-    }
-
+/// A module names here each optional trait that it implements, as `check: Some(self)`.
+#[derive(Default)]
+pub struct Capabilities<'a> {
     /// The standard Auth-Type that picks this module in `authenticate`. Its own name always does.
-    fn auth_type(&self) -> Option<u32> {
-        None
-    }
+    pub auth_type: Option<u32>,
+    pub dry_run: Option<&'a dyn RunDry>,
+    pub check: Option<&'a dyn Check>,
+    pub control_flow: Option<&'a dyn ControlFlow>,
+    pub start: Option<&'a dyn Start>,
+    pub status: Option<&'a dyn ReportStatus>,
+    pub clients: Option<&'a dyn StoreClients>,
+    pub queries: Option<&'a dyn AnswerQueries>,
+}
 
+/// For a module that writes, sends or uses up something. A dry run passes over a module that has
+/// neither this nor a type that is [`crate::ModuleType::safe_in_dry_run`].
+pub trait RunDry: Sync {
+    /// Takes the place of [`Module::run`] in `explain`, `test` and `replay`, and may only read. It
+    /// gives the code that success would, and says in the cause what it left undone.
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
+}
+
+/// For a module that can tell when it is used wrongly.
+pub trait Check: Sync {
     /// Says why listing the module in `section` is a mistake, if it is.
     fn objection_to(&self, _section: Section) -> Option<String> {
         None
-    }
-
-    /// The other instances that running in `section` can reach, as which section they run, and
-    /// where they are named.
-    fn calls(&self, _section: Section) -> Vec<(ModuleId, Section, Location)> {
-        Vec::new()
     }
 
     /// For lints: whether running in `section` is known to put attributes in the reply.
@@ -56,48 +62,66 @@ pub trait Module: Send + Sync {
         false
     }
 
+    /// Reports what looks wrong in the light of the whole configuration. Only `check` calls it.
+    fn lint(&self, _usage: &Usage, _build: &Build) {}
+}
+
+/// For a module that runs other modules, or branches as the admin has written.
+pub trait ControlFlow: Sync {
+    /// The other instances that running in `section` can reach, as which section they run, and
+    /// where they are named.
+    fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)>;
+
     /// For lints: where the definitions stand, such as policies, that running in `section` reaches.
     fn definitions_run(&self, _section: Section) -> Vec<Place> {
         Vec::new()
     }
 
-    /// Reports what looks wrong in the light of the whole configuration. Only `check` calls it.
-    fn lint(&self, _usage: &Usage, _build: &Build) {}
-
-    /// Called inside the runtime when the configuration goes live, and never by `check`. It is for
-    /// work that no request starts, and must not block.
-    fn start(&self, _host: &Arc<dyn Host>) {}
-
-    /// For monitoring. It contacts nothing, and no request calls it.
-    fn statuses(&self) -> Vec<ModuleStatus> {
+    /// Every way that the module can go and traces as [`Step::Branch`], for test coverage.
+    fn branches(&self) -> Vec<Branch> {
         Vec::new()
     }
+}
+
+/// For a module with work that no request starts.
+pub trait Start: Sync {
+    /// Called inside the runtime when the configuration goes live, and never by `check`. It must
+    /// not block.
+    fn start(&self, host: &Arc<dyn Host>);
+}
+
+/// For a module with a backend, a backlog or a certificate to monitor.
+pub trait ReportStatus: Sync {
+    /// It contacts nothing, and no request calls it.
+    fn statuses(&self) -> Vec<ModuleStatus>;
 
     /// Tries a backend that is down, for a module that would otherwise learn of its return only from
     /// a request.
     fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
         None
     }
+}
 
-    /// The clients that the module reads from its store, once it has started.
-    fn stored_clients(&self) -> Option<ClientFeed> {
-        None
-    }
+/// For a module that can read clients from its store.
+pub trait StoreClients: Sync {
+    /// They come once the module has started.
+    fn stored_clients(&self) -> Option<ClientFeed>;
+}
+
+/// For a module whose type is [`crate::ModuleType::answering_queries`].
+pub trait AnswerQueries: Sync {
+    /// Answers `%{INSTANCE:query}`. Substituted pieces are users' text, which the module must keep
+    /// from being read as syntax.
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        context: Context,
+        request: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>>;
 
     /// Where a request waits before [`Self::answer`] is called for it.
     fn queue_for_queries(&self) -> Option<&Queue> {
         None
-    }
-
-    /// Answers `%{INSTANCE:query}`, for a type that has [`crate::ModuleType::answers_queries`].
-    /// Substituted pieces are users' text, which the module must keep from being read as syntax.
-    fn answer(
-        &self,
-        _query: Vec<Piece>,
-        _context: Context,
-        _request: &Request,
-    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
-        Box::pin(async { Ok(Vec::new()) })
     }
 }
 
@@ -187,8 +211,11 @@ impl<'a> Context<'a> {
             Code::Fail.into()
         } else if instance.kind.is_safe_in_dry_run {
             instance.module.run(self, request)
+        } else if let Some(module) = instance.capabilities().dry_run {
+            module.dry_run(self, request)
         } else {
-            instance.module.dry_run(self, request)
+            request.set_cause("it is not run here, because it might change something");
+            Code::Noop.into()
         }
     }
 

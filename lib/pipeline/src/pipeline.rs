@@ -12,9 +12,10 @@ use crate::queue::QueueLimits;
 use crate::site::Listing;
 use crate::usage::SiteListings;
 use crate::{
-    Build, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site, SiteId, Usage,
+    Build, Capabilities, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site,
+    SiteId, Usage,
 };
-use radgate_source::{Diagnostic, Setting, Table};
+use radgate_source::{Diagnostic, Location, Setting, Table};
 
 /// The Auth-Type values of instance names start here, clear of every dictionary's.
 const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
@@ -36,6 +37,8 @@ pub struct Instance {
     pub name: Arc<str>,
     pub module: Box<dyn Module>,
     pub(crate) kind: ModuleType,
+    /// From its capabilities, because each login asks.
+    pub(crate) auth_type: Option<u32>,
     /// The Auth-Type that has this instance's name.
     pub(crate) named_auth_type: Option<u32>,
 }
@@ -50,7 +53,7 @@ pub struct ModuleType {
     pub answers_queries: bool,
     /// For lints: whether it might store a password, or get a login accepted without one.
     pub(crate) may_find_users: bool,
-    /// For lints: whether it leaves the reply alone unless [`Module::adds_to_reply`] says otherwise.
+    /// For lints: whether it leaves the reply alone unless [`crate::Check::adds_to_reply`] says otherwise.
     pub(crate) declares_reply_items: bool,
     pub(crate) is_safe_in_dry_run: bool,
     pub(crate) sees_outer_name: bool,
@@ -75,6 +78,22 @@ struct Declaration<'a> {
     name: &'a str,
     kind: Option<&'a ModuleType>,
     table: Table<'a>,
+}
+
+impl Instance {
+    pub fn capabilities(&self) -> Capabilities<'_> {
+        self.module.capabilities()
+    }
+
+    pub(crate) fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
+        let module = self.capabilities().control_flow;
+        module.map_or_else(Vec::new, |module| module.calls(section))
+    }
+
+    pub(crate) fn adds_to_reply(&self, section: Section) -> bool {
+        let module = self.capabilities().check;
+        module.is_some_and(|module| module.adds_to_reply(section))
+    }
 }
 
 impl ModuleType {
@@ -114,9 +133,9 @@ impl ModuleType {
         self
     }
 
-    /// Lets `explain`, `test` and `replay` call [`Module::run`] and [`Module::answer`], which change
+    /// Lets `explain`, `test` and `replay` call [`Module::run`] and [`crate::AnswerQueries::answer`], which change
     /// nothing outside the request, or leave that out for a dry run. They call
-    /// [`Module::dry_run`] of any other type.
+    /// [`crate::RunDry::dry_run`] of any other type.
     pub const fn safe_in_dry_run(mut self) -> Self {
         self.is_safe_in_dry_run = true;
         self
@@ -208,7 +227,7 @@ impl Pipeline {
             }
         }
         let fallback_authenticators = (0..instances.len())
-            .filter(|&index| instances[index].module.auth_type().is_some())
+            .filter(|&index| instances[index].auth_type.is_some())
             .map(|index| Entry::module(ModuleId(index)))
             .collect();
         Some(Self {
@@ -265,8 +284,12 @@ impl Declaration<'_> {
             .is_some_and(|kind| kind.default_instances.contains(&name));
         let is_implicit = is_default && self.table.entries().next().is_none();
         // One that checks passwords runs without being listed, when nothing sets Auth-Type.
-        if build.instances.is_named(id) || is_implicit || module.auth_type().is_some() {
-            return module.lint(usage, build);
+        let capabilities = module.capabilities();
+        if build.instances.is_named(id) || is_implicit || capabilities.auth_type.is_some() {
+            if let Some(module) = capabilities.check {
+                module.lint(usage, build);
+            }
+            return;
         }
         build.loader.lint(
             "unused-module",
@@ -279,9 +302,11 @@ impl Declaration<'_> {
     fn build(&self, build: &Build) -> Option<Instance> {
         let module = (self.kind?.build)(self.name, &self.table, build);
         self.table.finish();
+        let module = module?;
         Some(Instance {
             name: self.name.into(),
-            module: module?,
+            auth_type: module.capabilities().auth_type,
+            module,
             kind: *self.kind?,
             named_auth_type: build.auth_type_of(self.name),
         })

@@ -61,7 +61,11 @@ impl Usage {
             let listed = usage.listings_of(id).iter();
             let mut here = listed.filter(|listed| listed.section == section).peekable();
             let reply_is_empty = here.peek().is_some() && here.all(|listed| listed.reply_is_empty);
-            for place in instances[id.0].module.definitions_run(section) {
+            let module = instances[id.0].capabilities().control_flow;
+            for place in module
+                .iter()
+                .flat_map(|module| module.definitions_run(section))
+            {
                 let reach = usage.definitions.entry(place).or_default();
                 if !reach.sections.contains(&section) {
                     reach.sections.push(section);
@@ -96,12 +100,12 @@ impl Usage {
                 follows_a_store: stores_in.contains(section),
                 is_authenticator: named.is_some_and(|named| site.authenticates(named, instances)),
             });
-            if kinds.may_find_users(*id) && instance.module.auth_type().is_none() {
+            if kinds.may_find_users(*id) && instance.auth_type.is_none() {
                 stores_in.push(*section);
             }
             if !kinds.declares_reply_items(*id)
-                || instance.module.adds_to_reply(*section)
-                || !instance.module.calls(*section).is_empty()
+                || instance.adds_to_reply(*section)
+                || !instance.calls(*section).is_empty()
             {
                 filled_in.push(*section);
             }
@@ -128,7 +132,7 @@ impl SiteListings<'_> {
     pub(crate) fn authenticates(&self, auth_type: u32, instances: &[Instance]) -> bool {
         self.listed_in(Section::Authenticate).any(|listing| {
             let instance = &instances[listing.module.0];
-            [instance.named_auth_type, instance.module.auth_type()].contains(&Some(auth_type))
+            [instance.named_auth_type, instance.auth_type].contains(&Some(auth_type))
         })
     }
 
@@ -174,7 +178,7 @@ fn find_reply_sources(
         let instance = &instances[listing.module.0];
         if let Some(source) = &source {
             sources.insert((listing.module, listing.section), source.clone());
-        } else if instance.module.adds_to_reply(listing.section) {
+        } else if instance.adds_to_reply(listing.section) {
             source = Some(format!("`{}` in {}", instance.name, listing.section));
         }
     }

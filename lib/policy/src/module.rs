@@ -1,5 +1,6 @@
 use radgate_pipeline::{
-    Branch, Build, Code, Context, Module, ModuleId, ModuleType, Outcome, Request, Section, Usage,
+    Branch, Build, Capabilities, Check, Code, Context, ControlFlow, Module, ModuleId, ModuleType,
+    Outcome, Request, Section, Usage,
 };
 use radgate_source::{Location, Place, Table};
 
@@ -75,6 +76,67 @@ impl Module for PolicyModule {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            control_flow: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for PolicyModule {
+    fn objection_to(&self, section: Section) -> Option<String> {
+        if self.entry_points[section as usize].is_some() {
+            return None;
+        }
+        let objection = format!("{} has no `policy {section} {{ ... }}`", self.file_name);
+        let names = self.program.policies.iter().map(|policy| &*policy.name);
+        let is_section = |name: &&str| Section::ALL.iter().any(|section| section.name() == *name);
+        let others = names.filter(|name| !is_section(name));
+        match radgate_radius::closest_name(section.name(), others) {
+            Some(near) => Some(format!(
+                "{objection}; it has `{near}`, and policy names must match exactly"
+            )),
+            None => Some(objection),
+        }
+    }
+
+    fn adds_to_reply(&self, section: Section) -> bool {
+        self.definitions_reached(section).any(lints::adds_to_reply)
+    }
+
+    fn lint(&self, usage: &Usage, build: &Build) {
+        if let Some(definitions) = &self.definitions {
+            lints::check(definitions, &self.program, usage, build);
+        }
+    }
+}
+
+impl ControlFlow for PolicyModule {
+    fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
+        let policies = &self.program.policies;
+        let reached = calls::reachable(policies, self.entry_points[section as usize]);
+        policies
+            .iter()
+            .zip(reached)
+            .filter(|(_, reached)| *reached)
+            .flat_map(|(policy, _)| &policy.modules)
+            .filter_map(|(id, runs_in, location)| match *runs_in {
+                RunsIn::Only(written) if !section_file_fits(written, section) => None,
+                RunsIn::Only(_) | RunsIn::Current => Some((*id, section, location.clone())),
+                RunsIn::Always(method) => Some((*id, method, location.clone())),
+            })
+            .collect()
+    }
+
+    fn definitions_run(&self, section: Section) -> Vec<Place> {
+        let reached = self.definitions_reached(section);
+        reached
+            .map(|definition| definition.location.place())
+            .collect()
+    }
+
     fn branches(&self) -> Vec<Branch> {
         let mut branches = Vec::new();
         for policy in &self.program.policies {
@@ -96,54 +158,5 @@ impl Module for PolicyModule {
             }
         }
         branches
-    }
-
-    fn objection_to(&self, section: Section) -> Option<String> {
-        if self.entry_points[section as usize].is_some() {
-            return None;
-        }
-        let objection = format!("{} has no `policy {section} {{ ... }}`", self.file_name);
-        let names = self.program.policies.iter().map(|policy| &*policy.name);
-        let is_section = |name: &&str| Section::ALL.iter().any(|section| section.name() == *name);
-        let others = names.filter(|name| !is_section(name));
-        match radgate_radius::closest_name(section.name(), others) {
-            Some(near) => Some(format!(
-                "{objection}; it has `{near}`, and policy names must match exactly"
-            )),
-            None => Some(objection),
-        }
-    }
-
-    fn adds_to_reply(&self, section: Section) -> bool {
-        self.definitions_reached(section).any(lints::adds_to_reply)
-    }
-
-    fn definitions_run(&self, section: Section) -> Vec<Place> {
-        let reached = self.definitions_reached(section);
-        reached
-            .map(|definition| definition.location.place())
-            .collect()
-    }
-
-    fn lint(&self, usage: &Usage, build: &Build) {
-        if let Some(definitions) = &self.definitions {
-            lints::check(definitions, &self.program, usage, build);
-        }
-    }
-
-    fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
-        let policies = &self.program.policies;
-        let reached = calls::reachable(policies, self.entry_points[section as usize]);
-        policies
-            .iter()
-            .zip(reached)
-            .filter(|(_, reached)| *reached)
-            .flat_map(|(policy, _)| &policy.modules)
-            .filter_map(|(id, runs_in, location)| match *runs_in {
-                RunsIn::Only(written) if !section_file_fits(written, section) => None,
-                RunsIn::Only(_) | RunsIn::Current => Some((*id, section, location.clone())),
-                RunsIn::Always(method) => Some((*id, method, location.clone())),
-            })
-            .collect()
     }
 }

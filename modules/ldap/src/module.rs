@@ -3,8 +3,9 @@ use std::sync::Arc;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::Queue;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Host, Identity, Module, ModuleId, ModuleStatus, Outcome,
-    QueryError, Request, Scope, Section, Usage,
+    AnswerQueries, BoxFuture, Build, Capabilities, Check, Code, Context, Host, Identity, Module,
+    ModuleId, ModuleStatus, Outcome, QueryError, ReportStatus, Request, Scope, Section, Start,
+    Usage,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
@@ -136,6 +137,18 @@ impl Module for Ldap {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            queries: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for Ldap {
     fn adds_to_reply(&self, section: Section) -> bool {
         matches!(section, Section::Authorize | Section::PostAuth) && self.mapping.adds_to_reply()
     }
@@ -159,11 +172,22 @@ impl Module for Ldap {
             }
         }
     }
+}
 
+impl Start for Ldap {
     fn start(&self, _: &Arc<dyn Host>) {
         self.directory.watch();
     }
+}
 
+impl ReportStatus for Ldap {
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        let is_up = self.directory.is_up();
+        vec![ModuleStatus::Backend { is_up }]
+    }
+}
+
+impl AnswerQueries for Ldap {
     fn queue_for_queries(&self) -> Option<&Queue> {
         Some(self.directory.requests())
     }
@@ -175,11 +199,6 @@ impl Module for Ldap {
         _: &Request,
     ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         Box::pin(query::answer(&self.directory, query))
-    }
-
-    fn statuses(&self) -> Vec<ModuleStatus> {
-        let is_up = self.directory.is_up();
-        vec![ModuleStatus::Backend { is_up }]
     }
 }
 

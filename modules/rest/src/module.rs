@@ -2,7 +2,8 @@ use std::sync::Arc;
 
 use radgate_pipeline::edit::apply_changes;
 use radgate_pipeline::{
-    BoxFuture, Build, Code, Context, Module, ModuleId, ModuleStatus, Outcome, Request, Section,
+    BoxFuture, Build, Capabilities, Check, Code, Context, Module, ModuleId, ModuleStatus, Outcome,
+    ReportStatus, Request, Section,
 };
 use radgate_radius::known;
 use radgate_source::Table;
@@ -85,6 +86,16 @@ impl Module for Rest {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for Rest {
     fn objection_to(&self, section: Section) -> Option<String> {
         let has_work = self.call_for(section).is_some()
             || (section == Section::Authorize && self.call_for(Section::Authenticate).is_some());
@@ -97,7 +108,9 @@ impl Module for Rest {
         matches!(section, Section::Authorize | Section::Authenticate)
             && self.call_for(section).is_some()
     }
+}
 
+impl ReportStatus for Rest {
     fn statuses(&self) -> Vec<ModuleStatus> {
         let is_up = self.service.is_up();
         vec![ModuleStatus::Backend { is_up }]

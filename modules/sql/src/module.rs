@@ -5,8 +5,9 @@ use radgate_db::Statement;
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::{
-    BoxFuture, Build, ClientFeed, Code, Context, Host, Module, ModuleId, ModuleStatus, Outcome,
-    QueryError, Request, Section,
+    AnswerQueries, BoxFuture, Build, Capabilities, Check, ClientFeed, Code, Context, Host, Module,
+    ModuleId, ModuleStatus, Outcome, QueryError, ReportStatus, Request, Section, Start,
+    StoreClients,
 };
 use radgate_radius::{Pair, known};
 use radgate_source::{Setting, Table};
@@ -88,6 +89,19 @@ impl Module for Sql {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            clients: Some(self),
+            queries: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for Sql {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(
             section,
@@ -103,7 +117,9 @@ impl Module for Sql {
     fn adds_to_reply(&self, section: Section) -> bool {
         section == Section::Authorize
     }
+}
 
+impl Start for Sql {
     fn start(&self, _host: &Arc<dyn Host>) {
         self.database.go_live();
         let database = self.database.clone();
@@ -113,11 +129,26 @@ impl Module for Sql {
             tokio::spawn(ClientTable::keep_reading(Arc::downgrade(clients)));
         }
     }
+}
 
+impl ReportStatus for Sql {
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        let is_up = self.database.is_up();
+        vec![ModuleStatus::Backend { is_up }]
+    }
+
+    fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
+        (!self.database.is_up()).then(|| Box::pin(self.database.probe()) as _)
+    }
+}
+
+impl StoreClients for Sql {
     fn stored_clients(&self) -> Option<ClientFeed> {
         self.clients.as_ref().map(|clients| clients.feed())
     }
+}
 
+impl AnswerQueries for Sql {
     fn queue_for_queries(&self) -> Option<&Queue> {
         Some(&self.lookups)
     }
@@ -139,15 +170,6 @@ impl Module for Sql {
                 _ => QueryError::Refused(error.to_string()),
             })
         })
-    }
-
-    fn statuses(&self) -> Vec<ModuleStatus> {
-        let is_up = self.database.is_up();
-        vec![ModuleStatus::Backend { is_up }]
-    }
-
-    fn recheck(&self) -> Option<BoxFuture<'_, ()>> {
-        (!self.database.is_up()).then(|| Box::pin(self.database.probe()) as _)
     }
 }
 

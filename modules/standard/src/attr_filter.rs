@@ -3,8 +3,8 @@ use radgate_pipeline::edit::{Item, Operator, may_repeat};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Comparison, Test};
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Reference, Request,
-    Scope, Section, Usage,
+    Build, Capabilities, Check, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome,
+    Reference, Request, Scope, Section, Usage,
 };
 use radgate_radius::{AttributeId, Pair, known};
 use radgate_source::{Place, Table};
@@ -101,6 +101,15 @@ impl Module for AttrFilter {
         Code::Updated.into()
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for AttrFilter {
     fn lint(&self, usage: &Usage, build: &Build) {
         let name = build.instances.name(self.id);
         let forces = self.filters.iter().any(|filter| !filter.forced.is_empty());

@@ -3,7 +3,8 @@ use std::net::IpAddr;
 use radgate_pipeline::edit::{Cursor, Item, Operator, ValueText};
 use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget, NetworkError};
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request, Section,
+    Build, Capabilities, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request,
+    RunDry, Section,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList, known};
@@ -124,6 +125,15 @@ impl Module for Coa {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Coa {
     /// A dry run's network only pretends to send, so relaying needs no stand-in.
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::RecvCoa {

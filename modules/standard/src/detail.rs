@@ -3,7 +3,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Code, Context, ListName, Module, ModuleType, Outcome, Request, RunDry,
+    Section,
 };
 use radgate_radius::text::Append;
 use radgate_radius::value::local_zone;
@@ -52,6 +53,15 @@ impl Module for Detail {
             .outcome(request)
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Detail {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let path = self.file_name.path(context.scope(request));
         request.set_cause(format!("would write a record to {}", path.display()));

@@ -3,7 +3,8 @@ use std::fmt::Display;
 use radgate_pipeline::edit::{apply_changes, parse_changes};
 use radgate_pipeline::program::Program;
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Check, Code, Context, ListName, Module, ModuleType, Outcome, Request,
+    RunDry, Section,
 };
 use radgate_source::Table;
 
@@ -67,6 +68,16 @@ impl Module for Exec {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            check: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Exec {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if self.read_only {
             return self.run(context, request);
@@ -74,7 +85,9 @@ impl Module for Exec {
         request.set_cause(format!("would run {}", self.program.path().display()));
         Code::Ok.into()
     }
+}
 
+impl Check for Exec {
     fn adds_to_reply(&self, _: Section) -> bool {
         self.output == Some(ListName::Reply)
     }

@@ -1,6 +1,7 @@
 use radgate_pipeline::expansion::{Piece, calculate};
 use radgate_pipeline::{
-    BoxFuture, Code, Context, Module, ModuleType, Outcome, QueryError, Request,
+    AnswerQueries, BoxFuture, Capabilities, Code, Context, Module, ModuleType, Outcome, QueryError,
+    Request,
 };
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("expr", |_, _, _| Some(Box::new(Expr)))
@@ -16,6 +17,15 @@ impl Module for Expr {
         Code::Noop.into()
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            queries: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl AnswerQueries for Expr {
     fn answer(
         &self,
         query: Vec<Piece>,

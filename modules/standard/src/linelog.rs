@@ -3,7 +3,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request, Scope};
+use radgate_pipeline::{
+    Build, Capabilities, Code, Context, Module, ModuleType, Outcome, Request, RunDry, Scope,
+};
 use radgate_radius::PacketCode;
 use radgate_radius::text::{HIDDEN, append_escaped, escaped};
 use radgate_source::Table;
@@ -147,6 +149,15 @@ impl Module for LineLog {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for LineLog {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let line = self.layout.line(context.scope(request));
         request.set_cause(format!("would log: {}", String::from_utf8_lossy(&line)));

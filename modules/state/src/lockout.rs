@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RunDry, Section, Start,
 };
 use radgate_radius::{Pair, known};
 use radgate_source::Table;
@@ -95,6 +96,18 @@ impl Module for Lockout {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Lockout {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         request.set_cause(match context.section {
             Section::Authorize => "would refuse a user who is locked out",
@@ -103,7 +116,9 @@ impl Module for Lockout {
         });
         Code::Noop.into()
     }
+}
 
+impl Check for Lockout {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(
             section,
@@ -111,11 +126,15 @@ impl Module for Lockout {
         );
         (!fits).then(|| "a lockout belongs in authorize, post-auth and post-auth-reject".into())
     }
+}
 
+impl Start for Lockout {
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
     }
+}
 
+impl ReportStatus for Lockout {
     fn statuses(&self) -> Vec<ModuleStatus> {
         vec![self.store.status()]
     }

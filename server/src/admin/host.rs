@@ -226,7 +226,9 @@ async fn recheck_backends(running: Arc<Running>) {
         let rechecked = running.server.runtime.spawn(async move {
             if !config.admin_listeners.is_empty() {
                 let instances = config.pipeline.instances().iter();
-                let checks: Vec<_> = instances.filter_map(|each| each.module.recheck()).collect();
+                let checks: Vec<_> = instances
+                    .filter_map(|each| each.capabilities().status?.recheck())
+                    .collect();
                 join_all(checks).await;
             }
         });

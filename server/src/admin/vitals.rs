@@ -27,7 +27,8 @@ impl Vitals {
     pub(super) fn of_modules(config: &Config) -> Self {
         let mut vitals = Self::default();
         for instance in config.pipeline.instances() {
-            for status in instance.module.statuses() {
+            let module = instance.capabilities().status;
+            for status in module.iter().flat_map(|module| module.statuses()) {
                 let name = instance.name.to_string();
                 match status {
                     ModuleStatus::Backend { is_up } => drop(vitals.backends.insert(name, is_up)),

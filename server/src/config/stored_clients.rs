@@ -13,7 +13,7 @@ use super::{Client, Config};
 impl Config {
     pub(crate) fn client_feeds(&self) -> impl Iterator<Item = ClientFeed> {
         let instances = self.pipeline.instances().iter();
-        instances.filter_map(|instance| instance.module.stored_clients())
+        instances.filter_map(|instance| instance.capabilities().clients?.stored_clients())
     }
 
     /// This configuration with the stored clients as they are now. They keep what `running` has

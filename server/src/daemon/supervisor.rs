@@ -180,7 +180,9 @@ impl Supervisor {
         let _runtime = self.runtime.enter();
         let host: Arc<dyn Host> = config.clone();
         for instance in config.pipeline.instances() {
-            instance.module.start(&host);
+            if let Some(module) = instance.capabilities().start {
+                module.start(&host);
+            }
         }
         for (_, settings) in config.tls_settings() {
             settings.start();

@@ -2,7 +2,10 @@
 
 use std::borrow::Cow;
 
-use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request, Section};
+use radgate_pipeline::{
+    Build, Capabilities, Check, Code, Context, Module, ModuleType, Outcome, Request, RunDry,
+    Section,
+};
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Pair, PairList};
 use radgate_source::Table;
@@ -88,6 +91,17 @@ impl Module for MsChap {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            auth_type: Some(auth_type::MS_CHAP),
+            dry_run: Some(self),
+            check: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for MsChap {
     /// A domain counts wrong passwords towards locking the account.
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::Authenticate && self.domain_for(request).is_some() {
@@ -96,13 +110,11 @@ impl Module for MsChap {
         }
         self.run(context, request)
     }
+}
 
+impl Check for MsChap {
     fn adds_to_reply(&self, section: Section) -> bool {
         section == Section::Authenticate
-    }
-
-    fn auth_type(&self) -> Option<u32> {
-        Some(auth_type::MS_CHAP)
     }
 }
 

@@ -263,14 +263,17 @@ impl Query {
         };
         let pieces = Expander::new(scope).pieces(&self.parts);
         let secret = pieces.iter().any(|piece| piece.secret);
-        let permit = match instance.module.queue_for_queries() {
+        let Some(module) = instance.capabilities().queries else {
+            return Err(format!("{} answers no queries", instance.name));
+        };
+        let permit = match module.queue_for_queries() {
             Some(queue) => match queue.enter(context, request).await {
                 None => return Err(format!("{} is overloaded or down", instance.name)),
                 permit => permit,
             },
             None => None,
         };
-        let answer = instance.module.answer(pieces, context, request).await;
+        let answer = module.answer(pieces, context, request).await;
         match &answer {
             Err(QueryError::Unavailable(cause)) => {
                 request.note_outage(cause.clone());

@@ -209,7 +209,7 @@ impl<'a> Flow<'a> {
 
     fn find_authenticator(self, entries: &'a [Entry], wanted: u32) -> Option<&'a Entry> {
         let by_name = |id| self.pipeline.instance(id).named_auth_type == Some(wanted);
-        let by_kind = |id| self.pipeline.instance(id).module.auth_type() == Some(wanted);
+        let by_kind = |id| self.pipeline.instance(id).auth_type == Some(wanted);
         entries
             .iter()
             .find(|entry| entry.has_module(&by_name))

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::{
-    BoxFuture, Build, Cause, Code, Context, Listed, Module, ModuleType, Outcome, QueryError,
-    Request, Section, Usage,
+    AnswerQueries, BoxFuture, Build, Capabilities, Cause, Check, Code, Context, Listed, Module,
+    ModuleType, Outcome, QueryError, Request, Section, Usage,
 };
 use radgate_radius::{Pair, known};
 use radgate_source::Table;
@@ -123,6 +123,16 @@ impl Module for RulesModule {
         Code::Ok.into()
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            queries: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for RulesModule {
     fn objection_to(&self, section: Section) -> Option<String> {
         (section == Section::Authenticate).then(|| "rules check no password".into())
     }
@@ -153,7 +163,9 @@ impl Module for RulesModule {
             );
         }
     }
+}
 
+impl AnswerQueries for RulesModule {
     /// The value of a `scoped` action.
     fn answer(
         &self,

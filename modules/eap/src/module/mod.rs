@@ -13,8 +13,8 @@ mod tunnelled;
 use std::sync::Arc;
 
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
-    SiteId, SlowPool,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RunDry, Section, SiteId, SlowPool, Start,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Dictionary, PacketCode, Pair, PairList};
@@ -97,6 +97,19 @@ impl Module for Eap {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            auth_type: Some(auth_type::EAP),
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Eap {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section != Section::Authenticate {
             return self.run(context, request);
@@ -106,21 +119,23 @@ impl Module for Eap {
         request.set_cause("would go on with the EAP conversation");
         Code::Handled.into()
     }
+}
 
-    fn auth_type(&self) -> Option<u32> {
-        Some(auth_type::EAP)
-    }
-
+impl Check for Eap {
     fn adds_to_reply(&self, section: Section) -> bool {
         section == Section::Authenticate
     }
+}
 
+impl Start for Eap {
     fn start(&self, _: &Arc<dyn Host>) {
         if let Some(contexts) = &self.contexts {
             contexts.tls.start();
         }
     }
+}
 
+impl ReportStatus for Eap {
     fn statuses(&self) -> Vec<ModuleStatus> {
         let expiries = self
             .contexts

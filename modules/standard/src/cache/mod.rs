@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Reference, Request,
-    Section,
+    Build, Capabilities, Code, Context, ControlFlow, ListName, Module, ModuleId, ModuleType,
+    Outcome, Reference, Request, Section,
 };
 use radgate_radius::{AttributeId, Pair, PairList, known};
 use radgate_source::{Location, Setting, Table};
@@ -135,11 +135,17 @@ impl Module for Cache {
         })
     }
 
-    /// The Auth-Type that picks the module picks its cache too.
-    fn auth_type(&self) -> Option<u32> {
-        self.auth_type
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            // The Auth-Type that picks the module picks its cache too.
+            auth_type: self.auth_type,
+            control_flow: Some(self),
+            ..Capabilities::default()
+        }
     }
+}
 
+impl ControlFlow for Cache {
     fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
         vec![(self.module, section, self.named_at.clone())]
     }

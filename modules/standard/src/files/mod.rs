@@ -6,7 +6,8 @@ use radgate_pipeline::edit::{Changes, Cursor, Item, apply_changes};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
-    Build, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Check, Code, Context, ListName, Module, ModuleId, ModuleType, Outcome,
+    Request, Section,
 };
 use radgate_radius::known::{self, auth_type};
 use radgate_source::Table;
@@ -113,13 +114,22 @@ impl Module for Files {
         code.into()
     }
 
-    fn adds_to_reply(&self, _section: Section) -> bool {
-        self.has_reply_items
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            ..Capabilities::default()
+        }
     }
+}
 
+impl Check for Files {
     fn objection_to(&self, section: Section) -> Option<String> {
         (section == Section::Authenticate)
             .then(|| "it finds users, which is the job of authorize".into())
+    }
+
+    fn adds_to_reply(&self, _section: Section) -> bool {
+        self.has_reply_items
     }
 }
 

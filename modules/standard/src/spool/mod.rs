@@ -14,8 +14,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, RequestKind,
-    Section,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RequestKind, RunDry, Section, Start,
 };
 use radgate_radius::{PacketCode, Pair, known};
 use radgate_source::Table;
@@ -103,6 +103,18 @@ impl Module for Spool {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Spool {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if let Some(code) = self.refusal(context, request) {
             return code.into();
@@ -114,16 +126,22 @@ impl Module for Spool {
         ));
         Code::Ok.into()
     }
+}
 
+impl Check for Spool {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(section, Section::Accounting | Section::PostProxyFail);
         (!fits).then(|| "a spool belongs in accounting or post-proxy-fail".into())
     }
+}
 
+impl Start for Spool {
     fn start(&self, host: &Arc<dyn Host>) {
         self.courier.serve(&self.store, host, self.settings);
     }
+}
 
+impl ReportStatus for Spool {
     fn statuses(&self) -> Vec<ModuleStatus> {
         let bytes = reader::undelivered_bytes(&self.store.directory);
         vec![ModuleStatus::Backlog { bytes }]

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RunDry, Section, Start,
 };
 use radgate_radius::{AttributeId, DataType, Pair, known};
 use radgate_source::Table;
@@ -98,6 +99,18 @@ impl Module for IpPool {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for IpPool {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if self.is_wanted(request) => {
@@ -118,7 +131,9 @@ impl Module for IpPool {
         }
         .into()
     }
+}
 
+impl Check for IpPool {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(
             section,
@@ -130,11 +145,15 @@ impl Module for IpPool {
     fn adds_to_reply(&self, section: Section) -> bool {
         section == Section::PostAuth
     }
+}
 
+impl Start for IpPool {
     fn start(&self, _host: &Arc<dyn Host>) {
         self.allocator.store.start();
     }
+}
 
+impl ReportStatus for IpPool {
     fn statuses(&self) -> Vec<ModuleStatus> {
         vec![self.allocator.store.status()]
     }

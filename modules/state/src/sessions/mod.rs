@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome, Request, Section,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RunDry, Section, Start,
 };
 use radgate_radius::known;
 use radgate_source::Table;
@@ -69,6 +70,18 @@ impl Module for Sessions {
         }
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Sessions {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if request.lists.control.has(known::SIMULTANEOUS_USE) => {
@@ -83,7 +96,9 @@ impl Module for Sessions {
             _ => self.run(context, request),
         }
     }
+}
 
+impl Check for Sessions {
     fn objection_to(&self, section: Section) -> Option<String> {
         let fits = matches!(
             section,
@@ -91,11 +106,15 @@ impl Module for Sessions {
         );
         (!fits).then(|| "sessions are counted in post-auth and followed in accounting".into())
     }
+}
 
+impl Start for Sessions {
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
     }
+}
 
+impl ReportStatus for Sessions {
     fn statuses(&self) -> Vec<ModuleStatus> {
         vec![self.store.status()]
     }

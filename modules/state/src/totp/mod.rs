@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_pipeline::{
-    Build, Code, Context, Host, Module, ModuleId, ModuleStatus, ModuleType, Outcome, Request,
-    Section, Usage,
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleId, ModuleStatus, ModuleType,
+    Outcome, ReportStatus, Request, Section, Start, Usage,
 };
 use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
@@ -158,6 +158,17 @@ impl Module for Totp {
         })
     }
 
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl Check for Totp {
     fn objection_to(&self, section: Section) -> Option<String> {
         (section != Section::Authorize).then(|| "one-time codes are checked in authorize".into())
     }
@@ -173,11 +184,15 @@ impl Module for Totp {
             );
         }
     }
+}
 
+impl Start for Totp {
     fn start(&self, _host: &Arc<dyn Host>) {
         self.store.start();
     }
+}
 
+impl ReportStatus for Totp {
     fn statuses(&self) -> Vec<ModuleStatus> {
         vec![self.store.status()]
     }

@@ -15,7 +15,8 @@ impl Coverage {
         let all = pipeline
             .instances()
             .iter()
-            .flat_map(|instance| instance.module.branches());
+            .filter_map(|instance| instance.capabilities().control_flow)
+            .flat_map(|module| module.branches());
         let untaken = all.map(|branch| ((branch.place, branch.taken), (branch.if_missed, false)));
         Self {
             branches: untaken.collect(),

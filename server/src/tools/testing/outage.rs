@@ -47,7 +47,8 @@ fn failed_backends<'a>(
 ) -> impl Iterator<Item = &'a str> {
     let has_backend = |name: &&str| {
         let instance = pipeline.find_instance(name);
-        let vitals = instance.map(|id| pipeline.instance(id).module.statuses());
+        let vitals =
+            instance.and_then(|id| Some(pipeline.instance(id).capabilities().status?.statuses()));
         let mut vitals = vitals.into_iter().flatten();
         vitals.any(|status| matches!(status, ModuleStatus::Backend { .. }))
     };
