@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::passwords::Passwords;
 use crate::store::{self, Database, Transaction};
 use crate::throttle::Throttle;
-use crate::{Live, Problem, Settings, api, console, hosts};
+use crate::{Problem, ServerHandle, Settings, api, console, hosts};
 
 /// How soon the modules see another server's change of the rules, and their denials are stored.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ pub struct Peer {
 }
 
 pub struct Admin {
-    pub(crate) live: Arc<dyn Live>,
+    pub(crate) server: Arc<dyn ServerHandle>,
     pub(crate) passwords: Passwords,
     pub(crate) throttle: Throttle,
     configured: Mutex<(Settings, Arc<Database>)>,
@@ -56,10 +56,14 @@ pub fn is_needed(services: &Services) -> bool {
 
 impl Admin {
     /// Must be called inside the runtime that is to do the database's work.
-    pub fn new(settings: Settings, live: Arc<dyn Live>, services: &Services) -> Arc<Self> {
+    pub fn new(
+        settings: Settings,
+        server: Arc<dyn ServerHandle>,
+        services: &Services,
+    ) -> Arc<Self> {
         let database = Arc::new(Database::new(&settings));
         let admin = Arc::new(Self {
-            live,
+            server,
             passwords: Passwords::new(),
             throttle: Throttle::new(),
             configured: Mutex::new((settings, database)),

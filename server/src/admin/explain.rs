@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use radgate_admin::Problem;
-use radgate_admin::model::{Explanation, Question, Story};
+use radgate_admin::model::{Explanation, Question, RenderedTrace};
 use radgate_radius::{HEADER_LENGTH, MAX_PACKET_LENGTH, PacketCode, PairList, known};
 
 use super::stories;
@@ -61,7 +61,7 @@ pub(super) async fn explain(
             .unwrap_or("No reply")
             .into(),
         reason: verdict.reason.display(pipeline).to_string(),
-        story: Story {
+        story: RenderedTrace {
             request: stories::lines(
                 trace.clone().flat_map(|trace| trace.received.iter()),
                 dictionary,

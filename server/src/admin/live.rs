@@ -8,7 +8,7 @@ use radgate_admin::model::{
     Backend, Certificate, Discards, Explanation, HomeServer, Lease, Lockout, Login, LoginFilter,
     NasAnswer, NewTrace, Page, Question, Readiness, Reload, Sample, Search, Session, Status, Trace,
 };
-use radgate_admin::{Live, Problem, Reply};
+use radgate_admin::{Problem, Reply, ServerHandle};
 use radgate_pipeline::SlowPool;
 use radgate_radius::PairList;
 use radgate_rules::StoredRules;
@@ -86,7 +86,7 @@ pub(super) fn ended_early(_: JoinError) -> Problem {
     Problem::Unavailable("the work ended before its time".into())
 }
 
-impl Live for Running {
+impl ServerHandle for Running {
     fn metrics(&self) -> String {
         metrics::render(self)
     }

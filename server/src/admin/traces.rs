@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use radgate_admin::Problem;
-use radgate_admin::model::{NewTrace, Step, Story, Trace};
+use radgate_admin::model::{NewTrace, RenderedTrace, Step, Trace};
 use radgate_pipeline::flow::Verdict;
 use radgate_pipeline::trace::Event;
 use radgate_pipeline::{Pipeline, RecentMap, Request};
@@ -59,7 +59,7 @@ struct Conversation {
 pub(super) struct Traced {
     /// The same for each round.
     pub(super) login: u64,
-    pub(super) story: Box<Story>,
+    pub(super) story: Box<RenderedTrace>,
 }
 
 impl Default for Traces {
@@ -184,7 +184,7 @@ impl Traces {
         let sent = sent.filter(|pair| verdict.reply.is_some() && !pair.id.is_server_side());
         let traced = conversation.is_wanted.then(|| Traced {
             login: *conversation.login.get_or_insert_with(new_id),
-            story: Box::new(Story {
+            story: Box::new(RenderedTrace {
                 request: stories::lines(trace.received.iter(), &pipeline.dictionary),
                 steps: conversation.told(),
                 reply: stories::lines(sent, &pipeline.dictionary),

@@ -26,7 +26,7 @@ pub(super) fn router(admin: &Arc<Admin>, document: OpenApi) -> Router {
 }
 
 async fn readiness(State(admin): Shared) -> impl IntoResponse {
-    let readiness = admin.live.readiness();
+    let readiness = admin.server.readiness();
     let status = if readiness.ready {
         StatusCode::OK
     } else {
@@ -36,5 +36,8 @@ async fn readiness(State(admin): Shared) -> impl IntoResponse {
 }
 
 async fn metrics(State(admin): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, METRICS_TYPE)], admin.live.metrics())
+    (
+        [(header::CONTENT_TYPE, METRICS_TYPE)],
+        admin.server.metrics(),
+    )
 }

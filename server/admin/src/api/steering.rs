@@ -77,7 +77,7 @@ async fn audited<T>(
 
 /// A session's id means nothing once it has ended, so the audit log gets its names.
 async fn about_session(admin: &Admin, id: &str) -> Value {
-    match admin.live.session(id.to_owned()).await {
+    match admin.server.session(id.to_owned()).await {
         Ok(session) => json!({
             "session": session.id,
             "user": session.user,
@@ -98,28 +98,28 @@ fn clipped(text: &str) -> String {
 #[utoipa::path(get, path = "/v1/status", tag = "server",
     responses((status = OK, description = "The state", body = Status)))]
 async fn show_status(State(admin): Shared) -> Json<Status> {
-    Json(admin.live.status())
+    Json(admin.server.status())
 }
 
 /// Show the rates of the last few minutes
 #[utoipa::path(get, path = "/v1/history", tag = "server",
     responses((status = OK, description = "Oldest first", body = [Sample])))]
 async fn show_history(State(admin): Shared) -> Json<Vec<Sample>> {
-    Json(admin.live.history())
+    Json(admin.server.history())
 }
 
 /// List the home servers and their health
 #[utoipa::path(get, path = "/v1/home-servers", tag = "server",
     responses((status = OK, description = "The home servers", body = [HomeServer])))]
 async fn list_home_servers(State(admin): Shared) -> Json<Vec<HomeServer>> {
-    Json(admin.live.home_servers())
+    Json(admin.server.home_servers())
 }
 
 /// Load the configuration again
 #[utoipa::path(post, path = "/v1/reload", tag = "server",
     responses((status = OK, description = "Whether it was applied, and why not", body = Reload)))]
 async fn reload(State(admin): Shared, caller: Caller) -> Result<Json<Reload>> {
-    let result = admin.live.reload().await;
+    let result = admin.server.reload().await;
     let event = ("server_reload", json!({}));
     let reload = audited(&admin, &caller, event, result, |reload| {
         if reload.applied { "applied" } else { "refused" }
@@ -134,21 +134,21 @@ async fn list_logins(
     State(admin): Shared,
     Query(filter): Query<LoginFilter>,
 ) -> Result<Json<Page<Login>>> {
-    Ok(Json(admin.live.logins(&filter)?))
+    Ok(Json(admin.server.logins(&filter)?))
 }
 
 /// Show a login, with its steps if it was traced
 #[utoipa::path(get, path = "/v1/logins/{id}", tag = "logins", params(("id" = u64, Path)),
     responses((status = OK, description = "The login", body = Login)))]
 async fn show_login(State(admin): Shared, Path(id): Path<u64>) -> Result<Json<Login>> {
-    Ok(Json(admin.live.login(id)?))
+    Ok(Json(admin.server.login(id)?))
 }
 
 /// List the running traces
 #[utoipa::path(get, path = "/v1/traces", tag = "logins",
     responses((status = OK, description = "The traces", body = [Trace])))]
 async fn list_traces(State(admin): Shared) -> Json<Vec<Trace>> {
-    Json(admin.live.traces())
+    Json(admin.server.traces())
 }
 
 /// Trace one user or MAC address for a few minutes
@@ -160,7 +160,7 @@ async fn start_trace(
     Json(new): Json<NewTrace>,
 ) -> Result<(StatusCode, Json<Trace>)> {
     let event = ("trace_start", json!({ "subject": clipped(&new.subject) }));
-    let result = admin.live.start_trace(new);
+    let result = admin.server.start_trace(new);
     let trace = audited(&admin, &caller, event, result, |_| "done").await?;
     Ok((StatusCode::CREATED, Json(trace)))
 }
@@ -174,7 +174,7 @@ async fn stop_trace(
     Path(id): Path<u64>,
 ) -> Result<StatusCode> {
     let event = ("trace_stop", json!({ "trace": id }));
-    let result = admin.live.stop_trace(id);
+    let result = admin.server.stop_trace(id);
     audited(&admin, &caller, event, result, |_| "done").await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -187,7 +187,7 @@ async fn explain(
     caller: Caller,
     Json(question): Json<Question>,
 ) -> Result<Json<Explanation>> {
-    let result = admin.live.explain(question).await;
+    let result = admin.server.explain(question).await;
     let event = ("explain", json!({}));
     let explanation = audited(&admin, &caller, event, result, |answer| &answer.result);
     explanation.await.map(Json)
@@ -200,7 +200,7 @@ async fn list_sessions(
     State(admin): Shared,
     Query(search): Query<Search>,
 ) -> Result<Json<Page<Session>>> {
-    Ok(Json(admin.live.sessions(search).await?))
+    Ok(Json(admin.server.sessions(search).await?))
 }
 
 /// Send a Disconnect-Request to a session's NAS
@@ -213,7 +213,7 @@ async fn disconnect(
     Path(id): Path<String>,
 ) -> Result<Json<NasAnswer>> {
     let event = ("session_disconnect", about_session(&admin, &id).await);
-    let result = admin.live.disconnect(id).await;
+    let result = admin.server.disconnect(id).await;
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }
@@ -229,11 +229,11 @@ async fn change_session(
     Json(change): Json<SessionChange>,
 ) -> Result<Json<NasAnswer>> {
     let mut details = about_session(&admin, &id).await;
-    let attributes = admin.live.describe_attributes(&change.attributes);
+    let attributes = admin.server.describe_attributes(&change.attributes);
     let attributes = attributes.iter().take(MAX_AUDITED_ATTRIBUTES);
     details["attributes"] = attributes.map(|text| clipped(text)).collect();
     let event = ("session_change", details);
-    let result = admin.live.change_session(id, change.attributes).await;
+    let result = admin.server.change_session(id, change.attributes).await;
     let answer = audited(&admin, &caller, event, result, |answer| &answer.code);
     answer.await.map(Json)
 }
@@ -245,7 +245,7 @@ async fn list_leases(
     State(admin): Shared,
     Query(search): Query<Search>,
 ) -> Result<Json<Page<Lease>>> {
-    Ok(Json(admin.live.leases(search).await?))
+    Ok(Json(admin.server.leases(search).await?))
 }
 
 /// Return an address to its pool
@@ -258,7 +258,7 @@ async fn release_lease(
     Path((pool, address)): Path<(String, String)>,
 ) -> Result<StatusCode> {
     let details = json!({ "pool": clipped(&pool), "address": clipped(&address) });
-    let result = admin.live.release_lease(pool, address).await;
+    let result = admin.server.release_lease(pool, address).await;
     let event = ("lease_release", details);
     audited(&admin, &caller, event, result, |_| "done").await?;
     Ok(StatusCode::NO_CONTENT)
@@ -271,7 +271,7 @@ async fn list_lockouts(
     State(admin): Shared,
     Query(search): Query<Search>,
 ) -> Result<Json<Page<Lockout>>> {
-    Ok(Json(admin.live.lockouts(search).await?))
+    Ok(Json(admin.server.lockouts(search).await?))
 }
 
 /// End a lock-out
@@ -283,7 +283,7 @@ async fn clear_lockout(
     Path(id): Path<String>,
 ) -> Result<StatusCode> {
     let mut details = json!({ "lockout": clipped(&id) });
-    let result = admin.live.clear_lockout(id).await;
+    let result = admin.server.clear_lockout(id).await;
     if let Ok(subject) = &result {
         details["subject"] = json!(subject);
     }

@@ -22,12 +22,13 @@ pub struct Login {
     pub command: String,
     pub traced: bool,
     /// Only when one traced login is asked for.
-    pub story: Option<Story>,
+    pub story: Option<RenderedTrace>,
 }
 
 /// What happened to a request, with secrets hidden.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Story {
+#[schema(as = Story)]
+pub struct RenderedTrace {
     /// Attributes, as `Name = value`.
     pub request: Vec<String>,
     pub steps: Vec<Step>,
@@ -91,5 +92,5 @@ pub struct Explanation {
     /// The reply's code, such as `Access-Accept`, or `No reply`.
     pub result: String,
     pub reason: String,
-    pub story: Story,
+    pub story: RenderedTrace,
 }

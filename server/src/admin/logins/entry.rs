@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::net::SocketAddr;
 
 use jiff::{SignedDuration, Timestamp};
-use radgate_admin::model::{Login, Story};
+use radgate_admin::model::{Login, RenderedTrace};
 use radgate_pipeline::flow::Verdict;
 use radgate_pipeline::{Pipeline, Request};
 use radgate_radius::text::{HIDDEN, escaped, misleads_a_reader};
@@ -27,7 +27,7 @@ pub(super) struct Entry {
     /// The fields, one after another.
     text: Vec<u8>,
     ends: [u16; FIELDS],
-    pub(super) story: Option<Box<Story>>,
+    pub(super) story: Option<Box<RenderedTrace>>,
 }
 
 #[derive(Clone, Copy)]

@@ -22,7 +22,7 @@ pub enum Problem {
 }
 
 /// What the running server shows and does. No call may hold up a packet.
-pub trait Live: Send + Sync + 'static {
+pub trait ServerHandle: Send + Sync + 'static {
     /// In Prometheus's text format 0.0.4.
     fn metrics(&self) -> String;
     fn readiness(&self) -> Readiness;
