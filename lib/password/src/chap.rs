@@ -1,62 +1,15 @@
-use std::borrow::Cow;
+//! The arithmetic of CHAP, which EAP-MD5 shares (RFC 3748 section 5.4).
 
-use radgate_pipeline::{
-    Capabilities, Code, Context, Module, ModuleType, Outcome, Request, Section,
-};
-use radgate_radius::known::{self, auth_type};
 use radgate_radius::{md5, same_octets};
 
-use crate::{RIGHT, WRONG, stored};
-
-pub(crate) const TYPE: ModuleType = ModuleType::new("chap", |_, _, _| Some(Box::new(Chap)))
-    .with_default_instances(&["chap"])
-    .safe_in_dry_run();
-
-/// Checks CHAP-Password (RFC 2865 section 2.2).
-struct Chap;
-
-impl Module for Chap {
-    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        match context.section {
-            Section::Authorize if request.lists.request.has(known::CHAP_PASSWORD) => {
-                request.propose_auth_type(auth_type::CHAP, Code::Ok)
-            }
-            Section::Authenticate => {
-                let (code, cause) = authenticate(request);
-                request.set_cause(cause);
-                code
-            }
-            _ => Code::Noop,
-        }
-        .into()
-    }
-
-    fn capabilities(&self) -> Capabilities<'_> {
-        Capabilities {
-            auth_type: Some(auth_type::CHAP),
-            ..Capabilities::default()
-        }
-    }
+/// The response that a peer who knows the password gives (RFC 1994 section 4.1).
+#[inline]
+pub fn respond(identifier: u8, password: &[u8], challenge: &[u8]) -> [u8; 16] {
+    md5(&[&[identifier], password, challenge])
 }
 
-fn authenticate(request: &Request) -> (Code, Cow<'static, str>) {
-    let attributes = &request.lists.request;
-    let offered = attributes.value(known::CHAP_PASSWORD);
-    let Some([identifier, response @ ..]) = offered.filter(|offered| offered.len() == 17) else {
-        let cause = "the request has no CHAP-Password of 17 octets";
-        return (Code::Invalid, cause.into());
-    };
-    let password = match stored::cleartext(&request.lists.control) {
-        Ok(password) => password,
-        Err(unusable) => return (unusable.code(), unusable.to_string().into()),
-    };
-    let challenge = attributes
-        .value(known::CHAP_CHALLENGE)
-        .unwrap_or(&request.authenticator);
-    let expected = md5(&[&[*identifier], &password, challenge]);
-    if same_octets(&expected, response) {
-        (Code::Ok, RIGHT.into())
-    } else {
-        (Code::Reject, WRONG.into())
-    }
+/// Checks a response in constant time.
+#[inline]
+pub fn verify(identifier: u8, password: &[u8], challenge: &[u8], response: &[u8]) -> bool {
+    same_octets(&respond(identifier, password, challenge), response)
 }

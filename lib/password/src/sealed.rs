@@ -14,9 +14,9 @@ use openssl::symm::{Cipher, decrypt_aead, encrypt_aead};
 use radgate_source::{ReadError, decode, read_bytes};
 use sha2::{Digest, Sha256};
 
-const KEY_FAMILY: &str = "radgate-key-";
+const KEY_PREFIX_OF_ANY_VERSION: &str = "radgate-key-";
 const KEY_PREFIX: &str = "radgate-key-1:";
-const SEALED_FAMILY: &str = "sealed-";
+const SEALED_PREFIX_OF_ANY_VERSION: &str = "sealed-";
 const SEALED_PREFIX: &str = "sealed-1:";
 const KEY_LENGTH: usize = 32;
 const ID_LENGTH: usize = 4;
@@ -49,7 +49,7 @@ pub enum KeyError {
 
 /// Whether `stored` is a sealed value of any version.
 pub fn is_sealed(stored: &str) -> bool {
-    stored.starts_with(SEALED_FAMILY)
+    stored.starts_with(SEALED_PREFIX_OF_ANY_VERSION)
 }
 
 impl SealingKey {
@@ -60,7 +60,7 @@ impl SealingKey {
     pub fn parse(text: &[u8]) -> Result<Self, KeyError> {
         let text = text.trim_ascii();
         let Some(encoded) = text.strip_prefix(KEY_PREFIX.as_bytes()) else {
-            let is_newer = text.starts_with(KEY_FAMILY.as_bytes()) && text.contains(&b':');
+            let is_newer = text.starts_with(KEY_PREFIX_OF_ANY_VERSION.as_bytes()) && text.contains(&b':');
             return Err(if is_newer {
                 KeyError::NewerKey
             } else {
@@ -80,7 +80,7 @@ impl SealingKey {
         Ok(key)
     }
 
-    /// It tells keys apart, and gives nothing of one away.
+    /// It identifies the key without revealing it.
     pub fn id(&self) -> String {
         let digest = Sha256::new().chain_update(KEY_PREFIX).chain_update(self.0);
         HEXLOWER.encode(&digest.finalize()[..ID_LENGTH])
@@ -92,7 +92,7 @@ impl SealingKey {
         let nonce: [u8; NONCE_LENGTH] = rand::random();
         let mut tag = [0; TAG_LENGTH];
         let cipher = Cipher::aes_256_gcm();
-        let hidden = encrypt_aead(
+        let ciphertext = encrypt_aead(
             cipher,
             &self.0,
             Some(&nonce),
@@ -100,7 +100,7 @@ impl SealingKey {
             secret,
             &mut tag,
         )?;
-        let encoded = BASE64.encode(&[&nonce[..], &hidden, &tag].concat());
+        let encoded = BASE64.encode(&[&nonce[..], &ciphertext, &tag].concat());
         Ok(format!("{SEALED_PREFIX}{}:{encoded}", self.id()))
     }
 
@@ -108,9 +108,9 @@ impl SealingKey {
         let octets = BASE64.decode(self.payload_of(sealed)?.as_bytes());
         let open = |octets: Vec<u8>| {
             let (nonce, rest) = octets.split_first_chunk::<NONCE_LENGTH>()?;
-            let (hidden, tag) = rest.split_last_chunk::<TAG_LENGTH>()?;
+            let (ciphertext, tag) = rest.split_last_chunk::<TAG_LENGTH>()?;
             let cipher = Cipher::aes_256_gcm();
-            decrypt_aead(cipher, &self.0, Some(nonce), owner.as_bytes(), hidden, tag).ok()
+            decrypt_aead(cipher, &self.0, Some(nonce), owner.as_bytes(), ciphertext, tag).ok()
         };
         octets.ok().and_then(open).ok_or(KeyError::DamagedValue)
     }
@@ -138,16 +138,16 @@ fn write_new(path: &Path, contents: &[u8]) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let directory = path.parent().unwrap_or(&path);
     fs::create_dir_all(directory)?;
-    let draft = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
+    let temporary = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
     let mut options = OpenOptions::new();
     let mut file = options
         .write(true)
         .create_new(true)
         .mode(0o600)
-        .open(&draft)?;
+        .open(&temporary)?;
     let written = file.write_all(contents).and_then(|()| file.sync_all());
-    let linked = written.and_then(|()| fs::hard_link(&draft, &path));
-    fs::remove_file(&draft)?;
+    let linked = written.and_then(|()| fs::hard_link(&temporary, &path));
+    fs::remove_file(&temporary)?;
     linked?;
     File::open(directory)?.sync_all()
 }

@@ -4,7 +4,7 @@ use radgate_pipeline::ModuleType;
 pub fn module_types() -> Vec<ModuleType> {
     let mut types = vec![radgate_policy::POLICY, radgate_module_eap::EAP];
     types.extend_from_slice(radgate_module_standard::MODULE_TYPES);
-    types.extend_from_slice(radgate_password::MODULE_TYPES);
+    types.extend_from_slice(radgate_module_password::MODULE_TYPES);
     types.push(radgate_module_ldap::TYPE);
     types.push(radgate_module_rest::TYPE);
     types.push(radgate_rules::RULES);

@@ -16,12 +16,12 @@ static LENIENT_BASE64: LazyLock<Encoding> = LazyLock::new(|| {
         .expect("`.` is not a base64 symbol")
 });
 
-/// The octets of a value that holds at least `least` of them. Text too short for that is raw.
+/// The octets of a value that holds at least `min_length` of them. Text too short for that is raw.
 ///
 /// FreeRADIUS decodes once in `authorize` and once in `authenticate`, so hex inside base64, which
 /// `base64(md5_hex(password))` makes, works there and is found in real databases.
-pub(super) fn decode(value: &[u8], least: usize) -> Cow<'_, [u8]> {
-    let long_enough = |octets: &Vec<u8>| octets.len() >= least;
+pub(super) fn decode(value: &[u8], min_length: usize) -> Cow<'_, [u8]> {
+    let long_enough = |octets: &Vec<u8>| octets.len() >= min_length;
     let once = |text: &[u8]| {
         let text = text.trim_ascii_end();
         hex(text)

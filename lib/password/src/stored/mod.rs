@@ -1,19 +1,58 @@
 //! The right password as the control list holds it, and which of its forms each method can use.
 
 mod crypt;
-mod digest;
 mod encoding;
-mod header;
+mod error;
 mod pbkdf2;
-mod sha_crypt;
 
 use std::borrow::Cow;
 
-use radgate_pipeline::Code;
+use md5::{Digest, Md5};
 use radgate_radius::{AttributeId, Pair, PairList, known, same_octets};
+use sha1::Sha1;
+use sha2::{Sha224, Sha256, Sha384, Sha512};
 
-use self::digest::Algorithm;
-use crate::mschap::NtHash;
+pub use self::error::Unusable;
+use crate::mschap::{NtHash, lm_hash};
+
+const HEADERS: &[(&str, Form)] = &[
+    ("clear", Form::Cleartext),
+    ("cleartext", Form::Cleartext),
+    ("crypt", Form::Crypt),
+    ("argon2", Form::Crypt),
+    ("md5", Form::Md5),
+    ("base64_md5", Form::Md5),
+    ("smd5", Form::Salted(Algorithm::Md5)),
+    ("sha", Form::Sha1),
+    ("ssha", Form::Salted(Algorithm::Sha1)),
+    ("sha2", Form::Sha2),
+    ("sha224", Form::Sha2),
+    ("sha256", Form::Sha2),
+    ("sha384", Form::Sha2),
+    ("sha512", Form::Sha2),
+    ("ssha224", Form::Salted(Algorithm::Sha224)),
+    ("ssha256", Form::Salted(Algorithm::Sha256)),
+    ("ssha384", Form::Salted(Algorithm::Sha384)),
+    ("ssha512", Form::Salted(Algorithm::Sha512)),
+    ("x-pbkdf2", Form::Pbkdf2),
+    ("pbkdf2", Form::Pbkdf2),
+    ("pbkdf2-sha1", Form::Pbkdf2),
+    ("pbkdf2-sha256", Form::Pbkdf2),
+    ("pbkdf2-sha512", Form::Pbkdf2),
+    ("nt", Form::Nt),
+    ("nthash", Form::Nt),
+    ("x-nthash", Form::Nt),
+    ("md4", Form::Nt),
+    ("x- orclntv", Form::Nt),
+    ("x- orcllmv", Form::Lm),
+];
+
+const SHA2: [Algorithm; 4] = [
+    Algorithm::Sha224,
+    Algorithm::Sha256,
+    Algorithm::Sha384,
+    Algorithm::Sha512,
+];
 
 /// One stored password. It has no `Debug`, because its value is a secret.
 pub struct Stored<'a> {
@@ -36,33 +75,14 @@ enum Form {
     Pbkdf2,
 }
 
-/// Why a password cannot be checked. No message quotes the stored value.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unusable {
-    #[error("no password is stored for this user")]
-    Missing,
-    #[error("the stored password is empty")]
-    Empty,
-    #[error("the stored password is marked as locked")]
-    Locked,
-    #[error(
-        "CHAP needs the password in clear text, but this user's is stored as {0}; \
-         store a Cleartext-Password, or have the device use PAP"
-    )]
-    NotForChap(&'static str),
-    #[error(
-        "MS-CHAP needs the password in clear text or as an NT hash, but this user's is stored as \
-         {0}; store an NT-Password, or have the device use PAP, EAP-TTLS with PAP or EAP-TLS"
-    )]
-    NotForMsChap(&'static str),
-    #[error("the stored password is not valid as {0}")]
-    Malformed(&'static str),
-    #[error("Password-With-Header starts with a {{header}} that is not known")]
-    UnknownHeader,
-    #[error("Crypt-Password is none of DES, $1$, $2b$, $5$, $6$, $y$ and $argon2id$")]
-    UnknownScheme,
-    #[error("the stored hash asks for more than the limit of {limit} for {what}")]
-    TooCostly { what: &'static str, limit: u64 },
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Algorithm {
+    Md5,
+    Sha1,
+    Sha224,
+    Sha256,
+    Sha384,
+    Sha512,
 }
 
 /// The password in clear text, which CHAP and EAP-MD5 need.
@@ -77,7 +97,7 @@ pub fn cleartext(control: &PairList) -> Result<Cow<'_, [u8]>, Unusable> {
 }
 
 /// The NT hash, which MS-CHAP needs: the stored one, or else that of the clear text.
-pub(crate) fn nt_hash(control: &PairList) -> Result<NtHash, Unusable> {
+pub fn nt_hash(control: &PairList) -> Result<NtHash, Unusable> {
     let hash = if let Some(stored) = Stored::in_form(control, Form::Nt) {
         let octets = encoding::decode(&stored.value, 16);
         let octets = octets.as_ref().try_into();
@@ -103,7 +123,7 @@ impl<'a> Stored<'a> {
     }
 
     /// The one to check a clear password against. As in FreeRADIUS that is the first in the list,
-    /// with Password-With-Header counting last. The weak LM hash serves only if it stands alone.
+    /// with Password-With-Header counting last. The weak LM hash is used only if there is no other.
     #[inline]
     pub fn find(control: &'a PairList) -> Result<Self, Unusable> {
         let mut plain = control.iter().filter_map(Self::plain);
@@ -116,7 +136,7 @@ impl<'a> Stored<'a> {
     fn find_second_choice(control: &'a PairList) -> Result<Self, Unusable> {
         let mut problem = Unusable::Missing;
         for pair in control.all(known::PASSWORD_WITH_HEADER) {
-            match header::read(&pair.value) {
+            match read_with_header(&pair.value) {
                 Ok(stored) if stored.form == Form::Lm => {}
                 Ok(stored) => return Ok(stored),
                 Err(error) => problem = error,
@@ -126,10 +146,10 @@ impl<'a> Stored<'a> {
     }
 
     fn in_form(control: &'a PairList, form: Form) -> Option<Self> {
-        let headed = control.all(known::PASSWORD_WITH_HEADER);
-        let headed = headed.filter_map(|pair| header::read(&pair.value).ok());
+        let with_header = control.all(known::PASSWORD_WITH_HEADER);
+        let with_header = with_header.filter_map(|pair| read_with_header(&pair.value).ok());
         let plain = control.iter().filter_map(Self::plain);
-        plain.chain(headed).find(|stored| stored.form == form)
+        plain.chain(with_header).find(|stored| stored.form == form)
     }
 
     #[inline]
@@ -168,7 +188,7 @@ impl<'a> Stored<'a> {
             Form::Crypt => crypt::matches(&self.value, password),
             Form::Pbkdf2 => pbkdf2::matches(&self.value, password),
             form => {
-                digest::matches(form, &self.value, password).ok_or(Unusable::Malformed(form.name()))
+                digest_matches(form, &self.value, password).ok_or(Unusable::Malformed(form.name()))
             }
         }
     }
@@ -207,33 +227,102 @@ impl Form {
             Self::Salted(Algorithm::Md5) => "a salted MD5 hash",
             Self::Salted(Algorithm::Sha1) => "a salted SHA-1 hash",
             Self::Salted(_) => "a salted SHA-2 hash",
-            Self::Crypt => "a crypt hash",
-            Self::Pbkdf2 => "a PBKDF2 hash",
+            Self::Crypt => crypt::NAME,
+            Self::Pbkdf2 => pbkdf2::NAME,
         }
     }
 }
 
-impl Unusable {
-    /// `fail` where the stored value is at fault, and `reject` where the login is.
-    pub fn code(&self) -> Code {
+/// Checks the forms that take one pass of a hash function, which is quick enough for a packet
+/// thread. `None` if `stored` is not a digest of this form.
+fn digest_matches(form: Form, stored: &[u8], password: &[u8]) -> Option<bool> {
+    let same_as = |digest: &[u8]| {
+        let stored = encoding::decode(stored, digest.len());
+        (stored.len() == digest.len()).then(|| same_octets(&stored, digest))
+    };
+    match form {
+        Form::Nt => same_as(&NtHash::of(password).0),
+        Form::Lm => lm_hash(password).map_or(Some(false), |hash| same_as(&hash)),
+        Form::Md5 => same_as(&Algorithm::Md5.digest(password, b"")),
+        Form::Sha1 => same_as(&Algorithm::Sha1.digest(password, b"")),
+        Form::Sha2 => {
+            let stored = encoding::decode(stored, Algorithm::Sha224.length());
+            let algorithm = SHA2.iter().find(|sha| sha.length() == stored.len())?;
+            Some(same_octets(&stored, &algorithm.digest(password, b"")))
+        }
+        Form::Salted(algorithm) => {
+            let stored = encoding::decode(stored, algorithm.length());
+            let (digest, salt) = stored.split_at_checked(algorithm.length())?;
+            (!salt.is_empty()).then(|| same_octets(digest, &algorithm.digest(password, salt)))
+        }
+        Form::Cleartext | Form::Crypt | Form::Pbkdf2 => None,
+    }
+}
+
+impl Algorithm {
+    fn length(self) -> usize {
         match self {
-            Self::Missing
-            | Self::Empty
-            | Self::Locked
-            | Self::NotForChap(_)
-            | Self::NotForMsChap(_) => Code::Reject,
-            Self::Malformed(_)
-            | Self::UnknownHeader
-            | Self::UnknownScheme
-            | Self::TooCostly { .. } => Code::Fail,
+            Self::Md5 => 16,
+            Self::Sha1 => 20,
+            Self::Sha224 => 28,
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
+    }
+
+    fn digest(self, password: &[u8], salt: &[u8]) -> Vec<u8> {
+        fn digest<D: Digest>(password: &[u8], salt: &[u8]) -> Vec<u8> {
+            let hash = D::new().chain_update(password).chain_update(salt);
+            hash.finalize().to_vec()
+        }
+        match self {
+            Self::Md5 => digest::<Md5>(password, salt),
+            Self::Sha1 => digest::<Sha1>(password, salt),
+            Self::Sha224 => digest::<Sha224>(password, salt),
+            Self::Sha256 => digest::<Sha256>(password, salt),
+            Self::Sha384 => digest::<Sha384>(password, salt),
+            Self::Sha512 => digest::<Sha512>(password, salt),
         }
     }
 }
 
-/// Keeps one stored hash from taking a thread, or the machine's memory, for itself.
-fn limit_cost(asked: u64, limit: u64, what: &'static str) -> Result<(), Unusable> {
-    if asked > limit {
-        return Err(Unusable::TooCostly { what, limit });
+/// Reads Password-With-Header: `{scheme}value`, as directories store it (RFC 2307 section 5.3).
+///
+/// A value with no header is the password itself. One with an unknown header is refused: taken as
+/// clear text, a hash would let in whoever has read it.
+fn read_with_header(value: &[u8]) -> Result<Stored<'_>, Unusable> {
+    if let Some(stored) = read_if_has_header(value) {
+        return stored;
     }
-    Ok(())
+    // An LDIF export has the whole value, header and all, in base64.
+    let decoded = encoding::base64(value).unwrap_or_default();
+    match read_if_has_header(&decoded) {
+        Some(stored) => stored.map(Stored::into_owned),
+        None => Ok(Stored {
+            form: Form::Cleartext,
+            value: Cow::Borrowed(value),
+        }),
+    }
 }
+
+fn read_if_has_header(value: &[u8]) -> Option<Result<Stored<'_>, Unusable>> {
+    let (name, rest) = split_header(value)?;
+    let mut headers = HEADERS.iter();
+    let Some(&(_, form)) = headers.find(|(header, _)| header.eq_ignore_ascii_case(name)) else {
+        return Some(Err(Unusable::UnknownHeader));
+    };
+    // PBKDF2's header tells how to read the rest.
+    let value = Cow::Borrowed(if form == Form::Pbkdf2 { value } else { rest });
+    Some(Ok(Stored { form, value }))
+}
+
+/// The name between the braces, and what follows them.
+fn split_header(value: &[u8]) -> Option<(&str, &[u8])> {
+    let inside = value.strip_prefix(b"{")?;
+    let end = inside.iter().position(|&octet| octet == b'}')?;
+    let name = str::from_utf8(&inside[..end]).ok()?;
+    let in_a_name = |letter: char| letter.is_ascii_alphanumeric() || "-_.+ ".contains(letter);
+    (!name.is_empty() && name.chars().all(in_a_name)).then_some((name, &inside[end + 1..]))
+}
+

@@ -7,7 +7,10 @@ use sha2::{Sha224, Sha256, Sha384, Sha512};
 use sha3::{Sha3_224, Sha3_256, Sha3_384, Sha3_512};
 
 use super::encoding::base64;
-use super::{Form, Unusable, limit_cost};
+use super::error::{Unusable, limit_cost};
+
+/// What messages call this form.
+pub(super) const NAME: &str = "a PBKDF2 hash";
 
 const MAX_ITERATIONS: u64 = 10_000_000;
 
@@ -22,7 +25,7 @@ struct Hash {
 }
 
 pub(super) fn matches(stored: &[u8], password: &[u8]) -> Result<bool, Unusable> {
-    let hash = parse(stored).ok_or(Unusable::Malformed(Form::Pbkdf2.name()))?;
+    let hash = parse(stored).ok_or(Unusable::Malformed(NAME))?;
     limit_cost(hash.iterations.into(), MAX_ITERATIONS, "PBKDF2 iterations")?;
     let mut key = vec![0; hash.key.len()];
     (hash.derive)(password, &hash.salt, hash.iterations, &mut key);

@@ -1,7 +1,12 @@
 //! MS-CHAP in RADIUS attributes (RFC 2548).
 
+mod failure;
+mod ntlm_auth;
+
 use std::borrow::Cow;
 
+use radgate_password::mschap::{NtResponse, SessionKey, challenge_hash, without_domain};
+use radgate_password::stored;
 use radgate_pipeline::{
     Build, Capabilities, Check, Code, Context, Module, ModuleType, Outcome, Request, RunDry,
     Section,
@@ -10,9 +15,9 @@ use radgate_radius::known::{self, auth_type};
 use radgate_radius::{AttributeId, Pair, PairList};
 use radgate_source::Table;
 
-use super::ntlm_auth::{Denial, NtlmAuth};
-use super::{Failure, NtResponse, Restriction, SessionKey, challenge_hash, without_domain};
-use crate::{RIGHT, WRONG, stored};
+use self::failure::{Failure, Restriction};
+use self::ntlm_auth::{NtlmAuth, NtlmAuthError};
+use crate::result::{RIGHT_PASSWORD, WRONG_PASSWORD, code_for};
 
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("mschap", build).with_default_instances(&["mschap"]);
@@ -49,9 +54,25 @@ enum Version {
     Two,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum AttemptError {
+    #[error("the request has no MS-CHAP-Challenge")]
+    NoChallenge,
+    #[error("the request has no MS-CHAP-Response or MS-CHAP2-Response of 50 octets")]
+    NoResponse,
+    #[error("the device sent only a LAN Manager response, which is too weak")]
+    OnlyLanManager,
+    #[error("MS-CHAP-Challenge must have 8 octets in MS-CHAPv1")]
+    Version1ChallengeLength,
+    #[error("MS-CHAP-Challenge must have 16 octets in MS-CHAPv2")]
+    Version2ChallengeLength,
+    #[error("MS-CHAPv2 needs a User-Name")]
+    NoUserName,
+}
+
 struct Refusal<'a> {
     code: Code,
-    reason: Cow<'static, str>,
+    cause: Cow<'static, str>,
     failure: Failure<'a>,
 }
 
@@ -127,14 +148,14 @@ impl MsChap {
     fn authenticate<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let attempt = match self.read_attempt(&request.lists.request) {
             Ok(attempt) => attempt,
-            Err(reason) => {
-                request.set_cause(reason);
+            Err(error) => {
+                request.set_cause(error.to_string());
                 return Code::Invalid.into();
             }
         };
         let Some(domain) = self.domain_for(request) else {
             let verified = self.verify(&attempt, &request.lists.control);
-            return self.conclude(&attempt, verified, request).into();
+            return self.finish(&attempt, verified, request).into();
         };
         Outcome::wait(async move {
             let Some(permit) = domain.requests().enter(context, request).await else {
@@ -144,12 +165,12 @@ impl MsChap {
             let answer = domain
                 .verify(&attempt.challenge, &attempt.response, scope)
                 .await;
-            if let Some(denial) = answer.as_ref().err().filter(|denial| denial.is_outage) {
-                request.note_outage(denial.reason.clone());
+            if let Err(error) = &answer && error.is_outage() {
+                request.note_outage(error.cause());
             }
             permit.finish(request);
-            let verified = answer.map_err(|denial| self.denied(denial));
-            self.conclude(&attempt, verified, request)
+            let verified = answer.map_err(|error| self.refusal_by_domain(&error));
+            self.finish(&attempt, verified, request)
         })
     }
 
@@ -163,16 +184,16 @@ impl MsChap {
         self.ntlm_auth.as_ref().filter(is_wanted)
     }
 
-    fn conclude(
+    fn finish(
         &self,
         attempt: &Attempt,
         verified: Result<SessionKey, Refusal>,
         request: &mut Request,
     ) -> Code {
-        match restrict(verified, &request.lists.control) {
+        match apply_restriction(verified, &request.lists.control) {
             Ok(key) => {
                 self.add_success(attempt, key, &mut request.lists.reply);
-                request.set_cause(RIGHT);
+                request.set_cause(RIGHT_PASSWORD);
                 Code::Ok
             }
             Err(refusal) => {
@@ -184,7 +205,7 @@ impl MsChap {
                     .lists
                     .reply
                     .set(attempt.answer(known::MS_CHAP_ERROR, &text));
-                request.set_cause(refusal.reason);
+                request.set_cause(refusal.cause);
                 refusal.code
             }
         }
@@ -192,28 +213,28 @@ impl MsChap {
 
     /// Both responses are an identifier, flags, 24 octets that differ, and the NT response
     /// (RFC 2548 sections 2.1.3 and 2.3.2).
-    fn read_attempt(&self, attributes: &PairList) -> Result<Attempt, &'static str> {
+    fn read_attempt(&self, attributes: &PairList) -> Result<Attempt, AttemptError> {
         let challenge = attributes
             .value(known::MS_CHAP_CHALLENGE)
-            .ok_or("the request has no MS-CHAP-Challenge")?;
+            .ok_or(AttemptError::NoChallenge)?;
         let (version, value) = match attributes.value(known::MS_CHAP_RESPONSE) {
             Some(value) => (Version::One, Some(value)),
             None => (Version::Two, attributes.value(known::MS_CHAP2_RESPONSE)),
         };
         let (identifier, flags, peer_challenge, response) = value
             .and_then(split_response)
-            .ok_or("the request has no MS-CHAP-Response or MS-CHAP2-Response of 50 octets")?;
+            .ok_or(AttemptError::NoResponse)?;
         let challenge = match version {
             Version::One if flags & 1 == 0 => {
-                return Err("the device sent only a LAN Manager response, which is too weak");
+                return Err(AttemptError::OnlyLanManager);
             }
             Version::One => challenge
                 .try_into()
-                .map_err(|_| "MS-CHAP-Challenge must have 8 octets in MS-CHAPv1")?,
+                .map_err(|_| AttemptError::Version1ChallengeLength)?,
             Version::Two => {
                 let challenge = challenge
                     .try_into()
-                    .map_err(|_| "MS-CHAP-Challenge must have 16 octets in MS-CHAPv2")?;
+                    .map_err(|_| AttemptError::Version2ChallengeLength)?;
                 challenge_hash(peer_challenge, challenge, self.hashed_name(attributes)?)
             }
         };
@@ -226,11 +247,11 @@ impl MsChap {
     }
 
     /// The name as the peer typed it, so never Stripped-User-Name.
-    fn hashed_name<'a>(&self, attributes: &'a PairList) -> Result<&'a [u8], &'static str> {
+    fn hashed_name<'a>(&self, attributes: &'a PairList) -> Result<&'a [u8], AttemptError> {
         let name = attributes
             .value(known::MS_CHAP_USER_NAME)
             .or_else(|| attributes.value(known::USER_NAME))
-            .ok_or("MS-CHAPv2 needs a User-Name")?;
+            .ok_or(AttemptError::NoUserName)?;
         Ok(if self.with_ntdomain_hack {
             without_domain(name)
         } else {
@@ -242,24 +263,24 @@ impl MsChap {
         match stored::nt_hash(control) {
             Ok(hash) => hash
                 .verify(&attempt.challenge, &attempt.response)
-                .ok_or_else(|| self.refusal(Code::Reject, WRONG.into())),
-            Err(unusable) => Err(self.refusal(unusable.code(), unusable.to_string().into())),
+                .ok_or_else(|| self.refusal(Code::Reject, WRONG_PASSWORD.into())),
+            Err(error) => Err(self.refusal(code_for(&error), error.to_string().into())),
         }
     }
 
-    fn refusal(&self, code: Code, reason: Cow<'static, str>) -> Refusal<'_> {
+    fn refusal(&self, code: Code, cause: Cow<'static, str>) -> Refusal<'_> {
         let mut failure = Failure::wrong_password(self.allow_retry);
         failure.message = self.retry_msg.as_deref().unwrap_or(failure.message);
         Refusal {
             code,
-            reason,
+            cause,
             failure,
         }
     }
 
-    fn denied(&self, denial: Denial) -> Refusal<'_> {
-        let mut refusal = self.refusal(denial.code, denial.reason.into());
-        if let Some(restriction) = denial.restriction {
+    fn refusal_by_domain(&self, error: &NtlmAuthError) -> Refusal<'_> {
+        let mut refusal = self.refusal(error.code(), error.cause().into());
+        if let Some(restriction) = error.restriction() {
             refusal.failure = restriction.failure();
         }
         refusal
@@ -291,7 +312,7 @@ impl MsChap {
         } else {
             KEYS_OF_128_BITS | KEYS_OF_40_BITS
         };
-        // What a rule has chosen for this user stands.
+        // A value that a rule has set for this user is kept.
         for (id, value) in [
             (known::MS_MPPE_ENCRYPTION_POLICY, policy),
             (known::MS_MPPE_ENCRYPTION_TYPES, types),
@@ -303,16 +324,16 @@ impl MsChap {
     }
 }
 
-fn restrict<'a>(
+fn apply_restriction<'a>(
     verified: Result<SessionKey, Refusal<'a>>,
     control: &PairList,
 ) -> Result<SessionKey, Refusal<'a>> {
     match Restriction::find(control) {
-        // A peer that hears of an expired password takes the one that it gave as right.
+        // A peer that is told of an expired password assumes that the one it sent was right.
         Some(Restriction::PasswordExpired) if verified.is_err() => verified,
         Some(restriction) => Err(Refusal {
             code: restriction.code(),
-            reason: restriction.to_string().into(),
+            cause: restriction.to_string().into(),
             failure: restriction.failure(),
         }),
         None => verified,

@@ -1,4 +1,5 @@
-//! Pure functions from RFC 2433, RFC 2759 and RFC 3079.
+//! The arithmetic of MS-CHAP versions 1 and 2 and of their MPPE keys (RFC 2433, RFC 2759 and
+//! RFC 3079).
 
 use data_encoding::HEXUPPER;
 use des::Des;
@@ -9,7 +10,7 @@ use sha1::Sha1;
 
 pub type NtResponse = [u8; 24];
 
-/// NtPasswordHash. It is as good as the password to MS-CHAP, so it has no `Debug`.
+/// NtPasswordHash. It is enough to log in with MS-CHAP, so it has no `Debug`.
 #[derive(Clone, Copy)]
 pub struct NtHash(pub [u8; 16]);
 
@@ -19,9 +20,9 @@ pub struct NtHash(pub [u8; 16]);
 pub struct SessionKey(pub [u8; 16]);
 
 /// The 128-bit keys, named from the server's side as MS-MPPE-Send-Key and MS-MPPE-Recv-Key are.
-pub(super) struct MppeKeys {
-    pub(super) send: [u8; 16],
-    pub(super) receive: [u8; 16],
+pub struct MppeKeys {
+    pub send: [u8; 16],
+    pub receive: [u8; 16],
 }
 
 impl NtHash {
@@ -65,7 +66,7 @@ impl NtHash {
 
 impl SessionKey {
     /// `S=` and 40 hex digits, which prove the server to the peer (RFC 2759 section 8.7).
-    pub(super) fn authenticator_response(
+    pub fn authenticator_response(
         &self,
         challenge: &[u8; 8],
         response: &NtResponse,
@@ -84,7 +85,7 @@ impl SessionKey {
     }
 
     /// The keys of version 2 (RFC 3079 section 3.4).
-    pub(super) fn mppe_keys(&self, response: &NtResponse) -> MppeKeys {
+    pub fn mppe_keys(&self, response: &NtResponse) -> MppeKeys {
         let master: [u8; 16] = sha1(&[&self.0, response, b"This is the MPPE Master Key"]);
         let key = |magic: &[u8]| sha1(&[&master, &[0; 40], magic, &[0xf2; 40]]);
         MppeKeys {
@@ -98,7 +99,7 @@ impl SessionKey {
     /// MS-CHAP-MPPE-Keys, for version 1 (RFC 2548 section 2.4.1). The LM key is left as zeros,
     /// because it gives away most of the password. Where the RFC says NT hash, devices expect the
     /// hash of it (RFC 3079 section 2.4).
-    pub(super) fn version_1_keys(&self) -> [u8; 24] {
+    pub fn version_1_keys(&self) -> [u8; 24] {
         let mut keys = [0; 24];
         keys[8..].copy_from_slice(&self.0);
         keys
@@ -111,7 +112,7 @@ pub fn challenge_hash(peer: &[u8; 16], authenticator: &[u8; 16], name: &[u8]) ->
 }
 
 /// `user` from `DOMAIN\user`. A `@realm` stays, since peers hash it.
-pub(super) fn without_domain(name: &[u8]) -> &[u8] {
+pub fn without_domain(name: &[u8]) -> &[u8] {
     let separator = name.iter().position(|&octet| octet == b'\\');
     separator.map_or(name, |at| &name[at + 1..])
 }

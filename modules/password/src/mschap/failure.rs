@@ -1,11 +1,48 @@
-//! Samba's account flags, which a directory or database supplies along with the NT hash.
+//! What a refused peer is told, and the account flags that refuse it.
 
+use data_encoding::HEXLOWER;
 use radgate_pipeline::Code;
 use radgate_radius::{PairList, known};
 
-use super::Failure;
+/// What the peer is told when it is refused (RFC 2433 section 8, RFC 2759 section 6).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Failure<'a> {
+    pub(super) error: u16,
+    pub(super) may_retry: bool,
+    pub(super) message: &'a str,
+}
 
-// FreeRADIUS's numbers, which are not Samba's own.
+impl Failure<'_> {
+    /// Also for an unknown user, so that the answer does not tell which names exist.
+    pub(super) const fn wrong_password(may_retry: bool) -> Self {
+        Self {
+            error: 691,
+            may_retry,
+            message: "Authentication rejected",
+        }
+    }
+
+    /// `challenge` is a fresh one for the next attempt.
+    pub(super) fn version_1_text(&self, challenge: &[u8; 8]) -> String {
+        format!("{} V=2", self.common_fields(challenge))
+    }
+
+    pub(super) fn version_2_text(&self, challenge: &[u8; 16]) -> String {
+        format!("{} V=3 M={}", self.common_fields(challenge), self.message)
+    }
+
+    fn common_fields(&self, challenge: &[u8]) -> String {
+        let retry = u8::from(self.may_retry);
+        format!(
+            "E={} R={retry} C={}",
+            self.error,
+            HEXLOWER.encode(challenge)
+        )
+    }
+}
+
+// Samba's account flags, which a directory or database supplies along with the NT hash. These are
+// FreeRADIUS's numbers for them, which are not Samba's own.
 const DISABLED: u32 = 0x0001_0000;
 const PASSWORD_EXPIRED: u32 = 0x0002_0000;
 const USER: u32 = 0x0010_0000;
@@ -72,3 +109,4 @@ fn parse_flags(text: &[u8]) -> u32 {
     };
     letters.iter().map(flag).fold(0, |flags, flag| flags | flag)
 }
+

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use radgate_password::stored::{Stored, Unusable};
 use radgate_pipeline::{
     Build, Capabilities, Code, Context, Module, ModuleType, Outcome, Request, Section, SlowError,
     SlowPool,
@@ -7,21 +8,22 @@ use radgate_pipeline::{
 use radgate_radius::known::{self, auth_type};
 use radgate_source::Table;
 
-use crate::stored::{Stored, Unusable};
-use crate::{EMPTY, RIGHT, WRONG};
+use crate::result::{RIGHT_PASSWORD, WRONG_PASSWORD, code_for};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("pap", build)
     .with_default_instances(&["pap"])
+    .finding_no_users()
+    .declaring_reply_items()
     .safe_in_dry_run();
 
 /// Checks User-Password against the stored password.
 struct Pap {
-    hashing: Arc<Hashing>,
+    hashing: Arc<HashingPool>,
 }
 
-/// Hashes have a queue to themselves, so that a run of guesses holds up no other slow work.
+/// Hashes have their own pool, so that a burst of guesses delays no other slow work.
 #[derive(Default)]
-struct Hashing(SlowPool);
+struct HashingPool(SlowPool);
 
 fn build(_: &str, _: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let hashing = build.services.get();
@@ -59,14 +61,14 @@ impl Pap {
             return Code::Invalid.into();
         };
         if offered.is_empty() {
-            request.set_cause(EMPTY);
+            request.set_cause("the password is empty");
             return Code::Reject.into();
         }
         let stored = match Stored::find(&request.lists.control) {
             Ok(stored) if stored.is_slow() => stored.into_owned(),
             quick => {
                 let matches = quick.and_then(|stored| stored.matches(offered));
-                return conclude(matches, request).into();
+                return finish(matches, request).into();
             }
         };
         let offered = offered.to_vec();
@@ -78,7 +80,7 @@ impl Pap {
             let hashed = pool.run(move || stored.matches(&offered)).await;
             permit.finish(request);
             match hashed {
-                Ok(matches) => conclude(matches, request),
+                Ok(matches) => finish(matches, request),
                 Err(error @ SlowError::Panicked) => {
                     request.set_cause(format!("the password was not checked: {error}"));
                     Code::Fail
@@ -90,19 +92,19 @@ impl Pap {
 }
 
 #[inline]
-fn conclude(matches: Result<bool, Unusable>, request: &mut Request) -> Code {
+fn finish(matches: Result<bool, Unusable>, request: &mut Request) -> Code {
     match matches {
         Ok(true) => {
-            request.set_cause(RIGHT);
+            request.set_cause(RIGHT_PASSWORD);
             Code::Ok
         }
         Ok(false) => {
-            request.set_cause(WRONG);
+            request.set_cause(WRONG_PASSWORD);
             Code::Reject
         }
-        Err(unusable) => {
-            request.set_cause(unusable.to_string());
-            unusable.code()
+        Err(error) => {
+            request.set_cause(error.to_string());
+            code_for(&error)
         }
     }
 }

@@ -1,15 +1,16 @@
 //! Has a Windows domain check an MS-CHAP response, through Samba's `ntlm_auth`.
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use radgate_password::mschap::{NtResponse, SessionKey};
 use radgate_pipeline::program::{Finished, Program, ProgramError, os_text};
 use radgate_pipeline::queue::Queue;
 use radgate_pipeline::{Build, Code, Scope, windows_name};
 use radgate_radius::text::escaped;
 use radgate_source::{Setting, Table};
 
-use super::{NtResponse, Restriction, SessionKey};
+use super::failure::Restriction;
 
-/// The NTSTATUS values that are about the account. Any other means that the domain was not heard.
+/// The NTSTATUS values that are about the account. Any other means that the domain could not be asked.
 const REFUSALS: [(&str, &str, Option<Restriction>); 11] = [
     ("c000006d", "wrong name or password", None),
     ("c000006a", "wrong password", None),
@@ -44,21 +45,6 @@ const REFUSALS: [(&str, &str, Option<Restriction>); 11] = [
     ),
 ];
 
-pub(super) struct NtlmAuth {
-    program: Program,
-    domain: Option<String>,
-    splits_names: bool,
-    /// It is asked even about users who have a stored password.
-    pub(super) is_always_asked: bool,
-}
-
-pub(super) struct Denial {
-    pub(super) is_outage: bool,
-    pub(super) code: Code,
-    pub(super) reason: String,
-    pub(super) restriction: Option<Restriction>,
-}
-
 /// No winbindd, no logon server, no domain controller, a timeout, and a broken trust.
 const OUTAGES: [&str; 5] = [
     "reading winbind reply failed",
@@ -67,6 +53,40 @@ const OUTAGES: [&str; 5] = [
     "(0xc00000b5)",
     "(0xc000018d)",
 ];
+
+pub(super) struct NtlmAuth {
+    program: Program,
+    domain: Option<String>,
+    splits_names: bool,
+    /// It is asked even about users who have a stored password.
+    pub(super) is_always_asked: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum NtlmAuthError {
+    #[error("the name holds a domain or is a machine's; see `split_names`")]
+    QualifiedName,
+    #[error("the user's name is empty")]
+    EmptyName,
+    /// The domain has answered with one of [`REFUSALS`].
+    #[error("{meaning}")]
+    Refused {
+        meaning: &'static str,
+        restriction: Option<Restriction>,
+    },
+    #[error("it printed no NT_KEY")]
+    NoKey,
+    #[error("it printed a key, but failed")]
+    KeyWithFailure,
+    #[error("exit status {status}: {output}")]
+    Failed {
+        status: i32,
+        output: String,
+        is_outage: bool,
+    },
+    #[error(transparent)]
+    Program(#[from] ProgramError),
+}
 
 impl NtlmAuth {
     pub(super) fn load(table: &Table, build: &Build) -> Option<Self> {
@@ -97,18 +117,15 @@ impl NtlmAuth {
         challenge: &[u8; 8],
         response: &NtResponse,
         scope: Scope<'_>,
-    ) -> Result<SessionKey, Denial> {
+    ) -> Result<SessionKey, NtlmAuthError> {
         let name = scope.request.lookup_name().unwrap_or_default();
         let (domain, user) = windows_name::split(name);
         if user != name && !self.splits_names {
-            return Err(Denial::new(
-                Code::Invalid,
-                "the name holds a domain or is a machine's; see `split_names`",
-            ));
+            return Err(NtlmAuthError::QualifiedName);
         }
         // Without a name, ntlm_auth takes that of the process.
         if user.is_empty() {
-            return Err(Denial::new(Code::Invalid, "the user's name is empty"));
+            return Err(NtlmAuthError::EmptyName);
         }
         let option = |name: &str, value: &[u8]| os_text([name.as_bytes(), value].concat());
         let mut command = self.program.command(scope)?;
@@ -124,55 +141,59 @@ impl NtlmAuth {
     }
 }
 
-fn read_answer(finished: &Finished) -> Result<SessionKey, Denial> {
+fn read_answer(finished: &Finished) -> Result<SessionKey, NtlmAuthError> {
     let output = finished.output.trim_ascii();
     if finished.status == 0 {
         let digits = output.strip_prefix(b"NT_KEY: ");
         let key =
             digits.and_then(|digits| HEXLOWER_PERMISSIVE.decode(digits).ok()?.try_into().ok());
-        return key
-            .map(SessionKey)
-            .ok_or_else(|| Denial::new(Code::Fail, "it printed no NT_KEY"));
+        return key.map(SessionKey).ok_or(NtlmAuthError::NoKey);
     }
     let text = String::from_utf8_lossy(output).to_ascii_lowercase();
     let known = REFUSALS
         .iter()
         .find(|(status, ..)| text.contains(&format!("(0x{status})")));
     Err(match known {
-        Some(&(_, meaning, restriction)) => Denial {
+        Some(&(_, meaning, restriction)) => NtlmAuthError::Refused {
+            meaning,
             restriction,
-            ..Denial::new(restriction.map_or(Code::Reject, Restriction::code), meaning)
         },
-        None if text.contains("nt_key") => Denial::new(Code::Fail, "it printed a key, but failed"),
-        None => {
-            let start = escaped(&output[..output.len().min(120)]);
-            Denial {
-                is_outage: OUTAGES.iter().any(|sign| text.contains(sign)),
-                ..Denial::new(
-                    Code::Fail,
-                    &format!("exit status {}: {start}", finished.status),
-                )
-            }
-        }
+        None if text.contains("nt_key") => NtlmAuthError::KeyWithFailure,
+        None => NtlmAuthError::Failed {
+            status: finished.status,
+            output: escaped(&output[..output.len().min(120)]),
+            is_outage: OUTAGES.iter().any(|sign| text.contains(sign)),
+        },
     })
 }
 
-impl Denial {
-    fn new(code: Code, cause: &str) -> Self {
-        Self {
-            code,
-            reason: format!("ntlm_auth: {cause}"),
-            restriction: None,
-            is_outage: false,
+impl NtlmAuthError {
+    /// The text for the request's cause.
+    pub(super) fn cause(&self) -> String {
+        format!("ntlm_auth: {self}")
+    }
+
+    pub(super) fn code(&self) -> Code {
+        match self {
+            Self::QualifiedName | Self::EmptyName => Code::Invalid,
+            Self::Refused { restriction, .. } => restriction.map_or(Code::Reject, Restriction::code),
+            Self::NoKey | Self::KeyWithFailure | Self::Failed { .. } => Code::Fail,
+            Self::Program(error) => error.code(),
         }
     }
-}
 
-impl From<ProgramError> for Denial {
-    fn from(error: ProgramError) -> Self {
-        Self {
-            is_outage: error.is_outage(),
-            ..Self::new(error.code(), &error.to_string())
+    pub(super) fn restriction(&self) -> Option<Restriction> {
+        match self {
+            Self::Refused { restriction, .. } => *restriction,
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_outage(&self) -> bool {
+        match self {
+            Self::Failed { is_outage, .. } => *is_outage,
+            Self::Program(error) => error.is_outage(),
+            _ => false,
         }
     }
 }
