@@ -8,8 +8,7 @@ use radgate_source::{Diagnostic, Encoding, Loader, Source, decode};
 
 use crate::lexer::{Kind, Lexer, Token};
 use crate::parser::parse_file;
-use crate::syntax::{Declaration, Statement};
-use crate::walk::each_statement;
+use crate::syntax::{Declaration, Statement, each_statement};
 
 const INDENT: &[u8] = b"    ";
 

@@ -1,23 +1,20 @@
-//! The named-policy language: text is parsed, compiled to flat instructions, and run by a small
-//! machine that never recurses.
+//! The named-policy language. Text is parsed, compiled to the flat instructions of a
+//! [`program::Program`], and run by an interpreter that never recurses.
 
-mod calls;
 mod compiler;
-mod early_returns;
-mod files;
+mod definitions;
 mod format;
+mod interpreter;
 mod lexer;
 mod lints;
-mod machine;
-mod module;
+mod optimizer;
 mod parser;
-mod program;
-mod ranking;
-mod runs;
+mod policies;
+pub mod program;
 mod syntax;
-mod walk;
 
-pub use early_returns::{EarlyReturn, early_returns};
-pub use files::files_of;
+pub use definitions::{files_of, first_file};
 pub use format::{format, tokens};
-pub use module::POLICY;
+pub use interpreter::run;
+pub use lints::{EarlyReturn, early_returns};
+pub use policies::Policies;

@@ -1,67 +1,68 @@
-//! Policies in the form that runs.
+//! Compiled policies, in the form that the interpreter runs.
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+use radgate_pipeline::{Code, Entry, ListName, ModuleId, Reference, Scope, Section};
 use radgate_pipeline::edit::{Amendment, Item};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Relation, Test};
-use radgate_pipeline::{Code, Entry, ListName, ModuleId, Section};
 use radgate_source::{Location, Place};
 
-use crate::ranking::Actions;
-use crate::runs::Run;
-use crate::syntax::{ListCopy, Placement};
+pub use crate::syntax::{ListCopy, Placement};
 
-/// All the policies of one instance, laid end to end.
+pub const HIGHEST_RANK: u32 = 999_999;
+
+/// The instructions of all the policies of one file, one policy after another.
 #[derive(Default)]
-pub(crate) struct Program {
-    pub(crate) instructions: Vec<Instruction>,
+pub struct Program {
+    pub instructions: Vec<Instruction>,
     /// The instruction that each label stands for.
-    pub(crate) labels: Vec<usize>,
-    pub(crate) policies: Vec<Policy>,
-    pub(crate) runs: Vec<Run>,
+    pub labels: Vec<usize>,
+    pub policies: Vec<Policy>,
+    pub chains: Vec<EqualityChain>,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Label(pub(crate) usize);
+pub struct Label(pub usize);
 
-pub(crate) struct Policy {
-    pub(crate) name: Arc<str>,
-    pub(crate) is_group: bool,
-    pub(crate) start: usize,
+pub struct Policy {
+    pub name: Arc<str>,
+    pub is_group: bool,
+    pub start: usize,
     /// The number of its instructions.
-    pub(crate) length: usize,
-    pub(crate) calls: Vec<(usize, Location)>,
-    pub(crate) modules: Vec<(ModuleId, RunsIn, Location)>,
+    pub length: usize,
+    pub calls: Vec<(usize, Location)>,
+    pub modules: Vec<(ModuleId, RunsIn, Location)>,
 }
 
 /// The section as which a policy runs a module.
 #[derive(Clone, Copy)]
-pub(crate) enum RunsIn {
+pub enum RunsIn {
     Current,
     /// That of a section file, which runs nothing from any other.
     Only(Section),
     Always(Section),
 }
 
-pub(crate) struct Instruction {
-    pub(crate) operation: Operation,
-    pub(crate) place: Place,
+pub struct Instruction {
+    pub operation: Operation,
+    pub place: Place,
     /// It holds a module query, whose answer must be fetched first.
-    pub(crate) asks: bool,
-    /// An [`Operation::Settle`] follows, and decides what a stop code does.
-    pub(crate) is_settled: bool,
-    /// For a test, the run that it is part of.
-    pub(crate) run: Option<usize>,
+    pub has_queries: bool,
+    /// An [`Operation::ApplyActions`] follows, and decides what a stop code does.
+    pub has_actions: bool,
+    /// For a test, the position in [`Program::chains`] of the chain that it is part of.
+    pub chain: Option<usize>,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Targets {
-    pub(crate) if_true: Label,
-    pub(crate) if_false: Label,
+pub struct Targets {
+    pub if_true: Label,
+    pub if_false: Label,
 }
 
-pub(crate) enum Operation {
+pub enum Operation {
     Test(Box<Test>, Targets),
     /// Tests the code of the call or module just before, by one test for each possible code.
     TestResult(Box<[Test]>, Targets),
@@ -77,7 +78,7 @@ pub(crate) enum Operation {
     Copy(ListCopy),
     /// Begins to look for an edit's anchor in this list.
     StartAnchorSearch(ListName),
-    /// Moves the search on by one attribute, or gives up and jumps.
+    /// Moves the search on by one attribute, or jumps if there is none left.
     NextAnchor(Label),
     AnchorFound,
     Call {
@@ -92,14 +93,14 @@ pub(crate) enum Operation {
     SectionFile(Section, Vec<Entry>),
     Print(Box<Template>),
     /// Sets the current code.
-    Give(Code),
+    SetCode(Code),
     /// Sets it to the result so far of the innermost block that has one.
     BestCode,
     /// Begins a block that ranks codes, and whose `Close` is at this label.
     Open(Label),
     Close,
-    /// Acts on the code of the statement just before.
-    Settle(Box<Actions>),
+    /// Applies actions to the code of the statement just before.
+    ApplyActions(Box<Actions>),
     PickMember {
         members: Arc<[Label]>,
         tries: usize,
@@ -109,20 +110,31 @@ pub(crate) enum Operation {
     End,
 }
 
-pub(crate) struct Edit {
-    pub(crate) list: ListName,
-    pub(crate) placement: Placement,
-    pub(crate) items: Items,
+pub struct Edit {
+    pub list: ListName,
+    pub placement: Placement,
+    pub items: Items,
 }
 
 /// Most blocks hold only plain items, which are quicker.
-pub(crate) enum Items {
+pub enum Items {
     Plain(Vec<Item>),
     Mixed(Vec<Amendment>),
 }
 
+impl Program {
+    /// The position of the first policy of this name.
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.names().position(|other| other == name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.policies.iter().map(|policy| &*policy.name)
+    }
+}
+
 impl Operation {
-    pub(crate) fn templates(&self) -> Vec<&Template> {
+    pub fn templates(&self) -> Vec<&Template> {
         match self {
             Self::Test(test, _) => test.templates().collect(),
             Self::Relation(relation, _) => relation.templates().collect(),
@@ -137,6 +149,76 @@ impl Operation {
 }
 
 /// Whether a section file for `written` may run in `running`.
-pub(crate) fn section_file_fits(written: Section, running: Section) -> bool {
+pub fn section_file_fits(written: Section, running: Section) -> bool {
     written == running || running.variant_of() == Some(written)
 }
+
+#[derive(Clone, Copy)]
+pub enum Action {
+    /// Leave the block with this code.
+    Return,
+    /// Go on. The block's code is the first with the highest rank.
+    Rank(u32),
+    Replace(Code),
+}
+
+/// What a statement's code does to the block of the group that it is in. These are unlang's rules.
+#[derive(Default)]
+pub struct Actions {
+    pub written: [Option<Action>; Code::ALL.len()],
+    /// The statement is a member of a redundant block.
+    pub is_redundant_member: bool,
+    /// The statement is a block or a group, which may have given no code.
+    pub follows_block: bool,
+}
+
+impl Actions {
+    /// The code once it is replaced, and its rank. `None` leaves the block.
+    pub fn apply(&self, code: Code, section: Section) -> (Code, Option<u32>) {
+        match self.written[code as usize] {
+            Some(Action::Return) => (code, None),
+            Some(Action::Rank(rank)) => (code, Some(rank)),
+            Some(Action::Replace(other)) => (other, self.default_rank(other, section)),
+            None => (code, self.default_rank(code, section)),
+        }
+    }
+
+    pub fn returns_on(&self, code: Code) -> bool {
+        matches!(self.written[code as usize], Some(Action::Return))
+    }
+
+    fn default_rank(&self, code: Code, section: Section) -> Option<u32> {
+        if self.is_redundant_member {
+            return (code == Code::Fail).then_some(1);
+        }
+        match (section, code) {
+            _ if section.ends_on(code) => None,
+            (Section::Preacct | Section::Accounting, _) => Some(code as u32),
+            (Section::Authenticate, Code::Ok) => Some(4),
+            (Section::Authenticate, Code::Updated) => Some(3),
+            _ => Some(code as u32 + 1),
+        }
+    }
+}
+
+/// Consecutive `==` tests on one attribute, as one look-up.
+pub struct EqualityChain {
+    pub subject: Reference,
+    /// For each value, the tests that it passes in order: their positions, and where each leads.
+    pub passes: HashMap<Box<[u8]>, Vec<(usize, Label)>>,
+    /// Where the last test leads when it fails.
+    pub exit: Label,
+}
+
+impl EqualityChain {
+    /// Where the tests from the one at `position` on would end up.
+    #[inline]
+    pub fn target(&self, position: usize, scope: Scope) -> Label {
+        let passed = self.subject.first(scope).and_then(|pair| {
+            let tests = self.passes.get(pair.value.as_slice())?;
+            tests.get(tests.partition_point(|(at, _)| *at < position))
+        });
+        passed.map_or(self.exit, |(_, if_true)| *if_true)
+    }
+}
+

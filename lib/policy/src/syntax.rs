@@ -1,10 +1,10 @@
-//! A policy file as it is written. Names and values are still tokens.
+//! A policy file as it is written, and ways to visit its parts. Names and values are still tokens.
 
 use std::ops::Range;
 
+use radgate_pipeline::{ListName, Section};
 use radgate_pipeline::edit::Operator;
 use radgate_pipeline::matching::Comparison;
-use radgate_pipeline::{ListName, Section};
 
 use crate::lexer::Token;
 
@@ -60,11 +60,11 @@ pub(crate) enum Grouping {
 
 /// `reply += session-state`
 #[derive(Clone)]
-pub(crate) struct ListCopy {
-    pub(crate) to: ListName,
-    pub(crate) operator: Operator,
-    pub(crate) from: ListName,
-    pub(crate) span: Range<usize>,
+pub struct ListCopy {
+    pub to: ListName,
+    pub operator: Operator,
+    pub from: ListName,
+    pub span: Range<usize>,
 }
 
 pub(crate) struct Arm {
@@ -97,14 +97,14 @@ pub(crate) enum Term {
     /// A comparison whose right side is not a literal of the left side's type.
     Relation {
         left: Operand,
-        verb: Verb,
+        kind: RelationKind,
         right: Token,
         expands: bool,
     },
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Verb {
+pub(crate) enum RelationKind {
     Compare(Comparison),
     CompareNumbers(Comparison),
     Within,
@@ -130,7 +130,7 @@ pub(crate) struct Edit {
 
 /// Where new items go. With an anchor, `Head` is before it and `End` is after it.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Placement {
+pub enum Placement {
     WholeList,
     Head,
     End,
@@ -206,3 +206,58 @@ impl Operand {
         token
     }
 }
+
+/// Visits the statements of a block and of all the blocks inside it.
+pub(crate) fn each_statement(block: &[Statement], visit: &mut impl FnMut(&Statement)) {
+    for statement in block {
+        visit(statement);
+        match statement {
+            Statement::If { arms, otherwise } => {
+                for arm in arms {
+                    each_statement(&arm.body, visit);
+                }
+                each_statement(otherwise, visit);
+            }
+            Statement::Block { body, .. } => each_statement(body, visit),
+            Statement::WithActions { statement, .. } => {
+                each_statement(std::slice::from_ref(statement), visit);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The conditions that a statement has itself, without those of its blocks.
+pub(crate) fn conditions_of(statement: &Statement) -> Vec<&Condition> {
+    match statement {
+        Statement::If { arms, .. } => arms.iter().map(|arm| &arm.condition).collect(),
+        Statement::Edit(edit) => edit.anchor.iter().collect(),
+        _ => Vec::new(),
+    }
+}
+
+pub(crate) fn terms_of(condition: &Condition) -> impl Iterator<Item = &Term> {
+    let leading = condition.leading.iter().map(|(term, _)| term);
+    leading.chain([&*condition.last])
+}
+
+/// The left side of every test.
+pub(crate) fn operands_of(condition: &Condition) -> Vec<&Operand> {
+    let tests = tests_of(condition).into_iter();
+    tests.map(|(left, _)| left).collect()
+}
+
+/// Every test, with its left side.
+pub(crate) fn tests_of(condition: &Condition) -> Vec<(&Operand, &Term)> {
+    let mut tests = Vec::new();
+    let mut pending: Vec<_> = terms_of(condition).collect();
+    while let Some(term) = pending.pop() {
+        match term {
+            Term::Not(inner) => pending.push(inner),
+            Term::Group(inner) => pending.extend(terms_of(inner)),
+            Term::Test { left, .. } | Term::Relation { left, .. } => tests.push((left, term)),
+        }
+    }
+    tests
+}
+

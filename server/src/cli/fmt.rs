@@ -6,7 +6,6 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use radgate_policy::POLICY;
 use radgate_source::{
     Diagnostic, Loader, MAX_FILE_SIZE, ReadError, Setting, Severity, Table, read_bytes, read_toml,
 };
@@ -140,6 +139,6 @@ fn policy_table(instance: Setting<'_>) -> Option<Table<'_>> {
     let table = instance.table()?;
     let kind = table.get("type").and_then(Setting::as_str);
     kind.unwrap_or(instance.key())
-        .eq_ignore_ascii_case(POLICY.name)
+        .eq_ignore_ascii_case(radgate_module_policy::TYPE.name)
         .then_some(table)
 }

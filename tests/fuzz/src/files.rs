@@ -100,7 +100,7 @@ fn load_and_run(settings: &str, scratch: &Scratch) -> bool {
     let mut types = radgate_module_standard::MODULE_TYPES.to_vec();
     types.retain(|kind| HARMLESS_TYPES.contains(&kind.name));
     types.extend([
-        radgate_policy::POLICY,
+        radgate_module_policy::TYPE,
         ModuleType::new("expand", Expand::build),
     ]);
 

@@ -7,22 +7,22 @@ use radgate_pipeline::Reference;
 use radgate_pipeline::matching::{Comparison, parse_time_of_day};
 use radgate_radius::known;
 
-use super::facts::{Change, Claim, Facts, Formula};
-use super::{Linter, lists};
+use super::facts::{Change, Predicate, Facts, Formula};
+use super::linter::Linter;
+use super::lists;
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term};
-use crate::walk::operands_of;
+use crate::syntax::{Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term, operands_of};
 
 /// A condition with alternatives leaves no facts behind, so the latest ones are tried again with
 /// each new arm. These two bounds keep that work linear.
-const RECALLED_CONDITIONS: usize = 16;
-const RECALLED_TESTS: usize = 32;
+const MAX_RECHECKED_CONDITIONS: usize = 16;
+const MAX_RECHECKED_TESTS: usize = 32;
 
 pub(super) fn check(linter: Linter, body: &[Statement]) {
     let mut walk = Walk {
         linter,
         facts: Facts::default(),
-        recalled: Vec::new(),
+        earlier_conditions: Vec::new(),
     };
     walk.block(body, &mut Changes::default());
 }
@@ -32,8 +32,8 @@ type Changes = HashSet<Change>;
 struct Walk<'a> {
     linter: Linter<'a>,
     facts: Facts,
-    /// The conditions on the way here, each with its result and when it had it.
-    recalled: Vec<(Rc<Formula>, bool, u64)>,
+    /// The conditions on the path to this point, each with its result and the time of that.
+    earlier_conditions: Vec<(Rc<Formula>, bool, u64)>,
 }
 
 impl Walk<'_> {
@@ -52,10 +52,10 @@ impl Walk<'_> {
 
     /// Statements that may not run, or not to their end.
     fn uncertain(&mut self, statements: &[Statement], changes: &mut Changes) {
-        let before = (self.facts.mark(), self.recalled.len());
+        let before = (self.facts.checkpoint(), self.earlier_conditions.len());
         self.block(statements, changes);
         self.facts.restore(before.0);
-        self.recalled.truncate(before.1);
+        self.earlier_conditions.truncate(before.1);
         self.change(Change::Everything, changes);
     }
 
@@ -100,7 +100,7 @@ impl Walk<'_> {
         otherwise: &[Statement],
         changes: &mut Changes,
     ) -> bool {
-        // Where the ways through the statement part, if more than one comes out at its end.
+        // The state at which the paths through the statement split, if more than one reaches its end.
         let mut fork = None;
         let mut changed = Changes::default();
         let mut goes_on = true;
@@ -109,7 +109,7 @@ impl Walk<'_> {
                 self.change(Change::Everything, &mut changed);
             }
             let (formula, tests) = self.formula(&arm.condition);
-            let before = (self.facts.mark(), self.recalled.len());
+            let before = (self.facts.checkpoint(), self.earlier_conditions.len());
             if self.assume(&formula, tests, true) {
                 let mut in_arm = Changes::default();
                 if self.block(&arm.body, &mut in_arm) {
@@ -120,7 +120,7 @@ impl Walk<'_> {
                 self.report_dead(arm, &formula);
             }
             self.facts.restore(before.0);
-            self.recalled.truncate(before.1);
+            self.earlier_conditions.truncate(before.1);
 
             if !self.assume(&formula, tests, false) {
                 self.report_rest(arm, &arms[index + 1..], otherwise);
@@ -129,9 +129,9 @@ impl Walk<'_> {
             }
         }
         goes_on = goes_on && self.block(otherwise, &mut changed);
-        if let Some((mark, recalled)) = fork {
+        if let Some((mark, earlier_conditions)) = fork {
             self.facts.restore(mark);
-            self.recalled.truncate(recalled);
+            self.earlier_conditions.truncate(earlier_conditions);
             for change in &changed {
                 self.facts.forget(*change);
             }
@@ -144,12 +144,12 @@ impl Walk<'_> {
         if !self.facts.assume(formula, result) {
             return false;
         }
-        if (2..=RECALLED_TESTS).contains(&tests) {
-            self.recalled
+        if (2..=MAX_RECHECKED_TESTS).contains(&tests) {
+            self.earlier_conditions
                 .push((formula.clone(), result, self.facts.now()));
         }
-        let before = self.facts.mark();
-        let mut latest = self.recalled.iter().rev().take(RECALLED_CONDITIONS);
+        let before = self.facts.checkpoint();
+        let mut latest = self.earlier_conditions.iter().rev().take(MAX_RECHECKED_CONDITIONS);
         let is_possible = latest.all(|(formula, result, time)| {
             !self.facts.unchanged_since(formula, *time) || self.facts.assume(formula, *result)
         });
@@ -229,26 +229,26 @@ impl Walk<'_> {
             return Some(Formula::Constant(comparison == Comparison::Absent));
         }
         let attribute = &reference.attribute;
-        let claim = match comparison {
-            Comparison::Present => Claim::Exists,
+        let predicate = match comparison {
+            Comparison::Present => Predicate::Exists,
             Comparison::Absent => {
-                let present = Formula::Test(reference, Claim::Exists);
+                let present = Formula::Test(reference, Predicate::Exists);
                 return Some(Formula::Not(Box::new(present)));
             }
             _ if comparison.takes_regex() || attribute.id == known::CURRENT_TIME => {
                 let answer = matches!(comparison, Comparison::Matches | Comparison::Equal);
-                Claim::Matches(self.linter.written(right?).into(), answer)
+                Predicate::Matches(self.linter.written(right?).into(), answer)
             }
             _ if attribute.id == known::TIME_OF_DAY => {
                 let seconds = parse_time_of_day(&self.linter.text(right?))?;
-                Claim::Compares(comparison, seconds.to_be_bytes().into())
+                Predicate::Compares(comparison, seconds.to_be_bytes().into())
             }
             _ => {
                 let value = attribute.parse(&self.linter.text(right?), 0).ok()?;
-                Claim::Compares(comparison, value[..].into())
+                Predicate::Compares(comparison, value[..].into())
             }
         };
-        Some(Formula::Test(reference, claim))
+        Some(Formula::Test(reference, predicate))
     }
 
     fn report_dead(&self, arm: &Arm, formula: &Formula) {

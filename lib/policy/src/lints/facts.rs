@@ -22,11 +22,11 @@ pub(super) enum Formula {
     Not(Box<Formula>),
     /// Grouped to the right, as conditions are.
     Chain(Vec<(Formula, Connective)>, Box<Formula>),
-    /// The attribute exists, and its first instance meets the claim.
-    Test(Reference, Claim),
+    /// The attribute exists, and its first instance meets the predicate.
+    Test(Reference, Predicate),
 }
 
-pub(super) enum Claim {
+pub(super) enum Predicate {
     Exists,
     Compares(Comparison, Rc<[u8]>),
     /// A regex or a schedule, known only by its text, gives this answer.
@@ -47,23 +47,24 @@ pub(super) struct Facts {
     clock: u64,
     changed: Undoable<Change, u64>,
     values: Undoable<Key, (u64, Values)>,
-    answers: Undoable<(Key, Question), (u64, bool)>,
+    atoms: Undoable<(Key, Atom), (u64, bool)>,
 }
 
 /// A state of the facts to go back to.
 #[derive(Clone, Copy)]
-pub(super) struct Mark([usize; 3]);
+pub(super) struct Checkpoint([usize; 3]);
 
 /// The type is there because two names for one number may compare differently.
 type Key = (ListName, AttributeId, Option<u8>, Discriminant<DataType>);
 
+/// A test on one attribute whose result is remembered as a whole.
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Question {
+enum Atom {
     Equals(Rc<[u8]>),
     Matches(Rc<[u8]>),
 }
 
-/// The bounds, like the answers, hold only if the attribute exists.
+/// The bounds, like the results of atoms, hold only if the attribute exists.
 #[derive(Clone, Default)]
 struct Values {
     exists: Option<bool>,
@@ -78,18 +79,18 @@ struct Bound {
 }
 
 impl Facts {
-    pub(super) fn mark(&self) -> Mark {
-        Mark([
+    pub(super) fn checkpoint(&self) -> Checkpoint {
+        Checkpoint([
             self.changed.log.len(),
             self.values.log.len(),
-            self.answers.log.len(),
+            self.atoms.log.len(),
         ])
     }
 
-    pub(super) fn restore(&mut self, Mark([changed, values, answers]): Mark) {
+    pub(super) fn restore(&mut self, Checkpoint([changed, values, atoms]): Checkpoint) {
         self.changed.undo_to(changed);
         self.values.undo_to(values);
-        self.answers.undo_to(answers);
+        self.atoms.undo_to(atoms);
     }
 
     pub(super) fn forget(&mut self, change: Change) {
@@ -122,11 +123,11 @@ impl Facts {
             Formula::Unknown => true,
             Formula::Constant(constant) => *constant == result,
             Formula::Not(inner) => self.assume(inner, !result),
-            Formula::Test(reference, claim) => self.assume_test(reference, claim, result),
+            Formula::Test(reference, predicate) => self.assume_test(reference, predicate, result),
             Formula::Chain(leading, last) => {
                 for (term, connective) in leading {
                     let is_needed = (*connective == Connective::And) == result;
-                    let before = self.mark();
+                    let before = self.checkpoint();
                     let is_possible = self.assume(term, result);
                     if !is_needed {
                         // It is one way among several, so nothing follows from it.
@@ -142,30 +143,30 @@ impl Facts {
     }
 
     /// A comparison with an absent attribute is false, so a false one says only that the attribute
-    /// is absent or meets the opposite claim.
-    fn assume_test(&mut self, reference: &Reference, claim: &Claim, result: bool) -> bool {
+    /// is absent or meets the opposite predicate.
+    fn assume_test(&mut self, reference: &Reference, predicate: &Predicate, result: bool) -> bool {
         let attribute = &reference.attribute;
         let kind = discriminant(&attribute.data_type);
         let key = (reference.list, attribute.id, reference.tag, kind);
         let fresh_from = self.last_change(reference);
         let mut values = self.values.fresh(&key, fresh_from).unwrap_or_default();
 
-        let mut can_exist = match claim {
-            Claim::Exists => result,
-            Claim::Matches(text, answer) => {
-                let question = (key, Question::Matches(text.clone()));
+        let mut can_exist = match predicate {
+            Predicate::Exists => result,
+            Predicate::Matches(text, answer) => {
+                let atom = (key, Atom::Matches(text.clone()));
                 let answer = *answer == result;
-                let earlier = self.answers.fresh(&question, fresh_from);
-                self.answers.set(question, (self.clock, answer));
+                let earlier = self.atoms.fresh(&atom, fresh_from);
+                self.atoms.set(atom, (self.clock, answer));
                 earlier != Some(!answer)
             }
-            Claim::Compares(comparison, value) => {
+            Predicate::Compares(comparison, value) => {
                 let [below, at, above] = [Ordering::Less, Ordering::Equal, Ordering::Greater]
                     .map(|ordering| comparison.allows(ordering) == result);
                 let (value, excluded) = (value.clone(), !at);
                 if excluded {
-                    let question = (key, Question::Equals(value.clone()));
-                    self.answers.set(question, (self.clock, false));
+                    let atom = (key, Atom::Equals(value.clone()));
+                    self.atoms.set(atom, (self.clock, false));
                 }
                 let bound = Bound { value, excluded };
                 if !below {
@@ -182,8 +183,8 @@ impl Facts {
                 Ordering::Less => true,
                 Ordering::Greater => false,
                 Ordering::Equal => {
-                    let question = (key, Question::Equals(lowest.value.clone()));
-                    let is_ruled_out = self.answers.fresh(&question, fresh_from).is_some();
+                    let atom = (key, Atom::Equals(lowest.value.clone()));
+                    let is_ruled_out = self.atoms.fresh(&atom, fresh_from).is_some();
                     !(lowest.excluded || highest.excluded || is_ruled_out)
                 }
             };

@@ -5,9 +5,8 @@ use radgate_pipeline::edit::Operator;
 use radgate_pipeline::matching::Comparison;
 use radgate_pipeline::{ListName, Section};
 
-use super::Linter;
-use crate::syntax::{Edit, Item, ItemOperator, Operand, Statement};
-use crate::walk::{conditions_of, each_statement, operands_of};
+use super::linter::Linter;
+use crate::syntax::{Edit, Item, ItemOperator, Operand, Statement, conditions_of, each_statement, operands_of};
 
 /// `reply_is_empty` holds when the policy starts.
 pub(super) fn check(linter: Linter, body: &[Statement], mut reply_is_empty: bool) {
@@ -40,7 +39,7 @@ pub(super) fn check(linter: Linter, body: &[Statement], mut reply_is_empty: bool
     });
 }
 
-/// `assigns` says that other items of the block set values, so that `==` is likely a slip for `=`.
+/// `assigns` says that other items of the block set values, so that `==` is likely a typo for `=`.
 fn check_filter(linter: Linter, edit: &Edit, item: &Item, reply_is_empty: bool, assigns: bool) {
     let name = linter.word(&item.attribute);
     let is_equals = item.operator == ItemOperator::Filter(Comparison::Equal);

@@ -6,10 +6,9 @@
 use radgate_pipeline::{ListName, Reference, Section};
 use radgate_source::Location;
 
-use super::Linter;
+use super::linter::Linter;
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Operand, Statement};
-use crate::walk::{conditions_of, each_statement, operands_of};
+use crate::syntax::{Operand, Statement, conditions_of, each_statement, operands_of};
 
 pub(super) fn check(linter: Linter, body: &[Statement]) {
     each_statement(body, &mut |statement| {

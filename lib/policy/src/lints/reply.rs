@@ -5,11 +5,10 @@ use radgate_pipeline::edit::Operator;
 use radgate_pipeline::{Code, ListName, Section};
 use radgate_source::Source;
 
-use super::Linter;
-use crate::files::Definition;
+use super::linter::Linter;
+use crate::definitions::Definition;
 use crate::lexer::Token;
-use crate::syntax::{Edit, Placement, Statement};
-use crate::walk::each_statement;
+use crate::syntax::{Edit, Placement, Statement, each_statement};
 
 /// How many of the latest additions a replacement is compared with, which keeps the work linear.
 const COMPARED_ADDITIONS: usize = 256;

@@ -6,10 +6,9 @@ use radgate_pipeline::{Build, Index, Reference, Selection};
 use radgate_radius::known;
 use radgate_source::Source;
 
-use super::Linter;
+use super::linter::Linter;
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Operand, Statement, Term, Verb};
-use crate::walk::{each_statement, tests_of};
+use crate::syntax::{Operand, Statement, Term, RelationKind, each_statement, tests_of};
 
 /// An anchor's condition is left out, since it is tried on each instance in turn.
 pub(super) fn check(linter: Linter, body: &[Statement], edits_request_groups: bool) {
@@ -24,7 +23,7 @@ pub(super) fn check(linter: Linter, body: &[Statement], edits_request_groups: bo
             let comparison = match test {
                 Term::Test { comparison, .. }
                 | Term::Relation {
-                    verb: Verb::Compare(comparison) | Verb::CompareNumbers(comparison),
+                    kind: RelationKind::Compare(comparison) | RelationKind::CompareNumbers(comparison),
                     ..
                 } => *comparison,
                 _ => Comparison::Equal,

@@ -1,4 +1,4 @@
-//! `dead-branch` against the real machine: no request may take a branch that it reports.
+//! `dead-branch` against the real interpreter: no request may take a branch that it reports.
 
 use std::cell::Cell;
 
@@ -14,7 +14,7 @@ fn lint(body: &str) -> Loaded {
     let text =
         format!("policy authorize {{\n{body}\n}}\npolicy set {{ request = {{ NAS-Port := 2 }} }}");
     let files = [("policy.txt", text.as_bytes())];
-    load_as(&[radgate_policy::POLICY], config, &files, true)
+    load_as(&[radgate_module_policy::TYPE], config, &files, true)
 }
 
 fn dead_branches(loaded: &Loaded) -> impl Iterator<Item = (u32, &str)> {

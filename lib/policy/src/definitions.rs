@@ -87,13 +87,13 @@ impl Definitions {
     }
 }
 
-/// The file that an instance's table names, and the place to blame if it cannot be read.
-pub(crate) fn first_file(table: &Table) -> (PathBuf, Location) {
+/// The file that an instance's table names, and the place to report if it cannot be read.
+pub fn first_file(table: &Table) -> (PathBuf, Location) {
     table.path("filename", "policy.txt")
 }
 
-/// Every policy file of the instance with this table. The loader hears of includes that cannot be
-/// followed, but not of syntax errors.
+/// Every policy file of the instance with this table. Includes that cannot be followed are reported
+/// to the loader, but syntax errors are not.
 pub fn files_of(table: &Table, loader: &Loader) -> Vec<PathBuf> {
     fn gather(
         includes: &mut Includes,

@@ -1,23 +1,68 @@
-mod edits;
-mod groups;
+//! Runs a compiled policy. It keeps its own stack of calls, and never recurses.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue, self};
 
+use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope};
+use radgate_pipeline::edit::{Cursor, Item, Operator};
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Code, Context, ListName, Outcome, Request, Scope};
+use radgate_radius::PairList;
 use radgate_radius::text::escaped;
 use radgate_source::Place;
 use smallvec::SmallVec;
 
-use crate::program::{Instruction, Label, Operation, Program, Targets, section_file_fits};
-use crate::ranking::Block;
+use crate::program::{Actions, Edit, Instruction, Items, Label, ListCopy, Operation, Placement, Program, Targets, section_file_fits};
 
 /// An anchor's condition may call a policy that looks for an anchor too, and so multiply the work
 /// by a list's length at each level. The bound on steps that is checked at load cannot see that.
 const MAX_ANCHOR_TRIALS: u32 = 100_000;
 
-/// One run of one policy.
-pub(crate) struct Machine<'a> {
+/// Copies between lists can double them at each step, where a written item adds only one attribute.
+const MAX_COPIED_LENGTH: usize = 4096;
+
+    /// Runs the policy at this position of [`Program::policies`].
+pub fn run<'a>(
+        program: &'a Program,
+        policy: usize,
+        context: Context<'a>,
+        request: &'a mut Request,
+    ) -> Outcome<'a> {
+        let mut interpreter = Interpreter {
+            program,
+            context,
+            next: program.policies[policy].start,
+            code: if program.policies[policy].is_group {
+                Code::Noop
+            } else {
+                Code::Ok
+            },
+            result: Code::Ok,
+            callers: SmallVec::new(),
+            search: None,
+            anchor: None,
+            anchor_trials: 0,
+            blocks: SmallVec::new(),
+            block_had_no_code: false,
+            ends_section: false,
+        };
+        let Stop::At(mut instruction) = interpreter.advance(request) else {
+            return Outcome::Done(interpreter.code);
+        };
+        Outcome::wait(async move {
+            loop {
+                let flow = interpreter.execute_waiting(instruction, request).await;
+                if flow.is_break() {
+                    return interpreter.code;
+                }
+                match interpreter.advance(request) {
+                    Stop::At(next) => instruction = next,
+                    Stop::Finished => return interpreter.code,
+                }
+            }
+        })
+    }
+
+/// The state of one run of one policy.
+struct Interpreter<'a> {
     program: &'a Program,
     context: Context<'a>,
     next: usize,
@@ -33,8 +78,8 @@ pub(crate) struct Machine<'a> {
     /// The open blocks of groups, those of the callers first.
     blocks: SmallVec<[Block; 4]>,
     /// No statement gave a code in the block that closed last.
-    gave_nothing: bool,
-    /// A `return` without a code is on its way out.
+    block_had_no_code: bool,
+    /// A `return` without a code is leaving the open blocks and policies.
     ends_section: bool,
 }
 
@@ -43,7 +88,7 @@ struct Caller {
     /// For a call in a condition: the caller's own code, which the call must not touch.
     kept_code: Option<Code>,
     /// It has actions for the code, and so a stop code does not simply pass through it.
-    settles: bool,
+    has_actions: bool,
     /// How many blocks were open at the call.
     blocks: usize,
     search: Option<AnchorSearch>,
@@ -57,60 +102,30 @@ struct AnchorSearch {
     candidates: usize,
 }
 
-/// Why the machine stopped.
+/// A block that is running.
+struct Block {
+    /// Its [`Operation::Close`].
+    exit: Label,
+    code: Option<Code>,
+    rank: u32,
+    /// For load balancing: the member that ran first, and how many have run.
+    first_member: usize,
+    members_tried: usize,
+}
+
+/// Why the interpreter stopped.
 enum Stop<'a> {
     Finished,
     /// This instruction involves another module, and so may have to wait.
     At(&'a Instruction),
 }
 
-impl<'a> Machine<'a> {
-    pub(crate) fn run(
-        program: &'a Program,
-        policy: usize,
-        context: Context<'a>,
-        request: &'a mut Request,
-    ) -> Outcome<'a> {
-        let mut machine = Self {
-            program,
-            context,
-            next: program.policies[policy].start,
-            code: if program.policies[policy].is_group {
-                Code::Noop
-            } else {
-                Code::Ok
-            },
-            result: Code::Ok,
-            callers: SmallVec::new(),
-            search: None,
-            anchor: None,
-            anchor_trials: 0,
-            blocks: SmallVec::new(),
-            gave_nothing: false,
-            ends_section: false,
-        };
-        let Stop::At(mut instruction) = machine.advance(request) else {
-            return Outcome::Done(machine.code);
-        };
-        Outcome::wait(async move {
-            loop {
-                let flow = machine.execute_waiting(instruction, request).await;
-                if flow.is_break() {
-                    return machine.code;
-                }
-                match machine.advance(request) {
-                    Stop::At(next) => instruction = next,
-                    Stop::Finished => return machine.code,
-                }
-            }
-        })
-    }
-
+impl<'a> Interpreter<'a> {
     fn advance(&mut self, request: &mut Request) -> Stop<'a> {
         loop {
             let instruction = &self.program.instructions[self.next];
             self.next += 1;
-            if instruction.asks {
+            if instruction.has_queries {
                 return Stop::At(instruction);
             }
             if let Break(stop) = self.execute(instruction, request) {
@@ -127,12 +142,12 @@ impl<'a> Machine<'a> {
     ) -> ControlFlow<Stop<'a>> {
         let (place, dictionary) = (&instruction.place, self.context.dictionary());
         match &instruction.operation {
-            Operation::Test(..) if let (Some(run), None) = (instruction.run, &request.trace) => {
+            Operation::Test(..) if let (Some(chain), None) = (instruction.chain, &request.trace) => {
                 let scope = Scope {
                     cut: self.cut(),
                     ..self.context.scope(request)
                 };
-                self.jump(self.program.runs[run].outcome(self.next - 1, scope));
+                self.jump(self.program.chains[chain].target(self.next - 1, scope));
             }
             Operation::Test(test, targets) => {
                 let holds = test.run(dictionary, request, self.cut(), place);
@@ -174,11 +189,11 @@ impl<'a> Machine<'a> {
                 Ok(()) => self.code = Code::Updated,
                 Err(cause) => return self.fail(cause, place, request),
             },
-            Operation::Give(code) => self.give(*code, place, request),
+            Operation::SetCode(code) => self.set_code(*code, place, request),
             Operation::BestCode => self.take_best_code(),
             Operation::Open(exit) => self.blocks.push(Block::new(*exit)),
             Operation::Close => self.close(request),
-            Operation::Settle(actions) => return self.settle(actions, place, request),
+            Operation::ApplyActions(actions) => return self.apply_actions(actions, place, request),
             Operation::PickMember { members, tries } => {
                 if let Some(next) = self
                     .own_block()
@@ -225,13 +240,13 @@ impl<'a> Machine<'a> {
                 self.callers.push(Caller {
                     resume_at: self.next,
                     kept_code: in_condition.then_some(self.code),
-                    settles: instruction.is_settled,
+                    has_actions: instruction.has_actions,
                     blocks: self.blocks.len(),
                     search: self.search.take(),
                 });
                 self.next = policy.start;
-                // A stop code that a group has passed over must not stop a plain policy.
-                if *in_condition || (instruction.is_settled && !policy.is_group) {
+                // A stop code that a group has ignored must not stop a plain policy.
+                if *in_condition || (instruction.has_actions && !policy.is_group) {
                     self.code = Code::Ok;
                 }
             }
@@ -251,7 +266,7 @@ impl<'a> Machine<'a> {
                     request.trace(Some(place), || Step::Note(format!("return {code}")));
                 }
                 self.code = *code;
-                self.gave_nothing = false;
+                self.block_had_no_code = false;
                 return self.leave(request);
             }
             Operation::End => return self.leave(request),
@@ -305,7 +320,7 @@ impl<'a> Machine<'a> {
                 None => set_cause_on_stop(request, place, || format!("a module returned {code}")),
             }
         }
-        if (code.stops() || self.ends_section) && !instruction.is_settled {
+        if (code.stops() || self.ends_section) && !instruction.has_actions {
             return self.leave(request);
         }
         Continue(())
@@ -343,7 +358,7 @@ impl<'a> Machine<'a> {
             } else {
                 request.trace_leave(self.code);
             }
-            if caller.settles
+            if caller.has_actions
                 || caller.kept_code.is_some()
                 || !(self.code.stops() || self.ends_section)
             {
@@ -373,8 +388,225 @@ impl<'a> Machine<'a> {
     }
 }
 
-/// Says why the policy stops at `place`: in its own words, if it has given any.
+/// Says why the policy stops at `place`: with its own failure message, if it has set one.
 fn set_cause_on_stop(request: &mut Request, place: &Place, otherwise: impl FnOnce() -> String) {
     let text = request.failure_message().unwrap_or_else(otherwise);
     request.set_cause_at(place, text);
 }
+
+/// The instructions of groups. They are out of line, so that a plain policy does not pay for them.
+impl<'a> Interpreter<'a> {
+    fn set_code(&mut self, code: Code, place: &Place, request: &mut Request) {
+        self.code = code;
+        if code.stops() {
+            set_cause_on_stop(request, place, || code.name().to_owned());
+        }
+    }
+
+    fn take_best_code(&mut self) {
+        let best = self.blocks.iter().rev().find_map(|block| block.code);
+        self.code = best.unwrap_or(self.code);
+    }
+
+    fn close(&mut self, request: &mut Request) {
+        let code = self.blocks.pop().and_then(|block| block.code);
+        self.block_had_no_code = code.is_none();
+        self.code = code.unwrap_or(self.code);
+        // The cause of a stop code that the block has overridden no longer applies.
+        if !self.code.stops() {
+            request.cause = None;
+        }
+    }
+
+    #[inline(never)]
+    fn apply_actions(
+        &mut self,
+        actions: &Actions,
+        place: &Place,
+        request: &mut Request,
+    ) -> ControlFlow<Stop<'a>> {
+        if !(actions.follows_block && self.block_had_no_code) {
+            let given = self.code;
+            let (code, rank) = actions.apply(given, self.context.section);
+            self.code = code;
+            if code != given {
+                let note = format!("{given} counts as {code}");
+                request.trace(Some(place), || Step::Note(note.clone()));
+                request.cause = None;
+                if code.stops() {
+                    set_cause_on_stop(request, place, || note);
+                }
+            }
+            match (self.own_block(), rank) {
+                (Some(block), Some(rank)) => block.record(code, rank),
+                (Some(block), None) => {
+                    block.code = Some(code);
+                    return self.leave_block(request);
+                }
+                (None, _) if code.stops() || actions.returns_on(given) => {
+                    return self.leave(request);
+                }
+                (None, _) => {}
+            }
+        }
+        if self.ends_section {
+            return self.leave_block(request);
+        }
+        Continue(())
+    }
+
+    /// Leaves the innermost block, or outside a group the policy.
+    fn leave_block(&mut self, request: &mut Request) -> ControlFlow<Stop<'a>> {
+        match self.own_block().map(|block| block.exit) {
+            Some(exit) => {
+                self.jump(exit);
+                Continue(())
+            }
+            None => self.leave(request),
+        }
+    }
+
+    /// The innermost block, unless it is a caller's.
+    fn own_block(&mut self) -> Option<&mut Block> {
+        let inherited = self.callers.last().map_or(0, |caller| caller.blocks);
+        self.blocks.get_mut(inherited..)?.last_mut()
+    }
+}
+
+impl Block {
+    fn new(exit: Label) -> Self {
+        Self {
+            exit,
+            code: None,
+            rank: 0,
+            first_member: 0,
+            members_tried: 0,
+        }
+    }
+
+    fn record(&mut self, code: Code, rank: u32) {
+        if rank > self.rank {
+            (self.code, self.rank) = (Some(code), rank);
+        }
+    }
+
+    /// Where to go next: one of `members` from a random start, and the exit after `tries` of them.
+    fn next_member(&mut self, members: &[Label], tries: usize) -> Label {
+        if self.members_tried >= tries.min(members.len()) {
+            return self.exit;
+        }
+        if self.members_tried == 0 {
+            self.first_member = rand::random_range(0..members.len());
+        }
+        let member = members[(self.first_member + self.members_tried) % members.len()];
+        self.members_tried += 1;
+        member
+    }
+}
+
+/// Edits and copies of lists.
+impl Interpreter<'_> {
+    fn edit(
+        &mut self,
+        edit: &Edit,
+        place: &Place,
+        request: &mut Request,
+    ) -> Result<(), String> {
+        let anchor = self.anchor.take();
+        let scope = self.context.scope(request);
+        let mut steered = false;
+        match &edit.items {
+            Items::Plain(items) => {
+                let changes = Item::evaluate_all(items, scope)?;
+                let list = editable(&mut request.lists, edit.list)?;
+                let mut cursor = start_cursor(edit.placement, anchor, list);
+                for (operator, pair) in changes {
+                    let steers = Item::steers(pair.id);
+                    steered |= cursor.apply(list, operator, pair) && steers;
+                }
+            }
+            Items::Mixed(items) => {
+                let values = items.iter().map(|item| item.evaluate(scope));
+                let values = values.collect::<Result<Vec<_>, _>>()?;
+                let list = editable(&mut request.lists, edit.list)?;
+                check_room(edit.list, list, values.iter().map(Vec::len).sum())?;
+                let mut cursor = start_cursor(edit.placement, anchor, list);
+                for (item, values) in items.iter().zip(values) {
+                    let steers = Item::steers(item.target.attribute.id);
+                    steered |= item.apply(values, list, &mut cursor) && steers;
+                }
+            }
+        }
+        self.note_edit(steered, place, request);
+        Ok(())
+    }
+
+    fn copy(
+        &self,
+        copy: &ListCopy,
+        place: &Place,
+        request: &mut Request,
+    ) -> Result<(), String> {
+        if copy.from == copy.to {
+            return Ok(());
+        }
+        let mut pairs = request.lists.get(copy.from).clone();
+        let list = editable(&mut request.lists, copy.to)?;
+        if copy.operator == Operator::AddIfAbsent {
+            pairs.retain(|new| {
+                !list
+                    .iter()
+                    .any(|old| (old.id, old.tag) == (new.id, new.tag))
+            });
+        }
+        if copy.operator == Operator::Set {
+            list.clear();
+        } else {
+            check_room(copy.to, list, pairs.len())?;
+        }
+        let steered = pairs.iter().any(|pair| Item::steers(pair.id));
+        list.append(&mut pairs);
+        self.note_edit(steered, place, request);
+        Ok(())
+    }
+
+    #[inline]
+    fn note_edit(&self, steered: bool, place: &Place, request: &mut Request) {
+        if steered {
+            request.steered_at = Some(place.clone());
+        }
+        request.trace_changes(self.context.dictionary(), Some(place));
+    }
+}
+
+#[inline]
+fn editable(lists: &mut Lists, name: ListName) -> Result<&mut PairList, String> {
+    lists
+        .get_mut(name)
+        .ok_or_else(|| format!("there is no {name} list at this point"))
+}
+
+fn check_room(name: ListName, list: &PairList, more: usize) -> Result<(), String> {
+    if more > 1 && list.len() + more > MAX_COPIED_LENGTH {
+        return Err(format!(
+            "the copy would take {name} beyond the limit of {MAX_COPIED_LENGTH} attributes"
+        ));
+    }
+    Ok(())
+}
+
+/// Empties the list if the edit replaces it.
+#[inline]
+fn start_cursor(placement: Placement, anchor: Option<usize>, list: &mut PairList) -> Cursor {
+    match (placement, anchor) {
+        (Placement::WholeList, _) => {
+            list.clear();
+            Cursor::at(0)
+        }
+        (Placement::Head, None) => Cursor::at_head(),
+        (Placement::Head, Some(anchor)) => Cursor::at(anchor.min(list.len())),
+        (Placement::End, None) => Cursor::at_end(list),
+        (Placement::End, Some(anchor)) => Cursor::at(list.len().min(anchor + 1)),
+    }
+}
+

@@ -1,14 +1,15 @@
-mod conditions;
-mod edits;
+//! Turns tokens into declarations, statements and conditions, by recursive descent.
 
 use std::sync::Arc;
 
 use radgate_pipeline::{Code, ListName, Section};
+use radgate_pipeline::edit::Operator;
+use radgate_pipeline::matching::Comparison;
 use radgate_radius::closest_name;
 use radgate_source::{Diagnostic, Loader, MAX_NESTING, Source, describe_character};
 
 use crate::lexer::{Kind, Lexer, Token};
-use crate::syntax::{Arm, Declaration, Grouping, Statement};
+use crate::syntax::{Arm, Condition, Connective, Declaration, Edit, Grouping, Item, ItemOperator, ListCopy, Operand, Placement, Statement, Term, RelationKind};
 
 const GROUPINGS: [(&str, Grouping); 4] = [
     ("group", Grouping::InOrder),
@@ -265,6 +266,226 @@ impl<'a> Parser<'a> {
         Ok(Statement::If { arms, otherwise })
     }
 
+}
+
+/// Conditions.
+impl Parser<'_> {
+    fn condition(&mut self, term: fn(&mut Self) -> Result<Term>) -> Result<Condition> {
+        let mut leading = Vec::new();
+        loop {
+            let last = term(self)?;
+            if self.eat("&&") {
+                leading.push((last, Connective::And));
+            } else if self.eat("||") {
+                leading.push((last, Connective::Or));
+            } else {
+                let last = Box::new(last);
+                return Ok(Condition { leading, last });
+            }
+        }
+    }
+
+    fn group(&mut self) -> Result<Term> {
+        let opening = self.expect(Kind::Symbol("("), "`(` to open the condition")?;
+        self.descend(&opening)?;
+        let inner = self.condition(Self::term)?;
+        self.expect(Kind::Symbol(")"), "a comparison, `&&`, `||` or `)`")?;
+        self.depth -= 1;
+        Ok(Term::Group(inner))
+    }
+
+    fn term(&mut self) -> Result<Term> {
+        if self.token.kind == Kind::Symbol("(") {
+            return self.group();
+        }
+        if self.token.kind == Kind::Symbol("!") {
+            let mark = self.advance();
+            self.descend(&mark)?;
+            let inner = self.term()?;
+            self.depth -= 1;
+            return Ok(Term::Not(Box::new(inner)));
+        }
+        self.test()
+    }
+
+    fn test(&mut self) -> Result<Term> {
+        let as_numbers = self.eat_prefix("integer");
+        let left = self.operand()?;
+        let is_value = matches!(left, Operand::Value(_));
+        if is_value && !as_numbers && self.at_keyword("in") {
+            self.advance();
+            return Ok(Term::Relation {
+                left,
+                kind: RelationKind::Within,
+                right: self.expect(Kind::String, "a network in double quotes")?,
+                expands: false,
+            });
+        }
+        let comparison = match self.token.kind {
+            Kind::Symbol("=") => return Err(self.unexpected("`==`, which compares")),
+            Kind::Symbol(symbol) => Comparison::from_symbol(symbol.as_bytes()),
+            _ => None,
+        };
+        let ordering = comparison.filter(|comparison| {
+            !comparison.takes_regex()
+                && !matches!(comparison, Comparison::Present | Comparison::Absent)
+        });
+        match ordering {
+            Some(comparison) if is_value => return self.ordering(left, comparison, as_numbers),
+            _ if as_numbers => return Err(self.unexpected("`==`, `!=`, `<`, `<=`, `>` or `>=`")),
+            _ => {}
+        }
+        let mut ignores_case = false;
+        let (comparison, right) = match (comparison, &left) {
+            (None, Operand::Value(_)) => (Comparison::Present, None),
+            (None, _) => return Err(self.unexpected("a comparison with a code, such as `== ok`")),
+            (Some(comparison), _) => {
+                self.advance();
+                ignores_case = is_value && comparison.takes_regex() && self.eat_prefix("nocase");
+                let optional = matches!(comparison, Comparison::Present | Comparison::Absent);
+                match self.token.kind {
+                    Kind::Symbol(_) if optional => (comparison, None),
+                    _ => (comparison, Some(self.value("a value")?)),
+                }
+            }
+        };
+        Ok(Term::Test {
+            left,
+            comparison,
+            right,
+            ignores_case,
+        })
+    }
+
+    /// The rest of a test that compares two values, from its operator on.
+    fn ordering(
+        &mut self,
+        left: Operand,
+        comparison: Comparison,
+        as_numbers: bool,
+    ) -> Result<Term> {
+        self.advance();
+        let expands = self.eat_prefix("expand");
+        let right = self.value_or_reference()?;
+        let kind = if as_numbers {
+            RelationKind::CompareNumbers(comparison)
+        } else if expands || right.kind == Kind::Reference {
+            RelationKind::Compare(comparison)
+        } else {
+            return Ok(Term::Test {
+                left,
+                comparison,
+                right: Some(right),
+                ignores_case: false,
+            });
+        };
+        Ok(Term::Relation {
+            left,
+            kind,
+            right,
+            expands,
+        })
+    }
+
+    fn operand(&mut self) -> Result<Operand> {
+        if self.at_keyword("module") && self.next_kind() == Kind::Word {
+            self.advance();
+            return Ok(Operand::Module(self.advance()));
+        }
+        if self.token.kind == Kind::Indexed {
+            return Ok(Operand::Value(self.advance()));
+        }
+        let token = self.value("an attribute, a string or a call")?;
+        if token.kind == Kind::Word && self.token.kind == Kind::Symbol("(") {
+            self.call_brackets()?;
+            return Ok(Operand::Call(token));
+        }
+        Ok(Operand::Value(token))
+    }
+}
+
+/// Edits and copies of lists.
+impl Parser<'_> {
+    /// The statement that `word`, the name of `list`, begins.
+    fn list_statement(&mut self, list: ListName, word: &Token) -> Result<Statement> {
+        let next = self.lexer.clone().next_skipping_comments();
+        let operator = Operator::from_symbol(self.text(&self.token).as_bytes());
+        match (operator, ListName::from_name(self.text(&next))) {
+            (Some(operator), Some(from)) if operator != Operator::Remove => {
+                self.advance();
+                let span = word.span.start..self.advance().span.end;
+                Ok(Statement::Copy(ListCopy {
+                    to: list,
+                    operator,
+                    from,
+                    span,
+                }))
+            }
+            (Some(Operator::Add), None) if next.kind == Kind::Word => {
+                Err(self.unknown("list", &next, &ListName::ALL.map(ListName::name)))
+            }
+            _ => self.edit(list, word).map(Statement::Edit),
+        }
+    }
+
+    fn edit(&mut self, list: ListName, word: &Token) -> Result<Edit> {
+        let (placement, merges) = match self.token.kind {
+            Kind::Symbol(":=") => (Placement::WholeList, false),
+            Kind::Symbol(".=" | "$." | "$.=") => (Placement::End, false),
+            Kind::Symbol("=" | "$=" | "$==") => (Placement::End, true),
+            Kind::Symbol("^." | "^.=") => (Placement::Head, false),
+            Kind::Symbol("^=" | "^==") => (Placement::Head, true),
+            _ => return Err(self.unexpected("a list operator such as `=`, `.=` or `:=`")),
+        };
+        let operator = self.advance();
+        let anchored = operator.span.len() == 3;
+        let anchor = anchored.then(|| self.condition(Self::group)).transpose()?;
+        self.expect_symbol("{")?;
+        let mut items = Vec::new();
+        while !self.eat("}") {
+            items.push(self.item()?);
+            self.eat(",");
+        }
+        Ok(Edit {
+            list,
+            head: word.span.start..operator.span.end,
+            placement,
+            merges,
+            anchor,
+            items,
+        })
+    }
+
+    fn item(&mut self) -> Result<Item> {
+        let attribute = self.expect(Kind::Word, "an attribute or `}`")?;
+        let Some(operator) = ItemOperator::from_symbol(self.text(&self.token).as_bytes()) else {
+            let message = format!(
+                "expected an operator such as `=`, `:=`, `+=` or `-=` after {}",
+                self.quoted(&attribute)
+            );
+            let error = self.error(&attribute, message);
+            return Err(Box::new(
+                error.help("an edit block holds only assignments and filters"),
+            ));
+        };
+        self.advance();
+        let ignores_case = operator.takes_regex() && self.eat_prefix("nocase");
+        let value = if operator.takes_regex() {
+            self.value("a regex")?
+        } else {
+            self.value_or_reference()?
+        };
+        Ok(Item {
+            attribute,
+            operator,
+            ignores_case,
+            value,
+        })
+    }
+}
+
+/// Tokens and errors.
+impl<'a> Parser<'a> {
     fn call_brackets(&mut self) -> Result<Token> {
         self.advance();
         self.expect(Kind::Symbol(")"), "`)`, because a call takes no arguments")
@@ -389,3 +610,4 @@ impl<'a> Parser<'a> {
         ))
     }
 }
+

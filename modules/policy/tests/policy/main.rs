@@ -5,13 +5,13 @@ mod formatting;
 mod lints;
 mod properties;
 mod running;
-#[path = "../../../pipeline/tests/pipeline/support.rs"]
+#[path = "../../../../lib/pipeline/tests/pipeline/support.rs"]
 mod support;
 
 fn load(policy: impl AsRef<[u8]>) -> support::Loaded {
     let config = "[modules.policy]\n[sections]\nauthorize = ['policy']";
     support::load(
-        &[radgate_policy::POLICY],
+        &[radgate_module_policy::TYPE],
         config,
         &[("policy.txt", policy.as_ref())],
     )

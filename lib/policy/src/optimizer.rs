@@ -1,40 +1,20 @@
-//! Turns a run of `==` tests on one attribute into one look-up.
+//! Turns a chain of `==` tests on one attribute into one look-up.
 //!
 //! A policy that picks a VLAN by access point can have thousands of these in a row. Nothing changes
 //! between a test that fails and the next, so all the failing ones can be skipped together.
 
 use foldhash::HashMap;
 use radgate_pipeline::matching::{Check, Comparison, Subject};
-use radgate_pipeline::{Reference, Scope};
+use radgate_pipeline::Reference;
 use radgate_radius::DataType;
 
-use crate::program::{Label, Operation, Program, Targets};
+use crate::program::{Label, EqualityChain, Operation, Program, Targets};
 
 /// Fewer tests than this are quicker one by one.
-const SHORTEST_RUN: usize = 4;
+const SHORTEST_CHAIN: usize = 4;
 
-pub(crate) struct Run {
-    subject: Reference,
-    /// For each value, the tests that it passes in order: their positions, and where each leads.
-    passes: HashMap<Box<[u8]>, Vec<(usize, Label)>>,
-    /// Where the last test leads when it fails.
-    exit: Label,
-}
-
-impl Run {
-    /// Where the tests from the one at `position` on would end up.
-    #[inline]
-    pub(crate) fn outcome(&self, position: usize, scope: Scope) -> Label {
-        let passed = self.subject.first(scope).and_then(|pair| {
-            let tests = self.passes.get(pair.value.as_slice())?;
-            tests.get(tests.partition_point(|(at, _)| *at < position))
-        });
-        passed.map_or(self.exit, |(_, if_true)| *if_true)
-    }
-}
-
-/// Marks each test that is part of a run. The tests stay, because a trace shows every one.
-pub(crate) fn find(program: &mut Program) {
+/// Marks each test that is part of a chain. The tests stay, because a trace shows every one.
+pub(crate) fn find_equality_chains(program: &mut Program) {
     let mut seen = vec![false; program.instructions.len()];
     for start in 0..program.instructions.len() {
         let Some((subject, ..)) = equality_at(program, start) else {
@@ -52,18 +32,18 @@ pub(crate) fn find(program: &mut Program) {
                 .push((position, targets.if_true));
             members.push(position);
             exit = Some(targets.if_false);
-            position = next_real_step(program, targets.if_false);
+            position = skip_jumps(program, targets.if_false);
         }
-        if let Some(exit) = exit.filter(|_| members.len() >= SHORTEST_RUN) {
-            let run = Run {
+        if let Some(exit) = exit.filter(|_| members.len() >= SHORTEST_CHAIN) {
+            let chain = EqualityChain {
                 subject: subject.clone(),
                 passes,
                 exit,
             };
             for member in members {
-                program.instructions[member].run = Some(program.runs.len());
+                program.instructions[member].chain = Some(program.chains.len());
             }
-            program.runs.push(run);
+            program.chains.push(chain);
         }
     }
 }
@@ -90,8 +70,8 @@ fn is_same(one: &Reference, other: &Reference) -> bool {
     (one.list, one.attribute.id, one.tag) == (other.list, other.attribute.id, other.tag)
 }
 
-/// Follows a label past the instructions that only steer or record.
-fn next_real_step(program: &Program, label: Label) -> usize {
+/// Follows a label past the instructions that only jump or trace.
+fn skip_jumps(program: &Program, label: Label) -> usize {
     let mut position = program.labels[label.0];
     loop {
         match program.instructions[position].operation {
