@@ -66,11 +66,7 @@ impl NtHash {
 
 impl SessionKey {
     /// `S=` and 40 hex digits, which prove the server to the peer (RFC 2759 section 8.7).
-    pub fn authenticator_response(
-        &self,
-        challenge: &[u8; 8],
-        response: &NtResponse,
-    ) -> String {
+    pub fn authenticator_response(&self, challenge: &[u8; 8], response: &NtResponse) -> String {
         let first: [u8; 20] = sha1(&[
             &self.0,
             response,

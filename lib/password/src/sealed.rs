@@ -60,7 +60,8 @@ impl SealingKey {
     pub fn parse(text: &[u8]) -> Result<Self, KeyError> {
         let text = text.trim_ascii();
         let Some(encoded) = text.strip_prefix(KEY_PREFIX.as_bytes()) else {
-            let is_newer = text.starts_with(KEY_PREFIX_OF_ANY_VERSION.as_bytes()) && text.contains(&b':');
+            let is_newer =
+                text.starts_with(KEY_PREFIX_OF_ANY_VERSION.as_bytes()) && text.contains(&b':');
             return Err(if is_newer {
                 KeyError::NewerKey
             } else {
@@ -110,7 +111,15 @@ impl SealingKey {
             let (nonce, rest) = octets.split_first_chunk::<NONCE_LENGTH>()?;
             let (ciphertext, tag) = rest.split_last_chunk::<TAG_LENGTH>()?;
             let cipher = Cipher::aes_256_gcm();
-            decrypt_aead(cipher, &self.0, Some(nonce), owner.as_bytes(), ciphertext, tag).ok()
+            decrypt_aead(
+                cipher,
+                &self.0,
+                Some(nonce),
+                owner.as_bytes(),
+                ciphertext,
+                tag,
+            )
+            .ok()
         };
         octets.ok().and_then(open).ok_or(KeyError::DamagedValue)
     }

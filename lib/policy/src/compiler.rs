@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use radgate_pipeline::{Build, Code, Entry, Index, ListName, Reference, Section, Selection};
 use radgate_pipeline::edit::{Amendment, Effect, Item, Operator, ValueSource, ValueText};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::matching::{Comparison, Pattern, Question, Relation, Side, Subject, Test, regex_as_written};
+use radgate_pipeline::matching::{
+    Comparison, Pattern, Question, Relation, Side, Subject, Test, regex_as_written,
+};
+use radgate_pipeline::{Build, Code, Entry, Index, ListName, Reference, Section, Selection};
 use radgate_radius::DataType;
 use radgate_radius::text::{escaped, unescape};
 use radgate_source::{Diagnostic, Includes, Location, Source};
@@ -15,8 +17,14 @@ use crate::definitions::Definitions;
 use crate::lexer::{Kind, Token};
 use crate::optimizer::find_equality_chains;
 use crate::parser::parse_section_file;
-use crate::program::{Action, Actions, Edit, HIGHEST_RANK, Instruction, Items, Label, Operation, Policy, Program, RunsIn, Targets};
-use crate::syntax::{Arm, Condition, Connective, Grouping, ItemOperator, ListCopy, Operand, Placement, Statement, Term, RelationKind, self};
+use crate::program::{
+    Action, Actions, Edit, HIGHEST_RANK, Instruction, Items, Label, Operation, Policy, Program,
+    RunsIn, Targets,
+};
+use crate::syntax::{
+    self, Arm, Condition, Connective, Grouping, ItemOperator, ListCopy, Operand, Placement,
+    RelationKind, Statement, Term,
+};
 
 /// Compiles every policy, used or not. Mistakes are reported and left out, so the program is fit
 /// to run only if there were none.
@@ -154,18 +162,18 @@ impl Compiler<'_> {
         }
     }
 
-    fn block_with_actions(&mut self, span: &Range<usize>, body: &[Statement], mut actions: Actions) {
+    fn block_with_actions(
+        &mut self,
+        span: &Range<usize>,
+        body: &[Statement],
+        mut actions: Actions,
+    ) {
         self.ranked_block(span, Grouping::InOrder, body);
         actions.follows_block = true;
         self.emit(span, Operation::ApplyActions(Box::new(actions)));
     }
 
-    fn ranked_block(
-        &mut self,
-        span: &Range<usize>,
-        grouping: Grouping,
-        body: &[Statement],
-    ) {
+    fn ranked_block(&mut self, span: &Range<usize>, grouping: Grouping, body: &[Statement]) {
         let was_in_group = std::mem::replace(&mut self.in_group, true);
         let exit = self.new_label();
         self.emit(span, Operation::Open(exit));
@@ -426,7 +434,13 @@ impl Compiler<'_> {
         )
     }
 
-    fn relation(&self, left: &Token, kind: RelationKind, right: &Token, expands: bool) -> Option<Relation> {
+    fn relation(
+        &self,
+        left: &Token,
+        kind: RelationKind,
+        right: &Token,
+        expands: bool,
+    ) -> Option<Relation> {
         let left_side = match left.kind {
             Kind::String => self.template(left).map(Side::Text),
             _ => self.selection(left).map(Side::Attribute),
@@ -717,7 +731,6 @@ impl Compiler<'_> {
         }
         Some(Operation::SectionFile(section, entries))
     }
-
 }
 
 /// Tokens, instructions and labels.
@@ -794,4 +807,3 @@ impl<'a> Compiler<'a> {
         self.program.labels[label.0] = self.program.instructions.len();
     }
 }
-

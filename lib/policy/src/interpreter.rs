@@ -1,16 +1,19 @@
 //! Runs a compiled policy. It keeps its own stack of calls, and never recurses.
 
-use std::ops::ControlFlow::{Break, Continue, self};
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope};
 use radgate_pipeline::edit::{Cursor, Item, Operator};
 use radgate_pipeline::trace::Step;
+use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope};
 use radgate_radius::PairList;
 use radgate_radius::text::escaped;
 use radgate_source::Place;
 use smallvec::SmallVec;
 
-use crate::program::{Actions, Edit, Instruction, Items, Label, ListCopy, Operation, Placement, Program, Targets, section_file_fits};
+use crate::program::{
+    Actions, Edit, Instruction, Items, Label, ListCopy, Operation, Placement, Program, Targets,
+    section_file_fits,
+};
 
 /// An anchor's condition may call a policy that looks for an anchor too, and so multiply the work
 /// by a list's length at each level. The bound on steps that is checked at load cannot see that.
@@ -19,47 +22,47 @@ const MAX_ANCHOR_TRIALS: u32 = 100_000;
 /// Copies between lists can double them at each step, where a written item adds only one attribute.
 const MAX_COPIED_LENGTH: usize = 4096;
 
-    /// Runs the policy at this position of [`Program::policies`].
+/// Runs the policy at this position of [`Program::policies`].
 pub fn run<'a>(
-        program: &'a Program,
-        policy: usize,
-        context: Context<'a>,
-        request: &'a mut Request,
-    ) -> Outcome<'a> {
-        let mut interpreter = Interpreter {
-            program,
-            context,
-            next: program.policies[policy].start,
-            code: if program.policies[policy].is_group {
-                Code::Noop
-            } else {
-                Code::Ok
-            },
-            result: Code::Ok,
-            callers: SmallVec::new(),
-            search: None,
-            anchor: None,
-            anchor_trials: 0,
-            blocks: SmallVec::new(),
-            block_had_no_code: false,
-            ends_section: false,
-        };
-        let Stop::At(mut instruction) = interpreter.advance(request) else {
-            return Outcome::Done(interpreter.code);
-        };
-        Outcome::wait(async move {
-            loop {
-                let flow = interpreter.execute_waiting(instruction, request).await;
-                if flow.is_break() {
-                    return interpreter.code;
-                }
-                match interpreter.advance(request) {
-                    Stop::At(next) => instruction = next,
-                    Stop::Finished => return interpreter.code,
-                }
+    program: &'a Program,
+    policy: usize,
+    context: Context<'a>,
+    request: &'a mut Request,
+) -> Outcome<'a> {
+    let mut interpreter = Interpreter {
+        program,
+        context,
+        next: program.policies[policy].start,
+        code: if program.policies[policy].is_group {
+            Code::Noop
+        } else {
+            Code::Ok
+        },
+        result: Code::Ok,
+        callers: SmallVec::new(),
+        search: None,
+        anchor: None,
+        anchor_trials: 0,
+        blocks: SmallVec::new(),
+        block_had_no_code: false,
+        ends_section: false,
+    };
+    let Stop::At(mut instruction) = interpreter.advance(request) else {
+        return Outcome::Done(interpreter.code);
+    };
+    Outcome::wait(async move {
+        loop {
+            let flow = interpreter.execute_waiting(instruction, request).await;
+            if flow.is_break() {
+                return interpreter.code;
             }
-        })
-    }
+            match interpreter.advance(request) {
+                Stop::At(next) => instruction = next,
+                Stop::Finished => return interpreter.code,
+            }
+        }
+    })
+}
 
 /// The state of one run of one policy.
 struct Interpreter<'a> {
@@ -142,7 +145,9 @@ impl<'a> Interpreter<'a> {
     ) -> ControlFlow<Stop<'a>> {
         let (place, dictionary) = (&instruction.place, self.context.dictionary());
         match &instruction.operation {
-            Operation::Test(..) if let (Some(chain), None) = (instruction.chain, &request.trace) => {
+            Operation::Test(..)
+                if let (Some(chain), None) = (instruction.chain, &request.trace) =>
+            {
                 let scope = Scope {
                     cut: self.cut(),
                     ..self.context.scope(request)
@@ -506,12 +511,7 @@ impl Block {
 
 /// Edits and copies of lists.
 impl Interpreter<'_> {
-    fn edit(
-        &mut self,
-        edit: &Edit,
-        place: &Place,
-        request: &mut Request,
-    ) -> Result<(), String> {
+    fn edit(&mut self, edit: &Edit, place: &Place, request: &mut Request) -> Result<(), String> {
         let anchor = self.anchor.take();
         let scope = self.context.scope(request);
         let mut steered = false;
@@ -541,12 +541,7 @@ impl Interpreter<'_> {
         Ok(())
     }
 
-    fn copy(
-        &self,
-        copy: &ListCopy,
-        place: &Place,
-        request: &mut Request,
-    ) -> Result<(), String> {
+    fn copy(&self, copy: &ListCopy, place: &Place, request: &mut Request) -> Result<(), String> {
         if copy.from == copy.to {
             return Ok(());
         }
@@ -609,4 +604,3 @@ fn start_cursor(placement: Placement, anchor: Option<usize>, list: &mut PairList
         (Placement::End, Some(anchor)) => Cursor::at(list.len().min(anchor + 1)),
     }
 }
-

@@ -4,11 +4,11 @@
 //! between a test that fails and the next, so all the failing ones can be skipped together.
 
 use foldhash::HashMap;
-use radgate_pipeline::matching::{Check, Comparison, Subject};
 use radgate_pipeline::Reference;
+use radgate_pipeline::matching::{Check, Comparison, Subject};
 use radgate_radius::DataType;
 
-use crate::program::{Label, EqualityChain, Operation, Program, Targets};
+use crate::program::{EqualityChain, Label, Operation, Program, Targets};
 
 /// Fewer tests than this are quicker one by one.
 const SHORTEST_CHAIN: usize = 4;

@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
-use radgate_pipeline::{Code, ListName, Section};
 use radgate_pipeline::edit::Operator;
 use radgate_pipeline::matching::Comparison;
+use radgate_pipeline::{Code, ListName, Section};
 use radgate_radius::closest_name;
 use radgate_source::{Diagnostic, Loader, MAX_NESTING, Source, describe_character};
 
 use crate::lexer::{Kind, Lexer, Token};
-use crate::syntax::{Arm, Condition, Connective, Declaration, Edit, Grouping, Item, ItemOperator, ListCopy, Operand, Placement, Statement, Term, RelationKind};
+use crate::syntax::{
+    Arm, Condition, Connective, Declaration, Edit, Grouping, Item, ItemOperator, ListCopy, Operand,
+    Placement, RelationKind, Statement, Term,
+};
 
 const GROUPINGS: [(&str, Grouping); 4] = [
     ("group", Grouping::InOrder),
@@ -265,7 +268,6 @@ impl<'a> Parser<'a> {
         };
         Ok(Statement::If { arms, otherwise })
     }
-
 }
 
 /// Conditions.
@@ -610,4 +612,3 @@ impl<'a> Parser<'a> {
         ))
     }
 }
-

@@ -5,9 +5,9 @@ use std::path::Path;
 use radgate_pipeline::{Branch, Build, ModuleId, Section, Usage};
 use radgate_source::{Loader, Location, Place};
 
-use crate::lints;
 use crate::compiler::compile;
 use crate::definitions::{Definition, Definitions};
+use crate::lints;
 use crate::program::{Operation, Policy, Program, RunsIn, section_file_fits};
 
 /// Policies that each call the next one twice have no cycle, yet would run for ever in practice.
@@ -189,4 +189,3 @@ fn reachable(policies: &[Policy], root: usize) -> Vec<bool> {
     }
     reached
 }
-

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use radgate_pipeline::{Code, Entry, ListName, ModuleId, Reference, Scope, Section};
 use radgate_pipeline::edit::{Amendment, Item};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Relation, Test};
+use radgate_pipeline::{Code, Entry, ListName, ModuleId, Reference, Scope, Section};
 use radgate_source::{Location, Place};
 
 pub use crate::syntax::{ListCopy, Placement};
@@ -221,4 +221,3 @@ impl EqualityChain {
         passed.map_or(self.exit, |(_, if_true)| *if_true)
     }
 }
-

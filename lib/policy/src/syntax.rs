@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use radgate_pipeline::{ListName, Section};
 use radgate_pipeline::edit::Operator;
 use radgate_pipeline::matching::Comparison;
+use radgate_pipeline::{ListName, Section};
 
 use crate::lexer::Token;
 
@@ -260,4 +260,3 @@ pub(crate) fn tests_of(condition: &Condition) -> Vec<(&Operand, &Term)> {
     }
     tests
 }
-

@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 
 use crate::answer::{EFFECTS, RuleName};
 use crate::json::{Node, Object};
-use crate::slip::{NEVER_MATCHES, near_miss, severity_for};
-use crate::time::parse_rfc3339;
+use crate::lint::{NEVER_MATCHES, near_miss, severity_for};
+use crate::query::parse_rfc3339;
 use crate::{Answer, Query, Reason};
 
-/// Anything else in a rule is a typo, which could widen an allow or disarm a deny.
+/// Anything else in a rule is a typo, which could widen an allow or disable a deny.
 #[rustfmt::skip]
 pub const ACTIONS: &[&str] = &[
     "accounts:list", "accounts:create", "accounts:read", "accounts:update", "accounts:delete",
@@ -99,7 +99,7 @@ impl Abac {
         Self::load_records(root, true)
     }
 
-    /// Stored records stand in no file, so they have no place.
+    /// Stored records are in no file, so they have no place.
     pub(crate) fn load_records(root: Node, is_file: bool) -> Option<Self> {
         let mut rules = built_ins();
         let mut ids = BTreeSet::new();
@@ -145,7 +145,7 @@ impl Abac {
 impl Rule {
     /// A record that is disabled is checked, and gives `None`.
     fn load(record: &Object, ids: &mut BTreeSet<i64>, is_file: bool) -> Option<Self> {
-        review_other_keys(record);
+        lint_other_keys(record);
         let id = record.require("id").and_then(|node| {
             let id = node.integer(1..=i64::MAX)?;
             if !ids.insert(id) {
@@ -153,7 +153,9 @@ impl Rule {
             }
             Some(id)
         });
-        record.require("description").and_then(Node::filled_string);
+        record
+            .require("description")
+            .and_then(Node::non_empty_string);
         let priority = record
             .get("priority")
             .and_then(|node| node.integer(0..=i64::MAX));
@@ -176,7 +178,7 @@ impl Rule {
             .is_some_and(|(start, end)| end <= start)
         {
             let message = "`expires_at` is not after `not_before`, so this record is never active";
-            record.node.slip(severity, NEVER_MATCHES, message.into());
+            record.node.report(severity, NEVER_MATCHES, message.into());
         }
         let rule = Self {
             effect: effect?,
@@ -193,7 +195,7 @@ impl Rule {
     }
 }
 
-fn review_other_keys(record: &Object) {
+fn lint_other_keys(record: &Object) {
     let is_among =
         |key: &str, words: &[&str]| words.contains(&key) || near_miss(key, words).is_some();
     for (key, node) in record.members_other_than(RECORD_KEYS) {
@@ -204,16 +206,16 @@ fn review_other_keys(record: &Object) {
             continue;
         }
         let synonym = SYNONYMS.iter().find(|(_, words)| is_among(key, words));
-        node.review_key(near_miss(key, RECORD_KEYS).or(synonym.map(|(meant, _)| *meant)));
+        node.lint_key(near_miss(key, RECORD_KEYS).or(synonym.map(|(meant, _)| *meant)));
     }
 }
 
 impl Conditions {
     fn load(body: &Object, severity: Severity) -> Self {
         body.refuse_other_keys(BODY_KEYS);
-        let among = |key, catalogue| {
+        let among = |key, choices| {
             let items = body.get(key).and_then(Node::list).into_iter().flatten();
-            items.filter_map(|item| item.one_of(catalogue)).collect()
+            items.filter_map(|item| item.one_of(choices)).collect()
         };
         let filled = |key| body.get(key).filter(|node| node.as_written() != r#""""#);
         Self {
@@ -242,12 +244,12 @@ impl Conditions {
                     && effect == Reason::PolicyDeny
                     && fold(&self.subject_uuid) == fold(&query.subject_uuid))
         };
-        admits(&self.actions, &query.action)
-            && admits(&self.account_types, &query.account_type)
+        is_empty_or_contains(&self.actions, &query.action)
+            && is_empty_or_contains(&self.account_types, &query.account_type)
             && (self.roles.is_empty() || query.roles.iter().any(|role| self.roles.contains(role)))
             && (self.subject_uuid.is_empty() || is_subject())
             && (self.resource_type.is_empty() || self.resource_type == resource.field("type"))
-            && admits(&self.service_names, resource.field("service_name"))
+            && is_empty_or_contains(&self.service_names, resource.field("service_name"))
             && self
                 .required_tags
                 .iter()
@@ -256,7 +258,7 @@ impl Conditions {
     }
 }
 
-fn admits(list: &[impl AsRef<str>], value: &str) -> bool {
+fn is_empty_or_contains(list: &[impl AsRef<str>], value: &str) -> bool {
     list.is_empty() || list.iter().any(|entry| entry.as_ref() == value)
 }
 

@@ -15,7 +15,7 @@ pub struct Answer {
 /// How answers and logs point at a rule.
 pub struct RuleName {
     pub name: String,
-    /// A built-in or stored rule stands in no file.
+    /// A built-in or stored rule is in no file.
     pub place: Option<Place>,
 }
 
@@ -131,7 +131,7 @@ impl Reason {
 }
 
 impl ActionValue {
-    pub(crate) fn as_text(&self) -> &str {
+    pub fn as_text(&self) -> &str {
         match self {
             Self::True => "true",
             Self::Text(text) => text,

@@ -12,7 +12,7 @@ const QUEUE_LENGTH: usize = 256;
 pub struct Denial {
     pub time: Timestamp,
     pub user: String,
-    /// The `rules` module that was asked, if one was.
+    /// The module instance that asked the rules, if one did.
     pub module: Option<String>,
     pub action: String,
     pub resource_type: String,
@@ -27,8 +27,8 @@ pub struct Denial {
 #[derive(Default)]
 pub struct Denials {
     queue: Mutex<Vec<Denial>>,
-    /// Nothing until there is an audit log to take them.
-    room: AtomicUsize,
+    /// Zero until there is an audit log to take them.
+    capacity: AtomicUsize,
     dropped: AtomicU64,
 }
 
@@ -53,16 +53,17 @@ impl Denial {
 
 impl Denials {
     pub fn start_collecting(&self) {
-        self.room.store(QUEUE_LENGTH, Ordering::Relaxed);
+        self.capacity.store(QUEUE_LENGTH, Ordering::Relaxed);
     }
 
-    pub(crate) fn offer(&self, denial: impl FnOnce() -> Denial) {
-        let room = self.room.load(Ordering::Relaxed);
-        if room == 0 {
+    /// Calls `denial` only if there is space for it.
+    pub fn push_with(&self, denial: impl FnOnce() -> Denial) {
+        let capacity = self.capacity.load(Ordering::Relaxed);
+        if capacity == 0 {
             return;
         }
         let mut queue = self.queue.lock();
-        if queue.len() < room {
+        if queue.len() < capacity {
             queue.push(denial());
         } else {
             self.dropped.fetch_add(1, Ordering::Relaxed);
@@ -91,10 +92,10 @@ mod tests {
         let query = Query::default();
         let denial = || Denial::new(&rules, &query, &rules.decide(&query));
         let denials = Denials::default();
-        denials.offer(denial);
+        denials.push_with(denial);
         assert!(denials.is_empty());
         denials.start_collecting();
-        (0..QUEUE_LENGTH + 7).for_each(|_| denials.offer(denial));
+        (0..QUEUE_LENGTH + 7).for_each(|_| denials.push_with(denial));
         let (kept, dropped) = denials.take();
         assert_eq!((kept.len(), dropped), (QUEUE_LENGTH, 7));
     }

@@ -11,7 +11,7 @@ use radgate_source::{
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::slip::{IGNORED, near_miss};
+use crate::lint::{self, IGNORED, NEVER_MATCHES, near_miss, problem_in_name};
 
 /// How much of a wrong value a message repeats.
 const QUOTED_CHARACTERS: usize = 80;
@@ -34,7 +34,7 @@ pub(crate) struct Object<'a> {
     repeats: BTreeMap<String, &'a RawValue>,
 }
 
-/// The members of an object as they are written. A map would keep the last of a key in silence.
+/// The members of an object as they are written. A map would silently keep only the last value of a key.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {
@@ -140,7 +140,7 @@ impl<'a> Node<'a> {
         self.expect(serde_json::from_str(self.text).ok(), "a string")
     }
 
-    pub(crate) fn filled_string(self) -> Option<String> {
+    pub(crate) fn non_empty_string(self) -> Option<String> {
         let text = serde_json::from_str::<String>(self.text).ok();
         self.expect(
             text.filter(|text| !text.is_empty()),
@@ -286,10 +286,10 @@ impl<'a> Object<'a> {
     }
 
     /// For a format that lets other keys pass. Those that `is_expected` holds for get no warning.
-    pub(crate) fn review_other_keys(&self, known: &[&str], is_expected: impl Fn(&str) -> bool) {
+    pub(crate) fn lint_other_keys(&self, known: &[&str], is_expected: impl Fn(&str) -> bool) {
         for (key, node) in self.members_other_than(known) {
             if !is_expected(key) {
-                node.review_key(near_miss(key, known));
+                node.lint_key(near_miss(key, known));
             }
         }
     }
@@ -305,14 +305,55 @@ impl<'a> Object<'a> {
     }
 }
 
+/// Lints.
 impl Node<'_> {
+    pub(crate) fn report(self, severity: Severity, lint: &'static str, message: String) {
+        lint::report(self.loader, &self.location(), severity, lint, message);
+    }
+
+    /// Reports a look-alike character in `text`, which is this value or a part of it, and says
+    /// whether there is one.
+    pub(crate) fn report_lookalike(self, text: &str, severity: Severity) -> bool {
+        let Some(found) = Lookalike::find(text) else {
+            return false;
+        };
+        let message = format!("`{}` has {found}", self.name());
+        let location = found.narrow(&self.location());
+        lint::report(self.loader, &location, severity, Lookalike::LINT, message);
+        true
+    }
+
+    /// A string that is compared with a name as it stands.
+    pub(crate) fn plain_name(self, severity: Severity) -> Option<String> {
+        let name = self.string()?;
+        // A directory may well spell a group so, and a name has no other way to say it.
+        let is_punctuation = Lookalike::find(&name).is_some_and(|found| found.is_punctuation());
+        let if_lookalike = if is_punctuation {
+            Severity::Warning
+        } else {
+            severity
+        };
+        if !self.report_lookalike(&name, if_lookalike)
+            && let Some(fault) = problem_in_name(&name)
+        {
+            let message = format!("`{name}` in `{}` {fault}", self.name());
+            self.report(severity, NEVER_MATCHES, message);
+        }
+        Some(name)
+    }
+
+    pub(crate) fn plain_names(self, severity: Severity) -> Vec<String> {
+        let items = self.list().into_iter().flatten();
+        items.filter_map(|item| item.plain_name(severity)).collect()
+    }
+
     /// Reports this member's key: as an error if it was `meant` to be a known one.
-    pub(crate) fn review_key(self, meant: Option<&str>) {
+    pub(crate) fn lint_key(self, meant: Option<&str>) {
         if meant.is_some() {
             self.loader.report(self.unknown_key().suggestion(meant));
         } else {
             let message = format!("the key `{}` is unknown, and is ignored", self.name);
-            self.slip(Severity::Warning, IGNORED, message);
+            self.report(Severity::Warning, IGNORED, message);
         }
     }
 

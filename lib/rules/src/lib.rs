@@ -7,25 +7,22 @@ mod answer;
 mod commands;
 mod denials;
 mod json;
-mod module;
+pub mod lint;
 mod pattern;
 mod query;
-mod scoped;
-mod slip;
+pub mod scoped;
 mod stored;
-mod time;
 
 use std::path::Path;
 
 use radgate_source::{Loader, Location};
 
 pub use answer::{ActionValue, Answer, Decision, Reason};
+pub use commands::DEFAULT_SHELL;
 pub use denials::{Denial, Denials};
 pub use json::repeated_key;
-pub use module::RULES;
-pub use query::{Query, Resource};
-pub use stored::{RecordError, StoredRules};
-pub use time::Moment;
+pub use query::{Attributes, Moment, Operand, Query, REQUEST_DATA, Resource, USER_INFO};
+pub use stored::{RecordError, StoredRules, Subscription};
 
 use crate::abac::Abac;
 use crate::aclpolicy::AclPolicies;
@@ -60,7 +57,8 @@ impl Dialect {
 }
 
 impl Rules {
-    /// All or nothing. The loader hears of every mistake; `named_at` is blamed for a missing file.
+    /// `None` if there is any mistake. Each is reported to the loader, and a missing file is
+    /// reported at `named_at`.
     pub fn load(
         dialect: Dialect,
         path: &Path,
@@ -76,6 +74,23 @@ impl Rules {
             Dialect::AclPolicy => Compiled::AclPolicy(AclPolicies::load(path, named_at, loader)),
         };
         (loader.error_count() == errors_before).then_some(Self(compiled))
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        match self.0 {
+            Compiled::Commands(_) => Dialect::Commands,
+            Compiled::Abac(_) => Dialect::Abac,
+            Compiled::Scoped(_) => Dialect::Scoped,
+            Compiled::AclPolicy(_) => Dialect::AclPolicy,
+        }
+    }
+
+    /// The policies, if the dialect is `scoped`.
+    pub fn as_scoped(&self) -> Option<&Scoped> {
+        match &self.0 {
+            Compiled::Scoped(policies) => Some(policies),
+            _ => None,
+        }
     }
 
     /// Whether the `abac` rule that gave the answer lists services by name.

@@ -22,28 +22,50 @@ pub(crate) enum Pattern {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PatternError {
-    #[error("{0}")]
-    Syntax(String),
-    /// The syntax is right, so the text is certain to be meant as a regex.
-    #[error("{0}")]
-    BeyondEngine(String),
+    #[error(transparent)]
+    Syntax(Box<Error>),
+    #[error("{}", describe_syntax_error(.0))]
+    LinearSyntax(Box<regex_syntax::Error>),
+    #[error("it is too large to compile")]
+    TooLarge,
+    #[error("compiled, it is larger than the limit of 1 MiB")]
+    LinearTooLarge,
+    #[error("it nests too deep to compile")]
+    TooDeep,
+    #[error(transparent)]
+    Unsupported(Box<Error>),
+    #[error(transparent)]
+    LinearUnsupported(Box<meta::BuildError>),
+}
+
+impl PatternError {
+    /// If the syntax is right, the text is certain to be meant as a regex.
+    pub(crate) fn is_syntax(&self) -> bool {
+        matches!(self, Self::Syntax(_) | Self::LinearSyntax(_))
+    }
 }
 
 impl From<Error> for PatternError {
     fn from(error: Error) -> Self {
-        let too_large = || Self::BeyondEngine("it is too large to compile".into());
         match &error {
-            Error::ParseError(_, ParseError::RecursionExceeded) => {
-                Self::BeyondEngine("it nests too deep to compile".into())
-            }
+            Error::ParseError(_, ParseError::RecursionExceeded) => Self::TooDeep,
             Error::CompileError(cause) => match &**cause {
-                CompileError::InnerError(inner) if inner.size_limit().is_some() => too_large(),
-                CompileError::DfaBuildError(_) => too_large(),
-                CompileError::FeatureNotYetSupported(_) => Self::BeyondEngine(error.to_string()),
-                _ => Self::Syntax(error.to_string()),
+                CompileError::InnerError(inner) if inner.size_limit().is_some() => Self::TooLarge,
+                CompileError::DfaBuildError(_) => Self::TooLarge,
+                CompileError::FeatureNotYetSupported(_) => Self::Unsupported(Box::new(error)),
+                _ => Self::Syntax(Box::new(error)),
             },
-            _ => Self::Syntax(error.to_string()),
+            _ => Self::Syntax(Box::new(error)),
         }
+    }
+}
+
+/// On one line, without the pattern that the crate's own message repeats.
+fn describe_syntax_error(error: &regex_syntax::Error) -> String {
+    match error {
+        regex_syntax::Error::Parse(error) => error.kind().to_string(),
+        regex_syntax::Error::Translate(error) => error.kind().to_string(),
+        other => other.to_string(),
     }
 }
 
@@ -51,19 +73,16 @@ impl From<Error> for PatternError {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct EvalError;
 
-pub(crate) type Holds = Result<bool, EvalError>;
+pub(crate) type TestResult = Result<bool, EvalError>;
 
 impl LinearPattern {
     pub(crate) fn parse(pattern: &str) -> Result<Hir, PatternError> {
         let mut parser = ParserBuilder::new();
         parser.case_insensitive(true).nest_limit(MAX_NESTING);
-        parser.build().parse(pattern).map_err(|error| {
-            PatternError::Syntax(match error {
-                regex_syntax::Error::Parse(error) => error.kind().to_string(),
-                regex_syntax::Error::Translate(error) => error.kind().to_string(),
-                other => other.to_string(),
-            })
-        })
+        parser
+            .build()
+            .parse(pattern)
+            .map_err(|error| PatternError::LinearSyntax(Box::new(error)))
     }
 
     pub(crate) fn new(parsed: Hir) -> Result<Self, PatternError> {
@@ -72,12 +91,12 @@ impl LinearPattern {
         let compiled = meta::Builder::new()
             .configure(limits)
             .build_from_hir(&whole);
-        compiled.map(Self).map_err(|error| {
-            PatternError::BeyondEngine(match error.size_limit() {
-                Some(_) => "compiled, it is larger than the limit of 1 MiB".to_owned(),
-                None => error.to_string(),
+        compiled
+            .map(Self)
+            .map_err(|error| match error.size_limit() {
+                Some(_) => PatternError::LinearTooLarge,
+                None => PatternError::LinearUnsupported(Box::new(error)),
             })
-        })
     }
 
     pub(crate) fn matches(&self, text: &str) -> bool {
@@ -108,12 +127,12 @@ impl Pattern {
         // Wrapped, `a)|(b` would compile too.
         fancy_regex::Expr::parse_tree(&pattern)?;
         let regex = compile(&format!(r"{flags}\A(?:{pattern})\z"))
-            // Under `(?x)`, a final comment would swallow the bracket.
+            // Under `(?x)`, a final comment would hide the closing bracket.
             .or_else(|_| compile(&format!("{flags}\\A(?:{pattern}\n)\\z")))?;
         Ok(Self::Regex(Box::new(regex)))
     }
 
-    pub(crate) fn matches(&self, text: &str) -> Holds {
+    pub(crate) fn matches(&self, text: &str) -> TestResult {
         match self {
             Self::Anything => Ok(true),
             Self::Literal(literal) => Ok(literal == text),
@@ -143,7 +162,10 @@ fn with_quotations_escaped(pattern: &str) -> String {
 }
 
 /// Like `Iterator::any`, for a test that can fail.
-pub(crate) fn any<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> Holds) -> Holds {
+pub(crate) fn any<T>(
+    items: impl IntoIterator<Item = T>,
+    test: impl Fn(T) -> TestResult,
+) -> TestResult {
     for item in items {
         if test(item)? {
             return Ok(true);
@@ -152,7 +174,10 @@ pub(crate) fn any<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> Hol
     Ok(false)
 }
 
-pub(crate) fn all<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> Holds) -> Holds {
+pub(crate) fn all<T>(
+    items: impl IntoIterator<Item = T>,
+    test: impl Fn(T) -> TestResult,
+) -> TestResult {
     Ok(!any(items, |item| Ok(!test(item)?))?)
 }
 
@@ -160,7 +185,7 @@ pub(crate) fn all<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> Hol
 mod tests {
     use super::*;
 
-    fn matches(pattern: &str, text: &str) -> Holds {
+    fn matches(pattern: &str, text: &str) -> TestResult {
         Pattern::new(pattern, false).unwrap().matches(text)
     }
 

@@ -1,12 +1,33 @@
+//! What the rules are asked.
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::fmt::temporal::Pieces;
+use radgate_radius::value::local_zone;
+use regex::Regex;
 use serde_json::{Map, Value};
 
-use crate::scoped::SECTIONS;
-use crate::time::{Moment, parse_rfc3339};
+/// The section of [`Attributes`] that describes the user.
+pub const USER_INFO: &str = "userinfo";
+/// The section of [`Attributes`] that describes the request.
+pub const REQUEST_DATA: &str = "Request Data";
+pub(crate) const HEADERS: &str = "HTTP Request header";
+pub(crate) const SECTIONS: [&str; 8] = [
+    USER_INFO,
+    "token",
+    "tokeninfo",
+    "container",
+    "container_info",
+    HEADERS,
+    "HTTP Environment",
+    REQUEST_DATA,
+];
 
-/// A question for any dialect. Each reads the fields that it knows.
+/// A query for any dialect. Each reads the fields that it knows.
 #[derive(Default)]
 pub struct Query {
     pub user: String,
@@ -42,16 +63,23 @@ pub struct Attributes {
     pub(crate) node: String,
     pub(crate) user_agent: String,
     /// What conditions look at, by section and key.
-    pub(crate) sections: BTreeMap<&'static str, BTreeMap<String, Operand>>,
+    pub sections: BTreeMap<&'static str, BTreeMap<String, Operand>>,
 }
 
 /// The left side of a condition.
-pub(crate) enum Operand {
+pub enum Operand {
     Text(String),
     List(Vec<String>),
     /// The instances of a RADIUS attribute. They are a list, and a lone one is text too.
     Instances(Vec<String>),
     Unusable,
+}
+
+/// An instant, and what the wall clock shows then.
+#[derive(Clone, Copy, Default)]
+pub struct Moment {
+    pub(crate) instant: Timestamp,
+    pub(crate) clock: DateTime,
 }
 
 type Object = Map<String, Value>;
@@ -159,4 +187,31 @@ fn inner(object: &Object, key: &str) -> Option<Object> {
         None => Some(Object::new()),
         Some(value) => value.as_object().cloned(),
     }
+}
+
+impl Moment {
+    pub fn local(instant: Timestamp) -> Self {
+        let clock = local_zone().to_datetime(instant);
+        Self { instant, clock }
+    }
+}
+
+/// jiff alone takes many more forms.
+pub(crate) fn parse_rfc3339(text: &str) -> Option<Moment> {
+    static FORM: LazyLock<Regex> = LazyLock::new(|| {
+        let time = r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(?:\.\d{1,9})?";
+        let offset = r"[Zz]|[+-](?:[01]\d|2[0-3]):\d\d";
+        Regex::new(&format!(r"(?-u)^({time})(\d*)({offset})$")).expect("a fixed pattern")
+    });
+    let (_, [time, beyond_nanoseconds, offset]) = FORM.captures(text)?.extract();
+    if !beyond_nanoseconds.is_empty() && !time.contains('.') {
+        return None;
+    }
+    let text = format!("{time}{offset}");
+    let pieces = Pieces::parse(&text).ok()?;
+    let offset = pieces.to_numeric_offset()?;
+    let clock = pieces.date().to_datetime(pieces.time()?);
+    // The usual "never" is the last day of 9999, which is a day beyond jiff's last instant.
+    let instant = offset.to_timestamp(clock).unwrap_or(Timestamp::MAX);
+    Some(Moment { instant, clock })
 }

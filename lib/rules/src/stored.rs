@@ -18,12 +18,14 @@ pub struct StoredRules {
 }
 
 /// A module's use of the stored rules.
-pub(crate) struct Subscription(Arc<StoredRules>);
+pub struct Subscription(Arc<StoredRules>);
 
-/// Every mistake in some records, on one line.
+/// Every mistake in some records. It is displayed on one line.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct RecordError(String);
+#[error("{}", on_one_line(mistakes))]
+pub struct RecordError {
+    mistakes: Vec<Diagnostic>,
+}
 
 impl Rules {
     /// Loads `abac` records that are in the database already, whatever [`Self::check_records`] says.
@@ -31,7 +33,9 @@ impl Rules {
         let loader = Loader::new(Path::new("/"));
         match load(records, &loader) {
             Some(rules) if loader.error_count() == 0 => Ok(Self(Compiled::Abac(rules))),
-            _ => Err(RecordError::new(loader.take_diagnostics())),
+            _ => Err(RecordError {
+                mistakes: loader.take_diagnostics(),
+            }),
         }
     }
 
@@ -39,11 +43,11 @@ impl Rules {
     pub fn check_records(records: String) -> Result<(), RecordError> {
         let loader = Loader::new(Path::new("/"));
         load(records, &loader);
-        let found = loader.take_diagnostics();
-        if found.is_empty() {
+        let mistakes = loader.take_diagnostics();
+        if mistakes.is_empty() {
             return Ok(());
         }
-        Err(RecordError::new(found))
+        Err(RecordError { mistakes })
     }
 }
 
@@ -52,12 +56,13 @@ fn load(records: String, loader: &Loader) -> Option<Abac> {
     json::read(loader, &source, |root| Abac::load_records(root, false))
 }
 
-impl RecordError {
-    fn new(mistakes: Vec<Diagnostic>) -> Self {
-        let mistakes = mistakes.into_iter();
-        let parts = mistakes.flat_map(|found| [vec![found.message], found.help].concat());
-        Self(parts.collect::<Vec<_>>().join("; "))
+fn on_one_line(mistakes: &[Diagnostic]) -> String {
+    let mut parts = Vec::new();
+    for mistake in mistakes {
+        parts.push(mistake.message.as_str());
+        parts.extend(mistake.help.iter().map(String::as_str));
     }
+    parts.join("; ")
 }
 
 impl StoredRules {
@@ -75,14 +80,14 @@ impl StoredRules {
         self.subscribers.load(Ordering::Relaxed) > 0
     }
 
-    pub(crate) fn subscribe(self: Arc<Self>) -> Subscription {
+    pub fn subscribe(self: Arc<Self>) -> Subscription {
         self.subscribers.fetch_add(1, Ordering::Relaxed);
         Subscription(self)
     }
 }
 
 impl Subscription {
-    pub(crate) fn current(&self) -> Option<Arc<Rules>> {
+    pub fn current(&self) -> Option<Arc<Rules>> {
         self.0.current()
     }
 }

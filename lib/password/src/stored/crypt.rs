@@ -5,7 +5,7 @@
 
 use std::sync::LazyLock;
 
-use argon2::password_hash::{PasswordVerifier, self};
+use argon2::password_hash::{self, PasswordVerifier};
 use data_encoding::{BitOrder, Encoding, Specification};
 use radgate_radius::same_octets;
 use sha_crypt::{Params, sha256_crypt, sha512_crypt};
@@ -153,4 +153,3 @@ fn encode_sha_digest(digest: &[u8], rotate: fn(&mut [u8], usize)) -> String {
     shuffled.extend(&digest[3 * third..]);
     CRYPT_BASE64.encode(&shuffled)
 }
-

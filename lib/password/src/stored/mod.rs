@@ -325,4 +325,3 @@ fn split_header(value: &[u8]) -> Option<(&str, &[u8])> {
     let in_a_name = |letter: char| letter.is_ascii_alphanumeric() || "-_.+ ".contains(letter);
     (!name.is_empty() && name.chars().all(in_a_name)).then_some((name, &inside[end + 1..]))
 }
-

@@ -7,11 +7,13 @@ use radgate_pipeline::Reference;
 use radgate_pipeline::matching::{Comparison, parse_time_of_day};
 use radgate_radius::known;
 
-use super::facts::{Change, Predicate, Facts, Formula};
+use super::facts::{Change, Facts, Formula, Predicate};
 use super::linter::Linter;
 use super::lists;
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term, operands_of};
+use crate::syntax::{
+    Arm, Condition, Edit, Grouping, Operand, Placement, Statement, Term, operands_of,
+};
 
 /// A condition with alternatives leaves no facts behind, so the latest ones are tried again with
 /// each new arm. These two bounds keep that work linear.
@@ -149,7 +151,11 @@ impl Walk<'_> {
                 .push((formula.clone(), result, self.facts.now()));
         }
         let before = self.facts.checkpoint();
-        let mut latest = self.earlier_conditions.iter().rev().take(MAX_RECHECKED_CONDITIONS);
+        let mut latest = self
+            .earlier_conditions
+            .iter()
+            .rev()
+            .take(MAX_RECHECKED_CONDITIONS);
         let is_possible = latest.all(|(formula, result, time)| {
             !self.facts.unchanged_since(formula, *time) || self.facts.assume(formula, *result)
         });

@@ -7,12 +7,14 @@ use std::path::Path;
 use radgate_pipeline::{Code, ListName};
 use radgate_source::{Loader, Source};
 
+use super::linter::Linter;
 use crate::definitions::Definitions;
 use crate::lexer::{Kind, Token};
 use crate::parser::parse_file;
 use crate::program::Program;
-use crate::syntax::{Condition, Declaration, ItemOperator, Statement, Term, conditions_of, each_statement, terms_of};
-use super::linter::Linter;
+use crate::syntax::{
+    Condition, Declaration, ItemOperator, Statement, Term, conditions_of, each_statement, terms_of,
+};
 
 pub struct EarlyReturn {
     pub line: u32,
@@ -156,4 +158,3 @@ pub(super) fn check(linter: Linter, body: &[Statement]) {
         );
     });
 }
-

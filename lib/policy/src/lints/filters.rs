@@ -6,7 +6,9 @@ use radgate_pipeline::matching::Comparison;
 use radgate_pipeline::{ListName, Section};
 
 use super::linter::Linter;
-use crate::syntax::{Edit, Item, ItemOperator, Operand, Statement, conditions_of, each_statement, operands_of};
+use crate::syntax::{
+    Edit, Item, ItemOperator, Operand, Statement, conditions_of, each_statement, operands_of,
+};
 
 /// `reply_is_empty` holds when the policy starts.
 pub(super) fn check(linter: Linter, body: &[Statement], mut reply_is_empty: bool) {

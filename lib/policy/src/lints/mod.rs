@@ -65,4 +65,3 @@ fn report_unused(definition: &Definition, build: &Build) {
         .loader
         .lint("unused-policy", &definition.location, message, help);
 }
-

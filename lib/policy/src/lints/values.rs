@@ -8,7 +8,7 @@ use radgate_source::Source;
 
 use super::linter::Linter;
 use crate::lexer::{Kind, Token};
-use crate::syntax::{Operand, Statement, Term, RelationKind, each_statement, tests_of};
+use crate::syntax::{Operand, RelationKind, Statement, Term, each_statement, tests_of};
 
 /// An anchor's condition is left out, since it is tried on each instance in turn.
 pub(super) fn check(linter: Linter, body: &[Statement], edits_request_groups: bool) {
@@ -23,7 +23,8 @@ pub(super) fn check(linter: Linter, body: &[Statement], edits_request_groups: bo
             let comparison = match test {
                 Term::Test { comparison, .. }
                 | Term::Relation {
-                    kind: RelationKind::Compare(comparison) | RelationKind::CompareNumbers(comparison),
+                    kind:
+                        RelationKind::Compare(comparison) | RelationKind::CompareNumbers(comparison),
                     ..
                 } => *comparison,
                 _ => Comparison::Equal,

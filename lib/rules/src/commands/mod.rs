@@ -1,6 +1,6 @@
 //! `commands`: the matching rule of the highest priority decides.
 
-mod reach;
+mod dead_patterns;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -10,11 +10,12 @@ use radgate_source::{Lookalike, Severity, fold};
 
 use crate::answer::{EFFECTS, RuleName};
 use crate::json::{Node, Object};
+use crate::lint::{NEVER_MATCHES, severity_for};
 use crate::pattern::LinearPattern;
-use crate::slip::{NEVER_MATCHES, severity_for};
 use crate::{Answer, Decision, Query, Reason};
 
-pub(crate) const DEFAULT_SHELL: [&str; 3] = ["service=shell", "protocol=shell", "priv-lvl=1"];
+/// The arguments for the start of a shell, where the rules give none.
+pub const DEFAULT_SHELL: [&str; 3] = ["service=shell", "protocol=shell", "priv-lvl=1"];
 
 const FILE_KEYS: [&str; 3] = ["rules", "default_allow", "shell_start"];
 const RULE_KEYS: [&str; 7] = [
@@ -22,7 +23,7 @@ const RULE_KEYS: [&str; 7] = [
 ];
 
 pub(crate) struct Commands {
-    /// The strongest first.
+    /// The highest priority first.
     rules: Vec<Rule>,
     default_allow: bool,
     /// By the user's name in lower case.
@@ -45,7 +46,7 @@ impl Commands {
         let root = root.object()?;
         let default_allow = root.boolean("default_allow", false);
         // The settings of usg-tacacs for prompts and messages, and an editor's pointer to a schema.
-        root.review_other_keys(&FILE_KEYS, |key| {
+        root.lint_other_keys(&FILE_KEYS, |key| {
             key.starts_with("ascii_") || key.contains("raw_server_msg") || key == "$schema"
         });
         let users = root.get("shell_start").and_then(Node::object);
@@ -69,9 +70,9 @@ impl Commands {
         let command = words.join(" ").to_lowercase();
         let groups = lowercase(&query.groups);
         let answer = self.decide_for(&command, &query.user.to_lowercase(), &groups);
-        let is_disguised = |text: &str| Lookalike::find(text).is_some();
+        let has_lookalike = |text: &str| Lookalike::find(text).is_some();
         if answer.decision == Decision::Allow
-            && (is_disguised(&query.command) || is_disguised(&query.user))
+            && (has_lookalike(&query.command) || has_lookalike(&query.user))
         {
             let plain = self.decide_for(&fold(&query.command), &fold(&query.user), &groups);
             if plain.reason == Reason::PolicyDeny {
@@ -109,7 +110,7 @@ impl Commands {
 impl Rule {
     fn load(node: Node) -> Option<Self> {
         let rule = node.named("a rule").object()?;
-        rule.review_other_keys(&RULE_KEYS, |key| key == "description");
+        rule.lint_other_keys(&RULE_KEYS, |key| key == "description");
         let id = rule.require("id").and_then(Node::string);
         let priorities = i32::MIN.into()..=i32::MAX.into();
         let priority = rule
@@ -139,15 +140,15 @@ fn load_pattern(node: Node, severity: Severity) -> Option<LinearPattern> {
     let has_lookalike = node.report_lookalike(&text, severity);
     let report = |cause| node.error(format!("`{text}` is not a valid pattern: {cause}"));
     let parsed = LinearPattern::parse(&text).map_err(report).ok()?;
-    if !has_lookalike && reach::has_dead_part(&parsed) {
+    if !has_lookalike && dead_patterns::has_dead_part(&parsed) {
         let message = format!(
             "`{text}`, or a part of it, can never match: a command is in lower case, with one \
              space between words and none around them"
         );
-        node.slip(severity, NEVER_MATCHES, message);
+        node.report(severity, NEVER_MATCHES, message);
     } else if let Some(words) = text.strip_suffix(" *") {
         let message = format!("the `*` in `{text}` only repeats the space; write `{words}( .*)?`");
-        node.slip(Severity::Warning, NEVER_MATCHES, message);
+        node.report(Severity::Warning, NEVER_MATCHES, message);
     }
     LinearPattern::new(parsed).map_err(report).ok()
 }

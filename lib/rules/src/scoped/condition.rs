@@ -10,30 +10,16 @@ use radgate_source::{Diagnostic, Severity};
 use super::lists::Purpose;
 use crate::Query;
 use crate::json::Node;
-use crate::pattern::{EvalError, Holds, Pattern, PatternError};
-use crate::query::Operand;
-use crate::time::parse_rfc3339;
+use crate::pattern::{EvalError, Pattern, TestResult};
+use crate::query::{HEADERS, Operand, SECTIONS, parse_rfc3339};
 
-pub(crate) const USER_INFO: &str = "userinfo";
-pub(crate) const REQUEST_DATA: &str = "Request Data";
-const HEADERS: &str = "HTTP Request header";
-pub(crate) const SECTIONS: [&str; 8] = [
-    USER_INFO,
-    "token",
-    "tokeninfo",
-    "container",
-    "container_info",
-    HEADERS,
-    "HTTP Environment",
-    REQUEST_DATA,
-];
 #[rustfmt::skip]
 const COMPARATORS: [&str; 16] = [
     "equals", "!equals", "in", "!in", "contains", "!contains", "matches", "!matches",
     "string_contains", "!string_contains", "date_within_last", "!date_within_last",
     "<", ">", "date_before", "date_after",
 ];
-const IF_MISSING: [(&str, Holds); 3] = [
+const IF_MISSING: [(&str, TestResult); 3] = [
     ("raise_error", Err(EvalError)),
     ("condition_is_true", Ok(true)),
     ("condition_is_false", Ok(false)),
@@ -45,7 +31,7 @@ pub(super) struct Condition {
     /// Absent if the comparator cannot use the value.
     test: Option<Test>,
     is_negated: bool,
-    if_missing: Holds,
+    if_missing: TestResult,
 }
 
 enum Test {
@@ -87,18 +73,19 @@ impl Condition {
             None => Err(EvalError),
         };
         let comparator = comparator.named("comparator").one_of(&COMPARATORS)?;
-        let text = value.named("value").filled_string()?;
+        let text = value.named("value").non_empty_string()?;
         let is_negated = comparator.starts_with('!');
         let if_never_true = if is_negated {
-            purpose.if_widened()
+            purpose.severity_if_widened()
         } else {
-            purpose.if_narrowed()
+            purpose.severity_if_narrowed()
         };
         value.named("value").report_lookalike(&text, if_never_true);
         let test = Test::new(comparator.trim_start_matches('!'), &text);
         if test.is_none()
             && comparator.ends_with("matches")
-            && let Err(PatternError::BeyondEngine(cause)) = Pattern::new(&text, false)
+            && let Err(cause) = Pattern::new(&text, false)
+            && !cause.is_syntax()
         {
             value.error(format!("`{text}` cannot be used: {cause}"));
         } else if test.is_none() {
@@ -108,26 +95,26 @@ impl Condition {
         }
         let condition = Self {
             section: section.named("section").one_of(&SECTIONS)?,
-            key: key.named("key").filled_string()?,
+            key: key.named("key").non_empty_string()?,
             test,
             is_negated,
             if_missing,
         };
-        let severity = condition.if_always_missing(purpose);
+        let severity = condition.severity_if_always_missing(purpose);
         key.named("key").report_lookalike(&condition.key, severity);
         Some(condition)
     }
 
-    /// How grave it is if no query has the key.
-    pub(super) fn if_always_missing(&self, purpose: Purpose) -> Severity {
+    /// The severity to report if no query has the key.
+    pub(super) fn severity_if_always_missing(&self, purpose: Purpose) -> Severity {
         match self.if_missing {
-            Ok(true) => purpose.if_widened(),
-            Ok(false) => purpose.if_narrowed(),
+            Ok(true) => purpose.severity_if_widened(),
+            Ok(false) => purpose.severity_if_narrowed(),
             Err(EvalError) => Severity::Warning,
         }
     }
 
-    pub(super) fn holds(&self, query: &Query) -> Holds {
+    pub(super) fn holds(&self, query: &Query) -> TestResult {
         let section = query.attributes.sections.get(self.section);
         let left = section.and_then(|section| {
             let mut in_any_case = section.iter().filter(|(key, operand)| {
@@ -164,7 +151,7 @@ impl Test {
         })
     }
 
-    fn holds(&self, left: &Operand, now: Timestamp) -> Holds {
+    fn holds(&self, left: &Operand, now: Timestamp) -> TestResult {
         let (text, list) = match left {
             Operand::Text(text) => (Some(text), None),
             Operand::List(list) => (None, Some(list)),

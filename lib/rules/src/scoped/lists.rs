@@ -6,10 +6,10 @@ use ipnet::IpNet;
 use radgate_source::{Severity, fold};
 
 use crate::json::Node;
-use crate::pattern::{Holds, Pattern, PatternError, any};
-use crate::slip::{IGNORED, NEVER_MATCHES};
+use crate::lint::{IGNORED, NEVER_MATCHES};
+use crate::pattern::{Pattern, PatternError, TestResult, any};
 
-/// What the entries of a policy's lists put at stake.
+/// What a policy does, which decides how serious a mistake in its lists is.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     Grants,
@@ -60,7 +60,7 @@ pub(super) fn entries(node: Node) -> Vec<String> {
             "`{}` has only empty entries, so it accepts all",
             node.name()
         );
-        node.slip(Severity::Warning, IGNORED, message);
+        node.report(Severity::Warning, IGNORED, message);
     }
     entries
 }
@@ -70,16 +70,16 @@ pub(super) fn excluded(entry: &str) -> Option<&str> {
 }
 
 impl Purpose {
-    /// Of a slip that keeps the policy from applying.
-    pub(super) fn if_narrowed(self) -> Severity {
+    /// For a mistake that keeps the policy from applying.
+    pub(super) fn severity_if_narrowed(self) -> Severity {
         match self {
             Self::Refuses => Severity::Error,
             Self::Grants | Self::Inactive => Severity::Warning,
         }
     }
 
-    /// Of one that lets it apply to more.
-    pub(super) fn if_widened(self) -> Severity {
+    /// For a mistake that lets the policy apply to more queries.
+    pub(super) fn severity_if_widened(self) -> Severity {
         match self {
             Self::Grants => Severity::Error,
             Self::Refuses | Self::Inactive => Severity::Warning,
@@ -87,17 +87,17 @@ impl Purpose {
     }
 }
 
-fn review_exclusion(name: &str, node: Node, purpose: Purpose) {
+fn lint_exclusion(name: &str, node: Node, purpose: Purpose) {
     let key = node.name();
-    if node.report_lookalike(name, purpose.if_widened()) {
+    if node.report_lookalike(name, purpose.severity_if_widened()) {
         return;
     }
     if name.trim_start() != name {
         let message = format!("the exclusion of `{name}` in `{key}` starts with a space");
-        node.slip(purpose.if_widened(), NEVER_MATCHES, message);
+        node.report(purpose.severity_if_widened(), NEVER_MATCHES, message);
     } else if name.contains(['*', '[', '(', '|', '?', '^']) || name.contains(".+") {
         let message = format!("an exclusion is no regex: `{key}` excludes only the text `{name}`");
-        node.slip(Severity::Warning, NEVER_MATCHES, message);
+        node.report(Severity::Warning, NEVER_MATCHES, message);
     }
 }
 
@@ -106,21 +106,20 @@ fn report_only_exclusions(node: Node, purpose: Purpose) {
         "`{}` has nothing but exclusions, so it accepts nothing",
         node.name()
     );
-    node.slip(purpose.if_narrowed(), NEVER_MATCHES, message);
+    node.report(purpose.severity_if_narrowed(), NEVER_MATCHES, message);
 }
 
 fn compile(entry: &str, ignores_case: bool, node: Node, purpose: Purpose) -> Option<Pattern> {
     let key = node.name();
-    node.report_lookalike(entry, purpose.if_narrowed());
-    let report = |error| match error {
-        PatternError::BeyondEngine(cause) => {
-            node.error(format!("`{entry}` in `{key}` cannot be used: {cause}"));
-        }
-        PatternError::Syntax(cause) => {
+    node.report_lookalike(entry, purpose.severity_if_narrowed());
+    let report = |cause: PatternError| {
+        if cause.is_syntax() {
             let message = format!(
                 "`{entry}` in `{key}` is not a valid regex, so it matches only that very text: {cause}"
             );
-            node.slip(Severity::Warning, NEVER_MATCHES, message);
+            node.report(Severity::Warning, NEVER_MATCHES, message);
+        } else {
+            node.error(format!("`{entry}` in `{key}` cannot be used: {cause}"));
         }
     };
     Pattern::or_star(entry, ignores_case).map_err(report).ok()
@@ -152,7 +151,7 @@ impl TypedNames {
     }
 
     /// If `is_typed`, no other spelling of a name escapes a refusal or an exclusion.
-    pub(super) fn accept(&self, value: &str, is_typed: bool) -> Holds {
+    pub(super) fn accept(&self, value: &str, is_typed: bool) -> TestResult {
         let is_accepted = self.exact.accept(value)?;
         match &self.refused {
             _ if !is_typed => Ok(is_accepted),
@@ -163,7 +162,7 @@ impl TypedNames {
 }
 
 impl Names {
-    /// `node` is where the entries stand.
+    /// `node` is where the entries are written.
     pub(super) fn new<'a>(
         entries: impl IntoIterator<Item = &'a String>,
         ignores_case: bool,
@@ -182,7 +181,7 @@ impl Names {
             };
             match excluded(&text) {
                 Some(name) => {
-                    review_exclusion(name, node, purpose);
+                    lint_exclusion(name, node, purpose);
                     names.excluded.push(name.to_owned());
                 }
                 None => {
@@ -197,7 +196,7 @@ impl Names {
         names
     }
 
-    pub(super) fn accept(&self, value: &str) -> Holds {
+    pub(super) fn accept(&self, value: &str) -> TestResult {
         if self.accepted.is_empty() {
             return Ok(self.excluded.is_empty());
         }

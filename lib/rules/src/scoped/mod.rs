@@ -1,8 +1,7 @@
-//! `scoped`: policies add up, and each action takes its value from the strongest that names it.
+//! `scoped`: policies add up, and each action takes its value from the policy of the highest
+//! priority that names it.
 
-mod actions;
 mod condition;
-mod hours;
 mod lists;
 mod policy;
 
@@ -11,15 +10,15 @@ use std::collections::BTreeMap;
 use radgate_radius::Dictionary;
 use radgate_source::Severity;
 
-pub(crate) use self::condition::{REQUEST_DATA, SECTIONS, USER_INFO};
 use self::policy::Policy;
-pub(crate) use self::policy::SCOPES;
+pub use self::policy::SCOPES;
 use crate::json::Node;
+use crate::lint::{IGNORED, near_miss};
 use crate::pattern::EvalError;
-use crate::slip::{IGNORED, near_miss};
 use crate::{ActionValue, Answer, Query, Reason};
 
-pub(crate) struct Scoped {
+/// The policies of one file.
+pub struct Scoped {
     /// The active ones, by priority and then in file order.
     policies: Vec<Policy>,
 }
@@ -36,7 +35,7 @@ impl Scoped {
                 export.members_other_than(&["policy", "privacyIDEA_version", "$schema"])
             {
                 let is_plural = key.eq_ignore_ascii_case("policies");
-                node.review_key(near_miss(key, &["policy"]).or(is_plural.then_some("policy")));
+                node.lint_key(near_miss(key, &["policy"]).or(is_plural.then_some("policy")));
             }
             export.require("policy")?.list()?
         };
@@ -50,11 +49,11 @@ impl Scoped {
                 .entry(policy.name.name.clone())
                 .or_insert(policies.len());
             match policies.get_mut(position) {
-                Some(namesake) => {
+                Some(earlier) => {
                     let name = &policy.name.name;
                     let message = format!("this replaces the earlier policy `{name}` entirely");
-                    node.slip(namesake.if_replaced_by(&policy), IGNORED, message);
-                    *namesake = policy;
+                    node.report(earlier.severity_if_replaced_by(&policy), IGNORED, message);
+                    *earlier = policy;
                 }
                 None => policies.push(policy),
             }
@@ -84,13 +83,13 @@ impl Scoped {
     }
 
     /// Each value that an active policy gives to `action`, with the policy's name.
-    pub(crate) fn values_of(&self, action: &str) -> impl Iterator<Item = (&ActionValue, &str)> {
+    pub fn values_of(&self, action: &str) -> impl Iterator<Item = (&ActionValue, &str)> {
         let policies = self.policies.iter();
         policies.filter_map(|policy| Some((policy.actions.get(action)?, &*policy.name.name)))
     }
 
     /// Whether a policy that looks at the command gives `authorized`.
-    pub(crate) fn authorizes_the_command(&self, query: &Query) -> bool {
+    pub fn authorizes_the_command(&self, query: &Query) -> bool {
         self.policies.iter().any(|policy| {
             policy.actions.contains_key("authorized")
                 && policy.tests_the_command()
@@ -99,7 +98,7 @@ impl Scoped {
     }
 
     /// A message for each thing that a policy in these scopes asks for and no request has.
-    pub(crate) fn beyond_requests(
+    pub fn tests_of_missing_data(
         &self,
         scopes: &[&str],
         dictionary: &Dictionary,
@@ -110,7 +109,7 @@ impl Scoped {
             .iter()
             .filter(|policy| scopes.contains(&policy.scope))
         {
-            for (severity, what) in policy.beyond_requests(dictionary) {
+            for (severity, what) in policy.tests_of_missing_data(dictionary) {
                 let name = &policy.name.name;
                 let message = format!("the policy `{name}` tests {what}, which no request has");
                 found.push((severity, message));
@@ -139,7 +138,7 @@ impl Scoped {
 
     /// The denies that no login meets, and why, if rules are asked in `scopes` and users are found by
     /// modules of these names.
-    pub(crate) fn idle_denies(&self, scopes: &[&str], resolvers: &[&str]) -> Vec<String> {
+    pub fn unreachable_denies(&self, scopes: &[&str], resolvers: &[&str]) -> Vec<String> {
         let fault = |policy: &Policy| {
             let (name, scope) = (&policy.name.name, policy.scope);
             let finds_its_resolver = resolvers.iter().any(|name| policy.takes_resolver(name));
@@ -191,8 +190,8 @@ fn resolve<'a>(
     let Some((supplier, value)) = naming.next() else {
         return Ok(None);
     };
-    let mut as_strong = naming.take_while(|(policy, _)| policy.priority == supplier.priority);
-    if as_strong.any(|(_, other)| other != value) {
+    let mut same_priority = naming.take_while(|(policy, _)| policy.priority == supplier.priority);
+    if same_priority.any(|(_, other)| other != value) {
         Err(Conflict)
     } else {
         Ok(Some((supplier, value)))

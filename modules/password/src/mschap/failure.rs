@@ -109,4 +109,3 @@ fn parse_flags(text: &[u8]) -> u32 {
     };
     letters.iter().map(flag).fold(0, |flags, flag| flags | flag)
 }
-

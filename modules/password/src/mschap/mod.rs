@@ -165,7 +165,9 @@ impl MsChap {
             let answer = domain
                 .verify(&attempt.challenge, &attempt.response, scope)
                 .await;
-            if let Err(error) = &answer && error.is_outage() {
+            if let Err(error) = &answer
+                && error.is_outage()
+            {
                 request.note_outage(error.cause());
             }
             permit.finish(request);

@@ -176,7 +176,9 @@ impl NtlmAuthError {
     pub(super) fn code(&self) -> Code {
         match self {
             Self::QualifiedName | Self::EmptyName => Code::Invalid,
-            Self::Refused { restriction, .. } => restriction.map_or(Code::Reject, Restriction::code),
+            Self::Refused { restriction, .. } => {
+                restriction.map_or(Code::Reject, Restriction::code)
+            }
             Self::NoKey | Self::KeyWithFailure | Self::Failed { .. } => Code::Fail,
             Self::Program(error) => error.code(),
         }

@@ -1,9 +1,8 @@
-//! The `rules` module: it turns a request into a query, and the answer into a code.
+//! The `rules` module: it turns a request into a query, and the answer into a code. The rules
+//! themselves are in `radgate_rules`.
 
 mod actions;
-mod audit;
-mod passthru;
-mod question;
+mod query;
 
 use std::sync::Arc;
 
@@ -12,23 +11,25 @@ use radgate_pipeline::{
     AnswerQueries, BoxFuture, Build, Capabilities, Cause, Check, Code, Context, Listed, Module,
     ModuleType, Outcome, QueryError, Request, Section, Usage,
 };
-use radgate_radius::{Pair, known};
+use radgate_radius::text::HIDDEN;
+use radgate_radius::{Pair, known, loggable_command};
+use radgate_rules::lint::NEVER_MATCHES;
+use radgate_rules::scoped::{SCOPES, Scoped};
+use radgate_rules::{
+    Answer, DEFAULT_SHELL, Decision, Denial, Denials, Dialect, Query, Reason, Rules, StoredRules,
+    Subscription,
+};
 use radgate_source::Table;
 
-use self::question::Question;
-use crate::commands::DEFAULT_SHELL;
-use crate::scoped::SCOPES;
-use crate::slip::NEVER_MATCHES;
-use crate::stored::Subscription;
-use crate::{Answer, Compiled, Decision, Denial, Denials, Dialect, Query, Rules, StoredRules};
+use self::query::QueryBuilder;
 
-pub const RULES: ModuleType = ModuleType::new("rules", build)
+pub const TYPE: ModuleType = ModuleType::new("rules", build)
     .answering_queries()
     .safe_in_dry_run();
 
 struct RulesModule {
     name: String,
-    question: Question,
+    query_builder: QueryBuilder,
     origin: Origin,
     denials: Arc<Denials>,
 }
@@ -36,6 +37,16 @@ struct RulesModule {
 enum Origin {
     File(Rules),
     Stored(Subscription),
+}
+
+/// Why a `scoped` action has no value.
+#[derive(Debug, thiserror::Error)]
+enum ActionError {
+    #[error("only the `scoped` dialect has actions to read")]
+    NotScoped,
+    /// The policies conflict, or one of them cannot be evaluated.
+    #[error("{0}")]
+    Undecided(Cause),
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -66,7 +77,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         None => {
             let path = path?;
             let rules = Rules::load(dialect, &path.path()?, &path.location(), build.loader)?;
-            if let Compiled::Scoped(policies) = &rules.0 {
+            if let Some(policies) = rules.as_scoped() {
                 let usual = vec!["authentication", "authorization"];
                 let scopes = scope.map_or(usual, |scope| vec![scope]);
                 actions::check(policies, &scopes, &path.location(), build);
@@ -76,7 +87,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     };
     Some(Box::new(RulesModule {
         name: name.to_owned(),
-        question: Question { dialect, scope },
+        query_builder: QueryBuilder { dialect, scope },
         origin,
         denials: build.services.get(),
     }))
@@ -96,26 +107,26 @@ impl Module for RulesModule {
                 rules
             }
         };
-        let mut query = self.question.about(context, request);
-        let answer = actions::honour_refusal(rules.decide(&query), rules, &mut query);
+        let mut query = self.query_builder.build(context, request);
+        let answer = actions::apply_deny_access(rules.decide(&query), rules, &mut query);
         if request.dry_run.is_none() {
-            audit::record(&self.name, request, &query, &answer);
-            if self.question.dialect == Dialect::Abac && answer.decision == Decision::Deny {
-                self.denials.offer(|| Denial {
-                    user: audit::loggable_user(request, &query).to_owned(),
+            log_decision(&self.name, request, &query, &answer);
+            if self.query_builder.dialect == Dialect::Abac && answer.decision == Decision::Deny {
+                self.denials.push_with(|| Denial {
+                    user: loggable_user(request, &query).to_owned(),
                     module: Some(self.name.clone()),
                     ..Denial::new(rules, &query, &answer)
                 });
             }
         }
-        request.cause = Some(explain(&answer));
+        request.cause = Some(cause_of(&answer));
         match answer.decision {
             Decision::Allow => {}
             Decision::None => return Code::Noop.into(),
             Decision::Deny | Decision::Conflict => return Code::Reject.into(),
         }
         if actions::apply(&answer, context, request) {
-            return Outcome::wait(passthru::vet(context, request));
+            return Outcome::wait(actions::check_other_spellings(context, request));
         }
         if context.section == Section::TacacsAuthorize && covers(rules, &query, &answer) {
             grant(&query, &answer, request);
@@ -138,7 +149,7 @@ impl Check for RulesModule {
     }
 
     fn lint(&self, usage: &Usage, build: &Build) {
-        self.lint_idle_denies(usage, build);
+        self.lint_unreachable_denies(usage, build);
         let instances = build.instances;
         let listing = |name: &str| {
             let mut listings = usage.listings_of(instances.find(name)?).iter();
@@ -148,7 +159,7 @@ impl Check for RulesModule {
             let kind = instances.find(name).and_then(|id| instances.type_name(id));
             name != self.name && matches!(kind, Some("rules" | "policy")) && listing(name).is_some()
         };
-        if self.question.dialect == Dialect::Abac
+        if self.query_builder.dialect == Dialect::Abac
             && let Some(listed) = listing(&self.name)
             && !instances.names().any(could_allow)
         {
@@ -175,14 +186,17 @@ impl AnswerQueries for RulesModule {
     ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         let action: Vec<u8> = query.into_iter().flat_map(|piece| piece.text).collect();
         let value = self.value_of(String::from_utf8_lossy(&action).trim(), context, request);
-        Box::pin(std::future::ready(value.map_err(QueryError::Refused)))
+        let value = value.map_err(|error| QueryError::Refused(error.to_string()));
+        Box::pin(std::future::ready(value))
     }
 }
 
 impl RulesModule {
-    fn lint_idle_denies(&self, usage: &Usage, build: &Build) {
-        let (Origin::File(Rules(Compiled::Scoped(policies))), Some(id)) =
-            (&self.origin, build.instances.find(&self.name))
+    fn lint_unreachable_denies(&self, usage: &Usage, build: &Build) {
+        let Origin::File(rules) = &self.origin else {
+            return;
+        };
+        let (Some(policies), Some(id)) = (rules.as_scoped(), build.instances.find(&self.name))
         else {
             return;
         };
@@ -190,10 +204,10 @@ impl RulesModule {
         let Some(first) = listings.first() else {
             return;
         };
-        let scope_of = |listed: &Listed| self.question.scope_in(listed.section);
+        let scope_of = |listed: &Listed| self.query_builder.scope_in(listed.section);
         let scopes: Vec<_> = listings.iter().map(scope_of).collect();
         let modules: Vec<_> = build.instances.names().collect();
-        for message in policies.idle_denies(&scopes, &modules) {
+        for message in policies.unreachable_denies(&scopes, &modules) {
             let help = "it refuses nobody here; see `scope` and `resolver` in the manual";
             build
                 .loader
@@ -206,26 +220,27 @@ impl RulesModule {
         action: &str,
         context: Context,
         request: &Request,
-    ) -> Result<Vec<u8>, String> {
-        let (Dialect::Scoped, Origin::File(rules)) = (self.question.dialect, &self.origin) else {
-            return Err("only the `scoped` dialect has actions to read".into());
+    ) -> Result<Vec<u8>, ActionError> {
+        let (Dialect::Scoped, Origin::File(rules)) = (self.query_builder.dialect, &self.origin)
+        else {
+            return Err(ActionError::NotScoped);
         };
         let query = Query {
             action: action.to_owned(),
-            ..self.question.about(context, request)
+            ..self.query_builder.build(context, request)
         };
         let answer = rules.decide(&query);
         match (answer.actions.get(action), answer.reason) {
             (Some(value), _) => Ok(value.as_text().into()),
-            (None, crate::Reason::PolicyConflict | crate::Reason::EvalError) => {
-                Err(explain(&answer).to_string())
+            (None, Reason::PolicyConflict | Reason::EvalError) => {
+                Err(ActionError::Undecided(cause_of(&answer)))
             }
             (None, _) => Ok(Vec::new()),
         }
     }
 }
 
-fn explain(answer: &Answer) -> Cause {
+fn cause_of(answer: &Answer) -> Cause {
     let reason = answer.reason.name();
     match &answer.rule {
         Some(rule) => Cause::new(
@@ -240,12 +255,13 @@ fn explain(answer: &Answer) -> Cause {
 /// let the user onto the device.
 fn covers(rules: &Rules, query: &Query, answer: &Answer) -> bool {
     let is_shell_start = query.command.is_empty();
-    match &rules.0 {
-        Compiled::Commands(_) | Compiled::AclPolicy(_) => true,
-        Compiled::Abac(_) => is_shell_start,
-        Compiled::Scoped(policies) => {
+    match rules.dialect() {
+        Dialect::Commands | Dialect::AclPolicy => true,
+        Dialect::Abac => is_shell_start,
+        Dialect::Scoped => {
+            let tests_command = |policies: &Scoped| policies.authorizes_the_command(query);
             answer.actions.contains_key("authorized")
-                && (is_shell_start || policies.authorizes_the_command(query))
+                && (is_shell_start || rules.as_scoped().is_some_and(tests_command))
         }
     }
 }
@@ -274,5 +290,51 @@ fn grant(query: &Query, answer: &Answer, request: &mut Request) {
         .is_none_or(|name| name == b"shell");
     if is_shell || answer.args != DEFAULT_SHELL {
         lists.reply.extend(arguments);
+    }
+}
+
+fn log_decision(instance: &str, request: &Request, query: &Query, answer: &Answer) {
+    log::info!(
+        rules = instance,
+        decision = answer.decision.name(),
+        rule = answer.rule_name().unwrap_or_default(),
+        reason = answer.reason.name(),
+        user = loggable_user(request, query),
+        client = request.client_name.as_str(),
+        action = query.action.as_str(),
+        command = loggable_command(&query.command).as_str();
+        "Decided"
+    );
+}
+
+/// A name that a policy made from a secret is hidden.
+fn loggable_user<'a>(request: &Request, query: &'a Query) -> &'a str {
+    let list = &request.lists.request;
+    let name = list
+        .find(known::STRIPPED_USER_NAME)
+        .or_else(|| list.find(known::USER_NAME));
+    match name {
+        Some(name) if name.tainted => HIDDEN,
+        _ => &query.user,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_made_from_a_secret_is_hidden() {
+        let query = Query {
+            user: "bob".into(),
+            ..Query::default()
+        };
+        for (tainted, shown) in [(false, "bob"), (true, HIDDEN)] {
+            let mut name = Pair::new(known::USER_NAME, "bob");
+            name.tainted = tainted;
+            let mut request = Request::default();
+            request.lists.request.push(name);
+            assert_eq!(loggable_user(&request, &query), shown);
+        }
     }
 }

@@ -12,28 +12,29 @@ const AT_END: u8 = 8;
 /// For each position, in the order of the bits, those to which a piece of a pattern can lead. It may
 /// hold too many and never too few, so that what is reported is certain.
 #[derive(Clone, Copy, PartialEq)]
-struct Moves([u8; 4]);
+struct Transitions([u8; 4]);
 
-const NONE: Moves = Moves([0; 4]);
-const STAY: Moves = Moves([AT_START, IN_WORD, AFTER_SPACE, AT_END]);
-const LETTER: Moves = Moves([IN_WORD, IN_WORD, IN_WORD, 0]);
-const SPACE: Moves = Moves([0, AFTER_SPACE, 0, 0]);
-const START: Moves = Moves([AT_START, 0, 0, AT_END]);
-const END: Moves = Moves([AT_END, AT_END, 0, AT_END]);
+const NONE: Transitions = Transitions([0; 4]);
+const STAY: Transitions = Transitions([AT_START, IN_WORD, AFTER_SPACE, AT_END]);
+const LETTER: Transitions = Transitions([IN_WORD, IN_WORD, IN_WORD, 0]);
+const SPACE: Transitions = Transitions([0, AFTER_SPACE, 0, 0]);
+const START: Transitions = Transitions([AT_START, 0, 0, AT_END]);
+const END: Transitions = Transitions([AT_END, AT_END, 0, AT_END]);
 
 /// Whether the pattern, or an alternative or an optional part with a word in it, matches no command.
 pub(super) fn has_dead_part(pattern: &Hir) -> bool {
-    !fits(pattern, STAY, END) || has_dead_branch(pattern, STAY, END)
+    !can_match(pattern, STAY, END) || has_dead_branch(pattern, STAY, END)
 }
 
-fn fits(piece: &Hir, before: Moves, after: Moves) -> bool {
-    before.then(Moves::of(piece)).then(after).0[0] != 0
+fn can_match(piece: &Hir, before: Transitions, after: Transitions) -> bool {
+    before.then(Transitions::of(piece)).then(after).0[0] != 0
 }
 
-fn has_dead_branch(piece: &Hir, before: Moves, after: Moves) -> bool {
+fn has_dead_branch(piece: &Hir, before: Transitions, after: Transitions) -> bool {
     // A branch without a word, as in `(^|\s)` or `\s*`, is there for tolerance.
     let is_dead = |branch: &Hir, before, after| {
-        has_word(branch) && (!fits(branch, before, after) || has_dead_branch(branch, before, after))
+        has_word(branch)
+            && (!can_match(branch, before, after) || has_dead_branch(branch, before, after))
     };
     match piece.kind() {
         HirKind::Capture(group) => has_dead_branch(&group.sub, before, after),
@@ -43,20 +44,20 @@ fn has_dead_branch(piece: &Hir, before: Moves, after: Moves) -> bool {
         // `.*` may well have nothing left to match.
         HirKind::Repetition(repeated) if matches!(repeated.sub.kind(), HirKind::Class(_)) => false,
         HirKind::Repetition(repeated) => {
-            let others = Moves::of(&repeated.sub).repeated();
+            let others = Transitions::of(&repeated.sub).repeated();
             is_dead(&repeated.sub, before.then(others), others.then(after))
         }
         HirKind::Concat(parts) => {
             let mut rests = vec![after];
             for part in parts.iter().rev() {
-                rests.push(Moves::of(part).then(rests[rests.len() - 1]));
+                rests.push(Transitions::of(part).then(rests[rests.len() - 1]));
             }
             let mut so_far = before;
             for (part, rest) in parts.iter().zip(rests.into_iter().rev().skip(1)) {
                 if has_dead_branch(part, so_far, rest) {
                     return true;
                 }
-                so_far = so_far.then(Moves::of(part));
+                so_far = so_far.then(Transitions::of(part));
             }
             false
         }
@@ -82,7 +83,7 @@ fn characters(class: &Class) -> Box<dyn Iterator<Item = char> + '_> {
     }
 }
 
-impl Moves {
+impl Transitions {
     fn of(piece: &Hir) -> Self {
         match piece.kind() {
             HirKind::Literal(literal) => {
@@ -133,7 +134,7 @@ impl Moves {
         Self(std::array::from_fn(|index| self.0[index] | other.0[index]))
     }
 
-    /// Any number of times. Among four positions, no way is longer than three moves.
+    /// Any number of times. Among four positions, no path is longer than three transitions.
     fn repeated(self) -> Self {
         let at_most_once = self.or(STAY);
         at_most_once.then(at_most_once).then(at_most_once)

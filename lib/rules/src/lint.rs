@@ -1,15 +1,14 @@
-//! What loads, but cannot be what its author meant. It is an error where it could let someone in,
-//! and a warning elsewhere.
+//! Reports what loads, but cannot be what its author meant. It is an error where it could let
+//! someone in, and a warning elsewhere.
 
 use radgate_source::{Diagnostic, Loader, Location, Lookalike, Severity};
 
 use crate::Reason;
-use crate::json::Node;
 
 /// The lint for what has no effect on any decision.
 pub(crate) const IGNORED: &str = "ignored-in-rules";
 /// The lint for a part of a rule that no query can satisfy.
-pub(crate) const NEVER_MATCHES: &str = "never-matches";
+pub const NEVER_MATCHES: &str = "never-matches";
 
 /// A deny that never matches lets someone in. An allow that never does only keeps them out.
 pub(crate) fn severity_for(effect: Option<Reason>) -> Severity {
@@ -19,7 +18,8 @@ pub(crate) fn severity_for(effect: Option<Reason>) -> Severity {
     }
 }
 
-pub(crate) fn report(
+/// Reports an error, or a warning under the name `lint`.
+pub fn report(
     loader: &Loader,
     location: &Location,
     severity: Severity,
@@ -56,7 +56,7 @@ pub(crate) fn near_miss<'k>(word: &str, known: &[&'k str]) -> Option<&'k str> {
 }
 
 /// Why a name that is compared as it stands is unlikely to equal anyone's.
-pub(crate) fn fault_in_name(name: &str) -> Option<String> {
+pub(crate) fn problem_in_name(name: &str) -> Option<String> {
     if let Some(found) = Lookalike::find(name) {
         Some(format!("has {found}"))
     } else if name.trim() != name {
@@ -67,48 +67,6 @@ pub(crate) fn fault_in_name(name: &str) -> Option<String> {
         Some("is compared as text, and is no pattern".into())
     } else {
         None
-    }
-}
-
-impl Node<'_> {
-    pub(crate) fn slip(self, severity: Severity, lint: &'static str, message: String) {
-        report(self.loader, &self.location(), severity, lint, message);
-    }
-
-    /// Reports a look-alike character in `text`, which is this value or a part of it, and says
-    /// whether there is one.
-    pub(crate) fn report_lookalike(self, text: &str, severity: Severity) -> bool {
-        let Some(found) = Lookalike::find(text) else {
-            return false;
-        };
-        let message = format!("`{}` has {found}", self.name());
-        let location = found.narrow(&self.location());
-        report(self.loader, &location, severity, Lookalike::LINT, message);
-        true
-    }
-
-    /// A string that is compared with a name as it stands.
-    pub(crate) fn plain_name(self, severity: Severity) -> Option<String> {
-        let name = self.string()?;
-        // A directory may well spell a group so, and a name has no other way to say it.
-        let is_punctuation = Lookalike::find(&name).is_some_and(|found| found.is_punctuation());
-        let if_lookalike = if is_punctuation {
-            Severity::Warning
-        } else {
-            severity
-        };
-        if !self.report_lookalike(&name, if_lookalike)
-            && let Some(fault) = fault_in_name(&name)
-        {
-            let message = format!("`{name}` in `{}` {fault}", self.name());
-            self.slip(severity, NEVER_MATCHES, message);
-        }
-        Some(name)
-    }
-
-    pub(crate) fn plain_names(self, severity: Severity) -> Vec<String> {
-        let items = self.list().into_iter().flatten();
-        items.filter_map(|item| item.plain_name(severity)).collect()
     }
 }
 

@@ -2,39 +2,36 @@ use std::collections::BTreeMap;
 
 use radgate_pipeline::{Context, Request, Section};
 use radgate_radius::{Dictionary, PairList, known};
+use radgate_rules::{Dialect, Moment, Operand, Query, REQUEST_DATA, Resource, USER_INFO};
 
-use crate::query::Operand;
-use crate::scoped::{REQUEST_DATA, USER_INFO};
-use crate::{Dialect, Moment, Query, Resource};
-
-/// What one instance asks about each request.
-pub(super) struct Question {
-    pub(super) dialect: Dialect,
-    pub(super) scope: Option<&'static str>,
+/// Makes the query that one instance asks about a request.
+pub(crate) struct QueryBuilder {
+    pub(crate) dialect: Dialect,
+    pub(crate) scope: Option<&'static str>,
 }
 
-impl Question {
-    pub(super) fn scope_in(&self, section: Section) -> &'static str {
+impl QueryBuilder {
+    pub(crate) fn scope_in(&self, section: Section) -> &'static str {
         self.scope.unwrap_or(match section {
             Section::Authorize => "authentication",
             _ => "authorization",
         })
     }
 
-    pub(super) fn about(&self, context: Context, request: &Request) -> Query {
+    pub(crate) fn build(&self, context: Context, request: &Request) -> Query {
         let lists = &request.lists;
         // A directory finds `bob ` as bob, so a rule against bob must too.
         let user = text(request.lookup_name()).trim().to_owned();
         let groups = lists.control.all(known::GROUP_NAME);
         let groups: Vec<_> = groups.map(|group| text(Some(&group.value))).collect();
-        let dns = lists
+        let ldap_groups = lists
             .request
             .all(known::LDAP_GROUP)
             .map(|group| text(Some(&group.value)));
-        let with_dns = groups
+        let with_ldap_groups = groups
             .iter()
             .cloned()
-            .chain(dns.filter(|name| !groups.contains(name)));
+            .chain(ldap_groups.filter(|name| !groups.contains(name)));
         let resolvers = request.found_by.iter();
         let mut query = Query {
             subject_uuid: user.clone(),
@@ -45,7 +42,7 @@ impl Question {
             client: Some(request.source.ip()),
             time: Moment::local(request.time),
             has_typed_names: true,
-            groups: with_dns.collect(),
+            groups: with_ldap_groups.collect(),
             roles: groups,
             resolvers: resolvers
                 .map(|&id| context.pipeline.instance(id).name.to_string())
