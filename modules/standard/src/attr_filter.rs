@@ -13,7 +13,7 @@ use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build)
     .safe_in_dry_run()
-    .seeing_outer_name();
+    .seeing_outer_name().finding_no_users();
 
 /// Keeps only the attributes that the filter for the request's key allows.
 struct AttrFilter {

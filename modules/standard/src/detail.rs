@@ -14,7 +14,7 @@ use radgate_source::Table;
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build).seeing_outer_name();
+pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build).seeing_outer_name().finding_no_users().declaring_reply_items();
 
 /// Writes a list as a record of a FreeRADIUS detail file, and is `ok` once that is on disk.
 struct Detail {

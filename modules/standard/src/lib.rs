@@ -24,24 +24,23 @@ mod spool;
 
 use radgate_pipeline::ModuleType;
 
+/// The registry of this crate: one line for each module.
 pub const MODULE_TYPES: &[ModuleType] = &[
-    acct_counters64::TYPE
-        .finding_no_users()
-        .declaring_reply_items(),
-    acct_unique::TYPE.finding_no_users().declaring_reply_items(),
-    always::TYPE.declaring_reply_items(),
-    attr_filter::TYPE.finding_no_users(),
+    acct_counters64::TYPE,
+    acct_unique::TYPE,
+    always::TYPE,
+    attr_filter::TYPE,
     cache::TYPE,
     coa::TYPE,
-    detail::TYPE.finding_no_users().declaring_reply_items(),
+    detail::TYPE,
     exec::TYPE,
-    expiration::TYPE.finding_no_users(),
-    expr::TYPE.finding_no_users().declaring_reply_items(),
-    files::TYPE.declaring_reply_items(),
-    inner_identity::TYPE.declaring_reply_items(),
-    linelog::TYPE.finding_no_users().declaring_reply_items(),
-    logintime::TYPE.finding_no_users(),
-    preprocess::TYPE.finding_no_users().declaring_reply_items(),
-    realm::TYPE.finding_no_users().declaring_reply_items(),
+    expiration::TYPE,
+    expr::TYPE,
+    files::TYPE,
+    inner_identity::TYPE,
+    linelog::TYPE,
+    logintime::TYPE,
+    preprocess::TYPE,
+    realm::TYPE,
     spool::TYPE,
 ];

@@ -13,7 +13,7 @@ use radgate_source::Table;
 use crate::appender::{Appender, FileFormat};
 use crate::file_name::FileName;
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build).seeing_outer_name();
+pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build).seeing_outer_name().finding_no_users().declaring_reply_items();
 
 /// RFC 5424 section 6.2.1.
 const FACILITIES: [(&str, u8); 12] = [

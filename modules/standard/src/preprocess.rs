@@ -11,7 +11,7 @@ use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items
 pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
     .with_default_instances(&["preprocess"])
     .safe_in_dry_run()
-    .seeing_outer_name();
+    .seeing_outer_name().finding_no_users().declaring_reply_items();
 
 /// Fills in what a NAS left out, then applies the hints and huntgroups files.
 struct Preprocess {

@@ -17,7 +17,7 @@ use self::lints::Lints;
 use self::spellings::{Spellings, note_other_spelling};
 use crate::entries::{ItemCompiler, Rule, apply_items, read_entries};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("files", build).safe_in_dry_run();
+pub(crate) const TYPE: ModuleType = ModuleType::new("files", build).safe_in_dry_run().declaring_reply_items();
 
 /// The `users` file.
 struct Files {
