@@ -4,7 +4,9 @@ use radgate_radius::{AttributeId, Pair, known};
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("acct_counters64", |_, _, _| Some(Box::new(Counters)))
         .with_default_instances(&["acct_counters64"])
-        .safe_in_dry_run().finding_no_users().declaring_reply_items();
+        .safe_in_dry_run()
+        .finding_no_users()
+        .declaring_reply_items();
 
 const DIRECTIONS: [[AttributeId; 3]; 2] = [
     [

@@ -6,7 +6,9 @@ use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("acct_unique", build)
     .with_default_instances(&["acct_unique"])
-    .safe_in_dry_run().finding_no_users().declaring_reply_items();
+    .safe_in_dry_run()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// NASes reuse Acct-Session-Id and private addresses, so neither is a key alone. These are the
 /// fields that FreeRADIUS 3 hashes, so a session that is open during a move keeps its id.

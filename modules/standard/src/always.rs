@@ -5,7 +5,8 @@ pub(crate) const TYPE: ModuleType = ModuleType::new("always", build)
     .with_default_instances(&[
         "ok", "updated", "noop", "notfound", "reject", "fail", "invalid", "userlock", "handled",
     ])
-    .safe_in_dry_run().declaring_reply_items();
+    .safe_in_dry_run()
+    .declaring_reply_items();
 
 /// Gives one fixed code.
 struct Always(Code);

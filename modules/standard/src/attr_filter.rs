@@ -13,14 +13,15 @@ use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build)
     .safe_in_dry_run()
-    .seeing_outer_name().finding_no_users();
+    .seeing_outer_name()
+    .finding_no_users();
 
 /// Keeps only the attributes that the filter for the request's key allows.
 struct AttrFilter {
     id: ModuleId,
     key: Template,
     filters: Vec<Filter>,
-    /// Keys ignore letter case, or `Example.COM` would slip past the filter for its realm.
+    /// Keys ignore letter case, or `Example.COM` would bypass the filter for its realm.
     by_lowercase_key: HashMap<Vec<u8>, Vec<usize>>,
     defaults: Vec<usize>,
 }

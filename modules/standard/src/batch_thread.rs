@@ -1,5 +1,8 @@
 //! A thread that writes to disk. All the records that are waiting share one write and one flush.
 
+use std::fmt::Display;
+use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
@@ -10,11 +13,10 @@ use tokio::sync::oneshot;
 
 /// A stalled disk then holds some 16 MiB of records, and later ones fail at once.
 const MAX_WAITING_RECORDS: usize = 16_384;
-/// With batches smaller than this there is no load to speak of, and nothing is held back.
+/// With batches smaller than this the load is low, and no flush is delayed.
 const BUSY_BATCH: usize = 8;
-const MAX_GATHERING_TIME: Duration = Duration::from_millis(2);
-const OVERFLOW: &str = "too many records are waiting for the disk";
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_FLUSH_DELAY: Duration = Duration::from_millis(2);
+const ERROR_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The thread starts with the first record, and ends when this is dropped.
 pub(crate) struct BatchThread<T> {
@@ -24,26 +26,42 @@ pub(crate) struct BatchThread<T> {
 
 struct Queue<T> {
     state: Mutex<State<T>>,
-    has_news: Condvar,
+    changed: Condvar,
 }
 
 struct State<T> {
-    records: Vec<(T, Receipt)>,
+    records: Vec<(T, Completion)>,
     /// The number of records at which the thread wants to be woken.
     wanted: usize,
     is_closed: bool,
-    overflows: Complaints,
+    overflow_log: RateLimitedLog,
 }
 
 /// Tells a request whether its record is on stable storage.
-pub(crate) struct Receipt(oneshot::Sender<Result<(), String>>);
+pub(crate) struct Completion(oneshot::Sender<WriteResult>);
 
-/// The request's end of a [`Receipt`].
-pub(crate) struct Pending(oneshot::Receiver<Result<(), String>>);
+/// The request's end of a [`Completion`].
+pub(crate) struct PendingWrite(oneshot::Receiver<WriteResult>);
 
-/// Logs a fault that repeats, but only now and then.
+/// All the records of a batch share one error.
+pub(crate) type WriteResult = Result<(), Arc<WriteError>>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum WriteError {
+    #[error("too many records are waiting for the disk")]
+    Overflow,
+    #[error("cannot write {}: {error}", path.display())]
+    File { path: PathBuf, error: io::Error },
+    #[error("cannot spool to {}: {error}", directory.display())]
+    Spool {
+        directory: PathBuf,
+        error: io::Error,
+    },
+}
+
+/// Logs at most one error in each [`ERROR_LOG_INTERVAL`].
 #[derive(Default)]
-pub(crate) struct Complaints(Option<Instant>);
+pub(crate) struct RateLimitedLog(Option<Instant>);
 
 impl<T> Default for BatchThread<T> {
     fn default() -> Self {
@@ -52,9 +70,9 @@ impl<T> Default for BatchThread<T> {
                 records: Vec::new(),
                 wanted: 1,
                 is_closed: false,
-                overflows: Complaints::default(),
+                overflow_log: RateLimitedLog::default(),
             }),
-            has_news: Condvar::new(),
+            changed: Condvar::new(),
         });
         Self {
             queue,
@@ -65,9 +83,9 @@ impl<T> Default for BatchThread<T> {
 
 impl<T: Send + 'static> BatchThread<T> {
     /// Queues the record at once. The first call uses `start` to make what writes each batch.
-    pub(crate) fn submit<W>(&self, record: T, start: impl FnOnce() -> W) -> Pending
+    pub(crate) fn submit<W>(&self, record: T, start: impl FnOnce() -> W) -> PendingWrite
     where
-        W: FnMut(Vec<(T, Receipt)>) + Send + 'static,
+        W: FnMut(Vec<(T, Completion)>) + Send + 'static,
     {
         self.started.call_once(|| {
             let (queue, write) = (self.queue.clone(), start());
@@ -80,32 +98,32 @@ impl<T: Send + 'static> BatchThread<T> {
         });
         let (sender, receiver) = oneshot::channel();
         let mut state = self.queue.state.lock();
-        // A record that is turned away takes its receipt with it, which `Pending` then reports.
+        // For a record that does not fit the sender is dropped, which `PendingWrite` then reports.
         if state.records.len() < MAX_WAITING_RECORDS {
-            state.records.push((record, Receipt(sender)));
+            state.records.push((record, Completion(sender)));
             let is_awaited = state.records.len() == state.wanted;
             drop(state);
             if is_awaited {
                 flush_soon(self.queue.clone());
             }
         } else {
-            state.overflows.note(&Err(OVERFLOW.into()));
+            state.overflow_log.log(WriteError::Overflow);
         }
-        Pending(receiver)
+        PendingWrite(receiver)
     }
 }
 
 impl<T> Drop for BatchThread<T> {
     fn drop(&mut self) {
         self.queue.state.lock().is_closed = true;
-        self.queue.has_news.notify_one();
+        self.queue.changed.notify_one();
     }
 }
 
 impl<T> Queue<T> {
     /// A flush costs far more than a record. Under load, those who were just answered are about to
     /// send more, so the next flush waits briefly until as many are waiting as were before.
-    fn write_until_closed(&self, mut write: impl FnMut(Vec<(T, Receipt)>)) {
+    fn write_until_closed(&self, mut write: impl FnMut(Vec<(T, Completion)>)) {
         let mut expected = 1;
         loop {
             let mut state = self.state.lock();
@@ -113,18 +131,19 @@ impl<T> Queue<T> {
                 |state: &mut State<T>| state.records.len() < state.wanted && !state.is_closed;
             if expected >= BUSY_BATCH {
                 state.wanted = expected.min(MAX_WAITING_RECORDS);
-                self.has_news
-                    .wait_while_for(&mut state, is_short, MAX_GATHERING_TIME);
+                self.changed
+                    .wait_while_for(&mut state, is_short, MAX_FLUSH_DELAY);
             }
             state.wanted = 1;
-            self.has_news.wait_while(&mut state, is_short);
+            self.changed.wait_while(&mut state, is_short);
             let batch = std::mem::take(&mut state.records);
             drop(state);
             if batch.is_empty() {
                 return;
             }
             expected = batch.len();
-            // The requests go on only after the count, or their successors would be counted too.
+            // The requests go on only after the count, or the requests that follow them would be
+            // counted too.
             let _waking = Batch::open();
             write(batch);
             expected += self.state.lock().records.len();
@@ -134,25 +153,25 @@ impl<T> Queue<T> {
 
 impl<T: Send> Flush for Queue<T> {
     fn flush(&self) {
-        self.has_news.notify_one();
+        self.changed.notify_one();
     }
 }
 
-impl Receipt {
-    pub(crate) fn settle(self, result: &Result<(), String>) {
+impl Completion {
+    pub(crate) fn send(self, result: &WriteResult) {
         // The request may not be waiting, or not any more.
         let _ = self.0.send(result.clone());
     }
 }
 
-impl Pending {
-    /// `ok` once the record is stored, or `fail` with the cause as the request's remark.
+impl PendingWrite {
+    /// `ok` once the record is stored, or `fail` with the error as the request's cause.
     pub(crate) async fn code(self, request: &mut Request) -> Code {
-        let overloaded = |_| Err(OVERFLOW.to_owned());
-        match self.0.await.unwrap_or_else(overloaded) {
+        let overflow = |_| Err(Arc::new(WriteError::Overflow));
+        match self.0.await.unwrap_or_else(overflow) {
             Ok(()) => Code::Ok,
-            Err(cause) => {
-                request.set_cause(cause);
+            Err(error) => {
+                request.set_cause(error.to_string());
                 Code::Fail
             }
         }
@@ -163,15 +182,20 @@ impl Pending {
     }
 }
 
-impl Complaints {
-    pub(crate) fn note(&mut self, result: &Result<(), String>) {
-        if let Err(cause) = result
-            && self
-                .0
-                .is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL)
+impl RateLimitedLog {
+    pub(crate) fn log(&mut self, error: impl Display) {
+        if self
+            .0
+            .is_none_or(|last| last.elapsed() >= ERROR_LOG_INTERVAL)
         {
             self.0 = Some(Instant::now());
-            log::error!("{cause}");
+            log::error!("{error}");
+        }
+    }
+
+    pub(crate) fn log_if_error<T>(&mut self, result: &Result<T, impl Display>) {
+        if let Err(error) = result {
+            self.log(error);
         }
     }
 }

@@ -134,7 +134,7 @@ impl Module for Coa {
 }
 
 impl RunDry for Coa {
-    /// A dry run's network only pretends to send, so relaying needs no stand-in.
+    /// A dry run's network only pretends to send, so relaying can run as usual.
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::RecvCoa {
             return relay(context, request);
@@ -198,7 +198,7 @@ fn relay<'a>(context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         request.set_cause("the request names no NAS");
         return Code::Noop.into();
     };
-    // The NAS is the last stop, and many refuse a Proxy-State.
+    // The NAS is the last hop, and many refuse a Proxy-State.
     let mut attributes = request.lists.request.clone();
     attributes.remove_all(known::PROXY_STATE);
     let exchange = context.network.send_to_nas(NasRequest {

@@ -11,10 +11,12 @@ use radgate_radius::value::local_zone;
 use radgate_radius::{AttributeId, Dictionary, PacketCode, known};
 use radgate_source::Table;
 
-use crate::appender::{Appender, FileFormat};
-use crate::file_name::FileName;
+use crate::appender::{Appender, FileFormat, FileName};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build).seeing_outer_name().finding_no_users().declaring_reply_items();
+pub(crate) const TYPE: ModuleType = ModuleType::new("detail", build)
+    .seeing_outer_name()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// Writes a list as a record of a FreeRADIUS detail file, and is `ok` once that is on disk.
 struct Detail {

@@ -5,7 +5,8 @@ use radgate_radius::known;
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("expiration", |_, _, _| Some(Box::new(Expiration)))
         .with_default_instances(&["expiration"])
-        .safe_in_dry_run().finding_no_users();
+        .safe_in_dry_run()
+        .finding_no_users();
 
 /// Ends an account, and any session of it, at control:Expiration.
 struct Expiration;

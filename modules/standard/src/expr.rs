@@ -7,7 +7,9 @@ use radgate_pipeline::{
 pub(crate) const TYPE: ModuleType = ModuleType::new("expr", |_, _, _| Some(Box::new(Expr)))
     .with_default_instances(&["expr"])
     .answering_queries()
-    .safe_in_dry_run().finding_no_users().declaring_reply_items();
+    .safe_in_dry_run()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// `%{expr:...}` under an instance's own name, for configurations that declare or list one.
 struct Expr;

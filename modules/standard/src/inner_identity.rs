@@ -4,7 +4,8 @@ use radgate_radius::known;
 pub(crate) const TYPE: ModuleType =
     ModuleType::new("inner_identity", |_, _, _| Some(Box::new(InnerIdentity)))
         .with_default_instances(&["inner_identity"])
-        .safe_in_dry_run().declaring_reply_items();
+        .safe_in_dry_run()
+        .declaring_reply_items();
 
 /// The NAS and every proxy know a login by its outer name, so that must not mislead them.
 struct InnerIdentity;

@@ -13,7 +13,6 @@ mod entries;
 mod exec;
 mod expiration;
 mod expr;
-mod file_name;
 mod files;
 mod inner_identity;
 mod linelog;

@@ -1,3 +1,4 @@
+use std::io;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -10,10 +11,12 @@ use radgate_radius::PacketCode;
 use radgate_radius::text::{HIDDEN, append_escaped, escaped};
 use radgate_source::Table;
 
-use crate::appender::{Appender, FileFormat};
-use crate::file_name::FileName;
+use crate::appender::{Appender, FileFormat, FileName};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build).seeing_outer_name().finding_no_users().declaring_reply_items();
+pub(crate) const TYPE: ModuleType = ModuleType::new("linelog", build)
+    .seeing_outer_name()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// RFC 5424 section 6.2.1.
 const FACILITIES: [(&str, u8); 12] = [
@@ -42,12 +45,12 @@ const SEVERITIES: [(&str, u8); 5] = [
 struct LineLog {
     layout: Layout,
     destination: Destination,
-    by_products: Arc<ByProducts>,
+    best_effort: Arc<BestEffortAppender>,
 }
 
-/// The lines that nobody waits for have their own queue, so they cannot crowd out accounting.
+/// The lines that nobody waits for have their own queue, so they cannot fill the one for accounting.
 #[derive(Default)]
-struct ByProducts(Appender);
+struct BestEffortAppender(Appender);
 
 enum Layout {
     Text(Template),
@@ -62,7 +65,7 @@ enum Destination {
 struct Syslog {
     priority: u8,
     path: PathBuf,
-    socket: OnceLock<std::io::Result<UnixDatagram>>,
+    socket: OnceLock<io::Result<UnixDatagram>>,
 }
 
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -70,7 +73,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(LineLog {
         layout: layout?,
         destination: destination?,
-        by_products: build.services.get(),
+        best_effort: build.services.get(),
     }))
 }
 
@@ -115,8 +118,8 @@ fn load_destination(table: &Table, build: &Build) -> Option<Destination> {
 }
 
 impl Module for LineLog {
-    /// An accounting record is `ok` only on stable storage. For any other request the line is a
-    /// by-product, and a full disk must not keep people off the network.
+    /// An accounting record is `ok` only on stable storage. For any other request the line is
+    /// written without waiting, because a full disk must not keep people off the network.
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let is_accounting = request.code == PacketCode::ACCOUNTING_REQUEST;
         let scope = context.scope(request);
@@ -137,7 +140,7 @@ impl Module for LineLog {
                 let appender = if is_accounting {
                     appender
                 } else {
-                    &self.by_products.0
+                    &self.best_effort.0
                 };
                 let stored = appender.append(name.path(scope), *format, line);
                 if is_accounting {
@@ -203,14 +206,16 @@ impl Layout {
 
 impl Syslog {
     /// Never waits. The socket is not connected, so a restart of the daemon goes unnoticed.
-    fn send(&self, line: &[u8]) -> Result<(), String> {
+    fn send(&self, line: &[u8]) -> io::Result<()> {
         let socket = self.socket.get_or_init(|| {
             let socket = UnixDatagram::unbound()?;
             socket.set_nonblocking(true).map(|()| socket)
         });
         let header = format!("<{}>radgate[{}]: ", self.priority, std::process::id());
-        let socket = socket.as_ref().map_err(ToString::to_string)?;
+        let socket = socket
+            .as_ref()
+            .map_err(|error| io::Error::new(error.kind(), error.to_string()))?;
         let sent = socket.send_to(&[header.as_bytes(), line].concat(), &self.path);
-        sent.map(drop).map_err(|error| error.to_string())
+        sent.map(drop)
     }
 }

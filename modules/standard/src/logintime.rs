@@ -7,7 +7,8 @@ use radgate_source::Table;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("logintime", build)
     .with_default_instances(&["logintime"])
-    .safe_in_dry_run().finding_no_users();
+    .safe_in_dry_run()
+    .finding_no_users();
 
 /// Keeps logins and their sessions within control:Login-Time.
 struct LoginTime {

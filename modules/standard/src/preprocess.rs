@@ -11,7 +11,9 @@ use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items
 pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
     .with_default_instances(&["preprocess"])
     .safe_in_dry_run()
-    .seeing_outer_name().finding_no_users().declaring_reply_items();
+    .seeing_outer_name()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// Fills in what a NAS left out, then applies the hints and huntgroups files.
 struct Preprocess {
@@ -83,8 +85,8 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 
 impl Module for Preprocess {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        self.tidy(request);
-        fill_in(context.section, request);
+        self.trim_name_and_password(request);
+        add_missing_attributes(context.section, request);
         match self.apply_hints(context.dictionary(), request) {
             Code::Ok => self.find_huntgroup(context, request).into(),
             failure => failure.into(),
@@ -93,7 +95,7 @@ impl Module for Preprocess {
 }
 
 impl Preprocess {
-    fn tidy(&self, request: &mut Request) {
+    fn trim_name_and_password(&self, request: &mut Request) {
         for pair in request.lists.request.iter_mut() {
             if pair.id == known::USER_NAME && self.trim_user_name {
                 let before_nul = pair
@@ -162,7 +164,7 @@ impl Preprocess {
     }
 }
 
-fn fill_in(section: Section, request: &mut Request) {
+fn add_missing_attributes(section: Section, request: &mut Request) {
     let list = &mut request.lists.request;
     let address = match request.source.ip() {
         IpAddr::V4(address) => Pair::new(known::NAS_IP_ADDRESS, address.octets()),

@@ -6,7 +6,9 @@ use crate::entries::name_pair;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("realm", build)
     .with_default_instances(&["suffix", "prefix", "ntdomain"])
-    .safe_in_dry_run().finding_no_users().declaring_reply_items();
+    .safe_in_dry_run()
+    .finding_no_users()
+    .declaring_reply_items();
 
 /// Splits the user name into a user and a realm, and routes the request by the realm.
 struct RealmModule {

@@ -3,7 +3,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use radgate_radius::text::unescape;
-use radgate_source::{Place, Source};
+use radgate_source::{Location, Place, Source};
 
 /// One entry as it is written.
 pub(crate) struct Entry<'a> {
@@ -59,6 +59,24 @@ impl Entry<'_> {
             file: self.source.name.clone(),
             line: self.line,
             column: 1,
+        }
+    }
+}
+
+impl RawItem {
+    pub(crate) fn symbol<'a>(&self, entry: &Entry<'a>) -> &'a [u8] {
+        &entry.source.bytes[self.operator.clone()]
+    }
+
+    pub(crate) fn name_location(&self, entry: &Entry) -> Location {
+        entry.source.at(self.attribute.clone())
+    }
+
+    pub(crate) fn expands(&self, entry: &Entry) -> bool {
+        let mut pairs = self.value.as_written(entry.source).windows(2);
+        match self.value.quote {
+            Some(b'"') => pairs.any(|pair| pair == b"%{"),
+            quote => quote == Some(b'`'),
         }
     }
 }

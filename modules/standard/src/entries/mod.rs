@@ -2,12 +2,10 @@
 
 mod entry;
 mod item;
-mod line;
-mod lints;
-mod reader;
+mod parser;
 mod rule;
 
 pub(crate) use entry::{Entry, RawItem};
 pub(crate) use item::ItemCompiler;
-pub(crate) use reader::read_entries;
+pub(crate) use parser::read_entries;
 pub(crate) use rule::{Conditions, Rule, apply_items, name_pair, repeats};

@@ -5,8 +5,8 @@ use radgate_pipeline::{ListName, Reference, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
 use radgate_source::Place;
 
-use super::lints::ItemLints;
-use super::{Entry, ItemCompiler, RawItem};
+use super::entry::{Entry, RawItem};
+use super::item::{ItemCompiler, ItemLints};
 
 /// A compiled entry of the `users` or the hints file.
 #[derive(Default)]
@@ -52,15 +52,15 @@ impl Rule {
                 compiler.wrong_operator(entry, item, "`:=`, `+=` or a comparison");
             } else if matches!(symbol, b":=" | b"+=") || (symbol == b"=" && reference.is_setting())
             {
-                lints.of_control_item();
+                lints.check_control_item();
                 if let Some(assignment) = compiler.assignment(entry, item, &reference) {
-                    if lints.are_wanted() && repeats(&assignment, &self.control) {
-                        lints.of_repeat();
+                    if lints.are_enabled() && repeats(&assignment, &self.control) {
+                        lints.check_repeat();
                     }
                     self.control.push(assignment);
                 }
             } else {
-                lints.of_comparison();
+                lints.check_comparison();
                 self.conditions.add(entry, item, &reference, compiler);
             }
         }
@@ -73,11 +73,11 @@ impl Rule {
                 continue;
             }
             let lints = ItemLints::new(entry, item, &reference, compiler);
-            lints.of_reply_item();
+            lints.check_reply_item();
             if let Some(assignment) = compiler.assignment(entry, item, &reference) {
                 if repeats(&assignment, &self.reply) {
                     self.repeats_reply_items = true;
-                    lints.of_repeat();
+                    lints.check_repeat();
                 }
                 self.reply.push(assignment);
             }

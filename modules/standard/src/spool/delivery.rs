@@ -1,8 +1,9 @@
-//! Takes records out of a spool in order, and never gives one up without keeping it.
+//! Takes records out of a spool in order, and sets aside in a file any that cannot be delivered.
 
 use std::collections::VecDeque;
 use std::io;
 use std::panic::AssertUnwindSafe;
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -14,13 +15,13 @@ use radgate_pipeline::{Host, SiteId, flow};
 use radgate_radius::text::{Append, escaped};
 use radgate_radius::{Dictionary, Pair, known};
 
-use super::reader::{self, Position};
+use super::reader;
 use super::record::Record;
-use super::store::Store;
+use super::store::{Position, Store};
 use crate::appender::{self, FileFormat};
-use crate::batch_thread::Complaints;
+use crate::batch_thread::RateLimitedLog;
 
-const ATTEMPT_PATIENCE: Duration = Duration::from_secs(300);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(300);
 const UNDELIVERABLE_FILE: &str = "undeliverable";
 /// How many records are held in memory, at least, when there are that many.
 const READ_AHEAD: usize = 2048;
@@ -36,7 +37,7 @@ pub(super) struct DeliverySettings {
 
 /// Tells a spool's one delivery task which configuration is live.
 #[derive(Default)]
-pub(super) struct Courier(Mutex<Option<(Weak<dyn Host>, DeliverySettings)>>);
+pub(super) struct DeliveryHandle(Mutex<Option<(Weak<dyn Host>, DeliverySettings)>>);
 
 struct Delivery {
     store: Arc<Store>,
@@ -45,17 +46,50 @@ struct Delivery {
     read_up_to: Position,
     saved: Position,
     /// Since when the first pending record has been failing.
-    stuck_since: Option<Instant>,
-    complaints: Complaints,
+    failing_since: Option<Instant>,
+    error_log: RateLimitedLog,
 }
 
-enum Attempt {
-    Delivered,
-    TryAgain(String),
-    Hopeless(String),
+/// Why delivery has to pause.
+#[derive(Debug, thiserror::Error)]
+enum DeliveryError {
+    #[error(transparent)]
+    Attempt(#[from] AttemptError),
+    #[error(transparent)]
+    Disk(#[from] io::Error),
+    #[error("cannot note the progress in {}: {error}", directory.display())]
+    Cursor {
+        directory: PathBuf,
+        error: io::Error,
+    },
 }
 
-impl Courier {
+/// Why one attempt did not deliver a record.
+#[derive(Debug, thiserror::Error)]
+enum AttemptError {
+    /// The pipeline gave no reply, for the reason in `cause`.
+    #[error("{cause}")]
+    NoReply { cause: String, is_transient: bool },
+    #[error("no result after {ATTEMPT_TIMEOUT:?}")]
+    TimedOut,
+    #[error("it meets a bug in radgate")]
+    Panicked,
+    #[error("{0}, while others got through")]
+    OnlyThisRecord(Box<AttemptError>),
+}
+
+impl AttemptError {
+    /// Whether the record is to be tried again. Otherwise it is set aside.
+    fn is_transient(&self) -> bool {
+        match self {
+            Self::NoReply { is_transient, .. } => *is_transient,
+            Self::TimedOut => true,
+            Self::Panicked | Self::OnlyThisRecord(_) => false,
+        }
+    }
+}
+
+impl DeliveryHandle {
     pub(super) fn serve(
         self: &Arc<Self>,
         store: &Arc<Store>,
@@ -68,13 +102,13 @@ impl Courier {
             .replace((Arc::downgrade(host), settings))
             .is_none()
         {
-            tokio::spawn(self.clone().deliver_for_ever(store.clone()));
+            tokio::spawn(self.clone().deliver_forever(store.clone()));
         }
-        store.grew.notify_one();
+        store.appended.notify_one();
     }
 
-    async fn deliver_for_ever(self: Arc<Self>, store: Arc<Store>) {
-        let start = on_disk(&store, |store| Ok(Position::load(&store.directory)))
+    async fn deliver_forever(self: Arc<Self>, store: Arc<Store>) {
+        let start = run_blocking(&store, |store| Ok(Position::load(&store.directory)))
             .await
             .unwrap_or_default();
         let mut delivery = Delivery {
@@ -82,8 +116,8 @@ impl Courier {
             pending: VecDeque::new(),
             read_up_to: start,
             saved: start,
-            stuck_since: None,
-            complaints: Complaints::default(),
+            failing_since: None,
+            error_log: RateLimitedLog::default(),
         };
         loop {
             let live = self.0.lock().clone();
@@ -97,20 +131,20 @@ impl Courier {
                         store.directory.display()
                     );
                 }
-                store.grew.notified().await;
+                store.appended.notified().await;
                 continue;
             };
             let result = delivery.step(&*host, settings).await;
             drop(host);
             if let Err(cause) = &result {
-                delivery.complaints.note(&Err(format!(
+                delivery.error_log.log(format_args!(
                     "the spool {} is held up: {cause}",
                     store.directory.display()
-                )));
+                ));
             }
             match result {
                 Ok(true) => {}
-                Ok(false) => store.grew.notified().await,
+                Ok(false) => store.appended.notified().await,
                 Err(_) => tokio::time::sleep(settings.retry_interval).await,
             }
         }
@@ -119,41 +153,45 @@ impl Courier {
 
 impl Delivery {
     /// Says whether there was anything to do. An error calls for a pause.
-    async fn step(&mut self, host: &dyn Host, settings: DeliverySettings) -> Result<bool, String> {
+    async fn step(
+        &mut self,
+        host: &dyn Host,
+        settings: DeliverySettings,
+    ) -> Result<bool, DeliveryError> {
         let read = self.read_more().await;
         if self.pending.is_empty() {
             return read.and(self.save_progress().await).map(|()| false);
         }
-        let result = match self.stuck_since {
+        let result = match self.failing_since {
             Some(since) if since.elapsed() >= settings.suspect_after => {
                 self.try_suspect(host, settings).await
             }
             Some(_) => self.try_first(1, host, settings).await,
             None => {
-                self.try_first(self.independent_run(settings.window), host, settings)
+                self.try_first(self.count_independent(settings.window), host, settings)
                     .await
             }
         };
-        match (&result, self.stuck_since) {
-            (Err(_), None) => self.stuck_since = Some(Instant::now()),
+        match (&result, self.failing_since) {
+            (Err(_), None) => self.failing_since = Some(Instant::now()),
             (Ok(()), Some(_)) => {
                 log::info!(
                     "the spool {} is moving again",
                     self.store.directory.display()
                 );
-                self.stuck_since = None;
+                self.failing_since = None;
             }
             _ => {}
         }
         // A cursor that cannot be written only risks repeats, which is no reason to hold records back.
         let saved = self.save_progress().await;
-        self.complaints.note(&saved);
+        self.error_log.log_if_error(&saved);
         result.map(|()| true)
     }
 
     /// How many of the first records can be under way together without one overtaking another of
     /// its session.
-    fn independent_run(&self, window: usize) -> usize {
+    fn count_independent(&self, window: usize) -> usize {
         let mut run: Vec<&Record> = Vec::new();
         for (_, record) in self.pending.iter().take(window) {
             if run
@@ -173,7 +211,7 @@ impl Delivery {
         count: usize,
         host: &dyn Host,
         settings: DeliverySettings,
-    ) -> Result<(), String> {
+    ) -> Result<(), DeliveryError> {
         let attempts = self
             .pending
             .iter()
@@ -181,7 +219,7 @@ impl Delivery {
             .map(|(_, record)| attempt(record, host, settings));
         let (mut index, mut result) = (0, Ok(()));
         for attempt in join_all(attempts).await {
-            if let Err(cause) = self.settle(index, attempt, host).await {
+            if let Err(cause) = self.handle_result(index, attempt, host).await {
                 index += 1;
                 result = Err(cause);
             }
@@ -189,33 +227,35 @@ impl Delivery {
         result
     }
 
-    /// A home server drops a record that it dislikes without a word, which looks like an outage.
-    /// If a later record gets through the same way, and the first still does not, it is the record.
+    /// A home server silently discards a record that it cannot accept, which looks like an outage.
+    /// If a later record with the same route is delivered, and the first still is not, then the
+    /// first is at fault.
     async fn try_suspect(
         &mut self,
         host: &dyn Host,
         settings: DeliverySettings,
-    ) -> Result<(), String> {
+    ) -> Result<(), DeliveryError> {
         let Err(cause) = self.try_first(1, host, settings).await else {
             return Ok(());
         };
-        let Some(witness) = self.find_witness() else {
+        let Some(probe) = self.find_probe() else {
             return Err(cause);
         };
-        let witnessed = attempt(&self.pending[witness].1, host, settings).await;
-        let got_through = matches!(witnessed, Attempt::Delivered);
-        self.settle(witness, witnessed, host).await?;
-        let last_chance = match attempt(&self.pending[0].1, host, settings).await {
-            Attempt::TryAgain(cause) if got_through => {
-                Attempt::Hopeless(format!("{cause}, while others got through"))
+        let probed = attempt(&self.pending[probe].1, host, settings).await;
+        let got_through = probed.is_ok();
+        self.handle_result(probe, probed, host).await?;
+        let last_attempt = match attempt(&self.pending[0].1, host, settings).await {
+            Err(error) if error.is_transient() && got_through => {
+                Err(AttemptError::OnlyThisRecord(Box::new(error)))
             }
             other => other,
         };
-        self.settle(0, last_chance, host).await
+        self.handle_result(0, last_attempt, host).await
     }
 
-    /// Picked at random, because the next record may be just as bad as the first.
-    fn find_witness(&self) -> Option<usize> {
+    /// A later record to test the route with. It is picked at random, because the next one may have
+    /// the same fault as the first.
+    fn find_probe(&self) -> Option<usize> {
         let records = || self.pending.iter().map(|(_, record)| record);
         let first = records().next()?;
         let may_overtake = |index: usize, record: &Record| {
@@ -227,7 +267,7 @@ impl Delivery {
             .enumerate()
             .skip(1)
             .filter(|(index, record)| {
-                record.goes_the_same_way_as(first) && may_overtake(*index, record)
+                record.has_same_route_as(first) && may_overtake(*index, record)
             })
             .take(64)
             .collect();
@@ -237,21 +277,22 @@ impl Delivery {
     }
 
     /// Takes the record out of `pending`, unless it has to be tried again.
-    async fn settle(
+    async fn handle_result(
         &mut self,
         index: usize,
-        attempt: Attempt,
+        attempt: Result<(), AttemptError>,
         host: &dyn Host,
-    ) -> Result<(), String> {
+    ) -> Result<(), DeliveryError> {
         match attempt {
-            Attempt::Delivered => {}
-            Attempt::TryAgain(cause) => return Err(cause),
-            Attempt::Hopeless(cause) => {
+            Ok(()) => {}
+            Err(error) if error.is_transient() => return Err(error.into()),
+            Err(error) => {
+                let cause = error.to_string();
                 let text =
                     as_radclient_text(&self.pending[index].1, &cause, &host.pipeline().dictionary);
                 let path = self.store.directory.join(UNDELIVERABLE_FILE);
                 let shown = path.display().to_string();
-                on_disk(&self.store, move |_| {
+                run_blocking(&self.store, move |_| {
                     appender::append(&path, FileFormat::PRIVATE_RECORDS, &text)
                 })
                 .await?;
@@ -264,10 +305,10 @@ impl Delivery {
         Ok(())
     }
 
-    async fn read_more(&mut self) -> Result<(), String> {
+    async fn read_more(&mut self) -> Result<(), DeliveryError> {
         while self.pending.len() < READ_AHEAD {
             let from = self.read_up_to;
-            let chunk = on_disk(&self.store, move |store| reader::read(store, from)).await?;
+            let chunk = run_blocking(&self.store, move |store| reader::read(store, from)).await?;
             if chunk.end == from {
                 break;
             }
@@ -277,15 +318,17 @@ impl Delivery {
         Ok(())
     }
 
-    async fn save_progress(&mut self) -> Result<(), String> {
+    async fn save_progress(&mut self) -> Result<(), DeliveryError> {
         let position = self
             .pending
             .front()
             .map_or(self.read_up_to, |(position, _)| *position);
         if position != self.saved {
-            let saved = on_disk(&self.store, move |store| position.save(store)).await;
-            let directory = self.store.directory.display();
-            saved.map_err(|error| format!("cannot note the progress in {directory}: {error}"))?;
+            let saved = run_blocking(&self.store, move |store| position.save(store)).await;
+            saved.map_err(|error| DeliveryError::Cursor {
+                directory: self.store.directory.clone(),
+                error,
+            })?;
             self.saved = position;
         }
         Ok(())
@@ -293,16 +336,24 @@ impl Delivery {
 }
 
 /// Neither a module that hangs nor one that panics may stop the deliveries after it.
-async fn attempt(record: &Record, host: &dyn Host, settings: DeliverySettings) -> Attempt {
+async fn attempt(
+    record: &Record,
+    host: &dyn Host,
+    settings: DeliverySettings,
+) -> Result<(), AttemptError> {
     let guarded = AssertUnwindSafe(run(record, host, settings)).catch_unwind();
-    match tokio::time::timeout(ATTEMPT_PATIENCE, guarded).await {
+    match tokio::time::timeout(ATTEMPT_TIMEOUT, guarded).await {
         Ok(Ok(attempt)) => attempt,
-        Ok(Err(_)) => Attempt::Hopeless("it meets a bug in radgate".into()),
-        Err(_) => Attempt::TryAgain(format!("no result after {ATTEMPT_PATIENCE:?}")),
+        Ok(Err(_)) => Err(AttemptError::Panicked),
+        Err(_) => Err(AttemptError::TimedOut),
     }
 }
 
-async fn run(record: &Record, host: &dyn Host, settings: DeliverySettings) -> Attempt {
+async fn run(
+    record: &Record,
+    host: &dyn Host,
+    settings: DeliverySettings,
+) -> Result<(), AttemptError> {
     let (pipeline, mut request) = (host.pipeline(), record.to_request());
     let verdict = match settings.site {
         Some(site) => flow::process(pipeline, site, host, &mut request).await,
@@ -311,11 +362,12 @@ async fn run(record: &Record, host: &dyn Host, settings: DeliverySettings) -> At
             flow::forward_record(pipeline, site, host, &mut request).await
         }
     };
-    let cause = || verdict.reason.display(pipeline).to_string();
     match verdict.reply {
-        Some(_) => Attempt::Delivered,
-        None if verdict.reason.is_transient() => Attempt::TryAgain(cause()),
-        None => Attempt::Hopeless(cause()),
+        Some(_) => Ok(()),
+        None => Err(AttemptError::NoReply {
+            cause: verdict.reason.display(pipeline).to_string(),
+            is_transient: verdict.reason.is_transient(),
+        }),
     }
 }
 
@@ -339,13 +391,10 @@ fn as_radclient_text(record: &Record, cause: &str, dictionary: &Dictionary) -> V
     text
 }
 
-async fn on_disk<T: Send + 'static>(
+async fn run_blocking<T: Send + 'static>(
     store: &Arc<Store>,
     work: impl FnOnce(&Store) -> io::Result<T> + Send + 'static,
-) -> Result<T, String> {
+) -> io::Result<T> {
     let store = store.clone();
-    let finished = tokio::task::spawn_blocking(move || work(&store)).await;
-    finished
-        .unwrap_or_else(|error| Err(error.into()))
-        .map_err(|error| error.to_string())
+    tokio::task::spawn_blocking(move || work(&store)).await?
 }

@@ -3,7 +3,6 @@
 mod delivery;
 mod reader;
 mod record;
-mod repair;
 mod segment;
 mod store;
 
@@ -20,7 +19,7 @@ use radgate_pipeline::{
 use radgate_radius::{PacketCode, Pair, known};
 use radgate_source::Table;
 
-use self::delivery::{Courier, DeliverySettings};
+use self::delivery::{DeliveryHandle, DeliverySettings};
 use self::store::Store;
 
 pub(crate) const TYPE: ModuleType =
@@ -28,16 +27,16 @@ pub(crate) const TYPE: ModuleType =
 
 struct Spool {
     store: Arc<Store>,
-    courier: Arc<Courier>,
+    delivery: Arc<DeliveryHandle>,
     settings: DeliverySettings,
     max_bytes: u64,
 }
 
-/// A spool is its directory, so it carries on across reloads whatever its instance is called.
+/// A spool is known by its directory, so it carries on across reloads whatever its instance is called.
 #[derive(Default)]
-struct Spools(Mutex<HashMap<PathBuf, Ends>>);
+struct Spools(Mutex<HashMap<PathBuf, OpenSpool>>);
 
-type Ends = (Arc<Store>, Arc<Courier>);
+type OpenSpool = (Arc<Store>, Arc<DeliveryHandle>);
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let directory = table.get("directory").and_then(|setting| setting.path());
@@ -51,10 +50,10 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let spools = build.services.get::<Spools>();
     let mut spools = spools.0.lock();
     let make = |directory: &PathBuf| (Arc::new(Store::new(directory.clone())), Arc::default());
-    let (store, courier) = spools.entry(directory).or_insert_with_key(make).clone();
+    let (store, delivery) = spools.entry(directory).or_insert_with_key(make).clone();
     Some(Box::new(Spool {
         store,
-        courier,
+        delivery,
         settings,
         max_bytes: table.integer("max_megabytes", 1..=1 << 30, 4096) << 20,
     }))
@@ -62,7 +61,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 
 impl Spool {
     /// The code for a request that is not to be spooled, if this is one.
-    fn refusal(&self, context: Context, request: &mut Request) -> Option<Code> {
+    fn code_if_not_spooled(&self, context: Context, request: &mut Request) -> Option<Code> {
         let is_routed = context.pipeline.realms.proxies(request);
         let has_destination = is_routed || self.settings.site.is_some();
         if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
@@ -77,7 +76,7 @@ impl Spool {
 }
 
 /// The record is now the spool's to deliver, and the NAS is to be told that it is stored.
-fn take_over(section: Section, request: &mut Request) {
+fn acknowledge_locally(section: Section, request: &mut Request) {
     let control = &mut request.lists.control;
     if section == Section::PostProxyFail {
         let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
@@ -89,7 +88,7 @@ fn take_over(section: Section, request: &mut Request) {
 
 impl Module for Spool {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        if let Some(code) = self.refusal(context, request) {
+        if let Some(code) = self.code_if_not_spooled(context, request) {
             return code.into();
         }
         let record = record::encode(request, &context.pipeline.site(context.site).name);
@@ -97,7 +96,7 @@ impl Module for Spool {
         Outcome::wait(async move {
             let code = stored.code(request).await;
             if code == Code::Ok {
-                take_over(context.section, request);
+                acknowledge_locally(context.section, request);
             }
             code
         })
@@ -116,10 +115,10 @@ impl Module for Spool {
 
 impl RunDry for Spool {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        if let Some(code) = self.refusal(context, request) {
+        if let Some(code) = self.code_if_not_spooled(context, request) {
             return code.into();
         }
-        take_over(context.section, request);
+        acknowledge_locally(context.section, request);
         request.set_cause(format!(
             "would spool the record in {}",
             self.store.directory.display()
@@ -137,7 +136,7 @@ impl Check for Spool {
 
 impl Start for Spool {
     fn start(&self, host: &Arc<dyn Host>) {
-        self.courier.serve(&self.store, host, self.settings);
+        self.delivery.serve(&self.store, host, self.settings);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The reading end of a spool. Everything here blocks on the disk.
+//! Reads the records of a spool. Everything here blocks on the disk.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -8,19 +8,8 @@ use std::path::Path;
 use jiff::Timestamp;
 
 use super::record::Record;
-use super::repair;
 use super::segment::{self, Framing, HEADER_LENGTH};
-use super::store::{PERMISSIONS, Store};
-
-const CURSOR_FILE: &str = "cursor";
-const CURSOR_MARK: &str = "radgate spool cursor 1";
-
-/// A point between two records.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Position {
-    pub(super) segment: u64,
-    offset: u64,
-}
+use super::store::{PERMISSIONS, Position, Store};
 
 /// What one read found.
 pub(super) struct Chunk {
@@ -29,10 +18,10 @@ pub(super) struct Chunk {
     pub(super) end: Position,
 }
 
-/// What a stretch of a segment holds.
+/// What a part of a segment holds.
 #[derive(Default)]
 struct Contents {
-    /// Each with its offset in the stretch.
+    /// Each with its offset in that part.
     records: Vec<(usize, Record)>,
     /// How many of them had a damaged octet.
     repaired: usize,
@@ -41,7 +30,7 @@ struct Contents {
     has_loss: bool,
 }
 
-/// It looks at the files only, so it holds up neither the writer nor the courier.
+/// It looks at the files only, so it blocks neither the writer nor the delivery task.
 pub(super) fn undelivered_bytes(directory: &Path) -> u64 {
     let cursor = Position::load(directory);
     let segments = segment::list(directory).unwrap_or_default();
@@ -57,48 +46,6 @@ pub(super) fn undelivered_bytes(directory: &Path) -> u64 {
         length.saturating_sub(delivered.max(HEADER_LENGTH as u64))
     });
     rests.sum()
-}
-
-impl Position {
-    /// Up to where all has been delivered. If the cursor is lost or damaged, that is the start:
-    /// records may then be delivered twice, but none is skipped.
-    pub(super) fn load(directory: &Path) -> Self {
-        let text = std::fs::read_to_string(directory.join(CURSOR_FILE)).unwrap_or_default();
-        let mut numbers = text.lines().skip(1).map(str::parse);
-        let (Some(Ok(segment)), Some(Ok(offset))) = (numbers.next(), numbers.next()) else {
-            return Self::default();
-        };
-        let position = Self { segment, offset };
-        if position.to_text() == text {
-            position
-        } else {
-            Self::default()
-        }
-    }
-
-    /// Notes that all before this has been delivered, and frees its space. The cursor is not
-    /// flushed, because losing it only repeats records.
-    pub(super) fn save(self, store: &Store) -> io::Result<()> {
-        store.remove_before(self.segment)?;
-        let mut options = OpenOptions::new();
-        options
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(PERMISSIONS);
-        options
-            .open(store.directory.join(CURSOR_FILE))?
-            .write_all(self.to_text().as_bytes())
-    }
-
-    /// Always the same length, so that it can be overwritten in place on a full disk.
-    fn to_text(self) -> String {
-        let numbers = format!("{:020}\n{:020}\n", self.segment, self.offset);
-        format!(
-            "{CURSOR_MARK}\n{numbers}{:08x}\n",
-            crc32fast::hash(numbers.as_bytes())
-        )
-    }
 }
 
 /// Reads the rest of one segment. When there is nothing more, the chunk ends where it began.
@@ -156,7 +103,7 @@ pub(super) fn read(store: &Store, from: Position) -> io::Result<Chunk> {
     if contents.records.len() == contents.repaired {
         let modified = file.metadata().and_then(|about| about.modified());
         let modified = Timestamp::try_from(modified.map_err(in_file)?).unwrap_or_default();
-        if let Some(recovered) = repair::recover_framing(&read_range(0, length)?, stated, modified)
+        if let Some(recovered) = segment::recover_framing(&read_range(0, length)?, stated, modified)
         {
             (framing, contents) = (recovered, Contents::of(&bytes, recovered));
         }
@@ -189,9 +136,9 @@ impl Contents {
             let mut found =
                 frame.and_then(|(record, length)| Some((Record::decode(record)?, length)));
             if found.is_none() && is_frame_due {
-                found = repair::repair_frame(framing, rest);
+                found = segment::repair_frame(framing, rest);
                 contents.repaired += usize::from(found.is_some());
-                contents.has_loss |= found.is_none() && !repair::is_torn(rest);
+                contents.has_loss |= found.is_none() && !segment::is_torn(rest);
             }
             is_frame_due = found.is_some();
             if let Some((record, length)) = found {
@@ -242,6 +189,7 @@ mod tests {
     use radgate_radius::{Pair, known};
 
     use super::super::record::encode;
+    use super::super::store::CURSOR_FILE;
     use super::*;
 
     /// A spool that an earlier run has left, holding the given sessions.

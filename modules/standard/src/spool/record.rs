@@ -13,7 +13,7 @@ pub(super) struct Record {
     source: std::net::SocketAddr,
     destination: std::net::SocketAddr,
     pub(super) attributes: PairList,
-    /// The control items that steer proxying.
+    /// The control items that decide where it is proxied.
     route: PairList,
 }
 
@@ -26,12 +26,12 @@ pub(super) fn encode(request: &Request, site: &str) -> Vec<u8> {
         bytes.extend_from_slice(text.as_bytes());
     }
     request.lists.request.store(&mut bytes);
-    let steering = [known::PROXY_TO_REALM, known::LOAD_BALANCE_KEY];
+    let routing = [known::PROXY_TO_REALM, known::LOAD_BALANCE_KEY];
     let route = request
         .lists
         .control
         .iter()
-        .filter(|pair| steering.contains(&pair.id));
+        .filter(|pair| routing.contains(&pair.id));
     route.cloned().collect::<PairList>().store(&mut bytes);
     bytes
 }
@@ -76,7 +76,7 @@ impl Record {
             && (ours.is_none() || theirs.is_none() || ours == theirs)
     }
 
-    pub(super) fn goes_the_same_way_as(&self, other: &Self) -> bool {
+    pub(super) fn has_same_route_as(&self, other: &Self) -> bool {
         self.route == other.route && self.user_realm() == other.user_realm()
     }
 

@@ -1,28 +1,30 @@
-//! The writing end of a spool, and what it shares with the reading end.
+//! A spool's directory: appends records to its segments, and keeps the cursor that says how far
+//! they have been delivered.
 
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::reader::Position;
 use super::segment::{self, Framing};
 use crate::appender::{create_parents, sync_parent};
-use crate::batch_thread::{BatchThread, Complaints, Pending, Receipt};
+use crate::batch_thread::{BatchThread, Completion, PendingWrite, RateLimitedLog, WriteError};
 
-/// Disk space comes back a segment at a time.
+/// Disk space is freed one segment at a time.
 const SEGMENT_BYTES: u64 = 512 << 10;
 pub(super) const PERMISSIONS: u32 = 0o600;
+pub(super) const CURSOR_FILE: &str = "cursor";
+const CURSOR_MAGIC: &str = "radgate spool cursor 1";
 
 pub(super) struct Store {
     pub(super) directory: PathBuf,
-    /// Told whenever there is more to read.
-    pub(super) grew: Notify,
+    /// Notified whenever there is more to read.
+    pub(super) appended: Notify,
     opened: Mutex<Option<Opened>>,
     thread: BatchThread<(Vec<u8>, u64)>,
 }
@@ -45,32 +47,40 @@ struct Tail {
     framing: Framing,
 }
 
+/// A point between two records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Position {
+    pub(super) segment: u64,
+    pub(super) offset: u64,
+}
+
 impl Store {
     pub(super) fn new(directory: PathBuf) -> Self {
         Self {
             directory,
-            grew: Notify::new(),
+            appended: Notify::new(),
             opened: Mutex::new(None),
             thread: BatchThread::default(),
         }
     }
 
     /// The record fails if the spool already holds `max_bytes`.
-    pub(super) fn append(self: &Arc<Self>, record: Vec<u8>, max_bytes: u64) -> Pending {
+    pub(super) fn append(self: &Arc<Self>, record: Vec<u8>, max_bytes: u64) -> PendingWrite {
         self.thread.submit((record, max_bytes), || {
             let store = self.clone();
-            let (mut tail, mut complaints) = (None, Complaints::default());
-            move |batch: Vec<((Vec<u8>, u64), Receipt)>| {
-                let (records, receipts): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+            let (mut tail, mut error_log) = (None, RateLimitedLog::default());
+            move |batch: Vec<((Vec<u8>, u64), Completion)>| {
+                let (records, completions): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
                 let result = store.write(&mut tail, &records);
                 let result = result.map_err(|error| {
-                    format!("cannot spool to {}: {error}", store.directory.display())
+                    let directory = store.directory.clone();
+                    Arc::new(WriteError::Spool { directory, error })
                 });
-                complaints.note(&result);
-                receipts
+                error_log.log_if_error(&result);
+                completions
                     .into_iter()
-                    .for_each(|receipt| receipt.settle(&result));
-                store.grew.notify_one();
+                    .for_each(|completion| completion.send(&result));
+                store.appended.notify_one();
             }
         })
     }
@@ -179,5 +189,47 @@ impl Store {
             lengths,
             newest,
         })
+    }
+}
+
+impl Position {
+    /// Up to where all has been delivered. If the cursor is lost or damaged, that is the start:
+    /// records may then be delivered twice, but none is skipped.
+    pub(super) fn load(directory: &Path) -> Self {
+        let text = std::fs::read_to_string(directory.join(CURSOR_FILE)).unwrap_or_default();
+        let mut numbers = text.lines().skip(1).map(str::parse);
+        let (Some(Ok(segment)), Some(Ok(offset))) = (numbers.next(), numbers.next()) else {
+            return Self::default();
+        };
+        let position = Self { segment, offset };
+        if position.to_text() == text {
+            position
+        } else {
+            Self::default()
+        }
+    }
+
+    /// Notes that all before this has been delivered, and frees its space. The cursor is not
+    /// flushed, because losing it only repeats records.
+    pub(super) fn save(self, store: &Store) -> io::Result<()> {
+        store.remove_before(self.segment)?;
+        let mut options = OpenOptions::new();
+        options
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(PERMISSIONS);
+        options
+            .open(store.directory.join(CURSOR_FILE))?
+            .write_all(self.to_text().as_bytes())
+    }
+
+    /// Always the same length, so that it can be overwritten in place on a full disk.
+    fn to_text(self) -> String {
+        let numbers = format!("{:020}\n{:020}\n", self.segment, self.offset);
+        format!(
+            "{CURSOR_MAGIC}\n{numbers}{:08x}\n",
+            crc32fast::hash(numbers.as_bytes())
+        )
     }
 }

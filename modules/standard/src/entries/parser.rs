@@ -1,4 +1,4 @@
-//! Reads one line: a name with its check items, reply items, or an `$INCLUDE`.
+//! Reads lines, puts them together into entries, and follows `$INCLUDE`.
 
 use std::ops::Range;
 use std::path::Path;
@@ -22,16 +22,115 @@ const IN_ATTRIBUTE_NAME: [bool; 256] = {
 
 type Result<T> = std::result::Result<T, Box<Diagnostic>>;
 
-pub(super) struct Line<'a> {
-    pub(super) loader: &'a Loader,
-    pub(super) source: &'a Arc<Source>,
-    pub(super) at: usize,
-    pub(super) end: usize,
+/// Hands each entry of the file, and of those that it includes, to `take` in order.
+pub(crate) fn read_entries(
+    loader: &Loader,
+    path: &Path,
+    named_at: &Location,
+    take: &mut dyn FnMut(&Entry),
+) {
+    Includes::default().read(loader, path, named_at, |includes, source| {
+        read_file(loader, includes, source, take);
+    });
+}
+
+fn read_file(
+    loader: &Loader,
+    includes: &mut Includes,
+    source: &Arc<Source>,
+    take: &mut dyn FnMut(&Entry),
+) {
+    let mut entry = Entry {
+        source,
+        line: 0,
+        name: Value::default(),
+        checks: Vec::new(),
+        replies: Vec::new(),
+    };
+    let mut expecting = Expecting::NewEntry;
+    let mut disabled_entry = None;
+    let is_complete =
+        |state: &Expecting| matches!(state, Expecting::ReplyItems | Expecting::EndOfEntry(_));
+    for (span, number) in source
+        .lines()
+        .zip(1..)
+        .take_while(|_| !loader.has_given_up())
+    {
+        let (start, end) = (span.start, span.end);
+        let mut line = Line {
+            loader,
+            source,
+            at: start,
+            end,
+        };
+        if line.is_finished() {
+            if is_disabled_entry(&source.bytes[span]) {
+                disabled_entry = Some(number);
+            }
+            continue;
+        }
+        let indented = line.at > start;
+        if let Some(disabled) = disabled_entry.take()
+            && indented
+            && expecting == Expecting::ReplyItems
+        {
+            line.warn_of_orphan(disabled, entry.line);
+        }
+        let is_include = line
+            .rest()
+            .get(..8)
+            .is_some_and(|word| word.eq_ignore_ascii_case(b"$INCLUDE"));
+        if (is_include || !indented) && is_complete(&expecting) {
+            take(&entry);
+        }
+        let next = if is_include {
+            line.include(|path, named_at| {
+                includes.read(loader, path, named_at, |includes, source| {
+                    read_file(loader, includes, source, take);
+                });
+            })
+        } else if indented {
+            line.reply_line(&expecting, &mut entry)
+        } else {
+            entry.line = number;
+            line.first_line(&mut entry)
+        };
+        expecting = next.unwrap_or_else(|error| {
+            loader.report(*error);
+            Expecting::Anything
+        });
+    }
+    if is_complete(&expecting) {
+        take(&entry);
+    }
+}
+
+/// Whether a comment reads like an entry's first line: `#name Attribute := ...`.
+fn is_disabled_entry(line: &[u8]) -> bool {
+    let Some(comment) = line.strip_prefix(b"#") else {
+        return false;
+    };
+    let mut words = comment
+        .split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty());
+    match (words.next(), words.next(), words.next()) {
+        (Some(b"DEFAULT"), None, _) => true,
+        (Some(_), Some(attribute), Some(b":=" | b"==" | b"=~" | b"=")) => attribute.contains(&b'-'),
+        _ => false,
+    }
+}
+
+/// Reads one line: a name with its check items, reply items, or an `$INCLUDE`.
+struct Line<'a> {
+    loader: &'a Loader,
+    source: &'a Arc<Source>,
+    at: usize,
+    end: usize,
 }
 
 /// What the next indented line would be.
 #[derive(PartialEq)]
-pub(super) enum Expecting {
+enum Expecting {
     NewEntry,
     ReplyItems,
     /// The last reply line had no comma, at this offset.
@@ -42,7 +141,7 @@ pub(super) enum Expecting {
 
 impl Line<'_> {
     /// Commenting out only a user's first line would hand its reply items to the user above.
-    pub(super) fn warn_of_orphan(&self, disabled_line: u32, entry_line: u32) {
+    fn warn_of_orphan(&self, disabled_line: u32, entry_line: u32) {
         self.loader.warn(|| {
             let message = format!("this reply item goes to the entry on line {entry_line}");
             Diagnostic::warning(&self.source.at(self.at..self.end), message)
@@ -53,7 +152,7 @@ impl Line<'_> {
         });
     }
 
-    pub(super) fn include(&mut self, mut read: impl FnMut(&Path, &Location)) -> Result<Expecting> {
+    fn include(&mut self, mut read: impl FnMut(&Path, &Location)) -> Result<Expecting> {
         let optional = self.take_while(|byte| !byte.is_ascii_whitespace()).len() > "$INCLUDE".len();
         let name = self.value("a file name")?;
         if !self.is_finished() {
@@ -68,7 +167,7 @@ impl Line<'_> {
         Ok(Expecting::NewEntry)
     }
 
-    pub(super) fn first_line(&mut self, entry: &mut Entry) -> Result<Expecting> {
+    fn first_line(&mut self, entry: &mut Entry) -> Result<Expecting> {
         entry.checks.clear();
         entry.replies.clear();
         entry.name = match self.rest() {
@@ -109,11 +208,7 @@ impl Line<'_> {
         }
     }
 
-    pub(super) fn reply_line(
-        &mut self,
-        expecting: &Expecting,
-        entry: &mut Entry,
-    ) -> Result<Expecting> {
+    fn reply_line(&mut self, expecting: &Expecting, entry: &mut Entry) -> Result<Expecting> {
         let start = self.at;
         let new_entry = "a new entry starts in column one, with no space before its name";
         match *expecting {
@@ -252,7 +347,7 @@ impl Line<'_> {
     }
 
     /// Skips space, and says whether only a comment is left.
-    pub(super) fn is_finished(&mut self) -> bool {
+    fn is_finished(&mut self) -> bool {
         self.skip_space();
         matches!(self.rest(), [] | [b'#', ..])
     }
@@ -267,7 +362,7 @@ impl Line<'_> {
         start..self.at
     }
 
-    pub(super) fn rest(&self) -> &[u8] {
+    fn rest(&self) -> &[u8] {
         &self.source.bytes[self.at..self.end]
     }
 

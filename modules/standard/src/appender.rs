@@ -1,18 +1,76 @@
+//! Appends records to files that other programs read and rotate.
+
+use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
+use radgate_pipeline::expansion::Template;
+use radgate_pipeline::{Build, Scope};
+use radgate_radius::text::append_hex;
 use radgate_source::Table;
+
+use crate::batch_thread::{BatchThread, Completion, PendingWrite, RateLimitedLog, WriteError};
 
 const LOCK_ATTEMPTS: u32 = 200;
 const LOCK_PAUSE: Duration = Duration::from_millis(5);
 /// Longer than any record: 4096 octets, each escaped to four bytes, and their names.
 const LONGEST_RECORD: u64 = 256 * 1024;
+
+#[derive(Default)]
+pub(crate) struct Appender(BatchThread<Record>);
+
+struct Record {
+    path: Arc<Path>,
+    format: FileFormat,
+    text: Vec<u8>,
+}
+
+impl Appender {
+    pub(crate) fn append(
+        &self,
+        path: Arc<Path>,
+        format: FileFormat,
+        text: Vec<u8>,
+    ) -> PendingWrite {
+        self.0.submit(Record { path, format, text }, || {
+            let mut error_log = RateLimitedLog::default();
+            move |batch| write_batch(batch, &mut error_log)
+        })
+    }
+}
+
+fn write_batch(batch: Vec<(Record, Completion)>, error_log: &mut RateLimitedLog) {
+    let mut by_file = HashMap::<_, (FileFormat, Vec<u8>, Vec<Completion>)>::default();
+    for (Record { path, format, text }, completion) in batch {
+        let (_, all_text, completions) =
+            by_file
+                .entry(path)
+                .or_insert((format, Vec::new(), Vec::new()));
+        all_text.extend_from_slice(&text);
+        completions.push(completion);
+    }
+    for (path, (format, text, completions)) in by_file {
+        let result = append(&path, format, &text).map_err(|error| {
+            Arc::new(WriteError::File {
+                path: path.to_path_buf(),
+                error,
+            })
+        });
+        error_log.log_if_error(&result);
+        for completion in completions {
+            completion.send(&result);
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct FileFormat {
@@ -22,7 +80,7 @@ pub(crate) struct FileFormat {
 }
 
 impl FileFormat {
-    /// Records that end in an empty line, for the owner's eyes only.
+    /// Records that end in an empty line, in a file that only its owner can read.
     pub(crate) const PRIVATE_RECORDS: Self = Self {
         terminator: b"\n\n",
         permissions: 0o600,
@@ -99,7 +157,7 @@ fn open(path: &Path, permissions: u32) -> io::Result<File> {
         .append(true)
         .create(true)
         .mode(permissions);
-    // So that a pipe that nobody reads cannot hold up every other file.
+    // So that a pipe that nobody reads cannot block every other file.
     options.custom_flags(libc::O_NONBLOCK).open(path)
 }
 
@@ -126,7 +184,7 @@ pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 
-/// A crash can leave half a record, which was never acknowledged and would spoil the next one. It
+/// A crash can leave half a record, which was never acknowledged and would corrupt the next one. It
 /// moves to `NAME.torn`. Returns the new length.
 fn set_aside_torn_record(
     file: &File,
@@ -153,15 +211,65 @@ fn set_aside_torn_record(
             "it does not end with a record, so it is some other file",
         ));
     }
-    let aside = path.with_added_extension("torn");
-    let mut keeper = open(&aside, format.permissions)?;
-    keeper.write_all(&[torn, terminator].concat())?;
-    keeper.sync_data()?;
+    let torn_path = path.with_added_extension("torn");
+    let mut torn_file = open(&torn_path, format.permissions)?;
+    torn_file.write_all(&[torn, terminator].concat())?;
+    torn_file.sync_data()?;
     log::warn!(
         "{} ended in half a record, which is now in {}",
         path.display(),
-        aside.display()
+        torn_path.display()
     );
     let length = length - torn.len() as u64;
     file.set_len(length).map(|()| length)
+}
+
+/// A `filename` setting that may hold expansions.
+pub(crate) enum FileName {
+    Fixed(Arc<Path>),
+    Expanded { template: Template, root: PathBuf },
+}
+
+impl FileName {
+    pub(crate) fn load(table: &Table, default: &str, build: &Build) -> Option<Self> {
+        let template = build.template(table, "filename", default)?;
+        let root = build.loader.root().to_owned();
+        Some(match template.as_literal() {
+            Some(name) => Self::Fixed(root.join(OsString::from_vec(name.into())).into()),
+            None => Self::Expanded { template, root },
+        })
+    }
+
+    /// What was substituted cannot add a directory, leave one, or make the path absolute.
+    pub(crate) fn path(&self, scope: Scope) -> Arc<Path> {
+        let (template, root) = match self {
+            Self::Fixed(path) => return path.clone(),
+            Self::Expanded { template, root } => (template, root),
+        };
+        let pieces = template.pieces(scope);
+        let mut name = Vec::new();
+        if pieces.first().is_some_and(|first| first.substituted) {
+            name.extend_from_slice(b"./");
+        }
+        for piece in pieces {
+            match (piece.substituted, piece.secret) {
+                (false, _) => name.extend_from_slice(&piece.text),
+                (true, false) => append_percent_encoded(&piece.text, &mut name),
+                (true, true) => name.extend_from_slice(b"hidden"),
+            }
+        }
+        root.join(OsString::from_vec(name)).into()
+    }
+}
+
+fn append_percent_encoded(text: &[u8], name: &mut Vec<u8>) {
+    for (index, &byte) in text.iter().enumerate() {
+        if byte.is_ascii_alphanumeric() || b"-_:@+,".contains(&byte) || (byte == b'.' && index > 0)
+        {
+            name.push(byte);
+        } else {
+            name.push(b'%');
+            append_hex(&[byte], name);
+        }
+    }
 }

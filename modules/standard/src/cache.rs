@@ -3,12 +3,12 @@
 //! The module is shown only those attributes of the request that are in the key, and the key also
 //! covers the other lists. So an entry is never used where the module could have told a difference.
 
-mod store;
-
+use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::{
     Build, Capabilities, Code, Context, ControlFlow, ListName, Module, ModuleId, ModuleType,
@@ -17,8 +17,6 @@ use radgate_pipeline::{
 use radgate_radius::{AttributeId, Pair, PairList, known};
 use radgate_source::{Location, Setting, Table};
 use sha2::{Digest, Sha256};
-
-use self::store::{Key, Store};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("cache", build).safe_in_dry_run();
 
@@ -35,6 +33,10 @@ const NEVER_IN_KEY: [AttributeId; 5] = [
     known::EAP_MESSAGE,
     known::STATE,
 ];
+/// What the values of one cache may add up to.
+const MAX_SIZE: usize = 256 << 20;
+
+type Key = [u8; 32];
 
 struct Cache {
     module: ModuleId,
@@ -114,13 +116,13 @@ impl Module for Cache {
             return context.run_module(self.module, request);
         }
         let key = self.key_of(context, request);
-        let remembered = self.store.lock().get(&key, Instant::now()).cloned();
-        if let Some(effect) = remembered {
+        let cached = self.store.lock().get(&key, Instant::now()).cloned();
+        if let Some(effect) = cached {
             request.set_cause("remembered");
             return self.apply(&effect, request).into();
         }
         Outcome::wait(async move {
-            let effect = self.observe(context, request).await;
+            let effect = self.run_and_record(context, request).await;
             let code = self.apply(&effect, request);
             if matches!(code, Code::Ok | Code::Updated)
                 && !is_challenge(request)
@@ -157,7 +159,7 @@ impl Cache {
     }
 
     fn key_of(&self, context: Context, request: &Request) -> Key {
-        let mut digest = Digesting(Sha256::new_with_prefix(self.salt));
+        let mut digest = Sha256Hasher(Sha256::new_with_prefix(self.salt));
         let lists = &request.lists;
         let visible: Vec<_> = lists
             .request
@@ -193,7 +195,7 @@ impl Cache {
     }
 
     /// Runs the module on the part of the request that is in the key.
-    async fn observe(&self, context: Context<'_>, request: &mut Request) -> Effect {
+    async fn run_and_record(&self, context: Context<'_>, request: &mut Request) -> Effect {
         let visible = request
             .lists
             .request
@@ -253,9 +255,9 @@ impl Effect {
 }
 
 /// Feeds what `Hash` writes, which is free of ambiguity, to a digest that resists collisions.
-struct Digesting(Sha256);
+struct Sha256Hasher(Sha256);
 
-impl Hasher for Digesting {
+impl Hasher for Sha256Hasher {
     fn write(&mut self, bytes: &[u8]) {
         self.0.update(bytes);
     }
@@ -265,5 +267,93 @@ impl Hasher for Digesting {
         digest[..8]
             .iter()
             .fold(0, |number, &byte| number << 8 | u64::from(byte))
+    }
+}
+
+/// Values that all have the same TTL, so that the oldest is always the next to expire.
+struct Store<T> {
+    values: HashMap<Key, T>,
+    by_age: VecDeque<Record>,
+    size: usize,
+    ttl: Duration,
+    max_entries: usize,
+}
+
+struct Record {
+    key: Key,
+    expires: Instant,
+    size: usize,
+}
+
+impl<T> Store<T> {
+    fn new(ttl: Duration, max_entries: usize) -> Self {
+        Self {
+            values: HashMap::default(),
+            by_age: VecDeque::new(),
+            size: 0,
+            ttl,
+            max_entries,
+        }
+    }
+
+    fn get(&mut self, key: &Key, now: Instant) -> Option<&T> {
+        while self
+            .by_age
+            .front()
+            .is_some_and(|oldest| oldest.expires <= now)
+        {
+            self.evict_oldest();
+        }
+        self.values.get(key)
+    }
+
+    /// Of two requests that missed together, the first to finish is remembered.
+    fn insert(&mut self, key: Key, value: T, size: usize, now: Instant) {
+        if self.get(&key, now).is_some() {
+            return;
+        }
+        self.values.insert(key, value);
+        self.by_age.push_back(Record {
+            key,
+            expires: now + self.ttl,
+            size,
+        });
+        self.size += size;
+        while self.by_age.len() > self.max_entries || self.size > MAX_SIZE {
+            self.evict_oldest();
+        }
+    }
+
+    fn evict_oldest(&mut self) {
+        if let Some(oldest) = self.by_age.pop_front() {
+            self.values.remove(&oldest.key);
+            self.size -= oldest.size;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TTL: Duration = Duration::from_secs(60);
+
+    #[test]
+    fn use_does_not_extend_the_ttl() {
+        let (mut store, start) = (Store::new(TTL, 10), Instant::now());
+        store.insert([1; 32], "first", 1, start);
+        store.insert([1; 32], "second", 1, start + TTL / 2);
+        assert_eq!(store.get(&[1; 32], start + TTL / 2), Some(&"first"));
+        assert_eq!(store.get(&[1; 32], start + TTL), None);
+    }
+
+    #[test]
+    fn the_oldest_makes_room_for_a_large_value() {
+        let (mut store, now) = (Store::new(TTL, 10), Instant::now());
+        for number in 1..=3 {
+            store.insert([number; 32], number, MAX_SIZE / 2, now);
+        }
+        assert_eq!(store.get(&[1; 32], now), None);
+        assert_eq!(store.get(&[2; 32], now), Some(&2));
     }
 }
