@@ -1,32 +1,23 @@
 //! What the routes share, and the task that keeps up with the database.
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use axum::Router;
-use axum::middleware::from_fn_with_state;
 use parking_lot::Mutex;
 use radgate_pipeline::Services;
 use radgate_rules::{Denials, Rules, StoredRules};
 use tokio::sync::watch;
 
-use crate::error::{Error, Result};
+use crate::error::{DatabaseError, Error, Result};
 use crate::passwords::Passwords;
-use crate::store::{self, Database, Transaction};
+use crate::server_handle::ServerHandle;
+use crate::settings::Settings;
+use crate::store;
+use crate::store::{Database, Transaction};
 use crate::throttle::Throttle;
-use crate::{Problem, ServerHandle, Settings, api, console, hosts};
 
 /// How soon the modules see another server's change of the rules, and their denials are stored.
-const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
-
-/// The other end of a connection. The listener puts one in each request's extensions.
-#[derive(Clone)]
-pub struct Peer {
-    pub address: SocketAddr,
-    pub is_tls: bool,
-    pub is_listener_on_loopback: bool,
-}
+const MAINTENANCE_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Admin {
     pub(crate) server: Arc<dyn ServerHandle>,
@@ -74,7 +65,7 @@ impl Admin {
             has_tried: watch::Sender::new(false),
         });
         admin.denials.start_collecting();
-        tokio::spawn(keep_up(Arc::downgrade(&admin)));
+        tokio::spawn(run_maintenance(Arc::downgrade(&admin)));
         admin
     }
 
@@ -91,13 +82,6 @@ impl Admin {
     pub fn reconfigure(&self, settings: Settings) {
         let database = Arc::new(Database::new(&settings));
         *self.configured.lock() = (settings, database);
-    }
-
-    /// Everything that the admin listener serves.
-    pub fn router(self: &Arc<Self>) -> Router {
-        let api = api::router(self);
-        let check_host = from_fn_with_state(self.clone(), hosts::check);
-        console::router(api.clone()).merge(api).layer(check_host)
     }
 
     pub(crate) fn settings(&self) -> Settings {
@@ -118,7 +102,7 @@ impl Admin {
 
     /// The rules as the database has them now. The modules get them too.
     pub(crate) async fn rules(&self) -> Result<Arc<Rules>> {
-        let late = |_| Error::Database("no answer in time".into());
+        let late = |_| DatabaseError::Timeout;
         let turn = tokio::time::timeout(store::TIMEOUT, self.loaded.lock());
         let mut loaded = turn.await.map_err(late)?;
         let database = self.database();
@@ -141,7 +125,7 @@ impl Admin {
     }
 
     /// Logs a failure of the database, and hides its cause from a caller who is not known yet.
-    pub(crate) fn conceal(&self, error: Error) -> Error {
+    pub(crate) fn log_and_redact(&self, error: Error) -> Error {
         let Error::Database(cause) = error else {
             return error;
         };
@@ -149,10 +133,10 @@ impl Admin {
             let target = self.settings().database;
             log::error!("The admin database in {target} is unavailable: {cause}");
         }
-        Problem::Unavailable("the admin database is unavailable; the log says why".into()).into()
+        Error::DatabaseRedacted
     }
 
-    async fn look_after_database(&self) -> Result<()> {
+    async fn sync_with_database(&self) -> Result<()> {
         self.rules().await?;
         self.database().recheck_writes().await?;
         if self.denials.is_empty() {
@@ -165,18 +149,18 @@ impl Admin {
     }
 }
 
-/// What the upkeep knows of the stored secrets.
+/// What the maintenance task knows of the stored secrets.
 #[derive(Default)]
 struct SecretsCheck {
     /// The database in which they were found sealed, under a key that fits.
     passed_in: Weak<Database>,
     /// What the log was last told.
-    complaint: Option<String>,
+    logged_error: Option<String>,
 }
 
 impl SecretsCheck {
     /// A fault of the key leaves all but TOTP working, so it is no outage of the database.
-    async fn repeat(&mut self, admin: &Admin) -> Result<()> {
+    async fn run(&mut self, admin: &Admin) -> Result<()> {
         let (settings, database) = admin.configured.lock().clone();
         if self.passed_in.ptr_eq(&Arc::downgrade(&database)) {
             return Ok(());
@@ -184,15 +168,15 @@ impl SecretsCheck {
         match database.secure_secrets(&settings.key_file).await {
             Ok(()) => {
                 self.passed_in = Arc::downgrade(&database);
-                if self.complaint.take().is_some() {
+                if self.logged_error.take().is_some() {
                     log::info!("The key for stored secrets is in order");
                 }
             }
             Err(error @ Error::Key { .. }) => {
-                let complaint = Some(error.to_string());
-                if self.complaint != complaint {
+                let logged_error = Some(error.to_string());
+                if self.logged_error != logged_error {
                     log::error!("{error}");
-                    self.complaint = complaint;
+                    self.logged_error = logged_error;
                 }
             }
             Err(error) => return Err(error),
@@ -201,27 +185,27 @@ impl SecretsCheck {
     }
 }
 
-async fn keep_up(admin: Weak<Admin>) {
+async fn run_maintenance(admin: Weak<Admin>) {
     let mut secrets = SecretsCheck::default();
     while let Some(admin) = admin.upgrade() {
-        let upkeep = async {
-            admin.look_after_database().await?;
-            secrets.repeat(&admin).await
+        let maintenance = async {
+            admin.sync_with_database().await?;
+            secrets.run(&admin).await
         };
-        match upkeep.await {
+        match maintenance.await {
             Ok(()) => {
                 if std::mem::take(&mut *admin.is_in_outage.lock()) {
                     log::info!("The admin database is available again");
                 }
             }
             Err(error) => {
-                admin.conceal(error);
+                admin.log_and_redact(error);
                 // A connection whose peer has vanished gives no error, only silence.
                 admin.database().disconnect();
             }
         }
         admin.has_tried.send_replace(true);
         drop(admin);
-        tokio::time::sleep(UPKEEP_PERIOD).await;
+        tokio::time::sleep(MAINTENANCE_PERIOD).await;
     }
 }

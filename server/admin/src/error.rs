@@ -1,49 +1,197 @@
+//! Every way in which a call or a command can fail.
+
+use std::num::ParseIntError;
 use std::path::PathBuf;
+use std::string::FromUtf8Error;
 use std::time::Duration;
 
+use radgate_password::make::MakeError;
 use radgate_password::sealed::KeyError;
+use radgate_pipeline::SlowError;
+use radgate_rules::RecordError;
 
-use crate::Problem;
+use crate::server_handle::Problem;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Why a call or a command failed. It never holds a secret.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The running server did not carry the call out.
     #[error(transparent)]
     Problem(#[from] Problem),
+    #[error(transparent)]
+    Invalid(#[from] InvalidError),
+    #[error(transparent)]
+    Conflict(#[from] ConflictError),
+    #[error("there is no such {0}")]
+    NotFound(Missing),
+    #[error(transparent)]
+    Unauthenticated(AuthenticationError),
+    #[error("rule {rule} denies you {action}")]
+    DeniedByRule { rule: i64, action: String },
+    #[error("no rule allows you {action}")]
+    NoRuleAllows { action: String },
+    #[error("too many failed attempts; try again in {} seconds", .0.as_secs() + 1)]
+    TooManyAttempts(Duration),
     #[error("the admin database is unavailable: {0}")]
-    Database(String),
+    Database(DatabaseError),
+    /// What a caller who is not known yet gets in place of `Database`.
+    #[error("the admin database is unavailable; the log says why")]
+    DatabaseRedacted,
     #[error(
         "TOTP needs the key for stored secrets in {}, and {cause}. Every server of this database \
          needs the same file",
         path.display()
     )]
     Key { path: PathBuf, cause: KeyError },
-    #[error("{0}")]
-    Unauthenticated(&'static str),
-    #[error("{0}")]
-    Forbidden(String),
-    #[error("too many failed attempts; try again in {} seconds", .0.as_secs() + 1)]
-    TooManyAttempts(Duration),
+    #[error("cannot check passwords now: {0}")]
+    PasswordsBusy(SlowError),
+    #[error("the call failed inside radgate")]
+    Panicked,
 }
 
-impl Error {
-    pub(crate) fn invalid(message: impl Into<String>) -> Self {
-        Problem::Invalid(message.into()).into()
-    }
+/// What is wrong with a caller's input.
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidError {
+    #[error(
+        "a name has up to {max} ASCII letters, digits and `._-@`, and starts with a letter or a digit"
+    )]
+    AccountName { max: usize },
+    #[error(
+        "an account has up to {max} {kind}s, each of 1 to {max_length} bytes and without control \
+         characters"
+    )]
+    Labels {
+        kind: &'static str,
+        max: usize,
+        max_length: usize,
+    },
+    /// With the text of `radgate_source::Lookalike`.
+    #[error("{0}")]
+    Lookalike(String),
+    #[error("a password has at least {min} characters and at most {max} bytes")]
+    PasswordLength { min: usize, max: usize },
+    #[error("{0}")]
+    Password(MakeError),
+    #[error("`lifetime_seconds` is from 1 to {max_seconds}")]
+    TokenLifetime { max_seconds: u64 },
+    #[error("a rule has at most {max} bytes of JSON")]
+    RuleTooLong { max: usize },
+    #[error("{0}")]
+    Rule(RecordError),
+    #[error("`account_type` is `human` or `system`")]
+    UnknownAccountType,
+    #[error("a human account needs a password")]
+    HumanWithoutPassword,
+    #[error("a system account has tokens, and no password")]
+    SystemWithPassword,
+    #[error("a system account does not sign in")]
+    SystemSignIn,
+    #[error("a person gets a token by signing in")]
+    TokenForHuman,
+    #[error("the current password is wrong")]
+    WrongCurrentPassword,
+    #[error("enrolling takes your `password`")]
+    EnrollmentWithoutPassword,
+    #[error("the code is wrong; is the clock right?")]
+    WrongTotpCode,
+    #[error("`cursor` is not from an earlier page")]
+    Cursor,
+}
 
-    pub(crate) fn conflict(message: impl Into<String>) -> Self {
-        Problem::Conflict(message.into()).into()
-    }
+/// Why what is stored does not allow a change.
+#[derive(Debug, thiserror::Error)]
+pub enum ConflictError {
+    #[error("there is an account named {0} already")]
+    NameTaken(String),
+    #[error("there are {max} accounts, which is the limit")]
+    TooManyAccounts { max: i64 },
+    #[error("there are {max} rules, which is the limit")]
+    TooManyRules { max: i64 },
+    #[error("the account has {max} tokens; revoke one first")]
+    TooManyTokens { max: usize },
+    #[error("the account is disabled")]
+    AccountDisabled,
+    #[error("a built-in rule cannot be changed")]
+    BuiltInRule,
+    #[error("TOTP is on; it has to be removed first")]
+    TotpAlreadyOn,
+    #[error("no enrollment waits to be confirmed")]
+    NoEnrollment,
+}
 
-    pub(crate) fn no_such(thing: &str) -> Self {
-        Problem::NotFound(format!("there is no such {thing}")).into()
+#[derive(Debug, thiserror::Error)]
+pub enum Missing {
+    #[error("account")]
+    Account,
+    #[error("token")]
+    Token,
+    #[error("account or token")]
+    AccountOrToken,
+    #[error("rule")]
+    Rule,
+    #[error("route")]
+    Route,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AuthenticationError {
+    /// One answer for every cause, so that it tells nothing about the account.
+    #[error("the name, password or code is wrong")]
+    WrongCredentials,
+    #[error("a valid bearer token is needed")]
+    NoToken,
+    #[error("the token is unknown, expired or revoked")]
+    UnknownToken,
+    #[error("the token is too old to renew; have a new one issued")]
+    TokenTooOld,
+    #[error("the sign-in is too old to renew; sign in again")]
+    SignInTooOld,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("{0}")]
+    Driver(radgate_db::Error),
+    #[error("no answer in time")]
+    Timeout,
+    #[error("another program holds its write-ahead log")]
+    LogInUse,
+    #[error("its rules do not load: {0}")]
+    Rules(RecordError),
+    #[error("a stored value is damaged: {0}")]
+    Damaged(DamagedValue),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DamagedValue {
+    #[error("a column is missing")]
+    MissingColumn,
+    #[error(transparent)]
+    Number(ParseIntError),
+    #[error(transparent)]
+    Text(FromUtf8Error),
+    #[error(transparent)]
+    Json(serde_json::Error),
+}
+
+// These are written out because `#[from]` would also make the cause a source, and the command line
+// would then print it twice.
+impl From<DatabaseError> for Error {
+    fn from(cause: DatabaseError) -> Self {
+        Self::Database(cause)
     }
 }
 
 impl From<radgate_db::Error> for Error {
-    fn from(error: radgate_db::Error) -> Self {
-        Self::Database(error.to_string())
+    fn from(cause: radgate_db::Error) -> Self {
+        DatabaseError::Driver(cause).into()
+    }
+}
+
+impl From<DamagedValue> for Error {
+    fn from(cause: DamagedValue) -> Self {
+        DatabaseError::Damaged(cause).into()
     }
 }

@@ -1,22 +1,25 @@
 //! The admin API, its accounts and audit log, and the web console. They reach the running server
 //! only through [`ServerHandle`].
+//!
+//! `router` serves `api` and `console`. The console knows only the API and its `model`. The API's
+//! routes share an [`Admin`], which keeps its data in `store`.
 
 mod admin;
 mod api;
 mod console;
 mod error;
-mod hosts;
-mod key_file;
 pub mod model;
 mod offline;
 mod passwords;
+mod router;
 mod server_handle;
 mod settings;
 mod store;
 mod throttle;
 
-pub use admin::{Admin, Peer, is_needed};
+pub use admin::{Admin, is_needed};
 pub use error::Error;
 pub use offline::Offline;
-pub use server_handle::{Problem, Reply, ServerHandle};
+pub use router::router;
+pub use server_handle::{Peer, Problem, Reply, ServerHandle};
 pub use settings::Settings;

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use radgate_db::Target;
 use radgate_pipeline::Services;
 use radgate_rules::{Rules, StoredRules};
 
-use crate::Settings;
-use crate::error::{Error, Result};
+use crate::error::{DatabaseError, Result};
 use crate::model::{Account, NewAccount, Rule, RuleChange};
 use crate::passwords::Passwords;
-use crate::settings::Target;
+use crate::settings::Settings;
 use crate::store::Database;
 
 /// The actor in the audit log. No account can have this name.
@@ -86,8 +86,7 @@ impl Offline {
     pub async fn load_rules(&self, services: &Services) -> Result<()> {
         let rules = match &self.target {
             Target::Sqlite(path) if matches!(path.try_exists(), Ok(false)) => {
-                Rules::from_records("[]".into())
-                    .map_err(|cause| Error::Database(cause.to_string()))?
+                Rules::from_records("[]".into()).map_err(DatabaseError::Rules)?
             }
             _ => self.database.read().await?.compiled_rules().await?,
         };

@@ -2,15 +2,14 @@
 
 use radgate_password::make::{MAX_PASSWORD_LENGTH, Scheme};
 use radgate_password::stored::Stored;
-use radgate_pipeline::{SlowError, SlowPool};
+use radgate_pipeline::SlowPool;
 
-use crate::Problem;
-use crate::error::{Error, Result};
+use crate::error::{Error, InvalidError, Result};
 
 const MIN_LENGTH: usize = 8;
 const QUEUE_LENGTH: usize = 32;
 /// Checked in place of a hash that does not exist, so that the time taken does not tell.
-const DECOY: &str = "$argon2id$v=19$m=19456,t=2,p=1$AAAAAAAAAAAAAAAAAAAAAA$\
+const DUMMY_HASH: &str = "$argon2id$v=19$m=19456,t=2,p=1$AAAAAAAAAAAAAAAAAAAAAA$\
                      AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 
 pub(crate) struct Passwords(SlowPool);
@@ -22,29 +21,26 @@ impl Passwords {
 
     pub(crate) async fn hash(&self, password: String) -> Result<String> {
         if password.chars().count() < MIN_LENGTH || password.len() > MAX_PASSWORD_LENGTH {
-            return Err(Error::invalid(format!(
-                "a password has at least {MIN_LENGTH} characters and at most \
-                 {MAX_PASSWORD_LENGTH} bytes"
-            )));
+            return Err(InvalidError::PasswordLength {
+                min: MIN_LENGTH,
+                max: MAX_PASSWORD_LENGTH,
+            }
+            .into());
         }
         let work = move || Scheme::Argon2.hash(password.as_bytes());
-        let hashed = self.0.run(work).await.map_err(busy)?;
-        let hashed = hashed.map_err(|cause| Error::invalid(cause.to_string()))?;
+        let hashed = self.0.run(work).await.map_err(Error::PasswordsBusy)?;
+        let hashed = hashed.map_err(InvalidError::Password)?;
         Ok(hashed.value)
     }
 
     /// An empty hash matches nothing, after the same work.
     pub(crate) async fn verify(&self, hash: String, password: String) -> Result<bool> {
         let work = move || {
-            let checked = if hash.is_empty() { DECOY } else { &hash };
+            let checked = if hash.is_empty() { DUMMY_HASH } else { &hash };
             Stored::crypt(checked).matches(password.as_bytes()) == Ok(true) && !hash.is_empty()
         };
-        self.0.run(work).await.map_err(busy)
+        self.0.run(work).await.map_err(Error::PasswordsBusy)
     }
-}
-
-fn busy(cause: SlowError) -> Error {
-    Problem::Unavailable(format!("cannot check passwords now: {cause}")).into()
 }
 
 #[cfg(test)]
@@ -52,9 +48,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_decoy_costs_what_a_real_hash_does() {
+    fn the_dummy_costs_what_a_real_hash_does() {
         let real = Scheme::Argon2.hash(b"password").expect("it is valid").value;
-        assert!(real.split('$').take(4).eq(DECOY.split('$').take(4)));
-        assert_eq!(Stored::crypt(DECOY).matches(b"password"), Ok(false));
+        assert!(real.split('$').take(4).eq(DUMMY_HASH.split('$').take(4)));
+        assert_eq!(Stored::crypt(DUMMY_HASH).matches(b"password"), Ok(false));
     }
 }

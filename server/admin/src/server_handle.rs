@@ -1,3 +1,7 @@
+//! What the server gives to this crate.
+
+use std::net::SocketAddr;
+
 use radgate_pipeline::BoxFuture;
 
 use crate::model::{
@@ -19,6 +23,14 @@ pub enum Problem {
     /// A store or a peer is down.
     #[error("{0}")]
     Unavailable(String),
+}
+
+/// The other end of a connection. The listener puts one in each request's extensions.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub is_tls: bool,
+    pub is_listener_on_loopback: bool,
 }
 
 /// What the running server shows and does. No call may hold up a packet.

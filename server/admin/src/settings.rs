@@ -1,16 +1,18 @@
 //! The `[admin]` table.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use radgate_db::Target;
-use radgate_db::read_url;
+use radgate_db::{Target, read_url};
+use radgate_password::sealed::{KeyError, SealingKey};
 use radgate_pipeline::Services;
-use radgate_source::{Setting, Table};
+use radgate_source::{ReadError, Setting, Table};
 
-use crate::key_file::KeyFile;
+use crate::error::{Error, Result};
 
-const DEFAULT_FILE: &str = "admin.db";
+const DEFAULT_DATABASE_FILE: &str = "admin.db";
+
+const DEFAULT_KEY_FILE: &str = "secrets.key";
 
 #[derive(Clone, PartialEq)]
 pub struct Settings {
@@ -42,7 +44,8 @@ impl Settings {
             table.period("system_token_lifetime", Duration::from_hours(365 * 24));
         let settings = Self {
             is_database_given: given.is_some(),
-            database: given.unwrap_or_else(|| Target::Sqlite(state_dir.join(DEFAULT_FILE))),
+            database: given
+                .unwrap_or_else(|| Target::Sqlite(state_dir.join(DEFAULT_DATABASE_FILE))),
             key_file: KeyFile::load(table, state_dir),
             token_lifetime: table.period("token_lifetime", Duration::from_hours(12)),
             max_sign_in_age: table.period("max_sign_in_age", Duration::from_hours(7 * 24)),
@@ -81,4 +84,56 @@ fn host_name(setting: Setting) -> Option<String> {
         return None;
     }
     Some(name.to_owned())
+}
+
+/// The file with the key for stored secrets. It is read at each use, so a copy that is put in place
+/// counts at once.
+#[derive(Clone, PartialEq)]
+pub(crate) struct KeyFile {
+    path: PathBuf,
+    /// One that the admin has named is shared, and a new key in its place would split the servers.
+    may_be_created: bool,
+}
+
+impl KeyFile {
+    /// The default file is not looked at: it may not exist yet, and only the server may read it.
+    fn load(table: &Table, state_dir: &Path) -> Self {
+        let given = table.get("key_file");
+        if let Some(setting) = given
+            && let Some(text) = setting.secret_file()
+            && let Err(cause) = SealingKey::parse(&text)
+        {
+            setting.error(format!("`key_file` cannot be used: {cause}"));
+        }
+        let path = given.and_then(|setting| setting.path());
+        Self {
+            may_be_created: path.is_none(),
+            path: path.unwrap_or_else(|| state_dir.join(DEFAULT_KEY_FILE)),
+        }
+    }
+
+    pub(crate) fn read(&self) -> Result<SealingKey> {
+        SealingKey::read(&self.path).map_err(|cause| self.error(cause))
+    }
+
+    /// Only for a database that has nothing sealed, and while no other writer has its turn.
+    pub(crate) fn read_or_create(&self) -> Result<SealingKey> {
+        match SealingKey::read(&self.path) {
+            Err(KeyError::Unreadable(ReadError::Missing)) if self.may_be_created => {
+                let key = SealingKey::create(&self.path).map_err(|cause| self.error(cause))?;
+                log::warn!(
+                    "Made {}, the key for stored secrets. Back it up, and copy it to every server \
+                     that shares the admin database",
+                    self.path.display()
+                );
+                Ok(key)
+            }
+            other => other.map_err(|cause| self.error(cause)),
+        }
+    }
+
+    pub(crate) fn error(&self, cause: KeyError) -> Error {
+        let path = self.path.clone();
+        Error::Key { path, cause }
+    }
 }

@@ -7,19 +7,19 @@ use parking_lot::Mutex;
 use radgate_pipeline::RecentMap;
 use sha2::{Digest, Sha256};
 
-use crate::Settings;
 use crate::error::{Error, Result};
+use crate::settings::Settings;
 
-/// A tally is forgotten early only after this many other names and addresses have tried.
+/// A count is forgotten early only after this many other names and addresses have tried.
 const CAPACITY: usize = 65_536;
-const MEMORY: Duration = Duration::from_hours(24);
-const SIGN_IN_MEMORY: Duration = Duration::from_hours(30 * 24);
+const FAILURE_RETENTION: Duration = Duration::from_hours(24);
+const SIGN_IN_RETENTION: Duration = Duration::from_hours(30 * 24);
 
 pub(crate) struct Throttle {
-    tallies: Mutex<RecentMap<Key, Tally>>,
+    counts: Mutex<RecentMap<Key, FailureCount>>,
     /// The addresses from which each name has signed in. Its own limit does not hold there, or
     /// anyone could keep an account locked out.
-    familiar: Mutex<RecentMap<[Key; 2], ()>>,
+    known_addresses: Mutex<RecentMap<[Key; 2], ()>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -28,7 +28,7 @@ enum Key {
     Name([u8; 32]),
 }
 
-struct Tally {
+struct FailureCount {
     since: Instant,
     failures: u32,
 }
@@ -39,24 +39,24 @@ pub(crate) struct Attempt([Key; 2]);
 impl Throttle {
     pub(crate) fn new() -> Self {
         Self {
-            tallies: Mutex::new(RecentMap::new(MEMORY, CAPACITY, |_| false)),
-            familiar: Mutex::new(RecentMap::new(SIGN_IN_MEMORY, CAPACITY, |_| false)),
+            counts: Mutex::new(RecentMap::new(FAILURE_RETENTION, CAPACITY, |_| false)),
+            known_addresses: Mutex::new(RecentMap::new(SIGN_IN_RETENTION, CAPACITY, |_| false)),
         }
     }
 
     pub(crate) fn note_sign_in(&self, address: IpAddr, name: &str, now: Instant) {
-        self.familiar
+        self.known_addresses
             .lock()
             .get_or_insert_with(keys_of(address, name), now, || ());
     }
 
-    fn is_familiar(&self, keys: &[Key; 2], now: Instant) -> bool {
-        let mut familiar = self.familiar.lock();
-        familiar.expire(now);
-        familiar.get_mut(keys).is_some()
+    fn is_known_address(&self, keys: &[Key; 2], now: Instant) -> bool {
+        let mut known_addresses = self.known_addresses.lock();
+        known_addresses.expire(now);
+        known_addresses.get_mut(keys).is_some()
     }
 
-    pub(crate) fn admit(
+    pub(crate) fn begin_attempt(
         &self,
         address: IpAddr,
         name: &str,
@@ -66,41 +66,41 @@ impl Throttle {
         let keys = keys_of(address, name);
         let limits = [
             settings.max_failures_per_address,
-            if self.is_familiar(&keys, now) {
+            if self.is_known_address(&keys, now) {
                 u32::MAX
             } else {
                 settings.max_failures_per_name
             },
         ];
-        let fresh = || Tally {
+        let fresh = || FailureCount {
             since: now,
             failures: 0,
         };
-        let mut tallies = self.tallies.lock();
+        let mut counts = self.counts.lock();
         // A refused attempt adds no entry, so it cannot push others out.
         for (key, limit) in keys.iter().zip(limits) {
-            let Some(tally) = tallies.get_mut(key) else {
+            let Some(count) = counts.get_mut(key) else {
                 continue;
             };
-            let left = (tally.since + settings.failure_window).saturating_duration_since(now);
-            if left.is_zero() || tally.failures == 0 {
-                *tally = fresh();
-            } else if tally.failures >= limit {
+            let left = (count.since + settings.failure_window).saturating_duration_since(now);
+            if left.is_zero() || count.failures == 0 {
+                *count = fresh();
+            } else if count.failures >= limit {
                 return Err(Error::TooManyAttempts(left));
             }
         }
         for key in keys {
-            tallies.get_or_insert_with(key, now, fresh).failures += 1;
+            counts.get_or_insert_with(key, now, fresh).failures += 1;
         }
         Ok(Attempt(keys))
     }
 
     /// Takes back this one attempt. Earlier failures still count.
-    pub(crate) fn forgive(&self, attempt: Attempt) {
-        let mut tallies = self.tallies.lock();
+    pub(crate) fn uncount(&self, attempt: Attempt) {
+        let mut counts = self.counts.lock();
         for key in &attempt.0 {
-            if let Some(tally) = tallies.get_mut(key) {
-                tally.failures = tally.failures.saturating_sub(1);
+            if let Some(count) = counts.get_mut(key) {
+                count.failures = count.failures.saturating_sub(1);
             }
         }
     }

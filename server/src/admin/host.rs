@@ -164,7 +164,11 @@ impl AdminHost {
             }
             gate.accepting.get_or_insert_with(|| {
                 let (socket, settings) = (gate.socket.clone(), gate.settings.subscribe());
-                tokio::spawn(http::accept_all(socket, settings, admin.router()))
+                tokio::spawn(http::accept_all(
+                    socket,
+                    settings,
+                    radgate_admin::router(admin),
+                ))
             });
         }
     }

@@ -3,8 +3,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use radgate_import::findings::Weight;
-use radgate_import::{Error, Imported, REPORT_FILE, import, one_line};
+use radgate_import::findings::Impact;
+use radgate_import::{Error, REPORT_FILE, Report, import, one_line};
 use radgate_source::Severity;
 
 use super::print_diagnostics;
@@ -40,24 +40,14 @@ pub(super) fn run(Arguments { from, to }: &Arguments) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn print_summary(imported: &Imported, to: &Path) {
-    let of_weight = |weight| {
-        imported
-            .findings
-            .iter()
-            .filter(move |found| found.weight == weight)
-    };
-    let unresolved = of_weight(Weight::Blocking).count();
-    println!(
-        "Wrote {}, from FreeRADIUS {}.",
-        to.display(),
-        imported.version
-    );
-    for (weight, title) in [
-        (Weight::Blocking, "unresolved"),
-        (Weight::LeftOut, "left out"),
+fn print_summary(report: &Report, to: &Path) {
+    let unresolved = report.with_impact(Impact::Blocking).count();
+    println!("Wrote {}, from {}.", to.display(), report.source);
+    for (impact, title) in [
+        (Impact::Blocking, "unresolved"),
+        (Impact::LeftOut, "left out"),
     ] {
-        for found in of_weight(weight).take(MOST_SHOWN) {
+        for found in report.with_impact(impact).take(MOST_SHOWN) {
             println!(
                 "  {title}: {}",
                 one_line(&format!("{}: {}", found.place, found.what))
@@ -67,9 +57,10 @@ fn print_summary(imported: &Imported, to: &Path) {
     println!(
         "{} says what to do: {unresolved} unresolved, {} left out, {} done differently or not needed.",
         to.join(REPORT_FILE).display(),
-        of_weight(Weight::LeftOut).count(),
-        of_weight(Weight::Replaced)
-            .chain(of_weight(Weight::Needless))
+        report.with_impact(Impact::LeftOut).count(),
+        report
+            .with_impact(Impact::Replaced)
+            .chain(report.with_impact(Impact::NotNeeded))
             .count(),
     );
 

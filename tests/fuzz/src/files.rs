@@ -54,8 +54,10 @@ pub(crate) fn policy(input: &[u8], scratch: &Scratch) {
 
 /// Only the parser runs, since the rest of an import opens paths and looks up hosts.
 pub(crate) fn radiusd_conf(input: &[u8], scratch: &Scratch) {
-    scratch.store(radgate_import::parse::MAIN_FILE, input);
-    if let Err(errors) = radgate_import::parse::read(&scratch.loader(), &Default::default()) {
+    scratch.store(radgate_import::freeradius::parse::MAIN_FILE, input);
+    if let Err(errors) =
+        radgate_import::freeradius::parse::read(&scratch.loader(), &Default::default())
+    {
         assert!(!errors.is_empty());
         render(&errors);
     }

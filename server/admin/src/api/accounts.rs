@@ -8,16 +8,17 @@ use axum::http::StatusCode;
 use serde_json::json;
 use utoipa_axum::routes;
 
-use super::guard::{Caller, Owner, Right, Target};
-use super::{Shared, Table};
-use crate::error::{Error, Result};
+use super::access::{AdminState, Caller, Owner, Permission, TargetAccount};
+use super::table::RouteTable;
+use crate::error::{InvalidError, Result};
 use crate::model::{Account, AccountChange, IssuedToken, NewAccount, NewToken, Token};
 use crate::store::SYSTEM;
 
-pub(super) fn declare(table: &mut Table) {
-    let any = |action| Right::new(action, "account");
+pub(super) fn add_routes(table: &mut RouteTable) {
+    let any = |action| Permission::new(action, "account");
     let one = |action| any(action).of(Owner::AccountInPath);
-    let its = |action, resource_type| Right::new(action, resource_type).of(Owner::AccountInPath);
+    let its =
+        |action, resource_type| Permission::new(action, resource_type).of(Owner::AccountInPath);
     table.add(any("accounts:list"), routes!(list_accounts));
     table.add(any("accounts:create"), routes!(create_account));
     table.add(one("accounts:read"), routes!(show_account));
@@ -30,19 +31,19 @@ pub(super) fn declare(table: &mut Table) {
     table.add(its("totp:remove", "totp"), routes!(remove_totp));
     table.add(one("accounts:read"), routes!(list_tokens));
     table.add(its("tokens:issue", "token"), routes!(issue_token));
-    let revoke = Right::new("tokens:revoke", "token").of(Owner::HolderOfTokenInPath);
+    let revoke = Permission::new("tokens:revoke", "token").of(Owner::AccountOfTokenInPath);
     table.add(revoke, routes!(revoke_token));
 }
 
 /// What it takes to hand out rights, or to come by another account's.
-fn to_grant() -> Right {
-    Right::new("roles:write", "account")
+fn grant_permission() -> Permission {
+    Permission::new("roles:write", "account")
 }
 
 /// List the accounts
 #[utoipa::path(get, path = "/v1/accounts", tag = "accounts",
     responses((status = OK, description = "By name", body = [Account])))]
-async fn list_accounts(State(admin): Shared) -> Result<Json<Vec<Account>>> {
+async fn list_accounts(State(admin): AdminState) -> Result<Json<Vec<Account>>> {
     Ok(Json(admin.read().await?.accounts().await?))
 }
 
@@ -50,7 +51,7 @@ async fn list_accounts(State(admin): Shared) -> Result<Json<Vec<Account>>> {
 #[utoipa::path(post, path = "/v1/accounts", tag = "accounts", request_body = NewAccount,
     responses((status = CREATED, description = "The account", body = Account)))]
 async fn create_account(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
     Json(mut new): Json<NewAccount>,
 ) -> Result<(StatusCode, Json<Account>)> {
@@ -71,9 +72,9 @@ async fn create_account(
     ];
     for (action, is_needed) in further {
         if is_needed {
-            let right = Right::new(action, "account");
-            caller.require(&admin, right, None).await?;
-            caller.require(&admin, right, Some(&planned)).await?;
+            let permission = Permission::new(action, "account");
+            caller.require(&admin, permission, None).await?;
+            caller.require(&admin, permission, Some(&planned)).await?;
         }
     }
     let hash = match new.password.take() {
@@ -91,7 +92,7 @@ async fn create_account(
 /// Show an account
 #[utoipa::path(get, path = "/v1/accounts/{id}", tag = "accounts", params(("id" = String, Path)),
     responses((status = OK, description = "The account", body = Account)))]
-async fn show_account(Target(account): Target) -> Json<Account> {
+async fn show_account(TargetAccount(account): TargetAccount) -> Json<Account> {
     Json(account)
 }
 
@@ -102,14 +103,16 @@ async fn show_account(Target(account): Target) -> Json<Account> {
     request_body = AccountChange,
     responses((status = OK, description = "The account", body = Account)))]
 async fn change_account(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(target): Target,
+    TargetAccount(target): TargetAccount,
     Json(change): Json<AccountChange>,
 ) -> Result<Json<Account>> {
     let mut hash = None;
     if let Some(password) = change.password {
-        caller.require(&admin, to_grant(), Some(&target)).await?;
+        caller
+            .require(&admin, grant_permission(), Some(&target))
+            .await?;
         hash = Some(admin.passwords.hash(password).await?);
     }
     let mut transaction = admin.write().await?;
@@ -133,9 +136,9 @@ async fn change_account(
 #[utoipa::path(delete, path = "/v1/accounts/{id}", tag = "accounts", params(("id" = String, Path)),
     responses((status = NO_CONTENT, description = "Done")))]
 async fn delete_account(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(account): Target,
+    TargetAccount(account): TargetAccount,
 ) -> Result<StatusCode> {
     let mut transaction = admin.write().await?;
     transaction.delete_account(caller.name(), &account).await?;
@@ -147,7 +150,7 @@ async fn delete_account(
 #[utoipa::path(get, path = "/v1/accounts/{id}/roles", tag = "accounts",
     params(("id" = String, Path)),
     responses((status = OK, description = "The roles", body = [String])))]
-async fn show_roles(Target(account): Target) -> Json<Vec<String>> {
+async fn show_roles(TargetAccount(account): TargetAccount) -> Json<Vec<String>> {
     Json(account.roles)
 }
 
@@ -156,9 +159,9 @@ async fn show_roles(Target(account): Target) -> Json<Vec<String>> {
     params(("id" = String, Path)), request_body = [String],
     responses((status = OK, description = "The roles", body = [String])))]
 async fn set_roles(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(account): Target,
+    TargetAccount(account): TargetAccount,
     Json(roles): Json<Vec<String>>,
 ) -> Result<Json<Vec<String>>> {
     let mut transaction = admin.write().await?;
@@ -173,7 +176,7 @@ async fn set_roles(
 #[utoipa::path(get, path = "/v1/accounts/{id}/tags", tag = "accounts",
     params(("id" = String, Path)),
     responses((status = OK, description = "The tags", body = [String])))]
-async fn show_tags(Target(account): Target) -> Json<Vec<String>> {
+async fn show_tags(TargetAccount(account): TargetAccount) -> Json<Vec<String>> {
     Json(account.tags)
 }
 
@@ -182,9 +185,9 @@ async fn show_tags(Target(account): Target) -> Json<Vec<String>> {
     params(("id" = String, Path)), request_body = [String],
     responses((status = OK, description = "The tags", body = [String])))]
 async fn set_tags(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(account): Target,
+    TargetAccount(account): TargetAccount,
     Json(tags): Json<Vec<String>>,
 ) -> Result<Json<Vec<String>>> {
     let mut transaction = admin.write().await?;
@@ -199,9 +202,9 @@ async fn set_tags(
 #[utoipa::path(delete, path = "/v1/accounts/{id}/totp", tag = "accounts",
     params(("id" = String, Path)), responses((status = NO_CONTENT, description = "Done")))]
 async fn remove_totp(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(account): Target,
+    TargetAccount(account): TargetAccount,
 ) -> Result<StatusCode> {
     let mut transaction = admin.write().await?;
     transaction.remove_totp(caller.name(), &account).await?;
@@ -213,7 +216,10 @@ async fn remove_totp(
 #[utoipa::path(get, path = "/v1/accounts/{id}/tokens", tag = "tokens",
     params(("id" = String, Path)),
     responses((status = OK, description = "Oldest first", body = [Token])))]
-async fn list_tokens(State(admin): Shared, Target(account): Target) -> Result<Json<Vec<Token>>> {
+async fn list_tokens(
+    State(admin): AdminState,
+    TargetAccount(account): TargetAccount,
+) -> Result<Json<Vec<Token>>> {
     Ok(Json(admin.read().await?.tokens(&account).await?))
 }
 
@@ -225,31 +231,35 @@ async fn list_tokens(State(admin): Shared, Target(account): Target) -> Result<Js
     params(("id" = String, Path)), request_body = NewToken,
     responses((status = CREATED, description = "The token", body = IssuedToken)))]
 async fn issue_token(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(target): Target,
+    TargetAccount(target): TargetAccount,
     Json(new): Json<NewToken>,
 ) -> Result<(StatusCode, Json<IssuedToken>)> {
     if target.account_type != SYSTEM {
-        return Err(Error::invalid("a person gets a token by signing in"));
+        return Err(InvalidError::TokenForHuman.into());
     }
     // Rules can give an account rights by its id or type, so its roles do not tell what it may do.
     let is_own = target.id == caller.account.id;
-    if !is_own && !caller.is_granted_by_name(Right::new("tokens:issue", "token"), &target) {
-        caller.require(&admin, to_grant(), Some(&target)).await?;
+    if !is_own && !caller.is_granted_by_name(Permission::new("tokens:issue", "token"), &target) {
+        caller
+            .require(&admin, grant_permission(), Some(&target))
+            .await?;
     }
-    let longest = admin.settings().system_token_lifetime;
+    let max_lifetime = admin.settings().system_token_lifetime;
     let asked = new.lifetime_seconds.map(u64::from);
-    let lifetime = asked.map_or(longest, Duration::from_secs);
-    if lifetime.is_zero() || lifetime > longest {
-        let message = format!("`lifetime_seconds` is from 1 to {}", longest.as_secs());
-        return Err(Error::invalid(message));
+    let lifetime = asked.map_or(max_lifetime, Duration::from_secs);
+    if lifetime.is_zero() || lifetime > max_lifetime {
+        return Err(InvalidError::TokenLifetime {
+            max_seconds: max_lifetime.as_secs(),
+        }
+        .into());
     }
     let mut transaction = admin.write().await?;
     let account = transaction.account(&target.id).await?.account;
     let token = if is_own {
         transaction
-            .branch_token(&caller.token_id, &account, lifetime)
+            .derive_token(&caller.token_id, &account, lifetime)
             .await?
     } else {
         transaction.issue_token(&account, lifetime).await?
@@ -266,9 +276,9 @@ async fn issue_token(
 #[utoipa::path(delete, path = "/v1/tokens/{id}", tag = "tokens", params(("id" = String, Path)),
     responses((status = NO_CONTENT, description = "Done")))]
 async fn revoke_token(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
-    Target(account): Target,
+    TargetAccount(account): TargetAccount,
     Path(id): Path<String>,
 ) -> Result<StatusCode> {
     let mut transaction = admin.write().await?;

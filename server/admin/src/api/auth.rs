@@ -9,20 +9,18 @@ use axum::{Extension, Json};
 use serde_json::json;
 use utoipa_axum::routes;
 
-use super::guard::{Caller, Owner, Right};
-use super::{Shared, Table};
-use crate::error::{Error, Result};
+use super::access::{AdminState, Caller, Owner, Permission};
+use super::table::RouteTable;
+use crate::admin::Admin;
+use crate::error::{AuthenticationError, Error, InvalidError, Result};
 use crate::model::{
     Account, Credentials, CurrentPassword, IssuedToken, PasswordChange, TotpCode, TotpEnrollment,
 };
+use crate::server_handle::Peer;
 use crate::store::SYSTEM;
-use crate::{Admin, Peer};
 
-/// One answer for every cause, so that it tells nothing about the account.
-const REFUSED: Error = Error::Unauthenticated("the name, password or code is wrong");
-
-pub(super) fn declare(table: &mut Table) {
-    let own = |action, resource_type| Right::new(action, resource_type).of(Owner::Caller);
+pub(super) fn add_routes(table: &mut RouteTable) {
+    let own = |action, resource_type| Permission::new(action, resource_type).of(Owner::Caller);
     table.add_sign_in(routes!(sign_in));
     table.add(own("auth:logout", "token"), routes!(sign_out));
     table.add(own("tokens:renew", "token"), routes!(renew_token));
@@ -37,7 +35,7 @@ pub(super) fn declare(table: &mut Table) {
 #[utoipa::path(post, path = "/v1/auth/login", tag = "auth", request_body = Credentials,
     responses((status = OK, description = "The token", body = IssuedToken)))]
 async fn sign_in(
-    State(admin): Shared,
+    State(admin): AdminState,
     Extension(peer): Extension<Peer>,
     Json(credentials): Json<Credentials>,
 ) -> Result<Json<IssuedToken>> {
@@ -45,13 +43,15 @@ async fn sign_in(
     let name = &credentials.username;
     let attempt = admin
         .throttle
-        .admit(address, name, &settings, Instant::now())?;
+        .begin_attempt(address, name, &settings, Instant::now())?;
     let outcome = check_credentials(&admin, credentials, address).await;
     if !matches!(outcome, Ok(None)) {
-        admin.throttle.forgive(attempt);
+        admin.throttle.uncount(attempt);
     }
-    let token = outcome.map_err(|error| admin.conceal(error))?;
-    token.map(Json).ok_or(REFUSED)
+    let token = outcome.map_err(|error| admin.log_and_redact(error))?;
+    token.map(Json).ok_or(Error::Unauthenticated(
+        AuthenticationError::WrongCredentials,
+    ))
 }
 
 /// `None` if they are wrong.
@@ -71,24 +71,24 @@ async fn check_credentials(
 
     // The account may have changed while the hash was computed.
     let mut transaction = admin.write().await?;
-    let holder = transaction.find_account(&id).await?;
+    let stored = transaction.find_account(&id).await?;
     let code = given.totp_code.unwrap_or_default();
-    let fault = match &holder {
+    let fault = match &stored {
         None => Some("unknown name"),
-        Some(holder) if !is_right || holder.password_hash != hash => Some("wrong password"),
-        Some(holder) if !holder.account.enabled => Some("account disabled"),
-        Some(holder) if holder.account.has_totp => {
+        Some(stored) if !is_right || stored.password_hash != hash => Some("wrong password"),
+        Some(stored) if !stored.account.enabled => Some("account disabled"),
+        Some(stored) if stored.account.has_totp => {
             let key = admin.settings().key_file;
-            let is_good = transaction.spend_totp_code(&key, holder, &code).await?;
+            let is_good = transaction.consume_totp_code(&key, stored, &code).await?;
             (!is_good).then_some("wrong or used code")
         }
         Some(_) => None,
     };
-    let account = match (holder, fault) {
-        (Some(holder), None) => holder.account,
-        (holder, _) => {
+    let account = match (stored, fault) {
+        (Some(stored), None) => stored.account,
+        (stored, _) => {
             // An unknown name is left out: it may be a password in the wrong field.
-            let name = holder.map(|holder| holder.account.username);
+            let name = stored.map(|stored| stored.account.username);
             let details = json!({ "address": address, "cause": fault });
             let actor = name.unwrap_or_default();
             transaction.record("login_failed", &actor, details).await?;
@@ -101,9 +101,9 @@ async fn check_credentials(
         token_id: String::new(),
         rules,
     };
-    let right = Right::new("auth:login", "account");
-    if let Some(refusal) = caller.ask(right, Some(&caller.account)) {
-        return Err(refusal.record(transaction).await);
+    let permission = Permission::new("auth:login", "account");
+    if let Some(denied) = caller.check(permission, Some(&caller.account)) {
+        return Err(denied.record(transaction).await);
     }
     let settings = admin.settings();
     let lifetime = settings.token_lifetime.min(settings.max_sign_in_age);
@@ -120,7 +120,7 @@ async fn check_credentials(
 /// Revoke the token of this call
 #[utoipa::path(post, path = "/v1/auth/logout", tag = "auth",
     responses((status = NO_CONTENT, description = "Done")))]
-async fn sign_out(State(admin): Shared, caller: Caller) -> Result<StatusCode> {
+async fn sign_out(State(admin): AdminState, caller: Caller) -> Result<StatusCode> {
     let mut transaction = admin.write().await?;
     transaction.revoke_token(&caller.token_id).await?;
     let details = json!({ "token_id": caller.token_id });
@@ -135,20 +135,22 @@ async fn sign_out(State(admin): Shared, caller: Caller) -> Result<StatusCode> {
 /// A system account gets none that ends later than `max_system_token_age` after another account issued one.
 #[utoipa::path(post, path = "/v1/auth/renew", tag = "auth",
     responses((status = OK, description = "The new token", body = IssuedToken)))]
-async fn renew_token(State(admin): Shared, caller: Caller) -> Result<Json<IssuedToken>> {
+async fn renew_token(State(admin): AdminState, caller: Caller) -> Result<Json<IssuedToken>> {
     let settings = admin.settings();
-    let (longest, max_age) = if caller.account.account_type == SYSTEM {
+    let (max_lifetime, max_age) = if caller.account.account_type == SYSTEM {
         (
             settings.system_token_lifetime,
             settings.max_system_token_age,
         )
     } else {
-        let right = Right::new("auth:login", "account");
-        caller.require(&admin, right, Some(&caller.account)).await?;
+        let permission = Permission::new("auth:login", "account");
+        caller
+            .require(&admin, permission, Some(&caller.account))
+            .await?;
         (settings.token_lifetime, settings.max_sign_in_age)
     };
     let mut transaction = admin.write().await?;
-    let renewal = transaction.renew_token(&caller.token_id, &caller.account, longest, max_age);
+    let renewal = transaction.renew_token(&caller.token_id, &caller.account, max_lifetime, max_age);
     let token = renewal.await?;
     let details = json!({ "token_id": token.id, "replaces": caller.token_id });
     transaction
@@ -169,7 +171,7 @@ async fn who_am_i(caller: Caller) -> Json<Account> {
 #[utoipa::path(put, path = "/v1/auth/password", tag = "auth", request_body = PasswordChange,
     responses((status = NO_CONTENT, description = "Done")))]
 async fn change_password(
-    State(admin): Shared,
+    State(admin): AdminState,
     Extension(peer): Extension<Peer>,
     caller: Caller,
     Json(change): Json<PasswordChange>,
@@ -195,13 +197,14 @@ async fn check_current_password(
     offered: String,
 ) -> Result<()> {
     let (address, settings) = (peer.address.ip().to_canonical(), admin.settings());
-    let holder = admin.read().await?.account(&caller.account.id).await?;
-    let attempt = admin
-        .throttle
-        .admit(address, caller.name(), &settings, Instant::now())?;
+    let stored = admin.read().await?.account(&caller.account.id).await?;
+    let attempt =
+        admin
+            .throttle
+            .begin_attempt(address, caller.name(), &settings, Instant::now())?;
     if !admin
         .passwords
-        .verify(holder.password_hash, offered)
+        .verify(stored.password_hash, offered)
         .await?
     {
         let details = json!({ "address": address, "cause": "wrong current password" });
@@ -210,9 +213,9 @@ async fn check_current_password(
             .record("login_failed", caller.name(), details)
             .await?;
         transaction.commit().await?;
-        return Err(Error::invalid("the current password is wrong"));
+        return Err(InvalidError::WrongCurrentPassword.into());
     }
-    admin.throttle.forgive(attempt);
+    admin.throttle.uncount(attempt);
     Ok(())
 }
 
@@ -220,16 +223,16 @@ async fn check_current_password(
 #[utoipa::path(post, path = "/v1/auth/totp", tag = "auth", request_body = CurrentPassword,
     responses((status = OK, description = "The secret", body = TotpEnrollment)))]
 async fn enroll_totp(
-    State(admin): Shared,
+    State(admin): AdminState,
     Extension(peer): Extension<Peer>,
     caller: Caller,
     given: Option<Json<CurrentPassword>>,
 ) -> Result<Json<TotpEnrollment>> {
     if caller.account.account_type == SYSTEM {
-        return Err(Error::invalid("a system account does not sign in"));
+        return Err(InvalidError::SystemSignIn.into());
     }
     let Some(Json(CurrentPassword { password })) = given else {
-        return Err(Error::invalid("enrolling takes your `password`"));
+        return Err(InvalidError::EnrollmentWithoutPassword.into());
     };
     check_current_password(&admin, &peer, &caller, password).await?;
     let mut transaction = admin.write().await?;
@@ -243,7 +246,7 @@ async fn enroll_totp(
 #[utoipa::path(post, path = "/v1/auth/totp/confirm", tag = "auth", request_body = TotpCode,
     responses((status = NO_CONTENT, description = "Done")))]
 async fn confirm_totp(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
     Json(TotpCode { code }): Json<TotpCode>,
 ) -> Result<StatusCode> {

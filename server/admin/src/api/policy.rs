@@ -5,30 +5,33 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use utoipa_axum::routes;
 
-use super::guard::{Caller, Right};
-use super::{Shared, Table};
-use crate::Admin;
+use super::access::{AdminState, Caller, Permission};
+use super::table::RouteTable;
+use crate::admin::Admin;
 use crate::error::Result;
 use crate::model::{AuditEvent, NewRule, Page, Rule, RuleChange, Search};
 use crate::store::Transaction;
 
-pub(super) fn declare(table: &mut Table) {
-    let list = Right::new("policy:list", "policy");
-    let manage = Right::new("policy:manage", "policy");
+pub(super) fn add_routes(table: &mut RouteTable) {
+    let list = Permission::new("policy:list", "policy");
+    let manage = Permission::new("policy:manage", "policy");
     table.add(list, routes!(list_rules));
     table.add(manage, routes!(create_rule));
     table.add(list, routes!(show_rule));
     table.add(manage, routes!(change_rule));
     table.add(manage, routes!(delete_rule));
-    table.add(Right::new("audit:read", "audit_log"), routes!(list_audit));
+    table.add(
+        Permission::new("audit:read", "audit_log"),
+        routes!(list_audit),
+    );
 }
 
 /// This server's modules decide by the new rules before the caller has an answer.
 async fn apply(admin: &Admin, transaction: Transaction) -> Result<()> {
     transaction.commit().await?;
-    // The change is made, so the caller is not told otherwise. The upkeep tries again.
+    // The change is made, so the caller is not told otherwise. The maintenance task tries again.
     if let Err(error) = admin.rules().await {
-        admin.conceal(error);
+        admin.log_and_redact(error);
     }
     Ok(())
 }
@@ -36,7 +39,7 @@ async fn apply(admin: &Admin, transaction: Transaction) -> Result<()> {
 /// List the rules, with the built-in ones
 #[utoipa::path(get, path = "/v1/policy/rules", tag = "policy",
     responses((status = OK, description = "In the order in which they are tried", body = [Rule])))]
-async fn list_rules(State(admin): Shared) -> Result<Json<Vec<Rule>>> {
+async fn list_rules(State(admin): AdminState) -> Result<Json<Vec<Rule>>> {
     Ok(Json(admin.read().await?.rules().await?))
 }
 
@@ -44,7 +47,7 @@ async fn list_rules(State(admin): Shared) -> Result<Json<Vec<Rule>>> {
 #[utoipa::path(post, path = "/v1/policy/rules", tag = "policy", request_body = NewRule,
     responses((status = CREATED, description = "The rule, with its id", body = Rule)))]
 async fn create_rule(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
     Json(new): Json<NewRule>,
 ) -> Result<(StatusCode, Json<Rule>)> {
@@ -57,7 +60,7 @@ async fn create_rule(
 /// Show a rule
 #[utoipa::path(get, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
     responses((status = OK, description = "The rule", body = Rule)))]
-async fn show_rule(State(admin): Shared, Path(id): Path<i64>) -> Result<Json<Rule>> {
+async fn show_rule(State(admin): AdminState, Path(id): Path<i64>) -> Result<Json<Rule>> {
     Ok(Json(admin.read().await?.rule(id).await?))
 }
 
@@ -65,7 +68,7 @@ async fn show_rule(State(admin): Shared, Path(id): Path<i64>) -> Result<Json<Rul
 #[utoipa::path(patch, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
     request_body = RuleChange, responses((status = OK, description = "The rule", body = Rule)))]
 async fn change_rule(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
     Path(id): Path<i64>,
     Json(change): Json<RuleChange>,
@@ -80,7 +83,7 @@ async fn change_rule(
 #[utoipa::path(delete, path = "/v1/policy/rules/{id}", tag = "policy", params(("id" = i64, Path)),
     responses((status = NO_CONTENT, description = "Done")))]
 async fn delete_rule(
-    State(admin): Shared,
+    State(admin): AdminState,
     caller: Caller,
     Path(id): Path<i64>,
 ) -> Result<StatusCode> {
@@ -94,7 +97,7 @@ async fn delete_rule(
 #[utoipa::path(get, path = "/v1/audit", tag = "policy", params(Search),
     responses((status = OK, description = "Newest first", body = Page<AuditEvent>)))]
 async fn list_audit(
-    State(admin): Shared,
+    State(admin): AdminState,
     Query(search): Query<Search>,
 ) -> Result<Json<Page<AuditEvent>>> {
     Ok(Json(admin.read().await?.audit_events(search).await?))

@@ -1,4 +1,4 @@
-//! The only way to add a route under /v1, and it asks for the route's right.
+//! The only way to add a route under /v1, and it asks for the route's permission.
 
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, Secur
 use utoipa::openapi::{Content, Ref, ResponseBuilder};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter};
 
-use super::guard::{self, Right};
-use crate::Admin;
+use super::access;
+use super::access::Permission;
+use crate::admin::Admin;
 use crate::model::Failure;
 
 const SCHEME: &str = "token";
@@ -20,12 +21,12 @@ const SCHEME: &str = "token";
 #[openapi(info(title = "radgate admin API"), components(schemas(Failure)))]
 struct Document;
 
-pub(super) struct Table {
+pub(super) struct RouteTable {
     admin: Arc<Admin>,
     router: OpenApiRouter<Arc<Admin>>,
 }
 
-impl Table {
+impl RouteTable {
     pub(super) fn new(admin: &Arc<Admin>) -> Self {
         let mut document = Document::openapi();
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
@@ -37,21 +38,21 @@ impl Table {
         }
     }
 
-    pub(super) fn add(&mut self, right: Right, route: UtoipaMethodRouter<Arc<Admin>>) {
+    pub(super) fn add(&mut self, permission: Permission, route: UtoipaMethodRouter<Arc<Admin>>) {
         let (schemas, mut paths, handler) = route;
         for operation in operations(&mut paths) {
             // OpenAPI 3.1 section 4.8.30: the list may name what the caller needs.
-            operation.security = Some(vec![SecurityRequirement::new(SCHEME, [right.action])]);
+            operation.security = Some(vec![SecurityRequirement::new(SCHEME, [permission.action])]);
             describe_failure(operation, "401", "The token is missing, expired or revoked");
             describe_failure(operation, "403", "The rules do not allow it");
         }
-        let guard = from_fn_with_state((self.admin.clone(), right), guard::authorize);
-        self.insert((schemas, paths, handler.route_layer(guard)));
+        let authorize = from_fn_with_state((self.admin.clone(), permission), access::authorize);
+        self.insert((schemas, paths, handler.route_layer(authorize)));
     }
 
-    /// [`guard::authenticate`] lets only the sign-in route through without a token.
+    /// [`access::authenticate`] lets only the sign-in route through without a token.
     pub(super) fn add_sign_in(&mut self, mut route: UtoipaMethodRouter<Arc<Admin>>) {
-        assert!(route.1.paths.keys().eq([guard::SIGN_IN]));
+        assert!(route.1.paths.keys().eq([access::SIGN_IN]));
         for operation in operations(&mut route.1) {
             describe_failure(operation, "401", "The name, password or code is wrong");
             describe_failure(operation, "429", "Too many attempts have failed");

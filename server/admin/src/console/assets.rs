@@ -8,7 +8,7 @@ use axum::response::IntoResponse;
 
 const STYLESHEET: &str = include_str!("../../assets/console.css");
 const ICON: &str = include_str!("../../assets/icon.svg");
-const FOR_GOOD: &str = "max-age=31536000, immutable";
+const CACHE_FOREVER: &str = "max-age=31536000, immutable";
 
 /// Part of each asset's address, so that browsers can keep it until an upgrade changes it.
 pub(super) fn version() -> u64 {
@@ -29,5 +29,8 @@ pub(super) async fn icon() -> impl IntoResponse {
 }
 
 fn asset(kind: &'static str, content: &'static str) -> impl IntoResponse {
-    ([(CONTENT_TYPE, kind), (CACHE_CONTROL, FOR_GOOD)], content)
+    (
+        [(CONTENT_TYPE, kind), (CACHE_CONTROL, CACHE_FOREVER)],
+        content,
+    )
 }

@@ -1,7 +1,7 @@
 //! Turns the server's history into SVG paths. They are drawn in a square that the stylesheet
 //! stretches, and the labels are HTML, so a chart fits any width.
 
-use super::readable::{ReadableNumber, ReadableText};
+use super::format::{ReadableNumber, ReadableText};
 use crate::model::Sample;
 
 /// The side of the `viewBox` in charts.html.
@@ -59,8 +59,8 @@ impl Chart {
         Self {
             title,
             unit,
-            top: figure(top),
-            middle: figure(top / 2.0),
+            top: format_number(top),
+            middle: format_number(top / 2.0),
             from: clock(history.first()),
             to: clock(history.last()),
             series: measures
@@ -98,8 +98,8 @@ impl Series {
         Self {
             label,
             tone,
-            latest: latest.map_or_else(|| "–".to_owned(), figure),
-            peak: figure(history.iter().filter_map(value).fold(0.0, f64::max)),
+            latest: latest.map_or_else(|| "–".to_owned(), format_number),
+            peak: format_number(history.iter().filter_map(value).fold(0.0, f64::max)),
             line,
             area,
         }
@@ -116,7 +116,7 @@ fn round_up(peak: f64) -> f64 {
     magnitude * candidates.find(|n| n * magnitude >= peak).unwrap_or(10.0)
 }
 
-fn figure(value: f64) -> String {
+fn format_number(value: f64) -> String {
     if value >= 100.0 {
         return (value.round() as u64).grouped();
     }

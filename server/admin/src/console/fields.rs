@@ -4,7 +4,7 @@ use axum::body::{Body, to_bytes};
 use axum::http::{StatusCode, Uri};
 use url::form_urlencoded::{Serializer, parse};
 
-use super::api::{Outcome, Refusal};
+use super::api_client::{PageError, PageResult};
 
 const MAX_FORM_KIB: usize = 64;
 
@@ -16,10 +16,10 @@ impl Fields {
         Self::parse(uri.query().unwrap_or_default().as_bytes())
     }
 
-    pub(super) async fn of_form(body: Body) -> Outcome<Self> {
+    pub(super) async fn of_form(body: Body) -> PageResult<Self> {
         match to_bytes(body, MAX_FORM_KIB * 1024).await {
             Ok(bytes) => Ok(Self::parse(&bytes)),
-            Err(_) => Err(Refusal::new(
+            Err(_) => Err(PageError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("a form can hold {MAX_FORM_KIB} KiB at most"),
             )),
@@ -62,14 +62,14 @@ impl Fields {
         self.all(name).contains(&value)
     }
 
-    /// These names with their values, for [`address`].
+    /// These names with their values, for [`url`].
     pub(super) fn pick<'a>(&'a self, names: &[&'a str]) -> Vec<(&'a str, &'a str)> {
         names.iter().map(|name| (*name, self.text(name))).collect()
     }
 }
 
 /// A path with a query of the pairs that have a value.
-pub(super) fn address(path: &str, pairs: &[(&str, &str)]) -> String {
+pub(super) fn url(path: &str, pairs: &[(&str, &str)]) -> String {
     let given = pairs.iter().filter(|(_, value)| !value.is_empty());
     let query = Serializer::new(String::new()).extend_pairs(given).finish();
     if query.is_empty() {

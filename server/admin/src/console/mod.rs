@@ -1,24 +1,20 @@
-//! The web console. It has no scripts, and learns everything by calling the API with the visitor's
+//! The web console. It has no scripts, and learns everything by calling the API with the user's
 //! token, so it can never do more than the API allows.
 
-mod api;
+mod api_client;
 mod assets;
 mod chart;
-mod escape;
+mod context;
 mod fields;
-mod guard;
+mod format;
 mod pages;
-mod readable;
-mod visit;
+mod security;
 
 use axum::Router;
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{get, post};
 
-use self::pages::{
-    audit, explain, home_servers, logins, new_rule, overview, reload, rules, sessions, sign_in,
-    stores,
-};
+use self::pages::{audit, explain, logins, overview, rules, server, sessions, sign_in};
 
 pub(crate) fn router(api: Router) -> Router {
     let signed_in = Router::new()
@@ -31,25 +27,25 @@ pub(crate) fn router(api: Router) -> Router {
         .route("/sessions", get(sessions::list))
         .route("/sessions/{id}/disconnect", post(sessions::disconnect))
         .route("/sessions/{id}/coa", post(sessions::change))
-        .route("/leases", get(stores::leases))
-        .route("/leases/release", post(stores::release_lease))
-        .route("/lockouts", get(stores::lockouts))
-        .route("/lockouts/{id}/clear", post(stores::clear_lockout))
-        .route("/home-servers", get(home_servers::list))
+        .route("/leases", get(sessions::leases))
+        .route("/leases/release", post(sessions::release_lease))
+        .route("/lockouts", get(sessions::lockouts))
+        .route("/lockouts/{id}/clear", post(sessions::clear_lockout))
+        .route("/home-servers", get(server::home_servers))
         .route("/rules", get(rules::list))
-        .route("/rules/new", get(new_rule::show).post(new_rule::create))
+        .route("/rules/new", get(rules::show_new).post(rules::create))
         .route("/rules/{id}/toggle", post(rules::toggle))
         .route("/rules/{id}/delete", post(rules::delete))
         .route("/audit", get(audit::list))
-        .route("/reload", get(reload::show).post(reload::run))
+        .route("/reload", get(server::show_reload).post(server::reload))
         .route("/sign-out", post(sign_in::sign_out))
-        .route_layer(from_fn_with_state(api.clone(), visit::admit));
+        .route_layer(from_fn_with_state(api.clone(), context::require_sign_in));
     Router::new()
         .route("/sign-in", get(sign_in::show).post(sign_in::submit))
         .route("/charts", get(overview::charts))
         .route("/assets/console.css", get(assets::stylesheet))
         .route("/assets/icon.svg", get(assets::icon))
         .merge(signed_in)
-        .route_layer(map_response(guard::add_headers))
+        .route_layer(map_response(security::add_headers))
         .with_state(api)
 }

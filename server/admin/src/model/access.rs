@@ -1,3 +1,5 @@
+//! Accounts, tokens, rules and the audit log.
+
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;

@@ -1,14 +1,12 @@
 //! The bodies of the API. Times are RFC 3339 in UTC.
 
 mod access;
-mod logins;
 mod server;
-mod sessions;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-pub use self::{access::*, logins::*, server::*, sessions::*};
+pub use self::{access::*, server::*};
 
 pub const DEFAULT_PAGE_SIZE: usize = 50;
 pub const MAX_PAGE_SIZE: usize = 500;

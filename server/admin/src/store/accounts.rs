@@ -1,9 +1,8 @@
 use radgate_source::Lookalike;
 use serde_json::json;
 
-use super::transaction::Row;
-use super::{Transaction, new_uuid};
-use crate::error::{Error, Result};
+use super::database::{Row, Transaction, new_uuid};
+use crate::error::{ConflictError, Error, InvalidError, Missing, Result};
 use crate::model::{Account, NewAccount};
 
 const HUMAN: &str = "human";
@@ -14,7 +13,7 @@ const MAX_LABELS: usize = 100;
 const MAX_LABEL_LENGTH: usize = 256;
 
 /// An account with its secrets, which never leave the server.
-pub(crate) struct Holder {
+pub(crate) struct StoredAccount {
     pub(crate) account: Account,
     /// Empty for a system account.
     pub(crate) password_hash: String,
@@ -23,7 +22,7 @@ pub(crate) struct Holder {
     pub(super) totp_used: i64,
 }
 
-impl Holder {
+impl StoredAccount {
     fn from_row(row: &Row) -> Result<Self> {
         let totp_used = row.number(8)?;
         Ok(Self {
@@ -47,21 +46,21 @@ impl Transaction {
     pub(crate) async fn accounts(&mut self) -> Result<Vec<Account>> {
         let all = "SELECT * FROM radgate_admin_accounts ORDER BY lower(username)";
         let rows = self.rows(all, &[]).await?;
-        let account = |row| Ok(Holder::from_row(row)?.account);
+        let account = |row| Ok(StoredAccount::from_row(row)?.account);
         rows.iter().map(account).collect()
     }
 
     /// By its id, or by its name in any letter case.
-    pub(crate) async fn find_account(&mut self, key: &str) -> Result<Option<Holder>> {
+    pub(crate) async fn find_account(&mut self, key: &str) -> Result<Option<StoredAccount>> {
         let find = "SELECT * FROM radgate_admin_accounts WHERE id = $1 OR lower(username) = $1";
         let key = key.to_ascii_lowercase();
         let rows = self.rows(find, &[(&key).into()]).await?;
-        rows.first().map(Holder::from_row).transpose()
+        rows.first().map(StoredAccount::from_row).transpose()
     }
 
-    pub(crate) async fn account(&mut self, key: &str) -> Result<Holder> {
+    pub(crate) async fn account(&mut self, key: &str) -> Result<StoredAccount> {
         let found = self.find_account(key).await?;
-        found.ok_or_else(|| Error::no_such("account"))
+        found.ok_or(Error::NotFound(Missing::Account))
     }
 
     /// `password_hash` stands in for `new.password`, and is empty if there is none.
@@ -75,18 +74,16 @@ impl Transaction {
         let account_type = new.account_type.unwrap_or_else(|| HUMAN.into());
         match (account_type.as_str(), password_hash.is_empty()) {
             (HUMAN, false) | (SYSTEM, true) => {}
-            (HUMAN, true) => return Err(Error::invalid("a human account needs a password")),
-            (SYSTEM, false) => return Err(no_password_for_systems()),
-            _ => return Err(Error::invalid("`account_type` is `human` or `system`")),
+            (HUMAN, true) => return Err(InvalidError::HumanWithoutPassword.into()),
+            (SYSTEM, false) => return Err(InvalidError::SystemWithPassword.into()),
+            _ => return Err(InvalidError::UnknownAccountType.into()),
         }
         if self.find_account(&new.username).await?.is_some() {
-            let message = format!("there is an account named {} already", new.username);
-            return Err(Error::conflict(message));
+            return Err(ConflictError::NameTaken(new.username).into());
         }
         let count = "SELECT count(*) FROM radgate_admin_accounts";
         if self.number(count, &[]).await? >= MAX_ACCOUNTS {
-            let message = format!("there are {MAX_ACCOUNTS} accounts, which is the limit");
-            return Err(Error::conflict(message));
+            return Err(ConflictError::TooManyAccounts { max: MAX_ACCOUNTS }.into());
         }
         let id = new_uuid();
         let insert = "INSERT INTO radgate_admin_accounts \
@@ -135,7 +132,7 @@ impl Transaction {
         hash: &str,
     ) -> Result<()> {
         if account.account_type == SYSTEM {
-            return Err(no_password_for_systems());
+            return Err(InvalidError::SystemWithPassword.into());
         }
         let update = "UPDATE radgate_admin_accounts SET password_hash = $2 WHERE id = $1";
         let values = [(&account.id).into(), hash.into()];
@@ -150,7 +147,10 @@ impl Transaction {
         id: &str,
         roles: Vec<String>,
     ) -> Result<Vec<String>> {
-        let (account, roles) = (self.account(id).await?.account, tidy("role", roles)?);
+        let (account, roles) = (
+            self.account(id).await?.account,
+            checked_labels("role", roles)?,
+        );
         let update = "UPDATE radgate_admin_accounts SET roles = $2 WHERE id = $1";
         self.run(update, &[id.into(), json!(roles).into()]).await?;
         self.record_difference("role", actor, &account, &account.roles, &roles)
@@ -164,12 +164,20 @@ impl Transaction {
         id: &str,
         tags: Vec<String>,
     ) -> Result<Vec<String>> {
-        let (account, tags) = (self.account(id).await?.account, tidy("tag", tags)?);
+        let (account, tags) = (
+            self.account(id).await?.account,
+            checked_labels("tag", tags)?,
+        );
         let update = "UPDATE radgate_admin_accounts SET tags = $2 WHERE id = $1";
         self.run(update, &[id.into(), json!(tags).into()]).await?;
         self.record_difference("tag", actor, &account, &account.tags, &tags)
             .await?;
         Ok(tags)
+    }
+
+    async fn revoke_all_tokens(&mut self, account: &Account) -> Result<()> {
+        let delete = "DELETE FROM radgate_admin_tokens WHERE account = $1";
+        self.run(delete, &[(&account.id).into()]).await
     }
 
     async fn record_difference(
@@ -203,10 +211,6 @@ impl Transaction {
     }
 }
 
-fn no_password_for_systems() -> Error {
-    Error::invalid("a system account has tokens, and no password")
-}
-
 fn check_name(name: &str) -> Result<()> {
     refuse_lookalike("the name", name)?;
     let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "._-@".contains(letter);
@@ -214,26 +218,28 @@ fn check_name(name: &str) -> Result<()> {
         || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
         || !name.chars().all(is_plain)
     {
-        return Err(Error::invalid(format!(
-            "a name has up to {MAX_NAME_LENGTH} ASCII letters, digits and `._-@`, and starts \
-             with a letter or a digit"
-        )));
+        return Err(InvalidError::AccountName {
+            max: MAX_NAME_LENGTH,
+        }
+        .into());
     }
     Ok(())
 }
 
 /// Sorted, and without repeats.
-fn tidy(kind: &str, mut labels: Vec<String>) -> Result<Vec<String>> {
+fn checked_labels(kind: &'static str, mut labels: Vec<String>) -> Result<Vec<String>> {
     labels.sort();
     labels.dedup();
     let is_fit = |label: &String| {
         (1..=MAX_LABEL_LENGTH).contains(&label.len()) && !label.contains(char::is_control)
     };
     if labels.len() > MAX_LABELS || !labels.iter().all(is_fit) {
-        return Err(Error::invalid(format!(
-            "an account has up to {MAX_LABELS} {kind}s, each of 1 to {MAX_LABEL_LENGTH} bytes and \
-             without control characters"
-        )));
+        return Err(InvalidError::Labels {
+            kind,
+            max: MAX_LABELS,
+            max_length: MAX_LABEL_LENGTH,
+        }
+        .into());
     }
     // A dash or a quote is a usual part of a site's name, and stored labels may have one.
     let is_punctuated =
@@ -247,7 +253,7 @@ fn tidy(kind: &str, mut labels: Vec<String>) -> Result<Vec<String>> {
 /// A deny by a role or a tag would miss the one that only looks like it.
 fn refuse_lookalike(what: &str, text: &str) -> Result<()> {
     match Lookalike::describe_in(what, text) {
-        Some(message) => Err(Error::invalid(message)),
+        Some(message) => Err(InvalidError::Lookalike(message).into()),
         None => Ok(()),
     }
 }

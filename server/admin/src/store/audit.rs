@@ -1,9 +1,8 @@
 use radgate_rules::Denial;
 use serde_json::{Value, json};
 
-use super::transaction::Row;
-use super::{Transaction, now, rfc3339};
-use crate::error::{Error, Result};
+use super::database::{Row, Transaction, now, rfc3339};
+use crate::error::{InvalidError, Result};
 use crate::model::{AuditEvent, Page, Search, page_size};
 
 impl Transaction {
@@ -68,9 +67,7 @@ impl Transaction {
     pub(crate) async fn audit_events(&mut self, search: Search) -> Result<Page<AuditEvent>> {
         let before = match search.cursor.as_deref() {
             None | Some("") => i64::MAX,
-            Some(cursor) => cursor
-                .parse()
-                .map_err(|_| Error::invalid("`cursor` is not from an earlier page"))?,
+            Some(cursor) => cursor.parse().map_err(|_| InvalidError::Cursor)?,
         };
         let part = search.q.unwrap_or_default().replace('!', "!!");
         let pattern = format!("%{}%", part.replace('%', "!%").replace('_', "!_"));

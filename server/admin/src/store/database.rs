@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use radgate_db::{Access, Dialect, Options, Schema, Statement};
+use jiff::Timestamp;
+use radgate_db::{Access, Dialect, Options, Schema, Statement, Value};
+use serde::de::DeserializeOwned;
 
-use super::transaction::Transaction;
-use crate::Settings;
-use crate::error::{Error, Result};
+use crate::error::{DamagedValue, DatabaseError, Result};
+use crate::settings::Settings;
 
 /// Each takes the schema from the version of its index to the next. Add one; never change one.
 const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 
-pub(super) const SCHEMA: Schema = Schema {
+const SCHEMA: Schema = Schema {
     version_table: "radgate_admin_version",
     migrations: &MIGRATIONS,
     lock: i64::from_be_bytes(*b"radadmin"),
@@ -75,9 +76,7 @@ impl Database {
         let outcome = run("PRAGMA wal_checkpoint(TRUNCATE)").await?;
         match outcome.iter().flatten().next() {
             Some(is_busy) if is_busy == b"0" => Ok(()),
-            _ => Err(Error::Database(
-                "another program holds its write-ahead log".into(),
-            )),
+            _ => Err(DatabaseError::LogInUse.into()),
         }
     }
 
@@ -94,4 +93,128 @@ impl Database {
         let transaction = self.database.begin(access).await?;
         Ok(Transaction::new(transaction, self.max_audit_events))
     }
+}
+
+/// Runs statements on rows of numbers, text and JSON. Dropping it undoes what it wrote.
+pub(crate) struct Transaction {
+    transaction: radgate_db::Transaction,
+    pub(super) max_audit_events: i64,
+}
+
+pub(super) struct Parameter(Value);
+
+pub(super) struct Row(radgate_db::Row);
+
+impl Transaction {
+    fn new(transaction: radgate_db::Transaction, max_audit_events: i64) -> Self {
+        Self {
+            transaction,
+            max_audit_events,
+        }
+    }
+
+    pub(super) async fn rows(
+        &mut self,
+        statement: &'static str,
+        parameters: &[Parameter],
+    ) -> Result<Vec<Row>> {
+        let values = parameters.iter().map(|parameter| parameter.0.clone());
+        let statement = Statement::numbered(statement, values.collect());
+        let rows = self.transaction.fetch(&statement).await?;
+        Ok(rows.into_iter().map(Row).collect())
+    }
+
+    pub(super) async fn run(
+        &mut self,
+        statement: &'static str,
+        parameters: &[Parameter],
+    ) -> Result<()> {
+        self.rows(statement, parameters).await.map(drop)
+    }
+
+    /// The first column of the first row, or zero if there is no row.
+    pub(super) async fn number(
+        &mut self,
+        statement: &'static str,
+        parameters: &[Parameter],
+    ) -> Result<i64> {
+        let rows = self.rows(statement, parameters).await?;
+        rows.first().map_or(Ok(0), |row| row.number(0))
+    }
+
+    /// One that is newer than this program is an error.
+    pub(super) async fn schema_version(&mut self) -> Result<usize> {
+        let rows = self.transaction.fetch(&SCHEMA.version_query()).await?;
+        Ok(SCHEMA.version_in(&rows)?)
+    }
+
+    /// Counts from 1, and never gives a number twice.
+    pub(super) async fn next(&mut self, counter: &str) -> Result<i64> {
+        let count = "INSERT INTO radgate_admin_counters VALUES ($1, 1) ON CONFLICT (name) \
+                     DO UPDATE SET value = radgate_admin_counters.value + 1 RETURNING value";
+        self.number(count, &[counter.into()]).await
+    }
+
+    pub(crate) async fn commit(self) -> Result<()> {
+        Ok(self.transaction.commit().await?)
+    }
+}
+
+impl Row {
+    pub(super) fn number(&self, column: usize) -> Result<i64> {
+        Ok(self.text(column)?.parse().map_err(DamagedValue::Number)?)
+    }
+
+    pub(super) fn text(&self, column: usize) -> Result<String> {
+        let octets = self.0.get(column).ok_or(DamagedValue::MissingColumn)?;
+        Ok(String::from_utf8(octets.clone()).map_err(DamagedValue::Text)?)
+    }
+
+    pub(super) fn json<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
+        Ok(serde_json::from_str(&self.text(column)?).map_err(DamagedValue::Json)?)
+    }
+}
+
+impl From<i64> for Parameter {
+    fn from(number: i64) -> Self {
+        Self(number.into())
+    }
+}
+
+impl From<&str> for Parameter {
+    /// PostgreSQL refuses a NUL, and a name from the network may hold one.
+    fn from(text: &str) -> Self {
+        Self(Value::Text(text.replace('\0', "\u{fffd}")))
+    }
+}
+
+impl From<&String> for Parameter {
+    fn from(text: &String) -> Self {
+        text.as_str().into()
+    }
+}
+
+impl From<serde_json::Value> for Parameter {
+    fn from(value: serde_json::Value) -> Self {
+        Self(Value::Text(value.to_string()))
+    }
+}
+
+pub(super) fn now() -> i64 {
+    Timestamp::now().as_millisecond()
+}
+
+pub(super) fn rfc3339(milliseconds: i64) -> String {
+    let time = Timestamp::from_millisecond(milliseconds).unwrap_or_default();
+    format!("{time:.0}")
+}
+
+/// RFC 9562 section 5.4.
+pub(super) fn new_uuid() -> String {
+    let mut octets: [u8; 16] = rand::random();
+    octets[6] = octets[6] & 0x0f | 0x40;
+    octets[8] = octets[8] & 0x3f | 0x80;
+    let groups = [0..4, 4..6, 6..8, 8..10, 10..16];
+    let groups = groups.map(|group| data_encoding::HEXLOWER.encode(&octets[group]));
+    groups.join("-")
 }

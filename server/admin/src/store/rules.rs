@@ -1,9 +1,9 @@
+use radgate_rules::Rules;
 use radgate_rules::abac::{DEFAULT_PRIORITY, built_in_records};
-use radgate_rules::{RecordError, Rules};
 use serde_json::json;
 
-use super::Transaction;
-use crate::error::{Error, Result};
+use super::database::Transaction;
+use crate::error::{ConflictError, DatabaseError, Error, InvalidError, Missing, Result};
 use crate::model::{NewRule, Rule, RuleChange};
 
 const MAX_RULES: i64 = 10_000;
@@ -22,12 +22,12 @@ impl Transaction {
     pub(crate) async fn compiled_rules(&mut self) -> Result<Rules> {
         let stored = self.stored_rules().await?;
         for rule in stored.iter().filter(|rule| rule.enabled) {
-            if let Err(doubt) = Rules::check_records(json!([rule]).to_string()) {
-                log::warn!("The stored rule {} may never match: {doubt}", rule.id);
+            if let Err(cause) = Rules::check_records(json!([rule]).to_string()) {
+                log::warn!("The stored rule {} may never match: {cause}", rule.id);
             }
         }
         Rules::from_records(json!(stored).to_string())
-            .map_err(|cause| Error::Database(format!("its rules do not load: {cause}")))
+            .map_err(|cause| DatabaseError::Rules(cause).into())
     }
 
     /// With the built-ins, in the order in which they are tried.
@@ -50,15 +50,14 @@ impl Transaction {
             Some(row) => row.json(0),
             None => built_ins()
                 .find(|rule| rule.id == id)
-                .ok_or_else(|| Error::no_such("rule")),
+                .ok_or(Error::NotFound(Missing::Rule)),
         }
     }
 
     pub(crate) async fn create_rule(&mut self, actor: &str, new: NewRule) -> Result<Rule> {
         let count = "SELECT count(*) FROM radgate_admin_rules";
         if self.number(count, &[]).await? >= MAX_RULES {
-            let message = format!("there are {MAX_RULES} rules, which is the limit");
-            return Err(Error::conflict(message));
+            return Err(ConflictError::TooManyRules { max: MAX_RULES }.into());
         }
         let rule = Rule {
             id: self.next("rule").await?,
@@ -70,8 +69,8 @@ impl Transaction {
             rule: new.rule,
         };
         self.save_rule("policy_rule_created", actor, &rule).await?;
-        // A change is spared this, so that a doubtful rule can be switched off.
-        Rules::check_records(json!([rule]).to_string()).map_err(refusal)?;
+        // A change skips this check, so that a rule which may never match can be switched off.
+        Rules::check_records(json!([rule]).to_string()).map_err(InvalidError::Rule)?;
         Ok(rule)
     }
 
@@ -103,7 +102,7 @@ impl Transaction {
     async fn changeable_rule(&mut self, id: i64) -> Result<Rule> {
         let rule = self.rule(id).await?;
         if id < 0 {
-            return Err(Error::conflict("a built-in rule cannot be changed"));
+            return Err(ConflictError::BuiltInRule.into());
         }
         Ok(rule)
     }
@@ -111,10 +110,12 @@ impl Transaction {
     async fn save_rule(&mut self, event: &str, actor: &str, rule: &Rule) -> Result<()> {
         let alone = json!([rule]).to_string();
         if alone.len() > MAX_RULE_LENGTH {
-            let message = format!("a rule has at most {MAX_RULE_LENGTH} bytes of JSON");
-            return Err(Error::invalid(message));
+            return Err(InvalidError::RuleTooLong {
+                max: MAX_RULE_LENGTH,
+            }
+            .into());
         }
-        Rules::from_records(alone).map_err(refusal)?;
+        Rules::from_records(alone).map_err(InvalidError::Rule)?;
         let save = "INSERT INTO radgate_admin_rules VALUES ($1, $2) \
                     ON CONFLICT (id) DO UPDATE SET record = $2";
         let values = [rule.id.into(), json!(rule).into()];
@@ -122,10 +123,6 @@ impl Transaction {
         self.next(REVISION).await?;
         self.record(event, actor, json!(rule)).await
     }
-}
-
-fn refusal(cause: RecordError) -> Error {
-    Error::invalid(cause.to_string())
 }
 
 fn built_ins() -> impl Iterator<Item = Rule> {

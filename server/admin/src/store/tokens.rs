@@ -3,9 +3,9 @@ use std::time::Duration;
 use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
 use sha2::{Digest, Sha256};
 
-use super::transaction::Row;
-use super::{SYSTEM, Transaction, new_uuid, now, rfc3339};
-use crate::error::{Error, Result};
+use super::accounts::SYSTEM;
+use super::database::{Row, Transaction, new_uuid, now, rfc3339};
+use crate::error::{AuthenticationError, ConflictError, Error, Missing, Result};
 use crate::model::{Account, IssuedToken, Token};
 
 /// The digit is the version of the format.
@@ -36,16 +36,18 @@ impl Transaction {
         lifetime: Duration,
     ) -> Result<IssuedToken> {
         if !account.enabled {
-            return Err(Error::conflict("the account is disabled"));
+            return Err(ConflictError::AccountDisabled.into());
         }
         let issued_at = now();
-        let sweep = "DELETE FROM radgate_admin_tokens WHERE expires_at <= $1";
-        self.run(sweep, &[issued_at.into()]).await?;
+        let delete_expired = "DELETE FROM radgate_admin_tokens WHERE expires_at <= $1";
+        self.run(delete_expired, &[issued_at.into()]).await?;
         let held = self.tokens(account).await?;
         if held.len() >= MAX_PER_ACCOUNT {
             if account.account_type == SYSTEM {
-                let message = format!("the account has {MAX_PER_ACCOUNT} tokens; revoke one first");
-                return Err(Error::conflict(message));
+                return Err(ConflictError::TooManyTokens {
+                    max: MAX_PER_ACCOUNT,
+                }
+                .into());
             }
             self.revoke_token(&held[0].id).await?;
         }
@@ -68,31 +70,31 @@ impl Transaction {
         })
     }
 
-    /// Replaces a token by one of the same lifetime, but of at most `longest`, and ending at most
-    /// `max_age` after the first of its line was issued.
+    /// Replaces a token by one of the same lifetime, but of at most `max_lifetime`, and ending at
+    /// most `max_age` after the first token that it descends from was issued.
     pub(crate) async fn renew_token(
         &mut self,
         id: &str,
         account: &Account,
-        longest: Duration,
+        max_lifetime: Duration,
         max_age: Duration,
     ) -> Result<IssuedToken> {
         let first = self.first_issued_at(id).await?;
         let left = max_age.saturating_sub(between(first, now()));
         if left.is_zero() {
             return Err(Error::Unauthenticated(if account.account_type == SYSTEM {
-                "the token is too old to renew; have a new one issued"
+                AuthenticationError::TokenTooOld
             } else {
-                "the sign-in is too old to renew; sign in again"
+                AuthenticationError::SignInTooOld
             }));
         }
-        let lifetime = self.revoke_token(id).await?.min(longest).min(left);
-        self.continue_line(first, account, lifetime).await
+        let lifetime = self.revoke_token(id).await?.min(max_lifetime).min(left);
+        self.issue_successor(first, account, lifetime).await
     }
 
     /// A further token for the bearer of `id`. It ends no later, and is as old when it comes to
     /// renewing.
-    pub(crate) async fn branch_token(
+    pub(crate) async fn derive_token(
         &mut self,
         id: &str,
         account: &Account,
@@ -100,10 +102,10 @@ impl Transaction {
     ) -> Result<IssuedToken> {
         let first = self.first_issued_at(id).await?;
         let lifetime = lifetime.min(self.time_left(id).await?);
-        self.continue_line(first, account, lifetime).await
+        self.issue_successor(first, account, lifetime).await
     }
 
-    async fn continue_line(
+    async fn issue_successor(
         &mut self,
         first: i64,
         account: &Account,
@@ -119,13 +121,13 @@ impl Transaction {
     async fn first_issued_at(&mut self, id: &str) -> Result<i64> {
         let find = "SELECT first_issued_at FROM radgate_admin_tokens WHERE id = $1";
         let row = self.rows(find, &[id.into()]).await?.pop();
-        row.ok_or_else(|| Error::no_such("token"))?.number(0)
+        row.ok_or(Error::NotFound(Missing::Token))?.number(0)
     }
 
     async fn time_left(&mut self, id: &str) -> Result<Duration> {
         let find = "SELECT expires_at FROM radgate_admin_tokens WHERE id = $1";
         let row = self.rows(find, &[id.into()]).await?.pop();
-        let expires_at = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        let expires_at = row.ok_or(Error::NotFound(Missing::Token))?.number(0)?;
         Ok(between(now(), expires_at))
     }
 
@@ -138,8 +140,8 @@ impl Transaction {
             return Ok(None);
         };
         let (id, owner) = (row.text(0)?, row.text(1)?);
-        let holder = self.find_account(&owner).await?;
-        let account = holder.map(|holder| holder.account);
+        let stored = self.find_account(&owner).await?;
+        let account = stored.map(|stored| stored.account);
         Ok(account
             .filter(|account| account.enabled)
             .map(|account| (id, account)))
@@ -150,8 +152,8 @@ impl Transaction {
         let Some(row) = self.rows(find, &[id.into()]).await?.pop() else {
             return Ok(None);
         };
-        let holder = self.find_account(&row.text(0)?).await?;
-        Ok(holder.map(|holder| holder.account))
+        let stored = self.find_account(&row.text(0)?).await?;
+        Ok(stored.map(|stored| stored.account))
     }
 
     /// Those that are good now, oldest first.
@@ -174,13 +176,8 @@ impl Transaction {
         let delete =
             "DELETE FROM radgate_admin_tokens WHERE id = $1 RETURNING expires_at - issued_at";
         let row = self.rows(delete, &[id.into()]).await?.pop();
-        let lifetime = row.ok_or_else(|| Error::no_such("token"))?.number(0)?;
+        let lifetime = row.ok_or(Error::NotFound(Missing::Token))?.number(0)?;
         Ok(Duration::from_millis(lifetime.unsigned_abs()))
-    }
-
-    pub(super) async fn revoke_all_tokens(&mut self, account: &Account) -> Result<()> {
-        let delete = "DELETE FROM radgate_admin_tokens WHERE account = $1";
-        self.run(delete, &[(&account.id).into()]).await
     }
 }
 

@@ -6,8 +6,23 @@ use std::io::{self, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 
-use crate::Error;
-use crate::instance::File;
+use super::config::{Config, File};
+use super::report::Report;
+use super::{main_file, report};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OutputError {
+    #[error("{0} already exists, and import never overwrites anything")]
+    Exists(PathBuf),
+    #[error("{0} would be inside the directory that is imported, which import never changes")]
+    Inside(PathBuf),
+    #[error("cannot write {0}: {1}")]
+    Write(PathBuf, io::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("two files would be called `{0}`; rename one of the originals")]
+struct NameClash(PathBuf);
 
 pub(crate) struct Destination {
     given: PathBuf,
@@ -17,22 +32,26 @@ pub(crate) struct Destination {
 
 impl Destination {
     /// `to` must be new or empty, and outside `from`.
-    pub(crate) fn claim(from: &Path, to: &Path) -> Result<Self, Error> {
-        let path = resolved(to).map_err(|cause| Error::Write(to.into(), cause))?;
+    pub(crate) fn new(from: &Path, to: &Path) -> Result<Self, OutputError> {
+        let path = resolved(to).map_err(|cause| OutputError::Write(to.into(), cause))?;
         if fs::canonicalize(from).is_ok_and(|from| path.starts_with(from)) {
-            return Err(Error::Inside(to.into()));
+            return Err(OutputError::Inside(to.into()));
         }
         let is_empty = fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_none());
         if fs::symlink_metadata(&path).is_ok() && !is_empty {
-            return Err(Error::Exists(to.into()));
+            return Err(OutputError::Exists(to.into()));
         }
         let given = to.into();
         Ok(Self { given, path })
     }
 
-    pub(crate) fn write(self, files: Vec<File>) -> Result<(), Error> {
+    pub(crate) fn write(self, config: Config, report: &Report) -> Result<(), OutputError> {
+        let generated = [main_file::file(&config, report), report::file(report)];
+        let mut files = config.files;
+        files.extend(config.modules.into_iter().flat_map(|module| module.files));
+        files.extend(generated);
         self.write_and_rename(files)
-            .map_err(|cause| Error::Write(self.given, cause))
+            .map_err(|cause| OutputError::Write(self.given, cause))
     }
 
     fn write_and_rename(&self, files: Vec<File>) -> io::Result<()> {
@@ -83,12 +102,7 @@ fn merged(files: Vec<File>) -> io::Result<Vec<File>> {
         match by_path.get_mut(&file.path) {
             Some(same) if same.content == file.content => same.is_secret |= file.is_secret,
             None if is_inside => drop(by_path.insert(file.path.clone(), file)),
-            _ => {
-                let name = file.path.display();
-                let cause =
-                    format!("two files would be called `{name}`; rename one of the originals");
-                return Err(io::Error::other(cause));
-            }
+            _ => return Err(io::Error::other(NameClash(file.path))),
         }
     }
     Ok(by_path.into_values().collect())

@@ -1,8 +1,14 @@
-//! The new directory.
+//! The new directory: what an importer fills in, and how it is written.
 
+mod config;
 mod destination;
-mod layout;
 mod main_file;
+mod report;
 
+pub(crate) use self::config::{
+    CERTIFICATE_SITE, Config, ConfigTable, DEFAULT_SITE, File, ModuleConfig, Sections, UniqueNames,
+    plain_name, unused_name,
+};
 pub(crate) use self::destination::Destination;
-pub(crate) use self::main_file::MainFile;
+pub use self::destination::OutputError;
+pub use self::report::{REPORT_FILE, Report, one_line};

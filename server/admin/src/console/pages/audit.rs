@@ -2,22 +2,22 @@ use askama::Template;
 use axum::Extension;
 use serde_json::Value;
 
-use crate::console::api::Outcome;
-use crate::console::readable::ReadableText;
-use crate::console::visit::{Listing, Visit, render};
+use crate::console::api_client::PageResult;
+use crate::console::context::{Listing, PageContext, render};
+use crate::console::format::ReadableText;
 use crate::model::AuditEvent;
 
 #[derive(Template)]
 #[template(path = "audit.html")]
 struct AuditPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     listing: Listing<AuditEvent>,
 }
 
-pub(in crate::console) async fn list(Extension(visit): Extension<Visit>) -> Outcome {
+pub(in crate::console) async fn list(Extension(context): Extension<PageContext>) -> PageResult {
     Ok(render(&AuditPage {
-        visit: &visit,
-        listing: visit.list(&["q"]).await?,
+        context: &context,
+        listing: context.list(&["q"]).await?,
     }))
 }
 

@@ -2,39 +2,39 @@ use askama::Template;
 use axum::Extension;
 use axum::response::Response;
 
-use crate::console::api::{Outcome, Refusal};
-use crate::console::readable::ReadableText;
-use crate::console::visit::{Visit, for_form, render, render_form};
+use crate::console::api_client::{PageError, PageResult};
+use crate::console::context::{PageContext, for_form, render, render_form};
+use crate::console::format::ReadableText;
 use crate::model::{Explanation, Question};
 
 #[derive(Template)]
 #[template(path = "explain.html")]
 struct ExplainPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     explanation: Option<Explanation>,
-    refusal: Option<&'a Refusal>,
+    error: Option<&'a PageError>,
 }
 
-pub(in crate::console) async fn show(Extension(visit): Extension<Visit>) -> Response {
+pub(in crate::console) async fn show(Extension(context): Extension<PageContext>) -> Response {
     render(&ExplainPage {
-        visit: &visit,
+        context: &context,
         explanation: None,
-        refusal: None,
+        error: None,
     })
 }
 
-pub(in crate::console) async fn ask(Extension(visit): Extension<Visit>) -> Outcome {
+pub(in crate::console) async fn ask(Extension(context): Extension<PageContext>) -> PageResult {
     let question = Question {
-        request: visit.fields.lines("request"),
-        client: visit.fields.optional("client"),
-        site: visit.fields.optional("site"),
-        time: visit.fields.optional("time"),
+        request: context.fields.lines("request"),
+        client: context.fields.optional("client"),
+        site: context.fields.optional("site"),
+        time: context.fields.optional("time"),
     };
-    let (explanation, refusal) = for_form(visit.api.post("/v1/explain", question).await)?;
+    let (explanation, error) = for_form(context.api.post("/v1/explain", question).await)?;
     let page = ExplainPage {
-        visit: &visit,
+        context: &context,
         explanation,
-        refusal: refusal.as_ref(),
+        error: error.as_ref(),
     };
-    Ok(render_form(&page, page.refusal))
+    Ok(render_form(&page, page.error))
 }

@@ -4,16 +4,16 @@ use askama::Template;
 use axum::Extension;
 use axum::extract::Path;
 
-use crate::console::api::{Outcome, if_allowed, segment};
-use crate::console::fields::address;
-use crate::console::readable::ReadableText;
-use crate::console::visit::{Listing, Visit, redirect, render};
+use crate::console::api_client::{PageResult, if_allowed, path_segment};
+use crate::console::context::{Listing, PageContext, redirect, render};
+use crate::console::fields::url;
+use crate::console::format::ReadableText;
 use crate::model::{Login, NewTrace, Trace};
 
 #[derive(Template)]
 #[template(path = "logins.html")]
 struct LoginsPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     listing: Listing<Login>,
     traces: Vec<Trace>,
 }
@@ -21,52 +21,54 @@ struct LoginsPage<'a> {
 #[derive(Template)]
 #[template(path = "login.html")]
 struct LoginPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     login: Login,
 }
 
-pub(in crate::console) async fn list(Extension(visit): Extension<Visit>) -> Outcome {
+pub(in crate::console) async fn list(Extension(context): Extension<PageContext>) -> PageResult {
     Ok(render(&LoginsPage {
-        visit: &visit,
-        listing: visit.list(&["q", "result", "client"]).await?,
-        traces: if_allowed(visit.api.get("/v1/traces").await)?.unwrap_or_default(),
+        context: &context,
+        listing: context.list(&["q", "result", "client"]).await?,
+        traces: if_allowed(context.api.get("/v1/traces").await)?.unwrap_or_default(),
     }))
 }
 
 pub(in crate::console) async fn show(
-    Extension(visit): Extension<Visit>,
+    Extension(context): Extension<PageContext>,
     Path(id): Path<String>,
-) -> Outcome {
-    let route = format!("/v1/logins/{}", segment(&id));
+) -> PageResult {
+    let route = format!("/v1/logins/{}", path_segment(&id));
     Ok(render(&LoginPage {
-        visit: &visit,
-        login: visit.api.get(&route).await?,
+        context: &context,
+        login: context.api.get(&route).await?,
     }))
 }
 
-pub(in crate::console) async fn start_trace(Extension(visit): Extension<Visit>) -> Outcome {
-    let subject = visit.fields.exact("subject");
+pub(in crate::console) async fn start_trace(
+    Extension(context): Extension<PageContext>,
+) -> PageResult {
+    let subject = context.fields.exact("subject");
     let trace = NewTrace {
         subject: subject.to_owned(),
         minutes: None,
     };
-    visit.api.post::<Trace>("/v1/traces", trace).await?;
+    context.api.post::<Trace>("/v1/traces", trace).await?;
     let query = [("q", subject), ("notice", "trace-started")];
     Ok(redirect("/logins", &query))
 }
 
 pub(in crate::console) async fn stop_trace(
-    Extension(visit): Extension<Visit>,
+    Extension(context): Extension<PageContext>,
     Path(id): Path<String>,
-) -> Outcome {
-    let route = format!("/v1/traces/{}", segment(&id));
-    visit.api.delete(&route).await?;
+) -> PageResult {
+    let route = format!("/v1/traces/{}", path_segment(&id));
+    context.api.delete(&route).await?;
     Ok(redirect("/logins", &[("notice", "trace-stopped")]))
 }
 
 impl Login {
     /// The name outside a tunnel is often just `anonymous`.
-    pub(in crate::console) fn person(&self) -> &str {
+    pub(in crate::console) fn user_name(&self) -> &str {
         if self.inner_user.is_empty() {
             &self.user
         } else {
@@ -74,7 +76,7 @@ impl Login {
         }
     }
 
-    pub(in crate::console) fn verdict(&self) -> &str {
+    pub(in crate::console) fn result_label(&self) -> &str {
         match self.result.as_str() {
             "accept" => "Accepted",
             "reject" => "Rejected",
@@ -89,11 +91,11 @@ impl LoginsPage<'_> {
     /// A search takes part of a name and a trace takes all of it, so the search must point at one
     /// person. If it finds nobody, it is taken for the name of someone who has yet to try.
     fn subject_to_trace(&self) -> Option<&str> {
-        let wanted = self.visit.fields.text("q");
-        let mut people = self.listing.items.iter().map(Login::person);
-        let first = people.next().unwrap_or(wanted);
-        let is_one_person = people.all(|person| person == first);
-        (is_one_person && !wanted.is_empty() && !first.is_empty()).then_some(first)
+        let wanted = self.context.fields.text("q");
+        let mut names = self.listing.items.iter().map(Login::user_name);
+        let first = names.next().unwrap_or(wanted);
+        let is_one_user = names.all(|user_name| user_name == first);
+        (is_one_user && !wanted.is_empty() && !first.is_empty()).then_some(first)
     }
 }
 
@@ -117,15 +119,15 @@ impl LoginPage<'_> {
             .collect()
     }
 
-    /// The playground, filled in with what is known of this login.
-    fn explain_address(&self) -> String {
+    /// The Explain page, filled in with what is known of this login.
+    fn explain_url(&self) -> String {
         let nas_attribute = match self.login.nas.parse() {
             Ok(IpAddr::V4(_)) => "NAS-IP-Address",
             Ok(IpAddr::V6(_)) => "NAS-IPv6-Address",
             Err(_) => "NAS-Identifier",
         };
         let attributes = [
-            ("User-Name", self.login.person()),
+            ("User-Name", self.login.user_name()),
             ("Calling-Station-Id", &self.login.station),
             (nas_attribute, &self.login.nas),
         ];
@@ -135,7 +137,7 @@ impl LoginPage<'_> {
             .map(|(name, value)| format!("{name} = \"{}\"\n", escaped(value)))
             .collect();
         let query = [("request", &*request), ("client", &self.login.client)];
-        address("/explain", &query)
+        url("/explain", &query)
     }
 }
 

@@ -5,12 +5,13 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 
-use crate::console::api::{Api, Outcome, Refusal, if_allowed};
-use crate::console::chart::{self, Chart};
+use crate::console::api_client::{ApiClient, PageError, PageResult, if_allowed};
+use crate::console::chart::Chart;
+use crate::console::context::{PageContext, render, render_form};
 use crate::console::fields::Fields;
-use crate::console::guard::{self, FRAME_POLICY, SESSION_COOKIE};
-use crate::console::readable::{ReadableNumber, ReadableText, days_until};
-use crate::console::visit::{Visit, render, render_form};
+use crate::console::format::{ReadableNumber, ReadableText, days_until};
+use crate::console::security::{FRAME_POLICY, SESSION_COOKIE};
+use crate::console::{chart, security};
 use crate::model::{Certificate, Login, Page, Sample, Status};
 
 const RENEWAL_DAYS: f64 = 30.0;
@@ -18,7 +19,7 @@ const RENEWAL_DAYS: f64 = 30.0;
 #[derive(Template)]
 #[template(path = "overview.html")]
 struct OverviewPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     status: Option<Status>,
     rejects: Option<Page<Login>>,
     is_paused: bool,
@@ -29,33 +30,33 @@ struct OverviewPage<'a> {
 #[template(path = "charts.html")]
 struct ChartsFrame<'a> {
     charts: Vec<Chart>,
-    refusal: Option<&'a Refusal>,
+    error: Option<&'a PageError>,
     refreshes: bool,
 }
 
-pub(in crate::console) async fn show(Extension(visit): Extension<Visit>) -> Outcome {
+pub(in crate::console) async fn show(Extension(context): Extension<PageContext>) -> PageResult {
     Ok(render(&OverviewPage {
-        visit: &visit,
-        status: if_allowed(visit.api.get("/v1/status").await)?,
-        rejects: if_allowed(visit.api.get("/v1/logins?result=reject&limit=5").await)?,
-        is_paused: visit.fields.is_set("paused"),
+        context: &context,
+        status: if_allowed(context.api.get("/v1/status").await)?,
+        rejects: if_allowed(context.api.get("/v1/logins?result=reject&limit=5").await)?,
+        is_paused: context.fields.is_set("paused"),
     }))
 }
 
 pub(in crate::console) async fn charts(State(api): State<Router>, request: Parts) -> Response {
-    let token = guard::cookie(&request, SESSION_COOKIE);
-    let api = Api::new(api, token, &request.extensions);
+    let token = security::cookie(&request, SESSION_COOKIE);
+    let api = ApiClient::new(api, token, &request.extensions);
     let history = api.get::<Vec<Sample>>("/v1/history").await;
-    let refusal = history.as_ref().err();
+    let error = history.as_ref().err();
     // Asking again without the right would only fill the audit log.
-    let is_final = refusal.is_some_and(|refusal| refusal.status.is_client_error());
+    let is_final = error.is_some_and(|error| error.status.is_client_error());
     let frame = ChartsFrame {
         charts: chart::charts(history.as_deref().unwrap_or_default()),
-        refusal,
+        error,
         refreshes: !is_final && !Fields::of_query(&request.uri).is_set("paused"),
     };
     let policy = [(CONTENT_SECURITY_POLICY, FRAME_POLICY)];
-    (policy, render_form(&frame, refusal)).into_response()
+    (policy, render_form(&frame, error)).into_response()
 }
 
 impl OverviewPage<'_> {

@@ -1,65 +1,114 @@
+//! Sessions, leases and lock-outs.
+
 use askama::Template;
 use axum::Extension;
 use axum::extract::Path;
 
-use crate::console::api::{Outcome, Refusal, segment};
-use crate::console::readable::{ReadableNumber, ReadableText};
-use crate::console::visit::{Listing, Visit, for_form, render, render_form};
-use crate::model::{NasAnswer, Session, SessionChange};
+use crate::console::api_client::{PageError, PageResult, path_segment};
+use crate::console::context::{Listing, PageContext, for_form, redirect, render, render_form};
+use crate::console::format::{ReadableNumber, ReadableText};
+use crate::model::{Lease, Lockout, NasAnswer, Session, SessionChange};
 
 #[derive(Template)]
 #[template(path = "sessions.html")]
 struct SessionsPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     listing: Listing<Session>,
 }
 
 #[derive(Template)]
 #[template(path = "nas_answer.html")]
 struct AnswerPage<'a> {
-    visit: &'a Visit,
+    context: &'a PageContext,
     id: &'a str,
     is_change: bool,
     answer: Option<NasAnswer>,
-    refusal: Option<&'a Refusal>,
+    error: Option<&'a PageError>,
 }
 
-pub(in crate::console) async fn list(Extension(visit): Extension<Visit>) -> Outcome {
+pub(in crate::console) async fn list(Extension(context): Extension<PageContext>) -> PageResult {
     Ok(render(&SessionsPage {
-        visit: &visit,
-        listing: visit.list(&["q"]).await?,
+        context: &context,
+        listing: context.list(&["q"]).await?,
     }))
 }
 
 pub(in crate::console) async fn disconnect(
-    Extension(visit): Extension<Visit>,
+    Extension(context): Extension<PageContext>,
     Path(id): Path<String>,
-) -> Outcome {
-    let route = format!("/v1/sessions/{}/disconnect", segment(&id));
+) -> PageResult {
+    let route = format!("/v1/sessions/{}/disconnect", path_segment(&id));
     Ok(render(&AnswerPage {
-        visit: &visit,
+        context: &context,
         id: &id,
         is_change: false,
-        answer: Some(visit.api.trigger(&route).await?),
-        refusal: None,
+        answer: Some(context.api.post_empty(&route).await?),
+        error: None,
     }))
 }
 
 pub(in crate::console) async fn change(
-    Extension(visit): Extension<Visit>,
+    Extension(context): Extension<PageContext>,
     Path(id): Path<String>,
-) -> Outcome {
-    let route = format!("/v1/sessions/{}/coa", segment(&id));
+) -> PageResult {
+    let route = format!("/v1/sessions/{}/coa", path_segment(&id));
     let change = SessionChange {
-        attributes: visit.fields.lines("attributes"),
+        attributes: context.fields.lines("attributes"),
     };
-    let (answer, refusal) = for_form(visit.api.post(&route, change).await)?;
+    let (answer, error) = for_form(context.api.post(&route, change).await)?;
     let page = AnswerPage {
-        visit: &visit,
+        context: &context,
         id: &id,
         is_change: true,
         answer,
-        refusal: refusal.as_ref(),
+        error: error.as_ref(),
     };
-    Ok(render_form(&page, page.refusal))
+    Ok(render_form(&page, page.error))
+}
+
+#[derive(Template)]
+#[template(path = "leases.html")]
+struct LeasesPage<'a> {
+    context: &'a PageContext,
+    listing: Listing<Lease>,
+}
+
+#[derive(Template)]
+#[template(path = "lockouts.html")]
+struct LockoutsPage<'a> {
+    context: &'a PageContext,
+    listing: Listing<Lockout>,
+}
+
+pub(in crate::console) async fn leases(Extension(context): Extension<PageContext>) -> PageResult {
+    Ok(render(&LeasesPage {
+        context: &context,
+        listing: context.list(&["q"]).await?,
+    }))
+}
+
+pub(in crate::console) async fn release_lease(
+    Extension(context): Extension<PageContext>,
+) -> PageResult {
+    let pool = path_segment(context.fields.exact("pool"));
+    let address = path_segment(context.fields.exact("address"));
+    let route = format!("/v1/leases/{pool}/{address}");
+    context.api.delete(&route).await?;
+    Ok(redirect("/leases", &[("notice", "lease-released")]))
+}
+
+pub(in crate::console) async fn lockouts(Extension(context): Extension<PageContext>) -> PageResult {
+    Ok(render(&LockoutsPage {
+        context: &context,
+        listing: context.list(&["q"]).await?,
+    }))
+}
+
+pub(in crate::console) async fn clear_lockout(
+    Extension(context): Extension<PageContext>,
+    Path(id): Path<String>,
+) -> PageResult {
+    let route = format!("/v1/lockouts/{}", path_segment(&id));
+    context.api.delete(&route).await?;
+    Ok(redirect("/lockouts", &[("notice", "lockout-cleared")]))
 }

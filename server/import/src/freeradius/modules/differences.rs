@@ -1,0 +1,141 @@
+//! Where our modules differ from FreeRADIUS's, and what to do without those that we lack.
+
+use super::builder::{Conversion, InstanceBuilder};
+use super::usage::words_of;
+use crate::findings::{Findings, Impact};
+use crate::freeradius::tree::Block;
+
+const DIFFERENCES: [Difference; 11] = [
+    Difference {
+        types: &["files"],
+        what: "a reply item with `:=` replaces every value that an earlier entry gave, and not just the first",
+        instead: "where entries fall through, see with `radgate explain` that the reply is what you want",
+    },
+    Difference {
+        types: &["sql", "ldap", "rest"],
+        what: "a stored value that does not fit its attribute fails the login",
+        instead: "the log names the attribute: correct the value where it is stored",
+    },
+    Difference {
+        types: &["sql"],
+        what: "a test of SQL-Group ignores letter case",
+        instead: "rename any groups whose names differ only in that",
+    },
+    Difference {
+        types: &["sql"],
+        what: "rows of Max-Daily-, Max-Weekly-, Max-Monthly- and Max-All-Session are enforced, even if no counter was called",
+        instead: "delete any that are left over",
+    },
+    Difference {
+        types: &["ldap"],
+        what: "a comparison among an entry's items fails the login, and `%{...}` in a value is not expanded",
+        instead: "move these to a policy",
+    },
+    Difference {
+        types: &["ldap"],
+        what: "an entry with several passwords needs a bind",
+        instead: "for CHAP and MS-CHAP, keep one password in each entry",
+    },
+    Difference {
+        types: &["policy"],
+        what: "the policies do what they say, without the faults of `rlm_policy` in logic, positions and values",
+        instead: "see \"Differences from rlm_policy\" in radgate-policy-language(5)",
+    },
+    Difference {
+        types: &["rest"],
+        what: "a call is `invalid` if an expansion in its path is empty",
+        instead: "give the expansion a default, as in `%{%{Realm}:-none}`",
+    },
+    Difference {
+        types: &["exec"],
+        what: "a call is `invalid` if a user's text makes an argument start with `-`",
+        instead: "to allow that, put the argument `--` before it",
+    },
+    Difference {
+        types: &["eap"],
+        what: "outside a tunnel, `Auth-Type := Accept` does not end an EAP login",
+        instead: "give such an entry a password, for EAP-MD5",
+    },
+    Difference {
+        types: &["eap"],
+        what: "a certificate that logs in needs one of the names in `certificate_identity`, and Simultaneous-Use counts under that name",
+        instead: "a NAS that accounts under another name must send Class back",
+    },
+];
+
+/// Where our module of a type differs from FreeRADIUS's in a way that only some data brings out.
+struct Difference {
+    types: &'static [&'static str],
+    what: &'static str,
+    instead: &'static str,
+}
+
+/// The import sees neither rows nor requests, so it names these for every instance that is used.
+pub(super) fn report(module: &Block, findings: &Findings) {
+    for difference in &DIFFERENCES {
+        if difference.types.contains(&&*module.name) {
+            findings.replaced(&module.place, difference.what, difference.instead);
+        }
+    }
+}
+
+/// For a module that has no counterpart. It is taken to be able to refuse a login unless it is
+/// known not to.
+pub(super) fn missing_module(builder: InstanceBuilder) -> Conversion {
+    let (impact, instead) = match &*builder.block.name {
+        "expr" => (Impact::Replaced, "`%{expr:...}` is built in"),
+        "digest" => (
+            Impact::LeftOut,
+            "HTTP Digest logins are refused; proxy them if you have any",
+        ),
+        "soh" => (Impact::LeftOut, "statements of health are not read"),
+        "wimax" => (
+            Impact::LeftOut,
+            "no WiMAX keys are made; proxy such logins if you have any",
+        ),
+        "replicate" => (
+            Impact::LeftOut,
+            "copy accounting to another server with a spool",
+        ),
+        "rediswho" => (Impact::LeftOut, "`radgate ctl` lists the open sessions"),
+        "sql_log" => (Impact::LeftOut, "put a spool in front of the sql module"),
+        "dynamic_clients" => (Impact::LeftOut, "list the clients, or read them from SQL"),
+        "sqlippool" => (
+            Impact::LeftOut,
+            "make an ippool instance for each pool_name in the table, with its addresses as `ranges`",
+        ),
+        "cache" => {
+            let affects_policy = builder.context.usage.mentions("Cache-Status-Only")
+                || words_of(builder.block).iter().any(|word| {
+                    word == "auth-type" || word.contains("control") || word.contains("request")
+                });
+            (
+                if affects_policy {
+                    Impact::Blocking
+                } else {
+                    Impact::LeftOut
+                },
+                "radgate's cache wraps one module: make an instance with `module = \"NAME\"` and call it in that one's place",
+            )
+        }
+        "totp" => (
+            Impact::Blocking,
+            "list radgate's totp module in authorize, before pap: it takes the code off the end of the password itself",
+        ),
+        "unix" | "pam" | "passwd" => (
+            Impact::Blocking,
+            "the system's accounts and files like them are not read: put the users in `users`, SQL or LDAP",
+        ),
+        "counter" => (Impact::Blocking, "use the sql module's quotas"),
+        "checkval" | "utf8" => (Impact::Blocking, "make the comparison in a policy"),
+        "perl" | "python" | "python3" | "ruby" => (
+            Impact::Blocking,
+            "write what the script does as a policy, or run it with the exec or rest module",
+        ),
+        _ => (
+            Impact::Blocking,
+            "radgate has no such module: use a policy, or the exec or rest module",
+        ),
+    };
+    builder.leave_out(impact, instead)
+}

@@ -1,0 +1,227 @@
+//! FreeRADIUS's module instances, as `[modules.NAME]` tables and their files.
+
+mod builder;
+mod dictionary;
+mod differences;
+mod eap;
+mod eap_tls;
+mod exec;
+mod files;
+mod ldap;
+mod logs;
+mod passwords;
+mod rest;
+mod rlm_policy;
+mod simple;
+mod sql;
+mod state;
+mod usage;
+mod users_file;
+
+use std::cell::{Cell, OnceCell};
+
+use radgate_pipeline::Section;
+use radgate_radius::Dictionary;
+
+pub(crate) use self::builder::Instance;
+use self::builder::{Context, Conversion, InstanceBuilder};
+use self::dictionary::Loaded;
+use self::usage::{Usage, finds_groups};
+use super::reader::Reader;
+use super::tree::Block;
+use crate::output::ModuleConfig;
+
+/// An instance is converted when it is first asked for, so one that nothing calls blocks nothing.
+pub(crate) struct Modules<'a> {
+    context: Context<'a>,
+    reader: &'a Reader<'a>,
+    enabled: Vec<Enabled<'a>>,
+    /// All counting of sessions shares one store, so it takes one instance.
+    sessions: OnceCell<Instance>,
+}
+
+struct Enabled<'a> {
+    name: String,
+    block: &'a Block,
+    /// What it has become, each with whether it is used. The first serves every section that no
+    /// other does.
+    conversions: OnceCell<Vec<(Conversion, Cell<bool>)>>,
+}
+
+impl<'a> Modules<'a> {
+    pub(crate) fn new(root: &'a Block, reader: &'a Reader<'a>) -> Self {
+        let enabled = root.module_blocks().map(|block| Enabled {
+            name: block.label(),
+            block,
+            conversions: OnceCell::new(),
+        });
+        for section in root.blocks("modules") {
+            section.is_read.set(true);
+        }
+        let usage = Usage::new(root, reader.raddb);
+        let Loaded { dictionary, text } = dictionary::load(reader.raddb, &usage, reader.findings);
+        if !text.is_empty() {
+            reader.add_file("dictionary", text.into(), false);
+        }
+        Self {
+            context: Context {
+                root,
+                usage,
+                dictionary,
+            },
+            reader,
+            enabled: enabled.collect(),
+            sessions: OnceCell::new(),
+        }
+    }
+
+    /// The built-in attributes, and those of the new `dictionary` file.
+    pub(crate) fn dictionary(&self) -> &Dictionary {
+        &self.context.dictionary
+    }
+
+    /// Whether anything that runs has `%{client:NAME}`.
+    pub(crate) fn read_client_field(&self, name: &str) -> bool {
+        self.context.usage.reads_client_field(name)
+    }
+
+    /// Whether a login may depend on what its client is called.
+    pub(crate) fn test_client_names(&self) -> bool {
+        let usage = &self.context.usage;
+        usage.logins_mention("Client-Shortname") || usage.reads_client_field("shortname")
+    }
+
+    pub(crate) fn type_of(&self, name: &str) -> Option<&str> {
+        Some(&self.find(name)?.block.name)
+    }
+
+    /// The type of an instance, if that is where LDAP-Group or SQL-Group comes from.
+    pub(crate) fn group_source(&self, name: &str) -> Option<&str> {
+        let block = self.find(name)?.block;
+        finds_groups(block, self.reader.raddb).then_some(&block.name)
+    }
+
+    /// For a use outside the sections, such as a query. `None` if it is not enabled.
+    pub(crate) fn instance(&self, name: &str) -> Option<&Instance> {
+        self.conversion(name, None)
+    }
+
+    /// For a call. One instance may become several, as `files` does with a file for each section.
+    pub(crate) fn instance_in(&self, name: &str, section: Section) -> Option<&Instance> {
+        self.conversion(name, Some(section))
+    }
+
+    /// For a call in a `session` section. What is carried must run in `post-auth` and `accounting`.
+    pub(crate) fn session_counter(&self, name: &str) -> Option<&Instance> {
+        let block = self.find(name)?.block;
+        if !matches!(&*block.name, "radutmp" | "sql") {
+            return self.instance(name);
+        }
+        if block.name == "radutmp" {
+            block.mark_all_read();
+        }
+        let convert =
+            || state::sessions(InstanceBuilder::new(&self.context, self.reader, block)).instance;
+        Some(self.sessions.get_or_init(convert))
+    }
+
+    /// The sites in which the instances that have been asked for so far run inner requests.
+    pub(crate) fn inner_sites(&self) -> impl Iterator<Item = &String> {
+        let conversions = self
+            .enabled
+            .iter()
+            .filter_map(|enabled| enabled.conversions.get());
+        conversions
+            .flatten()
+            .flat_map(|(conversion, _)| &conversion.sites)
+    }
+
+    /// Also reports the instances that nothing has asked for.
+    pub(crate) fn into_used(self) -> Vec<ModuleConfig> {
+        let mut used = Vec::new();
+        for enabled in self.enabled {
+            let Some(conversions) = enabled.conversions.into_inner() else {
+                if !enabled.block.is_read.get() {
+                    let what = format!("nothing calls the module `{}`", enabled.name);
+                    self.reader.findings.not_needed(&enabled.block.place, what);
+                }
+                enabled.block.mark_all_read();
+                continue;
+            };
+            let conversions = conversions.into_iter().filter(|(_, is_used)| is_used.get());
+            used.extend(conversions.map(|(conversion, _)| conversion.instance));
+        }
+        used.extend(self.sessions.into_inner());
+        let modules = used.into_iter().filter_map(|instance| match instance {
+            Instance::Converted(module) => Some(module),
+            _ => None,
+        });
+        modules.collect()
+    }
+
+    fn find(&self, name: &str) -> Option<&Enabled<'a>> {
+        self.enabled.iter().find(|enabled| enabled.name == name)
+    }
+
+    fn conversion(&self, name: &str, section: Option<Section>) -> Option<&Instance> {
+        let enabled = self.find(name)?;
+        if enabled.block.name == "radutmp" {
+            return self.session_counter(name);
+        }
+        let conversions = enabled.conversions.get_or_init(|| {
+            enabled.block.is_read.set(true);
+            differences::report(enabled.block, self.reader.findings);
+            let conversions = convert(InstanceBuilder::new(
+                &self.context,
+                self.reader,
+                enabled.block,
+            ))
+            .into_iter();
+            conversions
+                .map(|conversion| (conversion, Cell::new(false)))
+                .collect()
+        });
+        let serves = |conversion: &Conversion| match (&conversion.instance, section) {
+            (Instance::Converted(module), Some(section)) => module.sections.contains(&section),
+            _ => false,
+        };
+        let serving = conversions
+            .iter()
+            .find(|(conversion, _)| serves(conversion));
+        let (conversion, is_used) = serving.or(conversions.first())?;
+        if !is_used.replace(true) {
+            for called in &conversion.calls {
+                self.instance(called);
+            }
+        }
+        Some(&conversion.instance)
+    }
+}
+
+fn convert(builder: InstanceBuilder) -> Vec<Conversion> {
+    let conversion = match &*builder.block.name {
+        "files" => return files::files(builder),
+        "linelog" => return logs::linelog(builder),
+        "rest" => return rest::convert(builder),
+        "acct_unique" => simple::acct_unique(builder),
+        "always" => simple::always(builder),
+        "attr_filter" => files::attr_filter(builder),
+        "chap" => passwords::chap(builder),
+        "detail" => logs::detail(builder),
+        "eap" => eap::convert(builder),
+        "exec" => exec::convert(builder),
+        "expiration" => simple::expiration(builder),
+        "ippool" => state::ippool(builder),
+        "ldap" => ldap::convert(builder),
+        "logintime" => simple::logintime(builder),
+        "mschap" => passwords::mschap(builder),
+        "pap" => passwords::pap(builder),
+        "policy" => rlm_policy::convert(builder),
+        "preprocess" => files::preprocess(builder),
+        "realm" => simple::realm(builder),
+        "sql" => sql::convert(builder),
+        "sqlcounter" => sql::counter(builder),
+        _ => differences::missing_module(builder),
+    };
+    vec![conversion]
+}

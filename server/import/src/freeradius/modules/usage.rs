@@ -1,0 +1,237 @@
+//! What the sections reach. Nothing here marks a setting as read.
+
+use std::collections::BTreeSet;
+
+use crate::freeradius::raddb::{Raddb, visit_lines};
+use crate::freeradius::tree::{Block, Item};
+
+const LOGIN_SECTIONS: [&str; 6] = [
+    "authorize",
+    "authenticate",
+    "post-auth",
+    "pre-proxy",
+    "post-proxy",
+    "session",
+];
+const OTHER_SECTIONS: [&str; 4] = ["preacct", "accounting", "recv-coa", "send-coa"];
+/// The types whose settings name text files with attributes in them.
+const READS_FILES: [&str; 4] = ["files", "preprocess", "attr_filter", "policy"];
+const CLIENT_FIELD: &str = "%{client:";
+
+pub(super) struct Usage<'a> {
+    root: &'a Block,
+    raddb: &'a Raddb,
+    /// In lower case: those of the sections, and of the policies, modules and files that they
+    /// reach.
+    words: BTreeSet<String>,
+    login_words: BTreeSet<String>,
+}
+
+impl<'a> Usage<'a> {
+    pub(super) fn new(root: &'a Block, raddb: &'a Raddb) -> Self {
+        let login_words = reach(root, raddb, &LOGIN_SECTIONS);
+        let mut words = reach(root, raddb, &OTHER_SECTIONS);
+        words.extend(login_words.iter().cloned());
+        Self {
+            root,
+            raddb,
+            words,
+            login_words,
+        }
+    }
+
+    pub(super) fn words(&self) -> impl Iterator<Item = &str> {
+        self.words.iter().map(String::as_str)
+    }
+
+    pub(super) fn mentions(&self, word: &str) -> bool {
+        self.words.contains(&word.to_lowercase())
+    }
+
+    pub(super) fn reads_client_field(&self, name: &str) -> bool {
+        self.words.contains(&client_field_word(name))
+    }
+
+    pub(super) fn logins_mention(&self, word: &str) -> bool {
+        self.login_words.contains(&word.to_lowercase())
+    }
+
+    pub(super) fn section_calls(&self, section: &str, instance: &str) -> bool {
+        let mut sections = self
+            .root
+            .server_parts()
+            .filter(|block| block.name == section);
+        sections.any(|section| words_of(section).contains(&instance.to_lowercase()))
+    }
+
+    /// Whether an instance of this type may run for a login.
+    pub(super) fn logins_use_type(&self, kind: &str) -> bool {
+        self.root
+            .module_blocks()
+            .any(|block| block.name == kind && self.logins_mention(&block.label()))
+    }
+
+    /// Whether every `authorize` section has an instance of `kind` find the groups, on no
+    /// condition, before it comes to the instance `later`.
+    pub(super) fn always_runs_before(&self, kind: &str, later: &str) -> bool {
+        let is_of_kind = |name: &str| {
+            let name = name.trim_start_matches('-');
+            let mut modules = self.root.module_blocks();
+            modules.any(|block| {
+                block.name == kind && block.label() == name && finds_groups(block, self.raddb)
+            })
+        };
+        let runs_it = |item: &Item| match item {
+            Item::Block(group) if group.name.starts_with("redundant") => {
+                group.inner_settings().all(|call| is_of_kind(&call.name))
+            }
+            call => is_of_kind(call.name()),
+        };
+        let mut is_reached = false;
+        for section in self
+            .root
+            .server_parts()
+            .filter(|block| block.name == "authorize")
+        {
+            let names_later = |item: &Item| {
+                let mut words = BTreeSet::new();
+                add_item(item, &mut words);
+                words.contains(&later.to_lowercase())
+            };
+            if let Some(position) = section.items.iter().position(names_later) {
+                if !section.items[..position].iter().any(runs_it) {
+                    return false;
+                }
+                is_reached = true;
+            }
+        }
+        is_reached
+    }
+
+    /// The instance of `kind` that a virtual server lists in `authenticate`.
+    pub(super) fn authenticator_of(&self, server: &str, kind: &str) -> Option<&'a Block> {
+        let mut words = BTreeSet::new();
+        let servers = self
+            .root
+            .inner_named("server")
+            .filter(|block| block.label() == server);
+        for section in servers.flat_map(|server| server.inner_named("authenticate")) {
+            add_block(section, &mut words);
+        }
+        self.root
+            .module_blocks()
+            .find(|block| block.name == kind && words.contains(&block.label().to_lowercase()))
+    }
+}
+
+/// In 3.x, LDAP-Group belongs to the instance that is called `ldap`.
+pub(super) fn finds_groups(module: &Block, raddb: &Raddb) -> bool {
+    match &*module.name {
+        "ldap" => raddb.is_version_2 || module.label() == "ldap",
+        kind => kind == "sql",
+    }
+}
+
+/// Those of a block and of the blocks in it.
+pub(super) fn words_of(block: &Block) -> BTreeSet<String> {
+    let mut words = BTreeSet::new();
+    add_block(block, &mut words);
+    words
+}
+
+fn reach(root: &Block, raddb: &Raddb, section_names: &[&str]) -> BTreeSet<String> {
+    let mut words = BTreeSet::new();
+    for section in root.server_parts() {
+        if section_names.contains(&&*section.name) {
+            add_block(section, &mut words);
+        }
+    }
+    let definitions = ["policy", "instantiate"].map(|name| root.inner_named(name));
+    let definitions = definitions
+        .into_iter()
+        .flatten()
+        .flat_map(Block::inner_blocks);
+    let mut unreached: Vec<_> = definitions.chain(root.module_blocks()).collect();
+    loop {
+        let (reached, rest): (Vec<_>, Vec<_>) = unreached
+            .into_iter()
+            .partition(|block| is_called(block, &words, section_names));
+        if reached.is_empty() {
+            return words;
+        }
+        unreached = rest;
+        for block in reached {
+            // A counter names its check item without setting it.
+            if block.name != "sqlcounter" {
+                add_block(block, &mut words);
+            }
+            if READS_FILES.contains(&&*block.name) {
+                add_files(block, raddb, &mut words);
+            }
+        }
+    }
+}
+
+/// In `authorize`, a call of `name` runs the policy `name.authorize`.
+fn is_called(definition: &Block, words: &BTreeSet<String>, section_names: &[&str]) -> bool {
+    let label = definition.label().to_lowercase();
+    let variant = label
+        .rsplit_once('.')
+        .filter(|_| definition.argument.is_none());
+    words.contains(&label)
+        || variant
+            .is_some_and(|(name, section)| words.contains(name) && section_names.contains(&section))
+}
+
+fn add_files(module: &Block, raddb: &Raddb, words: &mut BTreeSet<String>) {
+    for setting in module.inner_settings() {
+        let path = raddb.locate(&setting.text());
+        visit_lines(&path, raddb, &mut |line| {
+            if module.name == "policy" || line.contains(CLIENT_FIELD) {
+                return add_text(line, words);
+            }
+            // Attributes have hyphens. Users' names and passwords would be most of the rest.
+            let attributes = split(line).filter(|word| word.contains(['-', '_']));
+            words.extend(attributes.map(str::to_lowercase));
+        });
+    }
+}
+
+fn add_block(block: &Block, words: &mut BTreeSet<String>) {
+    for item in &block.items {
+        add_item(item, words);
+    }
+}
+
+fn add_item(item: &Item, words: &mut BTreeSet<String>) {
+    add_text(item.name(), words);
+    if let Some(value) = item.value() {
+        add_text(&value.raw, words);
+    }
+    if let Item::Block(block) = item {
+        add_block(block, words);
+    }
+}
+
+fn add_text(text: &str, words: &mut BTreeSet<String>) {
+    for rest in text.split(CLIENT_FIELD).skip(1) {
+        words.extend(split(rest).next().map(client_field_word));
+    }
+    for word in split(text) {
+        words.insert(word.to_lowercase());
+        // As in `sql.authorize`.
+        if let Some((instance, _)) = word.rsplit_once('.') {
+            words.insert(instance.to_lowercase());
+        }
+    }
+}
+
+fn client_field_word(name: &str) -> String {
+    format!("{CLIENT_FIELD}{}", name.to_lowercase())
+}
+
+fn split(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_ascii_alphanumeric() && !"-_.".contains(letter))
+        .map(|word| word.trim_matches('-'))
+        .filter(|word| !word.is_empty())
+}
