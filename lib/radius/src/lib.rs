@@ -10,6 +10,7 @@ mod command;
 pub mod dictionary;
 mod id;
 pub mod known;
+mod mac_address;
 mod packet;
 mod pair;
 mod secret;
@@ -26,6 +27,7 @@ pub use code::PacketCode;
 pub use command::loggable_command;
 pub use dictionary::Dictionary;
 pub use id::AttributeId;
+pub use mac_address::MacAddress;
 pub use packet::{
     Authenticator, HEADER_LENGTH, MAX_PACKET_LENGTH, Malformed, Packet, REPLAY_WINDOW_SECONDS,
     RawAttributes, Signature,

@@ -2,7 +2,7 @@
 
 use data_encoding::BASE64URL_NOPAD;
 use radgate_pipeline::{Context, ListName, Request};
-use radgate_radius::{AttributeId, Pair, known};
+use radgate_radius::{AttributeId, MacAddress, Pair, known};
 
 use crate::digest::{Digest, digest, tag};
 
@@ -127,19 +127,15 @@ pub(crate) fn is_only_eap(request: &Request) -> bool {
 pub(crate) fn device(request: &Request) -> Option<i64> {
     let station = value(request, known::CALLING_STATION_ID);
     if !station.is_empty() {
-        return Some(tag(&[&plain_station(station)]));
+        // Some NASes spell a MAC address one way in logins and another in accounting.
+        return Some(match MacAddress::parse(station) {
+            Some(address) => tag(&[&address.digits()]),
+            None => tag(&[station]),
+        });
     }
     let port = value(request, known::NAS_PORT);
     let port_id = value(request, known::NAS_PORT_ID);
     (!port.is_empty() || !port_id.is_empty()).then(|| tag(&[nas_name(request), port, port_id]))
-}
-
-/// Some NASes spell a MAC address one way in logins and another in accounting.
-fn plain_station(station: &[u8]) -> Vec<u8> {
-    let mut digits = station.to_ascii_lowercase();
-    digits.retain(|octet| !b"-:.".contains(octet));
-    let is_mac = digits.len() == 12 && digits.iter().all(u8::is_ascii_hexdigit);
-    if is_mac { digits } else { station.to_vec() }
 }
 
 /// NASes at different sites reuse private addresses, so the packet's source is part of it.

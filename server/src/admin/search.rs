@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use radgate_admin::model::Search;
+use radgate_radius::MacAddress;
 
 /// The `q` of a [`Search`].
 pub(super) struct Needle {
@@ -30,7 +31,8 @@ impl Needle {
     /// As [`Self::is_in`], but a MAC address is found in any spelling.
     pub(super) fn is_in_station(&self, value: &[u8]) -> bool {
         let is_in_mac = |wanted: &String| {
-            hex_digits(&lowercase(value)).is_some_and(|mac| mac.len() == 12 && mac.contains(wanted))
+            MacAddress::parse(value)
+                .is_some_and(|mac| String::from_utf8_lossy(&mac.digits()).contains(wanted))
         };
         self.is_in(value) || self.digits.as_ref().is_some_and(is_in_mac)
     }
@@ -51,7 +53,7 @@ fn lowercase(value: &[u8]) -> String {
 }
 
 fn hex_digits(text: &str) -> Option<String> {
-    let digits = text.replace(['-', ':', '.'], "");
+    let digits = text.replace(MacAddress::SEPARATORS, "");
     let is_hex = digits.bytes().all(|octet| octet.is_ascii_hexdigit());
     (is_hex && !digits.is_empty()).then_some(digits)
 }

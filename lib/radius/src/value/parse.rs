@@ -4,7 +4,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 
 use super::date::{self, DateError};
 use super::{ascend, local_zone};
-use crate::{Attribute, DataType, Octets, known};
+use crate::{Attribute, DataType, MacAddress, Octets, known};
 
 /// Why text is not a value of some attribute. It never quotes the text, which may be a password.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -75,8 +75,8 @@ impl Attribute {
             }
             DataType::Ipv4Prefix => parse_prefix(text, 4),
             DataType::Ipv6Prefix => parse_prefix(text, 16),
-            DataType::InterfaceId => hex_groups(text, 4, 2),
-            DataType::Ethernet => hex_groups(&text.replace('-', ":"), 6, 1),
+            DataType::InterfaceId => parse_interface_id(text),
+            DataType::Ethernet => MacAddress::parse_groups(text).map(|address| copy(&address.0)),
             _ => parse_hex(text.as_bytes()),
         })
     }
@@ -208,14 +208,14 @@ fn parse_prefix(text: &str, width: usize) -> Option<Octets> {
     Some(value)
 }
 
-fn hex_groups(text: &str, groups: usize, octets_per_group: usize) -> Option<Octets> {
+fn parse_interface_id(text: &str) -> Option<Octets> {
     let mut value = Octets::new();
     for group in text.split(':') {
-        if group.len() > 2 * octets_per_group || group.starts_with('+') {
+        if group.len() > 4 || group.starts_with('+') {
             return None;
         }
         let number = u16::from_str_radix(group, 16).ok()?;
-        value.extend_from_slice(&number.to_be_bytes()[2 - octets_per_group..]);
+        value.extend_from_slice(&number.to_be_bytes());
     }
-    (value.len() == groups * octets_per_group).then_some(value)
+    (value.len() == 8).then_some(value)
 }

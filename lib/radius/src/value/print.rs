@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::{local_zone, split_prefix, unsigned};
 use crate::text::{Append, append_hex};
-use crate::{Attribute, DataType};
+use crate::{Attribute, DataType, MacAddress};
 
 impl Attribute {
     /// Appends the value's text, with no quoting: what an expansion gives and a regex sees.
@@ -51,11 +51,8 @@ impl Attribute {
                     out.append_display(format_args!("{separator}{:x}", unsigned(group)));
                 }
             }
-            DataType::Ethernet => {
-                for (index, octet) in value.iter().enumerate() {
-                    let separator = if index == 0 { "" } else { ":" };
-                    out.append_display(format_args!("{separator}{octet:02x}"));
-                }
+            DataType::Ethernet if let Ok(octets) = value.try_into() => {
+                out.append_display(MacAddress(octets));
             }
             _ => {
                 out.append_bytes(b"0x");

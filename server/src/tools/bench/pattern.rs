@@ -1,8 +1,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use radgate_radius::text::append_hex;
-use radgate_radius::{Attribute, Dictionary, Octets, Pair};
+use radgate_radius::{Attribute, Dictionary, MacAddress, Octets, Pair};
 
 /// What a pattern's placeholders stand for in one request.
 #[derive(Clone, Copy)]
@@ -58,7 +57,7 @@ impl Pattern {
                 Part::Text(text) => out.extend_from_slice(text.as_bytes()),
                 Part::User => out.extend_from_slice(digits.format(numbers.user).as_bytes()),
                 Part::Serial => out.extend_from_slice(digits.format(numbers.serial).as_bytes()),
-                Part::Mac => append_mac(numbers.user, &mut out),
+                Part::Mac => out.extend_from_slice(&address_of(numbers.user).station_id()),
             }
         }
         out
@@ -69,15 +68,10 @@ impl Pattern {
     }
 }
 
-/// A locally administered address, in the form of RFC 3580 section 3.21.
-fn append_mac(user: u64, out: &mut Octets) {
-    let start = out.len();
-    out.extend_from_slice(b"02");
-    for octet in &user.to_be_bytes()[3..] {
-        out.push(b'-');
-        append_hex(&[*octet], out);
-    }
-    out[start..].make_ascii_uppercase();
+/// A locally administered address that ends in the user's number.
+fn address_of(user: u64) -> MacAddress {
+    let [_, _, _, a, b, c, d, e] = user.to_be_bytes();
+    MacAddress([0x02, a, b, c, d, e])
 }
 
 impl Template {
