@@ -1,6 +1,10 @@
-//! The secrets that no dictionary marks: vendors' keys and passwords, and those inside AV pairs.
+//! What must stay out of logs and traces although no dictionary marks it: vendors' keys and
+//! passwords, and the secrets inside AV pairs and in a device's command line.
 
-use crate::{Attribute, DataType};
+use crate::{Attribute, DataType, Dictionary, Pair};
+
+/// What stands in for a secret value.
+pub const HIDDEN: &str = "<hidden>";
 
 /// How the names of secrets end. A bare `key` is not enough: many such are only session ids.
 const SECRET_ENDINGS: [&str; 26] = [
@@ -43,6 +47,14 @@ const SECRET_WORDS: [&str; 8] = [
     "mpsk",
     "pmk",
 ];
+
+impl Dictionary {
+    /// Whether the pair's value must stay out of logs and traces.
+    pub fn is_secret(&self, pair: &Pair) -> bool {
+        let attribute = self.by_id(pair.id.as_well_formed());
+        pair.tainted || attribute.is_some_and(|attribute| attribute.is_secret_value(&pair.value))
+    }
+}
 
 impl Attribute {
     /// Whether this value must stay out of logs and traces. That can depend on the value: of the
@@ -96,9 +108,38 @@ fn words(text: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
         .filter(|word| !word.is_empty())
 }
 
+/// Words after which a device's command line holds a secret.
+const BEFORE_SECRET: [&str; 9] = [
+    "passw",
+    "passphrase",
+    "secret",
+    "key",
+    "community",
+    "snmp-server",
+    "psk",
+    "md5",
+    "auth",
+];
+
+/// The command up to the first word that announces a secret, as in `username bob secret ...`.
+pub fn loggable_command(command: &str) -> String {
+    let words: Vec<_> = command.split_whitespace().collect();
+    let announces_secret = |word: &&str| {
+        let word = word.to_ascii_lowercase();
+        word.contains("://") || BEFORE_SECRET.iter().any(|part| word.contains(part))
+    };
+    match words.iter().position(announces_secret) {
+        // A URL may hold a password itself.
+        Some(at) if words[at].contains([':', '=']) => [&words[..at], &[HIDDEN]].concat().join(" "),
+        Some(at) if at + 1 < words.len() => [&words[..=at], &[HIDDEN]].concat().join(" "),
+        _ => words.join(" "),
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use crate::{Attribute, AttributeId, DataType, Dictionary};
+    use super::*;
+    use crate::AttributeId;
 
     #[test]
     fn an_av_pair_is_a_secret_by_what_it_sets() {
@@ -143,6 +184,20 @@ mod tests {
             let mut attribute = Attribute::new(name, AttributeId::standard(200), data_type);
             attribute.classify_by_name();
             assert_eq!(attribute.secret, is_secret, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_secret_in_a_command_is_left_out() {
+        assert_eq!(loggable_command("show ip  route"), "show ip route");
+        for command in [
+            "username bob Secret 0 hush",
+            "snmp-server community hush ro",
+            "set system root-authentication plain-text-password hush",
+            "copy ftp://bob:hush@host/file flash:",
+            "/user add password=hush",
+        ] {
+            assert!(!loggable_command(command).contains("hush"), "{command}");
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Pairs as bytes for our own files. Unlike a packet, this keeps server-side attributes and needs
 //! neither a dictionary nor a secret. Files hold it, so it must never change.
 
-use crate::id::STORED_ID_LENGTH;
+use crate::attribute::STORED_ID_LENGTH;
 use crate::{AttributeId, Pair, PairList};
 
 impl PairList {

@@ -1,13 +1,10 @@
-//! Attributes as `Name = value`, the form of radclient and of detail files.
+//! Octets as text that is safe to print, and back.
 
 use std::fmt::{self, Write};
 
 use smallvec::SmallVec;
 
-use crate::{DataType, Dictionary, Pair, known, loggable_command};
-
-/// What stands in for a secret value.
-pub const HIDDEN: &str = "<hidden>";
+pub use crate::sensitive::HIDDEN;
 
 /// A buffer that text can be added to without failing.
 pub trait Append: Sized {
@@ -131,65 +128,4 @@ pub fn unescape(text: &[u8]) -> Vec<u8> {
         rest = &rest[length..];
     }
     out
-}
-
-impl Dictionary {
-    /// Appends `Name[:tag] = value`, secret or not.
-    pub fn print_pair(&self, pair: &Pair, out: &mut impl Append) {
-        self.print_name(pair, out);
-        out.append_bytes(b" = ");
-        self.print_value(pair, out);
-    }
-
-    /// `Name[:tag] = value` for a log or a trace: a secret value is left out.
-    pub fn describe(&self, pair: &Pair) -> String {
-        let mut out = Vec::new();
-        self.print_name(pair, &mut out);
-        let name = String::from_utf8_lossy(&out);
-        format!("{name} = {}", self.describe_value(pair))
-    }
-
-    pub fn describe_value(&self, pair: &Pair) -> String {
-        if self.is_secret(pair) {
-            return HIDDEN.to_owned();
-        }
-        let mut out = Vec::new();
-        if pair.id == known::TACACS_COMMAND {
-            let command = loggable_command(&String::from_utf8_lossy(&pair.value));
-            append_quoted(command.as_bytes(), &mut out);
-        } else {
-            self.print_value(pair, &mut out);
-        }
-        String::from_utf8_lossy(&out).into_owned()
-    }
-
-    pub fn print_name(&self, pair: &Pair, out: &mut impl Append) {
-        match self.by_id(pair.id) {
-            Some(attribute) => out.append_bytes(attribute.name.as_bytes()),
-            None => out.append_display(pair.id),
-        }
-        if pair.tag != 0 {
-            out.append_bytes(b":");
-            out.append_number(pair.tag.into());
-        }
-    }
-
-    /// Appends the value, in quotes if it is a string or a date.
-    pub fn print_value(&self, pair: &Pair, out: &mut impl Append) {
-        match self.by_id(pair.id) {
-            Some(attribute) if attribute.data_type == DataType::String => {
-                append_quoted(&pair.value, out);
-            }
-            Some(attribute) if attribute.data_type == DataType::Date => {
-                out.append_bytes(b"\"");
-                attribute.print(&pair.value, out);
-                out.append_bytes(b"\"");
-            }
-            Some(attribute) => attribute.print(&pair.value, out),
-            None => {
-                out.append_bytes(b"0x");
-                append_hex(&pair.value, out);
-            }
-        }
-    }
 }

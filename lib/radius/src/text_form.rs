@@ -1,12 +1,12 @@
-//! Reads radclient's text form: `Name = value` items, parted by commas or line breaks, with an empty
-//! line between packets. The lines of a detail record read the same way.
+//! Reads and prints radclient's text form: `Name = value` items, separated by commas or line breaks,
+//! with an empty line between packets. The lines of a detail record have the same form.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::codec::MAX_TAG;
-use crate::text::unescape;
-use crate::{Attribute, Dictionary, Pair, PairList};
+use crate::text::{Append, HIDDEN, append_hex, append_quoted, unescape};
+use crate::{Attribute, DataType, Dictionary, Pair, PairList, known, loggable_command};
 
 /// In both, an operator comes before any that is its first character.
 const ASSIGNMENTS: &[&str] = &[":=", "+=", "==", "="];
@@ -137,6 +137,67 @@ impl Dictionary {
                 message: format!("`{name}` cannot have this tag"),
                 span: span.start..scanner.at,
             }),
+        }
+    }
+}
+
+impl Dictionary {
+    /// Appends `Name[:tag] = value`, secret or not.
+    pub fn print_pair(&self, pair: &Pair, out: &mut impl Append) {
+        self.print_name(pair, out);
+        out.append_bytes(b" = ");
+        self.print_value(pair, out);
+    }
+
+    /// `Name[:tag] = value` for a log or a trace: a secret value is left out.
+    pub fn describe(&self, pair: &Pair) -> String {
+        let mut out = Vec::new();
+        self.print_name(pair, &mut out);
+        let name = String::from_utf8_lossy(&out);
+        format!("{name} = {}", self.describe_value(pair))
+    }
+
+    pub fn describe_value(&self, pair: &Pair) -> String {
+        if self.is_secret(pair) {
+            return HIDDEN.to_owned();
+        }
+        let mut out = Vec::new();
+        if pair.id == known::TACACS_COMMAND {
+            let command = loggable_command(&String::from_utf8_lossy(&pair.value));
+            append_quoted(command.as_bytes(), &mut out);
+        } else {
+            self.print_value(pair, &mut out);
+        }
+        String::from_utf8_lossy(&out).into_owned()
+    }
+
+    pub fn print_name(&self, pair: &Pair, out: &mut impl Append) {
+        match self.by_id(pair.id) {
+            Some(attribute) => out.append_bytes(attribute.name.as_bytes()),
+            None => out.append_display(pair.id),
+        }
+        if pair.tag != 0 {
+            out.append_bytes(b":");
+            out.append_number(pair.tag.into());
+        }
+    }
+
+    /// Appends the value, in quotes if it is a string or a date.
+    pub fn print_value(&self, pair: &Pair, out: &mut impl Append) {
+        match self.by_id(pair.id) {
+            Some(attribute) if attribute.data_type == DataType::String => {
+                append_quoted(&pair.value, out);
+            }
+            Some(attribute) if attribute.data_type == DataType::Date => {
+                out.append_bytes(b"\"");
+                attribute.print(&pair.value, out);
+                out.append_bytes(b"\"");
+            }
+            Some(attribute) => attribute.print(&pair.value, out),
+            None => {
+                out.append_bytes(b"0x");
+                append_hex(&pair.value, out);
+            }
         }
     }
 }
@@ -325,7 +386,7 @@ mod tests {
     }
 
     #[test]
-    fn empty_lines_part_packets_and_comments_do_not() {
+    fn empty_lines_separate_packets_and_comments_do_not() {
         assert_eq!(
             paragraphs(b"# head\n\na=1\n# note\nb=2\n \n\nc=3"),
             [8..23, 26..29]

@@ -51,7 +51,7 @@ impl Includes {
     pub fn resolve(loader: &Loader, name: &[u8], named_at: &Location) -> Vec<PathBuf> {
         let directory = named_at.source.path.parent().unwrap_or(loader.root());
         let path = directory.join(&*String::from_utf8_lossy(name));
-        if let Err(error) = loader.check_reach(&path) {
+        if let Err(error) = loader.check_confinement(&path) {
             let name = loader.name_of(&path);
             loader.error(named_at, format!("cannot read `{name}`: {error}"));
             return Vec::new();
@@ -92,9 +92,9 @@ fn is_meant_to_be_read(loader: &Loader, path: &Path, named_at: &Location) -> boo
     ];
     const BACKUPS: [&str; 4] = [".bak", ".old", ".orig", ".save"];
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let warn = |verdict: &str| {
+    let warn = |consequence: &str| {
         let message = format!(
-            "`{}` looks like a backup, and {verdict}",
+            "`{}` looks like a backup, and {consequence}",
             loader.name_of(path)
         );
         loader.warn(|| Diagnostic::warning(named_at, message).lint("backup-file"));

@@ -1,17 +1,26 @@
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{DecodeError, Diagnostic, Location, Place, Severity, Source, Table, decode};
+use super::{DecodeError, Diagnostic, Location, Place, Severity, Source, decode};
 
 /// Room for a `users` file of ten million entries.
 pub const MAX_FILE_SIZE: u64 = 1 << 30;
 /// Loading gives up after this many errors, and keeps no more warnings than this.
 pub const MAX_DIAGNOSTICS: usize = 500;
+
+/// The secret of the shipped configuration, and of every FreeRADIUS tutorial.
+pub const DEMO_SECRET: &str = "testing123";
+/// The password of the shipped configuration's user.
+pub const DEMO_PASSWORD: &str = "demo-password";
+
+const OTHERS_READ: u32 = 0o004;
+const OTHERS_ENTER: u32 = 0o001;
 
 /// Reads the files of one configuration directory and collects what is wrong with them.
 pub struct Loader {
@@ -19,7 +28,7 @@ pub struct Loader {
     confined: bool,
     linting: bool,
     /// The files whose permissions have been looked at.
-    pub(super) secret_files: RefCell<HashSet<PathBuf>>,
+    secret_files: RefCell<HashSet<PathBuf>>,
     noted_keys: Option<RefCell<Vec<(Place, &'static str)>>>,
     diagnostics: RefCell<Vec<Diagnostic>>,
     errors: Cell<usize>,
@@ -75,7 +84,7 @@ impl Loader {
         }
     }
 
-    /// Remembers each key that is asked for, so that a test can hold the manual to them.
+    /// Remembers each key that is asked for, so that a test can compare the manual with them.
     pub fn noting_keys(self) -> Self {
         Self {
             noted_keys: Some(RefCell::default()),
@@ -83,9 +92,9 @@ impl Loader {
         }
     }
 
-    pub(super) fn note_key(&self, table: &Table, key: &'static str) {
+    pub(super) fn note_key(&self, key: &'static str, table: impl FnOnce() -> Place) {
         if let Some(noted) = &self.noted_keys {
-            noted.borrow_mut().push((table.location().place(), key));
+            noted.borrow_mut().push((table(), key));
         }
     }
 
@@ -101,9 +110,9 @@ impl Loader {
         self.linting && self.errors.get() == 0
     }
 
-    pub(super) fn check_reach(&self, path: &Path) -> Result<(), ReadError> {
-        let climbs = path.components().any(|part| part == Component::ParentDir);
-        if self.confined && (climbs || !path.starts_with(&self.root)) {
+    pub(super) fn check_confinement(&self, path: &Path) -> Result<(), ReadError> {
+        let has_parent_dir = path.components().any(|part| part == Component::ParentDir);
+        if self.confined && (has_parent_dir || !path.starts_with(&self.root)) {
             Err(ReadError::Outside)
         } else {
             Ok(())
@@ -118,7 +127,7 @@ impl Loader {
     /// Reads a file. A relative path starts at the configuration directory.
     pub fn read(&self, path: &Path) -> Result<Arc<Source>, ReadError> {
         let path = self.root.join(path);
-        self.check_reach(&path)?;
+        self.check_confinement(&path)?;
         let bytes = decode(read_bytes(&path)?)?;
         Ok(Source::new(&self.name_of(&path), path, bytes))
     }
@@ -126,7 +135,7 @@ impl Loader {
     /// Reads a file that may not be text.
     pub fn read_binary(&self, path: &Path) -> Result<Vec<u8>, ReadError> {
         let path = self.root.join(path);
-        self.check_reach(&path)?;
+        self.check_confinement(&path)?;
         read_bytes(&path)
     }
 
@@ -228,6 +237,31 @@ impl Loader {
         });
     }
 
+    /// Takes note of a secret that is written out in the file of `location`. The shipped ones do
+    /// not count: they are public, and git checks every file out readable.
+    pub fn note_secret(&self, secret: &[u8], location: &Location) {
+        if secret != DEMO_SECRET.as_bytes() && secret != DEMO_PASSWORD.as_bytes() {
+            self.note_secret_file(&location.source.path, location);
+        }
+    }
+
+    /// Warns at `named_at`, once for each file.
+    pub fn note_secret_file(&self, path: &Path, named_at: &Location) {
+        if !self.is_linting() || self.secret_files.borrow().contains(path) {
+            return;
+        }
+        self.secret_files.borrow_mut().insert(path.to_owned());
+        if is_open_to_all(path, self.root()) {
+            let name = self.name_of(path);
+            self.lint(
+                "readable-secret",
+                named_at,
+                format!("`{name}` holds a secret, and everyone can read it"),
+                "take that right away with `chmod o-r`",
+            );
+        }
+    }
+
     pub fn error_count(&self) -> usize {
         self.errors.get()
     }
@@ -270,4 +304,18 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
         .read_to_end(&mut bytes)
         .map_err(describe)?;
     Ok(bytes)
+}
+
+/// A closed directory protects its files. Those above `root` do not count, because a configuration
+/// is often checked in one place and installed in another.
+fn is_open_to_all(path: &Path, root: &Path) -> bool {
+    let (Ok(path), Ok(root)) = (fs::canonicalize(path), fs::canonicalize(root)) else {
+        return false;
+    };
+    let grants = |path: &Path, right: u32| {
+        fs::metadata(path).is_ok_and(|metadata| metadata.permissions().mode() & right != 0)
+    };
+    let counts = |directory: &&Path| *directory == root || !root.starts_with(directory);
+    let mut directories = path.ancestors().skip(1).take_while(counts);
+    grants(&path, OTHERS_READ) && directories.all(|directory| grants(directory, OTHERS_ENTER))
 }

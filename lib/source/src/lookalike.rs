@@ -186,7 +186,7 @@ fn find_all(text: &str) -> Vec<Lookalike> {
         previous = character;
     }
     for word in words(text) {
-        found.extend(stray_letters(&word));
+        found.extend(mixed_script_letters(&word));
     }
     found.sort_by_key(|lookalike| lookalike.offset);
     found.dedup_by_key(|lookalike| lookalike.offset);
@@ -294,7 +294,7 @@ fn words(text: &str) -> Vec<Vec<(usize, char)>> {
 }
 
 /// The letters that let a word of two scripts pass for a word of one. In "VLANгости" none do.
-fn stray_letters(word: &[(usize, char)]) -> Vec<Lookalike> {
+fn mixed_script_letters(word: &[(usize, char)]) -> Vec<Lookalike> {
     let letters = || word.iter().copied();
     let latin: Vec<_> = letters()
         .filter(|&(_, letter)| script(letter) == Script::Latin)
@@ -330,7 +330,11 @@ fn stray_letters(word: &[(usize, char)]) -> Vec<Lookalike> {
         }];
     }
     let is_abbreviation = latin.len() > 1 && latin.iter().all(|(_, letter)| letter.is_uppercase());
-    if is_abbreviation || !latin.iter().all(|&(_, letter)| has_twin(letter)) {
+    if is_abbreviation
+        || !latin
+            .iter()
+            .all(|&(_, letter)| has_greek_or_cyrillic_lookalike(letter))
+    {
         return Vec::new();
     }
     vec![Lookalike {
@@ -341,7 +345,7 @@ fn stray_letters(word: &[(usize, char)]) -> Vec<Lookalike> {
 }
 
 /// Whether a letter of the basic Greek or Cyrillic alphabet looks like this Latin one.
-fn has_twin(latin: char) -> bool {
+fn has_greek_or_cyrillic_lookalike(latin: char) -> bool {
     let mut alphabets = ('\u{391}'..='\u{3c9}').chain('\u{400}'..='\u{45f}');
     alphabets.any(|letter| confusable_ascii(letter) == Some(latin))
 }
@@ -424,7 +428,7 @@ mod tests {
     }
 
     #[test]
-    fn honest_text_has_none() {
+    fn ordinary_text_has_none() {
         let texts = "иван; сара; josé; Nguyễn; Işık; Straße; Kaʻiulani; Mª; Ægir; 田中; 田中\u{3000}太郎; \
                      営業１課; Wi-Fiルーター; 김민준; Γιώργος; محمد; علی\u{200c}رضا; שרה; क्\u{200d}ष; สมชาย; \
                      иван@example.org; CORP\\иван; VLANгости; ITотдел; [a-zа-я]+; \\bиван\\b; a\tb; 5 €";

@@ -1,7 +1,5 @@
 use md5::{Digest, Md5};
 
-use crate::Malformed;
-
 pub const HEADER_LENGTH: usize = 12;
 /// RFC 8907 section 4.1 recommends it.
 pub const MAX_BODY_LENGTH: usize = 1 << 16;
@@ -27,6 +25,20 @@ pub struct Header {
     pub is_single_connect: bool,
     pub session: u32,
     pub body_length: usize,
+}
+
+/// Why octets are not a TACACS+ packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("its version is {0:#04x}, so it is not TACACS+")]
+    Version(u8),
+    #[error("its type is {0}, which is unknown")]
+    Kind(u8),
+    #[error("its body of {0} octets is longer than the limit of {MAX_BODY_LENGTH}")]
+    TooLong(u32),
+    /// RFC 8907 section 4.5: this is how a wrong key shows.
+    #[error("the lengths in its body do not add up")]
+    Lengths,
 }
 
 impl Header {

@@ -2,10 +2,10 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Dictionary, VendorFormat};
-use crate::attribute::ValueNames;
-use crate::id::VENDOR_SPECIFIC;
-use crate::{Attribute, AttributeId, DataType, HEADER_LENGTH, Hiding, MAX_PACKET_LENGTH, known};
+use crate::attribute::{VENDOR_SPECIFIC, ValueNames, VendorFormat};
+use crate::{
+    Attribute, AttributeId, DataType, Dictionary, HEADER_LENGTH, Hiding, MAX_PACKET_LENGTH, known,
+};
 
 /// Collects definitions. Where two names share a number, the later one is printed.
 #[derive(Clone, Default)]
@@ -41,6 +41,15 @@ pub struct UnusedValue {
     pub origin: usize,
 }
 
+/// Why a definition cannot follow an earlier one of the same name.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Conflict {
+    #[error("the server relies on `{0}`, so its number, type and encryption are fixed")]
+    Fixed(Box<str>),
+    #[error("`{0}` is already defined with another number ({1})")]
+    OtherNumber(Box<str>, AttributeId),
+}
+
 impl DictionaryBuilder {
     pub fn attribute(&self, name: &str) -> Option<&Attribute> {
         let index = self
@@ -53,8 +62,7 @@ impl DictionaryBuilder {
         self.attributes.get(*self.by_id.get(&id)?)
     }
 
-    /// Returns why the definition clashes with an earlier one, if it does.
-    pub(super) fn add_attribute(&mut self, attribute: Attribute) -> Result<(), String> {
+    pub(super) fn add_attribute(&mut self, attribute: Attribute) -> Result<(), Conflict> {
         let key: Box<str> = attribute.name.to_ascii_lowercase().into();
         if let Some(&index) = self.by_lowercase_name.get(&key) {
             let earlier = &self.attributes[index];
@@ -63,16 +71,10 @@ impl DictionaryBuilder {
                 && !(holds_bytes(earlier.data_type) && holds_bytes(attribute.data_type));
             let relied_on = known::ALL.iter().any(|(_, id)| *id == earlier.id);
             if relied_on && (moved || retyped || earlier.hiding != attribute.hiding) {
-                return Err(format!(
-                    "the server relies on `{}`, so its number, type and encryption are fixed",
-                    earlier.name
-                ));
+                return Err(Conflict::Fixed(earlier.name.clone()));
             }
             if moved && index >= self.built_in {
-                return Err(format!(
-                    "`{}` is already defined with another number ({})",
-                    earlier.name, earlier.id
-                ));
+                return Err(Conflict::OtherNumber(earlier.name.clone(), earlier.id));
             }
             if moved && self.by_id.get(&earlier.id) == Some(&index) {
                 self.by_id.remove(&earlier.id);
@@ -94,7 +96,7 @@ impl DictionaryBuilder {
             let names = self.value_names.entry(attribute.id).or_default();
             names.insert(&early.name, early.number);
         }
-        // Old dictionaries have other names for User-Password and its kin, without their flags.
+        // Old dictionaries have other names for User-Password and the like, without their flags.
         // Such a name works in rules, but packets are still decoded by the real definition.
         let shadows_known = known::ALL.iter().any(|(name, id)| {
             *id == attribute.id && self.built_in > 0 && !name.eq_ignore_ascii_case(&key)
@@ -160,7 +162,7 @@ impl DictionaryBuilder {
         self.vendor_formats.get(&vendor).copied()
     }
 
-    pub(super) fn seal_built_in(&mut self) {
+    pub(super) fn mark_built_in(&mut self) {
         self.built_in = self.attributes.len();
     }
 

@@ -1,35 +1,15 @@
-//! Attribute definitions, read from files in FreeRADIUS's format.
+//! Attribute definitions, read from files in FreeRADIUS's format and found by name.
 
 mod builder;
-mod built_in;
 mod parser;
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 pub use builder::{DictionaryBuilder, UnusedValue};
 pub use parser::{DictionaryError, FileParser, Include};
 
-use crate::{Attribute, AttributeId, DataType, Pair, closest_name};
-
-/// Every known attribute and vendor. Names ignore letter case.
-pub struct Dictionary {
-    by_lowercase_name: HashMap<Box<str>, Arc<Attribute>>,
-    by_id: HashMap<AttributeId, Arc<Attribute>>,
-    /// `by_id` again for attributes 0 to 255, which every packet is full of.
-    plain: Box<[Option<Arc<Attribute>>; 256]>,
-    vendor_formats: HashMap<u32, VendorFormat>,
-}
-
-/// How a vendor lays out its attributes inside Vendor-Specific: `format=T,L[,c]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct VendorFormat {
-    pub(crate) type_octets: usize,
-    pub(crate) length_octets: usize,
-    /// WiMAX: a flag octet says that the value goes on in the next attribute.
-    pub(crate) continuation: bool,
-}
+pub use crate::attribute::Dictionary;
+use crate::{Attribute, AttributeId, DataType, closest_name};
 
 impl Dictionary {
     /// The RFC, server-side and common vendor attributes.
@@ -56,19 +36,6 @@ impl Dictionary {
         Some(Arc::new(attribute))
     }
 
-    #[inline]
-    pub fn by_id(&self, id: AttributeId) -> Option<&Arc<Attribute>> {
-        match id.plain_number() {
-            Some(number) => self.plain(number),
-            None => self.by_id.get(&id),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn plain(&self, number: u8) -> Option<&Arc<Attribute>> {
-        self.plain[usize::from(number)].as_ref()
-    }
-
     /// The attribute name that `name` is most likely a misspelling of.
     pub fn suggest(&self, name: &str) -> Option<&str> {
         closest_name(name, self.attributes().map(|attribute| &*attribute.name))
@@ -77,36 +44,68 @@ impl Dictionary {
     pub fn attributes(&self) -> impl Iterator<Item = &Arc<Attribute>> {
         self.by_lowercase_name.values()
     }
+}
 
-    /// Whether the pair's value must stay out of logs and traces.
-    pub fn is_secret(&self, pair: &Pair) -> bool {
-        let attribute = self.by_id(pair.id.as_well_formed());
-        pair.tainted || attribute.is_some_and(|attribute| attribute.is_secret_value(&pair.value))
-    }
+macro_rules! dictionary_files {
+    ($($name:literal),* $(,)?) => {
+        [$(include_str!(concat!("../../../../dictionaries/dictionary.", $name))),*]
+    };
+}
 
-    pub(crate) fn vendor_format(&self, vendor: u32) -> Option<VendorFormat> {
-        self.vendor_formats.get(&vendor).copied()
+const FILES: &[&str] = &dictionary_files![
+    "rfc",
+    "server",
+    "adsl-forum",
+    "arista",
+    "aruba",
+    "chillispot",
+    "cisco",
+    "fortinet",
+    "freeradius",
+    "hp",
+    "huawei",
+    "juniper",
+    "microsoft",
+    "mikrotik",
+    "paloalto",
+    "ruckus",
+    "ubiquiti",
+    "wispr",
+];
+
+impl DictionaryBuilder {
+    /// Starts from the dictionaries that are compiled in. Later files may redefine their names.
+    pub fn with_built_in() -> Self {
+        let mut builder = Self::default();
+        for file in FILES {
+            let mut parser = FileParser::default();
+            for line in file.lines() {
+                if let Err(error) = parser.read_line(line, 0, &mut builder) {
+                    panic!("the built-in dictionary is wrong at `{line}`: {error}");
+                }
+            }
+        }
+        builder.mark_built_in();
+        builder
     }
 }
 
-impl VendorFormat {
-    /// The layout that RFC 2865 section 5.26 recommends.
-    pub(crate) const USUAL: Self = Self {
-        type_octets: 1,
-        length_octets: 1,
-        continuation: false,
-    };
+#[cfg(test)]
+mod tests {
+    use crate::{Dictionary, known};
 
-    pub(crate) fn header_length(self) -> usize {
-        self.type_octets + self.length_octets + usize::from(self.continuation)
+    #[test]
+    fn known_ids_match_the_files() {
+        let dictionary = Dictionary::built_in();
+        for (name, id) in known::ALL {
+            assert_eq!(dictionary.by_name(name).unwrap().id, *id, "{name}");
+        }
     }
 
-    /// What is left of one attribute after the vendor's number and this header.
-    pub(crate) fn room(self) -> usize {
-        253 - 4 - self.header_length()
-    }
-
-    pub(crate) fn max_number(self) -> u32 {
-        u32::MAX >> (32 - 8 * self.type_octets)
+    #[test]
+    fn every_file_is_compiled_in() {
+        let directory = concat!(env!("CARGO_MANIFEST_DIR"), "/../../dictionaries");
+        let files = std::fs::read_dir(directory).unwrap().count();
+        assert_eq!(files, super::FILES.len());
     }
 }

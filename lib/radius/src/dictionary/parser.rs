@@ -1,7 +1,7 @@
 use std::ops::Range;
 
-use super::{DictionaryBuilder, VendorFormat};
-use crate::id::VENDOR_SPECIFIC;
+use super::builder::DictionaryBuilder;
+use crate::attribute::{VENDOR_SPECIFIC, VendorFormat};
 use crate::value::parse_unsigned;
 use crate::{Attribute, AttributeId, DataType, Hiding, closest_name};
 
@@ -120,7 +120,7 @@ impl FileParser {
                 let optional = directive.contains('-');
                 return Ok(Some(Include { path, optional }));
             }
-            (other, _) => return Err(wrong_shape(*keyword, other)),
+            (other, _) => return Err(usage_error(*keyword, other)),
         }
         Ok(None)
     }
@@ -157,7 +157,7 @@ impl FileParser {
         }
         builder
             .add_attribute(attribute)
-            .map_err(|clash| name.error(clash))
+            .map_err(|conflict| name.error(conflict.to_string()))
     }
 
     fn place(
@@ -322,7 +322,7 @@ fn extended_carrier(format: Word, builder: &DictionaryBuilder) -> Result<u8> {
         .ok_or_else(|| format.is_not("format=Extended-Vendor-Specific-N, with N from 1 to 6"))
 }
 
-fn wrong_shape(keyword: Word, uppercase: &str) -> DictionaryError {
+fn usage_error(keyword: Word, uppercase: &str) -> DictionaryError {
     let usage = match uppercase {
         "ATTRIBUTE" => "NAME NUMBER TYPE [FLAGS]",
         "VALUE" => "ATTRIBUTE NAME NUMBER",

@@ -4,14 +4,26 @@ mod ascend;
 mod date;
 mod parse;
 mod print;
-mod zone;
 
 use std::cmp::Ordering;
 
 pub use date::{WEEKDAYS, local_zone};
-pub use parse::{ValueError, parse_unsigned};
+pub use parse::parse_unsigned;
 
 use crate::{Attribute, DataType};
+
+/// Why text is not a value of some attribute. It never quotes the text, which may be a password.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ValueError {
+    #[error("it has {length} octets, and at most {limit} fit")]
+    TooLong { length: usize, limit: usize },
+    #[error("it has {length} octets, and must have {wanted}")]
+    WrongLength { length: usize, wanted: usize },
+    #[error("the largest number that fits is {0}")]
+    OutOfRange(u64),
+    #[error("expected {0}")]
+    Expected(&'static str),
+}
 
 impl Attribute {
     /// Orders two values: numbers and addresses as numbers, everything else octet by octet.

@@ -3,21 +3,8 @@ use std::net::IpAddr;
 use data_encoding::HEXLOWER_PERMISSIVE;
 
 use super::date::{self, DateError};
-use super::{ascend, local_zone};
+use super::{ValueError, ascend, local_zone};
 use crate::{Attribute, DataType, MacAddress, Octets, known};
-
-/// Why text is not a value of some attribute. It never quotes the text, which may be a password.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ValueError {
-    #[error("it has {length} octets, and at most {limit} fit")]
-    TooLong { length: usize, limit: usize },
-    #[error("it has {length} octets, and must have {wanted}")]
-    WrongLength { length: usize, wanted: usize },
-    #[error("the largest number that fits is {0}")]
-    OutOfRange(u64),
-    #[error("expected {0}")]
-    Expected(&'static str),
-}
 
 impl Attribute {
     /// Reads a value. `tag` matters because it takes room from a string.
@@ -40,14 +27,6 @@ impl Attribute {
             return Err(ValueError::TooLong { length, limit });
         }
         Ok(value)
-    }
-
-    /// RFC 2868 section 3.3: without a tag octet, a first octet below 0x20 would be taken for one.
-    pub(crate) fn needs_tag_octet(&self, tag: u8, value: &[u8]) -> bool {
-        self.tagged
-            && self.data_type == DataType::String
-            && self.hiding.is_none()
-            && (tag != 0 || value.first().is_some_and(|first| *first < 0x20))
     }
 
     fn parse_typed(&self, text: &str) -> Result<Option<Octets>, ValueError> {
