@@ -9,7 +9,6 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-
 use radgate_source::{Setting, Table};
 
 /// The backends that some configuration uses. As one of the [`crate::Services`], it lets instances
@@ -33,8 +32,8 @@ impl<T> Default for InUse<T> {
 impl<T> InUse<T> {
     pub fn find(&self, is_wanted: impl Fn(&T) -> bool) -> Option<Arc<T>> {
         let known = self.0.lock();
-        let mut living = known.iter().filter_map(Weak::upgrade);
-        living.find(|backend| is_wanted(backend))
+        let mut in_use = known.iter().filter_map(Weak::upgrade);
+        in_use.find(|backend| is_wanted(backend))
     }
 
     pub fn add(&self, backend: T) -> Arc<T> {

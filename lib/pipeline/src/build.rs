@@ -1,3 +1,5 @@
+//! What a module is given while the configuration is loaded and checked.
+
 use std::any::{Any, TypeId};
 use std::cell::Cell;
 use std::path::Path;
@@ -6,10 +8,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_radius::{Attribute, Dictionary};
+use radgate_source::{Diagnostic, Loader, Location, Place, Setting};
 
-use crate::expansion::Template;
-use crate::{ModuleId, ModuleType, SiteId};
-use radgate_source::{Diagnostic, Loader, Location, Setting, Table};
+use crate::{ModuleId, Section, SiteId};
 
 /// What a module needs to compile its configuration.
 pub struct Build<'a> {
@@ -30,9 +31,18 @@ pub struct Instances {
     names: Vec<Arc<str>>,
     ids: HashMap<Arc<str>, ModuleId>,
     /// `None` where the type is unknown, which has been reported.
-    kinds: Vec<Option<ModuleType>>,
+    kinds: Vec<Option<TypeInfo>>,
     /// Whether a section, a policy or a query names it.
     named: Vec<Cell<bool>>,
+}
+
+/// What the loader has to know of a [`crate::ModuleType`] before its instances are built.
+#[derive(Clone, Copy)]
+pub(crate) struct TypeInfo {
+    pub(crate) name: &'static str,
+    pub(crate) answers_queries: bool,
+    pub(crate) may_find_users: bool,
+    pub(crate) declares_reply_items: bool,
 }
 
 /// What modules keep across reloads, such as an open file: one value of each type.
@@ -54,25 +64,6 @@ impl Build<'_> {
         attribute
     }
 
-    /// Compiles a setting that may hold expansions, but no module queries.
-    pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
-        match table.get(key) {
-            Some(setting) => self.template_of(setting),
-            None => Template::compile(default.as_bytes(), &table.location(), self),
-        }
-    }
-
-    pub fn template_of(&self, setting: Setting) -> Option<Template> {
-        let location = setting.location();
-        let template = Template::compile(setting.string()?.as_bytes(), &location, self)?;
-        if template.has_queries() {
-            self.loader
-                .error(&location, "a module can be queried only from a policy");
-            return None;
-        }
-        Some(template)
-    }
-
     /// The Auth-Type that picks the instance of this name.
     pub fn auth_type_of(&self, instance: &str) -> Option<u32> {
         let auth_type = self.dictionary.by_id(radgate_radius::known::AUTH_TYPE)?;
@@ -87,7 +78,7 @@ impl Build<'_> {
 
     /// The site that a setting names. One that does not exist is reported.
     pub fn site(&self, name: Setting) -> Option<SiteId> {
-        crate::pipeline::find_site(self.site_names, name)
+        find_site(self.site_names, name)
     }
 
     /// Looks a module instance up, and reports at `location` if there is none.
@@ -112,7 +103,7 @@ impl Build<'_> {
 }
 
 impl Instances {
-    pub(crate) fn add(&mut self, name: &str, kind: Option<ModuleType>) {
+    pub(crate) fn add(&mut self, name: &str, kind: Option<TypeInfo>) {
         self.ids.insert(name.into(), ModuleId(self.names.len()));
         self.names.push(name.into());
         self.kinds.push(kind);
@@ -166,4 +157,53 @@ impl Services {
             .downcast()
             .expect("a service is filed under its own type")
     }
+}
+
+/// Where each part of a configuration runs, for the lints that no module can decide alone.
+#[derive(Default)]
+pub struct Usage {
+    /// Where each definition, such as a policy, runs. It goes by place, because instances share files.
+    pub(crate) definitions: HashMap<Place, Reach>,
+    pub(crate) listings: HashMap<ModuleId, Vec<Listed>>,
+}
+
+#[derive(Default)]
+pub struct Reach {
+    pub sections: Vec<Section>,
+    /// Something that may have added to the reply before the definition starts.
+    pub reply_from: Option<String>,
+    /// The reply may hold something when its module starts.
+    pub reply_may_be_filled: bool,
+}
+
+/// One mention of an instance in a section.
+pub struct Listed {
+    pub section: Section,
+    pub location: Location,
+    /// Nothing that runs earlier can have added to the reply.
+    pub reply_is_empty: bool,
+    /// The site's `authenticate` has an entry for the Auth-Type that is named like the instance.
+    pub is_authenticator: bool,
+    /// Something earlier in the section may have found the user's password.
+    pub follows_a_store: bool,
+}
+
+impl Usage {
+    /// `None` if nothing runs the definition at `place`.
+    pub fn of(&self, place: &Place) -> Option<&Reach> {
+        self.definitions.get(place)
+    }
+
+    pub fn listings_of(&self, id: ModuleId) -> &[Listed] {
+        self.listings.get(&id).map_or(&[], Vec::as_slice)
+    }
+}
+
+pub(crate) fn find_site(names: &[&str], setting: Setting) -> Option<SiteId> {
+    let name = setting.string()?;
+    let index = names.iter().position(|known| *known == name);
+    if index.is_none() {
+        setting.unknown("site", names.iter().copied());
+    }
+    Some(SiteId(index? + 1))
 }

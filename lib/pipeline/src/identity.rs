@@ -1,4 +1,4 @@
-//! Whose login a request is, and how far that has been proved.
+//! How the user's name changes during a login: by a store's spelling, and by what EAP proves.
 //!
 //! An EAP tunnel has two names: the outer one, which the device makes up, and the one that it proves
 //! inside. Once that is known, every module finds the proved name in User-Name, Stripped-User-Name
@@ -7,6 +7,7 @@
 
 use radgate_radius::{AttributeId, Pair, PairList, known};
 
+use crate::request::{EapClaim, IdentityState, TwoNames};
 use crate::{ModuleId, Request};
 
 /// The attributes that name the user.
@@ -19,23 +20,6 @@ const GRANT_NOTHING: [AttributeId; 3] = [
     known::TOTP_STATUS,
 ];
 
-/// What is known of the user at one point of a request.
-#[derive(Clone, Copy)]
-pub enum Identity<'a> {
-    /// The word of the device or the NAS. In a login, `authenticate` has yet to check it.
-    Claimed(UserName<'a>),
-    Proved(ProvedName<'a>),
-    /// The outer name of a tunnel that ends at a home server, where anyone may have been inside.
-    Unprovable(UserName<'a>),
-}
-
-#[derive(Clone, Copy)]
-pub struct UserName<'a>(&'a PairList);
-
-/// The name of someone whom the flow has authenticated. Nothing else can make one.
-#[derive(Clone, Copy)]
-pub struct ProvedName<'a>(UserName<'a>);
-
 /// The user of an inner request that was accepted, for the request that carried it.
 #[derive(Clone)]
 pub struct InnerIdentity {
@@ -45,88 +29,7 @@ pub struct InnerIdentity {
     found_by: Vec<ModuleId>,
 }
 
-#[derive(Default)]
-pub(crate) enum IdentityState {
-    #[default]
-    Claimed,
-    /// The same in a round of EAP, which may turn out to prove another name.
-    ClaimedByEap(Box<EapClaim>),
-    Proved,
-    ProvedInTunnel(Box<TwoNames>),
-    Unprovable,
-}
-
-/// What it takes to forget all that came of a claimed name.
-pub(crate) struct EapClaim {
-    /// The request list before `authorize`.
-    received: PairList,
-    /// What user stores have put into that list.
-    from_stores: Vec<AttributeId>,
-    /// What they have put into the control list.
-    control_from_stores: Vec<AttributeId>,
-}
-
-/// One set of [`NAMES`] is in the request list, and the other is here.
-pub(crate) struct TwoNames {
-    other: PairList,
-    shows_proved: bool,
-}
-
-impl<'a> Identity<'a> {
-    /// The name, whether or not it is proved. It will do to restrict someone, but not to grant.
-    pub fn name(self) -> UserName<'a> {
-        match self {
-            Self::Claimed(name) | Self::Unprovable(name) | Self::Proved(ProvedName(name)) => name,
-        }
-    }
-}
-
-impl<'a> UserName<'a> {
-    /// User-Name.
-    pub fn whole(self) -> Option<&'a [u8]> {
-        self.0.value(known::USER_NAME)
-    }
-
-    /// Stripped-User-Name, or else User-Name.
-    #[inline]
-    pub fn stripped(self) -> Option<&'a [u8]> {
-        self.0.value(known::STRIPPED_USER_NAME).or(self.whole())
-    }
-}
-
-impl IdentityState {
-    /// Whether a module can run on the lists as they are, with nothing to note afterwards.
-    #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
-        !matches!(self, Self::ClaimedByEap(_) | Self::ProvedInTunnel(_))
-    }
-}
-
 impl Request {
-    #[inline]
-    pub fn identity(&self) -> Identity<'_> {
-        let listed = UserName(&self.lists.request);
-        match &self.identity {
-            IdentityState::Claimed | IdentityState::ClaimedByEap(_) => Identity::Claimed(listed),
-            IdentityState::ProvedInTunnel(names) if !names.shows_proved => {
-                Identity::Proved(ProvedName(UserName(&names.other)))
-            }
-            IdentityState::Proved | IdentityState::ProvedInTunnel(_) => {
-                Identity::Proved(ProvedName(listed))
-            }
-            IdentityState::Unprovable => Identity::Unprovable(listed),
-        }
-    }
-
-    /// The name to look the user up by. There is none if nothing will ever prove it.
-    #[inline]
-    pub fn lookup_name(&self) -> Option<&[u8]> {
-        match self.identity() {
-            Identity::Claimed(name) | Identity::Proved(ProvedName(name)) => name.stripped(),
-            Identity::Unprovable(_) => None,
-        }
-    }
-
     /// For a store that has found the user `asked` under the name `stored`. Databases and directories
     /// may ignore accents and the like, so its spelling becomes the Stripped-User-Name, which makes
     /// all spellings one account to the modules after it.
@@ -197,12 +100,6 @@ impl Request {
                 .extend(added(request, &self.lists.request));
             let in_control = added(control, &self.lists.control);
             claim.control_from_stores.extend(in_control);
-        }
-    }
-
-    pub(crate) fn note_authenticated(&mut self) {
-        if matches!(self.identity(), Identity::Claimed(_)) {
-            self.identity = IdentityState::Proved;
         }
     }
 

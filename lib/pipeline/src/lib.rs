@@ -1,57 +1,59 @@
 //! What happens to a request: its lists, the sections that it passes through, the [`Module`] trait,
-//! and the parts that modules share (expansions, comparisons, edits and the trace).
+//! and the parts that modules share.
+//!
+//! The files form layers, and each imports only from its own layer and those before it:
+//!
+//! 1. `section`, `list_name`, `trace` and `request`: the request, and the words that describe it.
+//! 2. `build`, `reference`, `realm`, `queue` and `network`: what a module is given.
+//! 3. `module`: the trait, the [`Pipeline`] of instances, and the [`Context`] that runs them.
+//! 4. [`expansion`], [`matching`], [`edit`] and [`program`]: parts to build modules from.
+//! 5. [`flow`] takes a request through the sections, and `load` makes the pipeline.
 
 pub mod accounting;
-mod authentication_lint;
 pub mod backend;
 pub mod batch;
 mod build;
-mod calls;
-mod code;
 pub mod edit;
+mod expanded;
 pub mod expansion;
-mod failure_message;
 pub mod flow;
 mod identity;
-mod lists;
+mod list_name;
+mod literal;
+mod load;
 pub mod matching;
 mod module;
-mod pipeline;
+mod network;
+mod outage;
+mod pattern;
 pub mod program;
-mod progress;
 pub mod queue;
 mod realm;
 mod recent;
 mod reference;
 mod request;
+mod schedule;
 mod section;
-mod selection;
-mod site;
+mod session_state;
 mod slow;
-mod status;
-mod stored_clients;
 pub mod trace;
-mod usage;
 pub mod windows_name;
 
-pub use build::{Build, Instances, Services};
-pub use code::Code;
-pub use identity::{Identity, InnerIdentity, ProvedName, UserName};
-pub use lists::{ListName, Lists};
+pub use build::{Build, Instances, Listed, Reach, Services, Usage};
+pub use identity::InnerIdentity;
+pub use list_name::ListName;
+pub use load::PipelineSettings;
 pub use module::{
-    AnswerQueries, BoxFuture, Branch, Capabilities, Check, Context, ControlFlow, Host, Module,
-    ModuleId, Outcome, QueryError, ReportStatus, RunDry, Start, StoreClients,
+    AnswerQueries, Branch, Capabilities, Check, ClientFeed, ClientsChanged, Context, ControlFlow,
+    Entry, Expiry, Host, Instance, Module, ModuleStatus, ModuleType, Pipeline, QueryError,
+    ReportStatus, RunDry, Site, Start, StoreClients, StoredClient,
 };
-pub use pipeline::{Instance, ModuleType, Pipeline, PipelineSettings};
-pub use progress::BackendFault;
 pub use realm::{PoolId, Realm, Realms};
 pub use recent::RecentMap;
-pub use reference::{Reference, Scope};
-pub use request::{Cause, ClientLabels, DryRun, Request, RequestKind};
-pub use section::Section;
-pub use selection::{Index, Selection};
-pub use site::{Entry, Site, SiteId};
+pub use reference::{Index, Reference, Scope, Selection};
+pub use request::{
+    BackendFault, Cause, ClientLabels, DryRun, Identity, Lists, ProvedName, Request, RequestKind,
+    UserName,
+};
+pub use section::{BoxFuture, Code, ModuleId, Outcome, Section, SiteId};
 pub use slow::{SlowError, SlowPool};
-pub use status::{Expiry, ModuleStatus};
-pub use stored_clients::{ClientFeed, ClientsChanged, StoredClient};
-pub use usage::{Listed, Reach, Usage};

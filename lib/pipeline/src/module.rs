@@ -1,20 +1,25 @@
-use std::pin::Pin;
+//! The [`Module`] trait with its optional capabilities, the [`Pipeline`] that holds the instances,
+//! and the [`Context`] that runs the entries of a section.
+//!
+//! They are one file because each needs the others: a module is handed a context, through which it
+//! may run other modules of the pipeline.
+
 use std::sync::Arc;
-use std::task::{self, Poll};
 
+use jiff::Timestamp;
 use radgate_radius::Dictionary;
+use radgate_source::{Location, Place, Table};
+use tokio::sync::{Notify, watch};
 
-use crate::expansion::Piece;
-use crate::flow::Network;
-use crate::queue::Queue;
+use crate::expanded::Piece;
+use crate::network::Network;
+use crate::queue::{Queue, QueueLimits};
+use crate::session_state::SessionStates;
 use crate::trace::Step;
 use crate::{
-    Build, ClientFeed, Code, Identity, Instance, ModuleStatus, Pipeline, Request, Scope, Section,
-    SiteId, Usage,
+    BoxFuture, Build, Code, Identity, ModuleId, Outcome, Realms, Request, Scope, Section, SiteId,
+    Usage,
 };
-use radgate_source::{Location, Place};
-
-pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// A configured step that sections and policies can run.
 pub trait Module: Send + Sync {
@@ -25,6 +30,78 @@ pub trait Module: Send + Sync {
     /// What the module does besides running.
     fn capabilities(&self) -> Capabilities<'_> {
         Capabilities::default()
+    }
+}
+
+/// One line of the module registry.
+#[derive(Clone, Copy)]
+pub struct ModuleType {
+    pub name: &'static str,
+    /// The instances that exist without a table of their own.
+    pub default_instances: &'static [&'static str],
+    /// Whether `%{INSTANCE:query}` can ask it.
+    pub answers_queries: bool,
+    /// For lints: whether it might store a password, or get a login accepted without one.
+    pub(crate) may_find_users: bool,
+    /// For lints: whether it leaves the reply alone unless [`Check::adds_to_reply`] says otherwise.
+    pub(crate) declares_reply_items: bool,
+    pub(crate) is_safe_in_dry_run: bool,
+    pub(crate) sees_outer_name: bool,
+    /// Builds the instance of the given name. It asks the table for every key that it knows, and
+    /// reports each mistake before it gives `None`.
+    pub build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
+}
+
+impl ModuleType {
+    pub const fn new(
+        name: &'static str,
+        build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
+    ) -> Self {
+        Self {
+            name,
+            default_instances: &[],
+            answers_queries: false,
+            may_find_users: true,
+            declares_reply_items: false,
+            is_safe_in_dry_run: false,
+            sees_outer_name: false,
+            build,
+        }
+    }
+
+    pub const fn with_default_instances(mut self, names: &'static [&'static str]) -> Self {
+        self.default_instances = names;
+        self
+    }
+
+    pub const fn finding_no_users(mut self) -> Self {
+        self.may_find_users = false;
+        self
+    }
+
+    pub const fn declaring_reply_items(mut self) -> Self {
+        self.declares_reply_items = true;
+        self
+    }
+
+    pub const fn answering_queries(mut self) -> Self {
+        self.answers_queries = true;
+        self
+    }
+
+    /// Declares that in a dry run [`Module::run`] and [`AnswerQueries::answer`] change nothing outside
+    /// the request, so that `explain`, `test` and `replay` may call them. For any other type they
+    /// call [`RunDry::dry_run`].
+    pub const fn safe_in_dry_run(mut self) -> Self {
+        self.is_safe_in_dry_run = true;
+        self
+    }
+
+    /// For a type that deals with the packet as the NAS knows it, and looks nobody up. After an EAP
+    /// tunnel, any other type is shown the proved name in place of the outer one.
+    pub const fn seeing_outer_name(mut self) -> Self {
+        self.sees_outer_name = true;
+        self
     }
 }
 
@@ -42,11 +119,11 @@ pub struct Capabilities<'a> {
     pub queries: Option<&'a dyn AnswerQueries>,
 }
 
-/// For a module that writes, sends or uses up something. A dry run passes over a module that has
-/// neither this nor a type that is [`crate::ModuleType::safe_in_dry_run`].
+/// For a module that writes, sends or uses up something. A dry run skips a module that has neither
+/// this nor a type that is [`ModuleType::safe_in_dry_run`].
 pub trait RunDry: Sync {
     /// Takes the place of [`Module::run`] in `explain`, `test` and `replay`, and may only read. It
-    /// gives the code that success would, and says in the cause what it left undone.
+    /// gives the code that success would, and tells [`Request::set_cause`] what it left undone.
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a>;
 }
 
@@ -102,13 +179,54 @@ pub trait ReportStatus: Sync {
     }
 }
 
+/// Something about a module that monitoring should know.
+pub enum ModuleStatus {
+    /// A service of its own, such as a database.
+    Backend {
+        is_up: bool,
+    },
+    /// The store that several modules share.
+    SharedState {
+        is_up: bool,
+    },
+    /// What it holds on disk and has yet to deliver.
+    Backlog {
+        bytes: u64,
+    },
+    Expiry(Expiry),
+}
+
+/// When a certificate or a CRL ceases to be valid.
+pub struct Expiry {
+    /// `certificate`, `ca`, `crl`, or `ocsp` for a stapled response.
+    pub kind: &'static str,
+    /// For a CRL, its issuer.
+    pub subject: String,
+    pub time: Timestamp,
+}
+
 /// For a module that can read clients from its store.
 pub trait StoreClients: Sync {
     /// They come once the module has started.
     fn stored_clients(&self) -> Option<ClientFeed>;
 }
 
-/// For a module whose type is [`crate::ModuleType::answering_queries`].
+#[derive(PartialEq, Eq)]
+pub struct StoredClient {
+    pub name: String,
+    /// As the store has it, so perhaps no address at all.
+    pub address: String,
+    pub secret: Vec<u8>,
+}
+
+/// A module's latest list. It is `None` until the first attempt to read one has ended.
+pub type ClientFeed = watch::Receiver<Option<Arc<[StoredClient]>>>;
+
+/// The service by which a module tells the server that its list has changed.
+#[derive(Default)]
+pub struct ClientsChanged(pub Notify);
+
+/// For a module whose type is [`ModuleType::answering_queries`].
 pub trait AnswerQueries: Sync {
     /// Answers `%{INSTANCE:query}`. Substituted pieces are users' text, which the module must keep
     /// from being read as syntax.
@@ -145,16 +263,177 @@ pub struct Branch {
     pub if_missed: String,
 }
 
-/// A module's code, now or later. Only the second kind costs an allocation.
-#[must_use]
-pub enum Outcome<'a> {
-    Done(Code),
-    Waiting(BoxFuture<'a, Code>),
+/// A live configuration, for a module that runs requests of its own. Keep it only as a `Weak`.
+pub trait Host: Network + Send {
+    fn pipeline(&self) -> &Pipeline;
 }
 
-/// The position of an instance in its [`Pipeline`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ModuleId(pub(crate) usize);
+/// Everything that decides a request, compiled and immutable.
+pub struct Pipeline {
+    pub dictionary: Arc<Dictionary>,
+    pub realms: Realms,
+    pub max_proxy_hops: usize,
+    pub queue_limits: QueueLimits,
+    pub(crate) session_states: Arc<SessionStates>,
+    pub(crate) instances: Vec<Instance>,
+    pub(crate) sites: Vec<Site>,
+    /// Checks a stored password when no Auth-Type is set and the site lists no such module.
+    pub(crate) fallback_authenticators: Vec<Entry>,
+}
+
+pub struct Instance {
+    pub name: Arc<str>,
+    pub module: Box<dyn Module>,
+    pub(crate) kind: ModuleType,
+    /// Copied from its capabilities, because each login needs it.
+    pub(crate) auth_type: Option<u32>,
+    /// The Auth-Type that has this instance's name.
+    pub(crate) named_auth_type: Option<u32>,
+}
+
+impl Instance {
+    pub fn capabilities(&self) -> Capabilities<'_> {
+        self.module.capabilities()
+    }
+
+    pub(crate) fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
+        let module = self.capabilities().control_flow;
+        module.map_or_else(Vec::new, |module| module.calls(section))
+    }
+
+    pub(crate) fn adds_to_reply(&self, section: Section) -> bool {
+        let module = self.capabilities().check;
+        module.is_some_and(|module| module.adds_to_reply(section))
+    }
+}
+
+impl Pipeline {
+    pub fn find_site(&self, name: &str) -> Option<SiteId> {
+        self.sites
+            .iter()
+            .rposition(|site| *site.name == *name)
+            .map(SiteId)
+    }
+
+    pub fn find_instance(&self, name: &str) -> Option<ModuleId> {
+        let mut instances = self.instances.iter();
+        instances
+            .position(|instance| *instance.name == *name)
+            .map(ModuleId)
+    }
+
+    pub fn instances(&self) -> &[Instance] {
+        &self.instances
+    }
+
+    #[inline]
+    pub fn instance(&self, id: ModuleId) -> &Instance {
+        &self.instances[id.0]
+    }
+
+    #[inline]
+    pub fn site(&self, id: SiteId) -> &Site {
+        &self.sites[id.0]
+    }
+}
+
+/// `[sections]`, or one of the `[sites]`: a list of entries for each section.
+pub struct Site {
+    pub name: Arc<str>,
+    /// Whether a stored password is checked although nothing chose or listed its module.
+    pub(crate) authenticates_implicitly: bool,
+    /// Whether a login gets silence in place of a reject when a backend is down.
+    pub(crate) discards_on_outage: bool,
+    pub(crate) sections: [Vec<Entry>; Section::ALL.len()],
+}
+
+/// A module or a group of them, with what its codes are replaced by.
+pub struct Entry {
+    pub(crate) target: Target,
+    pub(crate) overrides: Vec<(Code, Override)>,
+}
+
+pub(crate) enum Target {
+    Module(ModuleId),
+    Group(Grouping, Vec<Entry>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Grouping {
+    /// In order, until one does not fail.
+    Redundant,
+    /// One, picked at random.
+    LoadBalance,
+    /// From a random start, until one does not fail.
+    RedundantLoadBalance,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Override {
+    Replace(Code),
+    /// Keep the code and end the section.
+    Return,
+}
+
+/// What an entry or a section ended with.
+#[derive(Clone, Copy)]
+pub(crate) struct EntryResult {
+    pub(crate) code: Code,
+    /// The module that ran last.
+    pub(crate) module: Option<ModuleId>,
+    returns: bool,
+}
+
+impl Site {
+    #[inline]
+    pub fn entries(&self, section: Section) -> &[Entry] {
+        &self.sections[section as usize]
+    }
+}
+
+impl Entry {
+    /// A module with no overrides.
+    pub fn module(id: ModuleId) -> Self {
+        Self {
+            target: Target::Module(id),
+            overrides: Vec::new(),
+        }
+    }
+
+    /// Whether the entry is, or holds, a module for which `wanted` is true.
+    pub(crate) fn has_module(&self, wanted: &impl Fn(ModuleId) -> bool) -> bool {
+        match &self.target {
+            Target::Module(id) => wanted(*id),
+            Target::Group(_, members) => members.iter().any(|member| member.has_module(wanted)),
+        }
+    }
+
+    fn apply_overrides(&self, mut result: EntryResult, request: &mut Request) -> EntryResult {
+        let code = result.code;
+        match self.overrides.iter().find(|(from, _)| *from == code) {
+            Some((_, Override::Replace(replacement))) => {
+                request.trace(None, || {
+                    Step::Note(format!("{code} counts as {replacement}"))
+                });
+                if request.cause.is_none() {
+                    request.set_cause(format!("its {code} counts as {replacement}"));
+                }
+                result.code = *replacement;
+            }
+            Some((_, Override::Return)) => result.returns = true,
+            None => {}
+        }
+        result
+    }
+}
+
+impl EntryResult {
+    pub(crate) const NOTHING: Self = Self {
+        code: Code::Noop,
+        module: None,
+        returns: false,
+    };
+}
 
 /// Where a module is running.
 #[derive(Clone, Copy)]
@@ -163,35 +442,6 @@ pub struct Context<'a> {
     pub network: &'a dyn Network,
     pub site: SiteId,
     pub section: Section,
-}
-
-/// A live configuration, for a module that runs requests of its own. Keep it only as a `Weak`.
-pub trait Host: Network + Send {
-    fn pipeline(&self) -> &Pipeline;
-}
-
-impl<'a> Outcome<'a> {
-    pub fn wait(future: impl Future<Output = Code> + Send + 'a) -> Self {
-        Self::Waiting(Box::pin(future))
-    }
-}
-
-impl From<Code> for Outcome<'_> {
-    fn from(code: Code) -> Self {
-        Self::Done(code)
-    }
-}
-
-impl Future for Outcome<'_> {
-    type Output = Code;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<Code> {
-        match self.get_mut() {
-            Self::Done(code) => Poll::Ready(*code),
-            Self::Waiting(future) => future.as_mut().poll(task),
-        }
-    }
 }
 
 impl<'a> Context<'a> {
@@ -265,5 +515,69 @@ impl<'a> Context<'a> {
         }
         request.trace_leave(code);
         code
+    }
+
+    /// Runs entries as a section does: until one gives a stop code. Otherwise the result is the
+    /// best of their codes.
+    pub fn run_list(self, entries: &'a [Entry], request: &'a mut Request) -> Outcome<'a> {
+        Outcome::wait(async move { self.run_entries(entries, request).await.code })
+    }
+
+    pub(crate) async fn run_entries(self, entries: &[Entry], request: &mut Request) -> EntryResult {
+        let mut best: Option<EntryResult> = None;
+        for entry in entries {
+            let result = match &entry.target {
+                Target::Module(id) => EntryResult {
+                    code: self.run_module(*id, request).await,
+                    module: Some(*id),
+                    returns: false,
+                },
+                Target::Group(grouping, members) => {
+                    self.run_group(*grouping, members, request).await
+                }
+            };
+            let result = entry.apply_overrides(result, request);
+            if self.section.ends_on(result.code) || result.returns {
+                return result;
+            }
+            if best.is_none_or(|best| result.code >= best.code) {
+                best = Some(result);
+            }
+            if request.ends_section {
+                break;
+            }
+        }
+        best.unwrap_or(EntryResult::NOTHING)
+    }
+
+    /// Boxed, because groups nest.
+    fn run_group(
+        self,
+        grouping: Grouping,
+        members: &'a [Entry],
+        request: &'a mut Request,
+    ) -> BoxFuture<'a, EntryResult> {
+        Box::pin(async move {
+            let start = match grouping {
+                Grouping::Redundant => 0,
+                _ => rand::random_range(0..members.len().max(1)),
+            };
+            let mut result = EntryResult::NOTHING;
+            for member in members.iter().cycle().skip(start).take(members.len()) {
+                result = self
+                    .run_entries(std::slice::from_ref(member), request)
+                    .await;
+                if result.code != Code::Fail || grouping == Grouping::LoadBalance {
+                    break;
+                }
+            }
+            result
+        })
+    }
+}
+
+impl From<Context<'_>> for QueueLimits {
+    fn from(context: Context) -> Self {
+        context.pipeline.queue_limits
     }
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use radgate_source::{Diagnostic, Setting, Table};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
@@ -14,7 +15,6 @@ use tokio::sync::Semaphore;
 use crate::expansion::Template;
 use crate::queue::{Concurrency, Queue};
 use crate::{Build, Code, Scope};
-use radgate_source::{Diagnostic, Setting, Table};
 
 const MAX_OUTPUT: usize = 64 << 10;
 const SEARCH_PATH: &str = "/usr/local/bin:/usr/bin:/bin";

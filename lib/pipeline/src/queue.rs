@@ -9,15 +9,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use radgate_radius::known;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::{Context, Request};
+use crate::Request;
+use crate::request::starts_eap;
 
 /// A queue is congested once its oldest request has waited this long.
 const CONGESTED_AFTER: Duration = Duration::from_millis(100);
 
-/// A congested queue takes this many more requests, which rides out a stall. After that it takes only
+/// A congested queue takes this many more requests, which is enough for a short stall. After that it takes only
 /// two for each that it serves, because waiting in vain costs more than being shed at once.
 const MAX_CREDIT: usize = 4096;
 const CREDIT_FOR_A_TURN: usize = 2;
@@ -68,7 +70,7 @@ struct State {
     concurrency: Concurrency,
     limit: usize,
     in_flight: usize,
-    /// For each priority, the oldest first. Some may have left.
+    /// For each priority, the oldest first. Some may have been cancelled.
     waiting: [VecDeque<Waiter>; 3],
     credit: usize,
     outages_in_a_row: usize,
@@ -106,6 +108,20 @@ impl Default for QueueLimits {
     }
 }
 
+impl Request {
+    pub fn priority(&self) -> Priority {
+        let attributes = &self.lists.request;
+        let answers_a_challenge = attributes.has(known::STATE) && !starts_eap(self);
+        if self.is_inner() || answers_a_challenge || self.progress.is_unrepeatable {
+            Priority::Conversation
+        } else if self.progress.has_had_a_permit {
+            Priority::UnderWay
+        } else {
+            Priority::New
+        }
+    }
+}
+
 impl Queue {
     pub fn new(concurrency: Concurrency) -> Self {
         Self(Arc::new(Mutex::new(State {
@@ -119,15 +135,19 @@ impl Queue {
     }
 
     /// Waits for the request's turn. Without one, the request has been shed or has met an outage,
-    /// and the module gives `fail`.
-    pub async fn enter(&self, context: Context<'_>, request: &mut Request) -> Option<Permit> {
-        self.enter_as(request.priority(), context, request).await
+    /// and the module gives `fail`. A module passes its [`crate::Context`] for the limits.
+    pub async fn enter(
+        &self,
+        limits: impl Into<QueueLimits>,
+        request: &mut Request,
+    ) -> Option<Permit> {
+        self.enter_as(request.priority(), limits, request).await
     }
 
     pub async fn enter_as(
         &self,
         priority: Priority,
-        context: Context<'_>,
+        limits: impl Into<QueueLimits>,
         request: &mut Request,
     ) -> Option<Permit> {
         let arrival = Instant::now();
@@ -138,12 +158,12 @@ impl Queue {
         if !request.may_wait() {
             return None;
         }
-        let limits = context.pipeline.queue_limits;
+        let limits: QueueLimits = limits.into();
         let time_left = limits.max_time.saturating_sub(request.progress.queued_for);
         let turn = match Instant::from_std(deadline) {
             deadline if deadline <= arrival => Err(Refusal::TooLate),
             // It cannot be tried again, here or at another server.
-            deadline if request.progress.is_spent => {
+            deadline if request.progress.is_unrepeatable => {
                 self.wait(priority, arrival, deadline, limits.max_length)
                     .await
             }
@@ -155,7 +175,7 @@ impl Queue {
         match turn {
             Ok(mut permit) => {
                 request.progress.queued_for += permit.granted.saturating_duration_since(arrival);
-                request.progress.has_had_a_turn = true;
+                request.progress.has_had_a_permit = true;
                 permit.outages = request.progress.outages;
                 return Some(permit);
             }
@@ -171,15 +191,18 @@ impl Queue {
     /// Whether requests have been waiting for a while, so that more would only be shed.
     pub fn is_congested(&self) -> bool {
         let mut state = self.0.lock();
-        state.forget_departed();
+        state.remove_cancelled();
         let now = Instant::now();
-        state.waiting.iter().any(|line| is_congested(line, now))
+        state
+            .waiting
+            .iter()
+            .any(|waiters| is_congested(waiters, now))
     }
 
     /// How many requests are waiting for their turn.
     pub fn waiting(&self) -> usize {
         let mut state = self.0.lock();
-        state.forget_departed();
+        state.remove_cancelled();
         state.length()
     }
 
@@ -199,9 +222,9 @@ impl Queue {
             if state.is_backend_down() {
                 return Err(Refusal::BackendDown);
             }
-            state.forget_departed();
-            let line = &state.waiting[priority as usize];
-            if priority != Priority::Conversation && is_congested(line, now) {
+            state.remove_cancelled();
+            let waiters = &state.waiting[priority as usize];
+            if priority != Priority::Conversation && is_congested(waiters, now) {
                 state.credit = state.credit.checked_sub(1).ok_or(Refusal::Full)?;
             }
             if state.length() >= max_length {
@@ -232,7 +255,7 @@ impl Permit {
         }
     }
 
-    /// Ends the turn, and lets the queue learn how the backend did.
+    /// Ends the turn, and tells the queue how the backend did.
     pub fn finish(mut self, request: &Request) {
         self.met_outage = Some(request.progress.outages > self.outages);
     }
@@ -248,7 +271,7 @@ impl Drop for Permit {
         state.in_flight -= 1;
         state.credit = (state.credit + CREDIT_FOR_A_TURN).min(MAX_CREDIT);
         if let Some(met_outage) = self.met_outage {
-            state.learn(now - self.granted, self.in_flight, met_outage);
+            state.adjust_limit(now - self.granted, self.in_flight, met_outage);
         }
         while state.in_flight < state.limit
             && let Some(waiter) = state.next(now)
@@ -275,39 +298,45 @@ impl State {
         self.waiting.iter().map(VecDeque::len).sum()
     }
 
-    /// One slow query is no outage, but a failure in each of the places is.
+    /// One slow query is no outage, but a failure in each of the concurrent turns is.
     fn is_backend_down(&self) -> bool {
         self.outages_in_a_row >= self.concurrency.min
     }
 
-    fn forget_departed(&mut self) {
-        for line in &mut self.waiting {
-            while line.front().is_some_and(|oldest| oldest.turn.is_closed()) {
-                line.pop_front();
+    fn remove_cancelled(&mut self) {
+        for waiters in &mut self.waiting {
+            while waiters
+                .front()
+                .is_some_and(|oldest| oldest.turn.is_closed())
+            {
+                waiters.pop_front();
             }
         }
     }
 
     /// Sheds the oldest request that is no more important than the one that wants its place.
     fn make_room(&mut self, priority: Priority) -> Result<(), Refusal> {
-        let mut lines = self.waiting[priority as usize..].iter_mut().rev();
-        let oldest = lines.find_map(VecDeque::pop_front).ok_or(Refusal::Full)?;
+        let mut queues = self.waiting[priority as usize..].iter_mut().rev();
+        let oldest = queues.find_map(VecDeque::pop_front).ok_or(Refusal::Full)?;
         oldest.refuse(Refusal::Full);
         Ok(())
     }
 
     fn next(&mut self, now: Instant) -> Option<Waiter> {
-        self.forget_departed();
-        let line = self.waiting.iter_mut().find(|line| !line.is_empty())?;
-        if is_congested(line, now) {
-            line.pop_back()
+        self.remove_cancelled();
+        let waiters = self
+            .waiting
+            .iter_mut()
+            .find(|waiters| !waiters.is_empty())?;
+        if is_congested(waiters, now) {
+            waiters.pop_back()
         } else {
-            line.pop_front()
+            waiters.pop_front()
         }
     }
 
     /// The turn took `latency` among `in_flight` others, which tells how many fit the wanted latency.
-    fn learn(&mut self, latency: Duration, in_flight: usize, met_outage: bool) {
+    fn adjust_limit(&mut self, latency: Duration, in_flight: usize, met_outage: bool) {
         let Concurrency { min, max, .. } = self.concurrency;
         if met_outage {
             self.outages_in_a_row += 1;
@@ -327,12 +356,12 @@ impl State {
 
 impl Waiter {
     fn refuse(self, refusal: Refusal) {
-        let _has_left = self.turn.send(Err(refusal));
+        let _was_cancelled = self.turn.send(Err(refusal));
     }
 }
 
-fn is_congested(line: &VecDeque<Waiter>, now: Instant) -> bool {
-    let oldest = line.front();
+fn is_congested(waiters: &VecDeque<Waiter>, now: Instant) -> bool {
+    let oldest = waiters.front();
     oldest.is_some_and(|oldest| now.saturating_duration_since(oldest.since) >= CONGESTED_AFTER)
 }
 
@@ -426,7 +455,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_request_that_has_left_takes_no_turn() {
+    async fn a_cancelled_request_takes_no_turn() {
         let (queue, running) = busy_queue().await;
         let staying = join_long_ago(&queue).await;
         let leaving = join_at(&queue, Priority::New, Instant::now(), Instant::now()).await;
@@ -459,10 +488,10 @@ mod tests {
         let _waiting = join(&queue, Priority::New).await;
         let mut state = queue.0.lock();
         for _ in 0..20 {
-            state.learn(latency / 4, 1, false);
+            state.adjust_limit(latency / 4, 1, false);
         }
         assert_eq!(state.limit, 4);
-        state.learn(2 * latency, 4, false);
+        state.adjust_limit(2 * latency, 4, false);
         assert_eq!(state.limit, 2);
     }
 }

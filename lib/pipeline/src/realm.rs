@@ -2,10 +2,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use radgate_radius::{Octets, known};
+use radgate_source::{Loader, Location, Setting, Table};
 
 use crate::Request;
-use crate::matching::Pattern;
-use radgate_source::{Loader, Location, Setting, Table};
+use crate::pattern::Pattern;
 
 /// The position of a pool among the `[pools]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -161,15 +161,10 @@ impl Realms {
         self.by_pattern(name).or_else(default)
     }
 
-    /// The realm that the request's control:Proxy-To-Realm names.
-    #[inline]
-    pub(crate) fn chosen_for(&self, request: &Request) -> Option<&Realm> {
-        self.named(request.lists.control.value(known::PROXY_TO_REALM)?)
-    }
-
-    /// Whether that realm sends the request to another server.
+    /// Whether the request's control:Proxy-To-Realm sends the request to another server.
     pub fn proxies(&self, request: &Request) -> bool {
-        self.chosen_for(request)
+        let name = request.lists.control.value(known::PROXY_TO_REALM);
+        name.and_then(|name| self.named(name))
             .is_some_and(|realm| realm.pool.is_some())
     }
 

@@ -3,28 +3,28 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-/// A map that forgets, at a constant cost for each use and within a fixed size.
+/// A map whose entries expire, at a constant cost for each use and within a fixed size.
 ///
 /// It has two generations. An entry lasts one to two periods after its last use, or less when more
-/// than `capacity` others arrive meanwhile.
+/// than `capacity` others are inserted meanwhile.
 pub struct RecentMap<K, V> {
-    young: HashMap<K, V>,
-    old: HashMap<K, V>,
-    born: Instant,
-    arrivals: usize,
+    current: HashMap<K, V>,
+    previous: HashMap<K, V>,
+    rotated_at: Instant,
+    insertions: usize,
     period: Duration,
     capacity: usize,
-    /// Entries for which this is true are never forgotten.
+    /// Entries for which this is true never expire.
     is_pinned: fn(&V) -> bool,
 }
 
 impl<K: Hash + Eq, V> RecentMap<K, V> {
     pub fn new(period: Duration, capacity: usize, is_pinned: fn(&V) -> bool) -> Self {
         Self {
-            young: HashMap::default(),
-            old: HashMap::default(),
-            born: Instant::now(),
-            arrivals: 0,
+            current: HashMap::default(),
+            previous: HashMap::default(),
+            rotated_at: Instant::now(),
+            insertions: 0,
             period,
             capacity,
             is_pinned,
@@ -33,34 +33,36 @@ impl<K: Hash + Eq, V> RecentMap<K, V> {
 
     pub fn get_or_insert_with(&mut self, key: K, now: Instant, make: impl FnOnce() -> V) -> &mut V {
         self.expire(now);
-        self.young.entry(key).or_insert_with_key(|key| {
-            self.arrivals += 1;
-            self.old.remove(key).unwrap_or_else(make)
+        self.current.entry(key).or_insert_with_key(|key| {
+            self.insertions += 1;
+            self.previous.remove(key).unwrap_or_else(make)
         })
     }
 
-    /// Counts `weight` more arrivals, for an entry that takes the memory of that many more.
+    /// Counts `weight` more insertions, for an entry that takes the memory of that many more.
     pub fn charge(&mut self, weight: usize) {
-        self.arrivals += weight;
+        self.insertions += weight;
     }
 
     /// Does not count as a use.
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
-        self.young.get_mut(key).or_else(|| self.old.get_mut(key))
+        self.current
+            .get_mut(key)
+            .or_else(|| self.previous.get_mut(key))
     }
 
     pub fn expire(&mut self, now: Instant) {
-        let age = now.saturating_duration_since(self.born);
-        if age < self.period && self.arrivals < self.capacity {
+        let age = now.saturating_duration_since(self.rotated_at);
+        if age < self.period && self.insertions < self.capacity {
             return;
         }
         let generations = if age < 2 * self.period { 1 } else { 2 };
         for _ in 0..generations {
-            self.old.retain(|_, value| (self.is_pinned)(value));
-            std::mem::swap(&mut self.young, &mut self.old);
+            self.previous.retain(|_, value| (self.is_pinned)(value));
+            std::mem::swap(&mut self.current, &mut self.previous);
         }
-        self.born = now;
-        self.arrivals = 0;
+        self.rotated_at = now;
+        self.insertions = 0;
     }
 }
 
@@ -85,13 +87,13 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_cannot_grow_it() {
+    fn its_size_is_bounded() {
         let mut map = RecentMap::new(PERIOD, 100, |()| false);
         let now = Instant::now();
         for key in 0..10_000 {
             map.get_or_insert_with(key, now, || ());
         }
-        assert!(map.young.len() + map.old.len() <= 200);
+        assert!(map.current.len() + map.previous.len() <= 200);
         assert!(map.get_mut(&9_900).is_some());
     }
 }

@@ -1,19 +1,23 @@
+//! One request and all that modules read and change in it: its attribute lists, the user's
+//! identity, the last regex match, and what it has met at its backends.
+
 use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
-use std::time::Instant;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use radgate_radius::{Authenticator, PacketCode, Pair, PairList, known};
-
-use crate::expansion::Answers;
-use crate::identity::IdentityState;
-use crate::matching::Captures;
-use crate::progress::Progress;
-use crate::trace::Trace;
-use crate::{Code, Lists, ModuleId};
+use radgate_radius::text::{HIDDEN, escaped};
+use radgate_radius::value::same_prefix;
+use radgate_radius::{AttributeId, Authenticator, Dictionary, PacketCode, Pair, PairList, known};
 use radgate_source::Place;
+
+use crate::expanded::{Expanded, Text};
+use crate::pattern::{CAPTURE_GROUPS, Pattern};
+use crate::trace::{ListsByName, Step, Trace};
+use crate::{Code, ListName, ModuleId};
 
 /// One request on its way through the pipeline, whatever transport brought it.
 pub struct Request {
@@ -47,7 +51,7 @@ pub struct Request {
     /// Why the module that ran last gave its code.
     pub cause: Option<Cause>,
     /// The rule that last set Auth-Type or Response-Packet-Type.
-    pub steered_at: Option<Place>,
+    pub decided_at: Option<Place>,
     /// The Auth-Type that an instance has proposed, and the one that has that instance's name.
     pub(crate) proposal: Option<(u32, u32)>,
     /// Its inner request has been through this site's `post-auth`, and once is enough.
@@ -61,7 +65,8 @@ pub struct Request {
     /// In a dry run, the instances whose backends are taken to be down.
     pub modules_down: Vec<ModuleId>,
     pub trace: Option<Box<Trace>>,
-    pub(crate) answers: Answers,
+    /// What modules have answered to the queries in expansions, by the number of the query.
+    pub(crate) answers: Vec<(u32, Expanded)>,
 }
 
 /// Where a request comes from, which decides what may happen to it.
@@ -97,7 +102,7 @@ pub struct DryRun {
     pub password_is_right: bool,
 }
 
-/// A cause in plain words, for the log. It never holds a secret.
+/// Why a module gave its code, in plain words for the log. It never holds a secret.
 #[derive(Clone, Debug)]
 pub struct Cause {
     pub text: Cow<'static, str>,
@@ -107,15 +112,15 @@ pub struct Cause {
 impl Default for Request {
     #[inline]
     fn default() -> Self {
-        let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let localhost = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         Self {
             kind: RequestKind::Received,
             deadline: None,
             code: PacketCode::ACCESS_REQUEST,
             identifier: 0,
             authenticator: [0; 16],
-            source: nowhere,
-            destination: nowhere,
+            source: localhost,
+            destination: localhost,
             client_name: String::new(),
             client_labels: None,
             identity: IdentityState::Claimed,
@@ -129,7 +134,7 @@ impl Default for Request {
             proxy_reply_code: None,
             captures: Captures::default(),
             cause: None,
-            steered_at: None,
+            decided_at: None,
             proposal: None,
             has_run_post_auth: false,
             ends_section: false,
@@ -138,7 +143,7 @@ impl Default for Request {
             dry_run: None,
             modules_down: Vec::new(),
             trace: None,
-            answers: Answers::default(),
+            answers: Vec::new(),
         }
     }
 }
@@ -219,7 +224,7 @@ impl Request {
         code
     }
 
-    /// The same for a method that several instances may offer, each with its own settings. `own` is
+    /// As [`Self::propose_auth_type`], for a method that several instances may offer. `own` is
     /// [`crate::Build::auth_type_if_renamed`].
     pub fn propose_method(&mut self, auth_type: u32, own: Option<u32>, code: Code) -> Code {
         if !self.lists.control.has(known::AUTH_TYPE) {
@@ -245,6 +250,116 @@ impl Request {
     pub fn set_cause_at(&mut self, place: &Place, text: impl Into<Cow<'static, str>>) {
         self.cause = Some(Cause::new(text, Some(place.clone())));
     }
+
+    /// The latest Module-Failure-Message, which is a policy's reason for a refusal, fit for a log.
+    /// It may hold a user's text, or have been made from a secret.
+    pub fn failure_message(&self) -> Option<String> {
+        let messages = self.lists.request.all(known::MODULE_FAILURE_MESSAGE);
+        let message = messages.filter(|pair| !pair.value.is_empty()).last()?;
+        Some(if message.tainted {
+            HIDDEN.to_owned()
+        } else {
+            escaped(&message.value)
+        })
+    }
+
+    #[inline]
+    pub fn identity(&self) -> Identity<'_> {
+        let listed = UserName(&self.lists.request);
+        match &self.identity {
+            IdentityState::Claimed | IdentityState::ClaimedByEap(_) => Identity::Claimed(listed),
+            IdentityState::ProvedInTunnel(names) if !names.shows_proved => {
+                Identity::Proved(ProvedName(UserName(&names.other)))
+            }
+            IdentityState::Proved | IdentityState::ProvedInTunnel(_) => {
+                Identity::Proved(ProvedName(listed))
+            }
+            IdentityState::Unprovable => Identity::Unprovable(listed),
+        }
+    }
+
+    /// The name to look the user up by. There is none if nothing will ever prove it.
+    #[inline]
+    pub fn lookup_name(&self) -> Option<&[u8]> {
+        match self.identity() {
+            Identity::Claimed(name) | Identity::Proved(ProvedName(name)) => name.stripped(),
+            Identity::Unprovable(_) => None,
+        }
+    }
+
+    pub(crate) fn note_authenticated(&mut self) {
+        if matches!(self.identity(), Identity::Claimed(_)) {
+            self.identity = IdentityState::Proved;
+        }
+    }
+
+    #[inline]
+    pub fn is_shed(&self) -> bool {
+        self.progress.overload.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn overload(&self) -> Option<&BackendFault> {
+        self.progress.overload.as_deref()
+    }
+
+    /// Starts recording, from the lists as they stand.
+    pub fn start_trace(&mut self) {
+        self.trace = Some(Box::new(Trace::new(self.lists.by_name())));
+    }
+
+    #[inline]
+    pub fn trace(&mut self, place: Option<&Place>, step: impl FnOnce() -> Step) {
+        if let Some(trace) = &mut self.trace {
+            trace.push(place, step());
+        }
+    }
+
+    /// Records a step that encloses the following ones, up to its [`Self::trace_leave`].
+    #[inline]
+    pub fn trace_enter(&mut self, place: Option<&Place>, step: impl FnOnce() -> Step) {
+        if let Some(trace) = &mut self.trace {
+            trace.enter(place, step());
+        }
+    }
+
+    #[inline]
+    pub fn trace_leave(&mut self, code: Code) {
+        if let Some(trace) = &mut self.trace {
+            trace.leave(code);
+        }
+    }
+
+    /// Records how the lists differ from when this was last called. The pipeline calls it after
+    /// every module, so a module needs it only to name the line that made a change.
+    #[inline]
+    pub fn trace_changes(&mut self, dictionary: &Dictionary, place: Option<&Place>) {
+        if let Some(trace) = &mut self.trace {
+            trace.record_changes(self.lists.by_name(), dictionary, place);
+        }
+    }
+
+    /// Leaves the changes so far out of the trace, where a note says more than each of them would.
+    pub(crate) fn trace_skip_changes(&mut self) {
+        if let Some(trace) = &mut self.trace {
+            trace.skip_changes(self.lists.by_name());
+        }
+    }
+}
+
+/// An EAP-Response/Identity begins a new login, whatever State the NAS still holds.
+pub(crate) fn starts_eap(request: &Request) -> bool {
+    matches!(
+        request.lists.request.value(known::EAP_MESSAGE),
+        Some([2, _, _, _, 1, ..])
+    )
+}
+
+/// Whether setting the attribute decides how the request is answered, so that the rule's place
+/// belongs in [`Request::decided_at`].
+#[inline]
+pub fn decides_reply(id: AttributeId) -> bool {
+    id == known::AUTH_TYPE || id == known::RESPONSE_PACKET_TYPE
 }
 
 #[inline]
@@ -275,5 +390,325 @@ impl fmt::Display for Cause {
             Some(place) => write!(formatter, " ({place})"),
             None => Ok(()),
         }
+    }
+}
+
+/// A request's attribute lists. Modules talk to each other through them.
+#[derive(Clone, Default)]
+pub struct Lists {
+    pub request: PairList,
+    pub reply: PairList,
+    pub control: PairList,
+    /// Exists from `pre-proxy` on.
+    pub proxy_request: Option<PairList>,
+    /// Exists once a home server has answered.
+    pub proxy_reply: Option<PairList>,
+    /// Lasts from one round of a login to the next.
+    pub session_state: PairList,
+    /// In a tunnel, the lists of the request that carries this one.
+    pub outer: Option<Box<Lists>>,
+}
+
+impl Lists {
+    /// A list that does not exist holds nothing.
+    #[inline]
+    pub fn get(&self, name: ListName) -> &PairList {
+        static EMPTY: PairList = PairList::new();
+        match name {
+            ListName::Request => &self.request,
+            ListName::Reply => &self.reply,
+            ListName::Control => &self.control,
+            ListName::ProxyRequest => self.proxy_request.as_ref().unwrap_or(&EMPTY),
+            ListName::ProxyReply => self.proxy_reply.as_ref().unwrap_or(&EMPTY),
+            ListName::SessionState => &self.session_state,
+            ListName::OuterRequest => self.outermost().map_or(&EMPTY, |outer| &outer.request),
+            ListName::OuterReply => self.outermost().map_or(&EMPTY, |outer| &outer.reply),
+            ListName::OuterControl => self.outermost().map_or(&EMPTY, |outer| &outer.control),
+        }
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, name: ListName) -> Option<&mut PairList> {
+        match name {
+            ListName::Request => Some(&mut self.request),
+            ListName::Reply => Some(&mut self.reply),
+            ListName::Control => Some(&mut self.control),
+            ListName::ProxyRequest => self.proxy_request.as_mut(),
+            ListName::ProxyReply => self.proxy_reply.as_mut(),
+            ListName::SessionState => Some(&mut self.session_state),
+            ListName::OuterRequest | ListName::OuterReply | ListName::OuterControl => None,
+        }
+    }
+
+    fn by_name(&self) -> ListsByName<'_> {
+        ListName::ALL.map(|name| self.get(name))
+    }
+
+    /// Those of the request that the NAS sent, however deep this one lies within it.
+    fn outermost(&self) -> Option<&Self> {
+        let outer = self.outer.as_deref()?;
+        Some(outer.outermost().unwrap_or(outer))
+    }
+}
+
+/// How an item changes a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Operator {
+    /// `=`
+    AddIfAbsent,
+    /// `:=`
+    Set,
+    /// `:=` in a group, which leaves the later instances alone as unlang does. Without a tag, it
+    /// sees every tag.
+    SetFirst,
+    /// `+=`
+    Add,
+    /// `-=`
+    Remove,
+    /// `-=` on an IPv6 prefix, whose zeros at the end are optional (RFC 3162 section 2.3).
+    RemovePrefix,
+    /// `-= ""`
+    RemoveAll,
+}
+
+impl Operator {
+    pub fn from_symbol(symbol: &[u8]) -> Option<Self> {
+        match symbol {
+            b"=" => Some(Self::AddIfAbsent),
+            b":=" => Some(Self::Set),
+            b"+=" => Some(Self::Add),
+            b"-=" => Some(Self::Remove),
+            _ => None,
+        }
+    }
+}
+
+/// Where the new attributes of a block go. It moves along so that they keep their written order.
+pub struct Cursor {
+    position: usize,
+    /// `:=` takes the attribute to the cursor instead of overwriting it where it stands.
+    set_moves: bool,
+}
+
+impl Cursor {
+    pub fn at(position: usize) -> Self {
+        Self {
+            position,
+            set_moves: false,
+        }
+    }
+
+    pub fn at_end(list: &PairList) -> Self {
+        Self::at(list.len())
+    }
+
+    pub fn at_head() -> Self {
+        Self {
+            position: 0,
+            set_moves: true,
+        }
+    }
+
+    /// Applies one item operator to the whole list. Different tags are different attributes.
+    /// Returns false if the item was passed over.
+    #[inline]
+    pub fn apply(&mut self, list: &mut PairList, operator: Operator, pair: Pair) -> bool {
+        let (id, tag) = (pair.id, pair.tag);
+        let same = |other: &Pair| other.id == id && other.tag == tag;
+        let existing = match operator {
+            Operator::Add => None,
+            Operator::SetFirst if tag == 0 => list.iter().position(|other| other.id == id),
+            _ => list.iter().position(same),
+        };
+        match (operator, existing) {
+            (Operator::Remove, Some(first)) => {
+                self.remove(list, first, |other| {
+                    same(other) && other.value == pair.value
+                });
+            }
+            (Operator::RemovePrefix, Some(first)) => {
+                self.remove(list, first, |other| {
+                    same(other) && same_prefix(&pair.value, &other.value)
+                });
+            }
+            (Operator::RemoveAll, Some(first)) => self.remove(list, first, same),
+            (Operator::Remove | Operator::RemovePrefix | Operator::RemoveAll, None) => {
+                return false;
+            }
+            (Operator::Set, Some(first)) if self.set_moves => {
+                self.remove(list, first, same);
+                self.insert(list, pair);
+            }
+            (Operator::Set, Some(first)) => {
+                list[first] = pair;
+                self.remove(list, first + 1, same);
+            }
+            (Operator::SetFirst, Some(first)) => list[first] = pair,
+            (_, Some(_)) => return false,
+            (_, None) => self.insert(list, pair),
+        }
+        true
+    }
+
+    #[inline]
+    fn insert(&mut self, list: &mut PairList, pair: Pair) {
+        self.position = self.position.min(list.len());
+        list.insert(self.position, pair);
+        self.position += 1;
+    }
+
+    pub(crate) fn prepend(&mut self, list: &mut PairList, pairs: Vec<Pair>) {
+        self.position += pairs.len();
+        list.splice(..0, pairs);
+    }
+
+    pub(crate) fn remove(
+        &mut self,
+        list: &mut PairList,
+        from: usize,
+        unwanted: impl Fn(&Pair) -> bool,
+    ) {
+        let before_cursor = list.get(from..self.position).unwrap_or_default();
+        self.position -= before_cursor.iter().filter(|pair| unwanted(pair)).count();
+        list.extract_if(from.., |pair| unwanted(pair))
+            .for_each(drop);
+    }
+}
+
+/// What is known of the user at one point of a request.
+#[derive(Clone, Copy)]
+pub enum Identity<'a> {
+    /// The word of the device or the NAS. In a login, `authenticate` has yet to check it.
+    Claimed(UserName<'a>),
+    Proved(ProvedName<'a>),
+    /// The outer name of a tunnel that ends at a home server, where anyone may have been inside.
+    Unprovable(UserName<'a>),
+}
+
+#[derive(Clone, Copy)]
+pub struct UserName<'a>(pub(crate) &'a PairList);
+
+/// The name of someone whom the flow has authenticated. Nothing else can make one.
+#[derive(Clone, Copy)]
+pub struct ProvedName<'a>(UserName<'a>);
+
+#[derive(Default)]
+pub(crate) enum IdentityState {
+    #[default]
+    Claimed,
+    /// The same in a round of EAP, which may turn out to prove another name.
+    ClaimedByEap(Box<EapClaim>),
+    Proved,
+    ProvedInTunnel(Box<TwoNames>),
+    Unprovable,
+}
+
+/// What it takes to forget all that came of a claimed name.
+pub(crate) struct EapClaim {
+    /// The request list before `authorize`.
+    pub(crate) received: PairList,
+    /// What user stores have put into that list.
+    pub(crate) from_stores: Vec<AttributeId>,
+    /// What they have put into the control list.
+    pub(crate) control_from_stores: Vec<AttributeId>,
+}
+
+/// One set of names, the outer or the proved one, is in the request list, and the other is here.
+pub(crate) struct TwoNames {
+    pub(crate) other: PairList,
+    pub(crate) shows_proved: bool,
+}
+
+impl<'a> Identity<'a> {
+    /// The name, whether or not it is proved. It will do to restrict someone, but not to grant.
+    pub fn name(self) -> UserName<'a> {
+        match self {
+            Self::Claimed(name) | Self::Unprovable(name) | Self::Proved(ProvedName(name)) => name,
+        }
+    }
+}
+
+impl<'a> UserName<'a> {
+    /// User-Name.
+    pub fn whole(self) -> Option<&'a [u8]> {
+        self.0.value(known::USER_NAME)
+    }
+
+    /// Stripped-User-Name, or else User-Name.
+    #[inline]
+    pub fn stripped(self) -> Option<&'a [u8]> {
+        self.0.value(known::STRIPPED_USER_NAME).or(self.whole())
+    }
+}
+
+impl IdentityState {
+    /// Whether a module can run on the lists as they are, with nothing to note afterwards.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        !matches!(self, Self::ClaimedByEap(_) | Self::ProvedInTunnel(_))
+    }
+}
+
+/// What a request has waited, and which backends were overloaded or down. It belongs to the packet,
+/// so an inner request borrows that of the request around it.
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// The module that began to run last.
+    pub(crate) module: Option<ModuleId>,
+    pub(crate) queued_for: Duration,
+    pub(crate) has_had_a_permit: bool,
+    pub(crate) outages: u32,
+    /// Whether one of the sites that it has entered stays silent when a backend is down.
+    pub(crate) discards_on_outage: bool,
+    pub(crate) must_not_wait: bool,
+    pub(crate) is_unrepeatable: bool,
+    pub(crate) first_outage: Option<Box<BackendFault>>,
+    pub(crate) overload: Option<Box<BackendFault>>,
+}
+
+/// Why a module could not have the service of its backend.
+#[derive(Clone)]
+pub struct BackendFault {
+    pub module: Option<ModuleId>,
+    pub cause: Cow<'static, str>,
+}
+
+/// What the last `=~` matched. The groups are worked out only if an expansion asks for one.
+#[derive(Default)]
+pub struct Captures {
+    pattern: Option<Pattern>,
+    subject: Text,
+    secret: bool,
+    groups: OnceLock<[Range<usize>; CAPTURE_GROUPS]>,
+}
+
+impl Captures {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.pattern = None;
+        self.secret = false;
+    }
+
+    /// Remembers that `pattern` matched `subject`.
+    pub(crate) fn set(&mut self, pattern: &Pattern, subject: Text, secret: bool) {
+        *self = Self {
+            pattern: Some(pattern.clone()),
+            subject,
+            secret,
+            groups: OnceLock::new(),
+        };
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.secret
+    }
+
+    /// Empty for a group that took no part in the match, and when nothing has matched.
+    pub fn group(&self, number: usize) -> &[u8] {
+        let Some(pattern) = &self.pattern else {
+            return &[];
+        };
+        let groups = self.groups.get_or_init(|| pattern.groups(&self.subject));
+        &self.subject[groups.get(number).cloned().unwrap_or_default()]
     }
 }

@@ -1,8 +1,10 @@
+//! The sections that a request passes through, and the return codes of the modules in them.
+
 use std::fmt;
+use std::pin::Pin;
+use std::task::{self, Poll};
 
-use crate::Code;
-
-/// A stage of a request's way, with its own list of modules.
+/// A stage in the handling of a request, with its own list of modules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Section {
     Authorize,
@@ -63,7 +65,7 @@ impl Section {
         matches!(self, Self::Authorize | Self::TacacsAuthorize)
     }
 
-    /// The section that this one is the unhappy variant of.
+    /// The section in whose place this one runs after a reject or a failure.
     pub fn variant_of(self) -> Option<Self> {
         match self {
             Self::PostAuthReject => Some(Self::PostAuth),
@@ -81,5 +83,105 @@ impl Section {
 impl fmt::Display for Section {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(self.name())
+    }
+}
+
+/// The position of an instance in its [`crate::Pipeline`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ModuleId(pub(crate) usize);
+
+/// The position of a site in its [`crate::Pipeline`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct SiteId(pub(crate) usize);
+
+/// A module's result. The first four are ordered from worst to best; the rest are stop codes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Code {
+    NotFound,
+    Noop,
+    Ok,
+    Updated,
+    Reject,
+    Fail,
+    Invalid,
+    UserLock,
+    Handled,
+}
+
+impl Code {
+    pub const ALL: [Self; 9] = [
+        Self::NotFound,
+        Self::Noop,
+        Self::Ok,
+        Self::Updated,
+        Self::Reject,
+        Self::Fail,
+        Self::Invalid,
+        Self::UserLock,
+        Self::Handled,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NotFound => "notfound",
+            Self::Noop => "noop",
+            Self::Ok => "ok",
+            Self::Updated => "updated",
+            Self::Reject => "reject",
+            Self::Fail => "fail",
+            Self::Invalid => "invalid",
+            Self::UserLock => "userlock",
+            Self::Handled => "handled",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|code| code.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Whether the code ends the policy and the section that it occurs in.
+    pub fn stops(self) -> bool {
+        self > Self::Updated
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.name())
+    }
+}
+
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// A module's code, now or later. Only the second kind costs an allocation.
+#[must_use]
+pub enum Outcome<'a> {
+    Done(Code),
+    Waiting(BoxFuture<'a, Code>),
+}
+
+impl<'a> Outcome<'a> {
+    pub fn wait(future: impl Future<Output = Code> + Send + 'a) -> Self {
+        Self::Waiting(Box::pin(future))
+    }
+}
+
+impl From<Code> for Outcome<'_> {
+    fn from(code: Code) -> Self {
+        Self::Done(code)
+    }
+}
+
+impl Future for Outcome<'_> {
+    type Output = Code;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<Code> {
+        match self.get_mut() {
+            Self::Done(code) => Poll::Ready(*code),
+            Self::Waiting(future) => future.as_mut().poll(task),
+        }
     }
 }

@@ -5,9 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use radgate_radius::{Dictionary, Pair, PairList};
-
-use crate::{Code, ListName, Lists, Request, Section};
 use radgate_source::Place;
+
+use crate::{Code, ListName, Section};
+
+/// A request's lists, in the order of [`ListName::ALL`].
+pub(crate) type ListsByName<'a> = [&'a PairList; ListName::ALL.len()];
 
 pub struct Trace {
     /// The request list as it arrived. Print it with [`Dictionary::describe`], which hides secrets.
@@ -16,7 +19,7 @@ pub struct Trace {
     /// The events that have been entered and not left.
     open: Vec<usize>,
     /// The lists as of the last recorded change.
-    recorded: Lists,
+    recorded: [PairList; ListName::ALL.len()],
 }
 
 pub struct Event {
@@ -48,61 +51,17 @@ pub enum Step {
     Note(String),
 }
 
-impl Request {
-    /// Starts recording, from the lists as they stand.
-    pub fn start_trace(&mut self) {
-        self.trace = Some(Box::new(Trace {
-            received: self.lists.request.clone(),
+impl Trace {
+    pub(crate) fn new(lists: ListsByName) -> Self {
+        Self {
+            received: lists[ListName::Request as usize].clone(),
             events: Vec::new(),
             open: Vec::new(),
-            recorded: self.lists.clone(),
-        }));
-    }
-
-    #[inline]
-    pub fn trace(&mut self, place: Option<&Place>, step: impl FnOnce() -> Step) {
-        if let Some(trace) = &mut self.trace {
-            trace.push(place, step());
+            recorded: lists.map(PairList::clone),
         }
     }
 
-    /// Records a step that encloses the following ones, up to its [`Self::trace_leave`].
-    #[inline]
-    pub fn trace_enter(&mut self, place: Option<&Place>, step: impl FnOnce() -> Step) {
-        if let Some(trace) = &mut self.trace {
-            trace.push(place, step());
-            trace.open.push(trace.events.len() - 1);
-        }
-    }
-
-    #[inline]
-    pub fn trace_leave(&mut self, code: Code) {
-        if let Some(trace) = &mut self.trace
-            && let Some(entered) = trace.open.pop()
-        {
-            trace.events[entered].code = Some(code);
-        }
-    }
-
-    /// Records how the lists differ from when this was last called. The pipeline calls it after
-    /// every module, so a module needs it only to name the line that made a change.
-    #[inline]
-    pub fn trace_changes(&mut self, dictionary: &Dictionary, place: Option<&Place>) {
-        if let Some(trace) = &mut self.trace {
-            trace.record_changes(&self.lists, dictionary, place);
-        }
-    }
-
-    /// Takes the lists as they stand for granted, where a note says more than each change would.
-    pub(crate) fn trace_skip_changes(&mut self) {
-        if let Some(trace) = &mut self.trace {
-            trace.recorded = self.lists.clone();
-        }
-    }
-}
-
-impl Trace {
-    fn push(&mut self, place: Option<&Place>, step: Step) {
+    pub(crate) fn push(&mut self, place: Option<&Place>, step: Step) {
         self.events.push(Event {
             depth: self.open.len(),
             place: place.cloned(),
@@ -111,10 +70,30 @@ impl Trace {
         });
     }
 
-    fn record_changes(&mut self, lists: &Lists, dictionary: &Dictionary, place: Option<&Place>) {
-        let recorded = std::mem::replace(&mut self.recorded, lists.clone());
+    pub(crate) fn enter(&mut self, place: Option<&Place>, step: Step) {
+        self.push(place, step);
+        self.open.push(self.events.len() - 1);
+    }
+
+    pub(crate) fn leave(&mut self, code: Code) {
+        if let Some(entered) = self.open.pop() {
+            self.events[entered].code = Some(code);
+        }
+    }
+
+    pub(crate) fn skip_changes(&mut self, lists: ListsByName) {
+        self.recorded = lists.map(PairList::clone);
+    }
+
+    pub(crate) fn record_changes(
+        &mut self,
+        lists: ListsByName,
+        dictionary: &Dictionary,
+        place: Option<&Place>,
+    ) {
+        let recorded = std::mem::replace(&mut self.recorded, lists.map(PairList::clone));
         for name in ListName::ALL {
-            let (before, after) = (recorded.get(name), lists.get(name));
+            let (before, after) = (&recorded[name as usize], lists[name as usize]);
             if before[..] == after[..] {
                 continue;
             }

@@ -1,7 +1,7 @@
 use radgate_radius::value::parse_unsigned;
 use smallvec::SmallVec;
 
-use super::Piece;
+use crate::expanded::Piece;
 
 /// Evaluates `%{expr:...}`: signed 64-bit arithmetic, left to right with no precedence.
 ///

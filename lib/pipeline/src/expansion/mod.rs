@@ -1,23 +1,23 @@
 //! What `%` means inside a string. Substituted text is never expanded or parsed again.
 
 mod arithmetic;
-mod expand;
 mod parse;
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use radgate_radius::Attribute;
-use radgate_radius::text::HIDDEN;
-use smallvec::SmallVec;
+use radgate_radius::text::{Append, HIDDEN, append_hex};
+use radgate_radius::value::local_zone;
+use radgate_radius::{Attribute, DataType, Pair, known, md5};
+use radgate_source::{Location, Setting, Table};
+use sha1::Sha1;
+use sha2::{Digest, Sha256};
 
-pub use arithmetic::calculate;
-pub(crate) use arithmetic::parse_signed;
-
-use self::expand::Expander;
-use crate::{Build, Context, ListName, ModuleId, QueryError, Reference, Request, Scope};
-use radgate_source::Location;
-
-pub type Text = SmallVec<[u8; 64]>;
+pub use self::arithmetic::calculate;
+pub(crate) use self::arithmetic::parse_signed;
+use self::parse::{Form, Function, Part, Pick, Query};
+pub use crate::expanded::{Expanded, Piece, Text};
+use crate::{Build, Context, ListName, QueryError, Reference, Request, Scope, windows_name};
 
 /// A string with its expansions compiled.
 #[derive(Clone, Debug)]
@@ -27,84 +27,46 @@ pub struct Template {
     queries: Range<u32>,
 }
 
-#[derive(Default)]
-pub struct Expanded {
-    pub text: Text,
-    /// Some of it came from a secret.
-    pub secret: bool,
+/// Why a query in a template has no answer. Each variant has the name of the instance.
+#[derive(Debug, thiserror::Error)]
+pub enum AskError {
+    /// In a dry run only.
+    #[error("{0} is taken to be down")]
+    AssumedDown(Arc<str>),
+    #[error("{0} answers no queries")]
+    NoQueries(Arc<str>),
+    #[error("{0} is overloaded or down")]
+    NotAdmitted(Arc<str>),
+    #[error("{0}: {1}")]
+    Failed(Arc<str>, QueryError),
 }
 
-/// One run of the admin's own text, or the result of one expansion.
-pub struct Piece {
-    pub text: Text,
-    pub substituted: bool,
-    pub secret: bool,
+impl From<AskError> for String {
+    fn from(error: AskError) -> Self {
+        error.to_string()
+    }
 }
 
-#[derive(Clone, Debug)]
-enum Part {
-    Literal(Vec<u8>),
-    Attribute(Reference, Pick, Form),
-    /// The attribute, or this placeholder if it is absent.
-    AttributeOr(Reference, &'static str),
-    Capture(usize),
-    Length(Box<Part>),
-    /// The first unless it is empty, else the rest.
-    Default(Box<Part>, Vec<Part>),
-    Function(Function, Vec<Part>),
-    Query(Query),
-    /// One of the `fields` of the request's client.
-    ClientField(String),
-    /// The request's time in this `strftime` format.
-    Time(&'static str),
-    PacketIdentifier,
-    RequestDump,
-}
+impl Build<'_> {
+    /// Compiles a setting that may hold expansions, but no module queries.
+    pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
+        match table.get(key) {
+            Some(setting) => self.template_of(setting),
+            None => Template::compile(default.as_bytes(), &table.location(), self),
+        }
+    }
 
-/// Which instances of an attribute are shown.
-#[derive(Clone, Copy, Debug)]
-enum Pick {
-    First,
-    Index(usize),
-    Last,
-    Count,
-    /// Joined by this byte.
-    All(u8),
+    pub fn template_of(&self, setting: Setting) -> Option<Template> {
+        let location = setting.location();
+        let template = Template::compile(setting.string()?.as_bytes(), &location, self)?;
+        if template.has_queries() {
+            self.loader
+                .error(&location, "a module can be queried only from a policy");
+            return None;
+        }
+        Some(template)
+    }
 }
-
-#[derive(Clone, Copy, Debug)]
-enum Form {
-    Text,
-    Number,
-    Hex,
-    Bytes,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Function {
-    Expr,
-    ToLower,
-    ToUpper,
-    Md5,
-    Sha1,
-    Sha256,
-    NtUser,
-    NtDomain,
-    UrlQuote,
-    UrlUnquote,
-    Length,
-}
-
-#[derive(Clone, Debug)]
-struct Query {
-    number: u32,
-    module: ModuleId,
-    parts: Vec<Part>,
-}
-
-/// What modules have answered to a request's queries.
-#[derive(Default)]
-pub(crate) struct Answers(Vec<(u32, Expanded)>);
 
 impl Template {
     /// `text` has had its escapes read. Mistakes are reported within `location`.
@@ -150,10 +112,9 @@ impl Template {
         context: Context<'_>,
         request: &mut Request,
         cut: Option<(ListName, usize)>,
-    ) -> Result<(), String> {
+    ) -> Result<(), AskError> {
         request
             .answers
-            .0
             .retain(|(number, _)| !self.queries.contains(number));
         loop {
             let scope = Scope {
@@ -169,7 +130,7 @@ impl Template {
             let shown_before = request.show_proved_name(true);
             let answer = query.ask(context, request, cut).await;
             request.show_proved_name(shown_before);
-            request.answers.0.push((query.number, answer?));
+            request.answers.push((query.number, answer?));
         }
     }
 
@@ -203,9 +164,7 @@ impl Template {
     /// As [`Self::expand_hiding_secrets`], and a device's command is cut where a secret may follow.
     pub fn expand_for_trace(&self, scope: Scope) -> Text {
         let text = self.expand_hiding_secrets(scope);
-        let is_command = |reference: &&Reference| {
-            reference.attribute.id == radgate_radius::known::TACACS_COMMAND
-        };
+        let is_command = |reference: &&Reference| reference.attribute.id == known::TACACS_COMMAND;
         if !self.references().iter().any(is_command) {
             return text;
         }
@@ -248,11 +207,11 @@ impl Query {
         context: Context<'_>,
         request: &mut Request,
         cut: Option<(ListName, usize)>,
-    ) -> Result<Expanded, String> {
+    ) -> Result<Expanded, AskError> {
         let instance = context.pipeline.instance(self.module);
         request.progress.module = Some(self.module);
         if request.meets_assumed_outage() {
-            return Err(format!("{} is taken to be down", instance.name));
+            return Err(AskError::AssumedDown(instance.name.clone()));
         }
         if request.dry_run.is_some() && !instance.kind.is_safe_in_dry_run {
             return Ok(Expanded::default());
@@ -264,11 +223,11 @@ impl Query {
         let pieces = Expander::new(scope).pieces(&self.parts);
         let secret = pieces.iter().any(|piece| piece.secret);
         let Some(module) = instance.capabilities().queries else {
-            return Err(format!("{} answers no queries", instance.name));
+            return Err(AskError::NoQueries(instance.name.clone()));
         };
         let permit = match module.queue_for_queries() {
             Some(queue) => match queue.enter(context, request).await {
-                None => return Err(format!("{} is overloaded or down", instance.name)),
+                None => return Err(AskError::NotAdmitted(instance.name.clone())),
                 permit => permit,
             },
             None => None,
@@ -286,15 +245,206 @@ impl Query {
         if let Some(permit) = permit {
             permit.finish(request);
         }
-        let text = answer.map_err(|error| format!("{}: {error}", instance.name))?;
+        let text = answer.map_err(|error| AskError::Failed(instance.name.clone(), error))?;
         let text = text.into();
         Ok(Expanded { text, secret })
     }
 }
 
-impl Answers {
-    fn get(&self, query: &Query) -> Option<&Expanded> {
-        let found = self.0.iter().find(|(number, _)| *number == query.number);
-        found.map(|(_, answer)| answer)
+struct Expander<'s, 't> {
+    scope: Scope<'s>,
+    saw_secret: bool,
+    /// The first query that was needed and has no answer yet.
+    unanswered: Option<&'t Query>,
+}
+
+impl<'s, 't> Expander<'s, 't> {
+    fn new(scope: Scope<'s>) -> Self {
+        Self {
+            scope,
+            saw_secret: false,
+            unanswered: None,
+        }
+    }
+
+    fn parts(&mut self, parts: &'t [Part], out: &mut Text) {
+        for part in parts {
+            self.part(part, out);
+        }
+    }
+
+    fn pieces(&mut self, parts: &'t [Part]) -> Vec<Piece> {
+        let mut pieces = Vec::with_capacity(parts.len());
+        for part in parts {
+            let saw_secret_before = std::mem::take(&mut self.saw_secret);
+            let mut text = Text::new();
+            self.part(part, &mut text);
+            pieces.push(Piece {
+                text,
+                substituted: !matches!(part, Part::Literal(_)),
+                secret: self.saw_secret,
+            });
+            self.saw_secret |= saw_secret_before;
+        }
+        pieces
+    }
+
+    fn part(&mut self, part: &'t Part, out: &mut Text) {
+        let request = self.scope.request;
+        let start = out.len();
+        match part {
+            Part::Literal(text) => out.append_bytes(text),
+            Part::Attribute(reference, pick, form) => {
+                self.attribute(reference, *pick, *form, out);
+            }
+            Part::AttributeOr(reference, placeholder) => match reference.first(self.scope) {
+                Some(pair) => self.value(&reference.attribute, &pair, Form::Text, out),
+                None => out.append_bytes(placeholder.as_bytes()),
+            },
+            Part::Capture(group) => {
+                self.saw_secret |= request.captures.is_secret();
+                out.append_bytes(request.captures.group(*group));
+            }
+            Part::Length(inner) => {
+                self.part(inner, out);
+                let length = out.drain(start..).len();
+                if length > 0 {
+                    out.append_number(length as u64);
+                }
+            }
+            Part::Default(first, otherwise) => {
+                self.part(first, out);
+                if out.len() == start {
+                    self.parts(otherwise, out);
+                }
+            }
+            Part::Function(function, parts) => self.function(*function, parts, out),
+            Part::Query(query) => match request
+                .answers
+                .iter()
+                .find(|(number, _)| *number == query.number)
+            {
+                Some((_, answer)) => {
+                    self.saw_secret |= answer.secret;
+                    out.append_bytes(&answer.text);
+                }
+                None => {
+                    // The queries inside this one come first.
+                    self.parts(&query.parts, &mut Text::new());
+                    self.unanswered.get_or_insert(query);
+                }
+            },
+            Part::ClientField(name) => {
+                let labels = request.client_labels.as_deref();
+                let value = labels.and_then(|labels| labels.field(name));
+                out.append_bytes(value.unwrap_or_default().as_bytes());
+            }
+            Part::Time(format) => {
+                let local = request.time.to_zoned_datetime(local_zone().clone());
+                out.append_display(local.strftime(format));
+            }
+            Part::PacketIdentifier => out.append_number(request.identifier.into()),
+            Part::RequestDump => self.dump_request(out),
+        }
+    }
+
+    fn attribute(&mut self, reference: &Reference, pick: Pick, form: Form, out: &mut Text) {
+        let (scope, attribute) = (self.scope, &reference.attribute);
+        let chosen = match pick {
+            Pick::First => reference.first(scope),
+            Pick::Index(index) => reference.all(scope).nth(index),
+            Pick::Count => return out.append_number(reference.all(scope).count() as u64),
+            Pick::Last => reference.all(scope).last(),
+            Pick::All(separator) => {
+                for (index, pair) in reference.all(scope).enumerate() {
+                    if index > 0 {
+                        out.push(separator);
+                    }
+                    self.value(attribute, &pair, form, out);
+                }
+                return;
+            }
+        };
+        if let Some(pair) = chosen {
+            self.value(attribute, &pair, form, out);
+        }
+    }
+
+    fn value(&mut self, attribute: &Attribute, pair: &Pair, form: Form, out: &mut Text) {
+        self.saw_secret |= attribute.is_secret_value(&pair.value) || pair.tainted;
+        match form {
+            Form::Bytes if attribute.data_type == DataType::Octets => out.append_bytes(&pair.value),
+            Form::Text | Form::Bytes => attribute.print(&pair.value, out),
+            Form::Hex => append_hex(&pair.value, out),
+            Form::Number => {
+                if let Some(number) = attribute.number(&pair.value) {
+                    out.append_display(number);
+                }
+            }
+        }
+    }
+
+    fn function(&mut self, function: Function, parts: &'t [Part], out: &mut Text) {
+        let mut argument = Text::new();
+        if !matches!(function, Function::Expr) {
+            self.parts(parts, &mut argument);
+        }
+        match function {
+            Function::Expr => {
+                if let Some(result) = calculate(&self.pieces(parts)) {
+                    out.append_display(result);
+                }
+            }
+            Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
+            Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
+            Function::Md5 => append_hex(&md5(&[&argument]), out),
+            Function::Sha1 => append_hex(&Sha1::digest(&argument), out),
+            Function::Sha256 => append_hex(&Sha256::digest(&argument), out),
+            Function::NtUser => out.append_bytes(&windows_name::split(&argument).1),
+            Function::NtDomain => {
+                out.append_bytes(windows_name::domain(&argument).unwrap_or_default());
+            }
+            Function::Length if argument.is_empty() => {}
+            Function::Length => out.append_number(argument.len() as u64),
+            Function::UrlUnquote => url_unquote(&argument, out),
+            Function::UrlQuote => {
+                for byte in argument {
+                    if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
+                        out.push(byte);
+                    } else {
+                        out.push(b'%');
+                        append_hex(&[byte], out);
+                    }
+                }
+            }
+        }
+    }
+
+    fn dump_request(&mut self, out: &mut Text) {
+        let dictionary = self.scope.dictionary;
+        for pair in self.scope.request.lists.request.iter() {
+            if pair.id.as_well_formed() != known::USER_PASSWORD {
+                self.saw_secret |= dictionary.is_secret(pair);
+                out.push(b'\t');
+                dictionary.print_pair(pair, out);
+                out.push(b'\n');
+            }
+        }
+    }
+}
+
+/// A `%` without two hex digits stays as it is.
+fn url_unquote(mut text: &[u8], out: &mut Text) {
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    while let [first, rest @ ..] = text {
+        if let [b'%', high, low, after @ ..] = text
+            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
+        {
+            out.push((high * 16 + low) as u8);
+            text = after;
+        } else {
+            out.push(*first);
+            text = rest;
+        }
     }
 }

@@ -1,10 +1,72 @@
-use radgate_radius::{AttributeId, known};
+//! The parts of a template, and the parser that finds them.
 
-use super::{Form, Function, Part, Pick, Query};
-use crate::matching::CAPTURE_GROUPS;
-use crate::reference::find_list;
-use crate::{Build, ListName, Reference};
+use radgate_radius::{AttributeId, known};
 use radgate_source::{Diagnostic, Location, MAX_NESTING};
+
+use crate::pattern::CAPTURE_GROUPS;
+use crate::reference::find_list;
+use crate::{Build, ListName, ModuleId, Reference};
+
+#[derive(Clone, Debug)]
+pub(super) enum Part {
+    Literal(Vec<u8>),
+    Attribute(Reference, Pick, Form),
+    /// The attribute, or this placeholder if it is absent.
+    AttributeOr(Reference, &'static str),
+    Capture(usize),
+    Length(Box<Part>),
+    /// The first unless it is empty, else the rest.
+    Default(Box<Part>, Vec<Part>),
+    Function(Function, Vec<Part>),
+    Query(Query),
+    /// One of the `fields` of the request's client.
+    ClientField(String),
+    /// The request's time in this `strftime` format.
+    Time(&'static str),
+    PacketIdentifier,
+    RequestDump,
+}
+
+/// Which instances of an attribute are shown.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Pick {
+    First,
+    Index(usize),
+    Last,
+    Count,
+    /// Joined by this byte.
+    All(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Form {
+    Text,
+    Number,
+    Hex,
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Function {
+    Expr,
+    ToLower,
+    ToUpper,
+    Md5,
+    Sha1,
+    Sha256,
+    NtUser,
+    NtDomain,
+    UrlQuote,
+    UrlUnquote,
+    Length,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Query {
+    pub(super) number: u32,
+    pub(super) module: ModuleId,
+    pub(super) parts: Vec<Part>,
+}
 
 const FUNCTIONS: [(&str, Function); 11] = [
     ("expr", Function::Expr),
@@ -30,19 +92,19 @@ pub(super) fn parse(text: &[u8], location: &Location, build: &Build) -> Option<V
     let mut parser = Parser {
         rest: text,
         depth: 0,
-        misnamed: false,
+        has_unknown_name: false,
         location,
         build,
     };
     let parts = parser.text()?;
-    (!parser.misnamed).then_some(parts)
+    (!parser.has_unknown_name).then_some(parts)
 }
 
 /// Bad syntax ends the parse with `None`. After a bad name it goes on, to report the others too.
 struct Parser<'a> {
     rest: &'a [u8],
     depth: usize,
-    misnamed: bool,
+    has_unknown_name: bool,
     location: &'a Location,
     build: &'a Build<'a>,
 }
@@ -173,7 +235,9 @@ impl<'a> Parser<'a> {
                 || find_list(name).is_some()
                 || self.build.dictionary.by_name(name).is_some();
             let is_module = self.build.instances.find(name).is_some();
-            if !is_reference || (is_module && find_list(name).is_none() && self.asks(name)) {
+            if !is_reference
+                || (is_module && find_list(name).is_none() && self.answers_queries(name))
+            {
                 return self.query(name);
             }
         }
@@ -182,10 +246,10 @@ impl<'a> Parser<'a> {
     }
 
     fn is_taken(&self, name: &str) -> bool {
-        self.asks(name) || self.build.dictionary.by_name(name).is_some()
+        self.answers_queries(name) || self.build.dictionary.by_name(name).is_some()
     }
 
-    fn asks(&self, name: &str) -> bool {
+    fn answers_queries(&self, name: &str) -> bool {
         let instances = self.build.instances;
         instances
             .find(name)
@@ -195,7 +259,7 @@ impl<'a> Parser<'a> {
     fn query(&mut self, name: &str) -> Option<Part> {
         let parts = self.text()?;
         let instances = self.build.instances;
-        if let Some(module) = instances.find(name).filter(|_| self.asks(name)) {
+        if let Some(module) = instances.find(name).filter(|_| self.answers_queries(name)) {
             instances.note_named(module);
             let number = self.build.queries.replace(self.build.queries.get() + 1);
             return Some(Part::Query(Query {
@@ -210,14 +274,14 @@ impl<'a> Parser<'a> {
             .chain(FORMS.iter().map(|(name, _)| *name))
             .chain([CLIENT])
             .chain(ListName::ALL.map(ListName::name))
-            .chain(instances.names().filter(|name| self.asks(name)));
+            .chain(instances.names().filter(|name| self.answers_queries(name)));
         let location = self.location.narrowed_to(name.as_bytes());
         let message =
             format!("`{name}` is not a list, a function or a module that answers queries");
         self.build
             .loader
             .report(Diagnostic::error(&location, message).choices(name, known));
-        Some(self.misnamed())
+        Some(self.unknown_name())
     }
 
     /// A capture, or a reference with its `[index]` and `#`.
@@ -252,7 +316,7 @@ impl<'a> Parser<'a> {
                 ));
             }
             Some(reference) => Part::Attribute(reference, pick, form),
-            None => self.misnamed(),
+            None => self.unknown_name(),
         })
     }
 
@@ -293,8 +357,8 @@ impl<'a> Parser<'a> {
         rest.is_some()
     }
 
-    fn misnamed(&mut self) -> Part {
-        self.misnamed = true;
+    fn unknown_name(&mut self) -> Part {
+        self.has_unknown_name = true;
         Part::Literal(Vec::new())
     }
 

@@ -1,16 +1,14 @@
 //! What RFC 3579 asks of any request with EAP and of its reply, whichever step decides it.
 
-use radgate_radius::known::{self, auth_type};
-use radgate_radius::{AttributeId, PacketCode, Pair};
+use radgate_radius::{AttributeId, Pair, known};
 
-use super::{Flow, Reason, Verdict};
 use crate::Request;
 
 /// RFC 3748 sections 4 and 5.
 const EAP_REQUEST: u8 = 1;
 const EAP_RESPONSE: u8 = 2;
-const EAP_SUCCESS: u8 = 3;
-const EAP_FAILURE: u8 = 4;
+pub(super) const EAP_SUCCESS: u8 = 3;
+pub(super) const EAP_FAILURE: u8 = 4;
 /// RFC 6696 section 5.3.
 const EAP_FINISH: u8 = 6;
 const IDENTITY: u8 = 1;
@@ -20,10 +18,9 @@ const SERVICE_TYPE: AttributeId = AttributeId::standard(6);
 /// The Service-Type of MAC authentication (RFC 3580 section 3.5).
 const CALL_CHECK: u32 = 10;
 
-/// What a login has to do with EAP.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What the EAP-Message of a login is.
+#[derive(Clone, Copy)]
 pub(super) enum EapUse {
-    None,
     /// The NAS leaves it to us to ask who is there (section 2.1).
     Start,
     Round,
@@ -31,28 +28,26 @@ pub(super) enum EapUse {
 }
 
 impl EapUse {
-    /// Also takes an EAP-Start out of the list, as it is no message for the modules.
-    #[inline]
-    pub(super) fn prepare(request: &mut Request) -> Self {
-        let Some(message) = request.lists.request.value(known::EAP_MESSAGE) else {
-            return Self::None;
-        };
+    /// Also takes an EAP-Start out of the list, as it is no message for the modules. Gives `None`
+    /// if the login is not by EAP after all.
+    pub(super) fn prepare(request: &mut Request) -> Option<Self> {
+        let message = request.lists.request.value(known::EAP_MESSAGE)?;
         // The RFC says "of length 2", which some NASes take for the length of the value.
         if matches!(message.len(), 0 | 2) {
             request.lists.request.remove_all(known::EAP_MESSAGE);
             let service = request.lists.request.integer(SERVICE_TYPE);
             if request.offers_password() || service == Some(CALL_CHECK) {
-                return Self::None;
+                return None;
             }
-            return Self::Start;
+            return Some(Self::Start);
         }
         let is_packet = is_eap_packet(message);
         request.begin_eap_round();
-        if is_packet {
+        Some(if is_packet {
             Self::Round
         } else {
             Self::Malformed
-        }
+        })
     }
 }
 
@@ -66,18 +61,17 @@ fn is_eap_packet(message: &[u8]) -> bool {
     (least..=message.len()).contains(&u16::from_be_bytes([high, low]).into())
 }
 
-pub(super) fn ask_for_identity(request: &mut Request) -> Verdict {
+/// Makes the reply an EAP-Request/Identity.
+pub(super) fn request_identity(request: &mut Request) {
     let reply = &mut request.lists.reply;
     reply.clear();
-    let question = [EAP_REQUEST, rand::random(), 0, 5, IDENTITY];
-    reply.push(Pair::new(known::EAP_MESSAGE, question));
+    let message = [EAP_REQUEST, rand::random(), 0, 5, IDENTITY];
+    reply.push(Pair::new(known::EAP_MESSAGE, message));
     reply.push(Pair::new(known::STATE, rand::random::<[u8; 16]>()));
-    let reason = Reason::plain("EAP-Start: the device is asked for its identity");
-    Verdict::new(Some(PacketCode::ACCESS_CHALLENGE), reason)
 }
 
 /// Whether the request is EAP, and a home server's accept of it need not be for its User-Name.
-pub(super) fn hides_the_user(request: &Request) -> bool {
+pub(super) fn hides_user_name(request: &Request) -> bool {
     let message = request.lists.request.value(known::EAP_MESSAGE);
     message.is_some_and(|message| {
         let method = message.get(4);
@@ -91,42 +85,7 @@ pub fn eap_failure(request: &Request) -> Option<Pair> {
     Some(eap_result(EAP_FAILURE, message))
 }
 
-fn eap_result(code: u8, response: &[u8]) -> Pair {
+pub(super) fn eap_result(code: u8, response: &[u8]) -> Pair {
     let identifier = response.get(1).copied().unwrap_or(0);
     Pair::new(known::EAP_MESSAGE, [code, identifier, 0, 4])
-}
-
-impl Flow<'_> {
-    /// Whether the request is EAP and the site has a module for it.
-    #[inline]
-    pub(super) fn speaks_eap(self, request: &Request) -> bool {
-        request.lists.request.has(known::EAP_MESSAGE)
-            && self.listed_authenticator(auth_type::EAP).is_some()
-    }
-
-    /// Section 2.6.3: the EAP result agrees with the packet's code. Section 2.6.5: Reply-Message
-    /// has no place beside EAP-Message.
-    pub(super) fn align_eap_reply(self, verdict: &Verdict, request: &mut Request) {
-        let Some(message) = request.lists.request.value(known::EAP_MESSAGE) else {
-            return;
-        };
-        let is_for_a_home = self.pipeline.realms.proxies(request);
-        let is_eap_reply = request.lists.reply.has(known::EAP_MESSAGE) || self.speaks_eap(request);
-        let result = match verdict.reply {
-            _ if matches!(verdict.reason, Reason::Home(_)) => None,
-            Some(PacketCode::ACCESS_ACCEPT) if is_eap_reply => Some(EAP_SUCCESS),
-            Some(PacketCode::ACCESS_REJECT) if is_eap_reply || is_for_a_home => Some(EAP_FAILURE),
-            _ => None,
-        };
-        if !is_eap_reply && result.is_none() {
-            return;
-        }
-        let result = result.map(|code| eap_result(code, message));
-        let reply = &mut request.lists.reply;
-        if let Some(result) = result {
-            reply.set(result);
-        }
-        reply.remove_all(known::REPLY_MESSAGE);
-        request.trace_changes(&self.pipeline.dictionary, None);
-    }
 }

@@ -44,7 +44,7 @@ pub enum OuterLists {
     Unused,
     /// They were filled for another name.
     Used,
-    /// The same, and no inner site has had its say, so `authorize` outside decides.
+    /// The same, and no inner site has run, so `authorize` outside decides.
     Deciding,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Context<'a> {
                 InnerKind::Login | InnerKind::PasswordCheck => Credentials::InRequest,
                 InnerKind::Certified | InnerKind::Resumed(_) => Credentials::InTls,
             };
-            let mut inner = outer.enclose(credentials, attributes);
+            let mut inner = outer.start_inner(credentials, attributes);
             inner.trace_skip_changes();
             inner.trace_enter(None, || Step::Note("inner request".into()));
             if inner.trace.is_some() {
@@ -93,7 +93,7 @@ impl<'a> Context<'a> {
                     verdict
                 }
                 _ if has_lapsed => Verdict::silence(Reason::plain("the account has changed")),
-                _ => flow.conclude(verdict, &mut inner).await,
+                _ => flow.post_auth(verdict, &mut inner).await,
             };
             outer.has_met_outage |= matches!(verdict.reason, Reason::Outage(_));
             inner.trace_leave(match verdict.reply {
@@ -103,7 +103,7 @@ impl<'a> Context<'a> {
             });
             let identity = (verdict.reply == Some(PacketCode::ACCESS_ACCEPT))
                 .then(|| inner.inner_identity(self.pipeline.realms.proxies(&inner)));
-            let lists = outer.reclaim(inner);
+            let lists = outer.finish_inner(inner);
             outer.trace_skip_changes();
             InnerEnd {
                 verdict,
@@ -146,10 +146,10 @@ impl<'a> Context<'a> {
 
     async fn authorize_again(self, lists: OuterLists, request: &mut Request) -> Result<(), Reason> {
         let flow = Flow::new(self.pipeline, self.site, self.network);
-        let ending = flow.run(Section::Authorize, request).await;
-        if ending.code.stops() {
-            request.has_met_outage |= ending.code == Code::Fail;
-            return Err(Reason::section(Section::Authorize, ending, request));
+        let result = flow.run(Section::Authorize, request).await;
+        if result.code.stops() {
+            request.has_met_outage |= result.code == Code::Fail;
+            return Err(Reason::section(Section::Authorize, result, request));
         }
         // A site may refuse every outer name but an anonymous one, and mean nothing against the user.
         let is_about_the_user = lists == OuterLists::Deciding || !request.found_by.is_empty();
@@ -179,8 +179,8 @@ impl<'a> Context<'a> {
 }
 
 impl Request {
-    /// Lends this request's lists and trace to a new one, until [`Self::reclaim`].
-    fn enclose(&mut self, credentials: Credentials, attributes: PairList) -> Self {
+    /// Lends this request's lists and trace to a new one, until [`Self::finish_inner`].
+    fn start_inner(&mut self, credentials: Credentials, attributes: PairList) -> Self {
         let mut outer = std::mem::take(&mut self.lists);
         let lists = Lists {
             request: attributes,
@@ -207,7 +207,7 @@ impl Request {
         }
     }
 
-    fn reclaim(&mut self, mut inner: Self) -> Lists {
+    fn finish_inner(&mut self, mut inner: Self) -> Lists {
         self.lists = inner
             .lists
             .outer

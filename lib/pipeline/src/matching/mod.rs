@@ -1,19 +1,15 @@
 //! Comparisons, as policies, the `users` file and attribute filters make them.
 
-mod pattern;
-mod perl;
-mod posix;
 mod relation;
-mod schedule;
 mod test;
 
 use std::cmp::Ordering;
 
-pub use pattern::{CAPTURE_GROUPS, Captures, Pattern};
-pub use perl::{PERL_MARK, looks_like_perl};
-pub use relation::{Question, Relation, Side};
-pub use schedule::{Schedule, ScheduleError, parse_time_of_day};
-pub use test::{Check, Finding, Subject, Test};
+pub use self::relation::{Question, Relation, Side};
+pub use self::test::{Check, Finding, Subject, Test};
+pub use crate::pattern::{CAPTURE_GROUPS, PERL_MARK, Pattern, RegexError, looks_like_perl};
+pub use crate::request::Captures;
+pub use crate::schedule::{Schedule, ScheduleError, parse_time_of_day};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Comparison {
@@ -85,4 +81,23 @@ pub fn regex_as_written(quoted: &[u8]) -> Vec<u8> {
         regex.extend(escaped);
     }
     regex
+}
+
+/// Directories match names in any letter case, and a DN with or without spaces after its commas.
+fn same_group(one: &[u8], other: &[u8]) -> bool {
+    fn folded(name: &str) -> impl Iterator<Item = char> {
+        let parts = name.split_inclusive(',').enumerate();
+        let parts = parts.map(|(index, part)| {
+            if index > 0 && part.contains('=') {
+                part.trim_start()
+            } else {
+                part
+            }
+        });
+        parts.flat_map(str::chars).flat_map(char::to_lowercase)
+    }
+    match (str::from_utf8(one), str::from_utf8(other)) {
+        (Ok(one), Ok(other)) => folded(one).eq(folded(other)),
+        _ => one == other,
+    }
 }

@@ -6,14 +6,13 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use radgate_radius::Attribute;
 use radgate_radius::text::{HIDDEN, escaped};
+use radgate_source::Location;
 
-use super::Comparison;
-use super::test::same_group;
+use super::{Comparison, same_group};
 use crate::expansion::{Template, Text, parse_signed};
-use crate::selection::convert;
+use crate::reference::convert;
 use crate::trace::Step;
 use crate::{Build, Index, Scope, Selection};
-use radgate_source::Location;
 
 pub struct Relation {
     left: Side,

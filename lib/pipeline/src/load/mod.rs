@@ -1,66 +1,26 @@
+//! From `[modules]`, `[sections]` and `[sites]` to a [`Pipeline`].
+
+mod checks;
+
 use std::cell::Cell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use radgate_radius::dictionary::DictionaryBuilder;
-use radgate_radius::{Dictionary, known};
+use radgate_radius::known;
+use radgate_source::{Diagnostic, Setting, Table};
 
-use crate::authentication_lint;
-use crate::calls::check_calls;
-use crate::flow::SessionStates;
+use self::checks::{Listing, SiteListings, check_calls, lint_no_authentication};
+use crate::build::{TypeInfo, find_site};
+use crate::module::{Grouping, Override, Target};
 use crate::queue::QueueLimits;
-use crate::site::Listing;
-use crate::usage::SiteListings;
 use crate::{
-    Build, Capabilities, Entry, Instances, Module, ModuleId, Realms, Section, Services, Site,
-    SiteId, Usage,
+    Build, Code, Entry, Instance, Instances, Module, ModuleId, ModuleType, Pipeline, Realms,
+    Section, Services, Site, SiteId, Usage,
 };
-use radgate_source::{Diagnostic, Location, Setting, Table};
 
 /// The Auth-Type values of instance names start here, clear of every dictionary's.
 const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
-
-/// Everything that decides a request, compiled and immutable.
-pub struct Pipeline {
-    pub dictionary: Arc<Dictionary>,
-    pub realms: Realms,
-    pub max_proxy_hops: usize,
-    pub queue_limits: QueueLimits,
-    pub(crate) session_states: Arc<SessionStates>,
-    instances: Vec<Instance>,
-    sites: Vec<Site>,
-    /// Checks a stored password when no Auth-Type is set and the site lists no such module.
-    pub(crate) fallback_authenticators: Vec<Entry>,
-}
-
-pub struct Instance {
-    pub name: Arc<str>,
-    pub module: Box<dyn Module>,
-    pub(crate) kind: ModuleType,
-    /// From its capabilities, because each login asks.
-    pub(crate) auth_type: Option<u32>,
-    /// The Auth-Type that has this instance's name.
-    pub(crate) named_auth_type: Option<u32>,
-}
-
-/// One line of the module registry.
-#[derive(Clone, Copy)]
-pub struct ModuleType {
-    pub name: &'static str,
-    /// The instances that exist without a table of their own.
-    pub default_instances: &'static [&'static str],
-    /// Whether `%{INSTANCE:query}` can ask it.
-    pub answers_queries: bool,
-    /// For lints: whether it might store a password, or get a login accepted without one.
-    pub(crate) may_find_users: bool,
-    /// For lints: whether it leaves the reply alone unless [`crate::Check::adds_to_reply`] says otherwise.
-    pub(crate) declares_reply_items: bool,
-    pub(crate) is_safe_in_dry_run: bool,
-    pub(crate) sees_outer_name: bool,
-    /// Builds the instance of the given name. It asks the table for every key that it knows, and
-    /// reports each mistake before it gives `None`.
-    pub build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
-}
 
 /// What a pipeline takes from the rest of the configuration.
 pub struct PipelineSettings<'a> {
@@ -80,75 +40,6 @@ struct Declaration<'a> {
     table: Table<'a>,
 }
 
-impl Instance {
-    pub fn capabilities(&self) -> Capabilities<'_> {
-        self.module.capabilities()
-    }
-
-    pub(crate) fn calls(&self, section: Section) -> Vec<(ModuleId, Section, Location)> {
-        let module = self.capabilities().control_flow;
-        module.map_or_else(Vec::new, |module| module.calls(section))
-    }
-
-    pub(crate) fn adds_to_reply(&self, section: Section) -> bool {
-        let module = self.capabilities().check;
-        module.is_some_and(|module| module.adds_to_reply(section))
-    }
-}
-
-impl ModuleType {
-    pub const fn new(
-        name: &'static str,
-        build: fn(&str, &Table, &Build) -> Option<Box<dyn Module>>,
-    ) -> Self {
-        Self {
-            name,
-            default_instances: &[],
-            answers_queries: false,
-            may_find_users: true,
-            declares_reply_items: false,
-            is_safe_in_dry_run: false,
-            sees_outer_name: false,
-            build,
-        }
-    }
-
-    pub const fn with_default_instances(mut self, names: &'static [&'static str]) -> Self {
-        self.default_instances = names;
-        self
-    }
-
-    pub const fn finding_no_users(mut self) -> Self {
-        self.may_find_users = false;
-        self
-    }
-
-    pub const fn declaring_reply_items(mut self) -> Self {
-        self.declares_reply_items = true;
-        self
-    }
-
-    pub const fn answering_queries(mut self) -> Self {
-        self.answers_queries = true;
-        self
-    }
-
-    /// Lets `explain`, `test` and `replay` call [`Module::run`] and [`crate::AnswerQueries::answer`], which change
-    /// nothing outside the request, or leave that out for a dry run. They call
-    /// [`crate::RunDry::dry_run`] of any other type.
-    pub const fn safe_in_dry_run(mut self) -> Self {
-        self.is_safe_in_dry_run = true;
-        self
-    }
-
-    /// For a type that deals with the packet as the NAS knows it, and looks nobody up. After an EAP
-    /// tunnel, any other type is shown the proved name in place of the outer one.
-    pub const fn seeing_outer_name(mut self) -> Self {
-        self.sees_outer_name = true;
-        self
-    }
-}
-
 impl Pipeline {
     /// Reads `[modules]`, `[sections]` and `[sites]`. The loader hears of every mistake, and the
     /// result is fit to run only if it heard of none.
@@ -156,7 +47,7 @@ impl Pipeline {
         let declarations = declare_instances(root, settings.types);
         let mut instances = Instances::default();
         for (index, declaration) in declarations.iter().enumerate() {
-            instances.add(declaration.name, declaration.kind.copied());
+            instances.add(declaration.name, declaration.kind.map(type_info));
             if !settings
                 .dictionary
                 .has_value(known::AUTH_TYPE, declaration.name)
@@ -211,7 +102,7 @@ impl Pipeline {
                 })
                 .collect();
             for site in &by_site {
-                authentication_lint::check(&instances, site, &build);
+                lint_no_authentication(&instances, site, &build);
             }
             let is_store = |id| matches!(build.instances.type_name(id), Some("ldap" | "sql"));
             let finds_users = |listing: &&Listing| {
@@ -221,7 +112,7 @@ impl Pipeline {
                 let store = build.instances.name(listing.module);
                 settings.realms.lint_stripped_names(store, build.loader);
             }
-            let usage = Usage::survey(&instances, build.instances, running, &by_site);
+            let usage = Usage::collect(&instances, build.instances, running, &by_site);
             for (index, declaration) in declarations.iter().enumerate() {
                 declaration.lint(ModuleId(index), &*instances[index].module, &usage, &build);
             }
@@ -245,34 +136,6 @@ impl Pipeline {
     /// The site that a `site = "NAME"` setting names. `root` is the top-level table.
     pub fn site_named(root: &Table, setting: Setting) -> Option<SiteId> {
         find_site(&site_names(root), setting)
-    }
-
-    pub fn find_site(&self, name: &str) -> Option<SiteId> {
-        self.sites
-            .iter()
-            .rposition(|site| *site.name == *name)
-            .map(SiteId)
-    }
-
-    pub fn find_instance(&self, name: &str) -> Option<ModuleId> {
-        let mut instances = self.instances.iter();
-        instances
-            .position(|instance| *instance.name == *name)
-            .map(ModuleId)
-    }
-
-    pub fn instances(&self) -> &[Instance] {
-        &self.instances
-    }
-
-    #[inline]
-    pub fn instance(&self, id: ModuleId) -> &Instance {
-        &self.instances[id.0]
-    }
-
-    #[inline]
-    pub fn site(&self, id: SiteId) -> &Site {
-        &self.sites[id.0]
     }
 }
 
@@ -313,18 +176,18 @@ impl Declaration<'_> {
     }
 }
 
+fn type_info(kind: &ModuleType) -> TypeInfo {
+    TypeInfo {
+        name: kind.name,
+        answers_queries: kind.answers_queries,
+        may_find_users: kind.may_find_users,
+        declares_reply_items: kind.declares_reply_items,
+    }
+}
+
 /// The names under `[sites]`. Each has the id after its position, as `[sections]` comes first.
 fn site_names<'a>(root: &Table<'a>) -> Vec<&'a str> {
     root.table("sites").entries().map(Setting::key).collect()
-}
-
-pub(crate) fn find_site(names: &[&str], setting: Setting) -> Option<SiteId> {
-    let name = setting.string()?;
-    let index = names.iter().position(|known| *known == name);
-    if index.is_none() {
-        setting.unknown("site", names.iter().copied());
-    }
-    Some(SiteId(index? + 1))
 }
 
 /// The instances under `[modules]`, then the default ones that those have not replaced.
@@ -360,4 +223,86 @@ fn declare_instances<'a>(root: &Table<'a>, types: &'a [ModuleType]) -> Vec<Decla
         }
     }
     declarations
+}
+
+const GROUPINGS: [(&str, Grouping); 3] = [
+    ("redundant", Grouping::Redundant),
+    ("load-balance", Grouping::LoadBalance),
+    ("redundant-load-balance", Grouping::RedundantLoadBalance),
+];
+
+impl Site {
+    fn load(name: &str, table: &Table, build: &Build, listed: &mut Vec<Listing>) -> Self {
+        let sections = Section::ALL.map(|section| {
+            let entries = table.list(section.name()).into_iter();
+            entries
+                .filter_map(|entry| Entry::load(entry, section, build, listed))
+                .collect()
+        });
+        let authenticates_implicitly = table.boolean("implicit_authentication", true);
+        let answers = [("reject", false), ("discard", true)];
+        let discards_on_outage = table.choice("when_backend_down", &answers);
+        table.finish();
+        Self {
+            name: name.into(),
+            authenticates_implicitly,
+            discards_on_outage,
+            sections,
+        }
+    }
+}
+
+impl Entry {
+    fn load(
+        setting: Setting,
+        section: Section,
+        build: &Build,
+        listed: &mut Vec<Listing>,
+    ) -> Option<Self> {
+        if !setting.is_table() {
+            let location = setting.location();
+            let module = build.module(setting.string()?, &location)?;
+            listed.push(Listing {
+                module,
+                section,
+                location,
+            });
+            return Some(Self::module(module));
+        }
+        let table = setting.table()?;
+        let module = table.get("module");
+        let groups: Vec<_> = GROUPINGS
+            .iter()
+            .filter_map(|(key, grouping)| Some((*grouping, table.get(key)?)))
+            .collect();
+        let overrides = load_overrides(&table);
+        table.finish();
+        let target = match (module, &groups[..]) {
+            (Some(name), []) if !name.is_table() => {
+                Self::load(name, section, build, listed)?.target
+            }
+            (None, [(grouping, members)]) => {
+                let settings = members.list()?;
+                if settings.is_empty() {
+                    members.error(format!("`{}` needs at least one module", members.key()));
+                }
+                let load = |member| Self::load(member, section, build, listed);
+                Target::Group(*grouping, settings.into_iter().filter_map(load).collect())
+            }
+            _ => {
+                setting.error("an entry needs one of `module`, `redundant` and `load-balance`");
+                return None;
+            }
+        };
+        Some(Self { target, overrides })
+    }
+}
+
+fn load_overrides(table: &Table) -> Vec<(Code, Override)> {
+    let mut choices = Vec::from(Code::ALL.map(|code| (code.name(), Override::Replace(code))));
+    choices.push(("return", Override::Return));
+    Code::ALL
+        .into_iter()
+        .filter_map(|code| Some((code, table.get(code.name())?.choice(&choices)?)))
+        .collect()
 }

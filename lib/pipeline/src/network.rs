@@ -37,7 +37,7 @@ impl NetworkError {
     pub fn shed_if_overload(&self, request: &mut Request) {
         if let Self::Overload { cause, was_sent } = self {
             if *was_sent {
-                request.note_spent();
+                request.note_unrepeatable();
             }
             request.shed(cause.clone());
         }

@@ -1,11 +1,17 @@
-use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+//! Regular expressions. Both syntaxes are rewritten in that of the `regex` crate.
 
+mod error;
+mod perl;
+mod posix;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use radgate_source::{Diagnostic, Loader, Location, MAX_NESTING};
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::{perl, posix};
-use crate::expansion::Text;
-use radgate_source::{Diagnostic, Loader, Location, MAX_NESTING};
+pub use self::error::RegexError;
+pub use self::perl::{PERL_MARK, looks_like_perl};
 
 /// `%{0}` to `%{8}`.
 pub const CAPTURE_GROUPS: usize = 9;
@@ -13,15 +19,6 @@ pub const CAPTURE_GROUPS: usize = 9;
 /// A regular expression over bytes, in POSIX's extended syntax or in Perl's. Matching takes linear time.
 #[derive(Clone, Debug)]
 pub struct Pattern(Arc<Regex>);
-
-/// What the last `=~` matched. The groups are worked out only if an expansion asks for one.
-#[derive(Default)]
-pub struct Captures {
-    pattern: Option<Pattern>,
-    subject: Text,
-    secret: bool,
-    groups: OnceLock<[Range<usize>; CAPTURE_GROUPS]>,
-}
 
 impl Pattern {
     pub fn compile(text: &[u8], location: &Location, loader: &Loader) -> Option<Self> {
@@ -32,8 +29,8 @@ impl Pattern {
         Self::build(text, true, location, loader)
     }
 
-    /// For text that is in no file. The error says why it is no regex.
-    pub fn new(text: &[u8]) -> Result<Self, &'static str> {
+    /// For text that is in no file.
+    pub fn new(text: &[u8]) -> Result<Self, RegexError> {
         let (regex, _) = translate(text)?;
         Self::from_translation(&regex, false)
     }
@@ -52,7 +49,7 @@ impl Pattern {
             .ok()
     }
 
-    fn from_translation(regex: &str, ignore_case: bool) -> Result<Self, &'static str> {
+    fn from_translation(regex: &str, ignore_case: bool) -> Result<Self, RegexError> {
         let mut builder = RegexBuilder::new(regex);
         builder.unicode(false).dot_matches_new_line(true);
         // Each of our levels can be a repetition of a group of alternatives of sequences.
@@ -60,9 +57,9 @@ impl Pattern {
         match builder.case_insensitive(ignore_case).build() {
             Ok(regex) => Ok(Self(Arc::new(regex))),
             Err(regex::Error::Syntax(_)) if regex.starts_with(perl::FLAGS) => {
-                Err("its brackets, ranges or repeats do not add up")
+                Err(RegexError::Unbalanced)
             }
-            Err(_) => Err(posix::TOO_LARGE),
+            Err(_) => Err(RegexError::TooLarge),
         }
     }
 
@@ -70,48 +67,20 @@ impl Pattern {
     pub fn is_match(&self, subject: &[u8]) -> bool {
         self.0.is_match(subject)
     }
+
+    /// Where each group matched. The range is empty for one that took no part in the match.
+    pub(crate) fn groups(&self, subject: &[u8]) -> [Range<usize>; CAPTURE_GROUPS] {
+        let found = self.0.captures(subject);
+        let range = |number| Some(found.as_ref()?.get(number)?.range());
+        std::array::from_fn(|number| range(number).unwrap_or_default())
+    }
 }
 
 /// Into the `regex` crate's syntax, with any letter that was escaped for nothing.
-fn translate(text: &[u8]) -> Result<(String, Option<char>), &'static str> {
+fn translate(text: &[u8]) -> Result<(String, Option<char>), RegexError> {
     if let Some(text) = text.strip_prefix(perl::PERL_MARK.as_bytes()) {
         return Ok((perl::translate(text)?, None));
     }
     let translation = posix::translate(text)?;
     Ok((translation.regex, translation.needless_escape))
-}
-
-impl Captures {
-    #[inline]
-    pub fn clear(&mut self) {
-        self.pattern = None;
-        self.secret = false;
-    }
-
-    /// Remembers that `pattern` matched `subject`.
-    pub(super) fn set(&mut self, pattern: &Pattern, subject: Text, secret: bool) {
-        *self = Self {
-            pattern: Some(pattern.clone()),
-            subject,
-            secret,
-            groups: OnceLock::new(),
-        };
-    }
-
-    pub fn is_secret(&self) -> bool {
-        self.secret
-    }
-
-    /// Empty for a group that took no part in the match, and when nothing has matched.
-    pub fn group(&self, number: usize) -> &[u8] {
-        let Some(Pattern(regex)) = &self.pattern else {
-            return &[];
-        };
-        let groups = self.groups.get_or_init(|| {
-            let found = regex.captures(&self.subject);
-            let range = |number| Some(found.as_ref()?.get(number)?.range());
-            std::array::from_fn(|number| range(number).unwrap_or_default())
-        });
-        &self.subject[groups.get(number).cloned().unwrap_or_default()]
-    }
 }

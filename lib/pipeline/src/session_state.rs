@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use radgate_radius::{Octets, PacketCode, Pair, PairList, known};
 
-use crate::progress::starts_eap;
+use crate::request::starts_eap;
 use crate::{RecentMap, Request};
 
 /// A list lasts for one to two of these: long enough for someone to type a one-time code.
@@ -16,7 +16,7 @@ const CAPACITY: usize = 65_536;
 pub(crate) struct SessionStates(Mutex<RecentMap<(Owner, Octets), PairList>>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum Owner {
+pub(crate) enum Owner {
     Client(String),
     /// The rounds of EAP may come through different proxies, and so through different clients.
     Station(Octets),
@@ -31,8 +31,7 @@ impl Default for SessionStates {
 impl SessionStates {
     /// Each list is handed on once, so that an old State cannot bring one back. For EAP it gives
     /// the owner, which a policy's edits of the request must not change.
-    #[inline]
-    pub(super) fn restore(&self, request: &mut Request) -> Option<Owner> {
+    pub(crate) fn restore(&self, request: &mut Request) -> Option<Owner> {
         let attributes = &request.lists.request;
         let of_eap = attributes
             .find(known::EAP_MESSAGE)
@@ -52,16 +51,12 @@ impl SessionStates {
 
     /// Keeps the list for the answer to a challenge, which gets a State if it has none. Without a
     /// reply, the last challenge still stands.
-    #[inline]
-    pub(super) fn keep(
+    pub(crate) fn keep(
         &self,
         owner: Option<Owner>,
         reply: Option<PacketCode>,
         request: &mut Request,
     ) {
-        if request.lists.session_state.is_empty() {
-            return;
-        }
         let owner = owner_or_client(owner, request);
         let lists = &mut request.lists;
         let is_challenge = reply == Some(PacketCode::ACCESS_CHALLENGE);

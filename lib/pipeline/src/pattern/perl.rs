@@ -3,6 +3,7 @@
 //! The two differ quietly: in PCRE `$` also matches before a last newline, `a++` never gives back,
 //! `\<` and a stray `{` are ordinary characters, and `[`, `&&` and `--` mean nothing in brackets.
 
+use super::error::RegexError;
 use super::posix::literal;
 
 /// A regex that starts with this comment is in Perl's syntax.
@@ -12,7 +13,7 @@ pub const PERL_MARK: &str = "(?#perl)";
 pub(super) const FLAGS: &str = "(?-s)";
 const END: &str = r"(?:\n?\z)";
 
-type Result<T> = std::result::Result<T, &'static str>;
+type Result<T> = std::result::Result<T, RegexError>;
 
 /// Whether a regex has something that only makes sense in Perl's syntax, as `\d` and `(?i)` do.
 pub fn looks_like_perl(mut regex: &[u8]) -> bool {
@@ -43,7 +44,7 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<String> {
                 let interval = rest.split_off(..length.unwrap_or(0)).unwrap_or_default();
                 regex.push_str(&String::from_utf8_lossy(interval));
                 if rest.starts_with(b"+") {
-                    return Err("possessive repeats are not supported");
+                    return Err(RegexError::PossessiveRepeat);
                 }
             }
             b')' | b'|' | b'^' | b'.' => regex.push(byte.into()),
@@ -69,11 +70,11 @@ fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
         return Ok(false);
     };
     match after {
-        [b'=' | b'!', ..] | [b'<', b'=' | b'!', ..] => Err("look-around is not supported"),
+        [b'=' | b'!', ..] | [b'<', b'=' | b'!', ..] => Err(RegexError::LookAround),
         // A named group is known here by its number.
         [b'<', ..] | [b'P', b'<', ..] => {
             let end = after.iter().position(|byte| *byte == b'>');
-            *rest = &after[end.ok_or("a group's name has no `>`")? + 1..];
+            *rest = &after[end.ok_or(RegexError::UnclosedGroupName)? + 1..];
             Ok(false)
         }
         _ => {
@@ -82,14 +83,12 @@ fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
                 .take_while(|byte| b"ims-".contains(byte))
                 .count();
             let Some(&end @ (b':' | b')')) = after.get(length) else {
-                return Err(
-                    "of the `(?...)` forms, only groups and the flags i, m and s are supported",
-                );
+                return Err(RegexError::UnsupportedGroup);
             };
             let flags = String::from_utf8_lossy(&after[..length]);
             let is_multi_line = flags.contains('m');
             if is_multi_line && (end == b':' || flags.contains('-')) {
-                return Err("the flag m can only be set for the whole regex");
+                return Err(RegexError::PartialMultiLine);
             }
             regex.push_str(&format!("?{flags}{}", char::from(end)));
             *rest = &after[length + 1..];
@@ -99,7 +98,10 @@ fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
 }
 
 fn escape(rest: &mut &[u8], in_brackets: bool, regex: &mut String) -> Result<()> {
-    match *rest.split_off_first().ok_or("it ends with a backslash")? {
+    match *rest
+        .split_off_first()
+        .ok_or(RegexError::TrailingBackslash)?
+    {
         same @ (b'd' | b'D' | b'w' | b'W' | b's' | b'S' | b'n' | b'r' | b't' | b'f') => {
             regex.extend(['\\', same.into()]);
         }
@@ -110,11 +112,11 @@ fn escape(rest: &mut &[u8], in_brackets: bool, regex: &mut String) -> Result<()>
                 .split_off(..2)
                 .and_then(|digits| str::from_utf8(digits).ok());
             let byte = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
-            literal(byte.ok_or("`\\x` takes two hex digits")?, regex);
+            literal(byte.ok_or(RegexError::BadHexEscape)?, regex);
         }
-        b'1'..=b'9' | b'g' | b'k' => return Err("back-references are not supported"),
+        b'1'..=b'9' | b'g' | b'k' => return Err(RegexError::BackReference),
         other if other.is_ascii_alphanumeric() => {
-            return Err("it has an escape that is not supported");
+            return Err(RegexError::UnsupportedEscape);
         }
         other => literal(other, regex),
     }
@@ -171,7 +173,7 @@ fn bracket_member(rest: &mut &[u8], regex: &mut String) -> Result<()> {
         *rest = &rest[class.len()..];
         return Ok(());
     }
-    match *rest.split_off_first().ok_or("a `[` has no `]`")? {
+    match *rest.split_off_first().ok_or(RegexError::UnclosedBracket)? {
         b'\\' => escape(rest, true, regex)?,
         other => literal(other, regex),
     }

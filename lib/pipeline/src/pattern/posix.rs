@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 use radgate_source::MAX_NESTING;
 
-pub(super) const TOO_LARGE: &str = "it is too large or nested too deeply";
+use super::error::RegexError;
 
 const CLASSES: [&str; 12] = [
     "alnum", "alpha", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space",
@@ -20,7 +20,7 @@ pub(super) struct Translation {
     pub(super) needless_escape: Option<char>,
 }
 
-type Result<T> = std::result::Result<T, &'static str>;
+type Result<T> = std::result::Result<T, RegexError>;
 
 pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
     let mut regex = String::new();
@@ -34,11 +34,11 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
         match byte {
             b'*' | b'+' | b'?' | b'{' => {
                 let (from, quantifiers) = repeatable.ok_or(match byte {
-                    b'?' if regex.ends_with('(') => "POSIX has no `(?...)` groups or flags",
-                    _ => "a `*`, `+`, `?` or `{` has nothing before it to repeat",
+                    b'?' if regex.ends_with('(') => RegexError::PerlGroupInPosix,
+                    _ => RegexError::NothingToRepeat,
                 })?;
                 if quantifiers > MAX_NESTING {
-                    return Err(TOO_LARGE);
+                    return Err(RegexError::TooLarge);
                 }
                 if quantifiers > 0 {
                     regex.insert_str(from, "(?:");
@@ -51,7 +51,7 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
                 repeatable = Some((from, quantifiers + 1));
                 continue;
             }
-            b'(' if open_groups.len() == MAX_NESTING => return Err(TOO_LARGE),
+            b'(' if open_groups.len() == MAX_NESTING => return Err(RegexError::TooLarge),
             b'(' | b'|' | b'^' | b'$' => {
                 if byte == b'(' {
                     open_groups.push(start);
@@ -60,17 +60,16 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
                 atom = None;
             }
             b')' => {
-                atom = Some(
-                    open_groups
-                        .pop()
-                        .ok_or("a `)` has no `(`; write `\\)` for the character")?,
-                );
+                atom = Some(open_groups.pop().ok_or(RegexError::UnopenedGroup)?);
                 regex.push(')');
             }
             b'.' => regex.push('.'),
             b'[' => bracket(&mut rest, &mut regex)?,
-            b'\\' => match *rest.split_off_first().ok_or("it ends with a backslash")? {
-                b'1'..=b'9' => return Err("back-references are not supported"),
+            b'\\' => match *rest
+                .split_off_first()
+                .ok_or(RegexError::TrailingBackslash)?
+            {
+                b'1'..=b'9' => return Err(RegexError::BackReference),
                 // The GNU extensions.
                 special @ (b'w' | b'W' | b's' | b'S' | b'b' | b'B' | b'<' | b'>') => {
                     regex.extend(['\\', special.into()]);
@@ -92,16 +91,18 @@ pub(super) fn translate(mut rest: &[u8]) -> Result<Translation> {
             needless_escape,
         })
     } else {
-        Err("a `(` has no `)`")
+        Err(RegexError::UnclosedGroup)
     }
 }
 
 fn interval(rest: &mut &[u8], regex: &mut String) -> Result<()> {
-    const BAD: &str = "a count is written `{2}`, `{2,}` or `{2,5}`; write `\\{` for the character";
-    let end = rest.iter().position(|&byte| byte == b'}').ok_or(BAD)?;
-    let inside = str::from_utf8(&rest[..end]).map_err(|_| BAD)?;
+    let end = rest
+        .iter()
+        .position(|&byte| byte == b'}')
+        .ok_or(RegexError::BadCount)?;
+    let inside = str::from_utf8(&rest[..end]).map_err(|_| RegexError::BadCount)?;
     *rest = &rest[end + 1..];
-    let count = |text: &str| text.parse::<u16>().map_err(|_| BAD);
+    let count = |text: &str| text.parse::<u16>().map_err(|_| RegexError::BadCount);
     let (least, most) = match inside.split_once(',') {
         None => (count(inside)?, Some(count(inside)?)),
         Some((least, "")) => (count(least)?, None),
@@ -109,7 +110,7 @@ fn interval(rest: &mut &[u8], regex: &mut String) -> Result<()> {
         Some((least, most)) => (count(least)?, Some(count(most)?)),
     };
     if most.is_some_and(|most| most < least) {
-        return Err("a count's upper bound is below its lower one");
+        return Err(RegexError::ReversedCount);
     }
     let most = most.map(|most| most.to_string()).unwrap_or_default();
     regex.push_str(&format!("{{{least},{most}}}"));
@@ -129,7 +130,7 @@ fn bracket(rest: &mut &[u8], regex: &mut String) -> Result<()> {
             [b'[', b':', ..] => {
                 let written = |class: &&str| rest.starts_with(format!("[:{class}:]").as_bytes());
                 let class = CLASSES.into_iter().find(written);
-                let class = class.ok_or("it has an unknown `[:class:]`")?;
+                let class = class.ok_or(RegexError::UnknownClass)?;
                 regex.push_str(&format!("[:{class}:]"));
                 *rest = &rest[class.len() + 4..];
             }
@@ -140,7 +141,7 @@ fn bracket(rest: &mut &[u8], regex: &mut String) -> Result<()> {
                     *rest = &rest[1..];
                     let high = bracket_character(rest)?;
                     if high < low {
-                        return Err("a range in `[...]` runs backwards");
+                        return Err(RegexError::ReversedRange);
                     }
                     regex.push('-');
                     literal(high, regex);
@@ -159,7 +160,7 @@ fn bracket_character(rest: &mut &[u8]) -> Result<u8> {
             (character, 5)
         }
         [character, ..] => (character, 1),
-        [] => return Err("a `[` has no `]`"),
+        [] => return Err(RegexError::UnclosedBracket),
     };
     *rest = &rest[length..];
     Ok(character)

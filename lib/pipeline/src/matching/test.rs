@@ -1,14 +1,16 @@
-mod compile;
-mod describe;
+//! A comparison with a literal, a regex or an expansion: running it, describing it for the trace,
+//! and compiling it.
 
+use radgate_radius::text::{HIDDEN, append_quoted, escaped};
 use radgate_radius::value::local_zone;
-use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair};
-
-use super::{Comparison, Pattern, Schedule};
-use crate::expansion::{Template, Text};
-use crate::trace::Step;
-use crate::{Index, ListName, Reference, Request, Scope};
+use radgate_radius::{Attribute, DataType, Dictionary, Octets, Pair, known, loggable_command};
 use radgate_source::Place;
+
+use super::{Comparison, Pattern, Schedule, parse_time_of_day, same_group};
+use crate::expansion::{Template, Text};
+use crate::literal::{ValueText, literal_value};
+use crate::trace::Step;
+use crate::{Build, Index, ListName, Reference, Request, Scope};
 
 /// One compiled comparison.
 pub struct Test {
@@ -252,21 +254,202 @@ impl Finding {
     }
 }
 
-/// Directories match names in any letter case, and a DN with or without spaces after its commas.
-pub(super) fn same_group(one: &[u8], other: &[u8]) -> bool {
-    fn folded(name: &str) -> impl Iterator<Item = char> {
-        let parts = name.split_inclusive(',').enumerate();
-        let parts = parts.map(|(index, part)| {
-            if index > 0 && part.contains('=') {
-                part.trim_start()
-            } else {
-                part
+impl Test {
+    /// A secret that was copied elsewhere would be given away by what it is found to equal.
+    fn describe(&self, scope: Scope) -> String {
+        let is_secret = match &self.subject {
+            Subject::First(reference)
+            | Subject::Any(reference)
+            | Subject::One(reference, _)
+            | Subject::Groups(reference) => reference.all(scope).any(|pair| pair.tainted),
+            Subject::Text(template) => template.expand(scope).secret,
+        };
+        if is_secret && self.right_at < self.text.len() {
+            return format!("{}{HIDDEN}", &self.text[..self.right_at]);
+        }
+        self.text.to_string()
+    }
+
+    fn describe_subject(&self, scope: Scope) -> String {
+        let pairs: Vec<_> = match &self.subject {
+            Subject::First(reference) | Subject::Any(reference) if reference.is_clock() => {
+                let now = local_zone().to_datetime(scope.request.time);
+                return now.strftime("%a %H:%M:%S").to_string();
             }
-        });
-        parts.flat_map(str::chars).flat_map(char::to_lowercase)
+            Subject::First(reference) => reference.first(scope).into_iter().collect(),
+            Subject::One(reference, index) => index.pick(reference, scope).into_vec(),
+            Subject::Any(reference) | Subject::Groups(reference) => reference.all(scope).collect(),
+            Subject::Text(template) => {
+                let mut quoted = Vec::new();
+                append_quoted(&template.expand_for_trace(scope), &mut quoted);
+                return String::from_utf8_lossy(&quoted).into_owned();
+            }
+        };
+        let values: Vec<_> = pairs
+            .iter()
+            .map(|pair| scope.dictionary.describe_value(pair))
+            .collect();
+        if values.is_empty() {
+            "nothing".to_owned()
+        } else {
+            values.join(", ")
+        }
     }
-    match (str::from_utf8(one), str::from_utf8(other)) {
-        (Ok(one), Ok(other)) => folded(one).eq(folded(other)),
-        _ => one == other,
+}
+
+impl Test {
+    /// `right` may be missing only for `=*` and `!*`. A [`Subject::Text`] is called `written`.
+    pub fn compile(
+        subject: Subject,
+        written: &[u8],
+        comparison: Comparison,
+        right: Option<ValueText>,
+        build: &Build,
+    ) -> Option<Self> {
+        Self::compile_with_case(subject, written, comparison, right, false, build)
     }
+
+    /// With `ignores_case`, a regex on the right matches in any letter case.
+    pub fn compile_with_case(
+        subject: Subject,
+        written: &[u8],
+        comparison: Comparison,
+        right: Option<ValueText>,
+        ignores_case: bool,
+        build: &Build,
+    ) -> Option<Self> {
+        let subject = match subject {
+            Subject::First(reference) | Subject::Any(reference) if reference.is_membership() => {
+                Subject::Groups(reference)
+            }
+            other => other,
+        };
+        let mut text = match &subject {
+            Subject::First(reference) | Subject::Groups(reference) => reference.to_string(),
+            Subject::Any(reference) | Subject::One(reference, _) if written.is_empty() => {
+                reference.to_string()
+            }
+            _ => String::from_utf8_lossy(written).into_owned(),
+        };
+        let mut right_at = usize::MAX;
+        let check = match right {
+            Some(right) if !matches!(comparison, Comparison::Present | Comparison::Absent) => {
+                text = format!("{text} {} ", comparison.symbol());
+                if ignores_case {
+                    text.push_str("nocase ");
+                }
+                right_at = text.len();
+                text.push_str(&shown(&subject, comparison, right.text));
+                compile_check(&subject, comparison, &right, ignores_case, build)?
+            }
+            _ => {
+                if comparison == Comparison::Absent {
+                    text.push_str(" !* ANY");
+                }
+                Check::Existence
+            }
+        };
+        Some(Self {
+            subject,
+            comparison,
+            check,
+            right_at: right_at.min(text.len()),
+            text: text.into(),
+        })
+    }
+}
+
+/// Whether `right` gives away a secret that `subject` holds.
+fn is_secret(subject: &Subject, right: &[u8]) -> bool {
+    let references = match subject {
+        Subject::Text(template) => template.references(),
+        _ => Vec::from_iter(subject.reference()),
+    };
+    let mut attributes = references.iter().map(|left| &left.attribute);
+    attributes.any(|attribute| attribute.is_secret_value(right))
+}
+
+/// The right side, for a trace.
+fn shown(subject: &Subject, comparison: Comparison, right: &[u8]) -> String {
+    if is_secret(subject, right) {
+        return HIDDEN.to_owned();
+    }
+    let is_command = |left: &Reference| left.attribute.id == known::TACACS_COMMAND;
+    let mut text = escaped(right);
+    if comparison.takes_regex() {
+        text = text.replace(r"\\", r"\");
+    } else if subject.reference().is_some_and(is_command) {
+        text = loggable_command(&text);
+    }
+    format!("\"{text}\"")
+}
+
+fn compile_check(
+    subject: &Subject,
+    comparison: Comparison,
+    right: &ValueText,
+    ignores_case: bool,
+    build: &Build,
+) -> Option<Check> {
+    if !is_secret(subject, right.text) {
+        build.loader.warn_of_lookalike(right.location);
+    }
+    let reference = subject.reference();
+    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
+    if matches!(subject, Subject::Groups(_)) && !is_equality && !comparison.takes_regex() {
+        let message = format!("groups cannot be compared with `{}`", comparison.symbol());
+        build.loader.error(right.location, message);
+        return None;
+    }
+    if let Some(clock) = reference.filter(|reference| reference.is_clock()) {
+        return compile_clock_check(clock, comparison, right, build);
+    }
+    if comparison.takes_regex() {
+        let compile = if ignores_case {
+            Pattern::ignoring_case
+        } else {
+            Pattern::compile
+        };
+        let compile = || compile(right.text, right.location, build.loader);
+        let is_secret = is_secret(subject, right.text);
+        let pattern = build.loader.hiding_if(is_secret, right.location, compile);
+        return pattern.map(Check::Regex);
+    }
+    match reference {
+        None => Some(Check::Value(Octets::from_slice(right.text))),
+        Some(reference) if right.expands => {
+            Template::compile_value(&reference.attribute, right.text, right.location, build)
+                .map(Check::Expanded)
+        }
+        Some(reference) => {
+            literal_value(&reference.attribute, right.text, 0, right.location, build)
+                .map(Check::Value)
+        }
+    }
+}
+
+fn compile_clock_check(
+    clock: &Reference,
+    comparison: Comparison,
+    right: &ValueText,
+    build: &Build,
+) -> Option<Check> {
+    let (name, shown) = (&clock.attribute.name, escaped(right.text));
+    let is_schedule = clock.attribute.id == known::CURRENT_TIME;
+    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
+    let problem = if comparison.takes_regex() || (is_schedule && !is_equality) {
+        format!("{name} cannot be compared with `{}`", comparison.symbol())
+    } else if is_schedule {
+        match Schedule::parse(right.text) {
+            Ok(schedule) => return Some(Check::Schedule(schedule)),
+            Err(error) => format!("`{shown}` does not fit {name}: {error}"),
+        }
+    } else {
+        match parse_time_of_day(right.text) {
+            Some(seconds) => return Some(Check::TimeOfDay(seconds)),
+            None => format!("`{shown}` does not fit {name}: expected H:MM or H:MM:SS"),
+        }
+    };
+    build.loader.error(right.location, problem);
+    None
 }
