@@ -149,7 +149,8 @@ impl<'a> Printer<'a> {
             _ => Gap::Line,
         };
         // A comment that silences a lint is for one line, which must not be split.
-        let stays = self.one_line || (breaks == 0 && self.source.allowances().single_out(line));
+        let stays =
+            self.one_line || (breaks == 0 && self.source.allowances().has_comment_for(line));
         let is_connective = |kind| matches!(kind, Kind::Symbol("&&" | "||"));
         match (previous.kind, token.kind) {
             (_, Kind::Comment) if breaks == 0 => Gap::Space,

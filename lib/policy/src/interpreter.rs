@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use radgate_pipeline::edit::{Cursor, Item, Operator};
+use radgate_pipeline::edit::{Cursor, Item, Operator, decides_reply};
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope};
 use radgate_radius::PairList;
@@ -310,7 +310,7 @@ impl<'a> Interpreter<'a> {
             operation => {
                 for template in operation.templates() {
                     if let Err(cause) = template.ask_modules(context, request, self.cut()).await {
-                        return self.fail(cause, place, request);
+                        return self.fail(cause.to_string(), place, request);
                     }
                 }
                 return self.execute(instruction, request);
@@ -514,15 +514,15 @@ impl Interpreter<'_> {
     fn edit(&mut self, edit: &Edit, place: &Place, request: &mut Request) -> Result<(), String> {
         let anchor = self.anchor.take();
         let scope = self.context.scope(request);
-        let mut steered = false;
+        let mut decided = false;
         match &edit.items {
             Items::Plain(items) => {
                 let changes = Item::evaluate_all(items, scope)?;
                 let list = editable(&mut request.lists, edit.list)?;
                 let mut cursor = start_cursor(edit.placement, anchor, list);
                 for (operator, pair) in changes {
-                    let steers = Item::steers(pair.id);
-                    steered |= cursor.apply(list, operator, pair) && steers;
+                    let decides = decides_reply(pair.id);
+                    decided |= cursor.apply(list, operator, pair) && decides;
                 }
             }
             Items::Mixed(items) => {
@@ -532,12 +532,12 @@ impl Interpreter<'_> {
                 check_room(edit.list, list, values.iter().map(Vec::len).sum())?;
                 let mut cursor = start_cursor(edit.placement, anchor, list);
                 for (item, values) in items.iter().zip(values) {
-                    let steers = Item::steers(item.target.attribute.id);
-                    steered |= item.apply(values, list, &mut cursor) && steers;
+                    let decides = decides_reply(item.target.attribute.id);
+                    decided |= item.apply(values, list, &mut cursor) && decides;
                 }
             }
         }
-        self.note_edit(steered, place, request);
+        self.note_edit(decided, place, request);
         Ok(())
     }
 
@@ -559,16 +559,16 @@ impl Interpreter<'_> {
         } else {
             check_room(copy.to, list, pairs.len())?;
         }
-        let steered = pairs.iter().any(|pair| Item::steers(pair.id));
+        let decided = pairs.iter().any(|pair| decides_reply(pair.id));
         list.append(&mut pairs);
-        self.note_edit(steered, place, request);
+        self.note_edit(decided, place, request);
         Ok(())
     }
 
     #[inline]
-    fn note_edit(&self, steered: bool, place: &Place, request: &mut Request) {
-        if steered {
-            request.steered_at = Some(place.clone());
+    fn note_edit(&self, decided: bool, place: &Place, request: &mut Request) {
+        if decided {
+            request.decided_at = Some(place.clone());
         }
         request.trace_changes(self.context.dictionary(), Some(place));
     }

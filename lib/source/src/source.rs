@@ -152,7 +152,7 @@ impl Allowances {
     }
 
     /// Whether a comment is meant for this very line.
-    pub fn single_out(&self, line: u32) -> bool {
+    pub fn has_comment_for(&self, line: u32) -> bool {
         self.by_line.contains_key(&line)
     }
 }

@@ -195,7 +195,7 @@ fn respond_with(packet_type: u32, request: &mut Request) {
         .lists
         .control
         .set(Pair::integer(known::RESPONSE_PACKET_TYPE, packet_type));
-    request.steered_at = None;
+    request.decided_at = None;
 }
 
 /// What the NAS says of the port and the device, which holds for an inner request too. It leaves out

@@ -26,7 +26,7 @@ impl Eap {
             Ok(code) => code,
             Err(Halt::Silent(place)) => {
                 respond_with(known::DO_NOT_RESPOND, request);
-                request.steered_at = place;
+                request.decided_at = place;
                 Code::Handled
             }
             Err(Halt::Refused(cause)) => {

@@ -1,4 +1,4 @@
-use radgate_pipeline::edit::{Cursor, Item, Operator, keep_repeats};
+use radgate_pipeline::edit::{Cursor, Item, Operator, decides_reply, keep_repeats};
 use radgate_pipeline::matching::Test;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{ListName, Reference, Request, Scope};
@@ -197,9 +197,9 @@ pub(crate) fn apply_items(
     keep_repeats(&mut changes, list);
     let mut cursor = Cursor::at_end(list);
     for (operator, pair) in changes {
-        let steers = Item::steers(pair.id);
-        if cursor.apply(list, operator, pair) && steers {
-            request.steered_at = Some(place.clone());
+        let decides = decides_reply(pair.id);
+        if cursor.apply(list, operator, pair) && decides {
+            request.decided_at = Some(place.clone());
         }
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use radgate_pipeline::edit::{Changes, Cursor, Item, ItemValue, Operator, apply_changes};
+use radgate_pipeline::edit::{Changes, Cursor, ItemValue, Operator, apply_changes, decides_reply};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
@@ -103,7 +103,7 @@ impl Files {
     /// Applies the entries of this name if they come to `Auth-Type := Reject`, and otherwise leaves
     /// the lists as they were.
     fn refuses(&self, name: &[u8], context: Context, request: &mut Request) -> bool {
-        let before = (request.lists.clone(), request.steered_at.clone());
+        let before = (request.lists.clone(), request.decided_at.clone());
         let candidates = self.index.candidates(Some(name));
         for record in candidates.filter(|record| record.name != b"DEFAULT") {
             if self.try_entry(&record, context, request) == Ok(true) && !record.falls_through {
@@ -114,7 +114,7 @@ impl Files {
         if refuses {
             request.note_found_by(self.id);
         } else {
-            (request.lists, request.steered_at) = before;
+            (request.lists, request.decided_at) = before;
         }
         refuses
     }
@@ -140,7 +140,7 @@ impl Files {
                         reply_changes.push((operator, pair));
                         continue;
                     }
-                    let steers = Item::steers(pair.id);
+                    let decides = decides_reply(pair.id);
                     let name = if is_control {
                         ListName::Control
                     } else {
@@ -148,9 +148,9 @@ impl Files {
                     };
                     if let Some(list) = request.lists.get_mut(name)
                         && Cursor::at_end(list).apply(list, operator, pair)
-                        && steers
+                        && decides
                     {
-                        request.steered_at = Some(self.index.place(record));
+                        request.decided_at = Some(self.index.place(record));
                     }
                 }
                 if record.repeats_reply_items

@@ -141,7 +141,7 @@ impl Sessions {
         }
         // A second run could not tell this seat for its own.
         if seat.device.is_none() || !self.exempt_same_device {
-            request.note_spent();
+            request.note_unrepeatable();
         }
         user.label_session(request);
         self.note_alias(user, request).await?;

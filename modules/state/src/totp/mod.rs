@@ -151,7 +151,7 @@ impl Module for Totp {
             };
             let code = turn.conclude(result, request);
             if code == Code::Ok {
-                request.note_spent();
+                request.note_unrepeatable();
                 set_status(totp_status::CHECKED, request);
             }
             code
