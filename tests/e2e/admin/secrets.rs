@@ -130,7 +130,7 @@ fn servers_that_share_postgresql_share_the_key() {
     let stored = with_version_1();
     let hash = "SELECT password_hash FROM radgate_admin_accounts WHERE username = 'dana'";
     let hash = sqlite(&stored.path("state/admin.db"), hash);
-    postgres.query(&fs::read_to_string(repository("admin/src/store/schema-1.sql")).unwrap());
+    postgres.query(&fs::read_to_string(repository("server/admin/src/store/schema-1.sql")).unwrap());
     postgres.query(&format!(
         "CREATE TABLE radgate_admin_version AS SELECT 1::bigint AS version;
          INSERT INTO radgate_admin_accounts VALUES ('1', 'dana', 'human', '[]', '[]', 1, '{}', '{DANA}', 1)",
