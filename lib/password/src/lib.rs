@@ -5,3 +5,4 @@ pub mod make;
 pub mod mschap;
 pub mod sealed;
 pub mod stored;
+pub mod totp;

@@ -1,10 +1,11 @@
-//! Who and what a request is about, in terms that a login and its accounting records agree on.
+//! Whom and what a request is about, in terms that a login and its accounting records agree on.
 
 use data_encoding::BASE64URL_NOPAD;
+use radgate_pipeline::accounting::delay;
 use radgate_pipeline::{Context, ListName, Request};
-use radgate_radius::{AttributeId, MacAddress, Pair, known};
-
-use crate::digest::{Digest, digest, tag};
+use radgate_radius::known::{self, acct_status};
+use radgate_radius::{AttributeId, MacAddress, Pair};
+use radgate_state::{Digest, Millis, digest, tag};
 
 const CLASS_PREFIX: &[u8] = b"radgate1:";
 
@@ -44,7 +45,7 @@ impl User {
 
     /// If the NAS will account under another name, gives it a Class to send back in each record
     /// (RFC 2865 section 5.25).
-    pub(crate) fn label_session(&self, request: &mut Request) {
+    pub(crate) fn add_session_class(&self, request: &mut Request) {
         let is_renamed = request.is_inner()
             || request.lists.request.has(known::INNER_TUNNEL_USER_NAME)
             || request.lists.reply.has(known::USER_NAME);
@@ -168,4 +169,31 @@ fn value(request: &Request, id: AttributeId) -> &[u8] {
 fn find(request: &Request, id: AttributeId) -> Option<&[u8]> {
     let outer = || request.lists.get(ListName::OuterRequest).value(id);
     request.lists.request.value(id).or_else(outer)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Event {
+    Start,
+    Interim,
+    Stop,
+    /// Accounting-On or Accounting-Off: none of the NAS's earlier sessions is left.
+    NasRestart,
+}
+
+impl Event {
+    pub(crate) fn of(request: &Request) -> Option<Self> {
+        match request.lists.request.integer(known::ACCT_STATUS_TYPE)? {
+            acct_status::START => Some(Self::Start),
+            acct_status::STOP => Some(Self::Stop),
+            acct_status::INTERIM_UPDATE => Some(Self::Interim),
+            acct_status::ACCOUNTING_ON | acct_status::ACCOUNTING_OFF => Some(Self::NasRestart),
+            _ => None,
+        }
+    }
+}
+
+/// When it happened. Event-Timestamp is of no use here, because the time is compared with those of
+/// logins, which are by our clock and not by the NAS's.
+pub(crate) fn event_time(request: &Request) -> Millis {
+    (request.time.as_millisecond() - 1000 * delay(request).unwrap_or(0)).max(0)
 }

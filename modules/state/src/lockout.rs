@@ -10,20 +10,20 @@ use radgate_pipeline::{
 };
 use radgate_radius::{Pair, known};
 use radgate_source::Table;
+use radgate_state::{Change, Millis, Result, Store, key, millis};
 
-use crate::digest::key;
+use crate::admin::StateAdmin;
+use crate::display_names::DisplayNames;
+use crate::failures::{FailureCounter, Failures, KEY_KIND};
 use crate::identity::{User, account_name, has_secret_name, is_eap_round};
-use crate::inventory::{Counter, Inventory};
-use crate::notes::Notebook;
-use crate::queues::Queues;
-use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+use crate::queues::{Queues, code_or_fail};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("lockout", build);
 
 struct Lockout {
     queues: Arc<Queues>,
     store: Arc<Store>,
-    notebook: Arc<Notebook>,
+    display_names: Arc<DisplayNames>,
     /// What the keys of this instance's records start with.
     kind: String,
     /// What is counted, if not the account.
@@ -33,31 +33,24 @@ struct Lockout {
     duration: Millis,
 }
 
-/// The failures since the last success. They are forgotten at `until`.
-#[derive(Default)]
-pub(crate) struct Failures {
-    pub(crate) count: i64,
-    pub(crate) until: Millis,
-}
-
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let store = Store::configured(build);
     let lockout = Lockout {
         queues: build.services.get(),
-        notebook: Notebook::new(store.clone()),
+        display_names: DisplayNames::new(store.clone()),
         store,
-        kind: format!("lockout:{name}"),
+        kind: format!("{KEY_KIND}:{name}"),
         subject: table.get("key").and_then(|key| build.template_of(key)),
         max_failures: table.integer("max_failures", 1..=1_000_000, 5) as i64,
         window: millis(table.period("window", Duration::from_mins(5))),
         duration: millis(table.period("duration", Duration::from_mins(15))),
     };
-    let counter = Counter {
+    let counter = FailureCounter {
         store: lockout.store.clone(),
         kind: lockout.kind.clone(),
         max_failures: lockout.max_failures,
     };
-    Inventory::add_counter(build, counter);
+    StateAdmin::add_counter(build, counter);
     Some(Box::new(lockout))
 }
 
@@ -83,16 +76,16 @@ impl Module for Lockout {
             // A guess that has been checked is counted whatever the load, or a flood would hide it.
             if context.section == Section::PostAuthReject {
                 let result = self.count(&key, context, request).await;
-                return conclude(result, request);
+                return code_or_fail(result, request);
             }
-            let Some(turn) = self.queues.enter(context, request).await else {
+            let Some(permit) = self.queues.enter(context, request).await else {
                 return Code::Fail;
             };
             let result = match context.section {
                 Section::Authorize => self.check(key, request).await,
-                _ => self.forgive(&key, request).await,
+                _ => self.reset(&key, request).await,
             };
-            turn.conclude(result, request)
+            permit.finish(result, request)
         })
     }
 
@@ -183,7 +176,7 @@ impl Lockout {
     }
 
     /// It looks again, because guesses that were sent together all passed `authorize` together.
-    async fn forgive(&self, key: &str, request: &mut Request) -> Result<Code> {
+    async fn reset(&self, key: &str, request: &mut Request) -> Result<Code> {
         let now = request.time.as_millisecond();
         let decide = |value: &[u8]| match Failures::decode(value, now) {
             failures if failures.count >= self.max_failures => (Change::Keep, Some(failures)),
@@ -213,7 +206,7 @@ impl Lockout {
         let has_locked = self.store.update(key, now, decide).await?;
         if has_locked && let Some(subject) = self.subject_of(key, context, request) {
             let until = now + self.duration;
-            self.notebook.write(key.as_bytes(), &[&subject], until);
+            self.display_names.write(key.as_bytes(), &[&subject], until);
         }
         Ok(Code::Noop)
     }
@@ -229,19 +222,6 @@ impl Lockout {
         };
         let subject = subject.expand(context.scope(request));
         (!subject.secret).then(|| subject.text.to_vec())
-    }
-}
-
-impl Failures {
-    pub(crate) fn forget(now: Millis) -> Change {
-        Change::write(&[0, 0], now)
-    }
-
-    pub(crate) fn decode(value: &[u8], now: Millis) -> Self {
-        match unpack(value)[..] {
-            [count, until] if until > now => Self { count, until },
-            _ => Self::default(),
-        }
     }
 }
 

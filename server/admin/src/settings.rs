@@ -68,7 +68,7 @@ impl Settings {
     /// Without a `database` of its own, it follows a `server.state` that is in PostgreSQL.
     pub fn following_state(mut self, services: &Services) -> Self {
         if let Some(target) =
-            radgate_module_state::postgres_target(services).filter(|_| !self.is_database_given)
+            radgate_state::postgres_target(services).filter(|_| !self.is_database_given)
         {
             self.database = target;
         }

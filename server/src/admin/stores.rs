@@ -2,7 +2,7 @@
 
 use radgate_admin::Problem;
 use radgate_admin::model::{Lease, Lockout, Page, Search, page_size};
-use radgate_module_state::InventoryError;
+use radgate_module_state::StateAdminError;
 use radgate_radius::text::escaped;
 
 use super::search::{Needle, cursor, time_text};
@@ -68,10 +68,15 @@ pub(super) async fn clear_lockout(config: &Config, id: &str) -> Result<String, P
     Ok(escaped(&subject))
 }
 
-fn problem(error: InventoryError) -> Problem {
+fn problem(error: StateAdminError) -> Problem {
+    let text = error.to_string();
     match error {
-        InventoryError::Invalid(text) => Problem::Invalid(text),
-        InventoryError::NotFound(text) => Problem::NotFound(text),
-        InventoryError::Unavailable(_) => Problem::Unavailable(error.to_string()),
+        StateAdminError::InvalidCursor | StateAdminError::WrongKindOfAddress { .. } => {
+            Problem::Invalid(text)
+        }
+        StateAdminError::NoSuchPool(_)
+        | StateAdminError::NotLeased { .. }
+        | StateAdminError::NoSuchLock => Problem::NotFound(text),
+        StateAdminError::Unavailable(_) => Problem::Unavailable(text),
     }
 }

@@ -51,7 +51,7 @@ pub(crate) struct Config {
     pub(crate) homes: Arc<Homes>,
     pub(crate) connected: Arc<Connected>,
     pub(crate) pipeline: Arc<Pipeline>,
-    pub(crate) inventory: Arc<radgate_module_state::Inventory>,
+    pub(crate) inventory: Arc<radgate_module_state::StateAdmin>,
 }
 
 pub(crate) struct Loaded {

@@ -1,7 +1,6 @@
 //! Follows open sessions by their accounting, and keeps each user within control:Simultaneous-Use.
 
-mod alias;
-mod seats;
+mod record;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,13 +11,11 @@ use radgate_pipeline::{
 };
 use radgate_radius::known;
 use radgate_source::Table;
+use radgate_state::{Change, Digest, Millis, Result, Store, key, millis, unpack};
 
-use self::seats::{Phase, Restart, Seat, Seats};
-use crate::accounting::{Event, event_time};
-use crate::digest::{Digest, key};
-use crate::identity::{self, User};
+use self::record::{Phase, Restart, Session, UserSessions, alias_to, read_alias};
+use crate::identity::{self, Event, User, event_time};
 use crate::queues::Queues;
-use crate::store::{Change, Millis, Result, Store, millis, unpack};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("sessions", build);
 
@@ -48,23 +45,23 @@ impl Module for Sessions {
             Section::PostAuth => {
                 let user = User::logging_in(context, request);
                 let Some(limit) = request.lists.control.integer(known::SIMULTANEOUS_USE) else {
-                    user.label_session(request);
+                    user.add_session_class(request);
                     return Code::Noop.into();
                 };
                 Outcome::wait(async move {
-                    let Some(turn) = self.queues.enter(context, request).await else {
+                    let Some(permit) = self.queues.enter(context, request).await else {
                         return Code::Fail;
                     };
                     let result = self.admit(&user, limit, request).await;
-                    turn.conclude(result, request)
+                    permit.finish(result, request)
                 })
             }
             Section::Accounting => Outcome::wait(async move {
-                let Some(turn) = self.queues.enter(context, request).await else {
+                let Some(permit) = self.queues.enter(context, request).await else {
                     return Code::Fail;
                 };
                 let result = self.account(context, request).await;
-                turn.conclude(result.map(|()| Code::Ok), request)
+                permit.finish(result.map(|()| Code::Ok), request)
             }),
             _ => Code::Noop.into(),
         }
@@ -85,7 +82,7 @@ impl RunDry for Sessions {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if request.lists.control.has(known::SIMULTANEOUS_USE) => {
-                User::logging_in(context, request).label_session(request);
+                User::logging_in(context, request).add_session_class(request);
                 request.set_cause("would count the user's open sessions");
                 Code::Ok.into()
             }
@@ -123,63 +120,68 @@ impl ReportStatus for Sessions {
 impl Sessions {
     async fn admit(&self, user: &User, limit: u32, request: &mut Request) -> Result<Code> {
         let now = request.time.as_millisecond();
-        let seat = Seat {
+        let session = Session {
             phase: Phase::Reserved,
-            session: 0,
+            id: 0,
             device: identity::device(request),
             nas: identity::nas(request),
             seen: now,
             expires: now + self.start_within,
         };
         // A NAS's restart is one record, and is looked up only before a login would be refused.
-        if let Err(nases) = self.reserve(user, seat, limit, &[]).await? {
+        if let Err(nases) = self.reserve(user, session, limit, &[]).await? {
             let restarts = self.restarts(&nases).await?;
-            if restarts.is_empty() || self.reserve(user, seat, limit, &restarts).await?.is_err() {
+            if restarts.is_empty()
+                || self
+                    .reserve(user, session, limit, &restarts)
+                    .await?
+                    .is_err()
+            {
                 request.set_cause(format!("already logged in: Simultaneous-Use is {limit}"));
                 return Ok(Code::Reject);
             }
         }
-        // A second run could not tell this seat for its own.
-        if seat.device.is_none() || !self.exempt_same_device {
+        // A second run could not tell this session for its own.
+        if session.device.is_none() || !self.exempt_same_device {
             request.note_unrepeatable();
         }
-        user.label_session(request);
-        self.note_alias(user, request).await?;
+        user.add_session_class(request);
+        self.write_alias(user, request).await?;
         Ok(Code::Ok)
     }
 
-    async fn note_alias(&self, user: &User, request: &Request) -> Result<()> {
+    async fn write_alias(&self, user: &User, request: &Request) -> Result<()> {
         let Some(typed) = user.account_as_typed(request) else {
             return Ok(());
         };
         let now = request.time.as_millisecond();
         // Sessions that are open under that spelling have yet to get their Stop there.
-        let decide = |value: &[u8]| match Seats::decode(value, now).taken().next() {
+        let decide = |value: &[u8]| match UserSessions::decode(value, now).active().next() {
             Some(_) => (Change::Keep, ()),
-            None => (alias::to(&user.account, now + self.stale_after), ()),
+            None => (alias_to(&user.account, now + self.stale_after), ()),
         };
         self.store.update(&self.user_key(&typed), now, decide).await
     }
 
-    /// If no seat is left, gives the NASes at which they are taken.
+    /// If the limit is reached, gives the NASes at which the sessions are.
     async fn reserve(
         &self,
         user: &User,
-        seat: Seat,
+        session: Session,
         limit: u32,
         restarts: &[Restart],
     ) -> Result<std::result::Result<(), Vec<i64>>> {
         let decide = |value: &[u8]| {
-            let mut seats = Seats::decode(value, seat.seen);
-            seats.forget_lost(restarts);
-            if seats.reserve(seat, limit as usize, self.exempt_same_device) {
-                (seats.encode(), Ok(()))
+            let mut sessions = UserSessions::decode(value, session.seen);
+            sessions.forget_lost(restarts);
+            if sessions.reserve(session, limit as usize, self.exempt_same_device) {
+                (sessions.encode(), Ok(()))
             } else {
-                (Change::Keep, Err(seats.nases()))
+                (Change::Keep, Err(sessions.nases()))
             }
         };
         self.store
-            .update(&self.user_key(&user.account), seat.seen, decide)
+            .update(&self.user_key(&user.account), session.seen, decide)
             .await
     }
 
@@ -203,26 +205,26 @@ impl Sessions {
         if event == Event::NasRestart {
             let keep_until = now + self.stale_after.max(self.start_within);
             let decide = |value: &[u8]| match unpack(value)[..] {
-                [noted] if noted >= time => (Change::Keep, ()),
+                [stored] if stored >= time => (Change::Keep, ()),
                 _ => (Change::write(&[time], keep_until), ()),
             };
             return self.store.update(&self.nas_key(nas), now, decide).await;
         }
-        let seat = Seat {
+        let session = Session {
             phase: Phase::Open,
-            session: identity::session(request),
+            id: identity::session(request),
             device: identity::device(request),
             nas,
             seen: time,
             expires: time + self.stale_after,
         };
         let record = |value: &[u8]| {
-            let mut seats = Seats::decode(value, now);
-            seats.account(event, seat);
-            seats.encode()
+            let mut sessions = UserSessions::decode(value, now);
+            sessions.account(event, session);
+            sessions.encode()
         };
-        let decide = |value: &[u8]| match alias::read(value) {
-            Some(account) => (alias::to(&account, now + self.stale_after), Some(account)),
+        let decide = |value: &[u8]| match read_alias(value) {
+            Some(account) => (alias_to(&account, now + self.stale_after), Some(account)),
             None => (record(value), None),
         };
         let key = self.user_key(&User::in_record(context, request).account);

@@ -49,7 +49,7 @@ impl Transaction {
         code: &str,
     ) -> Result<bool> {
         let secret = open_totp_secret(key, &stored.account.id, &stored.totp_secret)?;
-        let step = radgate_module_state::verify_app_code(&secret, code.trim(), now() / 1000);
+        let step = radgate_password::totp::verify_app_code(&secret, code.trim(), now() / 1000);
         let Some(step) = step.filter(|step| *step > stored.totp_used) else {
             return Ok(false);
         };

@@ -16,7 +16,7 @@ pub(super) const CREATE: &str = "
 pub(super) const REPLACE: &str =
     "UPDATE radgate_records SET value = $2, keep_until = $3 WHERE name = $1 AND value = $4";
 
-pub(super) const SWEEP: ByDialect = ByDialect {
+pub(super) const DELETE_EXPIRED: ByDialect = ByDialect {
     sqlite: "
         DELETE FROM radgate_records WHERE rowid IN (
             SELECT rowid FROM radgate_records WHERE keep_until < $1 LIMIT $2)",
@@ -94,7 +94,7 @@ pub(super) const SET_PROGRESS: &str = "
     INSERT INTO radgate_pools AS old (pool, progress) VALUES ($1, $2)
     ON CONFLICT (pool) DO UPDATE SET progress = $2 WHERE old.progress = coalesce($3, old.progress)";
 
-pub(super) const STOCK: ByDialect = ByDialect {
+pub(super) const ADD_ADDRESSES: ByDialect = ByDialect {
     sqlite: "
         INSERT OR IGNORE INTO radgate_leases (pool, address) SELECT $1, value FROM json_each($2)",
     postgres: "
@@ -102,11 +102,11 @@ pub(super) const STOCK: ByDialect = ByDialect {
         ON CONFLICT DO NOTHING",
 };
 
-pub(super) const RETIRE_ONE: &str =
+pub(super) const REMOVE_ONE: &str =
     "DELETE FROM radgate_leases WHERE pool || '' = $1 AND address = $2";
 
 /// Those that would be leased next, as far as they lie in the gap.
-pub(super) const RETIRE_FREE: ByDialect = ByDialect {
+pub(super) const REMOVE_FREE: ByDialect = ByDialect {
     sqlite: "
         DELETE FROM radgate_leases WHERE +address BETWEEN $2 AND $3 AND rowid IN (
             SELECT rowid FROM radgate_leases WHERE pool = $1 AND expires <= $4

@@ -8,7 +8,7 @@ const SINGLE_FORM: &str = "redis://user:password@host:port/number";
 const CLUSTER_FORM: &str = "redis+cluster://user:password@host:port,host:port";
 
 #[derive(PartialEq)]
-pub(in crate::store) enum Target {
+pub(crate) enum Target {
     Single {
         url: String,
         /// Trusted in place of the system's.
@@ -27,7 +27,7 @@ struct TlsOptions {
 }
 
 impl Target {
-    pub(in crate::store) fn single(text: &str, loader: &Loader) -> Result<Self, UrlError> {
+    pub(crate) fn single(text: &str, loader: &Loader) -> Result<Self, UrlError> {
         let mut url = Url::parse(text, SINGLE_FORM)?;
         if url.hosts.len() > 1 || text.into_connection_info().is_err() {
             return Err(UrlError::Malformed(SINGLE_FORM));
@@ -53,7 +53,7 @@ impl Target {
         })
     }
 
-    pub(in crate::store) fn cluster(text: &str) -> Result<Self, UrlError> {
+    pub(crate) fn cluster(text: &str) -> Result<Self, UrlError> {
         let mut url = Url::parse(text, CLUSTER_FORM)?;
         if let Some(given) = TlsOptions::take(&mut url, text)?.first() {
             let reason =

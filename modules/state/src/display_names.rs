@@ -1,23 +1,22 @@
 //! The names behind the digests of leases and lock-outs, for an admin to read.
 //!
-//! A note is an ordinary record that no decision depends on. Notes are written in the background
-//! and many at once, so no request waits for one, and one that cannot be written is dropped.
+//! They are kept in ordinary records that no decision depends on. These are written in the
+//! background and in batches, so no request waits for one, and one that cannot be written is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use radgate_state::{BATCH, Millis, Record, Result, Store, key, now};
 
-use crate::digest::key;
-use crate::store::{BATCH, Millis, Record, Result, Store, now};
-
-/// The first octet of a note. Each name follows, after an octet with its length.
+/// The first octet of a record. Each name follows, after an octet with its length.
 const FORMAT: u8 = 1;
-const GATHER_FOR: Duration = Duration::from_millis(250);
+const BATCH_DELAY: Duration = Duration::from_millis(250);
 const MAX_WAITING: usize = 16_384;
 
-pub(crate) struct Notebook {
+/// Writes them.
+pub(crate) struct DisplayNames {
     store: Arc<Store>,
     waiting: Mutex<Waiting>,
 }
@@ -25,17 +24,17 @@ pub(crate) struct Notebook {
 #[derive(Default)]
 struct Waiting {
     /// In order, so that two servers' batches cannot lock each other's rows crosswise.
-    drafts: BTreeMap<String, Draft>,
+    records: BTreeMap<String, PendingRecord>,
     has_writer: bool,
 }
 
-struct Draft {
-    /// Without one, the note that is stored already is kept for longer.
+struct PendingRecord {
+    /// Without one, the record that is stored already is kept for longer.
     value: Option<Vec<u8>>,
     keep_until: Millis,
 }
 
-impl Notebook {
+impl DisplayNames {
     pub(crate) fn new(store: Arc<Store>) -> Arc<Self> {
         let waiting = Mutex::default();
         Arc::new(Self { store, waiting })
@@ -45,19 +44,24 @@ impl Notebook {
         self.queue(about, Some(encode(names)), keep_until);
     }
 
-    pub(crate) fn prolong(self: &Arc<Self>, about: &[u8], keep_until: Millis) {
+    pub(crate) fn extend(self: &Arc<Self>, about: &[u8], keep_until: Millis) {
         self.queue(about, None, keep_until);
     }
 
     fn queue(self: &Arc<Self>, about: &[u8], value: Option<Vec<u8>>, keep_until: Millis) {
-        let key = note_key(about);
+        let key = names_key(about);
         let mut waiting = self.waiting.lock();
-        if waiting.drafts.len() >= MAX_WAITING {
+        if waiting.records.len() >= MAX_WAITING {
             return;
         }
-        let earlier = waiting.drafts.remove(&key).and_then(|draft| draft.value);
+        let earlier = waiting
+            .records
+            .remove(&key)
+            .and_then(|pending| pending.value);
         let value = value.or(earlier);
-        waiting.drafts.insert(key, Draft { value, keep_until });
+        waiting
+            .records
+            .insert(key, PendingRecord { value, keep_until });
         if !std::mem::replace(&mut waiting.has_writer, true) {
             tokio::spawn(self.clone().keep_writing());
         }
@@ -65,33 +69,33 @@ impl Notebook {
 
     async fn keep_writing(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(GATHER_FOR).await;
-            let mut drafts = {
+            tokio::time::sleep(BATCH_DELAY).await;
+            let mut records = {
                 let mut waiting = self.waiting.lock();
-                waiting.has_writer = !waiting.drafts.is_empty();
+                waiting.has_writer = !waiting.records.is_empty();
                 if !waiting.has_writer {
                     return;
                 }
-                std::mem::take(&mut waiting.drafts).into_iter()
+                std::mem::take(&mut waiting.records).into_iter()
             };
-            while drafts.len() > 0 {
-                let batch = drafts.by_ref().take(BATCH as usize).collect();
-                if self.store.in_time(self.save(batch)).await.is_err() {
+            while records.len() > 0 {
+                let batch = records.by_ref().take(BATCH as usize).collect();
+                if self.store.with_timeout(self.save(batch)).await.is_err() {
                     break;
                 }
             }
         }
     }
 
-    async fn save(&self, batch: Vec<(String, Draft)>) -> Result<()> {
-        let prolonged = batch.iter().filter(|(_, draft)| draft.value.is_none());
-        let prolonged: Vec<_> = prolonged.map(|(key, _)| key.clone()).collect();
-        let mut stored = read_values(&self.store, &prolonged).await?.into_iter();
-        let complete = |(key, draft): (String, Draft)| {
+    async fn save(&self, batch: Vec<(String, PendingRecord)>) -> Result<()> {
+        let extended = batch.iter().filter(|(_, pending)| pending.value.is_none());
+        let extended: Vec<_> = extended.map(|(key, _)| key.clone()).collect();
+        let mut stored = read_values(&self.store, &extended).await?.into_iter();
+        let complete = |(key, pending): (String, PendingRecord)| {
             Some(Record {
                 key,
-                value: draft.value.or_else(|| stored.next().flatten())?,
-                keep_until: draft.keep_until,
+                value: pending.value.or_else(|| stored.next().flatten())?,
+                keep_until: pending.keep_until,
             })
         };
         let records: Vec<_> = batch.into_iter().filter_map(complete).collect();
@@ -106,17 +110,18 @@ impl Notebook {
     }
 }
 
-/// The names noted under each key. Those that are not known are empty.
+/// The names saved under each key. Those that are not known are empty.
 pub(crate) async fn read<const N: usize>(
     store: &Store,
     keys: &[String],
 ) -> Result<Vec<[Vec<u8>; N]>> {
-    let values = store.in_time(read_values(store, keys)).await?;
+    let values = store.with_timeout(read_values(store, keys)).await?;
     let names = |value: Option<Vec<u8>>| decode(&value.unwrap_or_default());
     Ok(values.into_iter().map(names).collect())
 }
 
-pub(crate) fn note_key(about: &[u8]) -> String {
+pub(crate) fn names_key(about: &[u8]) -> String {
+    // The prefix is part of the stored format.
     key("note", &[about])
 }
 

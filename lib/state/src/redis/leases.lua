@@ -151,7 +151,7 @@ end
 ---@param old_progress string
 ---@param new_progress string
 ---@param ... string
-function operations.stock(old_progress, new_progress, ...)
+function operations.add_addresses(old_progress, new_progress, ...)
     if operations.progress() == old_progress then
         for _, address in ipairs({ ... }) do
             redis.call('ZADD', expiry, 'NX', 0, address)
@@ -179,7 +179,7 @@ end
 ---@param now string
 ---@param new_progress string
 ---@param batch string
-function operations.retire(address, gap_first, gap_last, now, new_progress, batch)
+function operations.remove_addresses(address, gap_first, gap_last, now, new_progress, batch)
     redis.call('SET', progress, new_progress)
     local candidates = free_by(now, batch)
     table.insert(candidates, address)

@@ -1,8 +1,5 @@
 //! Leases IPv4 addresses or IPv6 prefixes at login, and renews and frees them by accounting.
 
-mod allocator;
-mod ranges;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,23 +9,21 @@ use radgate_pipeline::{
 };
 use radgate_radius::{AttributeId, DataType, Pair, known};
 use radgate_source::Table;
+use radgate_state::{BATCH, Holder, LeaseReport, Millis, Result, Store, digest, millis};
 
-pub(crate) use self::allocator::Allocator;
-use self::ranges::{Ranges, Unit};
-use crate::accounting::{Event, event_time};
-use crate::digest::digest;
-use crate::identity::{self, User};
-use crate::inventory::Inventory;
-use crate::notes::Notebook;
+use crate::admin::StateAdmin;
+use crate::allocator::Allocator;
+use crate::display_names::DisplayNames;
+use crate::identity::{self, Event, User, event_time};
 use crate::queues::Queues;
-use crate::store::{BATCH, Holder, Millis, Report, Result, Store, millis};
+use crate::ranges::{Ranges, Unit};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("ippool", build);
 
 struct IpPool {
     queues: Arc<Queues>,
     allocator: Arc<Allocator>,
-    notebook: Arc<Notebook>,
+    display_names: Arc<DisplayNames>,
     attribute: AttributeId,
     is_prefix: bool,
     lease: Duration,
@@ -66,11 +61,11 @@ fn build(instance: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>
         ranges,
         millis(remember),
     ));
-    Inventory::add_pool(build, &allocator);
+    StateAdmin::add_pool(build, &allocator);
     Some(Box::new(IpPool {
         queues: build.services.get(),
         allocator,
-        notebook: Notebook::new(store),
+        display_names: DisplayNames::new(store),
         attribute: attribute.id,
         is_prefix,
         lease,
@@ -82,18 +77,18 @@ impl Module for IpPool {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         match context.section {
             Section::PostAuth if self.is_wanted(request) => Outcome::wait(async move {
-                let Some(turn) = self.queues.enter(context, request).await else {
+                let Some(permit) = self.queues.enter(context, request).await else {
                     return Code::Fail;
                 };
                 let result = self.lease(context, request).await;
-                turn.conclude(result, request)
+                permit.finish(result, request)
             }),
             Section::Accounting => Outcome::wait(async move {
-                let Some(turn) = self.queues.enter(context, request).await else {
+                let Some(permit) = self.queues.enter(context, request).await else {
                     return Code::Fail;
                 };
                 let result = self.account(context, request).await;
-                turn.conclude(result.map(|()| Code::Ok), request)
+                permit.finish(result.map(|()| Code::Ok), request)
             }),
             _ => Code::Noop.into(),
         }
@@ -173,25 +168,25 @@ impl IpPool {
         let user = User::logging_in(context, request);
         let holder = self.holder(&user, request.time.as_millisecond(), request);
         let leasing = self.allocator.lease(&holder);
-        let Some(number) = self.allocator.store.in_time(leasing).await? else {
+        let Some(number) = self.allocator.store.with_timeout(leasing).await? else {
             let name = &self.allocator.name;
             request.set_cause(format!("the pool {name} has no address left"));
             return Ok(Code::Reject);
         };
-        self.note(&holder, &user, request);
+        self.save_names(&holder, &user, request);
         self.grant(number, &user, request);
         Ok(Code::Updated)
     }
 
-    /// A record under an outer name must not replace the real one, which the login has noted.
-    fn note(&self, holder: &Holder, user: &User, request: &Request) {
+    /// A record under an outer name must not replace the real one, which the login has saved.
+    fn save_names(&self, holder: &Holder, user: &User, request: &Request) {
         let keep_until = request.time.as_millisecond() + millis(self.lease);
         let Some(name) = user.name_in(request) else {
-            return self.notebook.prolong(&holder.owner, keep_until);
+            return self.display_names.extend(&holder.owner, keep_until);
         };
         let station = identity::showable(request, known::CALLING_STATION_ID);
         let names = [name, station.unwrap_or_default()];
-        self.notebook.write(&holder.owner, &names, keep_until);
+        self.display_names.write(&holder.owner, &names, keep_until);
     }
 
     fn grant(&self, number: u128, user: &User, request: &mut Request) {
@@ -201,7 +196,7 @@ impl IpPool {
             let lease = u32::try_from(self.lease.as_secs()).unwrap_or(u32::MAX);
             request.end_session_within(lease.max(1));
         }
-        user.label_session(request);
+        user.add_session_class(request);
     }
 
     async fn account(&self, context: Context<'_>, request: &Request) -> Result<()> {
@@ -222,7 +217,7 @@ impl IpPool {
         if ours.is_none() && attributes.has(self.attribute) {
             return Ok(());
         }
-        let report = Report {
+        let report = LeaseReport {
             holder,
             session: identity::session(request),
             address: ours.map(|number| ranges.unit.stored(number)),
@@ -231,9 +226,9 @@ impl IpPool {
             Event::Stop => engine.release(report),
             _ => engine.renew(report),
         });
-        store.in_time(call).await?;
+        store.with_timeout(call).await?;
         if event != Event::Stop {
-            self.note(&report.holder, &user, request);
+            self.save_names(&report.holder, &user, request);
         }
         Ok(())
     }
@@ -245,7 +240,7 @@ impl IpPool {
             let batch = store.call(holder, |engine, holder| {
                 engine.release_nas(&holder.pool, holder.nas, holder.time)
             });
-            if store.in_time(batch).await? < BATCH {
+            if store.with_timeout(batch).await? < BATCH {
                 return Ok(());
             }
         }

@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 use radgate_db::{
-    Access, Database, Dialect, Kind, Options, Repeat, Row, Schema, Statement, Target, number,
+    Access, Database, Dialect, Options, Repeat, Row, Schema, Statement, Target, number,
 };
 use serde_json::{Value, json};
 
 use self::statements::ByDialect;
-use super::engine::{Answer, Scanned, Swap, VERSION};
-use super::{
-    BATCH, Bookmark, Engine, Error, Holder, Leased, Millis, Record, Report, Result, Retirement,
-    Scan, Stock,
+use crate::engine::{
+    AddressRemoval, BATCH, Engine, EngineFuture, Error, Holder, LeaseCursor, LeaseReport,
+    NewAddresses, Record, Result, Scan, ScanPage, StoredLease, Swap, VERSION,
 };
+use crate::record::Millis;
 
 const MIGRATIONS: [&str; VERSION as usize] = [include_str!("schema-1.sql")];
 
@@ -37,7 +37,7 @@ const PLANNER_SETTINGS: [(&str, &str); 4] = [
 
 const LIMIT: i64 = BATCH as i64;
 
-pub(super) struct Sql(Database);
+pub(crate) struct Sql(Database);
 
 /// A statement with its values, from `$1` on.
 macro_rules! bind {
@@ -48,7 +48,7 @@ macro_rules! bind {
 
 impl Sql {
     /// It connects when it is first needed.
-    pub(super) fn new(target: &Target, timeout: Duration) -> Self {
+    pub(crate) fn new(target: &Target, timeout: Duration) -> Self {
         let options = Options {
             // SQLite has one writer at a time, and a queue is fairer than its polling for the lock.
             connections: if target.dialect() == Dialect::Sqlite {
@@ -81,10 +81,7 @@ impl Sql {
     }
 
     async fn rows<const N: usize>(&self, query: Statement) -> Result<Vec<[Vec<u8>; N]>> {
-        let fit = |row: Row| {
-            row.try_into()
-                .map_err(|_| Error::Engine("a column is missing".into()))
-        };
+        let fit = |row: Row| row.try_into().map_err(|_| Error::MissingColumn);
         self.0.fetch(&query).await?.into_iter().map(fit).collect()
     }
 
@@ -95,18 +92,18 @@ impl Sql {
 }
 
 impl Engine for Sql {
-    fn version(&self) -> Answer<'_, i64> {
+    fn version(&self) -> EngineFuture<'_, i64> {
         Box::pin(async {
             let rows = self.0.fetch(&SCHEMA.version_query()).await?;
             Ok(SCHEMA.version_in(&rows)? as i64)
         })
     }
 
-    fn read<'a>(&'a self, key: &'a str) -> Answer<'a, Option<Vec<u8>>> {
+    fn read<'a>(&'a self, key: &'a str) -> EngineFuture<'a, Option<Vec<u8>>> {
         Box::pin(self.value(bind!(statements::READ, key)))
     }
 
-    fn swap<'a>(&'a self, swap: &'a Swap) -> Answer<'a, bool> {
+    fn swap<'a>(&'a self, swap: &'a Swap) -> EngineFuture<'a, bool> {
         let (key, new, until) = (&swap.key, swap.new.as_slice(), swap.keep_until);
         let write = match &swap.old {
             Some(old) => bind!(statements::REPLACE, key, new, until, old.as_slice()),
@@ -115,11 +112,15 @@ impl Engine for Sql {
         Box::pin(async { Ok(self.change(write).await? == 1) })
     }
 
-    fn sweep(&self, now: Millis) -> Answer<'_, u64> {
-        Box::pin(self.change(bind!(self.pick(statements::SWEEP), now, LIMIT)))
+    fn delete_expired(&self, now: Millis) -> EngineFuture<'_, u64> {
+        Box::pin(self.change(bind!(self.pick(statements::DELETE_EXPIRED), now, LIMIT)))
     }
 
-    fn lease<'a>(&'a self, holder: &'a Holder, free_since: Millis) -> Answer<'a, Option<String>> {
+    fn lease<'a>(
+        &'a self,
+        holder: &'a Holder,
+        free_since: Millis,
+    ) -> EngineFuture<'a, Option<String>> {
         let lease = bind!(
             self.pick(statements::LEASE),
             &holder.pool,
@@ -140,7 +141,7 @@ impl Engine for Sql {
         })
     }
 
-    fn renew<'a>(&'a self, report: &'a Report) -> Answer<'a, ()> {
+    fn renew<'a>(&'a self, report: &'a LeaseReport) -> EngineFuture<'a, ()> {
         let Holder {
             nas, time, expires, ..
         } = report.holder;
@@ -182,7 +183,7 @@ impl Engine for Sql {
         })
     }
 
-    fn release<'a>(&'a self, report: &'a Report) -> Answer<'a, ()> {
+    fn release<'a>(&'a self, report: &'a LeaseReport) -> EngineFuture<'a, ()> {
         let release = bind!(
             statements::RELEASE,
             report.holder.owner.as_slice(),
@@ -193,58 +194,58 @@ impl Engine for Sql {
         Box::pin(async { self.change(release).await.map(drop) })
     }
 
-    fn release_nas<'a>(&'a self, pool: &'a str, nas: i64, time: Millis) -> Answer<'a, u64> {
+    fn release_nas<'a>(&'a self, pool: &'a str, nas: i64, time: Millis) -> EngineFuture<'a, u64> {
         let release = bind!(self.pick(statements::RELEASE_NAS), pool, nas, time, LIMIT);
         Box::pin(self.change(release))
     }
 
-    fn progress<'a>(&'a self, pool: &'a str) -> Answer<'a, String> {
+    fn progress<'a>(&'a self, pool: &'a str) -> EngineFuture<'a, String> {
         let read = bind!(statements::PROGRESS, pool);
         Box::pin(async { Ok(self.value(read).await?.map(text).unwrap_or_default()) })
     }
 
-    fn stock<'a>(&'a self, stock: &'a Stock) -> Answer<'a, ()> {
+    fn add_addresses<'a>(&'a self, new: &'a NewAddresses) -> EngineFuture<'a, ()> {
         // Hex digits need no escaping.
-        let json = format!(r#"["{}"]"#, stock.addresses.join(r#"",""#));
-        let note = bind!(
+        let json = format!(r#"["{}"]"#, new.addresses.join(r#"",""#));
+        let set_progress = bind!(
             statements::SET_PROGRESS,
-            &stock.pool,
-            &stock.progress,
-            &stock.old_progress
+            &new.pool,
+            &new.progress,
+            &new.old_progress
         );
-        let add = bind!(self.pick(statements::STOCK), &stock.pool, &json);
+        let add = bind!(self.pick(statements::ADD_ADDRESSES), &new.pool, &json);
         Box::pin(async move {
             let mut transaction = self.0.begin(Access::Write).await?;
-            if transaction.change(&note).await? == 1 {
+            if transaction.change(&set_progress).await? == 1 {
                 transaction.change(&add).await?;
             }
             Ok(transaction.commit().await?)
         })
     }
 
-    fn retire<'a>(&'a self, retirement: &'a Retirement) -> Answer<'a, ()> {
-        let (pool, (first, last)) = (&retirement.pool, &retirement.gap);
+    fn remove_addresses<'a>(&'a self, removal: &'a AddressRemoval) -> EngineFuture<'a, ()> {
+        let (pool, (first, last)) = (&removal.pool, &removal.gap);
         let steps = vec![
             bind!(
                 statements::SET_PROGRESS,
                 pool,
-                &retirement.progress,
+                &removal.progress,
                 None::<&str>
             ),
-            bind!(statements::RETIRE_ONE, pool, &retirement.address),
+            bind!(statements::REMOVE_ONE, pool, &removal.address),
             bind!(
-                self.pick(statements::RETIRE_FREE),
+                self.pick(statements::REMOVE_FREE),
                 pool,
                 first,
                 last,
-                retirement.now,
+                removal.now,
                 LIMIT
             ),
         ];
         Box::pin(async { Ok(self.0.write(steps, Repeat::Harmless).await.map(drop)?) })
     }
 
-    fn read_all<'a>(&'a self, keys: &'a [String]) -> Answer<'a, Vec<Option<Vec<u8>>>> {
+    fn read_all<'a>(&'a self, keys: &'a [String]) -> EngineFuture<'a, Vec<Option<Vec<u8>>>> {
         let read = bind!(self.pick(statements::READ_ALL), &json!(keys).to_string());
         Box::pin(async move {
             let found: HashMap<_, _> = self.rows(read).await?.into_iter().map(record).collect();
@@ -252,7 +253,7 @@ impl Engine for Sql {
         })
     }
 
-    fn write_all<'a>(&'a self, records: &'a [Record], _now: Millis) -> Answer<'a, ()> {
+    fn write_all<'a>(&'a self, records: &'a [Record], _now: Millis) -> EngineFuture<'a, ()> {
         let row = |record: &Record| {
             json!([
                 record.key,
@@ -265,7 +266,7 @@ impl Engine for Sql {
         Box::pin(async { self.change(write).await.map(drop) })
     }
 
-    fn scan<'a>(&'a self, scan: &'a Scan) -> Answer<'a, Scanned> {
+    fn scan<'a>(&'a self, scan: &'a Scan) -> EngineFuture<'a, ScanPage> {
         let from = if scan.from.is_empty() {
             scan.kind
         } else {
@@ -279,18 +280,18 @@ impl Engine for Sql {
         Box::pin(async {
             let records: Vec<_> = self.rows(read).await?.into_iter().map(record).collect();
             let next = records.get(BATCH as usize - 1).map(|(key, _)| key.clone());
-            Ok(Scanned { records, next })
+            Ok(ScanPage { records, next })
         })
     }
 
-    fn leases_after<'a>(&'a self, bookmark: &'a Bookmark) -> Answer<'a, Vec<Leased>> {
-        let Bookmark {
+    fn leases_after<'a>(&'a self, position: &'a LeaseCursor) -> EngineFuture<'a, Vec<StoredLease>> {
+        let LeaseCursor {
             pool,
             expires,
             address,
-        } = bookmark;
+        } = position;
         let read = bind!(statements::LEASES_AFTER, pool, *expires, address, LIMIT);
-        let leased = |[address, owner, expires]: [Vec<u8>; 3]| Leased {
+        let leased = |[address, owner, expires]: [Vec<u8>; 3]| StoredLease {
             address: text(address),
             owner,
             expires: number(&expires).unwrap_or(0),
@@ -298,7 +299,12 @@ impl Engine for Sql {
         Box::pin(async move { Ok(self.rows(read).await?.into_iter().map(leased).collect()) })
     }
 
-    fn revoke<'a>(&'a self, pool: &'a str, address: &'a str, now: Millis) -> Answer<'a, bool> {
+    fn revoke<'a>(
+        &'a self,
+        pool: &'a str,
+        address: &'a str,
+        now: Millis,
+    ) -> EngineFuture<'a, bool> {
         let revoke = bind!(statements::REVOKE, pool, address, now);
         Box::pin(async { Ok(self.change(revoke).await? == 1) })
     }
@@ -310,14 +316,4 @@ fn text(column: Vec<u8>) -> String {
 
 fn record([name, value]: [Vec<u8>; 2]) -> (String, Vec<u8>) {
     (text(name), value)
-}
-
-impl From<radgate_db::Error> for Error {
-    fn from(error: radgate_db::Error) -> Self {
-        match error.newer_schema() {
-            Some(version) => Self::Newer(version),
-            None if error.kind == Kind::Busy => Self::Busy,
-            None => Self::Engine(error.to_string()),
-        }
-    }
 }

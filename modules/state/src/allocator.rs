@@ -7,10 +7,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
+use radgate_state::{AddressRemoval, BATCH, Error, Holder, Millis, NewAddresses, Result, Store};
 use tokio::sync::Mutex;
 
-use super::ranges::Ranges;
-use crate::store::{BATCH, Error, Holder, Millis, Result, Retirement, Stock, Store};
+use crate::ranges::Ranges;
 
 pub(crate) struct Allocator {
     pub(crate) store: Arc<Store>,
@@ -18,26 +18,26 @@ pub(crate) struct Allocator {
     pub(crate) name: String,
     /// The pool's name in the store.
     pub(crate) pool: String,
-    pub(super) ranges: Ranges,
+    pub(crate) ranges: Ranges,
     /// How long a free address is kept for its last owner, while unused ones remain.
     remember: Millis,
     /// The engine had every address when this server last looked.
-    is_fully_stocked: AtomicBool,
-    stocking: Mutex<()>,
-    batches_stocked: AtomicU64,
+    has_added_all: AtomicBool,
+    adding: Mutex<()>,
+    batches_added: AtomicU64,
 }
 
 impl Allocator {
-    pub(super) fn new(store: Arc<Store>, name: &str, ranges: Ranges, remember: Millis) -> Self {
+    pub(crate) fn new(store: Arc<Store>, name: &str, ranges: Ranges, remember: Millis) -> Self {
         Self {
             store,
             name: name.into(),
             pool: format!("{name}/{}", ranges.unit.label()),
             ranges,
             remember,
-            is_fully_stocked: AtomicBool::new(false),
-            stocking: Mutex::default(),
-            batches_stocked: AtomicU64::new(0),
+            has_added_all: AtomicBool::new(false),
+            adding: Mutex::default(),
+            batches_added: AtomicU64::new(0),
         }
     }
 
@@ -53,10 +53,10 @@ impl Allocator {
     }
 
     /// `None` if no address is left.
-    pub(super) async fn lease(&self, holder: &Holder) -> Result<Option<u128>> {
+    pub(crate) async fn lease(&self, holder: &Holder) -> Result<Option<u128>> {
         loop {
-            let batches_before = self.batches_stocked.load(Ordering::Relaxed);
-            let takes_any = self.is_fully_stocked.load(Ordering::Relaxed);
+            let batches_before = self.batches_added.load(Ordering::Relaxed);
+            let takes_any = self.has_added_all.load(Ordering::Relaxed);
             let free_since = if takes_any {
                 holder.time
             } else {
@@ -66,22 +66,23 @@ impl Allocator {
                 .store
                 .call(holder, |engine, holder| engine.lease(holder, free_since));
             if let Some(address) = leased.await? {
-                let number = u128::from_str_radix(&address, 16)
-                    .map_err(|_| Error::Engine("a lease's address is not hex digits".into()))?;
+                let number =
+                    u128::from_str_radix(&address, 16).map_err(|_| Error::MalformedAddress)?;
                 let Some(gap) = self.ranges.gap_around(number) else {
                     return Ok(Some(number));
                 };
-                self.retire(address, gap.into_inner(), holder.time).await?;
+                self.remove_addresses(address, gap.into_inner(), holder.time)
+                    .await?;
                 continue;
             }
-            let _turn = self.stocking.lock().await;
-            if self.batches_stocked.load(Ordering::Relaxed) != batches_before {
+            let _guard = self.adding.lock().await;
+            if self.batches_added.load(Ordering::Relaxed) != batches_before {
                 continue;
             }
-            let has_stocked = self.stock().await?;
-            self.is_fully_stocked.store(!has_stocked, Ordering::Relaxed);
-            if has_stocked {
-                self.batches_stocked.fetch_add(1, Ordering::Relaxed);
+            let has_added = self.add_batch().await?;
+            self.has_added_all.store(!has_added, Ordering::Relaxed);
+            if has_added {
+                self.batches_added.fetch_add(1, Ordering::Relaxed);
             } else if takes_any {
                 return Ok(None);
             }
@@ -89,7 +90,7 @@ impl Allocator {
     }
 
     /// Gives the engine the next batch, and tells whether there was one.
-    async fn stock(&self) -> Result<bool> {
+    async fn add_batch(&self) -> Result<bool> {
         let old_progress = self.progress().await?;
         let mut counts = self.parse_progress(&old_progress);
         let mut addresses = Vec::new();
@@ -105,27 +106,27 @@ impl Allocator {
         if addresses.is_empty() {
             return Ok(false);
         }
-        let stock = Stock {
+        let new = NewAddresses {
             pool: self.pool.clone(),
             addresses,
             old_progress,
             progress: self.print_progress(&counts),
         };
         self.store
-            .call(&stock, |engine, stock| engine.stock(stock))
+            .call(&new, |engine, new| engine.add_addresses(new))
             .await?;
         Ok(true)
     }
 
-    /// The note is cut down to today's ranges, so that one which returns is stocked again.
-    async fn retire(
+    /// The progress is cut down to today's ranges, so that a range which returns is added again.
+    async fn remove_addresses(
         &self,
         address: String,
         (first, last): (u128, u128),
         now: Millis,
     ) -> Result<()> {
         let counts = self.parse_progress(&self.progress().await?);
-        let retirement = Retirement {
+        let removal = AddressRemoval {
             pool: self.pool.clone(),
             address,
             gap: (
@@ -136,7 +137,7 @@ impl Allocator {
             progress: self.print_progress(&counts),
         };
         self.store
-            .call(&retirement, |engine, retirement| engine.retire(retirement))
+            .call(&removal, |engine, removal| engine.remove_addresses(removal))
             .await
     }
 
@@ -147,15 +148,15 @@ impl Allocator {
     }
 
     /// For each range, how many addresses from its start the engine has.
-    fn parse_progress(&self, note: &str) -> Vec<u128> {
+    fn parse_progress(&self, progress: &str) -> Vec<u128> {
         let entry = |entry: &str| {
             let (first, count) = entry.split_once('+')?;
             Some((u128::from_str_radix(first, 16).ok()?, count.parse().ok()?))
         };
-        let noted: HashMap<u128, u128> = note.split(' ').filter_map(entry).collect();
+        let stored: HashMap<u128, u128> = progress.split(' ').filter_map(entry).collect();
         let counts = self.ranges.spans().iter().map(|span| {
             let size = (span.end() - span.start()).saturating_add(1);
-            noted.get(span.start()).map_or(0, |count| size.min(*count))
+            stored.get(span.start()).map_or(0, |count| size.min(*count))
         });
         counts.collect()
     }

@@ -1,4 +1,4 @@
-//! The arithmetic of RFC 6238 and RFC 4226.
+//! One-time codes: the arithmetic of RFC 6238 and RFC 4226.
 
 use std::sync::LazyLock;
 
@@ -7,23 +7,23 @@ use hmac::{Hmac, KeyInit, Mac};
 use radgate_radius::same_octets;
 
 #[derive(Clone, Copy)]
-pub(super) enum Algorithm {
+pub enum Algorithm {
     Sha1,
     Sha256,
     Sha512,
 }
 
-pub(super) struct Scheme {
-    pub(super) algorithm: Algorithm,
-    pub(super) digits: usize,
+pub struct Scheme {
+    pub algorithm: Algorithm,
+    pub digits: usize,
     /// The seconds in one step.
-    pub(super) period: i64,
+    pub period: i64,
     /// How many steps a token's clock may be ahead or behind.
-    pub(super) drift: i64,
+    pub drift: i64,
 }
 
 /// Base32 as people copy it: in either case, in groups, padded or not.
-pub(super) fn decode_secret(text: &[u8]) -> Option<Vec<u8>> {
+pub fn decode_secret(text: &[u8]) -> Option<Vec<u8>> {
     static LENIENT: LazyLock<Encoding> = LazyLock::new(|| {
         let mut specification = BASE32_NOPAD.specification();
         specification.ignore.push_str(" -=\t\r\n");
@@ -48,7 +48,7 @@ pub fn verify_app_code(secret: &str, offered: &str, now: i64) -> Option<i64> {
 
 impl Scheme {
     /// The second at which the step of this code starts, if the code is good at `now`.
-    pub(super) fn verify(&self, secret: &[u8], offered: &[u8], now: i64) -> Option<i64> {
+    pub fn verify(&self, secret: &[u8], offered: &[u8], now: i64) -> Option<i64> {
         let current = now / self.period;
         (current - self.drift..=current + self.drift)
             .filter(|step| same_octets(self.code(secret, *step).as_bytes(), offered))

@@ -1,10 +1,9 @@
 //! One-time codes (RFC 6238), for users who have control:TOTP-Secret.
 
-mod code;
-
 use std::sync::Arc;
 use std::time::Duration;
 
+use radgate_password::totp::{Algorithm, Scheme, decode_secret};
 use radgate_pipeline::{
     Build, Capabilities, Check, Code, Context, Host, Module, ModuleId, ModuleStatus, ModuleType,
     Outcome, ReportStatus, Request, Section, Start, Usage,
@@ -12,13 +11,10 @@ use radgate_pipeline::{
 use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
 use radgate_source::Table;
+use radgate_state::{Change, Millis, Result, Store, key, millis, unpack};
 
-pub use self::code::verify_app_code;
-use self::code::{Algorithm, Scheme, decode_secret};
-use crate::digest::key;
 use crate::identity::{User, is_eap_round, is_only_eap};
-use crate::queues::Queues;
-use crate::store::{Change, Millis, Result, Store, conclude, millis, unpack};
+use crate::queues::{Queues, code_or_fail};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("totp", build).safe_in_dry_run();
 
@@ -139,9 +135,9 @@ impl Module for Totp {
             // The check of the password has a queue of its own, and may take long.
             if let (Some(challenge), None) = (challenge, &key) {
                 let result = self.ask(challenge, context, request).await;
-                return conclude(result, request);
+                return code_or_fail(result, request);
             }
-            let Some(turn) = self.queues.enter(context, request).await else {
+            let Some(permit) = self.queues.enter(context, request).await else {
                 return Code::Fail;
             };
             let result = match key {
@@ -149,7 +145,7 @@ impl Module for Totp {
                 None if is_code_only => self.accept_on_code(&secret, &offered, request).await,
                 None => self.check_appended(&secret, &offered, request).await,
             };
-            let code = turn.conclude(result, request);
+            let code = permit.finish(result, request);
             if code == Code::Ok {
                 request.note_unrepeatable();
                 set_status(totp_status::CHECKED, request);
@@ -201,8 +197,8 @@ impl ReportStatus for Totp {
 impl Totp {
     fn without_secret(&self, request: &mut Request) -> Code {
         let status = request.lists.control.integer(known::TOTP_STATUS);
-        let is_disguised = status == Some(totp_status::OTHER_SPELLING);
-        if !self.is_required && !is_disguised {
+        let is_other_spelling = status == Some(totp_status::OTHER_SPELLING);
+        if !self.is_required && !is_other_spelling {
             return Code::Noop;
         }
         if is_only_eap(request) {
@@ -210,7 +206,7 @@ impl Totp {
             set_status(totp_status::OWED, request);
             return Code::Noop;
         }
-        if is_disguised {
+        if is_other_spelling {
             return reject(
                 "this is another spelling of a user who has a TOTP-Secret",
                 request,
@@ -317,7 +313,7 @@ impl Totp {
     }
 
     /// RFC 6238 section 5.2: a code is accepted once. The record belongs to the secret, so another
-    /// spelling of the name gains nothing, and it holds the last step, so older codes die with it.
+    /// spelling of the name gains nothing, and it holds the last step, so older codes are refused too.
     async fn use_code(&self, secret: &[u8], code: &[u8], request: &mut Request) -> Result<Code> {
         let Some(start) = self.scheme.verify(secret, code, request.time.as_second()) else {
             return Ok(reject("the one-time code is missing or wrong", request));
@@ -355,7 +351,7 @@ fn challenge_key(context: Context, request: &Request, list: &PairList) -> Option
     ))
 }
 
-/// No login is accepted while it, or the request that carries it, owes a code.
+/// No login is accepted while it, or the request that carries it, still needs a code.
 fn set_status(status: u32, request: &mut Request) {
     let control = &mut request.lists.control;
     control.set(Pair::integer(known::TOTP_STATUS, status));

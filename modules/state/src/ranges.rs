@@ -8,21 +8,34 @@ use radgate_source::{Setting, Table};
 
 const MAX_RANGES: usize = 4096;
 
-pub(super) struct Ranges {
-    pub(super) unit: Unit,
+pub(crate) struct Ranges {
+    pub(crate) unit: Unit,
     /// In order, and apart.
     spans: Vec<RangeInclusive<u128>>,
 }
 
 /// What one lease is.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Unit {
+pub(crate) enum Unit {
     Ipv4Address,
     Ipv6Prefix { length: u8 },
 }
 
+/// What is wrong with a range, in words that follow its text.
+#[derive(Debug, thiserror::Error)]
+enum RangeError {
+    #[error("is neither FIRST-LAST nor a network such as 198.51.100.0/24")]
+    Malformed,
+    #[error("is not the start of a network: that is {0}")]
+    HostBitsSet(IpNet),
+    #[error("is smaller than one lease, as `prefix_length` is {0}")]
+    SmallerThanLease(u8),
+    #[error("ends before it starts")]
+    Reversed,
+}
+
 impl Ranges {
-    pub(super) fn load(table: &Table) -> Option<Self> {
+    pub(crate) fn load(table: &Table) -> Option<Self> {
         let given_length = table.get("prefix_length");
         let length = given_length.map_or(Some(64), |length| length.integer(1..=128))? as u8;
         let list = table.require("ranges")?;
@@ -32,8 +45,11 @@ impl Ranges {
             return None;
         }
         let parse = |setting: Setting| {
-            let parsed = parse_range(setting.string()?, length);
-            parsed.map_err(|problem| setting.error(problem)).ok()
+            let text = setting.string()?;
+            let parsed = parse_range(text, length);
+            parsed
+                .map_err(|error| setting.error(format!("`{text}` {error}")))
+                .ok()
         };
         let parsed: Vec<_> = settings.iter().copied().map(parse).collect();
         let parsed: Vec<_> = parsed.into_iter().collect::<Option<_>>()?;
@@ -63,12 +79,12 @@ impl Ranges {
         Some(Self { unit, spans })
     }
 
-    pub(super) fn spans(&self) -> &[RangeInclusive<u128>] {
+    pub(crate) fn spans(&self) -> &[RangeInclusive<u128>] {
         &self.spans
     }
 
-    /// The stretch outside every range in which `number` lies, or `None` if it is in the pool.
-    pub(super) fn gap_around(&self, number: u128) -> Option<RangeInclusive<u128>> {
+    /// The interval outside every range in which `number` lies, or `None` if it is in the pool.
+    pub(crate) fn gap_around(&self, number: u128) -> Option<RangeInclusive<u128>> {
         let (below, above) = self
             .spans
             .split_at(self.spans.partition_point(|span| *span.end() < number));
@@ -81,35 +97,33 @@ impl Ranges {
     }
 }
 
-fn parse_range(text: &str, length: u8) -> Result<(Unit, RangeInclusive<u128>), String> {
-    let form = || format!("`{text}` is neither FIRST-LAST nor a network such as 198.51.100.0/24");
+fn parse_range(text: &str, length: u8) -> Result<(Unit, RangeInclusive<u128>), RangeError> {
     let (first, last) = if let Ok(network) = text.trim().parse::<IpNet>() {
         if network.addr() != network.network() {
-            return Err(format!(
-                "`{text}` is not the start of a network: that is {}",
-                network.trunc()
-            ));
+            return Err(RangeError::HostBitsSet(network.trunc()));
         }
         match network {
             IpNet::V4(network) => {
                 let mut hosts = network.hosts();
-                let first = hosts.next().ok_or_else(form)?;
+                let first = hosts.next().ok_or(RangeError::Malformed)?;
                 (first.into(), hosts.next_back().unwrap_or(first).into())
             }
             IpNet::V6(network) if network.prefix_len() > length => {
-                return Err(format!(
-                    "`{text}` is smaller than one lease, as `prefix_length` is {length}"
-                ));
+                return Err(RangeError::SmallerThanLease(length));
             }
             IpNet::V6(_) => (network.network(), network.broadcast()),
         }
     } else {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
-        let address = |text: &str| text.trim().parse::<IpAddr>().map_err(|_| form());
+        let address = |text: &str| {
+            text.trim()
+                .parse::<IpAddr>()
+                .map_err(|_| RangeError::Malformed)
+        };
         (address(first)?, address(last)?)
     };
     match (first, last) {
-        _ if first > last => Err(format!("`{text}` ends before it starts")),
+        _ if first > last => Err(RangeError::Reversed),
         (IpAddr::V4(first), IpAddr::V4(last)) => Ok((
             Unit::Ipv4Address,
             first.to_bits().into()..=last.to_bits().into(),
@@ -118,13 +132,13 @@ fn parse_range(text: &str, length: u8) -> Result<(Unit, RangeInclusive<u128>), S
             let number = |address: Ipv6Addr| address.to_bits() >> (128 - length);
             Ok((Unit::Ipv6Prefix { length }, number(first)..=number(last)))
         }
-        _ => Err(form()),
+        _ => Err(RangeError::Malformed),
     }
 }
 
 impl Unit {
     /// Keeps apart the pools of one name that lease different things.
-    pub(super) fn label(self) -> String {
+    pub(crate) fn label(self) -> String {
         match self {
             Self::Ipv4Address => "v4".into(),
             Self::Ipv6Prefix { length } => length.to_string(),
@@ -139,13 +153,13 @@ impl Unit {
     }
 
     /// The form in the store: hex digits of one width, which sort as the numbers do.
-    pub(super) fn stored(self, number: u128) -> String {
+    pub(crate) fn stored(self, number: u128) -> String {
         let width = usize::from(self.bits()).div_ceil(4);
         format!("{number:0width$x}")
     }
 
     /// The form in which an attribute's value is written.
-    pub(super) fn text(self, number: u128) -> String {
+    pub(crate) fn text(self, number: u128) -> String {
         match self {
             Self::Ipv4Address => Ipv4Addr::from_bits(number as u32).to_string(),
             Self::Ipv6Prefix { length } => {
@@ -155,7 +169,7 @@ impl Unit {
     }
 
     /// The reverse of [`Self::text`]. A prefix may come without its length.
-    pub(super) fn parse(self, text: &str) -> Option<u128> {
+    pub(crate) fn parse(self, text: &str) -> Option<u128> {
         match self {
             Self::Ipv4Address => Some(text.parse::<Ipv4Addr>().ok()?.to_bits().into()),
             Self::Ipv6Prefix { length } => {
@@ -168,7 +182,7 @@ impl Unit {
     }
 
     /// The value of an attribute. With `is_prefix` it has the form of RFC 8044 section 3.10.
-    pub(super) fn encode(self, number: u128, is_prefix: bool) -> Vec<u8> {
+    pub(crate) fn encode(self, number: u128, is_prefix: bool) -> Vec<u8> {
         match self {
             Self::Ipv4Address => (number as u32).to_be_bytes().into(),
             Self::Ipv6Prefix { length } if is_prefix => {
@@ -178,7 +192,7 @@ impl Unit {
         }
     }
 
-    pub(super) fn decode(self, value: &[u8], is_prefix: bool) -> Option<u128> {
+    pub(crate) fn decode(self, value: &[u8], is_prefix: bool) -> Option<u128> {
         match (self, value) {
             (Self::Ipv4Address, _) => Some(u32::from_be_bytes(value.try_into().ok()?).into()),
             (Self::Ipv6Prefix { .. }, _) if !is_prefix => {
