@@ -1,5 +1,6 @@
 //! Runs `radgate bench`.
 
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -58,14 +59,22 @@ impl Load {
         self
     }
 
-    pub(crate) fn report(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Report> {
+    /// It still lacks the server's address.
+    pub(crate) fn command(&self, bench: &Bench) -> Command {
         let mut command = pinned(&bench.radgate, bench.load_cpu());
         command
-            .args(["bench", &server.address.to_string(), "--json"])
-            .arg(format!("--duration={}ms", time.as_millis()))
+            .arg("bench")
             .args(&self.0)
             .env("RADGATE_SECRET", SECRET);
-        let output = command.output()?;
+        command
+    }
+
+    pub(crate) fn report(&self, bench: &Bench, server: &Server, time: Duration) -> Result<Report> {
+        let output = self
+            .command(bench)
+            .args([&server.address.to_string(), "--json"])
+            .arg(format!("--duration={}ms", time.as_millis()))
+            .output()?;
         let json = serde_json::from_slice(&output.stdout)
             .with_context(|| format!("no report: {}", String::from_utf8_lossy(&output.stderr)))?;
         let is_faultless = output.status.success();

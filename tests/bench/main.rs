@@ -1,11 +1,13 @@
 //! Measures radgate beside FreeRADIUS, and against itself. docs/explanation/performance.md has the method.
 
 mod admin;
+mod callgrind;
 mod chart;
 mod comparison;
 mod cores;
 mod decisions;
 mod eap;
+mod guard;
 mod load;
 mod logging;
 mod overload;
@@ -29,7 +31,8 @@ use nix::unistd::Pid;
 
 type Measurement = fn(&Bench) -> Result<()>;
 
-const MEASUREMENTS: [(&str, Measurement); 9] = [
+const MEASUREMENTS: [(&str, Measurement); 10] = [
+    ("guard", guard::run),
     ("eap", eap::run),
     ("logging", logging::run),
     ("admin", admin::run),
@@ -45,7 +48,7 @@ const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 /// Prints Markdown tables. $RADGATE_BINARY names a radgate to use in place of the one just built.
 #[derive(Parser)]
 struct Arguments {
-    /// Workloads to compare with FreeRADIUS, or eap, logging, admin, cores, scaling, decisions, postgres, overload or soak [default: all]
+    /// Workloads to compare with FreeRADIUS, or guard, eap, logging, admin, cores, scaling, decisions, postgres, overload or soak [default: all]
     names: Vec<String>,
     /// Tiny sizes and one short round. It shows that everything runs, and measures nothing
     #[arg(long)]
@@ -56,6 +59,9 @@ struct Arguments {
     /// Where the chart goes, from the root of the repository [default: target/tmp/performance.svg]
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Make the counts of `guard` the new baseline, in place of comparing them with it
+    #[arg(long, conflicts_with = "quick")]
+    write_baseline: bool,
     /// `cargo bench` passes this, and `cargo test --all-targets` does not.
     #[arg(long, hide = true)]
     bench: bool,
@@ -67,6 +73,7 @@ struct Bench {
     /// The CPUs that we may use: at least two.
     cpus: Vec<usize>,
     is_quick: bool,
+    writes_baseline: bool,
     rounds: usize,
     round_time: Duration,
     soak_time: Duration,
@@ -121,6 +128,7 @@ impl Bench {
             radgate,
             cpus,
             is_quick: arguments.quick,
+            writes_baseline: arguments.write_baseline,
             rounds,
             round_time,
             soak_time: Duration::from_secs(arguments.soak_seconds.unwrap_or(soak_seconds)),

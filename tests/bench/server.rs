@@ -162,6 +162,10 @@ impl Server {
         self.directory.path().join("log")
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
     /// User and system time, of all its threads.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
         let clock = clock_getcpuclockid(Pid::from_raw(self.process.id().try_into()?))?;

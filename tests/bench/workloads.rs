@@ -17,25 +17,19 @@ pub(crate) struct Workload {
 
 pub(crate) fn all(bench: &Bench) -> Vec<Workload> {
     let (users, million) = (bench.size(USERS), bench.size(1_000_000));
-    let pap = || Workload {
-        name: "pap",
-        setup: Setup::new(users),
-        load: Load::logins(users),
-        needs_home_server: false,
-    };
     vec![
-        pap(),
+        pap(bench),
         Workload {
             name: "policy",
             setup: Setup::new(users).with_policy(campus_policy(ACCESS_POINTS)),
             load: campus_logins(users),
-            ..pap()
+            ..pap(bench)
         },
         Workload {
             name: "million",
             setup: Setup::new(million),
             load: Load::logins(million),
-            ..pap()
+            ..pap(bench)
         },
         Workload {
             name: "proxy",
@@ -53,9 +47,19 @@ pub(crate) fn all(bench: &Bench) -> Vec<Workload> {
                 ..Setup::new(users)
             },
             load: Load::new(users).with("--method=acct"),
-            ..pap()
+            ..pap(bench)
         },
     ]
+}
+
+pub(crate) fn pap(bench: &Bench) -> Workload {
+    let users = bench.size(USERS);
+    Workload {
+        name: "pap",
+        setup: Setup::new(users),
+        load: Load::logins(users),
+        needs_home_server: false,
+    }
 }
 
 /// Logins that must get the reply of [`campus_policy`].
