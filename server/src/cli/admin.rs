@@ -7,8 +7,9 @@ use radgate_admin::Offline;
 use radgate_password::sealed::SealingKey;
 use radgate_pipeline::Services;
 
-use super::{Directory, ctl, load_or_explain, passwd};
-use crate::tools::ctl::RULE_COLUMNS;
+use super::options::{Directory, load_or_explain};
+use super::passwd;
+use crate::tools::ctl::{RULE_COLUMNS, print};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -20,35 +21,41 @@ pub(super) struct Arguments {
 enum Command {
     #[command(flatten)]
     InDatabase(Action),
-    /// Write a new key for stored secrets, for `key_file`. It never replaces a file
-    CreateKey { file: PathBuf },
+    /// Write a new key that encrypts stored secrets, for the setting `key_file`. It never replaces a file
+    CreateKey {
+        /// The file to create
+        file: PathBuf,
+    },
 }
 
-/// A password is never an argument, which other users could read in the process list.
+// A password is never an argument, which other users could read in the process list.
 #[derive(Subcommand)]
 enum Action {
     /// Make an account with the role `admin`. The password comes from the terminal or standard input
     Create {
+        /// The name of the new account
         name: String,
         #[command(flatten)]
         directory: Directory,
     },
     /// Give an account a new password, enable it and revoke its tokens
     ResetPassword {
+        /// The name of the account
         name: String,
-        /// Turn its TOTP off too
+        /// Also turn off its one-time codes (TOTP)
         #[arg(long)]
         remove_totp: bool,
         #[command(flatten)]
         directory: Directory,
     },
-    /// List the stored rules
+    /// List the access rules that are stored in the admin database
     Rules {
         #[command(flatten)]
         directory: Directory,
     },
     /// Switch off a stored rule, such as one that locks everyone out
     DisableRule {
+        /// The id that `radgate admin rules` shows
         id: i64,
         #[command(flatten)]
         directory: Directory,
@@ -105,7 +112,7 @@ async fn act(action: &Action, database: &Offline) -> Result<()> {
         }
         Action::Rules { .. } => {
             let rules = serde_json::json!(database.rules().await?);
-            ctl::show(&rules, RULE_COLUMNS, false)?;
+            print::reply(&rules, RULE_COLUMNS, false)?;
         }
         Action::DisableRule { id, .. } => {
             database.disable_rule(*id).await?;

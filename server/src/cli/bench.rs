@@ -3,12 +3,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anstyle::Style;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, value_parser};
 use jiff::SignedDuration;
 use radgate_radius::{Dictionary, PacketCode, SharedSecret};
 
-use super::secret;
+use super::options::find_secret;
 use crate::tools::bench::{
     self, Extent, IDENTIFIERS, MAX_USERS, Method, Pace, Pattern, Plan, Template, Traffic,
 };
@@ -17,14 +18,11 @@ use crate::tools::output;
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 #[derive(Args)]
-#[command(
-    after_help = "In a PATTERN or a VALUE, {n} is the user's number, {mac} a MAC address made \
-    from it, and {i} the request's number. Both count from 0. {{ is a brace."
-)]
+#[command(after_help = placeholders_help())]
 pub(super) struct Arguments {
     /// The server, as HOST:PORT
     target: String,
-    /// The shared secret, which `ps` then shows to others [default: $RADGATE_SECRET]
+    /// The shared secret. Other users can see it in the process list [default: $RADGATE_SECRET]
     #[arg(long)]
     secret: Option<String>,
     /// Read the shared secret from a file
@@ -34,7 +32,7 @@ pub(super) struct Arguments {
     /// What to send
     #[arg(short, long, value_enum, default_value = "pap")]
     method: Method,
-    /// How many different users to send for
+    /// How many different users the requests are for
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=MAX_USERS))]
     users: u64,
     /// Each user's name
@@ -43,38 +41,38 @@ pub(super) struct Arguments {
     /// Each user's password
     #[arg(short, long, value_name = "PATTERN", default_value = "pw{n}")]
     password: String,
-    /// Append @ and this to each name
+    /// Append `@` and this realm to each name
     #[arg(long, value_name = "PATTERN")]
     realm: Option<String>,
     /// Add an attribute to each request. May be repeated
     #[arg(short, long = "attribute", value_name = "NAME=VALUE")]
     attributes: Vec<String>,
-    /// A reply without this attribute is bad. May be repeated
+    /// Count a reply as bad unless it has this attribute. May be repeated
     #[arg(short, long = "expect", value_name = "NAME=VALUE")]
     expected: Vec<String>,
-    /// The good reply to a login is Access-Reject
+    /// Count an Access-Reject as good, and an Access-Accept as bad
     #[arg(long)]
     expect_reject: bool,
 
-    /// Send this many requests a second, however the server keeps up
+    /// Send this many requests a second, whether or not the server keeps up
     #[arg(short, long, value_name = "N", conflicts_with = "window", value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
-    /// Keep this many requests open, over all the sockets
+    /// Keep this many requests waiting for a reply, over all the sockets
     #[arg(short, long, value_name = "N", default_value_t = 128, value_parser = value_parser!(u32).range(1..))]
     window: u32,
-    /// How many source ports to use. Each can have 256 requests open
+    /// How many source ports to use. Each can have 256 requests waiting for a reply
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=1000))]
     sockets: u16,
     /// Send from this address. If it is repeated, the sockets take one each in turn
     #[arg(long = "source", value_name = "ADDRESS")]
     sources: Vec<IpAddr>,
-    /// How long to send for
+    /// How long to send, such as 500ms, 10s or 5m
     #[arg(short = 't', long, default_value = "10s", value_parser = duration)]
     duration: Duration,
-    /// Send this many requests instead
+    /// Send this many requests, in place of sending for a time
     #[arg(short, long, value_name = "N", conflicts_with = "duration", value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
-    /// A request is lost after this long. It is never sent again
+    /// Count a request as lost after this long without a reply. It is never sent again
     #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = duration)]
     timeout: Duration,
     /// Print the result as JSON
@@ -140,7 +138,7 @@ impl Arguments {
     }
 
     fn secret(&self) -> Result<SharedSecret> {
-        secret::find(self.secret.as_deref(), self.secret_file.as_deref())?
+        find_secret(self.secret.as_deref(), self.secret_file.as_deref())?
             .context("give the shared secret with --secret-file, $RADGATE_SECRET or --secret")
     }
 
@@ -170,4 +168,16 @@ fn duration(text: &str) -> Result<Duration> {
         .and_then(|signed| Duration::try_from(signed).ok())
         .filter(|duration| !duration.is_zero() && *duration <= LONGEST_DURATION)
         .context("write a time above zero and up to 720h, such as 500ms, 10s or 5m")
+}
+
+/// clap turns `{n}` into a line break. The style codes between its characters prevent that.
+fn placeholders_help() -> String {
+    let bold = Style::new().bold();
+    format!(
+        "A PATTERN or a VALUE may hold these placeholders. Both numbers count from 0.
+  {{{bold}n{bold:#}}}    the user's number
+  {{{bold}mac{bold:#}}}  a MAC address that is made from the user's number
+  {{{bold}i{bold:#}}}    the request's number
+  {{{{     an opening brace"
+    )
 }

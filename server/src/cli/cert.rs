@@ -1,20 +1,15 @@
-use std::fs;
 use std::net::IpAddr;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use clap::{Args, Subcommand, value_parser};
-use radgate_tls::authority::{
-    Application, Authority, DEFAULT_DAYS, DEFAULT_SERVER_NAME, Issued, NewFile, Record, Role,
-    starter_files,
-};
+use radgate_tls::authority::{Application, Authority, DEFAULT_DAYS, Issued, Record, Role};
 
-use super::Directory;
+use super::options::{Directory, ServerName};
+use crate::tools::init::{CERTS, write_ca};
 use crate::tools::output;
 
-/// Where the CA is, inside the configuration directory.
-pub(super) const CERTS: &str = "certs";
 const RELOAD: &str = "A running server needs a reload (SIGHUP) to see this.";
 
 #[derive(Args)]
@@ -32,7 +27,7 @@ enum Action {
     Issue(Issue),
     /// Show every certificate that was issued
     List,
-    /// Put certificates on the CRL
+    /// Revoke certificates, by putting them on the revocation list (CRL)
     Revoke {
         /// A serial number, or a name for all of its certificates
         #[arg(value_name = "NAME|SERIAL")]
@@ -40,7 +35,7 @@ enum Action {
     },
     /// Replace the server's certificate with a new one from the same CA
     RenewServer {
-        /// The name in it; repeat for more than one [default: those that it has now]
+        /// A DNS name for the certificate. May be repeated [default: the names that it has now]
         #[arg(long = "server-name", value_name = "NAME")]
         server_names: Vec<String>,
         #[command(flatten)]
@@ -52,9 +47,9 @@ enum Action {
 
 #[derive(Args)]
 struct Issue {
-    /// The common name
+    /// The name of the user, device or host, which becomes the common name
     name: String,
-    /// For either end of RadSec: NAME is the host's DNS name or address
+    /// Issue for a RadSec client or server. NAME is then the host's DNS name or address
     #[arg(long)]
     host: bool,
     /// Add a Windows user principal name
@@ -78,16 +73,9 @@ struct Issue {
 
 #[derive(Args)]
 struct Lifetime {
-    /// How long it is valid. It never outlasts the CA
+    /// For how many days the certificate is valid. It never outlasts the CA's
     #[arg(long, default_value_t = DEFAULT_DAYS, value_parser = value_parser!(u16).range(1..))]
     days: u16,
-}
-
-#[derive(Args)]
-pub(super) struct ServerName {
-    /// The DNS name in the server's certificate, which devices ask for as the "domain"
-    #[arg(long, value_name = "NAME", default_value = DEFAULT_SERVER_NAME)]
-    pub(super) server_name: String,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
@@ -111,7 +99,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
             server_names,
             lifetime,
         } => renew_server(&certs, server_names, lifetime.days)?,
-        Action::NewCa(ServerName { server_name }) => new_ca(&certs, server_name)?,
+        Action::NewCa(ServerName { server_name }) => {
+            write_ca(&certs, server_name)?;
+            let shown = certs.display();
+            vec![format!(
+                "Wrote a CA and a certificate for {server_name} to {shown}."
+            )]
+        }
     };
     output::print(&(lines.join("\n") + "\n"))?;
     Ok(ExitCode::SUCCESS)
@@ -143,30 +137,6 @@ fn renew_server(certs: &Path, names: &[String], days: u16) -> Result<Vec<String>
     let mut lines = describe(&authority.renew_server(&application)?);
     lines.push(RELOAD.to_owned());
     Ok(lines)
-}
-
-fn new_ca(certs: &Path, server_name: &str) -> Result<Vec<String>> {
-    let shown = certs.display();
-    let files = starter_files(server_name)?;
-    for NewFile { name, .. } in &files {
-        let is_free = fs::symlink_metadata(certs.join(name)).is_err();
-        ensure!(
-            is_free,
-            "{shown} has a {name} already, and new-ca never overwrites anything"
-        );
-    }
-    create_all(certs, &files)?;
-    Ok(vec![format!(
-        "Wrote a CA and a certificate for {server_name} to {shown}."
-    )])
-}
-
-pub(super) fn create_all(certs: &Path, files: &[NewFile]) -> Result<()> {
-    files.iter().try_for_each(|file| {
-        let path = certs.join(&file.name);
-        file.create_at(&path)
-            .with_context(|| format!("cannot write {}", path.display()))
-    })
 }
 
 fn describe(Issued { record, files }: &Issued) -> Vec<String> {

@@ -7,9 +7,9 @@ use clap::Args;
 use radgate_source::{Diagnostic, Severity};
 use serde_json::{Value, json};
 
-use super::{Directory, print_diagnostics};
+use super::options::Directory;
 use crate::config::Config;
-use crate::tools::output::counted;
+use crate::tools::output::{counted, print_diagnostics};
 
 /// Goes up when a field of the JSON report is removed or changes its meaning.
 const JSON_VERSION: u32 = 1;
@@ -18,7 +18,7 @@ const JSON_VERSION: u32 = 1;
 pub(super) struct Arguments {
     #[command(flatten)]
     directory: Directory,
-    /// Exit with 1 for a warning too
+    /// Exit with 1 if there is a warning, and not only for an error
     #[arg(long)]
     deny_warnings: bool,
     /// Print one JSON object on standard output, and nothing else

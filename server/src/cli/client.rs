@@ -8,17 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use radgate_pipeline::Services;
-use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_radius::{Dictionary, PacketCode, PairList, SharedSecret};
-use radgate_source::{Loader, Source, load_dictionary};
+use radgate_source::{Loader, Severity, Source, read_toml};
 
-use super::client_tls::TlsOptions;
-use super::input::{self, Mistake};
-use super::{load_or_explain, print_diagnostics, secret};
-use crate::config::{Config, HostAndPort, MAIN_FILE};
-use crate::net::client::{Outgoing, RetryPolicy};
+use super::options::{find_secret, load_or_explain};
+use crate::config::{Config, HostAndPort, MAIN_FILE, load_connector};
+use crate::net::client::RetryPolicy;
 use crate::net::stream::{Connector, TLS_PORT, Transport, tls_secret};
-use crate::tools::client::{Errand, Filter, Session, Verbosity};
+use crate::tools::client::{self, OutgoingRequest, Session, Verbosity};
+use crate::tools::output::print_diagnostics;
 
 /// Each open request has a socket, and a process may usually have 1024 files.
 const MAX_PARALLEL: i64 = 1000;
@@ -26,13 +24,13 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// A name or an address, with an optional port: 192.0.2.1, [2001:db8::1]:1645
+    /// The server's name or address, with an optional port, such as 192.0.2.1 or [2001:db8::1]:1645
     #[arg(value_name = "SERVER[:PORT]")]
     server: String,
-    /// What to send, unless a request has a Packet-Type
+    /// The type of request to send. A Packet-Type in a request overrules it
     #[arg(value_enum, value_name = "TYPE")]
     kind: Kind,
-    /// The shared secret, which `ps` then shows to others [default: $RADGATE_SECRET]
+    /// The shared secret. Other users can see it in the process list [default: $RADGATE_SECRET]
     secret: Option<String>,
     /// Read the shared secret from a file
     #[arg(short = 'S', value_name = "FILE", conflicts_with = "secret")]
@@ -40,7 +38,7 @@ pub(super) struct Arguments {
     /// Use the shared secret of [clients.NAME] in DIR
     #[arg(long, value_name = "NAME", requires = "directory", conflicts_with_all = ["secret", "secret_file"])]
     client: Option<String>,
-    /// Use the dictionaries of this directory too
+    /// A configuration directory, whose dictionaries are used besides the built-in ones
     #[arg(short = 'd', long = "dir", value_name = "DIR")]
     directory: Option<PathBuf>,
     /// Read requests from FILE, and check the replies against FILTER. May be repeated [default: standard input]
@@ -49,10 +47,10 @@ pub(super) struct Arguments {
     /// Send each request this many times
     #[arg(short = 'c', value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     count: u32,
-    /// Keep this many requests open
+    /// Keep up to this many requests waiting for a reply at once
     #[arg(short = 'p', value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=MAX_PARALLEL))]
     parallel: u16,
-    /// Give up on a request after sending it this many times
+    /// Over UDP, give up on a request after sending it this many times
     #[arg(short = 'r', value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=1000))]
     attempts: u32,
     /// Wait this long for a reply each time
@@ -85,6 +83,35 @@ pub(super) struct Arguments {
     tls: TlsOptions,
 }
 
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "With -P tls")]
+struct TlsOptions {
+    /// The client's certificate, followed by any intermediate certificates
+    #[arg(long, value_name = "FILE", requires_all = ["key", "ca"])]
+    certificate: Option<String>,
+    /// The client's private key
+    #[arg(long, value_name = "FILE")]
+    key: Option<String>,
+    /// The certificates of the CAs that may have signed the server's certificate
+    #[arg(long, value_name = "FILE")]
+    ca: Option<String>,
+    /// The revocation lists of those CAs
+    #[arg(long, value_name = "FILE")]
+    crl: Option<String>,
+    /// The name that the server's certificate must have [default: SERVER]
+    #[arg(long, value_name = "NAME")]
+    server_name: Option<String>,
+    /// Use a pre-shared key with this identity, in place of certificates
+    #[arg(long, value_name = "TEXT", requires = "psk")]
+    psk_identity: Option<String>,
+    /// Read the pre-shared key from a file
+    #[arg(long, value_name = "FILE", group = "psk")]
+    psk_file: Option<String>,
+    /// The pre-shared key in hex. Other users can see it in the process list
+    #[arg(long, value_name = "HEX", group = "psk")]
+    psk_hex: Option<String>,
+}
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Kind {
     Auth,
@@ -103,17 +130,17 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
             };
             config.insert(loaded).pipeline.dictionary.clone()
         }
-        Some(directory) => Arc::new(dictionary_in(directory)?),
+        Some(directory) => Arc::new(client::dictionary_in(directory)?),
         None => Arc::new(Dictionary::built_in()),
     };
     let secret = arguments.secret(config.as_ref())?;
-    let errands = arguments.errands(&dictionary, &secret)?;
+    let requests = arguments.requests(&dictionary, &secret)?;
     let session = Session {
         dictionary: &dictionary,
         secret: &secret,
         transport: arguments.transport,
         connector: arguments.connector()?,
-        patience: RetryPolicy {
+        retry: RetryPolicy {
             // RFC 6613 section 2.6.1.
             attempts: match arguments.transport {
                 Transport::Udp => arguments.attempts,
@@ -129,7 +156,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         summary: Default::default(),
     };
     let sending = session.run(
-        &errands,
+        &requests,
         arguments.count as usize,
         arguments.parallel.into(),
     );
@@ -158,57 +185,45 @@ impl Arguments {
             ensure!(client.has_own_secret, "the client `{name}` has no secret");
             return Ok(client.secret.clone());
         }
-        secret::find(self.secret.as_deref(), self.secret_file.as_deref())?.context(
+        find_secret(self.secret.as_deref(), self.secret_file.as_deref())?.context(
             "give the shared secret as the last argument, or with -S, --client or $RADGATE_SECRET",
         )
     }
 
     /// Reads and checks all the input, so that a mistake in it leaves nothing half done.
-    fn errands(&self, dictionary: &Dictionary, secret: &SharedSecret) -> Result<Vec<Errand>> {
+    fn requests(
+        &self,
+        dictionary: &Dictionary,
+        secret: &SharedSecret,
+    ) -> Result<Vec<OutgoingRequest>> {
         let (code, server) = (self.kind.code(), self.server()?);
         let stdin = ["-".to_owned()];
-        let mut errands = Vec::new();
-        for name in if self.files.is_empty() {
+        let mut requests = Vec::new();
+        let files = if self.files.is_empty() {
             &stdin[..]
         } else {
             &self.files
-        } {
-            let (name, filter_name) = match name.split_once(':') {
-                Some((requests, filters)) if !Path::new(name).exists() => (requests, Some(filters)),
-                _ => (name.as_str(), None),
-            };
-            let requests = input::packets(&input::from_file(Path::new(name))?, dictionary)?;
-            let mut filters = Vec::new().into_iter();
-            if let Some(filter_name) = filter_name {
-                let source = input::from_file(Path::new(filter_name))?;
-                filters = input::each_paragraph(&source, |text| Filter::parse(text, dictionary))?
-                    .into_iter();
-                ensure!(
-                    filters.len() == requests.len(),
-                    "each request needs one filter, but {name} has {} and {filter_name} has {}",
-                    requests.len(),
-                    filters.len()
-                );
-            }
-            for (location, attributes) in requests {
-                let filter = filters.next().map(|(_, filter)| filter);
-                let start = location.source.at(location.span.start..location.span.start);
-                let errand = Errand::new(name, attributes, filter, code, server)
-                    .map_err(|cause| Mistake::at(&start, cause))?;
-                Outgoing::new(errand.code, 0, errand.attributes.iter(), secret, dictionary)
-                    .map_err(|cause| Mistake::at(&start, format!("cannot send this: {cause}")))?;
-                errands.push(errand);
-            }
+        };
+        for name in files {
+            requests.extend(client::read_requests(
+                name, code, server, secret, dictionary,
+            )?);
         }
-        if errands.is_empty() && self.kind == Kind::Status {
-            errands.extend(Errand::new("-", PairList::new(), None, code, server));
+        if requests.is_empty() && self.kind == Kind::Status {
+            requests.extend(OutgoingRequest::new(
+                "-",
+                PairList::new(),
+                None,
+                code,
+                server,
+            ));
         }
         ensure!(
-            !errands.is_empty(),
+            !requests.is_empty(),
             "there is no request; give one such as 'User-Name = bob, User-Password = secret' on \
              standard input"
         );
-        Ok(errands)
+        Ok(requests)
     }
 
     fn connector(&self) -> Result<Option<Connector>> {
@@ -271,28 +286,45 @@ impl Kind {
     }
 }
 
-/// For a directory that is not a radgate configuration, such as FreeRADIUS's.
-fn dictionary_in(directory: &Path) -> Result<Dictionary> {
-    ensure!(
-        directory.is_dir(),
-        "{} is not a directory",
-        directory.display()
-    );
-    let (loader, mut builder) = (Loader::new(directory), DictionaryBuilder::with_built_in());
-    let path = loader.root().join("dictionary");
-    if path.exists() {
-        let named_at = Source::new("-d", PathBuf::new(), b"dictionary".to_vec()).at(0..10);
-        load_dictionary(&loader, &path, &named_at, &mut builder);
-    }
-    print_diagnostics(&loader.take_diagnostics());
-    ensure!(loader.error_count() == 0, "cannot load {}", path.display());
-    Ok(builder.finish())
-}
-
-fn timeout(text: &str) -> Result<Duration, &'static str> {
+fn timeout(text: &str) -> Result<Duration> {
     let seconds = text.parse().ok();
     let timeout = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     timeout
         .filter(|timeout| !timeout.is_zero() && *timeout <= LONGEST_TIMEOUT)
-        .ok_or("give a number of seconds above 0 and up to 86400, such as 0.5")
+        .context("give a number of seconds above 0 and up to 86400, such as 0.5")
+}
+
+impl TlsOptions {
+    /// The options are read as the keys of a home server, so that both are checked alike.
+    fn connector(&self, host: &str) -> Result<Connector> {
+        let keys = [
+            ("tls.certificate", &self.certificate),
+            ("tls.key", &self.key),
+            ("tls.ca", &self.ca),
+            ("tls.crl", &self.crl),
+            ("tls.server_name", &self.server_name),
+            ("psk_identity", &self.psk_identity),
+            ("psk.file", &self.psk_file),
+            ("psk.hex", &self.psk_hex),
+        ];
+        // TOML reads a string of JSON as its own.
+        let lines = keys.into_iter().filter_map(|(key, value)| {
+            Some(format!(
+                "{key} = {}\n",
+                serde_json::Value::from(value.as_deref()?)
+            ))
+        });
+        let text: String = lines.collect();
+        ensure!(
+            !text.is_empty(),
+            "-P tls needs --certificate, --key and --ca, or --psk-identity and a key"
+        );
+        let source = Source::new("options", PathBuf::new(), text.into_bytes());
+        let loader = Loader::new(Path::new("."));
+        let connector = read_toml(&loader, &source, |table| load_connector(table, host));
+        let mut diagnostics = loader.take_diagnostics();
+        diagnostics.retain(|diagnostic| diagnostic.severity == Severity::Error);
+        print_diagnostics(&diagnostics);
+        connector.flatten().context("cannot set up TLS")
+    }
 }

@@ -1,23 +1,19 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::error::ErrorKind as UsageError;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
-use serde_json::Value;
 
-use super::Directory;
+use super::options::Directory;
 use crate::tools::ctl::{
-    Connection, GROUPS, OPERATIONS, Operation, SIGN_IN, TokenFile, Trust, listener_in, print,
+    self, Connection, GROUPS, OPERATIONS, Operation, Trust, listener_in, print,
 };
-use crate::tools::output;
-
-const TOKEN_VARIABLE: &str = "RADGATE_TOKEN";
 
 #[derive(Args)]
 #[command(subcommand_required = true, arg_required_else_help = true)]
 pub(super) struct Arguments {
-    /// Call the admin listener of this configuration [default: ./raddb, then /etc/radgate]
+    /// Call the admin listener that this configuration directory names [default: ./raddb, then /etc/radgate]
     #[arg(short, long, global = true, value_name = "DIR")]
     dir: Option<PathBuf>,
     /// Call this admin listener, such as https://radius.example.com:9812
@@ -48,57 +44,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         None => listener_in(directory.path())?,
     };
     let connection = Connection::new(&url, &arguments.trust)?;
-    let url = connection.url.as_str();
-    let is_sign_in = operation.words == SIGN_IN;
-    let from_variable = std::env::var(TOKEN_VARIABLE).ok();
-    let (token, file) = match from_variable.filter(|token| !token.is_empty()) {
-        _ if is_sign_in => (None, Some(TokenFile::open()?)),
-        Some(token) => (Some(token.trim().to_owned()), None),
-        None => {
-            let file = TokenFile::open()?;
-            let token = file.get(url).with_context(|| {
-                format!(
-                    "not signed in to {url}; run `radgate ctl login NAME`, or set {TOKEN_VARIABLE}"
-                )
-            })?;
-            (Some(token), Some(file))
-        }
-    };
-    let call = connection.send(operation.call(given)?, token.as_deref());
-    let mut reply = crate::engine::dry_run::runtime()?.block_on(call)?;
-    if let Some(file) = file {
-        keep_token(file, url, operation, &mut reply)?;
-    }
-    show(&reply, operation.columns, arguments.json)?;
+    let reply = ctl::call(&connection, operation, given)?;
+    print::reply(&reply, operation.columns, arguments.json)?;
     let was_refused = reply["applied"] == false || reply["acknowledged"] == false;
     Ok(ExitCode::from(u8::from(was_refused)))
-}
-
-/// A token that goes into the file is not printed.
-fn keep_token(file: TokenFile, url: &str, operation: &Operation, reply: &mut Value) -> Result<()> {
-    match operation.words {
-        SIGN_IN | "renew" => {
-            let token = reply
-                .as_object_mut()
-                .and_then(|reply| reply.remove("token"));
-            file.set(url, token.as_ref().and_then(Value::as_str))
-        }
-        "logout" | "password" => file.set(url, None),
-        _ => Ok(()),
-    }
-}
-
-pub(super) fn show(reply: &Value, columns: &str, as_json: bool) -> Result<()> {
-    let text = if as_json {
-        print::json(reply)
-    } else {
-        print::readable(reply, columns)
-    };
-    output::print(&text).context("cannot print the reply")?;
-    if let Some(cursor) = reply["next"].as_str().filter(|_| !as_json) {
-        eprintln!("For more, add --cursor {}", print::escaped(cursor));
-    }
-    Ok(())
 }
 
 impl Args for Chosen {

@@ -1,17 +1,15 @@
-use std::io::{self, BufRead, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use jiff::Timestamp;
-use radgate_rules::{Answer, Dialect, Moment, Query, Reason, Rules};
+use radgate_rules::{Dialect, Rules};
 use radgate_source::{Loader, Source};
 
-use super::print_diagnostics;
-
-const MAX_LINE_LENGTH: u64 = 16 << 20;
+use crate::tools::decide::answer_all;
+use crate::tools::output::print_diagnostics;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -26,7 +24,9 @@ pub(super) struct Arguments {
 fn dialect_parser() -> impl TypedValueParser<Value = Dialect> {
     PossibleValuesParser::new(Dialect::NAMES.map(|(name, _)| name)).try_map(|given| {
         let found = Dialect::NAMES.iter().find(|(name, _)| *name == given);
-        found.map(|(_, dialect)| *dialect).ok_or("unknown dialect")
+        found
+            .map(|(_, dialect)| *dialect)
+            .context("unknown dialect")
     })
 }
 
@@ -43,37 +43,4 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(ExitCode::SUCCESS),
     }
-}
-
-fn answer_all(rules: &Rules, mut input: impl BufRead, mut output: impl Write) -> io::Result<()> {
-    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = input.fill_buf()? {
-        return Err(io::Error::other(
-            "the queries are UTF-16; send them as UTF-8",
-        ));
-    }
-    let mut line = Vec::new();
-    while input
-        .by_ref()
-        .take(MAX_LINE_LENGTH)
-        .read_until(b'\n', &mut line)?
-        > 0
-    {
-        let is_too_long = line.len() as u64 == MAX_LINE_LENGTH && !line.ends_with(b"\n");
-        if is_too_long {
-            input.skip_until(b'\n')?;
-        }
-        let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
-        if !text.trim_ascii().is_empty() {
-            let answer = match Query::from_json(text, Moment::local(Timestamp::now()))
-                .filter(|_| !is_too_long)
-            {
-                Some(query) => rules.decide(&query),
-                None => Answer::because(Reason::BadQuery),
-            };
-            writeln!(output, "{}", answer.to_json())?;
-            output.flush()?;
-        }
-        line.clear();
-    }
-    Ok(())
 }

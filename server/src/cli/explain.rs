@@ -5,9 +5,10 @@ use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use jiff::Timestamp;
 
-use super::home::HomeOptions;
-use super::{Directory, input, load_for_dry_run, print_diagnostics, wants_colour};
+use super::options::{Directory, HomeOptions, load_for_dry_run};
 use crate::engine::dry_run::{self, Scenario, Story, dry_run, parse_time, to_json};
+use crate::tools::input;
+use crate::tools::output::{print_diagnostics, wants_colour};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -15,18 +16,18 @@ pub(super) struct Arguments {
     directory: Directory,
     /// The request, such as 'User-Name = bob, User-Password = secret' [default: standard input]
     request: Vec<String>,
-    /// When it arrives: "2030-01-07 09:00", "Sat 09:00" or "09:00" [default: now]
+    /// When the request arrives, such as "2030-01-07 09:00", "Sat 09:00" or "09:00" [default: now]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     at: Option<Timestamp>,
-    /// The client that sends it [default: by Packet-Src-IP-Address, else the one for 127.0.0.1]
+    /// The client that sends the request [default: the one for its Packet-Src-IP-Address, else the one for 127.0.0.1]
     #[arg(long, value_name = "NAME")]
     client: Option<String>,
-    /// The site that runs it [default: that of the first listener for its type]
+    /// The site whose sections run [default: that of the first listener for its type]
     #[arg(long, value_name = "NAME")]
     site: Option<String>,
     #[command(flatten)]
     home: HomeOptions,
-    /// Take the password to be right, so that you need not know it
+    /// Assume that the password is right, so that you need not know it
     #[arg(long)]
     trust_password: bool,
     /// Print one line of JSON for each request

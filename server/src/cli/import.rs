@@ -7,16 +7,15 @@ use radgate_import::findings::Impact;
 use radgate_import::{Error, REPORT_FILE, Report, import, one_line};
 use radgate_source::Severity;
 
-use super::print_diagnostics;
 use crate::config::{Config, LOADER_STACK_SIZE};
-use crate::tools::output::counted;
+use crate::tools::output::{counted, print_diagnostics};
 
 /// The report has the others.
 const MOST_SHOWN: usize = 20;
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// FreeRADIUS's directory, which has radiusd.conf. It is never changed
+    /// FreeRADIUS's configuration directory, which holds radiusd.conf. It is never changed
     #[arg(value_name = "FROM")]
     from: PathBuf,
     /// The directory to create. If it exists, it must be empty

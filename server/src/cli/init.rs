@@ -1,36 +1,12 @@
-use std::fs::{self, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use clap::Args;
-use radgate_source::{DEMO_PASSWORD, DEMO_SECRET};
-use radgate_tls::authority::{self, CA_CERTIFICATE};
-use rand::distr::{Alphanumeric, SampleString};
+use radgate_tls::authority::CA_CERTIFICATE;
 
-use super::cert::{self, CERTS, ServerName};
-
-macro_rules! starter_files {
-    ($($name:literal),* $(,)?) => {
-        [$(($name, include_str!(concat!("../../../raddb/", $name)))),*]
-    };
-}
-
-const FILES: &[(&str, &str)] = &starter_files![
-    "radiusd.toml",
-    "policy.txt",
-    "users",
-    "attrs.reject",
-    "dictionary",
-    "demo.request",
-    "rules/commands.json",
-    "rules/abac.json",
-    "rules/scoped.json",
-    "rules/operators.aclpolicy",
-    "tests/policy.toml",
-];
+use super::options::ServerName;
+use crate::tools::init::{CERTS, write_configuration};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -44,31 +20,8 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let directory = &arguments.directory;
     let shown = directory.display();
-    if fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some()) {
-        bail!("{shown} is not empty, and init never overwrites anything");
-    }
     let server_name = &arguments.server.server_name;
-    let certificates = authority::starter_files(server_name)?;
-    let secret = Alphanumeric.sample_string(&mut rand::rng(), 32);
-    let password = Alphanumeric.sample_string(&mut rand::rng(), 16);
-    for (name, template) in FILES {
-        let text = without_demo_certificates(template)
-            .replace(DEMO_SECRET, &secret)
-            .replace(DEMO_PASSWORD, &password);
-        let mode = if text == *template { 0o644 } else { 0o600 };
-        let path = directory.join(name);
-        fs::create_dir_all(path.parent().unwrap_or(directory))
-            .and_then(|()| {
-                OpenOptions::new()
-                    .write(true)
-                    .create_new(true)
-                    .mode(mode)
-                    .open(&path)
-            })
-            .and_then(|mut file| file.write_all(text.as_bytes()))
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    cert::create_all(&directory.join(CERTS), &certificates)?;
+    write_configuration(directory, server_name)?;
     println!(
         "Wrote {shown}. The client's secret is in radiusd.toml, and the password of `demo` in users."
     );
@@ -86,12 +39,4 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
          radgate client -x -d {quoted} --client localhost -f {quoted}/demo.request 127.0.0.1:1812 auth"
     );
     Ok(ExitCode::SUCCESS)
-}
-
-/// A real server must not make up a new CA when its files go missing. The key goes, and so does a
-/// comment line that names it.
-fn without_demo_certificates(template: &str) -> String {
-    let text = template.replace(", demo = true", "");
-    let lines = text.split_inclusive('\n');
-    lines.filter(|line| !line.contains("demo = true")).collect()
 }

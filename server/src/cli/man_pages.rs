@@ -2,9 +2,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, CommandFactory};
+use clap::{Args, Command};
 
-use super::CommandLine;
 use crate::tools::man;
 
 #[derive(Args)]
@@ -15,8 +14,8 @@ pub(super) struct Arguments {
     output: PathBuf,
 }
 
-pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
-    man::write_commands(CommandLine::command(), &arguments.output.join("man1"))?;
+pub(super) fn run(arguments: &Arguments, command: Command) -> Result<ExitCode> {
+    man::write_commands(command, &arguments.output.join("man1"))?;
     man::write_formats(&arguments.manual, &arguments.output.join("man5"))?;
     Ok(ExitCode::SUCCESS)
 }

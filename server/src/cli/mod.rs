@@ -5,36 +5,28 @@ mod bench;
 mod cert;
 mod check;
 mod client;
-mod client_tls;
 mod completions;
 mod ctl;
 mod decide;
 mod explain;
 mod fmt;
-mod home;
 mod import;
 mod init;
-mod input;
 mod man_pages;
+mod options;
 mod passwd;
 mod replay;
-mod secret;
 mod serve;
 mod test;
 
-use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
-use radgate_pipeline::Services;
-use radgate_source::{Diagnostic, Severity};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::{Config, Loaded};
-use crate::tools::output::counted;
+use crate::tools::input::InputError;
 
-/// A RADIUS server that runs named policies. With no subcommand, it serves.
+/// A RADIUS and TACACS+ server. Without a command, it does the same as `radgate serve`.
 #[derive(Parser)]
 #[command(name = "radgate", version, args_conflicts_with_subcommands = true)]
 struct CommandLine {
@@ -46,48 +38,41 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Answer requests, in the foreground. SIGHUP reloads, and SIGTERM stops
+    /// Run the server in the foreground. SIGHUP reloads the configuration, and SIGTERM stops it
     Serve(serve::Arguments),
-    /// Load the configuration and report every mistake, without binding or contacting anything
+    /// Load the configuration and report its errors and warnings, without using the network
     Check(check::Arguments),
-    /// Lay policy files out in the standard way, keeping their comments
+    /// Rewrite policy files in the standard layout, keeping their comments
     Fmt(fmt::Arguments),
-    /// Write a working configuration with fresh secrets and certificates
+    /// Create a working configuration directory, with new secrets and certificates
     Init(init::Arguments),
     /// Turn a FreeRADIUS 2.x or 3.x directory into one for radgate, and list what is different
     Import(import::Arguments),
-    /// Issue, list and revoke certificates with the CA in DIR/certs
+    /// Issue, list and revoke certificates with the configuration's own certificate authority (CA)
     Cert(cert::Arguments),
     /// Show step by step how a request would be decided, without sending or writing anything
     Explain(explain::Arguments),
-    /// Answer JSON queries from standard input by a file of access rules
+    /// Try a file of access rules: read JSON queries from standard input, and print the answers
     Decide(decide::Arguments),
-    /// Run the tests in DIR/tests against the configuration
+    /// Run your tests, from the folder `tests` of the configuration directory
     Test(test::Arguments),
-    /// Send requests to a RADIUS server and show the replies, as radclient does
+    /// Send requests to a RADIUS server and show the replies, as FreeRADIUS's radclient does
     Client(client::Arguments),
     /// Run recorded requests through two configurations, and report who would be treated differently
     Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),
-    /// See and steer a running server through its admin API
+    /// Inspect and control a running server through its admin API
     Ctl(Box<ctl::Arguments>),
-    /// Make the first admin account, or regain access, straight in the admin database
+    /// Make the first admin account, or regain access. It changes the admin database directly
     Admin(admin::Arguments),
     /// Put a RADIUS server of your own under load, verify every reply and report the latency
     Bench(Box<bench::Arguments>),
-    /// Print the script that completes radgate's arguments in a shell
+    /// Print the script with which a shell completes radgate's arguments
     Completions(completions::Arguments),
     /// Write the man pages, for a package
     #[command(hide = true)]
     ManPages(man_pages::Arguments),
-}
-
-#[derive(Args)]
-struct Directory {
-    /// The configuration directory [default: ./raddb, then /etc/radgate]
-    #[arg(short = 'd', long = "dir", value_name = "DIR")]
-    given: Option<PathBuf>,
 }
 
 /// Does what the process's arguments ask for.
@@ -102,7 +87,7 @@ pub fn run() -> Result<ExitCode> {
         Err(error) => error.exit(),
     };
     match dispatch(line.command.unwrap_or(Command::Serve(line.serve))) {
-        Err(error) if error.is::<input::Mistake>() => {
+        Err(error) if error.is::<InputError>() => {
             eprintln!("{error}");
             Ok(ExitCode::FAILURE)
         }
@@ -127,58 +112,42 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Ctl(arguments) => ctl::run(&arguments),
         Command::Admin(arguments) => admin::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
-        Command::Completions(arguments) => completions::run(&arguments),
-        Command::ManPages(arguments) => man_pages::run(&arguments),
+        Command::Completions(arguments) => completions::run(&arguments, CommandLine::command()),
+        Command::ManPages(arguments) => man_pages::run(&arguments, CommandLine::command()),
     }
 }
 
-impl Directory {
-    fn path(&self) -> &Path {
-        let (local, system) = (Path::new("raddb"), Path::new("/etc/radgate"));
-        match &self.given {
-            Some(given) => given,
-            None if !local.exists() && system.exists() => system,
-            None => local,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_help_of_bench_shows_each_placeholder() {
+        let mut command = CommandLine::command();
+        let bench = command.find_subcommand_mut("bench").unwrap();
+        for help in [bench.render_help(), bench.render_long_help()] {
+            let help = help.to_string();
+            for text in ["user{n}", "\n  {n} ", "\n  {mac} ", "\n  {i} ", "\n  {{ "] {
+                assert!(help.contains(text), "{text:?} is not in:\n{help}");
+            }
         }
     }
-}
 
-/// Loads a directory. If that fails, it prints why.
-fn load_or_explain(directory: &Path, services: &Services) -> Option<(Config, Vec<Diagnostic>)> {
-    or_explain(directory, Config::load(directory, services))
-}
-
-/// The same for a command that runs requests without a server.
-fn load_for_dry_run(directory: &Path) -> Option<(Config, Vec<Diagnostic>)> {
-    or_explain(directory, Config::load_for_dry_run(directory))
-}
-
-fn or_explain(directory: &Path, loaded: Loaded) -> Option<(Config, Vec<Diagnostic>)> {
-    let Loaded {
-        config,
-        diagnostics,
-    } = loaded;
-    if config.is_none() {
-        print_diagnostics(&diagnostics);
-        let errors = diagnostics
-            .iter()
-            .filter(|found| found.severity == Severity::Error);
-        eprintln!(
-            "{} has {}",
-            directory.display(),
-            counted(errors.count() as u64, "error")
-        );
+    #[test]
+    fn every_command_and_argument_has_help() {
+        let radgate = CommandLine::command();
+        let mut pending = vec![&radgate];
+        while let Some(command) = pending.pop() {
+            pending.extend(command.get_subcommands());
+            let name = command.get_name();
+            assert!(command.get_about().is_some(), "{name}");
+            for argument in command.get_arguments() {
+                assert!(
+                    argument.get_help().is_some(),
+                    "{name}: {}",
+                    argument.get_id()
+                );
+            }
+        }
     }
-    Some((config?, diagnostics))
-}
-
-fn print_diagnostics(diagnostics: &[Diagnostic]) {
-    let colour = wants_colour(&std::io::stderr());
-    for diagnostic in diagnostics {
-        eprintln!("{}\n", diagnostic.render(colour));
-    }
-}
-
-fn wants_colour(stream: &impl IsTerminal) -> bool {
-    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }

@@ -8,10 +8,10 @@ use radgate_password::make::{Hashed, Scheme};
 /// Far above any password, so that a wrong file is refused and not read to its end.
 const MAX_INPUT_LENGTH: u64 = 4096;
 
-/// The password is never an argument, which other users could read in the process list.
+// The password is never an argument, which other users could read in the process list.
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// The user's name. Without it, only the check item is printed
+    /// The user's name. Without it, only the password attribute is printed
     user: Option<String>,
     /// How to hash the password
     #[arg(short, long, value_enum, default_value = "argon2")]
@@ -22,12 +22,15 @@ pub(super) struct Arguments {
 enum SchemeName {
     /// Argon2id
     Argon2,
+    /// bcrypt, for a password of up to 72 bytes
     Bcrypt,
+    /// yescrypt, the `$y$` of /etc/shadow
     Yescrypt,
+    /// SHA-512 crypt, the `$6$` of /etc/shadow
     Sha512Crypt,
     /// PBKDF2 with HMAC-SHA-256
     Pbkdf2,
-    /// Weak, but the only hash that MS-CHAP can use
+    /// The NT hash. It is weak, but it is the only hash that MS-CHAP can use
     Nt,
 }
 

@@ -9,15 +9,14 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
 use radgate_source::Severity;
 
-use super::home::HomeOptions;
-use super::input::Mistake;
-use super::print_diagnostics;
+use super::options::HomeOptions;
 use crate::engine::dry_run::parse_time;
-use crate::tools::output;
+use crate::tools::input::InputError;
+use crate::tools::output::{self, print_diagnostics};
 use crate::tools::replay::{Comparison, Options};
 
 /// As for diff, 1 says that something differs.
-const TROUBLE: u8 = 2;
+const ERROR_EXIT_CODE: u8 = 2;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -27,9 +26,9 @@ pub(super) struct Arguments {
     /// The configuration that is to replace it
     #[arg(long, value_name = "DIR")]
     new: PathBuf,
-    /// A pcap or pcapng capture, a detail file or radclient's text [default: standard input]
+    /// A pcap or pcapng capture, a detail file, or requests as `radgate client` reads them [default: standard input]
     traffic: Option<PathBuf>,
-    /// When requests in radclient's text arrive: "2030-01-07 09:00" or "Sat 09:00" [default: now]
+    /// When the requests arrive that have no recorded time, such as "2030-01-07 09:00" or "Sat 09:00" [default: now]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     at: Option<Timestamp>,
     /// The client of the requests that do not name their source [default: the one for 127.0.0.1]
@@ -37,10 +36,10 @@ pub(super) struct Arguments {
     client: Option<String>,
     #[command(flatten)]
     home: HomeOptions,
-    /// Take every password to be right, which also saves the time of slow hashes
+    /// Assume that every password is right, which also saves the time of slow hashes
     #[arg(long)]
     trust_password: bool,
-    /// Trace every request that differs, even after a thousand like it
+    /// Find the cause of each difference, and do not infer it after a thousand like it. This is slower
     #[arg(long)]
     trace_all: bool,
     /// Print the report as JSON
@@ -50,12 +49,12 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> ExitCode {
     replay(arguments).unwrap_or_else(|error| {
-        if error.is::<Mistake>() {
+        if error.is::<InputError>() {
             eprintln!("{error}");
         } else {
             eprintln!("error: {error:#}");
         }
-        TROUBLE.into()
+        ERROR_EXIT_CODE.into()
     })
 }
 

@@ -5,7 +5,7 @@ use clap::Args;
 use radgate_pipeline::{ClientsChanged, Services};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Directory, load_or_explain};
+use super::options::{Directory, load_or_explain};
 use crate::admin::ReloadRequest;
 use crate::daemon::Supervisor;
 use crate::daemon::systemd;

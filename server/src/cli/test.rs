@@ -7,8 +7,9 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use radgate_source::Loader;
 
-use super::{Directory, load_for_dry_run, print_diagnostics, wants_colour};
-use crate::engine::dry_run::{self, Story, dry_run};
+use super::options::{Directory, load_for_dry_run};
+use crate::engine::dry_run;
+use crate::tools::output::{print_diagnostics, wants_colour};
 use crate::tools::testing::{Coverage, Report, load_cases, to_junit};
 
 #[derive(Args)]
@@ -51,34 +52,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let colour = wants_colour(&out);
     let (mut coverage, mut reports) = (Coverage::new(pipeline), Vec::new());
     for case in &cases {
-        let result = runtime.block_on(dry_run(&config, &case.scenario, true));
-        let differences = match &result {
-            Ok(result) => case.differences(result, pipeline),
-            Err(cause) => vec![format!("+ {cause}")],
-        };
-        if let Some(trace) = result
-            .as_ref()
-            .ok()
-            .and_then(|result| result.request.trace.as_ref())
-        {
-            coverage.add(trace);
-        }
-        let story = |colour| match &result {
-            Ok(result) if !differences.is_empty() => Story {
-                result,
-                pipeline,
-                colour,
-            }
-            .to_string(),
-            _ => String::new(),
-        };
-        let (shown, story) = (story(colour), story(false));
-        let report = Report {
-            case,
-            differences,
-            story,
-        };
-        print_report(&report, &shown, colour, &mut out)?;
+        let report = runtime.block_on(Report::of(case, &config, &mut coverage));
+        print_report(&report, colour, &mut out)?;
         reports.push(report);
     }
     if arguments.coverage {
@@ -88,10 +63,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         std::fs::write(path, to_junit(&reports)?)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let failed = reports
-        .iter()
-        .filter(|report| !report.differences.is_empty())
-        .count();
+    let failed = reports.iter().filter(|report| report.has_failed()).count();
     writeln!(out, "\n{} passed, {failed} failed", reports.len() - failed)?;
     Ok(if failed == 0 {
         ExitCode::SUCCESS
@@ -100,12 +72,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     })
 }
 
-fn print_report(
-    report: &Report,
-    story: &str,
-    colour: bool,
-    out: &mut impl Write,
-) -> io::Result<()> {
+fn print_report(report: &Report, colour: bool, out: &mut impl Write) -> io::Result<()> {
     let style = |hue: AnsiColor| {
         if colour {
             hue.on_default()
@@ -115,7 +82,7 @@ fn print_report(
     };
     let (green, red) = (style(AnsiColor::Green), style(AnsiColor::Red));
     let (name, place) = (&report.case.name, &report.case.place);
-    if report.differences.is_empty() {
+    if !report.has_failed() {
         return writeln!(out, "{green}ok{green:#}      {name}");
     }
     writeln!(
@@ -131,7 +98,7 @@ fn print_report(
         writeln!(out, "    {style}{line}{style:#}")?;
     }
     writeln!(out)?;
-    for line in story.lines() {
+    for line in report.trace(colour).lines() {
         writeln!(out, "{}", format!("    {line}").trim_end())?;
     }
     writeln!(out)

@@ -119,7 +119,10 @@ pub(super) fn compare(costs: &[(String, Cost)]) -> Result<()> {
 fn read(path: &str) -> Result<Baseline> {
     let baseline: Baseline = toml::from_str(&fs::read_to_string(path)?)?;
     let version = baseline.version;
-    ensure!(version == VERSION, "its version is {version}, not {VERSION}");
+    ensure!(
+        version == VERSION,
+        "its version is {version}, not {VERSION}"
+    );
     Ok(baseline)
 }
 

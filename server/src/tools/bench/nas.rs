@@ -10,13 +10,10 @@ use radgate_radius::{Authenticator, DigestBatch, HEADER_LENGTH, Packet, Unchecke
 use smallvec::SmallVec;
 use socket2::SockRef;
 
-use super::Plan;
+use super::plan::{IDENTIFIERS, Plan, Schedule, Scheduled};
 use super::report::Report;
-use super::schedule::{Schedule, Turn};
-use super::traffic::Script;
+use super::traffic::Generator;
 use crate::net::udp::{self, BATCH_SIZE, BUFFER_BYTES, Datagram, Ends, Receiver};
-
-pub(crate) const IDENTIFIERS: usize = 256;
 
 type Batch<T> = SmallVec<[T; BATCH_SIZE]>;
 
@@ -24,7 +21,7 @@ pub(super) struct Nas<'a> {
     plan: &'a Plan,
     socket: &'a UdpSocket,
     /// How many requests may be open.
-    room: usize,
+    max_open: usize,
     /// The identifier that has been free for longest is used first.
     free: VecDeque<u8>,
     slots: Vec<Slot>,
@@ -41,13 +38,13 @@ struct Slot {
 
 #[derive(Clone, Copy)]
 struct Open {
-    turn: Turn,
+    request: Scheduled,
     deadline: Instant,
 }
 
 /// The memory that all the sockets use in turn.
-pub(super) struct Workspace<'a> {
-    script: Script<'a>,
+pub(super) struct Buffers<'a> {
+    generator: Generator<'a>,
     requests: Vec<Request>,
     receiver: Receiver,
     digests: DigestBatch,
@@ -76,14 +73,14 @@ pub(super) fn connect(plan: &Plan, index: usize) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-impl<'a> Workspace<'a> {
+impl<'a> Buffers<'a> {
     pub(super) fn new(plan: &'a Plan) -> Result<Self> {
         let empty = Request {
             bytes: Vec::new(),
             target: plan.target,
         };
         Ok(Self {
-            script: Script::new(&plan.traffic)?,
+            generator: Generator::new(&plan.traffic)?,
             requests: vec![empty; BATCH_SIZE],
             receiver: Receiver::new(plan.target.ip()),
             digests: DigestBatch::default(),
@@ -92,11 +89,11 @@ impl<'a> Workspace<'a> {
 }
 
 impl<'a> Nas<'a> {
-    pub(super) fn new(plan: &'a Plan, socket: &'a UdpSocket, room: usize) -> Self {
+    pub(super) fn new(plan: &'a Plan, socket: &'a UdpSocket, max_open: usize) -> Self {
         Self {
             plan,
             socket,
-            room,
+            max_open,
             free: (0..=u8::MAX).collect(),
             slots: vec![Slot::default(); IDENTIFIERS],
         }
@@ -106,43 +103,43 @@ impl<'a> Nas<'a> {
         self.free.len() == IDENTIFIERS
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        IDENTIFIERS - self.free.len() < self.room
+    pub(super) fn can_send(&self) -> bool {
+        IDENTIFIERS - self.free.len() < self.max_open
     }
 
     /// Sends up to one batch of the requests that are due.
     pub(super) fn send(
         &mut self,
         schedule: &mut Schedule,
-        workspace: &mut Workspace,
+        buffers: &mut Buffers,
         report: &mut Report,
     ) -> Result<()> {
-        if !self.has_room() {
+        if !self.can_send() {
             return Ok(());
         }
         let now = Instant::now();
         let deadline = now + self.plan.timeout;
         let mut count = 0;
         while count < BATCH_SIZE
-            && self.has_room()
-            && let Some(turn) = schedule.take(now)
+            && self.can_send()
+            && let Some(request) = schedule.take(now)
             && let Some(identifier) = self.free.pop_front()
         {
-            let bytes = &mut workspace.requests[count].bytes;
-            workspace.script.write(turn.serial, identifier, bytes)?;
-            self.slots[usize::from(identifier)].open = Some(Open { turn, deadline });
+            let bytes = &mut buffers.requests[count].bytes;
+            buffers.generator.write(request.serial, identifier, bytes)?;
+            self.slots[usize::from(identifier)].open = Some(Open { request, deadline });
             count += 1;
         }
         if count == 0 {
             return Ok(());
         }
 
-        let requests = &mut workspace.requests[..count];
+        let requests = &mut buffers.requests[..count];
         let mut unsigned: Batch<_> = requests
             .iter_mut()
             .map(|request| (&mut request.bytes[..], &self.plan.traffic.secret))
             .collect();
-        workspace.digests.sign(&mut unsigned);
+        buffers.digests.sign(&mut unsigned);
         for (bytes, _) in unsigned {
             let slot = &mut self.slots[usize::from(bytes[1])];
             slot.latest.copy_from_slice(&bytes[4..HEADER_LENGTH]);
@@ -153,8 +150,8 @@ impl<'a> Nas<'a> {
     }
 
     /// Takes up to one batch of replies, and closes their requests.
-    pub(super) fn receive(&mut self, workspace: &mut Workspace, report: &mut Report) -> Result<()> {
-        if let Err(error) = workspace.receiver.receive(self.socket) {
+    pub(super) fn receive(&mut self, buffers: &mut Buffers, report: &mut Report) -> Result<()> {
+        if let Err(error) = buffers.receiver.receive(self.socket) {
             if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
                 report.error = Some(error);
             }
@@ -162,19 +159,17 @@ impl<'a> Nas<'a> {
         }
         let now = Instant::now();
         let secret = &self.plan.traffic.secret;
-        let datagrams = workspace.receiver.datagrams();
+        let datagrams = buffers.receiver.datagrams();
         let received = datagrams.len();
         let replies: Batch<_> = datagrams
             .filter_map(|(bytes, _)| Packet::parse(bytes).ok())
             .collect();
         report.stray += (received - replies.len()) as u64;
-        let results = workspace
-            .digests
-            .check(replies.iter().map(|reply| Unchecked {
-                packet: *reply,
-                secret,
-                vector: &self.slots[usize::from(reply.identifier())].latest,
-            }));
+        let results = buffers.digests.check(replies.iter().map(|reply| Unchecked {
+            packet: *reply,
+            secret,
+            vector: &self.slots[usize::from(reply.identifier())].latest,
+        }));
 
         for (reply, digests) in replies.iter().zip(results) {
             let slot = &mut self.slots[usize::from(reply.identifier())];
@@ -184,11 +179,12 @@ impl<'a> Nas<'a> {
                 .is_some_and(|lost| reply.authenticator_matches(secret, &lost))
             {
                 report.late += 1;
-            } else if let Some(Open { turn, .. }) = slot.open.take() {
-                let fault = workspace
-                    .script
-                    .judge(reply, *digests, turn.serial, &slot.latest)?;
-                report.count_reply(fault, now - turn.due);
+            } else if let Some(Open { request, .. }) = slot.open.take() {
+                let fault =
+                    buffers
+                        .generator
+                        .check_reply(reply, *digests, request.serial, &slot.latest)?;
+                report.count_reply(fault, now - request.due);
                 self.free.push_back(reply.identifier());
             } else {
                 report.stray += 1;

@@ -1,15 +1,16 @@
 //! What is sent, and what counts as a good answer.
 
-use anyhow::Result;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use radgate_radius::codec::{self, Encoding, PacketWriter};
 use radgate_radius::text::append_hex;
 use radgate_radius::{
-    Authenticator, Dictionary, Digests, Octets, Packet, PacketCode, Pair, PairList, SharedSecret,
-    known, md5,
+    Attribute, Authenticator, Dictionary, Digests, MacAddress, Octets, Packet, PacketCode, Pair,
+    PairList, SharedSecret, known, md5,
 };
 
-use super::pattern::{Numbers, Pattern, Template};
 use super::report::Fault;
 use crate::net::client::verify_reply;
 use crate::telemetry::Discard;
@@ -43,8 +44,8 @@ pub(crate) struct Traffic {
     pub(crate) expected: Vec<Template>,
 }
 
-/// Writes requests and judges replies, in lists that it keeps from one packet to the next.
-pub(super) struct Script<'a> {
+/// Writes requests and checks replies, in lists that it keeps from one packet to the next.
+pub(super) struct Generator<'a> {
     traffic: &'a Traffic,
     /// The pairs of `--attribute`, in order.
     given: Vec<Pair>,
@@ -77,7 +78,7 @@ impl Traffic {
     }
 }
 
-impl<'a> Script<'a> {
+impl<'a> Generator<'a> {
     /// Tries the patterns on the last user, so that a mistake shows before anything is sent.
     pub(super) fn new(traffic: &'a Traffic) -> Result<Self> {
         let last = Numbers {
@@ -91,15 +92,15 @@ impl<'a> Script<'a> {
                 .collect()
         };
         pairs(&traffic.expected)?;
-        let mut script = Self {
+        let mut generator = Self {
             traffic,
             given: pairs(&traffic.attributes)?,
             made: Vec::new(),
             decoded: PairList::new(),
             first_session: rand::random(),
         };
-        script.write_for(last, 0, &mut Vec::new())?;
-        Ok(script)
+        generator.write_for(last, 0, &mut Vec::new())?;
+        Ok(generator)
     }
 
     /// Leaves the request in `out`, still to be signed.
@@ -156,7 +157,7 @@ impl<'a> Script<'a> {
     }
 
     /// What is wrong with the reply to a request, if anything.
-    pub(super) fn judge(
+    pub(super) fn check_reply(
         &mut self,
         reply: &Packet,
         digests: Digests,
@@ -184,5 +185,124 @@ impl<'a> Script<'a> {
             }
         }
         Ok(None)
+    }
+}
+
+/// What a pattern's placeholders stand for in one request.
+#[derive(Clone, Copy)]
+struct Numbers {
+    user: u64,
+    serial: u64,
+}
+
+/// Text with placeholders.
+pub(crate) struct Pattern(Vec<Part>);
+
+enum Part {
+    Text(String),
+    User,
+    Mac,
+    Serial,
+}
+
+/// An attribute whose value is a pattern.
+pub(crate) struct Template {
+    attribute: Arc<Attribute>,
+    tag: u8,
+    value: Pattern,
+    /// The pair, if it is the same in every request.
+    constant: Option<Pair>,
+}
+
+impl Pattern {
+    pub(crate) fn parse(mut text: &str) -> Result<Self> {
+        let mut parts = Vec::new();
+        while let Some((before, rest)) = text.split_once('{') {
+            parts.push(Part::Text(before.to_owned()));
+            let (part, after) = match (rest.strip_prefix('{'), rest.split_once('}')) {
+                (Some(after), _) => (Part::Text("{".to_owned()), after),
+                (_, Some(("n", after))) => (Part::User, after),
+                (_, Some(("mac", after))) => (Part::Mac, after),
+                (_, Some(("i", after))) => (Part::Serial, after),
+                // The text is not quoted, because it may be a password.
+                _ => bail!("a brace must start {{n}}, {{mac}} or {{i}}, or be doubled"),
+            };
+            parts.push(part);
+            text = after;
+        }
+        parts.push(Part::Text(text.to_owned()));
+        Ok(Self(parts))
+    }
+
+    fn expand(&self, numbers: Numbers) -> Octets {
+        let mut out = Octets::new();
+        let mut digits = itoa::Buffer::new();
+        for part in &self.0 {
+            match part {
+                Part::Text(text) => out.extend_from_slice(text.as_bytes()),
+                Part::User => out.extend_from_slice(digits.format(numbers.user).as_bytes()),
+                Part::Serial => out.extend_from_slice(digits.format(numbers.serial).as_bytes()),
+                Part::Mac => out.extend_from_slice(&address_of(numbers.user).station_id()),
+            }
+        }
+        out
+    }
+
+    fn is_constant(&self) -> bool {
+        self.0.iter().all(|part| matches!(part, Part::Text(_)))
+    }
+}
+
+/// A locally administered address that ends in the user's number.
+fn address_of(user: u64) -> MacAddress {
+    let [_, _, _, a, b, c, d, e] = user.to_be_bytes();
+    MacAddress([0x02, a, b, c, d, e])
+}
+
+impl Template {
+    /// Reads `Name[:tag]=value`.
+    pub(crate) fn parse(text: &str, dictionary: &Dictionary) -> Result<Self> {
+        let (name, value) = text.split_once('=').context("write NAME=VALUE")?;
+        let (name, tag) = match name.trim().split_once(':') {
+            Some((name, tag)) => (name, Some(tag)),
+            None => (name.trim(), None),
+        };
+        let Some(attribute) = dictionary.by_name(name) else {
+            match dictionary.suggest(name) {
+                Some(other) => bail!("unknown attribute `{name}`; did you mean `{other}`?"),
+                None => bail!("unknown attribute `{name}`"),
+            }
+        };
+        ensure!(attribute.tagged || tag.is_none(), "{name} takes no tag");
+        let tag = match tag.map(str::parse) {
+            None => 0,
+            Some(Ok(tag @ 1..=31)) => tag,
+            Some(_) => bail!("the tag of {name} must be from 1 to 31"),
+        };
+        let mut template = Self {
+            attribute,
+            tag,
+            value: Pattern::parse(value.trim_start())?,
+            constant: None,
+        };
+        if template.value.is_constant() {
+            template.constant = Some(template.pair(Numbers { user: 0, serial: 0 })?);
+        }
+        Ok(template)
+    }
+
+    fn pair(&self, numbers: Numbers) -> Result<Pair> {
+        if let Some(pair) = &self.constant {
+            return Ok(pair.clone());
+        }
+        let value = self
+            .attribute
+            .parse(&self.value.expand(numbers), self.tag)
+            .with_context(|| format!("the value does not suit {}", self.attribute.name))?;
+        Ok(Pair::from_octets(self.attribute.id, value).with_tag(self.tag))
+    }
+
+    fn is_constant(&self) -> bool {
+        self.constant.is_some()
     }
 }

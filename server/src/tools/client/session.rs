@@ -1,4 +1,4 @@
-//! One run of `radgate client`: sends the errands, and reports on them in radclient's words.
+//! One run of `radgate client`: sends the requests, and reports on them in radclient's words.
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{self, Display, Formatter};
@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
 use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecret};
 
-use super::Errand;
 use super::connection::Connection;
+use super::request::OutgoingRequest;
 use crate::net::client::{Outgoing, ProtocolError, ReplyError, RetryPolicy};
 use crate::net::stream::{Connector, Transport};
 use crate::telemetry::Discard;
@@ -19,7 +19,7 @@ pub(crate) struct Session<'a> {
     pub(crate) secret: &'a SharedSecret,
     pub(crate) transport: Transport,
     pub(crate) connector: Option<Connector>,
-    pub(crate) patience: RetryPolicy,
+    pub(crate) retry: RetryPolicy,
     pub(crate) verbosity: Verbosity,
     pub(crate) summary: RefCell<Summary>,
 }
@@ -41,28 +41,31 @@ pub(crate) struct Summary {
 }
 
 impl Session<'_> {
-    /// Sends each errand `count` times, with up to `parallel` requests open.
+    /// Sends each request `count` times, with up to `parallel` requests open.
     pub(crate) async fn run(
         &self,
-        errands: &[Errand],
+        requests: &[OutgoingRequest],
         count: usize,
         parallel: usize,
     ) -> Result<()> {
         let taken = Cell::new(0);
         let next = || {
             let number = taken.replace(taken.get() + 1) / count;
-            Some((number, errands.get(number)?))
+            Some((number, requests.get(number)?))
         };
         try_join_all((0..parallel).map(|_| self.work(&next))).await?;
         Ok(())
     }
 
-    async fn work<'e>(&self, next: &impl Fn() -> Option<(usize, &'e Errand)>) -> Result<()> {
+    async fn work<'e>(
+        &self,
+        next: &impl Fn() -> Option<(usize, &'e OutgoingRequest)>,
+    ) -> Result<()> {
         let mut waiting = next();
         // A new source port for each round of identifiers, or the server would take a repeated
         // accounting record for a retransmission.
-        while let Some((_, &Errand { route, .. })) = waiting {
-            let (connector, timeout) = (self.connector.as_ref(), self.patience.timeout);
+        while let Some((_, &OutgoingRequest { route, .. })) = waiting {
+            let (connector, timeout) = (self.connector.as_ref(), self.retry.timeout);
             let opened = Connection::open(route, self.transport, connector, timeout).await;
             let mut connection = opened.with_context(|| match route.source {
                 Some(source) => format!("cannot send from {source} to {}", route.server),
@@ -70,11 +73,11 @@ impl Session<'_> {
             })?;
             let first: u8 = rand::random();
             for offset in 0..=u8::MAX {
-                let Some((number, errand)) = waiting.filter(|(_, errand)| errand.route == route)
+                let Some((number, request)) = waiting.filter(|(_, request)| request.route == route)
                 else {
                     break;
                 };
-                self.ask(&mut connection, first.wrapping_add(offset), number, errand)
+                self.exchange(&mut connection, first.wrapping_add(offset), number, request)
                     .await?;
                 waiting = next();
                 if connection.closed.is_some() {
@@ -86,23 +89,23 @@ impl Session<'_> {
         Ok(())
     }
 
-    async fn ask(
+    async fn exchange(
         &self,
         connection: &mut Connection,
         id: u8,
         number: usize,
-        errand: &Errand,
+        request: &OutgoingRequest,
     ) -> Result<()> {
-        let (code, attributes) = (errand.code, &errand.attributes);
-        let request = Outgoing::new(code, id, attributes.iter(), self.secret, self.dictionary)?;
+        let (code, attributes) = (request.code, &request.attributes);
+        let outgoing = Outgoing::new(code, id, attributes.iter(), self.secret, self.dictionary)?;
         let (local, server) = (connection.local, connection.route.server);
-        let length = request.bytes().len();
-        let mut mishap = None;
-        for _ in 0..self.patience.attempts {
+        let length = outgoing.bytes().len();
+        let mut last_error = None;
+        for _ in 0..self.retry.attempts {
             let line = format!("Sent {code} Id {id} from {local} to {server} length {length}");
             self.print_packet(&line, attributes)?;
-            let heard = |heard| mishap = Some(heard);
-            let answer = connection.attempt(&request, self.secret, self.patience.timeout, heard);
+            let note_error = |error| last_error = Some(error);
+            let answer = connection.attempt(&outgoing, self.secret, self.retry.timeout, note_error);
             let Some(bytes) = answer
                 .await
                 .with_context(|| format!("cannot send to {server}"))?
@@ -111,26 +114,32 @@ impl Session<'_> {
             };
             let reply = Packet::parse(&bytes)?;
             let (code, length) = (reply.code(), reply.bytes().len());
-            let attributes = request.decode_reply(&reply, self.secret, self.dictionary);
+            let attributes = outgoing.decode_reply(&reply, self.secret, self.dictionary);
             let line = format!("Received {code} Id {id} from {server} to {local} length {length}");
             self.print_packet(&line, &attributes)?;
-            self.judge(number, errand, code, &attributes);
+            self.check_reply(number, request, code, &attributes);
             return Ok(());
         }
         self.summary.borrow_mut().lost += 1;
         let cause = match &connection.closed {
             Some(closed) => format!("the connection has ended: {closed}"),
-            None => cause_of_loss(mishap).to_owned(),
+            None => cause_of_loss(last_error).to_owned(),
         };
-        self.complain(
+        self.print_problem(
             number,
             &format!("No reply from server for ID {id}: {cause}"),
         );
         Ok(())
     }
 
-    fn judge(&self, number: usize, errand: &Errand, code: PacketCode, reply: &PairList) {
-        let objections = match (errand.expected, &errand.filter) {
+    fn check_reply(
+        &self,
+        number: usize,
+        request: &OutgoingRequest,
+        code: PacketCode,
+        reply: &PairList,
+    ) {
+        let mismatches = match (request.expected, &request.filter) {
             (Some(expected), _) if expected != code && code == PacketCode::PROTOCOL_ERROR => {
                 let error = ProtocolError::of(reply);
                 vec![format!("Expected {expected} got {error}")]
@@ -139,14 +148,14 @@ impl Session<'_> {
                 vec![format!("Expected {expected} got {code}")]
             }
             (_, Some(filter)) => filter
-                .objections(reply, self.dictionary)
+                .mismatches(reply, self.dictionary)
                 .iter()
-                .map(|objection| format!("Response for failed filter: {objection}"))
+                .map(|mismatch| format!("Response for failed filter: {mismatch}"))
                 .collect(),
             (_, None) => Vec::new(),
         };
-        for objection in &objections {
-            self.complain(number, &format!("{}: {objection}", errand.file));
+        for mismatch in &mismatches {
+            self.print_problem(number, &format!("{}: {mismatch}", request.file));
         }
         let mut summary = self.summary.borrow_mut();
         match code {
@@ -159,7 +168,7 @@ impl Session<'_> {
             }
             _ => summary.accepted += 1,
         }
-        if objections.is_empty() {
+        if mismatches.is_empty() {
             summary.passed += 1;
         } else {
             summary.failed += 1;
@@ -190,7 +199,7 @@ impl Session<'_> {
         }
     }
 
-    fn complain(&self, number: usize, text: &str) {
+    fn print_problem(&self, number: usize, text: &str) {
         if self.verbosity != Verbosity::Quiet {
             eprintln!("({number}) {text}");
         }

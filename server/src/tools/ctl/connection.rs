@@ -27,7 +27,7 @@ pub(crate) struct Trust {
     /// A client certificate, for a listener that asks for one
     #[arg(long, global = true, value_name = "FILE", requires = "key")]
     certificate: Option<PathBuf>,
-    /// Its key, in PKCS #8
+    /// The client certificate's private key, as unencrypted PKCS #8 in PEM
     #[arg(long, global = true, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
 }

@@ -1,14 +1,18 @@
 //! A command for each operation of the API.
 
-use anyhow::{Result, ensure};
-use clap::{Arg, ArgMatches, Command};
-use serde_json::{Map, Value};
+use std::io::{self, BufRead, IsTerminal, Read};
 
-use super::Call;
-use super::field::{Field, Kind, Kind::*};
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Arg, ArgMatches, Command, value_parser};
+use serde_json::{Map, Value, json};
+
+use self::Kind::*;
+use super::connection::Call;
 
 pub(crate) const SIGN_IN: &str = "login";
 pub(crate) const RULE_COLUMNS: &str = "id priority enabled not_before expires_at description rule";
+/// The API's limit on a body.
+const MAX_INPUT_LENGTH: u64 = 64 * 1024;
 
 pub(crate) struct Operation {
     /// The command, after its group if it has one.
@@ -42,28 +46,51 @@ const fn command(words: &'static str, route: &'static str, about: &'static str) 
 }
 
 const PART: Field = field("q", "TEXT", Text, "Part of a name or an address");
-const CURSOR: Field = field("cursor", "--cursor", Text, "Where the page before ended");
+const CURSOR: Field = field(
+    "cursor",
+    "--cursor",
+    Text,
+    "Go on where the previous page ended. That page prints the value",
+);
 const LIMIT: Field = field(
     "limit",
     "--limit",
     Number,
-    "The rows of a page [default: 50]",
+    "How many rows a page has [default: 50]",
 );
 const SEARCH: &[Field] = &[PART, CURSOR, LIMIT];
-const PRIORITY: Field = field("priority", "--priority", Number, "Lower is tried first");
+const PRIORITY: Field = field(
+    "priority",
+    "--priority",
+    Number,
+    "A rule with a lower number is tried first",
+);
 const ENABLED: Field = field("enabled", "--enabled", Boolean, "Switch it on or off");
-const ATTRIBUTES: &str = "Such as User-Name=bob [default: standard input]";
+const ATTRIBUTES: &str =
+    "An attribute of the request, such as User-Name=bob [default: standard input]";
 
 pub(crate) const GROUPS: &[(&str, &str)] = &[
-    ("logins", "Recent logins and their reasons"),
+    (
+        "logins",
+        "Search the recent logins, and see why each was accepted or rejected",
+    ),
     ("traces", "Follow one user or device through the policy"),
-    ("sessions", "Open sessions, Disconnect and CoA"),
-    ("leases", "Leased addresses"),
-    ("lockouts", "Users who are locked out"),
-    ("rules", "The stored access rules"),
-    ("accounts", "Admin accounts; an ID may be a name"),
-    ("tokens", "The tokens of an account"),
-    ("totp", "One-time codes for signing in"),
+    ("sessions", "List, end or change the open sessions"),
+    (
+        "leases",
+        "List or release the addresses that are leased from pools",
+    ),
+    (
+        "lockouts",
+        "List the users who are locked out, or let one in again",
+    ),
+    (
+        "rules",
+        "Manage the access rules that are stored in the admin database",
+    ),
+    ("accounts", "Manage the admin accounts"),
+    ("tokens", "Manage the API tokens of an account"),
+    ("totp", "Set up one-time codes (TOTP) for signing in"),
 ];
 
 #[rustfmt::skip]
@@ -90,7 +117,7 @@ pub(crate) const OPERATIONS: &[Operation] = &[
     command("explain", "POST /v1/explain", "Show how a request would be decided").with(&[
         field("request", "ATTRIBUTE", Attributes, ATTRIBUTES),
         field("client", "--client", Text, "The client that sends it"),
-        field("site", "--site", Text, "The site that runs it"),
+        field("site", "--site", Text, "The site whose sections run"),
         field("time", "--time", Text, "When it arrives, such as \"Sat 09:00\""),
     ]),
     command("audit", "GET /v1/audit", "Search the audit log")
@@ -113,7 +140,7 @@ pub(crate) const OPERATIONS: &[Operation] = &[
         .with(SEARCH).showing("id user station address client started_at last_seen_at"),
     command("sessions disconnect", "POST /v1/sessions/{id}/disconnect", "Have the NAS end a session"),
     command("sessions coa", "POST /v1/sessions/{id}/coa", "Have the NAS change a session")
-        .with(&[field("attributes", "ATTRIBUTE", Attributes, "Such as Filter-Id=slow [default: standard input]")]),
+        .with(&[field("attributes", "ATTRIBUTE", Attributes, "An attribute to send, such as Filter-Id=slow [default: standard input]")]),
     command("leases list", "GET /v1/leases", "Search the leases")
         .with(SEARCH).showing("pool address user station expires_at"),
     command("leases release", "DELETE /v1/leases/{pool}/{address}", "Return an address to its pool"),
@@ -183,7 +210,7 @@ impl Operation {
 
     pub(crate) fn command(&self) -> Command {
         let in_path = self.segments().filter_map(parameter_in);
-        let in_path = in_path.map(|name| Arg::new(name).required(true));
+        let in_path = in_path.map(|name| Arg::new(name).required(true).help(self.help_for(name)));
         Command::new(self.names().1)
             .about(self.about)
             .after_help(format!("It calls {}", self.route))
@@ -220,6 +247,15 @@ impl Operation {
         })
     }
 
+    /// For a parameter of the route's path.
+    fn help_for(&self, parameter: &str) -> String {
+        let (group, _) = self.names();
+        match parameter {
+            "id" if self.route.contains("/accounts/{id}") => "The account's name or id".into(),
+            _ => format!("The {parameter} that `radgate ctl {group} list` shows"),
+        }
+    }
+
     fn segments(&self) -> impl Iterator<Item = &'static str> {
         self.route.split('/').skip(1)
     }
@@ -227,4 +263,126 @@ impl Operation {
 
 fn parameter_in(segment: &str) -> Option<&str> {
     segment.strip_prefix('{')?.strip_suffix('}')
+}
+
+/// How one argument of a command becomes one value of a call.
+#[derive(Clone, Copy)]
+struct Field {
+    /// Its name in the query or the body. Empty if it is the whole body.
+    key: &'static str,
+    /// `--option`, or `NAME` for an argument that goes by its position.
+    spelling: &'static str,
+    kind: Kind,
+    help: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Text,
+    Number,
+    Boolean,
+    List,
+    Json,
+    /// Attributes in radclient's text form: an argument for each, or else standard input.
+    Attributes,
+    /// Never an argument, which other users could read in the process list. `help` is the prompt.
+    Password,
+    /// The same, asked for twice.
+    NewPassword,
+    /// The same, unless `--type` makes it a system account.
+    HumansPassword,
+}
+
+impl Field {
+    fn argument(self) -> Option<Arg> {
+        let argument = Arg::new(self.spelling).help(self.help);
+        let argument = match self.spelling.strip_prefix("--") {
+            Some(long) => argument.long(long).value_name("VALUE"),
+            None if matches!(self.kind, Kind::List | Kind::Attributes) => argument,
+            None => argument.required(self.key != "q"),
+        };
+        Some(match self.kind {
+            Kind::Text | Kind::Json => argument,
+            Kind::Number => argument.value_parser(value_parser!(u64)),
+            Kind::Boolean => argument.value_parser(value_parser!(bool)),
+            Kind::List | Kind::Attributes => argument.action(clap::ArgAction::Append),
+            Kind::Password | Kind::NewPassword | Kind::HumansPassword => return None,
+        })
+    }
+
+    /// `None` if it was not given.
+    fn value(self, given: &ArgMatches) -> Result<Option<Value>> {
+        let name = self.spelling;
+        let all = || -> Vec<&str> {
+            let items = given.get_many::<String>(name).into_iter().flatten();
+            items.map(String::as_str).collect()
+        };
+        Ok(match self.kind {
+            Kind::Text => given.get_one::<String>(name).map(|text| json!(text)),
+            Kind::Number => given.get_one::<u64>(name).map(|number| json!(number)),
+            Kind::Boolean => given.get_one::<bool>(name).map(|truth| json!(truth)),
+            Kind::List => Some(json!(all())),
+            Kind::Json => {
+                // Parsing would keep the last value, and the server would never know.
+                if let Some(key) = all()
+                    .iter()
+                    .find_map(|text| radgate_rules::repeated_key(text))
+                {
+                    bail!("{name} has the key `{key}` twice");
+                }
+                let parsed = all().first().map(|text| serde_json::from_str(text));
+                parsed
+                    .transpose()
+                    .with_context(|| format!("{name} is not JSON"))?
+            }
+            Kind::Attributes if all().is_empty() => Some(json!(read_input()?)),
+            Kind::Attributes => Some(json!(all().join("\n"))),
+            Kind::HumansPassword
+                if (given.get_one::<String>("--type")).is_some_and(|kind| kind != "human") =>
+            {
+                None
+            }
+            Kind::Password => Some(json!(read_password(self.help, false)?)),
+            Kind::NewPassword | Kind::HumansPassword => {
+                Some(json!(read_password(self.help, true)?))
+            }
+        })
+    }
+}
+
+fn read_input() -> Result<String> {
+    let text = io::read_to_string(io::stdin().take(MAX_INPUT_LENGTH + 1));
+    let text = text.context("cannot read standard input")?;
+    ensure!(
+        text.len() as u64 <= MAX_INPUT_LENGTH,
+        "standard input is longer than {MAX_INPUT_LENGTH} bytes"
+    );
+    Ok(text)
+}
+
+/// From the terminal, or else the next line of standard input.
+fn read_password(prompt: &str, is_new: bool) -> Result<String> {
+    if io::stdin().is_terminal() {
+        let ask = |prompt: &str| {
+            rpassword::prompt_password(format!("{prompt}: ")).context("cannot read the password")
+        };
+        let password = ask(prompt)?;
+        ensure!(
+            !is_new || password == ask("Again")?,
+            "the two passwords differ"
+        );
+        return Ok(password);
+    }
+    let mut line = String::new();
+    let read = io::stdin()
+        .lock()
+        .take(MAX_INPUT_LENGTH)
+        .read_line(&mut line);
+    ensure!(
+        read.context("cannot read the password")? > 0,
+        "standard input has no line for the {}",
+        prompt.to_lowercase()
+    );
+    let line = line.strip_prefix('\u{feff}').unwrap_or(&line);
+    Ok(line.trim_end_matches(['\r', '\n']).to_owned())
 }

@@ -1,11 +1,27 @@
 //! Replies as text for a terminal. Names come from the network, so nothing in them may act on it.
 
+use anyhow::{Context, Result};
 use serde_json::{Map, Value};
+
+use crate::tools::output;
 
 const INDENT: &str = "  ";
 
+pub(crate) fn reply(reply: &Value, columns: &str, as_json: bool) -> Result<()> {
+    let text = if as_json {
+        json(reply)
+    } else {
+        readable(reply, columns)
+    };
+    output::print(&text).context("cannot print the reply")?;
+    if let Some(cursor) = reply["next"].as_str().filter(|_| !as_json) {
+        eprintln!("For more, add --cursor {}", escaped(cursor));
+    }
+    Ok(())
+}
+
 /// A list as a table of these columns, and anything else as a line for each field.
-pub(crate) fn readable(reply: &Value, columns: &str) -> String {
+fn readable(reply: &Value, columns: &str) -> String {
     let lines = match reply.get("items").unwrap_or(reply) {
         Value::Null => Vec::new(),
         Value::Array(items) if items.is_empty() => vec!["There are none".into()],
@@ -16,7 +32,7 @@ pub(crate) fn readable(reply: &Value, columns: &str) -> String {
     lines.iter().map(|line| format!("{line}\n")).collect()
 }
 
-pub(crate) fn json(reply: &Value) -> String {
+fn json(reply: &Value) -> String {
     let mut text = String::new();
     for letter in reply.to_string().chars() {
         if is_harmless(letter) {
@@ -44,8 +60,8 @@ pub(crate) fn escaped(text: &str) -> String {
 
 /// Not a control character, nor one that reorders or breaks the line.
 fn is_harmless(letter: char) -> bool {
-    let steers = matches!(letter, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}');
-    !letter.is_control() && !steers
+    let affects_layout = matches!(letter, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}');
+    !letter.is_control() && !affects_layout
 }
 
 fn record(fields: &Map<String, Value>) -> Vec<String> {

@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 const VERSION: u32 = 1;
 const NAME: &str = "tokens.json";
 
-pub(crate) struct TokenFile {
+pub(super) struct TokenFile {
     directory: PathBuf,
     content: Content,
 }
@@ -27,7 +27,7 @@ struct Content {
 }
 
 impl TokenFile {
-    pub(crate) fn open() -> Result<Self> {
+    pub(super) fn open() -> Result<Self> {
         let given = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
         let state = given
             .filter(|path| path.is_absolute())
@@ -54,12 +54,12 @@ impl TokenFile {
         Ok(Self { directory, content })
     }
 
-    pub(crate) fn get(&self, url: &str) -> Option<String> {
+    pub(super) fn get(&self, url: &str) -> Option<String> {
         self.content.tokens.get(url).cloned()
     }
 
     /// `None` forgets the server's token.
-    pub(crate) fn set(mut self, url: &str, token: Option<&str>) -> Result<()> {
+    pub(super) fn set(mut self, url: &str, token: Option<&str>) -> Result<()> {
         match token {
             Some(token) => self.content.tokens.insert(url.into(), token.into()),
             None => self.content.tokens.remove(url),

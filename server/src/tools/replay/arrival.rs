@@ -6,10 +6,9 @@ use jiff::Timestamp;
 use radgate_radius::codec::{Encoding, decode};
 use radgate_radius::{Dictionary, Packet, PacketCode, PairList, Signature, known};
 
+use super::comparison::{Comparison, Options};
 use super::detail::DetailRecord;
-use super::input::{Captured, Written, packet_kind};
-use super::skip::Skip;
-use super::{Comparison, Options};
+use super::recorded::{Captured, Skip, Written, packet_kind};
 use crate::config::{Client, Config, Switch};
 use crate::engine::dry_run::Scenario;
 
@@ -154,10 +153,10 @@ pub(super) fn of_written<'c>(
         // The same device must send it both times, even if its client has been renamed.
         let address = scenario.source.address.unwrap_or(client.address());
         let by_name = scenario.source.address.is_none() || scenario.client.is_some();
-        let namesake = by_name
+        let same_name = by_name
             .then(|| new.clients.named(client.name.as_bytes()))
             .flatten();
-        new_scenario.client = namesake.map(|client| client.name.to_string());
+        new_scenario.client = same_name.map(|client| client.name.to_string());
         new_scenario.source.address = Some(address);
     }
     let new_client = new_scenario.find_client(new).ok();

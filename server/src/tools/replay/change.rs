@@ -1,9 +1,9 @@
-//! What differs between two treatments of one request.
+//! What differs between the two runs of one request.
 
 use radgate_radius::{DataType, Dictionary, PacketCode, Pair, PairList, known};
 
-use super::Comparison;
-use super::skip::Skip;
+use super::comparison::Comparison;
+use super::recorded::Skip;
 use crate::config::Config;
 use crate::engine::dry_run::DryRunResult;
 
@@ -11,7 +11,7 @@ use crate::engine::dry_run::DryRunResult;
 const USER: &[u8] = b"<user>";
 
 /// What a configuration does with a request. The error is why it discards it.
-pub(super) type Treatment = Result<DryRunResult, Skip>;
+pub(super) type RunResult = Result<DryRunResult, Skip>;
 
 /// It never holds a secret. Each pair is the old and the new.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -34,7 +34,7 @@ pub(super) struct ListChange {
 
 impl Change {
     pub(super) fn between(
-        [old, new]: [&Treatment; 2],
+        [old, new]: [&RunResult; 2],
         code: PacketCode,
         user: &[u8],
         comparison: &Comparison,
@@ -53,7 +53,7 @@ impl Change {
             [&comparison.old, &comparison.new].map(|config| &*config.pipeline.dictionary);
         let compare =
             |old: &[Pair], new: &[Pair]| ListChange::between([old, new], dictionaries, user);
-        change.reply = compare(&steady_reply(old), &steady_reply(new));
+        change.reply = compare(&reply_without_challenge(old), &reply_without_challenge(new));
         let same_route = match (&old.forwarded, &new.forwarded) {
             (Some(old), Some(new)) => {
                 change.proxied = compare(&old.attributes, &new.attributes);
@@ -130,8 +130,8 @@ pub(super) fn name_in(described: &str) -> &str {
     described.split(' ').next().unwrap_or(described)
 }
 
-fn outcome(treatment: &Treatment) -> &'static str {
-    match treatment {
+fn outcome(run: &RunResult) -> &'static str {
+    match run {
         Ok(result) => result
             .verdict
             .reply
@@ -153,7 +153,7 @@ fn route(result: &DryRunResult, config: &Config) -> Option<String> {
 }
 
 /// The reply, less the fresh challenge in an MS-CHAP-Error (RFC 2759 section 6).
-fn steady_reply(result: &DryRunResult) -> PairList {
+fn reply_without_challenge(result: &DryRunResult) -> PairList {
     let mut reply = result.reply();
     for pair in reply
         .iter_mut()

@@ -1,19 +1,23 @@
-//! The findings of a replay, added up within a fixed size.
+//! The findings of a replay, added up within a fixed size, and printed as text or JSON.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::fmt::{self, Display, Formatter};
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 use radgate_radius::Octets;
+use radgate_radius::text::append_quoted;
+use serde_json::{Map, Value, json};
 
 use super::arrival::Unusable;
-use super::cause::{Cause, Origin};
-use super::change::Change;
-use super::judge::{Difference, Replayed};
-use super::skip::{Skip, Skipped};
+use super::change::{Change, ListChange};
+use super::comparer::{Difference, Replayed};
+use super::comparison::{Cause, Origin};
+use super::recorded::{Skip, Skipped};
+use crate::tools::output::counted;
 
 const MAX_GROUPS: usize = 10_000;
 const MAX_CHANGES_IN_GROUP: usize = 16;
@@ -21,38 +25,42 @@ const MAX_UNKNOWN_NAMES: usize = 20;
 const MAX_EXAMPLES: usize = 3;
 /// Over all groups. Beyond it, the numbers of users are lower bounds.
 const MAX_USERS: usize = 3_000_000;
+/// Raised when a member changes its meaning or goes away. New members may appear at any time.
+const JSON_VERSION: u32 = 1;
+const SHOWN_GROUPS: usize = 50;
+const SHOWN_CHANGES: usize = 4;
 
 #[derive(Default)]
 pub struct Report {
-    pub(super) replayed: u64,
-    pub(super) different: u64,
-    pub(super) assumed_answers: u64,
-    pub(super) inferred_causes: u64,
+    replayed: u64,
+    different: u64,
+    assumed_answers: u64,
+    inferred_causes: u64,
     /// Requests that differ because of a line for which there was no room.
-    pub(super) ungrouped: u64,
+    ungrouped: u64,
     pub(super) skipped: Skipped,
     /// The first, by the alphabet, of the attributes that were left out of detail records.
-    pub(super) unknown_names: BTreeSet<String>,
+    unknown_names: BTreeSet<String>,
     groups: HashMap<Origin, Group>,
     /// Hashes of a cause and a user.
     users: HashSet<u64>,
 }
 
 /// The requests that differ because of one line.
-pub(super) struct Group {
+struct Group {
     /// As found for the earliest request, whose position is `first`.
-    pub(super) cause: Arc<Cause>,
+    cause: Arc<Cause>,
     first: u64,
-    pub(super) requests: u64,
-    pub(super) users: u64,
+    requests: u64,
+    users: u64,
     /// The earliest users, each with the position of a request.
     examples: Vec<(u64, Octets)>,
-    changes: Vec<Tally>,
+    changes: Vec<ChangeCount>,
 }
 
-pub(super) struct Tally {
-    pub(super) change: Change,
-    pub(super) requests: u64,
+struct ChangeCount {
+    change: Change,
+    requests: u64,
     first: u64,
 }
 
@@ -65,7 +73,7 @@ impl Report {
         self.different > 0
     }
 
-    /// How many requests fared the same only as far as anyone can tell during an outage.
+    /// How many requests were treated alike only as far as anyone can tell during an outage.
     pub(crate) fn not_compared(&self) -> u64 {
         self.skipped.counts.get(&Skip::Outage).copied().unwrap_or(0)
     }
@@ -73,11 +81,11 @@ impl Report {
     pub(super) fn add(&mut self, position: u64, finding: Result<Replayed, Unusable>) {
         match finding {
             Ok(replayed) => {
-                let is_unjudged = !replayed.outages.is_empty() && replayed.difference.is_none();
+                let is_not_compared = !replayed.outages.is_empty() && replayed.difference.is_none();
                 for outage in replayed.outages {
                     self.skipped.note(0, outage);
                 }
-                if is_unjudged {
+                if is_not_compared {
                     return self.skipped.count(Skip::Outage);
                 }
                 self.replayed += 1;
@@ -137,12 +145,12 @@ impl Report {
         group.add_change(position, change);
     }
 
-    pub(super) fn has_exact_users(&self) -> bool {
+    fn has_exact_users(&self) -> bool {
         self.users.len() < MAX_USERS
     }
 
     /// The largest first.
-    pub(super) fn groups(&self) -> Vec<&Group> {
+    fn groups(&self) -> Vec<&Group> {
         let mut groups: Vec<_> = self.groups.values().collect();
         groups.sort_by_key(|group| (Reverse(group.requests), group.first));
         groups
@@ -169,31 +177,211 @@ impl Group {
 
     /// It keeps the kinds of change that come first in the traffic.
     fn add_change(&mut self, position: u64, change: Change) {
-        match self.changes.iter_mut().find(|tally| tally.change == change) {
-            Some(tally) => {
-                tally.requests += 1;
-                tally.first = position.min(tally.first);
+        match self.changes.iter_mut().find(|count| count.change == change) {
+            Some(count) => {
+                count.requests += 1;
+                count.first = position.min(count.first);
             }
             None => {
-                self.changes.push(Tally {
+                self.changes.push(ChangeCount {
                     change,
                     requests: 1,
                     first: position,
                 });
-                self.changes.sort_by_key(|tally| tally.first);
+                self.changes.sort_by_key(|count| count.first);
                 self.changes.truncate(MAX_CHANGES_IN_GROUP);
             }
         }
     }
 
-    pub(super) fn examples(&self) -> impl Iterator<Item = &[u8]> {
+    fn examples(&self) -> impl Iterator<Item = &[u8]> {
         self.examples.iter().map(|(_, user)| user.as_slice())
     }
 
     /// The most frequent first.
-    pub(super) fn changes(&self) -> Vec<&Tally> {
+    fn changes(&self) -> Vec<&ChangeCount> {
         let mut changes: Vec<_> = self.changes.iter().collect();
-        changes.sort_by_key(|tally| (Reverse(tally.requests), tally.first));
+        changes.sort_by_key(|count| (Reverse(count.requests), count.first));
         changes
     }
+}
+
+impl Display for Report {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let groups = self.groups();
+        for group in groups.iter().take(SHOWN_GROUPS) {
+            write_group(group, self.has_exact_users(), out)?;
+        }
+        let not_shown = groups.iter().skip(SHOWN_GROUPS).map(|group| group.requests);
+        let not_shown = not_shown.sum::<u64>() + self.ungrouped;
+        if not_shown > 0 {
+            writeln!(
+                out,
+                "Other lines affect {}; --json lists more.\n",
+                counted(not_shown, "request")
+            )?;
+        }
+        match (self.replayed, self.different) {
+            (0, _) => writeln!(out, "Replayed no request.")?,
+            (all, 0) => writeln!(out, "Replayed {}: no differences.", counted(all, "request"))?,
+            (all, different) => writeln!(
+                out,
+                "Replayed {}: {different} would be treated differently.",
+                counted(all, "request")
+            )?,
+        }
+        if self.assumed_answers > 0 {
+            writeln!(
+                out,
+                "The home server's answer was assumed for {} (see --home).",
+                self.assumed_answers
+            )?;
+        }
+        if self.inferred_causes > 0 {
+            writeln!(
+                out,
+                "The line was inferred from like requests for {} (see --trace-all).",
+                self.inferred_causes
+            )?;
+        }
+        if !self.unknown_names.is_empty() {
+            let names = Vec::from_iter(self.unknown_names.iter().map(String::as_str));
+            writeln!(
+                out,
+                "Left out, as neither configuration knows them: {}.",
+                names.join(", ")
+            )?;
+        }
+        if !self.skipped.counts.is_empty() {
+            writeln!(out, "Skipped:")?;
+        }
+        for (reason, count) in &self.skipped.counts {
+            writeln!(out, "{count:>9} {}", reason.names().1)?;
+        }
+        let mut notes = self.skipped.notes.iter();
+        notes.try_for_each(|(_, note)| writeln!(out, "warning: {note}"))
+    }
+}
+
+fn write_group(group: &Group, has_exact_users: bool, out: &mut Formatter<'_>) -> fmt::Result {
+    match &group.cause.origin {
+        Origin::Line { side, file, line } => write!(out, "{file}:{line} ({})", side.name())?,
+        Origin::Unknown => write!(out, "No line found")?,
+    }
+    writeln!(out, ": {}", group.cause.text)?;
+    write!(out, "  {}", counted(group.requests, "request"))?;
+    let examples: Vec<_> = group.examples().map(quoted).collect();
+    if !examples.is_empty() {
+        let bound = if has_exact_users { "" } else { "at least " };
+        let more = if group.users > examples.len() as u64 {
+            ", ..."
+        } else {
+            ""
+        };
+        write!(
+            out,
+            " of {bound}{}: {}{more}",
+            counted(group.users, "user"),
+            examples.join(", ")
+        )?;
+    }
+    writeln!(out)?;
+    let mut others = group.requests;
+    for ChangeCount {
+        change, requests, ..
+    } in group.changes().into_iter().take(SHOWN_CHANGES)
+    {
+        write!(out, "  {requests} x ")?;
+        write_change(change, out)?;
+        others -= requests;
+    }
+    if others > 0 {
+        writeln!(out, "  {others} x other changes")?;
+    }
+    writeln!(out)
+}
+
+fn write_change(change: &Change, out: &mut Formatter<'_>) -> fmt::Result {
+    match change.outcome {
+        [old, new] if old == new => writeln!(out, "still {old}")?,
+        [old, new] => writeln!(out, "{old} -> {new}")?,
+    }
+    if let Some(route) = &change.route {
+        let [old, new] = route
+            .each_ref()
+            .map(|route| route.as_deref().unwrap_or("not proxied"));
+        writeln!(out, "      {old} -> {new}")?;
+    }
+    for (list, prefix) in [(&change.reply, ""), (&change.proxied, "proxy-request:")] {
+        for (sign, items) in [
+            ("-", &list.removed),
+            ("+", &list.added),
+            ("order of", &list.reordered),
+        ] {
+            for item in items {
+                writeln!(out, "      {sign} {prefix}{item}")?;
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Report {
+    pub(crate) fn to_json(&self) -> Value {
+        let skipped = self.skipped.counts.iter();
+        let skipped: Map<_, _> = skipped
+            .map(|(reason, &count)| (reason.names().0.into(), count.into()))
+            .collect();
+        json!({
+            "version": JSON_VERSION,
+            "replayed": self.replayed,
+            "different": self.different,
+            "assumed_answers": self.assumed_answers,
+            "inferred_causes": self.inferred_causes,
+            "ungrouped": self.ungrouped,
+            "users_are_exact": self.has_exact_users(),
+            "skipped": skipped,
+            "unknown_attributes": self.unknown_names,
+            "warnings": self.skipped.notes.iter().map(|(_, note)| note.as_str()).collect::<Value>(),
+            "groups": self.groups().into_iter().map(group_json).collect::<Value>(),
+        })
+    }
+}
+
+fn group_json(group: &Group) -> Value {
+    let mut cause = json!({ "text": group.cause.text });
+    if let Origin::Line { side, file, line } = &group.cause.origin {
+        cause["side"] = side.name().into();
+        cause["file"] = (**file).into();
+        cause["line"] = (*line).into();
+    }
+    let list = |list: &ListChange| json!({ "removed": list.removed, "added": list.added, "reordered": list.reordered });
+    let changes = group.changes().into_iter().map(
+        |ChangeCount {
+             change, requests, ..
+         }| {
+            json!({
+                "requests": requests,
+                "request": change.request,
+                "old": change.outcome[0],
+                "new": change.outcome[1],
+                "route": change.route.as_ref().map(|[old, new]| json!({ "old": old, "new": new })),
+                "reply": list(&change.reply),
+                "proxied": list(&change.proxied),
+            })
+        },
+    );
+    json!({
+        "cause": cause,
+        "requests": group.requests,
+        "users": group.users,
+        "examples": group.examples().map(String::from_utf8_lossy).collect::<Value>(),
+        "changes": changes.collect::<Value>(),
+    })
+}
+
+fn quoted(user: &[u8]) -> String {
+    let mut text = Vec::new();
+    append_quoted(user, &mut text);
+    String::from_utf8_lossy(&text).into_owned()
 }

@@ -1,3 +1,5 @@
+//! Reads the test files.
+
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
@@ -6,8 +8,7 @@ use radgate_radius::text_form::TextError;
 use radgate_radius::{AttributeId, Dictionary, PairList, known};
 use radgate_source::{Diagnostic, Loader, Place, Setting, Table, read_toml};
 
-use super::expectation::{Expectation, ListExpectation, Wanted};
-use super::outage;
+use super::expectation::{Expectation, ListExpectation, Wanted, outage_differences};
 use crate::config::check_version;
 use crate::engine::dry_run::{DryRunResult, HomeAnswer, Scenario, parse_time};
 
@@ -113,8 +114,8 @@ impl Case {
         })
     }
 
-    pub(crate) fn differences(&self, result: &DryRunResult, pipeline: &Pipeline) -> Vec<String> {
-        let mut lines = outage::differences(&self.scenario.modules_down, result, pipeline);
+    pub(super) fn differences(&self, result: &DryRunResult, pipeline: &Pipeline) -> Vec<String> {
+        let mut lines = outage_differences(&self.scenario.modules_down, result, pipeline);
         lines.extend(self.expectation.differences(result, &pipeline.dictionary));
         lines
     }

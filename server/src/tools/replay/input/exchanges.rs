@@ -9,11 +9,10 @@ use foldhash::{HashMap, HashSet};
 use radgate_radius::codec::{Encoding, decode};
 use radgate_radius::{AttributeId, Authenticator, Packet, PacketCode, PairList, known};
 
-use super::{Captured, Recorded};
 use crate::config::HostAndPort;
 use crate::engine::dry_run::HomeAnswer;
-use crate::tools::replay::Comparison;
-use crate::tools::replay::skip::Skip;
+use crate::tools::replay::comparison::Comparison;
+use crate::tools::replay::recorded::{Captured, Recorded, Skip, packet_kind};
 
 /// RFC 5080 section 2.2.1: a client gives up after 30 seconds.
 const RETRANSMISSION_SECONDS: u64 = 30;
@@ -206,19 +205,6 @@ impl<'a> Exchanges<'a> {
                 attributes,
             });
         }
-    }
-}
-
-/// Passes the requests that a configuration decides.
-pub(in crate::tools::replay) fn packet_kind(code: PacketCode) -> Result<(), Skip> {
-    match code {
-        PacketCode::ACCESS_REQUEST
-        | PacketCode::ACCOUNTING_REQUEST
-        | PacketCode::COA_REQUEST
-        | PacketCode::DISCONNECT_REQUEST => Ok(()),
-        PacketCode::STATUS_SERVER => Err(Skip::StatusServer),
-        code if code.name().is_some() => Err(Skip::Reply),
-        _ => Err(Skip::NotRadius),
     }
 }
 

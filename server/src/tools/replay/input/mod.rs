@@ -2,43 +2,17 @@
 
 mod capture;
 mod exchanges;
-mod frames;
 mod text;
 
 use std::io::{Cursor, Read};
-use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use jiff::Timestamp;
 
-pub(super) use self::exchanges::packet_kind;
-use super::Comparison;
-use super::skip::Skipped;
-use crate::engine::dry_run::HomeAnswer;
+use super::comparison::Comparison;
+use super::recorded::{Recorded, Skipped};
 
 /// Holds the header of any capture.
 const HEAD_BYTES: u64 = 64 << 10;
-
-/// A request as it was found. Decoding it is left to the workers.
-pub(super) enum Recorded {
-    Captured(Captured),
-    Written(Written),
-}
-
-pub(super) struct Captured {
-    pub(super) time: Timestamp,
-    pub(super) source: SocketAddr,
-    pub(super) destination: SocketAddr,
-    pub(super) bytes: Vec<u8>,
-    /// What a home server answered, if the request was proxied and the capture shows it.
-    pub(super) home: Option<HomeAnswer>,
-}
-
-/// A paragraph of text.
-pub(super) struct Written {
-    pub(super) first_line: u64,
-    pub(super) text: Vec<u8>,
-}
 
 pub(super) fn read(
     mut traffic: impl Read + Send,

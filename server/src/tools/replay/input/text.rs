@@ -5,8 +5,7 @@ use std::io::Read;
 use anyhow::{Result, anyhow, bail};
 use radgate_source::{DecodeError, decode};
 
-use super::{Recorded, Written};
-use crate::tools::replay::skip::{Skip, Skipped};
+use crate::tools::replay::recorded::{Recorded, Skip, Skipped, Written};
 
 const PIECE_BYTES: u64 = 256 << 10;
 /// For a line and for a record. A whole packet takes some tens of KiB at the most.

@@ -1,7 +1,49 @@
+//! What is found in recorded traffic: requests, and the reasons to skip the rest.
+
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use jiff::Timestamp;
+use radgate_radius::PacketCode;
+
+use crate::engine::dry_run::HomeAnswer;
 
 /// Enough to show what is wrong with a file.
 const MAX_NOTES: usize = 5;
+
+/// A request as it was found. Decoding it is left to the workers.
+pub(super) enum Recorded {
+    Captured(Captured),
+    Written(Written),
+}
+
+pub(super) struct Captured {
+    pub(super) time: Timestamp,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+    pub(super) bytes: Vec<u8>,
+    /// What a home server answered, if the request was proxied and the capture shows it.
+    pub(super) home: Option<HomeAnswer>,
+}
+
+/// A paragraph of text.
+pub(super) struct Written {
+    pub(super) first_line: u64,
+    pub(super) text: Vec<u8>,
+}
+
+/// Passes the requests that a configuration decides.
+pub(super) fn packet_kind(code: PacketCode) -> Result<(), Skip> {
+    match code {
+        PacketCode::ACCESS_REQUEST
+        | PacketCode::ACCOUNTING_REQUEST
+        | PacketCode::COA_REQUEST
+        | PacketCode::DISCONNECT_REQUEST => Ok(()),
+        PacketCode::STATUS_SERVER => Err(Skip::StatusServer),
+        code if code.name().is_some() => Err(Skip::Reply),
+        _ => Err(Skip::NotRadius),
+    }
+}
 
 /// Why a packet or a record is not replayed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

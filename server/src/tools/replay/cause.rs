@@ -4,21 +4,15 @@
 //! only one trace has and that bears on the change, and goes back through the conditions that led
 //! to it and the edits that those read. Where no file has a line for it, a changed setting does.
 
-mod alignment;
-mod settings;
-
-use std::sync::Arc;
-
 use radgate_pipeline::ListName;
 use radgate_pipeline::trace::Step;
 use radgate_radius::known;
 
-use self::alignment::{Aligned, Alignment};
-pub(super) use self::settings::ChangedSettings;
+use super::alignment::{Aligned, Alignment};
 use super::arrival::Arrivals;
 use super::change::{Change, name_in};
-use super::skip::Skip;
-use super::{Comparison, Side};
+use super::comparison::{Cause, ChangedSettings, Comparison, Origin, Side};
+use super::recorded::Skip;
 use crate::engine::dry_run::DryRunResult;
 
 /// The attributes by which the server and the standard modules decide, stored passwords aside.
@@ -33,24 +27,6 @@ const DECIDING: [&str; 9] = [
     "User-Name",
     "Stripped-User-Name",
 ];
-
-#[derive(Clone)]
-pub(super) struct Cause {
-    pub(super) origin: Origin,
-    /// What happens there, for one of the requests.
-    pub(super) text: String,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) enum Origin {
-    Line {
-        side: Side,
-        file: Arc<str>,
-        line: u32,
-    },
-    /// No line could be found.
-    Unknown,
-}
 
 pub(super) fn of_discard(arrivals: &Arrivals, settings: &ChangedSettings) -> Cause {
     let sides = [&arrivals.new, &arrivals.old];

@@ -1,20 +1,99 @@
-//! The keys in which two `radiusd.toml` files differ. Their values are never shown.
+//! The two configurations of a replay, and the settings in which they differ.
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
-use radgate_source::{Loader, Source};
+use jiff::Timestamp;
+use radgate_source::{Diagnostic, Loader, Source};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Cause, Origin};
-use crate::config::MAIN_FILE;
-use crate::tools::replay::Side;
+use crate::config::{Config, MAIN_FILE};
+use crate::engine::dry_run::HomeAnswer;
+
+/// The configuration that is live, and the one that is to replace it.
+pub struct Comparison {
+    pub(super) old: Config,
+    pub(super) new: Config,
+    pub(super) settings: ChangedSettings,
+}
+
+/// What is assumed where the traffic does not say.
+#[derive(Default)]
+pub struct Options {
+    pub(crate) time: Option<Timestamp>,
+    pub(crate) client: Option<String>,
+    pub(crate) home: HomeAnswer,
+    pub(crate) trust_password: bool,
+    pub(crate) trace_all: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Side {
+    New,
+    Old,
+}
+
+/// Why the two configurations treat a request differently.
+#[derive(Clone)]
+pub(super) struct Cause {
+    pub(super) origin: Origin,
+    /// What happens there, for one of the requests.
+    pub(super) text: String,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Origin {
+    Line {
+        side: Side,
+        file: Arc<str>,
+        line: u32,
+    },
+    /// No line could be found.
+    Unknown,
+}
+
+impl Comparison {
+    /// The error holds the directory that does not load, and why.
+    pub fn load<'p>(old: &'p Path, new: &'p Path) -> Result<Self, (&'p Path, Vec<Diagnostic>)> {
+        let load = |directory| {
+            let loaded = Config::load_for_dry_run(directory);
+            loaded.config.ok_or((directory, loaded.diagnostics))
+        };
+        Ok(Self {
+            old: load(old)?,
+            new: load(new)?,
+            settings: ChangedSettings::between(old, new),
+        })
+    }
+
+    pub(crate) fn old(&self) -> &Config {
+        &self.old
+    }
+
+    pub(super) fn config(&self, side: Side) -> &Config {
+        match side {
+            Side::Old => &self.old,
+            Side::New => &self.new,
+        }
+    }
+}
+
+impl Side {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Old => "old",
+            Self::New => "new",
+        }
+    }
+}
 
 /// The keys that lead to a value.
 type KeyPath = Vec<String>;
 
-pub(in crate::tools::replay) struct ChangedSettings {
+/// The keys in which two `radiusd.toml` files differ. Their values are never shown.
+pub(super) struct ChangedSettings {
     changed: BTreeMap<KeyPath, Cause>,
     new: BTreeMap<KeyPath, Leaf>,
 }
@@ -26,7 +105,7 @@ struct Leaf {
 }
 
 impl ChangedSettings {
-    pub(in crate::tools::replay) fn between(old: &Path, new: &Path) -> Self {
+    fn between(old: &Path, new: &Path) -> Self {
         let (old, new) = (leaves_of(old), leaves_of(new));
         let mut changed = BTreeMap::new();
         for (path, leaf) in &new {

@@ -10,16 +10,16 @@ use radgate_radius::text_form::{TextError, paragraphs};
 use radgate_radius::{Dictionary, PairList};
 use radgate_source::{Diagnostic, Location, Source, decode};
 
-use super::{print_diagnostics, wants_colour};
+use super::output::{print_diagnostics, wants_colour};
 
 /// Room for some 100,000 requests. `replay` and `bench` are for more.
 const MAX_INPUT_BYTES: u64 = 16 << 20;
 
-pub(super) fn from_arguments(name: &str, arguments: &[String]) -> Arc<Source> {
+pub(crate) fn from_arguments(name: &str, arguments: &[String]) -> Arc<Source> {
     Source::new(name, PathBuf::new(), arguments.join("\n").into_bytes())
 }
 
-pub(super) fn from_stdin() -> Result<Arc<Source>> {
+pub(crate) fn from_stdin() -> Result<Arc<Source>> {
     if io::stdin().is_terminal() {
         eprintln!(
             "Type a request, such as `User-Name = bob, User-Password = secret`, then press Ctrl-D."
@@ -30,7 +30,7 @@ pub(super) fn from_stdin() -> Result<Arc<Source>> {
 }
 
 /// It may be a pipe, and `-` is standard input.
-pub(super) fn from_file(path: &Path) -> Result<Arc<Source>> {
+pub(crate) fn from_file(path: &Path) -> Result<Arc<Source>> {
     if path == "-" {
         return from_stdin();
     }
@@ -52,7 +52,7 @@ fn read_text(reader: impl Read) -> Result<Vec<u8>> {
 }
 
 /// Each packet's attributes, and where they stand.
-pub(super) fn packets(
+pub(crate) fn packets(
     source: &Arc<Source>,
     dictionary: &Dictionary,
 ) -> Result<Vec<(Location, PairList)>> {
@@ -64,7 +64,7 @@ pub(super) fn packets(
 }
 
 /// Stops at the first mistake.
-pub(super) fn each_paragraph<T>(
+pub(crate) fn each_paragraph<T>(
     source: &Arc<Source>,
     parse: impl Fn(&[u8]) -> Result<T, TextError>,
 ) -> Result<Vec<(Location, T)>> {
@@ -72,7 +72,7 @@ pub(super) fn each_paragraph<T>(
     for span in paragraphs(&source.bytes) {
         let parsed = parse(&source.bytes[span.clone()]).map_err(|error| {
             let location = source.at(span.start + error.span.start..span.start + error.span.end);
-            Mistake::at(&location, error.message)
+            InputError::at(&location, error.message)
         })?;
         warn_of_code_page(&source.at(span.clone()));
         found.push((source.at(span), parsed));
@@ -95,11 +95,11 @@ fn warn_of_code_page(packet: &Location) {
 
 /// An error that is drawn with the line that it is about.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(super) struct Mistake(String);
+#[error("{}", .0.render(wants_colour(&io::stderr())))]
+pub(crate) struct InputError(Box<Diagnostic>);
 
-impl Mistake {
-    pub(super) fn at(location: &Location, message: impl Into<String>) -> Self {
-        Self(Diagnostic::error(location, message).render(wants_colour(&io::stderr())))
+impl InputError {
+    pub(crate) fn at(location: &Location, message: impl Into<String>) -> Self {
+        Self(Box::new(Diagnostic::error(location, message)))
     }
 }

@@ -1,4 +1,4 @@
-//! One worker's judgement of one request after another.
+//! Runs one request after another through both configurations. Each worker has a [`Comparer`].
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -9,11 +9,10 @@ use jiff::Timestamp;
 use radgate_radius::{Octets, known};
 
 use super::arrival::{self, Arrival, Arrivals, Unusable};
-use super::cause::{self, Cause};
-use super::change::{Change, Treatment};
-use super::input::Recorded;
-use super::skip::Skip;
-use super::{Comparison, Options, Side};
+use super::cause;
+use super::change::{Change, RunResult};
+use super::comparison::{Cause, Comparison, Options, Side};
+use super::recorded::{Recorded, Skip};
 use crate::config::Config;
 use crate::engine::dry_run::dry_run;
 
@@ -22,17 +21,17 @@ use crate::engine::dry_run::dry_run;
 const TRACES_TO_TRUST: u64 = 1000;
 /// One in so many is traced all the same, and another cause ends the trust.
 const SPOT_CHECK: u64 = 32;
-const MAX_PRECEDENTS: usize = 50_000;
+const MAX_KNOWN_CAUSES: usize = 50_000;
 
-pub(super) struct Judge<'a> {
+pub(super) struct Comparer<'a> {
     comparison: &'a Comparison,
     options: &'a Options,
     now: Timestamp,
-    precedents: HashMap<u64, Precedent>,
+    known_causes: HashMap<u64, KnownCause>,
     hasher: RandomState,
 }
 
-struct Precedent {
+struct KnownCause {
     /// `None` once the change has had two causes.
     cause: Option<Arc<Cause>>,
     requests: u64,
@@ -54,18 +53,18 @@ pub(super) struct Difference {
     pub(super) cause_is_inferred: bool,
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Comparer<'a> {
     pub(super) fn new(comparison: &'a Comparison, options: &'a Options, now: Timestamp) -> Self {
         Self {
             comparison,
             options,
             now,
-            precedents: HashMap::default(),
+            known_causes: HashMap::default(),
             hasher: RandomState::default(),
         }
     }
 
-    pub(super) async fn judge(&mut self, recorded: Recorded) -> Result<Replayed, Unusable> {
+    pub(super) async fn compare(&mut self, recorded: Recorded) -> Result<Replayed, Unusable> {
         let (comparison, options) = (self.comparison, self.options);
         let arrivals = match recorded {
             Recorded::Captured(captured) => arrival::of_captured(&captured, comparison, options)?,
@@ -81,13 +80,13 @@ impl<'a> Judge<'a> {
             .attributes
             .value(known::USER_NAME)
             .unwrap_or_default();
-        let old = treat(&comparison.old, &arrivals.old, false).await;
-        let new = treat(&comparison.new, &arrivals.new, false).await;
+        let old = run_in(&comparison.old, &arrivals.old, false).await;
+        let new = run_in(&comparison.new, &arrivals.new, false).await;
         let is_proxied = [&old, &new]
             .into_iter()
             .flatten()
             .any(|run| run.forwarded.is_some());
-        let outage = |(side, run): (Side, &Treatment)| {
+        let outage = |(side, run): (Side, &RunResult)| {
             let fault = run
                 .as_ref()
                 .ok()?
@@ -119,10 +118,10 @@ impl<'a> Judge<'a> {
         &mut self,
         change: &Change,
         arrivals: &Arrivals<'_>,
-        untraced: [&Treatment; 2],
+        untraced: [&RunResult; 2],
     ) -> (Arc<Cause>, bool) {
         let comparison = self.comparison;
-        if untraced.iter().any(|treatment| treatment.is_err()) {
+        if untraced.iter().any(|run| run.is_err()) {
             return (
                 cause::of_discard(arrivals, &comparison.settings).into(),
                 false,
@@ -131,10 +130,10 @@ impl<'a> Judge<'a> {
         let deciding_lines = untraced.map(|run| run.as_ref().ok()?.verdict.reason.place());
         let client = arrivals.new.client.map(|client| &client.name);
         let key = self.hasher.hash_one((change, deciding_lines, client));
-        if let Some(Precedent {
+        if let Some(KnownCause {
             cause: Some(cause),
             requests,
-        }) = self.precedents.get_mut(&key)
+        }) = self.known_causes.get_mut(&key)
         {
             *requests += 1;
             if *requests > TRACES_TO_TRUST && !requests.is_multiple_of(SPOT_CHECK) {
@@ -142,23 +141,23 @@ impl<'a> Judge<'a> {
             }
         }
 
-        let old = treat(&comparison.old, &arrivals.old, true).await;
-        let new = treat(&comparison.new, &arrivals.new, true).await;
+        let old = run_in(&comparison.old, &arrivals.old, true).await;
+        let new = run_in(&comparison.new, &arrivals.new, true).await;
         let cause = Arc::new(match (&old, &new) {
             (Ok(old), Ok(new)) => cause::of_change(change, [old, new], comparison),
             _ => cause::of_discard(arrivals, &comparison.settings),
         });
-        let has_room = self.precedents.len() < MAX_PRECEDENTS && !self.options.trace_all;
-        match self.precedents.get_mut(&key) {
-            Some(precedent) => drop(
-                precedent
+        let has_room = self.known_causes.len() < MAX_KNOWN_CAUSES && !self.options.trace_all;
+        match self.known_causes.get_mut(&key) {
+            Some(known) => drop(
+                known
                     .cause
-                    .take_if(|known| known.origin != cause.origin),
+                    .take_if(|earlier| earlier.origin != cause.origin),
             ),
             None if has_room => {
-                self.precedents.insert(
+                self.known_causes.insert(
                     key,
-                    Precedent {
+                    KnownCause {
                         cause: Some(cause.clone()),
                         requests: 1,
                     },
@@ -170,7 +169,7 @@ impl<'a> Judge<'a> {
     }
 }
 
-async fn treat(config: &Config, arrival: &Arrival<'_>, traced: bool) -> Treatment {
+async fn run_in(config: &Config, arrival: &Arrival<'_>, traced: bool) -> RunResult {
     let scenario = arrival.scenario.as_ref().map_err(|reason| *reason)?;
     dry_run(config, scenario, traced)
         .await

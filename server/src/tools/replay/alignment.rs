@@ -7,9 +7,9 @@ use radgate_pipeline::trace::{Event, Step};
 use radgate_pipeline::{ListName, Section};
 use similar::{Algorithm, DiffTag, capture_diff_slices};
 
+use super::change::name_in;
+use super::comparison::{Comparison, Side};
 use crate::engine::dry_run::DryRunResult;
-use crate::tools::replay::change::name_in;
-use crate::tools::replay::{Comparison, Side};
 
 pub(super) struct Alignment<'a> {
     /// In a stretch where the traces differ, the new steps come first.
@@ -121,20 +121,20 @@ impl<'a> Alignment<'a> {
 
     /// Goes back from a step that only one trace has to the one that it follows from.
     pub(super) fn root_of(&self, start: usize) -> usize {
-        let mut current = self.turning_point(start).unwrap_or(start);
+        let mut current = self.divergence(start).unwrap_or(start);
         // Each round ends earlier in the trace than it began.
         while let Some(edit) = self.edit_read_by(current) {
             current = self
-                .turning_point(edit)
-                .filter(|&turn| turn < current)
+                .divergence(edit)
+                .filter(|&earlier| earlier < current)
                 .unwrap_or(edit);
         }
         current
     }
 
-    /// The condition or `return` at which the two runs last parted ways before this step.
-    fn turning_point(&self, index: usize) -> Option<usize> {
-        let is_common_ground = |step: &Aligned| {
+    /// The condition or `return` at which the two runs last diverged before this step.
+    fn divergence(&self, index: usize) -> Option<usize> {
+        let is_shared = |step: &Aligned| {
             step.is_matched
                 && !matches!(
                     step.event.step,
@@ -143,7 +143,7 @@ impl<'a> Alignment<'a> {
         };
         let start = self.steps[..index]
             .iter()
-            .rposition(is_common_ground)
+            .rposition(is_shared)
             .map_or(0, |at| at + 1);
         let end = index
             + self.steps[index..]

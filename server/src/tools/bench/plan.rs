@@ -1,11 +1,26 @@
+//! What a run sends, and when each of its requests is due.
+
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use super::{IDENTIFIERS, Plan};
+use super::traffic::Traffic;
 
+pub(crate) const IDENTIFIERS: usize = 256;
 const NANOSECONDS: u128 = 1_000_000_000;
 /// Waking for each request would take much of a CPU that the server may need. So the requests of one
 /// millisecond are due together, up to this many.
 const MAX_BURST: u32 = 16;
+
+/// Everything about one run.
+pub(crate) struct Plan {
+    pub(crate) target: SocketAddr,
+    pub(crate) sources: Vec<IpAddr>,
+    pub(crate) sockets: usize,
+    pub(crate) traffic: Traffic,
+    pub(crate) pace: Pace,
+    pub(crate) extent: Extent,
+    pub(crate) timeout: Duration,
+}
 
 #[derive(Clone, Copy)]
 pub(crate) enum Pace {
@@ -32,7 +47,7 @@ pub(super) struct Schedule {
 
 /// A request's place in the schedule.
 #[derive(Clone, Copy)]
-pub(super) struct Turn {
+pub(super) struct Scheduled {
     pub(super) serial: u64,
     /// Latency counts from here, so a server that stalls is charged for the requests it held up.
     pub(super) due: Instant,
@@ -40,7 +55,7 @@ pub(super) struct Turn {
 
 impl Pace {
     /// How many requests one of the sockets may have open.
-    pub(super) fn room(self, index: usize, sockets: usize) -> usize {
+    pub(super) fn max_open(self, index: usize, sockets: usize) -> usize {
         match self {
             Self::Rate(_) => IDENTIFIERS,
             Self::Window(window) => window / sockets + usize::from(index < window % sockets),
@@ -83,11 +98,11 @@ impl Schedule {
     }
 
     /// The next request, if it is due.
-    pub(super) fn take(&mut self, now: Instant) -> Option<Turn> {
+    pub(super) fn take(&mut self, now: Instant) -> Option<Scheduled> {
         let due = self.next_due(now).filter(|due| *due <= now)?;
         let serial = self.taken;
         self.taken += 1;
-        Some(Turn { serial, due })
+        Some(Scheduled { serial, due })
     }
 
     pub(super) fn stop(&mut self) {
@@ -114,8 +129,8 @@ mod tests {
             total: Some(10),
             taken: 0,
         };
-        let turns = std::iter::from_fn(|| schedule.take(after(250)));
-        let due: Vec<_> = turns.map(|turn| turn.due).collect();
+        let requests = std::iter::from_fn(|| schedule.take(after(250)));
+        let due: Vec<_> = requests.map(|request| request.due).collect();
         assert_eq!(due, [after(0), after(100), after(200)]);
         assert!(schedule.take(after(1000)).is_none());
         assert_eq!(schedule.unsent(), 7);
@@ -131,14 +146,16 @@ mod tests {
             total: Some(6),
             taken: 0,
         };
-        let turns = std::iter::from_fn(|| schedule.take(start + Duration::from_secs(1)));
-        let due: Vec<_> = turns.map(|turn| (turn.due - start).as_micros()).collect();
+        let requests = std::iter::from_fn(|| schedule.take(start + Duration::from_secs(1)));
+        let due: Vec<_> = requests
+            .map(|request| (request.due - start).as_micros())
+            .collect();
         assert_eq!(due, [0, 0, 0, 1000, 1000, 1000]);
     }
 
     #[test]
     fn the_sockets_share_the_whole_window() {
-        let rooms = [0, 1, 2, 3].map(|index| Pace::Window(6).room(index, 4));
-        assert_eq!(rooms, [2, 2, 1, 1]);
+        let limits = [0, 1, 2, 3].map(|index| Pace::Window(6).max_open(index, 4));
+        assert_eq!(limits, [2, 2, 1, 1]);
     }
 }
