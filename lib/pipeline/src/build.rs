@@ -70,7 +70,7 @@ impl Build<'_> {
         u32::try_from(auth_type.value_of(instance)?).ok()
     }
 
-    /// The same, unless the instance has the name of its type.
+    /// As [`Self::auth_type_of`], but `None` if the instance has the name of its type.
     pub fn auth_type_if_renamed(&self, instance: &str) -> Option<u32> {
         let kind = self.instances.type_name(self.instances.find(instance)?)?;
         self.auth_type_of(instance).filter(|_| kind != instance)
@@ -167,6 +167,7 @@ pub struct Usage {
     pub(crate) listings: HashMap<ModuleId, Vec<Listed>>,
 }
 
+/// Where one definition, such as a policy, runs.
 #[derive(Default)]
 pub struct Reach {
     pub sections: Vec<Section>,

@@ -1,4 +1,5 @@
-//! What an expansion gives. Requests hold such text and modules are handed it, so it lies below both.
+//! The text that an expansion gives. Requests keep it and modules are handed it, and neither needs
+//! the code that expands.
 
 use smallvec::SmallVec;
 

@@ -7,7 +7,7 @@
 
 use radgate_radius::{AttributeId, Pair, PairList, known};
 
-use crate::request::{EapClaim, IdentityState, TwoNames};
+use crate::request::{EapClaim, IdentityState, TunnelNames};
 use crate::{ModuleId, Request};
 
 /// The attributes that name the user.
@@ -139,7 +139,7 @@ impl Request {
         if proved.len() == 1 && proved.first() == outer_names.find(known::USER_NAME) {
             proved = names_in(&self.lists.request);
         }
-        let state = IdentityState::ProvedInTunnel(Box::new(TwoNames {
+        let state = IdentityState::ProvedInTunnel(Box::new(TunnelNames {
             other: proved,
             shows_proved: false,
         }));

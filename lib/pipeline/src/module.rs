@@ -255,7 +255,7 @@ pub enum QueryError {
     Overloaded(String),
 }
 
-/// One direction at one place.
+/// One of the two ways that a condition at some place can go.
 pub struct Branch {
     pub place: Place,
     pub taken: bool,
@@ -281,6 +281,7 @@ pub struct Pipeline {
     pub(crate) fallback_authenticators: Vec<Entry>,
 }
 
+/// A module with the name that the configuration gives it.
 pub struct Instance {
     pub name: Arc<str>,
     pub module: Box<dyn Module>,
@@ -485,6 +486,7 @@ impl<'a> Context<'a> {
         Outcome::wait(self.run_observed(instance, request))
     }
 
+    /// For a request that is traced, or that has or may come to have two names.
     async fn run_observed(self, instance: &Instance, request: &mut Request) -> Code {
         request.trace_enter(None, || Step::Module(instance.name.clone()));
         let sees_outer_name = instance.kind.sees_outer_name;

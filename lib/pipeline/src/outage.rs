@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::{BackendFault, Code, Request};
 
 impl Request {
-    /// Gives the request up for lack of capacity. No module runs after this, and whatever the
+    /// Discards the request for lack of capacity. No module runs after this, and whatever the
     /// policy makes of the `fail`, the request gets no reply.
     pub fn shed(&mut self, cause: impl Into<Cow<'static, str>>) -> Code {
         let fault = self.fault(cause.into());

@@ -96,6 +96,7 @@ pub struct ClientLabels {
     pub fields: Vec<(String, String)>,
 }
 
+/// What a request that is only being tried out may assume.
 #[derive(Clone, Copy)]
 pub struct DryRun {
     /// The check of the password is taken to succeed, if the user has one.
@@ -596,14 +597,14 @@ pub struct ProvedName<'a>(UserName<'a>);
 pub(crate) enum IdentityState {
     #[default]
     Claimed,
-    /// The same in a round of EAP, which may turn out to prove another name.
+    /// Claimed in a round of EAP, which may turn out to prove another name.
     ClaimedByEap(Box<EapClaim>),
     Proved,
-    ProvedInTunnel(Box<TwoNames>),
+    ProvedInTunnel(Box<TunnelNames>),
     Unprovable,
 }
 
-/// What it takes to forget all that came of a claimed name.
+/// What is needed to undo all that stores have done for a claimed name.
 pub(crate) struct EapClaim {
     /// The request list before `authorize`.
     pub(crate) received: PairList,
@@ -614,7 +615,7 @@ pub(crate) struct EapClaim {
 }
 
 /// One set of names, the outer or the proved one, is in the request list, and the other is here.
-pub(crate) struct TwoNames {
+pub(crate) struct TunnelNames {
     pub(crate) other: PairList,
     pub(crate) shows_proved: bool,
 }

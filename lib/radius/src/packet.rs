@@ -552,7 +552,7 @@ impl Md5Lanes {
         self.add_from(INITIAL_STATE, 0, parts)
     }
 
-    /// The same, for a message whose first block has already led to `state`.
+    /// As [`Self::add`], for a message whose first block has already led to `state`.
     #[inline]
     fn add_after_block(&mut self, state: State, parts: &[&[u8]]) -> usize {
         self.add_from(state, BLOCK, parts)

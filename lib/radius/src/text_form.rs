@@ -344,11 +344,9 @@ impl<'a> Scanner<'a> {
 mod tests {
     use super::*;
 
-    fn reprinted(text: &str) -> Result<Vec<String>, String> {
+    fn reprinted(text: &str) -> Result<Vec<String>, TextError> {
         let (dictionary, mut list) = (Dictionary::built_in(), PairList::new());
-        dictionary
-            .parse_pairs(text.as_bytes(), &mut list)
-            .map_err(|error| error.message)?;
+        dictionary.parse_pairs(text.as_bytes(), &mut list)?;
         Ok(list.iter().map(|pair| dictionary.describe(pair)).collect())
     }
 
@@ -377,7 +375,7 @@ mod tests {
             ("NAS-Port = hush", "does not fit NAS-Port"),
             ("User-Name", "expected `=`"),
         ] {
-            let message = reprinted(text).unwrap_err();
+            let message = reprinted(text).unwrap_err().message;
             assert!(
                 message.contains(cause) && !message.contains("hush"),
                 "{message}"

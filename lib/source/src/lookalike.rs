@@ -314,9 +314,9 @@ fn mixed_script_letters(word: &[(usize, char)]) -> Vec<Lookalike> {
             kind,
         })
     };
-    let strays: Vec<_> = others.iter().filter_map(as_latin).collect();
-    if strays.len() == others.len() {
-        return strays;
+    let confusable: Vec<_> = others.iter().filter_map(as_latin).collect();
+    if confusable.len() == others.len() {
+        return confusable;
     }
     // The table lacks some letters that only resemble small capitals, as in "admiн".
     if let [(offset, character, _)] = others[..]

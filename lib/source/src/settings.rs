@@ -291,7 +291,7 @@ impl<'a> Setting<'a> {
         Some(source.bytes.clone())
     }
 
-    /// The same for a file that others should not be able to read.
+    /// As [`Self::file`], for a file that others should not be able to read.
     pub fn secret_file(self) -> Option<Vec<u8>> {
         let text = self.file()?;
         self.loader

@@ -77,7 +77,7 @@ impl Template {
         Some(Self { parts, queries })
     }
 
-    /// The same for a value of `attribute`. In a secret, what looks like a broken expansion is more
+    /// Compiles a value of `attribute`. In a secret, what looks like a broken expansion is more
     /// likely a part of the secret, unless the whole value is a query or a copy from a list.
     pub fn compile_value(
         attribute: &Attribute,

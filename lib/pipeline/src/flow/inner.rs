@@ -16,8 +16,8 @@ pub enum InnerKind<'a> {
     Login,
     /// A certificate has shown who it is, so `authenticate` is left out.
     Certified,
-    /// So has a resumed session, if the control list passes this test after `authorize`. If it does
-    /// not, the request ends there, and says that it [`InnerEnd::has_lapsed`].
+    /// A resumed session has shown who it is, if the control list passes this test after `authorize`.
+    /// If it does not, the request ends there with [`InnerEnd::has_lapsed`].
     Resumed(&'a (dyn Fn(&PairList) -> bool + Sync)),
     /// `authorize` and `authenticate` only, to learn whether a password is right.
     PasswordCheck,
@@ -44,7 +44,7 @@ pub enum OuterLists {
     Unused,
     /// They were filled for another name.
     Used,
-    /// The same, and no inner site has run, so `authorize` outside decides.
+    /// They were filled for another name, and no inner site has run, so `authorize` outside decides.
     Deciding,
 }
 

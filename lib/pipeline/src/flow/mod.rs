@@ -138,7 +138,7 @@ impl Reason {
         Self::Plain(Cause::new(text, request.decided_at.clone()))
     }
 
-    /// The same for a rule that refuses, unless a policy has put the reason in its own words.
+    /// As [`Self::by_rule`], for a rule that refuses. A policy's own message takes the place of `text`.
     fn refusal(text: impl Into<Cow<'static, str>>, request: &Request) -> Self {
         match request.failure_message() {
             Some(message) => Self::by_rule(message, request),
@@ -300,6 +300,7 @@ const LOGIN_REPLIES: [PacketCode; 3] = [
 const MAX_MESSAGE_LENGTH: usize = 253;
 
 impl<'a> Flow<'a> {
+    /// An Access-Request: `authorize`, then `authenticate` or a home server, then `post-auth`.
     async fn login(self, request: &mut Request) -> Verdict {
         let keeps_state = !request.is_inner() && request.dry_run.is_none();
         let attributes = &request.lists.request;
@@ -710,6 +711,7 @@ fn error_cause(reason: &Reason) -> Option<u32> {
     })
 }
 
+/// The realm and the pool that a request is proxied to.
 struct Route<'a> {
     realm: &'a Realm,
     pool: PoolId,
@@ -795,9 +797,9 @@ impl<'a> Flow<'a> {
     ) -> Result<HomeReply, NetworkError> {
         let hops = request.proxy_states.len();
         if hops > self.pipeline.max_proxy_hops {
-            return Err(
-                format!("the request has been through {hops} proxies, so it is in a loop").into(),
-            );
+            return Err(NetworkError::NoAnswer(format!(
+                "the request has been through {hops} proxies, so it is in a loop"
+            )));
         }
         if request.trace.is_some() {
             let outgoing = request.lists.get(ListName::ProxyRequest).iter();
@@ -812,6 +814,7 @@ impl<'a> Flow<'a> {
         self.network.forward(route.pool, request).await
     }
 
+    /// Runs `post-proxy` on the home server's answer, and makes that our reply.
     async fn post_proxy(
         self,
         answer: HomeReply,

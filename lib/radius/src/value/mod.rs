@@ -63,7 +63,7 @@ fn split_prefix(value: &[u8]) -> ([u8; 16], u8) {
     (address, value.get(1).copied().unwrap_or(0))
 }
 
-/// The same without the bits beyond the length, which some devices leave set.
+/// As [`split_prefix`], without the bits beyond the length, which some devices leave set.
 fn network(value: &[u8]) -> ([u8; 16], u8) {
     let (address, bits) = split_prefix(value);
     let host_bits = u128::MAX.checked_shr(bits.into()).unwrap_or(0);
