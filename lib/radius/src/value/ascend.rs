@@ -233,7 +233,7 @@ fn ipv4_network(word: &str) -> Option<(Vec<u8>, u8)> {
         // FreeRADIUS takes this for the class's network, and a reader for every address.
         (Some(0), _) => return None,
         (Some(length), _) => length,
-        (None, [..128, ..]) => 8,
+        (None, [0..128, ..]) => 8,
         (None, [128..192, ..]) => 16,
         (None, [192..224, ..]) => 24,
         (None, _) => 32,
