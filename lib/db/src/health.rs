@@ -71,7 +71,7 @@ impl Health {
         if outage.is_over()
             && let Some(name) = &self.logged_as
         {
-            log::info!("the database {name} is available again");
+            tracing::info!("the database {name} is available again");
         }
     }
 
@@ -92,7 +92,7 @@ impl Health {
         if outage.is_over()
             && let Some(name) = &self.logged_as
         {
-            log::error!("the database {name} is unavailable: {cause}");
+            tracing::error!("the database {name} is unavailable: {cause}");
         }
         let failure = part(&mut outage);
         // A call that failed because of the pause must not prolong it.

@@ -261,7 +261,7 @@ impl<'a> Interpreter<'a> {
             Operation::Print(template) => {
                 let text = template.expand_for_trace(self.context.scope(request));
                 let line = escaped(text.strip_suffix(b"\n").unwrap_or(&text));
-                log::info!("{place}: {line}");
+                tracing::info!("{place}: {line}");
                 request.trace(Some(place), || Step::Note(format!("print: {line}")));
             }
             Operation::Return(code) => {
@@ -338,7 +338,7 @@ impl<'a> Interpreter<'a> {
         place: &Place,
         request: &mut Request,
     ) -> ControlFlow<Stop<'a>> {
-        log::error!("{place}: {cause}");
+        tracing::error!("{place}: {cause}");
         request.set_cause_at(place, cause);
         self.code = Code::Fail;
         (self.anchor, self.search) = (None, None);

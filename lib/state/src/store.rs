@@ -83,7 +83,7 @@ impl Store {
                 .as_ref()
                 .is_none_or(|logged| is_newer(error) && !is_newer(logged))
             {
-                log::error!(
+                tracing::error!(
                     "The shared state in {} is unavailable: {error}",
                     self.target
                 );
@@ -230,7 +230,7 @@ impl Store {
         while self.with_timeout(delete_expired()).await? == BATCH {}
         if was_down {
             self.outage.lock().take();
-            log::info!("The shared state in {} is available again", self.target);
+            tracing::info!("The shared state in {} is available again", self.target);
         }
         Ok(())
     }

@@ -42,7 +42,7 @@ impl Demo {
     pub(crate) fn save(&self) {
         for (path, file) in &self.0 {
             match file.create_at(path) {
-                Ok(()) => log::debug!("wrote the demo file {}", path.display()),
+                Ok(()) => tracing::debug!("wrote the demo file {}", path.display()),
                 Err(_) if fs::read(path).is_ok_and(|found| found == file.contents) => {}
                 // To go on would mix two sets.
                 Err(error) => return report(path, &error),
@@ -53,7 +53,7 @@ impl Demo {
 
 fn report(path: &Path, error: &io::Error) {
     let path = path.display();
-    log::warn!(
+    tracing::warn!(
         "cannot write {path}: {error}; the demo certificates last only until the server stops"
     );
 }

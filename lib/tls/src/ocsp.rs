@@ -53,7 +53,7 @@ impl Ocsp {
     pub async fn check(&self, leaf: &X509Ref, issuer: &X509Ref) -> Result<(), Failure> {
         match self.0.check(leaf, issuer).await {
             Err(Failure::NoAnswer(cause)) if self.0.soft_fail => {
-                log::warn!("{cause}; the certificate passes because `soft_fail` is set");
+                tracing::warn!("{cause}; the certificate passes because `soft_fail` is set");
                 Ok(())
             }
             status => status,

@@ -146,7 +146,7 @@ impl Stapling {
         });
         if earlier.is_none_or(|earlier| earlier.expires <= Timestamp::now()) {
             let certificate = one_line(self.leaf.subject_name());
-            log::info!(certificate, expires:%; "OCSP stapling has a response");
+            tracing::info!(certificate, %expires, "OCSP stapling has a response");
         }
         Ok(pause)
     }
@@ -159,9 +159,9 @@ impl Stapling {
         }
         let expires = self.expiry().time;
         if Timestamp::now() < expires {
-            log::warn!(certificate, reason:% = failure, expires:%; "OCSP stapling keeps its old response");
+            tracing::warn!(certificate, reason = %failure, %expires, "OCSP stapling keeps its old response");
         } else {
-            log::error!(certificate, reason:% = failure; "OCSP stapling has no response");
+            tracing::error!(certificate, reason = %failure, "OCSP stapling has no response");
         }
     }
 }

@@ -235,7 +235,7 @@ impl Server {
         let mut logged_at = self.fault_logged_at.lock();
         if logged_at.is_none_or(|at| at.elapsed() >= FAULT_LOG_INTERVAL) {
             *logged_at = Some(Instant::now());
-            log::warn!("LDAP server {} cannot serve a request: {fault}", self.url);
+            tracing::warn!("LDAP server {} cannot serve a request: {fault}", self.url);
         }
         fault
     }
@@ -246,9 +246,9 @@ impl Server {
         match (failure, was_down) {
             (Some(cause), false) => {
                 self.idle.lock().clear();
-                log::warn!("LDAP server {} is down: {cause}", self.url);
+                tracing::warn!("LDAP server {} is down: {cause}", self.url);
             }
-            (None, true) => log::info!("LDAP server {} is up again", self.url),
+            (None, true) => tracing::info!("LDAP server {} is up again", self.url),
             _ => {}
         }
     }

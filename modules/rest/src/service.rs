@@ -94,8 +94,8 @@ impl WebService {
             &outcome,
             self.is_down.swap(outcome.is_err(), Ordering::Relaxed),
         ) {
-            (Err(cause), false) => log::warn!("Web service {} is down: {cause}", self.origin()),
-            (Ok(_), true) => log::info!("Web service {} is up again", self.origin()),
+            (Err(cause), false) => tracing::warn!("Web service {} is down: {cause}", self.origin()),
+            (Ok(_), true) => tracing::info!("Web service {} is up again", self.origin()),
             _ => {}
         }
         outcome

@@ -294,7 +294,7 @@ fn grant(query: &Query, answer: &Answer, request: &mut Request) {
 }
 
 fn log_decision(instance: &str, request: &Request, query: &Query, answer: &Answer) {
-    log::info!(
+    tracing::info!(
         rules = instance,
         decision = answer.decision.name(),
         rule = answer.rule_name().unwrap_or_default(),
@@ -302,7 +302,7 @@ fn log_decision(instance: &str, request: &Request, query: &Query, answer: &Answe
         user = loggable_user(request, query),
         client = request.client_name.as_str(),
         action = query.action.as_str(),
-        command = loggable_command(&query.command).as_str();
+        command = loggable_command(&query.command).as_str(),
         "Decided"
     );
 }

@@ -71,7 +71,7 @@ impl ClientTable {
                 pause = pause.min(RETRY_INTERVAL);
                 if !was_failing {
                     let name = table.database.name();
-                    log::error!(
+                    tracing::error!(
                         "cannot read the clients in {name}, so they stay as they are: {error}"
                     );
                 }

@@ -215,7 +215,7 @@ fn set_aside_torn_record(
     let mut torn_file = open(&torn_path, format.permissions)?;
     torn_file.write_all(&[torn, terminator].concat())?;
     torn_file.sync_data()?;
-    log::warn!(
+    tracing::warn!(
         "{} ended in half a record, which is now in {}",
         path.display(),
         torn_path.display()

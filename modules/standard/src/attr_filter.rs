@@ -93,7 +93,7 @@ impl Module for AttrFilter {
                 request,
                 &filter.place,
             ) {
-                log::error!("{}: {cause}", filter.place);
+                tracing::error!("{}: {cause}", filter.place);
                 request.set_cause_at(&filter.place, cause);
                 return Code::Fail.into();
             }

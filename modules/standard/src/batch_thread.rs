@@ -93,7 +93,7 @@ impl<T: Send + 'static> BatchThread<T> {
                 .name("disk".into())
                 .spawn(move || queue.write_until_closed(write));
             if let Err(error) = spawned {
-                log::error!("cannot start the thread that writes records: {error}");
+                tracing::error!("cannot start the thread that writes records: {error}");
             }
         });
         let (sender, receiver) = oneshot::channel();
@@ -189,7 +189,7 @@ impl RateLimitedLog {
             .is_none_or(|last| last.elapsed() >= ERROR_LOG_INTERVAL)
         {
             self.0 = Some(Instant::now());
-            log::error!("{error}");
+            tracing::error!("{error}");
         }
     }
 

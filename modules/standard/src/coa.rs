@@ -106,12 +106,11 @@ impl Module for Coa {
         let exchange = context.network.send_to_nas(outgoing);
         let logged = async move {
             let (result, outcome) = describe(&exchange.await, &dictionary);
-            let level = if result == Code::Ok {
-                log::Level::Info
+            if result == Code::Ok {
+                tracing::info!(%user, %outcome, "Sent {code}");
             } else {
-                log::Level::Warn
-            };
-            log::log!(level, user:%, outcome:%; "Sent {code}");
+                tracing::warn!(%user, %outcome, "Sent {code}");
+            }
             (result, outcome)
         };
         if !self.waits {

@@ -124,7 +124,7 @@ impl Preprocess {
                 });
             request.trace_changes(dictionary, Some(place));
             if let Err(cause) = applied {
-                log::error!("{place}: {cause}");
+                tracing::error!("{place}: {cause}");
                 request.set_cause_at(place, cause);
                 return Code::Fail;
             }

@@ -131,7 +131,7 @@ impl Admin {
         };
         if !std::mem::replace(&mut *self.is_in_outage.lock(), true) {
             let target = self.settings().database;
-            log::error!("The admin database in {target} is unavailable: {cause}");
+            tracing::error!("The admin database in {target} is unavailable: {cause}");
         }
         Error::DatabaseRedacted
     }
@@ -169,13 +169,13 @@ impl SecretsCheck {
             Ok(()) => {
                 self.passed_in = Arc::downgrade(&database);
                 if self.logged_error.take().is_some() {
-                    log::info!("The key for stored secrets is in order");
+                    tracing::info!("The key for stored secrets is in order");
                 }
             }
             Err(error @ Error::Key { .. }) => {
                 let logged_error = Some(error.to_string());
                 if self.logged_error != logged_error {
-                    log::error!("{error}");
+                    tracing::error!("{error}");
                     self.logged_error = logged_error;
                 }
             }
@@ -195,7 +195,7 @@ async fn run_maintenance(admin: Weak<Admin>) {
         match maintenance.await {
             Ok(()) => {
                 if std::mem::take(&mut *admin.is_in_outage.lock()) {
-                    log::info!("The admin database is available again");
+                    tracing::info!("The admin database is available again");
                 }
             }
             Err(error) => {

@@ -121,7 +121,7 @@ impl KeyFile {
         match SealingKey::read(&self.path) {
             Err(KeyError::Unreadable(ReadError::Missing)) if self.may_be_created => {
                 let key = SealingKey::create(&self.path).map_err(|cause| self.error(cause))?;
-                log::warn!(
+                tracing::warn!(
                     "Made {}, the key for stored secrets. Back it up, and copy it to every server \
                      that shares the admin database",
                     self.path.display()

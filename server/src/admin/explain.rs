@@ -5,15 +5,16 @@ use radgate_admin::Problem;
 use radgate_admin::model::{Explanation, Question, RenderedTrace};
 use radgate_radius::{HEADER_LENGTH, MAX_PACKET_LENGTH, PacketCode, PairList, known};
 
-use super::stories;
-use crate::config::Config;
+use super::rendered_trace;
+use crate::engine::RunningConfig;
 use crate::engine::dry_run::{Scenario, dry_run, parse_time};
 
 /// Whoever may ask must not be able to try out passwords, which no lock-out would count.
 pub(super) async fn explain(
-    config: Arc<Config>,
+    running: Arc<RunningConfig>,
     question: Question,
 ) -> Result<Explanation, Problem> {
+    let config = &running.config;
     let (pipeline, dictionary) = (&config.pipeline, &config.pipeline.dictionary);
     let mut attributes = PairList::new();
     if let Err(error) = dictionary.parse_pairs(question.request.as_bytes(), &mut attributes) {
@@ -33,7 +34,7 @@ pub(super) async fn explain(
     }
     let given = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
     let time = match given(question.time) {
-        Some(text) => parse_time(&text).map_err(Problem::Invalid)?,
+        Some(text) => parse_time(&text).map_err(|error| Problem::Invalid(error.to_string()))?,
         None => Timestamp::now(),
     };
     // A policy could compare it with the stored one.
@@ -48,11 +49,11 @@ pub(super) async fn explain(
     scenario.site = given(question.site);
     scenario.password_is_right = true;
 
-    let patience = config.settings.max_request_time;
-    let result = tokio::time::timeout(patience, dry_run(&config, &scenario, true)).await;
+    let timeout = config.settings.max_request_time;
+    let result = tokio::time::timeout(timeout, dry_run(config, &scenario, true)).await;
     let result = result
-        .map_err(|_| Problem::Unavailable(format!("no answer after {patience:?}")))?
-        .map_err(Problem::Invalid)?;
+        .map_err(|_| Problem::Unavailable(format!("no answer after {timeout:?}")))?
+        .map_err(|error| Problem::Invalid(error.to_string()))?;
     let (trace, verdict) = (result.request.trace.iter(), &result.verdict);
     Ok(Explanation {
         result: verdict
@@ -62,14 +63,14 @@ pub(super) async fn explain(
             .into(),
         reason: verdict.reason.display(pipeline).to_string(),
         story: RenderedTrace {
-            request: stories::lines(
+            request: rendered_trace::lines(
                 trace.clone().flat_map(|trace| trace.received.iter()),
                 dictionary,
             ),
             steps: trace
-                .flat_map(|trace| stories::steps(&trace.events, 0))
+                .flat_map(|trace| rendered_trace::steps(&trace.events, 0))
                 .collect(),
-            reply: stories::lines(result.reply().iter(), dictionary),
+            reply: rendered_trace::lines(result.reply().iter(), dictionary),
         },
     })
 }

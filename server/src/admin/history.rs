@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use radgate_admin::model::Sample;
 
 use super::rfc3339;
-use crate::telemetry::counts::{Ending, Kind, Totals};
-use crate::telemetry::discard_totals;
+use crate::telemetry::COUNTERS;
+use crate::telemetry::counters::{Ending, Kind};
 
 pub(super) const INTERVAL: Duration = Duration::from_secs(2);
 const SAMPLES: usize = 150;
@@ -31,7 +31,7 @@ pub(super) struct Reading {
 
 impl Reading {
     pub(super) fn take() -> Self {
-        let totals = Totals::read();
+        let totals = &COUNTERS;
         let logins =
             |ending| totals.served(Kind::Auth, ending) + totals.served(Kind::TacacsLogin, ending);
         let stored = |kind| totals.served(kind, Ending::Accept);
@@ -40,7 +40,7 @@ impl Reading {
             accepts: logins(Ending::Accept),
             rejects: logins(Ending::Reject),
             accounting_records: stored(Kind::Acct) + stored(Kind::TacacsAccounting),
-            discards: discard_totals().map(|total| total.count).sum(),
+            discards: COUNTERS.discards.totals().map(|total| total.count).sum(),
             timed: Kind::ALL
                 .iter()
                 .flat_map(|kind| totals.latencies(*kind))

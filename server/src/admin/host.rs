@@ -18,10 +18,13 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinHandle;
 
 use super::history::{self, History};
-use super::live::{Running, TURNS};
-use super::{ReloadRequest, UdpPort, http, rfc3339};
-use crate::config::{AdminListen, Binding, Config};
-use crate::engine::{Server, bind_stream, cannot_listen};
+use super::kernel::UdpPort;
+use super::state::{AdminState, MAX_CALLS, ReloadRequest};
+use super::{http, rfc3339};
+use crate::config::{AdminListen, Config};
+use crate::engine::Server;
+use crate::net::stream_listener::bind_stream;
+use crate::net::transport::{BindError, Binding, Socket};
 
 /// On a busy core, this leaves the admin a tenth of the time at most.
 const NICENESS: i32 = 10;
@@ -29,15 +32,15 @@ const MAX_BLOCKING_THREADS: usize = 8;
 const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) struct AdminHost {
-    running: Arc<Running>,
+    state: Arc<AdminState>,
     /// Made by the first [`Self::configure`].
     admin: Option<Arc<Admin>>,
-    gates: Vec<Gate>,
+    listeners: Vec<AdminListener>,
     runtime: Runtime,
 }
 
 /// One bound socket.
-pub(crate) struct Gate {
+pub(crate) struct AdminListener {
     binding: Binding,
     socket: Arc<TcpListener>,
     settings: watch::Sender<AdminListen>,
@@ -67,51 +70,58 @@ impl AdminHost {
             })
             .enable_all()
             .build()?;
-        let running = Arc::new(Running {
+        let state = Arc::new(AdminState {
             server,
-            watch: services.get(),
+            recorder: services.get(),
             slow_pool: services.get(),
             stored_rules: services.get(),
             reloads,
             last_reload: Mutex::default(),
             udp_ports: Mutex::default(),
             history: Mutex::new(History::new()),
-            turns: Arc::new(Semaphore::new(TURNS)),
+            calls: Arc::new(Semaphore::new(MAX_CALLS)),
         });
-        runtime.spawn(keep_history(running.clone()));
-        runtime.spawn(recheck_backends(running.clone()));
+        runtime.spawn(keep_history(state.clone()));
+        runtime.spawn(recheck_backends(state.clone()));
         Ok(Self {
-            running,
+            state,
             admin: None,
-            gates: Vec::new(),
+            listeners: Vec::new(),
             runtime,
         })
     }
 
     /// The sockets that `config` adds. They take no connection before [`Self::follow`].
-    pub(crate) fn bind_new(&self, config: &Config) -> Result<Vec<Gate>> {
+    pub(crate) fn bind_new(&self, config: &Config) -> Result<Vec<AdminListener>> {
         let _runtime = self.runtime.enter();
         let mut added = Vec::new();
         for listen in &config.admin_listeners {
             let binding = listen.binding;
-            if self.gates.iter().any(|gate| gate.binding == binding) {
+            if self
+                .listeners
+                .iter()
+                .any(|listener| listener.binding == binding)
+            {
                 continue;
             }
             let displaced: Vec<_> = self
-                .gates
+                .listeners
                 .iter()
                 .filter(|old| old.binding.address.port() == binding.address.port())
                 .filter(|old| old.listen_in(config).is_none())
-                .map(|old| &*old.socket)
+                .map(|old| old.socket.clone() as Arc<Socket>)
                 .collect();
-            let socket = bind_stream(binding, &displaced)
-                .map_err(|error| cannot_listen(&listen.place, binding, &error))?;
-            log::info!(
+            let socket = bind_stream(binding, &displaced).map_err(|error| BindError {
+                place: listen.place.clone(),
+                address: binding.address,
+                error,
+            })?;
+            tracing::info!(
                 "Listening for admin on {}://{}",
                 listen.scheme(),
                 socket.local_addr()?
             );
-            added.push(Gate {
+            added.push(AdminListener {
                 binding,
                 socket: Arc::new(socket),
                 settings: watch::Sender::new(listen.clone()),
@@ -132,38 +142,41 @@ impl AdminHost {
             None => {
                 let _runtime = self.runtime.enter();
                 self.admin
-                    .insert(Admin::new(settings, self.running.clone(), services))
+                    .insert(Admin::new(settings, self.state.clone(), services))
             }
         };
         self.runtime.block_on(admin.wait_for_rules());
     }
 
     /// For when `config` has gone live.
-    pub(crate) fn follow(&mut self, config: &Config, added: Vec<Gate>) {
-        for gate in self
-            .gates
-            .extract_if(.., |gate| gate.listen_in(config).is_none())
+    pub(crate) fn follow(&mut self, config: &Config, added: Vec<AdminListener>) {
+        for listener in self
+            .listeners
+            .extract_if(.., |listener| listener.listen_in(config).is_none())
         {
-            if let Some(accepting) = gate.accepting {
+            if let Some(accepting) = listener.accepting {
                 accepting.abort();
                 let _ = self.runtime.block_on(accepting);
             }
-            log::info!("No longer taking connections on {}", gate.binding.address);
+            tracing::info!(
+                "No longer taking connections on {}",
+                listener.binding.address
+            );
         }
         let _runtime = self.runtime.enter();
         let Some(admin) = &self.admin else {
             return;
         };
-        self.gates.extend(added);
-        for gate in &mut self.gates {
-            if let Some(listen) = gate.listen_in(config) {
-                gate.settings.send_if_modified(|current| {
+        self.listeners.extend(added);
+        for listener in &mut self.listeners {
+            if let Some(listen) = listener.listen_in(config) {
+                listener.settings.send_if_modified(|current| {
                     let old = std::mem::replace(current, listen.clone());
                     old.tls_settings() != listen.tls_settings()
                 });
             }
-            gate.accepting.get_or_insert_with(|| {
-                let (socket, settings) = (gate.socket.clone(), gate.settings.subscribe());
+            listener.accepting.get_or_insert_with(|| {
+                let (socket, settings) = (listener.socket.clone(), listener.settings.subscribe());
                 tokio::spawn(http::accept_all(
                     socket,
                     settings,
@@ -174,7 +187,7 @@ impl AdminHost {
     }
 
     pub(crate) fn set_udp_ports(&self, ports: Vec<UdpPort>) {
-        *self.running.udp_ports.lock() = ports;
+        *self.state.udp_ports.lock() = ports;
     }
 
     pub(crate) fn note_reload(&self, applied: bool, diagnostics: &[Diagnostic]) -> Reload {
@@ -196,7 +209,7 @@ impl AdminHost {
             applied,
             diagnostics: diagnostics.collect(),
         };
-        *self.running.last_reload.lock() = Some(reload.clone());
+        *self.state.last_reload.lock() = Some(reload.clone());
         reload
     }
 
@@ -205,7 +218,7 @@ impl AdminHost {
     }
 }
 
-impl Gate {
+impl AdminListener {
     fn listen_in<'c>(&self, config: &'c Config) -> Option<&'c AdminListen> {
         config
             .admin_listeners
@@ -214,20 +227,21 @@ impl Gate {
     }
 }
 
-async fn keep_history(running: Arc<Running>) {
+async fn keep_history(state: Arc<AdminState>) {
     loop {
         tokio::time::sleep(history::INTERVAL).await;
-        running.history.lock().sample();
+        state.history.lock().sample();
     }
 }
 
 /// A balancer sends nothing to a server that is not ready, so no request would find out that a
 /// backend is up again.
-async fn recheck_backends(running: Arc<Running>) {
+async fn recheck_backends(state: Arc<AdminState>) {
     loop {
         tokio::time::sleep(RECHECK_INTERVAL).await;
-        let config = running.server.config.load_full();
-        let rechecked = running.server.runtime.spawn(async move {
+        let current = state.server.running.load_full();
+        let rechecked = state.server.runtime.spawn(async move {
+            let config = &current.config;
             if !config.admin_listeners.is_empty() {
                 let instances = config.pipeline.instances().iter();
                 let checks: Vec<_> = instances

@@ -24,7 +24,8 @@ use tokio::time::{sleep, timeout};
 use tokio_openssl::SslStream;
 
 use crate::config::AdminListen;
-use crate::engine::{CountsByAddress, Discard, accept, discard};
+use crate::net::stream_listener::{CountsByAddress, accept};
+use crate::telemetry::{Discard, discard};
 
 /// From a request's headers to its reply, so it bounds the wait for the body too.
 const REQUEST_TIME: Duration = Duration::from_secs(60);
@@ -45,7 +46,7 @@ pub(super) async fn accept_all(
         let mut changes = settings.clone();
         let listen = changes.borrow_and_update().clone();
         let (in_all, each) = (listen.max_connections, listen.max_connections_per_address);
-        let Some(ticket) = connections.enter(address.ip(), in_all, each) else {
+        let Some(permit) = connections.enter(address.ip(), in_all, each) else {
             let detail =
                 "the admin listener's max_connections or max_connections_per_address is reached";
             discard(Discard::TooManyConnections, address, "", &detail);
@@ -59,7 +60,7 @@ pub(super) async fn accept_all(
         };
         tokio::spawn(async move {
             connection.serve(stream).await;
-            drop(ticket);
+            drop(permit);
         });
     }
 }
@@ -76,15 +77,11 @@ impl Connection {
         // Without it, replies are only slower.
         let _ = stream.set_nodelay(true);
         let Some(https) = &self.listen.https else {
-            return self.speak_http(stream).await;
+            return self.serve_http(stream).await;
         };
-        let shaken = timeout(
-            self.listen.stall_timeout,
-            shake_hands(&https.context, stream),
-        )
-        .await;
-        match shaken {
-            Ok(Ok(stream)) => self.speak_http(stream).await,
+        let outcome = timeout(self.listen.stall_timeout, handshake(&https.context, stream)).await;
+        match outcome {
+            Ok(Ok(stream)) => self.serve_http(stream).await,
             Ok(Err(cause)) => {
                 let detail = format_args!("on the admin listener: {cause}");
                 discard(Discard::HandshakeFailed, self.address, "", &detail);
@@ -94,7 +91,7 @@ impl Connection {
         }
     }
 
-    async fn speak_http(mut self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    async fn serve_http(mut self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let peer = Peer {
             address: self.address,
             is_tls: self.listen.https.is_some(),
@@ -136,7 +133,7 @@ impl Connection {
     }
 }
 
-async fn shake_hands(
+async fn handshake(
     context: &SslContext,
     socket: TcpStream,
 ) -> anyhow::Result<SslStream<TcpStream>> {

@@ -1,6 +1,9 @@
 //! What the kernel knows of our UDP sockets. Asking it for each datagram would cost the packet path.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+
+use socket2::SockRef;
 
 #[derive(Clone, Copy)]
 pub(crate) struct UdpPort {
@@ -15,9 +18,9 @@ pub(super) struct Queue {
 }
 
 impl UdpPort {
-    pub(crate) fn of(socket: &UdpSocket) -> Option<Self> {
+    pub(crate) fn of(socket: &impl AsFd) -> Option<Self> {
         Some(Self {
-            address: socket.local_addr().ok()?,
+            address: SockRef::from(socket).local_addr().ok()?.as_socket()?,
             inode: nix::sys::stat::fstat(socket).ok()?.st_ino,
         })
     }

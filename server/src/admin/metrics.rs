@@ -1,32 +1,32 @@
 //! `/metrics`. Every label's value comes from this program or the configuration, and none from a
 //! packet.
 
+use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering;
 
-use super::exposition::Exposition;
 use super::kernel;
-use super::live::Running;
-use super::vitals::Vitals;
+use super::state::AdminState;
+use super::statuses::Statuses;
 use crate::config::Config;
-use crate::engine::{Class, discard_totals};
-use crate::proxy::Standing;
-use crate::telemetry::counts::{Kind, LATENCY_BOUNDS, Totals};
+use crate::proxy::{HomeState, Homes};
+use crate::telemetry::counters::{Class, Kind, LATENCY_BOUNDS};
+use crate::telemetry::{COUNTERS, Counters};
 
-pub(super) fn render(running: &Running) -> String {
-    let config = running.server.config.load_full();
-    let (vitals, totals) = (Vitals::of_all(&config), Totals::read());
+pub(super) fn render(state: &AdminState) -> String {
+    let current = state.server.running.load_full();
+    let statuses = Statuses::of_all(&current.config);
     let mut out = Exposition::default();
-    process(running, &vitals, &mut out);
-    requests(&totals, &mut out);
-    latencies(&totals, &mut out);
-    queues(running, &config, &mut out);
-    home_servers(&config, &mut out);
-    modules(&vitals, &mut out);
+    process(state, &statuses, &mut out);
+    requests(&COUNTERS, &mut out);
+    latencies(&COUNTERS, &mut out);
+    queues(state, &current.config, &mut out);
+    home_servers(&current.homes, &mut out);
+    modules(&statuses, &mut out);
     out.finish()
 }
 
-fn process(running: &Running, vitals: &Vitals, out: &mut Exposition) {
-    let server = &running.server;
+fn process(state: &AdminState, statuses: &Statuses, out: &mut Exposition) {
+    let server = &state.server;
     out.family("radgate_build_info", "gauge", "Always 1.")
         .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
     out.family(
@@ -36,8 +36,8 @@ fn process(running: &Running, vitals: &Vitals, out: &mut Exposition) {
     )
     .sample(&[], server.started_at.as_second());
     out.family("radgate_ready", "gauge", "Whether /readyz succeeds.")
-        .sample(&[], u8::from(running.readiness_by(vitals).ready));
-    let has_failed = running
+        .sample(&[], u8::from(state.readiness_by(statuses).ready));
+    let has_failed = state
         .last_reload
         .lock()
         .as_ref()
@@ -54,7 +54,7 @@ fn process(running: &Running, vitals: &Vitals, out: &mut Exposition) {
     .sample(&[], server.loaded_at.load(Ordering::Relaxed));
 }
 
-fn requests(totals: &Totals, out: &mut Exposition) {
+fn requests(totals: &Counters, out: &mut Exposition) {
     out.family(
         "radgate_requests_total",
         "counter",
@@ -79,12 +79,12 @@ fn requests(totals: &Totals, out: &mut Exposition) {
     }
     let help = "Packets and connections that were dropped.";
     out.family("radgate_discards_total", "counter", help);
-    for total in discard_totals() {
+    for total in COUNTERS.discards.totals() {
         out.sample(&[("reason", total.reason)], total.count);
     }
 }
 
-fn latencies(totals: &Totals, out: &mut Exposition) {
+fn latencies(totals: &Counters, out: &mut Exposition) {
     let help = "From reading a request to its reply, less the reject delay.";
     out.family("radgate_request_duration_seconds", "histogram", help);
     let bounds = LATENCY_BOUNDS.map(|bound| (bound as f64 / 1e6).to_string());
@@ -100,7 +100,7 @@ fn latencies(totals: &Totals, out: &mut Exposition) {
     }
 }
 
-fn queues(running: &Running, config: &Config, out: &mut Exposition) {
+fn queues(state: &AdminState, config: &Config, out: &mut Exposition) {
     let help = "Requests that wait for a backend, a disk, a home server or the reject delay.";
     out.family("radgate_waiting_requests", "gauge", help);
     for (name, class) in [
@@ -108,7 +108,7 @@ fn queues(running: &Running, config: &Config, out: &mut Exposition) {
         ("other", Class::Other),
         ("delayed-reject", Class::DelayedReject),
     ] {
-        out.sample(&[("queue", name)], running.server.occupancy.count(class));
+        out.sample(&[("queue", name)], COUNTERS.pending.count(class));
     }
     out.family(
         "radgate_waiting_requests_limit",
@@ -118,9 +118,9 @@ fn queues(running: &Running, config: &Config, out: &mut Exposition) {
     .sample(&[], config.settings.max_requests);
     let help = "Password hashes and TLS handshakes that are queued or running.";
     out.family("radgate_slow_jobs", "gauge", help)
-        .sample(&[], running.slow_pool.depth());
+        .sample(&[], state.slow_pool.depth());
 
-    let ports = running.udp_ports.lock().clone();
+    let ports = state.udp_ports.lock().clone();
     let queues = kernel::queues(&ports);
     let help = "What the kernel holds for a UDP listener to read.";
     out.family("radgate_receive_queue_bytes", "gauge", help);
@@ -140,21 +140,21 @@ fn queues(running: &Running, config: &Config, out: &mut Exposition) {
     }
 }
 
-fn home_servers(config: &Config, out: &mut Exposition) {
-    let homes: Vec<_> = config.homes.conditions().collect();
+fn home_servers(homes: &Homes, out: &mut Exposition) {
+    let homes: Vec<_> = homes.port_statuses().collect();
     out.family(
         "radgate_home_server_state",
         "gauge",
         "1 for the state that it is in.",
     );
     for home in &homes {
-        for standing in Standing::ALL {
+        for state in HomeState::ALL {
             let labels = [
                 ("server", &*home.settings.name),
                 ("service", home.service),
-                ("state", standing.name()),
+                ("state", state.name()),
             ];
-            out.sample(&labels, u8::from(home.standing == standing));
+            out.sample(&labels, u8::from(home.state == state));
         }
     }
     let help = "Requests that a home server has yet to answer.";
@@ -165,10 +165,10 @@ fn home_servers(config: &Config, out: &mut Exposition) {
     }
 }
 
-fn modules(vitals: &Vitals, out: &mut Exposition) {
+fn modules(statuses: &Statuses, out: &mut Exposition) {
     let help = "Whether a database, a directory or a web service answers.";
     out.family("radgate_backend_up", "gauge", help);
-    for (name, is_up) in &vitals.backends {
+    for (name, is_up) in &statuses.backends {
         out.sample(&[("backend", name)], u8::from(*is_up));
     }
     out.family(
@@ -176,7 +176,7 @@ fn modules(vitals: &Vitals, out: &mut Exposition) {
         "gauge",
         "What a spool has yet to deliver.",
     );
-    for (name, bytes) in &vitals.backlogs {
+    for (name, bytes) in &statuses.backlogs {
         out.sample(&[("module", name)], bytes);
     }
     let help = "When a certificate or a CRL ceases to be valid.";
@@ -185,12 +185,61 @@ fn modules(vitals: &Vitals, out: &mut Exposition) {
         "gauge",
         help,
     );
-    for (expiring, time) in &vitals.expiries {
+    for (expiring, time) in &statuses.expiries {
         let labels = [
             ("used_by", &*expiring.used_by),
             ("kind", expiring.kind),
             ("subject", &expiring.subject),
         ];
         out.sample(&labels, time.as_second());
+    }
+}
+
+/// Prometheus's text format 0.0.4. The `prometheus-client` crate writes only OpenMetrics, whose
+/// counters `promtool check metrics` does not recognise.
+#[derive(Default)]
+struct Exposition {
+    text: String,
+    family: &'static str,
+}
+
+type Labels<'a> = [(&'a str, &'a str)];
+
+impl Exposition {
+    /// Begins the metric that the next samples belong to.
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
+        self.family = name;
+        // Writing to a String cannot fail.
+        let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        self
+    }
+
+    fn sample(&mut self, labels: &Labels, value: impl Display) {
+        self.part("", labels, value);
+    }
+
+    /// A histogram's `_bucket`, `_sum` or `_count`.
+    fn part(&mut self, suffix: &str, labels: &Labels, value: impl Display) {
+        self.text.extend([self.family, suffix]);
+        for (index, (name, value)) in labels.iter().enumerate() {
+            self.text
+                .extend([if index == 0 { "{" } else { "," }, name, "=\""]);
+            for character in value.chars() {
+                match character {
+                    '\n' => self.text.push_str("\\n"),
+                    '"' | '\\' => self.text.extend(['\\', character]),
+                    _ => self.text.push(character),
+                }
+            }
+            self.text.push('"');
+        }
+        if !labels.is_empty() {
+            self.text.push('}');
+        }
+        let _ = writeln!(self.text, " {value}");
+    }
+
+    fn finish(self) -> String {
+        self.text
     }
 }

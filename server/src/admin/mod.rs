@@ -2,29 +2,29 @@
 //! The API and the console themselves are in `radgate-admin`.
 
 mod explain;
-mod exposition;
+mod handle;
 mod history;
 mod host;
 mod http;
 mod kernel;
-mod live;
 mod logins;
 mod metrics;
+mod recorder;
+mod rendered_trace;
 mod search;
 mod sessions;
+mod state;
+mod statuses;
 mod stores;
-mod stories;
 mod subject;
 mod traces;
-mod vitals;
-mod watch;
 
 use jiff::Timestamp;
 
-pub(crate) use self::host::{AdminHost, Gate};
+pub(crate) use self::host::{AdminHost, AdminListener};
 pub(crate) use self::kernel::UdpPort;
-pub(crate) use self::live::ReloadRequest;
-pub(crate) use self::watch::Watch;
+pub(crate) use self::recorder::LoginRecorder;
+pub(crate) use self::state::ReloadRequest;
 
 fn rfc3339(time: Timestamp) -> String {
     format!("{time:.0}")

@@ -1,17 +1,19 @@
 //! What the lists of logins, sessions, leases and lock-outs have in common.
 
 use jiff::Timestamp;
+use radgate_admin::Problem;
 use radgate_admin::model::Search;
 use radgate_radius::MacAddress;
+use tokio::task::JoinError;
 
 /// The `q` of a [`Search`].
-pub(super) struct Needle {
+pub(super) struct SearchText {
     text: String,
     /// Without its separators, if it could be part of a MAC address.
     digits: Option<String>,
 }
 
-impl Needle {
+impl SearchText {
     pub(super) fn of(search: &Search) -> Self {
         Self::new(search.q.as_deref().unwrap_or_default())
     }
@@ -56,4 +58,8 @@ fn hex_digits(text: &str) -> Option<String> {
     let digits = text.replace(MacAddress::SEPARATORS, "");
     let is_hex = digits.bytes().all(|octet| octet.is_ascii_hexdigit());
     (is_hex && !digits.is_empty()).then_some(digits)
+}
+
+pub(super) fn ended_early(_: JoinError) -> Problem {
+    Problem::Unavailable("the work ended before its time".into())
 }

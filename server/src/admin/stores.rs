@@ -5,16 +5,16 @@ use radgate_admin::model::{Lease, Lockout, Page, Search, page_size};
 use radgate_module_state::StateAdminError;
 use radgate_radius::text::escaped;
 
-use super::search::{Needle, cursor, time_text};
+use super::search::{SearchText, cursor, time_text};
 use crate::config::Config;
 
 pub(super) async fn leases(config: &Config, search: Search) -> Result<Page<Lease>, Problem> {
-    let needle = Needle::of(&search);
+    let wanted = SearchText::of(&search);
     let is_wanted = |lease: &radgate_module_state::Lease| {
-        needle.is_in(&lease.user)
-            || needle.is_in(&lease.address)
-            || needle.is_in(&lease.pool)
-            || needle.is_in_station(&lease.station)
+        wanted.is_in(&lease.user)
+            || wanted.is_in(&lease.address)
+            || wanted.is_in(&lease.pool)
+            || wanted.is_in_station(&lease.station)
     };
     let listing = config
         .inventory
@@ -46,8 +46,8 @@ pub(super) async fn release_lease(
 }
 
 pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Lockout>, Problem> {
-    let needle = Needle::of(&search);
-    let is_wanted = |lock: &radgate_module_state::Lock| needle.is_in_station(&lock.subject);
+    let wanted = SearchText::of(&search);
+    let is_wanted = |lock: &radgate_module_state::Lock| wanted.is_in_station(&lock.subject);
     let listing = config
         .inventory
         .locks(cursor(&search), page_size(search.limit), is_wanted);

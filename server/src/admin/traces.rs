@@ -15,7 +15,7 @@ use radgate_pipeline::{Pipeline, RecentMap, Request};
 use radgate_radius::{Octets, PacketCode, known};
 
 use super::subject::Subject;
-use super::{rfc3339, stories};
+use super::{rendered_trace, rfc3339};
 
 const MAX_TRACES: usize = 16;
 const DEFAULT_MINUTES: u32 = 5;
@@ -185,9 +185,9 @@ impl Traces {
         let traced = conversation.is_wanted.then(|| Traced {
             login: *conversation.login.get_or_insert_with(new_id),
             story: Box::new(RenderedTrace {
-                request: stories::lines(trace.received.iter(), &pipeline.dictionary),
+                request: rendered_trace::lines(trace.received.iter(), &pipeline.dictionary),
                 steps: conversation.told(),
-                reply: stories::lines(sent, &pipeline.dictionary),
+                reply: rendered_trace::lines(sent, &pipeline.dictionary),
             }),
         });
         if verdict.reply == Some(PacketCode::ACCESS_CHALLENGE)
@@ -243,16 +243,16 @@ impl Conversation {
     fn told(&self) -> Vec<Step> {
         let mut steps = Vec::new();
         if self.is_cut_short {
-            steps.push(stories::heading(format!(
+            steps.push(rendered_trace::heading(format!(
                 "only the last {MAX_STEPS} steps are kept"
             )));
         }
         let has_several = self.rounds.len() > 1;
         for (number, round) in (1..).zip(&self.rounds) {
             if has_several {
-                steps.push(stories::heading(format!("round {number}")));
+                steps.push(rendered_trace::heading(format!("round {number}")));
             }
-            steps.extend(stories::steps(round, has_several.into()));
+            steps.extend(rendered_trace::steps(round, has_several.into()));
         }
         steps
     }

@@ -6,15 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 use radgate_pipeline::Services;
 use radgate_radius::{Dictionary, PacketCode, PairList, SharedSecret};
 use radgate_source::{Loader, Severity, Source, read_toml};
 
 use super::options::{find_secret, load_or_explain};
-use crate::config::{Config, HostAndPort, MAIN_FILE, load_connector};
-use crate::net::client::RetryPolicy;
-use crate::net::stream::{Connector, TLS_PORT, Transport, tls_secret};
+use crate::config::{Config, MAIN_FILE};
+use crate::net::address::HostAndPort;
+use crate::net::outgoing::RetryPolicy;
+use crate::net::transport::{Connector, Side, Transport};
+use crate::net::transports::{self, TRANSPORTS};
 use crate::tools::client::{self, OutgoingRequest, Session, Verbosity};
 use crate::tools::output::print_diagnostics;
 
@@ -74,11 +77,11 @@ pub(super) struct Arguments {
     /// How to reach the server
     #[arg(
         short = 'P',
-        value_enum,
-        value_name = "TRANSPORT",
+value_parser = transport_parser(),
+value_name = "TRANSPORT",
         default_value = "udp"
     )]
-    transport: Transport,
+    transport: &'static dyn Transport,
     #[command(flatten)]
     tls: TlsOptions,
 }
@@ -142,9 +145,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         connector: arguments.connector()?,
         retry: RetryPolicy {
             // RFC 6613 section 2.6.1.
-            attempts: match arguments.transport {
-                Transport::Udp => arguments.attempts,
-                Transport::Tcp | Transport::Tls => 1,
+            attempts: if arguments.transport.is_stream() {
+                1
+            } else {
+                arguments.attempts
             },
             timeout: arguments.timeout,
         },
@@ -168,16 +172,23 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     Ok(ExitCode::from(u8::from(!summary.is_success())))
 }
 
+fn transport_parser() -> impl TypedValueParser<Value = &'static dyn Transport> {
+    let names = PossibleValuesParser::new(TRANSPORTS.iter().map(|transport| transport.name()));
+    names.map(|name| transports::named(&name).expect("clap has checked the name"))
+}
+
 impl Arguments {
     fn secret(&self, config: Option<&Config>) -> Result<SharedSecret> {
-        if self.transport == Transport::Tls {
+        if let Some(fixed) = self.transport.fixed_secret() {
             let given = self.secret.as_ref().map(String::as_bytes);
-            let is_other = given.is_some_and(|given| given != tls_secret().expose());
+            let is_other = given.is_some_and(|given| given != fixed.expose());
             ensure!(
                 !is_other && self.secret_file.is_none(),
-                "over TLS the secret is always \"radsec\", so give none"
+                "over {} the secret is always \"{}\", so give none",
+                self.transport.name().to_uppercase(),
+                fixed.expose().escape_ascii()
             );
-            return Ok(tls_secret().clone());
+            return Ok(fixed.clone());
         }
         if let (Some(name), Some(config)) = (&self.client, config) {
             let client = config.clients.named(name.as_bytes());
@@ -226,9 +237,12 @@ impl Arguments {
         Ok(requests)
     }
 
-    fn connector(&self) -> Result<Option<Connector>> {
-        if self.transport == Transport::Tls {
-            return self.tls.connector(&self.host_and_port()?.host).map(Some);
+    fn connector(&self) -> Result<Option<Arc<dyn Connector>>> {
+        if !self.transport.own_keys(Side::Connecting).is_empty() {
+            return self
+                .tls
+                .connector(self.transport, &self.host_and_port()?.host)
+                .map(Some);
         }
         ensure!(
             self.tls == TlsOptions::default(),
@@ -238,10 +252,7 @@ impl Arguments {
     }
 
     fn host_and_port(&self) -> Result<HostAndPort> {
-        let default_port = match self.transport {
-            Transport::Tls => TLS_PORT,
-            Transport::Udp | Transport::Tcp => self.kind.port(),
-        };
+        let default_port = self.transport.single_port().unwrap_or(self.kind.port());
         HostAndPort::parse(&self.server, default_port)
             .with_context(|| format!("`{}` is not a host with an optional port", self.server))
     }
@@ -296,7 +307,7 @@ fn timeout(text: &str) -> Result<Duration> {
 
 impl TlsOptions {
     /// The options are read as the keys of a home server, so that both are checked alike.
-    fn connector(&self, host: &str) -> Result<Connector> {
+    fn connector(&self, transport: &dyn Transport, host: &str) -> Result<Arc<dyn Connector>> {
         let keys = [
             ("tls.certificate", &self.certificate),
             ("tls.key", &self.key),
@@ -321,7 +332,9 @@ impl TlsOptions {
         );
         let source = Source::new("options", PathBuf::new(), text.into_bytes());
         let loader = Loader::new(Path::new("."));
-        let connector = read_toml(&loader, &source, |table| load_connector(table, host));
+        let connector = read_toml(&loader, &source, |table| {
+            transport.load_connector(table, host)
+        });
         let mut diagnostics = loader.take_diagnostics();
         diagnostics.retain(|diagnostic| diagnostic.severity == Severity::Error);
         print_diagnostics(&diagnostics);

@@ -6,7 +6,7 @@ use clap::Args;
 use jiff::Timestamp;
 
 use super::options::{Directory, HomeOptions, load_for_dry_run};
-use crate::engine::dry_run::{self, Scenario, Story, dry_run, parse_time, to_json};
+use crate::engine::dry_run::{self, RenderedTrace, Scenario, dry_run, parse_time, to_json};
 use crate::tools::input;
 use crate::tools::output::{print_diagnostics, wants_colour};
 
@@ -66,12 +66,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
             writeln!(out, "{}", to_json(result, pipeline))?;
         } else {
             let gap = if index > 0 { "\n\n" } else { "" };
-            let story = Story {
+            let trace = RenderedTrace {
                 result,
                 pipeline,
                 colour: wants_colour(&out),
             };
-            write!(out, "{gap}{story}")?;
+            write!(out, "{gap}{trace}")?;
         }
     }
     Ok(ExitCode::SUCCESS)

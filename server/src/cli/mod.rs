@@ -57,7 +57,7 @@ enum Command {
     /// Run your tests, from the folder `tests` of the configuration directory
     Test(test::Arguments),
     /// Send requests to a RADIUS server and show the replies, as FreeRADIUS's radclient does
-    Client(client::Arguments),
+    Client(Box<client::Arguments>),
     /// Run recorded requests through two configurations, and report who would be treated differently
     Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file

@@ -11,6 +11,7 @@ use radgate_source::{Diagnostic, Severity};
 use radgate_tls::authority::DEFAULT_SERVER_NAME;
 
 use crate::config::{Config, Loaded};
+use crate::engine::dry_run;
 use crate::engine::dry_run::HomeAnswer;
 use crate::tools::input;
 use crate::tools::output::{counted, print_diagnostics};
@@ -43,7 +44,7 @@ pub(super) fn load_or_explain(
 
 /// The same for a command that runs requests without a server.
 pub(super) fn load_for_dry_run(directory: &Path) -> Option<(Config, Vec<Diagnostic>)> {
-    or_explain(directory, Config::load_for_dry_run(directory))
+    or_explain(directory, dry_run::load_for_dry_run(directory))
 }
 
 fn or_explain(directory: &Path, loaded: Loaded) -> Option<(Config, Vec<Diagnostic>)> {
@@ -91,7 +92,7 @@ impl HomeOptions {
     }
 }
 
-/// A client's shared secret: the one that is given, else the file's less its final line ends,
+/// A client's shared secret: the one that is given, else the file's less its final line addresses,
 /// else $RADGATE_SECRET.
 pub(super) fn find_secret(
     given: Option<&str>,

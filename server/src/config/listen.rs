@@ -1,33 +1,50 @@
-use std::net::SocketAddr;
+//! The `[[listen]]` tables.
+
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use openssl::error::ErrorStack;
+use openssl::ssl::{SslContext, SslVerifyMode};
 use radgate_pipeline::{Pipeline, SiteId};
 use radgate_radius::PacketCode;
 use radgate_source::{Diagnostic, Loader, Location, Place, Setting, Table};
+use radgate_tls::TlsSettings;
 
-use super::{AdminListen, tls};
-use crate::net::stream::{Acceptor, STALL_TIMEOUT, Transport};
+use crate::net::stream::STALL_TIMEOUT;
+use crate::net::transport::{Acceptor, Binding, Side, Transport};
+use crate::net::transports;
+
+const DEFAULT_ADMIN_PORT: u16 = 9812;
 
 /// One `[[listen]]` table.
 #[derive(Clone)]
 pub(crate) struct Listen {
     pub(crate) binding: Binding,
-    pub(crate) transport: Transport,
-    pub(crate) acceptor: Option<Arc<Acceptor>>,
+    pub(crate) transport: &'static dyn Transport,
+    pub(crate) acceptor: Option<Arc<dyn Acceptor>>,
     pub(crate) limits: StreamLimits,
     pub(crate) service: Service,
     pub(crate) site: SiteId,
     pub(crate) place: Place,
 }
 
-/// What makes a socket. While this stays the same, a reload keeps the socket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Binding {
-    pub(crate) address: SocketAddr,
-    pub(crate) ipv6_only: bool,
-    /// TCP, with or without TLS.
-    pub(crate) is_stream: bool,
+/// A `[[listen]]` table of type `admin`. It speaks HTTP, so it has nothing to do with clients.
+#[derive(Clone)]
+pub(crate) struct AdminListen {
+    pub(crate) binding: Binding,
+    pub(crate) https: Option<Https>,
+    pub(crate) max_connections: usize,
+    pub(crate) max_connections_per_address: usize,
+    /// For a handshake, a request's headers, and the wait for the next request.
+    pub(crate) stall_timeout: Duration,
+    pub(crate) place: Place,
+}
+
+#[derive(Clone)]
+pub(crate) struct Https {
+    pub(crate) settings: TlsSettings,
+    pub(crate) context: SslContext,
 }
 
 /// The bounds on a listener's connections.
@@ -117,23 +134,13 @@ impl Listen {
         let choices = [&choices[..], &[("admin", None)]].concat();
         let service = table.get("type").and_then(|given| given.choice(&choices)?);
         let is_tacacs = service == Some(Service::Tacacs);
-        let transport = if is_tacacs {
-            table.choice("transport", &Transport::NAMES[1..])
-        } else {
-            table.choice("transport", &Transport::NAMES)
-        };
-        let is_stream = transport != Transport::Udp;
-        // RFC 6614 section 2.1: one port for every type of packet.
-        let service = service.unwrap_or(match transport {
-            Transport::Tls => Service::AuthAndAcct,
-            _ => Service::Auth,
+        let transport = transports::load(table, Side::Accepting, is_tacacs);
+        let is_stream = transport.is_stream();
+        let service = service.unwrap_or(match transport.single_port() {
+            Some(_) => Service::AuthAndAcct,
+            None => Service::Auth,
         });
-        let acceptor = if transport == Transport::Tls {
-            tls::load_acceptor(table, root, is_tacacs).map(Arc::new)
-        } else {
-            tls::forbid(table, &["tls"]);
-            None
-        };
+        let acceptor = transport.load_acceptor(table, root, is_tacacs);
         let limits = if is_stream {
             StreamLimits::load(table)
         } else {
@@ -175,7 +182,7 @@ impl StreamLimits {
     }
 }
 
-pub(super) fn read_address(setting: Setting) -> Option<SocketAddr> {
+fn read_address(setting: Setting) -> Option<SocketAddr> {
     let address = setting.string()?.trim().parse().ok();
     if address.is_none() {
         setting.error(
@@ -186,7 +193,7 @@ pub(super) fn read_address(setting: Setting) -> Option<SocketAddr> {
 }
 
 /// `taken` are the sockets of the earlier tables.
-pub(super) fn claim(
+fn claim(
     address: SocketAddr,
     is_stream: bool,
     taken: &[(Binding, Place)],
@@ -220,20 +227,25 @@ impl Service {
         found.map_or("", |(name, _)| name)
     }
 
-    pub(crate) fn takes(self, code: PacketCode) -> bool {
-        match code {
-            PacketCode::STATUS_SERVER => self != Self::Tacacs,
-            PacketCode::ACCESS_REQUEST => {
-                matches!(self, Self::Auth | Self::AuthAndAcct | Self::All)
-            }
-            PacketCode::ACCOUNTING_REQUEST => {
-                matches!(self, Self::Acct | Self::AuthAndAcct | Self::All)
-            }
-            PacketCode::COA_REQUEST | PacketCode::DISCONNECT_REQUEST => {
-                matches!(self, Self::Coa | Self::All)
-            }
-            _ => false,
+    /// The types of packet that such a listener takes.
+    pub(crate) fn codes(self) -> &'static [PacketCode] {
+        const AUTH: PacketCode = PacketCode::ACCESS_REQUEST;
+        const ACCT: PacketCode = PacketCode::ACCOUNTING_REQUEST;
+        const COA: PacketCode = PacketCode::COA_REQUEST;
+        const DISCONNECT: PacketCode = PacketCode::DISCONNECT_REQUEST;
+        const STATUS: PacketCode = PacketCode::STATUS_SERVER;
+        match self {
+            Self::Auth => &[AUTH, STATUS],
+            Self::Acct => &[ACCT, STATUS],
+            Self::AuthAndAcct => &[AUTH, ACCT, STATUS],
+            Self::Coa => &[COA, DISCONNECT, STATUS],
+            Self::All => &[AUTH, ACCT, COA, DISCONNECT, STATUS],
+            Self::Tacacs => &[],
         }
+    }
+
+    pub(crate) fn takes(self, code: PacketCode) -> bool {
+        self.codes().contains(&code)
     }
 
     /// RFC 5997 section 3.
@@ -244,4 +256,109 @@ impl Service {
             _ => PacketCode::ACCESS_ACCEPT,
         }
     }
+}
+
+impl AdminListen {
+    fn is_meant_by(table: &Table) -> bool {
+        let given = table.get("type").and_then(Setting::as_str);
+        given.is_some_and(|name| name.trim().eq_ignore_ascii_case("admin"))
+    }
+
+    /// The scheme and the address of the first one, without loading any file that it names.
+    pub(crate) fn first_in(root: &Table) -> Option<(&'static str, SocketAddr)> {
+        let mut tables = root.list("listen").into_iter().filter_map(Setting::table);
+        let table = tables.find(Self::is_meant_by)?;
+        let scheme = if wants_tls(&table) { "https" } else { "http" };
+        Some((scheme, load_admin_address(&table)?.0))
+    }
+
+    fn load(table: &Table, taken: &[(Binding, Place)]) -> Option<Self> {
+        let is_tls = wants_tls(table);
+        let https = if is_tls {
+            Https::load(table)
+        } else {
+            transports::refuse_key(table, "tls", "tls");
+            None
+        };
+        let count = |key, default| table.integer(key, 1..=65_536, default) as usize;
+        let max_connections = count("max_connections", 256);
+        let max_connections_per_address = count("max_connections_per_address", 64);
+        let stall_timeout = table.period("stall_timeout", Duration::from_secs(20));
+        let (address, location) = load_admin_address(table)?;
+        let binding = claim(address, true, taken, table.loader(), &location)?;
+        if !is_tls && !address.ip().to_canonical().is_loopback() {
+            table.loader().warn(|| {
+                let message = "admins' passwords and tokens would cross the network in clear text";
+                Diagnostic::warning(&location, message)
+                    .lint("clear-text")
+                    .help(r#"set transport = "tls", or listen on 127.0.0.1"#)
+            });
+        }
+        Some(Self {
+            binding,
+            https,
+            max_connections,
+            max_connections_per_address,
+            stall_timeout,
+            place: location.place(),
+        })
+    }
+
+    pub(crate) fn scheme(&self) -> &'static str {
+        if self.https.is_some() {
+            "https"
+        } else {
+            "http"
+        }
+    }
+
+    pub(crate) fn tls_settings(&self) -> Option<&TlsSettings> {
+        self.https.as_ref().map(|https| &https.settings)
+    }
+}
+
+impl Https {
+    fn load(listener: &Table) -> Option<Self> {
+        let table = listener.table("tls");
+        let settings = TlsSettings::load(&table);
+        table.finish();
+        let settings = settings?;
+        let refuse = |message: &str| table.loader().error(&table.location(), message);
+        if !settings.has_certificate() {
+            refuse("HTTPS needs a `certificate` and its `key`");
+            return None;
+        }
+        match context_of(&settings) {
+            Ok(context) => Some(Self { settings, context }),
+            Err(error) => {
+                refuse(&format!("OpenSSL refuses these settings: {error}"));
+                None
+            }
+        }
+    }
+}
+
+fn wants_tls(table: &Table) -> bool {
+    table.choice("transport", &[("tcp", false), ("tls", true)])
+}
+
+/// Also gives the place to blame for it.
+fn load_admin_address(table: &Table) -> Option<(SocketAddr, Location)> {
+    Some(match table.get("address") {
+        Some(setting) => (read_address(setting)?, setting.location()),
+        None => (
+            (Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT).into(),
+            table.location(),
+        ),
+    })
+}
+
+fn context_of(settings: &TlsSettings) -> Result<SslContext, ErrorStack> {
+    let mut builder = settings.server_builder()?;
+    if settings.has_ca() {
+        builder.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
+    }
+    // OpenSSL wants one wherever it verifies peers and a session is resumed.
+    builder.set_session_id_context(b"admin")?;
+    Ok(builder.build())
 }

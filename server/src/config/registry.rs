@@ -10,7 +10,5 @@ pub fn module_types() -> Vec<ModuleType> {
     types.push(radgate_module_rules::TYPE);
     types.push(radgate_module_sql::SQL);
     types.extend_from_slice(radgate_module_state::MODULE_TYPES);
-    #[cfg(test)]
-    types.push(crate::engine::faulty::TYPE);
     types
 }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use radgate_pipeline::queue::QueueLimits;
 use radgate_source::Table;
+use tracing::Level;
 
-use super::Switch;
-use crate::telemetry::logging::LogFormat;
+use crate::net::switch::Switch;
+use crate::telemetry::log::{LogFormat, LogSettings};
 
 /// One queue may hold this share of `max_requests`, so that a few dead backends leave room for the rest.
 const QUEUES_TO_FILL_THE_SERVER: usize = 8;
@@ -18,7 +19,7 @@ pub(crate) struct Settings {
     pub(crate) state_dir: PathBuf,
     pub(crate) reject_delay: Duration,
     pub(crate) log_auth: bool,
-    pub(crate) log_format: LogFormat,
+    pub(crate) log: LogSettings,
     pub(crate) max_proxy_hops: usize,
     pub(crate) max_request_time: Duration,
     pub(crate) max_requests: usize,
@@ -35,6 +36,12 @@ impl Settings {
             given => given,
         };
         let log_formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+        let log_levels = [
+            ("info", Level::INFO),
+            ("error", Level::ERROR),
+            ("warn", Level::WARN),
+            ("debug", Level::DEBUG),
+        ];
         let max_requests = table.integer("max_requests", 1..=10_000_000, 65_536) as usize;
         let queue_limits = QueueLimits {
             max_time: table.period("max_queue_time", QueueLimits::default().max_time),
@@ -45,7 +52,10 @@ impl Settings {
             state_dir: table.path("state_dir", "state").0,
             reject_delay: table.duration("reject_delay", Duration::from_secs(1)),
             log_auth: table.boolean("log_auth", true),
-            log_format: table.choice("log_format", &log_formats),
+            log: LogSettings {
+                format: table.choice("log_format", &log_formats),
+                level: table.choice("log_level", &log_levels),
+            },
             max_proxy_hops: table.integer("max_proxy_hops", 0..=255, 16) as usize,
             max_request_time: table.period("max_request_time", Duration::from_secs(30)),
             max_requests,

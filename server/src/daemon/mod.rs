@@ -1,6 +1,7 @@
 //! Start, reload and stop.
 
+mod listeners;
+mod service;
 mod supervisor;
-pub(crate) mod systemd;
 
-pub(crate) use self::supervisor::Supervisor;
+pub(crate) use self::service::serve;

@@ -6,27 +6,30 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use jiff::Timestamp;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use radgate_pipeline::{ClientsChanged, Host, Services};
 use radgate_source::Diagnostic;
 use tokio::runtime::{self, Runtime};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
+use tracing::Level;
 
-use crate::admin::{AdminHost, Gate, ReloadRequest};
+use super::listeners::{Bound, Listeners};
+use crate::admin::{AdminHost, AdminListener, LoginRecorder, ReloadRequest};
 use crate::config::{Config, Loaded};
-use crate::engine::sockets::Sockets;
-use crate::engine::{Phase, Server, discard_totals};
-use crate::telemetry::logging;
+use crate::engine::{Clock, Observer, Phase, RunningConfig, Server};
+use crate::telemetry::COUNTERS;
+use crate::telemetry::log::{self, LogSettings};
 
-pub(crate) struct Supervisor {
+pub(super) struct Supervisor {
     server: Arc<Server>,
     services: Services,
+    /// Whether `-X` was given.
+    traces_everything: bool,
     /// As the files have it. The server's own also has the stored clients.
-    loaded: Arc<Config>,
-    pub(crate) sockets: Sockets,
+    loaded: Arc<RunningConfig>,
+    listeners: Listeners,
     /// From the first configuration that needs it.
     admin: Option<AdminHost>,
     reloads: mpsc::Sender<ReloadRequest>,
@@ -34,8 +37,14 @@ pub(crate) struct Supervisor {
     runtime: Runtime,
 }
 
+/// The sockets that a configuration adds, before it is live.
+struct NewSockets {
+    listeners: Vec<Bound>,
+    admin: Vec<AdminListener>,
+}
+
 impl Supervisor {
-    pub(crate) fn start(
+    pub(super) fn start(
         config: Config,
         services: Services,
         traces_everything: bool,
@@ -45,63 +54,56 @@ impl Supervisor {
             .thread_name("waiting")
             .enable_all()
             .build()?;
-        let config = Arc::new(config);
-        let started_at = Timestamp::now();
-        let server = Arc::new(Server {
-            config: ArcSwap::new(config.clone()),
-            runtime: runtime.handle().clone(),
-            occupancy: Default::default(),
-            started_at,
-            loaded_at: started_at.as_second().into(),
-            traces_everything,
-            phase: watch::Sender::new(Phase::Serving),
-        });
+        let loaded = put_in_service(config, None, &services, traces_everything);
+        let server = Server::new(
+            loaded.clone(),
+            runtime.handle().clone(),
+            Clock::SYSTEM,
+            &COUNTERS,
+        );
         let (reloads, reload_requests) = mpsc::channel(1);
         let mut supervisor = Self {
-            sockets: Sockets::new(server.clone()),
+            listeners: Listeners::new(server.clone()),
             server,
             services,
-            loaded: config.clone(),
-
+            traces_everything,
+            loaded: loaded.clone(),
             admin: None,
             reloads,
             reload_requests,
             runtime,
         };
-        let added = supervisor.sockets.bind_new(&config)?;
-        let gates = supervisor.bind_new_gates(&config)?;
+        let sockets = supervisor.bind_new(&loaded.config)?;
         raise_file_limit();
-        supervisor.start_modules(&config);
-        for mut feed in config.client_feeds() {
+        supervisor.start_modules();
+        for mut feed in loaded.client_feeds() {
             // The first attempt has a deadline, and a failure ends it too.
             let _ = supervisor.runtime.block_on(feed.wait_for(Option::is_some));
         }
         let changed = supervisor.services.get::<ClientsChanged>();
         let _seen = changed.0.notified().now_or_never();
         supervisor.publish();
-        supervisor.sockets.follow(&config, added);
-        supervisor.open_gates(&config, gates);
-        supervisor.sockets.staff(&config)?;
+        supervisor.open(sockets)?;
         Ok(supervisor)
     }
 
     /// Waits until the admin API asks for a reload.
-    pub(crate) async fn reload_request(&mut self) -> Option<ReloadRequest> {
+    pub(super) async fn reload_request(&mut self) -> Option<ReloadRequest> {
         self.reload_requests.recv().await
     }
 
-    pub(crate) fn reload(&mut self, directory: &Path, request: Option<ReloadRequest>) {
+    pub(super) fn reload(&mut self, directory: &Path, request: Option<ReloadRequest>) {
         let Loaded {
             config,
             mut diagnostics,
         } = Config::load(directory, &self.services);
-        logging::diagnostics(&diagnostics);
+        log::diagnostics(&diagnostics);
         let has_errors = config.is_none();
         let swapped = config
             .context("the configuration has errors")
             .and_then(|config| self.swap_in(config));
         let applied = swapped.is_ok();
-        let outcome = swapped.and_then(|config| self.sockets.staff(&config));
+        let outcome = swapped.and_then(|sockets| self.open(sockets));
         if let (Err(error), false) = (&outcome, has_errors) {
             diagnostics.push(Diagnostic::without_place(format!("{error:#}")));
         }
@@ -110,9 +112,11 @@ impl Supervisor {
             .as_ref()
             .map(|admin| admin.note_reload(applied, &diagnostics));
         match outcome {
-            Ok(()) => log::info!("Reloaded the configuration"),
-            Err(error) if applied => log::error!("Reloaded the configuration, but {error:#}"),
-            Err(error) => log::error!("Reload failed, so the old configuration stays: {error:#}"),
+            Ok(()) => tracing::info!("Reloaded the configuration"),
+            Err(error) if applied => tracing::error!("Reloaded the configuration, but {error:#}"),
+            Err(error) => {
+                tracing::error!("Reload failed, so the old configuration stays: {error:#}");
+            }
         }
         if let Some((request, report)) = request.zip(report) {
             // Whoever asked may have left.
@@ -121,50 +125,50 @@ impl Supervisor {
     }
 
     /// Whatever can fail comes before the swap, so a broken configuration changes nothing.
-    fn swap_in(&mut self, mut config: Config) -> Result<Arc<Config>> {
-        let added = self.sockets.bind_new(&config)?;
-        let gates = self.bind_new_gates(&config)?;
-        config.inherit(&self.server.config.load());
-        logging::set_format(config.settings.log_format);
-        let config = Arc::new(config);
-        self.start_modules(&config);
-        self.loaded = config.clone();
+    fn swap_in(&mut self, config: Config) -> Result<NewSockets> {
+        let sockets = self.bind_new(&config)?;
+        log::configure(log_settings(&config, self.traces_everything));
+        let previous = self.server.running.load_full();
+        self.loaded = put_in_service(
+            config,
+            Some(&previous),
+            &self.services,
+            self.traces_everything,
+        );
+        self.start_modules();
         self.publish();
-        self.sockets.follow(&config, added);
-        self.server.phase.send_replace(Phase::Serving);
-        self.server
-            .loaded_at
-            .store(Timestamp::now().as_second(), Ordering::Relaxed);
-        self.open_gates(&config, gates);
-        Ok(config)
+        let now = Timestamp::now().as_second();
+        self.server.loaded_at.store(now, Ordering::Relaxed);
+        Ok(sockets)
     }
 
-    /// Takes in a change among the stored clients. No file is read.
-    pub(crate) fn refresh_clients(&self) {
-        self.publish();
+    /// Gives the listeners the loaded configuration, with the stored clients as they are now. No file
+    /// is read.
+    pub(super) fn publish(&self) {
+        let running = &self.server.running;
+        running.store(self.loaded.with_stored_clients(&running.load()));
         self.server.phase.send_replace(Phase::Serving);
-    }
-
-    fn publish(&self) {
-        let live = &self.server.config;
-        live.store(self.loaded.with_stored_clients(&live.load()));
     }
 
     /// Takes no new requests, and waits for the open ones.
-    pub(crate) fn stop(mut self) {
-        log::info!("Stopping");
+    pub(super) fn stop(mut self) {
+        tracing::info!("Stopping");
         drop(self.reload_requests);
-        self.sockets.close_doors();
+        self.listeners.stop();
         self.server.phase.send_replace(Phase::Stopping);
-        self.sockets.dismiss_workers();
-        let settings = &self.server.config.load().settings;
+        self.listeners.join();
+        let settings = &self.loaded.config.settings;
         let deadline = Instant::now() + settings.max_request_time + settings.reject_delay;
-        let is_busy = || self.server.occupancy.total() > 0 || !self.server.phase.is_closed();
+        let is_busy = || COUNTERS.pending.total() > 0 || !self.server.phase.is_closed();
         while is_busy() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
-        for total in discard_totals().filter(|total| total.count > 0) {
-            log::info!(reason = total.reason, total = total.count; "Discarded since the start");
+        for total in COUNTERS.discards.totals().filter(|total| total.count > 0) {
+            tracing::info!(
+                reason = total.reason,
+                total = total.count,
+                "Discarded since the start"
+            );
         }
         if let Some(admin) = self.admin {
             admin.stop();
@@ -172,13 +176,14 @@ impl Supervisor {
         self.runtime.shutdown_background();
     }
 
-    /// Readies all that the requests of `config` will use.
-    fn start_modules(&mut self, config: &Arc<Config>) {
+    /// Readies all that the requests of the loaded configuration will use.
+    fn start_modules(&mut self) {
+        let config = &self.loaded.config;
         if let Some(admin) = &mut self.admin {
             admin.configure(config, &self.services);
         }
         let _runtime = self.runtime.enter();
-        let host: Arc<dyn Host> = config.clone();
+        let host: Arc<dyn Host> = self.loaded.clone();
         for instance in config.pipeline.instances() {
             if let Some(module) = instance.capabilities().start {
                 module.start(&host);
@@ -189,29 +194,55 @@ impl Supervisor {
         }
     }
 
-    fn bind_new_gates(&mut self, config: &Config) -> Result<Vec<Gate>> {
+    fn bind_new(&mut self, config: &Config) -> Result<NewSockets> {
+        let listeners = self.listeners.bind_new(config)?;
         if self.admin.is_none() && AdminHost::is_needed(config, &self.services) {
             let (server, reloads) = (self.server.clone(), self.reloads.clone());
             self.admin = Some(AdminHost::new(server, &self.services, reloads)?);
         }
-        self.admin
-            .as_ref()
-            .map_or(Ok(Vec::new()), |admin| admin.bind_new(config))
+        let admin = match &self.admin {
+            Some(admin) => admin.bind_new(config)?,
+            None => Vec::new(),
+        };
+        Ok(NewSockets { listeners, admin })
     }
 
-    fn open_gates(&mut self, config: &Config, added: Vec<Gate>) {
-        let Some(admin) = &mut self.admin else {
-            return;
-        };
-        admin.set_udp_ports(self.sockets.udp_ports(config));
-        admin.follow(config, added);
+    fn open(&mut self, sockets: NewSockets) -> Result<()> {
+        let config = &self.loaded.config;
+        let started = self.listeners.follow(config, sockets.listeners);
+        if let Some(admin) = &mut self.admin {
+            admin.set_udp_ports(self.listeners.udp_ports());
+            admin.follow(config, sockets.admin);
+        }
+        started
     }
+}
+
+/// `-X` overrules `log_level`.
+pub(super) fn log_settings(config: &Config, traces_everything: bool) -> LogSettings {
+    let mut settings = config.settings.log;
+    if traces_everything {
+        settings.level = settings.level.max(Level::INFO);
+    }
+    settings
+}
+
+fn put_in_service(
+    config: Config,
+    previous: Option<&RunningConfig>,
+    services: &Services,
+    traces_everything: bool,
+) -> Arc<RunningConfig> {
+    let has_admin = !config.admin_listeners.is_empty();
+    let observer = has_admin.then(|| services.get::<LoginRecorder>() as Arc<dyn Observer>);
+    let logs_traces = traces_everything || config.settings.log.level == Level::DEBUG;
+    RunningConfig::new(config, previous, observer, logs_traces)
 }
 
 /// Each connection is an open file, and the usual soft limit is 1024.
 fn raise_file_limit() {
     let limit = Resource::RLIMIT_NOFILE;
     if let Err(error) = getrlimit(limit).and_then(|(_, hard)| setrlimit(limit, hard, hard)) {
-        log::warn!("cannot raise the limit on open files: {error}");
+        tracing::warn!("cannot raise the limit on open files: {error}");
     }
 }

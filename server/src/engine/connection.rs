@@ -1,6 +1,5 @@
-//! One client's TCP or TLS connection, from the end of the handshake.
+//! One RADIUS client's connection, from the end of the handshake.
 
-use std::fmt::Display;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -11,85 +10,55 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::bytes::BytesMut;
 
-use super::caller::Caller;
-use super::dispatcher::{Candidate, Dispatcher, Now};
-use super::duplicates::Duplicates;
-use super::inlet::ReplySink;
-use super::outbox::Reply;
-use super::{Discard, Phase, Server, discard};
-use crate::config::{Client, ClientId, Config, Listen};
-use crate::net::client::verify_reply;
-use crate::net::stream::{Closed, Link, Questions, Transport};
-use crate::net::udp::{self, BATCH_SIZE, Datagram, Ends};
-use crate::proxy::Presence;
-
-/// The part of a connection that its waiting requests hold on to.
-struct Outlet {
-    server: Arc<Server>,
-    transport: Transport,
-    duplicates: Duplicates,
-    /// Bounded by the identifiers: of the requests that share one, only the last is answered.
-    replies: mpsc::UnboundedSender<Vec<u8>>,
-}
+use super::coa::Registration;
+use super::dispatcher::{Dispatcher, Unverified};
+use super::life_cycle::Now;
+use super::peer::{AfterReload, Peer};
+use super::server::Phase;
+use crate::net::datagram::{AddressPair, BATCH_SIZE, Datagram, Reply};
+use crate::net::open_requests::OpenRequests;
+use crate::net::outgoing::verify_reply;
+use crate::net::protocol_error::{is_request, refuse_request};
+use crate::net::stream::{CloseReason, PacketStream, Stream};
+use crate::net::transport::ReplySink;
+use crate::telemetry::Discard;
 
 struct Connection {
-    server: Arc<Server>,
-    config: Arc<Config>,
-    listen: Listen,
-    caller: Caller,
-    ends: Ends,
-    client: ClientId,
-    link: Link,
-    /// Gone once no more requests are taken. When the last open one has let go of the outlet too,
-    /// the channel of replies ends.
-    dispatcher: Option<Dispatcher<Outlet>>,
+    peer: Peer,
+    stream: PacketStream,
+    /// Gone once no more requests are taken. When the last open one has let go of the sink too, the
+    /// channel of replies ends.
+    dispatcher: Option<Dispatcher>,
     /// Why no more requests are taken.
-    farewell: &'static str,
+    stop_reason: &'static str,
     /// For CoA and Disconnect requests of ours.
-    presence: Option<Presence>,
+    registration: Option<Registration>,
 }
 
-pub(super) async fn serve(
-    server: Arc<Server>,
-    mut phase: watch::Receiver<Phase>,
-    config: Arc<Config>,
-    listen: Listen,
-    caller: Caller,
-    link: Link,
-) {
-    let (peer, transport) = (caller.peer, listen.transport);
-    let client = match config.clients.identify(peer.ip(), caller.proof.as_ref()) {
-        Ok(client) => client,
-        Err(cause) => return discard(Discard::UnknownClient, peer, "", &cause),
-    };
+/// Bounded by the identifiers: of the requests that share one, only the last is answered.
+struct ConnectionSink(mpsc::UnboundedSender<Vec<u8>>);
+
+pub(super) async fn serve(peer: Peer, stream: Box<dyn Stream>, mut phase: watch::Receiver<Phase>) {
     let (sender, replies) = mpsc::unbounded_channel();
-    let outlet = Arc::new(Outlet {
-        server: server.clone(),
-        transport,
-        duplicates: Duplicates::default(),
-        replies: sender,
-    });
-    let local = link.local_address().ok().map(udp::unmapped);
+    let (server, running) = (peer.server.clone(), peer.running.clone());
+    let sink = Arc::new(ConnectionSink(sender));
     let mut connection = Connection {
-        dispatcher: Some(Dispatcher::new(outlet, listen.clone(), config.clone())),
-        server,
-        config,
-        listen,
-        caller,
-        ends: Ends {
-            peer,
-            local: local.map(|local| local.ip()),
-        },
-        client,
-        link: link.pushing_back(),
-        farewell: "",
-        presence: None,
+        dispatcher: Some(Dispatcher::new(
+            server,
+            running,
+            &peer.listen,
+            sink,
+            Arc::default(),
+        )),
+        stream: PacketStream::new(stream, peer.listen.limits.stall_timeout).with_backpressure(),
+        peer,
+        stop_reason: "",
+        registration: None,
     };
-    connection.announce();
-    let (client, transport) = (&*connection.client().name, transport.name());
-    log::info!(client, from:% = peer, transport; "Connection opened");
-    // The handshake may have waited through a reload.
-    phase.mark_changed();
+    connection.update_registration();
+    let peer = &connection.peer;
+    let (client, transport) = (&*peer.client().name, peer.listen.transport.name());
+    tracing::info!(client, from = %peer.source, transport, "Connection opened");
     let outcome = connection.run(&mut phase, replies).await;
     connection.finish(outcome).await;
 }
@@ -100,121 +69,118 @@ impl Connection {
         &mut self,
         phase: &mut watch::Receiver<Phase>,
         mut replies: mpsc::UnboundedReceiver<Vec<u8>>,
-    ) -> Result<(), Closed> {
+    ) -> Result<(), CloseReason> {
         let mut last_heard = Instant::now();
         let mut idle_timer = pin!(sleep_until(last_heard));
         loop {
-            let idle_timeout = self.listen.limits.idle_timeout;
+            let idle_timeout = self.peer.listen.limits.idle_timeout;
             let may_idle_out = self.dispatcher.is_some() && !idle_timeout.is_zero();
             tokio::select! {
                 biased;
                 Ok(()) = phase.changed() => {
                     let now = *phase.borrow_and_update();
                     match now {
-                        Phase::Stopping => self.wind_down("the server is stopping"),
+                        Phase::Stopping => self.stop_taking_requests("the server is stopping"),
                         Phase::Serving => self.follow_reload().await?,
                     }
                     idle_timer.as_mut().reset(last_heard);
                 }
                 batch = replies.recv() => match batch {
-                    Some(batch) => self.link.queue(&batch),
+                    Some(batch) => self.stream.queue(&batch),
                     None => return Ok(()),
                 },
-                requests = unsent(self.presence.as_ref()) => self.link.queue(&requests),
-                received = self.link.receive() => match received {
+                requests = unsent(self.registration.as_ref()) => self.stream.queue(&requests),
+                received = self.stream.receive() => match received {
                     Ok(first) => {
                         last_heard = Instant::now();
                         self.serve_batch(first)?;
                         // A peer that never pauses must not keep the thread.
                         tokio::task::yield_now().await;
                     }
-                    Err(Closed::Ended) => {
-                        self.presence = None;
-                        self.wind_down("the peer closed it");
+                    Err(CloseReason::Ended) => {
+                        self.registration = None;
+                        self.stop_taking_requests("the peer closed it");
                     }
                     Err(closed) => return Err(closed),
                 },
                 () = &mut idle_timer, if may_idle_out => {
                     idle_timer.as_mut().reset(last_heard + idle_timeout);
                     if last_heard.elapsed() >= idle_timeout {
-                        self.wind_down("idle_timeout has passed");
+                        self.stop_taking_requests("idle_timeout has passed");
                     }
                 }
             }
         }
     }
 
-    fn wind_down(&mut self, farewell: &'static str) {
+    fn stop_taking_requests(&mut self, stop_reason: &'static str) {
         if self.dispatcher.take().is_some() {
-            self.farewell = farewell;
+            self.stop_reason = stop_reason;
         }
     }
 
-    async fn finish(mut self, outcome: Result<(), Closed>) {
-        self.presence = None;
+    async fn finish(mut self, outcome: Result<(), CloseReason>) {
+        self.registration = None;
         let reason = match &outcome {
-            Ok(()) => self.farewell.to_owned(),
+            Ok(()) => self.stop_reason.to_owned(),
             Err(closed) => closed.to_string(),
         };
         match outcome {
-            Err(Closed::Malformed(error)) => self.discard(Discard::Malformed, &error),
-            Err(Closed::StalledReading | Closed::StalledSending) => {
-                self.discard(Discard::Stalled, &reason);
+            Err(CloseReason::Malformed(error)) => self.peer.discard(Discard::Malformed, &error),
+            Err(CloseReason::StalledReading | CloseReason::StalledSending) => {
+                self.peer.discard(Discard::Stalled, &reason);
             }
             _ => {}
         }
-        let (client, from) = (&*self.client().name, self.caller.peer);
-        log::info!(client, from:%, reason:%; "Connection closed");
+        let (client, from) = (&*self.peer.client().name, self.peer.source);
+        tracing::info!(client, %from, %reason, "Connection closed");
         if outcome.is_ok() {
-            self.link.close().await;
+            self.stream.close().await;
         }
     }
 
     /// A peer that the new configuration would not let in is cut off, open requests and all.
-    async fn follow_reload(&mut self) -> Result<(), Closed> {
-        let config = self.server.config.load_full();
-        if Arc::ptr_eq(&config, &self.config) {
-            return Ok(());
+    async fn follow_reload(&mut self) -> Result<(), CloseReason> {
+        match self.peer.after_reload().await? {
+            AfterReload::Unchanged => return Ok(()),
+            AfterReload::ListenerGone => {
+                self.stop_taking_requests("its listener is gone");
+                return Ok(());
+            }
+            AfterReload::Identified(peer) => self.peer = *peer,
         }
-        let Some(listen) = config.successor_of(&self.listen) else {
-            self.wind_down("its listener is gone");
-            return Ok(());
-        };
-        let identified = self.caller.identify_again(&self.listen, listen, &config);
-        self.client = identified.await.map_err(Closed::Other)?;
-        self.link.set_patience(listen.limits.stall_timeout);
-        self.listen = listen.clone();
+        self.stream
+            .set_timeout(self.peer.listen.limits.stall_timeout);
         if let Some(dispatcher) = &mut self.dispatcher {
-            dispatcher.reconfigure(listen.clone(), config.clone());
+            dispatcher.reconfigure(self.peer.running.clone(), &self.peer.listen);
         }
-        self.config = config;
-        self.announce();
+        self.update_registration();
         Ok(())
     }
 
     /// Lets CoA and Disconnect requests find this connection, if its client wants them here.
-    fn announce(&mut self) {
-        let client = self.config.clients.get(self.client);
-        let secret = client.secret_over(self.listen.transport);
+    fn update_registration(&mut self) {
+        let (client, secret) = (self.peer.client(), self.peer.secret());
         let is_current = self
-            .presence
+            .registration
             .as_ref()
-            .is_some_and(|old| old.client == client.name && old.questions.secret() == secret);
+            .is_some_and(|old| old.client == client.name && old.requests.secret() == secret);
         if !client.coa_over_connection {
-            self.presence = None;
+            self.registration = None;
         } else if !is_current {
-            let questions = Questions::new(secret.clone());
-            let connected = &self.config.connected;
-            self.presence = Some(connected.enter(&client.name, self.caller.peer, questions));
+            let requests = OpenRequests::new(secret.clone());
+            let connections = &self.peer.running.connections;
+            self.registration =
+                Some(connections.register(&client.name, self.peer.source, requests));
         }
     }
 
-    fn serve_batch(&mut self, first: BytesMut) -> Result<(), Closed> {
-        let (_batch, now) = (Batch::open(), Now::read());
+    fn serve_batch(&mut self, first: BytesMut) -> Result<(), CloseReason> {
+        let (_batch, now) = (Batch::open(), Now::read(self.peer.server.clock));
         let mut outcome = self.handle(&first, now);
         for _ in 1..BATCH_SIZE {
             // A wrong Length is still there for the next `receive`.
-            match outcome.is_ok().then(|| self.link.take_packet()) {
+            match outcome.is_ok().then(|| self.stream.take_packet()) {
                 Some(Ok(Some(packet))) => outcome = self.handle(&packet, now),
                 _ => break,
             }
@@ -226,9 +192,9 @@ impl Connection {
     }
 
     /// RFC 6613 section 2.6.4 says which faults close the connection.
-    fn handle(&mut self, bytes: &[u8], now: Now) -> Result<(), Closed> {
+    fn handle(&mut self, bytes: &[u8], now: Now) -> Result<(), CloseReason> {
         let packet = Packet::parse(bytes)?;
-        let (code, service) = (packet.code(), self.listen.service);
+        let (code, service) = (packet.code(), self.peer.listen.service);
         let answers_change = [PacketCode::COA_REQUEST, PacketCode::DISCONNECT_REQUEST]
             .into_iter()
             .any(|request| code.answers(request));
@@ -238,13 +204,13 @@ impl Connection {
             self.take_request(packet, now)
         } else {
             let detail = format_args!("{code} on a listener of type {}", service.name());
-            self.discard(Discard::WrongPort, &detail);
+            self.peer.discard(Discard::WrongPort, &detail);
             self.refuse(&packet)
         };
         if let Err(reason) = outcome {
-            self.discard(reason, &code);
+            self.peer.discard(reason, &code);
             if reason.closes_connection() {
-                return Err(Closed::Unverified);
+                return Err(CloseReason::Unverified);
             }
         }
         Ok(())
@@ -253,17 +219,20 @@ impl Connection {
     fn take_request(&mut self, packet: Packet, now: Now) -> Result<(), Discard> {
         let digests = Unchecked {
             packet,
-            secret: self.client().secret_over(self.listen.transport),
+            secret: self.peer.secret(),
             vector: packet.request_vector(),
         }
         .check();
-        let candidate = Candidate {
+        let unverified = Unverified {
             packet,
-            ends: self.ends,
-            client: self.client,
+            addresses: AddressPair {
+                peer: self.peer.source,
+                local: Some(self.peer.destination.ip()),
+            },
+            client: self.peer.client,
         };
         match &mut self.dispatcher {
-            Some(dispatcher) => dispatcher.handle(&candidate, digests, now),
+            Some(dispatcher) => dispatcher.handle(&unverified, digests, now),
             // The client may send it again when it finds the connection closed.
             None => Ok(()),
         }
@@ -271,54 +240,32 @@ impl Connection {
 
     /// Tells the client to ask elsewhere, where silence would make it take us for dead.
     fn refuse(&mut self, packet: &Packet) -> Result<(), Discard> {
-        if !crate::net::stream::is_request(packet.code()) {
+        if !is_request(packet.code()) {
             return Ok(());
         }
-        let client = self.config.clients.get(self.client);
-        let secret = client.secret_over(self.listen.transport);
-        crate::net::stream::refuse_request(packet, secret, &mut self.link)
+        refuse_request(packet, self.peer.secret(), &mut self.stream)
     }
 
     fn take_reply(&self, reply: &Packet) -> Result<(), Discard> {
-        let presence = self.presence.as_ref().ok_or(Discard::UnexpectedReply)?;
-        let questions = &presence.questions;
-        questions.deliver(reply, |request, digests| {
-            verify_reply(reply, request, digests, questions.secret()).map(drop)
+        let registration = self.registration.as_ref().ok_or(Discard::UnexpectedReply)?;
+        let requests = &registration.requests;
+        requests.deliver(reply, |request, digests| {
+            verify_reply(reply, request, digests, requests.secret()).map(drop)
         })
-    }
-
-    fn client(&self) -> &Client {
-        self.config.clients.get(self.client)
-    }
-
-    fn discard(&self, reason: Discard, detail: &dyn Display) {
-        discard(reason, self.caller.peer, &self.client().name, detail);
     }
 }
 
-async fn unsent(presence: Option<&Presence>) -> Vec<u8> {
-    match presence {
-        Some(presence) => presence.questions.unsent().await,
+async fn unsent(registration: Option<&Registration>) -> Vec<u8> {
+    match registration {
+        Some(registration) => registration.requests.unsent().await,
         None => std::future::pending().await,
     }
 }
 
-impl ReplySink for Outlet {
-    fn server(&self) -> &Server {
-        &self.server
-    }
-
-    fn transport(&self) -> Transport {
-        self.transport
-    }
-
-    fn duplicates(&self) -> &Duplicates {
-        &self.duplicates
-    }
-
-    fn send(&self, replies: &[Reply], mut failed: impl FnMut(&Reply, io::Error)) {
+impl ReplySink for ConnectionSink {
+    fn send(&self, replies: &[Reply], failed: &mut dyn FnMut(&Reply, io::Error)) {
         let packets: Vec<_> = replies.iter().map(Reply::bytes).collect();
-        if self.replies.send(packets.concat()).is_err() {
+        if self.0.send(packets.concat()).is_err() {
             for reply in replies {
                 failed(reply, io::Error::other("the connection has closed"));
             }

@@ -1,289 +1,531 @@
-//! Runs each request of a batch as far as it goes without waiting, whatever transport brought it.
+//! Verifies each RADIUS packet of a batch, and runs its request as far as it goes without waiting,
+//! whatever transport brought it.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
 
-use jiff::Timestamp;
-use radgate_radius::{Digests, Packet, PacketCode};
+use radgate_pipeline::Request;
+use radgate_pipeline::batch::Batch;
+use radgate_pipeline::flow::{Reason, Verdict};
+use radgate_radius::codec::{self, Encoding};
+use radgate_radius::{DigestBatch, Digests, Packet, PacketCode, Pair, Signature, Unchecked, known};
+use smallvec::SmallVec;
 
-use super::admission::{Admitted, admit};
-use super::duplicates::{Exchange, Seen};
-use super::inlet::ReplySink;
-use super::job::{Arrival, Delivery, Job};
 use super::lazy_task::spawn_when_woken;
-use super::occupancy::Class;
-use super::outbox::Outbox;
-use super::spares::{JobPool, Spare};
-use super::waiting::{Group, Running};
-use super::{Discard, discard};
-use crate::config::{ClientId, Config, Listen};
-use crate::net::stream::Transport;
-use crate::net::udp::{self, BATCH_SIZE, Ends};
-use crate::telemetry::counts::{self, DropCounter, Kind, LatencyBatch};
+use super::life_cycle::{Arrival, FinishedJob, Job, JobFuture, JobPool, Now};
+use super::replies::{Duplicates, Exchange, Recipient, ReplyBatch, Responder, Seen};
+use super::server::{Defences, RunningConfig, Server};
+use super::statistics;
+use super::waiting::WaitingBatch;
+use crate::config::{Client, ClientId, Listen, Service};
+use crate::net::datagram::{AddressPair, BATCH_SIZE, Receiver, unmapped};
+use crate::net::protocol_error::{UNSUPPORTED_EXTENSION, nak_for};
+use crate::net::transport::{BatchHandler, ReplySink};
+use crate::telemetry::Discard;
+use crate::telemetry::counters::{Class, DropCounter, Kind, LatencyBatch};
 
-pub(super) struct Dispatcher<I> {
-    inlet: Arc<I>,
-    pub(super) listen: Listen,
-    pub(super) config: Arc<Config>,
-    at_hand: Vec<Spare>,
-    spares: Arc<JobPool>,
-    outbox: Outbox,
+#[cfg(test)]
+mod tests;
+
+/// Serves one connection, or one thread of a datagram socket.
+pub(super) struct Dispatcher {
+    responder: Arc<Responder>,
+    listen: Listen,
+    /// The types of packet that the listener takes.
+    codes: &'static [PacketCode],
+    idle_jobs: Vec<FinishedJob>,
+    pool: Arc<JobPool>,
+    digests: DigestBatch,
+    replies: ReplyBatch,
     /// The requests of this batch that were decided at once.
     decided: LatencyBatch,
     /// The requests of this batch that have to wait.
-    waiting: Option<Group<I>>,
+    waiting: Option<WaitingBatch>,
 }
 
 /// A well-formed packet from a known client, not yet authenticated.
-pub(super) struct Candidate<'a> {
+pub(super) struct Unverified<'a> {
     pub(super) packet: Packet<'a>,
-    pub(super) ends: Ends,
+    pub(super) addresses: AddressPair,
     pub(super) client: ClientId,
 }
 
-/// One reading of each clock serves a whole batch.
-#[derive(Clone, Copy)]
-pub(super) struct Now {
-    pub(super) instant: Instant,
-    time: Timestamp,
+/// A request that met its client's rules. Only [`Dispatcher::verify`] makes one.
+struct Verified<'a> {
+    packet: Packet<'a>,
+    recipient: Recipient,
 }
 
-impl Now {
-    pub(super) fn read() -> Self {
-        Self {
-            instant: Instant::now(),
-            time: Timestamp::now(),
-        }
+impl BatchHandler for Dispatcher {
+    fn handle_batch(&mut self, received: &Receiver) {
+        self.handle_datagrams(received.datagrams());
+    }
+
+    fn idle(&mut self) {
+        self.follow_reload();
+        let Responder {
+            server, duplicates, ..
+        } = &*self.responder;
+        duplicates.expire((server.clock.instant)());
     }
 }
 
-impl<I: ReplySink> Dispatcher<I> {
-    pub(super) fn new(inlet: Arc<I>, listen: Listen, config: Arc<Config>) -> Self {
+impl Dispatcher {
+    pub(super) fn new(
+        server: Arc<Server>,
+        running: Arc<RunningConfig>,
+        listen: &Listen,
+        sink: Arc<dyn ReplySink>,
+        duplicates: Arc<Duplicates>,
+    ) -> Self {
+        // There may be thousands of connections, so each keeps little.
+        let pool_size = if listen.binding.is_stream {
+            4
+        } else {
+            4 * BATCH_SIZE
+        };
         Self {
-            at_hand: Vec::new(),
-            spares: new_spares(inlet.transport()),
-            inlet,
-            listen,
-            config,
-            outbox: Outbox::default(),
+            responder: Arc::new(Responder {
+                server,
+                running,
+                sink,
+                duplicates,
+                fixed_secret: listen.transport.fixed_secret(),
+            }),
+            listen: listen.clone(),
+            codes: listen.service.codes(),
+            idle_jobs: Vec::new(),
+            pool: Arc::new(JobPool::new(pool_size)),
+            digests: DigestBatch::default(),
+            replies: ReplyBatch::default(),
             decided: LatencyBatch::default(),
             waiting: None,
         }
     }
 
-    /// Only between batches.
-    pub(super) fn reconfigure(&mut self, listen: Listen, config: Arc<Config>) {
-        self.listen = listen;
-        self.config = config;
-        // A job belongs to one configuration.
-        self.at_hand.clear();
-        self.spares = new_spares(self.inlet.transport());
+    /// Only between batches. A job belongs to one configuration, so none is kept.
+    pub(super) fn reconfigure(&mut self, running: Arc<RunningConfig>, listen: &Listen) {
+        let Responder {
+            server,
+            sink,
+            duplicates,
+            ..
+        } = &*self.responder;
+        *self = Self::new(
+            server.clone(),
+            running,
+            listen,
+            sink.clone(),
+            duplicates.clone(),
+        );
     }
 
-    /// Sends the replies, and lets the requests that wait go their own way.
-    pub(super) fn finish_batch(&mut self, now: Now) {
-        self.outbox.flush(&*self.inlet, &self.config, now.instant);
-        let decided = std::mem::take(&mut self.decided);
-        if self.config.watch.is_some() {
-            decided.took(now.instant.elapsed());
+    /// A listener that a reload has removed finishes under the configuration that had it.
+    fn follow_reload(&mut self) {
+        let current = self.responder.server.running.load();
+        if !Arc::ptr_eq(&current, &self.responder.running)
+            && let Some(listen) = current.config.listener(self.listen.binding)
+        {
+            self.reconfigure(Arc::clone(&current), listen);
         }
-        if let Some(group) = self.waiting.take() {
-            spawn_when_woken(&self.inlet.server().runtime, group.see_through());
+    }
+
+    fn handle_datagrams<'a>(&mut self, datagrams: impl Iterator<Item = (&'a [u8], AddressPair)>) {
+        self.follow_reload();
+        // Each request has a guard of its own. This one keeps the thread alive whatever happens.
+        if catch_unwind(AssertUnwindSafe(|| self.serve_datagrams(datagrams))).is_err() {
+            // The replies may be half written.
+            self.replies = ReplyBatch::default();
         }
     }
 
-    /// After a panic, they may be half written.
-    pub(super) fn drop_replies(&mut self) {
-        self.outbox = Outbox::default();
+    fn serve_datagrams<'a>(&mut self, datagrams: impl Iterator<Item = (&'a [u8], AddressPair)>) {
+        let now = Now::read(self.responder.server.clock);
+        let mut packets = SmallVec::<[_; BATCH_SIZE]>::new();
+        for (datagram, addresses) in datagrams {
+            if let Some(unverified) = self.screen(datagram, addresses) {
+                packets.push(unverified);
+            }
+        }
+        let mut digests = std::mem::take(&mut self.digests);
+        let checked = digests.check(packets.iter().map(|unverified| Unchecked {
+            packet: unverified.packet,
+            secret: self.responder.secret_of(unverified.client),
+            vector: unverified.packet.request_vector(),
+        }));
+        let _batch = Batch::open();
+        for (unverified, digests) in packets.iter().zip(checked) {
+            if let Err(reason) = self.handle(unverified, *digests, now) {
+                let Unverified {
+                    packet,
+                    addresses,
+                    client,
+                } = *unverified;
+                self.responder
+                    .discard(reason, addresses, Some(client), &packet.code());
+            }
+        }
+        self.digests = digests;
+        self.finish_batch(now);
     }
 
-    /// An error says why the packet was not admitted, and is for the caller to log.
+    /// Drops a datagram that is not worth a digest.
+    #[inline]
+    fn screen<'a>(&self, datagram: &'a [u8], addresses: AddressPair) -> Option<Unverified<'a>> {
+        let (responder, service) = (&*self.responder, self.listen.service);
+        let client = responder
+            .running
+            .config
+            .clients
+            .find(addresses.peer.ip().to_canonical());
+        let refuse = |counter, reason, detail: &dyn Display| {
+            let kind = match service {
+                Service::Acct => Kind::Acct,
+                Service::Coa => Kind::Coa,
+                _ => Kind::Auth,
+            };
+            responder.server.counters.add_dropped(kind, counter);
+            responder.discard(reason, addresses, client, detail);
+            None
+        };
+        let Some(client) = client else {
+            return refuse(DropCounter::UnknownClient, Discard::UnknownClient, &"");
+        };
+        match Packet::parse(datagram) {
+            Ok(packet) if self.codes.contains(&packet.code()) => Some(Unverified {
+                packet,
+                addresses,
+                client,
+            }),
+            Ok(packet) => {
+                let detail =
+                    format_args!("{} on a listener of type {}", packet.code(), service.name());
+                refuse(DropCounter::UnknownType, Discard::WrongPort, &detail)
+            }
+            Err(error) => refuse(DropCounter::Malformed, Discard::Malformed, &error),
+        }
+    }
+
+    /// An error says why the packet failed verification, and is for the caller to log.
     pub(super) fn handle(
         &mut self,
-        candidate: &Candidate,
+        unverified: &Unverified,
         digests: Digests,
         now: Now,
     ) -> Result<(), Discard> {
-        let Candidate {
-            packet,
-            ends,
-            client,
-        } = *candidate;
-        let transport = self.inlet.transport();
-        let admitted = admit(
-            packet,
-            digests,
-            self.config.clients.get(client),
-            transport,
-            now.time,
-        )
-        .inspect_err(|_| counts::mishap(Kind::of(packet.code()), DropCounter::Dropped))?;
-        let exchange = Exchange::new(&packet, ends);
-        let served = catch_unwind(AssertUnwindSafe(|| {
-            self.serve(&admitted, exchange, client, now);
-        }));
-        if served.is_err() {
-            self.inlet.duplicates().finish(&exchange, None, now.instant);
-            self.discard(Discard::Panicked, ends, client, &"");
+        let request = self
+            .verify(unverified, digests, now)
+            .inspect_err(|_| self.count_drop(unverified.packet.code(), DropCounter::Dropped))?;
+        if catch_unwind(AssertUnwindSafe(|| self.serve(&request, now))).is_err() {
+            self.responder
+                .give_up(&request.recipient, Discard::Panicked, &"");
         }
         Ok(())
     }
 
-    fn serve(&mut self, admitted: &Admitted, exchange: Exchange, client: ClientId, now: Now) {
-        let ends = exchange.ends();
-        let seen = self
-            .inlet
-            .duplicates()
-            .begin(&exchange, now.instant, &mut self.outbox.draft);
-        if !matches!(seen, Seen::Never) {
-            counts::mishap(Kind::of(exchange.code()), DropCounter::Duplicate);
+    /// Sends the replies, and leaves the requests that wait to a task.
+    pub(super) fn finish_batch(&mut self, now: Now) {
+        let Responder {
+            server, running, ..
+        } = &*self.responder;
+        self.replies.send(&self.responder, now.instant);
+        let decided = std::mem::take(&mut self.decided);
+        if running.observer.is_some() {
+            let latency = (server.clock.instant)() - now.instant;
+            server.counters.add_latencies(decided, latency);
         }
-        match seen {
-            Seen::Never => {}
-            Seen::StillWorking => return self.discard(Discard::StillWorking, ends, client, &""),
-            Seen::Finished if self.outbox.draft.is_empty() => {
-                return self.discard(
-                    Discard::Unanswered,
-                    ends,
-                    client,
-                    &"a copy of a login that got no reply",
-                );
-            }
-            Seen::Finished => return self.outbox.post_again(exchange),
+        if let Some(waiting) = self.waiting.take() {
+            spawn_when_woken(&server.runtime, waiting.run());
         }
-        if exchange.code() == PacketCode::STATUS_SERVER {
-            let (mut job, _) = self.job_for(admitted, ends, client, now);
-            let delivery = job.answer_status(
-                self.listen.service.status_reply(),
-                self.inlet.server(),
-                &mut self.outbox.draft,
+    }
+
+    #[inline]
+    fn verify<'a>(
+        &self,
+        unverified: &Unverified<'a>,
+        digests: Digests,
+        now: Now,
+    ) -> Result<Verified<'a>, Discard> {
+        let Unverified {
+            packet,
+            addresses,
+            client,
+        } = *unverified;
+        let code = packet.code();
+        if !digests.authenticator_matches {
+            return Err(Discard::WrongAuthenticator);
+        }
+        let signed = match digests.signature {
+            Signature::Wrong => return Err(Discard::WrongSignature),
+            signature => signature == Signature::Valid,
+        };
+        // RFC 5997 section 2 and RFC 3579 section 3.1.
+        if !signed && (code == PacketCode::STATUS_SERVER || packet.has_eap_message()) {
+            return Err(Discard::SignatureMandatory);
+        }
+        // Nobody can add to a packet where the transport protects it.
+        if code == PacketCode::ACCESS_REQUEST && self.responder.fixed_secret.is_none() {
+            let running = &*self.responder.running;
+            let (client, defences) = (
+                running.config.clients.get(client),
+                &running.defences[client.0],
             );
-            return self.deliver(delivery, exchange, client, now);
+            guard_against_forgery(&packet, signed, client, defences)?;
         }
-        if exchange.code().changes_authorization() && !self.listen.service.takes(exchange.code()) {
-            let (mut job, _) = self.job_for(admitted, ends, client, now);
-            let delivery = job.refuse_change(&mut self.outbox.draft);
-            return self.deliver(delivery, exchange, client, now);
+        if code.changes_authorization() && !packet.is_current(now.time.as_second()) {
+            return Err(Discard::StaleTimestamp);
         }
-        // Many logins never wait, so a pile of those that do must not cost them anything.
-        let class = Class::of(exchange.code());
-        let is_full =
-            self.inlet.server().occupancy.count(class) >= self.config.settings.max_requests;
-        if is_full && exchange.code() != PacketCode::ACCESS_REQUEST {
-            return self.turn_away(exchange, client);
+        let recipient = Recipient {
+            exchange: Exchange::new(&packet, addresses),
+            client,
+            request_was_signed: signed,
+        };
+        Ok(Verified { packet, recipient })
+    }
+
+    fn serve(&mut self, request: &Verified, now: Now) {
+        let (recipient, code) = (&request.recipient, request.packet.code());
+        let duplicates = &self.responder.duplicates;
+        let seen = duplicates.begin(&recipient.exchange, now.instant, &mut self.replies.draft);
+        if seen != Seen::Never {
+            self.answer_duplicate(recipient, seen);
+        } else if code == PacketCode::STATUS_SERVER {
+            self.answer_status(request, now);
+        } else if !self.codes.contains(&code) {
+            self.refuse_change(request, now);
+        } else {
+            self.run(request, now);
         }
-        let (mut job, room) = self.job_for(admitted, ends, client, now);
+    }
+
+    #[inline]
+    fn run(&mut self, request: &Verified, now: Now) {
+        let (recipient, code) = (&request.recipient, request.packet.code());
+        let Responder {
+            server, running, ..
+        } = &*self.responder;
+        let pending = server.counters.pending.count(Class::of(code));
+        let is_full = pending >= running.config.settings.max_requests;
+        // Many logins never wait, so a backlog of those that do must not cost them anything.
+        if is_full && code != PacketCode::ACCESS_REQUEST {
+            return self.shed(recipient);
+        }
+        let (mut job, memory) = self.begin_job(request, now);
         if is_full {
-            job.forbid_waiting();
+            job.request.forbid_waiting();
         }
-        let mut future = match room {
+        let mut future = match memory {
             Some(mut future) => {
                 future.set(job.run());
                 future
             }
-            None => Running::new(job.run()),
+            None => JobFuture::new(job.run()),
         };
-        // If it has to wait, its group polls it again, with a waker that works.
-        let Poll::Ready((mut job, verdict)) = future.poll(&mut Context::from_waker(Waker::noop()))
-        else {
-            if is_full {
-                return self.turn_away(exchange, client);
+        // If it has to wait, its batch polls it again, with a waker that works.
+        match future.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready((mut job, verdict)) => {
+                self.answer(recipient, &mut job, verdict, now);
+                self.decided.add(code);
+                self.idle_jobs.push((job, future));
             }
-            return self.group(now).add_running(exchange, client, future);
-        };
-        let delivery = job.conclude(verdict, &mut self.outbox.draft);
-        self.deliver(delivery, exchange, client, now);
-        self.decided.add(exchange.code());
-        self.at_hand.push((job, future));
+            Poll::Pending if is_full => self.shed(recipient),
+            Poll::Pending => self.waiting(now).add_running(*recipient, future),
+        }
     }
 
-    fn turn_away(&self, exchange: Exchange, client: ClientId) {
-        let room = self.config.settings.max_requests;
-        self.inlet.duplicates().forget(&exchange);
-        counts::mishap(Kind::of(exchange.code()), DropCounter::Dropped);
-        let detail = format_args!("{room} requests are waiting, as many as max_requests allows");
-        self.discard(Discard::Overloaded, exchange.ends(), client, &detail);
+    fn begin_job(&mut self, verified: &Verified, now: Now) -> (Box<Job>, Option<JobFuture>) {
+        let Verified { packet, recipient } = verified;
+        let (responder, addresses) = (&*self.responder, recipient.exchange.addresses());
+        let bound = self.listen.binding.address;
+        let arrival = Arrival {
+            kind: Kind::of(packet.code()),
+            client: recipient.client,
+            site: self.listen.site,
+            source: unmapped(addresses.peer),
+            destination: unmapped(SocketAddr::new(
+                addresses.local.unwrap_or(bound.ip()),
+                bound.port(),
+            )),
+            now,
+        };
+        if self.idle_jobs.is_empty() {
+            self.pool.collect_into(&mut self.idle_jobs);
+        }
+        let (mut job, memory) = match self.idle_jobs.pop() {
+            Some((job, future)) => (job, Some(future)),
+            None => (
+                Job::new(responder.server.clone(), responder.running.clone()),
+                None,
+            ),
+        };
+        let encoding = Encoding {
+            dictionary: &responder.running.config.pipeline.dictionary,
+            secret: responder.secret_of(recipient.client),
+            vector: packet.request_vector(),
+        };
+        job.begin(&arrival, |request| decode(packet, encoding, request));
+        (job, memory)
     }
 
     #[inline]
-    fn deliver(&mut self, delivery: Delivery, exchange: Exchange, client: ClientId, now: Now) {
-        match delivery {
-            Delivery::Now => self.outbox.post(exchange, client),
-            Delivery::After(delay) => {
-                let reject = self.outbox.draft.clone();
-                self.group(now).add_delayed(exchange, client, reject, delay);
-            }
-            Delivery::Never => drop(self.inlet.duplicates().finish(&exchange, None, now.instant)),
-            Delivery::NotThisTime => self.inlet.duplicates().forget(&exchange),
+    fn answer(&mut self, recipient: &Recipient, job: &mut Job, verdict: Verdict, now: Now) {
+        if let Some(delay) = self
+            .replies
+            .answer(&self.responder, recipient, job, verdict)
+        {
+            let reject = self.replies.draft.clone();
+            self.waiting(now).add_delayed(*recipient, reject, delay);
         }
     }
 
-    fn job_for(
-        &mut self,
-        admitted: &Admitted,
-        ends: Ends,
-        client: ClientId,
-        now: Now,
-    ) -> (Box<Job>, Option<Running>) {
-        let bound = self.listen.binding.address;
-        let arrival = Arrival {
-            client,
-            site: self.listen.site,
-            transport: self.inlet.transport(),
-            source: udp::unmapped(ends.peer),
-            destination: udp::unmapped(SocketAddr::new(
-                ends.local.unwrap_or(bound.ip()),
-                bound.port(),
-            )),
-            time: now.time,
-            deadline: now.instant + self.config.settings.max_request_time,
-        };
-        if self.at_hand.is_empty() {
-            self.spares.collect_into(&mut self.at_hand);
+    /// The draft holds the earlier reply, if there was one.
+    fn answer_duplicate(&mut self, recipient: &Recipient, seen: Seen) {
+        let (addresses, client) = (recipient.exchange.addresses(), Some(recipient.client));
+        self.count_drop(recipient.exchange.code(), DropCounter::Duplicate);
+        if seen == Seen::StillWorking {
+            self.responder
+                .discard(Discard::StillWorking, addresses, client, &"");
+        } else if self.replies.draft.is_empty() {
+            let detail = "a copy of a login that got no reply";
+            self.responder
+                .discard(Discard::Unanswered, addresses, client, &detail);
+        } else {
+            self.replies.add_copy(addresses);
         }
-        let (mut job, room) = match self.at_hand.pop() {
-            Some((job, future)) => (job, Some(future)),
-            None => (Job::new(self.config.clone()), None),
-        };
-        job.load(admitted, &arrival, self.inlet.server().traces_everything);
-        (job, room)
     }
 
-    fn group(&mut self, now: Now) -> &Group<I> {
-        self.waiting.get_or_insert_with(|| {
-            Group::new(
-                self.inlet.clone(),
-                self.config.clone(),
-                self.spares.clone(),
-                now.instant,
-            )
-        })
+    /// No module sees Status-Server, and the log does not tell of it.
+    fn answer_status(&mut self, request: &Verified, now: Now) {
+        let (mut job, _) = self.begin_job(request, now);
+        let (responder, recipient) = (&*self.responder, &request.recipient);
+        let lists = &mut job.request.lists;
+        let statistics = statistics::answer(&lists.request, &responder.server, &responder.running);
+        lists.reply.extend(statistics);
+        let code = self.listen.service.status_reply();
+        let mut verdict = Verdict::new(Some(code), Reason::plain("the server is up"));
+        self.replies
+            .write_draft(responder, recipient, &mut job.request, &mut verdict);
+        job.count(&verdict);
+        if verdict.reply.is_some() {
+            self.replies.add_draft(recipient);
+        } else {
+            responder
+                .duplicates
+                .finish(&recipient.exchange, None, now.instant);
+        }
     }
 
-    pub(super) fn discard(
-        &self,
-        reason: Discard,
-        ends: Ends,
-        client: ClientId,
-        detail: &dyn Display,
-    ) {
-        discard(
-            reason,
-            udp::unmapped(ends.peer),
-            &self.config.clients.get(client).name,
-            detail,
+    /// RFC 6614 section 2.5: on a connection, a CoA or Disconnect that the listener does not take
+    /// is answered all the same.
+    fn refuse_change(&mut self, request: &Verified, now: Now) {
+        let (mut job, _) = self.begin_job(request, now);
+        let cause = Pair::integer(known::ERROR_CAUSE, UNSUPPORTED_EXTENSION);
+        job.request.lists.reply.push(cause);
+        let reason = Reason::plain("the listener does not take this type of request");
+        let verdict = Verdict::new(Some(nak_for(request.packet.code())), reason);
+        self.answer(&request.recipient, &mut job, verdict, now);
+    }
+
+    /// Nothing has been used up, so the client's next try may run.
+    fn shed(&self, recipient: &Recipient) {
+        let (responder, exchange) = (&self.responder, &recipient.exchange);
+        let limit = responder.running.config.settings.max_requests;
+        responder.duplicates.forget(exchange);
+        self.count_drop(exchange.code(), DropCounter::Dropped);
+        let detail = format_args!("{limit} requests are waiting, as many as max_requests allows");
+        responder.discard(
+            Discard::Overloaded,
+            exchange.addresses(),
+            Some(recipient.client),
+            &detail,
         );
+    }
+
+    fn waiting(&mut self, now: Now) -> &WaitingBatch {
+        let new = || WaitingBatch::new(self.responder.clone(), self.pool.clone(), now.instant);
+        self.waiting.get_or_insert_with(new)
+    }
+
+    fn count_drop(&self, code: PacketCode, counter: DropCounter) {
+        self.responder
+            .server
+            .counters
+            .add_dropped(Kind::of(code), counter);
     }
 }
 
-/// There may be thousands of connections, so each keeps little.
-fn new_spares(transport: Transport) -> Arc<JobPool> {
-    Arc::new(JobPool::new(match transport {
-        Transport::Udp => 4 * BATCH_SIZE,
-        Transport::Tcp | Transport::Tls => 4,
+#[inline]
+fn decode(packet: &Packet, encoding: Encoding, request: &mut Request) {
+    request.code = packet.code();
+    request.identifier = packet.identifier();
+    request.authenticator = *packet.authenticator();
+    codec::decode(packet, encoding, &mut request.lists.request);
+    // The decoder passes over empty attributes, but an empty EAP-Message is an EAP-Start.
+    if packet.has_eap_message()
+        && request.code == PacketCode::ACCESS_REQUEST
+        && !request.lists.request.has(known::EAP_MESSAGE)
+    {
+        let start = Pair::new(known::EAP_MESSAGE, []);
+        request.lists.request.push(start);
+    }
+    if packet.has_proxy_state() {
+        request
+            .proxy_states
+            .extend(request.lists.request.all(known::PROXY_STATE).cloned());
+    }
+}
+
+/// The defences against CVE-2024-3596, in which an attacker adds a Proxy-State to an unsigned
+/// request so that the reject's authenticator also fits an accept.
+fn guard_against_forgery(
+    packet: &Packet,
+    signed: bool,
+    client: &Client,
+    defences: &Defences,
+) -> Result<(), Discard> {
+    let setting = &defences.require_message_authenticator;
+    let required = match setting.get() {
+        Some(required) => Some(*required),
+        // EAP is always signed, so it says nothing about the device's other requests.
+        None if packet.has_eap_message() => None,
+        None => learn(client, "require_message_authenticator", setting, signed),
+    };
+    match required {
+        Some(true) if !signed => return Err(Discard::SignatureRequired),
+        Some(false) => {}
+        _ => return Ok(()),
+    }
+    let is_risky = packet.has_proxy_state() && !signed;
+    let setting = &defences.limit_proxy_state;
+    let limited = match setting.get() {
+        Some(limited) => Some(*limited),
+        None => learn(client, "limit_proxy_state", setting, !is_risky),
+    };
+    match limited {
+        Some(true) if is_risky => Err(Discard::UnsignedProxyState),
+        _ => Ok(()),
+    }
+}
+
+/// Fixes an `"auto"` setting. A network is never tightened: one updated device in it would lock
+/// out the others.
+fn learn(client: &Client, setting: &str, learned: &OnceLock<bool>, value: bool) -> Option<bool> {
+    if value && !client.is_single_host() {
+        return None;
+    }
+    Some(*learned.get_or_init(|| {
+        let name = &client.name;
+        if value {
+            tracing::info!("client {name}: {setting} is true from now on, judging by its requests");
+        } else {
+            tracing::warn!(
+                "client {name}: {setting} is false from now on, because it sends requests without \
+                 Message-Authenticator; update the device (CVE-2024-3596)"
+            );
+        }
+        value
     }))
 }

@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering;
 
 use radgate_radius::{AttributeId, Pair, PairList};
 
-use super::Server;
-use super::occupancy::Class;
-use crate::config::Config;
-use crate::proxy::Standing;
-use crate::telemetry::counts::{DropCounter, Ending, Kind, Totals};
+use super::server::{RunningConfig, Server};
+use crate::proxy::HomeState;
+use crate::telemetry::Counters;
+use crate::telemetry::counters::{Class, DropCounter, Ending, Kind};
 
 /// The bits of FreeRADIUS-Statistics-Type.
 mod wanted {
@@ -51,7 +50,7 @@ enum Role {
     Proxy,
 }
 
-pub(super) fn answer(request: &PairList, server: &Server, config: &Config) -> Vec<Pair> {
+pub(super) fn answer(request: &PairList, server: &Server, running: &RunningConfig) -> Vec<Pair> {
     let Some(bits) = request.integer(STATISTICS_TYPE) else {
         return Vec::new();
     };
@@ -63,18 +62,22 @@ pub(super) fn answer(request: &PairList, server: &Server, config: &Config) -> Ve
     }
     if bits & wanted::HOME_SERVER != 0 {
         let unknown = || vec![Pair::new(ERROR, "No such home server")];
-        return of_home_server(request, config).unwrap_or_else(unknown);
+        return of_home_server(request, running).unwrap_or_else(unknown);
     }
-    let (totals, mut reply) = (Totals::read(), Vec::new());
+    let mut reply = Vec::new();
     for (bit, first, kind, role) in GROUPS {
         if bits & bit != 0 {
             // The attributes have 32 bits, and wrap as SNMP's counters do.
             let pair = |(number, count)| Pair::integer(attribute(number), count as u32);
-            reply.extend((first..).zip(counters(&totals, kind, role)).map(pair));
+            reply.extend(
+                (first..)
+                    .zip(counters(server.counters, kind, role))
+                    .map(pair),
+            );
         }
     }
     if bits & wanted::INTERNAL != 0 {
-        let waiting = |class| server.occupancy.count(class) as u32;
+        let waiting = |class| server.counters.pending.count(class) as u32;
         reply.extend([
             Pair::integer(START_TIME, server.started_at.as_second() as u32),
             Pair::integer(HUP_TIME, server.loaded_at.load(Ordering::Relaxed) as u32),
@@ -85,20 +88,20 @@ pub(super) fn answer(request: &PairList, server: &Server, config: &Config) -> Ve
     reply
 }
 
-/// Requests, for logins each kind of reply, all replies, and for a server the mishaps.
-fn counters(totals: &Totals, kind: Kind, role: Role) -> Vec<u64> {
+/// Requests, for logins each kind of reply, all replies, and for a server the drops.
+fn counters(totals: &Counters, kind: Kind, role: Role) -> Vec<u64> {
     let ended = |ending| match role {
         Role::Server => totals.served(kind, ending),
         Role::Proxy => totals.proxied(kind, ending),
     };
     let replies = [Ending::Accept, Ending::Reject, Ending::Challenge].map(ended);
     let (responses, unanswered) = (replies.iter().sum::<u64>(), ended(Ending::NoReply));
-    let mut mishaps = Vec::new();
+    let mut drops = Vec::new();
     let mut requests = responses + unanswered;
     if role == Role::Server {
-        let count = |mishap| totals.mishaps(kind, mishap);
+        let count = |counter| totals.dropped(kind, counter);
         requests += count(DropCounter::Duplicate) + count(DropCounter::Dropped);
-        mishaps = vec![
+        drops = vec![
             count(DropCounter::Duplicate),
             count(DropCounter::Malformed),
             count(DropCounter::UnknownClient),
@@ -111,22 +114,22 @@ fn counters(totals: &Totals, kind: Kind, role: Role) -> Vec<u64> {
     } else {
         &[]
     };
-    [&[requests], replies, &[responses], &mishaps].concat()
+    [&[requests], replies, &[responses], &drops].concat()
 }
 
-fn of_home_server(request: &PairList, config: &Config) -> Option<Vec<Pair>> {
+fn of_home_server(request: &PairList, running: &RunningConfig) -> Option<Vec<Pair>> {
     let octets: [u8; 4] = request.value(SERVER_IP_ADDRESS)?.try_into().ok()?;
     let (address, port) = (
         IpAddr::from(Ipv4Addr::from(octets)),
         request.integer(SERVER_PORT)?,
     );
-    let home = config.homes.conditions().find(|home| {
+    let home = running.homes.port_statuses().find(|home| {
         home.address.host.parse() == Ok(address) && u32::from(home.address.port) == port
     })?;
-    let state = match home.standing {
-        Standing::Alive => 0,
-        Standing::Zombie => 1,
-        Standing::Dead => 2,
+    let state = match home.state {
+        HomeState::Alive => 0,
+        HomeState::Zombie => 1,
+        HomeState::Dead => 2,
     };
     Some(vec![
         Pair::new(SERVER_IP_ADDRESS, octets),

@@ -13,119 +13,84 @@ use futures_util::stream::FuturesUnordered;
 use radgate_pipeline::batch::Batch;
 use radgate_pipeline::flow::Verdict;
 use tokio::time::Sleep;
-use tokio_util::sync::ReusableBoxFuture;
 
-use super::duplicates::Exchange;
-use super::inlet::ReplySink;
-use super::job::{Delivery, Job};
-use super::occupancy::Class;
-use super::outbox::Outbox;
-use super::spares::{JobPool, Spare};
-use super::{Discard, discard};
-use crate::config::{ClientId, Config};
-use crate::net::udp;
-use crate::telemetry::counts::LatencyBatch;
+use super::life_cycle::{FinishedJob, JobFuture, JobPool};
+use super::replies::{Recipient, ReplyBatch, Responder};
+use crate::telemetry::Discard;
+use crate::telemetry::counters::{Class, LatencyBatch, PendingCounts};
 
-pub(super) type Running = ReusableBoxFuture<'static, (Box<Job>, Verdict)>;
+pub(super) struct WaitingBatch {
+    responder: Arc<Responder>,
+    waiters: FuturesUnordered<Waiter>,
+    pool: Arc<JobPool>,
+    arrival: Instant,
+}
 
-/// A request that counts in the occupancy.
+/// A request that counts as pending.
 struct Waiter {
-    exchange: Exchange,
-    client: ClientId,
+    recipient: Recipient,
     /// Taken when it is done.
     state: Option<State>,
 }
 
 enum State {
-    Running(Running),
+    Running(JobFuture),
     /// The unsigned reject, which waits for the reject delay.
     Delayed(Vec<u8>, Pin<Box<Sleep>>),
 }
 
 /// What a [`Waiter`] has come to.
 enum Progress {
-    Decided(Spare, Verdict),
+    Decided(FinishedJob, Verdict),
     Due(Vec<u8>),
     Panicked,
 }
 
-pub(super) struct Group<I> {
-    inlet: Arc<I>,
-    config: Arc<Config>,
-    waiters: FuturesUnordered<Waiter>,
-    spares: Arc<JobPool>,
-    arrival: Instant,
-}
-
 thread_local! {
-    static OUTBOX: RefCell<Outbox> = RefCell::default();
-    static FINISHED: RefCell<Vec<Spare>> = RefCell::default();
+    static REPLIES: RefCell<ReplyBatch> = RefCell::default();
+    static FINISHED: RefCell<Vec<FinishedJob>> = RefCell::default();
 }
 
-impl<I: ReplySink> Group<I> {
-    pub(super) fn new(
-        inlet: Arc<I>,
-        config: Arc<Config>,
-        spares: Arc<JobPool>,
-        arrival: Instant,
-    ) -> Self {
+impl WaitingBatch {
+    pub(super) fn new(responder: Arc<Responder>, pool: Arc<JobPool>, arrival: Instant) -> Self {
         Self {
-            inlet,
-            config,
+            responder,
             waiters: FuturesUnordered::new(),
-            spares,
+            pool,
             arrival,
         }
     }
 
-    pub(super) fn add_running(&self, exchange: Exchange, client: ClientId, running: Running) {
-        self.inlet
-            .server()
-            .occupancy
-            .enter(Class::of(exchange.code()));
-        let state = Some(State::Running(running));
-        self.waiters.push(Waiter {
-            exchange,
-            client,
-            state,
-        });
+    pub(super) fn add_running(&self, recipient: Recipient, future: JobFuture) {
+        self.pending().enter(Class::of(recipient.exchange.code()));
+        let state = Some(State::Running(future));
+        self.waiters.push(Waiter { recipient, state });
     }
 
     /// Holds a reject back, unless too many are being held already.
-    pub(super) fn add_delayed(
-        &self,
-        exchange: Exchange,
-        client: ClientId,
-        reject: Vec<u8>,
-        delay: Duration,
-    ) {
-        let occupancy = &self.inlet.server().occupancy;
-        if occupancy.count(Class::DelayedReject) >= self.config.settings.max_requests {
-            return self.give_up(
-                &exchange,
-                client,
-                Discard::Overloaded,
-                &"too many rejects are being delayed",
-            );
+    pub(super) fn add_delayed(&self, recipient: Recipient, reject: Vec<u8>, delay: Duration) {
+        let limit = self.responder.running.config.settings.max_requests;
+        if self.pending().count(Class::DelayedReject) >= limit {
+            let detail = "too many rejects are being delayed";
+            return self
+                .responder
+                .give_up(&recipient, Discard::Overloaded, &detail);
         }
-        occupancy.enter(Class::DelayedReject);
+        self.pending().enter(Class::DelayedReject);
         let state = Some(State::Delayed(reject, Box::pin(tokio::time::sleep(delay))));
-        self.waiters.push(Waiter {
-            exchange,
-            client,
-            state,
-        });
+        self.waiters.push(Waiter { recipient, state });
     }
 
-    pub(super) async fn see_through(mut self) {
-        let patience = self.config.settings.max_request_time;
-        let mut deadline = pin!(tokio::time::sleep(patience));
+    /// Ends when each request has been answered or given up.
+    pub(super) async fn run(mut self) {
+        let timeout = self.responder.running.config.settings.max_request_time;
+        let mut deadline = pin!(tokio::time::sleep(timeout));
         let mut is_overdue = false;
         std::future::poll_fn(|task| {
             self.advance(task);
             if !is_overdue && !self.waiters.is_empty() && deadline.as_mut().poll(task).is_ready() {
                 is_overdue = true;
-                self.abandon_running(patience);
+                self.abandon_running(timeout);
                 self.advance(task);
             }
             if self.waiters.is_empty() {
@@ -141,100 +106,75 @@ impl<I: ReplySink> Group<I> {
         let _batch = Batch::open();
         let mut left = [0; Class::COUNT];
         let mut decided = LatencyBatch::default();
-        OUTBOX.with_borrow_mut(|outbox| {
-            while let Poll::Ready(Some((exchange, client, progress))) =
-                self.waiters.poll_next_unpin(task)
+        REPLIES.with_borrow_mut(|replies| {
+            while let Poll::Ready(Some((recipient, progress))) = self.waiters.poll_next_unpin(task)
             {
+                let code = recipient.exchange.code();
                 let class = match progress {
                     Progress::Due(_) => Class::DelayedReject,
-                    _ => Class::of(exchange.code()),
+                    _ => Class::of(code),
                 };
                 left[class as usize] += 1;
                 if matches!(progress, Progress::Decided(..)) {
-                    decided.add(exchange.code());
+                    decided.add(code);
                 }
-                if catch_unwind(AssertUnwindSafe(|| {
-                    self.conclude(exchange, client, progress, outbox);
-                }))
-                .is_err()
-                {
-                    self.give_up(&exchange, client, Discard::Panicked, &"");
+                let conclude = || self.conclude(&recipient, progress, replies);
+                if catch_unwind(AssertUnwindSafe(conclude)).is_err() {
+                    self.responder.give_up(&recipient, Discard::Panicked, &"");
                 }
             }
-            FINISHED.with_borrow_mut(|finished| self.spares.give_back(finished));
-            let now = Instant::now();
-            outbox.flush(&*self.inlet, &self.config, now);
-            if self.config.watch.is_some() {
-                decided.took(now - self.arrival);
+            FINISHED.with_borrow_mut(|finished| self.pool.give_back(finished));
+            let Responder {
+                server, running, ..
+            } = &*self.responder;
+            let now = (server.clock.instant)();
+            replies.send(&self.responder, now);
+            if running.observer.is_some() {
+                server.counters.add_latencies(decided, now - self.arrival);
             }
         });
         // Only now, because a server that is stopping exits as soon as nothing is counted.
-        self.inlet.server().occupancy.leave(left);
+        self.pending().leave(left);
     }
 
-    fn conclude(
-        &self,
-        exchange: Exchange,
-        client: ClientId,
-        progress: Progress,
-        outbox: &mut Outbox,
-    ) {
+    fn conclude(&self, recipient: &Recipient, progress: Progress, replies: &mut ReplyBatch) {
         match progress {
-            Progress::Decided((mut job, room), verdict) => {
-                let delivery = job.conclude(verdict, &mut outbox.draft);
-                FINISHED.with_borrow_mut(|finished| finished.push((job, room)));
-                match delivery {
-                    Delivery::Now => outbox.post(exchange, client),
-                    Delivery::After(delay) => {
-                        self.add_delayed(exchange, client, outbox.draft.clone(), delay);
-                    }
-                    Delivery::Never => drop(self.inlet.duplicates().finish(
-                        &exchange,
-                        None,
-                        Instant::now(),
-                    )),
-                    Delivery::NotThisTime => self.inlet.duplicates().forget(&exchange),
+            Progress::Decided((mut job, future), verdict) => {
+                if let Some(delay) = replies.answer(&self.responder, recipient, &mut job, verdict) {
+                    self.add_delayed(*recipient, replies.draft.clone(), delay);
                 }
+                FINISHED.with_borrow_mut(|finished| finished.push((job, future)));
             }
             Progress::Due(reject) => {
-                outbox.draft = reject;
-                outbox.post(exchange, client);
+                replies.draft = reject;
+                replies.add_draft(recipient);
             }
-            Progress::Panicked => self.give_up(&exchange, client, Discard::Panicked, &""),
+            Progress::Panicked => self.responder.give_up(recipient, Discard::Panicked, &""),
         }
     }
 
-    fn abandon_running(&mut self, patience: Duration) {
+    fn abandon_running(&mut self, timeout: Duration) {
         let mut left = [0; Class::COUNT];
         for waiter in std::mem::take(&mut self.waiters) {
             if matches!(waiter.state, Some(State::Running(_))) {
-                left[Class::of(waiter.exchange.code()) as usize] += 1;
-                let detail = format_args!("no answer after {patience:?}");
-                self.give_up(&waiter.exchange, waiter.client, Discard::Deadline, &detail);
+                left[Class::of(waiter.recipient.exchange.code()) as usize] += 1;
+                let detail = format_args!("no answer after {timeout:?}");
+                self.responder
+                    .give_up(&waiter.recipient, Discard::Deadline, &detail);
             } else {
                 self.waiters.push(waiter);
             }
         }
-        self.inlet.server().occupancy.leave(left);
+        self.pending().leave(left);
     }
 
-    fn give_up(
-        &self,
-        exchange: &Exchange,
-        client: ClientId,
-        reason: Discard,
-        detail: &dyn std::fmt::Display,
-    ) {
-        self.inlet
-            .duplicates()
-            .finish(exchange, None, Instant::now());
-        let name = &self.config.clients.get(client).name;
-        discard(reason, udp::unmapped(exchange.ends().peer), name, detail);
+    fn pending(&self) -> &PendingCounts {
+        &self.responder.server.counters.pending
     }
 }
 
 impl Future for Waiter {
-    type Output = (Exchange, ClientId, Progress);
+    type Output = (Recipient, Progress);
 
     fn poll(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
         let progress = match self.state.take() {
@@ -251,7 +191,7 @@ impl Future for Waiter {
             },
             None => return Poll::Pending,
         };
-        Poll::Ready((self.exchange, self.client, progress))
+        Poll::Ready((self.recipient, progress))
     }
 }
 

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 
 use super::backlog::{Backlog, Sent};
 use super::failure::Failure;
-use crate::config::HomeSettings;
+use super::settings::HomeSettings;
 
-/// A third of a NAS's usual patience, and well before our first retransmission.
+/// A third of a NAS's usual timeout, and well before our first retransmission.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(1);
 
 /// For one type of request to one home server.
@@ -17,7 +17,7 @@ pub(super) struct Admission(Mutex<Backlog>);
 
 /// What the requests to all home servers share.
 #[derive(Clone, Copy)]
-pub(super) struct Room<'a> {
+pub(super) struct SharedLimit<'a> {
     pub(super) taken: &'a AtomicUsize,
     pub(super) size: usize,
 }
@@ -25,7 +25,7 @@ pub(super) struct Room<'a> {
 /// Counts a request as open until it is dropped.
 pub(super) struct Permit<'a> {
     backlog: &'a Mutex<Backlog>,
-    room: Room<'a>,
+    limit: SharedLimit<'a>,
     sent: Sent,
     is_answered: bool,
     deadline: Option<Instant>,
@@ -41,12 +41,14 @@ impl Admission {
     /// and however many are stuck, some is left for the others and for local logins.
     pub(super) fn admit<'a>(
         &'a self,
-        room: Room<'a>,
+        limit: SharedLimit<'a>,
         is_conversation: bool,
         deadline: Option<Instant>,
         now: Instant,
     ) -> Result<Permit<'a>, Failure> {
-        let free = room.size.saturating_sub(room.taken.load(Ordering::Relaxed));
+        let free = limit
+            .size
+            .saturating_sub(limit.taken.load(Ordering::Relaxed));
         let share = if is_conversation {
             free + free / 2
         } else {
@@ -58,10 +60,10 @@ impl Admission {
         }
         let sent = backlog.admit(is_conversation, now);
         let sent = sent.ok_or(Failure::QueueTooLong)?;
-        room.taken.fetch_add(1, Ordering::Relaxed);
+        limit.taken.fetch_add(1, Ordering::Relaxed);
         Ok(Permit {
             backlog: &self.0,
-            room,
+            limit,
             sent,
             is_answered: false,
             deadline,
@@ -97,7 +99,7 @@ impl Permit<'_> {
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        self.room.taken.fetch_sub(1, Ordering::Relaxed);
+        self.limit.taken.fetch_sub(1, Ordering::Relaxed);
         if !self.is_answered {
             self.backlog.lock().abandoned();
         }

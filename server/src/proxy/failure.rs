@@ -3,11 +3,11 @@
 use std::fmt::Write;
 use std::io;
 
-use nix::errno::Errno;
 use radgate_pipeline::flow::NetworkError;
 use radgate_radius::codec::EncodeError;
 
-use crate::net::client::ProtocolError;
+use crate::net::outgoing::is_out_of_resources;
+use crate::net::protocol_error::ProtocolError;
 
 /// Each reads on from the server's name.
 #[derive(Debug, thiserror::Error)]
@@ -105,13 +105,4 @@ impl Failures {
             NetworkError::NoAnswer(cause)
         }
     }
-}
-
-/// This machine has no file, port or memory left for a socket or a packet.
-pub(super) fn is_out_of_resources(error: &io::Error) -> bool {
-    use Errno::{EADDRINUSE, EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM};
-    matches!(
-        error.raw_os_error().map(Errno::from_raw),
-        Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRINUSE | EAGAIN)
-    )
 }

@@ -13,7 +13,7 @@ pub(crate) struct HealthSettings {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum HomeState {
     Alive,
     /// It left a request unanswered, which may be the fault of a server behind it.
     Zombie,
@@ -22,7 +22,7 @@ pub(crate) enum Standing {
 
 pub(super) struct Health {
     settings: HealthSettings,
-    standing: Standing,
+    state: HomeState,
     /// When the silence began, or for a dead server when it died.
     since: Instant,
     last_reply: Option<Instant>,
@@ -33,17 +33,29 @@ pub(super) struct Health {
 
 /// What to do about a server that is not alive.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Duty {
+pub(super) enum MonitorStep {
     None,
     Probe,
     WaitUntil(Instant),
+}
+
+impl HomeState {
+    pub(crate) const ALL: [Self; 3] = [Self::Alive, Self::Zombie, Self::Dead];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Alive => "alive",
+            Self::Zombie => "suspect",
+            Self::Dead => "dead",
+        }
+    }
 }
 
 impl Health {
     pub(super) fn new(settings: HealthSettings, now: Instant) -> Self {
         Self {
             settings,
-            standing: Standing::Alive,
+            state: HomeState::Alive,
             since: now,
             last_reply: None,
             next_probe: now,
@@ -52,13 +64,13 @@ impl Health {
         }
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        self.standing
+    pub(super) fn state(&self) -> HomeState {
+        self.state
     }
 
     pub(super) fn replied(&mut self, now: Instant) {
         self.last_reply = Some(now);
-        self.standing = Standing::Alive;
+        self.state = HomeState::Alive;
     }
 
     /// A request that was sent at `sent` got no reply within the response window.
@@ -66,13 +78,13 @@ impl Health {
         if self.last_reply.is_some_and(|reply| reply >= sent) {
             return;
         }
-        match self.standing {
-            Standing::Alive => {
-                self.change_to(Standing::Zombie, sent);
+        match self.state {
+            HomeState::Alive => {
+                self.change_to(HomeState::Zombie, sent);
                 self.next_probe = now;
             }
-            Standing::Zombie if now >= self.since + self.settings.zombie_period => {
-                self.change_to(Standing::Dead, now);
+            HomeState::Zombie if now >= self.since + self.settings.zombie_period => {
+                self.change_to(HomeState::Dead, now);
             }
             _ => {}
         }
@@ -85,21 +97,20 @@ impl Health {
         } else {
             0
         };
-        let needed = match self.standing {
-            Standing::Dead => self.settings.answers_to_revive,
+        let needed = match self.state {
+            HomeState::Dead => self.settings.answers_to_revive,
             _ => 1,
         };
         if self.answers_in_a_row >= needed {
             self.replied(now);
-        } else if self.standing == Standing::Zombie
-            && now >= self.since + self.settings.zombie_period
+        } else if self.state == HomeState::Zombie && now >= self.since + self.settings.zombie_period
         {
-            self.change_to(Standing::Dead, now);
+            self.change_to(HomeState::Dead, now);
         }
     }
 
     /// Moves on to `now`.
-    pub(super) fn duty(&mut self, now: Instant) -> Duty {
+    pub(super) fn step(&mut self, now: Instant) -> MonitorStep {
         let HealthSettings {
             zombie_period,
             probes,
@@ -110,35 +121,35 @@ impl Health {
         // Only silence that was put to the test kills. Without probes an idle zombie stays a
         // zombie, because one lost packet must not lock a realm out.
         let is_tested = probes && self.next_probe > now;
-        let (due, next) = match self.standing {
-            Standing::Alive => return Duty::None,
-            Standing::Zombie if is_tested => (Some(self.since + zombie_period), Standing::Dead),
-            Standing::Zombie if probes => (None, Standing::Zombie),
-            Standing::Zombie => (
+        let (due, next) = match self.state {
+            HomeState::Alive => return MonitorStep::None,
+            HomeState::Zombie if is_tested => (Some(self.since + zombie_period), HomeState::Dead),
+            HomeState::Zombie if probes => (None, HomeState::Zombie),
+            HomeState::Zombie => (
                 Some(self.since + zombie_period + revive_interval),
-                Standing::Alive,
+                HomeState::Alive,
             ),
-            Standing::Dead if self.has_answered_a_probe => (None, Standing::Dead),
+            HomeState::Dead if self.has_answered_a_probe => (None, HomeState::Dead),
             // It may simply not know Status-Server.
-            Standing::Dead => (Some(self.since + revive_interval), Standing::Alive),
+            HomeState::Dead => (Some(self.since + revive_interval), HomeState::Alive),
         };
         if due.is_some_and(|due| due <= now) {
             self.change_to(next, now);
-            return self.duty(now);
+            return self.step(now);
         }
         if probes && self.next_probe <= now {
             self.next_probe = now + check_interval;
-            return Duty::Probe;
+            return MonitorStep::Probe;
         }
         let wake = due
             .into_iter()
             .chain(probes.then_some(self.next_probe))
             .min();
-        wake.map_or(Duty::None, Duty::WaitUntil)
+        wake.map_or(MonitorStep::None, MonitorStep::WaitUntil)
     }
 
-    fn change_to(&mut self, standing: Standing, since: Instant) {
-        self.standing = standing;
+    fn change_to(&mut self, state: HomeState, since: Instant) {
+        self.state = state;
         self.since = since;
         self.answers_in_a_row = 0;
     }
@@ -176,17 +187,17 @@ mod tests {
             simulation
         }
 
-        fn standing_at(&mut self, second: u64) -> Standing {
+        fn standing_at(&mut self, second: u64) -> HomeState {
             let end = self.start + Duration::from_secs(second);
             loop {
-                match self.health.duty(self.now) {
-                    Duty::Probe => self.health.probed(self.answers_probes, self.now),
-                    Duty::WaitUntil(wake) if wake <= end => self.now = wake,
+                match self.health.step(self.now) {
+                    MonitorStep::Probe => self.health.probed(self.answers_probes, self.now),
+                    MonitorStep::WaitUntil(wake) if wake <= end => self.now = wake,
                     _ => break,
                 }
             }
             self.now = end;
-            self.health.standing()
+            self.health.state()
         }
 
         fn time_out_now(&mut self) {
@@ -198,13 +209,13 @@ mod tests {
     #[test]
     fn a_quiet_realm_does_not_condemn_the_next_hop() {
         let mut simulation = Simulation::after_one_timeout(true);
-        assert_eq!(simulation.health.standing(), Standing::Zombie);
+        assert_eq!(simulation.health.state(), HomeState::Zombie);
         simulation.answers_probes = true;
-        assert_eq!(simulation.standing_at(6), Standing::Alive);
+        assert_eq!(simulation.standing_at(6), HomeState::Alive);
         simulation.time_out_now();
         assert_eq!(
-            simulation.health.standing(),
-            Standing::Alive,
+            simulation.health.state(),
+            HomeState::Alive,
             "it has answered since that was sent"
         );
     }
@@ -212,11 +223,11 @@ mod tests {
     #[test]
     fn silence_kills_and_three_answers_revive() {
         let mut simulation = Simulation::after_one_timeout(true);
-        assert_eq!(simulation.standing_at(19), Standing::Zombie);
-        assert_eq!(simulation.standing_at(20), Standing::Dead);
+        assert_eq!(simulation.standing_at(19), HomeState::Zombie);
+        assert_eq!(simulation.standing_at(20), HomeState::Dead);
         simulation.answers_probes = true;
-        assert_eq!(simulation.standing_at(44), Standing::Dead);
-        assert_eq!(simulation.standing_at(45), Standing::Alive);
+        assert_eq!(simulation.standing_at(44), HomeState::Dead);
+        assert_eq!(simulation.standing_at(45), HomeState::Alive);
     }
 
     #[test]
@@ -226,26 +237,26 @@ mod tests {
         simulation.standing_at(20);
         simulation.answers_probes = false;
         simulation.time_out_now();
-        assert_eq!(simulation.standing_at(1000), Standing::Dead);
+        assert_eq!(simulation.standing_at(1000), HomeState::Dead);
     }
 
     #[test]
     fn a_server_that_ignores_probes_is_tried_again_in_time() {
         let mut simulation = Simulation::after_one_timeout(true);
-        assert_eq!(simulation.standing_at(79), Standing::Dead);
-        assert_eq!(simulation.standing_at(80), Standing::Alive);
+        assert_eq!(simulation.standing_at(79), HomeState::Dead);
+        assert_eq!(simulation.standing_at(80), HomeState::Alive);
     }
 
     #[test]
     fn without_probes_only_continued_silence_kills() {
         let mut idle = Simulation::after_one_timeout(false);
-        assert_eq!(idle.standing_at(79), Standing::Zombie);
-        assert_eq!(idle.standing_at(80), Standing::Alive);
+        assert_eq!(idle.standing_at(79), HomeState::Zombie);
+        assert_eq!(idle.standing_at(80), HomeState::Alive);
 
         let mut busy = Simulation::after_one_timeout(false);
         busy.standing_at(21);
         busy.time_out_now();
-        assert_eq!(busy.standing_at(80), Standing::Dead);
-        assert_eq!(busy.standing_at(81), Standing::Alive);
+        assert_eq!(busy.standing_at(80), HomeState::Dead);
+        assert_eq!(busy.standing_at(81), HomeState::Alive);
     }
 }

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::config::HostAndPort;
+use crate::net::address::HostAndPort;
 
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(5);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// How soon a name that has never resolved is tried again.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -75,14 +75,14 @@ impl Resolver {
     async fn look_up(&self) {
         let HostAndPort { host, port } = &self.target;
         let answer = tokio::time::timeout(
-            LOOKUP_PATIENCE,
+            LOOKUP_TIMEOUT,
             tokio::net::lookup_host((host.as_str(), *port)),
         )
         .await;
         let mut addresses: Vec<_> = match answer.unwrap_or_else(|late| Err(late.into())) {
             Ok(addresses) => addresses.collect(),
             Err(error) => {
-                log::warn!("cannot resolve {host}: {error}");
+                tracing::warn!("cannot resolve {host}: {error}");
                 Vec::new()
             }
         };
@@ -99,7 +99,7 @@ impl Resolver {
                 .address
                 .is_some_and(|current| addresses.contains(&current))
         {
-            log::info!("{host} resolves to {}", first.ip());
+            tracing::info!("{host} resolves to {}", first.ip());
             known.address = Some(*first);
         }
     }

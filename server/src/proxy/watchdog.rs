@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::HealthSettings;
+use super::health::HealthSettings;
 
 pub(super) struct Watchdog {
     settings: HealthSettings,
     response_window: Duration,
-    next: Alarm,
+    next: WatchdogAction,
     due: Instant,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Alarm {
+pub(super) enum WatchdogAction {
     Probe,
     /// Send new requests elsewhere.
     Suspect,
@@ -26,7 +26,7 @@ impl Watchdog {
         Self {
             settings,
             response_window,
-            next: Alarm::Probe,
+            next: WatchdogAction::Probe,
             due: now + settings.check_interval,
         }
     }
@@ -38,16 +38,18 @@ impl Watchdog {
     /// Says whether the connection was suspect until now.
     pub(super) fn heard(&mut self, now: Instant) -> bool {
         self.due = now + self.settings.check_interval;
-        std::mem::replace(&mut self.next, Alarm::Probe) == Alarm::Close
+        std::mem::replace(&mut self.next, WatchdogAction::Probe) == WatchdogAction::Close
     }
 
-    pub(super) fn advance(&mut self, now: Instant) -> Option<Alarm> {
+    pub(super) fn advance(&mut self, now: Instant) -> Option<WatchdogAction> {
         if now < self.due {
             return None;
         }
         let (next, wait) = match self.next {
-            Alarm::Probe => (Alarm::Suspect, self.response_window),
-            Alarm::Suspect | Alarm::Close => (Alarm::Close, self.settings.zombie_period),
+            WatchdogAction::Probe => (WatchdogAction::Suspect, self.response_window),
+            WatchdogAction::Suspect | WatchdogAction::Close => {
+                (WatchdogAction::Close, self.settings.zombie_period)
+            }
         };
         self.due = now + wait;
         Some(std::mem::replace(&mut self.next, next))
@@ -73,12 +75,12 @@ mod tests {
         let mut watchdog = Watchdog::new(settings, seconds(5), start);
         assert!(!watchdog.heard(at(9)));
         assert_eq!(watchdog.advance(at(18)), None);
-        assert_eq!(watchdog.advance(at(19)), Some(Alarm::Probe));
-        assert_eq!(watchdog.advance(at(24)), Some(Alarm::Suspect));
+        assert_eq!(watchdog.advance(at(19)), Some(WatchdogAction::Probe));
+        assert_eq!(watchdog.advance(at(24)), Some(WatchdogAction::Suspect));
         assert!(watchdog.heard(at(30)));
-        assert_eq!(watchdog.advance(at(40)), Some(Alarm::Probe));
-        assert_eq!(watchdog.advance(at(45)), Some(Alarm::Suspect));
+        assert_eq!(watchdog.advance(at(40)), Some(WatchdogAction::Probe));
+        assert_eq!(watchdog.advance(at(45)), Some(WatchdogAction::Suspect));
         assert_eq!(watchdog.advance(at(64)), None);
-        assert_eq!(watchdog.advance(at(65)), Some(Alarm::Close));
+        assert_eq!(watchdog.advance(at(65)), Some(WatchdogAction::Close));
     }
 }

@@ -1,7 +1,10 @@
 //! The log and the counters.
 
-pub(crate) mod counts;
-mod discard;
-pub(crate) mod logging;
+pub(crate) mod counters;
+mod discards;
+pub(crate) mod log;
+mod trace;
 
-pub(crate) use self::discard::{Discard, discard, discard_totals};
+pub(crate) use self::counters::{COUNTERS, Counters, discard};
+pub(crate) use self::discards::Discard;
+pub(crate) use self::trace::log_trace;

@@ -31,7 +31,7 @@ pub(super) fn at_home(name: &'static str, file: &str) -> Option<Given> {
 /// The password on the first line that fits the host, the port, the database and the user.
 pub(super) fn password_in_file(path: &Path, wanted: [&str; 4]) -> Option<String> {
     if fs::metadata(path).ok()?.permissions().mode() & 0o077 != 0 {
-        log::warn!("{} is not used, because others can read it", path.display());
+        tracing::warn!("{} is not used, because others can read it", path.display());
         return None;
     }
     find_password(&String::from_utf8_lossy(&fs::read(path).ok()?), wanted)

@@ -182,7 +182,7 @@ impl Tunnelled {
         let user = escaped(outer_name.unwrap_or_default());
         let inner_user = escaped(self.user_name.as_deref().unwrap_or_default());
         let client = request.client_name.as_str();
-        log::warn!(user:%, inner_user:%, client, reason = cause; "EAP refusal sent");
+        tracing::warn!(%user, %inner_user, client, reason = cause, "EAP refusal sent");
     }
 
     /// Authorizes the holder of a certificate, as things stand now.

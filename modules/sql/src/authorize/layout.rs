@@ -68,7 +68,7 @@ impl Survey {
             layout.can_join = false;
         }
         if !std::mem::replace(&mut findings.has_logged_refusal, true) {
-            log::warn!(
+            tracing::warn!(
                 "the database {} refuses one query for all the users' tables, \
                  so they are read one by one, which is slower: {cause}",
                 database.name()

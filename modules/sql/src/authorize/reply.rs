@@ -88,7 +88,7 @@ impl IdleRows {
         request.trace(None, || Step::Note(message()));
         let mut reported = self.0.lock();
         if reported.len() < MAX_REPORTED && reported.insert([item.name(), item.symbol()].concat()) {
-            log::warn!("{}", message());
+            tracing::warn!("{}", message());
         }
     }
 }

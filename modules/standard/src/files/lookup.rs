@@ -50,7 +50,7 @@ impl Module for Files {
                 Ok(true) => code = Code::Ok,
                 Err(cause) => {
                     let place = self.index.place(&record);
-                    log::error!("{place}: {cause}");
+                    tracing::error!("{place}: {cause}");
                     request.set_cause_at(&place, cause);
                     return Code::Fail.into();
                 }

@@ -126,7 +126,7 @@ impl DeliveryHandle {
                 live.and_then(|(host, settings)| Some((host.upgrade()?, settings)))
             else {
                 if !delivery.pending.is_empty() {
-                    log::warn!(
+                    tracing::warn!(
                         "the spool {} still holds records, but no module uses it now",
                         store.directory.display()
                     );
@@ -175,7 +175,7 @@ impl Delivery {
         match (&result, self.failing_since) {
             (Err(_), None) => self.failing_since = Some(Instant::now()),
             (Ok(()), Some(_)) => {
-                log::info!(
+                tracing::info!(
                     "the spool {} is moving again",
                     self.store.directory.display()
                 );
@@ -296,7 +296,7 @@ impl Delivery {
                     appender::append(&path, FileFormat::PRIVATE_RECORDS, &text)
                 })
                 .await?;
-                log::error!(
+                tracing::error!(
                     "a spooled record cannot be delivered, and is set aside in {shown}: {cause}"
                 );
             }

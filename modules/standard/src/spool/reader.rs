@@ -109,7 +109,7 @@ pub(super) fn read(store: &Store, from: Position) -> io::Result<Chunk> {
         }
     }
     if start == header_end && !contents.records.is_empty() && header != framing.header() {
-        log::warn!(
+        tracing::warn!(
             "the header of {} is damaged, and its records are read without it",
             path.display()
         );
@@ -157,7 +157,7 @@ impl Contents {
     fn report(&self, segment: &Path) -> io::Result<()> {
         let shown = segment.display();
         if self.repaired > 0 {
-            log::warn!(
+            tracing::warn!(
                 "{shown} is damaged: {} of its records had a wrong octet, and are repaired",
                 self.repaired
             );
@@ -171,11 +171,13 @@ impl Contents {
         options.open(&path)?.write_all(&self.unreadable)?;
         let (count, path) = (self.unreadable.len(), path.display());
         if self.has_loss {
-            log::error!(
+            tracing::error!(
                 "acknowledged records may be lost: {count} bytes of {shown} are damaged beyond repair, and are kept in {path}"
             );
         } else {
-            log::warn!("{count} bytes of {shown} are not whole records, and are kept in {path}");
+            tracing::warn!(
+                "{count} bytes of {shown} are not whole records, and are kept in {path}"
+            );
         }
         Ok(())
     }

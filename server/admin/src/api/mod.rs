@@ -96,7 +96,7 @@ impl IntoResponse for Error {
         let error = self.to_string();
         // It takes a right password to get this far, so nobody else can fill the log.
         if matches!(self, Self::Key { .. }) {
-            log::error!("{error}");
+            tracing::error!("{error}");
         }
         let mut response = (status, Json(Failure { error })).into_response();
         let headers = response.headers_mut();

@@ -68,8 +68,10 @@ async fn audited<T>(
     };
     if let Err(error) = recorded.await {
         let details = details.to_string();
-        log::error!(
-            event = event, actor = caller.name(), details = details.as_str();
+        tracing::error!(
+            event = event,
+            actor = caller.name(),
+            details = details.as_str(),
             "An audit event was not stored: {error}"
         );
     }

@@ -23,7 +23,7 @@ impl Transaction {
         let stored = self.stored_rules().await?;
         for rule in stored.iter().filter(|rule| rule.enabled) {
             if let Err(cause) = Rules::check_records(json!([rule]).to_string()) {
-                log::warn!("The stored rule {} may never match: {cause}", rule.id);
+                tracing::warn!("The stored rule {} may never match: {cause}", rule.id);
             }
         }
         Rules::from_records(json!(stored).to_string())

@@ -124,7 +124,7 @@ impl Database {
         let done = "UPDATE radgate_admin_counters SET value = 0 WHERE name = $1";
         writing.run(done, &[CLEAR_SECRETS.into()]).await?;
         writing.commit().await?;
-        log::info!("The TOTP secrets in the admin database are encrypted");
+        tracing::info!("The TOTP secrets in the admin database are encrypted");
         Ok(())
     }
 }

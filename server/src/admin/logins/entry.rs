@@ -11,7 +11,7 @@ use radgate_radius::text::{HIDDEN, escaped, misleads_a_reader};
 use radgate_radius::{Pair, known};
 
 use crate::admin::rfc3339;
-use crate::telemetry::counts::Ending;
+use crate::telemetry::counters::Ending;
 
 /// A challenge that has had no answer for this long counts as abandoned.
 const SILENCE: SignedDuration = SignedDuration::from_secs(60);

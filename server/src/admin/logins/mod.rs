@@ -14,9 +14,9 @@ use radgate_pipeline::flow::Verdict;
 use radgate_pipeline::{Pipeline, Request};
 
 use self::entry::{Entry, Field};
-use super::search::Needle;
+use super::search::SearchText;
 use super::traces::Traced;
-use crate::telemetry::counts::Ending;
+use crate::telemetry::counters::Ending;
 
 const ACCEPTS: usize = 4096;
 const REFUSALS: usize = 16_384;
@@ -98,18 +98,18 @@ impl Logins {
             let message = "`result` must be `accept`, `reject`, `challenge` or `no-reply`";
             return Err(Problem::Invalid(message.into()));
         }
-        let needle = given(&filter.q).map(Needle::new);
+        let wanted = given(&filter.q).map(SearchText::new);
         let fits = |entry: &Entry| {
             let names = [Field::User, Field::InnerUser, Field::Station];
-            let has = |needle: &Needle| {
+            let has = |wanted: &SearchText| {
                 names
                     .iter()
-                    .any(|name| needle.is_in_station(entry.field(*name)))
+                    .any(|name| wanted.is_in_station(entry.field(*name)))
             };
             (1..before).contains(&entry.id)
                 && result.is_none_or(|name| entry.result() == name)
                 && client.is_none_or(|name| entry.field(Field::Client) == name.as_bytes())
-                && needle.as_ref().is_none_or(has)
+                && wanted.as_ref().is_none_or(has)
         };
         let mut found: Vec<_> = self
             .slots()

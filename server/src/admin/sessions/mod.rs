@@ -1,7 +1,7 @@
 //! The sessions that accounting has opened at this server.
 
+mod coa;
 mod entry;
-mod steering;
 mod table;
 
 use std::collections::BTreeMap;
@@ -14,13 +14,11 @@ use radgate_radius::known;
 use radgate_radius::text::escaped;
 use tokio::runtime::Handle;
 
+pub(super) use self::coa::{change_session, disconnect};
 use self::entry::{Entry, Micros};
-pub(super) use self::steering::{change_session, disconnect};
 use self::table::SHARDS;
 pub(crate) use self::table::SessionTable;
-use super::Watch;
-use super::live::ended_early;
-use super::search::{Needle, cursor, time_text};
+use super::search::{SearchText, cursor, ended_early, time_text};
 use crate::engine::dry_run::written::ip_address;
 
 /// A session's start and id, by which the list is ordered.
@@ -29,11 +27,11 @@ type Rank = (Micros, u64);
 /// The latest to start come first. Each shard is copied on `workers`: a thread of low priority
 /// could lose the processor while it holds a lock that accounting needs.
 pub(super) async fn list(
-    watch: &Arc<Watch>,
+    table: &Arc<SessionTable>,
     workers: &Handle,
     search: Search,
 ) -> Result<Page<Session>, Problem> {
-    let (needle, limit) = (Needle::of(&search), page_size(search.limit));
+    let (wanted, limit) = (SearchText::of(&search), page_size(search.limit));
     let before = cursor(&search).map_or(Some((Micros::MAX, 0)), parse_cursor);
     let before = before.ok_or_else(|| {
         Problem::Invalid("`cursor` is not the `next` of a page of this list".into())
@@ -44,10 +42,10 @@ pub(super) async fn list(
     let mut left_out = None;
     for shard in 0..SHARDS {
         let is_candidate = move |rank| rank < before && Some(rank) > left_out;
-        let watch = watch.clone();
-        let copy = workers.spawn(async move { watch.sessions.open_in(shard, now, is_candidate) });
+        let table = table.clone();
+        let copy = workers.spawn(async move { table.open_in(shard, now, is_candidate) });
         for (id, entry) in copy.await.map_err(ended_early)? {
-            if matches(&entry, &needle) {
+            if matches(&entry, &wanted) {
                 latest.insert((entry.started, id), entry);
             }
             if latest.len() > limit {
@@ -67,16 +65,7 @@ pub(super) async fn list(
 }
 
 pub(super) fn show(table: &SessionTable, id: &str) -> Result<Session, Problem> {
-    find(table, id).map(|(id, entry)| describe(id, &entry))
-}
-
-fn find(table: &SessionTable, id: &str) -> Result<(u64, Entry), Problem> {
-    let (id, now) = (
-        u64::from_str_radix(id, 16).ok(),
-        Timestamp::now().as_microsecond(),
-    );
-    id.and_then(|id| Some((id, table.find(id, now)?)))
-        .ok_or_else(|| Problem::NotFound("there is no such session, or it has ended".into()))
+    table.named(id).map(|(id, entry)| describe(id, &entry))
 }
 
 fn parse_cursor(text: &str) -> Option<Rank> {
@@ -84,14 +73,14 @@ fn parse_cursor(text: &str) -> Option<Rank> {
     Some((started.parse().ok()?, u64::from_str_radix(id, 16).ok()?))
 }
 
-fn matches(entry: &Entry, needle: &Needle) -> bool {
+fn matches(entry: &Entry, wanted: &SearchText) -> bool {
     let names = &*entry.names;
-    needle.is_in(&names.user)
-        || needle.is_in_station(&names.station)
-        || needle.is_in(&names.session_id)
-        || needle.is_in(&*names.client)
-        || needle.is_in(address_text(entry))
-        || needle.is_in(nas_text(entry))
+    wanted.is_in(&names.user)
+        || wanted.is_in_station(&names.station)
+        || wanted.is_in(&names.session_id)
+        || wanted.is_in(&*names.client)
+        || wanted.is_in(address_text(entry))
+        || wanted.is_in(nas_text(entry))
 }
 
 fn describe(id: u64, entry: &Entry) -> Session {

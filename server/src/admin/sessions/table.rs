@@ -1,10 +1,13 @@
-//! The open sessions, in shards so small that nobody holds one for long.
+//! The open sessions, in shards so small that nobody holds one for long. They are no
+//! `dashmap`, because each shard has a bound of its own, and is copied by itself.
 
 use std::hash::BuildHasher;
 
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
+use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
+use radgate_admin::Problem;
 use radgate_pipeline::Request;
 use radgate_radius::known;
 
@@ -88,6 +91,16 @@ impl SessionTable {
     pub(super) fn find(&self, id: u64, now: Micros) -> Option<Entry> {
         let entry = self.shard_of(id).lock().entries.get(&id)?.clone();
         self.restarts.read().is_open(&entry, now).then_some(entry)
+    }
+
+    /// The open session whose id the API writes like this.
+    pub(super) fn named(&self, id: &str) -> Result<(u64, Entry), Problem> {
+        let (id, now) = (
+            u64::from_str_radix(id, 16).ok(),
+            Timestamp::now().as_microsecond(),
+        );
+        id.and_then(|id| Some((id, self.find(id, now)?)))
+            .ok_or_else(|| Problem::NotFound("there is no such session, or it has ended".into()))
     }
 
     /// Copies of one shard's open sessions, as far as their start and id are wanted.

@@ -3,7 +3,7 @@ use radgate_pipeline::trace::{Event, Step};
 use radgate_radius::{PacketCode, Pair};
 use serde_json::{Value, json};
 
-use super::DryRunResult;
+use super::run::DryRunResult;
 
 /// Raised when a member changes its meaning or goes away. New members may appear at any time.
 const VERSION: u32 = 1;

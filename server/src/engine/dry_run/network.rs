@@ -1,11 +1,12 @@
+//! Home servers and NASes that are only assumed to answer.
+
 use std::sync::{Arc, OnceLock};
 
 use radgate_pipeline::flow::{HomeReply, NasRequest, Network, NetworkError};
 use radgate_pipeline::{BoxFuture, ListName, PoolId, Request};
-use radgate_radius::{PacketCode, PairList};
+use radgate_radius::{PacketCode, Pair, PairList, known};
 
-use super::on_the_wire;
-use crate::proxy::Homes;
+use crate::proxy::ProxySettings;
 
 /// What the home server is taken to answer.
 #[derive(Clone, Default)]
@@ -23,28 +24,32 @@ pub(crate) struct Forwarded {
 }
 
 pub(super) struct PretendNetwork<'a> {
-    homes: &'a Homes,
+    homes: &'a ProxySettings,
     answer: &'a HomeAnswer,
     forwarded: OnceLock<Forwarded>,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("`{name}` is neither a packet type, such as Access-Accept, nor `none`")]
+pub(crate) struct UnknownCode {
+    name: Box<str>,
+}
+
 impl HomeAnswer {
     /// Takes a packet type's name, `accept`, `reject`, `challenge` or `none`.
-    pub(crate) fn set_code(&mut self, name: &str) -> Result<(), String> {
+    pub(crate) fn set_code(&mut self, name: &str) -> Result<(), UnknownCode> {
         self.is_silent = name.eq_ignore_ascii_case("none");
         self.code = PacketCode::from_name(name)
             .or_else(|| PacketCode::from_name(&format!("Access-{name}")));
         if self.code.is_none() && !self.is_silent {
-            return Err(format!(
-                "`{name}` is neither a packet type, such as Access-Accept, nor `none`"
-            ));
+            return Err(UnknownCode { name: name.into() });
         }
         Ok(())
     }
 }
 
 impl<'a> PretendNetwork<'a> {
-    pub(super) fn new(homes: &'a Homes, answer: &'a HomeAnswer) -> Self {
+    pub(super) fn new(homes: &'a ProxySettings, answer: &'a HomeAnswer) -> Self {
         Self {
             homes,
             answer,
@@ -96,4 +101,13 @@ impl Network for PretendNetwork<'_> {
             self.answer_to(request.code, "the NAS".into()),
         ))
     }
+}
+
+pub(super) fn on_the_wire<'a>(pairs: impl Iterator<Item = &'a Pair>) -> PairList {
+    let is_sent = |pair: &&Pair| {
+        !pair.id.is_server_side()
+            && !pair.value.is_empty()
+            && pair.id != known::MESSAGE_AUTHENTICATOR
+    };
+    pairs.filter(is_sent).cloned().collect()
 }

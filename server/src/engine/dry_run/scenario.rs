@@ -1,12 +1,14 @@
+//! What a dry run is given, and how that becomes a request.
+
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use jiff::Timestamp;
 use radgate_pipeline::{Request, RequestKind, SiteId};
 use radgate_radius::{AttributeId, PacketCode, Pair, PairList, closest_name, known};
 
-use super::HomeAnswer;
+use super::network::HomeAnswer;
+use super::written::{answer_challenges, implied_code, ip_address};
 use crate::config::{Client, Config, Service};
-use crate::engine::dry_run::written::{answer_challenges, implied_code, ip_address};
 
 /// A request and its circumstances. What is left open is taken from the configuration.
 #[derive(Clone)]
@@ -31,6 +33,25 @@ pub(crate) struct Scenario {
 pub(crate) struct End {
     pub(crate) address: Option<IpAddr>,
     pub(crate) port: Option<u16>,
+}
+
+/// Why the server would not even start on a request.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ScenarioError {
+    #[error("a listener answers Status-Server itself, and runs no section")]
+    StatusServer,
+    #[error("there is no site `{0}`")]
+    UnknownSite(String),
+    #[error("there is no module `{0}` that could be down")]
+    UnknownModule(String),
+    #[error("there is no client `{0}`")]
+    UnknownClient(String),
+    #[error("there is no client `{0}`; did you mean `{1}`?")]
+    MisspeltClient(String, String),
+    #[error("{0} is not a client, so the request would be discarded")]
+    UnknownAddress(IpAddr),
+    #[error("there is no client")]
+    NoClient,
 }
 
 impl Scenario {
@@ -88,9 +109,9 @@ impl Scenario {
         &self,
         config: &'c Config,
         request: &mut Request,
-    ) -> Result<(&'c Client, SiteId), String> {
+    ) -> Result<(&'c Client, SiteId), ScenarioError> {
         if self.code == PacketCode::STATUS_SERVER {
-            return Err("a listener answers Status-Server itself, and runs no section".into());
+            return Err(ScenarioError::StatusServer);
         }
         let client = self.find_client(config)?;
         let is_tacacs = self.attributes.iter().any(is_of_tacacs);
@@ -112,7 +133,7 @@ impl Scenario {
             Some(name) => config
                 .pipeline
                 .find_site(name)
-                .ok_or_else(|| format!("there is no site `{name}`"))?,
+                .ok_or_else(|| ScenarioError::UnknownSite(name.clone()))?,
             None => listener.map(|listen| listen.site).unwrap_or_default(),
         };
         let bound = listener.map_or((Ipv4Addr::LOCALHOST, 0).into(), |listen| {
@@ -124,7 +145,7 @@ impl Scenario {
         request.authenticator = self.authenticator;
         request.source = self.source.or((client.address(), 1024).into());
         request.destination = self.destination.or(bound);
-        client.introduce(request);
+        client.label(request);
         request.time = self.time;
         request.lists.request = self.attributes.clone();
         request
@@ -151,7 +172,7 @@ impl Scenario {
     }
 
     /// By name, else by source address, else the client for 127.0.0.1, else the first.
-    pub(crate) fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, String> {
+    pub(crate) fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, ScenarioError> {
         let clients = &config.clients;
         let at = |address: IpAddr| {
             clients
@@ -163,17 +184,15 @@ impl Scenario {
             (Some(name), _) => clients.named(name.as_bytes()).ok_or_else(|| {
                 match closest_name(name, clients.iter().map(|client| &*client.name)) {
                     Some(nearest) => {
-                        format!("there is no client `{name}`; did you mean `{nearest}`?")
+                        ScenarioError::MisspeltClient(name.clone(), nearest.to_string())
                     }
-                    None => format!("there is no client `{name}`"),
+                    None => ScenarioError::UnknownClient(name.clone()),
                 }
             }),
-            (None, Some(address)) => at(address).ok_or_else(|| {
-                format!("{address} is not a client, so the request would be discarded")
-            }),
+            (None, Some(address)) => at(address).ok_or(ScenarioError::UnknownAddress(address)),
             (None, None) => at(Ipv4Addr::LOCALHOST.into())
                 .or(clients.iter().next())
-                .ok_or_else(|| "there is no client".to_owned()),
+                .ok_or(ScenarioError::NoClient),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! One device's connection, with one session or, in single-connection mode, many at a time.
 
 use std::fmt::Display;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,22 +15,20 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::bytes::{Buf, BytesMut};
 
 use super::attributes;
-use super::errand::Errand;
+use super::context::TacacsContext;
 use super::login::{Login, Step};
-use crate::config::{Config, Listen};
-use crate::engine::caller::Caller;
-use crate::engine::{Discard, Phase, Server, discard};
-use crate::net::stream::{Link, Stream, Transport};
+use crate::engine::peer::{AfterReload, Peer};
+use crate::engine::server::Phase;
+use crate::net::stream::{CloseReason, Stream};
+use crate::telemetry::Discard;
 
 const MAX_SESSIONS: usize = 64;
 /// How long a person may take over a prompt.
 const TYPING_TIME: Duration = Duration::from_mins(2);
 
 struct Connection {
-    errand: Errand,
-    listen: Listen,
-    caller: Caller,
-    stream: Stream,
+    peer: Arc<Peer>,
+    stream: Box<dyn Stream>,
     incoming: BytesMut,
     /// When the first packet, or one that has begun to arrive, must be whole.
     read_deadline: Option<Instant>,
@@ -53,49 +50,26 @@ enum Session {
 }
 
 pub(in crate::engine) async fn serve(
-    server: Arc<Server>,
+    peer: Peer,
+    stream: Box<dyn Stream>,
     mut phase: watch::Receiver<Phase>,
-    config: Arc<Config>,
-    listen: Listen,
-    caller: Caller,
-    link: Link,
 ) {
-    let client = match config
-        .clients
-        .identify(caller.peer.ip(), caller.proof.as_ref())
-    {
-        Ok(client) => client,
-        Err(cause) => return discard(Discard::UnknownClient, caller.peer, "", &cause),
-    };
-    let destination: SocketAddr = link.local_address().unwrap_or(listen.binding.address);
-    let errand = Errand {
-        server,
-        config,
-        client,
-        site: listen.site,
-        source: caller.peer,
-        destination: crate::net::udp::unmapped(destination),
-    };
     let mut connection = Connection {
-        errand,
-        stream: link.into_stream(),
+        stream,
         incoming: BytesMut::new(),
-        read_deadline: Some(Instant::now() + listen.limits.stall_timeout),
+        read_deadline: Some(Instant::now() + peer.listen.limits.stall_timeout),
         last_active: Instant::now(),
         is_single_connect: None,
         takes_packets: true,
         sessions: HashMap::default(),
         running: FuturesUnordered::new(),
-        listen,
-        caller,
+        peer: Arc::new(peer),
     };
-    // The handshake may have waited through a reload.
-    phase.mark_changed();
     connection.run(&mut phase).await;
     // Half-done work, such as storing a record, goes on although nobody hears of it.
     while connection.running.next().await.is_some() {}
     let _ = timeout(
-        connection.listen.limits.stall_timeout,
+        connection.peer.listen.limits.stall_timeout,
         connection.stream.shutdown(),
     )
     .await;
@@ -111,7 +85,7 @@ impl Connection {
                     if *phase.borrow_and_update() == Phase::Stopping {
                         self.takes_packets = false;
                     } else if let Err(cause) = self.follow_reload().await {
-                        return self.errand.discard(Discard::UnknownClient, &cause);
+                        return self.peer.discard(Discard::UnknownClient, &cause);
                     }
                 }
                 Some((header, (reply, login))) = self.running.next() => {
@@ -141,8 +115,8 @@ impl Connection {
     }
 
     fn idle_deadline(&self) -> Option<Instant> {
-        let patience = self.listen.limits.idle_timeout;
-        (self.sessions.is_empty() && !patience.is_zero()).then(|| self.last_active + patience)
+        let timeout = self.peer.listen.limits.idle_timeout;
+        (self.sessions.is_empty() && !timeout.is_zero()).then(|| self.last_active + timeout)
     }
 
     fn next_deadline(&self) -> Instant {
@@ -169,19 +143,12 @@ impl Connection {
         self.sessions.retain(|_, session| !is_overdue(session));
     }
 
-    async fn follow_reload(&mut self) -> Result<(), String> {
-        let config = self.errand.server.config.load_full();
-        let Some(listen) = config.successor_of(&self.listen).cloned() else {
-            self.takes_packets = false;
-            return Ok(());
-        };
-        self.errand.client = self
-            .caller
-            .identify_again(&self.listen, &listen, &config)
-            .await?;
-        self.errand.site = listen.site;
-        self.errand.config = config;
-        self.listen = listen;
+    async fn follow_reload(&mut self) -> Result<(), CloseReason> {
+        match self.peer.after_reload().await? {
+            AfterReload::Unchanged => {}
+            AfterReload::ListenerGone => self.takes_packets = false,
+            AfterReload::Identified(peer) => self.peer = peer.into(),
+        }
         Ok(())
     }
 
@@ -214,7 +181,7 @@ impl Connection {
         }
         if !self.incoming.is_empty() {
             self.read_deadline
-                .get_or_insert(Instant::now() + self.listen.limits.stall_timeout);
+                .get_or_insert(Instant::now() + self.peer.listen.limits.stall_timeout);
         }
     }
 
@@ -277,7 +244,7 @@ impl Connection {
             return None;
         }
         if let Err(unsupported) = check_options(header, &body) {
-            self.errand.discard(Discard::Unsupported, &unsupported);
+            self.peer.discard(Discard::Unsupported, &unsupported);
             let mut reply = if unsupported.is_known_flow() {
                 Reply::fail("")
             } else {
@@ -287,16 +254,18 @@ impl Connection {
             return Some(reply);
         }
         if self.sessions.len() >= MAX_SESSIONS {
-            self.errand.discard(
+            self.peer.discard(
                 Discard::Overloaded,
                 &format_args!("{MAX_SESSIONS} sessions are open on one connection"),
             );
             return Some(Reply::error());
         }
         self.sessions.insert(header.session, Session::Running);
-        let errand = self.errand.clone();
+        let context = TacacsContext {
+            peer: self.peer.clone(),
+        };
         self.running.push(Box::pin(async move {
-            (header, answer(header, &body, login, &errand).await)
+            (header, answer(header, &body, login, &context).await)
         }));
         None
     }
@@ -304,7 +273,7 @@ impl Connection {
     /// Says whether the connection is still of use.
     async fn send(&mut self, request: Header, reply: &Reply) -> bool {
         let body = reply.encode(request.kind).or_else(|error| {
-            self.errand.discard(Discard::SendFailed, &error);
+            self.peer.discard(Discard::SendFailed, &error);
             Reply::error().encode(request.kind)
         });
         let is_single_connect = self.is_single_connect == Some(true);
@@ -315,47 +284,57 @@ impl Connection {
     async fn write(&mut self, packet: &[u8]) -> bool {
         self.last_active = Instant::now();
         let sent = timeout(
-            self.listen.limits.stall_timeout,
+            self.peer.listen.limits.stall_timeout,
             self.stream.write_all(packet),
         )
         .await;
         if sent.is_err() {
-            self.errand
+            self.peer
                 .discard(Discard::Stalled, &"the peer stopped reading");
         }
         matches!(sent, Ok(Ok(())))
     }
 
     fn key(&self) -> Option<&[u8]> {
-        let client = self.errand.config.clients.get(self.errand.client);
-        (self.listen.transport != Transport::Tls).then(|| client.secret.expose())
+        // RFC 9887 section 4: where the transport protects a body, it is not obfuscated.
+        let is_protected = self.peer.listen.transport.fixed_secret().is_some();
+        (!is_protected).then(|| self.peer.client().secret.expose())
     }
 
     /// RFC 8907 section 4.4: the sessions that are running still get their replies.
     fn refuse(&mut self, reason: Discard, detail: &dyn Display) {
-        self.errand.discard(reason, detail);
+        self.peer.discard(reason, detail);
         self.takes_packets = false;
     }
 }
 
-async fn answer(header: Header, body: &[u8], login: Option<Login>, errand: &Errand) -> Step {
+async fn answer(
+    header: Header,
+    body: &[u8],
+    login: Option<Login>,
+    context: &TacacsContext,
+) -> Step {
     let reply = match (Request::parse(header, body), login) {
-        (Ok(Request::Start(start)), _) => return Login::start(start, errand).await,
-        (Ok(Request::Continue(next)), Some(login)) => return login.go_on(next.typed, errand).await,
+        (Ok(Request::Start(start)), _) => return Login::start(start, context).await,
+        (Ok(Request::Continue(next)), Some(login)) => {
+            return login.go_on(next.typed, context).await;
+        }
         (Ok(Request::Authorization(caller, arguments)), _) => {
             match attributes::of_request(&caller, &arguments) {
-                Some(attributes) => errand.authorize(attributes).await,
+                Some(attributes) => context.authorize(attributes).await,
                 None => Reply::fail("A request has one command"),
             }
         }
         (Ok(Request::Accounting(Some(record), caller, arguments)), _) => {
             match attributes::of_record(record, &caller, &arguments) {
-                Some(attributes) => errand.account(attributes).await,
+                Some(attributes) => context.account(attributes).await,
                 None => Reply::error(),
             }
         }
         (Ok(Request::Accounting(None, ..)), _) => {
-            errand.discard(Discard::Unsupported, &"a record's flags are not valid");
+            context
+                .peer
+                .discard(Discard::Unsupported, &"a record's flags are not valid");
             Reply::error()
         }
         _ => Reply::error(),

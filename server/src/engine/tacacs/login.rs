@@ -4,7 +4,8 @@ use radgate_radius::{Pair, PairList, known};
 use radgate_tacacs::{Method, Prompt, Reply, Start};
 
 use super::attributes;
-use super::errand::{Decided, Errand, Purpose, with_message};
+use super::context::{Decided, TacacsContext, with_message};
+use crate::telemetry::counters::Kind;
 
 /// RFC 8907 section 5.4.2.1.
 const MAX_NAME_PROMPTS: u8 = 3;
@@ -24,7 +25,7 @@ pub(super) struct Login {
 pub(super) type Step = (Reply, Option<Login>);
 
 impl Login {
-    pub(super) async fn start(start: Start<'_>, errand: &Errand) -> Step {
+    pub(super) async fn start(start: Start<'_>, context: &TacacsContext) -> Step {
         let Some(method) = start.method else {
             return (Reply::error(), None);
         };
@@ -43,7 +44,7 @@ impl Login {
         }
         match attributes::of_credentials(method, start.data) {
             Some(credentials) if !start.caller.user.is_empty() => {
-                login.check(credentials, errand).await
+                login.check(credentials, context).await
             }
             _ => (
                 Reply::fail("The name or the credentials are malformed"),
@@ -52,13 +53,13 @@ impl Login {
         }
     }
 
-    pub(super) async fn go_on(mut self, typed: &[u8], errand: &Errand) -> Step {
+    pub(super) async fn go_on(mut self, typed: &[u8], context: &TacacsContext) -> Step {
         if typed.len() > MAX_TYPED_LENGTH {
             return (Reply::fail("That is too long"), None);
         }
         if self.attributes.has(known::USER_NAME) {
             return self
-                .check(vec![Pair::new(known::USER_PASSWORD, typed)], errand)
+                .check(vec![Pair::new(known::USER_PASSWORD, typed)], context)
                 .await;
         }
         if !typed.is_empty() {
@@ -79,7 +80,7 @@ impl Login {
         (Reply::ask(Prompt::User, b"Username: "), Some(self))
     }
 
-    async fn check(mut self, credentials: Vec<Pair>, errand: &Errand) -> Step {
+    async fn check(mut self, credentials: Vec<Pair>, context: &TacacsContext) -> Step {
         // A directory would take it for an anonymous bind, and report success.
         let is_empty = |pair: &Pair| {
             pair.id == known::USER_PASSWORD && pair.value.iter().all(|&octet| octet == 0)
@@ -89,8 +90,8 @@ impl Login {
         }
         let mut attributes = self.attributes.clone();
         attributes.extend(credentials);
-        match errand.run(Purpose::Login, attributes).await {
-            Decided::Passed(list) => (self.conclude(&list, errand).await, None),
+        match context.run(Kind::TacacsLogin, attributes).await {
+            Decided::Passed(list) => (self.conclude(&list, context).await, None),
             Decided::Challenged(list) if self.can_prompt => {
                 self.attributes.remove_all(known::STATE);
                 self.attributes.extend(list.find(known::STATE).cloned());
@@ -106,11 +107,14 @@ impl Login {
     }
 
     /// A device grants the level on a pass, and a right password alone must not make an admin.
-    async fn conclude(mut self, accepted: &PairList, errand: &Errand) -> Reply {
+    async fn conclude(mut self, accepted: &PairList, context: &TacacsContext) -> Reply {
         if let Some(level) = self.wanted_level {
             self.attributes
                 .push(Pair::new(known::TACACS_COMMAND, format!("enable {level}")));
-            match errand.run(Purpose::Authorization, self.attributes).await {
+            match context
+                .run(Kind::TacacsAuthorization, self.attributes)
+                .await
+            {
                 Decided::Passed(_) => {}
                 Decided::Unknown => return Reply::error(),
                 Decided::Challenged(list) | Decided::Refused(list) => {

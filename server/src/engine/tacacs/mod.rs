@@ -2,7 +2,7 @@
 
 mod attributes;
 mod connection;
-mod errand;
+mod context;
 mod login;
 
 pub(super) use self::connection::serve;

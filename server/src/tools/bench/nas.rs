@@ -13,7 +13,7 @@ use socket2::SockRef;
 use super::plan::{IDENTIFIERS, Plan, Schedule, Scheduled};
 use super::report::Report;
 use super::traffic::Generator;
-use crate::net::udp::{self, BATCH_SIZE, BUFFER_BYTES, Datagram, Ends, Receiver};
+use crate::net::datagram::{self, AddressPair, BATCH_SIZE, BUFFER_BYTES, Datagram, Receiver};
 
 type Batch<T> = SmallVec<[T; BATCH_SIZE]>;
 
@@ -65,7 +65,7 @@ pub(super) fn connect(plan: &Plan, index: usize) -> Result<UdpSocket> {
     };
     let explain = || format!("cannot send from {source} to {}", plan.target);
     let socket = UdpSocket::bind((source, 0)).with_context(explain)?;
-    crate::net::udp::allow_fragments(&socket).with_context(explain)?;
+    crate::net::datagram::allow_fragments(&socket).with_context(explain)?;
     socket.connect(plan.target).with_context(explain)?;
     socket.set_nonblocking(true)?;
     SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
@@ -144,7 +144,7 @@ impl<'a> Nas<'a> {
             let slot = &mut self.slots[usize::from(bytes[1])];
             slot.latest.copy_from_slice(&bytes[4..HEADER_LENGTH]);
         }
-        udp::send(self.socket, requests, |_, error| report.error = Some(error));
+        datagram::send(self.socket, requests, |_, error| report.error = Some(error));
         report.sent += count as u64;
         Ok(())
     }
@@ -210,8 +210,8 @@ impl Datagram for Request {
         &self.bytes
     }
 
-    fn ends(&self) -> Ends {
-        Ends {
+    fn addresses(&self) -> AddressPair {
+        AddressPair {
             peer: self.target,
             local: None,
         }

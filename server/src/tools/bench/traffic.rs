@@ -12,7 +12,7 @@ use radgate_radius::{
 };
 
 use super::report::Fault;
-use crate::net::client::verify_reply;
+use crate::net::outgoing::verify_reply;
 use crate::telemetry::Discard;
 
 pub(crate) const MAX_USERS: u64 = 1_000_000_000;

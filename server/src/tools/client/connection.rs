@@ -8,8 +8,9 @@ use radgate_radius::SharedSecret;
 use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
-use crate::net::client::{Outgoing, ReplyError, RetryPolicy, connect, exchange};
-use crate::net::stream::{self, Closed, Connector, Link, Transport};
+use crate::net::outgoing::{Outgoing, ReplyError, RetryPolicy, connect_udp, exchange_over_udp};
+use crate::net::stream::{CloseReason, PacketStream};
+use crate::net::transport::{Connector, Transport, connect};
 
 /// A server allows one address only so many handshakes at a time.
 static CONNECTING: Semaphore = Semaphore::const_new(8);
@@ -26,30 +27,31 @@ pub(super) struct Connection {
     pub(super) route: Route,
     pub(super) local: SocketAddr,
     /// Why it can carry no more.
-    pub(super) closed: Option<Closed>,
+    pub(super) closed: Option<CloseReason>,
     carrier: Carrier,
 }
 
 enum Carrier {
     Datagrams(UdpSocket),
-    Stream(Link),
+    Stream(PacketStream),
 }
 
 impl Connection {
     pub(super) async fn open(
         route: Route,
-        transport: Transport,
-        connector: Option<&Connector>,
+        transport: &dyn Transport,
+        connector: Option<&dyn Connector>,
         timeout: Duration,
     ) -> Result<Self> {
-        let (local, carrier) = if transport == Transport::Udp {
-            let socket = connect(route.server, route.source)?;
+        let (local, carrier) = if !transport.is_stream() {
+            let socket = connect_udp(route.server, route.source)?;
             (socket.local_addr()?, Carrier::Datagrams(socket))
         } else {
             let _turn = CONNECTING.acquire().await?;
-            let connecting = stream::connect(route.server, route.source, connector, timeout);
-            let (link, _) = connecting.await.map_err(anyhow::Error::msg)?;
-            (link.local_address()?, Carrier::Stream(link))
+            let connecting = connect(route.server, route.source, connector, timeout);
+            let (stream, _) = connecting.await?;
+            let stream = PacketStream::new(stream, timeout);
+            (stream.local_address()?, Carrier::Stream(stream))
         };
         Ok(Self {
             route,
@@ -67,24 +69,24 @@ impl Connection {
         timeout: Duration,
         mut heard: impl FnMut(ReplyError),
     ) -> Result<Option<Vec<u8>>> {
-        let link = match &mut self.carrier {
-            Carrier::Stream(link) => link,
+        let stream = match &mut self.carrier {
+            Carrier::Stream(stream) => stream,
             Carrier::Datagrams(socket) => {
-                let patience = RetryPolicy {
+                let once = RetryPolicy {
                     attempts: 1,
                     timeout,
                 };
-                return Ok(exchange(socket, request, secret, patience, heard).await?);
+                return Ok(exchange_over_udp(socket, request, secret, once, heard).await?);
             }
         };
-        link.queue(request.bytes());
+        stream.queue(request.bytes());
         let deadline = tokio::time::Instant::now() + timeout;
-        while let Ok(received) = tokio::time::timeout_at(deadline, link.receive()).await {
+        while let Ok(received) = tokio::time::timeout_at(deadline, stream.receive()).await {
             let closed = match received {
                 Err(closed) => closed,
                 Ok(reply) => match request.check_reply(&reply, secret) {
                     Ok(()) => return Ok(Some(reply.into())),
-                    Err(reason) if reason.closes_connection() => Closed::Unverified,
+                    Err(reason) if reason.closes_connection() => CloseReason::Unverified,
                     Err(reason) => {
                         heard(ReplyError::Refused(reason));
                         continue;
@@ -98,8 +100,8 @@ impl Connection {
     }
 
     pub(super) async fn close(self) {
-        if let (Carrier::Stream(link), None) = (self.carrier, self.closed) {
-            link.close().await;
+        if let (Carrier::Stream(stream), None) = (self.carrier, self.closed) {
+            stream.close().await;
         }
     }
 }

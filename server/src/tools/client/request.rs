@@ -14,7 +14,7 @@ use radgate_radius::{
 
 use super::connection::Route;
 use crate::engine::dry_run::written::{answer_challenges, ip_address, named_code};
-use crate::net::client::Outgoing;
+use crate::net::outgoing::Outgoing;
 use crate::tools::input::{self, InputError};
 
 /// A written request, where it goes, and what its reply should be.

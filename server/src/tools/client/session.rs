@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::{self, Display, Formatter};
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
@@ -10,15 +11,16 @@ use radgate_radius::{Dictionary, Packet, PacketCode, Pair, PairList, SharedSecre
 
 use super::connection::Connection;
 use super::request::OutgoingRequest;
-use crate::net::client::{Outgoing, ProtocolError, ReplyError, RetryPolicy};
-use crate::net::stream::{Connector, Transport};
+use crate::net::outgoing::{Outgoing, ReplyError, RetryPolicy};
+use crate::net::protocol_error::ProtocolError;
+use crate::net::transport::{Connector, Transport};
 use crate::telemetry::Discard;
 
 pub(crate) struct Session<'a> {
     pub(crate) dictionary: &'a Dictionary,
     pub(crate) secret: &'a SharedSecret,
-    pub(crate) transport: Transport,
-    pub(crate) connector: Option<Connector>,
+    pub(crate) transport: &'static dyn Transport,
+    pub(crate) connector: Option<Arc<dyn Connector>>,
     pub(crate) retry: RetryPolicy,
     pub(crate) verbosity: Verbosity,
     pub(crate) summary: RefCell<Summary>,
@@ -65,7 +67,7 @@ impl Session<'_> {
         // A new source port for each round of identifiers, or the server would take a repeated
         // accounting record for a retransmission.
         while let Some((_, &OutgoingRequest { route, .. })) = waiting {
-            let (connector, timeout) = (self.connector.as_ref(), self.retry.timeout);
+            let (connector, timeout) = (self.connector.as_deref(), self.retry.timeout);
             let opened = Connection::open(route, self.transport, connector, timeout).await;
             let mut connection = opened.with_context(|| match route.source {
                 Some(source) => format!("cannot send from {source} to {}", route.server),

@@ -155,7 +155,7 @@ pub(crate) const OPERATIONS: &[Operation] = &[
         field("rule", "RULE", Json, r#"Its body, such as {"effect": "deny", "roles": ["guests"]}"#),
         PRIORITY, ENABLED,
         field("not_before", "--not-before", Text, "When it starts, in RFC 3339"),
-        field("expires_at", "--expires-at", Text, "When it ends, in RFC 3339"),
+        field("expires_at", "--expires-at", Text, "When it addresses, in RFC 3339"),
     ]),
     command("rules change", "PATCH /v1/policy/rules/{id}", "Change a rule")
         .with(&[PRIORITY, ENABLED, field("description", "--description", Text, "What it is for")]),

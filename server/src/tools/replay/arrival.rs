@@ -9,8 +9,9 @@ use radgate_radius::{Dictionary, Packet, PacketCode, PairList, Signature, known}
 use super::comparison::{Comparison, Options};
 use super::detail::DetailRecord;
 use super::recorded::{Captured, Skip, Written, packet_kind};
-use crate::config::{Client, Config, Switch};
+use crate::config::{Client, Config};
 use crate::engine::dry_run::Scenario;
+use crate::net::switch::Switch;
 
 /// One request, as the old configuration and the new one would take it in.
 pub(super) struct Arrivals<'c> {

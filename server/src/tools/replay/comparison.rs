@@ -10,6 +10,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::config::{Config, MAIN_FILE};
+use crate::engine::dry_run;
 use crate::engine::dry_run::HomeAnswer;
 
 /// The configuration that is live, and the one that is to replace it.
@@ -58,7 +59,7 @@ impl Comparison {
     /// The error holds the directory that does not load, and why.
     pub fn load<'p>(old: &'p Path, new: &'p Path) -> Result<Self, (&'p Path, Vec<Diagnostic>)> {
         let load = |directory| {
-            let loaded = Config::load_for_dry_run(directory);
+            let loaded = dry_run::load_for_dry_run(directory);
             loaded.config.ok_or((directory, loaded.diagnostics))
         };
         Ok(Self {

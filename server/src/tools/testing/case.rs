@@ -79,7 +79,7 @@ impl Case {
             .map(|request| reader.pairs(request));
         let time = table.get("at").and_then(|at| {
             parse_time(at.as_datetime().as_deref().or_else(|| at.string())?)
-                .map_err(|cause| at.error(cause))
+                .map_err(|cause| at.error(cause.to_string()))
                 .ok()
         });
         let mut scenario = Scenario::written(
@@ -125,7 +125,7 @@ fn reply_code(setting: Setting) -> Option<HomeAnswer> {
     let mut answer = HomeAnswer::default();
     answer
         .set_code(setting.string()?)
-        .map_err(|cause| setting.error(cause))
+        .map_err(|cause| setting.error(cause.to_string()))
         .ok()?;
     Some(answer)
 }

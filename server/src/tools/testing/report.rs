@@ -10,7 +10,7 @@ use radgate_source::Place;
 
 use super::case::Case;
 use crate::config::Config;
-use crate::engine::dry_run::{DryRunResult, Story, dry_run};
+use crate::engine::dry_run::{DryRunResult, RenderedTrace, dry_run};
 
 /// How one test went.
 pub(crate) struct Report<'a> {
@@ -50,7 +50,7 @@ impl<'a> Report<'a> {
     /// The steps of a failed test's request, as `explain` shows them.
     pub(crate) fn trace(&self, colour: bool) -> String {
         match &self.result {
-            Some(result) => Story {
+            Some(result) => RenderedTrace {
                 result,
                 pipeline: self.pipeline,
                 colour,

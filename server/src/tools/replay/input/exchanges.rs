@@ -9,8 +9,8 @@ use foldhash::{HashMap, HashSet};
 use radgate_radius::codec::{Encoding, decode};
 use radgate_radius::{AttributeId, Authenticator, Packet, PacketCode, PairList, known};
 
-use crate::config::HostAndPort;
 use crate::engine::dry_run::HomeAnswer;
+use crate::net::address::HostAndPort;
 use crate::tools::replay::comparison::Comparison;
 use crate::tools::replay::recorded::{Captured, Recorded, Skip, packet_kind};
 

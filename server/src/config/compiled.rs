@@ -1,0 +1,250 @@
+//! The whole configuration, and the order in which its parts are loaded.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use radgate_pipeline::{ModuleType, Pipeline, PipelineSettings, PoolId, Realms, Services};
+use radgate_radius::dictionary::DictionaryBuilder;
+use radgate_source::{Diagnostic, Loader, Setting, Table, load_dictionary, read_toml};
+use radgate_tls::TlsSettings;
+
+use super::clients::Clients;
+use super::listen::{AdminListen, Listen, Service};
+use super::settings::Settings;
+use super::{client_tables, homes, registry};
+use crate::net::transport::Binding;
+use crate::proxy::ProxySettings;
+
+pub(crate) const MAIN_FILE: &str = "radiusd.toml";
+/// Room for the deepest nesting that the parsers allow, even in a debug build.
+pub(crate) const LOADER_STACK_SIZE: usize = 64 << 20;
+
+/// Settings only. What a server learns while it runs them is in its `RunningConfig`.
+#[derive(Clone)]
+pub(crate) struct Config {
+    pub(crate) settings: Settings,
+    pub(crate) listeners: Vec<Listen>,
+    pub(crate) admin_listeners: Vec<AdminListen>,
+    pub(crate) admin: radgate_admin::Settings,
+    pub(crate) clients: Clients,
+    pub(crate) homes: Arc<ProxySettings>,
+    pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) inventory: Arc<radgate_module_state::StateAdmin>,
+}
+
+pub(crate) struct Loaded {
+    /// Present only if none of the diagnostics is an error.
+    pub(crate) config: Option<Config>,
+    pub(crate) diagnostics: Vec<Diagnostic>,
+}
+
+impl Config {
+    /// Reads files, and does nothing else: no socket, no look-up, no write.
+    pub(crate) fn load(directory: &Path, services: &Services) -> Loaded {
+        Self::load_with_types(directory, &registry::module_types(), services)
+    }
+
+    /// The same with other types of module than the registry's.
+    pub(crate) fn load_with_types(
+        directory: &Path,
+        types: &[ModuleType],
+        services: &Services,
+    ) -> Loaded {
+        Self::load_on_large_stack(Loader::new(directory), types, services)
+    }
+
+    /// All that is wrong with a directory or looks so, including what a server does not look for.
+    pub(crate) fn lint(directory: &Path) -> Vec<Diagnostic> {
+        let loader = Loader::new(directory).linting();
+        Self::load_on_large_stack(loader, &registry::module_types(), &Services::default())
+            .diagnostics
+    }
+
+    fn load_on_large_stack(loader: Loader, types: &[ModuleType], services: &Services) -> Loaded {
+        let load =
+            move || Self::load_with(&loader, DictionaryBuilder::with_built_in(), types, services);
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new()
+                .name("loader".into())
+                .stack_size(LOADER_STACK_SIZE);
+            let finished = thread.spawn_scoped(scope, load);
+            finished
+                .ok()
+                .and_then(|thread| thread.join().ok())
+                .unwrap_or_else(|| Loaded {
+                    config: None,
+                    diagnostics: vec![Diagnostic::without_place(
+                        "loading failed inside radgate itself",
+                    )],
+                })
+        })
+    }
+
+    fn load_with(
+        loader: &Loader,
+        dictionary: DictionaryBuilder,
+        types: &[ModuleType],
+        services: &Services,
+    ) -> Loaded {
+        let config = match loader.read(Path::new(MAIN_FILE)) {
+            Ok(source) => {
+                let compile = |root: &Table| Self::compile(root, dictionary, types, services);
+                read_toml(loader, &source, compile).flatten()
+            }
+            Err(cause) => {
+                let message = format!(
+                    "cannot read {}: {cause}",
+                    loader.root().join(MAIN_FILE).display()
+                );
+                let help = "`-d DIR` names the directory, and `radgate init DIR` makes a new one";
+                loader.report(Diagnostic::without_place(message).help(help));
+                None
+            }
+        };
+        Loaded {
+            config: config.filter(|_| loader.error_count() == 0),
+            diagnostics: loader.take_diagnostics(),
+        }
+    }
+
+    fn compile(
+        root: &Table,
+        dictionary: DictionaryBuilder,
+        types: &[ModuleType],
+        services: &Services,
+    ) -> Option<Self> {
+        check_version(root);
+        refuse_unresolved(root);
+        let server = root.table("server");
+        let settings = Settings::load(&server);
+        let dictionary = load_dictionaries(&server, dictionary);
+        let inventory = radgate_module_state::configure(&server, &settings.state_dir, services);
+        server.finish();
+
+        let (listeners, admin_listeners) = Listen::load_all(root);
+        let admin = radgate_admin::Settings::load(&root.table("admin"), &settings.state_dir)
+            .following_state(services);
+        let clients = client_tables::load(&root.table("clients"), &settings, &listeners);
+        let (homes, pool_names) = homes::load(root, &settings, &clients);
+        let mut realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
+        for (name, position) in pool_names.iter() {
+            realms.add_pool(name, PoolId(position));
+        }
+        let pipeline = Pipeline::load(
+            root,
+            PipelineSettings {
+                types,
+                dictionary,
+                realms,
+                use_pool: &|name| pool_names.note_named(name),
+                services,
+                state_dir: settings.state_dir.clone(),
+                max_proxy_hops: settings.max_proxy_hops,
+                queue_limits: settings.queue_limits,
+            },
+        )?;
+        pool_names.report_unused("unused-pool", "no realm", root.loader());
+        Some(Self {
+            settings,
+            listeners,
+            admin_listeners,
+            admin,
+            clients,
+            homes: Arc::new(homes),
+            pipeline: Arc::new(pipeline),
+            inventory,
+        })
+    }
+
+    pub(crate) fn listener(&self, binding: Binding) -> Option<&Listen> {
+        self.listeners
+            .iter()
+            .find(|listen| listen.binding == binding)
+    }
+
+    /// The `tls` tables outside the modules, each with the name of what uses it.
+    pub(crate) fn tls_settings(&self) -> impl Iterator<Item = (String, &TlsSettings)> {
+        let of_radius = self
+            .listeners
+            .iter()
+            .filter_map(|listen| Some((listen.binding, listen.acceptor.as_ref()?.tls_settings()?)));
+        let of_admin = self
+            .admin_listeners
+            .iter()
+            .filter_map(|listen| Some((listen.binding, listen.tls_settings()?)));
+        let of_homes = self
+            .homes
+            .tls_settings()
+            .map(|(name, settings)| (format!("home server {name}"), settings));
+        of_radius
+            .chain(of_admin)
+            .map(|(binding, settings)| (format!("listener {}", binding.address), settings))
+            .chain(of_homes)
+    }
+
+    /// The listener that can go on serving the connections of `old`.
+    pub(crate) fn successor_of(&self, old: &Listen) -> Option<&Listen> {
+        let is_tacacs = |listen: &Listen| listen.service == Service::Tacacs;
+        let new = self.listener(old.binding)?;
+        (new.transport == old.transport && is_tacacs(new) == is_tacacs(old)).then_some(new)
+    }
+}
+
+/// What is wrong with the loader's directory, with `dictionary` in place of the built-in one.
+pub fn check(loader: &Loader, dictionary: DictionaryBuilder) -> Vec<Diagnostic> {
+    Config::load_with(
+        loader,
+        dictionary,
+        &registry::module_types(),
+        &Services::default(),
+    )
+    .diagnostics
+}
+
+/// `version = 1` marks the format of our TOML files. Without the key, a file is of that version.
+pub(crate) fn check_version(root: &Table) {
+    let Some(setting) = root.get("version") else {
+        return;
+    };
+    if setting
+        .integer(1..=u32::MAX.into())
+        .is_some_and(|version| version > 1)
+    {
+        setting.error("this file is for a newer version of radgate; this one reads version 1");
+    }
+}
+
+fn load_dictionaries(server: &Table, mut builder: DictionaryBuilder) -> DictionaryBuilder {
+    let loader = server.loader();
+    for setting in server.list("dictionaries") {
+        if let Some(path) = setting.path() {
+            load_dictionary(loader, &path, &setting.location(), &mut builder);
+        }
+    }
+    let own = loader.root().join("dictionary");
+    if own.exists() {
+        load_dictionary(loader, &own, &server.location(), &mut builder);
+    }
+    builder
+}
+
+/// `[[unresolved]]` is what `radgate import` could not carry over, and nobody has dealt with yet.
+fn refuse_unresolved(root: &Table) {
+    for table in root
+        .list("unresolved")
+        .into_iter()
+        .filter_map(Setting::table)
+    {
+        let [from, what, instead] = ["from", "what", "instead"].map(|key| table.get(key)?.string());
+        table.finish();
+        let message = format!(
+            "unresolved since the import of {}: {}",
+            from.unwrap_or("FreeRADIUS's files"),
+            what.unwrap_or("something was not carried over")
+        );
+        let mut error = Diagnostic::error(&table.location(), message);
+        error.help.extend(instead.map(String::from));
+        root.loader()
+            .report(error.help("then remove this [[unresolved]] table"));
+    }
+}

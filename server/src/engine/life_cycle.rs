@@ -1,0 +1,270 @@
+//! What happens to every request, whether RADIUS or TACACS+ brought it: it begins, runs through the
+//! pipeline, and is concluded, which logs it, counts it and says when to reply.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use radgate_pipeline::flow::{self, Reason, Verdict};
+use radgate_pipeline::{Pipeline, Request, SiteId};
+use radgate_radius::text::{HIDDEN, escaped};
+use radgate_radius::{AttributeId, PacketCode, PairList, known};
+use tokio_util::sync::ReusableBoxFuture;
+
+use super::server::{Clock, RunningConfig, Server};
+use crate::config::ClientId;
+use crate::telemetry::counters::{DropCounter, Kind};
+use crate::telemetry::{Discard, log_trace};
+
+/// Room for this many from the start spares most requests a reallocation.
+const USUAL_ATTRIBUTE_COUNT: usize = 16;
+const OVERDUE: &str = "it was still waiting after max_request_time";
+const NO_ROOM: &str = "it had to wait, and max_requests were waiting already";
+
+/// One request with all that it needs, whichever thread ends up finishing it.
+pub(super) struct Job {
+    server: Arc<Server>,
+    running: Arc<RunningConfig>,
+    kind: Kind,
+    site: SiteId,
+    /// It has been started and not concluded.
+    is_open: bool,
+    pub(super) request: Request,
+}
+
+/// Where and when a request came in.
+pub(super) struct Arrival {
+    pub(super) kind: Kind,
+    pub(super) client: ClientId,
+    pub(super) site: SiteId,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+    pub(super) now: Now,
+}
+
+/// One reading of each clock serves a whole batch.
+#[derive(Clone, Copy)]
+pub(super) struct Now {
+    pub(super) instant: Instant,
+    pub(super) time: Timestamp,
+}
+
+/// When the reply is to go out.
+pub(super) enum Delivery {
+    Now,
+    After(Duration),
+    Never,
+    /// There is none, and a retransmission may run anew.
+    NotThisTime,
+}
+
+/// A [`Job::run`], in memory that the next one can use again.
+pub(super) type JobFuture = ReusableBoxFuture<'static, (Box<Job>, Verdict)>;
+
+/// A job that has been concluded, and the memory of its future.
+pub(super) type FinishedJob = (Box<Job>, JobFuture);
+
+/// Where the requests that waited leave their memory for the dispatcher that started them. It is
+/// still in the processor's cache, which fresh memory from another thread's frees is not.
+pub(super) struct JobPool {
+    returned: Mutex<Vec<FinishedJob>>,
+    capacity: usize,
+}
+
+impl Job {
+    pub(super) fn new(server: Arc<Server>, running: Arc<RunningConfig>) -> Box<Self> {
+        let mut request = Request::default();
+        request.lists.request.reserve(USUAL_ATTRIBUTE_COUNT);
+        Box::new(Self {
+            server,
+            running,
+            kind: Kind::Auth,
+            site: SiteId::default(),
+            is_open: false,
+            request,
+        })
+    }
+
+    /// Makes this the job of a new request, keeping its memory. `fill` puts in what the packet says.
+    #[inline]
+    pub(super) fn begin(&mut self, arrival: &Arrival, fill: impl FnOnce(&mut Request)) {
+        let (running, request) = (&*self.running, &mut self.request);
+        self.kind = arrival.kind;
+        self.site = arrival.site;
+        request.clear();
+        request.source = arrival.source;
+        request.destination = arrival.destination;
+        request.time = arrival.now.time;
+        request.deadline = Some(arrival.now.instant + running.config.settings.max_request_time);
+        running.config.clients.get(arrival.client).label(request);
+        fill(request);
+        let observer = running.observer.as_ref();
+        if running.logs_traces || observer.is_some_and(|observer| observer.wants_trace(request)) {
+            request.start_trace();
+        }
+    }
+
+    /// To give a request up, drop this future.
+    pub(super) async fn run(mut self: Box<Self>) -> (Box<Self>, Verdict) {
+        self.is_open = true;
+        let running = &*self.running;
+        let verdict = flow::process(
+            &running.config.pipeline,
+            self.site,
+            running,
+            &mut self.request,
+        )
+        .await;
+        (self, verdict)
+    }
+
+    pub(super) fn conclude(&mut self, verdict: &Verdict) -> Delivery {
+        let backend_fault = match verdict.reason {
+            Reason::Overload(_) => Some(Discard::Overloaded),
+            Reason::Outage(_) => Some(Discard::BackendDown),
+            _ => None,
+        };
+        self.log(verdict, backend_fault);
+        self.count(verdict);
+        let delay = self.running.config.settings.reject_delay;
+        let is_delayed = !delay.is_zero() && self.kind != Kind::TacacsAuthorization;
+        match (verdict.reply, &verdict.reason) {
+            (None, _) if backend_fault.is_some() && self.request.is_repeatable() => {
+                Delivery::NotThisTime
+            }
+            (None, _) => Delivery::Never,
+            // A home server has made its own delay.
+            (_, Reason::Home(_)) => Delivery::Now,
+            (Some(PacketCode::ACCESS_REJECT), _) if is_delayed => Delivery::After(delay),
+            _ => Delivery::Now,
+        }
+    }
+
+    /// Concludes a request without a line in the log.
+    #[inline]
+    pub(super) fn count(&mut self, verdict: &Verdict) {
+        self.is_open = false;
+        self.server.counters.add_served(self.kind, verdict.reply);
+        // The table of sessions is for Disconnect and CoA, which TACACS+ lacks.
+        if let Some(observer) = &self.running.observer
+            && self.kind != Kind::TacacsAccounting
+        {
+            observer.observe(&mut self.request, verdict, &self.running.config.pipeline);
+        }
+    }
+
+    #[inline]
+    fn log(&self, verdict: &Verdict, backend_fault: Option<Discard>) {
+        let (config, request) = (&self.running.config, &self.request);
+        if self.running.logs_traces {
+            log_trace(request, verdict, &config.pipeline);
+        }
+        match verdict.reply {
+            None if backend_fault.is_some() || request.code != PacketCode::ACCESS_REQUEST => {
+                let counters = self.server.counters;
+                let reason = backend_fault.unwrap_or(Discard::Unanswered);
+                if reason == Discard::Overloaded {
+                    counters.add_dropped(self.kind, DropCounter::Dropped);
+                }
+                let detail = verdict.reason.display(&config.pipeline);
+                counters
+                    .discards
+                    .add(reason, request.source, &request.client_name, &detail);
+            }
+            Some(PacketCode::ACCESS_CHALLENGE) => {}
+            _ if request.code != PacketCode::ACCOUNTING_REQUEST && config.settings.log_auth => {
+                log_outcome(request, verdict, &config.pipeline);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A request that is given up has a user too, who will ask why.
+impl Drop for Job {
+    fn drop(&mut self) {
+        if self.is_open && !std::thread::panicking() {
+            let now = (self.server.clock.instant)();
+            let is_overdue = self.request.deadline.is_some_and(|at| at <= now);
+            let cause = if is_overdue { OVERDUE } else { NO_ROOM };
+            self.count(&Verdict::silence(Reason::plain(cause)));
+        }
+    }
+}
+
+impl Now {
+    pub(super) fn read(clock: Clock) -> Self {
+        Self {
+            instant: (clock.instant)(),
+            time: (clock.time)(),
+        }
+    }
+}
+
+impl JobPool {
+    pub(super) fn new(capacity: usize) -> Self {
+        let returned = Mutex::default();
+        Self { returned, capacity }
+    }
+
+    /// Takes as many as there is room for.
+    pub(super) fn give_back(&self, finished: &mut Vec<FinishedJob>) {
+        let mut returned = self.returned.lock();
+        let room = self.capacity.saturating_sub(returned.len());
+        returned.extend(finished.drain(..room.min(finished.len())));
+        drop(returned);
+        finished.clear();
+    }
+
+    pub(super) fn collect_into(&self, empty: &mut Vec<FinishedJob>) {
+        std::mem::swap(&mut *self.returned.lock(), empty);
+    }
+}
+
+/// The one line for a login: who, from which NAS, the result and why.
+fn log_outcome(request: &Request, verdict: &Verdict, pipeline: &Pipeline) {
+    let text = |id| text_of(&request.lists.request, id);
+    let eap_method = request
+        .lists
+        .request
+        .find(known::EAP_TYPE)
+        .map(|pair| pipeline.dictionary.describe_value(pair));
+    let result = result_name(request, verdict);
+    let command = match &*text(known::TACACS_COMMAND) {
+        "" => String::new(),
+        command => radgate_radius::loggable_command(command),
+    };
+    tracing::info!(
+        user = &*text(known::USER_NAME),
+        inner_user = &*text(known::INNER_TUNNEL_USER_NAME),
+        eap = eap_method.as_deref().unwrap_or(""),
+        client = request.client_name.as_str(),
+        from = %request.source,
+        nas = &*text(known::NAS_IDENTIFIER),
+        station = &*text(known::CALLING_STATION_ID),
+        command = command.as_str(),
+        reason = %verdict.reason.display(pipeline),
+        "{result}"
+    );
+}
+
+fn result_name(request: &Request, verdict: &Verdict) -> &'static str {
+    match (request.is_tacacs_authorization(), verdict.reply) {
+        (true, Some(PacketCode::ACCESS_ACCEPT)) => "Authorization-Pass",
+        (true, _) => "Authorization-Fail",
+        (false, reply) => reply.and_then(PacketCode::name).unwrap_or("No reply"),
+    }
+}
+
+fn text_of(list: &PairList, id: AttributeId) -> Cow<'_, str> {
+    match list.find(id) {
+        None => "".into(),
+        Some(pair) if pair.tainted => HIDDEN.into(),
+        Some(pair) => {
+            str::from_utf8(&pair.value).map_or_else(|_| escaped(&pair.value).into(), Cow::from)
+        }
+    }
+}

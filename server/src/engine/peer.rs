@@ -1,0 +1,75 @@
+//! The client at the other end of a connection, whether it speaks RADIUS or TACACS+.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use radgate_radius::SharedSecret;
+
+use super::server::{RunningConfig, Server};
+use crate::config::{Client, ClientId, Listen};
+use crate::net::proof::Proof;
+use crate::net::stream::CloseReason;
+use crate::telemetry::Discard;
+
+/// It is that client under one configuration, and is identified again after each reload.
+#[derive(Clone)]
+pub(super) struct Peer {
+    pub(super) server: Arc<Server>,
+    pub(super) running: Arc<RunningConfig>,
+    pub(super) listen: Listen,
+    pub(super) client: ClientId,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+    pub(super) proof: Option<Proof>,
+}
+
+/// What has become of a [`Peer`] that is still let in.
+pub(super) enum AfterReload {
+    Unchanged,
+    ListenerGone,
+    Identified(Box<Peer>),
+}
+
+impl Peer {
+    pub(super) fn client(&self) -> &Client {
+        self.running.config.clients.get(self.client)
+    }
+
+    pub(super) fn secret(&self) -> &SharedSecret {
+        self.client()
+            .secret_unless(self.listen.transport.fixed_secret())
+    }
+
+    pub(super) fn discard(&self, reason: Discard, detail: &dyn Display) {
+        let discards = &self.server.counters.discards;
+        discards.add(reason, self.source, &self.client().name, detail);
+    }
+
+    /// The error says why the server's present configuration would not let it in.
+    pub(super) async fn after_reload(&self) -> Result<AfterReload, CloseReason> {
+        let running = self.server.running.load_full();
+        if Arc::ptr_eq(&running, &self.running) {
+            return Ok(AfterReload::Unchanged);
+        }
+        let Some(listen) = running.config.successor_of(&self.listen).cloned() else {
+            return Ok(AfterReload::ListenerGone);
+        };
+        if let (Some(new), Some(old), Some(proof)) =
+            (&listen.acceptor, &self.listen.acceptor, &self.proof)
+        {
+            let checked = new.check_again(&**old, proof).await;
+            checked.map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?;
+        }
+        let identified = running
+            .config
+            .clients
+            .identify(self.source.ip(), self.proof.as_ref());
+        Ok(AfterReload::Identified(Box::new(Self {
+            client: identified.map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?,
+            running,
+            listen,
+            ..self.clone()
+        })))
+    }
+}
