@@ -7,7 +7,7 @@ use radgate_source::decode;
 
 /// What is wrong with a file, in words that follow its name.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
-pub(crate) enum FormatError {
+pub enum FormatError {
     #[error("holds no {0} in PEM or DER")]
     Absent(&'static str),
     #[error("holds a {0} that is damaged or cut short")]

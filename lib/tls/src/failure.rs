@@ -1,4 +1,4 @@
-//! Failed handshakes in plain words.
+//! Failed handshakes and refused certificates, in plain words.
 
 use openssl::error::ErrorStack;
 use openssl::ssl::{self, SslRef};
@@ -7,6 +7,17 @@ use openssl::x509::X509VerifyResult;
 /// OpenSSL reports an alert from the peer as a reason of its SSL library: this plus the alert.
 const ALERT_REASONS: i32 = 1000;
 const SSL_LIBRARY: i32 = 20;
+
+/// Why a certificate from an earlier handshake is no longer accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum VerifyError {
+    #[error("{}", verification_failure(*.0, "the certificate"))]
+    Leaf(X509VerifyResult),
+    #[error("{}", verification_failure(*.0, "the certificate of its CA"))]
+    Issuer(X509VerifyResult),
+    #[error("the certificate cannot be checked: {reason}")]
+    OpenSsl { reason: &'static str },
+}
 
 /// Says who refused, and why. `peer` is a noun, such as "the device".
 pub fn explain_failure(error: &ssl::Error, ssl: &SslRef, peer: &str) -> String {
@@ -87,7 +98,7 @@ fn refusal_meaning(reason: &str) -> Option<&'static str> {
 }
 
 /// The numbers are the `X509_V_ERR_` constants, which the bindings do not name.
-pub(crate) fn verification_failure(result: X509VerifyResult, certificate: &str) -> String {
+fn verification_failure(result: X509VerifyResult, certificate: &str) -> String {
     let words = match result.as_raw() {
         2 | 19 | 20 | 21 | 27 => "is from a CA that we do not trust",
         3 => "cannot be checked: we have no CRL from its CA, or from a CA above that",

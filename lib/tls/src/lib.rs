@@ -1,21 +1,19 @@
-//! What EAP and RadSec share: the `tls` table, the checks on a peer's certificate and the facts in
-//! it, and a small certificate authority.
+//! What EAP and RadSec share: the `tls` table, the checks on a peer's certificate and the attributes
+//! that describe it, and a small certificate authority.
 
+mod attributes;
 pub mod authority;
-mod dates;
+mod certificates;
 mod demo;
 mod encoding;
-mod facts;
 mod failure;
 mod load;
 mod ocsp;
-mod responder;
 mod settings;
 mod stapling;
-mod trust;
+mod validity;
 
-pub use facts::certificate_facts;
-pub use failure::explain_failure;
-pub use ocsp::Ocsp;
-pub use responder::Failure as OcspFailure;
+pub use attributes::certificate_attributes;
+pub use failure::{VerifyError, explain_failure};
+pub use ocsp::{Ocsp, OcspError};
 pub use settings::TlsSettings;

@@ -9,14 +9,14 @@ use openssl::ssl::SslMethod;
 use openssl::x509::{X509, X509Crl};
 use radgate_source::{Diagnostic, Loader, ReadError, Setting, Table};
 
-use crate::dates::{warn_of_certificate, warn_of_crl};
+use crate::attributes::one_line;
+use crate::certificates::{Identity, Trust, has_signed};
 use crate::demo::{Demo, DemoPaths};
 use crate::encoding::{self, FormatError};
-use crate::facts::one_line;
 use crate::failure::reason;
-use crate::settings::{Identity, Loaded, Protocol, TlsSettings, Version};
+use crate::settings::{Loaded, Protocol, TlsSettings, Version};
 use crate::stapling::Stapling;
-use crate::trust::{Trust, has_signed};
+use crate::validity::{warn_of_certificate, warn_of_crl};
 
 const VERSIONS: [(&str, Version); 4] = [
     ("1.0", Version::Tls10),

@@ -1,20 +1,20 @@
+//! A loaded `tls` table, and the TLS contexts that are built from it.
+
 use std::fmt;
 use std::sync::Arc;
 
 use openssl::error::ErrorStack;
-use openssl::pkey::{PKey, Private};
 use openssl::ssl::{SslContextBuilder, SslMethod, SslMode, SslOptions, SslVersion};
 use openssl::stack::Stack;
 use openssl::x509::store::X509Store;
 use openssl::x509::{X509, X509Ref, X509StoreContext};
 use radgate_pipeline::Expiry;
 
-use crate::dates::timestamp;
+use crate::attributes::{one_line, timestamp};
+use crate::certificates::{Identity, Trust};
 use crate::demo::Demo;
-use crate::facts::one_line;
-use crate::failure::{reason, verification_failure};
+use crate::failure::{VerifyError, reason};
 use crate::stapling::Stapling;
-use crate::trust::Trust;
 
 /// A `tls` table with its files read and checked. Two are equal if they would let the same peers in.
 #[derive(Clone)]
@@ -29,12 +29,6 @@ pub(crate) struct Loaded {
     pub(crate) digest: [u8; 32],
     pub(crate) demo: Option<Demo>,
     pub(crate) stapling: Option<Arc<Stapling>>,
-}
-
-pub(crate) struct Identity {
-    pub(crate) leaf: X509,
-    pub(crate) intermediates: Vec<X509>,
-    pub(crate) key: PKey<Private>,
 }
 
 #[derive(PartialEq, Eq)]
@@ -88,13 +82,13 @@ impl TlsSettings {
         Ok(builder)
     }
 
-    /// Holds a certificate from an earlier handshake against today's date, CAs and CRLs.
-    pub fn verify_again(&self, leaf: &X509Ref, chain: &[X509]) -> Result<(), String> {
+    /// Verifies a certificate from an earlier handshake against today's date, CAs and CRLs.
+    pub fn verify_again(&self, leaf: &X509Ref, chain: &[X509]) -> Result<(), VerifyError> {
         self.verified_chain(leaf, chain).map(drop)
     }
 
     /// The same, and gives the certificates from the leaf up to the CA that is trusted.
-    pub fn verified_chain(&self, leaf: &X509Ref, chain: &[X509]) -> Result<Vec<X509>, String> {
+    pub fn verified_chain(&self, leaf: &X509Ref, chain: &[X509]) -> Result<Vec<X509>, VerifyError> {
         let verify = || {
             let mut untrusted = Stack::new()?;
             for certificate in chain {
@@ -117,12 +111,11 @@ impl TlsSettings {
         drop(ErrorStack::get());
         match outcome {
             Ok(Ok(chain)) => Ok(chain),
-            Ok(Err((error, 0))) => Err(verification_failure(error, "the certificate")),
-            Ok(Err((error, _))) => Err(verification_failure(error, "the certificate of its CA")),
-            Err(error) => Err(format!(
-                "the certificate cannot be checked: {}",
-                reason(&error)
-            )),
+            Ok(Err((error, 0))) => Err(VerifyError::Leaf(error)),
+            Ok(Err((error, _))) => Err(VerifyError::Issuer(error)),
+            Err(error) => Err(VerifyError::OpenSsl {
+                reason: reason(&error),
+            }),
         }
     }
 
@@ -160,7 +153,7 @@ impl TlsSettings {
             demo.save();
         }
         if let Some(stapling) = &self.0.stapling {
-            tokio::spawn(Stapling::keep_fresh(Arc::downgrade(stapling)));
+            tokio::spawn(Stapling::refresh_periodically(Arc::downgrade(stapling)));
         }
     }
 }
@@ -176,16 +169,6 @@ impl Eq for TlsSettings {}
 impl fmt::Debug for TlsSettings {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("TlsSettings(..)")
-    }
-}
-
-impl Identity {
-    pub(crate) fn install(&self, builder: &mut SslContextBuilder) -> Result<(), ErrorStack> {
-        builder.set_certificate(&self.leaf)?;
-        for intermediate in &self.intermediates {
-            builder.add_extra_chain_cert(intermediate.clone())?;
-        }
-        builder.set_private_key(&self.key)
     }
 }
 

@@ -1,4 +1,4 @@
-//! OCSP stapling (RFC 6066 section 8): our handshakes carry the CA's word that our certificate is
+//! OCSP stapling (RFC 6066 section 8): our handshakes carry the CA's statement that our certificate is
 //! not revoked. A device cannot ask the responder itself, because it has no network yet.
 
 use std::collections::HashMap;
@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use radgate_pipeline::Expiry;
 use radgate_source::Table;
 
-use crate::facts::one_line;
-use crate::responder::{self, Failure, Responder};
-use crate::settings::Identity;
+use crate::attributes::one_line;
+use crate::certificates::Identity;
+use crate::ocsp::{self, OcspError, Responder};
 
 /// Even a response that holds for days is fetched this often, so that a revocation is noticed.
 const LONGEST_PAUSE: Duration = Duration::from_hours(1);
@@ -78,7 +78,7 @@ impl Stapling {
             );
             return None;
         }
-        let request = responder::request(&own.leaf, issuer)
+        let request = ocsp::request(&own.leaf, issuer)
             .map_err(|error| setting.error(format!("cannot make an OCSP request: {error}")));
         Some(Arc::new(Self {
             responder,
@@ -110,16 +110,16 @@ impl Stapling {
     }
 
     /// Keeps the response fresh until the configuration is dropped.
-    pub(crate) async fn keep_fresh(watched: Weak<Self>) {
+    pub(crate) async fn refresh_periodically(weak: Weak<Self>) {
         let mut retry = FIRST_RETRY;
-        while let Some(stapling) = watched.upgrade() {
+        while let Some(stapling) = weak.upgrade() {
             let pause = match stapling.refresh_if_due().await {
                 Ok(pause) => {
                     retry = FIRST_RETRY;
                     pause
                 }
                 Err(failure) => {
-                    stapling.note_failure(&failure);
+                    stapling.handle_failure(&failure);
                     let longer = LONGEST_RETRY.min(retry * 2);
                     std::mem::replace(&mut retry, longer)
                 }
@@ -130,14 +130,14 @@ impl Stapling {
     }
 
     /// Gives the time until it is due next.
-    async fn refresh_if_due(&self) -> Result<Duration, Failure> {
+    async fn refresh_if_due(&self) -> Result<Duration, OcspError> {
         let refresh_at = self.staple.lock().as_ref().map(|old| old.refresh_at);
-        if let Some(wait) = refresh_at.and_then(responder::time_until) {
+        if let Some(wait) = refresh_at.and_then(ocsp::time_until) {
             return Ok(wait.min(LONGEST_PAUSE));
         }
         let good = self.responder.ask(&self.leaf, &self.issuer).await?;
-        let expires = good.holds_until();
-        let lifetime = responder::time_until(expires).ok_or_else(responder::out_of_date)?;
+        let expires = good.valid_until();
+        let lifetime = ocsp::time_until(expires).ok_or(OcspError::OutOfDate)?;
         let pause = (lifetime / 2).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         let earlier = self.staple.lock().replace(Response {
             der: good.response,
@@ -151,10 +151,10 @@ impl Stapling {
         Ok(pause)
     }
 
-    /// An earlier response serves until it expires, unless the CA has taken it back.
-    fn note_failure(&self, failure: &Failure) {
+    /// An earlier response serves until it expires, unless the CA has revoked the certificate.
+    fn handle_failure(&self, failure: &OcspError) {
         let certificate = one_line(self.leaf.subject_name());
-        if matches!(failure, Failure::Revoked) {
+        if matches!(failure, OcspError::Revoked) {
             self.staple.lock().take();
         }
         let expires = self.expiry().time;

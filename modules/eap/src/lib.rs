@@ -1,10 +1,19 @@
 //! EAP (RFC 3748, RFC 3579).
 //!
-//! `protocol` is bytes only. `tunnel` holds the TLS methods as state machines, which do no I/O and
-//! say what they need. `module` keeps the conversations and does what they ask.
+//! `server` keeps the conversations, and gives each response to a `Method`. `methods` has a file for
+//! each method, and their registry. `tunnel` is what the TLS methods share. `protocol` is bytes only.
 
+mod config;
+mod contexts;
+mod conversations;
+mod method;
+mod methods;
 mod module;
 pub mod protocol;
+mod refusal;
+mod resumption;
+mod server;
+mod shared;
 mod tunnel;
 
 pub use module::EAP;

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Subcommand, value_parser};
-use radgate_tls::authority::{Application, Authority, DEFAULT_DAYS, Issued, Record, Role};
+use radgate_tls::authority::{Authority, CertificateRequest, DEFAULT_DAYS, Issued, Record, Role};
 
 use super::options::{Directory, ServerName};
 use crate::tools::init::{CERTS, write_ca};
@@ -82,7 +82,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
     let certs = arguments.directory.path().join(CERTS);
     let lines = match &arguments.action {
         Action::Issue(issue) => {
-            describe(&Authority::open(&certs)?.issue(&issue.application(), issue.again)?)
+            describe(&Authority::open(&certs)?.issue(&issue.request(), issue.again)?)
         }
         Action::List => list(Authority::open(&certs)?.records()),
         Action::Revoke { wanted } => {
@@ -112,29 +112,29 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
 }
 
 impl Issue {
-    fn application(&self) -> Application {
+    fn request(&self) -> CertificateRequest {
         let role = if self.host { Role::Host } else { Role::Client };
-        let mut application = Application::new(role, &self.name);
-        application.dns_names.extend_from_slice(&self.dns_names);
-        application.addresses.extend_from_slice(&self.addresses);
-        application.emails.extend_from_slice(&self.emails);
-        application.upns.extend_from_slice(&self.upns);
-        application.days = self.lifetime.days;
-        application
+        let mut request = CertificateRequest::new(role, &self.name);
+        request.dns_names.extend_from_slice(&self.dns_names);
+        request.addresses.extend_from_slice(&self.addresses);
+        request.emails.extend_from_slice(&self.emails);
+        request.upns.extend_from_slice(&self.upns);
+        request.days = self.lifetime.days;
+        request
     }
 }
 
 fn renew_server(certs: &Path, names: &[String], days: u16) -> Result<Vec<String>> {
     let mut authority = Authority::open(certs)?;
-    let mut application = match names.first() {
-        Some(name) => Application::new(Role::Server, name),
-        None => authority.server_application()?,
+    let mut request = match names.first() {
+        Some(name) => CertificateRequest::new(Role::Server, name),
+        None => authority.server_request()?,
     };
     for name in names.iter().skip(1) {
-        application.add_host_name(name);
+        request.add_host_name(name);
     }
-    application.days = days;
-    let mut lines = describe(&authority.renew_server(&application)?);
+    request.days = days;
+    let mut lines = describe(&authority.renew_server(&request)?);
     lines.push(RELOAD.to_owned());
     Ok(lines)
 }

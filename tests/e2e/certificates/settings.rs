@@ -7,7 +7,7 @@ use openssl::nid::Nid;
 use openssl::ssl::{Ssl, SslContextBuilder, SslStream, SslVerifyMode};
 use openssl::x509::{X509, X509Name};
 use radgate_radius::known;
-use radgate_tls::{TlsSettings, certificate_facts, explain_failure};
+use radgate_tls::{TlsSettings, certificate_attributes, explain_failure};
 
 use super::pki::Pki;
 use crate::support::{PATIENCE, assert_contains, utf16};
@@ -116,10 +116,13 @@ fn intermediates_are_sent_and_checked_again() {
     assert_eq!(verify("ca = 'ca.pem'", &chain), Ok(()));
     assert_eq!(verify("ca = 'middle.pem'", &[]), Ok(()));
     assert_contains(
-        &verify("ca = 'ca.pem'", &[]).unwrap_err(),
+        &verify("ca = 'ca.pem'", &[]).unwrap_err().to_string(),
         "a CA that we do not trust",
     );
-    assert_contains(&verify(SERVER, &chain).unwrap_err(), "we have no CRL");
+    assert_contains(
+        &verify(SERVER, &chain).unwrap_err().to_string(),
+        "we have no CRL",
+    );
 }
 
 #[test]
@@ -133,7 +136,7 @@ fn settings_keep_the_crl_that_they_loaded_and_differ_once_it_changes() {
     assert_ne!(before, after);
     assert_eq!(before.verify_again(&alice, &[]), Ok(()));
     assert_eq!(
-        after.verify_again(&alice, &[]).unwrap_err(),
+        after.verify_again(&alice, &[]).unwrap_err().to_string(),
         "the certificate is revoked"
     );
 }
@@ -278,7 +281,7 @@ fn facts_have_the_text_forms_of_openssl() {
          extendedKeyUsage = clientAuth, 1.2.3.4\ncertificatePolicies = 1.2.3.5\n\
          basicConstraints = CA:FALSE",
     );
-    let facts = certificate_facts(&pki.x509("alice.pem"), Some(&pki.x509("ca.pem")));
+    let facts = certificate_attributes(&pki.x509("alice.pem"), Some(&pki.x509("ca.pem")));
     let shown = |option: &str| {
         let text = pki.openssl(&format!(
             "x509 -in alice.pem -noout -nameopt compat {option}"
@@ -349,7 +352,7 @@ fn a_name_is_not_cut_at_a_nul_nor_split_at_a_slash() {
         .unwrap();
     let mut certificate = X509::builder().unwrap();
     certificate.set_subject_name(&name.build()).unwrap();
-    let facts = certificate_facts(&certificate.build(), None);
+    let facts = certificate_attributes(&certificate.build(), None);
     assert_eq!(
         facts.value(known::TLS_CLIENT_CERT_COMMON_NAME).unwrap(),
         b"admin\0/O=x"

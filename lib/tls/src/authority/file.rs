@@ -1,3 +1,5 @@
+//! Writing a file atomically.
+
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
@@ -30,11 +32,11 @@ impl NewFile {
 
     /// Fails if there is a file already.
     pub fn create_at(&self, path: &Path) -> io::Result<()> {
-        let draft = self.draft(path)?;
-        draft
+        let temporary = self.temporary(path)?;
+        temporary
             .as_file()
             .set_permissions(Permissions::from_mode(self.mode))?;
-        draft.persist_noclobber(path)?;
+        temporary.persist_noclobber(path)?;
         File::open(directory_of(path))?.sync_all()
     }
 
@@ -44,19 +46,19 @@ impl NewFile {
             return self.create_at(path);
         };
         let old = fs::metadata(&path)?;
-        let draft = self.draft(&path)?;
-        fchown(draft.as_file(), Some(old.uid()), Some(old.gid()))?;
-        draft.as_file().set_permissions(old.permissions())?;
-        draft.persist(&path)?;
+        let temporary = self.temporary(&path)?;
+        fchown(temporary.as_file(), Some(old.uid()), Some(old.gid()))?;
+        temporary.as_file().set_permissions(old.permissions())?;
+        temporary.persist(&path)?;
         File::open(directory_of(&path))?.sync_all()
     }
 
-    fn draft(&self, path: &Path) -> io::Result<NamedTempFile> {
+    fn temporary(&self, path: &Path) -> io::Result<NamedTempFile> {
         fs::create_dir_all(directory_of(path))?;
-        let mut draft = NamedTempFile::new_in(directory_of(path))?;
-        draft.write_all(&self.contents)?;
-        draft.as_file().sync_all()?;
-        Ok(draft)
+        let mut temporary = NamedTempFile::new_in(directory_of(path))?;
+        temporary.write_all(&self.contents)?;
+        temporary.as_file().sync_all()?;
+        Ok(temporary)
     }
 }
 

@@ -5,11 +5,11 @@ use std::fmt;
 use jiff::Timestamp;
 use openssl::x509::X509Ref;
 
-use super::{Application, Error, Role};
-use crate::dates::timestamp;
-use crate::facts::in_hex;
+use super::error::{Error, FileError};
+use super::signing::{CertificateRequest, Role};
+use crate::attributes::{in_hex, timestamp};
 
-const MARK: &str = "radgate issued certificates, version 1";
+const HEADER: &str = "radgate issued certificates, version 1";
 
 #[derive(Default)]
 pub(super) struct Index(pub(super) Vec<Record>);
@@ -25,16 +25,14 @@ pub struct Record {
 }
 
 impl Index {
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
+    pub(super) fn parse(text: &str) -> Result<Self, FileError> {
         let mut lines = text.lines().zip(1..);
-        if lines.next().is_none_or(|(first, _)| first != MARK) {
-            return Err(format!(
-                "line 1 is not `{MARK}`; a later radgate may have written it"
-            ));
+        if lines.next().is_none_or(|(first, _)| first != HEADER) {
+            return Err(FileError::UnknownVersion { expected: HEADER });
         }
         let records = lines
             .filter(|(line, _)| !line.trim().is_empty())
-            .map(|(line, number)| Record::parse(line).ok_or(format!("line {number} is damaged")));
+            .map(|(line, number)| Record::parse(line).ok_or(FileError::DamagedLine(number)));
         Ok(Self(records.collect::<Result<_, _>>()?))
     }
 }
@@ -63,21 +61,20 @@ impl Record {
         })
     }
 
-    pub(super) fn of(certificate: &X509Ref, application: &Application) -> Result<Self, Error> {
-        let unreadable = || Error::Refused("OpenSSL cannot read the new certificate".into());
+    pub(super) fn of(certificate: &X509Ref, request: &CertificateRequest) -> Result<Self, Error> {
         Ok(Self {
-            serial: in_hex(certificate.serial_number()).ok_or_else(unreadable)?,
-            role: application.role,
-            expires: timestamp(certificate.not_after()).ok_or_else(unreadable)?,
+            serial: in_hex(certificate.serial_number()).ok_or(Error::UnreadableCertificate)?,
+            role: request.role,
+            expires: timestamp(certificate.not_after()).ok_or(Error::UnreadableCertificate)?,
             revoked: None,
-            name: application.name.clone(),
+            name: request.name.clone(),
         })
     }
 }
 
 impl fmt::Display for Index {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(formatter, "{MARK}")?;
+        writeln!(formatter, "{HEADER}")?;
         for record in &self.0 {
             let Record {
                 serial,

@@ -22,8 +22,11 @@ use openssl::x509::{
 use x509_cert::der::Encode;
 use x509_cert::der::asn1::Utf8StringRef;
 
-use super::{DEFAULT_DAYS, Error};
-use crate::facts::UPN;
+use super::error::Error;
+use crate::attributes::UPN;
+
+/// With the day that a certificate is dated back, within the 825 that Apple allows a server.
+pub const DEFAULT_DAYS: u16 = 820;
 
 /// Every supplicant can use RSA of this size, which is not so for elliptic curves.
 const KEY_BITS: u32 = 2048;
@@ -44,7 +47,7 @@ pub enum Role {
 }
 
 /// What a new certificate is to say.
-pub struct Application {
+pub struct CertificateRequest {
     pub role: Role,
     pub name: String,
     pub dns_names: Vec<String>,
@@ -72,10 +75,10 @@ impl Role {
     }
 }
 
-impl Application {
+impl CertificateRequest {
     /// The name of a server or a host is also its first alternative name, which is what peers match.
     pub fn new(role: Role, name: &str) -> Self {
-        let mut application = Self {
+        let mut request = Self {
             role,
             name: name.to_owned(),
             dns_names: Vec::new(),
@@ -85,9 +88,9 @@ impl Application {
             days: DEFAULT_DAYS,
         };
         if role != Role::Client {
-            application.add_host_name(name);
+            request.add_host_name(name);
         }
-        application
+        request
     }
 
     pub fn add_host_name(&mut self, name: &str) {
@@ -98,8 +101,12 @@ impl Application {
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {
-        let refuse =
-            |text: &str, wanted: &str| Err(Error::Refused(format!("{text:?} is not {wanted}")));
+        let refuse = |text: &str, expected| {
+            Err(Error::InvalidName {
+                name: text.into(),
+                expected,
+            })
+        };
         let name = &self.name;
         if !(1..=MAX_COMMON_NAME).contains(&name.chars().count()) || !is_plain(name) {
             return refuse(
@@ -140,7 +147,10 @@ impl Application {
         for upn in &self.upns {
             let value = Utf8StringRef::new(upn)
                 .and_then(|text| text.to_der())
-                .map_err(|error| Error::Refused(format!("cannot encode {upn:?}: {error}")))?;
+                .map_err(|cause| Error::Encoding {
+                    upn: upn.clone(),
+                    cause,
+                })?;
             names.other_name2(Asn1Object::from_str(UPN)?, &value);
         }
         let count =
@@ -152,11 +162,11 @@ impl Application {
 impl Signer {
     pub(super) fn generate() -> Result<Self, ErrorStack> {
         // A device that is given two of these CAs must be able to tell them apart.
-        let mut mark = [0; 4];
-        openssl::rand::rand_bytes(&mut mark)?;
-        let name = format!("radgate CA {}", HEXLOWER.encode(&mark));
+        let mut suffix = [0; 4];
+        openssl::rand::rand_bytes(&mut suffix)?;
+        let name = format!("radgate CA {}", HEXLOWER.encode(&suffix));
         let key = new_key()?;
-        let mut builder = begin(&name, &key, &*days_from_now(CA_DAYS.into())?)?;
+        let mut builder = certificate_builder(&name, &key, &*days_from_now(CA_DAYS.into())?)?;
         builder.set_issuer_name(&*subject(&name)?)?;
         builder.append_extension(BasicConstraints::new().critical().ca().build()?)?;
         builder.append_extension(
@@ -175,13 +185,13 @@ impl Signer {
 
     pub(super) fn issue(
         &self,
-        application: &Application,
+        request: &CertificateRequest,
         key: &PKey<Private>,
     ) -> Result<X509, Error> {
-        let wanted = days_from_now(application.days.into())?;
+        let wanted = days_from_now(request.days.into())?;
         let limit = self.certificate.not_after();
         let end = if wanted < limit { &wanted } else { limit };
-        let mut builder = begin(&application.name, key, end)?;
+        let mut builder = certificate_builder(&request.name, key, end)?;
         builder.set_issuer_name(self.certificate.subject_name())?;
         builder.append_extension(BasicConstraints::new().critical().build()?)?;
         builder.append_extension(
@@ -192,14 +202,14 @@ impl Signer {
                 .build()?,
         )?;
         let mut purposes = ExtendedKeyUsage::new();
-        if application.role != Role::Client {
+        if request.role != Role::Client {
             purposes.server_auth();
         }
         builder.append_extension(purposes.client_auth().build()?)?;
 
         let context = builder.x509v3_context(Some(&self.certificate), None);
         let authority = AuthorityKeyIdentifier::new().keyid(true).build(&context)?;
-        if let Some(names) = application.alternative_names()? {
+        if let Some(names) = request.alternative_names()? {
             builder.append_extension(names.build(&context)?)?;
         }
         builder.append_extension(authority)?;
@@ -217,8 +227,8 @@ impl Signer {
         builder.set_last_update(&*days_from_now(-1)?)?;
         builder.set_next_update(self.certificate.not_after())?;
         // The bindings make a context for extensions only from a certificate's builder.
-        let scaffold = X509::builder()?;
-        let context = scaffold.x509v3_context(Some(&self.certificate), None);
+        let unused_builder = X509::builder()?;
+        let context = unused_builder.x509v3_context(Some(&self.certificate), None);
         builder.append_extension(AuthorityKeyIdentifier::new().keyid(true).build(&context)?)?;
         builder.append_extension(CrlNumber::new(number)?.build()?)?;
         for (serial, time) in revoked {
@@ -237,7 +247,11 @@ pub(super) fn new_key() -> Result<PKey<Private>, ErrorStack> {
     PKey::from_rsa(Rsa::generate(KEY_BITS)?)
 }
 
-fn begin(name: &str, key: &PKey<Private>, end: &Asn1TimeRef) -> Result<X509Builder, ErrorStack> {
+fn certificate_builder(
+    name: &str,
+    key: &PKey<Private>,
+    end: &Asn1TimeRef,
+) -> Result<X509Builder, ErrorStack> {
     const VERSION_3: i32 = 2;
     let mut serial = BigNum::new()?;
     serial.rand(127, MsbOption::ONE, false)?;

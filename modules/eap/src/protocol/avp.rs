@@ -21,19 +21,18 @@ const CREDENTIALS: [AttributeId; 8] = [
 
 /// The credentials among the AVPs, each at most once.
 pub fn decode(mut rest: &[u8]) -> Result<PairList, Malformed> {
-    const BROKEN: Malformed = Malformed("a TTLS attribute whose length is wrong");
     let mut pairs = PairList::new();
     while !rest.is_empty() {
         let (&[a, b, c, d, flags, high, middle, low], _) =
-            rest.split_first_chunk().ok_or(BROKEN)?;
+            rest.split_first_chunk().ok_or(Malformed::WrongAvpLength)?;
         let (code, length) = (
             u32::from_be_bytes([a, b, c, d]),
             u32::from_be_bytes([0, high, middle, low]) as usize,
         );
-        let mut value = rest.get(8..length).ok_or(BROKEN)?;
+        let mut value = rest.get(8..length).ok_or(Malformed::WrongAvpLength)?;
         let mut id = AttributeId::standard(code);
         if flags & VENDOR_SPECIFIC != 0 {
-            let (vendor, after) = value.split_first_chunk().ok_or(BROKEN)?;
+            let (vendor, after) = value.split_first_chunk().ok_or(Malformed::WrongAvpLength)?;
             value = after;
             if *vendor != [0; 4] {
                 id = AttributeId::vendor_specific(u32::from_be_bytes(*vendor), code);
@@ -44,9 +43,7 @@ pub fn decode(mut rest: &[u8]) -> Result<PairList, Malformed> {
         if CREDENTIALS.contains(&id) {
             add(id, value, &mut pairs)?;
         } else if flags & MANDATORY != 0 {
-            return Err(Malformed(
-                "a mandatory TTLS attribute that is not supported",
-            ));
+            return Err(Malformed::UnsupportedAvp);
         }
     }
     Ok(pairs)
@@ -62,9 +59,9 @@ fn add(id: AttributeId, mut value: &[u8], pairs: &mut PairList) -> Result<(), Ma
     match pairs.iter_mut().find(|pair| pair.id == id) {
         // Section 11.2.1 has it in one piece, but devices that think in RADIUS split it.
         Some(message) if id == known::EAP_MESSAGE => message.value.extend_from_slice(value),
-        Some(_) => return Err(Malformed("the same TTLS attribute twice")),
+        Some(_) => return Err(Malformed::DuplicateAvp),
         None if id != known::EAP_MESSAGE && value.len() > 253 => {
-            return Err(Malformed("a TTLS attribute over 253 octets"));
+            return Err(Malformed::AvpTooLong);
         }
         None => pairs.push(Pair::new(id, value)),
     }

@@ -32,13 +32,11 @@ pub enum Received {
 impl Framing {
     /// Takes the data of a response. `mtu` is the largest EAP packet that may be sent.
     pub fn receive(&mut self, data: &[u8], mtu: usize) -> Result<Received, Malformed> {
-        let (&flags, mut fragment) = data
-            .split_first()
-            .ok_or(Malformed("a TLS packet without flags"))?;
+        let (&flags, mut fragment) = data.split_first().ok_or(Malformed::TlsWithoutFlags)?;
         if flags & LENGTH_INCLUDED != 0 {
             let (length, rest) = fragment
                 .split_first_chunk()
-                .ok_or(Malformed("a TLS packet without its length"))?;
+                .ok_or(Malformed::TlsWithoutLength)?;
             // Some devices repeat the length in every fragment. The first one counts.
             self.announced
                 .get_or_insert(u32::from_be_bytes(*length) as usize);
@@ -47,13 +45,13 @@ impl Framing {
         if self.sent < self.outgoing.len() {
             self.announced = None;
             if !fragment.is_empty() {
-                return Err(Malformed("data where it had to acknowledge a fragment"));
+                return Err(Malformed::MissingAcknowledgement);
             }
             return Ok(Received::Answer(self.next_fragment(mtu)));
         }
         let length = self.incoming.len() + fragment.len();
         if length.max(self.announced.unwrap_or(0)) > MAX_MESSAGE_LENGTH {
-            return Err(Malformed("a TLS message over the limit of 64 KiB"));
+            return Err(Malformed::TlsMessageTooLong);
         }
         self.incoming.extend_from_slice(fragment);
         let has_more = flags & MORE_FRAGMENTS != 0;
@@ -61,12 +59,10 @@ impl Framing {
             .announced
             .is_some_and(|announced| length > announced || (!has_more && length < announced))
         {
-            return Err(Malformed(
-                "a TLS message of another length than it announced",
-            ));
+            return Err(Malformed::TlsLengthMismatch);
         }
         if has_more && fragment.is_empty() {
-            return Err(Malformed("an empty fragment"));
+            return Err(Malformed::EmptyFragment);
         }
         if has_more {
             // An acknowledgement has the flags octet too.

@@ -5,8 +5,6 @@ pub mod framing;
 pub mod mschapv2;
 pub mod peap;
 
-use std::fmt;
-
 pub const HEADER_LENGTH: usize = 4;
 const REQUEST: u8 = 1;
 const RESPONSE: u8 = 2;
@@ -14,16 +12,6 @@ const RESPONSE: u8 = 2;
 /// RFC 3748 section 5.
 pub const IDENTITY: u8 = 1;
 pub const NAK: u8 = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
-    Md5 = 4,
-    Gtc = 6,
-    Tls = 13,
-    Ttls = 21,
-    Peap = 25,
-    MsChapV2 = 26,
-}
 
 /// An EAP-Response.
 #[derive(Debug, PartialEq, Eq)]
@@ -35,53 +23,54 @@ pub struct Response<'a> {
 
 /// What is wrong with something that a device sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the device sent {0}")]
-pub struct Malformed(pub &'static str);
-
-impl Method {
-    pub const NAMES: [(&str, Self); 6] = [
-        ("peap", Self::Peap),
-        ("ttls", Self::Ttls),
-        ("tls", Self::Tls),
-        ("mschapv2", Self::MsChapV2),
-        ("gtc", Self::Gtc),
-        ("md5", Self::Md5),
-    ];
-
-    pub fn from_number(number: u8) -> Option<Self> {
-        Self::NAMES
-            .iter()
-            .map(|(_, method)| *method)
-            .find(|method| *method as u8 == number)
-    }
-
-    pub fn uses_tls(self) -> bool {
-        matches!(self, Self::Tls | Self::Ttls | Self::Peap)
-    }
-}
-
-impl fmt::Display for Method {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let found = Self::NAMES.iter().find(|(_, method)| method == self);
-        formatter.write_str(found.map_or("", |(name, _)| name))
-    }
+pub enum Malformed {
+    #[error("the device sent less than an EAP header")]
+    ShortHeader,
+    #[error("the device sent an EAP packet that is not a response")]
+    NotAResponse,
+    #[error("the device sent an EAP packet whose length is wrong")]
+    WrongLength,
+    #[error("the device sent a TLS packet without flags")]
+    TlsWithoutFlags,
+    #[error("the device sent a TLS packet without its length")]
+    TlsWithoutLength,
+    #[error("the device sent data where it had to acknowledge a fragment")]
+    MissingAcknowledgement,
+    #[error("the device sent a TLS message over the limit of 64 KiB")]
+    TlsMessageTooLong,
+    #[error("the device sent a TLS message of another length than it announced")]
+    TlsLengthMismatch,
+    #[error("the device sent an empty fragment")]
+    EmptyFragment,
+    #[error("the device sent a TTLS attribute whose length is wrong")]
+    WrongAvpLength,
+    #[error("the device sent a mandatory TTLS attribute that is not supported")]
+    UnsupportedAvp,
+    #[error("the device sent the same TTLS attribute twice")]
+    DuplicateAvp,
+    #[error("the device sent a TTLS attribute over 253 octets")]
+    AvpTooLong,
+    #[error("the device sent something other than an MS-CHAPv2 response")]
+    NotAnMsChapResponse,
+    #[error("the device sent no inner response, or one that is too long")]
+    WrongInnerLength,
 }
 
 impl<'a> Response<'a> {
     /// RFC 3748 section 4: octets beyond Length are padding.
     pub fn parse(message: &'a [u8]) -> Result<Self, Malformed> {
         let &[code, identifier, high, low, ..] = message else {
-            return Err(Malformed("less than an EAP header"));
+            return Err(Malformed::ShortHeader);
         };
         let length = usize::from(u16::from_be_bytes([high, low]));
         match message.get(HEADER_LENGTH..length) {
-            _ if code != RESPONSE => Err(Malformed("an EAP packet that is not a response")),
+            _ if code != RESPONSE => Err(Malformed::NotAResponse),
             Some([kind, data @ ..]) => Ok(Self {
                 identifier,
                 kind: *kind,
                 data,
             }),
-            _ => Err(Malformed("an EAP packet whose length is wrong")),
+            _ => Err(Malformed::WrongLength),
         }
     }
 

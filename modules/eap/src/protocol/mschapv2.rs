@@ -29,16 +29,18 @@ pub fn success(attribute: &[u8]) -> Vec<u8> {
 }
 
 pub fn parse_response(data: &[u8]) -> Result<ChallengeResponse<'_>, Malformed> {
-    const BROKEN: Malformed = Malformed("something other than an MS-CHAPv2 response");
     let [RESPONSE, identifier, _, _, 49, rest @ ..] = data else {
-        return Err(BROKEN);
+        return Err(Malformed::NotAnMsChapResponse);
     };
     // The peer's challenge, eight reserved octets and the NT response; then the flags.
-    let (value, [_flags, name @ ..]) = rest.split_at_checked(48).ok_or(BROKEN)? else {
-        return Err(BROKEN);
+    let (value, [_flags, name @ ..]) = rest
+        .split_at_checked(48)
+        .ok_or(Malformed::NotAnMsChapResponse)?
+    else {
+        return Err(Malformed::NotAnMsChapResponse);
     };
     if name.len() > 253 {
-        return Err(BROKEN);
+        return Err(Malformed::NotAnMsChapResponse);
     }
     let as_attribute = [&[*identifier, 0], value].concat();
     Ok(ChallengeResponse { as_attribute, name })

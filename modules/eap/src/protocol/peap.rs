@@ -31,7 +31,7 @@ pub fn expand(data: &[u8], identifier: u8) -> Result<Vec<u8>, Malformed> {
             data,
         }
         .to_bytes()),
-        _ => Err(Malformed("no inner response, or one that is too long")),
+        _ => Err(Malformed::WrongInnerLength),
     }
 }
 

@@ -9,9 +9,7 @@ use openssl::ssl::{
 };
 use radgate_tls::explain_failure;
 
-use crate::protocol::Method;
-
-const PEER: &str = "the device";
+use crate::refusal::Refusal;
 
 pub(crate) struct Session(SslStream<Buffers>);
 
@@ -39,11 +37,11 @@ impl Session {
         self.0.ssl()
     }
 
-    pub(super) fn is_tls_1_3(&self) -> bool {
+    pub(crate) fn is_tls_1_3(&self) -> bool {
         self.ssl().version2() == Some(SslVersion::TLS1_3)
     }
 
-    pub(super) fn take_in(&mut self, records: Vec<u8>) {
+    pub(super) fn push_input(&mut self, records: Vec<u8>) {
         self.0.get_mut().incoming.extend(records);
     }
 
@@ -51,12 +49,12 @@ impl Session {
         !self.0.get_ref().outgoing.is_empty()
     }
 
-    pub(super) fn take_out(&mut self) -> Vec<u8> {
+    pub(super) fn take_output(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.0.get_mut().outgoing)
     }
 
     /// Goes as far as the input allows, and says whether the handshake is complete.
-    pub(super) fn handshake(&mut self) -> Result<bool, String> {
+    pub(super) fn handshake(&mut self) -> Result<bool, Refusal> {
         match self.0.do_handshake() {
             Ok(()) => Ok(true),
             Err(error) if error.code() == ErrorCode::WANT_READ => Ok(false),
@@ -65,41 +63,37 @@ impl Session {
     }
 
     /// All the application data that has come.
-    pub(super) fn read(&mut self) -> Result<Vec<u8>, String> {
+    pub(crate) fn read(&mut self) -> Result<Vec<u8>, Refusal> {
         let (mut data, mut chunk) = (Vec::new(), [0; 2048]);
         loop {
             match self.0.ssl_read(&mut chunk) {
                 Ok(length) => data.extend_from_slice(&chunk[..length]),
                 Err(error) if error.code() == ErrorCode::WANT_READ => return Ok(data),
                 Err(error) if error.code() == ErrorCode::ZERO_RETURN => {
-                    return Err(format!("{PEER} closed the tunnel"));
+                    return Err(Refusal::TunnelClosed);
                 }
                 Err(error) => return Err(self.explain(&error)),
             }
         }
     }
 
-    pub(super) fn write(&mut self, data: &[u8]) -> Result<(), String> {
+    pub(crate) fn write(&mut self, data: &[u8]) -> Result<(), Refusal> {
         self.0
             .write_all(data)
-            .map_err(|error| format!("cannot write to the tunnel: {error}"))
+            .map_err(|error| Refusal::CannotWrite(error.into()))
     }
 
-    /// RFC 5216 section 2.3 and RFC 5281 section 8; for TLS 1.3, RFC 9190 section 2.3 and RFC 9427.
-    pub(super) fn keys(&self, method: Method) -> Result<Keys, String> {
-        let mut session_id = vec![method as u8; 65];
+    /// Before TLS 1.3, each method has its own `label`. Since then they differ by their EAP type (RFC 9190
+    /// section 2.3, RFC 9427).
+    pub(crate) fn keys(&self, eap_type: u8, label: &str) -> Result<Keys, Refusal> {
+        let mut session_id = vec![eap_type; 65];
         // Under TLS 1.3 the length changes every octet, so all 128 are asked for.
         let mut material = [0; 128];
         if self.is_tls_1_3() {
-            let context = Some(&[method as u8][..]);
+            let context = Some(&[eap_type][..]);
             self.export(&mut material, "EXPORTER_EAP_TLS_Key_Material", context)?;
             self.export(&mut session_id[1..], "EXPORTER_EAP_TLS_Method-Id", context)?;
         } else {
-            let label = if method == Method::Ttls {
-                "ttls keying material"
-            } else {
-                "client EAP encryption"
-            };
             self.export(&mut material, label, None)?;
             self.ssl().client_random(&mut session_id[1..33]);
             self.ssl().server_random(&mut session_id[33..]);
@@ -109,14 +103,14 @@ impl Session {
         Ok(Keys { master, session_id })
     }
 
-    pub(super) fn export(
+    pub(crate) fn export(
         &self,
         out: &mut [u8],
         label: &str,
         context: Option<&[u8]>,
-    ) -> Result<(), String> {
+    ) -> Result<(), Refusal> {
         let exported = self.ssl().export_keying_material(out, label, context);
-        exported.map_err(|error| format!("cannot derive keys: {error}"))
+        exported.map_err(Refusal::CannotDeriveKeys)
     }
 
     /// OpenSSL forgets a session whose connection ends without this.
@@ -125,8 +119,8 @@ impl Session {
             .set_shutdown(ShutdownState::SENT | ShutdownState::RECEIVED);
     }
 
-    fn explain(&self, error: &ssl::Error) -> String {
-        explain_failure(error, self.ssl(), PEER)
+    fn explain(&self, error: &ssl::Error) -> Refusal {
+        Refusal::Tls(explain_failure(error, self.ssl(), "the device"))
     }
 }
 

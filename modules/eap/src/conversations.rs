@@ -1,89 +1,86 @@
+//! The table of conversations, by their State.
+
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_radius::PairList;
 
-use super::password::PasswordMethod;
-use super::tunnelled::Tunnelled;
-use crate::protocol::Method;
+use crate::method::{Method, MethodType};
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const CLEANUP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The value of a State attribute. Only its second part changes from round to round.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct State {
+pub(crate) struct State {
     conversation: [u8; 12],
     round: [u8; 4],
 }
 
 /// One device's EAP exchange, between two of its rounds.
-pub(super) struct Conversation {
-    pub(super) owner: Owner,
+pub(crate) struct Conversation {
+    pub(crate) owner: Owner,
     /// The User-Name that it began with.
-    pub(super) user_name: Vec<u8>,
+    pub(crate) user_name: Vec<u8>,
     /// Of our last request.
-    pub(super) identifier: u8,
-    pub(super) state: State,
-    pub(super) rounds: u32,
-    pub(super) last_round: Option<LastRound>,
-    /// The methods offered so far. The last is the current one.
-    pub(super) offered: Vec<Method>,
+    pub(crate) identifier: u8,
+    pub(crate) state: State,
+    pub(crate) rounds: u32,
+    pub(crate) last_round: Option<LastRound>,
+    /// The EAP types that were offered before the current one, and that the device refused.
+    pub(crate) refused: Vec<u8>,
+    pub(crate) method_type: &'static MethodType,
     /// The device has answered the current method, and so can no longer refuse it.
-    pub(super) is_committed: bool,
-    pub(super) progress: Progress,
+    pub(crate) is_committed: bool,
+    pub(crate) method: Box<dyn Method>,
 }
 
 /// A proxy that misses our reply sends the round again in a new packet, which the cache of
 /// duplicates does not know (RFC 5080 section 2.1.2).
-pub(super) struct LastRound {
-    pub(super) state: State,
+pub(crate) struct LastRound {
+    pub(crate) state: State,
     /// A digest of the device's response.
-    pub(super) response: [u8; 16],
+    pub(crate) response: [u8; 16],
     /// The EAP request that we answered with. Without one, the method takes the response again.
-    pub(super) challenge: Option<Vec<u8>>,
-    pub(super) session_state: PairList,
-}
-
-pub(super) enum Progress {
-    Password(PasswordMethod),
-    Tunnel(Box<Tunnelled>),
+    pub(crate) challenge: Option<Vec<u8>>,
+    pub(crate) session_state: PairList,
 }
 
 /// Who can go on with a conversation, whoever else learns its State.
 #[derive(Clone)]
-pub(super) struct Owner {
-    pub(super) instance: String,
-    pub(super) client: String,
+pub(crate) struct Owner {
+    pub(crate) instance: Arc<str>,
+    pub(crate) client: String,
     /// The Calling-Station-Id, by which another proxy shows that it brings the same device.
-    pub(super) station: Option<Vec<u8>>,
-    pub(super) is_inner: bool,
+    pub(crate) station: Option<Vec<u8>>,
+    pub(crate) is_inner: bool,
 }
 
-pub(super) enum Found {
+pub(crate) enum Found {
     /// It is the caller's until [`Conversations::put`] or [`Conversations::end`].
     Waiting(Box<Conversation>),
     /// The request is not the one that the conversation needs, and must not end it.
-    OutOfTurn,
+    Unexpected,
     Unknown,
 }
 
 /// The conversations that are under way, and those that have just succeeded. They outlive a reload.
 #[derive(Default)]
-pub(super) struct Conversations(Mutex<Table>);
+pub(crate) struct Conversations(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
     slots: HashMap<[u8; 12], Slot>,
     counts: Counts,
-    last_sweep: Option<Instant>,
+    last_cleanup: Option<Instant>,
 }
 
 struct Slot {
     expiry: Instant,
     owner: Owner,
     has_succeeded: bool,
-    /// Away while a request is working on it.
+    /// Absent while a request is working on it.
     conversation: Option<Box<Conversation>>,
 }
 
@@ -96,19 +93,19 @@ struct Counts {
 }
 
 impl State {
-    pub(super) fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self {
             conversation: rand::random(),
             round: rand::random(),
         }
     }
 
-    pub(super) fn next(self) -> Self {
+    pub(crate) fn next(self) -> Self {
         let round = u32::from_be_bytes(self.round).wrapping_add(1).to_be_bytes();
         Self { round, ..self }
     }
 
-    pub(super) fn parse(value: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(value: &[u8]) -> Option<Self> {
         let (conversation, round) = value.split_first_chunk()?;
         Some(Self {
             conversation: *conversation,
@@ -116,7 +113,7 @@ impl State {
         })
     }
 
-    pub(super) fn to_bytes(self) -> Vec<u8> {
+    pub(crate) fn to_bytes(self) -> Vec<u8> {
         [&self.conversation[..], &self.round].concat()
     }
 }
@@ -131,26 +128,27 @@ impl Owner {
 }
 
 impl Conversations {
-    pub(super) fn take(&self, state: State, asker: &Owner, now: Instant) -> Found {
+    pub(crate) fn take(&self, state: State, sender: &Owner, now: Instant) -> Found {
         let mut table = self.0.lock();
         let slot = table.slots.get_mut(&state.conversation);
-        let Some(slot) = slot.filter(|slot| now < slot.expiry && slot.owner.is_continued_by(asker))
+        let Some(slot) =
+            slot.filter(|slot| now < slot.expiry && slot.owner.is_continued_by(sender))
         else {
             return Found::Unknown;
         };
         // Or any client that has seen the last round could ask for the session's keys.
-        if slot.has_succeeded && slot.owner.client != asker.client {
-            return Found::OutOfTurn;
+        if slot.has_succeeded && slot.owner.client != sender.client {
+            return Found::Unexpected;
         }
         let is_expected = |conversation: &mut Box<Conversation>| {
             let last = conversation.last_round.as_ref();
             conversation.state == state || last.is_some_and(|last| last.state == state)
         };
         let conversation = slot.conversation.take_if(is_expected);
-        conversation.map_or(Found::OutOfTurn, Found::Waiting)
+        conversation.map_or(Found::Unexpected, Found::Waiting)
     }
 
-    pub(super) fn put(&self, conversation: Box<Conversation>, expiry: Instant) {
+    pub(crate) fn put(&self, conversation: Box<Conversation>, expiry: Instant) {
         let mut table = self.0.lock();
         let earlier = table.remove(conversation.state);
         // Repeating the last round does not keep a conversation for longer.
@@ -161,7 +159,7 @@ impl Conversations {
     }
 
     /// Keeps it for a repeat of its last round, unless `limit` are kept already.
-    pub(super) fn put_succeeded(
+    pub(crate) fn put_succeeded(
         &self,
         conversation: Box<Conversation>,
         expiry: Instant,
@@ -175,15 +173,15 @@ impl Conversations {
         }
     }
 
-    pub(super) fn end(&self, state: State) {
+    pub(crate) fn end(&self, state: State) {
         self.0.lock().remove(state);
     }
 
     /// One client can take three quarters of `limit`, so that a flood through it leaves room for
     /// the others. Inner conversations belong to logins that are under way, and are counted apart.
-    pub(super) fn has_room(&self, owner: &Owner, limit: usize, now: Instant) -> bool {
+    pub(crate) fn has_room(&self, owner: &Owner, limit: usize, now: Instant) -> bool {
         let mut table = self.0.lock();
-        table.sweep(now);
+        table.remove_expired(now);
         let counts = &table.counts;
         if owner.is_inner {
             return counts.inner < limit;
@@ -217,14 +215,14 @@ impl Table {
     }
 
     /// Forgets the conversations whose device has gone away.
-    fn sweep(&mut self, now: Instant) {
+    fn remove_expired(&mut self, now: Instant) {
         if self
-            .last_sweep
-            .is_some_and(|last| now < last + SWEEP_INTERVAL)
+            .last_cleanup
+            .is_some_and(|last| now < last + CLEANUP_INTERVAL)
         {
             return;
         }
-        self.last_sweep = Some(now);
+        self.last_cleanup = Some(now);
         for (_, expired) in self.slots.extract_if(|_, slot| now >= slot.expiry) {
             self.counts.add(&expired, -1);
         }

@@ -4,10 +4,9 @@ use radgate_pipeline::{InnerIdentity, Lists};
 use radgate_radius::known::{self, totp_status};
 use radgate_radius::{AttributeId, Dictionary, Pair};
 
-use super::resumption::Proof;
-use super::settings::Settings;
-use crate::protocol::Method;
-use crate::tunnel::Keys;
+use super::session::Keys;
+use crate::resumption::Proof;
+use crate::shared::Settings;
 
 /// What belongs to the inner method alone, and so stays inside.
 const INNER_ONLY: [AttributeId; 11] = [
@@ -25,30 +24,30 @@ const INNER_ONLY: [AttributeId; 11] = [
 ];
 
 /// An inner accept, which waits for the device to confirm it.
-pub(super) struct Grant {
+pub(super) struct InnerAccept {
     pub(super) identity: InnerIdentity,
     pub(super) lists: Lists,
     pub(super) cause: String,
     pub(super) proof: Proof,
 }
 
-impl Grant {
+impl InnerAccept {
     /// Unless the outer lists are kept, the inner ones replace them: the outer name is whatever the
     /// device chose to say, so nothing that was found under it may count. Returns the cause.
-    pub(super) fn hand_over(
+    pub(super) fn apply_to(
         &self,
-        method: Method,
+        eap_type: u8,
         keys: &Keys,
         settings: &Settings,
         outer: &mut Lists,
         dictionary: &Dictionary,
     ) -> String {
         let inner = &self.lists;
-        let facts = inner
+        let attributes = inner
             .request
             .iter()
-            .filter(|pair| is_certificate_fact(pair, dictionary));
-        outer.request.extend(facts.cloned());
+            .filter(|pair| describes_certificate(pair, dictionary));
+        outer.request.extend(attributes.cloned());
         // A code that the outer site asks for stays due, unless the inner one has checked it.
         let status = |lists: &Lists| lists.control.integer(known::TOTP_STATUS);
         let checked = status(inner).filter(|status| *status == totp_status::CHECKED);
@@ -63,7 +62,7 @@ impl Grant {
         }
 
         let reply = &mut outer.reply;
-        if settings.uses_inner_reply.contains(&method) {
+        if settings.uses_inner_reply.contains(&eap_type) {
             reply.extend(inner.reply.iter().cloned());
         }
         reply.retain(|pair| !INNER_ONLY.contains(&pair.id));
@@ -77,7 +76,7 @@ impl Grant {
     }
 }
 
-fn is_certificate_fact(pair: &Pair, dictionary: &Dictionary) -> bool {
+fn describes_certificate(pair: &Pair, dictionary: &Dictionary) -> bool {
     let attribute = dictionary.by_id(pair.id);
     pair.id.is_server_side()
         && attribute.is_some_and(|attribute| attribute.name.starts_with("TLS-"))

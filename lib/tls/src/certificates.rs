@@ -1,4 +1,4 @@
-//! The CAs and CRLs that a peer's certificate is held against.
+//! Our own certificate, and the CAs and CRLs that a peer's certificate is verified against.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -6,14 +6,20 @@ use std::os::fd::AsRawFd;
 
 use jiff::Timestamp;
 use openssl::error::ErrorStack;
-use openssl::ssl::SslFiletype;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::{SslContextBuilder, SslFiletype};
 use openssl::x509::store::{X509Lookup, X509Store, X509StoreBuilder};
 use openssl::x509::verify::X509VerifyFlags;
 use openssl::x509::{X509, X509Crl, X509CrlRef, X509Ref, X509VerifyResult};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::dates::timestamp;
-use crate::facts::one_line;
+use crate::attributes::{one_line, timestamp};
+
+pub(crate) struct Identity {
+    pub(crate) leaf: X509,
+    pub(crate) intermediates: Vec<X509>,
+    pub(crate) key: PKey<Private>,
+}
 
 pub(crate) struct Trust {
     pub(crate) authorities: Vec<X509>,
@@ -23,6 +29,16 @@ pub(crate) struct Trust {
     /// Each CRL's issuer, and its next update.
     pub(crate) crl_dates: Vec<(String, Timestamp)>,
     flags: X509VerifyFlags,
+}
+
+impl Identity {
+    pub(crate) fn install(&self, builder: &mut SslContextBuilder) -> Result<(), ErrorStack> {
+        builder.set_certificate(&self.leaf)?;
+        for intermediate in &self.intermediates {
+            builder.add_extra_chain_cert(intermediate.clone())?;
+        }
+        builder.set_private_key(&self.key)
+    }
 }
 
 impl Trust {

@@ -4,22 +4,20 @@ use openssl::ssl::SslRef;
 use openssl::x509::X509;
 use radgate_pipeline::{Context, Request, windows_name};
 use radgate_radius::{AttributeId, PairList};
-use radgate_tls::{OcspFailure, certificate_facts};
+use radgate_tls::certificate_attributes;
 
-use super::Eap;
-use super::settings::CERTIFICATE_NAMES;
+use crate::refusal::Refusal;
+use crate::shared::{CERTIFICATE_NAMES, Shared};
 
-/// The facts of the device's certificate, once it is known to be good today.
-pub(super) async fn certified_facts(
+/// The attributes of the device's certificate, once it is known to be good today.
+pub(super) async fn verified_attributes(
     ssl: &SslRef,
-    eap: &Eap,
+    shared: &Shared,
     context: Context<'_>,
     request: &mut Request,
-) -> Result<PairList, String> {
-    let contexts = eap.contexts()?;
-    let leaf = ssl
-        .peer_certificate()
-        .ok_or("the device has no certificate")?;
+) -> Result<PairList, Refusal> {
+    let contexts = shared.contexts()?;
+    let leaf = ssl.peer_certificate().ok_or(Refusal::NoCertificate)?;
     let copy = |chain: Option<&openssl::stack::StackRef<X509>>| -> Vec<X509> {
         chain.into_iter().flatten().map(ToOwned::to_owned).collect()
     };
@@ -33,32 +31,35 @@ pub(super) async fn certified_facts(
     };
     let issuer = chain.get(1).or(chain.first());
     if let Some(ocsp) = &contexts.ocsp {
-        let issuer = issuer.ok_or("the certificate's issuer is unknown")?;
+        let issuer = issuer.ok_or(Refusal::UnknownIssuer)?;
         let Some(permit) = ocsp.requests().enter(context, request).await else {
-            let cause = "the OCSP responder is overloaded or down";
-            request.note_refusal_for_outage(cause);
-            return Err(cause.into());
+            request.note_refusal_for_outage(Refusal::OcspShed.to_string());
+            return Err(Refusal::OcspShed);
         };
         let status = ocsp.check(&leaf, issuer).await;
-        if let Err(failure @ OcspFailure::NoAnswer(_)) = &status {
+        if let Err(failure) = &status
+            && failure.is_transient()
+        {
             request.note_refusal_for_outage(failure.to_string());
         }
         permit.finish(request);
-        status.map_err(|failure| failure.to_string())?;
+        status?;
     }
-    Ok(certificate_facts(&leaf, issuer.map(AsRef::as_ref)))
+    Ok(certificate_attributes(&leaf, issuer.map(AsRef::as_ref)))
 }
 
 /// The first of `sources` that the certificate has.
-pub(super) fn certified_name(facts: &PairList, sources: &[AttributeId]) -> Result<Vec<u8>, String> {
-    let name = sources.iter().find_map(|id| facts.value(*id));
-    name.map(<[u8]>::to_vec)
-        .ok_or_else(|| "the certificate has none of the names in certificate_identity".into())
+pub(super) fn certified_name(
+    attributes: &PairList,
+    sources: &[AttributeId],
+) -> Result<Vec<u8>, Refusal> {
+    let name = sources.iter().find_map(|id| attributes.value(*id));
+    name.map(<[u8]>::to_vec).ok_or(Refusal::NoNameInCertificate)
 }
 
 /// Whether the outer name, which the NAS logs and accounts under, is anonymous (RFC 7542 section
 /// 2.4) or the user's own. It must not be somebody else's.
-pub(super) fn is_honest(outer: &[u8], inner: &[u8]) -> bool {
+pub(super) fn is_anonymous_or_same(outer: &[u8], inner: &[u8]) -> bool {
     let ((outer_user, outer_realm), (inner_user, inner_realm)) =
         (split_realm(outer), split_realm(inner));
     let is_anonymous = outer_user.is_empty() || outer_user.eq_ignore_ascii_case(b"anonymous");
@@ -69,11 +70,12 @@ pub(super) fn is_honest(outer: &[u8], inner: &[u8]) -> bool {
 }
 
 /// Whether a session under the outer name is charged to nobody else.
-pub(super) fn is_harmless(outer: &[u8], inner: &[u8]) -> bool {
+pub(super) fn charges_nobody_else(outer: &[u8], inner: &[u8]) -> bool {
     let is_anonymous = outer
         .get(..4)
         .is_some_and(|start| start.eq_ignore_ascii_case(b"anon"));
-    is_anonymous || is_honest(&windows_name::split(outer).1, &windows_name::split(inner).1)
+    is_anonymous
+        || is_anonymous_or_same(&windows_name::split(outer).1, &windows_name::split(inner).1)
 }
 
 pub(super) fn anonymous_in_realm_of(name: &[u8]) -> Vec<u8> {
@@ -82,12 +84,12 @@ pub(super) fn anonymous_in_realm_of(name: &[u8]) -> Vec<u8> {
 }
 
 /// Whether `name` is one of a certificate's. Windows puts `host/` before that of a computer.
-pub(super) fn certificate_has_name(facts: &PairList, name: &[u8]) -> bool {
+pub(super) fn certificate_has_name(attributes: &PairList, name: &[u8]) -> bool {
     let name = name.strip_prefix(b"host/").unwrap_or(name);
     let is_name = |id| CERTIFICATE_NAMES.iter().any(|(_, source)| *source == id);
-    facts
+    attributes
         .iter()
-        .any(|fact| is_name(fact.id) && fact.value.eq_ignore_ascii_case(name))
+        .any(|pair| is_name(pair.id) && pair.value.eq_ignore_ascii_case(name))
 }
 
 fn split_realm(name: &[u8]) -> (&[u8], Option<&[u8]>) {
@@ -110,7 +112,10 @@ mod tests {
             "bob",
             "BOB@example.org",
         ] {
-            assert!(is_honest(outer.as_bytes(), b"bob@example.org"), "{outer}");
+            assert!(
+                is_anonymous_or_same(outer.as_bytes(), b"bob@example.org"),
+                "{outer}"
+            );
         }
         for outer in [
             "admin",
@@ -118,7 +123,10 @@ mod tests {
             "bob@elsewhere.example",
             "anonymous1",
         ] {
-            assert!(!is_honest(outer.as_bytes(), b"bob@example.org"), "{outer}");
+            assert!(
+                !is_anonymous_or_same(outer.as_bytes(), b"bob@example.org"),
+                "{outer}"
+            );
         }
     }
 }

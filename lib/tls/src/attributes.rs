@@ -1,8 +1,9 @@
 //! What a certificate says, as attributes for policy. The text forms are FreeRADIUS's.
 
 use data_encoding::HEXLOWER;
+use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use openssl::asn1::{Asn1IntegerRef, Asn1Object, Asn1TimeRef};
+use openssl::asn1::{Asn1IntegerRef, Asn1Object, Asn1Time, Asn1TimeRef};
 use openssl::nid::Nid;
 use openssl::x509::{X509NameRef, X509Ref};
 use radgate_radius::{AttributeId, Pair, PairList, known};
@@ -15,15 +16,13 @@ use x509_cert::ext::pkix::{
     BasicConstraints, CertificatePolicies, ExtendedKeyUsage, SubjectAltName,
 };
 
-use crate::dates::timestamp;
-
 /// The `otherName` that holds a Windows user principal name.
 pub(crate) const UPN: &str = "1.3.6.1.4.1.311.20.2.3";
 
 type Parsed = CertificateInner<Raw>;
 
 /// The attributes that a leaf and its issuer both have.
-struct Attributes {
+struct AttributeIds {
     serial: AttributeId,
     expiration: AttributeId,
     valid_since: AttributeId,
@@ -35,7 +34,7 @@ struct Attributes {
     upn: AttributeId,
 }
 
-const OF_LEAF: Attributes = Attributes {
+const OF_LEAF: AttributeIds = AttributeIds {
     serial: known::TLS_CLIENT_CERT_SERIAL,
     expiration: known::TLS_CLIENT_CERT_EXPIRATION,
     valid_since: known::TLS_CLIENT_CERT_VALID_SINCE,
@@ -47,7 +46,7 @@ const OF_LEAF: Attributes = Attributes {
     upn: known::TLS_CLIENT_CERT_SUBJECT_ALT_NAME_UPN,
 };
 
-const OF_ISSUER: Attributes = Attributes {
+const OF_ISSUER: AttributeIds = AttributeIds {
     serial: known::TLS_CERT_SERIAL,
     expiration: known::TLS_CERT_EXPIRATION,
     valid_since: known::TLS_CERT_VALID_SINCE,
@@ -60,24 +59,24 @@ const OF_ISSUER: Attributes = Attributes {
 };
 
 /// `TLS-Client-Cert-*` for a verified certificate, and `TLS-Cert-*` for its issuer.
-pub fn certificate_facts(leaf: &X509Ref, issuer: Option<&X509Ref>) -> PairList {
-    let mut facts = Facts::default();
+pub fn certificate_attributes(leaf: &X509Ref, issuer: Option<&X509Ref>) -> PairList {
+    let mut collector = Collector::default();
     let parsed = parse(leaf);
-    facts.add_basics(leaf, parsed.as_ref(), &OF_LEAF);
-    facts.add_key_identifiers(leaf);
+    collector.add_basics(leaf, parsed.as_ref(), &OF_LEAF);
+    collector.add_key_identifiers(leaf);
     if let Some(parsed) = &parsed {
-        facts.add_purposes(parsed);
+        collector.add_purposes(parsed);
     }
     if let Some(issuer) = issuer {
-        facts.add_basics(issuer, parse(issuer).as_ref(), &OF_ISSUER);
+        collector.add_basics(issuer, parse(issuer).as_ref(), &OF_ISSUER);
     }
-    facts.0
+    collector.0
 }
 
 #[derive(Default)]
-struct Facts(PairList);
+struct Collector(PairList);
 
-impl Facts {
+impl Collector {
     fn add(&mut self, id: AttributeId, values: impl IntoIterator<Item = impl AsRef<str>>) {
         for value in values {
             if !value.as_ref().is_empty() {
@@ -86,7 +85,7 @@ impl Facts {
         }
     }
 
-    fn add_basics(&mut self, certificate: &X509Ref, parsed: Option<&Parsed>, ids: &Attributes) {
+    fn add_basics(&mut self, certificate: &X509Ref, parsed: Option<&Parsed>, ids: &AttributeIds) {
         self.add(ids.serial, in_hex(certificate.serial_number()));
         self.add(ids.expiration, asn1_form(certificate.not_after()));
         self.add(ids.valid_since, asn1_form(certificate.not_before()));
@@ -182,6 +181,13 @@ pub(crate) fn in_hex(serial: &Asn1IntegerRef) -> Option<String> {
 pub(crate) fn common_name(certificate: &X509Ref) -> Option<String> {
     let mut entries = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
     entries.next()?.data().to_string().ok()
+}
+
+pub(crate) fn timestamp(time: &Asn1TimeRef) -> Option<Timestamp> {
+    let since_epoch = Asn1Time::from_unix(0).ok()?.diff(time).ok()?;
+    let seconds = i64::from(since_epoch.days) * 86_400 + i64::from(since_epoch.secs);
+    // RFC 5280's date for "never", the last second of 9999, is beyond the range of a timestamp.
+    Some(Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX))
 }
 
 /// RFC 5280 section 4.1.2.5: the year has two digits until 2049.

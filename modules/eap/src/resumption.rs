@@ -1,3 +1,5 @@
+//! Which TLS sessions may be resumed without an inner login.
+
 use std::time::{Duration, Instant};
 
 use openssl::ssl::SslRef;
@@ -7,34 +9,34 @@ use radgate_pipeline::{RecentMap, Section};
 use radgate_radius::known::{self, auth_type};
 use radgate_radius::{Dictionary, PairList, md5};
 
-use super::contexts::MAX_SESSIONS;
+use crate::contexts::MAX_SESSIONS;
 
 /// The TLS sessions whose inner login succeeded. OpenSSL caches a session as soon as its handshake
 /// ends, so that it was resumed proves nothing by itself (RFC 5281 section 7.5).
-pub(super) struct CompletedLogins {
+pub(crate) struct CompletedLogins {
     by_session: Mutex<RecentMap<Vec<u8>, Option<CompletedLogin>>>,
     lifetime: Duration,
 }
 
 #[derive(Clone)]
-pub(super) struct CompletedLogin {
-    pub(super) user_name: Vec<u8>,
-    pub(super) account: [u8; 16],
+pub(crate) struct CompletedLogin {
+    pub(crate) user_name: Vec<u8>,
+    pub(crate) account: [u8; 16],
     expiry: Instant,
 }
 
 /// What an accepted inner request had shown.
 #[derive(Clone, Copy)]
-pub(super) enum Proof {
+pub(crate) enum Proof {
     /// A certificate, or a session that was resumed.
-    Vouched,
+    Tls,
     StoredPassword,
     /// Nothing, or something for which there is no telling later whether it still holds, as a bind.
     Other,
 }
 
 impl Proof {
-    pub(super) fn of(end: &InnerEnd) -> Self {
+    pub(crate) fn of(end: &InnerEnd) -> Self {
         let is_checked_here = matches!(
             end.verdict.reason,
             Reason::Section {
@@ -62,14 +64,14 @@ impl Proof {
 }
 
 impl CompletedLogins {
-    pub(super) fn new(lifetime: Duration) -> Self {
+    pub(crate) fn new(lifetime: Duration) -> Self {
         Self {
             by_session: Mutex::new(RecentMap::new(lifetime, MAX_SESSIONS, |_| false)),
             lifetime,
         }
     }
 
-    pub(super) fn note(&self, ssl: &SslRef, user_name: Vec<u8>, account: [u8; 16]) {
+    pub(crate) fn insert(&self, ssl: &SslRef, user_name: Vec<u8>, account: [u8; 16]) {
         let Some(id) = session_id(ssl) else {
             return;
         };
@@ -82,7 +84,7 @@ impl CompletedLogins {
         });
     }
 
-    pub(super) fn find(&self, ssl: &SslRef) -> Option<CompletedLogin> {
+    pub(crate) fn find(&self, ssl: &SslRef) -> Option<CompletedLogin> {
         let login = self.by_session.lock().get_mut(&session_id(ssl)?)?.clone();
         login.filter(|login| Instant::now() < login.expiry)
     }
@@ -94,7 +96,7 @@ fn session_id(ssl: &SslRef) -> Option<Vec<u8>> {
 
 /// Changes with the stored password, and with the flags that only `authenticate` looks at. It is
 /// `None` without a stored password, and for someone who must show a one-time code each time.
-pub(super) fn account_fingerprint(control: &PairList, dictionary: &Dictionary) -> Option<[u8; 16]> {
+pub(crate) fn account_fingerprint(control: &PairList, dictionary: &Dictionary) -> Option<[u8; 16]> {
     let secrets = control.iter().filter(|pair| dictionary.is_secret(pair));
     let mut values: Vec<&[u8]> = secrets.map(|pair| &pair.value[..]).collect();
     if values.is_empty() || control.has(known::TOTP_SECRET) {

@@ -1,0 +1,138 @@
+//! The `eap` module: one round of a conversation for each Access-Request.
+
+use std::sync::Arc;
+
+use radgate_pipeline::{
+    Build, Capabilities, Check, Code, Context, Host, Module, ModuleStatus, ModuleType, Outcome,
+    ReportStatus, Request, RunDry, Section, Start,
+};
+use radgate_radius::known::{self, auth_type};
+use radgate_radius::{PacketCode, Pair};
+use radgate_source::Table;
+
+use crate::config::{load_contexts, load_settings};
+use crate::method::Kind;
+use crate::methods;
+use crate::protocol::{IDENTITY, Response};
+use crate::resumption::CompletedLogins;
+use crate::server::{EapServer, respond_with};
+use crate::shared::Shared;
+
+pub const EAP: ModuleType = ModuleType::new("eap", build).seeing_outer_name();
+
+struct Eap {
+    own_auth_type: Option<u32>,
+    server: EapServer,
+}
+
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let (methods, settings) = load_settings(table, build);
+    let needs_tls = methods.outer.iter().any(|method| method.uses_tls());
+    let tls = if needs_tls {
+        table.require("tls")
+    } else {
+        table.get("tls")
+    };
+    let contexts = match tls {
+        Some(tls) => Some(load_contexts(&tls.table()?, &methods)?),
+        None => None,
+    };
+    let shared = Shared {
+        name: name.into(),
+        completed: CompletedLogins::new(settings.resumption_lifetime),
+        settings,
+        contexts,
+        handshakes: build.services.get(),
+    };
+    Some(Box::new(Eap {
+        own_auth_type: build.auth_type_if_renamed(name),
+        server: EapServer {
+            methods,
+            shared,
+            conversations: build.services.get(),
+        },
+    }))
+}
+
+impl Module for Eap {
+    fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        match context.section {
+            Section::Authorize => self.authorize(context, request).into(),
+            Section::Authenticate => Outcome::wait(self.server.authenticate(context, request)),
+            _ => Code::Noop.into(),
+        }
+    }
+
+    fn capabilities(&self) -> Capabilities<'_> {
+        Capabilities {
+            auth_type: Some(auth_type::EAP),
+            dry_run: Some(self),
+            check: Some(self),
+            start: Some(self),
+            status: Some(self),
+            ..Capabilities::default()
+        }
+    }
+}
+
+impl RunDry for Eap {
+    fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section != Section::Authenticate {
+            return self.run(context, request);
+        }
+        request.lists.reply.clear();
+        respond_with(PacketCode::ACCESS_CHALLENGE.0.into(), request);
+        request.set_cause("would go on with the EAP conversation");
+        Code::Handled.into()
+    }
+}
+
+impl Check for Eap {
+    fn adds_to_reply(&self, section: Section) -> bool {
+        section == Section::Authenticate
+    }
+}
+
+impl Start for Eap {
+    fn start(&self, _: &Arc<dyn Host>) {
+        if let Some(contexts) = &self.server.shared.contexts {
+            contexts.tls.start();
+        }
+    }
+}
+
+impl ReportStatus for Eap {
+    fn statuses(&self) -> Vec<ModuleStatus> {
+        let expiries = self
+            .server
+            .shared
+            .contexts
+            .iter()
+            .flat_map(|contexts| contexts.tls.expiries());
+        expiries.map(ModuleStatus::Expiry).collect()
+    }
+}
+
+impl Eap {
+    /// Where the outer lists count, `ok` lets a section stop before it looks up a claimed name.
+    fn authorize(&self, context: Context, request: &mut Request) -> Code {
+        let Some(message) = request.lists.request.value(known::EAP_MESSAGE) else {
+            return Code::Noop;
+        };
+        let mut code = Code::Updated;
+        if self.server.shared.settings.keeps_outer_lists
+            && let Ok(Response { kind, .. }) = Response::parse(message)
+        {
+            request
+                .lists
+                .request
+                .set(Pair::integer(known::EAP_TYPE, kind.into()));
+            let is_tunnel =
+                methods::by_number(kind).is_some_and(|method| method.kind == Kind::Tunnel);
+            if (kind == IDENTITY || is_tunnel) && !context.pipeline.realms.proxies(request) {
+                code = Code::Ok;
+            }
+        }
+        request.propose_method(auth_type::EAP, self.own_auth_type, code)
+    }
+}
