@@ -1,4 +1,4 @@
-//! One connection to any of the three databases.
+//! One connection to any of the three databases, and the migration of its tables.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,13 +6,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use sqlx::{AssertSqlSafe, Connection as _, Executor, MySqlConnection, SqliteConnection};
 
-use crate::schema::Tables;
+use crate::statement::{MAX_RENDERED, Output};
 use crate::{
-    Alternatives, Dialect, Error, Options, Row, Statement, Target, mysql, postgres, sqlite,
+    Access, Alternatives, Dialect, Error, Options, Schema, Statement, Target, mysql, postgres,
+    sqlite,
 };
-
-/// More than the built-in statements and any configuration's own have.
-pub(crate) const MAX_RENDERED: usize = 1024;
 
 pub(crate) enum Connection {
     Sqlite(SqliteConnection, Rendered),
@@ -23,21 +21,6 @@ pub(crate) enum Connection {
 /// Statements' texts with `?` for each value.
 #[derive(Default)]
 pub(crate) struct Rendered(HashMap<Arc<str>, Arc<str>>);
-
-/// What a transaction is for.
-#[derive(Clone, Copy)]
-pub enum Access {
-    Read,
-    Write,
-    /// To write while no other that names this lock does, in any process.
-    Exclusive(i64),
-}
-
-#[derive(Default)]
-pub(crate) struct Done {
-    pub(crate) rows: Vec<Row>,
-    pub(crate) changed: u64,
-}
 
 impl Connection {
     /// If it may write, it also brings the tables up to date.
@@ -122,7 +105,11 @@ impl Connection {
     }
 
     /// Gives the first `limit` rows. With a limit of 0, it says how many it changed.
-    pub(crate) async fn run(&mut self, statement: &Statement, limit: usize) -> Result<Done, Error> {
+    pub(crate) async fn run(
+        &mut self,
+        statement: &Statement,
+        limit: usize,
+    ) -> Result<Output, Error> {
         let values = &statement.values;
         match self {
             Self::Sqlite(connection, texts) => {
@@ -215,4 +202,60 @@ impl Rendered {
         self.0.insert(statement.text.clone(), text.clone());
         text
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Tables {
+    Foreign,
+    /// Version 0 has no tables.
+    Version(usize),
+}
+
+/// Bringing the tables from any version to the newest.
+impl Schema {
+    async fn find(&self, connection: &mut Connection) -> Result<Tables, Error> {
+        if has_table(connection, self.version_table).await? {
+            return Ok(Tables::Version(self.version(connection).await?));
+        }
+        for table in self.foreign_tables {
+            if has_table(connection, table).await? {
+                return Ok(Tables::Foreign);
+            }
+        }
+        Ok(Tables::Version(0))
+    }
+
+    /// It is one transaction, which dropping the connection after an error undoes. Tables that are
+    /// up to date are only read, so a replica will do.
+    async fn migrate(&self, connection: &mut Connection) -> Result<(), Error> {
+        match self.find(connection).await? {
+            Tables::Version(version) if version < self.migrations.len() => {}
+            _ => return Ok(()),
+        }
+        let table = self.version_table;
+        connection.begin(Access::Exclusive(self.lock)).await?;
+        let create = format!("CREATE TABLE IF NOT EXISTS {table} (version BIGINT NOT NULL)");
+        connection.script(&create).await?;
+        // Another server may have been first.
+        let found = self.version(connection).await?;
+        for (index, migration) in self.migrations.iter().enumerate().skip(found) {
+            connection.script(migration).await?;
+            let mark = format!("INSERT INTO {table} VALUES ({})", index + 1);
+            connection.script(&mark).await?;
+        }
+        connection.script("COMMIT").await
+    }
+
+    async fn version(&self, connection: &mut Connection) -> Result<usize, Error> {
+        self.version_in(&connection.run(&self.version_query(), 1).await?.rows)
+    }
+}
+
+async fn has_table(connection: &mut Connection, name: &str) -> Result<bool, Error> {
+    let query = match connection.dialect() {
+        Dialect::Sqlite => "SELECT 1 FROM sqlite_schema WHERE lower(name) = $1",
+        _ => "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1",
+    };
+    let query = Statement::numbered(query, vec![name.into()]);
+    Ok(!connection.run(&query, 1).await?.rows.is_empty())
 }

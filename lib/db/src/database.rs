@@ -1,4 +1,4 @@
-//! The calls that a database takes, and their turns.
+//! The calls that a database takes, singly or in a transaction.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use crate::connection::Done;
-use crate::pool::{Pool, Work};
-use crate::{
-    Access, Alternatives, Dialect, Error, Options, Repeat, Row, Statement, Target, Transaction,
-};
+use crate::pool::{Pool, Pooled, Work};
+use crate::statement::Output;
+use crate::{Access, Alternatives, Dialect, Error, Options, Repeat, Row, Statement, Target};
 
 const MAX_ROWS: usize = 100_000;
 
@@ -32,10 +31,10 @@ enum OwnedWork {
 
 /// Work that goes on in a task of its own if its caller stops waiting. Dropping it would close its
 /// connection while the server works on, so an overloaded server would get ever more to do.
-struct RunToEnd(Option<BoxFuture<'static, Result<Done, Error>>>);
+struct RunToEnd(Option<BoxFuture<'static, Result<Output, Error>>>);
 
 impl Database {
-    /// It contacts nothing, and only reads until [`Self::go_live`].
+    /// It contacts nothing, and only reads until [`Self::enable_writes`].
     pub fn new(target: Target, options: Options) -> Self {
         Self {
             timeout: options.timeout,
@@ -59,12 +58,12 @@ impl Database {
         self.pool.target.name()
     }
 
-    pub fn go_live(&self) {
-        self.pool.is_live.store(true, Ordering::Relaxed);
+    pub fn enable_writes(&self) {
+        self.pool.writes_are_enabled.store(true, Ordering::Relaxed);
     }
 
     /// The same database, opened as a command that only makes dry runs would open it.
-    pub fn read_only_twin(&self) -> Self {
+    pub fn read_only_copy(&self) -> Self {
         let options = Options {
             connections: 1,
             ..self.pool.options
@@ -72,8 +71,8 @@ impl Database {
         Self::new(self.pool.target.clone(), options)
     }
 
-    pub fn is_live(&self) -> bool {
-        self.pool.is_live.load(Ordering::Relaxed)
+    pub fn writes_are_enabled(&self) -> bool {
+        self.pool.writes_are_enabled.load(Ordering::Relaxed)
     }
 
     pub fn is_up(&self) -> bool {
@@ -83,9 +82,9 @@ impl Database {
     /// Finds out whether an outage has begun or ended.
     pub async fn probe(&self) {
         if self.pool.health.is_read_only() {
-            let _noted = self.recheck_writes().await;
+            let _recorded = self.recheck_writes().await;
         } else {
-            let _noted = self
+            let _recorded = self
                 .fetch(&Statement::built_in("SELECT 1", Vec::new()))
                 .await;
         }
@@ -104,7 +103,7 @@ impl Database {
     /// Every row of a query that a request waits for.
     pub async fn fetch(&self, statement: &Statement) -> Result<Vec<Row>, Error> {
         let work = OwnedWork::Fetch(statement.clone(), MAX_ROWS + 1);
-        let rows = self.in_turn(work, Repeat::Harmless).await?.rows;
+        let rows = self.run_with_permit(work, Repeat::Harmless).await?.rows;
         if rows.len() > MAX_ROWS {
             let message = format!("a query gives more than the limit of {MAX_ROWS} rows");
             return Err(Error::refused(message));
@@ -119,7 +118,7 @@ impl Database {
         repeat: Repeat,
     ) -> Result<Vec<u8>, Error> {
         let work = OwnedWork::Fetch(statement.clone(), 1);
-        let rows = self.in_turn(work, repeat).await?.rows;
+        let rows = self.run_with_permit(work, repeat).await?.rows;
         Ok(rows.into_iter().flatten().next().unwrap_or_default())
     }
 
@@ -132,12 +131,12 @@ impl Database {
     pub async fn write(&self, statements: Vec<Statement>, repeat: Repeat) -> Result<u64, Error> {
         let work = statements.into_iter().map(|statement| vec![statement]);
         Ok(self
-            .in_turn(OwnedWork::Commit(work.collect()), repeat)
+            .run_with_permit(OwnedWork::Commit(work.collect()), repeat)
             .await?
             .changed)
     }
 
-    /// For a writer, which has many requests behind it and so does not wait for its turn.
+    /// For a writer, which has many requests behind it and so does not wait for a permit.
     pub async fn commit(&self, work: &[Alternatives], repeat: Repeat) -> Result<(), Error> {
         self.pool
             .perform(Work::Commit(work), repeat)
@@ -152,7 +151,7 @@ impl Database {
     }
 
     pub async fn begin(&self, access: Access) -> Result<Transaction, Error> {
-        let permit = timeout(self.timeout, self.pool.wait_for_turn()).await;
+        let permit = timeout(self.timeout, self.pool.acquire()).await;
         let permit = permit.map_err(|_| self.pool.busy())?;
         let pooled = self.pool.begin(access).await?;
         Ok(Transaction::new(self.pool.clone(), pooled, permit))
@@ -167,22 +166,22 @@ impl Database {
         self.pool.take_all_idle();
     }
 
-    /// Waits for the calls that are under way, and says goodbye on each connection.
+    /// Waits for the calls that are under way, and closes each connection cleanly.
     pub async fn close(self) {
-        let all_turns = self.pool.permits.acquire_many(self.connections() as u32);
-        let _turns = timeout(self.timeout, all_turns).await;
+        let all_permits = self.pool.permits.acquire_many(self.connections() as u32);
+        let _permits = timeout(self.timeout, all_permits).await;
         for pooled in self.pool.take_all_idle() {
             let _closed = timeout(self.timeout, pooled.connection.close()).await;
         }
     }
 
-    /// The caller waits for `timeout` in all. The work itself gets the whole of that from when its
-    /// turn comes, so that a long queue is not taken for a database that is down.
-    async fn in_turn(&self, work: OwnedWork, repeat: Repeat) -> Result<Done, Error> {
+    /// The caller waits for `timeout` in all. The work itself gets the whole of that from when it
+    /// has a permit, so that a long queue is not taken for a database that is down.
+    async fn run_with_permit(&self, work: OwnedWork, repeat: Repeat) -> Result<Output, Error> {
         let pool = self.pool.clone();
         let start = |permit| {
             RunToEnd(Some(Box::pin(async move {
-                let _turn = permit;
+                let _permit = permit;
                 let work = match &work {
                     OwnedWork::Fetch(statement, limit) => Work::Fetch(statement, *limit),
                     OwnedWork::Commit(work) => Work::Commit(work),
@@ -193,14 +192,14 @@ impl Database {
         if let Ok(permit) = self.pool.permits.clone().try_acquire_owned() {
             return start(permit).await;
         }
-        let waiting = async { start(self.pool.wait_for_turn().await).await };
+        let waiting = async { start(self.pool.acquire().await).await };
         let outcome = timeout(self.timeout, waiting).await;
         outcome.unwrap_or_else(|_| Err(self.pool.busy()))
     }
 }
 
 impl Future for RunToEnd {
-    type Output = Result<Done, Error>;
+    type Output = Result<Output, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(work) = &mut self.0 else {
@@ -220,6 +219,79 @@ impl Drop for RunToEnd {
         {
             runtime.spawn(work);
         }
+    }
+}
+
+/// Statements of which each may depend on what the one before gave. Dropping it undoes
+/// what it wrote.
+pub struct Transaction {
+    pool: Arc<Pool>,
+    /// Absent once a statement has failed, or was dropped halfway. That closes the connection.
+    open: Option<Open>,
+}
+
+struct Open {
+    pooled: Pooled,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Transaction {
+    fn new(pool: Arc<Pool>, pooled: Pooled, permit: OwnedSemaphorePermit) -> Self {
+        let open = Some(Open {
+            pooled,
+            _permit: permit,
+        });
+        Self { pool, open }
+    }
+
+    pub async fn fetch(&mut self, statement: &Statement) -> Result<Vec<Row>, Error> {
+        Ok(self.run(statement, usize::MAX).await?.rows)
+    }
+
+    /// Says how many rows the statement changed.
+    pub async fn change(&mut self, statement: &Statement) -> Result<u64, Error> {
+        Ok(self.run(statement, 0).await?.changed)
+    }
+
+    pub async fn commit(mut self) -> Result<(), Error> {
+        let mut open = self.take_open()?;
+        self.pool
+            .with_timeout(open.pooled.connection.script("COMMIT"), |()| false)
+            .await?;
+        self.pool.release(open.pooled);
+        Ok(())
+    }
+
+    async fn run(&mut self, statement: &Statement, limit: usize) -> Result<Output, Error> {
+        let mut open = self.take_open()?;
+        let running = open.pooled.connection.run(statement, limit);
+        let outcome = self.pool.with_timeout(running, |_| false).await;
+        // PostgreSQL would answer a later COMMIT with a silent rollback.
+        if outcome.is_ok() {
+            self.open = Some(open);
+        }
+        outcome.map_err(|error| error.hiding_if(statement.has_secret))
+    }
+
+    fn take_open(&mut self) -> Result<Open, Error> {
+        let open = self.open.take();
+        open.ok_or_else(|| Error::unavailable("the transaction has failed already"))
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        let (Some(open), Ok(runtime)) = (self.open.take(), Handle::try_current()) else {
+            return;
+        };
+        runtime.spawn(roll_back(self.pool.clone(), open));
+    }
+}
+
+async fn roll_back(pool: Arc<Pool>, mut open: Open) {
+    let rolling_back = open.pooled.connection.roll_back();
+    if tokio::time::timeout(pool.options.timeout, rolling_back).await == Ok(true) {
+        pool.release(open.pooled);
     }
 }
 
@@ -250,9 +322,9 @@ mod tests {
     #[tokio::test]
     async fn waiting_too_long_for_a_connection_is_no_outage() {
         let database = in_memory(Duration::from_millis(10));
-        let _taken = database.pool.wait_for_turn().await;
+        let _taken = database.pool.acquire().await;
         let outcome = database.fetch(&statement("SELECT 1")).await;
-        assert_eq!(outcome.expect_err("no turn").kind, Kind::Busy);
+        assert_eq!(outcome.expect_err("no permit").kind, Kind::Busy);
         assert!(database.is_up());
     }
 

@@ -27,7 +27,7 @@ pub enum Kind {
     Deadlock,
     /// The values do not fit the table, and never will.
     BadData,
-    /// Any other complaint, such as a missing table or a full disk.
+    /// Any other error, such as a missing table or a full disk.
     Refused,
 }
 
@@ -115,7 +115,7 @@ impl Error {
         self
     }
 
-    /// A server's complaint.
+    /// An error that the server sent.
     pub(crate) fn with_sqlstate(state: &str, message: &[u8]) -> Self {
         let (kind, cause) = match state {
             "25006" => (Kind::Unavailable, Cause::ReadOnly),
@@ -140,12 +140,12 @@ impl Error {
         }
     }
 
-    fn from_mysql(complaint: &MySqlDatabaseError) -> Self {
-        let state = complaint.code().unwrap_or_default();
-        let mut error = Self::with_sqlstate(state, complaint.message().as_bytes());
-        error.is_outside_charset = matches!(complaint.number(), 1267 | 1270 | 1271 | 3988);
+    fn from_mysql(server_error: &MySqlDatabaseError) -> Self {
+        let state = server_error.code().unwrap_or_default();
+        let mut error = Self::with_sqlstate(state, server_error.message().as_bytes());
+        error.is_outside_charset = matches!(server_error.number(), 1267 | 1270 | 1271 | 3988);
         // Most of these have no SQLSTATE of their own.
-        let (kind, cause) = match complaint.number() {
+        let (kind, cause) = match server_error.number() {
             1036 | 1290 | 1836 => (Kind::Unavailable, Cause::ReadOnly),
             1040 | 1203 | 1226 => (Kind::Unavailable, Cause::TooManyConnections),
             1927 | 4031 => (Kind::Unavailable, Cause::Other),
@@ -156,11 +156,13 @@ impl Error {
         error.of_kind(kind).caused_by(cause)
     }
 
-    fn from_sqlite(complaint: &dyn DatabaseError) -> Self {
+    fn from_sqlite(server_error: &dyn DatabaseError) -> Self {
         const SQLITE_BUSY: i32 = 5;
         const SQLITE_READONLY: i32 = 8;
-        let error = Self::with_sqlstate("", complaint.message().as_bytes());
-        let extended_code = complaint.code().and_then(|code| code.parse::<i32>().ok());
+        let error = Self::with_sqlstate("", server_error.message().as_bytes());
+        let extended_code = server_error
+            .code()
+            .and_then(|code| code.parse::<i32>().ok());
         match extended_code.map(|code| code & 0xff) {
             Some(SQLITE_BUSY) => error.caused_by(Cause::Locked),
             Some(SQLITE_READONLY) => error.of_kind(Kind::Unavailable).caused_by(Cause::ReadOnly),
@@ -171,18 +173,18 @@ impl Error {
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
-        let complaint = match &error {
-            sqlx::Error::Database(complaint) => &**complaint,
+        let server_error = match &error {
+            sqlx::Error::Database(server_error) => &**server_error,
             sqlx::Error::ColumnDecode { .. } | sqlx::Error::Decode(_) | sqlx::Error::Encode(_) => {
                 return Self::refused(error.to_string());
             }
             _ => return Self::unavailable(error.to_string()),
         };
-        let error = match complaint.try_downcast_ref() {
-            Some(complaint) => Self::from_mysql(complaint),
-            None => Self::from_sqlite(complaint),
+        let error = match server_error.try_downcast_ref() {
+            Some(server_error) => Self::from_mysql(server_error),
+            None => Self::from_sqlite(server_error),
         };
-        match complaint.kind() {
+        match server_error.kind() {
             ErrorKind::Other => error,
             ErrorKind::UniqueViolation => error.of_kind(Kind::BadData).caused_by(Cause::Duplicate),
             _ => error.of_kind(Kind::BadData),

@@ -11,10 +11,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout_at};
 
-use crate::{Error, Given, UrlError};
+use crate::{Error, UrlError, UrlOption};
 
 /// A host that gave no answer is tried after the others for this long.
-const SILENCE_REMEMBERED: Duration = Duration::from_secs(60);
+const TIMEOUT_REMEMBERED: Duration = Duration::from_secs(60);
 
 pub(crate) type Stream = Box<dyn Duplex>;
 
@@ -24,7 +24,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for T {}
 
 pub(crate) struct Hosts {
     list: Vec<Host>,
-    wanted: Wanted,
+    wanted: TargetSession,
     is_shuffled: bool,
     /// For each address.
     connect_timeout: Option<Duration>,
@@ -36,7 +36,7 @@ pub(crate) struct Host {
     pub(crate) port: u16,
     /// Where it is, if that is not to be looked up.
     pub(crate) address: Option<Address>,
-    silent_since: Mutex<Option<Instant>>,
+    timed_out_at: Mutex<Option<Instant>>,
 }
 
 #[derive(Clone)]
@@ -47,7 +47,7 @@ pub(crate) enum Address {
 
 /// `target_session_attrs`.
 #[derive(Clone, Copy, PartialEq)]
-enum Wanted {
+enum TargetSession {
     Any,
     ReadWrite,
     ReadOnly,
@@ -77,18 +77,18 @@ pub(crate) trait Connector: Sync {
 impl Hosts {
     pub(crate) fn new(
         list: Vec<Host>,
-        session_attributes: Option<Given>,
-        load_balance: Option<Given>,
-        connect_timeout: Option<Given>,
+        session_attributes: Option<UrlOption>,
+        load_balance: Option<UrlOption>,
+        connect_timeout: Option<UrlOption>,
     ) -> Result<Self, UrlError> {
         let wanted = session_attributes.map(|given| {
             given.choice(&[
-                ("any", Wanted::Any),
-                ("read-write", Wanted::ReadWrite),
-                ("read-only", Wanted::ReadOnly),
-                ("primary", Wanted::Primary),
-                ("standby", Wanted::Standby),
-                ("prefer-standby", Wanted::PreferStandby),
+                ("any", TargetSession::Any),
+                ("read-write", TargetSession::ReadWrite),
+                ("read-only", TargetSession::ReadOnly),
+                ("primary", TargetSession::Primary),
+                ("standby", TargetSession::Standby),
+                ("prefer-standby", TargetSession::PreferStandby),
             ])
         });
         let is_shuffled =
@@ -97,7 +97,7 @@ impl Hosts {
         let seconds = seconds.transpose()?.filter(|seconds| *seconds > 0);
         Ok(Self {
             list,
-            wanted: wanted.unwrap_or(Ok(Wanted::Any))?,
+            wanted: wanted.unwrap_or(Ok(TargetSession::Any))?,
             is_shuffled: is_shuffled.unwrap_or(Ok(false))?,
             connect_timeout: seconds.map(|seconds| Duration::from_secs(seconds as u64)),
         })
@@ -111,13 +111,13 @@ impl Hosts {
         timeout: Duration,
     ) -> Result<C::Connection, Error> {
         let deadline = Instant::now() + timeout;
-        let (mut failures, mut second_best) = (Vec::new(), None);
+        let (mut failures, mut fallback) = (Vec::new(), None);
         let hosts = self.in_order();
         for (index, host) in hosts.iter().enumerate() {
             let host_deadline = share(deadline, hosts.len() - index);
             let addresses = match timeout_at(host_deadline, host.addresses()).await {
                 Ok(addresses) => addresses,
-                Err(_) => Err(host.note_silence()),
+                Err(_) => Err(host.record_timeout()),
             };
             let addresses = addresses.unwrap_or_else(|error| {
                 failures.push((*host, error));
@@ -129,23 +129,23 @@ impl Hosts {
                     limit = limit.min(Instant::now() + connect_timeout);
                 }
                 let outcome = timeout_at(limit, connector.connect(host, address)).await;
-                match outcome.unwrap_or_else(|_| Err(host.note_silence())) {
-                    Ok((connection, role)) => match self.wanted.objection_to(role) {
+                match outcome.unwrap_or_else(|_| Err(host.record_timeout())) {
+                    Ok((connection, role)) => match self.wanted.mismatch_with(role) {
                         None => return Ok(connection),
-                        Some(_) if self.wanted == Wanted::PreferStandby => {
-                            second_best.get_or_insert(connection);
+                        Some(_) if self.wanted == TargetSession::PreferStandby => {
+                            fallback.get_or_insert(connection);
                         }
-                        Some(objection) => failures.push((*host, objection.into())),
+                        Some(mismatch) => failures.push((*host, mismatch.into())),
                     },
                     Err(error) => failures.push((*host, error)),
                 }
             }
         }
-        second_best.ok_or_else(|| self.sum_up(failures))
+        fallback.ok_or_else(|| self.combine_errors(failures))
     }
 
     pub(crate) fn takes_any_role(&self) -> bool {
-        self.wanted == Wanted::Any
+        self.wanted == TargetSession::Any
     }
 
     fn in_order(&self) -> Vec<&Host> {
@@ -154,13 +154,13 @@ impl Hosts {
             hosts.shuffle(&mut rand::rng());
         }
         hosts.sort_by_cached_key(|host| {
-            let since = *host.silent_since.lock();
-            since.filter(|since| since.elapsed() < SILENCE_REMEMBERED)
+            let since = *host.timed_out_at.lock();
+            since.filter(|since| since.elapsed() < TIMEOUT_REMEMBERED)
         });
         hosts
     }
 
-    fn sum_up(&self, failures: Vec<(&Host, Error)>) -> Error {
+    fn combine_errors(&self, failures: Vec<(&Host, Error)>) -> Error {
         let describe = |(host, error): &(&Host, Error)| match self.list.len() {
             1 => error.to_string(),
             _ => format!("{host}: {error}"),
@@ -187,7 +187,7 @@ impl Host {
             name,
             port,
             address,
-            silent_since: Mutex::default(),
+            timed_out_at: Mutex::default(),
         }
     }
 
@@ -199,8 +199,8 @@ impl Host {
         Ok(found.map(Address::Tcp).collect())
     }
 
-    fn note_silence(&self) -> Error {
-        *self.silent_since.lock() = Some(Instant::now());
+    fn record_timeout(&self) -> Error {
+        *self.timed_out_at.lock() = Some(Instant::now());
         Error::unavailable("no answer in time while connecting")
     }
 }
@@ -218,8 +218,8 @@ impl Address {
     }
 }
 
-impl Wanted {
-    fn objection_to(self, role: Role) -> Option<&'static str> {
+impl TargetSession {
+    fn mismatch_with(self, role: Role) -> Option<&'static str> {
         match self {
             Self::ReadWrite if role.is_read_only => Some("the server is read-only"),
             Self::ReadOnly if !role.is_read_only => Some("the server is not read-only"),

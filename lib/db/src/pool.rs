@@ -10,41 +10,23 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::connection::{Connection, Done};
+use crate::connection::Connection;
 use crate::error::Cause;
-use crate::health::Health;
-use crate::{Access, Alternatives, Error, Kind, Schema, Statement, Target};
+use crate::statement::Output;
+use crate::{Access, Alternatives, Error, Kind, Options, Repeat, Statement, Target};
 
 /// Firewalls forget a quiet connection without telling either end.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(60);
+/// After a failure to connect, or a write to a read-only server, the same fails at once for this
+/// long.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const DEADLOCK_RETRIES: usize = 3;
-
-#[derive(Clone, Copy)]
-pub struct Options {
-    /// How many calls may be under way at once, apart from those that do not wait for their turn.
-    pub connections: usize,
-    /// For each call.
-    pub timeout: Duration,
-    pub schema: Option<&'static Schema>,
-    /// Whether PostgreSQL's transactions are READ COMMITTED whatever the server's default is.
-    pub is_read_committed: bool,
-    /// Those that each statement needs. No other client of a pooler gets them.
-    pub postgres_settings: &'static [(&'static str, &'static str)],
-    pub logs_outages: bool,
-}
-
-/// Whether work may be sent again when its connection breaks, not knowing if it was done.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Repeat {
-    Harmless,
-    Never,
-}
 
 pub(crate) struct Pool {
     pub(crate) target: Target,
     pub(crate) options: Options,
     /// Set when a server uses it. Dry runs only read.
-    pub(crate) is_live: AtomicBool,
+    pub(crate) writes_are_enabled: AtomicBool,
     pub(crate) health: Health,
     pub(crate) permits: Arc<Semaphore>,
     idle: Mutex<Vec<Idle>>,
@@ -77,20 +59,20 @@ impl Pool {
             permits: Semaphore::new(options.connections).into(),
             target,
             options,
-            is_live: AtomicBool::new(false),
+            writes_are_enabled: AtomicBool::new(false),
             idle: Mutex::default(),
             open_count: Arc::default(),
         }
     }
 
-    pub(crate) async fn wait_for_turn(&self) -> OwnedSemaphorePermit {
+    pub(crate) async fn acquire(&self) -> OwnedSemaphorePermit {
         let permit = self.permits.clone().acquire_owned().await;
         permit.expect("the semaphore is never closed")
     }
 
     /// For a call that ran out of time behind others.
     pub(crate) fn busy(&self) -> Error {
-        self.health.why_down().unwrap_or_else(|| {
+        self.health.outage_cause().unwrap_or_else(|| {
             let Options {
                 connections,
                 timeout,
@@ -102,16 +84,16 @@ impl Pool {
         })
     }
 
-    pub(crate) async fn perform(&self, work: Work<'_>, repeat: Repeat) -> Result<Done, Error> {
+    pub(crate) async fn perform(&self, work: Work<'_>, repeat: Repeat) -> Result<Output, Error> {
         if let Work::Commit(_) = work {
             self.health.may_write()?;
         }
-        let has_written = |done: &Done| match work {
+        let has_written = |output: &Output| match work {
             Work::Fetch(..) => false,
-            Work::Commit(_) => done.changed > 0,
+            Work::Commit(_) => output.changed > 0,
             Work::CheckWritable => true,
         };
-        self.watch(self.perform_on_any(work, repeat), has_written)
+        self.with_timeout(self.perform_on_any(work, repeat), has_written)
             .await
     }
 
@@ -126,12 +108,12 @@ impl Pool {
             fresh.connection.begin(access).await?;
             Ok(fresh)
         };
-        self.watch(beginning, |_| false).await
+        self.with_timeout(beginning, |_| false).await
     }
 
-    /// Gives work its deadline, and notes what it shows of the database's health. Work that runs
+    /// Gives work its deadline, and records what it shows of the database's health. Work that runs
     /// out of time takes its connection with it, and so its transaction.
-    pub(crate) async fn watch<T>(
+    pub(crate) async fn with_timeout<T>(
         &self,
         work: impl Future<Output = Result<T, Error>>,
         has_written: impl FnOnce(&T) -> bool,
@@ -140,14 +122,14 @@ impl Pool {
         let outcome = tokio::time::timeout(timeout, work).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Error::too_slow(timeout)));
         match &outcome {
-            Ok(done) => self.health.note_answer(has_written(done)),
-            Err(error) if error.kind == Kind::Unavailable => self.health.note_failure(error),
-            Err(_) => self.health.note_answer(false),
+            Ok(output) => self.health.record_answer(has_written(output)),
+            Err(error) if error.kind == Kind::Unavailable => self.health.record_failure(error),
+            Err(_) => self.health.record_answer(false),
         }
         outcome
     }
 
-    pub(crate) fn give_back(&self, pooled: Pooled) {
+    pub(crate) fn release(&self, pooled: Pooled) {
         let since = Instant::now();
         self.idle.lock().push(Idle { pooled, since });
     }
@@ -156,7 +138,7 @@ impl Pool {
         self.idle.lock().drain(..).map(|idle| idle.pooled).collect()
     }
 
-    async fn perform_on_any(&self, work: Work<'_>, repeat: Repeat) -> Result<Done, Error> {
+    async fn perform_on_any(&self, work: Work<'_>, repeat: Repeat) -> Result<Output, Error> {
         let mut reused = self.take_idle();
         if repeat == Repeat::Never
             && let Some(pooled) = &mut reused
@@ -178,7 +160,7 @@ impl Pool {
         self.perform_on(fresh, work).await
     }
 
-    async fn perform_on(&self, mut pooled: Pooled, work: Work<'_>) -> Result<Done, Error> {
+    async fn perform_on(&self, mut pooled: Pooled, work: Work<'_>) -> Result<Output, Error> {
         let mut retries = 0;
         loop {
             let outcome = work.run(&mut pooled.connection).await;
@@ -193,11 +175,11 @@ impl Pool {
                 continue;
             }
             if is_usable {
-                self.give_back(pooled);
+                self.release(pooled);
             }
             return outcome.map_err(|error| match error.cause() {
-                // A dry run is read-only by its own wish, which is no outage.
-                Cause::ReadOnly if !self.is_live.load(Ordering::Relaxed) => {
+                // A dry run is read-only on purpose, which is no outage.
+                Cause::ReadOnly if !self.writes_are_enabled.load(Ordering::Relaxed) => {
                     error.of_kind(Kind::Refused)
                 }
                 _ => error.hiding_if(work.has_secret()),
@@ -214,7 +196,7 @@ impl Pool {
 
     async fn connect(&self) -> Result<Pooled, Error> {
         self.health.may_connect()?;
-        let may_write = self.is_live.load(Ordering::Relaxed);
+        let may_write = self.writes_are_enabled.load(Ordering::Relaxed);
         let has_others = || Arc::strong_count(&self.open_count) > 1;
         match Connection::open(&self.target, &self.options, may_write).await {
             Ok(connection) => Ok(Pooled {
@@ -226,7 +208,7 @@ impl Pool {
             }
             Err(error) => {
                 let error = error.of_kind(Kind::Unavailable);
-                self.health.note_failure_to_connect(&error);
+                self.health.record_failure_to_connect(&error);
                 Err(error)
             }
         }
@@ -234,14 +216,14 @@ impl Pool {
 }
 
 impl Work<'_> {
-    async fn run(self, connection: &mut Connection) -> Result<Done, Error> {
-        let mut done = Done::default();
+    async fn run(self, connection: &mut Connection) -> Result<Output, Error> {
+        let mut output = Output::default();
         match self {
-            Self::Fetch(statement, limit) => done = connection.run(statement, limit).await?,
-            Self::Commit(work) => done.changed = connection.commit(work).await?,
+            Self::Fetch(statement, limit) => output = connection.run(statement, limit).await?,
+            Self::Commit(work) => output.changed = connection.commit(work).await?,
             Self::CheckWritable => connection.check_writable().await?,
         }
-        Ok(done)
+        Ok(output)
     }
 
     fn has_secret(self) -> bool {
@@ -249,6 +231,121 @@ impl Work<'_> {
             Self::Fetch(statement, _) => statement.has_secret,
             Self::Commit(work) => work.iter().flatten().any(|statement| statement.has_secret),
             Self::CheckWritable => false,
+        }
+    }
+}
+
+/// Whether a database is in an outage. The log gets one line for its start and one for its end.
+pub(crate) struct Health {
+    /// Absent if the caller does its own logging.
+    logged_as: Option<String>,
+    outage: Mutex<Outage>,
+}
+
+/// It lasts while either is there.
+#[derive(Default)]
+struct Outage {
+    /// Any answer ends this.
+    down: Option<Failure>,
+    /// Only a write that works ends this.
+    read_only: Option<Failure>,
+}
+
+struct Failure {
+    cause: Error,
+    next_attempt: Instant,
+}
+
+impl Health {
+    pub(crate) fn new(logged_as: Option<String>) -> Self {
+        let outage = Mutex::default();
+        Self { logged_as, outage }
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.outage.lock().is_over()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.outage.lock().read_only.is_some()
+    }
+
+    /// Why nothing gets an answer, if that is so.
+    pub(crate) fn outage_cause(&self) -> Option<Error> {
+        let outage = self.outage.lock();
+        outage.down.as_ref().map(|failure| failure.cause.clone())
+    }
+
+    pub(crate) fn may_connect(&self) -> Result<(), Error> {
+        Failure::allows_attempt(self.outage.lock().down.as_ref())
+    }
+
+    pub(crate) fn may_write(&self) -> Result<(), Error> {
+        Failure::allows_attempt(self.outage.lock().read_only.as_ref())
+    }
+
+    pub(crate) fn record_answer(&self, has_written: bool) {
+        let mut outage = self.outage.lock();
+        if outage.is_over() {
+            return;
+        }
+        outage.down = None;
+        if has_written {
+            outage.read_only = None;
+        }
+        if outage.is_over()
+            && let Some(name) = &self.logged_as
+        {
+            tracing::info!("the database {name} is available again");
+        }
+    }
+
+    pub(crate) fn record_failure(&self, cause: &Error) {
+        if cause.cause() == Cause::ReadOnly {
+            self.record(cause, RETRY_PAUSE, |outage| &mut outage.read_only);
+        } else {
+            self.record(cause, Duration::ZERO, |outage| &mut outage.down);
+        }
+    }
+
+    pub(crate) fn record_failure_to_connect(&self, cause: &Error) {
+        self.record(cause, RETRY_PAUSE, |outage| &mut outage.down);
+    }
+
+    fn record(
+        &self,
+        cause: &Error,
+        pause: Duration,
+        part: fn(&mut Outage) -> &mut Option<Failure>,
+    ) {
+        let mut outage = self.outage.lock();
+        if outage.is_over()
+            && let Some(name) = &self.logged_as
+        {
+            tracing::error!("the database {name} is unavailable: {cause}");
+        }
+        let failure = part(&mut outage);
+        // A call that failed because of the pause must not prolong it.
+        if Failure::allows_attempt(failure.as_ref()).is_ok() {
+            *failure = Some(Failure {
+                cause: cause.clone(),
+                next_attempt: Instant::now() + pause,
+            });
+        }
+    }
+}
+
+impl Outage {
+    fn is_over(&self) -> bool {
+        self.down.is_none() && self.read_only.is_none()
+    }
+}
+
+impl Failure {
+    fn allows_attempt(failure: Option<&Self>) -> Result<(), Error> {
+        match failure {
+            Some(failure) if Instant::now() < failure.next_attempt => Err(failure.cause.clone()),
+            _ => Ok(()),
         }
     }
 }

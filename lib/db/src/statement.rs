@@ -7,6 +7,9 @@ pub const QUOTED: char = '\u{1}';
 /// Stands for a value that was written bare, as a number is.
 pub const BARE: char = '\u{2}';
 
+/// More than the built-in statements and any configuration's own have.
+pub(crate) const MAX_RENDERED: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Sqlite,
@@ -18,7 +21,7 @@ pub enum Dialect {
 pub struct Statement {
     pub text: Arc<str>,
     pub values: Vec<Value>,
-    /// A database's complaint may quote a value, so then it must not be logged.
+    /// A database's error may quote a value, so then it must not be logged.
     pub has_secret: bool,
 }
 
@@ -37,6 +40,13 @@ pub type Alternatives = Vec<Statement>;
 
 /// Each column as text. NULL is empty.
 pub type Row = Vec<Vec<u8>>;
+
+/// What a statement gave.
+#[derive(Default)]
+pub(crate) struct Output {
+    pub(crate) rows: Vec<Row>,
+    pub(crate) changed: u64,
+}
 
 impl Statement {
     /// One of our own, in which each `?` is a value.

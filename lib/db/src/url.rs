@@ -28,7 +28,7 @@ struct WrittenOption {
 }
 
 /// An option that was given, in the URL or in the environment.
-pub struct Given {
+pub struct UrlOption {
     pub name: &'static str,
     pub value: String,
 }
@@ -123,19 +123,19 @@ impl Url {
     }
 
     /// The last that has any of these names, of which the first is the usual one.
-    pub fn take(&mut self, names: &[&'static str]) -> Option<Given> {
+    pub fn take(&mut self, names: &[&'static str]) -> Option<UrlOption> {
         self.take_each(names).pop()
     }
 
     /// All that have any of these names, in their order.
-    pub(crate) fn take_each(&mut self, names: &[&'static str]) -> Vec<Given> {
+    pub(crate) fn take_each(&mut self, names: &[&'static str]) -> Vec<UrlOption> {
         self.asked_for.extend(names);
         let mut taken = Vec::new();
         self.options.retain(|option| {
             let name = names.iter().find(|name| **name == option.name);
             if let Some(name) = name {
                 let value = option.value.clone();
-                taken.push(Given { name, value });
+                taken.push(UrlOption { name, value });
             }
             name.is_none()
         });
@@ -167,7 +167,7 @@ impl Url {
     }
 }
 
-impl Given {
+impl UrlOption {
     /// In any letter case.
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, UrlError> {
         let is_chosen = |(name, _): &&(&str, T)| name.eq_ignore_ascii_case(&self.value);

@@ -1,11 +1,7 @@
 //! What the modules that use a database, a directory or a web service have in common.
 
 use std::error::Error;
-use std::fs::{self, OpenOptions};
-use std::io;
 use std::net::IpAddr;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -72,28 +68,4 @@ pub fn root_cause(mut error: &dyn Error) -> String {
         error = source;
     }
     error.to_string()
-}
-
-/// Makes an empty file for SQLite, unless there is one. Only its owner can read it, because it may
-/// come to hold passwords.
-pub fn create_database_file(path: &Path) -> io::Result<()> {
-    if path.exists() {
-        return Ok(());
-    }
-    if let Some(directory) = path.parent() {
-        fs::create_dir_all(directory)?;
-    }
-    // Closing a file that SQLite has open would drop its locks, so it is made under another name.
-    let draft = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    let mut options = OpenOptions::new();
-    drop(
-        options
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&draft)?,
-    );
-    let linked = fs::hard_link(&draft, path);
-    fs::remove_file(&draft)?;
-    if path.exists() { Ok(()) } else { linked }
 }

@@ -1,4 +1,4 @@
-//! Lets the requests that arrive during one trip to the database share the next.
+//! Lets the requests that arrive during one round trip to the database share the next.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -30,12 +30,12 @@ pub(crate) struct Batcher<B: Batch> {
     database: Arc<Database>,
     /// Its task begins with the first entry, and ends with the configuration.
     queue: OnceLock<mpsc::Sender<Job<B>>>,
-    /// How many trips have had an answer, which tells a long queue from a database that is down.
+    /// How many round trips have had an answer, which tells a long queue from a database that is down.
     answers: Arc<AtomicU64>,
 }
 
-type Receipt<Output> = oneshot::Sender<Result<Output, Error>>;
-type Job<B> = (<B as Batch>::Entry, Receipt<<B as Batch>::Output>);
+type ResultSender<Output> = oneshot::Sender<Result<Output, Error>>;
+type Job<B> = (<B as Batch>::Entry, ResultSender<<B as Batch>::Output>);
 
 impl<B: Batch + Default> Batcher<B> {
     pub(crate) fn new(database: &Arc<Database>) -> Self {
@@ -54,8 +54,8 @@ impl<B: Batch + Default> Batcher<B> {
             queue
         });
         let answers_before = self.answers.load(Ordering::Relaxed);
-        let (receipt, done) = oneshot::channel();
-        if queue.try_send((entry, receipt)).is_err() {
+        let (sender, done) = oneshot::channel();
+        if queue.try_send((entry, sender)).is_err() {
             let message = format!("{MAX_WAITING} requests are waiting for the database already");
             return Err(Error::new(Kind::Busy, message));
         }
@@ -78,9 +78,9 @@ async fn perform_all<B: Batch>(
 ) {
     let mut batch = Vec::new();
     while jobs.recv_many(&mut batch, MAX_BATCH).await > 0 {
-        let awaited = batch.drain(..).filter(|(_, receipt)| !receipt.is_closed());
+        let awaited = batch.drain(..).filter(|(_, sender)| !sender.is_closed());
         let mut parts = VecDeque::from([awaited.unzip::<_, _, Vec<_>, Vec<_>>()]);
-        while let Some((mut entries, mut receipts)) = parts.pop_front() {
+        while let Some((mut entries, mut senders)) = parts.pop_front() {
             if entries.is_empty() {
                 continue;
             }
@@ -89,23 +89,23 @@ async fn perform_all<B: Batch>(
                 answers.fetch_add(1, Ordering::Relaxed);
             }
             match outcome {
-                // Halving finds the entry that is to blame, and spares the others.
+                // Halving finds the entry that fails, so that the others succeed.
                 Err(error)
                     if !matches!(error.kind, Kind::Unavailable | Kind::Busy)
                         && entries.len() > 1 =>
                 {
                     let half = entries.len() / 2;
-                    parts.push_front((entries.split_off(half), receipts.split_off(half)));
-                    parts.push_front((entries, receipts));
+                    parts.push_front((entries.split_off(half), senders.split_off(half)));
+                    parts.push_front((entries, senders));
                 }
                 Err(error) => {
-                    for receipt in receipts {
-                        let _ = receipt.send(Err(error.clone()));
+                    for sender in senders {
+                        let _ = sender.send(Err(error.clone()));
                     }
                 }
                 Ok(outputs) => {
-                    for (receipt, output) in receipts.into_iter().zip(outputs) {
-                        let _ = receipt.send(Ok(output));
+                    for (sender, output) in senders.into_iter().zip(outputs) {
+                        let _ = sender.send(Ok(output));
                     }
                 }
             }

@@ -63,7 +63,7 @@ impl ClientTable {
     }
 
     /// Ends when its configuration is gone.
-    pub(crate) async fn keep_reading(table: Weak<Self>) {
+    pub(crate) async fn poll(table: Weak<Self>) {
         let mut was_failing = false;
         while let Some(table) = table.upgrade() {
             let (result, mut pause) = (table.read().await, table.interval);

@@ -9,8 +9,4 @@ mod module;
 mod query;
 mod text;
 
-use radgate_pipeline::ModuleType;
-
-pub const SQL: ModuleType = ModuleType::new("sql", module::build)
-    .answering_queries()
-    .safe_in_dry_run();
+pub use module::SQL;

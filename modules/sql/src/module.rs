@@ -1,3 +1,5 @@
+//! The module: which work each section does, and the queue in front of each kind.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -6,7 +8,7 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::{
     AnswerQueries, BoxFuture, Build, Capabilities, Check, ClientFeed, Code, Context, Host, Module,
-    ModuleId, ModuleStatus, Outcome, QueryError, ReportStatus, Request, Section, Start,
+    ModuleId, ModuleStatus, ModuleType, Outcome, QueryError, ReportStatus, Request, Section, Start,
     StoreClients,
 };
 use radgate_radius::{Pair, known};
@@ -24,10 +26,14 @@ const MAX_IN_FLIGHT: usize = 4096;
 /// A login may come back for a second query, and its NAS waits about three seconds in all.
 const LOGIN_LATENCY: Duration = Duration::from_millis(500);
 
+pub const SQL: ModuleType = ModuleType::new("sql", build)
+    .answering_queries()
+    .safe_in_dry_run();
+
 struct Sql {
     id: ModuleId,
     database: Arc<Database>,
-    /// Each kind of work queues by itself, so that a pile of one cannot starve the others.
+    /// Each kind of work queues by itself, so that a backlog of one cannot starve the others.
     lookups: Queue,
     logins: Queue,
     records: Queue,
@@ -38,7 +44,7 @@ struct Sql {
     clients: Option<Arc<ClientTable>>,
 }
 
-pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let database = find_database(table, build);
     let safe_characters = table.get("safe_characters").and_then(Setting::string);
     let binder = Binder {
@@ -71,7 +77,7 @@ pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn 
 }
 
 impl Module for Sql {
-    /// It serves rehearsals too: [`Accounting`] writes nothing for one.
+    /// It serves dry runs too: [`Accounting`] writes nothing for one.
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         Outcome::wait(async move {
             let queue = match context.section {
@@ -121,12 +127,12 @@ impl Check for Sql {
 
 impl Start for Sql {
     fn start(&self, _host: &Arc<dyn Host>) {
-        self.database.go_live();
+        self.database.enable_writes();
         let database = self.database.clone();
         // This makes an SQLite file's tables, and has an outage logged before a request meets it.
         tokio::spawn(async move { database.probe().await });
         if let Some(clients) = &self.clients {
-            tokio::spawn(ClientTable::keep_reading(Arc::downgrade(clients)));
+            tokio::spawn(ClientTable::poll(Arc::downgrade(clients)));
         }
     }
 }
@@ -162,7 +168,7 @@ impl AnswerQueries for Sql {
         let is_dry_run = request.dry_run.is_some();
         Box::pin(async move {
             let statement = self.binder.bind(&query);
-            let statement = statement.map_err(|cause| QueryError::Refused(cause.into()))?;
+            let statement = statement.map_err(|cause| QueryError::Refused(cause.to_string()))?;
             let answer = self.ask(statement, is_dry_run).await;
             answer.map_err(|error| match error.kind {
                 Kind::Unavailable => QueryError::Unavailable(error.to_string()),
@@ -218,8 +224,8 @@ impl Sql {
             Repeat::Never
         };
         // Even a SELECT can write, through a function, so the database itself must refuse that.
-        if is_dry_run && self.database.is_live() {
-            let reader = self.database.read_only_twin();
+        if is_dry_run && self.database.writes_are_enabled() {
+            let reader = self.database.read_only_copy();
             return reader.fetch_value(&statement, repeat).await;
         }
         self.database.fetch_value(&statement, repeat).await

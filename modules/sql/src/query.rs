@@ -14,6 +14,16 @@ pub(crate) struct Binder {
     pub(crate) encoding: Encoding,
 }
 
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum BindError {
+    #[error("a quote in the query is never closed")]
+    UnclosedQuote,
+    #[error("the query is empty")]
+    Empty,
+    #[error("an expansion cannot name a table or a column; text takes 'single quotes'")]
+    ExpansionInName,
+}
+
 struct Scanner {
     dialect: Dialect,
     text: String,
@@ -45,13 +55,13 @@ impl Binder {
         match self.bind(&trial) {
             Ok(_) => Some(template),
             Err(mistake) => {
-                setting.error(mistake);
+                setting.error(mistake.to_string());
                 None
             }
         }
     }
 
-    pub(crate) fn bind(&self, pieces: &[Piece]) -> Result<Statement, &'static str> {
+    pub(crate) fn bind(&self, pieces: &[Piece]) -> Result<Statement, BindError> {
         let mut scanner = Scanner {
             dialect: self.dialect,
             text: String::new(),
@@ -66,10 +76,10 @@ impl Binder {
             }
         }
         if matches!(scanner.within, Within::Name(_) | Within::String(_)) {
-            return Err("a quote in the query is never closed");
+            return Err(BindError::UnclosedQuote);
         }
         if scanner.text.trim().is_empty() {
-            return Err("the query is empty");
+            return Err(BindError::Empty);
         }
         Ok(Statement {
             text: scanner.text.into(),
@@ -79,14 +89,18 @@ impl Binder {
     }
 }
 
+impl From<BindError> for radgate_db::Error {
+    fn from(error: BindError) -> Self {
+        Self::refused(error.to_string())
+    }
+}
+
 impl Scanner {
-    fn expansion(&mut self, value: String) -> Result<(), &'static str> {
+    fn expansion(&mut self, value: String) -> Result<(), BindError> {
         match &mut self.within {
             Within::Comment(_) => {}
             Within::Name(_) => {
-                return Err(
-                    "an expansion cannot name a table or a column; text takes 'single quotes'",
-                );
+                return Err(BindError::ExpansionInName);
             }
             Within::String(literal) => {
                 literal.value.push_str(&value);
@@ -191,7 +205,7 @@ mod tests {
     use super::*;
 
     /// What stands between two `|` is an expansion.
-    fn bind(dialect: Dialect, query: &str) -> Result<(String, Vec<Value>), &'static str> {
+    fn bind(dialect: Dialect, query: &str) -> Result<(String, Vec<Value>), BindError> {
         let piece = |(index, text): (usize, &str)| Piece {
             text: text.as_bytes().into(),
             substituted: index % 2 == 1,

@@ -1,15 +1,15 @@
 //! A connection to MySQL or MariaDB.
 
-mod column;
 mod relay;
 mod settings;
 
 use futures_util::TryStreamExt;
-use sqlx::{AssertSqlSafe, ConnectOptions, Executor, MySqlConnection, Row};
+use sqlx::mysql::MySqlRow;
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor, MySqlConnection, Row, TypeInfo, ValueRef};
 
 pub(crate) use self::settings::Settings;
-use crate::connection::Done;
 use crate::hosts::{Address, Connector, Host, Role};
+use crate::statement::Output;
 use crate::{Error, Options, Value};
 
 /// The last two are MariaDB's and MySQL's names for one variable.
@@ -75,7 +75,7 @@ pub(crate) async fn run(
     text: std::sync::Arc<str>,
     values: &[Value],
     limit: usize,
-) -> Result<Done, Error> {
+) -> Result<Output, Error> {
     let mut query = sqlx::query(AssertSqlSafe(text));
     for value in values {
         // A user's numeral stays text, because to MySQL most names equal the number 0.
@@ -85,17 +85,58 @@ pub(crate) async fn run(
             other => query.bind(other.to_text()),
         };
     }
-    let mut done = Done::default();
+    let mut output = Output::default();
     if limit == 0 {
-        done.changed = connection.execute(query).await?.rows_affected();
-        return Ok(done);
+        output.changed = connection.execute(query).await?.rows_affected();
+        return Ok(output);
     }
     let mut found = connection.fetch(query);
     while let Some(row) = found.try_next().await? {
-        if done.rows.len() < limit {
-            let columns = (0..row.len()).map(|index| column::column(&row, index));
-            done.rows.push(columns.collect::<Result<_, _>>()?);
+        if output.rows.len() < limit {
+            let columns = (0..row.len()).map(|index| column(&row, index));
+            output.rows.push(columns.collect::<Result<_, _>>()?);
         }
     }
-    Ok(done)
+    Ok(output)
+}
+
+/// A column of a binary result, as text.
+fn column(row: &MySqlRow, index: usize) -> Result<Vec<u8>, Error> {
+    let value = row.try_get_raw(index)?;
+    if value.is_null() {
+        return Ok(Vec::new());
+    }
+    let text = match value.type_info().name() {
+        name if name.ends_with("INT UNSIGNED") || name == "YEAR" => {
+            row.try_get_unchecked::<u64, _>(index)?.to_string()
+        }
+        name if name.ends_with("INT") || name == "BOOLEAN" => {
+            row.try_get_unchecked::<i64, _>(index)?.to_string()
+        }
+        "FLOAT" => row.try_get_unchecked::<f32, _>(index)?.to_string(),
+        "DOUBLE" => row.try_get_unchecked::<f64, _>(index)?.to_string(),
+        "DATE" => date_and_time(row.try_get_unchecked(index)?).0,
+        "DATETIME" | "TIMESTAMP" => {
+            let (date, time) = date_and_time(row.try_get_unchecked(index)?);
+            format!("{date} {time}")
+        }
+        name @ ("TIME" | "GEOMETRY" | "VECTOR") => {
+            return Err(Error::refused(format!(
+                "a column has the type {name}; cast it to CHAR"
+            )));
+        }
+        _ => return Ok(row.try_get_unchecked(index)?),
+    };
+    Ok(text.into())
+}
+
+/// A length, the year in two octets, and one octet for each other field. Final zeros are left out.
+fn date_and_time(octets: &[u8]) -> (String, String) {
+    let [low, high, month, day, hour, minute, second] =
+        std::array::from_fn(|index| octets.get(index + 1).copied().unwrap_or(0));
+    let year = u16::from_le_bytes([low, high]);
+    (
+        format!("{year:04}-{month:02}-{day:02}"),
+        format!("{hour:02}:{minute:02}:{second:02}"),
+    )
 }

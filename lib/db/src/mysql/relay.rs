@@ -39,12 +39,12 @@ pub(super) async fn connect(
         pass_packet(&mut server, &mut client).await?;
         pass_packet(&mut client, &mut server).await?;
         let server = tls.connect(server, server_name).await?;
-        let mut client = SslStream::new(throwaway_server()?, client)?;
+        let mut client = SslStream::new(local_tls_server()?, client)?;
         Pin::new(&mut client)
             .accept()
             .await
             .map_err(io::Error::other)?;
-        tokio::spawn(carry(client, server));
+        tokio::spawn(relay(client, server));
         Ok::<_, Error>(())
     };
     let driver = driver.socket(&path);
@@ -74,7 +74,7 @@ async fn pass_packet(from: &mut impl Duplex, to: &mut impl Duplex) -> io::Result
 }
 
 /// The driver does not look at this certificate.
-fn throwaway_server() -> Result<Ssl, ErrorStack> {
+fn local_tls_server() -> Result<Ssl, ErrorStack> {
     let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
     let key = PKey::from_ec_key(EcKey::generate(&curve)?)?;
     let now = Asn1Time::days_from_now(0)?;
@@ -90,7 +90,7 @@ fn throwaway_server() -> Result<Ssl, ErrorStack> {
 }
 
 /// When either side ends, both are closed.
-async fn carry(client: impl Duplex, server: impl Duplex) {
+async fn relay(client: impl Duplex, server: impl Duplex) {
     let (mut from_client, mut to_client) = io::split(client);
     let (mut from_server, mut to_server) = io::split(server);
     tokio::select! {

@@ -5,9 +5,8 @@ use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 
 use crate::hosts::{Address, Host, Hosts};
-use crate::tls::files::{find_directory, find_revocation_list};
-use crate::tls::{Tls, VERSIONS};
-use crate::{Given, Identity, Url, UrlError, read_authorities};
+use crate::tls::{Tls, VERSIONS, find_directory, find_revocation_list};
+use crate::{Identity, Url, UrlError, UrlOption, read_authorities};
 
 const FORM: &str = "mysql://user:password@host:port/database";
 const DEFAULT_PORT: u16 = 3306;
@@ -34,16 +33,16 @@ enum SslMode {
 
 /// They are read last, so that a misspelt one is reported before the gap that it leaves.
 struct TlsOptions {
-    modes: Vec<Given>,
-    switches: Vec<Given>,
-    authorities: Option<Given>,
-    authority_directory: Option<Given>,
-    revocation_list: Option<Given>,
-    revocation_directory: Option<Given>,
-    certificate: Option<Given>,
-    key: Option<Given>,
-    ciphers: Option<Given>,
-    versions: Option<Given>,
+    modes: Vec<UrlOption>,
+    switches: Vec<UrlOption>,
+    authorities: Option<UrlOption>,
+    authority_directory: Option<UrlOption>,
+    revocation_list: Option<UrlOption>,
+    revocation_directory: Option<UrlOption>,
+    certificate: Option<UrlOption>,
+    key: Option<UrlOption>,
+    ciphers: Option<UrlOption>,
+    versions: Option<UrlOption>,
 }
 
 impl Settings {
@@ -181,7 +180,7 @@ impl TlsOptions {
         if mode == SslMode::Disabled {
             return Ok((mode, tls));
         }
-        let directory = |given: &Option<Given>| {
+        let directory = |given: &Option<UrlOption>| {
             given
                 .as_ref()
                 .map(|path| find_directory(path, loader))

@@ -4,28 +4,28 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::{env, fs};
 
-use crate::{Given, Url};
+use crate::{Url, UrlOption};
 
 /// From the URL, or else from the environment. An empty one counts as absent.
 pub(super) fn option(
     url: &mut Url,
     names: &[&'static str],
     variable: &'static str,
-) -> Option<Given> {
+) -> Option<UrlOption> {
     let given = url.take(names).or_else(|| from_environment(variable));
     given.filter(|given| !given.value.is_empty())
 }
 
-pub(super) fn from_environment(name: &'static str) -> Option<Given> {
+pub(super) fn from_environment(name: &'static str) -> Option<UrlOption> {
     let value = env::var(name).ok().filter(|value| !value.is_empty())?;
-    Some(Given { name, value })
+    Some(UrlOption { name, value })
 }
 
 /// A file in `~/.postgresql`, which stands for the option if it is there.
-pub(super) fn at_home(name: &'static str, file: &str) -> Option<Given> {
+pub(super) fn in_home_directory(name: &'static str, file: &str) -> Option<UrlOption> {
     let path = env::home_dir()?.join(".postgresql").join(file);
     let value = path.to_str()?.into();
-    path.exists().then_some(Given { name, value })
+    path.exists().then_some(UrlOption { name, value })
 }
 
 /// The password on the first line that fits the host, the port, the database and the user.

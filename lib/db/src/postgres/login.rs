@@ -17,7 +17,7 @@ use tokio_openssl::SslStream;
 use super::environment::password_in_file;
 use super::settings::{ChannelBinding, Settings};
 use super::tls_options::SslMode;
-use super::wire::{Wire, complaint, unexpected};
+use super::wire::{Wire, server_error, unexpected};
 use crate::Error;
 use crate::hosts::{Address, Host, Stream};
 
@@ -240,7 +240,7 @@ impl<'a> Login<'a> {
     async fn exchange(&mut self) -> Result<Message, Error> {
         self.wire.flush().await?;
         match self.wire.receive().await? {
-            Message::ErrorResponse(body) => Err(complaint(&body).0),
+            Message::ErrorResponse(body) => Err(server_error(&body).0),
             message => Ok(message),
         }
     }

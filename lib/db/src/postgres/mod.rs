@@ -27,11 +27,11 @@ use postgres_protocol::{IsNull, Oid};
 
 use self::column::{BIGINT, BYTEA, TEXT, read_row};
 pub(crate) use self::settings::Settings;
-use self::wire::{Wire, complaint, unexpected};
-use crate::connection::{Access, Done, MAX_RENDERED};
+use self::wire::{Wire, server_error, unexpected};
 use crate::error::Cause;
 use crate::hosts::{Address, Connector, Host, Role};
-use crate::{BARE, Error, Kind, Options, QUOTED, Statement, Value, number};
+use crate::statement::{MAX_RENDERED, Output};
+use crate::{Access, BARE, Error, Kind, Options, QUOTED, Statement, Value, number};
 
 const ABOUT_THE_SERVER: &str = "SELECT pg_backend_pid(), pg_is_in_recovery(), \
                                 current_setting('transaction_read_only')";
@@ -152,7 +152,11 @@ impl Connection {
         self.finish(0, 0).await.map(drop)
     }
 
-    pub(crate) async fn run(&mut self, statement: &Statement, limit: usize) -> Result<Done, Error> {
+    pub(crate) async fn run(
+        &mut self,
+        statement: &Statement,
+        limit: usize,
+    ) -> Result<Output, Error> {
         match self.run_once(statement, limit).await {
             Err(error) if error.cause() == Cause::StaleStatement && !self.is_in_transaction => {
                 self.run_once(statement, limit).await
@@ -161,7 +165,7 @@ impl Connection {
         }
     }
 
-    async fn run_once(&mut self, statement: &Statement, limit: usize) -> Result<Done, Error> {
+    async fn run_once(&mut self, statement: &Statement, limit: usize) -> Result<Output, Error> {
         let prepared = self.prepared(statement).await?;
         let wrapping = self.wrapping.as_ref().filter(|_| !self.is_in_transaction);
         let is_wrapped = wrapping.is_some();
@@ -265,9 +269,9 @@ impl Connection {
 
     /// Sends what is queued and reads all the answers. Of the statement at `position` it keeps the
     /// first `limit` rows.
-    async fn finish(&mut self, position: usize, limit: usize) -> Result<Done, Error> {
+    async fn finish(&mut self, position: usize, limit: usize) -> Result<Output, Error> {
         self.wire.flush().await?;
-        let (mut done, mut failure) = (Done::default(), None);
+        let (mut output, mut failure) = (Output::default(), None);
         let (mut completed, mut types) = (0, Vec::new());
         loop {
             match self.wire.receive().await? {
@@ -275,24 +279,24 @@ impl Connection {
                     types = body.fields().map(|field| Ok(field.type_oid())).collect()?;
                 }
                 Message::DataRow(body) => {
-                    if completed == position && done.rows.len() < limit {
-                        done.rows.push(read_row(&body, &types)?);
+                    if completed == position && output.rows.len() < limit {
+                        output.rows.push(read_row(&body, &types)?);
                     }
                 }
                 Message::CommandComplete(body) => {
                     if completed == position {
                         let count = body.tag()?.rsplit(' ').next().unwrap_or_default();
-                        done.changed = count.parse().unwrap_or(0);
+                        output.changed = count.parse().unwrap_or(0);
                     }
                     completed += 1;
                 }
-                Message::ErrorResponse(body) => match complaint(&body) {
+                Message::ErrorResponse(body) => match server_error(&body) {
                     (fatal, true) => return Err(fatal),
                     (error, false) => failure = Some(error),
                 },
                 Message::ReadyForQuery(body) => {
                     self.is_in_transaction = body.status() != b'I';
-                    return failure.map_or(Ok(done), Err);
+                    return failure.map_or(Ok(output), Err);
                 }
                 Message::EmptyQueryResponse => completed += 1,
                 Message::ParseComplete
@@ -306,7 +310,7 @@ impl Connection {
 
     pub(crate) async fn close(mut self) {
         frontend::terminate(&mut self.wire.outgoing);
-        let _gone_anyway = self.wire.flush().await;
+        let _ignored = self.wire.flush().await;
     }
 }
 

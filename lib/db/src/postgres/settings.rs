@@ -10,7 +10,7 @@ use super::environment::{from_environment, option};
 use super::tls_options::{SslMode, TlsOptions};
 use crate::hosts::{Address, Host, Hosts};
 use crate::tls::Tls;
-use crate::{Given, Url, UrlError};
+use crate::{Url, UrlError, UrlOption};
 
 const FORM: &str = "postgres://user:password@host:port/database";
 const DEFAULT_PORT: u16 = 5432;
@@ -116,7 +116,7 @@ impl PartialEq for Settings {
 }
 
 /// What has a place of its own in the URL, and may be an option too.
-fn part(option: Option<Given>, in_place: &str, variable: &str) -> Option<String> {
+fn part(option: Option<UrlOption>, in_place: &str, variable: &str) -> Option<String> {
     let option = option.map(|given| given.value);
     let sources = [option, Some(in_place.into()), env::var(variable).ok()];
     sources.into_iter().flatten().find(|text| !text.is_empty())
@@ -134,14 +134,14 @@ fn read_hosts(url: &mut Url) -> Result<Vec<Host>, UrlError> {
     let mut list = |name, in_place: &[String], variable| {
         let value = part(url.take(&[name]), &in_place.join(","), variable);
         let value = value.unwrap_or_default();
-        Given { name, value }
+        UrlOption { name, value }
     };
     let names = list("host", &names, "PGHOST");
     let addresses = list("hostaddr", &[], "PGHOSTADDR");
     let ports = list("port", &ports, "PGPORT");
-    let count = |list: &Given| list.value.split(',').count();
+    let count = |list: &UrlOption| list.value.split(',').count();
     let item =
-        |list: &Given, index: usize| list.value.split(',').nth(index).unwrap_or("").to_owned();
+        |list: &UrlOption, index: usize| list.value.split(',').nth(index).unwrap_or("").to_owned();
 
     let total = count(&names).max(count(&addresses));
     if !names.value.is_empty() && !addresses.value.is_empty() && count(&names) != count(&addresses)
@@ -219,7 +219,7 @@ fn read_parameters(url: &mut Url) -> Vec<(&'static str, String)> {
 }
 
 /// A list of the methods that are allowed, or of those that are not, each after `!`.
-fn read_methods(given: Given) -> Result<Vec<&'static str>, UrlError> {
+fn read_methods(given: UrlOption) -> Result<Vec<&'static str>, UrlError> {
     let is_negated = given.value.starts_with('!');
     let mut listed = Vec::new();
     for item in given.value.split(',') {

@@ -2,10 +2,9 @@
 
 use radgate_source::Loader;
 
-use super::environment::{at_home, from_environment, option};
-use crate::tls::files::{find_directory, find_revocation_list, is_missing};
-use crate::tls::{Tls, VERSIONS};
-use crate::{Given, Identity, Url, UrlError, read_authorities};
+use super::environment::{from_environment, in_home_directory, option};
+use crate::tls::{Tls, VERSIONS, find_directory, find_revocation_list, is_missing};
+use crate::{Identity, Url, UrlError, UrlOption, read_authorities};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub(super) enum SslMode {
@@ -19,18 +18,18 @@ pub(super) enum SslMode {
 
 /// They are read last, so that a misspelt one is reported before the gap that it leaves.
 pub(super) struct TlsOptions {
-    modes: Vec<Given>,
-    is_required: Option<Given>,
-    root_certificate: Option<Given>,
-    revocation_list: Option<Given>,
-    revocation_directory: Option<Given>,
-    certificate: Option<Given>,
-    certificate_mode: Option<Given>,
-    key: Option<Given>,
-    passphrase: Option<Given>,
-    sends_server_name: Option<Given>,
-    min_version: Option<Given>,
-    max_version: Option<Given>,
+    modes: Vec<UrlOption>,
+    is_required: Option<UrlOption>,
+    root_certificate: Option<UrlOption>,
+    revocation_list: Option<UrlOption>,
+    revocation_directory: Option<UrlOption>,
+    certificate: Option<UrlOption>,
+    certificate_mode: Option<UrlOption>,
+    key: Option<UrlOption>,
+    passphrase: Option<UrlOption>,
+    sends_server_name: Option<UrlOption>,
+    min_version: Option<UrlOption>,
+    max_version: Option<UrlOption>,
 }
 
 impl TlsOptions {
@@ -69,7 +68,7 @@ impl TlsOptions {
         // With a file of authorities, libpq verifies the certificate in every mode.
         match self
             .root_certificate
-            .or_else(|| at_home("sslrootcert", "root.crt"))
+            .or_else(|| in_home_directory("sslrootcert", "root.crt"))
         {
             Some(root) if root.value != "system" => {
                 tls.authorities = Some(read_authorities(&root, loader)?);
@@ -90,7 +89,7 @@ impl TlsOptions {
         let (mut list, directory) = (self.revocation_list, self.revocation_directory);
         match list.as_ref().or(directory.as_ref()) {
             Some(given) if !tls.verifies() => return Err(given.unusable("it needs `sslrootcert`")),
-            None if tls.verifies() => list = at_home("sslcrl", "root.crl"),
+            None if tls.verifies() => list = in_home_directory("sslcrl", "root.crl"),
             _ => {}
         }
         tls.revocation_list = list
@@ -105,11 +104,13 @@ impl TlsOptions {
         })?;
         let certificate = self
             .certificate
-            .or_else(|| at_home("sslcert", "postgresql.crt"))
+            .or_else(|| in_home_directory("sslcert", "postgresql.crt"))
             // The variable may be meant for other programs, and libpq passes over a missing file.
             .filter(|given| given.name != "PGSSLCERT" || !is_missing(given, loader));
         if let Some(certificate) = certificate.filter(|_| may_show) {
-            let key = self.key.or_else(|| at_home("sslkey", "postgresql.key"));
+            let key = self
+                .key
+                .or_else(|| in_home_directory("sslkey", "postgresql.key"));
             let passphrase = self.passphrase.map(|given| given.value).unwrap_or_default();
             tls.identity = Some(Identity::read(
                 &certificate,
@@ -119,7 +120,8 @@ impl TlsOptions {
             )?);
         }
 
-        let version = |given: Option<Given>| given.map(|given| given.choice(&VERSIONS)).transpose();
+        let version =
+            |given: Option<UrlOption>| given.map(|given| given.choice(&VERSIONS)).transpose();
         tls.min_version = version(self.min_version)?;
         tls.max_version = version(self.max_version)?;
         tls.omits_server_name = !self
@@ -129,7 +131,7 @@ impl TlsOptions {
     }
 
     fn read_mode(&self) -> Result<SslMode, UrlError> {
-        let choose = |given: &Given| {
+        let choose = |given: &UrlOption| {
             given.choice(&[
                 ("disable", SslMode::Disable),
                 ("allow", SslMode::Allow),
@@ -142,7 +144,7 @@ impl TlsOptions {
         let is_required = self
             .is_required
             .as_ref()
-            .map_or(Ok(false), Given::boolean)?;
+            .map_or(Ok(false), UrlOption::boolean)?;
         for (earlier, later) in self.modes.iter().zip(self.modes.iter().skip(1)) {
             if choose(later)? < choose(earlier)? {
                 return Err(later.unusable("an earlier mode is stricter; remove one of the two"));
@@ -155,8 +157,8 @@ impl TlsOptions {
                 "radgate reads no service file, which may ask for TLS; write `sslmode` in the URL",
             ));
         }
-        let is_on = |given: Given| given.value.starts_with('1');
-        let is_system = |root: &Given| root.value == "system";
+        let is_on = |given: UrlOption| given.value.starts_with('1');
+        let is_system = |root: &UrlOption| root.value == "system";
         let mode = match self.modes.last().or(from_environment("PGSSLMODE").as_ref()) {
             Some(given) => choose(given)?,
             None if self.root_certificate.as_ref().is_some_and(is_system) => SslMode::VerifyFull,

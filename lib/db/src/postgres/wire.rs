@@ -61,7 +61,7 @@ impl Wire {
 }
 
 /// The error, and whether it ends the connection.
-pub(super) fn complaint(body: &ErrorResponseBody) -> (Error, bool) {
+pub(super) fn server_error(body: &ErrorResponseBody) -> (Error, bool) {
     let field = |kind: u8| {
         let found = body.fields().find(|field| Ok(field.type_() == kind));
         let value = found

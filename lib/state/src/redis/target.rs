@@ -1,6 +1,6 @@
 //! A Redis URL. The client reads the host and the login, but passes over options that it lacks.
 
-use radgate_db::{Given, Identity, Url, UrlError, read_authorities};
+use radgate_db::{Identity, Url, UrlError, UrlOption, read_authorities};
 use radgate_source::Loader;
 use redis::IntoConnectionInfo;
 
@@ -21,9 +21,9 @@ pub(crate) enum Target {
 
 /// They are named as in `redis-cli`, or as in the URLs of Python's client.
 struct TlsOptions {
-    authorities: Option<Given>,
-    certificate: Option<Given>,
-    key: Option<Given>,
+    authorities: Option<UrlOption>,
+    certificate: Option<UrlOption>,
+    key: Option<UrlOption>,
 }
 
 impl Target {
@@ -99,7 +99,7 @@ impl TlsOptions {
         Ok(options)
     }
 
-    fn first(&self) -> Option<&Given> {
+    fn first(&self) -> Option<&UrlOption> {
         [&self.authorities, &self.certificate, &self.key]
             .into_iter()
             .flatten()

@@ -64,7 +64,7 @@ impl Sql {
             logs_outages: false,
         };
         let database = Database::new(target.clone(), options);
-        database.go_live();
+        database.enable_writes();
         Self(database)
     }
 

@@ -78,7 +78,7 @@ pub(super) fn on_restart_conflict(dialect: Dialect) -> &'static str {
 }
 
 /// Ends the sessions that a NAS had when it restarted, but for those heard of after `latest`. The
-/// two times differ as far as its clock may have been behind on waking.
+/// two times differ as far as its clock may have been behind after the restart.
 pub(super) fn close_sessions(dialect: Dialect, nas: Value, restart: i64, latest: i64) -> Statement {
     let (time, start) = (dialect.time("?"), dialect.seconds("acctstarttime"));
     let update = dialect.seconds("acctupdatetime");

@@ -3,9 +3,9 @@
 mod merge;
 mod placement;
 mod record;
-mod sinks;
 mod span;
 mod table;
+mod writers;
 
 use std::sync::Arc;
 
@@ -14,8 +14,9 @@ use radgate_pipeline::{Build, Code, Scope};
 use radgate_radius::known;
 use radgate_source::Table;
 
-use self::record::{Reader, Status};
-use self::sinks::{Logins, Replaced, Sessions};
+use self::record::Reader;
+use self::span::Status;
+use self::writers::{CustomQueries, Logins, Sessions};
 use crate::batcher::Batcher;
 use crate::database::{Database, Error, Kind};
 use crate::query::Binder;
@@ -33,10 +34,10 @@ pub(crate) struct Accounting {
     record_queries: Vec<(Status, Vec<Template>)>,
     login_queries: Option<Vec<Template>>,
     sessions: Batcher<Sessions>,
-    replaced_sessions: Batcher<Replaced>,
+    custom_sessions: Batcher<CustomQueries>,
     // Logins have writers of their own, so that they never wait behind accounting.
     logins: Batcher<Logins>,
-    replaced_logins: Batcher<Replaced>,
+    custom_logins: Batcher<CustomQueries>,
 }
 
 impl Accounting {
@@ -59,9 +60,9 @@ impl Accounting {
                 .collect(),
             login_queries: alternatives("post_auth"),
             sessions: Batcher::new(database),
-            replaced_sessions: Batcher::new(database),
+            custom_sessions: Batcher::new(database),
             logins: Batcher::new(database),
-            replaced_logins: Batcher::new(database),
+            custom_logins: Batcher::new(database),
         }
     }
 
@@ -74,9 +75,9 @@ impl Accounting {
         let Some(status) = Status::from_number(number) else {
             return Ok(Code::Ok);
         };
-        let replaced = self.record_queries.iter().find(|(of, _)| *of == status);
-        if let Some((_, queries)) = replaced {
-            return self.store_by(queries, &self.replaced_sessions, scope).await;
+        let custom = self.record_queries.iter().find(|(of, _)| *of == status);
+        if let Some((_, queries)) = custom {
+            return self.store_by(queries, &self.custom_sessions, scope).await;
         }
         let record = self.reader(scope, user).record(status);
         let is_named = list.has(known::ACCT_SESSION_ID) || list.has(known::ACCT_UNIQUE_SESSION_ID);
@@ -91,7 +92,7 @@ impl Accounting {
 
     pub(crate) async fn store_login(&self, scope: Scope<'_>, user: &[u8]) -> Result<Code, Error> {
         if let Some(queries) = &self.login_queries {
-            return self.store_by(queries, &self.replaced_logins, scope).await;
+            return self.store_by(queries, &self.custom_logins, scope).await;
         }
         if scope.request.dry_run.is_none() {
             self.logins.submit(self.reader(scope, user).login()).await?;
@@ -102,7 +103,7 @@ impl Accounting {
     async fn store_by(
         &self,
         queries: &[Template],
-        writer: &Batcher<Replaced>,
+        writer: &Batcher<CustomQueries>,
         scope: Scope<'_>,
     ) -> Result<Code, Error> {
         let mut alternatives = Vec::new();

@@ -8,15 +8,15 @@ use radgate_db::{Dialect, Row, Statement, Value, number};
 use radgate_pipeline::accounting::digest;
 
 use super::merge::{self, INFERRED};
-use super::record::{Session, Status};
-use super::span::{End, Event, Place, Span};
+use super::record::Session;
+use super::span::{End, Event, Place, Span, Status};
 use super::table::Table;
 use crate::database::{Database, Error};
 
 const ID_LENGTH: usize = 32;
 const COUNT_LENGTH: usize = 8;
 /// How many of an id's later sessions a late record is tried against.
-const MAX_SEQUELS: usize = 32;
+const MAX_LATER_SESSIONS: usize = 32;
 const COLUMNS: [&str; 7] = [
     "acctstarttime",
     "acctupdatetime",
@@ -39,7 +39,7 @@ pub(super) struct Placed {
 #[derive(Default)]
 struct History {
     rows: Vec<(String, Span)>,
-    has_sequels_read: bool,
+    has_read_later_sessions: bool,
 }
 
 pub(super) async fn place(
@@ -75,8 +75,8 @@ pub(super) async fn place(
                 session.id = id;
             }
             let history = histories.entry(session.id.clone()).or_default();
-            if history.needs_sequels(session.event) {
-                history.read_sequels(database, &session.id).await?;
+            if history.needs_later_sessions(session.event) {
+                history.read_later_sessions(database, &session.id).await?;
             }
             let closing = history.assign(&mut session, database.dialect());
             placed.closings.extend(closing);
@@ -101,26 +101,26 @@ impl History {
         })
     }
 
-    fn needs_sequels(&mut self, event: Event) -> bool {
+    fn needs_later_sessions(&mut self, event: Event) -> bool {
         self.align_with(event);
         let is_settled = match self.rows.first() {
             Some((_, first)) => event.is_surely_of(first),
             // The first session's row may have been archived while a later one is open.
             None => event.status == Status::Start,
         };
-        !is_settled && !self.has_sequels_read
+        !is_settled && !self.has_read_later_sessions
     }
 
-    async fn read_sequels(&mut self, database: &Database, id: &str) -> Result<(), Error> {
+    async fn read_later_sessions(&mut self, database: &Database, id: &str) -> Result<(), Error> {
         let text = format!(
-            "{} WHERE acctuniqueid BETWEEN ? AND ? ORDER BY radacct.acctuniqueid DESC LIMIT {MAX_SEQUELS}",
+            "{} WHERE acctuniqueid BETWEEN ? AND ? ORDER BY radacct.acctuniqueid DESC LIMIT {MAX_LATER_SESSIONS}",
             select(database.dialect())
         );
-        let bounds = [0, 99_999_999].map(|count| Value::Text(sequel_id(id, count)));
+        let bounds = [0, 99_999_999].map(|count| Value::Text(later_session_id(id, count)));
         let query = Statement::built_in(&text, bounds.into());
         let rows = database.fetch_at_once(&query).await?;
         self.rows.extend(rows.iter().filter_map(read_row));
-        self.has_sequels_read = true;
+        self.has_read_later_sessions = true;
         Ok(())
     }
 
@@ -131,29 +131,29 @@ impl History {
         let spans: Vec<Span> = self.rows.iter().map(|(_, span)| *span).collect();
         let place = session.event.place(&spans);
         match place {
-            Place::RowByStamp(_) => session.keep_to_stamp(),
+            Place::RowByTimestamp(_) => session.use_timestamp(),
             Place::Repeat(row) => session.event.time = spans[row].time_of(session.event),
             _ => {}
         }
         let closing = match place {
-            Place::Row(row) | Place::RowByStamp(row) | Place::Repeat(row) => {
+            Place::Row(row) | Place::RowByTimestamp(row) | Place::Repeat(row) => {
                 let (id, span) = &mut self.rows[row];
-                span.absorb(session.event);
+                span.merge_record(session.event);
                 session.id.clone_from(id);
                 return None;
             }
             Place::After(row) => {
                 let (id, span) = &mut self.rows[row];
-                span.abandon()
+                span.close_as_stale()
                     .map(|time| merge::close_stale(dialect, id, time))
             }
             Place::New => None,
         };
         if !self.rows.is_empty() {
-            let sequels = self.rows.iter().filter(|(id, _)| *id != session.id);
+            let later = self.rows.iter().filter(|(id, _)| *id != session.id);
             let counts =
-                sequels.filter_map(|(id, _)| id.get(ID_LENGTH - COUNT_LENGTH..)?.parse().ok());
-            session.id = sequel_id(&session.id, counts.max().unwrap_or(1) + 1);
+                later.filter_map(|(id, _)| id.get(ID_LENGTH - COUNT_LENGTH..)?.parse().ok());
+            session.id = later_session_id(&session.id, counts.max().unwrap_or(1) + 1);
         }
         self.rows
             .push((session.id.clone(), Span::of(session.event)));
@@ -162,7 +162,7 @@ impl History {
 }
 
 /// The id of the `count`th session with the id `first`. Digits sort alike in every collation.
-fn sequel_id(first: &str, count: u32) -> String {
+fn later_session_id(first: &str, count: u32) -> String {
     let prefix = &digest(first.as_bytes())[..ID_LENGTH - COUNT_LENGTH];
     format!("{prefix}{count:0COUNT_LENGTH$}")
 }
@@ -199,7 +199,7 @@ async fn read_first_sessions(
     let history = |(id, span): (String, Span)| {
         let history = History {
             rows: vec![(id.clone(), span)],
-            has_sequels_read: false,
+            has_read_later_sessions: false,
         };
         (id, history)
     };

@@ -1,13 +1,12 @@
-//! What a request has to say to `radacct` and `radpostauth`.
+//! The values that a request gives to `radacct` and `radpostauth`.
 
 use radgate_db::Value;
 use radgate_pipeline::Scope;
 use radgate_pipeline::accounting::{delay, digest, event_time, id_from_class};
-use radgate_radius::known::{self, acct_status};
-use radgate_radius::{AttributeId, PairList};
+use radgate_radius::{AttributeId, PairList, known};
 
-use super::span::Event;
-use super::table::{Fields, Holds};
+use super::span::{Event, Status};
+use super::table::{ColumnType, Fields};
 use crate::text::Encoding;
 
 /// MySQL has no time before 1970, in whichever zone.
@@ -24,54 +23,45 @@ const FRAMED_IPV6_ADDRESS: AttributeId = AttributeId::standard(168);
 
 /// In the order of [`Reader::session`], and then of [`Session::complete_row`].
 pub(super) const SESSION_FIELDS: &Fields = &[
-    ("nasipaddress", Holds::Key),
-    ("acctsessionid", Holds::Text),
-    ("username", Holds::Text),
-    ("realm", Holds::Text),
-    ("class", Holds::Text),
-    ("nasportid", Holds::Text),
-    ("nasporttype", Holds::Text),
-    ("calledstationid", Holds::Text),
-    ("callingstationid", Holds::Text),
-    ("connectinfo_start", Holds::Text),
-    ("connectinfo_stop", Holds::Text),
-    ("acctauthentic", Holds::Text),
-    ("servicetype", Holds::Text),
-    ("framedprotocol", Holds::Text),
-    ("framedipaddress", Holds::Text),
-    ("framedipv6address", Holds::Text),
-    ("framedipv6prefix", Holds::Text),
-    ("framedinterfaceid", Holds::Text),
-    ("delegatedipv6prefix", Holds::Text),
-    ("acctuniqueid", Holds::Key),
-    ("acctinputoctets", Holds::Number),
-    ("acctoutputoctets", Holds::Number),
-    ("acctsessiontime", Holds::Number),
-    ("acctstarttime", Holds::Time),
-    ("acctupdatetime", Holds::Time),
-    ("acctstoptime", Holds::Time),
-    ("acctterminatecause", Holds::Text),
+    ("nasipaddress", ColumnType::Key),
+    ("acctsessionid", ColumnType::Text),
+    ("username", ColumnType::Text),
+    ("realm", ColumnType::Text),
+    ("class", ColumnType::Text),
+    ("nasportid", ColumnType::Text),
+    ("nasporttype", ColumnType::Text),
+    ("calledstationid", ColumnType::Text),
+    ("callingstationid", ColumnType::Text),
+    ("connectinfo_start", ColumnType::Text),
+    ("connectinfo_stop", ColumnType::Text),
+    ("acctauthentic", ColumnType::Text),
+    ("servicetype", ColumnType::Text),
+    ("framedprotocol", ColumnType::Text),
+    ("framedipaddress", ColumnType::Text),
+    ("framedipv6address", ColumnType::Text),
+    ("framedipv6prefix", ColumnType::Text),
+    ("framedinterfaceid", ColumnType::Text),
+    ("delegatedipv6prefix", ColumnType::Text),
+    ("acctuniqueid", ColumnType::Key),
+    ("acctinputoctets", ColumnType::Number),
+    ("acctoutputoctets", ColumnType::Number),
+    ("acctsessiontime", ColumnType::Number),
+    ("acctstarttime", ColumnType::Time),
+    ("acctupdatetime", ColumnType::Time),
+    ("acctstoptime", ColumnType::Time),
+    ("acctterminatecause", ColumnType::Text),
 ];
 
 /// In the order of [`Reader::login`].
 pub(super) const LOGIN_FIELDS: &Fields = &[
-    ("username", Holds::Text),
-    ("pass", Holds::Text),
-    ("reply", Holds::Text),
-    ("calledstationid", Holds::Text),
-    ("callingstationid", Holds::Text),
-    ("class", Holds::Text),
-    ("authdate", Holds::Date),
+    ("username", ColumnType::Text),
+    ("pass", ColumnType::Text),
+    ("reply", ColumnType::Text),
+    ("calledstationid", ColumnType::Text),
+    ("callingstationid", ColumnType::Text),
+    ("class", ColumnType::Text),
+    ("authdate", ColumnType::Date),
 ];
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Status {
-    Start,
-    Interim,
-    Stop,
-    On,
-    Off,
-}
 
 pub(super) struct Record {
     pub(super) nas: String,
@@ -99,23 +89,10 @@ pub(super) struct Reader<'a> {
     pub(super) user: &'a [u8],
 }
 
-impl Status {
-    pub(super) fn from_number(number: u32) -> Option<Self> {
-        match number {
-            acct_status::START => Some(Self::Start),
-            acct_status::STOP => Some(Self::Stop),
-            acct_status::INTERIM_UPDATE => Some(Self::Interim),
-            acct_status::ACCOUNTING_ON => Some(Self::On),
-            acct_status::ACCOUNTING_OFF => Some(Self::Off),
-            _ => None,
-        }
-    }
-}
-
 impl Session {
     /// Dates the record by its Event-Timestamp after all.
-    pub(super) fn keep_to_stamp(&mut self) {
-        self.event.time = self.event.stamp.unwrap_or(self.event.time);
+    pub(super) fn use_timestamp(&mut self) {
+        self.event.time = self.event.timestamp.unwrap_or(self.event.time);
     }
 
     pub(super) fn complete_row(&mut self) {
@@ -174,7 +151,7 @@ impl Reader<'_> {
         let event = Event {
             status,
             time,
-            stamp: self.integer(known::EVENT_TIMESTAMP),
+            timestamp: self.integer(known::EVENT_TIMESTAMP),
             duration: self.integer(known::ACCT_SESSION_TIME).unwrap_or(0),
             octets: [
                 self.octets(known::ACCT_INPUT_OCTETS, known::ACCT_INPUT_GIGAWORDS),

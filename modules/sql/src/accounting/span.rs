@@ -3,12 +3,22 @@
 //! A second row for one session would be billed twice, and cannot be taken back. So a record gets a
 //! row of its own only if it cannot be a late or repeated one of a session that has a row.
 
-use super::record::Status;
+use radgate_radius::known::acct_status;
 
 /// Two records of a session may disagree this much about its start, as each number is rounded.
 const JITTER: i64 = 2;
 /// How long a NAS goes on sending a packet, perhaps without saying that it is late.
 const RETRANSMISSION_TIME: i64 = 120;
+
+/// Acct-Status-Type.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Status {
+    Start,
+    Interim,
+    Stop,
+    On,
+    Off,
+}
 
 /// What one record says. Times are seconds since 1970.
 #[derive(Clone, Copy)]
@@ -16,7 +26,7 @@ pub(super) struct Event {
     pub(super) status: Status,
     pub(super) time: i64,
     /// Event-Timestamp, even if the clock is wrong.
-    pub(super) stamp: Option<i64>,
+    pub(super) timestamp: Option<i64>,
     /// Acct-Session-Time, or 0.
     pub(super) duration: i64,
     pub(super) octets: [i64; 2],
@@ -49,12 +59,25 @@ pub(super) struct End {
 pub(super) enum Place {
     Row(usize),
     /// The row has the times of a wrong clock, which the record has to keep to.
-    RowByStamp(usize),
+    RowByTimestamp(usize),
     /// The row is closed and may have had the record already, whose time is then too late.
     Repeat(usize),
     /// A new one, for a session that follows this row's.
     After(usize),
     New,
+}
+
+impl Status {
+    pub(super) fn from_number(number: u32) -> Option<Self> {
+        match number {
+            acct_status::START => Some(Self::Start),
+            acct_status::STOP => Some(Self::Stop),
+            acct_status::INTERIM_UPDATE => Some(Self::Interim),
+            acct_status::ACCOUNTING_ON => Some(Self::On),
+            acct_status::ACCOUNTING_OFF => Some(Self::Off),
+            _ => None,
+        }
+    }
 }
 
 impl Event {
@@ -64,8 +87,8 @@ impl Event {
 
     /// `rows` are those with the record's id, in the order of their starts.
     pub(super) fn place(self, rows: &[Span]) -> Place {
-        if let Some(row) = rows.iter().position(|row| self.fits_by_stamp(row)) {
-            return Place::RowByStamp(row);
+        if let Some(row) = rows.iter().position(|row| self.fits_by_timestamp(row)) {
+            return Place::RowByTimestamp(row);
         }
         match rows.iter().position(|row| !self.follows(row)) {
             Some(row) if self.precedes(&rows[row]) => Place::New,
@@ -83,13 +106,13 @@ impl Event {
 
     /// Whether the record is this row's, whatever other rows have its id.
     pub(super) fn is_surely_of(self, row: &Span) -> bool {
-        self.fits_by_stamp(row) || !(self.follows(row) || self.precedes(row))
+        self.fits_by_timestamp(row) || !(self.follows(row) || self.precedes(row))
     }
 
     /// This also finds the row of a record that is sent again from a file, with its first delay.
-    fn fits_by_stamp(self, row: &Span) -> bool {
-        let distrusted = self.stamp.filter(|stamp| *stamp != self.time);
-        distrusted.is_some_and(|stamp| (stamp - self.duration - row.start).abs() <= JITTER)
+    fn fits_by_timestamp(self, row: &Span) -> bool {
+        let distrusted = self.timestamp.filter(|timestamp| *timestamp != self.time);
+        distrusted.is_some_and(|timestamp| (timestamp - self.duration - row.start).abs() <= JITTER)
     }
 
     /// Whether its session seems to have begun when the row's was over.
@@ -110,8 +133,8 @@ impl Event {
 
     /// Whether it adds nothing to a closed row, and has no time of its own to prove it newer.
     fn may_repeat(self, row: &Span) -> bool {
-        let is_undated = match self.stamp {
-            Some(stamp) => stamp != self.time,
+        let is_undated = match self.timestamp {
+            Some(timestamp) => timestamp != self.time,
             None => self.may_be_late,
         };
         let Some(end) = row.end.filter(|_| is_undated) else {
@@ -119,7 +142,7 @@ impl Event {
         };
         match self.status {
             // A NAS that has restarted is likely to have both a wrong clock and an old id.
-            Status::Start => self.stamp.is_some() && !end.is_inferred,
+            Status::Start => self.timestamp.is_some() && !end.is_inferred,
             Status::Stop => (self.duration, self.octets) == (row.duration, row.octets),
             _ => {
                 self.duration <= row.duration
@@ -185,10 +208,10 @@ impl Span {
             }
         };
         let [start_shift, update_shift, end_shift] = &mut self.shifts;
-        let by_stamp = event.stamp.map(|stamp| stamp - event.duration);
+        let by_timestamp = event.timestamp.map(|timestamp| timestamp - event.duration);
         let readings = [self.start, self.start + *start_shift];
         let fits = |start: &i64| readings.iter().any(|time| (time - start).abs() <= JITTER);
-        let start = by_stamp.filter(fits).unwrap_or(event.start());
+        let start = by_timestamp.filter(fits).unwrap_or(event.start());
         choose(&mut self.start, start_shift, start);
         let latest = self.start + self.duration;
         choose(&mut self.update, update_shift, latest);
@@ -207,7 +230,7 @@ impl Span {
     }
 
     /// What [`super::merge::on_conflict`] will do to the row.
-    pub(super) fn absorb(&mut self, event: Event) {
+    pub(super) fn merge_record(&mut self, event: Event) {
         let new = Self::of(event);
         let is_corrected =
             |end: End| end.is_inferred && (new.end.is_some() || event.time > end.time);
@@ -222,7 +245,7 @@ impl Span {
     }
 
     /// Ends a session whose Stop was lost, if it is open, and says when.
-    pub(super) fn abandon(&mut self) -> Option<i64> {
+    pub(super) fn close_as_stale(&mut self) -> Option<i64> {
         if self.end.is_some() {
             return None;
         }
@@ -247,16 +270,16 @@ mod tests {
             let event = Event {
                 status,
                 time,
-                stamp: None,
+                timestamp: None,
                 duration,
                 octets: [duration; 2],
                 may_be_late: true,
             };
             match event.place(&rows) {
-                Place::Row(row) | Place::RowByStamp(row) => rows[row].absorb(event),
+                Place::Row(row) | Place::RowByTimestamp(row) => rows[row].merge_record(event),
                 Place::Repeat(_) => {}
                 Place::After(row) => {
-                    rows[row].abandon();
+                    rows[row].close_as_stale();
                     rows.push(Span::of(event));
                 }
                 Place::New => rows.push(Span::of(event)),

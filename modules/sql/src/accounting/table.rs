@@ -11,7 +11,7 @@ use crate::text::as_ascii;
 const MAX_ROWS_AT_ONCE: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Holds {
+pub(super) enum ColumnType {
     /// Cut short if the column is.
     Text,
     /// Text that tells rows apart, and so is replaced by its digest rather than cut.
@@ -23,7 +23,7 @@ pub(super) enum Holds {
 }
 
 /// The values of a row come in the order of these.
-pub(super) type Fields = [(&'static str, Holds)];
+pub(super) type Fields = [(&'static str, ColumnType)];
 
 /// Schemas differ with their age: old ones lack columns, and have shorter ones.
 pub(super) struct Table {
@@ -36,7 +36,7 @@ pub(super) struct Column {
     pub(super) name: &'static str,
     pub(super) takes_null: bool,
     field: usize,
-    holds: Holds,
+    column_type: ColumnType,
     length: Option<usize>,
     /// Whether it is PostgreSQL's `timestamp`, which drops the zone of a text that it is given.
     lacks_zone: bool,
@@ -65,7 +65,7 @@ impl Table {
         };
         let query = Statement::built_in(query, vec![name.into()]);
         let found = database.fetch_at_once(&query).await?;
-        let column = |(field, &(name, holds)): (usize, &(&'static str, Holds))| {
+        let column = |(field, &(name, column_type)): (usize, &(&'static str, ColumnType))| {
             let row = found
                 .iter()
                 .find(|row| row[0].eq_ignore_ascii_case(name.as_bytes()))?;
@@ -73,7 +73,7 @@ impl Table {
                 name,
                 takes_null: number(&row[1]) == Some(0),
                 field,
-                holds,
+                column_type,
                 length: number(&row[2]).and_then(|length| length.try_into().ok()),
                 lacks_zone: number(&row[3]) == Some(1),
             })
@@ -120,9 +120,11 @@ impl Table {
         let places: Vec<_> = self
             .columns
             .iter()
-            .map(|column| match (column.holds, self.dialect) {
-                (Holds::Date, Dialect::Sqlite) => "datetime(?, 'unixepoch', 'localtime')".into(),
-                (Holds::Date | Holds::Time, dialect) => dialect.time("?"),
+            .map(|column| match (column.column_type, self.dialect) {
+                (ColumnType::Date, Dialect::Sqlite) => {
+                    "datetime(?, 'unixepoch', 'localtime')".into()
+                }
+                (ColumnType::Date | ColumnType::Time, dialect) => dialect.time("?"),
                 _ => "?".into(),
             })
             .collect();
@@ -146,8 +148,8 @@ impl Table {
     fn as_json(&self, rows: &[&[Value]]) -> Value {
         let objects = rows.iter().map(|row| {
             let members = self.columns.iter().filter_map(|column| {
-                let value = match (column.fit(&row[column.field]), column.holds) {
-                    (Value::Number(seconds), Holds::Time | Holds::Date) => {
+                let value = match (column.fit(&row[column.field]), column.column_type) {
+                    (Value::Number(seconds), ColumnType::Time | ColumnType::Date) => {
                         Timestamp::from_second(seconds).ok()?.to_string()
                     }
                     (Value::Text(text), _) => text,
@@ -167,15 +169,15 @@ impl Column {
     }
 
     pub(super) fn fit(&self, value: &Value) -> Value {
-        match (value, self.holds) {
-            (Value::Null, Holds::Text | Holds::Key) if !self.takes_null => "".into(),
-            (Value::Null, Holds::Number) if !self.takes_null => Value::Number(0),
-            (Value::Text(text), holds)
+        match (value, self.column_type) {
+            (Value::Null, ColumnType::Text | ColumnType::Key) if !self.takes_null => "".into(),
+            (Value::Null, ColumnType::Number) if !self.takes_null => Value::Number(0),
+            (Value::Text(text), column_type)
                 if let Some(length) = self.length
                     && text.chars().nth(length).is_some() =>
             {
-                let whole = match holds {
-                    Holds::Key => &digest(text.as_bytes()),
+                let whole = match column_type {
+                    ColumnType::Key => &digest(text.as_bytes()),
                     _ => text,
                 };
                 Value::Text(whole.chars().take(length).collect())

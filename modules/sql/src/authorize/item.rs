@@ -1,19 +1,20 @@
 //! A row of a check or reply table: how its columns are read, and what it means as a check item.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::edit::{Operator, split_tag};
 use radgate_pipeline::matching::{
-    Comparison, PERL_MARK, Pattern, Schedule, looks_like_perl, parse_time_of_day,
+    Comparison, PERL_MARK, Pattern, RegexError, Schedule, looks_like_perl, parse_time_of_day,
 };
 use radgate_pipeline::{ListName, Reference, Scope};
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::known::auth_type;
 use radgate_radius::text::{escaped, unescape};
-use radgate_radius::value::local_zone;
-use radgate_radius::{DataType, Dictionary, Pair, known};
+use radgate_radius::value::{ValueError, local_zone};
+use radgate_radius::{Attribute, DataType, Dictionary, Pair, known};
 
 const MAX_PATTERNS: usize = 1024;
 
@@ -28,6 +29,32 @@ pub(super) struct Item {
 pub(super) enum Check {
     Holds(bool),
     Sets(Operator, Pair),
+}
+
+/// What is wrong with a row. No message quotes its value.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ItemError {
+    #[error("unknown attribute `{}`", escaped(.0))]
+    UnknownAttribute(Vec<u8>),
+    #[error("the row has no operator; a setting takes `:=`")]
+    NoOperator,
+    #[error("the operator `{}` has no meaning here", escaped(.0))]
+    BadOperator(Vec<u8>),
+    #[error("the value does not fit {}: {cause}", attribute.name)]
+    BadValue {
+        attribute: Arc<Attribute>,
+        cause: ValueError,
+    },
+    #[error("the value does not fit {}", .0.name)]
+    BadTime(Arc<Attribute>),
+    #[error("a limit must be a number")]
+    BadLimit,
+    #[error("a value in a table cannot hold expansions; a policy can")]
+    Expansion,
+    #[error("the regex is empty")]
+    EmptyRegex,
+    #[error("bad regex: {0}")]
+    BadRegex(RegexError),
 }
 
 /// The regexes that rows have held, compiled.
@@ -66,7 +93,7 @@ impl Item {
         }
     }
 
-    pub(super) fn as_check(&self, scope: Scope, patterns: &Patterns) -> Result<Check, String> {
+    pub(super) fn as_check(&self, scope: Scope, patterns: &Patterns) -> Result<Check, ItemError> {
         let subject = self.reference(scope.dictionary)?;
         let comparison = match self.symbol() {
             b":=" | b"+=" => None,
@@ -79,7 +106,7 @@ impl Item {
                 && subject.is_setting()
                 && subject.attribute.id != known::EXPIRATION =>
             {
-                return Err("the row has no operator; a setting takes `:=`".into());
+                return Err(ItemError::NoOperator);
             }
             symbol => Some(Comparison::from_symbol(symbol).ok_or_else(|| self.bad_operator())?),
         };
@@ -94,7 +121,7 @@ impl Item {
     }
 
     /// No request has an Auth-Type to compare, but old tables and the column's default give such rows.
-    fn as_auth_type(&self, subject: &Reference) -> Result<Check, String> {
+    fn as_auth_type(&self, subject: &Reference) -> Result<Check, ItemError> {
         let pair = self.pair(subject, &self.text())?;
         Ok(match pair.as_integer() {
             Some(auth_type::REJECT) => Check::Sets(Operator::Set, pair),
@@ -103,8 +130,8 @@ impl Item {
         })
     }
 
-    pub(super) fn reference(&self, dictionary: &Dictionary) -> Result<Reference, String> {
-        let unknown = || format!("unknown attribute `{}`", escaped(self.name()));
+    pub(super) fn reference(&self, dictionary: &Dictionary) -> Result<Reference, ItemError> {
+        let unknown = || ItemError::UnknownAttribute(self.name().into());
         let written = str::from_utf8(self.name()).map_err(|_| unknown())?;
         let (name, tag) = match written.split_once(':') {
             Some((name, tag)) => (name, Some(parse_tag(tag.as_bytes()).ok_or_else(unknown)?)),
@@ -115,13 +142,13 @@ impl Item {
         Ok(Reference::new(ListName::Request, attribute, tag))
     }
 
-    fn assignment(&self, target: &Reference) -> Result<(Operator, Pair), String> {
+    fn assignment(&self, target: &Reference) -> Result<(Operator, Pair), ItemError> {
         let operator = Operator::from_symbol(self.symbol()).ok_or_else(|| self.bad_operator())?;
         Ok((operator, self.pair(target, &self.text())?))
     }
 
     /// `whole` is the value's text, with any tag.
-    pub(super) fn pair(&self, target: &Reference, whole: &[u8]) -> Result<Pair, String> {
+    pub(super) fn pair(&self, target: &Reference, whole: &[u8]) -> Result<Pair, ItemError> {
         let attribute = &target.attribute;
         if !attribute.secret {
             self.refuse_expansions()?;
@@ -145,23 +172,23 @@ impl Item {
         };
         match attribute.parse(text, tag) {
             Ok(value) => Ok(Pair::from_octets(attribute.id, value).with_tag(tag)),
-            Err(error) => Err(format!(
-                "the value does not fit {}: {error}",
-                attribute.name
-            )),
+            Err(cause) => Err(ItemError::BadValue {
+                attribute: attribute.clone(),
+                cause,
+            }),
         }
     }
 
-    fn refuse_expansions(&self) -> Result<(), String> {
+    fn refuse_expansions(&self) -> Result<(), ItemError> {
         if matches!(self.value[..], [b'`', .., b'`']) {
-            return Err("a value in a table cannot hold expansions; a policy can".into());
+            return Err(ItemError::Expansion);
         }
         Ok(())
     }
 
     /// To FreeRADIUS, `\\.` in a row is the regex `\.`. If that reading gives no regex, as with
     /// `^CORP\\`, the backslashes are meant as they stand.
-    fn pattern(&self, patterns: &Patterns) -> Result<Pattern, String> {
+    fn pattern(&self, patterns: &Patterns) -> Result<Pattern, ItemError> {
         self.refuse_expansions()?;
         let (quote, written) = match &self.value[..] {
             [b'"', inside @ .., b'"'] => (b'"', inside),
@@ -169,7 +196,7 @@ impl Item {
             value => (b'"', value),
         };
         if written.is_empty() {
-            return Err("the regex is empty".into());
+            return Err(ItemError::EmptyRegex);
         }
         patterns
             .compile(&without_escapes_of(quote, written))
@@ -182,7 +209,7 @@ impl Item {
         comparison: Comparison,
         scope: Scope,
         patterns: &Patterns,
-    ) -> Result<bool, String> {
+    ) -> Result<bool, ItemError> {
         let attribute = &subject.attribute;
         if subject.is_clock() || attribute.id == known::EXPIRATION {
             return self.holds_now(subject, comparison, scope);
@@ -220,23 +247,23 @@ impl Item {
         subject: &Reference,
         comparison: Comparison,
         scope: Scope,
-    ) -> Result<bool, String> {
-        let misfit = || format!("the value does not fit {}", subject.attribute.name);
+    ) -> Result<bool, ItemError> {
+        let bad_time = || ItemError::BadTime(subject.attribute.clone());
         let now = local_zone().to_datetime(scope.request.time);
         match (subject.attribute.id, comparison) {
             (known::EXPIRATION, Comparison::Equal) => {
                 let end = self
                     .pair(subject, &self.text())?
                     .as_integer()
-                    .ok_or_else(misfit)?;
+                    .ok_or_else(bad_time)?;
                 Ok(scope.request.time.as_second() <= i64::from(end))
             }
             (known::CURRENT_TIME, Comparison::Equal | Comparison::NotEqual) => {
-                let schedule = Schedule::parse(&self.text()).map_err(|_| misfit())?;
+                let schedule = Schedule::parse(&self.text()).map_err(|_| bad_time())?;
                 Ok(schedule.contains(now) == (comparison == Comparison::Equal))
             }
             (known::TIME_OF_DAY, _) if !comparison.takes_regex() => {
-                let right = parse_time_of_day(&self.text()).ok_or_else(misfit)?;
+                let right = parse_time_of_day(&self.text()).ok_or_else(bad_time)?;
                 let seconds = now.time().duration_since(jiff::civil::Time::midnight());
                 Ok(comparison.allows(seconds.as_secs().cmp(&right.into())))
             }
@@ -244,22 +271,19 @@ impl Item {
         }
     }
 
-    pub(super) fn bad_operator(&self) -> String {
-        format!(
-            "the operator `{}` has no meaning here",
-            escaped(self.symbol())
-        )
+    pub(super) fn bad_operator(&self) -> ItemError {
+        ItemError::BadOperator(self.symbol().into())
     }
 }
 
 impl Patterns {
-    fn compile(&self, text: &[u8]) -> Result<Pattern, String> {
+    fn compile(&self, text: &[u8]) -> Result<Pattern, ItemError> {
         if let Some(pattern) = self.0.lock().get(text) {
             return Ok(pattern.clone());
         }
         let mark = if looks_like_perl(text) { PERL_MARK } else { "" };
-        let pattern = Pattern::new(&[mark.as_bytes(), text].concat())
-            .map_err(|cause| format!("bad regex: {cause}"))?;
+        let pattern =
+            Pattern::new(&[mark.as_bytes(), text].concat()).map_err(ItemError::BadRegex)?;
         let mut patterns = self.0.lock();
         if patterns.len() >= MAX_PATTERNS {
             patterns.clear();

@@ -8,7 +8,7 @@ use radgate_db::{Dialect, Row, Statement};
 use crate::database::{Database, Error, Kind};
 
 /// Tables change under a running server.
-const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
@@ -19,18 +19,18 @@ pub(super) struct Layout {
 
 /// What was last learnt of the tables.
 #[derive(Default)]
-pub(super) struct Survey(Mutex<Findings>);
+pub(super) struct LayoutCache(Mutex<Cached>);
 
 #[derive(Default)]
-struct Findings {
+struct Cached {
     latest: Option<(Layout, Instant)>,
     has_logged_refusal: bool,
 }
 
-impl Survey {
+impl LayoutCache {
     pub(super) async fn layout(&self, database: &Database) -> Result<Layout, Error> {
         if let Some((layout, time)) = &mut self.0.lock().latest {
-            if time.elapsed() < SURVEY_INTERVAL {
+            if time.elapsed() < REFRESH_INTERVAL {
                 return Ok(*layout);
             }
             // This login asks again, and the others go on meanwhile.
@@ -62,12 +62,12 @@ impl Survey {
     }
 
     /// The tables answer one by one, but not together.
-    pub(super) fn note_refused_join(&self, database: &Database, cause: &Error) {
-        let mut findings = self.0.lock();
-        if let Some((layout, _)) = &mut findings.latest {
+    pub(super) fn record_refused_join(&self, database: &Database, cause: &Error) {
+        let mut cached = self.0.lock();
+        if let Some((layout, _)) = &mut cached.latest {
             layout.can_join = false;
         }
-        if !std::mem::replace(&mut findings.has_logged_refusal, true) {
+        if !std::mem::replace(&mut cached.has_logged_refusal, true) {
             tracing::warn!(
                 "the database {} refuses one query for all the users' tables, \
                  so they are read one by one, which is slower: {cause}",

@@ -10,7 +10,7 @@ use radgate_source::Table;
 
 use super::item::Item;
 use super::joined::{self, Joined};
-use super::layout::Survey;
+use super::layout::LayoutCache;
 use crate::database::{Database, Error, Kind};
 use crate::query::Binder;
 
@@ -37,7 +37,7 @@ pub(super) struct Found {
 
 pub(super) struct Lookup {
     binder: Binder,
-    survey: Survey,
+    layouts: LayoutCache,
     joined: Joined,
     check: Query,
     reply: Query,
@@ -49,7 +49,7 @@ pub(super) struct Lookup {
 enum Query {
     /// It takes the name of the user or the group.
     BuiltIn(Statement),
-    Replaced(Template),
+    Custom(Template),
     Off,
 }
 
@@ -65,7 +65,7 @@ impl Lookup {
             Some(setting) if setting.as_str() == Some("") => Query::Off,
             Some(setting) => binder
                 .compile(setting, build)
-                .map_or(Query::Off, Query::Replaced),
+                .map_or(Query::Off, Query::Custom),
         };
         let items = |key, table, owner| {
             let cast = joined::as_text(database.dialect());
@@ -77,7 +77,7 @@ impl Lookup {
         };
         Self {
             binder: binder.clone(),
-            survey: Survey::default(),
+            layouts: LayoutCache::default(),
             joined: Joined::new(database),
             check: items("check", "radcheck", "username"),
             reply: items("reply", "radreply", "username"),
@@ -106,11 +106,13 @@ impl Lookup {
         list.set(Pair::new(known::SQL_USER_NAME, name));
         list.remove_all(known::SQL_GROUP);
         let user = self.binder.encoding.encode(name);
-        let layout = self.survey.layout(database).await?;
+        let layout = self.layouts.layout(database).await?;
         let mut refusal = None;
         if layout.can_join && self.is_built_in() {
             match self.joined.fetch(database, &user, layout.has_groups).await {
-                Ok(rows) => return Ok(sort_out(name, rows)?.lacking_groups_if(!layout.has_groups)),
+                Ok(rows) => {
+                    return Ok(parse_joined_rows(name, rows)?.lacking_groups_if(!layout.has_groups));
+                }
                 Err(error) if matches!(error.kind, Kind::Refused | Kind::BadData) => {
                     refusal = Some(error);
                 }
@@ -122,7 +124,7 @@ impl Lookup {
         // Most logins never need its large future.
         let found = Box::pin(separately).await.inspect_err(|error| {
             if error.kind == Kind::Refused {
-                self.survey.forget();
+                self.layouts.forget();
             }
         })?;
         // One odd name must not slow down everyone's logins.
@@ -130,7 +132,7 @@ impl Lookup {
             && refusal.kind == Kind::Refused
             && (user.is_ascii() || !refusal.is_outside_charset)
         {
-            self.survey.note_refused_join(database, &refusal);
+            self.layouts.record_refused_join(database, &refusal);
         }
         Ok(found)
     }
@@ -162,7 +164,7 @@ impl Lookup {
         let mut found = Found::default();
         found.user.name = name.into();
         let checks = self.fetch(&self.check, database, &user, scope).await?;
-        if checks.is_none() && matches!(self.check, Query::Replaced(_)) {
+        if checks.is_none() && matches!(self.check, Query::Custom(_)) {
             return Ok(found);
         }
         let checks = checks.unwrap_or_default();
@@ -223,7 +225,7 @@ impl Lookup {
         scope: Scope<'_>,
     ) -> Result<Vec<Row>, Error> {
         match (self.fetch(query, database, owner, scope).await?, query) {
-            (None, Query::Replaced(_)) => {
+            (None, Query::Custom(_)) => {
                 Err("a query compares the name with a column whose character set lacks it".into())
             }
             (rows, _) => Ok(rows.unwrap_or_default()),
@@ -240,7 +242,7 @@ impl Lookup {
     ) -> Result<Option<Vec<Row>>, Error> {
         let mut statement = match query {
             Query::BuiltIn(statement) => statement.with_values(vec![owner.into()]),
-            Query::Replaced(template) => self.binder.bind(&template.pieces(scope))?,
+            Query::Custom(template) => self.binder.bind(&template.pieces(scope))?,
             Query::Off => return Ok(Some(Vec::new())),
         };
         match database.fetch(&statement).await {
@@ -293,7 +295,7 @@ impl Found {
 }
 
 /// The rows of [`Joined::fetch`].
-fn sort_out(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
+fn parse_joined_rows(name: &[u8], rows: Vec<Row>) -> Result<Found, Error> {
     let mut rows: Vec<[Vec<u8>; 7]> = rows
         .into_iter()
         .filter_map(|row| row.try_into().ok())

@@ -6,7 +6,6 @@ mod layout;
 mod lookup;
 mod quota;
 mod reply;
-mod together;
 
 use std::sync::Arc;
 
@@ -18,10 +17,10 @@ use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 use radgate_source::Table;
 
-use self::item::{Check, Item, Patterns};
+use self::item::{Check, Item, ItemError, Patterns};
 use self::lookup::{Entry, Lookup};
 use self::quota::Quota;
-use self::reply::{IdleRows, Replies};
+use self::reply::{IneffectiveRows, Replies};
 use crate::database::{Database, Error};
 use crate::query::Binder;
 
@@ -32,13 +31,13 @@ pub(crate) struct Authorize {
     lookup: Lookup,
     quotas: Vec<Quota>,
     patterns: Patterns,
-    idle_rows: IdleRows,
+    ineffective_rows: IneffectiveRows,
     read_groups: bool,
     default_profile: Option<Vec<u8>>,
 }
 
-/// One request's way through the entries.
-struct Walk<'a> {
+/// The state of one request while its entries are tried.
+struct Evaluation<'a> {
     settings: &'a Authorize,
     dictionary: &'a Dictionary,
     request: &'a mut Request,
@@ -63,7 +62,7 @@ impl Authorize {
             lookup: Lookup::load(queries, database, binder, build),
             quotas: Quota::load_all(&table.table("quotas"), binder, build),
             patterns: Patterns::default(),
-            idle_rows: IdleRows::default(),
+            ineffective_rows: IneffectiveRows::default(),
             read_groups: table.boolean("read_groups", true),
             default_profile: profile.map(Vec::from),
         }
@@ -85,8 +84,8 @@ impl Authorize {
         if self.binder.encoding.safe_characters.is_none() {
             request.adopt_spelling(name, &found.stored_name);
         }
-        note_memberships(&found.groups, request);
-        let mut walk = Walk {
+        add_memberships(&found.groups, request);
+        let mut evaluation = Evaluation {
             settings: self,
             dictionary,
             request,
@@ -97,38 +96,39 @@ impl Authorize {
         let is_listed = !found.user.checks.is_empty();
 
         if is_listed || (!self.lookup.reads_checks() && !found.user.replies.is_empty()) {
-            walk.try_entry(&found.user, "user")?;
+            evaluation.try_entry(&found.user, "user")?;
         }
-        if walk.has_matched || (!is_listed && !found.groups.is_empty()) {
-            walk.request.note_found_by(store);
+        if evaluation.has_matched || (!is_listed && !found.groups.is_empty()) {
+            evaluation.request.note_found_by(store);
         }
-        if walk.falls_through.unwrap_or(self.read_groups) {
-            walk.try_groups(found.groups_to_try()?)?;
+        if evaluation.falls_through.unwrap_or(self.read_groups) {
+            evaluation.try_groups(found.groups_to_try()?)?;
         }
-        let profile = walk
+        let profile = evaluation
             .request
             .lists
             .control
             .value(USER_PROFILE)
             .map(Vec::from);
-        if walk.falls_through != Some(false)
+        if evaluation.falls_through != Some(false)
             && let Some(profile) = profile.as_ref().or(self.default_profile.as_ref())
         {
             let of_profile = self
                 .lookup
-                .find(database, profile, dictionary, walk.request);
+                .find(database, profile, dictionary, evaluation.request);
             let of_profile = of_profile.await?;
-            walk.request
+            evaluation
+                .request
                 .lists
                 .request
                 .set(Pair::new(known::SQL_USER_NAME, name));
-            note_memberships(&found.groups, walk.request);
-            walk.try_groups(of_profile.groups_to_try()?)?;
+            add_memberships(&found.groups, evaluation.request);
+            evaluation.try_groups(of_profile.groups_to_try()?)?;
         }
-        if !walk.is_within_quotas(database, name).await? {
+        if !evaluation.is_within_quotas(database, name).await? {
             return Ok(Code::Reject);
         }
-        Ok(match (walk.has_matched, is_listed) {
+        Ok(match (evaluation.has_matched, is_listed) {
             (true, _) => Code::Ok,
             (false, true) => Code::Noop,
             (false, false) => Code::NotFound,
@@ -136,7 +136,7 @@ impl Authorize {
     }
 }
 
-fn note_memberships(groups: &[Entry], request: &mut Request) {
+fn add_memberships(groups: &[Entry], request: &mut Request) {
     let lists = &mut request.lists;
     for group in groups {
         lists.request.push(Pair::new(known::SQL_GROUP, &group.name));
@@ -147,7 +147,7 @@ fn note_memberships(groups: &[Entry], request: &mut Request) {
     }
 }
 
-impl Walk<'_> {
+impl Evaluation<'_> {
     /// The first group that matches is the last, unless it has `Fall-Through = Yes`.
     fn try_groups(&mut self, groups: &[Entry]) -> Result<(), Error> {
         for group in groups {
@@ -163,15 +163,15 @@ impl Walk<'_> {
         let owner = || format!("the {kind} `{}`", escaped(&entry.name));
         let describe =
             |list, item: &Item| format!("{list} item {} of {}", escaped(&item.id), owner());
-        let blame = |list, item, cause: String| {
+        let item_error = |list, item, cause: ItemError| {
             Error::refused(format!("{}: {cause}", describe(list, item)))
         };
         let (mut settings, mut limits) = (Changes::new(), Vec::new());
         for item in &entry.checks {
             let is_named = |quota: &Quota| quota.name.as_bytes().eq_ignore_ascii_case(item.name());
             if let Some(index) = self.settings.quotas.iter().position(is_named) {
-                let misfit = || blame("check", item, "a limit must be a number".into());
-                let limit = number(&item.text()).ok_or_else(misfit)?;
+                let bad_limit = || item_error("check", item, ItemError::BadLimit);
+                let limit = number(&item.text()).ok_or_else(bad_limit)?;
                 limits.push((index, limit, item.symbol() == b":="));
                 continue;
             }
@@ -187,15 +187,17 @@ impl Walk<'_> {
                     self.request.trace(None, note);
                     return Ok(false);
                 }
-                Err(cause) => return Err(blame("check", item, cause)),
+                Err(cause) => return Err(item_error("check", item, cause)),
             }
         }
         let mut replies = Replies::default();
         for item in &entry.replies {
             let read = replies.read(item, self.dictionary);
-            if !read.map_err(|cause| blame("reply", item, cause))? {
+            if !read.map_err(|cause| item_error("reply", item, cause))? {
                 let place = describe("reply", item);
-                self.settings.idle_rows.report(item, &place, self.request);
+                self.settings
+                    .ineffective_rows
+                    .report(item, &place, self.request);
             }
         }
         self.falls_through = replies.falls_through;
@@ -237,7 +239,7 @@ impl Walk<'_> {
                     .reply
                     .extend(lists.request.find(known::USER_NAME).cloned());
             }
-            quota.announce(limit.abs_diff(used), self.request);
+            quota.limit_reply(limit.abs_diff(used), self.request);
         }
         Ok(true)
     }

@@ -161,7 +161,7 @@ impl Quota {
     }
 
     /// Lowers the reply's limit to what is left. To most devices 0 means no limit.
-    pub(super) fn announce(&self, left: u64, request: &mut Request) {
+    pub(super) fn limit_reply(&self, left: u64, request: &mut Request) {
         let Some(attribute) = &self.reply else {
             return;
         };

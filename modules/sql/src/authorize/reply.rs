@@ -9,7 +9,7 @@ use radgate_pipeline::{Reference, Request};
 use radgate_radius::text::escaped;
 use radgate_radius::{DataType, Dictionary, Pair, PairList, known};
 
-use super::item::Item;
+use super::item::{Item, ItemError};
 
 const MAX_REPORTED: usize = 1024;
 
@@ -27,11 +27,11 @@ pub(super) struct Replies {
 /// Rows that look as if they added an attribute, and do not. The log names one row for each
 /// attribute and operator, as a billing system writes the same mistake for every customer.
 #[derive(Default)]
-pub(super) struct IdleRows(Mutex<HashSet<Vec<u8>>>);
+pub(super) struct IneffectiveRows(Mutex<HashSet<Vec<u8>>>);
 
 impl Replies {
     /// Gives false for a row with a comparison, which adds nothing.
-    pub(super) fn read(&mut self, item: &Item, dictionary: &Dictionary) -> Result<bool, String> {
+    pub(super) fn read(&mut self, item: &Item, dictionary: &Dictionary) -> Result<bool, ItemError> {
         let target = item.reference(dictionary)?;
         let comparison = Comparison::from_symbol(item.symbol());
         let operator = Operator::from_symbol(item.symbol());
@@ -75,7 +75,7 @@ impl Replies {
     }
 }
 
-impl IdleRows {
+impl IneffectiveRows {
     pub(super) fn report(&self, item: &Item, place: &str, request: &mut Request) {
         let message = || {
             let name = escaped(item.name());
@@ -100,7 +100,7 @@ fn amend(amendments: Vec<(Amendment, Vec<Pair>)>, reply: &mut PairList) {
     }
 }
 
-fn value(item: &Item, target: &Reference) -> Result<Pair, String> {
+fn value(item: &Item, target: &Reference) -> Result<Pair, ItemError> {
     let attribute = &target.attribute;
     let is_text = attribute.data_type == DataType::String;
     if is_text && !attribute.secret && attribute.id != known::USER_NAME {

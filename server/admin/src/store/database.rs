@@ -39,7 +39,7 @@ impl Database {
             logs_outages: false,
         };
         let database = radgate_db::Database::new(settings.database.clone(), options);
-        database.go_live();
+        database.enable_writes();
         Self {
             database,
             max_audit_events: settings.max_audit_events,

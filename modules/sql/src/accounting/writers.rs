@@ -4,12 +4,15 @@ use radgate_db::{Alternatives, Statement, Value, number};
 use radgate_pipeline::BoxFuture;
 
 use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS};
-use super::table::{Fields, Holds, Table, in_ascii};
+use super::table::{ColumnType, Fields, Table, in_ascii};
 use super::{merge, placement};
 use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
 
-const RESTART_FIELDS: &Fields = &[("nasipaddress", Holds::Key), ("reloadtime", Holds::Time)];
+const RESTART_FIELDS: &Fields = &[
+    ("nasipaddress", ColumnType::Key),
+    ("reloadtime", ColumnType::Time),
+];
 
 /// `radacct`. What it knows of the tables is read again after a failure, as they may have changed.
 #[derive(Default)]
@@ -21,7 +24,7 @@ pub(super) struct Logins(Option<Table>);
 
 /// The queries that replace the built-in ones.
 #[derive(Default)]
-pub(super) struct Replaced;
+pub(super) struct CustomQueries;
 
 struct Layout {
     radacct: Table,
@@ -58,7 +61,8 @@ impl Layout {
     async fn read(database: &Database) -> Result<Self, Error> {
         let radacct = Table::describe(database, "radacct", SESSION_FIELDS).await?;
         let radacct = radacct.ok_or("the database has no table radacct")?;
-        let interval = Table::describe(database, "radacct", &[("acctinterval", Holds::Number)]);
+        let interval =
+            Table::describe(database, "radacct", &[("acctinterval", ColumnType::Number)]);
         let has_interval = interval.await?.is_some();
         Ok(Self {
             on_conflict: merge::on_conflict(&radacct, has_interval),
@@ -161,7 +165,7 @@ impl Batch for Logins {
     }
 }
 
-impl Batch for Replaced {
+impl Batch for CustomQueries {
     type Entry = Alternatives;
     type Output = ();
 
