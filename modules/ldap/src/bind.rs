@@ -17,15 +17,23 @@ const DOMAIN_REASONS: [(&str, Code, &str); 7] = [
     ("data 775,", Code::UserLock, "the account is locked out"),
 ];
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UnusablePassword {
+    #[error("the password is empty")]
+    Empty,
+    #[error("the password holds a NUL")]
+    HasNul,
+}
+
 /// The password as it may be sent. One that is not UTF-8 is taken as Latin-1.
-pub(crate) fn usable_password(offered: &[u8]) -> Result<String, &'static str> {
+pub(crate) fn usable_password(offered: &[u8]) -> Result<String, UnusablePassword> {
     // RFC 4513 section 5.1.2: such a bind is anonymous, and may well succeed.
     if offered.is_empty() {
-        return Err("the password is empty");
+        return Err(UnusablePassword::Empty);
     }
     // A server that reads it as a C string could come to the same.
     if offered.contains(&0) {
-        return Err("the password holds a NUL");
+        return Err(UnusablePassword::HasNul);
     }
     Ok(from_utf8_or_latin_1(offered))
 }

@@ -1,15 +1,15 @@
-//! One connection to one server, and the two operations on it.
+//! One connection to one server, the two operations on it, and the entries that a search gives.
 
 use std::time::Duration;
 
+use ldap3::asn1::StructureTag;
 use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Scope, SearchOptions};
 use native_tls::TlsConnector;
 use radgate_radius::text::escaped;
 use tokio::task::AbortHandle;
 use url::Url;
 
-use crate::access::Access;
-use crate::entry::Entry;
+use crate::settings::ConnectionSettings;
 
 /// RFC 4511 appendix A.
 pub(crate) mod result_code {
@@ -61,6 +61,28 @@ pub(crate) enum Role {
     Binding,
 }
 
+/// Why one server was of no use. The message follows its URL.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ServerError {
+    #[error("{}", describe_error(.0))]
+    Ldap(Box<LdapError>),
+    #[error("it refuses `bind_dn`: {}", describe(.0))]
+    AccountRefused(Box<LdapResult>),
+    /// Another server might give a better result.
+    #[error("{}", describe(.0))]
+    BadResult(Box<LdapResult>),
+    #[error("`base_dn` does not exist, or `bind_dn` may not see it: noSuchObject for {}", escaped(.0.as_bytes()))]
+    NoSuchBase(String),
+    #[error("it sent more entries than were asked for")]
+    TooManyEntries,
+    #[error("it sent a malformed entry")]
+    MalformedEntry,
+    #[error("it sent a malformed answer")]
+    MalformedAnswer,
+    #[error("no answer within {0:?}")]
+    Timeout(Duration),
+}
+
 pub(crate) struct Connection {
     pub(crate) role: Role,
     ldap: Ldap,
@@ -76,14 +98,11 @@ impl Operation {
     }
 
     /// What is wrong with a server that gives this result, if another server might do better.
-    pub(crate) fn fault_in(&self, result: &LdapResult) -> Option<String> {
+    pub(crate) fn fault_in(&self, result: &LdapResult) -> Option<ServerError> {
         use result_code::*;
         let is_servers_fault = match (self, result.rc) {
             (Self::Search(search), NO_SUCH_OBJECT) if search.base_must_exist => {
-                let base = escaped(search.base.as_bytes());
-                return Some(format!(
-                    "`base_dn` does not exist, or `bind_dn` may not see it: noSuchObject for {base}"
-                ));
+                return Some(ServerError::NoSuchBase(search.base.clone()));
             }
             (Self::Search(search), REFERRAL | INSUFFICIENT_ACCESS | UNWILLING_TO_PERFORM) => {
                 search.base_must_exist
@@ -100,7 +119,7 @@ impl Operation {
                     | OTHER
             ),
         };
-        is_servers_fault.then(|| describe(result))
+        is_servers_fault.then(|| ServerError::BadResult(result.clone().into()))
     }
 }
 
@@ -108,25 +127,21 @@ impl Connection {
     pub(crate) async fn open(
         url: &Url,
         role: Role,
-        access: &Access,
+        settings: &ConnectionSettings,
         tls: Option<&TlsConnector>,
-    ) -> Result<Self, String> {
-        let mut settings = LdapConnSettings::new().set_starttls(access.start_tls);
+    ) -> Result<Self, ServerError> {
+        let mut options = LdapConnSettings::new().set_starttls(settings.start_tls);
         if let Some(connector) = tls {
-            settings = settings.set_connector(connector.clone());
+            options = options.set_connector(connector.clone());
         }
-        let opened = LdapConnAsync::from_url_with_settings(settings, url).await;
-        let (stream, ldap) = opened.map_err(describe_error)?;
+        let opened = LdapConnAsync::from_url_with_settings(options, url).await;
+        let (stream, ldap) = opened?;
         let driver = tokio::spawn(stream.drive()).abort_handle();
         let mut connection = Self { role, ldap, driver };
-        if let (Role::Searching, Some((dn, password))) = (role, &access.account) {
-            let result = connection
-                .ldap
-                .simple_bind(dn, password)
-                .await
-                .map_err(describe_error)?;
+        if let (Role::Searching, Some((dn, password))) = (role, &settings.account) {
+            let result = connection.ldap.simple_bind(dn, password).await?;
             if result.rc != result_code::SUCCESS {
-                return Err(format!("it refuses `bind_dn`: {}", describe(&result)));
+                return Err(ServerError::AccountRefused(result.into()));
             }
         }
         Ok(connection)
@@ -137,25 +152,23 @@ impl Connection {
         &mut self,
         operation: &Operation,
         timeout: Duration,
-    ) -> Result<Answer, String> {
+    ) -> Result<Answer, ServerError> {
         let answer = match operation {
             Operation::Search(search) => self.search(search, timeout).await?,
             Operation::Bind { dn, password } => Answer {
-                result: self
-                    .ldap
-                    .simple_bind(dn, password)
-                    .await
-                    .map_err(describe_error)?,
+                result: self.ldap.simple_bind(dn, password).await?,
                 entries: Vec::new(),
             },
         };
         match answer.result.rc {
-            result_code::BUSY | result_code::UNAVAILABLE => Err(describe(&answer.result)),
+            result_code::BUSY | result_code::UNAVAILABLE => {
+                Err(ServerError::BadResult(answer.result.into()))
+            }
             _ => Ok(answer),
         }
     }
 
-    async fn search(&mut self, search: &Search, timeout: Duration) -> Result<Answer, String> {
+    async fn search(&mut self, search: &Search, timeout: Duration) -> Result<Answer, ServerError> {
         // The server is to stop working on what we have stopped waiting for.
         let seconds = i32::try_from(timeout.as_secs() + 1).unwrap_or(i32::MAX);
         let options = SearchOptions::new()
@@ -170,21 +183,26 @@ impl Connection {
                 &search.filter,
                 &search.attributes,
             )
-            .await
-            .map_err(describe_error)?;
+            .await?;
         let mut entries = Vec::new();
-        while let Some(item) = stream.next().await.map_err(describe_error)? {
+        while let Some(item) = stream.next().await? {
             // A search from the root of a domain gets referrals beside its entries.
             if item.is_ref() || item.is_intermediate() {
                 continue;
             }
             if entries.len() == usize::from(search.limit) {
-                return Err("it sent more entries than were asked for".into());
+                return Err(ServerError::TooManyEntries);
             }
-            entries.push(Entry::parse(item.0).ok_or("it sent a malformed entry")?);
+            entries.push(Entry::parse(item.0).ok_or(ServerError::MalformedEntry)?);
         }
         let result = stream.finish().await;
         Ok(Answer { result, entries })
+    }
+}
+
+impl From<LdapError> for ServerError {
+    fn from(error: LdapError) -> Self {
+        Self::Ldap(error.into())
     }
 }
 
@@ -200,14 +218,60 @@ pub(crate) fn describe(result: &LdapResult) -> String {
     escaped(text.replace('"', "'").as_bytes())
 }
 
-fn describe_error(error: LdapError) -> String {
+fn describe_error(error: &LdapError) -> String {
     match error {
         LdapError::Io { source } => source.to_string(),
         LdapError::NativeTLS { source } => format!("TLS failed: {source}"),
-        LdapError::LdapResult { result } => format!("it refuses StartTLS: {}", describe(&result)),
+        LdapError::LdapResult { result } => format!("it refuses StartTLS: {}", describe(result)),
         LdapError::OpSend { .. } | LdapError::ResultRecv { .. } | LdapError::EndOfStream => {
             "it closed the connection".into()
         }
         other => other.to_string(),
     }
+}
+
+/// One result of a search.
+pub(crate) struct Entry {
+    pub(crate) dn: String,
+    attributes: Vec<(String, Vec<Vec<u8>>)>,
+}
+
+impl Entry {
+    /// RFC 4511 section 4.5.2. The library's own reader panics on a malformed entry.
+    fn parse(tag: StructureTag) -> Option<Self> {
+        let (dn, list) = named_list(tag)?;
+        let mut attributes = Vec::new();
+        for attribute in list {
+            let (name, values) = named_list(attribute)?;
+            let values = values.into_iter().map(StructureTag::expect_primitive);
+            attributes.push((name, values.collect::<Option<_>>()?));
+        }
+        Some(Self { dn, attributes })
+    }
+
+    pub(crate) fn values(&self, wanted: &str) -> &[Vec<u8>] {
+        let found = self
+            .attributes
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(wanted));
+        found.map_or(&[], |(_, values)| values)
+    }
+
+    pub(crate) fn value(&self, wanted: &str) -> Option<&[u8]> {
+        self.values(wanted).first().map(Vec::as_slice)
+    }
+
+    /// Active Directory cuts a long list of values short, and says so as `memberOf;range=0-1499`.
+    pub(crate) fn is_cut_short(&self) -> bool {
+        self.attributes
+            .iter()
+            .any(|(name, _)| name.to_ascii_lowercase().contains(";range="))
+    }
+}
+
+/// An entry and each of its attributes have this shape.
+fn named_list(tag: StructureTag) -> Option<(String, Vec<StructureTag>)> {
+    let mut fields = tag.expect_constructed()?.into_iter();
+    let name = String::from_utf8(fields.next()?.expect_primitive()?).ok()?;
+    Some((name, fields.next()?.expect_constructed()?))
 }

@@ -13,31 +13,38 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
-use crate::access::Access;
 use crate::connection::result_code::{OPERATIONS_ERROR, SUCCESS};
-use crate::connection::{Answer, Connection, Operation, Role, Search};
+use crate::connection::{Answer, Connection, Operation, Role, Search, ServerError};
+use crate::settings::{ConnectionSettings, TlsError};
 
 const FAULT_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Directory {
-    access: Access,
+    settings: ConnectionSettings,
     tls: Option<TlsConnector>,
     servers: Vec<Server>,
     requests: Queue,
     /// Bounds the callers that do not queue, too.
     busy: Semaphore,
-    is_watched: AtomicBool,
+    is_monitored: AtomicBool,
 }
 
-/// No server gave an answer that can be used. This is why the last one did not.
+/// No server gave an answer that can be used.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Unavailable(pub(crate) String);
+pub(crate) enum Unavailable {
+    #[error("all of `max_connections` were busy for {0:?}")]
+    Busy(Duration),
+    #[error("every server is down")]
+    AllDown,
+    /// The last that was tried.
+    #[error("{url}: {cause}")]
+    Server { url: Box<Url>, cause: ServerError },
+}
 
 struct Server {
     url: Url,
     is_down: AtomicBool,
-    /// It could not serve its last search, so its word on a password counts for nothing.
+    /// It could not serve its last search, so its answer to a bind is not to be trusted.
     lacks_entries: AtomicBool,
     fault_logged_at: Mutex<Option<Instant>>,
     /// Each with the time of its last use, the latest last.
@@ -45,28 +52,31 @@ struct Server {
 }
 
 impl Directory {
-    pub(crate) fn shared(access: Access, services: &Services) -> Result<Arc<Self>, String> {
+    pub(crate) fn shared(
+        settings: ConnectionSettings,
+        services: &Services,
+    ) -> Result<Arc<Self>, TlsError> {
         let in_use = services.get::<InUse<Self>>();
-        if let Some(same) = in_use.find(|directory| directory.access == access) {
+        if let Some(same) = in_use.find(|directory| directory.settings == settings) {
             return Ok(same);
         }
         Ok(in_use.add(Self {
-            tls: access.connector()?,
-            servers: access.urls.iter().cloned().map(Server::new).collect(),
-            requests: Queue::new(Concurrency::fixed(access.max_connections)),
-            busy: Semaphore::new(access.max_connections),
-            is_watched: AtomicBool::new(false),
-            access,
+            tls: settings.connector()?,
+            servers: settings.urls.iter().cloned().map(Server::new).collect(),
+            requests: Queue::new(Concurrency::fixed(settings.max_connections)),
+            busy: Semaphore::new(settings.max_connections),
+            is_monitored: AtomicBool::new(false),
+            settings,
         }))
     }
 
     /// Tries each server now, and again whenever it is down, so that no login has to find out.
-    pub(crate) fn watch(self: &Arc<Self>) {
-        if self.is_watched.swap(true, Ordering::Relaxed) {
+    pub(crate) fn monitor(self: &Arc<Self>) {
+        if self.is_monitored.swap(true, Ordering::Relaxed) {
             return;
         }
         for index in 0..self.servers.len() {
-            let (directory, interval) = (Arc::downgrade(self), self.access.retry_interval);
+            let (directory, interval) = (Arc::downgrade(self), self.settings.retry_interval);
             tokio::spawn(async move {
                 let mut is_first = true;
                 while let Some(directory) = directory.upgrade() {
@@ -100,17 +110,15 @@ impl Directory {
         self: &Arc<Self>,
         operation: Operation,
     ) -> Result<Answer, Unavailable> {
-        let patience = self.access.timeout;
-        let _permit = timeout(patience, self.busy.acquire()).await.map_err(|_| {
-            Unavailable(format!(
-                "all of `max_connections` were busy for {patience:?}"
-            ))
-        })?;
+        let time_limit = self.settings.timeout;
+        let _permit = timeout(time_limit, self.busy.acquire())
+            .await
+            .map_err(|_| Unavailable::Busy(time_limit))?;
         let operation = Arc::new(operation);
         let all_are_down = !self.is_up();
         let is_bind = operation.role() == Role::Binding;
         let some_have_entries = !self.servers.iter().all(Server::lacks_entries);
-        let mut failure = "every server is down".to_owned();
+        let mut failure = Unavailable::AllDown;
         for (index, server) in self.servers.iter().enumerate() {
             let cannot_bind = is_bind && server.lacks_entries() && some_have_entries;
             if (server.is_down() && !all_are_down) || cannot_bind {
@@ -129,15 +137,18 @@ impl Directory {
                             .store(fault.is_some(), Ordering::Relaxed);
                     }
                     match fault {
-                        Some(fault) => server.note_fault(fault),
+                        Some(fault) => server.log_fault(fault),
                         None => return Ok(answer),
                     }
                 }
                 Err(cause) => cause,
             };
-            failure = format!("{}: {cause}", server.url);
+            failure = Unavailable::Server {
+                url: server.url.clone().into(),
+                cause,
+            };
         }
-        Err(Unavailable(failure))
+        Err(failure)
     }
 
     /// Reads the root DSE, since a server may take connections and yet answer nothing.
@@ -155,38 +166,38 @@ impl Directory {
         let _logged = self.attempt(&self.servers[index], attempt).await;
     }
 
-    /// Gives the work its deadline, and notes how the server did. The work is a task of its own
+    /// Gives the work its deadline, and records how the server did. The work is a task of its own
     /// because the library panics on some malformed results.
     async fn attempt(
         &self,
         server: &Server,
-        work: impl Future<Output = Result<Answer, String>> + Send + 'static,
-    ) -> Result<Answer, String> {
-        let patience = self.access.timeout;
-        let outcome = match tokio::spawn(timeout(patience, work)).await {
+        work: impl Future<Output = Result<Answer, ServerError>> + Send + 'static,
+    ) -> Result<Answer, ServerError> {
+        let time_limit = self.settings.timeout;
+        let outcome = match tokio::spawn(timeout(time_limit, work)).await {
             Ok(Ok(outcome)) => outcome,
-            Ok(Err(_)) => Err(format!("no answer within {patience:?}")),
-            Err(_) => Err("it sent a malformed answer".to_owned()),
+            Ok(Err(_)) => Err(ServerError::Timeout(time_limit)),
+            Err(_) => Err(ServerError::MalformedAnswer),
         };
-        server.note(outcome.as_ref().err());
+        server.update_status(outcome.as_ref().err());
         outcome
     }
 
-    async fn ask(&self, server: &Server, operation: &Operation) -> Result<Answer, String> {
-        let (role, patience) = (operation.role(), self.access.timeout);
+    async fn ask(&self, server: &Server, operation: &Operation) -> Result<Answer, ServerError> {
+        let (role, time_limit) = (operation.role(), self.settings.timeout);
         self.close_unused(server);
         // The server may have closed a connection while it was idle, which is no fault.
         // Active Directory answers operationsError on one whose bind it has forgotten.
         if let Some(mut connection) = server.take_idle(role)
-            && let Ok(answer) = connection.perform(operation, patience).await
+            && let Ok(answer) = connection.perform(operation, time_limit).await
             && answer.result.rc != OPERATIONS_ERROR
         {
             server.keep(connection);
             return Ok(answer);
         }
         let mut connection =
-            Connection::open(&server.url, role, &self.access, self.tls.as_ref()).await?;
-        let answer = connection.perform(operation, patience).await?;
+            Connection::open(&server.url, role, &self.settings, self.tls.as_ref()).await?;
+        let answer = connection.perform(operation, time_limit).await?;
         server.keep(connection);
         Ok(answer)
     }
@@ -194,7 +205,7 @@ impl Directory {
     /// A firewall forgets a quiet connection without telling either end.
     fn close_unused(&self, server: &Server) {
         let mut idle = server.idle.lock();
-        let stale = idle.partition_point(|(used, _)| used.elapsed() >= self.access.idle_timeout);
+        let stale = idle.partition_point(|(used, _)| used.elapsed() >= self.settings.idle_timeout);
         idle.drain(..stale);
     }
 }
@@ -231,7 +242,7 @@ impl Server {
     }
 
     /// Another server's answer would hide the fault from the admin.
-    fn note_fault(&self, fault: String) -> String {
+    fn log_fault(&self, fault: ServerError) -> ServerError {
         let mut logged_at = self.fault_logged_at.lock();
         if logged_at.is_none_or(|at| at.elapsed() >= FAULT_LOG_INTERVAL) {
             *logged_at = Some(Instant::now());
@@ -241,7 +252,7 @@ impl Server {
     }
 
     /// Logs each change once.
-    fn note(&self, failure: Option<&String>) {
+    fn update_status(&self, failure: Option<&ServerError>) {
         let was_down = self.is_down.swap(failure.is_some(), Ordering::Relaxed);
         match (failure, was_down) {
             (Some(cause), false) => {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use ldap3::Scope;
+use ldap3::{LdapResult, Scope};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::{Build, Lists};
 use radgate_radius::{AttributeId, Pair, PairList, known};
@@ -12,11 +12,11 @@ use radgate_source::{Setting, Table};
 use crate::connection::result_code::{
     INSUFFICIENT_ACCESS, NO_SUCH_OBJECT, REFERRAL, SUCCESS, UNWILLING_TO_PERFORM,
 };
-use crate::connection::{Search, describe};
+use crate::connection::{Entry, Search, describe};
 use crate::directory::{Directory, Unavailable};
-use crate::entry::Entry;
 use crate::syntax::{
-    checked_filter, escape, first_value, from_the_top_down_to, is_within, load_filter,
+    MalformedFilter, ancestors_from_top, checked_filter, escape, first_value, is_within,
+    load_filter,
 };
 
 const MAX_GROUPS: u16 = 1000;
@@ -50,11 +50,13 @@ pub(crate) struct Group {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Incomplete {
+pub(crate) enum GroupsError {
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
-    #[error("{0}")]
-    Refused(String),
+    #[error(transparent)]
+    Filter(#[from] MalformedFilter),
+    #[error("{}", describe(.0))]
+    Refused(Box<LdapResult>),
     #[error("there are more than {MAX_GROUPS}")]
     TooMany,
     #[error("they are nested more than {MAX_DEPTH} deep")]
@@ -66,6 +68,12 @@ pub(crate) enum Incomplete {
 struct Found {
     groups: Vec<Group>,
     seen: HashSet<String>,
+}
+
+impl GroupsError {
+    pub(crate) fn is_transient(&self) -> bool {
+        matches!(self, Self::Unavailable(_))
+    }
 }
 
 impl Groups {
@@ -122,7 +130,7 @@ impl Groups {
         user: &Entry,
         users_base: &str,
         filter: Option<String>,
-    ) -> Result<Vec<Group>, Incomplete> {
+    ) -> Result<Vec<Group>, GroupsError> {
         if self.method == Method::None {
             return Ok(Vec::new());
         }
@@ -133,7 +141,7 @@ impl Groups {
             .unwrap_or(users_base);
         let mut found = Found::default();
         let direct = match filter {
-            Some(filter) => checked_filter(filter).map_err(Incomplete::Refused)?,
+            Some(filter) => checked_filter(filter)?,
             None if self.method == Method::MemberOf => String::new(),
             None => {
                 let primary = self.find_primary(directory, user, base, &mut found).await?;
@@ -152,7 +160,7 @@ impl Groups {
         }
 
         // A group that does not count may be inside one that does, so chains are followed anywhere.
-        let anywhere = from_the_top_down_to(base);
+        let anywhere = ancestors_from_top(base);
         let mut reached = Found::default();
         for group in found.groups.iter().cloned().chain(self.listed_in(user)) {
             reached.add(group)?;
@@ -186,7 +194,7 @@ impl Groups {
         user: &Entry,
         base: &str,
         found: &mut Found,
-    ) -> Result<Vec<Group>, Incomplete> {
+    ) -> Result<Vec<Group>, GroupsError> {
         let Some(term) = primary_group_term(user) else {
             return Ok(Vec::new());
         };
@@ -195,7 +203,7 @@ impl Groups {
             return Ok(found.groups.clone());
         }
         let mut elsewhere = Found::default();
-        let anywhere = from_the_top_down_to(base);
+        let anywhere = ancestors_from_top(base);
         elsewhere.search(directory, &anywhere, &term).await?;
         Ok(elsewhere.groups)
     }
@@ -231,7 +239,7 @@ impl Groups {
         directory: &Arc<Directory>,
         bases: &[&str],
         found: &mut Found,
-    ) -> Result<(), Incomplete> {
+    ) -> Result<(), GroupsError> {
         let mut visited = 0;
         for _ in 0..MAX_DEPTH {
             let terms = self.terms_for_groups(&found.groups[visited..]);
@@ -241,7 +249,7 @@ impl Groups {
                 return Ok(());
             }
         }
-        Err(Incomplete::TooDeep)
+        Err(GroupsError::TooDeep)
     }
 }
 
@@ -252,7 +260,7 @@ impl Found {
         directory: &Arc<Directory>,
         bases: &[&str],
         terms: &str,
-    ) -> Result<(), Incomplete> {
+    ) -> Result<(), GroupsError> {
         if terms.is_empty() {
             return Ok(());
         }
@@ -269,13 +277,13 @@ impl Found {
             match answer.result.rc {
                 SUCCESS => return self.add_entries(answer.entries),
                 NO_SUCH_OBJECT | REFERRAL | INSUFFICIENT_ACCESS | UNWILLING_TO_PERFORM => {}
-                _ => return Err(Incomplete::Refused(describe(&answer.result))),
+                _ => return Err(GroupsError::Refused(answer.result.into())),
             }
         }
         Ok(())
     }
 
-    fn add_entries(&mut self, entries: Vec<Entry>) -> Result<(), Incomplete> {
+    fn add_entries(&mut self, entries: Vec<Entry>) -> Result<(), GroupsError> {
         for entry in entries {
             let name = match entry.values("cn") {
                 [only] => Some(only.clone()),
@@ -286,12 +294,12 @@ impl Found {
         Ok(())
     }
 
-    fn add(&mut self, group: Group) -> Result<(), Incomplete> {
+    fn add(&mut self, group: Group) -> Result<(), GroupsError> {
         if self.seen.insert(group.dn.to_lowercase()) {
             self.groups.push(group);
         }
         if self.groups.len() > MAX_GROUPS.into() {
-            return Err(Incomplete::TooMany);
+            return Err(GroupsError::TooMany);
         }
         Ok(())
     }

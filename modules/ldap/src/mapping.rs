@@ -1,11 +1,14 @@
 //! From the attributes of a user's entry to those of the request's lists.
 
-use radgate_pipeline::edit::{Changes, Operator, apply_changes, parse_changes};
+use std::sync::Arc;
+
+use radgate_pipeline::edit::{Changes, ChangesError, Operator, apply_changes, parse_changes};
 use radgate_pipeline::{Build, ListName, Lists, Reference};
-use radgate_radius::{Dictionary, Pair, known};
+use radgate_radius::value::ValueError;
+use radgate_radius::{Attribute, Dictionary, Pair, known};
 use radgate_source::{Setting, Table};
 
-use crate::entry::Entry;
+use crate::connection::Entry;
 
 /// OpenLDAP's marks for a password that another service checks during a bind.
 const HELD_ELSEWHERE: [&[u8]; 2] = [b"{SASL}", b"{KERBEROS}"];
@@ -15,6 +18,19 @@ pub(crate) struct Mapping {
     values: Vec<(Reference, Operator, String)>,
     /// LDAP attributes whose values are whole items, such as `Filter-Id := "staff"`.
     items: Vec<(ListName, String)>,
+}
+
+/// `name` is that of the LDAP attribute.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum MappingError {
+    #[error("{name}: the value does not fit {}: {cause}", target.name)]
+    Value {
+        name: String,
+        target: Arc<Attribute>,
+        cause: ValueError,
+    },
+    #[error("{name}: {cause}")]
+    Items { name: String, cause: ChangesError },
 }
 
 impl Mapping {
@@ -80,20 +96,27 @@ impl Mapping {
         user: &Entry,
         dictionary: &Dictionary,
         lists: &mut Lists,
-    ) -> Result<bool, String> {
+    ) -> Result<bool, MappingError> {
         let mut edits = Vec::new();
         for (target, operator, name) in &self.values {
             let changes = convert(target, *operator, user.values(name));
             edits.push((
                 target.list,
-                changes.map_err(|error| format!("{name}: {error}"))?,
+                changes.map_err(|cause| MappingError::Value {
+                    name: name.clone(),
+                    target: target.attribute.clone(),
+                    cause,
+                })?,
             ));
         }
         for (list, name) in &self.items {
             let mut changes = Changes::new();
             for text in user.values(name) {
                 let items = parse_changes(dictionary, text);
-                changes.extend(items.map_err(|error| format!("{name}: {error}"))?);
+                changes.extend(items.map_err(|cause| MappingError::Items {
+                    name: name.clone(),
+                    cause,
+                })?);
             }
             edits.push((*list, changes));
         }
@@ -119,13 +142,15 @@ impl Mapping {
 }
 
 /// With `:=`, the values together replace what the list had.
-fn convert(target: &Reference, operator: Operator, values: &[Vec<u8>]) -> Result<Changes, String> {
+fn convert(
+    target: &Reference,
+    operator: Operator,
+    values: &[Vec<u8>],
+) -> Result<Changes, ValueError> {
     let (attribute, tag) = (&target.attribute, target.tag.unwrap_or(0));
     let mut changes = Changes::new();
     for text in values {
-        let value = attribute
-            .parse(text, tag)
-            .map_err(|error| format!("the value does not fit {}: {error}", attribute.name))?;
+        let value = attribute.parse(text, tag)?;
         let is_further = operator == Operator::Set && !changes.is_empty();
         changes.push((
             if is_further { Operator::Add } else { operator },

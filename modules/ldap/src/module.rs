@@ -1,25 +1,30 @@
+//! The module: finding a user, and checking a password by a bind.
+
 use std::sync::Arc;
 
 use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::queue::Queue;
 use radgate_pipeline::{
     AnswerQueries, BoxFuture, Build, Capabilities, Check, Code, Context, Host, Identity, Module,
-    ModuleId, ModuleStatus, Outcome, QueryError, ReportStatus, Request, Scope, Section, Start,
-    Usage,
+    ModuleId, ModuleStatus, ModuleType, Outcome, QueryError, ReportStatus, Request, Scope, Section,
+    Start, Usage,
 };
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
 use radgate_source::{Setting, Table};
 
-use crate::access::Access;
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
-use crate::connection::{Operation, Search, describe};
+use crate::connection::{Entry, Operation, Search, describe};
 use crate::directory::{Directory, Unavailable};
-use crate::entry::Entry;
-use crate::groups::{self, Groups, Incomplete};
+use crate::groups::{self, Groups};
 use crate::mapping::Mapping;
+use crate::settings::ConnectionSettings;
 use crate::syntax::{SCOPES, checked_filter, join, join_dn, load_filter};
 use crate::{bind, query};
+
+pub const TYPE: ModuleType = ModuleType::new("ldap", build)
+    .answering_queries()
+    .safe_in_dry_run();
 
 const USER_FILTER: &str = "(uid=%{%{Stripped-User-Name}:-%{User-Name}})";
 const ACCOUNT_NAMES: [&str; 2] = ["uid", "sAMAccountName"];
@@ -43,7 +48,7 @@ struct Ldap {
 }
 
 /// A code and its cause.
-type Ending = (Code, String);
+type Verdict = (Code, String);
 
 /// Why the module's work ended early.
 enum Stop {
@@ -53,15 +58,18 @@ enum Stop {
 }
 
 impl From<Unavailable> for Stop {
-    fn from(Unavailable(cause): Unavailable) -> Self {
-        Self::Outage(cause)
+    fn from(error: Unavailable) -> Self {
+        Self::Outage(error.to_string())
     }
 }
 
-pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    let directory = Directory::shared(Access::load(table), build.services);
-    let directory =
-        directory.map_err(|error| build.loader.error(&table.table("tls").location(), error));
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let directory = Directory::shared(ConnectionSettings::load(table), build.services);
+    let directory = directory.map_err(|error| {
+        build
+            .loader
+            .error(&table.table("tls").location(), error.to_string());
+    });
     let base_dn = table
         .require("base_dn")
         .and_then(|setting| build.template_of(setting));
@@ -121,11 +129,11 @@ impl Module for Ldap {
             let Some(permit) = self.directory.requests().enter(context, request).await else {
                 return Code::Fail;
             };
-            let ending = match context.section {
+            let verdict = match context.section {
                 Section::Authenticate => self.authenticate(context, request).await,
                 _ => self.look_up(context, request).await,
             };
-            let code = match ending {
+            let code = match verdict {
                 Ok((code, cause)) | Err(Stop::With(code, cause)) => {
                     request.set_cause(cause);
                     code
@@ -176,7 +184,7 @@ impl Check for Ldap {
 
 impl Start for Ldap {
     fn start(&self, _: &Arc<dyn Host>) {
-        self.directory.watch();
+        self.directory.monitor();
     }
 }
 
@@ -203,7 +211,7 @@ impl AnswerQueries for Ldap {
 }
 
 impl Ldap {
-    async fn look_up(&self, context: Context<'_>, request: &mut Request) -> Result<Ending, Stop> {
+    async fn look_up(&self, context: Context<'_>, request: &mut Request) -> Result<Verdict, Stop> {
         let (user, base) = self.find_user(context.scope(request)).await?;
         let shown = escaped(user.dn.as_bytes());
         if user.is_cut_short() {
@@ -222,9 +230,10 @@ impl Ldap {
             .await
             .map_err(|error| {
                 let cause = format!("cannot find the groups of {shown}: {error}");
-                match error {
-                    Incomplete::Unavailable(_) => Stop::Outage(cause),
-                    _ => failure(cause),
+                if error.is_transient() {
+                    Stop::Outage(cause)
+                } else {
+                    failure(cause)
                 }
             })?;
         self.adopt_spelling(&user, request);
@@ -266,7 +275,8 @@ impl Ldap {
         let search = Search {
             base: base.clone(),
             scope: self.scope,
-            filter: checked_filter(join(&self.user_filter.pieces(scope))).map_err(failure)?,
+            filter: checked_filter(join(&self.user_filter.pieces(scope)))
+                .map_err(|error| failure(error.to_string()))?,
             attributes: self.attributes.clone(),
             limit: 2,
             base_must_exist: self.base_dn.as_literal().is_some(),
@@ -289,13 +299,13 @@ impl Ldap {
         }
     }
 
-    async fn authenticate(&self, context: Context<'_>, request: &Request) -> Result<Ending, Stop> {
+    async fn authenticate(&self, context: Context<'_>, request: &Request) -> Result<Verdict, Stop> {
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
             let cause = "a bind needs User-Password; CHAP and MS-CHAP need a readable password or ntlm_auth";
             return Err(Stop::With(Code::Invalid, cause.into()));
         };
         let password = bind::usable_password(offered)
-            .map_err(|cause| Stop::With(Code::Reject, cause.into()))?;
+            .map_err(|cause| Stop::With(Code::Reject, cause.to_string()))?;
         let dn = match self.known_dn(request) {
             Some(dn) => dn.to_owned(),
             None => self.find_user(context.scope(request)).await?.0.dn,

@@ -9,16 +9,26 @@ use radgate_pipeline::expansion::Piece;
 use crate::connection::result_code::{NO_SUCH_OBJECT, SIZE_LIMIT_EXCEEDED, SUCCESS};
 use crate::connection::{Search, describe};
 use crate::directory::Directory;
-use crate::syntax::{SCOPES, checked_filter, join, join_dn};
+use crate::syntax::{MalformedFilter, SCOPES, checked_filter, join, join_dn};
 
-const FORM: &str = "a query is written ldap:///DN?attribute?scope?filter, with expansions only in the DN and the filter";
+#[derive(Debug, thiserror::Error)]
+enum SyntaxError {
+    #[error(
+        "a query is written ldap:///DN?attribute?scope?filter, with expansions only in the DN and the filter"
+    )]
+    Form,
+    #[error("the scope must be base, one or sub")]
+    Scope,
+    #[error(transparent)]
+    Filter(#[from] MalformedFilter),
+}
 
 /// The first value of the attribute in the first entry that matches, or nothing.
 pub(crate) async fn answer(
     directory: &Arc<Directory>,
     query: Vec<Piece>,
 ) -> Result<Vec<u8>, QueryError> {
-    let search = parse(query).map_err(QueryError::Refused)?;
+    let search = parse(query).map_err(|error| QueryError::Refused(error.to_string()))?;
     let attribute = search.attributes[0].clone();
     let answer = directory
         .search(search)
@@ -40,16 +50,16 @@ pub(crate) async fn answer(
     Ok(value.unwrap_or_default().to_vec())
 }
 
-fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
+fn parse(mut query: Vec<Piece>) -> Result<Search, SyntaxError> {
     let first = query
         .first_mut()
         .filter(|first| !first.substituted)
-        .ok_or(FORM)?;
+        .ok_or(SyntaxError::Form)?;
     first.text = first
         .text
         .trim_ascii_start()
         .strip_prefix(b"ldap:///")
-        .ok_or(FORM)?
+        .ok_or(SyntaxError::Form)?
         .into();
     let [dn, attribute, scope, filter] = split_fields(query);
     if attribute.is_empty()
@@ -58,7 +68,7 @@ fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
             .chain(&scope)
             .any(|piece| piece.substituted)
     {
-        return Err(FORM.into());
+        return Err(SyntaxError::Form);
     }
     let scope = match join(&scope).as_str() {
         "" => Scope::Base,
@@ -66,7 +76,7 @@ fn parse(mut query: Vec<Piece>) -> Result<Search, String> {
             SCOPES
                 .iter()
                 .find(|(name, _)| *name == word)
-                .ok_or("the scope must be base, one or sub")?
+                .ok_or(SyntaxError::Scope)?
                 .1
         }
     };

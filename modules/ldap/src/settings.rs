@@ -8,7 +8,7 @@ use radgate_source::{Diagnostic, Setting, Table};
 use url::Url;
 
 #[derive(PartialEq)]
-pub(crate) struct Access {
+pub(crate) struct ConnectionSettings {
     pub(crate) urls: Vec<Url>,
     pub(crate) start_tls: bool,
     /// The service account's DN and password. Without one, searches are anonymous.
@@ -20,11 +20,22 @@ pub(crate) struct Access {
     tls: TlsFiles,
 }
 
-impl Access {
+/// What is wrong with the `tls` table.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TlsError {
+    #[error("`ca` holds no certificate in PEM form")]
+    NoCertificate,
+    #[error("`certificate` and `key` must be PEM, and the key unencrypted PKCS #8")]
+    BadIdentity,
+    #[error("TLS cannot be set up: {0}")]
+    Setup(native_tls::Error),
+}
+
+impl ConnectionSettings {
     pub(crate) fn load(table: &Table) -> Self {
         let start_tls = table.boolean("start_tls", false);
         let tls = table.table("tls");
-        let access = Self {
+        let settings = Self {
             urls: load_urls(table, start_tls),
             start_tls,
             account: load_account(table),
@@ -34,18 +45,18 @@ impl Access {
             max_connections: table.integer("max_connections", 1..=1024, 32) as usize,
             tls: TlsFiles::load(&tls),
         };
-        if tls.entries().next().is_some() && !access.urls.is_empty() && !access.uses_tls() {
+        if tls.entries().next().is_some() && !settings.urls.is_empty() && !settings.uses_tls() {
             let message = "`tls` has no effect without an ldaps:// URL or `start_tls = true`";
             table.loader().error(&tls.location(), message);
         }
-        access
+        settings
     }
 
     fn uses_tls(&self) -> bool {
         self.start_tls || self.urls.iter().any(|url| url.scheme() == "ldaps")
     }
 
-    pub(crate) fn connector(&self) -> Result<Option<TlsConnector>, String> {
+    pub(crate) fn connector(&self) -> Result<Option<TlsConnector>, TlsError> {
         if !self.uses_tls() {
             return Ok(None);
         }
@@ -54,7 +65,7 @@ impl Access {
         if let Some(ca) = &self.tls.ca {
             let certificates = Certificate::stack_from_pem(ca).unwrap_or_default();
             if certificates.is_empty() {
-                return Err("`ca` holds no certificate in PEM form".into());
+                return Err(TlsError::NoCertificate);
             }
             builder.disable_built_in_roots(true);
             for certificate in certificates {
@@ -62,15 +73,11 @@ impl Access {
             }
         }
         if let Some((certificate, key)) = &self.tls.identity {
-            let identity = Identity::from_pkcs8(certificate, key).map_err(
-                |_| "`certificate` and `key` must be PEM, and the key unencrypted PKCS #8",
-            )?;
+            let identity =
+                Identity::from_pkcs8(certificate, key).map_err(|_| TlsError::BadIdentity)?;
             builder.identity(identity);
         }
-        builder
-            .build()
-            .map(Some)
-            .map_err(|error| format!("TLS cannot be set up: {error}"))
+        builder.build().map(Some).map_err(TlsError::Setup)
     }
 }
 

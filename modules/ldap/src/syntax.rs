@@ -12,6 +12,10 @@ pub(crate) const SCOPES: [(&str, Scope); 3] = [
     ("base", Scope::Base),
 ];
 
+#[derive(Debug, thiserror::Error)]
+#[error("the filter is malformed; one looks like `(&(objectClass=person)(uid=bob))`")]
+pub(crate) struct MalformedFilter;
+
 /// Makes any octets a plain value. Filters and DNs have different special characters, but both
 /// take `\XX` for any octet, so it is used for all that is not known to be harmless in both.
 pub(crate) fn escape(value: &[u8]) -> String {
@@ -58,17 +62,15 @@ pub(crate) fn load_filter(setting: Setting, build: &Build) -> Option<Template> {
         piece.text = b"x"[..].into();
     }
     if let Err(error) = checked_filter(join(&sample)) {
-        setting.error(error);
+        setting.error(error.to_string());
     }
     Some(filter)
 }
 
-pub(crate) fn checked_filter(filter: String) -> Result<String, String> {
+pub(crate) fn checked_filter(filter: String) -> Result<String, MalformedFilter> {
     match ldap3::parse_filter(&filter) {
         Ok(_) => Ok(filter),
-        Err(()) => {
-            Err("the filter is malformed; one looks like `(&(objectClass=person)(uid=bob))`".into())
-        }
+        Err(()) => Err(MalformedFilter),
     }
 }
 
@@ -123,7 +125,7 @@ pub(crate) fn is_within(dn: &str, base: &str) -> bool {
 }
 
 /// The DN and those above it, the highest first. That is the domain, if the DN ends in one.
-pub(crate) fn from_the_top_down_to(dn: &str) -> Vec<&str> {
+pub(crate) fn ancestors_from_top(dn: &str) -> Vec<&str> {
     let mut chain = vec![dn];
     let mut is_escaped = false;
     for (position, character) in dn.char_indices() {
@@ -155,14 +157,14 @@ mod tests {
     #[test]
     fn the_way_up_ends_at_the_domain() {
         assert_eq!(
-            from_the_top_down_to(r"ou=a\,b, ou=c,DC=example,dc=org"),
+            ancestors_from_top(r"ou=a\,b, ou=c,DC=example,dc=org"),
             [
                 "DC=example,dc=org",
                 "ou=c,DC=example,dc=org",
                 r"ou=a\,b, ou=c,DC=example,dc=org"
             ]
         );
-        assert_eq!(from_the_top_down_to("ou=a,o=b"), ["o=b", "ou=a,o=b"]);
+        assert_eq!(ancestors_from_top("ou=a,o=b"), ["o=b", "ou=a,o=b"]);
         assert!(is_within("cn=a,ou=groups,dc=org", "ou = groups,dc=org"));
     }
 

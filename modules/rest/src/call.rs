@@ -33,6 +33,14 @@ enum Body {
     Fields(Vec<(String, Template)>),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PathError {
+    #[error("an expansion in `path` is empty")]
+    EmptyExpansion,
+    #[error("`path` would have `.` or `..` as a segment")]
+    DotSegment,
+}
+
 impl Call {
     pub(crate) fn load(section: Section, table: &Table, build: &Build) -> Option<Self> {
         let method: Method = table
@@ -75,13 +83,13 @@ impl Call {
 
     /// The path and the query. No escape keeps `..` or an empty segment from naming another
     /// resource, so those are refused.
-    pub(crate) fn target(&self, scope: Scope) -> Result<String, &'static str> {
+    pub(crate) fn target(&self, scope: Scope) -> Result<String, PathError> {
         let mut target = String::new();
         for piece in self.path.pieces(scope) {
             if !piece.substituted {
                 target.push_str(&String::from_utf8_lossy(&piece.text));
             } else if piece.text.is_empty() && !target.contains('?') {
-                return Err("an expansion in `path` is empty");
+                return Err(PathError::EmptyExpansion);
             } else {
                 target.extend(percent_encode(&piece.text, ESCAPED));
             }
@@ -93,7 +101,7 @@ impl Call {
             .split(['/', '\\'])
             .any(|segment| matches!(segment, "." | ".."))
         {
-            return Err("`path` would have `.` or `..` as a segment");
+            return Err(PathError::DotSegment);
         }
         Ok(target)
     }

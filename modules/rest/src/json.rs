@@ -3,8 +3,39 @@
 use radgate_pipeline::edit::{Changes, Operator};
 use radgate_pipeline::{ListName, Reference, Scope};
 use radgate_radius::text::{escaped, from_utf8_or_latin_1};
+use radgate_radius::text_form::TextError;
+use radgate_radius::value::ValueError;
 use radgate_radius::{Attribute, DataType, Dictionary, Pair, known};
 use serde_json::{Map, Value, json};
+
+use crate::service::BodyError;
+
+/// What is wrong with an answer. No message quotes a value.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum AnswerError {
+    #[error(transparent)]
+    Body(#[from] BodyError),
+    #[error("the answer is not a JSON object")]
+    NotAnObject,
+    #[error("`{name}` in the answer: {cause}")]
+    Member { name: String, cause: MemberError },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum MemberError {
+    #[error("{}", .0.message)]
+    Name(TextError),
+    #[error("only attributes of request, reply and control can be set")]
+    ReadOnly,
+    #[error("`op` must be `:=`, `=`, `+=` or `-=`")]
+    Operator,
+    #[error("`value` is missing")]
+    NoValue,
+    #[error("a value must be a string or a number")]
+    WrongType,
+    #[error("the value does not fit: {0}")]
+    Value(ValueError),
+}
 
 pub(crate) fn text(octets: &[u8]) -> Value {
     from_utf8_or_latin_1(octets).into()
@@ -53,22 +84,24 @@ fn describe_value(attribute: &Attribute, pair: &Pair) -> Value {
 }
 
 /// Reads `{"control:Cleartext-Password": "pw", "Class": {"op": "+=", "value": ["a", "b"]}}`.
-/// Errors never quote a value.
 pub(crate) fn parse_answer(
     body: &[u8],
     dictionary: &Dictionary,
-) -> Result<Vec<(ListName, Changes)>, String> {
+) -> Result<Vec<(ListName, Changes)>, AnswerError> {
     if body.trim_ascii().is_empty() {
         return Ok(Vec::new());
     }
     let Ok(Value::Object(members)) = serde_json::from_slice(body) else {
-        return Err("the answer is not a JSON object".into());
+        return Err(AnswerError::NotAnObject);
     };
     let mut edits = Vec::new();
     for (name, member) in &members {
         let edit = parse_member(name, member, dictionary).map_err(|cause| {
             let shown: String = name.chars().take(64).collect();
-            format!("`{}` in the answer: {cause}", escaped(shown.as_bytes()))
+            AnswerError::Member {
+                name: escaped(shown.as_bytes()),
+                cause,
+            }
         })?;
         edits.extend(edit);
     }
@@ -79,7 +112,7 @@ fn parse_member(
     name: &str,
     member: &Value,
     dictionary: &Dictionary,
-) -> Result<Option<(ListName, Changes)>, String> {
+) -> Result<Option<(ListName, Changes)>, MemberError> {
     let listed = name
         .split_once(':')
         .and_then(|(list, name)| Some((ListName::from_name(list)?, name)));
@@ -88,17 +121,17 @@ fn parse_member(
         Ok(found) => found,
         // A service may well say more than concerns us, such as `"status": "ok"`.
         Err(_) if !name.contains(':') && listed.is_none() => return Ok(None),
-        Err(error) => return Err(error.message),
+        Err(error) => return Err(MemberError::Name(error)),
     };
     if matches!(list, ListName::ProxyRequest | ListName::ProxyReply)
         || Reference::new(list, attribute.clone(), None).is_virtual()
     {
-        return Err("only attributes of request, reply and control can be set".into());
+        return Err(MemberError::ReadOnly);
     }
     let (mut operator, values) = match member {
         Value::Object(fields) => (
             parse_operator(fields.get("op"))?,
-            fields.get("value").ok_or("`value` is missing")?,
+            fields.get("value").ok_or(MemberError::NoValue)?,
         ),
         plain => (Operator::Set, plain),
     };
@@ -111,11 +144,11 @@ fn parse_member(
             Value::Null => continue,
             Value::String(text) => text.clone(),
             Value::Number(number) => number.to_string(),
-            _ => return Err("a value must be a string or a number".into()),
+            _ => return Err(MemberError::WrongType),
         };
         let value = attribute
             .parse(text.as_bytes(), tag)
-            .map_err(|error| format!("the value does not fit: {error}"))?;
+            .map_err(MemberError::Value)?;
         changes.push((
             operator,
             Pair::from_octets(attribute.id, value).with_tag(tag),
@@ -127,12 +160,12 @@ fn parse_member(
     Ok(Some((list, changes)))
 }
 
-fn parse_operator(symbol: Option<&Value>) -> Result<Operator, &'static str> {
+fn parse_operator(symbol: Option<&Value>) -> Result<Operator, MemberError> {
     let Some(symbol) = symbol else {
         return Ok(Operator::Set);
     };
     let operator = symbol
         .as_str()
         .and_then(|symbol| Operator::from_symbol(symbol.as_bytes()));
-    operator.ok_or("`op` must be `:=`, `=`, `+=` or `-=`")
+    operator.ok_or(MemberError::Operator)
 }

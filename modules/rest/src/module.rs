@@ -1,18 +1,22 @@
+//! The module: one call for each section, and the code that the service's answer comes to.
+
 use std::sync::Arc;
 
 use radgate_pipeline::edit::apply_changes;
 use radgate_pipeline::{
-    BoxFuture, Build, Capabilities, Check, Code, Context, Module, ModuleId, ModuleStatus, Outcome,
-    ReportStatus, Request, Section,
+    BoxFuture, Build, Capabilities, Check, Code, Context, Module, ModuleId, ModuleStatus,
+    ModuleType, Outcome, ReportStatus, Request, Section,
 };
 use radgate_radius::known;
 use radgate_source::Table;
 use reqwest::StatusCode;
 
-use crate::access::Access;
 use crate::call::Call;
-use crate::json;
+use crate::json::{self, AnswerError};
 use crate::service::{Query, WebService};
+use crate::settings::ConnectionSettings;
+
+pub const TYPE: ModuleType = ModuleType::new("rest", build).safe_in_dry_run();
 
 struct Rest {
     id: ModuleId,
@@ -30,15 +34,18 @@ enum Verdict {
     Overload,
 }
 
-type Ending = (Verdict, String);
+type VerdictAndCause = (Verdict, String);
 
-pub(crate) fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
     let calls = Section::ALL.into_iter().filter_map(load).collect();
     let needs_password = table.boolean("needs_password", true);
-    let service = WebService::shared(Access::load(table)?, build.services);
-    let service =
-        service.map_err(|error| build.loader.error(&table.table("tls").location(), error));
+    let service = WebService::shared(ConnectionSettings::load(table)?, build.services);
+    let service = service.map_err(|error| {
+        build
+            .loader
+            .error(&table.table("tls").location(), error.to_string());
+    });
     Some(Box::new(Rest {
         id: build.instances.find(name)?,
         auth_type: build.auth_type_of(name)?,
@@ -140,11 +147,11 @@ impl Rest {
         call: &Call,
         context: Context<'_>,
         request: &mut Request,
-    ) -> Result<Ending, Ending> {
+    ) -> Result<VerdictAndCause, VerdictAndCause> {
         let scope = context.scope(request);
         let target = call
             .target(scope)
-            .map_err(|cause| (Verdict::Code(Code::Invalid), cause.into()))?;
+            .map_err(|cause| (Verdict::Code(Code::Invalid), cause.to_string()))?;
         if request.dry_run.is_some() && !call.read_only {
             return Ok((
                 Verdict::Code(Code::Ok),
@@ -158,12 +165,14 @@ impl Rest {
             is_idempotent: call.is_idempotent,
         };
         let response = self.service.send(&query).await;
-        let response = response.map_err(|cause| (Verdict::Outage, cause))?;
+        let response = response.map_err(|cause| (Verdict::Outage, cause.to_string()))?;
         let mut code = code_for(response.status, context.section);
-        let body = response.body.map_err(|error| error.to_string());
+        let body = response.body.map_err(AnswerError::Body);
         let edits = body.and_then(|body| json::parse_answer(&body, context.dictionary()));
         let edits = match (code, edits) {
-            (Code::Ok, edits) => edits.map_err(|cause| (Verdict::Code(Code::Fail), cause))?,
+            (Code::Ok, edits) => {
+                edits.map_err(|cause| (Verdict::Code(Code::Fail), cause.to_string()))?
+            }
             // A refusal stands even if it comes with an error page.
             (Code::Reject | Code::UserLock, edits) => edits.unwrap_or_default(),
             _ => Vec::new(),

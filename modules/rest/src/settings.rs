@@ -8,7 +8,7 @@ use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Certificate, Client, Identity, Url, redirect, tls};
 
 #[derive(PartialEq)]
-pub(crate) struct Access {
+pub(crate) struct ConnectionSettings {
     pub(crate) url: Url,
     pub(crate) timeout: Duration,
     pub(crate) max_connections: usize,
@@ -16,10 +16,21 @@ pub(crate) struct Access {
     tls: TlsFiles,
 }
 
-impl Access {
+/// What is wrong with the `tls` table.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TlsError {
+    #[error("`ca` holds no certificate in PEM form")]
+    NoCertificate,
+    #[error("`certificate` and `key` must be PEM, and the key unencrypted PKCS #8")]
+    BadIdentity,
+    #[error("TLS cannot be set up: {}", root_cause(.0))]
+    Setup(reqwest::Error),
+}
+
+impl ConnectionSettings {
     pub(crate) fn load(table: &Table) -> Option<Self> {
         let tls = table.table("tls");
-        let access = Self {
+        let settings = Self {
             headers: table
                 .table("headers")
                 .entries()
@@ -30,17 +41,17 @@ impl Access {
             tls: TlsFiles::load(&tls),
             url: load_url(table)?,
         };
-        if tls.entries().next().is_some() && access.url.scheme() != "https" {
+        if tls.entries().next().is_some() && settings.url.scheme() != "https" {
             table.loader().error(
                 &tls.location(),
                 "`tls` has no effect without an https:// URL",
             );
         }
-        Some(access)
+        Some(settings)
     }
 
     /// It keeps a connection for the next call for `idle_time`, which may be none.
-    pub(crate) fn client(&self, idle_time: Duration) -> Result<Client, String> {
+    pub(crate) fn client(&self, idle_time: Duration) -> Result<Client, TlsError> {
         let mut headers = self.headers.clone();
         headers
             .entry(header::ACCEPT)
@@ -66,19 +77,16 @@ impl Access {
         if let Some(ca) = &self.tls.ca {
             let certificates = Certificate::from_pem_bundle(ca).unwrap_or_default();
             if certificates.is_empty() {
-                return Err("`ca` holds no certificate in PEM form".into());
+                return Err(TlsError::NoCertificate);
             }
             builder = builder.tls_certs_only(certificates);
         }
         if let Some((certificate, key)) = &self.tls.identity {
-            let identity = Identity::from_pkcs8_pem(certificate, key).map_err(
-                |_| "`certificate` and `key` must be PEM, and the key unencrypted PKCS #8",
-            )?;
+            let identity =
+                Identity::from_pkcs8_pem(certificate, key).map_err(|_| TlsError::BadIdentity)?;
             builder = builder.identity(identity);
         }
-        builder
-            .build()
-            .map_err(|error| format!("TLS cannot be set up: {}", root_cause(&error)))
+        builder.build().map_err(TlsError::Setup)
     }
 }
 
