@@ -2,9 +2,10 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use radgate_pipeline::edit::{Cursor, Item, Operator, decides_reply};
+use radgate_pipeline::edit::{ConversionError, Cursor, Item, Operator, decides_reply};
+use radgate_pipeline::expansion::AskError;
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope};
+use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope, Section};
 use radgate_radius::PairList;
 use radgate_radius::text::escaped;
 use radgate_source::Place;
@@ -123,6 +124,23 @@ enum Stop<'a> {
     At(&'a Instruction),
 }
 
+/// Why an instruction cannot be carried out.
+#[derive(Debug, thiserror::Error)]
+enum RunError {
+    #[error(transparent)]
+    Value(#[from] ConversionError),
+    #[error(transparent)]
+    Query(#[from] AskError),
+    #[error("there is no {0} list at this point")]
+    NoList(ListName),
+    #[error("the copy would take {0} beyond the limit of {MAX_COPIED_LENGTH} attributes")]
+    ListTooLong(ListName),
+    #[error("no anchor within the limit of {MAX_ANCHOR_TRIALS} trials")]
+    TooManyAnchorTrials,
+    #[error("a file for {written} cannot run in {running}")]
+    WrongSection { written: Section, running: Section },
+}
+
 impl<'a> Interpreter<'a> {
     fn advance(&mut self, request: &mut Request) -> Stop<'a> {
         loop {
@@ -188,11 +206,11 @@ impl<'a> Interpreter<'a> {
             }
             Operation::Edit(edit) => match self.edit(edit, place, request) {
                 Ok(()) => self.code = Code::Updated,
-                Err(cause) => return self.fail(cause, place, request),
+                Err(error) => return self.fail(error, place, request),
             },
             Operation::Copy(copy) => match self.copy(copy, place, request) {
                 Ok(()) => self.code = Code::Updated,
-                Err(cause) => return self.fail(cause, place, request),
+                Err(error) => return self.fail(error, place, request),
             },
             Operation::SetCode(code) => self.set_code(*code, place, request),
             Operation::BestCode => self.take_best_code(),
@@ -220,8 +238,7 @@ impl<'a> Interpreter<'a> {
                 });
             }
             Operation::NextAnchor(_) if self.anchor_trials == MAX_ANCHOR_TRIALS => {
-                let cause = format!("no anchor within the limit of {MAX_ANCHOR_TRIALS} trials");
-                return self.fail(cause, place, request);
+                return self.fail(RunError::TooManyAnchorTrials, place, request);
             }
             Operation::NextAnchor(exhausted) => match &mut self.search {
                 Some(search) if search.tried < search.candidates => {
@@ -304,13 +321,16 @@ impl<'a> Interpreter<'a> {
                 context.run_list(entries, request).await
             }
             Operation::SectionFile(section, _) => {
-                let cause = format!("a file for {section} cannot run in {}", context.section);
-                return self.fail(cause, place, request);
+                let error = RunError::WrongSection {
+                    written: *section,
+                    running: context.section,
+                };
+                return self.fail(error, place, request);
             }
             operation => {
                 for template in operation.templates() {
-                    if let Err(cause) = template.ask_modules(context, request, self.cut()).await {
-                        return self.fail(cause.to_string(), place, request);
+                    if let Err(error) = template.ask_modules(context, request, self.cut()).await {
+                        return self.fail(error.into(), place, request);
                     }
                 }
                 return self.execute(instruction, request);
@@ -334,12 +354,12 @@ impl<'a> Interpreter<'a> {
     /// A run-time error acts as `return fail`, or in a group ends its block with `fail`.
     fn fail(
         &mut self,
-        cause: String,
+        error: RunError,
         place: &Place,
         request: &mut Request,
     ) -> ControlFlow<Stop<'a>> {
-        tracing::error!("{place}: {cause}");
-        request.set_cause_at(place, cause);
+        tracing::error!("{place}: {error}");
+        request.set_cause_at(place, error.to_string());
         self.code = Code::Fail;
         (self.anchor, self.search) = (None, None);
         if let Some(block) = self.own_block() {
@@ -511,7 +531,7 @@ impl Block {
 
 /// Edits and copies of lists.
 impl Interpreter<'_> {
-    fn edit(&mut self, edit: &Edit, place: &Place, request: &mut Request) -> Result<(), String> {
+    fn edit(&mut self, edit: &Edit, place: &Place, request: &mut Request) -> Result<(), RunError> {
         let anchor = self.anchor.take();
         let scope = self.context.scope(request);
         let mut decided = false;
@@ -529,7 +549,7 @@ impl Interpreter<'_> {
                 let values = items.iter().map(|item| item.evaluate(scope));
                 let values = values.collect::<Result<Vec<_>, _>>()?;
                 let list = editable(&mut request.lists, edit.list)?;
-                check_room(edit.list, list, values.iter().map(Vec::len).sum())?;
+                check_length(edit.list, list, values.iter().map(Vec::len).sum())?;
                 let mut cursor = start_cursor(edit.placement, anchor, list);
                 for (item, values) in items.iter().zip(values) {
                     let decides = decides_reply(item.target.attribute.id);
@@ -541,7 +561,7 @@ impl Interpreter<'_> {
         Ok(())
     }
 
-    fn copy(&self, copy: &ListCopy, place: &Place, request: &mut Request) -> Result<(), String> {
+    fn copy(&self, copy: &ListCopy, place: &Place, request: &mut Request) -> Result<(), RunError> {
         if copy.from == copy.to {
             return Ok(());
         }
@@ -557,7 +577,7 @@ impl Interpreter<'_> {
         if copy.operator == Operator::Set {
             list.clear();
         } else {
-            check_room(copy.to, list, pairs.len())?;
+            check_length(copy.to, list, pairs.len())?;
         }
         let decided = pairs.iter().any(|pair| decides_reply(pair.id));
         list.append(&mut pairs);
@@ -575,17 +595,16 @@ impl Interpreter<'_> {
 }
 
 #[inline]
-fn editable(lists: &mut Lists, name: ListName) -> Result<&mut PairList, String> {
-    lists
-        .get_mut(name)
-        .ok_or_else(|| format!("there is no {name} list at this point"))
+fn editable(lists: &mut Lists, name: ListName) -> Result<&mut PairList, RunError> {
+    match lists.get_mut(name) {
+        Some(list) => Ok(list),
+        None => Err(RunError::NoList(name)),
+    }
 }
 
-fn check_room(name: ListName, list: &PairList, more: usize) -> Result<(), String> {
+fn check_length(name: ListName, list: &PairList, more: usize) -> Result<(), RunError> {
     if more > 1 && list.len() + more > MAX_COPIED_LENGTH {
-        return Err(format!(
-            "the copy would take {name} beyond the limit of {MAX_COPIED_LENGTH} attributes"
-        ));
+        return Err(RunError::ListTooLong(name));
     }
     Ok(())
 }

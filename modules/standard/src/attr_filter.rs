@@ -9,7 +9,7 @@ use radgate_pipeline::{
 use radgate_radius::{AttributeId, Pair, known};
 use radgate_source::{Place, Table};
 
-use crate::entries::{Entry, ItemCompiler, apply_items, read_entries, repeats};
+use crate::entries::{Entry, ItemCompiler, apply_items, fail_at, read_entries, repeats};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("attr_filter", build)
     .safe_in_dry_run()
@@ -86,16 +86,14 @@ impl Module for AttrFilter {
             *list = kept;
         }
         for filter in &filters {
-            if let Err(cause) = apply_items(
+            if let Err(error) = apply_items(
                 &filter.forced,
                 list,
                 context.dictionary(),
                 request,
                 &filter.place,
             ) {
-                tracing::error!("{}: {cause}", filter.place);
-                request.set_cause_at(&filter.place, cause);
-                return Code::Fail.into();
+                return fail_at(&filter.place, &error, request).into();
             }
         }
         request.trace_changes(context.dictionary(), Some(&first.place));

@@ -1,6 +1,6 @@
 use std::net::IpAddr;
 
-use radgate_pipeline::edit::{Cursor, Item, Operator, ValueText};
+use radgate_pipeline::edit::{ConversionError, Cursor, Item, Operator, ValueText};
 use radgate_pipeline::flow::{HomeReply, NasRequest, NasTarget, NetworkError};
 use radgate_pipeline::{
     Build, Capabilities, Code, Context, ListName, Module, ModuleType, Outcome, Reference, Request,
@@ -31,6 +31,15 @@ struct Coa {
     identifying: Vec<AttributeId>,
     changes: Vec<Item>,
     waits: bool,
+}
+
+/// Why no request can be made for the NAS.
+#[derive(Debug, thiserror::Error)]
+enum ComposeError {
+    #[error("the request has nothing that identifies a session")]
+    NoSession,
+    #[error(transparent)]
+    Value(#[from] ConversionError),
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -91,8 +100,8 @@ impl Module for Coa {
         }
         let outgoing = match self.compose(context, request) {
             Ok(outgoing) => outgoing,
-            Err(cause) => {
-                request.set_cause(cause);
+            Err(error) => {
+                request.set_cause(error.to_string());
                 return Code::Fail.into();
             }
         };
@@ -150,7 +159,7 @@ impl RunDry for Coa {
                     format!("would send a {} with {}", self.code, pairs.join(", ")),
                 )
             }
-            Err(cause) => (Code::Fail, cause),
+            Err(error) => (Code::Fail, error.to_string()),
         };
         request.set_cause(cause);
         code.into()
@@ -158,7 +167,7 @@ impl RunDry for Coa {
 }
 
 impl Coa {
-    fn compose(&self, context: Context, request: &Request) -> Result<NasRequest, String> {
+    fn compose(&self, context: Context, request: &Request) -> Result<NasRequest, ComposeError> {
         let session = request
             .lists
             .request
@@ -172,7 +181,7 @@ impl Coa {
             known::NAS_IDENTIFIER,
         ];
         if attributes.iter().all(|pair| names_nas.contains(&pair.id)) {
-            return Err("the request has nothing that identifies a session".into());
+            return Err(ComposeError::NoSession);
         }
         for (operator, pair) in Item::evaluate_all(&self.changes, context.scope(request))? {
             Cursor::at_end(&attributes).apply(&mut attributes, operator, pair);
@@ -238,7 +247,7 @@ fn named_nas(list: &PairList) -> Option<NasTarget> {
 fn describe(answer: &Result<HomeReply, NetworkError>, dictionary: &Dictionary) -> (Code, String) {
     let reply = match answer {
         Ok(reply) => reply,
-        Err(cause) => return (Code::Fail, cause.to_string()),
+        Err(error) => return (Code::Fail, error.to_string()),
     };
     let text = format!("{} from {}", reply.code, reply.home);
     match (reply.code, reply.attributes.find(known::ERROR_CAUSE)) {

@@ -1,7 +1,7 @@
 use std::fmt::Display;
 
-use radgate_pipeline::edit::{apply_changes, parse_changes};
-use radgate_pipeline::program::Program;
+use radgate_pipeline::edit::{ChangesError, apply_changes, parse_changes};
+use radgate_pipeline::program::{Program, ProgramError};
 use radgate_pipeline::{
     Build, Capabilities, Check, Code, Context, ListName, Module, ModuleType, Outcome, Request,
     RunDry, Section,
@@ -40,6 +40,14 @@ struct Exec {
     needs_password: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum ExecError {
+    #[error(transparent)]
+    Program(#[from] ProgramError),
+    #[error("its output is not attributes: {0}")]
+    Output(#[from] ChangesError),
+}
+
 fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let codes = [("plain", PLAIN_CODES), ("freeradius", FREERADIUS_CODES)];
     Some(Box::new(Exec {
@@ -61,7 +69,10 @@ impl Module for Exec {
             let Some(permit) = self.program.requests().enter(context, request).await else {
                 return Code::Fail;
             };
-            let (Ok((code, cause)) | Err((code, cause))) = self.execute(context, request).await;
+            let (code, cause) = match self.execute(context, request).await {
+                Ok(status) => (self.code_for(status), format!("exit status {status}")),
+                Err(error) => (error.code(), error.to_string()),
+            };
             request.set_cause(self.describe(cause));
             permit.finish(request);
             code
@@ -98,11 +109,15 @@ impl Exec {
         format!("{}: {cause}", self.program.path().display())
     }
 
-    async fn execute(
-        &self,
-        context: Context<'_>,
-        request: &mut Request,
-    ) -> Result<(Code, String), (Code, String)> {
+    fn code_for(&self, status: i32) -> Code {
+        self.codes
+            .get(status as usize)
+            .copied()
+            .unwrap_or(Code::Fail)
+    }
+
+    /// Runs the program, applies its output, and returns its exit status.
+    async fn execute(&self, context: Context<'_>, request: &mut Request) -> Result<i32, ExecError> {
         let finished = match self.program.command(context.scope(request)) {
             Ok(command) => self.program.run(command).await,
             Err(error) => Err(error),
@@ -110,18 +125,22 @@ impl Exec {
         if let Some(error) = finished.as_ref().err().filter(|error| error.is_outage()) {
             request.note_outage(self.describe(error));
         }
-        let finished = finished.map_err(|error| (error.code(), error.to_string()))?;
-        let code = self
-            .codes
-            .get(finished.status as usize)
-            .copied()
-            .unwrap_or(Code::Fail);
+        let finished = finished?;
+        let code = self.code_for(finished.status);
         let list = self.output.and_then(|name| request.lists.get_mut(name));
         if let Some(list) = list.filter(|_| code != Code::Fail) {
-            let changes = parse_changes(context.dictionary(), &finished.output)
-                .map_err(|error| (Code::Fail, format!("its output is not attributes: {error}")))?;
+            let changes = parse_changes(context.dictionary(), &finished.output)?;
             apply_changes(changes, list);
         }
-        Ok((code, format!("exit status {}", finished.status)))
+        Ok(finished.status)
+    }
+}
+
+impl ExecError {
+    fn code(&self) -> Code {
+        match self {
+            Self::Program(error) => error.code(),
+            Self::Output(_) => Code::Fail,
+        }
     }
 }

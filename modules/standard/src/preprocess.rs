@@ -6,7 +6,9 @@ use radgate_pipeline::{
 use radgate_radius::{Dictionary, Octets, Pair, known};
 use radgate_source::{Place, Table};
 
-use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items, read_entries};
+use crate::entries::{
+    Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items, fail_at, read_entries,
+};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
     .with_default_instances(&["preprocess"])
@@ -123,10 +125,8 @@ impl Preprocess {
                     apply_items(&rule.reply, ListName::Request, dictionary, request, place)
                 });
             request.trace_changes(dictionary, Some(place));
-            if let Err(cause) = applied {
-                tracing::error!("{place}: {cause}");
-                request.set_cause_at(place, cause);
-                return Code::Fail;
+            if let Err(error) = applied {
+                return fail_at(place, &error, request);
             }
             if !rule.falls_through {
                 break;

@@ -8,4 +8,4 @@ mod rule;
 pub(crate) use entry::{Entry, RawItem};
 pub(crate) use item::ItemCompiler;
 pub(crate) use parser::read_entries;
-pub(crate) use rule::{Conditions, Rule, apply_items, name_pair, repeats};
+pub(crate) use rule::{Conditions, Rule, apply_items, fail_at, name_pair, repeats};

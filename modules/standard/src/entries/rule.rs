@@ -1,7 +1,9 @@
-use radgate_pipeline::edit::{Cursor, Item, Operator, decides_reply, keep_repeats};
+use radgate_pipeline::edit::{
+    ConversionError, Cursor, Item, Operator, decides_reply, keep_repeats,
+};
 use radgate_pipeline::matching::Test;
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{ListName, Reference, Request, Scope};
+use radgate_pipeline::{Code, ListName, Reference, Request, Scope};
 use radgate_radius::{Dictionary, Pair, known};
 use radgate_source::Place;
 
@@ -182,14 +184,14 @@ pub(crate) fn name_pair(request: &Request) -> Option<&Pair> {
         .or_else(|| list.find(known::USER_NAME))
 }
 
-/// Applies items to a list by their operators. The error says which value did not fit.
+/// Applies items to a list by their operators.
 pub(crate) fn apply_items(
     items: &[Item],
     list: ListName,
     dictionary: &Dictionary,
     request: &mut Request,
     place: &Place,
-) -> Result<(), String> {
+) -> Result<(), ConversionError> {
     let mut changes = Item::evaluate_all(items, Scope::new(dictionary, request))?;
     let Some(list) = request.lists.get_mut(list) else {
         return Ok(());
@@ -203,4 +205,11 @@ pub(crate) fn apply_items(
         }
     }
     Ok(())
+}
+
+/// Logs that an item of the entry at `place` cannot be applied, and fails the module.
+pub(crate) fn fail_at(place: &Place, error: &ConversionError, request: &mut Request) -> Code {
+    tracing::error!("{place}: {error}");
+    request.set_cause_at(place, error.to_string());
+    Code::Fail
 }

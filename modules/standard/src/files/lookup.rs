@@ -6,7 +6,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use radgate_pipeline::edit::{Changes, Cursor, ItemValue, Operator, apply_changes, decides_reply};
+use radgate_pipeline::edit::{
+    Changes, ConversionError, Cursor, ItemValue, Operator, apply_changes, decides_reply,
+};
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::trace::Step;
 use radgate_pipeline::{
@@ -16,7 +18,7 @@ use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{AttributeId, Pair, PairList};
 use radgate_source::{Place, fold};
 
-use crate::entries::{Entry, Rule, apply_items};
+use crate::entries::{Entry, Rule, apply_items, fail_at};
 
 /// In place of an offset or a rule's number.
 const NONE: u32 = u32::MAX;
@@ -48,12 +50,7 @@ impl Module for Files {
             match self.try_entry(&record, context, request) {
                 Ok(false) => continue,
                 Ok(true) => code = Code::Ok,
-                Err(cause) => {
-                    let place = self.index.place(&record);
-                    tracing::error!("{place}: {cause}");
-                    request.set_cause_at(&place, cause);
-                    return Code::Fail.into();
-                }
+                Err(error) => return fail_at(&self.index.place(&record), &error, request).into(),
             }
             if record.name != b"DEFAULT" && self.key.is_none() {
                 request.note_found_by(self.id);
@@ -125,7 +122,7 @@ impl Files {
         record: &Record,
         context: Context,
         request: &mut Request,
-    ) -> Result<bool, String> {
+    ) -> Result<bool, ConversionError> {
         let dictionary = context.dictionary();
         // What `pre-proxy` has to add is for the home server.
         let output = match context.section {
