@@ -1,8 +1,8 @@
 //! Secrets that the server has to read back, and so cannot hash. They are stored encrypted, under a
 //! key in a file of its own.
 //!
-//! The file is one line: `radgate-key-1:` and 32 octets in Base64. A sealed value is `sealed-1:`, the
-//! key's id in hex, a colon, and in Base64 the nonce, ciphertext and tag of AES-256-GCM.
+//! The file is one line: `radgate-key-1:` and 32 octets in Base64. A sealed value is `sealed-1:`,
+//! the key's id in hex, a colon, and in Base64 the nonce, ciphertext and tag of AES-256-GCM.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -87,8 +87,8 @@ impl SealingKey {
         HEXLOWER.encode(&digest.finalize()[..ID_LENGTH])
     }
 
-    /// `owner` says what the secret is for and whose it is. The value opens only for the same, so it
-    /// cannot be moved to another row.
+    /// `owner` says what the secret is for and whose it is. The value opens only for the same, so
+    /// it cannot be moved to another row.
     pub fn seal(&self, owner: &str, secret: &[u8]) -> Result<String, KeyError> {
         let nonce: [u8; NONCE_LENGTH] = rand::random();
         let mut tag = [0; TAG_LENGTH];

@@ -368,8 +368,8 @@ impl<'a> Interpreter<'a> {
         self.leave_block(request)
     }
 
-    /// Leaves the running policy. A stop code leaves its callers too, up to one that tests it or has
-    /// actions for it.
+    /// Leaves the running policy. A stop code leaves its callers too, up to one that tests it or
+    /// has actions for it.
     fn leave(&mut self, request: &mut Request) -> ControlFlow<Stop<'a>> {
         while let Some(caller) = self.callers.pop() {
             self.blocks.truncate(caller.blocks);

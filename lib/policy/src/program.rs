@@ -23,16 +23,20 @@ pub struct Program {
     pub chains: Vec<EqualityChain>,
 }
 
+/// A position in [`Program::labels`].
 #[derive(Clone, Copy)]
 pub struct Label(pub usize);
 
 pub struct Policy {
     pub name: Arc<str>,
     pub is_group: bool,
+    /// The position of its first instruction.
     pub start: usize,
     /// The number of its instructions.
     pub length: usize,
+    /// The policies that it calls, and where.
     pub calls: Vec<(usize, Location)>,
+    /// The module instances that it runs, and where.
     pub modules: Vec<(ModuleId, RunsIn, Location)>,
 }
 
@@ -56,6 +60,7 @@ pub struct Instruction {
     pub chain: Option<usize>,
 }
 
+/// Where a test jumps.
 #[derive(Clone, Copy)]
 pub struct Targets {
     pub if_true: Label,
@@ -153,6 +158,7 @@ pub fn section_file_fits(written: Section, running: Section) -> bool {
     written == running || running.variant_of() == Some(written)
 }
 
+/// What is written for one code after a statement, as in `{ fail = return }`.
 #[derive(Clone, Copy)]
 pub enum Action {
     /// Leave the block with this code.
@@ -165,6 +171,7 @@ pub enum Action {
 /// What a statement's code does to the block of the group that it is in. These are unlang's rules.
 #[derive(Default)]
 pub struct Actions {
+    /// For each code, the action that is written for it.
     pub written: [Option<Action>; Code::ALL.len()],
     /// The statement is a member of a redundant block.
     pub is_redundant_member: bool,

@@ -34,7 +34,8 @@ pub(crate) struct Object<'a> {
     repeats: BTreeMap<String, &'a RawValue>,
 }
 
-/// The members of an object as they are written. A map would silently keep only the last value of a key.
+/// The members of an object as they are written. A map would silently keep only the last value of a
+/// key.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {

@@ -28,7 +28,8 @@ pub struct RecordError {
 }
 
 impl Rules {
-    /// Loads `abac` records that are in the database already, whatever [`Self::check_records`] says.
+    /// Loads `abac` records that are in the database already, whatever [`Self::check_records`]
+    /// says.
     pub fn from_records(records: String) -> Result<Self, RecordError> {
         let loader = Loader::new(Path::new("/"));
         match load(records, &loader) {

@@ -48,7 +48,8 @@ struct LineLog {
     best_effort: Arc<BestEffortAppender>,
 }
 
-/// The lines that nobody waits for have their own queue, so they cannot fill the one for accounting.
+/// The lines that nobody waits for have their own queue, so they cannot fill the one for
+/// accounting.
 #[derive(Default)]
 struct BestEffortAppender(Appender);
 

@@ -141,7 +141,8 @@ fn sha_crypt(id: &str, fields: &[&str], password: &[u8]) -> Result<bool, Unusabl
     Ok(same_octets(computed.as_bytes(), stored.as_bytes()))
 }
 
-/// Each group takes an octet from each third of the digest, rotated one place further than the last.
+/// Each group takes an octet from each third of the digest, rotated one place further than the
+/// last.
 fn encode_sha_digest(digest: &[u8], rotate: fn(&mut [u8], usize)) -> String {
     let third = digest.len() / 3;
     let mut shuffled = Vec::with_capacity(digest.len());

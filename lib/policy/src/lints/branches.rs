@@ -102,7 +102,8 @@ impl Walk<'_> {
         otherwise: &[Statement],
         changes: &mut Changes,
     ) -> bool {
-        // The state at which the paths through the statement split, if more than one reaches its end.
+        // The state at which the paths through the statement split, if more than one reaches its
+        // end.
         let mut fork = None;
         let mut changed = Changes::default();
         let mut goes_on = true;

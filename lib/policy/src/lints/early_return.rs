@@ -1,6 +1,7 @@
 //! `early-return`: a `return` after which FreeRADIUS 2's `rlm_policy` carried on.
 //!
-//! An early `return` is good style here, so the lint is only for files that may have come from there.
+//! An early `return` is good style here, so the lint is only for files that may have come from
+//! there.
 
 use std::path::Path;
 

@@ -9,8 +9,8 @@ const IN_WORD: u8 = 2;
 const AFTER_SPACE: u8 = 4;
 const AT_END: u8 = 8;
 
-/// For each position, in the order of the bits, those to which a piece of a pattern can lead. It may
-/// hold too many and never too few, so that what is reported is certain.
+/// For each position, in the order of the bits, those to which a piece of a pattern can lead. It
+/// may hold too many and never too few, so that what is reported is certain.
 #[derive(Clone, Copy, PartialEq)]
 struct Transitions([u8; 4]);
 
@@ -21,7 +21,8 @@ const SPACE: Transitions = Transitions([0, AFTER_SPACE, 0, 0]);
 const START: Transitions = Transitions([AT_START, 0, 0, AT_END]);
 const END: Transitions = Transitions([AT_END, AT_END, 0, AT_END]);
 
-/// Whether the pattern, or an alternative or an optional part with a word in it, matches no command.
+/// Whether the pattern, or an alternative or an optional part with a word in it, matches no
+/// command.
 pub(super) fn has_dead_part(pattern: &Hir) -> bool {
     !can_match(pattern, STAY, END) || has_dead_branch(pattern, STAY, END)
 }

@@ -136,8 +136,8 @@ impl Scoped {
         answer
     }
 
-    /// The denies that no login meets, and why, if rules are asked in `scopes` and users are found by
-    /// modules of these names.
+    /// The denies that no login meets, and why, if rules are asked in `scopes` and users are found
+    /// by modules of these names.
     pub fn unreachable_denies(&self, scopes: &[&str], resolvers: &[&str]) -> Vec<String> {
         let fault = |policy: &Policy| {
             let (name, scope) = (&policy.name.name, policy.scope);

@@ -10,7 +10,8 @@ use radgate_source::{Setting, Table};
 
 use super::failure::Restriction;
 
-/// The NTSTATUS values that are about the account. Any other means that the domain could not be asked.
+/// The NTSTATUS values that are about the account. Any other means that the domain could not be
+/// asked.
 const REFUSALS: [(&str, &str, Option<Restriction>); 11] = [
     ("c000006d", "wrong name or password", None),
     ("c000006a", "wrong password", None),

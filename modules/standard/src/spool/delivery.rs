@@ -183,7 +183,8 @@ impl Delivery {
             }
             _ => {}
         }
-        // A cursor that cannot be written only risks repeats, which is no reason to hold records back.
+        // A cursor that cannot be written only risks repeats, which is no reason to hold records
+        // back.
         let saved = self.save_progress().await;
         self.error_log.log_if_error(&saved);
         result.map(|()| true)

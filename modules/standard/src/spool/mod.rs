@@ -32,7 +32,8 @@ struct Spool {
     max_bytes: u64,
 }
 
-/// A spool is known by its directory, so it carries on across reloads whatever its instance is called.
+/// A spool is known by its directory, so it carries on across reloads whatever its instance is
+/// called.
 #[derive(Default)]
 struct Spools(Mutex<HashMap<PathBuf, OpenSpool>>);
 

@@ -66,7 +66,8 @@ fn has_magic(file: &[u8]) -> bool {
         .is_some_and(|rest| rest.starts_with(VERSION))
 }
 
-/// The version that the file names, if it is a later one. Such a file is not ours to skip or remove.
+/// The version that the file names, if it is a later one. Such a file is not ours to skip or
+/// remove.
 pub(super) fn newer_version(file: &[u8]) -> Option<u32> {
     let rest = file.strip_prefix(MAGIC)?;
     let line = &rest[..rest.iter().position(|&octet| octet == b'\n')?];
