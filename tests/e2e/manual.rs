@@ -1,15 +1,16 @@
-//! Runs the tutorial, the cookbook and the guides from their Markdown.
-//! Every fenced block is one of these:
+//! Runs the tutorials, the cookbook and the guides from their Markdown, and follows every link.
+//! Every fenced block of a page that is run is one of these:
 //!
 //! - `LANGUAGE file=PATH` or `LANGUAGE append=PATH`: text for that file.
 //! - `console`: shell commands after `$ `, each followed by all of its output. A line of `...`
 //!   stands for any lines, and `...` within a line for any text. A command must exit with 0 unless
-//!   it ends in `# exits 1`. One that ends in `&` is a server, which stays up.
+//!   it ends in `# exits 1`. One that ends in `2> LOG &` is a server, which stays up. `kill $!` and
+//!   `kill -HUP $!` signal the latest server.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::support::*;
@@ -17,29 +18,61 @@ use crate::support::*;
 const ANYTHING: &str = "...";
 
 #[test]
-fn the_tutorial_does_what_it_shows() {
-    let page = fs::read_to_string(repository("docs/tutorials/first-login.md")).unwrap();
+fn the_tutorials_do_what_they_show_when_followed_in_order() {
+    let tutorials: Vec<_> = pages_linked_from(&read_page("README.md"))
+        .into_iter()
+        .filter(|page| page.starts_with("tutorials/"))
+        .collect();
+    assert_eq!(
+        tutorials.len(),
+        pages_in(&repository("docs/tutorials")).len()
+    );
+
     let mut reader = Reader::new();
-    reader.follow(&page);
+    for name in tutorials {
+        let commands_before = reader.commands.len();
+        reader.follow(&read_page(&name));
+        assert!(
+            reader.commands.len() > commands_before,
+            "{name} runs nothing"
+        );
+    }
     for command in ["init", "check", "explain", "test", "replay", "client"] {
         let wanted = format!("radgate {command} ");
         let was_run = reader.commands.iter().any(|line| line.contains(&wanted));
-        assert!(was_run, "the tutorial never runs {command}");
+        assert!(was_run, "no tutorial runs {command}");
     }
 }
 
 #[test]
+fn the_concepts_page_shows_the_trace_of_the_first_login() {
+    let mut reader = Reader::new();
+    reader.follow(&read_page("tutorials/first-login.md"));
+    let page = read_page("explanation/concepts.md");
+    reader.follow(page.split_once("## One login, step by step").unwrap().1);
+    assert_contains(reader.commands.last().unwrap(), "radgate explain");
+}
+
+#[test]
+fn the_sql_guide_does_what_it_shows_with_sqlite() {
+    let page = read_page("how-to/sql.md");
+    let mut reader = Reader::new();
+    reader.follow(page.split_once("## Use PostgreSQL or MySQL").unwrap().0);
+    assert_contains(reader.commands.last().unwrap(), "FROM radacct");
+}
+
+#[test]
 fn the_wifi_and_eduroam_guides_do_what_they_show() {
-    for name in ["docs/tutorials/wifi.md", "docs/how-to/eduroam.md"] {
+    for name in ["tutorials/wifi.md", "how-to/eduroam.md"] {
         let mut reader = Reader::new();
-        reader.follow(&fs::read_to_string(repository(name)).unwrap());
+        reader.follow(&read_page(name));
         assert!(!reader.commands.is_empty(), "{name} runs nothing");
     }
 }
 
 #[test]
 fn every_recipe_is_free_of_warnings_and_tests_all_its_branches() {
-    let page = fs::read_to_string(repository("docs/how-to/cookbook.md")).unwrap();
+    let page = read_page("how-to/cookbook.md");
     let (start, recipes) = page.split_once("\n## ").unwrap();
     for recipe in recipes.split("\n## ") {
         let mut reader = Reader::new();
@@ -72,6 +105,82 @@ fn untrue_output_and_blocks_that_would_not_run_are_caught() {
     ] {
         assert!(!follows(page), "{page}");
     }
+}
+
+#[test]
+fn every_relative_link_leads_to_a_file_and_a_heading() {
+    let mut pages = pages_in(&repository("docs"));
+    pages.push(repository("README.md"));
+    let mut broken = Vec::new();
+    for page in pages {
+        for link in broken_links(&page) {
+            broken.push(format!("{}: {link}", page.display()));
+        }
+    }
+    assert!(broken.is_empty(), "broken links: {broken:#?}");
+}
+
+#[test]
+fn a_missing_file_or_heading_is_caught() {
+    let place = Config::empty();
+    place.write(
+        "other.md",
+        "# `[sites.NAME]` and max_rounds\n\n## Keys\n\n## Keys\n",
+    );
+    place.write(
+        "page.md",
+        "# Top\n\n[a](#top) [b](other.md) [c](other.md#sitesname-and-max_rounds) \
+         [d](other.md#keys-1) [e](https://example.org/gone.md)\n\n\
+         [f](gone.md) [g](#keys) [h](other.md#keys-2) ![i](gone.svg)\n",
+    );
+    assert_eq!(
+        broken_links(&place.path("page.md")),
+        ["gone.md", "#keys", "other.md#keys-2", "gone.svg"]
+    );
+}
+
+#[test]
+fn the_contents_list_every_page() {
+    let manual = repository("docs");
+    let listed = pages_linked_from(&read_page("README.md"));
+    let mut unlisted = pages_in(&manual);
+    unlisted.retain(|page| *page != manual.join("README.md"));
+    unlisted.retain(|page| !listed.iter().any(|name| manual.join(name) == *page));
+    assert!(unlisted.is_empty(), "docs/README.md lacks {unlisted:#?}");
+}
+
+fn read_page(name: &str) -> String {
+    fs::read_to_string(repository("docs").join(name)).unwrap()
+}
+
+/// The Markdown files in and below a directory.
+fn pages_in(directory: &Path) -> Vec<PathBuf> {
+    let mut pages = Vec::new();
+    for entry in fs::read_dir(directory).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_dir() {
+            pages.extend(pages_in(&path));
+        } else if path.extension() == Some("md".as_ref()) {
+            pages.push(path);
+        }
+    }
+    pages
+}
+
+fn broken_links(page: &Path) -> Vec<String> {
+    let mut links = links_in(&fs::read_to_string(page).unwrap());
+    links.retain(|link| !link.contains("://") && !resolves(link, page));
+    links
+}
+
+fn resolves(link: &str, page: &Path) -> bool {
+    let directory = page.parent().unwrap();
+    let (target, anchor) = match link.split_once('#') {
+        None => return directory.join(link).exists(),
+        Some(("", anchor)) => (page.to_owned(), anchor),
+        Some((file, anchor)) => (directory.join(file), anchor),
+    };
+    fs::read_to_string(target).is_ok_and(|text| anchors_in(&text).contains(&anchor.to_owned()))
 }
 
 /// Someone who follows a page in a directory of their own.
@@ -139,35 +248,58 @@ impl Reader {
 
     fn run_command(&mut self, line: &str, shown: &[&str]) {
         self.commands.push(line.to_owned());
-        let mut output = if let Some(server) = line.strip_suffix(" &") {
-            self.start_server(server)
-        } else {
-            let Finished { code, output } = run(&mut self.shell(line), "");
-            let expected = i32::from(line.ends_with("# exits 1"));
-            assert_eq!(code, Some(expected), "$ {line}\n{output}");
-            output
-        };
-        for (usual, ours) in self.ports() {
-            output = output.replace(&ours, usual);
+        let mut output = self.output_of(line);
+        // The server writes its log in the background, so a reader may have to look again.
+        if line.starts_with("tail ") {
+            eventually(|| {
+                output = self.output_of(line);
+                output_matches(shown, &output)
+            });
         }
-        let lines: Vec<_> = output.lines().map(str::trim_end).collect();
         assert!(
-            lines_match(shown, &lines),
+            output_matches(shown, &output),
             "the page differs from:\n$ {line}\n{output}"
         );
     }
 
-    fn start_server(&mut self, line: &str) -> String {
-        let directory = line.rsplit_once("-d ").unwrap().1;
+    fn output_of(&mut self, line: &str) -> String {
+        let mut output = String::new();
+        if let Some(server) = line.strip_suffix(" &") {
+            self.start_server(server);
+        } else if line == "kill -HUP $!" {
+            self.servers.last().unwrap().signal(Signal::SIGHUP);
+        } else if line == "kill $!" {
+            let mut server = self.servers.pop().unwrap();
+            server.signal(Signal::SIGTERM);
+            assert!(server.wait().success());
+        } else {
+            let finished = run(&mut self.shell(line), "");
+            let expected = i32::from(line.ends_with("# exits 1"));
+            output = finished.output;
+            assert_eq!(finished.code, Some(expected), "$ {line}\n{output}");
+        }
+        for (usual, ours) in self.ports() {
+            output = output.replace(&ours, usual);
+        }
+        output
+    }
+
+    fn start_server(&mut self, line: &str) {
+        let (command, log) = line.split_once(" 2> ").expect("a server needs a log file");
+        let directory = command.rsplit_once("-d ").unwrap().1;
         let name = format!("{directory}/radiusd.toml");
-        self.place
-            .write(&name, self.with_our_ports(&self.place.read(&name)));
+        // Writing in place keeps the file's permissions, which `check` looks at.
+        let settings = self.with_our_ports(&self.place.read(&name));
+        fs::write(self.place.path(&name), settings).unwrap();
+
+        // The file may still hold the log of an earlier server.
+        self.place.write(log, "");
         let mut server = Process::spawn(&mut self.shell(&format!("exec {line}")));
-        server.wait_for_log("Ready to process requests");
+        let ready = "Ready to process requests";
+        eventually(|| self.place.read(log).contains(ready) || !server.is_running());
+        assert_contains(&self.place.read(log), ready);
         assert!(server.is_running());
-        let log = server.log();
         self.servers.push(server);
-        log
     }
 
     fn shell(&self, line: &str) -> Command {
@@ -198,6 +330,11 @@ impl Reader {
         let port = self.place.auth.address().port();
         text.replace("-p 1812 ", &format!("-p {port} "))
     }
+}
+
+fn output_matches(shown: &[&str], output: &str) -> bool {
+    let lines: Vec<_> = output.lines().map(str::trim_end).collect();
+    lines_match(shown, &lines)
 }
 
 fn lines_match(shown: &[&str], actual: &[&str]) -> bool {

@@ -16,12 +16,49 @@ pub(crate) fn code_in(markdown: &str) -> Vec<String> {
     found
 }
 
-/// The other pages that links lead to.
-pub(crate) fn pages_linked_from(markdown: &str) -> Vec<String> {
-    let page = |event: Event| match event {
-        Event::Start(Tag::Link { dest_url, .. }) => dest_url.split('#').next().map(String::from),
+/// Where every link and image leads, as it is written.
+pub(crate) fn links_in(markdown: &str) -> Vec<String> {
+    let destination = |event: Event| match event {
+        Event::Start(Tag::Link { dest_url, .. } | Tag::Image { dest_url, .. }) => {
+            Some(dest_url.into_string())
+        }
         _ => None,
     };
-    let pages = Parser::new(markdown).filter_map(page);
-    pages.filter(|page| page.ends_with(".md")).collect()
+    let events = Parser::new_ext(markdown, Options::ENABLE_TABLES);
+    events.filter_map(destination).collect()
+}
+
+/// The other pages that links lead to.
+pub(crate) fn pages_linked_from(markdown: &str) -> Vec<String> {
+    let links = links_in(markdown);
+    let pages = links.iter().filter_map(|link| link.split('#').next());
+    pages
+        .filter(|page| page.ends_with(".md"))
+        .map(String::from)
+        .collect()
+}
+
+/// The anchor of every heading, as GitHub makes it. A heading that is repeated gets a number.
+pub(crate) fn anchors_in(markdown: &str) -> Vec<String> {
+    let mut anchors = Vec::new();
+    let mut text_so_far = String::new();
+    for event in Parser::new_ext(markdown, Options::ENABLE_TABLES) {
+        match event {
+            Event::Start(Tag::Heading { .. }) => text_so_far.clear(),
+            Event::Text(text) | Event::Code(text) => text_so_far.push_str(&text),
+            Event::End(TagEnd::Heading(_)) => {
+                let mut plain = text_so_far.to_lowercase().replace(' ', "-");
+                plain.retain(|c| c.is_alphanumeric() || c == '-' || c == '_');
+                let mut anchor = plain.clone();
+                let mut repeats = 0;
+                while anchors.contains(&anchor) {
+                    repeats += 1;
+                    anchor = format!("{plain}-{repeats}");
+                }
+                anchors.push(anchor);
+            }
+            _ => {}
+        }
+    }
+    anchors
 }
