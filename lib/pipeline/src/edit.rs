@@ -42,12 +42,6 @@ pub enum ChangesError {
     },
 }
 
-impl From<ChangesError> for String {
-    fn from(error: ChangesError) -> Self {
-        error.to_string()
-    }
-}
-
 impl Item {
     pub fn compile(
         target: &Reference,

@@ -82,12 +82,6 @@ impl ConversionError {
     }
 }
 
-impl From<ConversionError> for String {
-    fn from(error: ConversionError) -> Self {
-        error.to_string()
-    }
-}
-
 /// These may hold `DOMAIN\name`.
 const NAMES: [AttributeId; 5] = [
     known::USER_NAME,

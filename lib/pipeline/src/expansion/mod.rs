@@ -41,12 +41,6 @@ pub enum AskError {
     Failed(Arc<str>, QueryError),
 }
 
-impl From<AskError> for String {
-    fn from(error: AskError) -> Self {
-        error.to_string()
-    }
-}
-
 impl Build<'_> {
     /// Compiles a setting that may hold expansions, but no module queries.
     pub fn template(&self, table: &Table, key: &'static str, default: &str) -> Option<Template> {
