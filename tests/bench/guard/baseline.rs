@@ -13,8 +13,9 @@ use crate::version_of;
 /// Raise it when the workloads or the way of counting change, since old counts then mean nothing.
 const VERSION: u32 = 1;
 const TOLERANCE: f64 = 0.05;
-/// Most requests allocate next to nothing, and 5% of that would be a single call in a whole run.
-const ALLOCATION_MARGIN: f64 = 0.02;
+/// Some requests allocate nothing, but on a slow run the duplicate cache expires and is filled
+/// again. A new allocation in the code adds 1 to a `-single` case, which is far more than this.
+const ALLOCATION_MARGIN: f64 = 0.25;
 const HOW_TO_REWRITE: &str = "run `cargo bench -p radgate -- guard --write-baseline`";
 
 /// The mean for one request.
@@ -33,8 +34,9 @@ struct Baseline {
 
 impl Cost {
     fn exceeds(self, other: Self) -> bool {
+        let margin = ALLOCATION_MARGIN.max(other.allocations * TOLERANCE);
         self.instructions > other.instructions * (1.0 + TOLERANCE)
-            || self.allocations > other.allocations * (1.0 + TOLERANCE) + ALLOCATION_MARGIN
+            || self.allocations > other.allocations + margin
     }
 }
 

@@ -23,7 +23,7 @@ const FULL_BATCH: usize = 64;
 /// Enough to use each identifier, so that the duplicate cache has reached its size.
 const WARM_UP_REQUESTS: usize = 512;
 /// A server with nothing to do wakes up ten times a second. That happens while callgrind writes
-/// its file, and so many requests make it less than 0.1% of the count.
+/// its file, and so many requests make it a negligible part of the count.
 const SINGLE_REQUESTS: usize = 2048;
 const BATCHED_REQUESTS: usize = 4096;
 
