@@ -56,6 +56,9 @@ struct Arguments {
     /// How long the soak lasts [default: 300]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     soak_seconds: Option<u64>,
+    /// The one backend that `overload` tries [default: all]
+    #[arg(long, value_name = "NAME", value_parser = overload::backend_names())]
+    backend: Option<String>,
     /// Where the chart goes, from the root of the repository [default: target/tmp/performance.svg]
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -73,6 +76,7 @@ struct Bench {
     /// The CPUs that we may use: at least two.
     cpus: Vec<usize>,
     is_quick: bool,
+    backend: Option<String>,
     writes_baseline: bool,
     rounds: usize,
     round_time: Duration,
@@ -128,6 +132,7 @@ impl Bench {
             radgate,
             cpus,
             is_quick: arguments.quick,
+            backend: arguments.backend.clone(),
             writes_baseline: arguments.write_baseline,
             rounds,
             round_time,

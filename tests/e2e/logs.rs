@@ -33,6 +33,25 @@ fn login_lines_can_be_turned_off() {
 }
 
 #[test]
+fn a_reload_changes_the_log_level() {
+    let mut server = Config::new().toml("server.log_level = 'warn'").start();
+    let (nas, stranger) = (server.nas(), server.nas_at("127.0.0.9"));
+    stranger.send(&stranger.pap("eve", "pw", &[]));
+    server.wait_for_log("warn Discarded reason=unknown-client");
+    nas.expect(&nas.pap("at-warn", "pw", &[]), REJECT);
+    server.reload_with("server.log_level = 'debug'");
+    nas.expect(&nas.pap("at-debug", "pw", &[]), REJECT);
+    server.reload_with("server.log_level = 'info'");
+    nas.expect(&nas.pap("at-info", "pw", &[]), REJECT);
+
+    let log = server.stop();
+    assert!(!log.contains("at-warn"), "{log}");
+    assert_contains(&log, r#"User-Name = "at-debug""#);
+    assert_contains(&log, "Access-Reject user=at-info");
+    assert!(!log.contains(r#"User-Name = "at-info""#), "{log}");
+}
+
+#[test]
 fn the_trace_shows_the_request_each_step_and_the_reply() {
     let config = Config::new()
         .policy("policy post-auth {\n  if (NAS-Port == 7) {\n    reply .= { Filter-Id = seven }\n  }\n}\n")

@@ -40,7 +40,12 @@ fn a_key_counts_only_where_its_reader_would_look() {
 #[test]
 fn the_sample_reaches_every_key_that_the_source_spells_out() {
     let mut spelled = BTreeSet::new();
-    for directory in ["server/admin/src", "modules", "server/src/config"] {
+    for directory in [
+        "server/admin/src",
+        "modules",
+        "server/src/config",
+        "server/src/net",
+    ] {
         find_spelled_keys(&repository(directory), &mut spelled);
     }
     assert!(spelled.contains("reject_delay"));

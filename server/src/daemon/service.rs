@@ -48,7 +48,7 @@ pub(crate) fn serve(
     log::diagnostics(&warnings);
     let clients_changed = services.get::<ClientsChanged>();
     let mut supervisor = Supervisor::start(config, services, traces_everything)?;
-    tracing::info!("Ready to process requests");
+    tracing::info!(target: log::ALWAYS, "Ready to process requests");
     notify(&[NotifyState::Ready]);
 
     loop {

@@ -112,7 +112,7 @@ impl Supervisor {
             .as_ref()
             .map(|admin| admin.note_reload(applied, &diagnostics));
         match outcome {
-            Ok(()) => tracing::info!("Reloaded the configuration"),
+            Ok(()) => tracing::info!(target: log::ALWAYS, "Reloaded the configuration"),
             Err(error) if applied => tracing::error!("Reloaded the configuration, but {error:#}"),
             Err(error) => {
                 tracing::error!("Reload failed, so the old configuration stays: {error:#}");
@@ -152,7 +152,7 @@ impl Supervisor {
 
     /// Takes no new requests, and waits for the open ones.
     pub(super) fn stop(mut self) {
-        tracing::info!("Stopping");
+        tracing::info!(target: log::ALWAYS, "Stopping");
         drop(self.reload_requests);
         self.listeners.stop();
         self.server.phase.send_replace(Phase::Stopping);

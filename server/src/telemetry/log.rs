@@ -13,8 +13,10 @@ use parking_lot::{Condvar, Mutex};
 use radgate_radius::text::{Append, append_escaped, append_quoted, misleads_a_reader};
 use radgate_source::{Diagnostic, Severity};
 use tracing::field::{Field, Visit};
-use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber, span};
+
+/// The target of the lines that scripts wait for, which no level leaves out.
+pub(crate) const ALWAYS: &str = "radgate::always";
 
 /// Some 40,000 lines. When the reader is this far behind, new lines are dropped and counted.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
@@ -153,11 +155,8 @@ impl Subscriber for &'static Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
         // What libraries say is for their own authors, and may quote queries and credentials.
         let is_ours = metadata.target().starts_with("radgate");
-        is_ours && metadata.is_event() && *metadata.level() <= *self.level.lock()
-    }
-
-    fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(LevelFilter::from_level(*self.level.lock()))
+        let is_wanted = *metadata.level() <= *self.level.lock() || metadata.target() == ALWAYS;
+        is_ours && is_wanted && metadata.is_event()
     }
 
     fn event(&self, event: &Event) {

@@ -33,7 +33,12 @@ const LDAP_DELAY: Duration = Duration::from_millis(50);
 
 type Start = fn(&Bench) -> Result<Box<dyn Backend>>;
 
-pub(super) const ALL: [Start; 4] = [Sql::start, Ldap::start, Home::start, Peap::start];
+pub(super) const ALL: [(&str, Start); 4] = [
+    ("sql", Sql::start),
+    ("ldap", Ldap::start),
+    ("home", Home::start),
+    ("peap", Peap::start),
+];
 
 pub(super) trait Backend: Sync {
     fn name(&self) -> &'static str;

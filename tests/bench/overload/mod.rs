@@ -16,6 +16,9 @@ use crate::server::{Program, Server};
 use crate::table::{self, whole};
 
 const MULTIPLES: [u32; 4] = [1, 2, 5, 10];
+/// At the highest multiple radgate runs this many times as long. By half way, it has then begun to
+/// forget replies and abandoned logins, so memory that still grows would be a leak.
+const LONG_RUN: u32 = 8;
 const LEAST_SHARE_OF_PEAK: f64 = 0.8;
 
 /// How logins are offered.
@@ -42,6 +45,10 @@ struct Point {
     mebibytes: [f64; 2],
 }
 
+pub(crate) fn backend_names() -> [&'static str; 4] {
+    backends::ALL.map(|(name, _)| name)
+}
+
 pub(crate) fn run(bench: &Bench) -> Result<()> {
     let columns = [
         "Backend",
@@ -55,7 +62,11 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
     ];
     table::heading("Overload", 2, &columns);
     let mut misses = Vec::new();
-    for start in backends::ALL {
+    let is_wanted = |name| bench.backend.as_ref().is_none_or(|wanted| wanted == name);
+    for (_, start) in backends::ALL
+        .into_iter()
+        .filter(|(name, _)| is_wanted(*name))
+    {
         let backend = start(bench)?;
         for (program, name) in [
             (Program::Radgate, "radgate"),
@@ -100,6 +111,12 @@ fn measure(bench: &Bench, backend: &dyn Backend, program: Program) -> Result<(f6
     let capacity = tally.good / (time / 2).as_secs_f64();
     ensure!(capacity > 0.0, "no login succeeds at {}", program.name());
     let point = |multiple: &u32| {
+        let is_long = program == Program::Radgate && Some(multiple) == MULTIPLES.last();
+        let time = if is_long && !bench.is_quick {
+            time * LONG_RUN
+        } else {
+            time
+        };
         let server = backend.server(bench, program)?;
         let pace = Pace::Rate(capacity.round() as u32 * multiple);
         // The logins that count have others before and after them, so that the queues are as full
