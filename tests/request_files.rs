@@ -20,11 +20,13 @@ use crate::callgrind::Callgrind;
 
 const RADGATE: &str = env!("CARGO_BIN_EXE_radgate");
 const SECRET: &str = "a-long-shared-secret";
+/// As many as a newcomer can be asked to read.
+const MAX_FILES: usize = 20;
 /// Long enough for a server with nothing to do to wake up a few times.
 const IDLE_TIME: Duration = Duration::from_millis(500);
 
 #[test]
-fn a_pap_request_runs_code_in_these_files() -> Result<()> {
+fn the_architecture_page_names_each_file_of_a_pap_request() -> Result<()> {
     let files = files_of_a_pap_request()?;
     for (index, file) in files.iter().enumerate() {
         println!("{:2}. {file}", index + 1);
@@ -33,6 +35,16 @@ fn a_pap_request_runs_code_in_these_files() -> Result<()> {
         let is_listed = files.iter().any(|file| file.starts_with(part));
         assert!(is_listed, "no file of {part}. Has the build line tables?");
     }
+
+    let page = fs::read_to_string(repository()?.join("docs/architecture.md"))?;
+    let mut unnamed = files.clone();
+    unnamed.retain(|file| !page.contains(&format!("`{file}`")));
+    assert!(unnamed.is_empty(), "docs/architecture.md lacks {unnamed:?}");
+    let count = files.len();
+    assert!(
+        count <= MAX_FILES,
+        "{count} files are more than {MAX_FILES}"
+    );
     Ok(())
 }
 

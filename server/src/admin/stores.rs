@@ -17,7 +17,7 @@ pub(super) async fn leases(config: &Config, search: Search) -> Result<Page<Lease
             || wanted.is_in_station(&lease.station)
     };
     let listing = config
-        .inventory
+        .state_admin
         .leases(cursor(&search), page_size(search.limit), is_wanted);
     let listing = listing.await.map_err(problem)?;
     let items = listing.items.into_iter().map(|lease| Lease {
@@ -39,7 +39,7 @@ pub(super) async fn release_lease(
     address: &str,
 ) -> Result<(), Problem> {
     config
-        .inventory
+        .state_admin
         .release(pool, address)
         .await
         .map_err(problem)
@@ -49,7 +49,7 @@ pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Loc
     let wanted = SearchText::of(&search);
     let is_wanted = |lock: &radgate_module_state::Lock| wanted.is_in_station(&lock.subject);
     let listing = config
-        .inventory
+        .state_admin
         .locks(cursor(&search), page_size(search.limit), is_wanted);
     let listing = listing.await.map_err(problem)?;
     let items = listing.items.into_iter().map(|lock| Lockout {
@@ -64,7 +64,7 @@ pub(super) async fn lockouts(config: &Config, search: Search) -> Result<Page<Loc
 }
 
 pub(super) async fn clear_lockout(config: &Config, id: &str) -> Result<String, Problem> {
-    let subject = config.inventory.unlock(id).await.map_err(problem)?;
+    let subject = config.state_admin.unlock(id).await.map_err(problem)?;
     Ok(escaped(&subject))
 }
 

@@ -29,7 +29,7 @@ pub(crate) struct Config {
     pub(crate) clients: Clients,
     pub(crate) homes: Arc<ProxySettings>,
     pub(crate) pipeline: Arc<Pipeline>,
-    pub(crate) inventory: Arc<radgate_module_state::StateAdmin>,
+    pub(crate) state_admin: Arc<radgate_module_state::StateAdmin>,
 }
 
 pub(crate) struct Loaded {
@@ -118,7 +118,7 @@ impl Config {
         let server = root.table("server");
         let settings = Settings::load(&server);
         let dictionary = load_dictionaries(&server, dictionary);
-        let inventory = radgate_module_state::configure(&server, &settings.state_dir, services);
+        let state_admin = radgate_module_state::configure(&server, &settings.state_dir, services);
         server.finish();
 
         let (listeners, admin_listeners) = Listen::load_all(root);
@@ -152,7 +152,7 @@ impl Config {
             clients,
             homes: Arc::new(homes),
             pipeline: Arc::new(pipeline),
-            inventory,
+            state_admin,
         })
     }
 

@@ -234,6 +234,13 @@ mod tests {
     }
 
     #[test]
+    fn the_imports_of_this_workspace_point_one_way() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+        let found = violations(&root).unwrap();
+        assert!(found.is_empty(), "\n{}\n", found.join("\n"));
+    }
+
+    #[test]
     fn a_circle_is_reported_with_its_items() {
         let found = circles_of(&[
             ("a.rs", "use crate::b::B; pub struct A;"),
