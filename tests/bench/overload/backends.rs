@@ -290,8 +290,17 @@ impl Backend for Home {
 }
 
 impl Peap {
+    /// The server gets an RSA key of 4096 bits, whose signature costs it far more than the check
+    /// costs the load. Otherwise the load would run out of CPU before the server does.
     fn start(bench: &Bench) -> Result<Box<dyn Backend>> {
-        Ok(Box::new(Self(make_certificates(bench)?)))
+        let directory = make_certificates(bench)?;
+        let arguments = "req -x509 -newkey rsa:4096 -nodes -subj /CN=radius -CA ca.pem -CAkey ca.key \
+                         -keyout server.key -out server.pem";
+        let mut openssl = Command::new("openssl");
+        openssl.args(arguments.split(' '));
+        openssl.current_dir(directory.path().join("certs"));
+        ensure!(openssl.output()?.status.success(), "{openssl:?} failed");
+        Ok(Box::new(Self(directory)))
     }
 }
 

@@ -115,6 +115,8 @@ impl Nas {
         let on_each_socket = |identifier| (0..SOCKETS).map(move |index| (index, identifier));
         let mut tls = SslContext::builder(SslMethod::tls_client())?;
         tls.set_max_proto_version(Some(SslVersion::TLS1_2))?;
+        // A key exchange costs the load as much as the server, so it has to be a cheap one.
+        tls.set_groups_list("X25519")?;
         Ok(Self {
             sockets,
             free: RefCell::new((0..=u8::MAX).flat_map(on_each_socket).collect()),
