@@ -11,7 +11,7 @@ use super::sessions::SessionTable;
 use super::traces::Traces;
 use crate::engine::Observer;
 
-/// A running configuration has one only if it has such a listener. It outlives reloads.
+/// A running configuration has one only if it has an admin listener. It outlives reloads.
 #[derive(Default)]
 pub(crate) struct LoginRecorder {
     pub(super) logins: Logins,

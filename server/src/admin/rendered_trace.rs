@@ -14,10 +14,10 @@ pub(super) fn lines<'a>(
 }
 
 pub(super) fn steps(events: &[Event], depth: usize) -> impl Iterator<Item = Step> {
-    let told = events
+    let shown = events
         .iter()
         .filter(|event| !matches!(event.step, trace::Step::Branch { .. }));
-    told.map(move |event| Step {
+    shown.map(move |event| Step {
         depth: depth + event.depth,
         text: event.to_string(),
         place: event.place.as_ref().map(ToString::to_string),

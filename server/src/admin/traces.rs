@@ -59,7 +59,7 @@ struct Conversation {
 pub(super) struct Traced {
     /// The same for each round.
     pub(super) login: u64,
-    pub(super) story: Box<RenderedTrace>,
+    pub(super) trace: Box<RenderedTrace>,
 }
 
 impl Default for Traces {
@@ -152,7 +152,7 @@ impl Traces {
         })
     }
 
-    /// Takes the trace of one round. Gives the story so far, if the login is one that was asked for.
+    /// Takes the trace of one round. Gives the whole trace so far, if the login is one that was asked for.
     #[cold]
     pub(super) fn conclude(
         &self,
@@ -184,9 +184,9 @@ impl Traces {
         let sent = sent.filter(|pair| verdict.reply.is_some() && !pair.id.is_server_side());
         let traced = conversation.is_wanted.then(|| Traced {
             login: *conversation.login.get_or_insert_with(new_id),
-            story: Box::new(RenderedTrace {
+            trace: Box::new(RenderedTrace {
                 request: rendered_trace::lines(trace.received.iter(), &pipeline.dictionary),
-                steps: conversation.told(),
+                steps: conversation.steps(),
                 reply: rendered_trace::lines(sent, &pipeline.dictionary),
             }),
         });
@@ -240,7 +240,7 @@ impl Conversation {
         self.rounds.retain(|round| !round.is_empty());
     }
 
-    fn told(&self) -> Vec<Step> {
+    fn steps(&self) -> Vec<Step> {
         let mut steps = Vec::new();
         if self.is_cut_short {
             steps.push(rendered_trace::heading(format!(

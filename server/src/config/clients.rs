@@ -96,7 +96,7 @@ impl Clients {
         {
             self.everywhere.insert(*network, id);
         }
-        let namesakes = match &client.credential {
+        let with_same_name = match &client.credential {
             Some(Credential::CertificateName(name)) => {
                 Some(self.by_certificate_name.entry(name.clone()).or_default())
             }
@@ -107,14 +107,14 @@ impl Clients {
             ),
             None => None,
         };
-        let over_tls = match namesakes {
-            Some(namesakes) => {
-                let twin = namesakes
+        let over_tls = match with_same_name {
+            Some(with_same_name) => {
+                let duplicate = with_same_name
                     .iter()
                     .copied()
                     .find(|other| self.all[other.0].network == client.network);
-                namesakes.push(id);
-                twin
+                with_same_name.push(id);
+                duplicate
             }
             None => client
                 .network
@@ -255,7 +255,10 @@ impl Client {
 
     /// What signs its packets over a transport that may have a secret of its own.
     #[inline]
-    pub(crate) fn secret_unless<'a>(&'a self, fixed: Option<&'a SharedSecret>) -> &'a SharedSecret {
+    pub(crate) fn effective_secret<'a>(
+        &'a self,
+        fixed: Option<&'a SharedSecret>,
+    ) -> &'a SharedSecret {
         fixed.unwrap_or(&self.secret)
     }
 

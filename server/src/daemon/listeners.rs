@@ -1,5 +1,6 @@
 //! The listeners of RADIUS and TACACS+, which follow the configuration from reload to reload.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
@@ -34,8 +35,11 @@ impl Listeners {
     /// Binds what a configuration that is not live yet adds. Dropping the result changes nothing.
     pub(super) fn bind_new(&self, config: &Config) -> Result<Vec<Bound>> {
         let is_new = |listen: &&Listen| self.open.iter().all(|old| old.binding != listen.binding);
-        let new = config.listeners.iter().filter(is_new);
-        new.map(|listen| self.bind(listen, config)).collect()
+        let mut new: Vec<_> = config.listeners.iter().filter(is_new).collect();
+        new.sort_by_key(|listen| listen.binding.is_stream);
+        new.into_iter()
+            .map(|listen| self.bind(listen, config))
+            .collect()
     }
 
     /// For when `config` has gone live: starts its listeners, and closes those that it no longer has.
@@ -46,18 +50,19 @@ impl Listeners {
             listener.release_address();
             listener.stop();
         }
+        self.retired.retain(|(_, socket)| socket.strong_count() > 0);
+        let (streams, datagrams): (Vec<_>, Vec<_>) =
+            gone.into_iter().partition(|bound| bound.binding.is_stream);
+        // First, or the kernel would go on completing connections that nobody accepts.
+        for bound in streams {
+            let address = self.retire(bound);
+            tracing::info!("No longer taking connections on {address}");
+        }
         self.open.extend(added);
         let started = self.serve(config.settings.workers);
-        self.retired.retain(|(_, socket)| socket.strong_count() > 0);
-        for Bound { binding, listener } in gone {
-            self.retired
-                .push((binding, Arc::downgrade(&listener.socket())));
-            listener.join();
-            if binding.is_stream {
-                tracing::info!("No longer taking connections on {}", binding.address);
-            } else {
-                tracing::info!("No longer listening on {}", binding.address);
-            }
+        for bound in datagrams {
+            let address = self.retire(bound);
+            tracing::info!("No longer listening on {address}");
         }
         started
     }
@@ -76,10 +81,18 @@ impl Listeners {
     }
 
     /// Returns when they have handed on what they had taken in.
-    pub(super) fn join(self) {
+    pub(super) fn join(mut self) {
+        self.open.sort_by_key(|bound| !bound.binding.is_stream);
         for Bound { listener, .. } in self.open {
             listener.join();
         }
+    }
+
+    fn retire(&mut self, Bound { binding, listener }: Bound) -> SocketAddr {
+        self.retired
+            .push((binding, Arc::downgrade(&listener.socket())));
+        listener.join();
+        binding.address
     }
 
     fn serve(&mut self, workers: usize) -> Result<()> {

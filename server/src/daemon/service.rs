@@ -70,7 +70,7 @@ pub(crate) fn serve(
                 // After a failed reload too, since the old configuration still serves.
                 notify(&[NotifyState::Ready]);
             }
-            Event::ClientsChanged => supervisor.publish(),
+            Event::ClientsChanged => supervisor.refresh_clients(),
         }
     }
     notify(&[NotifyState::Stopping]);

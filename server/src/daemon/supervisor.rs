@@ -142,12 +142,15 @@ impl Supervisor {
         Ok(sockets)
     }
 
-    /// Gives the listeners the loaded configuration, with the stored clients as they are now. No file
-    /// is read.
-    pub(super) fn publish(&self) {
+    /// Takes in a change among the stored clients. No file is read.
+    pub(super) fn refresh_clients(&self) {
+        self.publish();
+        self.server.phase.send_replace(Phase::Serving);
+    }
+
+    fn publish(&self) {
         let running = &self.server.running;
         running.store(self.loaded.with_stored_clients(&running.load()));
-        self.server.phase.send_replace(Phase::Serving);
     }
 
     /// Takes no new requests, and waits for the open ones.
@@ -210,6 +213,8 @@ impl Supervisor {
     fn open(&mut self, sockets: NewSockets) -> Result<()> {
         let config = &self.loaded.config;
         let started = self.listeners.follow(config, sockets.listeners);
+        // Only now, because a connection that is closed for it may come back at once.
+        self.server.phase.send_replace(Phase::Serving);
         if let Some(admin) = &mut self.admin {
             admin.set_udp_ports(self.listeners.udp_ports());
             admin.follow(config, sockets.admin);

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 use super::lazy_task::spawn_when_woken;
 use super::life_cycle::{Arrival, FinishedJob, Job, JobFuture, JobPool, Now};
 use super::replies::{Duplicates, Exchange, Recipient, ReplyBatch, Responder, Seen};
-use super::server::{Defences, RunningConfig, Server};
+use super::server::{ForgerySettings, RunningConfig, Server};
 use super::statistics;
 use super::waiting::WaitingBatch;
 use crate::config::{Client, ClientId, Listen, Service};
@@ -137,8 +137,9 @@ impl Dispatcher {
         self.follow_reload();
         // Each request has a guard of its own. This one keeps the thread alive whatever happens.
         if catch_unwind(AssertUnwindSafe(|| self.serve_datagrams(datagrams))).is_err() {
-            // The replies may be half written.
+            // The replies may be half written, but the requests that wait have to go on.
             self.replies = ReplyBatch::default();
+            self.finish_batch(Now::read(self.responder.server.clock));
         }
     }
 
@@ -146,7 +147,7 @@ impl Dispatcher {
         let now = Now::read(self.responder.server.clock);
         let mut packets = SmallVec::<[_; BATCH_SIZE]>::new();
         for (datagram, addresses) in datagrams {
-            if let Some(unverified) = self.screen(datagram, addresses) {
+            if let Some(unverified) = self.parse_datagram(datagram, addresses) {
                 packets.push(unverified);
             }
         }
@@ -172,9 +173,13 @@ impl Dispatcher {
         self.finish_batch(now);
     }
 
-    /// Drops a datagram that is not worth a digest.
+    /// Drops it unless it is from a client, well formed, and of a type that the listener takes.
     #[inline]
-    fn screen<'a>(&self, datagram: &'a [u8], addresses: AddressPair) -> Option<Unverified<'a>> {
+    fn parse_datagram<'a>(
+        &self,
+        datagram: &'a [u8],
+        addresses: AddressPair,
+    ) -> Option<Unverified<'a>> {
         let (responder, service) = (&*self.responder, self.listen.service);
         let client = responder
             .running
@@ -269,11 +274,11 @@ impl Dispatcher {
         // Nobody can add to a packet where the transport protects it.
         if code == PacketCode::ACCESS_REQUEST && self.responder.fixed_secret.is_none() {
             let running = &*self.responder.running;
-            let (client, defences) = (
+            let (client, forgery_settings) = (
                 running.config.clients.get(client),
-                &running.defences[client.0],
+                &running.forgery_settings[client.0],
             );
-            guard_against_forgery(&packet, signed, client, defences)?;
+            guard_against_forgery(&packet, signed, client, forgery_settings)?;
         }
         if code.changes_authorization() && !packet.is_current(now.time.as_second()) {
             return Err(Discard::StaleTimestamp);
@@ -484,9 +489,9 @@ fn guard_against_forgery(
     packet: &Packet,
     signed: bool,
     client: &Client,
-    defences: &Defences,
+    forgery_settings: &ForgerySettings,
 ) -> Result<(), Discard> {
-    let setting = &defences.require_message_authenticator;
+    let setting = &forgery_settings.require_message_authenticator;
     let required = match setting.get() {
         Some(required) => Some(*required),
         // EAP is always signed, so it says nothing about the device's other requests.
@@ -499,7 +504,7 @@ fn guard_against_forgery(
         _ => return Ok(()),
     }
     let is_risky = packet.has_proxy_state() && !signed;
-    let setting = &defences.limit_proxy_state;
+    let setting = &forgery_settings.limit_proxy_state;
     let limited = match setting.get() {
         Some(limited) => Some(*limited),
         None => learn(client, "limit_proxy_state", setting, !is_risky),

@@ -40,7 +40,7 @@ enum LimitReached {
     Handshakes,
 }
 
-/// A connection that has a place, and has yet to show whose it is.
+/// A connection that is within the limits, and has yet to show whose it is.
 struct NewConnection {
     server: Arc<Server>,
     running: Arc<RunningConfig>,

@@ -38,7 +38,7 @@ impl Peer {
 
     pub(super) fn secret(&self) -> &SharedSecret {
         self.client()
-            .secret_unless(self.listen.transport.fixed_secret())
+            .effective_secret(self.listen.transport.fixed_secret())
     }
 
     pub(super) fn discard(&self, reason: Discard, detail: &dyn Display) {

@@ -1,5 +1,5 @@
-//! The way back to a RADIUS client. Replies are written one by one, then signed, filed and sent
-//! together. They are filed so that a retransmission never runs twice (RFC 5080 section 2.2.2).
+//! The way back to a RADIUS client. Replies are written one by one, then signed, cached and sent
+//! together. They are cached so that a retransmission never runs twice (RFC 5080 section 2.2.2).
 
 use std::fmt::Display;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -55,11 +55,11 @@ pub(super) struct Recipient {
     pub(super) request_was_signed: bool,
 }
 
-/// Replies that are signed, filed and sent together.
+/// Replies that are signed, cached and sent together.
 #[derive(Default)]
 pub(super) struct ReplyBatch {
     replies: Vec<Reply>,
-    /// One for each reply. A copy from the cache has none, since it is signed and filed already.
+    /// One for each reply. A copy from the cache has none, since it is signed and cached already.
     recipients: Vec<Option<Recipient>>,
     /// The next reply is written here.
     pub(super) draft: Vec<u8>,
@@ -75,8 +75,8 @@ pub(super) struct ReplyWriter<'a> {
     pub(super) request_was_signed: bool,
 }
 
-/// The recent requests of one socket: one entry for each source, code and identifier. It is no
-/// `dashmap`, because each shard has a bound of its own, and forgets a whole period's entries at once.
+/// The recent requests of one socket: one entry for each source, code and identifier. `dashmap`
+/// is not used, because each shard has a bound of its own, and forgets a whole period's entries at once.
 pub(super) struct Duplicates {
     shards: [Mutex<RecentMap<Slot, Entry>>; SHARDS],
     changes: Mutex<RecentMap<Slot, Entry>>,
@@ -126,7 +126,7 @@ impl Responder {
     #[inline]
     pub(super) fn secret_of(&self, client: ClientId) -> &SharedSecret {
         let client = self.running.config.clients.get(client);
-        client.secret_unless(self.fixed_secret)
+        client.effective_secret(self.fixed_secret)
     }
 
     pub(super) fn discard(
@@ -226,8 +226,8 @@ impl ReplyBatch {
             return;
         }
         self.sign(responder);
-        // Filed first, so that a retransmission that crosses the reply finds it.
-        self.file(responder, now);
+        // Cached first, so that a retransmission that crosses the reply finds it.
+        self.cache(responder, now);
         responder.sink.send(&self.replies, &mut |reply, error| {
             let position = self.replies.element_offset(reply);
             let client = position.and_then(|position| Some(self.recipients[position]?.client));
@@ -249,7 +249,7 @@ impl ReplyBatch {
     }
 
     /// Drops each reply that its client no longer wants.
-    fn file(&mut self, responder: &Responder, now: Instant) {
+    fn cache(&mut self, responder: &Responder, now: Instant) {
         for position in (0..self.replies.len()).rev() {
             let reply = &self.replies[position];
             if let Some(Recipient {
@@ -403,7 +403,7 @@ impl Duplicates {
         }
     }
 
-    /// Files the reply. Returns false if a newer request has taken the identifier, in which case
+    /// Caches the reply. Returns false if a newer request has taken the identifier, in which case
     /// the client no longer wants it.
     ///
     /// With no reply, a login stays unanswered, since running it again could use up a one-time

@@ -53,12 +53,12 @@ pub(crate) struct RunningConfig {
     /// Whether the trace of every request goes into the log.
     pub(super) logs_traces: bool,
     /// For each client, by its id.
-    pub(super) defences: Vec<Arc<Defences>>,
+    pub(super) forgery_settings: Vec<Arc<ForgerySettings>>,
     pub(super) connections: Arc<ClientConnections>,
 }
 
 /// A client's two settings against forgery. One that is `"auto"` is empty until it has been learned.
-pub(super) struct Defences {
+pub(super) struct ForgerySettings {
     pub(super) require_message_authenticator: OnceLock<bool>,
     pub(super) limit_proxy_state: OnceLock<bool>,
 }
@@ -116,7 +116,7 @@ impl RunningConfig {
             homes: Arc::new(homes),
             observer,
             logs_traces,
-            defences: defences_of(&config.clients, previous),
+            forgery_settings: forgery_settings_of(&config.clients, previous),
             connections: previous
                 .map(|old| old.connections.clone())
                 .unwrap_or_default(),
@@ -152,20 +152,23 @@ impl RunningConfig {
             homes: self.homes.clone(),
             observer: self.observer.clone(),
             logs_traces: self.logs_traces,
-            defences: defences_of(&config.clients, Some(previous)),
+            forgery_settings: forgery_settings_of(&config.clients, Some(previous)),
             connections: self.connections.clone(),
             config,
         })
     }
 }
 
-fn defences_of(clients: &Clients, previous: Option<&RunningConfig>) -> Vec<Arc<Defences>> {
+fn forgery_settings_of(
+    clients: &Clients,
+    previous: Option<&RunningConfig>,
+) -> Vec<Arc<ForgerySettings>> {
     let inherited = |client: &Client| {
         let id = previous?.config.clients.same_peer_as(client)?;
-        Some(previous?.defences[id.0].clone())
+        Some(previous?.forgery_settings[id.0].clone())
     };
     let fresh = |client: &Client| {
-        Arc::new(Defences {
+        Arc::new(ForgerySettings {
             require_message_authenticator: client.require_message_authenticator.to_cell(),
             limit_proxy_state: client.limit_proxy_state.to_cell(),
         })

@@ -60,7 +60,7 @@ impl Datagram for Reply {
     }
 }
 
-/// Linux sets "don't fragment" on every IPv4 datagram that fits its own stream. A router before a
+/// Linux sets "don't fragment" on every IPv4 datagram that fits its own link. A router before a
 /// narrower link then drops it, and every copy too if a firewall stops the router's ICMP message.
 /// On an IPv6 socket this covers the IPv4 peers. IPv6 itself has no such bit: only the sender
 /// fragments, which Linux does once it has heard of the path's MTU.
@@ -81,7 +81,7 @@ type Buffer = [u8; MAX_PACKET_LENGTH + 192];
 pub(crate) struct Receiver {
     headers: ReceiveHeaders,
     buffers: Vec<Buffer>,
-    /// The buffer, the length and the ends of each datagram.
+    /// The buffer, the length and the addresses of each datagram.
     received: Vec<(usize, usize, AddressPair)>,
 }
 

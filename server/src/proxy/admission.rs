@@ -37,7 +37,7 @@ impl Admission {
         Self(Mutex::new(Backlog::new(queue_time, Instant::now())))
     }
 
-    /// A server may hold no more of the room than is still free. So one takes half of it at most,
+    /// A server may hold no more of the shared limit than is still free. So one takes half of it at most,
     /// and however many are stuck, some is left for the others and for local logins.
     pub(super) fn admit<'a>(
         &'a self,

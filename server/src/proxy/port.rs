@@ -95,11 +95,11 @@ impl Port {
     fn requires_signature(&self, reply_is_signed: bool) -> bool {
         *self.requires_signature.get_or_init(|| {
 let name = &self.settings.name;
-let news = format_args!(
+let message = format_args!(
 "home server {name}: require_message_authenticator is {reply_is_signed} from now on, \
                  judging by its first reply"
 );
-if reply_is_signed { tracing::info!("{news}"); } else { tracing::warn!("{news}"); }
+if reply_is_signed { tracing::info!("{message}"); } else { tracing::warn!("{message}"); }
 reply_is_signed
 })
     }

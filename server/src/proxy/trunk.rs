@@ -77,7 +77,7 @@ enum ConnectionError {
     #[error(transparent)]
     Connect(#[from] ConnectError),
     #[error(transparent)]
-    CloseReason(#[from] CloseReason),
+    Closed(#[from] CloseReason),
 }
 
 impl Trunk {
@@ -347,7 +347,7 @@ impl ConnectionTask {
             connection
                 .requests
                 .probe(self.port.settings.response_window);
-        } else if is_retry {
+        } else if is_retry && self.trunk.strong_count() > 0 {
             self.port
                 .update_health(|health| health.replied(Instant::now().into()));
         }

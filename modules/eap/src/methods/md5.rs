@@ -1,8 +1,7 @@
 //! EAP-MD5 (RFC 3748 section 5.4), which is CHAP.
 
-use radgate_password::stored;
+use radgate_password::{chap, stored};
 use radgate_pipeline::{BoxFuture, Request};
-use radgate_radius::{md5, same_octets};
 
 use crate::method::{Abort, Action, Kind, Method, MethodType, Round, Start, Started};
 use crate::refusal::Refusal;
@@ -42,9 +41,10 @@ impl Method for Md5 {
         Box::pin(async move {
             let response = round.response;
             let password = stored::cleartext(&request.lists.control).map_err(Refusal::of_method)?;
-            let expected = md5(&[&[response.identifier], &password, &self.challenge]);
+            let is_right =
+                |given| chap::verify(response.identifier, &password, &self.challenge, given);
             match response.data.get(..17) {
-                Some([16, given @ ..]) if same_octets(given, &expected) && !password.is_empty() => {
+                Some([16, given @ ..]) if is_right(given) && !password.is_empty() => {
                     Ok(Action::Success("right password".into()))
                 }
                 _ => Err(Refusal::of_method(WrongPassword).into()),

@@ -1,4 +1,4 @@
-//! The registry of EAP methods. Nothing else names one.
+//! The registry of EAP methods.
 
 mod gtc;
 mod md5;

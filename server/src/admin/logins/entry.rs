@@ -27,7 +27,7 @@ pub(super) struct Entry {
     /// The fields, one after another.
     text: Vec<u8>,
     ends: [u16; FIELDS],
-    pub(super) story: Option<Box<RenderedTrace>>,
+    pub(super) trace: Option<Box<RenderedTrace>>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,7 +53,7 @@ impl Entry {
             source: ([0; 4], 0).into(),
             text: Vec::new(),
             ends: [0; FIELDS],
-            story: None,
+            trace: None,
         }
     }
 
@@ -150,7 +150,7 @@ impl Entry {
             nas: text(Field::Nas),
             station: text(Field::Station),
             command: text(Field::Command),
-            traced: self.story.is_some(),
+            traced: self.trace.is_some(),
             story: None,
         }
     }

@@ -71,7 +71,7 @@ impl Logins {
         request: &Request,
         verdict: &Verdict,
         pipeline: &Pipeline,
-        Traced { login, story }: Traced,
+        Traced { login, trace }: Traced,
     ) {
         let mut entries = self
             .traced
@@ -80,7 +80,7 @@ impl Logins {
             .filter_map(|slot| slot.try_lock_for(READING_TIME));
         let earlier = entries.find(|entry| entry.id == login);
         if let Some(mut entry) = earlier.or_else(|| self.traced.claim()) {
-            (entry.id, entry.story) = (login, Some(story));
+            (entry.id, entry.trace) = (login, Some(trace));
             entry.fill(request, verdict, pipeline);
         }
     }
@@ -136,7 +136,7 @@ impl Logins {
         let found = self.slots().find_map(|slot| {
             let entry = slot.lock();
             (id != 0 && entry.id == id).then(|| Login {
-                story: entry.story.as_deref().cloned(),
+                story: entry.trace.as_deref().cloned(),
                 ..entry.model()
             })
         });

@@ -1,5 +1,5 @@
-//! The open sessions, in shards so small that nobody holds one for long. They are no
-//! `dashmap`, because each shard has a bound of its own, and is copied by itself.
+//! The open sessions, in shards so small that nobody holds one for long. `dashmap` is not
+//! used, because each shard has a bound of its own, and is copied by itself.
 
 use std::hash::BuildHasher;
 

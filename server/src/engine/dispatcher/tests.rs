@@ -201,7 +201,7 @@ fn record(identifier: u8, name: &str) -> Outgoing {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_retransmission_gets_the_filed_reply_until_that_expires() {
+async fn a_retransmission_gets_the_cached_reply_until_that_expires() {
     let (mut nas, request) = (SimulatedNas::new(""), login(1, "ann"));
     nas.send(&[&request]);
     let first = nas.reply_to(&request);
@@ -238,13 +238,13 @@ async fn a_late_reply_is_dropped_once_its_identifier_has_been_used_again() {
     let (mut nas, newer) = (SimulatedNas::new(""), login(1, "ann"));
     nas.send(&[&login(1, "wait"), &login(2, "wait")]);
     nas.send(&[&newer]);
-    let filed = nas.reply_to(&newer);
+    let cached = nas.reply_to(&newer);
 
     sleep(WAIT + MOMENT).await;
     assert_eq!(nas.replies(), [(2, ACCEPT)]);
     assert_eq!(nas.discards(), [("superseded", 1)]);
     nas.send(&[&newer]);
-    assert_eq!(nas.reply_to(&newer), filed);
+    assert_eq!(nas.reply_to(&newer), cached);
 }
 
 #[tokio::test(start_paused = true)]
@@ -275,7 +275,7 @@ async fn a_request_keeps_its_configuration_through_a_reload() {
     sleep(WAIT + MOMENT).await;
     let reply = nas.reply_to(&before);
     assert!(reply.ends_with(b"first"));
-    // The filed replies outlive the reload too.
+    // The cached replies outlive the reload too.
     nas.send(&[&before]);
     assert_eq!(nas.reply_to(&before), reply);
     assert_eq!(nas.runs(), ["wait", "ann"]);

@@ -23,7 +23,7 @@ pub(crate) struct Forwarded {
     pub(crate) attributes: PairList,
 }
 
-pub(super) struct PretendNetwork<'a> {
+pub(super) struct SimulatedNetwork<'a> {
     homes: &'a ProxySettings,
     answer: &'a HomeAnswer,
     forwarded: OnceLock<Forwarded>,
@@ -48,7 +48,7 @@ impl HomeAnswer {
     }
 }
 
-impl<'a> PretendNetwork<'a> {
+impl<'a> SimulatedNetwork<'a> {
     pub(super) fn new(homes: &'a ProxySettings, answer: &'a HomeAnswer) -> Self {
         Self {
             homes,
@@ -78,7 +78,7 @@ impl<'a> PretendNetwork<'a> {
     }
 }
 
-impl Network for PretendNetwork<'_> {
+impl Network for SimulatedNetwork<'_> {
     fn forward<'a>(
         &'a self,
         pool: PoolId,

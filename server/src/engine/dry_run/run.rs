@@ -7,7 +7,7 @@ use radgate_pipeline::{DryRun, Pipeline, Request, Services};
 use radgate_radius::{PacketCode, Pair, PairList, known};
 use radgate_source::Diagnostic;
 
-use super::network::{Forwarded, PretendNetwork, on_the_wire};
+use super::network::{Forwarded, SimulatedNetwork, on_the_wire};
 use super::scenario::{Scenario, ScenarioError};
 use crate::config::{Config, Loaded};
 use crate::engine::replies::ReplyWriter;
@@ -38,7 +38,7 @@ pub(crate) async fn dry_run(
     if traced {
         request.start_trace();
     }
-    let network = PretendNetwork::new(&config.homes, &scenario.home);
+    let network = SimulatedNetwork::new(&config.homes, &scenario.home);
     let mut verdict = flow::process(&config.pipeline, site, &network, &mut request).await;
     let writer = ReplyWriter {
         dictionary: &config.pipeline.dictionary,

@@ -59,8 +59,8 @@ impl TacacsContext {
         let now = Now::read(server.clock);
         let mut job = self.begin_job(kind, attributes, now);
         let pending = &server.counters.pending;
-        let place = pending.try_enter(Class::of(job.request.code), settings.max_requests);
-        if place.is_none() {
+        let guard = pending.try_enter(Class::of(job.request.code), settings.max_requests);
+        if guard.is_none() {
             if kind == Kind::TacacsAccounting {
                 self.peer
                     .discard(Discard::Overloaded, &"too many requests are waiting");
@@ -69,7 +69,7 @@ impl TacacsContext {
             job.request.forbid_waiting();
         }
         let outcome = tokio::time::timeout(settings.max_request_time, job.run()).await;
-        drop(place);
+        drop(guard);
         if running.observer.is_some() {
             let latency = (server.clock.instant)() - now.instant;
             server.counters.add_latency(kind, 1, latency);
