@@ -169,7 +169,7 @@ fn a_nak_is_a_reject_for_a_module_that_waits() {
     let server = Config::new()
         .policy("policy accounting { if (module disconnect == reject) { reply .= { Reply-Message = refused } } }")
         .toml("sections.accounting = ['policy']\nmodules.disconnect.wait = true")
-        .steering(&nas)
+        .with_coa_nas(&nas)
         .start();
 
     send(
@@ -189,9 +189,9 @@ fn a_nak_is_a_reject_for_a_module_that_waits() {
 fn a_record_can_end_its_own_session() {
     let nas = mock_nas();
     let config = Config::new().toml("sections.accounting = ['disconnect']");
-    let server = config.steering(&nas).start();
+    let server = config.with_coa_nas(&nas).start();
 
-    let acct = server.steered_nas();
+    let acct = server.coa_client_nas();
     acct.expect(&acct.record("s1", &[]), ACCT_RESPONSE);
     let request = nas.take();
     assert_eq!(request.code(), DISCONNECT_REQUEST);

@@ -174,7 +174,7 @@ fn a_session_is_changed_and_disconnected_at_its_nas() {
         _ => Some((COA_NAK, vec![integer(ERROR_CAUSE, UNSUPPORTED_ATTRIBUTE)])),
     });
     let server = Config::new()
-        .steering(&nas)
+        .with_coa_nas(&nas)
         .toml("sections.accounting = ['ok']")
         .with_admin()
         .start();

@@ -317,7 +317,7 @@ fn nothing_is_written_sent_or_spooled() {
         sections.recv-coa = ['coa']";
     let config = Config::new()
         .proxy_to(&[&home])
-        .steering(&nas)
+        .with_coa_nas(&nas)
         .toml(settings)
         .file("tests/a.toml", tests.concat());
     for (request, code) in cases {

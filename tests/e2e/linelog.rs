@@ -55,7 +55,7 @@ fn syslog_gets_the_line_without_secrets() {
            modules.linelog = { syslog = "local3", severity = "notice", socket = "syslog", format = "%u %{User-Password}" }"#,
     );
     let syslog = UnixDatagram::bind(config.path("syslog")).unwrap();
-    syslog.set_read_timeout(Some(PATIENCE)).unwrap();
+    syslog.set_read_timeout(Some(TIMEOUT)).unwrap();
     let server = config.start();
     let nas = server.nas();
     nas.expect(&nas.alice(&[]), ACCEPT);

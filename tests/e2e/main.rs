@@ -6,6 +6,7 @@ mod support;
 
 mod accounting;
 mod admin;
+mod admin_coa;
 mod attribute_filter;
 mod bench;
 mod cache;
@@ -62,6 +63,5 @@ mod spellings;
 mod spool;
 mod sql;
 mod state;
-mod steering;
 mod systemd;
 mod tacacs;

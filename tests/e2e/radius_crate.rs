@@ -9,7 +9,7 @@ use crate::support::*;
 fn exchange(nas: &Nas, request: &TheirPacket) -> TheirPacket {
     let sent = Packet(request.encode().unwrap());
     nas.send(&sent);
-    let reply = nas.receive(PATIENCE).expect("no reply");
+    let reply = nas.receive(TIMEOUT).expect("no reply");
     assert!(TheirPacket::is_authentic_response(
         &reply.0,
         &sent.0,

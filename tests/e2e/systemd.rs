@@ -9,7 +9,7 @@ fn systemd_hears_of_the_start_each_reload_and_the_stop() {
     let config = Config::new();
     let path = config.path("notify");
     let socket = UnixDatagram::bind(&path).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let next_message = || {
         let mut buffer = [0; 256];
         let length = socket.recv(&mut buffer).unwrap();

@@ -101,7 +101,7 @@ fn wrong_routes_and_bodies_get_a_failure_in_json() {
 }
 
 #[test]
-fn steering_calls_are_audited_with_their_outcome() {
+fn calls_that_change_the_server_are_audited_with_their_outcome() {
     let (_server, root) = start("");
     root.ok("POST", "/v1/reload", None);
     root.ok("POST", "/v1/traces", Some(json!({ "subject": "bob" })));

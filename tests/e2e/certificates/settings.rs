@@ -10,7 +10,7 @@ use radgate_radius::known;
 use radgate_tls::{TlsSettings, certificate_attributes, explain_failure};
 
 use super::pki::Pki;
-use crate::support::{PATIENCE, assert_contains, utf16};
+use crate::support::{TIMEOUT, assert_contains, utf16};
 
 const SERVER: &str =
     "certificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\ncrl = 'crl.pem'\n";
@@ -29,7 +29,7 @@ fn identity(name: &str) -> String {
 fn handshake(pki: &Pki, server: &str, device: &str) -> String {
     let stream = |mut builder: SslContextBuilder, socket: UnixStream| {
         builder.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         SslStream::new(Ssl::new(&builder.build()).unwrap(), socket).unwrap()
     };
     let (near, far) = UnixStream::pair().unwrap();

@@ -33,7 +33,7 @@ impl Visitor {
     }
 
     pub(super) fn at(base: String, client: ClientBuilder) -> Self {
-        let client = client.no_proxy().timeout(PATIENCE);
+        let client = client.no_proxy().timeout(TIMEOUT);
         let client = client.redirect(reqwest::redirect::Policy::none());
         Self {
             client: client.pool_max_idle_per_host(0).build().unwrap(),

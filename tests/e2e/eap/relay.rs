@@ -11,7 +11,7 @@ pub(super) struct Relay {
 impl Relay {
     pub(super) fn to(server: &Server) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self {
             socket,
             nas: server.nas(),

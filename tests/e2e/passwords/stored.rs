@@ -25,7 +25,7 @@ fn misjudged<'a>(nas: &Nas, items: &'a [String]) -> Vec<&'a String> {
         let request = nas.pap(format!("u{number}"), password, &[]);
         nas.send(&request);
         // FreeRADIUS signs its replies in some versions only, so this one is not verified.
-        nas.receive(PATIENCE).unwrap().code()
+        nas.receive(TIMEOUT).unwrap().code()
     };
     let mut wrong = Vec::new();
     for (number, item) in items.iter().enumerate() {

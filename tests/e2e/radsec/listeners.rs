@@ -146,7 +146,7 @@ fn a_peer_that_stalls_is_cut_off() {
     // Each copy gets the saved reply, with all of these in it.
     let mut deaf = Wire::tcp(&server);
     let request = deaf.nas.alice(&vec![attr(PROXY_STATE, [0; 250]); 15]);
-    deaf.socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    deaf.socket.set_write_timeout(Some(TIMEOUT)).unwrap();
     while deaf.socket.write_all(&request.0).is_ok() {}
     server.wait_for_log("the peer stopped reading");
     patient.log_in();

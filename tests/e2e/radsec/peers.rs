@@ -161,7 +161,7 @@ impl Tunnel {
     /// `None` once it has ended.
     #[track_caller]
     fn next(&self) -> Option<Packet> {
-        let received = self.packets.recv_timeout(PATIENCE);
+        let received = self.packets.recv_timeout(TIMEOUT);
         assert_ne!(received, Err(mpsc::RecvTimeoutError::Timeout));
         received.ok()
     }

@@ -13,8 +13,9 @@ fn refusing(name: &str, cause: u32) -> Home {
 
 /// A response window that no test would sit out, so only the error can bring on the next server.
 fn fail_over(homes: &[&Home]) -> Server {
-    let patience = "home_servers.first.response_window = '100s'\nserver.max_request_time = '200s'";
-    let config = Config::new().proxy_to(homes).toml(patience);
+    let long_waits =
+        "home_servers.first.response_window = '100s'\nserver.max_request_time = '200s'";
+    let config = Config::new().proxy_to(homes).toml(long_waits);
     config.toml("server.log_auth = true").start()
 }
 

@@ -49,7 +49,7 @@ impl Wire {
     }
 
     fn new(socket: TcpStream, secret: &'static str) -> Self {
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.set_nodelay(true).unwrap();
         Self {
             stream: Box::new(socket.try_clone().unwrap()),

@@ -69,7 +69,7 @@ fn of_logins_at_once_only_the_limit_gets_in(engine: &mut Engine) {
     let sent: Vec<_> = (0..40).map(send).collect();
     let codes = sent
         .iter()
-        .map(|(nas, login)| nas.poll(login, PATIENCE).unwrap().code());
+        .map(|(nas, login)| nas.poll(login, TIMEOUT).unwrap().code());
     assert_eq!(codes.filter(|code| *code == ACCEPT).count(), 3);
 }
 

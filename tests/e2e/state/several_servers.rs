@@ -127,7 +127,7 @@ fn ask_all(nases: &[Nas; 3], user: usize, is_killed: &AtomicBool) -> Answers {
 }
 
 fn reply_unless(nas: &Nas, request: &Packet, is_dead: impl Fn() -> bool) -> Option<Packet> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         let was_dead = is_dead();
         let reply = nas.poll(request, Duration::from_millis(10));

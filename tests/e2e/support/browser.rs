@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::{PATIENCE, Port, Process, eventually, runtime};
+use super::{Port, Process, TIMEOUT, eventually, runtime};
 
 pub(crate) const ENTER: &str = "\u{E007}";
 pub(crate) const TAB: &str = "\u{E004}";
@@ -48,7 +48,7 @@ impl Browser {
         let mut driver = Process::spawn(&mut command);
         driver.wait_until_ready("started successfully");
 
-        let client = Client::builder().no_proxy().timeout(PATIENCE * 3);
+        let client = Client::builder().no_proxy().timeout(TIMEOUT * 3);
         let mut browser = Self {
             runtime: runtime(),
             client: client.build().unwrap(),

@@ -15,7 +15,7 @@ pub(crate) fn mock_nas() -> Home {
 
 impl Config {
     /// The client `nas` takes its requests at the mock, and so has the mock's secret.
-    pub(crate) fn steering(self, nas: &Home) -> Self {
+    pub(crate) fn with_coa_nas(self, nas: &Home) -> Self {
         let port = nas.address().port();
         self.toml(format!(
             "clients.nas = {{ secret = '{HOME_SECRET}', coa_port = {port} }}"
@@ -24,8 +24,8 @@ impl Config {
 }
 
 impl Server {
-    /// [`Server::acct_nas`] for a server that is [`Config::steering`].
-    pub(crate) fn steered_nas(&self) -> Nas {
+    /// [`Server::acct_nas`] for a server that is [`Config::with_coa_nas`].
+    pub(crate) fn coa_client_nas(&self) -> Nas {
         Nas::new("127.0.0.1", self.config.acct.address(), HOME_SECRET)
     }
 }

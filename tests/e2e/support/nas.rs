@@ -2,7 +2,7 @@ use std::cell::{Cell, RefCell};
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::packet::*;
 
 /// How long a reply that must not come is given, once a later request has been answered.
@@ -147,7 +147,7 @@ impl Nas {
 
     #[track_caller]
     fn reply_to(&self, request: &Packet) -> Packet {
-        match self.poll(request, PATIENCE) {
+        match self.poll(request, TIMEOUT) {
             Some(reply) => reply,
             None => panic!("no reply to {request:?}"),
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::{PATIENCE, Port, run};
+use super::{Port, TIMEOUT, run};
 
 /// FreeRADIUS's client. It verifies each reply and decrypts its values.
 pub(crate) struct Radclient {
@@ -32,7 +32,7 @@ impl Radclient {
             auth: auth.address(),
             acct: acct.address(),
             secret: secret.into(),
-            timeout: PATIENCE / 2,
+            timeout: TIMEOUT / 2,
             transport: "udp",
             directory: TempDir::new().unwrap(),
         }

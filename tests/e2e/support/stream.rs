@@ -1,9 +1,9 @@
-//! TCP connections that the test itself works. A read on one gives up after [`PATIENCE`].
+//! TCP connections that the test itself works. A read on one gives up after [`TIMEOUT`].
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use super::{PATIENCE, wait_for};
+use super::{TIMEOUT, wait_for};
 
 /// A connection, with or without TLS.
 pub(crate) trait Stream: Read + Write {}
@@ -11,7 +11,7 @@ impl<T: Read + Write> Stream for T {}
 
 pub(crate) fn connect(address: SocketAddr) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 
@@ -19,7 +19,7 @@ pub(crate) fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 pub(crate) fn accept(listener: &TcpListener) -> TcpStream {
     listener.set_nonblocking(true).unwrap();
     let (stream, _) = wait_for("a connection", || listener.accept().ok());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream
 }
 

@@ -155,7 +155,7 @@ impl Module for Expand {
 mod tests {
     use super::*;
 
-    /// A mistake in the settings above would stop every input at the door.
+    /// A mistake in the settings above would keep every input from its parser.
     #[test]
     fn the_seeds_load_without_errors() {
         let directory = tempfile::tempdir().unwrap();

@@ -8,7 +8,7 @@ fn start(nas: &Home) -> (Server, Api) {
     let config = Config::new().toml("sections.accounting = ['policy']");
     let policy =
         "policy accounting { if (User-Name == unstored) { return fail } else { return ok } }";
-    let server = config.policy(policy).steering(nas).with_admin().start();
+    let server = config.policy(policy).with_coa_nas(nas).with_admin().start();
     let api = server.api();
     (server, api)
 }
@@ -24,7 +24,7 @@ fn record(nas: &Nas, status: u32, user: &str, more: &[Attribute]) -> Packet {
 
 #[track_caller]
 fn account(server: &Server, status: u32, user: &str, more: &[Attribute]) {
-    let nas = server.steered_nas();
+    let nas = server.coa_client_nas();
     nas.expect(&record(&nas, status, user, more), ACCT_RESPONSE);
 }
 
@@ -72,7 +72,7 @@ fn late_and_repeated_records_change_nothing() {
 
     account(&server, STOP, "ann", &[]);
     account(&server, INTERIM, "ann", &counted(900, 30));
-    let nas = server.steered_nas();
+    let nas = server.coa_client_nas();
     nas.send(&record(&nas, START, "unstored", &[]));
     server.wait_for_log("Discarded");
     assert_eq!(users(&api, ""), [""; 0]);
