@@ -45,6 +45,11 @@ pub(super) trait Backend: Sync {
 
     fn server(&self, bench: &Bench, program: Program) -> Result<Server>;
 
+    /// How long radgate remembers a login, for the sake of its retransmissions.
+    fn retention(&self) -> Duration {
+        Duration::from_secs(20)
+    }
+
     fn offer(&self, bench: &Bench, server: &Server, pace: Pace, time: Duration) -> Result<Tally> {
         offer_pap(Load::new(USERS), bench, server, pace, time)
     }
@@ -307,6 +312,11 @@ impl Peap {
 impl Backend for Peap {
     fn name(&self) -> &'static str {
         "PEAP"
+    }
+
+    /// A conversation that has lost a round stays until the module's `timeout`.
+    fn retention(&self) -> Duration {
+        Duration::from_secs(60)
     }
 
     fn server(&self, bench: &Bench, program: Program) -> Result<Server> {

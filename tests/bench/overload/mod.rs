@@ -16,9 +16,6 @@ use crate::server::{Program, Server};
 use crate::table::{self, whole};
 
 const MULTIPLES: [u32; 4] = [1, 2, 5, 10];
-/// At the highest multiple radgate runs this many times as long. By half way, it has then begun to
-/// forget replies and abandoned logins, so memory that still grows would be a leak.
-const LONG_RUN: u32 = 8;
 const LEAST_SHARE_OF_PEAK: f64 = 0.8;
 
 /// How logins are offered.
@@ -112,8 +109,9 @@ fn measure(bench: &Bench, backend: &dyn Backend, program: Program) -> Result<(f6
     ensure!(capacity > 0.0, "no login succeeds at {}", program.name());
     let point = |multiple: &u32| {
         let is_long = program == Program::Radgate && Some(multiple) == MULTIPLES.last();
+        // Half way through, radgate has then begun to forget, so its memory should grow no more.
         let time = if is_long && !bench.is_quick {
-            time * LONG_RUN
+            backend.retention() + time
         } else {
             time
         };
