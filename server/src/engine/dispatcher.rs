@@ -30,6 +30,9 @@ use crate::telemetry::counters::{Class, DropCounter, Kind, LatencyBatch};
 #[cfg(test)]
 mod tests;
 
+/// Room for this many from the start spares most requests a reallocation.
+const USUAL_ATTRIBUTE_COUNT: usize = 16;
+
 /// Serves one connection, or one thread of a datagram socket.
 pub(super) struct Dispatcher {
     responder: Arc<Responder>,
@@ -324,10 +327,10 @@ impl Dispatcher {
         }
         let mut future = match memory {
             Some(mut future) => {
-                future.set(job.run());
+                future.set(job.run_owned());
                 future
             }
-            None => JobFuture::new(job.run()),
+            None => JobFuture::new(job.run_owned()),
         };
         // If it has to wait, its batch polls it again, with a waker that works.
         match future.poll(&mut Context::from_waker(Waker::noop())) {
@@ -361,10 +364,11 @@ impl Dispatcher {
         }
         let (mut job, memory) = match self.idle_jobs.pop() {
             Some((job, future)) => (job, Some(future)),
-            None => (
-                Job::new(responder.server.clone(), responder.running.clone()),
-                None,
-            ),
+            None => {
+                let mut job = Job::new(responder.server.clone(), responder.running.clone());
+                job.request.lists.request.reserve(USUAL_ATTRIBUTE_COUNT);
+                (Box::new(job), None)
+            }
         };
         let encoding = Encoding {
             dictionary: &responder.running.config.pipeline.dictionary,

@@ -19,8 +19,6 @@ use crate::config::ClientId;
 use crate::telemetry::counters::{DropCounter, Kind};
 use crate::telemetry::{Discard, log_trace};
 
-/// Room for this many from the start spares most requests a reallocation.
-const USUAL_ATTRIBUTE_COUNT: usize = 16;
 const OVERDUE: &str = "it was still waiting after max_request_time";
 const NO_ROOM: &str = "it had to wait, and max_requests were waiting already";
 
@@ -61,7 +59,7 @@ pub(super) enum Delivery {
     NotThisTime,
 }
 
-/// A [`Job::run`], in memory that the next one can use again.
+/// A [`Job::run_owned`], in memory that the next one can use again.
 pub(super) type JobFuture = ReusableBoxFuture<'static, (Box<Job>, Verdict)>;
 
 /// A job that has been concluded, and the memory of its future.
@@ -75,17 +73,15 @@ pub(super) struct JobPool {
 }
 
 impl Job {
-    pub(super) fn new(server: Arc<Server>, running: Arc<RunningConfig>) -> Box<Self> {
-        let mut request = Request::default();
-        request.lists.request.reserve(USUAL_ATTRIBUTE_COUNT);
-        Box::new(Self {
+    pub(super) fn new(server: Arc<Server>, running: Arc<RunningConfig>) -> Self {
+        Self {
             server,
             running,
             kind: Kind::Auth,
             site: SiteId::default(),
             is_open: false,
-            request,
-        })
+            request: Request::default(),
+        }
     }
 
     /// Makes this the job of a new request, keeping its memory. `fill` puts in what the packet says.
@@ -107,17 +103,22 @@ impl Job {
         }
     }
 
-    /// To give a request up, drop this future.
-    pub(super) async fn run(mut self: Box<Self>) -> (Box<Self>, Verdict) {
+    /// To give the request up, drop this future and then the job.
+    #[inline]
+    pub(super) fn run(&mut self) -> impl Future<Output = Verdict> {
         self.is_open = true;
         let running = &*self.running;
-        let verdict = flow::process(
+        flow::process(
             &running.config.pipeline,
             self.site,
             running,
             &mut self.request,
         )
-        .await;
+    }
+
+    /// For a request that may have to go on in another task.
+    pub(super) async fn run_owned(mut self: Box<Self>) -> (Box<Self>, Verdict) {
+        let verdict = self.run().await;
         (self, verdict)
     }
 

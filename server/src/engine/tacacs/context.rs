@@ -74,7 +74,7 @@ impl TacacsContext {
             let latency = (server.clock.instant)() - now.instant;
             server.counters.add_latency(kind, 1, latency);
         }
-        let Ok((mut job, verdict)) = outcome else {
+        let Ok(verdict) = outcome else {
             self.peer.discard(Discard::Deadline, &"");
             return Decided::Unknown;
         };
@@ -95,7 +95,7 @@ impl TacacsContext {
         }
     }
 
-    fn begin_job(&self, kind: Kind, mut attributes: PairList, now: Now) -> Box<Job> {
+    fn begin_job(&self, kind: Kind, mut attributes: PairList, now: Now) -> Job {
         let peer = &*self.peer;
         attributes.push(match peer.source.ip() {
             IpAddr::V4(address) => Pair::new(known::NAS_IP_ADDRESS, address.octets()),
