@@ -77,16 +77,19 @@ pub(super) struct Arguments {
     /// How to reach the server
     #[arg(
         short = 'P',
-value_parser = transport_parser(),
-value_name = "TRANSPORT",
+        value_parser = transport_parser(),
+        value_name = "TRANSPORT",
         default_value = "udp"
     )]
     transport: &'static dyn Transport,
+    /// A key of the transport, written as in the table of a home server. May be repeated
+    #[arg(short = 'o', value_name = "KEY=VALUE")]
+    transport_keys: Vec<String>,
     #[command(flatten)]
     tls: TlsOptions,
 }
 
-#[derive(Args, Default, PartialEq)]
+#[derive(Args)]
 #[command(next_help_heading = "With -P tls")]
 struct TlsOptions {
     /// The client's certificate, followed by any intermediate certificates
@@ -237,18 +240,32 @@ impl Arguments {
         Ok(requests)
     }
 
+    /// The options are read as the keys of a home server, so that both are checked alike.
     fn connector(&self) -> Result<Option<Arc<dyn Connector>>> {
-        if !self.transport.own_keys(Side::Connecting).is_empty() {
-            return self
-                .tls
-                .connector(self.transport, &self.host_and_port()?.host)
-                .map(Some);
+        let (tls_keys, other_keys) = (self.tls.as_toml(), self.transport_keys.join("\n"));
+        if self.transport.own_keys(Side::Connecting).contains(&"tls") {
+            ensure!(
+                !tls_keys.is_empty() || !other_keys.is_empty(),
+                "-P {} needs --certificate, --key and --ca, or --psk-identity and a key",
+                self.transport.name()
+            );
+        } else {
+            ensure!(tls_keys.is_empty(), "certificates and keys need -P tls");
         }
+        let source = Source::new("options", PathBuf::new(), (tls_keys + &other_keys).into());
+        let (loader, host) = (Loader::new(Path::new(".")), self.host_and_port()?.host);
+        let connector = read_toml(&loader, &source, |table| {
+            self.transport.load_connector(table, &host)
+        });
+        let mut diagnostics = loader.take_diagnostics();
+        diagnostics.retain(|diagnostic| diagnostic.severity == Severity::Error);
+        print_diagnostics(&diagnostics);
         ensure!(
-            self.tls == TlsOptions::default(),
-            "certificates and keys need -P tls"
+            diagnostics.is_empty(),
+            "cannot set up {}",
+            self.transport.name().to_uppercase()
         );
-        Ok(None)
+        Ok(connector.flatten())
     }
 
     fn host_and_port(&self) -> Result<HostAndPort> {
@@ -306,8 +323,7 @@ fn timeout(text: &str) -> Result<Duration> {
 }
 
 impl TlsOptions {
-    /// The options are read as the keys of a home server, so that both are checked alike.
-    fn connector(&self, transport: &dyn Transport, host: &str) -> Result<Arc<dyn Connector>> {
+    fn as_toml(&self) -> String {
         let keys = [
             ("tls.certificate", &self.certificate),
             ("tls.key", &self.key),
@@ -325,19 +341,6 @@ impl TlsOptions {
                 serde_json::Value::from(value.as_deref()?)
             ))
         });
-        let text: String = lines.collect();
-        ensure!(
-            !text.is_empty(),
-            "-P tls needs --certificate, --key and --ca, or --psk-identity and a key"
-        );
-        let source = Source::new("options", PathBuf::new(), text.into_bytes());
-        let loader = Loader::new(Path::new("."));
-        let connector = read_toml(&loader, &source, |table| {
-            transport.load_connector(table, host)
-        });
-        let mut diagnostics = loader.take_diagnostics();
-        diagnostics.retain(|diagnostic| diagnostic.severity == Severity::Error);
-        print_diagnostics(&diagnostics);
-        connector.flatten().context("cannot set up TLS")
+        lines.collect()
     }
 }

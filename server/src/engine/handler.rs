@@ -139,6 +139,10 @@ impl NewConnection {
             Ok(established) => established,
             Err(cause) => return self.discard(Discard::HandshakeFailed, &cause),
         };
+        // Otherwise anyone at a client's address could sign with a secret that everyone knows.
+        if proof.is_none() && self.listen.transport.fixed_secret().is_some() {
+            return self.discard(Discard::HandshakeFailed, &"it has not shown who it is");
+        }
         let client = match self
             .running
             .config

@@ -55,10 +55,8 @@ impl Peer {
         let Some(listen) = running.config.successor_of(&self.listen).cloned() else {
             return Ok(AfterReload::ListenerGone);
         };
-        if let (Some(new), Some(old), Some(proof)) =
-            (&listen.acceptor, &self.listen.acceptor, &self.proof)
-        {
-            let checked = new.check_again(&**old, proof).await;
+        if let (Some(new), Some(old)) = (&listen.acceptor, &self.listen.acceptor) {
+            let checked = new.check_again(&**old, self.proof.as_ref()).await;
             checked.map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?;
         }
         let identified = running

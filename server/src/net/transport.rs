@@ -54,7 +54,7 @@ pub(crate) trait Transport: Sync {
     }
 
     /// For a stream that begins with a handshake. Reads the transport's keys in a `[[listen]]`
-    /// table of the file `root`, and reports each mistake.
+    /// table of the file `root`. `None` means plain TCP, so for a mistake it has to report an error.
     fn load_acceptor(
         &self,
         _listener: &Table,
@@ -168,7 +168,7 @@ pub(crate) trait Acceptor: Any + Send + Sync {
     fn check_again<'a>(
         &'a self,
         _earlier: &'a dyn Acceptor,
-        _proof: &'a Proof,
+        _proof: Option<&'a Proof>,
     ) -> BoxFuture<'a, Result<(), ConnectError>> {
         Box::pin(async { Ok(()) })
     }
@@ -187,7 +187,7 @@ pub(crate) trait Connector: Any + Send + Sync {
     fn check_again<'a>(
         &'a self,
         _earlier: &'a dyn Connector,
-        _proof: &'a Proof,
+        _proof: Option<&'a Proof>,
     ) -> BoxFuture<'a, Result<(), ConnectError>> {
         Box::pin(async { Ok(()) })
     }

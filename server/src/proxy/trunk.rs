@@ -65,8 +65,10 @@ struct Connection {
     stream: PacketStream,
     peer: SocketAddr,
     requests: Arc<OpenRequests>,
-    /// Over TLS: what the server showed, and who judged it.
-    trust: Option<(Proof, Arc<dyn Connector>)>,
+    /// What the server showed in the handshake, if anything.
+    proof: Option<Proof>,
+    /// The connector that last judged the server.
+    connector: Option<Arc<dyn Connector>>,
 }
 
 /// Why a connection was not made, or has ended.
@@ -331,7 +333,8 @@ impl ConnectionTask {
             stream: PacketStream::new(stream, timeout),
             peer,
             requests: OpenRequests::new(self.port.settings.secret.clone()),
-            trust: proof.zip(connector),
+            proof,
+            connector,
         })
     }
 
@@ -415,9 +418,9 @@ impl ConnectionTask {
 
     async fn check_again(&mut self, connection: &mut Connection) -> Result<(), CloseReason> {
         let current = self.connector.borrow_and_update().clone();
-        if let (Some(current), Some((proof, earlier))) = (current, &mut connection.trust) {
+        if let (Some(current), Some(earlier)) = (current, &mut connection.connector) {
             current
-                .check_again(&**earlier, proof)
+                .check_again(&**earlier, connection.proof.as_ref())
                 .await
                 .map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?;
             *earlier = current;

@@ -63,6 +63,9 @@ fn over_tls() {
     let distrusted = options(foreign.issue("ap.example.org").trusting(&ca));
     expect(&server, &distrusted, 1, "the connection has ended");
     expect(&server, "-P tls", 1, "needs --certificate");
+    let other_name = format!("{good} -o tls.server_name='other.example.org'");
+    expect(&server, &other_name, 1, "cannot send to");
+    expect(&server, &format!("{good} -o tls.colour=1"), 1, "colour");
 
     let key = server.config.path("psk");
     let with_key = |identity| {

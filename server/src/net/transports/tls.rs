@@ -272,7 +272,7 @@ impl Acceptor for TlsAcceptor {
     fn check_again<'a>(
         &'a self,
         earlier: &'a dyn Acceptor,
-        proof: &'a Proof,
+        proof: Option<&'a Proof>,
     ) -> BoxFuture<'a, Result<(), ConnectError>> {
         Box::pin(verify_again(
             proof,
@@ -356,7 +356,7 @@ impl Connector for TlsConnector {
     fn check_again<'a>(
         &'a self,
         earlier: &'a dyn Connector,
-        proof: &'a Proof,
+        proof: Option<&'a Proof>,
     ) -> BoxFuture<'a, Result<(), ConnectError>> {
         Box::pin(async move {
             let is_same_server = (earlier as &dyn Any)
@@ -482,13 +482,13 @@ fn certificates_of_peer(ssl: &SslRef) -> Result<Certificates, HandshakeError> {
 
 /// Checks a peer's certificates against the `current` settings, if those have changed.
 async fn verify_again(
-    proof: &Proof,
+    proof: Option<&Proof>,
     current: &TlsSettings,
     earlier: Option<&TlsSettings>,
     side: Side,
 ) -> Result<(), ConnectError> {
     match proof {
-        Proof::Certificate(certificates) if Some(current) != earlier => {
+        Some(Proof::Certificate(certificates)) if Some(current) != earlier => {
             let (Certificates { leaf, chain }, settings) = (certificates.clone(), current.clone());
             let verified = pool(side).run(move || settings.verify_again(&leaf, &chain));
             let verified = verified.await.map_err(HandshakeError::Busy)?;
