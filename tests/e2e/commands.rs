@@ -40,10 +40,7 @@ fn the_readme_logs_in_against_the_shipped_directory() {
 
     let readme = fs::read_to_string(repository("README.md")).unwrap();
     let line = readme.lines().find(|line| line.contains(" client -x "));
-    let arguments = line
-        .unwrap()
-        .strip_prefix("cargo run --release -- ")
-        .unwrap();
+    let arguments = line.unwrap().strip_prefix("./start ").unwrap();
     let arguments = arguments.replace("127.0.0.1", &server.config.auth.address().to_string());
     let mut ours = radgate(&arguments.split(' ').collect::<Vec<_>>());
     ours.current_dir(server.config.directory());
