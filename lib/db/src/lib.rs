@@ -21,7 +21,9 @@ mod url;
 pub use database::{Database, Transaction};
 pub use error::{Error, Kind};
 pub use options::{Access, Options, Repeat, Schema};
-pub use statement::{Alternatives, BARE, Dialect, QUOTED, Row, Statement, Value, number};
+pub use statement::{
+    Alternatives, BARE, Dialect, PLAN_EACH_TIME, QUOTED, Row, Statement, Value, number,
+};
 pub use target::Target;
 pub use tls::{Identity, read_authorities};
 pub use url::{Url, UrlError, UrlOption, read_url};

@@ -7,6 +7,10 @@ pub const QUOTED: char = '\u{1}';
 /// Stands for a value that was written bare, as a number is.
 pub const BARE: char = '\u{2}';
 
+/// Begins a statement whose plan PostgreSQL is not to keep. A plan that was made while a table was
+/// empty reads all of that table, and would stay in use until the table is next analysed.
+pub const PLAN_EACH_TIME: &str = "/* plan each time */";
+
 /// More than the built-in statements and any configuration's own have.
 pub(crate) const MAX_RENDERED: usize = 1024;
 

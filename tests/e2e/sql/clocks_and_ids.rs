@@ -209,3 +209,32 @@ fn the_id_comes_from_class(store: &Store) {
         assert_eq!(ids(), "fe1cee874edddf2b78ebb4ea37b34080|9");
     }
 }
+
+#[test]
+fn a_table_that_was_empty_at_first_is_not_read_whole_for_each_record() {
+    let store = Store::postgres();
+    store.query("ALTER TABLE radacct SET (autovacuum_enabled = false)");
+    store.query("VACUUM ANALYZE radacct");
+    let mut server = store.config().start();
+    // PostgreSQL keeps a statement's plan from its sixth run on.
+    let start_ten = |first: u8| {
+        for number in first..first + 10 {
+            send(&server, 1, &[integer(NAS_PORT, number.into())]);
+        }
+    };
+    start_ten(0);
+    store.query(
+        "INSERT INTO radacct (acctsessionid, acctuniqueid, nasipaddress) \
+         SELECT n, n, '192.0.2.9' FROM generate_series(1, 5000) n",
+    );
+    start_ten(10);
+    server.stop();
+
+    // A connection's counts are published when it ends.
+    let count = |column: &str| -> u64 {
+        let query = format!("SELECT {column} FROM pg_stat_user_tables WHERE relname = 'radacct'");
+        store.query(&query).parse().unwrap()
+    };
+    wait_until("the counts", || count("n_tup_ins + n_tup_upd") >= 5020);
+    assert!(count("seq_tup_read") < 5000);
+}

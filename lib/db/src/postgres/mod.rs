@@ -31,7 +31,7 @@ use self::wire::{Wire, server_error, unexpected};
 use crate::error::Cause;
 use crate::hosts::{Address, Connector, Host, Role};
 use crate::statement::{MAX_RENDERED, Output};
-use crate::{Access, BARE, Error, Kind, Options, QUOTED, Statement, Value, number};
+use crate::{Access, BARE, Error, Kind, Options, PLAN_EACH_TIME, QUOTED, Statement, Value, number};
 
 const ABOUT_THE_SERVER: &str = "SELECT pg_backend_pid(), pg_is_in_recovery(), \
                                 current_setting('transaction_read_only')";
@@ -221,12 +221,11 @@ impl Connection {
         }
         let text = statement.render(|index, _| format!("${}", index + 1));
         // Named after its text, so that no pooler can have us run another client's statement.
-        let name = match self.capacity {
-            0 => String::new(),
-            _ => format!(
-                "radgate_{:016x}",
-                FixedState::default().hash_one(&statement.text)
-            ),
+        let name = if self.capacity == 0 || statement.text.starts_with(PLAN_EACH_TIME) {
+            String::new()
+        } else {
+            let hash = FixedState::default().hash_one(&statement.text);
+            format!("radgate_{hash:016x}")
         };
         let mut prepared = Prepared {
             name,

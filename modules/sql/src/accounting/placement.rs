@@ -4,7 +4,7 @@
 //! agree on it without asking each other, and the unique index finds all of them as one range.
 
 use foldhash::HashMap;
-use radgate_db::{Dialect, Row, Statement, Value, number};
+use radgate_db::{Dialect, PLAN_EACH_TIME, Row, Statement, Value, number};
 use radgate_pipeline::accounting::digest;
 
 use super::merge::{self, INFERRED};
@@ -113,7 +113,8 @@ impl History {
 
     async fn read_later_sessions(&mut self, database: &Database, id: &str) -> Result<(), Error> {
         let text = format!(
-            "{} WHERE acctuniqueid BETWEEN ? AND ? ORDER BY radacct.acctuniqueid DESC LIMIT {MAX_LATER_SESSIONS}",
+            "{PLAN_EACH_TIME} {} WHERE acctuniqueid BETWEEN ? AND ? \
+             ORDER BY radacct.acctuniqueid DESC LIMIT {MAX_LATER_SESSIONS}",
             select(database.dialect())
         );
         let bounds = [0, 99_999_999].map(|count| Value::Text(later_session_id(id, count)));
@@ -178,7 +179,7 @@ async fn read_first_sessions(
     let query = if database.dialect() == Dialect::Postgres {
         // `OFFSET 0` keeps the planner to a look-up for each id.
         let text = format!(
-            "SELECT found.* FROM json_populate_recordset(NULL::radacct, ?) asked, \
+            "{PLAN_EACH_TIME} SELECT found.* FROM json_populate_recordset(NULL::radacct, ?) asked, \
              LATERAL ({select} WHERE acctuniqueid = asked.acctuniqueid OFFSET 0) found"
         );
         let asked = ids
