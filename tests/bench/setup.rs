@@ -24,6 +24,7 @@ pub(crate) struct Setup {
     pub(crate) clients: usize,
     pub(crate) local_realms: usize,
     pub(crate) log_auth: bool,
+    pub(crate) resumes_tls_sessions: bool,
 }
 
 /// The same statements in both languages. `policy` in [`Setup::authorize`] runs them.
@@ -50,6 +51,7 @@ impl Setup {
             clients: 0,
             local_realms: 0,
             log_auth: false,
+            resumes_tls_sessions: true,
         }
     }
 
@@ -100,6 +102,9 @@ servers = ["home"]
 pool = "main"
 "#
             );
+        }
+        if !self.resumes_tls_sessions {
+            text += "\n[modules.eap]\nresume = []\n";
         }
         if let Some(certs) = self.certificates.as_deref().map(Path::display) {
             text += &format!(

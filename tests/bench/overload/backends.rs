@@ -323,6 +323,8 @@ impl Backend for Peap {
         let setup = Setup {
             authorize: &["files", "eap"],
             certificates: Some(self.0.path().join("certs")),
+            // As in FreeRADIUS. That cache fills with good logins, and would pass for a backlog.
+            resumes_tls_sessions: false,
             ..Setup::new(1)
         };
         Server::start(bench, program, &setup, bench.server_cpu())
