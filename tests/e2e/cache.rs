@@ -119,3 +119,50 @@ fn sql_is_not_cached() {
     let config = Config::new().toml("modules = { sql = {}, cache.module = 'sql' }");
     config.assert_refused(&["radiusd.toml:", "sql cannot be cached"]);
 }
+
+fn remembering(update: &str) -> Config {
+    Config::new()
+        .toml("sections.authorize = ['cache', 'cache', 'files', 'pap']")
+        .toml(format!(
+            "modules.cache = {{ key = '%{{User-Name}}', add_stats = true, update = [{update}] }}"
+        ))
+        .replying("hits %{Cache-Entry-Hits}")
+}
+
+#[test]
+fn a_dry_run_finds_the_entry_that_it_would_have_made() {
+    let config = remembering("{ attribute = 'reply:Filter-Id', value = 'kept' }");
+    let story = config.explain("User-Name = alice, User-Password = wonderland");
+    assert_contains(&story, "hits 1");
+}
+
+#[test]
+fn an_entry_of_attributes_expires() {
+    let config = remembering("{ attribute = 'reply:Filter-Id', copy = 'Filter-Id' }");
+    let server = config.toml("modules.cache.ttl = '300ms'").start();
+    let nas = server.nas();
+    let filter = |sent: &str| {
+        let request = nas.alice(&[attr(FILTER_ID, sent)]);
+        nas.expect(&request, ACCEPT).text(FILTER_ID)
+    };
+    assert_eq!(filter("first"), "first");
+    wait_until("the entry has expired", || filter("second") == "second");
+}
+
+#[test]
+fn a_wrong_item_of_update_is_refused() {
+    for (item, message) in [
+        ("{ attribute = 'Class' }", "with `value` or `copy`"),
+        (
+            "{ attribute = 'proxy-reply:Class', value = 'a' }",
+            "sets only",
+        ),
+        (
+            "{ attribute = 'Session-Timeout', value = 'a' }",
+            "does not fit",
+        ),
+        ("{ list = 'reply', copy = 'Class' }", "unknown copy"),
+    ] {
+        remembering(item).assert_refused(&[message]);
+    }
+}

@@ -267,6 +267,12 @@ fn mistakes_in_the_settings_are_named() {
             "must begin with",
         ),
         ("modules.rest.authorize.body.a = 'b'", "a GET has no body"),
+        ("modules.rest.authorize.data = 'b'", "a GET has no body"),
+        (
+            "modules.rest.accounting.body = 'text/xml'",
+            "without `data`",
+        ),
+        ("modules.rest.authorize.username = 'b'", "needs both"),
         ("modules.rest.tls.ca = 'users'", "`tls` has no effect"),
         ("sections.post-auth = ['rest']", "has no `post-auth` table"),
     ] {
@@ -390,4 +396,31 @@ fn a_busy_or_broken_service_is_silence_and_a_bad_answer_is_not() {
         web.answer(status, body);
         login(&server, "alice", "wonderland", REJECT);
     }
+}
+
+#[test]
+fn a_user_can_add_no_header_and_cannot_pass_for_another() {
+    let (web, port) = web();
+    let header = r#"control = { REST-HTTP-Header += "X-Device: %{Calling-Station-Id}" }"#;
+    let server = config(&port)
+        .policy(format!("policy authorize {{ {header} }}"))
+        .toml("sections.authorize = ['policy', 'rest', 'files', 'pap']")
+        .toml("modules.rest.authorize = { username = '%{User-Name}', password = 'pw' }")
+        .users("DEFAULT Auth-Type := Accept")
+        .start();
+    let nas = server.nas();
+    for (name, device, code) in [
+        ("ann", "one\r\nX-Admin: yes", REJECT),
+        ("ann:p", "one", REJECT),
+        ("ann", "one", ACCEPT),
+    ] {
+        nas.expect(
+            &nas.pap(name, "x", &[attr(CALLING_STATION_ID, device)]),
+            code,
+        );
+    }
+    let calls = web.calls();
+    assert_eq!(calls.len(), 1);
+    assert_contains(&calls[0].head, "x-device: one\r\n");
+    assert_contains(&calls[0].head, "authorization: Basic YW5uOnB3\r\n");
 }

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use radgate_radius::{Octets, known};
+use radgate_radius::{Octets, PacketCode, known};
 use radgate_source::{Loader, Location, Setting, Table};
 
 use crate::Request;
@@ -16,6 +16,8 @@ pub struct Realm {
     pub name: Arc<str>,
     /// A realm without a pool is local.
     pub pool: Option<PoolId>,
+    /// Takes the place of `pool` for accounting.
+    pub acct_pool: Option<PoolId>,
     pub strip: bool,
     /// Whether its home servers accept an EAP tunnel only from the user whom the outer name names.
     pub proves_outer_name: bool,
@@ -40,6 +42,15 @@ pub struct Realms {
 impl Realm {
     pub fn name_for_pool(pool: &str) -> String {
         format!("pool:{pool}")
+    }
+
+    /// Where a packet of this type goes, unless it stays here.
+    #[inline]
+    pub fn pool_for(&self, code: PacketCode) -> Option<PoolId> {
+        let for_accounting = self
+            .acct_pool
+            .filter(|_| code == PacketCode::ACCOUNTING_REQUEST);
+        for_accounting.or(self.pool)
     }
 
     pub fn is_pattern(&self) -> bool {
@@ -80,6 +91,7 @@ impl Realms {
             loaded.all.push(Realm {
                 name: name.into(),
                 pool: table.get("pool").and_then(&find_pool),
+                acct_pool: table.get("acct_pool").and_then(&find_pool),
                 strip: table.boolean("strip", true),
                 proves_outer_name: table.boolean("proves_outer_name", false),
                 shares_users: table.boolean("shares_users", true),
@@ -123,6 +135,7 @@ impl Realms {
         let realm = Realm {
             name: Realm::name_for_pool(name).into(),
             pool: Some(pool),
+            acct_pool: None,
             strip: true,
             proves_outer_name: false,
             shares_users: true,
@@ -165,7 +178,7 @@ impl Realms {
     pub fn proxies(&self, request: &Request) -> bool {
         let name = request.lists.control.value(known::PROXY_TO_REALM);
         name.and_then(|name| self.named(name))
-            .is_some_and(|realm| realm.pool.is_some())
+            .is_some_and(|realm| realm.pool_for(request.code).is_some())
     }
 
     fn by_key(&self, key: &[u8]) -> Option<&Realm> {

@@ -1,6 +1,7 @@
 //! One request and all that modules read and change in it: its attribute lists, the user's
 //! identity, the last regex match, and what it has met at its backends.
 
+use std::any::Any;
 use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -64,6 +65,8 @@ pub struct Request {
     pub dry_run: Option<DryRun>,
     /// In a dry run, the instances whose backends are taken to be down.
     pub modules_down: Vec<ModuleId>,
+    /// In a dry run, what each instance would have written, for its later calls in this request.
+    pub dry_run_writes: Vec<(ModuleId, Box<dyn Any + Send + Sync>)>,
     pub trace: Option<Box<Trace>>,
     /// What modules have answered to the queries in expansions, by the number of the query.
     pub(crate) answers: Vec<(u32, Expanded)>,
@@ -143,6 +146,7 @@ impl Default for Request {
             progress: Progress::default(),
             dry_run: None,
             modules_down: Vec::new(),
+            dry_run_writes: Vec::new(),
             trace: None,
             answers: Vec::new(),
         }

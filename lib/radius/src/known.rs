@@ -149,6 +149,17 @@ known_attributes! {
     TLS_CLIENT_CERT_VALID_SINCE = "TLS-Client-Cert-Valid-Since", standard(1937);
     TLS_CLIENT_CERT_X509V3_CERTIFICATE_POLICIES = "TLS-Client-Cert-X509v3-Certificate-Policies", standard(1939);
     TOTP_SECRET = "TOTP-Secret", standard(1194);
+    TOTP_KEY = "TOTP-Key", standard(1195);
+    TOTP_PASSWORD = "TOTP-Password", standard(1196);
+    REPLICATE_TO_REALM = "Replicate-To-Realm", standard(1049);
+    REST_HTTP_HEADER = "REST-HTTP-Header", standard(1160);
+    REST_HTTP_BODY = "REST-HTTP-Body", standard(1161);
+    REST_HTTP_STATUS_CODE = "REST-HTTP-Status-Code", standard(1162);
+    CACHE_TTL = "Cache-TTL", standard(1172);
+    CACHE_STATUS_ONLY = "Cache-Status-Only", standard(1173);
+    CACHE_MERGE = "Cache-Merge", standard(1174);
+    CACHE_ENTRY_HITS = "Cache-Entry-Hits", standard(1175);
+    CACHE_READ_ONLY = "Cache-Read-Only", standard(1176);
     LOCKOUT_KEY = "Lockout-Key", standard(2900);
     TOTP_ONLY = "TOTP-Only", standard(2901);
     TOTP_STATUS = "TOTP-Status", standard(2905);

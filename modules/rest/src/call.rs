@@ -1,20 +1,23 @@
 //! What is sent to the service in one section.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::{percent_decode_str, percent_encode};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::{Build, Scope, Section};
-use radgate_source::{Setting, Table};
+use radgate_pipeline::{Build, Context, Request, Scope, Section};
+use radgate_source::Table;
 use reqwest::Method;
-use serde_json::Value;
+use reqwest::header::{self, HeaderMap, HeaderValue};
 
-use crate::json;
+use crate::answer::{AnswerFormat, Dialect};
+use crate::body::Body;
+use crate::data::ESCAPED;
+use crate::headers::{Credentials, HeaderError};
+use crate::json::Description;
 
-/// All but the unreserved characters of RFC 3986 section 2.3.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
+const ANSWER_FORMATS: [(&str, AnswerFormat); 3] = [
+    ("json", AnswerFormat::Json),
+    ("post", AnswerFormat::Form),
+    ("plain", AnswerFormat::Plain),
+];
 const METHODS: [&str; 5] = ["POST", "GET", "PUT", "PATCH", "DELETE"];
 
 pub(crate) struct Call {
@@ -23,14 +26,12 @@ pub(crate) struct Call {
     pub(crate) read_only: bool,
     /// Whether it does no harm if the service gets it twice.
     pub(crate) is_idempotent: bool,
+    /// How the answer is read, whatever its Content-Type.
+    pub(crate) force_to: Option<AnswerFormat>,
+    dialect: Dialect,
     path: Template,
-    body: Body,
-}
-
-enum Body {
-    None,
-    WholeRequest,
-    Fields(Vec<(String, Template)>),
+    body: Option<Body>,
+    credentials: Option<Credentials>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +43,12 @@ pub(crate) enum PathError {
 }
 
 impl Call {
-    pub(crate) fn load(section: Section, table: &Table, build: &Build) -> Option<Self> {
+    pub(crate) fn load(
+        section: Section,
+        dialect: Dialect,
+        table: &Table,
+        build: &Build,
+    ) -> Option<Self> {
         let method: Method = table
             .choice("method", &METHODS.map(|name| (name, name)))
             .parse()
@@ -55,18 +61,18 @@ impl Call {
         {
             setting.error("`path` must begin with `/` or `?`");
         }
-        let body = match table.get("body").and_then(Setting::table) {
-            Some(fields) => {
-                if method == Method::GET {
-                    build.loader.error(&fields.location(), "a GET has no body");
-                }
-                let compile =
-                    |field: Setting| Some((field.key().to_owned(), build.template_of(field)?));
-                Body::Fields(fields.entries().filter_map(compile).collect())
-            }
-            None if method == Method::GET || method == Method::DELETE => Body::None,
-            None => Body::WholeRequest,
-        };
+        let body = Body::load(table, takes_a_body(&method), build);
+        if method == Method::GET
+            && body.is_some()
+            && let Some(setting) = table.get("body").or(table.get("data"))
+        {
+            build
+                .loader
+                .error(&setting.key_location(), "a GET has no body");
+        }
+        let credentials = Credentials::load(table, build);
+        let force_to = table.get("force_to");
+        let force_to = force_to.and_then(|format| format.choice(&ANSWER_FORMATS));
         let only_asks = method == Method::GET && section != Section::Authenticate;
         let read_only = table.boolean("read_only", only_asks);
         let is_idempotent = table.boolean("idempotent", read_only || method.is_idempotent());
@@ -76,19 +82,25 @@ impl Call {
             method,
             read_only,
             is_idempotent,
+            force_to,
+            dialect,
             path: path?,
             body,
+            credentials,
         })
     }
 
     /// The path and the query. No escape keeps `..` or an empty segment from naming another
-    /// resource, so those are refused.
+    /// resource, so those are refused. A service written for FreeRADIUS expects empty segments.
     pub(crate) fn target(&self, scope: Scope) -> Result<String, PathError> {
         let mut target = String::new();
         for piece in self.path.pieces(scope) {
             if !piece.substituted {
                 target.push_str(&String::from_utf8_lossy(&piece.text));
-            } else if piece.text.is_empty() && !target.contains('?') {
+            } else if piece.text.is_empty()
+                && !target.contains('?')
+                && self.dialect == Dialect::Radgate
+            {
                 return Err(PathError::EmptyExpansion);
             } else {
                 target.extend(percent_encode(&piece.text, ESCAPED));
@@ -107,16 +119,45 @@ impl Call {
     }
 
     pub(crate) fn body(&self, scope: Scope) -> Option<String> {
-        let object: Value = match &self.body {
-            Body::None => return None,
-            Body::WholeRequest => {
-                json::describe_request(scope, self.section == Section::Authenticate)
-            }
-            Body::Fields(fields) => fields
-                .iter()
-                .map(|(name, template)| (name, json::text(&template.expand(scope).text)))
-                .collect(),
+        let is_freeradius = self.dialect == Dialect::FreeRadius;
+        let description = Description {
+            with_secrets: is_freeradius || self.section == Section::Authenticate,
+            with_tags: !is_freeradius,
         };
-        Some(object.to_string())
+        Some(self.body.as_ref()?.text(scope, description))
     }
+
+    /// `of_policy` take the place of the call's own.
+    pub(crate) fn headers(
+        &self,
+        of_policy: HeaderMap,
+        context: Context,
+        request: &Request,
+    ) -> Result<HeaderMap, HeaderError> {
+        let mut headers = HeaderMap::new();
+        if let Some(body) = &self.body {
+            headers.insert(header::CONTENT_TYPE, body.media_type.clone());
+        } else if takes_a_body(&self.method) {
+            // RFC 9110 section 8.6. Some servers refuse a POST without it.
+            headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
+        }
+        if let Some(credentials) = &self.credentials {
+            let value = credentials.header(context.scope(request))?;
+            headers.insert(header::AUTHORIZATION, value);
+        }
+        if self.dialect == Dialect::FreeRadius {
+            let section = self.section.variant_of().unwrap_or(self.section);
+            let section = HeaderValue::from_static(section.name());
+            headers.insert("x-freeradius-section", section);
+            if let Ok(site) = HeaderValue::from_str(&context.pipeline.site(context.site).name) {
+                headers.insert("x-freeradius-server", site);
+            }
+        }
+        headers.extend(of_policy);
+        Ok(headers)
+    }
+}
+
+fn takes_a_body(method: &Method) -> bool {
+    method != Method::GET && method != Method::DELETE
 }

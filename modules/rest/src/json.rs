@@ -17,6 +17,8 @@ pub(crate) enum AnswerError {
     Body(#[from] BodyError),
     #[error("the answer is not a JSON object")]
     NotAnObject,
+    #[error("the answer has the Content-Type `{0}`; have the service send JSON, or set `force_to`")]
+    MediaType(String),
     #[error("`{name}` in the answer: {cause}")]
     Member { name: String, cause: MemberError },
 }
@@ -41,22 +43,39 @@ pub(crate) fn text(octets: &[u8]) -> Value {
     from_utf8_or_latin_1(octets).into()
 }
 
+/// How the whole request is put into a body.
+#[derive(Clone, Copy)]
+pub(crate) struct Description {
+    pub(crate) with_secrets: bool,
+    pub(crate) with_tags: bool,
+}
+
+impl Description {
+    /// The pairs that are sent, each with the name that it is sent under.
+    pub(crate) fn pairs<'a>(
+        self,
+        scope: Scope<'a>,
+    ) -> impl Iterator<Item = (String, &'a Attribute, &'a Pair)> {
+        scope.request.lists.request.iter().filter_map(move |pair| {
+            let attribute: &Attribute = scope.dictionary.by_id(pair.id)?;
+            if pair.id == known::MESSAGE_AUTHENTICATOR
+                || (!self.with_secrets && scope.dictionary.is_secret(pair))
+            {
+                return None;
+            }
+            let name = match pair.tag {
+                tag @ 1.. if self.with_tags => format!("{}:{tag}", attribute.name),
+                _ => attribute.name.to_string(),
+            };
+            Some((name, attribute, pair))
+        })
+    }
+}
+
 /// `{"User-Name": {"type": "string", "value": ["bob"]}, ...}`
-pub(crate) fn describe_request(scope: Scope, with_secrets: bool) -> Value {
+pub(crate) fn describe_request(scope: Scope, description: Description) -> Value {
     let mut object = Map::new();
-    for pair in scope.request.lists.request.iter() {
-        let Some(attribute) = scope.dictionary.by_id(pair.id) else {
-            continue;
-        };
-        if pair.id == known::MESSAGE_AUTHENTICATOR
-            || (!with_secrets && scope.dictionary.is_secret(pair))
-        {
-            continue;
-        }
-        let name = match pair.tag {
-            0 => attribute.name.to_string(),
-            tag => format!("{}:{tag}", attribute.name),
-        };
+    for (name, attribute, pair) in description.pairs(scope) {
         let member = object
             .entry(name)
             .or_insert_with(|| json!({ "type": attribute.data_type.name(), "value": [] }));
@@ -88,14 +107,18 @@ pub(crate) fn parse_answer(
     body: &[u8],
     dictionary: &Dictionary,
 ) -> Result<Vec<(ListName, Changes)>, AnswerError> {
-    if body.trim_ascii().is_empty() {
-        return Ok(Vec::new());
-    }
     let Ok(Value::Object(members)) = serde_json::from_slice(body) else {
         return Err(AnswerError::NotAnObject);
     };
+    parse_members(&members, dictionary)
+}
+
+pub(crate) fn parse_members(
+    members: &Map<String, Value>,
+    dictionary: &Dictionary,
+) -> Result<Vec<(ListName, Changes)>, AnswerError> {
     let mut edits = Vec::new();
-    for (name, member) in &members {
+    for (name, member) in members {
         let edit = parse_member(name, member, dictionary).map_err(|cause| {
             let shown: String = name.chars().take(64).collect();
             AnswerError::Member {

@@ -7,12 +7,14 @@ use radgate_pipeline::{
     BoxFuture, Build, Capabilities, Check, Code, Context, Module, ModuleId, ModuleStatus,
     ModuleType, Outcome, ReportStatus, Request, Section,
 };
-use radgate_radius::known;
+use radgate_radius::{Pair, known};
 use radgate_source::Table;
 use reqwest::StatusCode;
+use reqwest::header::HeaderMap;
 
+use crate::answer::Dialect;
 use crate::call::Call;
-use crate::json::{self, AnswerError};
+use crate::headers::{self, HeaderError};
 use crate::service::{Query, WebService};
 use crate::settings::ConnectionSettings;
 
@@ -23,6 +25,7 @@ struct Rest {
     auth_type: u32,
     service: Arc<WebService>,
     calls: Vec<Call>,
+    dialect: Dialect,
     needs_password: bool,
 }
 
@@ -37,7 +40,19 @@ enum Verdict {
 type VerdictAndCause = (Verdict, String);
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    let load = |section: Section| Call::load(section, &table.get(section.name())?.table()?, build);
+    let dialects = [
+        ("radgate", Dialect::Radgate),
+        ("freeradius", Dialect::FreeRadius),
+    ];
+    let dialect = table.choice("dialect", &dialects);
+    let load = |section: Section| {
+        Call::load(
+            section,
+            dialect,
+            &table.get(section.name())?.table()?,
+            build,
+        )
+    };
     let calls = Section::ALL.into_iter().filter_map(load).collect();
     let needs_password = table.boolean("needs_password", true);
     let service = WebService::shared(ConnectionSettings::load(table)?, build.services);
@@ -50,6 +65,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         id: build.instances.find(name)?,
         auth_type: build.auth_type_of(name)?,
         service: service.ok()?,
+        dialect,
         needs_password,
         calls,
     }))
@@ -63,6 +79,13 @@ impl Module for Rest {
             }
             return Code::Noop.into();
         };
+        let headers = headers::take_from(&mut request.lists.control);
+        // What an earlier call left must not pass for this one's answer.
+        let of_an_answer = [known::REST_HTTP_STATUS_CODE, known::REST_HTTP_BODY];
+        request
+            .lists
+            .reply
+            .retain(|pair| !of_an_answer.contains(&pair.id));
         if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
             request.set_cause("the password is missing or empty");
             return Code::Reject.into();
@@ -72,7 +95,7 @@ impl Module for Rest {
                 return Code::Fail;
             };
             let (Ok((verdict, cause)) | Err((verdict, cause))) =
-                self.ask(call, context, request).await;
+                self.ask(call, headers, context, request).await;
             let cause = format!("{}: {cause}", self.service.origin());
             let code = match verdict {
                 Verdict::Code(code) => {
@@ -145,12 +168,16 @@ impl Rest {
     async fn ask(
         &self,
         call: &Call,
+        headers: Result<HeaderMap, HeaderError>,
         context: Context<'_>,
         request: &mut Request,
     ) -> Result<VerdictAndCause, VerdictAndCause> {
         let scope = context.scope(request);
         let target = call
             .target(scope)
+            .map_err(|cause| (Verdict::Code(Code::Invalid), cause.to_string()))?;
+        let headers = headers
+            .and_then(|headers| call.headers(headers, context, request))
             .map_err(|cause| (Verdict::Code(Code::Invalid), cause.to_string()))?;
         if request.dry_run.is_some() && !call.read_only {
             return Ok((
@@ -161,22 +188,20 @@ impl Rest {
         let query = Query {
             method: call.method.clone(),
             target: &target,
+            headers,
             body: call.body(scope),
             is_idempotent: call.is_idempotent,
         };
         let response = self.service.send(&query).await;
         let response = response.map_err(|cause| (Verdict::Outage, cause.to_string()))?;
-        let mut code = code_for(response.status, context.section);
-        let body = response.body.map_err(AnswerError::Body);
-        let edits = body.and_then(|body| json::parse_answer(&body, context.dictionary()));
-        let edits = match (code, edits) {
-            (Code::Ok, edits) => {
-                edits.map_err(|cause| (Verdict::Code(Code::Fail), cause.to_string()))?
-            }
-            // A refusal stands even if it comes with an error page.
-            (Code::Reject | Code::UserLock, edits) => edits.unwrap_or_default(),
-            _ => Vec::new(),
-        };
+        let status = response.status;
+        let number = Pair::integer(known::REST_HTTP_STATUS_CODE, status.as_u16().into());
+        request.lists.reply.push(number);
+        let mut code = self.dialect.code_for(status, context.section);
+        let edits = self
+            .dialect
+            .edits(response, code, call.force_to, context.dictionary())
+            .map_err(|cause| (Verdict::Code(Code::Fail), cause.to_string()))?;
         for (name, changes) in edits {
             if code == Code::Ok && !changes.is_empty() {
                 code = Code::Updated;
@@ -185,29 +210,17 @@ impl Rest {
                 apply_changes(changes, list);
             }
         }
-        let advice = if response.status.is_redirection() {
+        let advice = if status.is_redirection() {
             "; redirects are not followed, so put the final address into `url` and `path`"
         } else {
             ""
         };
-        let verdict = match response.status {
+        let verdict = match status {
             // RFC 6585 section 4.
             StatusCode::TOO_MANY_REQUESTS => Verdict::Overload,
             status if status.is_server_error() => Verdict::Outage,
             _ => Verdict::Code(code),
         };
-        Ok((verdict, format!("status {}{advice}", response.status)))
-    }
-}
-
-fn code_for(status: StatusCode, section: Section) -> Code {
-    match status {
-        _ if status.is_success() => Code::Ok,
-        // A record that the service has not taken must not be acknowledged.
-        _ if section == Section::Accounting => Code::Fail,
-        StatusCode::UNAUTHORIZED => Code::Reject,
-        StatusCode::FORBIDDEN => Code::UserLock,
-        StatusCode::NOT_FOUND | StatusCode::GONE => Code::NotFound,
-        _ => Code::Fail,
+        Ok((verdict, format!("status {status}{advice}")))
     }
 }

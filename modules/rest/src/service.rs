@@ -10,7 +10,7 @@ use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_radius::text::{escaped, from_utf8_or_latin_1};
 use radgate_source::decode;
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
-use reqwest::{Client, Method, Response, StatusCode, Url, header};
+use reqwest::{Client, Method, Response, StatusCode, Url};
 use tokio::sync::Semaphore;
 
 use crate::settings::{ConnectionSettings, TlsError};
@@ -45,6 +45,8 @@ pub(crate) struct Query<'a> {
     pub(crate) method: Method,
     /// A path with its query, already escaped. It goes after the path of `url`.
     pub(crate) target: &'a str,
+    /// They take the place of the service's own of the same names.
+    pub(crate) headers: HeaderMap,
     pub(crate) body: Option<String>,
     pub(crate) is_idempotent: bool,
 }
@@ -99,6 +101,7 @@ impl WebService {
         let query = Query {
             method: Method::HEAD,
             target: "",
+            headers: HeaderMap::new(),
             body: None,
             is_idempotent: true,
         };
@@ -128,10 +131,9 @@ impl WebService {
     async fn exchange(&self, query: &Query<'_>) -> reqwest::Result<Answer> {
         let send_with = |client: &Client| {
             let request = client.request(query.method.clone(), self.url_of(query.target));
+            let request = request.headers(query.headers.clone());
             match &query.body {
-                Some(body) => request
-                    .header(header::CONTENT_TYPE, "application/json")
-                    .body(body.clone()),
+                Some(body) => request.body(body.clone()),
                 None => request,
             }
             .send()
@@ -173,6 +175,8 @@ impl WebService {
 /// A web service's answer, as far as HTTP goes.
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
+    /// Its Content-Type, which is empty if it has none.
+    pub(crate) media_type: String,
     /// In UTF-8. One that cannot be read matters only with a status whose body is used.
     pub(crate) body: Result<Vec<u8>, BodyError>,
 }
@@ -192,15 +196,26 @@ pub(crate) enum BodyError {
 impl Answer {
     async fn receive(mut response: Response) -> reqwest::Result<Self> {
         let (status, mut octets) = (response.status(), Vec::new());
+        let media_type = response.headers().get(CONTENT_TYPE);
+        let media_type =
+            media_type.map_or_else(String::new, |name| from_utf8_or_latin_1(name.as_bytes()));
         while let Some(chunk) = response.chunk().await? {
             if octets.len() + chunk.len() > MAX_BODY {
                 let body = Err(BodyError::TooLong);
-                return Ok(Self { status, body });
+                return Ok(Self {
+                    status,
+                    media_type,
+                    body,
+                });
             }
             octets.extend_from_slice(&chunk);
         }
         let body = as_utf8(octets, response.headers());
-        Ok(Self { status, body })
+        Ok(Self {
+            status,
+            media_type,
+            body,
+        })
     }
 }
 

@@ -88,6 +88,7 @@ impl Module for AttrFilter {
         for filter in &filters {
             if let Err(error) = apply_items(
                 &filter.forced,
+                &[],
                 list,
                 context.dictionary(),
                 request,

@@ -8,6 +8,7 @@ mod attr_filter;
 mod batch_thread;
 mod cache;
 mod coa;
+mod date;
 mod detail;
 mod entries;
 mod exec;
@@ -17,8 +18,10 @@ mod files;
 mod inner_identity;
 mod linelog;
 mod logintime;
+mod passwd;
 mod preprocess;
 mod realm;
+mod replicate;
 mod spool;
 
 use radgate_pipeline::ModuleType;
@@ -31,6 +34,7 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     attr_filter::TYPE,
     cache::TYPE,
     coa::TYPE,
+    date::TYPE,
     detail::TYPE,
     exec::TYPE,
     expiration::TYPE,
@@ -39,7 +43,9 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     inner_identity::TYPE,
     linelog::TYPE,
     logintime::TYPE,
+    passwd::TYPE,
     preprocess::TYPE,
     realm::TYPE,
+    replicate::TYPE,
     spool::TYPE,
 ];

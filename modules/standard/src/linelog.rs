@@ -3,6 +3,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use foldhash::HashMap;
 use radgate_pipeline::expansion::Template;
 use radgate_pipeline::{
     Build, Capabilities, Code, Context, Module, ModuleType, Outcome, Request, RunDry, Scope,
@@ -43,7 +44,9 @@ const SEVERITIES: [(&str, u8); 5] = [
 
 /// Writes one line for each request, as text or as JSON, to a file or to syslog.
 struct LineLog {
-    layout: Layout,
+    /// For a request that `messages` has nothing to say about.
+    layout: Option<Layout>,
+    messages: Option<Messages>,
     destination: Destination,
     best_effort: Arc<BestEffortAppender>,
 }
@@ -58,6 +61,12 @@ enum Layout {
     Json(Vec<(String, Template)>),
 }
 
+/// Lines of text by name, and the expansion that gives the name.
+struct Messages {
+    reference: Template,
+    by_name: HashMap<Box<[u8]>, Layout>,
+}
+
 enum Destination {
     File(FileName, FileFormat, Arc<Appender>),
     Syslog(Syslog),
@@ -70,12 +79,30 @@ struct Syslog {
 }
 
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+    let messages = load_messages(table, build);
     let (layout, destination) = (load_layout(table, build), load_destination(table, build));
     Some(Box::new(LineLog {
-        layout: layout?,
+        layout,
+        messages,
         destination: destination?,
         best_effort: build.services.get(),
     }))
+}
+
+fn load_messages(table: &Table, build: &Build) -> Option<Messages> {
+    let (reference, messages) = (table.get("reference"), table.get("messages"));
+    if let (None, Some(alone)) | (Some(alone), None) = (reference, messages) {
+        alone.error("`reference` picks one of the `messages`, so linelog needs both or neither");
+    }
+    let messages = messages?.table()?;
+    let by_name = messages.entries().filter_map(|message| {
+        let layout = Layout::Text(build.template_of(message)?);
+        Some((message.key().as_bytes().into(), layout))
+    });
+    Some(Messages {
+        by_name: by_name.collect(),
+        reference: build.template_of(reference?)?,
+    })
 }
 
 fn load_layout(table: &Table, build: &Build) -> Option<Layout> {
@@ -88,6 +115,7 @@ fn load_layout(table: &Table, build: &Build) -> Option<Layout> {
                 .filter_map(|field| Some((field.key().to_owned(), build.template_of(field)?)));
             Some(Layout::Json(compiled.collect()))
         }
+        (None, None) if table.get("messages").is_some() => None,
         _ => {
             build.loader.error(
                 &table.location(),
@@ -124,7 +152,10 @@ impl Module for LineLog {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let is_accounting = request.code == PacketCode::ACCOUNTING_REQUEST;
         let scope = context.scope(request);
-        let mut line = self.layout.line(scope);
+        let mut line = match self.line(scope) {
+            Ok(line) => line,
+            Err(skipped) => return skipped.code(request).into(),
+        };
         match &self.destination {
             Destination::Syslog(syslog) => {
                 if let Err(error) = syslog.send(&line) {
@@ -163,12 +194,48 @@ impl Module for LineLog {
 
 impl RunDry for LineLog {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        let line = self.layout.line(context.scope(request));
+        let line = match self.line(context.scope(request)) {
+            Ok(line) => line,
+            Err(skipped) => return skipped.code(request).into(),
+        };
         request.set_cause(format!("would log: {}", String::from_utf8_lossy(&line)));
         match (&self.destination, request.code) {
             (Destination::Syslog(_), PacketCode::ACCOUNTING_REQUEST) => Code::Noop.into(),
             _ => Code::Ok.into(),
         }
+    }
+}
+
+/// Why no line is written.
+enum Skipped {
+    NoMessage,
+    EmptyMessage,
+}
+
+impl Skipped {
+    fn code(self, request: &mut Request) -> Code {
+        let (code, cause) = match self {
+            Self::NoMessage => (Code::Noop, "`reference` names none of the `messages`"),
+            Self::EmptyMessage => (Code::Ok, "the message is empty, so nothing is logged"),
+        };
+        request.set_cause(cause);
+        code
+    }
+}
+
+impl LineLog {
+    fn line(&self, scope: Scope) -> Result<Vec<u8>, Skipped> {
+        let mut layout = self.layout.as_ref();
+        if let Some(messages) = &self.messages {
+            let name = messages.reference.expand(scope).text;
+            if !name.is_empty() {
+                layout = messages.by_name.get(&name[..]);
+            }
+            if matches!(layout, Some(Layout::Text(text)) if matches!(text.as_literal(), Some([]))) {
+                return Err(Skipped::EmptyMessage);
+            }
+        }
+        Ok(layout.ok_or(Skipped::NoMessage)?.line(scope))
     }
 }
 

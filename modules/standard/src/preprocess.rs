@@ -6,9 +6,7 @@ use radgate_pipeline::{
 use radgate_radius::{Dictionary, Octets, Pair, known};
 use radgate_source::{Place, Table};
 
-use crate::entries::{
-    Conditions, Entry, ItemCompiler, RawItem, Rule, apply_items, fail_at, read_entries,
-};
+use crate::entries::{Conditions, Entry, ItemCompiler, RawItem, Rule, fail_at, read_entries};
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
     .with_default_instances(&["preprocess"])
@@ -120,10 +118,7 @@ impl Preprocess {
             if !is_for_user || !rule.conditions.hold(dictionary, request, place) {
                 continue;
             }
-            let applied = apply_items(&rule.control, ListName::Control, dictionary, request, place)
-                .and_then(|()| {
-                    apply_items(&rule.reply, ListName::Request, dictionary, request, place)
-                });
+            let applied = rule.apply(ListName::Request, dictionary, request, place);
             request.trace_changes(dictionary, Some(place));
             if let Err(error) = applied {
                 return fail_at(place, &error, request);

@@ -87,7 +87,7 @@ impl RealmModule {
             request.lists.request.set(stripped);
         }
         request.lists.request.push(shown);
-        if realm.pool.is_none() {
+        if realm.pool_for(request.code).is_none() {
             return Some(Code::Ok);
         }
         if !request.lists.control.has(known::PROXY_TO_REALM) {

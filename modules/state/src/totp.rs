@@ -27,10 +27,22 @@ struct Totp {
     queues: Arc<Queues>,
     store: Arc<Store>,
     scheme: Scheme,
+    /// How many steps a token's clock may be behind, and ahead. The scheme allows the larger.
+    drift: (i64, i64),
+    mode: Mode,
     /// A user without a secret is refused.
     is_required: bool,
     /// Absent if the code is appended to the password.
     challenge: Option<Challenge>,
+}
+
+/// How the code arrives.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Append,
+    Challenge,
+    /// A policy has put it into TOTP-Password.
+    Attribute,
 }
 
 struct Challenge {
@@ -46,6 +58,14 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         ("sha256", Algorithm::Sha256),
         ("sha512", Algorithm::Sha512),
     ];
+    let modes = [
+        ("append", Mode::Append),
+        ("challenge", Mode::Challenge),
+        ("attribute", Mode::Attribute),
+    ];
+    let mode = table.choice("mode", &modes);
+    let behind = table.integer("drift", 0..=10, 1);
+    let ahead = table.integer("drift_ahead", 0..=10, behind);
     let scheme = Scheme {
         algorithm: table.choice("algorithm", &algorithms),
         digits: table.integer("digits", 6..=8, 6) as usize,
@@ -53,14 +73,14 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
             .period("period", Duration::from_secs(30))
             .as_secs()
             .max(1) as i64,
-        drift: table.integer("drift", 0..=10, 1) as i64,
+        drift: behind.max(ahead) as i64,
     };
     let answer_within = millis(table.period("answer_within", Duration::from_mins(2)));
     let prompt = table.get("prompt").and_then(|prompt| prompt.string());
     let is_required = table.boolean("required", false);
     let checker = table.get("check_with");
     let mut challenge = None;
-    if table.choice("mode", &[("append", false), ("challenge", true)]) {
+    if mode == Mode::Challenge {
         let location = checker.map_or(table.location(), |name| name.location());
         let checker = checker.map_or(Some("pap"), |name| name.string())?;
         challenge = Some(Challenge {
@@ -75,6 +95,8 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         queues: build.services.get(),
         store,
         scheme,
+        drift: (behind as i64, ahead as i64),
+        mode,
         is_required,
         challenge,
     }))
@@ -83,6 +105,9 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 impl Module for Totp {
     /// It also serves a dry run, in which the steps that use the store are left out.
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if self.mode == Mode::Attribute {
+            return self.check_attribute(context, request);
+        }
         let control = &request.lists.control;
         let is_open = context.section == Section::Authorize
             && control.integer(known::AUTH_TYPE) != Some(auth_type::REJECT);
@@ -109,12 +134,7 @@ impl Module for Totp {
             request.set_cause("the user's TOTP-Secret is not base32");
             return Code::Fail.into();
         };
-        if request
-            .dry_run
-            .is_some_and(|dry_run| dry_run.password_is_right)
-        {
-            set_status(totp_status::CHECKED, request);
-            request.set_cause("the one-time code is taken to be right");
+        if takes_code_as_right(request) {
             return Code::Ok.into();
         }
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
@@ -145,12 +165,7 @@ impl Module for Totp {
                 None if is_code_only => self.accept_on_code(&secret, &offered, request).await,
                 None => self.check_appended(&secret, &offered, request).await,
             };
-            let code = permit.finish(result, request);
-            if code == Code::Ok {
-                request.note_unrepeatable();
-                set_status(totp_status::CHECKED, request);
-            }
-            code
+            note_if_checked(permit.finish(result, request), request)
         })
     }
 
@@ -166,10 +181,16 @@ impl Module for Totp {
 
 impl Check for Totp {
     fn objection_to(&self, section: Section) -> Option<String> {
-        (section != Section::Authorize).then(|| "one-time codes are checked in authorize".into())
+        let fits = section == Section::Authorize
+            || (section == Section::Authenticate && self.mode == Mode::Attribute);
+        (!fits).then(|| "one-time codes are checked in authorize".into())
     }
 
     fn lint(&self, usage: &Usage, build: &Build) {
+        // In that mode a policy, which no listing shows, may set the secret.
+        if self.mode == Mode::Attribute {
+            return;
+        }
         let listings = usage.listings_of(self.id).iter();
         for listed in listings.filter(|listed| !listed.follows_a_store) {
             build.loader.lint(
@@ -216,6 +237,47 @@ impl Totp {
             "a one-time code is required, and the user has no TOTP-Secret",
             request,
         )
+    }
+
+    fn check_attribute<'a>(
+        &'a self,
+        context: Context<'a>,
+        request: &'a mut Request,
+    ) -> Outcome<'a> {
+        let control = &request.lists.control;
+        let secret = match (
+            control.value(known::TOTP_KEY),
+            control.value(known::TOTP_SECRET),
+        ) {
+            (Some(key), _) => (!key.is_empty()).then(|| key.to_vec()),
+            (None, Some(secret)) => decode_secret(secret),
+            (None, None) => return self.without_secret(request).into(),
+        };
+        let Some(code) = request
+            .lists
+            .request
+            .value(known::TOTP_PASSWORD)
+            .map(Vec::from)
+        else {
+            if self.is_required {
+                return reject("the request has no TOTP-Password", request).into();
+            }
+            return Code::Noop.into();
+        };
+        let Some(secret) = secret else {
+            request.set_cause("the user's TOTP-Secret is not base32, or the TOTP-Key is empty");
+            return Code::Fail.into();
+        };
+        if takes_code_as_right(request) {
+            return Code::Ok.into();
+        }
+        Outcome::wait(async move {
+            let Some(permit) = self.queues.enter(context, request).await else {
+                return Code::Fail;
+            };
+            let result = self.use_code(&secret, &code, request).await;
+            note_if_checked(permit.finish(result, request), request)
+        })
     }
 
     async fn check_appended(
@@ -315,7 +377,10 @@ impl Totp {
     /// RFC 6238 section 5.2: a code is accepted once. The record belongs to the secret, so another
     /// spelling of the name gains nothing, and it holds the last step, so older codes are refused too.
     async fn use_code(&self, secret: &[u8], code: &[u8], request: &mut Request) -> Result<Code> {
-        let Some(start) = self.scheme.verify(secret, code, request.time.as_second()) else {
+        let (second, period) = (request.time.as_second(), self.scheme.period);
+        let steps = -self.drift.0..=self.drift.1;
+        let is_in_time = |start: &i64| steps.contains(&(start / period - second / period));
+        let Some(start) = self.scheme.verify(secret, code, second).filter(is_in_time) else {
             return Ok(reject("the one-time code is missing or wrong", request));
         };
         if request.dry_run.is_some() {
@@ -349,6 +414,26 @@ fn challenge_key(context: Context, request: &Request, list: &PairList) -> Option
         "challenge",
         &[nonce, &User::logging_in(context, request).name],
     ))
+}
+
+/// Whether this is a dry run that does so. It then counts as checked.
+fn takes_code_as_right(request: &mut Request) -> bool {
+    let is_right = request
+        .dry_run
+        .is_some_and(|dry_run| dry_run.password_is_right);
+    if is_right {
+        set_status(totp_status::CHECKED, request);
+        request.set_cause("the one-time code is taken to be right");
+    }
+    is_right
+}
+
+fn note_if_checked(code: Code, request: &mut Request) -> Code {
+    if code == Code::Ok {
+        request.note_unrepeatable();
+        set_status(totp_status::CHECKED, request);
+    }
+    code
 }
 
 /// No login is accepted while it, or the request that carries it, still needs a code.

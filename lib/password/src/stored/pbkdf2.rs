@@ -60,7 +60,8 @@ fn parse(stored: &[u8]) -> Option<Hash> {
     let hash = Hash {
         derive,
         iterations: iterations.max(1),
-        salt: base64(salt.as_bytes())?,
+        // Without a salt, equal passwords have equal keys. FreeRADIUS refuses that too.
+        salt: base64(salt.as_bytes()).filter(|salt| !salt.is_empty())?,
         key: base64(key.as_bytes())?,
     };
     // A key that a narrow column has cut short would match more than one password.

@@ -725,7 +725,7 @@ impl<'a> Flow<'a> {
         let realm = self.pipeline.realms.named(name)?;
         Some(Route {
             realm,
-            pool: realm.pool?,
+            pool: realm.pool_for(request.code)?,
         })
     }
 

@@ -221,6 +221,8 @@ pub(super) fn max_length(attribute: &Attribute, format: Option<VendorFormat>) ->
     let format = format.unwrap_or(VendorFormat::USUAL);
     let mut room = match id.carrier() {
         0 if attribute.concatenated => FRAGMENTED,
+        // It never goes on the wire, and a bearer token is often longer than an attribute.
+        0 if id == crate::known::REST_HTTP_HEADER => FRAGMENTED,
         0 => 253,
         VENDOR_SPECIFIC if format.continuation => FRAGMENTED,
         VENDOR_SPECIFIC => format.room(),

@@ -16,6 +16,8 @@ pub(crate) struct Rule {
     pub(crate) conditions: Conditions,
     pub(crate) control: Vec<Item>,
     pub(crate) reply: Vec<Item>,
+    /// The reply items with `!*`. They work on what the list had before this entry.
+    pub(crate) removals: Vec<Reference>,
     pub(crate) falls_through: bool,
     /// Some of them need [`keep_repeats`].
     pub(crate) repeats_reply_items: bool,
@@ -40,6 +42,7 @@ impl Rule {
         self.conditions = Conditions::default();
         self.control.clear();
         self.reply.clear();
+        self.removals.clear();
         self.falls_through = false;
         self.repeats_reply_items = false;
         for item in &entry.checks {
@@ -74,6 +77,10 @@ impl Rule {
                 self.falls_through = compiler.flag(entry, item, &reference);
                 continue;
             }
+            if item.symbol(entry) == b"!*" {
+                self.removals.push(Reference::clone(&reference));
+                continue;
+            }
             let lints = ItemLints::new(entry, item, &reference, compiler);
             lints.check_reply_item();
             if let Some(assignment) = compiler.assignment(entry, item, &reference) {
@@ -84,6 +91,32 @@ impl Rule {
                 self.reply.push(assignment);
             }
         }
+    }
+
+    /// Applies the control items, and the reply items to `output`.
+    pub(crate) fn apply(
+        &self,
+        output: ListName,
+        dictionary: &Dictionary,
+        request: &mut Request,
+        place: &Place,
+    ) -> Result<(), ConversionError> {
+        apply_items(
+            &self.control,
+            &[],
+            ListName::Control,
+            dictionary,
+            request,
+            place,
+        )?;
+        apply_items(
+            &self.reply,
+            &self.removals,
+            output,
+            dictionary,
+            request,
+            place,
+        )
     }
 }
 
@@ -184,9 +217,10 @@ pub(crate) fn name_pair(request: &Request) -> Option<&Pair> {
         .or_else(|| list.find(known::USER_NAME))
 }
 
-/// Applies items to a list by their operators.
+/// Makes the removals from a list, and then applies the items by their operators.
 pub(crate) fn apply_items(
     items: &[Item],
+    removals: &[Reference],
     list: ListName,
     dictionary: &Dictionary,
     request: &mut Request,
@@ -196,6 +230,9 @@ pub(crate) fn apply_items(
     let Some(list) = request.lists.get_mut(list) else {
         return Ok(());
     };
+    for removal in removals {
+        list.retain(|pair| !removal.names(pair));
+    }
     keep_repeats(&mut changes, list);
     let mut cursor = Cursor::at_end(list);
     for (operator, pair) in changes {

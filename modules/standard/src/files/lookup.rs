@@ -18,7 +18,7 @@ use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{AttributeId, Pair, PairList};
 use radgate_source::{Place, fold};
 
-use crate::entries::{Entry, Rule, apply_items, fail_at};
+use crate::entries::{Entry, Rule, fail_at};
 
 /// In place of an offset or a rule's number.
 const NONE: u32 = u32::MAX;
@@ -160,8 +160,7 @@ impl Files {
                 if !rule.conditions.hold(dictionary, request, place) {
                     return Ok(false);
                 }
-                apply_items(&rule.control, ListName::Control, dictionary, request, place)?;
-                apply_items(&rule.reply, output, dictionary, request, place)?;
+                rule.apply(output, dictionary, request, place)?;
             }
         }
         if request.trace.is_some() {
@@ -251,6 +250,7 @@ impl Index {
                 .reserve(entry.source.bytes.len() - entry.name.span.start);
         }
         let is_fixed = rule.conditions.is_empty()
+            && rule.removals.is_empty()
             && rule
                 .control
                 .iter()

@@ -30,6 +30,8 @@ struct Spool {
     delivery: Arc<DeliveryHandle>,
     settings: DeliverySettings,
     max_bytes: u64,
+    /// The request goes on its own way, and the spool delivers a copy.
+    is_copy: bool,
 }
 
 /// A spool is known by its directory, so it carries on across reloads whatever its instance is
@@ -48,6 +50,11 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         retry_interval: table.period("retry_interval", Duration::from_secs(5)),
         suspect_after: table.duration("suspect_after", Duration::from_secs(300)),
     };
+    let is_copy = table.boolean("copy", false);
+    if is_copy && table.get("site").is_none() {
+        let message = "a spool with `copy` needs a `site`, which says what becomes of the copy";
+        build.loader.error(&table.location(), message);
+    }
     let spools = build.services.get::<Spools>();
     let mut spools = spools.0.lock();
     let make = |directory: &PathBuf| (Arc::new(Store::new(directory.clone())), Arc::default());
@@ -56,6 +63,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         store,
         delivery,
         settings,
+        is_copy,
         max_bytes: table.integer("max_megabytes", 1..=1 << 30, 4096) << 20,
     }))
 }
@@ -68,22 +76,27 @@ impl Spool {
         if request.code != PacketCode::ACCOUNTING_REQUEST || !has_destination {
             return Some(Code::Noop);
         }
-        if request.kind == RequestKind::Redelivery {
+        let is_redelivery = request.kind == RequestKind::Redelivery;
+        if is_redelivery && self.is_copy {
+            // A site may make further copies, but none for itself.
+            return (self.settings.site == Some(context.site)).then_some(Code::Noop);
+        }
+        if is_redelivery {
             request.set_cause("a record that comes out of a spool cannot go into one");
             return Some(Code::Fail);
         }
         None
     }
-}
 
-/// The record is now the spool's to deliver, and the NAS is to be told that it is stored.
-fn acknowledge_locally(section: Section, request: &mut Request) {
-    let control = &mut request.lists.control;
-    if section == Section::PostProxyFail {
-        let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
-        control.set(Pair::integer(known::RESPONSE_PACKET_TYPE, acknowledge));
-    } else {
-        control.remove_all(known::PROXY_TO_REALM);
+    /// The record is now the spool's to deliver, and the NAS is to be told that it is stored.
+    fn acknowledge_locally(&self, section: Section, request: &mut Request) {
+        let control = &mut request.lists.control;
+        if section == Section::PostProxyFail {
+            let acknowledge = PacketCode::ACCOUNTING_RESPONSE.0.into();
+            control.set(Pair::integer(known::RESPONSE_PACKET_TYPE, acknowledge));
+        } else if !self.is_copy {
+            control.remove_all(known::PROXY_TO_REALM);
+        }
     }
 }
 
@@ -92,12 +105,13 @@ impl Module for Spool {
         if let Some(code) = self.code_if_not_spooled(context, request) {
             return code.into();
         }
-        let record = record::encode(request, &context.pipeline.site(context.site).name);
+        let site = &context.pipeline.site(context.site).name;
+        let record = record::encode(request, site, !self.is_copy);
         let stored = self.store.append(record, self.max_bytes);
         Outcome::wait(async move {
             let code = stored.code(request).await;
             if code == Code::Ok {
-                acknowledge_locally(context.section, request);
+                self.acknowledge_locally(context.section, request);
             }
             code
         })
@@ -119,7 +133,7 @@ impl RunDry for Spool {
         if let Some(code) = self.code_if_not_spooled(context, request) {
             return code.into();
         }
-        acknowledge_locally(context.section, request);
+        self.acknowledge_locally(context.section, request);
         request.set_cause(format!(
             "would spool the record in {}",
             self.store.directory.display()
@@ -130,7 +144,8 @@ impl RunDry for Spool {
 
 impl Check for Spool {
     fn objection_to(&self, section: Section) -> Option<String> {
-        let fits = matches!(section, Section::Accounting | Section::PostProxyFail);
+        let fits = matches!(section, Section::Accounting | Section::PostProxyFail)
+            || (self.is_copy && section == Section::Preacct);
         (!fits).then(|| "a spool belongs in accounting or post-proxy-fail".into())
     }
 }

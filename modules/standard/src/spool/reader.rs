@@ -212,7 +212,7 @@ mod tests {
             .lists
             .request
             .push(Pair::new(known::ACCT_SESSION_ID, session));
-        encode(&request, "default")
+        encode(&request, "default", true)
     }
 
     fn sessions(store: &Store) -> io::Result<Vec<String>> {
@@ -263,7 +263,7 @@ mod tests {
         let records = read(&Store::new(directory.into()), Position::default())?.records;
         let encoded = records
             .iter()
-            .map(|(_, record)| encode(&record.to_request(), &record.site));
+            .map(|(_, record)| encode(&record.to_request(), &record.site, true));
         Ok(encoded.collect())
     }
 
@@ -274,7 +274,7 @@ mod tests {
         request.time = Timestamp::now() - jiff::SignedDuration::from_secs(5);
         let framing = Framing::random();
         let mut lone_record = framing.header();
-        framing.append_frame(&encode(&request, "default"), &mut lone_record);
+        framing.append_frame(&encode(&request, "default", true), &mut lone_record);
         for (file, count) in [(VERSION_1, 3), (&lone_record, 1)] {
             let sound = records_in(spool.path(), file).unwrap();
             assert_eq!(sound.len(), count);
@@ -331,7 +331,7 @@ mod tests {
         request.lists.request.push(Pair::new(known::CLASS, &forged));
         let framing = Framing::random();
         let mut torn = framing.header();
-        framing.append_frame(&encode(&request, "default"), &mut torn);
+        framing.append_frame(&encode(&request, "default", true), &mut torn);
         torn.pop();
         let spool = tempfile::tempdir().unwrap();
         assert!(records_in(spool.path(), &torn).unwrap().is_empty());

@@ -17,7 +17,7 @@ pub(super) struct Record {
     route: PairList,
 }
 
-pub(super) fn encode(request: &Request, site: &str) -> Vec<u8> {
+pub(super) fn encode(request: &Request, site: &str, with_route: bool) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(512);
     bytes.extend(request.time.as_millisecond().to_be_bytes());
     let (source, destination) = (request.source.to_string(), request.destination.to_string());
@@ -31,7 +31,7 @@ pub(super) fn encode(request: &Request, site: &str) -> Vec<u8> {
         .lists
         .control
         .iter()
-        .filter(|pair| routing.contains(&pair.id));
+        .filter(|pair| with_route && routing.contains(&pair.id));
     route.cloned().collect::<PairList>().store(&mut bytes);
     bytes
 }
@@ -122,7 +122,7 @@ mod tests {
             request.lists.control[..],
             [Pair::new(known::PROXY_TO_REALM, "home")]
         );
-        assert_eq!(encode(&request, "default"), VERSION_1);
+        assert_eq!(encode(&request, "default", true), VERSION_1);
     }
 
     #[test]

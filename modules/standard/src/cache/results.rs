@@ -3,22 +3,21 @@
 //! The module is shown only those attributes of the request that are in the key, and the key also
 //! covers the other lists. So an entry is never used where the module could have told a difference.
 
-use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use foldhash::HashMap;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use radgate_pipeline::{
-    Build, Capabilities, Code, Context, ControlFlow, ListName, Module, ModuleId, ModuleType,
-    Outcome, Reference, Request, Section,
+    Build, Capabilities, Code, Context, ControlFlow, ListName, Module, ModuleId, Outcome,
+    Reference, Request, Section,
 };
 use radgate_radius::{AttributeId, Pair, PairList, known};
 use radgate_source::{Location, Setting, Table};
 use sha2::{Digest, Sha256};
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("cache", build).safe_in_dry_run();
+use super::store::{Key, Store, Stored, size_of_pair};
 
 const ALWAYS_IN_KEY: [AttributeId; 3] = [
     known::USER_NAME,
@@ -33,10 +32,6 @@ const NEVER_IN_KEY: [AttributeId; 5] = [
     known::EAP_MESSAGE,
     known::STATE,
 ];
-/// What the values of one cache may add up to.
-const MAX_SIZE: usize = 256 << 20;
-
-type Key = [u8; 32];
 
 struct Cache {
     module: ModuleId,
@@ -44,6 +39,7 @@ struct Cache {
     auth_type: Option<u32>,
     key: Vec<AttributeId>,
     salt: [u8; 32],
+    ttl: Duration,
     store: Mutex<Store<Arc<Effect>>>,
 }
 
@@ -57,7 +53,12 @@ struct Effect {
     control: PairList,
 }
 
-fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
+pub(super) fn build(
+    setting: Setting,
+    ttl: Duration,
+    table: &Table,
+    build: &Build,
+) -> Option<Box<dyn Module>> {
     // The module must add to the groups that others have found, and not replace them.
     let mut key = [&ALWAYS_IN_KEY, known::MEMBERSHIPS].concat();
     key.extend(
@@ -66,9 +67,7 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
             .into_iter()
             .filter_map(|name| key_attribute(name, build)),
     );
-    let ttl = table.period("ttl", Duration::from_secs(60));
-    let max_entries = table.integer("max_entries", 1..=10_000_000, 100_000) as usize;
-    let setting = table.require("module")?;
+    let store = Mutex::new(Store::load(table));
     let (name, named_at) = (setting.string()?, setting.location());
     let module = build.module(name, &named_at)?;
     if build.instances.type_name(module) == Some("sql") {
@@ -80,7 +79,8 @@ fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         auth_type: build.auth_type_of(name),
         key,
         salt: rand::random(),
-        store: Mutex::new(Store::new(ttl, max_entries)),
+        ttl,
+        store,
     }))
 }
 
@@ -116,8 +116,8 @@ impl Module for Cache {
             return context.run_module(self.module, request);
         }
         let key = self.key_of(context, request);
-        let cached = self.store.lock().get(&key, Instant::now()).cloned();
-        if let Some(effect) = cached {
+        let cached = self.store.lock().get(&key, Timestamp::now()).cloned();
+        if let Some(Stored { value: effect, .. }) = cached {
             request.set_cause("remembered");
             return self.apply(&effect, request).into();
         }
@@ -128,10 +128,13 @@ impl Module for Cache {
                 && !is_challenge(request)
                 && request.dry_run.is_none()
             {
-                let size = effect.size();
-                self.store
-                    .lock()
-                    .insert(key, Arc::new(effect), size, Instant::now());
+                let (now, mut store) = (Timestamp::now(), self.store.lock());
+                // Of two requests that missed together, the first to finish is remembered.
+                if store.get(&key, now).is_none() {
+                    let size = effect.size();
+                    let stored = Stored::new(Arc::new(effect), size, now, self.ttl);
+                    store.insert(key, stored, now);
+                }
             }
             code
         })
@@ -250,7 +253,7 @@ impl Effect {
     fn size(&self) -> usize {
         let lists = [&self.request, &self.reply, &self.control];
         let pairs = lists.into_iter().flat_map(|list| list.iter());
-        pairs.map(|pair| size_of::<Pair>() + pair.value.len()).sum()
+        pairs.map(size_of_pair).sum()
     }
 }
 
@@ -267,93 +270,5 @@ impl Hasher for Sha256Hasher {
         digest[..8]
             .iter()
             .fold(0, |number, &byte| number << 8 | u64::from(byte))
-    }
-}
-
-/// Values that all have the same TTL, so that the oldest is always the next to expire.
-struct Store<T> {
-    values: HashMap<Key, T>,
-    by_age: VecDeque<Record>,
-    size: usize,
-    ttl: Duration,
-    max_entries: usize,
-}
-
-struct Record {
-    key: Key,
-    expires: Instant,
-    size: usize,
-}
-
-impl<T> Store<T> {
-    fn new(ttl: Duration, max_entries: usize) -> Self {
-        Self {
-            values: HashMap::default(),
-            by_age: VecDeque::new(),
-            size: 0,
-            ttl,
-            max_entries,
-        }
-    }
-
-    fn get(&mut self, key: &Key, now: Instant) -> Option<&T> {
-        while self
-            .by_age
-            .front()
-            .is_some_and(|oldest| oldest.expires <= now)
-        {
-            self.evict_oldest();
-        }
-        self.values.get(key)
-    }
-
-    /// Of two requests that missed together, the first to finish is remembered.
-    fn insert(&mut self, key: Key, value: T, size: usize, now: Instant) {
-        if self.get(&key, now).is_some() {
-            return;
-        }
-        self.values.insert(key, value);
-        self.by_age.push_back(Record {
-            key,
-            expires: now + self.ttl,
-            size,
-        });
-        self.size += size;
-        while self.by_age.len() > self.max_entries || self.size > MAX_SIZE {
-            self.evict_oldest();
-        }
-    }
-
-    fn evict_oldest(&mut self) {
-        if let Some(oldest) = self.by_age.pop_front() {
-            self.values.remove(&oldest.key);
-            self.size -= oldest.size;
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const TTL: Duration = Duration::from_secs(60);
-
-    #[test]
-    fn use_does_not_extend_the_ttl() {
-        let (mut store, start) = (Store::new(TTL, 10), Instant::now());
-        store.insert([1; 32], "first", 1, start);
-        store.insert([1; 32], "second", 1, start + TTL / 2);
-        assert_eq!(store.get(&[1; 32], start + TTL / 2), Some(&"first"));
-        assert_eq!(store.get(&[1; 32], start + TTL), None);
-    }
-
-    #[test]
-    fn the_oldest_makes_room_for_a_large_value() {
-        let (mut store, now) = (Store::new(TTL, 10), Instant::now());
-        for number in 1..=3 {
-            store.insert([number; 32], number, MAX_SIZE / 2, now);
-        }
-        assert_eq!(store.get(&[1; 32], now), None);
-        assert_eq!(store.get(&[2; 32], now), Some(&2));
     }
 }
