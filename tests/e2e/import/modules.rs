@@ -1,5 +1,6 @@
 //! What `radgate import` makes of FreeRADIUS's modules.
 
+mod compared;
 mod eap;
 mod files;
 mod ldap;
@@ -101,7 +102,7 @@ fn a_program_or_a_cache_that_could_refuse_someone_blocks() {
         format!("{LOGIN}post-auth {{\n update reply {{\n &Reply-Message := `/bin/false`\n}}\n}}\n");
     Move::new(FILES, &program).assert_blocked("radiusd.conf:");
     let cache = format!(
-        "{FILES}cache {{\n key = x\n update {{\n &control:Expiration := \"Jan 1 2001\"\n}}\n}}\n"
+        "{FILES}cache {{\n key = x\n update {{\n &control:Expiration := `/bin/date`\n}}\n}}\n"
     );
-    Move::new(&cache, &LOGIN.replacen("files", "cache\n files", 1)).assert_blocked("cache");
+    Move::new(&cache, &LOGIN.replacen("files", "cache\n files", 1)).assert_blocked("backticks");
 }

@@ -91,8 +91,9 @@ fn serve(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
         }
         let length = head
             .lines()
-            .find_map(|line| line.strip_prefix("content-length: "));
-        let length = length.map_or(0, |digits| digits.parse().unwrap());
+            .filter_map(|line| line.split_once(": "))
+            .find(|(name, _)| name.eq_ignore_ascii_case("content-length"));
+        let length = length.map_or(0, |(_, digits)| digits.parse().unwrap());
         let body = io::read_to_string(stream.by_ref().take(length))?;
         let answer = {
             let mut state = state.lock();

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use radgate_source::Place;
 
 use super::clients::Client;
+use super::direct_routes::DirectRoute;
 use super::reader::{ADDRESS_KEYS, Reader, copy_boolean};
 use super::transport::{Transport, convert_tls};
 use super::tree::{Block, Setting};
@@ -96,6 +97,44 @@ impl<'a> HomeServers<'a> {
             .map(|pool| self.add_pool(pool));
         self.converted.insert(block.place.clone(), name.clone());
         name
+    }
+
+    /// Converts the pool that a policy sends requests to.
+    pub(super) fn direct_pool(&mut self, route: &DirectRoute, is_accounting: bool) {
+        let (named, wanted) = (route.setting, route.pool());
+        let service = if is_accounting {
+            Service::Acct
+        } else {
+            Service::Auth
+        };
+        let name = if self.pools.iter().any(|pool| pool.name == wanted) {
+            Some(wanted.clone())
+        } else if route.is_to_server {
+            let home = self.home_block(&named.text(), service);
+            home.and_then(|home| self.home(home)).map(|home| {
+                let mut pool = ConfigTable::new(&wanted, &named.place);
+                pool.put("servers", vec![home]);
+                self.add_pool(pool)
+            })
+        } else {
+            // A named policy does not show which kind of request it is for.
+            let name = self.pool(named, service);
+            name.or_else(|| self.pool(named, Service::Acct))
+        };
+        let findings = self.reader.findings;
+        if name == Some(wanted) {
+            let what = "this sets Proxy-To-Realm, so it replaces a realm's route, and a Stripped-User-Name is sent as the User-Name";
+            let instead = "to send the whole name, remove Stripped-User-Name here";
+            findings.replaced(&named.place, what, instead);
+            if is_accounting {
+                let what =
+                    "the record is sent there even after `ok`, when FreeRADIUS 3.2.1 kept it";
+                findings.replaced(&named.place, what, "see that the home server expects it");
+            }
+        } else {
+            let what = format!("there is no `{}` to send the request to", named.text());
+            findings.blocking(&named.place, what, "correct the name, and import again");
+        }
     }
 
     pub(super) fn add_pool(&mut self, mut pool: ConfigTable) -> String {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use super::detail_readers;
 use super::reader::{ADDRESS_KEYS, Reader};
 use super::sites::Sites;
 use super::transport::{Transport, convert_tls};
@@ -39,9 +40,14 @@ pub(crate) fn convert<'a>(
         .iter()
         .filter(|server| !std::ptr::eq(server.block, root))
         .map(|server| (server.block, &server.name));
+    let spooled = detail_readers::find(root);
     let mut listeners = Vec::new();
     for (outer, site) in [(root, &sites.unnamed)].into_iter().chain(servers) {
         for block in outer.blocks("listen") {
+            if spooled.iter().any(|it| std::ptr::eq(it.listen, block)) {
+                block.mark_all_read();
+                continue;
+            }
             let site = block.text("virtual_server").unwrap_or_else(|| site.clone());
             let clients = clients_of(block, root, sites.find(&site), reader);
             match listener(block, site, clients, reader) {

@@ -5,6 +5,8 @@
 //! both, and `sites`, `listeners`, `clients` and `realms` build on those in that order.
 
 mod clients;
+mod detail_readers;
+mod direct_routes;
 mod home_servers;
 mod listeners;
 mod modules;
@@ -56,6 +58,8 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
 
     let server = server::convert(root, &reader);
     let mut sites = Sites::new(root, &reader);
+    let spooled = detail_readers::find(root).into_iter();
+    sites.wanted.extend(spooled.map(|reader| reader.site));
     let listeners = listeners::convert(root, &sites, &reader);
     let clients = clients::convert(root, &listeners, &mut sites, &modules, &reader);
     let proxy = realms::convert(root, &clients, &reader);

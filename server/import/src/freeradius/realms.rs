@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use radgate_pipeline::Section;
 use radgate_pipeline::matching::{PERL_MARK, looks_like_perl};
-use radgate_pipeline::{Realm, Section};
 use radgate_radius::text::escaped;
 use toml::{Table, Value};
 
 use super::clients::Client;
+use super::direct_routes;
 use super::home_servers::{HomeServers, RESPONSE_WINDOW, Service, by_name, with_port};
 use super::reader::Reader;
 use super::tree::Block;
@@ -21,8 +22,8 @@ pub(crate) struct Proxy {
     pub(crate) realms: Vec<ConfigTable>,
     pub(crate) pools: Vec<ConfigTable>,
     pub(crate) home_servers: Vec<ConfigTable>,
-    /// The realms whose accounting does not follow their logins, each with its own pool if any.
-    accounting_routes: Vec<(String, Option<String>)>,
+    /// The realms whose accounting stays here although their logins do not.
+    local_accounting: Vec<String>,
 }
 
 struct Converter<'a> {
@@ -30,7 +31,7 @@ struct Converter<'a> {
     reader: &'a Reader<'a>,
     home_servers: HomeServers<'a>,
     realms: Vec<ConfigTable>,
-    accounting_routes: Vec<(String, Option<String>)>,
+    local_accounting: Vec<String>,
     /// Our name for each server that a realm names directly, by its settings.
     old_homes: BTreeMap<String, String>,
 }
@@ -44,9 +45,13 @@ pub(crate) fn convert(root: &Block, clients: &[Client], reader: &Reader) -> Prox
         reader,
         home_servers: HomeServers::new(root, clients, reader),
         realms: Vec::new(),
-        accounting_routes: Vec::new(),
+        local_accounting: Vec::new(),
         old_homes: BTreeMap::new(),
     };
+    // These come first, so that their pools get the names that the policies have for them.
+    for (route, is_accounting) in direct_routes::find(root, false) {
+        converter.home_servers.direct_pool(&route, is_accounting);
+    }
     converter.convert_realms();
     converter.home_servers.report_unused();
     for settings in root.blocks("proxy") {
@@ -61,7 +66,7 @@ pub(crate) fn convert(root: &Block, clients: &[Client], reader: &Reader) -> Prox
         realms: converter.realms,
         pools: converter.home_servers.pools,
         home_servers: converter.home_servers.servers,
-        accounting_routes: converter.accounting_routes,
+        local_accounting: converter.local_accounting,
     }
 }
 
@@ -125,21 +130,13 @@ impl Converter<'_> {
     }
 
     fn route(&mut self, realm: &mut ConfigTable, (logins, accounting): Routes) {
-        match &logins {
-            Some(pool) => realm.put("pool", &**pool),
-            None if accounting.is_some() => {
-                let what = format!(
-                    "the realm `{}` is local, and so is its accounting now",
-                    realm.name
-                );
-                let instead = "in `accounting`, set control:Proxy-To-Realm to \"pool:NAME\"";
-                return self.reader.findings.left_out(&realm.place, what, instead);
-            }
-            None => {}
+        if let Some(pool) = &logins {
+            realm.put("pool", &**pool);
         }
-        if logins != accounting {
-            self.accounting_routes
-                .push((realm.name.clone(), accounting));
+        match accounting {
+            _ if logins == accounting => {}
+            Some(pool) => realm.put("acct_pool", pool),
+            None => self.local_accounting.push(realm.name.clone()),
         }
     }
 
@@ -246,9 +243,9 @@ fn host_of(realm: &Block, key: &str, usual_port: u16) -> Option<(String, u16)> {
 }
 
 impl Proxy {
-    /// A realm of ours has one pool. Where accounting went another way, a policy sends it there.
+    /// A realm of ours proxies accounting as well as logins. Where it did not, a policy keeps it here.
     pub(crate) fn route_accounting(&self, sections: &mut Sections) -> Option<ModuleConfig> {
-        if self.accounting_routes.is_empty() {
+        if self.local_accounting.is_empty() {
             return None;
         }
         let mut is_listed = false;
@@ -283,17 +280,16 @@ impl Proxy {
 
     fn policy(&self) -> String {
         let mut arms = Vec::new();
-        for (realm, pool) in &self.accounting_routes {
-            let target = pool.as_deref().map_or("LOCAL".into(), Realm::name_for_pool);
-            let (realm, target) = (literal(realm), literal(&target.replace('%', "%%")));
+        for realm in &self.local_accounting {
+            let realm = literal(realm);
             arms.push(format!(
                 "if (control:Proxy-To-Realm == {realm}) {{
-        control = {{ Proxy-To-Realm := {target} }}
+        control = {{ Proxy-To-Realm := \"LOCAL\" }}
     }}"
             ));
         }
         format!(
-            "# The realms whose accounting does not go to the pool that takes their logins.
+            "# The realms whose accounting stays here, although their logins are proxied.
 policy accounting {{
     {}
     return noop

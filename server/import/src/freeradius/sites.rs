@@ -15,7 +15,7 @@ pub(crate) struct Sites<'a> {
     pub(crate) servers: Vec<Server<'a>>,
     /// What runs where nothing names a server.
     pub(crate) unnamed: String,
-    /// Those that clients name.
+    /// Those that clients and spools name.
     pub(crate) wanted: Vec<String>,
 }
 

@@ -211,6 +211,11 @@ impl Expander<'_> {
             }
             return call("expr", translate_expr(argument, self)?);
         }
+        if kind == Some("date")
+            && let Some(module) = self.resolver.module_name(name)
+        {
+            return call(module, self.date_query(argument.trim())?);
+        }
         if let Some("sql" | "ldap") = kind
             && let Some(module) = self.resolver.module_name(name)
         {
@@ -247,6 +252,16 @@ impl Expander<'_> {
             name = name.replace("[*]", "[,]");
         }
         Ok(format!("{length}{name}{number}"))
+    }
+
+    /// FreeRADIUS parses a string attribute, and formats any other.
+    fn date_query(self, written: &str) -> Result<String, Unsupported> {
+        if matches!(written, "now" | "request") {
+            return Ok("format %l".into());
+        }
+        let is_text = self.resolver.is_string_attribute(written);
+        let verb = if is_text { "parse" } else { "format" };
+        Ok(format!("{verb} {}", self.number(written)?))
     }
 
     /// `&Attribute` in a calculation.

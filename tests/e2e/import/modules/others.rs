@@ -53,7 +53,8 @@ fn the_small_modules_keep_their_settings() {
         ),
         (
             "rest",
-            "url = 'http://127.0.0.1:9'\nauthorize = { method = 'GET', path = '/users/%{User-Name}' }",
+            "url = 'http://127.0.0.1:9'\ntimeout = '4s'\ndialect = 'freeradius'
+             authorize = { method = 'GET', path = '/users/%{User-Name}' }",
         ),
         ("linelog", "filename = '%L/logins'\nformat = '%{User-Name}'\npermissions = 0o640"),
         ("pool", "type = 'ippool'\nranges = ['192.0.2.1-192.0.2.9']\nlease = '600s'"),
@@ -72,7 +73,7 @@ fn the_stock_log_and_rest_modules_pass_check() {
     let settings = Move::new(&modules.concat(), sections)
         .imported()
         .read("radiusd.toml");
-    for name in ["auth_log", "linelog_accept", "linelog_reject", "rest_calls"] {
+    for name in ["auth_log", "linelog", "log_accounting", "rest_calls"] {
         assert_contains(&settings, &format!("[modules.{name}]"));
     }
 }
@@ -81,7 +82,6 @@ fn the_stock_log_and_rest_modules_pass_check() {
 fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
     for (module, reason) in [
         ("perl gate {\n}", "gate"),
-        ("totp gate {\n}", "gate"),
         (
             "exec gate {\n program = /bin/true\n input_pairs = request\n}",
             "environment",
@@ -129,10 +129,13 @@ fn a_web_service_refuses_by_the_same_answers() {
         "authorize {\n update control {\n &Auth-Type := rest\n}\n}\nauthenticate {\n rest\n}\n";
     let server = start("authenticate", sections);
     for (body, code) in [("", ACCEPT), (r#"{"control:Auth-Type": "Reject"}"#, REJECT)] {
-        web.answer(200, body);
+        web.answer_raw(format!(
+            "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        ));
         login(&server, "alice", "wonderland", code);
     }
-    assert!(web.calls().iter().all(|call| call.body == "{}"));
+    assert!(web.calls().iter().all(|call| call.body.is_empty()));
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! Where our modules differ from FreeRADIUS's, and what to do without those that we lack.
 
 use super::builder::{Conversion, InstanceBuilder};
-use super::usage::words_of;
 use crate::findings::{Findings, Impact};
 use crate::freeradius::tree::Block;
 
@@ -43,8 +42,8 @@ const DIFFERENCES: [Difference; 11] = [
     },
     Difference {
         types: &["rest"],
-        what: "a call is `invalid` if an expansion in its path is empty",
-        instead: "give the expansion a default, as in `%{%{Realm}:-none}`",
+        what: "`%{...}` in a value of the service's answer is not expanded, and a whole request is sent without Message-Authenticator",
+        instead: "have the service send the finished value",
     },
     Difference {
         types: &["exec"],
@@ -93,10 +92,6 @@ pub(super) fn missing_module(builder: InstanceBuilder) -> Conversion {
             Impact::LeftOut,
             "no WiMAX keys are made; proxy such logins if you have any",
         ),
-        "replicate" => (
-            Impact::LeftOut,
-            "copy accounting to another server with a spool",
-        ),
         "rediswho" => (Impact::LeftOut, "`radgate ctl` lists the open sessions"),
         "sql_log" => (Impact::LeftOut, "put a spool in front of the sql module"),
         "dynamic_clients" => (Impact::LeftOut, "list the clients, or read them from SQL"),
@@ -104,27 +99,9 @@ pub(super) fn missing_module(builder: InstanceBuilder) -> Conversion {
             Impact::LeftOut,
             "make an ippool instance for each pool_name in the table, with its addresses as `ranges`",
         ),
-        "cache" => {
-            let affects_policy = builder.context.usage.mentions("Cache-Status-Only")
-                || words_of(builder.block).iter().any(|word| {
-                    word == "auth-type" || word.contains("control") || word.contains("request")
-                });
-            (
-                if affects_policy {
-                    Impact::Blocking
-                } else {
-                    Impact::LeftOut
-                },
-                "radgate's cache wraps one module: make an instance with `module = \"NAME\"` and call it in that one's place",
-            )
-        }
-        "totp" => (
+        "unix" | "pam" => (
             Impact::Blocking,
-            "list radgate's totp module in authorize, before pap: it takes the code off the end of the password itself",
-        ),
-        "unix" | "pam" | "passwd" => (
-            Impact::Blocking,
-            "the system's accounts and files like them are not read: put the users in `users`, SQL or LDAP",
+            "the system's accounts are not read: put the users in `users`, SQL or LDAP",
         ),
         "counter" => (Impact::Blocking, "use the sql module's quotas"),
         "checkval" | "utf8" => (Impact::Blocking, "make the comparison in a policy"),

@@ -3,6 +3,7 @@
 use radgate_pipeline::Section;
 
 use super::builder::{Conversion, InstanceBuilder};
+use super::linelog::put_messages;
 use crate::findings::Impact;
 use crate::freeradius::tree::{Block, Setting};
 
@@ -39,58 +40,20 @@ pub(super) fn detail(mut builder: InstanceBuilder) -> Conversion {
     builder.finish("detail", &Section::ALL)
 }
 
-/// Ours has one format, so messages for an accept and for a reject become an instance each.
-pub(super) fn linelog(builder: InstanceBuilder) -> Vec<Conversion> {
-    let block = builder.block;
-    let mut formats = vec![(None, block.first_of(&["format"]), Section::ALL.to_vec())];
-    if let Some(reference) = block.first_of(&["reference"]) {
-        if reference.text().contains("reply:Packet-Type") {
-            for (suffix, code, section) in [
-                ("accept", "Access-Accept", Section::PostAuth),
-                ("reject", "Access-Reject", Section::PostAuthReject),
-            ] {
-                if let Some(message) = message(block, code) {
-                    formats[0].2.retain(|other| *other != section);
-                    formats.push((Some(suffix), Some(message), vec![section]));
-                }
-            }
-        }
-        builder.report(
-            Impact::LeftOut,
-            &reference.place,
-            "`reference` picks no messages but those for an accept and a reject",
-            "make a linelog instance for each other message, and pick one in a policy",
-        );
-        block.inner_blocks().for_each(Block::mark_all_read);
-    }
-    let convert = |(suffix, format, sections): (Option<&str>, _, Vec<_>)| {
-        let own = suffix.map_or_else(
-            || InstanceBuilder::new(builder.context, builder.reader, block),
-            |suffix| builder.with_suffix(suffix),
-        );
-        one_linelog(own, format, &sections)
-    };
-    formats.into_iter().map(convert).collect()
-}
-
-fn message<'a>(block: &'a Block, name: &str) -> Option<&'a Setting> {
-    block
-        .first_of(&[name])
-        .or_else(|| block.inner_blocks().find_map(|inner| message(inner, name)))
-}
-
-fn one_linelog(
-    mut builder: InstanceBuilder,
-    format: Option<&Setting>,
-    sections: &[Section],
-) -> Conversion {
+pub(super) fn linelog(mut builder: InstanceBuilder) -> Conversion {
     let block = builder.block;
     let instead = "make a linelog instance with a `format` and a `filename`";
-    let Some(format) = format.and_then(|format| builder.expansion(&format.text(), &format.place))
-    else {
-        return builder.leave_out(Impact::LeftOut, instead);
+    let format = block.first_of(&["format"]);
+    if let Some(text) = format.and_then(|format| builder.expansion(&format.text(), &format.place)) {
+        builder.put("format", text);
+    }
+    let has_lines = match block.first_of(&["reference"]) {
+        Some(reference) => put_messages(&mut builder, reference),
+        None => builder.table.contains_key("format"),
     };
-    builder.put("format", format);
+    if !has_lines {
+        return builder.leave_out(Impact::LeftOut, instead);
+    }
     let name = block.first_of(&["filename"]);
     if name.is_some_and(|name| name.text() == "syslog") {
         let facility = block.text("syslog_facility");
@@ -110,7 +73,7 @@ fn one_linelog(
     } else {
         return builder.leave_out(Impact::LeftOut, instead);
     }
-    builder.finish("linelog", sections)
+    builder.finish("linelog", &Section::ALL)
 }
 
 /// FreeRADIUS's directories belong to its user, and go with its package.

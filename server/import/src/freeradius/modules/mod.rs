@@ -1,6 +1,8 @@
 //! FreeRADIUS's module instances, as `[modules.NAME]` tables and their files.
 
 mod builder;
+mod cache;
+mod copies;
 mod dictionary;
 mod differences;
 mod eap;
@@ -8,13 +10,16 @@ mod eap_tls;
 mod exec;
 mod files;
 mod ldap;
+mod linelog;
 mod logs;
+mod passwd;
 mod passwords;
 mod rest;
 mod rlm_policy;
 mod simple;
 mod sql;
 mod state;
+mod totp;
 mod usage;
 mod users_file;
 
@@ -201,26 +206,31 @@ impl<'a> Modules<'a> {
 fn convert(builder: InstanceBuilder) -> Vec<Conversion> {
     let conversion = match &*builder.block.name {
         "files" => return files::files(builder),
-        "linelog" => return logs::linelog(builder),
+        "detail" => return copies::detail(builder),
         "rest" => return rest::convert(builder),
         "acct_unique" => simple::acct_unique(builder),
         "always" => simple::always(builder),
         "attr_filter" => files::attr_filter(builder),
+        "cache" => cache::convert(builder),
         "chap" => passwords::chap(builder),
-        "detail" => logs::detail(builder),
+        "date" => simple::date(builder),
         "eap" => eap::convert(builder),
         "exec" => exec::convert(builder),
         "expiration" => simple::expiration(builder),
         "ippool" => state::ippool(builder),
         "ldap" => ldap::convert(builder),
+        "linelog" => logs::linelog(builder),
         "logintime" => simple::logintime(builder),
         "mschap" => passwords::mschap(builder),
         "pap" => passwords::pap(builder),
+        "passwd" => passwd::convert(builder),
         "policy" => rlm_policy::convert(builder),
         "preprocess" => files::preprocess(builder),
         "realm" => simple::realm(builder),
+        "replicate" => copies::replicate(builder),
         "sql" => sql::convert(builder),
         "sqlcounter" => sql::counter(builder),
+        "totp" => totp::convert(builder),
         _ => differences::missing_module(builder),
     };
     vec![conversion]

@@ -20,6 +20,17 @@ pub(super) fn always(builder: InstanceBuilder) -> Conversion {
     }
 }
 
+pub(super) fn date(mut builder: InstanceBuilder) -> Conversion {
+    let block = builder.block;
+    // An empty table is not written.
+    builder.put("type", "date");
+    if let Some(format) = block.text("format") {
+        builder.put("format", format);
+    }
+    builder.put_boolean("utc", block.boolean(&["utc"]), false);
+    builder.finish("date", &[])
+}
+
 pub(super) fn expiration(builder: InstanceBuilder) -> Conversion {
     builder.finish("expiration", &AUTHORIZE_OR_POST_AUTH)
 }

@@ -133,7 +133,7 @@ pub(super) fn finds_groups(module: &Block, raddb: &Raddb) -> bool {
 }
 
 /// Those of a block and of the blocks in it.
-pub(super) fn words_of(block: &Block) -> BTreeSet<String> {
+fn words_of(block: &Block) -> BTreeSet<String> {
     let mut words = BTreeSet::new();
     add_block(block, &mut words);
     words

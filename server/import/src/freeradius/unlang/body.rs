@@ -399,7 +399,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
     fn call(
         &mut self,
         written: &str,
-        mut actions: Actions,
+        actions: Actions,
         place: &Place,
         next: Option<&Item>,
     ) -> Result<Vec<Statement>, Unsupported> {
@@ -431,16 +431,6 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
                 let modules = self.scope.context.modules;
                 if let Some(kind) = modules.group_source(name).filter(|_| method.finds_users()) {
                     self.scope.user_lookups.push(kind.to_owned());
-                }
-                // There FreeRADIUS takes a 404 as `invalid`.
-                let has_action = actions
-                    .iter()
-                    .any(|(code, _)| code == "notfound" || code == "default");
-                if modules.type_of(name) == Some("rest")
-                    && method == Section::PostAuth
-                    && !has_action
-                {
-                    actions.push(("notfound".into(), "reject".into()));
                 }
                 let other = Some(method).filter(|method| *method != self.scope.section);
                 Some(Step::Module(module.name.clone(), other))

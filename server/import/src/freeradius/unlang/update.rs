@@ -10,6 +10,7 @@ use super::operand::{Operand, Reference, quoted};
 use super::scope::Scope;
 use super::statement::Statement;
 use crate::findings::{Impact, Unsupported, unsupported};
+use crate::freeradius::direct_routes::DirectRoute;
 use crate::freeradius::tree::{Block, Item, Quote, Setting, Value};
 use crate::freeradius::xlat::{list_named, split_list};
 
@@ -86,6 +87,14 @@ impl Scope<'_> {
         };
         if let (Some(list), "") = split_list(&setting.name) {
             return self.copy_list(setting, list, value);
+        }
+        if let Some(route) = DirectRoute::read(setting) {
+            let item = format!(
+                "Proxy-To-Realm {} {}",
+                setting.operator,
+                quoted(&route.realm())
+            );
+            return Ok(Statement::Edit(ListName::Control, vec![item]));
         }
         let target = self.reference(&setting.name, default)?;
         let list = self.editable(target.list, setting)?;
