@@ -202,9 +202,9 @@ impl Usage {
 
 pub(crate) fn find_site(names: &[&str], setting: Setting) -> Option<SiteId> {
     let name = setting.string()?;
-    let index = names.iter().position(|known| *known == name);
+    let index = names.iter().rposition(|known| *known == name);
     if index.is_none() {
         setting.unknown("site", names.iter().copied());
     }
-    Some(SiteId(index? + 1))
+    index.map(SiteId)
 }

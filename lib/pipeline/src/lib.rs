@@ -48,7 +48,7 @@ pub use module::{
     Entry, Expiry, Host, Instance, Module, ModuleStatus, ModuleType, Pipeline, QueryError,
     ReportStatus, RunDry, Site, Start, StoreClients, StoredClient,
 };
-pub use realm::{PoolId, Realm, Realms};
+pub use realm::{PoolId, PoolSites, Realm, Realms};
 pub use recent::RecentMap;
 pub use reference::{Index, Reference, Scope, Selection};
 pub use request::{

@@ -217,6 +217,10 @@ pub struct StoredClient {
     /// As the store has it, so perhaps no address at all.
     pub address: String,
     pub secret: Vec<u8>,
+    /// These three are text as the store has it too, and empty where it says nothing.
+    pub site: String,
+    pub require_message_authenticator: String,
+    pub limit_proxy_state: String,
 }
 
 /// A module's latest list. It is `None` until the first attempt to read one has ended.

@@ -14,6 +14,11 @@ pub trait Network: Sync {
         request: &'a Request,
     ) -> BoxFuture<'a, Result<HomeReply, NetworkError>>;
 
+    /// Whether the pool has a server for this request that is not dead.
+    fn has_home_server(&self, _pool: PoolId, _request: &Request) -> bool {
+        true
+    }
+
     /// Sends a CoA or Disconnect request to one of our clients. The future may outlive the request
     /// that caused it.
     fn send_to_nas(

@@ -4,12 +4,21 @@ use foldhash::HashMap;
 use radgate_radius::{Octets, PacketCode, known};
 use radgate_source::{Loader, Location, Setting, Table};
 
-use crate::Request;
 use crate::pattern::Pattern;
+use crate::{Request, SiteId};
 
 /// The position of a pool among the `[pools]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PoolId(pub usize);
+
+/// The sites that a pool names.
+#[derive(Clone, Copy, Default)]
+pub struct PoolSites {
+    /// Answers in place of a home server, while the pool has none that is not dead.
+    pub answering: Option<SiteId>,
+    /// Has the `pre-proxy` and `post-proxy` for the pool's home servers.
+    pub proxying: Option<SiteId>,
+}
 
 pub struct Realm {
     /// Its key under `[realms]`.
@@ -33,6 +42,8 @@ pub struct Realms {
     patterns: Vec<(Pattern, usize)>,
     /// A realm for each pool, which no user name leads to.
     of_pools: HashMap<Box<[u8]>, Realm>,
+    /// For each pool, by its id.
+    pool_sites: Vec<PoolSites>,
     /// Whether `DEFAULT` stands in for a Proxy-To-Realm that names no realm.
     default_takes_unknown: bool,
     /// The proxied realms that strip names, and do not say whose those are.
@@ -141,6 +152,14 @@ impl Realms {
             shares_users: true,
         };
         self.of_pools.insert(realm.name.as_bytes().into(), realm);
+    }
+
+    pub fn set_pool_sites(&mut self, sites: Vec<PoolSites>) {
+        self.pool_sites = sites;
+    }
+
+    pub(crate) fn sites_of(&self, pool: PoolId) -> PoolSites {
+        self.pool_sites.get(pool.0).copied().unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Realm> {

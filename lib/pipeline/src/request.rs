@@ -665,6 +665,8 @@ pub(crate) struct Progress {
     pub(crate) outages: u32,
     /// Whether one of the sites that it has entered stays silent when a backend is down.
     pub(crate) discards_on_outage: bool,
+    /// Whether a pool's site is answering it.
+    pub(crate) is_at_pool_site: bool,
     pub(crate) must_not_wait: bool,
     pub(crate) is_unrepeatable: bool,
     pub(crate) first_outage: Option<Box<BackendFault>>,

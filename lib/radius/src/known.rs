@@ -118,6 +118,16 @@ known_attributes! {
     PACKET_DST_IPV6_ADDRESS = "Packet-Dst-IPv6-Address", standard(1098);
     CLEARTEXT_PASSWORD = "Cleartext-Password", standard(1100);
     PASSWORD_WITH_HEADER = "Password-With-Header", standard(1101);
+    DYNAMIC_CLIENT_IP_ADDRESS = "FreeRADIUS-Client-IP-Address", standard(1120);
+    DYNAMIC_CLIENT_IPV6_ADDRESS = "FreeRADIUS-Client-IPv6-Address", standard(1121);
+    DYNAMIC_CLIENT_REQUIRE_MA = "FreeRADIUS-Client-Require-MA", standard(1122);
+    DYNAMIC_CLIENT_SECRET = "FreeRADIUS-Client-Secret", standard(1123);
+    DYNAMIC_CLIENT_SHORTNAME = "FreeRADIUS-Client-Shortname", standard(1124);
+    DYNAMIC_CLIENT_VIRTUAL_SERVER = "FreeRADIUS-Client-Virtual-Server", standard(1126);
+    DYNAMIC_CLIENT_IP_PREFIX = "FreeRADIUS-Client-IP-Prefix", standard(1150);
+    DYNAMIC_CLIENT_IPV6_PREFIX = "FreeRADIUS-Client-IPv6-Prefix", standard(1151);
+    RESPONSE_DELAY = "FreeRADIUS-Response-Delay", standard(1152);
+    RESPONSE_DELAY_USEC = "FreeRADIUS-Response-Delay-USec", standard(1155);
     MS_CHAP_PASSWORD = "MS-CHAP-Password", standard(1133);
     SSHA2_224_PASSWORD = "SSHA2-224-Password", standard(1177);
     SSHA2_256_PASSWORD = "SSHA2-256-Password", standard(1178);

@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use radgate_db::{Row, Statement};
+use radgate_db::{Dialect, Row, Statement};
 use radgate_pipeline::{Build, ClientFeed, ClientsChanged, StoredClient};
 use radgate_source::{Setting, Table};
 use tokio::sync::watch;
 
 use crate::database::{Database, Error};
 
-const QUERY: &str = "SELECT id, nasname, shortname, type, secret FROM nas ORDER BY id";
+/// They follow `secret`. Not every table has them.
+const OPTIONAL_COLUMNS: [&str; 3] = ["server", "require_ma", "limit_proxy_state"];
 /// Without its clients a server is of no use, so it tries again soon.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -20,7 +21,7 @@ type List = watch::Sender<Option<Arc<[StoredClient]>>>;
 
 pub(crate) struct ClientTable {
     database: Arc<Database>,
-    query: Statement,
+    own_query: Option<Statement>,
     interval: Duration,
     list: List,
     changed: Arc<ClientsChanged>,
@@ -47,11 +48,11 @@ impl ClientTable {
         let list = lists.0.lock().entry(name.into()).or_default().clone();
         Some(Arc::new(Self {
             database: database.clone(),
-            query: Statement {
-                text: query.unwrap_or(QUERY).into(),
+            own_query: query.map(|text| Statement {
+                text: text.into(),
                 values: Vec::new(),
                 has_secret: false,
-            },
+            }),
             interval,
             list,
             changed: build.services.get(),
@@ -84,8 +85,37 @@ impl ClientTable {
     }
 
     async fn read(&self) -> Result<Arc<[StoredClient]>, Error> {
-        let rows = self.database.fetch_at_once(&self.query).await?;
+        let query = match &self.own_query {
+            Some(query) => query.clone(),
+            None => self.built_in_query().await?,
+        };
+        let rows = self.database.fetch_at_once(&query).await?;
         rows.into_iter().map(client).collect()
+    }
+
+    /// Made anew each time, so that a column which has been added takes effect.
+    async fn built_in_query(&self) -> Result<Statement, Error> {
+        let columns = match self.database.dialect() {
+            Dialect::Sqlite => "SELECT name FROM pragma_table_info('nas')",
+            Dialect::Postgres => {
+                "SELECT attname FROM pg_attribute WHERE attrelid = to_regclass('nas') AND attnum > 0"
+            }
+            Dialect::MySql => {
+                "SELECT column_name FROM information_schema.columns \
+                 WHERE table_schema = DATABASE() AND table_name = 'nas'"
+            }
+        };
+        let columns = Statement::built_in(columns, Vec::new());
+        let columns = self.database.fetch_at_once(&columns).await?;
+        let has = |name: &str| {
+            let mut found = columns.iter().flatten();
+            found.any(|column| column.eq_ignore_ascii_case(name.as_bytes()))
+        };
+        let optional = OPTIONAL_COLUMNS.map(|name| if has(name) { name } else { "''" });
+        let optional = optional.join(", ");
+        let text =
+            format!("SELECT id, nasname, shortname, type, secret, {optional} FROM nas ORDER BY id");
+        Ok(Statement::built_in(&text, Vec::new()))
     }
 
     fn publish(&self, clients: Option<Arc<[StoredClient]>>) {
@@ -103,15 +133,20 @@ impl ClientTable {
 }
 
 fn client(row: Row) -> Result<StoredClient, Error> {
-    let [_, address, name, _, secret, ..] = &row[..] else {
+    let [_, address, name, _, secret, optional @ ..] = &row[..] else {
         return Err(
             "the query must give five columns: id, nasname, shortname, type, secret".into(),
         );
     };
     let text = |octets: &[u8]| String::from_utf8_lossy(octets).trim().to_owned();
+    let [site, require_message_authenticator, limit_proxy_state] =
+        std::array::from_fn(|index| optional.get(index).map(|it| text(it)).unwrap_or_default());
     Ok(StoredClient {
         name: text(if name.is_empty() { address } else { name }),
         address: text(address),
         secret: secret.clone(),
+        site,
+        require_message_authenticator,
+        limit_proxy_state,
     })
 }

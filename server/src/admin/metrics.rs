@@ -1,5 +1,5 @@
-//! `/metrics`. Every label's value comes from this program or the configuration, and none from a
-//! packet.
+//! `/metrics`. Every label's value comes from this program, the configuration or the definition of
+//! a client, and none from a packet's attributes.
 
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering;
@@ -8,8 +8,9 @@ use super::kernel;
 use super::state::AdminState;
 use super::statuses::Statuses;
 use crate::config::Config;
+use crate::engine::RunningConfig;
 use crate::proxy::{HomeState, Homes};
-use crate::telemetry::counters::{Class, Kind, LATENCY_BOUNDS};
+use crate::telemetry::counters::{Class, DropCounter, Kind, LATENCY_BOUNDS};
 use crate::telemetry::{COUNTERS, Counters};
 
 pub(super) fn render(state: &AdminState) -> String {
@@ -18,6 +19,7 @@ pub(super) fn render(state: &AdminState) -> String {
     let mut out = Exposition::default();
     process(state, &statuses, &mut out);
     requests(&COUNTERS, &mut out);
+    clients(&current, &mut out);
     latencies(&COUNTERS, &mut out);
     queues(state, &current.config, &mut out);
     home_servers(&current.homes, &mut out);
@@ -81,6 +83,54 @@ fn requests(totals: &Counters, out: &mut Exposition) {
     out.family("radgate_discards_total", "counter", help);
     for total in COUNTERS.discards.totals() {
         out.sample(&[("reason", total.reason)], total.count);
+    }
+}
+
+/// A client has series only for the types of request that it has sent.
+fn clients(running: &RunningConfig, out: &mut Exposition) {
+    let counted = running.client_counters.iter().flat_map(|it| it.all());
+    let counted: Vec<_> = counted
+        .map(|(name, network, counts)| {
+            let address = network.map(|network| network.to_string());
+            (name, address.unwrap_or_default(), counts)
+        })
+        .collect();
+    let help = "Requests of one client that have ended.";
+    out.family("radgate_client_requests_total", "counter", help);
+    for (name, address, counts) in &counted {
+        let is_used = |kind: &Kind| {
+            kind.endings()
+                .iter()
+                .any(|it| counts.served(*kind, *it) > 0)
+        };
+        for kind in Kind::ALL.into_iter().filter(is_used) {
+            for &ending in kind.endings() {
+                let labels = [
+                    ("client", *name),
+                    ("address", address),
+                    ("type", kind.name()),
+                    ("result", ending.name()),
+                ];
+                out.sample(&labels, counts.served(kind, ending));
+            }
+        }
+    }
+    let help = "Packets of one client that were not run.";
+    out.family("radgate_client_drops_total", "counter", help);
+    for (name, address, counts) in &counted {
+        for (reason, counter) in [
+            ("duplicate", DropCounter::Duplicate),
+            ("malformed", DropCounter::Malformed),
+            ("unknown-type", DropCounter::UnknownType),
+            ("dropped", DropCounter::Dropped),
+        ] {
+            let total: u64 = Kind::ALL
+                .iter()
+                .map(|kind| counts.dropped(*kind, counter))
+                .sum();
+            let labels = [("client", *name), ("address", address), ("reason", reason)];
+            out.sample(&labels, total);
+        }
     }
 }
 

@@ -4,14 +4,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use radgate_pipeline::{ClientLabels, StoredClient};
+use radgate_pipeline::{ClientLabels, Pipeline, StoredClient};
 use radgate_radius::SharedSecret;
+use radgate_radius::text::escaped;
 use radgate_source::{Setting, Table};
 
-use super::clients::{Client, Clients, Credential};
+use super::clients::{Access, Client, Clients, Credential, Role};
 use super::listen::Listen;
-use super::secrets;
 use super::settings::Settings;
+use super::{client_access, dynamic_clients, secrets};
 use crate::net::address::{HostAndPort, load_ip_address, parse_network};
 use crate::net::proof::{Psk, radsec_secret};
 use crate::net::switch::Switch;
@@ -26,12 +27,16 @@ pub(crate) enum StoredClientError {
     NoSecret,
     #[error("another client has its address")]
     AddressTaken,
+    #[error("there is no site `{0}`")]
+    UnknownSite(String),
+    #[error("its `{0}` is none of yes, no and auto")]
+    UnknownSwitch(&'static str),
 }
 
-pub(super) fn load(tables: &Table, settings: &Settings, listeners: &[Listen]) -> Clients {
-    let mut clients = Clients::default();
+pub(super) fn load(root: &Table, settings: &Settings, listeners: &[Listen]) -> Clients {
+    let (tables, mut clients) = (root.table("clients"), Clients::default());
     for setting in tables.entries() {
-        let Some(client) = load_client(setting, settings, listeners) else {
+        let Some(client) = load_client(setting, root, settings, listeners) else {
             continue;
         };
         let name = client.name.clone();
@@ -44,21 +49,25 @@ pub(super) fn load(tables: &Table, settings: &Settings, listeners: &[Listen]) ->
     clients
 }
 
+/// A client whose restrictions cannot be applied keeps its addresses, so that a wider client does
+/// not let it in without them.
 pub(crate) fn add_stored_client(
     clients: &mut Clients,
     stored: &StoredClient,
     settings: &Settings,
+    listeners: &[Listen],
+    pipeline: &Pipeline,
 ) -> Result<(), StoredClientError> {
     let network = parse_network(&stored.address).ok_or(StoredClientError::NoAddress)?;
     if stored.secret.is_empty() {
         return Err(StoredClientError::NoSecret);
     }
-    if clients.has_network(&network) {
-        return Err(StoredClientError::AddressTaken);
-    }
-    clients.add(Client {
+    let mut client = Client {
         name: stored.name.as_str().into(),
         network: Some(network),
+        role: Role::Device,
+        access: Access::default(),
+        site: None,
         secret: SharedSecret::new(&stored.secret),
         has_own_secret: true,
         credential: None,
@@ -68,13 +77,68 @@ pub(crate) fn add_stored_client(
         coa_source: None,
         coa_over_connection: false,
         labels: None,
-    });
+    };
+    let restricted = restrict(&mut client, stored, listeners, pipeline);
+    if clients.has_network_of(&client) {
+        return Err(StoredClientError::AddressTaken);
+    }
+    if restricted.is_err() {
+        client.role = Role::Barred;
+    }
+    clients.add(client);
+    restricted
+}
+
+fn restrict(
+    client: &mut Client,
+    stored: &StoredClient,
+    listeners: &[Listen],
+    pipeline: &Pipeline,
+) -> Result<(), StoredClientError> {
+    if !stored.site.is_empty() {
+        let unknown = || StoredClientError::UnknownSite(escaped(stored.site.as_bytes()));
+        let site = pipeline.find_site(&stored.site).ok_or_else(unknown)?;
+        client.site = Some(site);
+        // A row has no other way to name a list.
+        let first = listeners.iter().find(|listen| listen.site == site);
+        let list = first.and_then(|listen| listen.client_list.clone());
+        client.access.lists.extend(list);
+    }
+    // `auto` is the default of these columns, so it must not loosen what `[server]` demands.
+    let switch = |column, text: &str, inherited| match &*text.to_ascii_lowercase() {
+        "" | "auto" => Ok(inherited),
+        "yes" | "true" | "on" | "t" | "1" => Ok(Switch::Fixed(true)),
+        "no" | "false" | "off" | "f" | "0" => Ok(Switch::Fixed(false)),
+        _ => Err(StoredClientError::UnknownSwitch(column)),
+    };
+    client.require_message_authenticator = switch(
+        "require_ma",
+        &stored.require_message_authenticator,
+        client.require_message_authenticator,
+    )?;
+    client.limit_proxy_state = switch(
+        "limit_proxy_state",
+        &stored.limit_proxy_state,
+        client.limit_proxy_state,
+    )?;
     Ok(())
 }
 
-fn load_client(setting: Setting, settings: &Settings, listeners: &[Listen]) -> Option<Client> {
+fn load_client(
+    setting: Setting,
+    root: &Table,
+    settings: &Settings,
+    listeners: &[Listen],
+) -> Option<Client> {
     let table = setting.table()?;
     let credential = load_credential(&table);
+    let dynamic = table.get("dynamic");
+    if let Some(dynamic) = dynamic
+        && (credential.is_some() || table.get("secret").is_some())
+    {
+        let message = "a dynamic network has no secret, PSK or `certificate_name` of its own";
+        table.loader().error(&dynamic.key_location(), message);
+    }
     // RFC 9813: a PSK is always tied to addresses.
     let network = match table.get("address") {
         None if table.get("certificate_name").is_some() && table.get("secret").is_none() => {
@@ -90,6 +154,7 @@ fn load_client(setting: Setting, settings: &Settings, listeners: &[Listen]) -> O
             .is_some_and(|network| !network.addr().is_loopback());
     let proves_peers = |listener: &Listen| listener.transport.fixed_secret().is_some();
     let has_own_secret = match table.get("secret") {
+        _ if dynamic.is_some() => false,
         None => credential.is_none() && !listeners.iter().any(proves_peers),
         Some(secret) => {
             !(secrets::is(secret, radsec_secret()) && listeners.iter().all(proves_peers))
@@ -110,10 +175,20 @@ fn load_client(setting: Setting, settings: &Settings, listeners: &[Listen]) -> O
     let coa_source = table.get("coa_source").and_then(load_ip_address);
     let coa_over_connection = table.boolean("coa_over_connection", false);
     let labels = load_labels(&table);
+    let site = table
+        .get("site")
+        .and_then(|name| Pipeline::site_named(root, name));
+    let access = client_access::load(&table, listeners);
     table.finish();
     Some(Client {
         name: setting.key().into(),
+        role: match dynamic {
+            Some(dynamic) => Role::DynamicNetwork(dynamic_clients::load(dynamic, root)?.into()),
+            None => Role::Device,
+        },
         network: network?,
+        access,
+        site,
         secret: secret?,
         has_own_secret,
         credential,

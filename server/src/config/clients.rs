@@ -2,17 +2,19 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
-use radgate_pipeline::{ClientLabels, Request};
+use radgate_pipeline::{ClientLabels, Request, SiteId};
 use radgate_radius::SharedSecret;
+use smallvec::SmallVec;
 
+use super::listen::Listen;
 use crate::net::proof::{Proof, Psk};
 use crate::net::switch::Switch;
-use crate::net::transport::Transport;
 
-/// The `[clients]` tables. The longest matching prefix wins.
+/// The `[clients]` tables. Of those that a listener takes, the longest matching prefix wins.
 #[derive(Clone, Default)]
 pub(crate) struct Clients {
     all: Vec<Client>,
@@ -47,6 +49,10 @@ pub(crate) struct Client {
     pub(crate) name: Box<str>,
     /// A client with a certificate name may leave it out, and then be anywhere.
     pub(crate) network: Option<IpNet>,
+    pub(super) role: Role,
+    pub(super) access: Access,
+    /// Runs in place of the listener's.
+    pub(crate) site: Option<SiteId>,
     /// The fixed one of TLS, if it has none of its own.
     pub(crate) secret: SharedSecret,
     pub(crate) has_own_secret: bool,
@@ -63,6 +69,35 @@ pub(crate) struct Client {
     pub(super) labels: Option<Arc<ClientLabels>>,
 }
 
+/// What an entry says of its addresses.
+#[derive(Clone)]
+pub(super) enum Role {
+    Device,
+    /// Their clients are looked up. Until then, no wider entry stands in for them.
+    DynamicNetwork(Box<DynamicSettings>),
+    /// Their stored client has a restriction that cannot be applied, so nothing stands in for it.
+    Barred,
+}
+
+/// A client's `dynamic` table.
+#[derive(Clone, Copy)]
+pub(crate) struct DynamicSettings {
+    pub(crate) site: SiteId,
+    /// Without one, a client stays until the next reload.
+    pub(crate) lifetime: Option<Duration>,
+    pub(crate) retry_interval: Duration,
+    pub(crate) max_clients: usize,
+}
+
+/// Which listeners a client may use.
+#[derive(Clone)]
+pub(super) struct Access {
+    pub(super) is_on_default_list: bool,
+    pub(super) lists: Vec<Arc<str>>,
+    /// Empty for all of them.
+    pub(super) transports: Vec<&'static str>,
+}
+
 /// What a client must show over TLS.
 #[derive(Clone)]
 pub(super) enum Credential {
@@ -73,27 +108,31 @@ pub(super) enum Credential {
 /// Clients by their networks. The longest matching prefix wins.
 #[derive(Clone, Default)]
 struct Networks {
-    by_network: HashMap<IpNet, ClientId>,
+    /// Several clients may have one network, if they use different listeners.
+    by_network: HashMap<IpNet, SmallVec<[ClientId; 1]>>,
     /// The prefix lengths in use, longest first, for IPv4 and for IPv6.
     prefix_lengths: [Vec<u8>; 2],
 }
 
 impl Clients {
-    pub(super) fn has_network(&self, network: &IpNet) -> bool {
+    /// Whether another client has its network on one of its listeners.
+    pub(super) fn has_network_of(&self, client: &Client) -> bool {
         let known = [&self.with_secret, &self.without_credential];
-        known.iter().any(|known| known.exactly(network).is_some())
+        known
+            .iter()
+            .any(|known| self.same_as(known, client).is_some())
     }
 
     /// Gives another client that it cannot be told from.
-    pub(super) fn add(&mut self, client: Client) -> Option<ClientId> {
-        let id = ClientId(self.all.len());
+    pub(crate) fn add(&mut self, client: Client) -> Option<ClientId> {
+        let (id, is_device) = (ClientId(self.all.len()), client.is_device());
         let anywhere = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]
             .map(|address| IpNet::new_assert(address, 0));
-        for network in client
+        let networks = client
             .network
             .as_ref()
-            .map_or(&anywhere[..], std::slice::from_ref)
-        {
+            .map_or(&anywhere[..], std::slice::from_ref);
+        for network in networks.iter().filter(|_| is_device) {
             self.everywhere.insert(*network, id);
         }
         let with_same_name = match &client.credential {
@@ -107,80 +146,131 @@ impl Clients {
             ),
             None => None,
         };
-        let over_tls = match with_same_name {
-            Some(with_same_name) => {
-                let duplicate = with_same_name
-                    .iter()
-                    .copied()
-                    .find(|other| self.all[other.0].network == client.network);
-                with_same_name.push(id);
-                duplicate
-            }
-            None => client
-                .network
-                .and_then(|network| self.without_credential.insert(network, id)),
-        };
-        let in_the_clear = client
-            .network
-            .filter(|_| client.has_own_secret)
-            .and_then(|network| self.with_secret.insert(network, id));
+        let mut duplicate = None;
+        if let Some(with_same_name) = with_same_name {
+            duplicate = with_same_name.iter().copied().find(|other| {
+                let other = &self.all[other.0];
+                other.network == client.network && other.access.overlaps(&client.access)
+            });
+            with_same_name.push(id);
+        } else if let Some(network) = client.network {
+            duplicate = self.same_as(&self.without_credential, &client);
+            self.without_credential.insert(network, id);
+        }
+        if let Some(network) = client.network
+            && (client.has_own_secret || !is_device)
+        {
+            duplicate = duplicate.or(self.same_as(&self.with_secret, &client));
+            self.with_secret.insert(network, id);
+        }
         self.all.push(client);
-        over_tls.or(in_the_clear)
+        duplicate
     }
 
-    /// For UDP and TCP. `address` must not be an IPv4-mapped one.
-    #[inline]
+    fn same_as(&self, networks: &Networks, client: &Client) -> Option<ClientId> {
+        let mut others = networks.exactly(&client.network?).iter().copied();
+        others.find(|other| self.get(*other).access.overlaps(&client.access))
+    }
+
+    /// For UDP and TCP, whatever the listener. `address` must not be an IPv4-mapped one.
     pub(crate) fn find(&self, address: IpAddr) -> Option<ClientId> {
-        self.with_secret.find(address)
+        self.device_in(&self.with_secret, None, address)
+    }
+
+    /// The same among the clients of one listener.
+    #[inline]
+    pub(crate) fn find_on(&self, listen: &Listen, address: IpAddr) -> Option<ClientId> {
+        self.device_in(&self.with_secret, Some(listen), address)
     }
 
     /// The best that an address alone can say of a client that uses TLS.
     pub(crate) fn find_over_tls(&self, address: IpAddr) -> Option<ClientId> {
-        self.without_credential
-            .find(address)
-            .or_else(|| self.everywhere.find(address))
+        self.device_in(&self.without_credential, None, address)
+            .or_else(|| {
+                self.device_in(&self.everywhere, None, address)
+                    .filter(|id| self.get(*id).credential.is_some())
+            })
+    }
+
+    /// The dynamic network in which the address has yet to be looked up.
+    pub(crate) fn dynamic_network_of(&self, listen: &Listen, address: IpAddr) -> Option<ClientId> {
+        let networks = match listen.transport.fixed_secret() {
+            Some(_) => &self.without_credential,
+            None => &self.with_secret,
+        };
+        let id = self.entry_in(networks, Some(listen), address)?;
+        self.get(id).dynamic_settings().map(|_| id)
     }
 
     /// Whether a connection from here is worth a handshake.
-    pub(crate) fn may_connect(&self, address: IpAddr, transport: &dyn Transport) -> bool {
-        if transport.fixed_secret().is_some() {
-            self.find_over_tls(address).is_some()
-        } else {
-            self.find(address).is_some()
-        }
+    pub(crate) fn may_connect(&self, listen: &Listen, address: IpAddr) -> bool {
+        let networks = match listen.transport.fixed_secret() {
+            Some(_) => &self.everywhere,
+            None => &self.with_secret,
+        };
+        self.device_in(networks, Some(listen), address).is_some()
     }
 
     /// Whose connection this is. `proof` is there over TLS.
     pub(crate) fn identify(
         &self,
+        listen: &Listen,
         address: IpAddr,
         proof: Option<&Proof>,
     ) -> Result<ClientId, UnknownPeer> {
         match proof {
-            None => self.find(address).ok_or(UnknownPeer::Address),
+            None => self.find_on(listen, address).ok_or(UnknownPeer::Address),
             Some(Proof::Psk(psk)) => self
-                .with_identity(address, psk.identity.as_bytes())
+                .with_identity(listen, address, psk.identity.as_bytes())
                 .filter(|&id| self.get(id).psk() == Some(psk))
                 .ok_or(UnknownPeer::Psk),
             Some(Proof::Certificate(certificates)) => {
                 let names = certificates.names();
-                self.with_name(address, &names)
-                    .or_else(|| self.without_credential.find(address))
+                self.with_name(listen, address, &names)
+                    .or_else(|| self.device_in(&self.without_credential, Some(listen), address))
                     .ok_or(UnknownPeer::Certificate(names))
             }
         }
     }
 
-    pub(crate) fn psk(&self, address: IpAddr, identity: &[u8]) -> Option<&Psk> {
-        self.get(self.with_identity(address, identity)?).psk()
+    pub(crate) fn psk(&self, listen: &Listen, address: IpAddr, identity: &[u8]) -> Option<&Psk> {
+        self.get(self.with_identity(listen, address, identity)?)
+            .psk()
     }
 
-    fn with_identity(&self, address: IpAddr, identity: &[u8]) -> Option<ClientId> {
-        self.nearest(address, self.by_psk_identity.get(identity)?)
+    #[inline]
+    fn device_in(
+        &self,
+        networks: &Networks,
+        listen: Option<&Listen>,
+        address: IpAddr,
+    ) -> Option<ClientId> {
+        let id = self.entry_in(networks, listen, address)?;
+        self.get(id).is_device().then_some(id)
+    }
+
+    /// Of two with one network, the later wins: a dynamic client may have all of its network.
+    #[inline]
+    fn entry_in(
+        &self,
+        networks: &Networks,
+        listen: Option<&Listen>,
+        address: IpAddr,
+    ) -> Option<ClientId> {
+        let is_taken = |id: &ClientId| listen.is_none_or(|listen| self.get(*id).may_use(listen));
+        let mut lengths = networks.prefix_lengths[usize::from(address.is_ipv6())].iter();
+        lengths.find_map(|&length| {
+            let candidates = networks.exactly(&IpNet::new(address, length).ok()?.trunc());
+            candidates.iter().copied().rfind(is_taken)
+        })
+    }
+
+    fn with_identity(&self, listen: &Listen, address: IpAddr, identity: &[u8]) -> Option<ClientId> {
+        self.nearest(listen, address, self.by_psk_identity.get(identity)?)
     }
 
     /// A whole name comes before `*.domain`.
-    fn with_name(&self, address: IpAddr, names: &[String]) -> Option<ClientId> {
+    fn with_name(&self, listen: &Listen, address: IpAddr, names: &[String]) -> Option<ClientId> {
         let patterns = names
             .iter()
             .filter(|name| name.parse::<IpAddr>().is_err())
@@ -189,14 +279,20 @@ impl Clients {
             .iter()
             .cloned()
             .chain(patterns)
-            .find_map(|name| self.nearest(address, self.by_certificate_name.get(&name)?))
+            .find_map(|name| self.nearest(listen, address, self.by_certificate_name.get(&name)?))
     }
 
-    fn nearest(&self, address: IpAddr, candidates: &[ClientId]) -> Option<ClientId> {
+    fn nearest(
+        &self,
+        listen: &Listen,
+        address: IpAddr,
+        candidates: &[ClientId],
+    ) -> Option<ClientId> {
         let network = |id: &ClientId| self.get(*id).network;
         candidates
             .iter()
             .copied()
+            .filter(|id| self.get(*id).may_use(listen))
             .filter(|id| network(id).is_none_or(|network| network.contains(&address)))
             .max_by_key(|id| network(id).map(|network| network.prefix_len()))
     }
@@ -213,13 +309,13 @@ impl Clients {
     pub(crate) fn named(&self, name: &[u8]) -> Option<&Client> {
         self.all
             .iter()
-            .find(|client| client.name.as_bytes() == name)
+            .find(|client| client.is_device() && client.name.as_bytes() == name)
     }
 
     /// The one that `client` of a later configuration stands for, if it has not changed.
     pub(crate) fn same_peer_as(&self, client: &Client) -> Option<ClientId> {
-        let id = self.with_secret.exactly(&client.network?)?;
-        self.get(id).is_same_peer(client).then_some(id)
+        let mut candidates = self.with_secret.exactly(&client.network?).iter().copied();
+        candidates.find(|id| self.get(*id).is_same_peer(client))
     }
 }
 
@@ -230,6 +326,31 @@ impl Client {
         request.client_name.clear();
         request.client_name.push_str(&self.name);
         request.client_labels.clone_from(&self.labels);
+    }
+
+    /// Whether it may send requests. The other entries only say who may not, or not yet.
+    #[inline]
+    pub(crate) fn is_device(&self) -> bool {
+        matches!(self.role, Role::Device)
+    }
+
+    pub(crate) fn dynamic_settings(&self) -> Option<&DynamicSettings> {
+        match &self.role {
+            Role::DynamicNetwork(settings) => Some(settings),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn may_use(&self, listen: &Listen) -> bool {
+        let access = &self.access;
+        let is_listed = match &listen.client_list {
+            None => access.is_on_default_list,
+            Some(list) => access.lists.contains(list),
+        };
+        is_listed
+            && (access.transports.is_empty()
+                || access.transports.contains(&listen.transport.name()))
     }
 
     /// Whether the entry stands for one address, and so presumably for one device.
@@ -271,30 +392,45 @@ impl Client {
 
     fn is_same_peer(&self, other: &Self) -> bool {
         self.secret == other.secret
+            && self.access.overlaps(&other.access)
             && self.require_message_authenticator == other.require_message_authenticator
             && self.limit_proxy_state == other.limit_proxy_state
     }
 }
 
+impl Default for Access {
+    fn default() -> Self {
+        Self {
+            is_on_default_list: true,
+            lists: Vec::new(),
+            transports: Vec::new(),
+        }
+    }
+}
+
+impl Access {
+    /// Whether some listener could take both.
+    fn overlaps(&self, other: &Self) -> bool {
+        let shares_list = (self.is_on_default_list && other.is_on_default_list)
+            || self.lists.iter().any(|list| other.lists.contains(list));
+        let (own, theirs) = (&self.transports, &other.transports);
+        shares_list
+            && (own.is_empty() || theirs.is_empty() || own.iter().any(|it| theirs.contains(it)))
+    }
+}
+
 impl Networks {
-    /// Gives the client that had this network until now.
-    fn insert(&mut self, network: IpNet, client: ClientId) -> Option<ClientId> {
+    fn insert(&mut self, network: IpNet, client: ClientId) {
         let lengths = &mut self.prefix_lengths[usize::from(network.addr().is_ipv6())];
         let length = network.prefix_len();
         if let Err(position) = lengths.binary_search_by(|other| length.cmp(other)) {
             lengths.insert(position, length);
         }
-        self.by_network.insert(network, client)
+        self.by_network.entry(network).or_default().push(client);
     }
 
-    fn exactly(&self, network: &IpNet) -> Option<ClientId> {
-        self.by_network.get(network).copied()
-    }
-
-    /// `address` must not be an IPv4-mapped one.
     #[inline]
-    fn find(&self, address: IpAddr) -> Option<ClientId> {
-        let mut lengths = self.prefix_lengths[usize::from(address.is_ipv6())].iter();
-        lengths.find_map(|&length| self.exactly(&IpNet::new(address, length).ok()?.trunc()))
+    fn exactly(&self, network: &IpNet) -> &[ClientId] {
+        self.by_network.get(network).map_or(&[], SmallVec::as_slice)
     }
 }

@@ -1,14 +1,17 @@
 //! The whole configuration, and the order in which its parts are loaded.
 
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use radgate_pipeline::{ModuleType, Pipeline, PipelineSettings, PoolId, Realms, Services};
+use radgate_pipeline::{
+    ClientsChanged, ModuleType, Pipeline, PipelineSettings, PoolId, Realms, Services,
+};
 use radgate_radius::dictionary::DictionaryBuilder;
 use radgate_source::{Diagnostic, Loader, Setting, Table, load_dictionary, read_toml};
 use radgate_tls::TlsSettings;
 
-use super::clients::Clients;
+use super::clients::{Client, Clients};
 use super::listen::{AdminListen, Listen, Service};
 use super::settings::Settings;
 use super::{client_tables, homes, registry};
@@ -27,6 +30,8 @@ pub(crate) struct Config {
     pub(crate) admin_listeners: Vec<AdminListen>,
     pub(crate) admin: radgate_admin::Settings,
     pub(crate) clients: Clients,
+    /// Tells the server that the stored or the dynamic clients have changed.
+    pub(crate) clients_changed: Arc<ClientsChanged>,
     pub(crate) homes: Arc<ProxySettings>,
     pub(crate) pipeline: Arc<Pipeline>,
     pub(crate) state_admin: Arc<radgate_module_state::StateAdmin>,
@@ -124,9 +129,10 @@ impl Config {
         let (listeners, admin_listeners) = Listen::load_all(root);
         let admin = radgate_admin::Settings::load(&root.table("admin"), &settings.state_dir)
             .following_state(services);
-        let clients = client_tables::load(&root.table("clients"), &settings, &listeners);
+        let clients = client_tables::load(root, &settings, &listeners);
         let (homes, pool_names) = homes::load(root, &settings, &clients);
         let mut realms = Realms::load(&root.table("realms"), |name| pool_names.find(name));
+        realms.set_pool_sites(homes.pools.iter().map(|pool| pool.sites).collect());
         for (name, position) in pool_names.iter() {
             realms.add_pool(name, PoolId(position));
         }
@@ -150,6 +156,7 @@ impl Config {
             admin_listeners,
             admin,
             clients,
+            clients_changed: services.get(),
             homes: Arc::new(homes),
             pipeline: Arc::new(pipeline),
             state_admin,
@@ -160,6 +167,17 @@ impl Config {
         self.listeners
             .iter()
             .find(|listen| listen.binding == binding)
+    }
+
+    /// The client that has a secret at this address. If listeners have the port, it is one of theirs.
+    pub(crate) fn client_at(&self, address: IpAddr, port: Option<u16>) -> Option<&Client> {
+        let has_port = |listen: &&Listen| Some(listen.binding.address.port()) == port;
+        let mut listeners = self.listeners.iter().filter(has_port).peekable();
+        let id = match listeners.peek() {
+            Some(_) => listeners.find_map(|listen| self.clients.find_on(listen, address)),
+            None => self.clients.find(address),
+        };
+        id.map(|id| self.clients.get(id))
     }
 
     /// The `tls` tables outside the modules, each with the name of what uses it.

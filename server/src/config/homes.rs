@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use radgate_pipeline::{Pipeline, PoolSites};
 use radgate_source::{Setting, Table};
 
 use super::clients::Clients;
@@ -33,7 +34,7 @@ pub(super) fn load<'a>(
     secrets::check_keys(root, clients, &homes);
     let pools = pool_tables
         .entries()
-        .filter_map(|setting| load_pool(setting, &home_names));
+        .filter_map(|setting| load_pool(setting, &home_names, root));
     let pools = pools.collect();
     home_names.report_unused("unused-home-server", "no pool", root.loader());
     (
@@ -42,9 +43,18 @@ pub(super) fn load<'a>(
     )
 }
 
-fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
+fn load_pool(setting: Setting, homes: &Names, root: &Table) -> Option<Pool> {
     let table = setting.table()?;
     let balancing = table.choice("type", &Balancing::NAMES);
+    let (answering, proxying) = (table.get("site"), table.get("proxy_site"));
+    let sites = PoolSites {
+        answering: answering.and_then(|name| Pipeline::site_named(root, name)),
+        proxying: proxying.and_then(|name| Pipeline::site_named(root, name)),
+    };
+    if answering.is_some() && table.get("servers").is_none() {
+        table.finish();
+        return Some(Pool::new(setting.key(), balancing, Vec::new(), sites));
+    }
     let servers = table.require("servers");
     table.finish();
     let mut members = Vec::new();
@@ -60,7 +70,7 @@ fn load_pool(setting: Setting, homes: &Names) -> Option<Pool> {
     if names.is_empty() {
         servers?.error("a pool needs at least one server");
     }
-    Some(Pool::new(setting.key(), balancing, members))
+    Some(Pool::new(setting.key(), balancing, members, sites))
 }
 
 fn load_home(setting: Setting, settings: &Settings) -> Option<HomeTable> {

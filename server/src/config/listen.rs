@@ -16,6 +16,7 @@ use crate::net::transport::{Acceptor, Binding, Side, Transport};
 use crate::net::transports;
 
 const DEFAULT_ADMIN_PORT: u16 = 9812;
+pub(super) const DEFAULT_CLIENT_LIST: &str = "default";
 
 /// One `[[listen]]` table.
 #[derive(Clone)]
@@ -26,6 +27,8 @@ pub(crate) struct Listen {
     pub(crate) limits: StreamLimits,
     pub(crate) service: Service,
     pub(crate) site: SiteId,
+    /// It takes the clients of this list, or else those of the default one.
+    pub(super) client_list: Option<Arc<str>>,
     pub(crate) place: Place,
 }
 
@@ -66,15 +69,17 @@ pub(crate) enum Service {
     Coa,
     All,
     Tacacs,
+    Status,
 }
 
-const SERVICES: [(&str, Service); 6] = [
+const SERVICES: [(&str, Service); 7] = [
     ("auth", Service::Auth),
     ("acct", Service::Acct),
     ("auth+acct", Service::AuthAndAcct),
     ("coa", Service::Coa),
     ("auth+acct+coa", Service::All),
     ("tacacs", Service::Tacacs),
+    ("status", Service::Status),
 ];
 
 impl Listen {
@@ -149,6 +154,7 @@ impl Listen {
         let site = table
             .get("site")
             .and_then(|name| Pipeline::site_named(root, name));
+        let client_list = table.get("client_list").and_then(Setting::string);
         let setting = table.require("address")?;
         let address = read_address(setting)?;
         Some(Self {
@@ -164,6 +170,9 @@ impl Listen {
             limits,
             service,
             site: site.unwrap_or_default(),
+            client_list: client_list
+                .filter(|name| *name != DEFAULT_CLIENT_LIST)
+                .map(Arc::from),
             place: setting.location().place(),
         })
     }
@@ -241,6 +250,7 @@ impl Service {
             Self::Coa => &[COA, DISCONNECT, STATUS],
             Self::All => &[AUTH, ACCT, COA, DISCONNECT, STATUS],
             Self::Tacacs => &[],
+            Self::Status => &[STATUS],
         }
     }
 

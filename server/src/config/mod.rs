@@ -1,8 +1,10 @@
 //! `radiusd.toml` and everything that it names, compiled into one immutable value.
 
+mod client_access;
 mod client_tables;
 mod clients;
 mod compiled;
+mod dynamic_clients;
 mod homes;
 mod listen;
 mod names;
@@ -11,7 +13,8 @@ mod secrets;
 mod settings;
 
 pub(crate) use self::client_tables::add_stored_client;
-pub(crate) use self::clients::{Client, ClientId, Clients};
+pub(crate) use self::clients::{Client, ClientId, Clients, DynamicSettings};
 pub use self::compiled::check;
 pub(crate) use self::compiled::{Config, LOADER_STACK_SIZE, Loaded, MAIN_FILE, check_version};
+pub(crate) use self::dynamic_clients::{FoundClientError, found_client};
 pub(crate) use self::listen::{AdminListen, Listen, Service, StreamLimits};

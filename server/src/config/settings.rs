@@ -24,6 +24,7 @@ pub(crate) struct Settings {
     pub(crate) max_request_time: Duration,
     pub(crate) max_requests: usize,
     pub(crate) queue_limits: QueueLimits,
+    pub(crate) max_counted_clients: usize,
     /// What a client or a home server has unless it says otherwise.
     pub(crate) require_message_authenticator: Switch,
     pub(crate) limit_proxy_state: Switch,
@@ -60,6 +61,7 @@ impl Settings {
             max_request_time: table.period("max_request_time", Duration::from_secs(30)),
             max_requests,
             queue_limits,
+            max_counted_clients: table.integer("max_counted_clients", 0..=65_536, 0) as usize,
             require_message_authenticator: Switch::load(
                 table,
                 "require_message_authenticator",

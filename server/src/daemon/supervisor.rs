@@ -18,7 +18,7 @@ use tracing::Level;
 use super::listeners::{Bound, Listeners};
 use crate::admin::{AdminHost, AdminListener, LoginRecorder, ReloadRequest};
 use crate::config::{Config, Loaded};
-use crate::engine::{Clock, Observer, Phase, RunningConfig, Server};
+use crate::engine::{Clock, Observer, Phase, RunningConfig, Server, start_expiry};
 use crate::telemetry::COUNTERS;
 use crate::telemetry::log::{self, LogSettings};
 
@@ -27,7 +27,7 @@ pub(super) struct Supervisor {
     services: Services,
     /// Whether `-X` was given.
     traces_everything: bool,
-    /// As the files have it. The server's own also has the stored clients.
+    /// As the files have it. The server's own also has the stored and the dynamic clients.
     loaded: Arc<RunningConfig>,
     listeners: Listeners,
     /// From the first configuration that needs it.
@@ -142,7 +142,7 @@ impl Supervisor {
         Ok(sockets)
     }
 
-    /// Takes in a change among the stored clients. No file is read.
+    /// Takes in a change among the stored or the dynamic clients. No file is read.
     pub(super) fn refresh_clients(&self) {
         self.publish();
         self.server.phase.send_replace(Phase::Serving);
@@ -150,7 +150,7 @@ impl Supervisor {
 
     fn publish(&self) {
         let running = &self.server.running;
-        running.store(self.loaded.with_stored_clients(&running.load()));
+        running.store(self.loaded.with_current_clients(&running.load()));
     }
 
     /// Takes no new requests, and waits for the open ones.
@@ -195,6 +195,7 @@ impl Supervisor {
         for (_, settings) in config.tls_settings() {
             settings.start();
         }
+        start_expiry(&self.server, &self.loaded);
     }
 
     fn bind_new(&mut self, config: &Config) -> Result<NewSockets> {

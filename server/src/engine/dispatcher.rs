@@ -14,6 +14,7 @@ use radgate_radius::codec::{self, Encoding};
 use radgate_radius::{DigestBatch, Digests, Packet, PacketCode, Pair, Signature, Unchecked, known};
 use smallvec::SmallVec;
 
+use super::client_lookup;
 use super::lazy_task::spawn_when_woken;
 use super::life_cycle::{Arrival, FinishedJob, Job, JobFuture, JobPool, Now};
 use super::replies::{Duplicates, Exchange, Recipient, ReplyBatch, Responder, Seen};
@@ -188,19 +189,15 @@ impl Dispatcher {
             .running
             .config
             .clients
-            .find(addresses.peer.ip().to_canonical());
+            .find_on(&self.listen, addresses.peer.ip().to_canonical());
         let refuse = |counter, reason, detail: &dyn Display| {
-            let kind = match service {
-                Service::Acct => Kind::Acct,
-                Service::Coa => Kind::Coa,
-                _ => Kind::Auth,
-            };
-            responder.server.counters.add_dropped(kind, counter);
+            responder.count_drop(usual_kind(service), counter, client);
             responder.discard(reason, addresses, client, detail);
             None
         };
         let Some(client) = client else {
-            return refuse(DropCounter::UnknownClient, Discard::UnknownClient, &"");
+            self.take_from_stranger(datagram, addresses);
+            return None;
         };
         match Packet::parse(datagram) {
             Ok(packet) if self.codes.contains(&packet.code()) => Some(Unverified {
@@ -217,6 +214,78 @@ impl Dispatcher {
         }
     }
 
+    /// A datagram from a dynamic network waits for its sender to be looked up, if it is a request.
+    #[cold]
+    fn take_from_stranger(&self, datagram: &[u8], addresses: AddressPair) {
+        let (responder, listen) = (&self.responder, &self.listen);
+        let Responder {
+            server, running, ..
+        } = &**responder;
+        let kind = usual_kind(listen.service);
+        let refuse = move |responder: &Responder, detail: &dyn Display| {
+            responder.count_drop(kind, DropCounter::UnknownClient, None);
+            responder.discard(Discard::UnknownClient, addresses, None, detail);
+        };
+        let source = unmapped(addresses.peer);
+        let is_worth_a_lookup = running
+            .config
+            .clients
+            .dynamic_network_of(listen, source.ip())
+            .is_some()
+            && Packet::parse(datagram).is_ok_and(|packet| self.codes.contains(&packet.code()));
+        let destination = self.destination_of(addresses);
+        let lookup = is_worth_a_lookup
+            .then(|| client_lookup::look_up(server, running, listen, source, destination));
+        let lookup = match lookup.flatten() {
+            Some(Ok(lookup)) => lookup,
+            Some(Err(cause)) => return refuse(responder, &cause),
+            None => return refuse(responder, &""),
+        };
+        let (responder, listen, datagram) = (responder.clone(), listen.clone(), datagram.to_vec());
+        server.runtime.spawn(async move {
+            if let Err(cause) = lookup.await {
+                return refuse(&responder, &cause);
+            }
+            let (server, sink) = (responder.server.clone(), responder.sink.clone());
+            let (running, duplicates) = (responder.running.clone(), responder.duplicates.clone());
+            let mut dispatcher = Self::new(server, running, &listen, sink, duplicates);
+            dispatcher.follow_reload();
+            let clients = &dispatcher.responder.running.config.clients;
+            match (
+                clients.find_on(&dispatcher.listen, source.ip()),
+                Packet::parse(&datagram),
+            ) {
+                (Some(client), Ok(packet)) => dispatcher.handle_alone(&Unverified {
+                    packet,
+                    addresses,
+                    client,
+                }),
+                _ => refuse(&responder, &"its client has gone again"),
+            }
+        });
+    }
+
+    /// For a packet that has missed its batch.
+    fn handle_alone(&mut self, unverified: &Unverified) {
+        let Unverified {
+            packet,
+            addresses,
+            client,
+        } = *unverified;
+        let digests = Unchecked {
+            packet,
+            secret: self.responder.secret_of(client),
+            vector: packet.request_vector(),
+        }
+        .check();
+        let (_batch, now) = (Batch::open(), Now::read(self.responder.server.clock));
+        if let Err(reason) = self.handle(unverified, digests, now) {
+            self.responder
+                .discard(reason, addresses, Some(client), &packet.code());
+        }
+        self.finish_batch(now);
+    }
+
     /// An error says why the packet failed verification, and is for the caller to log.
     pub(super) fn handle(
         &mut self,
@@ -224,9 +293,13 @@ impl Dispatcher {
         digests: Digests,
         now: Now,
     ) -> Result<(), Discard> {
-        let request = self
-            .verify(unverified, digests, now)
-            .inspect_err(|_| self.count_drop(unverified.packet.code(), DropCounter::Dropped))?;
+        let request = self.verify(unverified, digests, now).inspect_err(|_| {
+            self.count_drop(
+                unverified.packet.code(),
+                unverified.client,
+                DropCounter::Dropped,
+            );
+        })?;
         if catch_unwind(AssertUnwindSafe(|| self.serve(&request, now))).is_err() {
             self.responder
                 .give_up(&request.recipient, Discard::Panicked, &"");
@@ -347,16 +420,12 @@ impl Dispatcher {
     fn begin_job(&mut self, verified: &Verified, now: Now) -> (Box<Job>, Option<JobFuture>) {
         let Verified { packet, recipient } = verified;
         let (responder, addresses) = (&*self.responder, recipient.exchange.addresses());
-        let bound = self.listen.binding.address;
         let arrival = Arrival {
             kind: Kind::of(packet.code()),
             client: recipient.client,
             site: self.listen.site,
             source: unmapped(addresses.peer),
-            destination: unmapped(SocketAddr::new(
-                addresses.local.unwrap_or(bound.ip()),
-                bound.port(),
-            )),
+            destination: self.destination_of(addresses),
             now,
         };
         if self.idle_jobs.is_empty() {
@@ -380,6 +449,15 @@ impl Dispatcher {
     }
 
     #[inline]
+    fn destination_of(&self, addresses: AddressPair) -> SocketAddr {
+        let bound = self.listen.binding.address;
+        unmapped(SocketAddr::new(
+            addresses.local.unwrap_or(bound.ip()),
+            bound.port(),
+        ))
+    }
+
+    #[inline]
     fn answer(&mut self, recipient: &Recipient, job: &mut Job, verdict: Verdict, now: Now) {
         if let Some(delay) = self
             .replies
@@ -393,7 +471,11 @@ impl Dispatcher {
     /// The draft holds the earlier reply, if there was one.
     fn answer_duplicate(&mut self, recipient: &Recipient, seen: Seen) {
         let (addresses, client) = (recipient.exchange.addresses(), Some(recipient.client));
-        self.count_drop(recipient.exchange.code(), DropCounter::Duplicate);
+        self.count_drop(
+            recipient.exchange.code(),
+            recipient.client,
+            DropCounter::Duplicate,
+        );
         if seen == Seen::StillWorking {
             self.responder
                 .discard(Discard::StillWorking, addresses, client, &"");
@@ -411,7 +493,13 @@ impl Dispatcher {
         let (mut job, _) = self.begin_job(request, now);
         let (responder, recipient) = (&*self.responder, &request.recipient);
         let lists = &mut job.request.lists;
-        let statistics = statistics::answer(&lists.request, &responder.server, &responder.running);
+        let only_of = (self.listen.service != Service::Status).then_some(recipient.client);
+        let statistics = statistics::answer(
+            &lists.request,
+            only_of,
+            &responder.server,
+            &responder.running,
+        );
         lists.reply.extend(statistics);
         let code = self.listen.service.status_reply();
         let mut verdict = Verdict::new(Some(code), Reason::plain("the server is up"));
@@ -443,7 +531,7 @@ impl Dispatcher {
         let (responder, exchange) = (&self.responder, &recipient.exchange);
         let limit = responder.running.config.settings.max_requests;
         responder.duplicates.forget(exchange);
-        self.count_drop(exchange.code(), DropCounter::Dropped);
+        self.count_drop(exchange.code(), recipient.client, DropCounter::Dropped);
         let detail = format_args!("{limit} requests are waiting, as many as max_requests allows");
         responder.discard(
             Discard::Overloaded,
@@ -458,11 +546,19 @@ impl Dispatcher {
         self.waiting.get_or_insert_with(new)
     }
 
-    fn count_drop(&self, code: PacketCode, counter: DropCounter) {
+    fn count_drop(&self, code: PacketCode, client: ClientId, counter: DropCounter) {
         self.responder
-            .server
-            .counters
-            .add_dropped(Kind::of(code), counter);
+            .count_drop(Kind::of(code), counter, Some(client));
+    }
+}
+
+/// What a packet counts as, if it cannot say so itself.
+fn usual_kind(service: Service) -> Kind {
+    match service {
+        Service::Acct => Kind::Acct,
+        Service::Coa => Kind::Coa,
+        Service::Status => Kind::Status,
+        _ => Kind::Auth,
     }
 }
 

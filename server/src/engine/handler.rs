@@ -9,10 +9,11 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 
 use super::dispatcher::Dispatcher;
+use super::found_clients::LookupError;
 use super::peer::Peer;
 use super::replies::Duplicates;
 use super::server::{Phase, RunningConfig, Server};
-use super::{connection, tacacs};
+use super::{client_lookup, connection, tacacs};
 use crate::config::{Listen, Service, StreamLimits};
 use crate::net::datagram::unmapped;
 use crate::net::stream::{ConnectError, set_options};
@@ -103,12 +104,11 @@ impl Handler for ListenerHandler {
             listen,
             source,
         };
-        if !new
-            .running
-            .config
-            .clients
-            .may_connect(source.ip(), new.listen.transport)
-        {
+        let clients = &new.running.config.clients;
+        let is_dynamic = clients
+            .dynamic_network_of(&new.listen, source.ip())
+            .is_some();
+        if !is_dynamic && !new.may_connect() {
             return new.discard(Discard::UnknownClient, &"");
         }
         match self.permits(source.ip(), &new.listen.limits) {
@@ -124,12 +124,40 @@ impl Handler for ListenerHandler {
 }
 
 impl NewConnection {
+    fn may_connect(&self) -> bool {
+        let clients = &self.running.config.clients;
+        clients.may_connect(&self.listen, self.source.ip())
+    }
+
+    /// If it comes from a dynamic network, moves on to the configuration that has its client.
+    async fn look_up_client(&mut self, destination: SocketAddr) -> Result<(), LookupError> {
+        let (server, running) = (&self.server, &self.running);
+        let Some(lookup) =
+            client_lookup::look_up(server, running, &self.listen, self.source, destination)
+        else {
+            return Ok(());
+        };
+        lookup?.await?;
+        let running = self.server.running.load_full();
+        let listen = running.config.successor_of(&self.listen);
+        self.listen = listen.ok_or(LookupError::Interrupted)?.clone();
+        self.running = running;
+        Ok(())
+    }
+
     async fn serve(
-        self,
+        mut self,
         socket: TcpStream,
         mut phase: watch::Receiver<Phase>,
         handshake_permit: AddressPermit,
     ) {
+        let local = socket.local_addr().unwrap_or(self.listen.binding.address);
+        // Over TLS, a client with a certificate name or a PSK may connect from there all the same.
+        if let Err(cause) = self.look_up_client(unmapped(local)).await
+            && !self.may_connect()
+        {
+            return self.discard(Discard::UnknownClient, &cause);
+        }
         let established = tokio::select! {
             established = self.handshake(socket) => established,
             _ = phase.wait_for(|phase| *phase == Phase::Stopping) => return,
@@ -143,12 +171,11 @@ impl NewConnection {
         if proof.is_none() && self.listen.transport.fixed_secret().is_some() {
             return self.discard(Discard::HandshakeFailed, &"it has not shown who it is");
         }
-        let client = match self
-            .running
-            .config
-            .clients
-            .identify(self.source.ip(), proof.as_ref())
-        {
+        let client = match self.running.config.clients.identify(
+            &self.listen,
+            self.source.ip(),
+            proof.as_ref(),
+        ) {
             Ok(client) => client,
             Err(cause) => return self.discard(Discard::UnknownClient, &cause),
         };
@@ -183,12 +210,13 @@ impl NewConnection {
         };
         // Weak, or the connection would keep this configuration for as long as it lasts.
         let (running, address) = (Arc::downgrade(&self.running), self.source.ip());
+        let listen = self.listen.clone();
         let find_key = move |identity: &[u8]| {
             running
                 .upgrade()?
                 .config
                 .clients
-                .psk(address, identity)
+                .psk(&listen, address, identity)
                 .cloned()
         };
         let timeout = self.listen.limits.stall_timeout;

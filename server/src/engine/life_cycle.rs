@@ -21,12 +21,15 @@ use crate::telemetry::{Discard, log_trace};
 
 const OVERDUE: &str = "it was still waiting after max_request_time";
 const NO_ROOM: &str = "it had to wait, and max_requests were waiting already";
+/// The most that FreeRADIUS-Response-Delay can ask for.
+const MAX_RESPONSE_DELAY: Duration = Duration::from_secs(10);
 
 /// One request with all that it needs, whichever thread ends up finishing it.
 pub(super) struct Job {
     server: Arc<Server>,
     running: Arc<RunningConfig>,
     kind: Kind,
+    client: ClientId,
     site: SiteId,
     /// It has been started and not concluded.
     is_open: bool,
@@ -37,6 +40,7 @@ pub(super) struct Job {
 pub(super) struct Arrival {
     pub(super) kind: Kind,
     pub(super) client: ClientId,
+    /// The listener's.
     pub(super) site: SiteId,
     pub(super) source: SocketAddr,
     pub(super) destination: SocketAddr,
@@ -78,6 +82,7 @@ impl Job {
             server,
             running,
             kind: Kind::Auth,
+            client: ClientId::default(),
             site: SiteId::default(),
             is_open: false,
             request: Request::default(),
@@ -89,13 +94,15 @@ impl Job {
     pub(super) fn begin(&mut self, arrival: &Arrival, fill: impl FnOnce(&mut Request)) {
         let (running, request) = (&*self.running, &mut self.request);
         self.kind = arrival.kind;
-        self.site = arrival.site;
+        let client = running.config.clients.get(arrival.client);
+        self.client = arrival.client;
+        self.site = client.site.unwrap_or(arrival.site);
         request.clear();
         request.source = arrival.source;
         request.destination = arrival.destination;
         request.time = arrival.now.time;
         request.deadline = Some(arrival.now.instant + running.config.settings.max_request_time);
-        running.config.clients.get(arrival.client).label(request);
+        client.label(request);
         fill(request);
         let observer = running.observer.as_ref();
         if running.logs_traces || observer.is_some_and(|observer| observer.wants_trace(request)) {
@@ -130,17 +137,33 @@ impl Job {
         };
         self.log(verdict, backend_fault);
         self.count(verdict);
-        let delay = self.running.config.settings.reject_delay;
-        let is_delayed = !delay.is_zero() && self.kind != Kind::TacacsAuthorization;
         match (verdict.reply, &verdict.reason) {
             (None, _) if backend_fault.is_some() && self.request.is_repeatable() => {
                 Delivery::NotThisTime
             }
             (None, _) => Delivery::Never,
-            // A home server has made its own delay.
-            (_, Reason::Home(_)) => Delivery::Now,
-            (Some(PacketCode::ACCESS_REJECT), _) if is_delayed => Delivery::After(delay),
+            (Some(PacketCode::ACCESS_REJECT), reason) => match self.reject_delay(reason) {
+                Duration::ZERO => Delivery::Now,
+                delay => Delivery::After(delay),
+            },
             _ => Delivery::Now,
+        }
+    }
+
+    fn reject_delay(&self, reason: &Reason) -> Duration {
+        let usual = self.running.config.settings.reject_delay;
+        if usual.is_zero() || self.kind == Kind::TacacsAuthorization {
+            return Duration::ZERO;
+        }
+        let given = |id| self.request.lists.reply.integer(id).map(u64::from);
+        let wanted = given(known::RESPONSE_DELAY)
+            .map(Duration::from_secs)
+            .or_else(|| given(known::RESPONSE_DELAY_USEC).map(Duration::from_micros));
+        match (wanted, reason) {
+            (Some(wanted), _) => wanted.min(MAX_RESPONSE_DELAY),
+            // A home server has made its own delay.
+            (None, Reason::Home(_)) => Duration::ZERO,
+            (None, _) => usual,
         }
     }
 
@@ -149,6 +172,11 @@ impl Job {
     pub(super) fn count(&mut self, verdict: &Verdict) {
         self.is_open = false;
         self.server.counters.add_served(self.kind, verdict.reply);
+        if self.running.client_counters.is_some()
+            && let Some(counts) = self.running.counts_of(self.client)
+        {
+            counts.add_served(self.kind, verdict.reply);
+        }
         // The table of sessions is for Disconnect and CoA, which TACACS+ lacks.
         if let Some(observer) = &self.running.observer
             && self.kind != Kind::TacacsAccounting
@@ -169,6 +197,9 @@ impl Job {
                 let reason = backend_fault.unwrap_or(Discard::Unanswered);
                 if reason == Discard::Overloaded {
                     counters.add_dropped(self.kind, DropCounter::Dropped);
+                    if let Some(counts) = self.running.counts_of(self.client) {
+                        counts.add_dropped(self.kind, DropCounter::Dropped);
+                    }
                 }
                 let detail = verdict.reason.display(&config.pipeline);
                 counters

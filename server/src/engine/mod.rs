@@ -1,9 +1,12 @@
 //! The running server: a request's way from a listener to the pipeline and back.
 
+mod client_counters;
+mod client_lookup;
 mod coa;
 mod connection;
 mod dispatcher;
 pub(crate) mod dry_run;
+mod found_clients;
 mod handler;
 mod lazy_task;
 mod life_cycle;
@@ -14,5 +17,6 @@ mod statistics;
 mod tacacs;
 mod waiting;
 
+pub(crate) use self::client_lookup::start_expiry;
 pub(crate) use self::handler::ListenerHandler;
 pub(crate) use self::server::{Clock, Observer, Phase, RunningConfig, Server};

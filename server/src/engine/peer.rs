@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use radgate_radius::SharedSecret;
 
+use super::client_lookup;
 use super::server::{RunningConfig, Server};
 use crate::config::{Client, ClientId, Listen};
 use crate::net::proof::Proof;
@@ -48,9 +49,27 @@ impl Peer {
 
     /// The error says why the server's present configuration would not let it in.
     pub(super) async fn after_reload(&self) -> Result<AfterReload, CloseReason> {
-        let running = self.server.running.load_full();
+        let mut running = self.server.running.load_full();
         if Arc::ptr_eq(&running, &self.running) {
             return Ok(AfterReload::Unchanged);
+        }
+        // A dynamic client whose lifetime has ended keeps its connection if it is found again.
+        if let Some(listen) = running.config.successor_of(&self.listen)
+            && running
+                .config
+                .clients
+                .identify(listen, self.source.ip(), self.proof.as_ref())
+                .is_err()
+            && let Some(Ok(lookup)) = client_lookup::look_up(
+                &self.server,
+                &running,
+                listen,
+                self.source,
+                self.destination,
+            )
+            && lookup.await.is_ok()
+        {
+            running = self.server.running.load_full();
         }
         let Some(listen) = running.config.successor_of(&self.listen).cloned() else {
             return Ok(AfterReload::ListenerGone);
@@ -59,10 +78,11 @@ impl Peer {
             let checked = new.check_again(&**old, self.proof.as_ref()).await;
             checked.map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?;
         }
-        let identified = running
-            .config
-            .clients
-            .identify(self.source.ip(), self.proof.as_ref());
+        let identified =
+            running
+                .config
+                .clients
+                .identify(&listen, self.source.ip(), self.proof.as_ref());
         Ok(AfterReload::Identified(Box::new(Self {
             client: identified.map_err(|cause| CloseReason::NoLongerTrusted(cause.into()))?,
             running,

@@ -24,6 +24,7 @@ use crate::config::ClientId;
 use crate::net::datagram::{AddressPair, BATCH_SIZE, Reply, unmapped};
 use crate::net::transport::ReplySink;
 use crate::telemetry::Discard;
+use crate::telemetry::counters::{DropCounter, Kind};
 
 /// Replies are kept for one to two of these.
 const PERIOD: Duration = Duration::from_secs(10);
@@ -139,6 +140,14 @@ impl Responder {
         let name = client.map_or("", |client| &self.running.config.clients.get(client).name);
         let discards = &self.server.counters.discards;
         discards.add(reason, unmapped(addresses.peer), name, detail);
+    }
+
+    #[cold]
+    pub(super) fn count_drop(&self, kind: Kind, counter: DropCounter, client: Option<ClientId>) {
+        self.server.counters.add_dropped(kind, counter);
+        if let Some(counts) = client.and_then(|client| self.running.counts_of(client)) {
+            counts.add_dropped(kind, counter);
+        }
     }
 
     /// Leaves a request that has begun without a reply.

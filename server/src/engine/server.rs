@@ -7,15 +7,18 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use radgate_pipeline::flow::{HomeReply, NasRequest, Network, NetworkError, Verdict};
-use radgate_pipeline::{BoxFuture, ClientFeed, Host, Pipeline, PoolId, Request};
+use radgate_pipeline::{BoxFuture, ClientFeed, Host, Pipeline, PoolId, Request, StoredClient};
 use radgate_radius::text::escaped;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::client_counters::ClientCounters;
 use super::coa::{ClientConnections, NasExchange};
-use crate::config::{Client, Clients, Config, add_stored_client};
+use super::found_clients::FoundClients;
+use crate::config::{Client, ClientId, Clients, Config, add_stored_client};
 use crate::proxy::Homes;
 use crate::telemetry::Counters;
+use crate::telemetry::counters::ClientCounts;
 
 pub(crate) struct Server {
     /// A reload replaces it whole. A request keeps the one that it began with.
@@ -55,6 +58,13 @@ pub(crate) struct RunningConfig {
     /// For each client, by its id.
     pub(super) forgery_settings: Vec<Arc<ForgerySettings>>,
     pub(super) connections: Arc<ClientConnections>,
+    /// Present if `max_counted_clients` asks for them.
+    pub(crate) client_counters: Option<ClientCounters>,
+    /// The lists that its stored clients come from.
+    stored: Vec<Arc<[StoredClient]>>,
+    /// The dynamic clients, which a reload forgets, and the version of them that `config` has.
+    pub(super) found: Arc<FoundClients>,
+    pub(super) found_version: u64,
 }
 
 /// A client's two settings against forgery. One that is `"auto"` is empty until it has been learned.
@@ -120,6 +130,10 @@ impl RunningConfig {
             connections: previous
                 .map(|old| old.connections.clone())
                 .unwrap_or_default(),
+            client_counters: client_counters_of(&config, previous),
+            stored: Vec::new(),
+            found: Arc::default(),
+            found_version: 0,
             config,
         })
     }
@@ -129,34 +143,69 @@ impl RunningConfig {
         instances.filter_map(|instance| instance.capabilities().clients?.stored_clients())
     }
 
-    /// This configuration with the stored clients as they are now. They keep what `previous` has
-    /// learned about them.
-    pub(crate) fn with_stored_clients(self: &Arc<Self>, previous: &Self) -> Arc<Self> {
+    /// This configuration with the stored and the dynamic clients as they are now. They keep what
+    /// `previous` has learned about them.
+    pub(crate) fn with_current_clients(self: &Arc<Self>, previous: &Self) -> Arc<Self> {
         let feeds = self.client_feeds();
-        let lists: Vec<_> = feeds.filter_map(|feed| feed.borrow().clone()).collect();
-        if lists.is_empty() {
+        let stored: Vec<_> = feeds.filter_map(|feed| feed.borrow().clone()).collect();
+        let (found, found_version) = self.found.snapshot();
+        if stored.is_empty() && found_version == 0 {
             return self.clone();
         }
-        let (mut config, mut count) = (self.config.clone(), 0);
-        for stored in lists.iter().flat_map(|list| list.iter()) {
-            match add_stored_client(&mut config.clients, stored, &config.settings) {
-                Ok(()) => count += 1,
-                Err(cause) => {
-                    let name = escaped(stored.name.as_bytes());
-                    tracing::warn!("the stored client `{name}` is left out: {cause}");
-                }
-            }
+        let mut config = self.config.clone();
+        let is_logged_already =
+            Arc::ptr_eq(&self.found, &previous.found) && stored == previous.stored;
+        add_stored_clients(&mut config, &stored, !is_logged_already);
+        for client in found {
+            config.clients.add(client);
         }
-        tracing::info!("Stored clients: {count}");
         Arc::new(Self {
             homes: self.homes.clone(),
             observer: self.observer.clone(),
             logs_traces: self.logs_traces,
             forgery_settings: forgery_settings_of(&config.clients, Some(previous)),
             connections: self.connections.clone(),
+            client_counters: client_counters_of(&config, Some(previous)),
+            stored,
+            found: self.found.clone(),
+            found_version,
             config,
         })
     }
+
+    pub(super) fn counts_of(&self, client: ClientId) -> Option<&ClientCounts> {
+        self.client_counters.as_ref()?.of(client)
+    }
+}
+
+fn add_stored_clients(config: &mut Config, lists: &[Arc<[StoredClient]>], logs: bool) {
+    let Config {
+        clients,
+        settings,
+        listeners,
+        pipeline,
+        ..
+    } = config;
+    let mut count = 0;
+    for stored in lists.iter().flat_map(|list| list.iter()) {
+        match add_stored_client(clients, stored, settings, listeners, pipeline) {
+            Ok(()) => count += 1,
+            Err(cause) if logs => {
+                let name = escaped(stored.name.as_bytes());
+                tracing::warn!("the stored client `{name}` is left out: {cause}");
+            }
+            Err(_) => {}
+        }
+    }
+    if logs {
+        tracing::info!("Stored clients: {count}");
+    }
+}
+
+fn client_counters_of(config: &Config, previous: Option<&RunningConfig>) -> Option<ClientCounters> {
+    let limit = config.settings.max_counted_clients;
+    let previous = previous.and_then(|previous| previous.client_counters.as_ref());
+    (limit > 0).then(|| ClientCounters::new(&config.clients, limit, previous))
 }
 
 fn forgery_settings_of(
@@ -191,6 +240,10 @@ impl Network for RunningConfig {
             self.homes
                 .forward(pool, request, &pipeline.dictionary, settings.max_requests),
         )
+    }
+
+    fn has_home_server(&self, pool: PoolId, request: &Request) -> bool {
+        self.homes.has_server(pool, request.code)
     }
 
     fn send_to_nas(

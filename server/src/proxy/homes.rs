@@ -119,6 +119,12 @@ impl Homes {
         pools.map(|pool| pool.name.to_string()).collect()
     }
 
+    /// Whether the pool has a server that is not dead to requests with this code.
+    pub(crate) fn has_server(&self, pool: PoolId, code: PacketCode) -> bool {
+        let mut members = self.settings.pools[pool.0].members.iter();
+        members.any(|&member| self.homes[member].endpoint(code).port.state() != HomeState::Dead)
+    }
+
     /// Tries the pool's servers in turn, each at most once, until one answers.
     pub(crate) async fn forward(
         &self,

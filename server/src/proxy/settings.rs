@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use radgate_pipeline::{PoolId, Request};
+use radgate_pipeline::{PoolId, PoolSites, Request};
 use radgate_radius::{PacketCode, SharedSecret, known, md5};
 use radgate_tls::TlsSettings;
 use smallvec::SmallVec;
@@ -49,6 +49,7 @@ pub(crate) struct HomeSettings {
 
 /// One `[pools.NAME]` table.
 pub(crate) struct Pool {
+    pub(crate) sites: PoolSites,
     pub(super) name: Arc<str>,
     balancing: Balancing,
     /// Positions among the home servers.
@@ -84,6 +85,11 @@ impl ProxySettings {
             pool.name.clone(),
             self.homes[first].settings.name.as_str().into(),
         )
+    }
+
+    /// A pool that has a site needs none.
+    pub(crate) fn has_servers(&self, pool: PoolId) -> bool {
+        !self.pools[pool.0].members.is_empty()
     }
 
     pub(crate) fn servers(&self) -> impl Iterator<Item = &HomeSettings> {
@@ -122,13 +128,19 @@ impl Balancing {
 }
 
 impl Pool {
-    pub(crate) fn new(name: &str, balancing: Balancing, members: Vec<(usize, String)>) -> Self {
+    pub(crate) fn new(
+        name: &str,
+        balancing: Balancing,
+        members: Vec<(usize, String)>,
+        sites: PoolSites,
+    ) -> Self {
         let (members, member_names) = members.into_iter().unzip();
         Self {
             name: name.into(),
             balancing,
             members,
             member_names,
+            sites,
         }
     }
 

@@ -76,6 +76,13 @@ struct ThreadCounters {
     microseconds: [AtomicU64; KINDS],
 }
 
+/// The requests of one client. All threads share them, as a copy for each would take too much memory.
+#[derive(Default)]
+pub(crate) struct ClientCounts {
+    served: [[AtomicU64; ENDINGS]; KINDS],
+    dropped: [[AtomicU64; DROP_COUNTERS]; KINDS],
+}
+
 /// Counts a discard in [`COUNTERS`], and logs it.
 pub(crate) fn discard(reason: Discard, from: SocketAddr, peer: &str, detail: &dyn Display) {
     COUNTERS.discards.add(reason, from, peer, detail);
@@ -155,6 +162,24 @@ impl Counters {
     fn sum(&self, pick: impl Fn(&ThreadCounters) -> &AtomicU64) -> u64 {
         let threads = self.by_thread.iter();
         threads.map(|each| pick(each).load(Ordering::Relaxed)).sum()
+    }
+}
+
+impl ClientCounts {
+    pub(crate) fn add_served(&self, kind: Kind, reply: Option<PacketCode>) {
+        self.served[kind as usize][Ending::of(reply) as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn add_dropped(&self, kind: Kind, counter: DropCounter) {
+        self.dropped[kind as usize][counter as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn served(&self, kind: Kind, ending: Ending) -> u64 {
+        self.served[kind as usize][ending as usize].load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn dropped(&self, kind: Kind, counter: DropCounter) -> u64 {
+        self.dropped[kind as usize][counter as usize].load(Ordering::Relaxed)
     }
 }
 

@@ -180,7 +180,7 @@ impl<'a> Context<'a> {
 
 impl Request {
     /// Lends this request's lists and trace to a new one, until [`Self::finish_inner`].
-    fn start_inner(&mut self, credentials: Credentials, attributes: PairList) -> Self {
+    pub(super) fn start_inner(&mut self, credentials: Credentials, attributes: PairList) -> Self {
         let mut outer = std::mem::take(&mut self.lists);
         let lists = Lists {
             request: attributes,
@@ -207,7 +207,7 @@ impl Request {
         }
     }
 
-    fn finish_inner(&mut self, mut inner: Self) -> Lists {
+    pub(super) fn finish_inner(&mut self, mut inner: Self) -> Lists {
         self.lists = inner
             .lists
             .outer

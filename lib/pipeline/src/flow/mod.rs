@@ -3,8 +3,10 @@
 //! [`process`] is the entry, and gives a [`Verdict`]. After these come the flows of a login,
 //! accounting, TACACS+ authorization, CoA, and the proxying that they share.
 
+mod client_lookup;
 mod eap;
 mod inner;
+mod pool_site;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use radgate_radius::known::{self, auth_type, totp_status};
 use radgate_radius::{PacketCode, Pair, PairList};
 use radgate_source::Place;
 
+pub use self::client_lookup::look_up_client;
 pub use self::eap::eap_failure;
 use self::eap::{EAP_FAILURE, EAP_SUCCESS, EapUse};
 pub use self::inner::{InnerEnd, InnerKind, OuterLists};
@@ -739,13 +742,22 @@ impl<'a> Flow<'a> {
         request: &'a mut Request,
     ) -> BoxFuture<'a, Verdict> {
         Box::pin(async move {
+            if request.progress.is_at_pool_site {
+                let cause = "a request that a pool's site answers cannot be proxied again";
+                return Verdict::new(refusal, Reason::plain(cause));
+            }
+            let sites = self.pipeline.realms.sites_of(route.pool);
+            let has_no_home = |_: &SiteId| !self.network.has_home_server(route.pool, request);
+            let answering = sites.answering.filter(has_no_home);
+            let site = answering.or(sites.proxying).unwrap_or(self.site_id);
+            let flow = Flow::new(self.pipeline, site, self.network);
             request.lists.proxy_request = Some(outgoing_copy(route.realm, request));
             request.trace_skip_changes();
             request.trace(None, || {
                 Step::Note(format!("proxying to realm {}", route.realm.name))
             });
 
-            let result = self.run(Section::PreProxy, request).await;
+            let result = flow.run(Section::PreProxy, request).await;
             request.progress.module = None;
             if !request.may_wait()
                 && let Some(fault) = request.overload()
@@ -753,13 +765,16 @@ impl<'a> Flow<'a> {
                 return Verdict::silence(Reason::Overload(fault.clone()));
             }
             let reason = match result.code {
+                Code::Ok | Code::Updated | Code::Noop if answering.is_some() => {
+                    return flow.answer_for_pool(route.realm, refusal, request).await;
+                }
                 Code::Ok | Code::Updated | Code::Noop => match self.send(&route, request).await {
                     Ok(answer) => {
                         request.note_unrepeatable();
                         if eap::hides_user_name(request) && !route.realm.proves_outer_name {
                             request.note_unprovable();
                         }
-                        return self.post_proxy(answer, refusal, request).await;
+                        return flow.post_proxy(answer, refusal, request).await;
                     }
                     Err(error) => {
                         error.shed_if_overload(request);
@@ -778,13 +793,13 @@ impl<'a> Flow<'a> {
                 _ => Reason::section(Section::PreProxy, result, request),
             };
             // For a spooled record, being tried again later is all the handling that it needs.
-            if !self.site.entries(Section::PostProxyFail).is_empty()
+            if !flow.site.entries(Section::PostProxyFail).is_empty()
                 && request.kind != RequestKind::Redelivery
             {
                 request.lists.reply.clear();
                 let failed = Pair::integer(known::POST_PROXY_TYPE, known::POST_PROXY_TYPE_FAIL);
                 request.lists.control.set(failed);
-                self.run(Section::PostProxyFail, request).await;
+                flow.run(Section::PostProxyFail, request).await;
             }
             Verdict::new(refusal, reason)
         })

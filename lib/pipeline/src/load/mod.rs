@@ -22,6 +22,9 @@ use crate::{
 /// The Auth-Type values of instance names start here, clear of every dictionary's.
 const FIRST_INSTANCE_AUTH_TYPE: u64 = 100_000;
 
+/// What `[sections]` is called unless it has a `name`.
+const DEFAULT_SITE: &str = "default";
+
 /// What a pipeline takes from the rest of the configuration.
 pub struct PipelineSettings<'a> {
     pub types: &'a [ModuleType],
@@ -76,12 +79,10 @@ impl Pipeline {
             .map(|declaration| declaration.build(&build))
             .collect();
         let mut listed = Vec::new();
-        let mut sites = vec![Site::load(
-            "default",
-            &root.table("sections"),
-            &build,
-            &mut listed,
-        )];
+        let sections = root.table("sections");
+        let name = sections.get("name").and_then(Setting::string);
+        let name = name.unwrap_or(DEFAULT_SITE);
+        let mut sites = vec![Site::load(name, &sections, &build, &mut listed)];
         let mut site_bounds = vec![0, listed.len()];
         for site in root.table("sites").entries() {
             if let Some(table) = site.table() {
@@ -185,9 +186,12 @@ fn type_info(kind: &ModuleType) -> TypeInfo {
     }
 }
 
-/// The names under `[sites]`. Each has the id after its position, as `[sections]` comes first.
+/// The name of `[sections]`, and then those under `[sites]`. Each has its position as its id.
 fn site_names<'a>(root: &Table<'a>) -> Vec<&'a str> {
-    root.table("sites").entries().map(Setting::key).collect()
+    let given = root.table("sections").get("name").and_then(Setting::as_str);
+    let mut names = vec![given.unwrap_or(DEFAULT_SITE)];
+    names.extend(root.table("sites").entries().map(Setting::key));
+    names
 }
 
 /// The instances under `[modules]`, then the default ones that those have not replaced.

@@ -233,8 +233,9 @@ impl Evaluation<'_> {
             }
             // Or the NAS would account under the outer name, and the quota would never be used up.
             let is_after_tunnel = matches!(self.request.identity(), Identity::Proved(_));
+            let is_inner = self.request.is_inner();
             let lists = &mut self.request.lists;
-            if (lists.outer.is_some() || is_after_tunnel) && !lists.reply.has(known::USER_NAME) {
+            if (is_inner || is_after_tunnel) && !lists.reply.has(known::USER_NAME) {
                 lists
                     .reply
                     .extend(lists.request.find(known::USER_NAME).cloned());

@@ -93,6 +93,10 @@ impl Network for SimulatedNetwork<'_> {
         ))
     }
 
+    fn has_home_server(&self, pool: PoolId, _: &Request) -> bool {
+        self.homes.has_servers(pool) && !self.answer.is_silent
+    }
+
     fn send_to_nas(
         &self,
         request: NasRequest,

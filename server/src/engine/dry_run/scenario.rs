@@ -50,6 +50,8 @@ pub(crate) enum ScenarioError {
     MisspeltClient(String, String),
     #[error("{0} is not a client, so the request would be discarded")]
     UnknownAddress(IpAddr),
+    #[error("{0} is in a dynamic network, whose clients only a running server looks up")]
+    DynamicAddress(IpAddr),
     #[error("there is no client")]
     NoClient,
 }
@@ -128,13 +130,17 @@ impl Scenario {
                 Some(bound.ip()) != self.destination.address,
             )
         };
-        let listener = takes_it.min_by_key(|listen| nearness(listen.binding.address));
+        let listener = takes_it
+            .min_by_key(|listen| (!client.may_use(listen), nearness(listen.binding.address)));
         let site = match &self.site {
             Some(name) => config
                 .pipeline
                 .find_site(name)
                 .ok_or_else(|| ScenarioError::UnknownSite(name.clone()))?,
-            None => listener.map(|listen| listen.site).unwrap_or_default(),
+            None => client
+                .site
+                .or(listener.map(|listen| listen.site))
+                .unwrap_or_default(),
         };
         let bound = listener.map_or((Ipv4Addr::LOCALHOST, 0).into(), |listen| {
             listen.binding.address
@@ -175,10 +181,11 @@ impl Scenario {
     pub(crate) fn find_client<'c>(&self, config: &'c Config) -> Result<&'c Client, ScenarioError> {
         let clients = &config.clients;
         let at = |address: IpAddr| {
-            clients
-                .find(address.to_canonical())
-                .or_else(|| clients.find_over_tls(address.to_canonical()))
-                .map(|id| clients.get(id))
+            let address = address.to_canonical();
+            match clients.find(address) {
+                Some(_) => config.client_at(address, self.destination.port),
+                None => clients.find_over_tls(address).map(|id| clients.get(id)),
+            }
         };
         match (&self.client, self.source.address) {
             (Some(name), _) => clients.named(name.as_bytes()).ok_or_else(|| {
@@ -189,7 +196,15 @@ impl Scenario {
                     None => ScenarioError::UnknownClient(name.clone()),
                 }
             }),
-            (None, Some(address)) => at(address).ok_or(ScenarioError::UnknownAddress(address)),
+            (None, Some(address)) => at(address).ok_or_else(|| {
+                let mut listeners = config.listeners.iter();
+                match listeners
+                    .find_map(|listen| clients.dynamic_network_of(listen, address.to_canonical()))
+                {
+                    Some(_) => ScenarioError::DynamicAddress(address),
+                    None => ScenarioError::UnknownAddress(address),
+                }
+            }),
             (None, None) => at(Ipv4Addr::LOCALHOST.into())
                 .or(clients.iter().next())
                 .ok_or(ScenarioError::NoClient),

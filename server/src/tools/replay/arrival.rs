@@ -46,7 +46,12 @@ pub(super) fn of_captured<'c>(
     options: &Options,
 ) -> Result<Arrivals<'c>, Unusable> {
     let packet = Packet::parse(&captured.bytes).map_err(|_| Skip::NotRadius)?;
-    let client_in = |config: &'c Config| client_at(config, captured.source.ip());
+    let client_in = |config: &'c Config| {
+        config.client_at(
+            captured.source.ip().to_canonical(),
+            Some(captured.destination.port()),
+        )
+    };
     let (old_client, new_client) = (client_in(&comparison.old), client_in(&comparison.new));
     let old_proof = old_client.and_then(|client| proves_secret(&packet, client));
     let new_proof = match (old_client, new_client) {
