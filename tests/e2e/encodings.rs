@@ -198,3 +198,21 @@ fn a_vendor_value_that_would_wrap_its_length_is_refused() {
         [[b'x'; 247]]
     );
 }
+
+/// RFC 4849: the long rule crosses from one attribute into the next.
+#[test]
+fn filter_rules_are_one_string_with_separators() {
+    let long = format!(
+        "NAS-Filter-Rule = \"permit in ip from {}\"",
+        "x".repeat(220)
+    );
+    assert_round_trip(&[r#"NAS-Filter-Rule = "deny in ip from any to any""#]);
+    assert_agreement(
+        &[],
+        &[
+            r#"NAS-Filter-Rule = "deny in 6 from any to any 25""#,
+            &long,
+            r#"NAS-Filter-Rule = "deny in ip from any to any""#,
+        ],
+    );
+}

@@ -16,6 +16,7 @@ mod clients;
 mod coa;
 mod commands;
 mod console;
+mod dictionaries;
 mod durability;
 mod eap;
 mod encodings;

@@ -8,10 +8,6 @@ fn assert_read_as_radclient_does(attribute: &str, texts: &[&str]) {
     let entry =
         |(number, text)| format!("u{number} {attribute} == \"{text}\", Auth-Type := Accept\n");
     let server = Config::new()
-        .file(
-            "dictionary",
-            "$INCLUDE /usr/share/freeradius/dictionary.ascend\n",
-        )
         .users(texts.iter().enumerate().map(entry).collect::<String>())
         .start();
     for (number, text) in texts.iter().enumerate() {

@@ -61,7 +61,7 @@ impl Build<'_> {
                 nearest => error.suggestion(nearest),
             });
         }
-        attribute
+        attribute.inspect(|attribute| self.dictionary.note_use(attribute.id))
     }
 
     /// The Auth-Type that picks the instance of this name.

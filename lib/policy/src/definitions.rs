@@ -61,7 +61,9 @@ impl Definitions {
     /// A policy that cannot have its name is still kept, so that its other mistakes are found.
     fn add(&mut self, location: Location, is_group: bool, body: Vec<Statement>, build: &Build) {
         let name: Arc<str> = String::from_utf8_lossy(location.bytes()).into();
-        if build.dictionary.by_name(&name).is_some() {
+        // Some vendors' names are everyday words, and a release may bring more of them.
+        let attribute = build.dictionary.defined(&name);
+        if attribute.is_some_and(|attribute| attribute.id.vendor() == 0) {
             let message = format!("a policy cannot be named `{name}`, which is an attribute");
             build.loader.error(&location, message);
         }

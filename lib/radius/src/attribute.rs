@@ -4,9 +4,10 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::panic::RefUnwindSafe;
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 /// A value in wire order, without its tag and not hidden. Most fit without an allocation.
@@ -167,6 +168,8 @@ impl FromIterator<Pair> for PairList {
 
 /// RFC 2865 section 5.26, and the same number inside each extended space (RFC 6929 section 2.4).
 pub(crate) const VENDOR_SPECIFIC: u8 = 26;
+/// RFC 4849. It is not in `known`, because a site's dictionary may redefine it.
+pub(crate) const NAS_FILTER_RULE: AttributeId = AttributeId::standard(92);
 /// The deepest TLV nesting that an id can hold. WiMAX, the deepest in use, has four levels.
 pub(crate) const MAX_TLV_DEPTH: usize = 5;
 
@@ -265,7 +268,10 @@ impl AttributeId {
     pub fn encloses(self, other: Self) -> bool {
         let this = self.as_well_formed();
         let is_carrier = other.carrier != 0 && this == Self::standard(other.carrier.into());
-        is_carrier || this == other.ancestor(self.depth())
+        let holds_vendors = Self::new(other.carrier, 0, VENDOR_SPECIFIC.into());
+        is_carrier
+            || (other.vendor != 0 && this == holds_vendors)
+            || this == other.ancestor(self.depth())
     }
 
     /// The number of the TLV that leads towards this attribute from its ancestor at `depth`.
@@ -408,6 +414,8 @@ pub struct Attribute {
     pub(crate) is_av_pair: bool,
     /// The type `bool`: a byte that is 0 or 1.
     pub(crate) is_boolean: bool,
+    /// NAS-Filter-Rule: the values travel as one string, with a NUL between two (RFC 4849).
+    pub(crate) nul_separated: bool,
     pub(crate) value_names: Arc<ValueNames>,
 }
 
@@ -430,7 +438,7 @@ pub enum DataType {
     Ipv6Prefix,
     InterfaceId,
     Ethernet,
-    /// An Ascend binary filter. It is read from text or hex, and printed as hex.
+    /// An Ascend binary filter. It is read from text or hex, and printed as text if it has one.
     AscendFilter,
     Tlv,
     VendorSpecific,
@@ -470,6 +478,7 @@ impl Attribute {
             secret: false,
             is_av_pair: false,
             is_boolean: false,
+            nul_separated: false,
             value_names: Arc::default(),
         }
     }
@@ -486,6 +495,11 @@ impl Attribute {
 
     pub fn value_names(&self) -> impl Iterator<Item = &str> {
         self.value_names.by_number.values().map(Box::as_ref)
+    }
+
+    /// Whether the value in a pair is just what stands in the packet.
+    pub(crate) fn is_verbatim(&self) -> bool {
+        !self.tagged && self.hiding.is_none() && self.data_type != DataType::Tlv
     }
 
     /// RFC 2868 section 3.3: without a tag octet, a first octet below 0x20 would be taken for one.
@@ -592,6 +606,23 @@ pub struct Dictionary {
     /// `by_id` again for attributes 0 to 255, which every packet is full of.
     pub(crate) plain: Box<[Option<Arc<Attribute>>; 256]>,
     pub(crate) vendor_formats: HashMap<u32, VendorFormat>,
+    pub(crate) read_installed: Option<ReadInstalled>,
+    /// What `read_installed` gave, once something has been missed in the fields above.
+    pub(crate) installed: OnceLock<Box<Dictionary>>,
+    pub(crate) uses: RwLock<Uses>,
+}
+
+/// Reads the installed definitions, and gives those that can be added to this dictionary.
+pub(crate) type ReadInstalled =
+    Arc<dyn Fn(&Dictionary) -> Dictionary + Send + Sync + RefUnwindSafe>;
+
+/// How the configuration refers to the vendors that its own dictionaries lack.
+#[derive(Default)]
+pub(crate) struct Uses {
+    /// It has `Attr-26`, which is the whole Vendor-Specific of such a vendor.
+    whole: bool,
+    /// It has a single attribute of these.
+    vendors: HashSet<u32>,
 }
 
 impl Dictionary {
@@ -599,7 +630,44 @@ impl Dictionary {
     pub fn by_id(&self, id: AttributeId) -> Option<&Arc<Attribute>> {
         match id.plain_number() {
             Some(number) => self.plain(number),
-            None => self.by_id.get(&id),
+            None => self.by_id.get(&id).or_else(|| self.installed_by_id(id)),
+        }
+    }
+
+    /// The definition that a received attribute inside another is decoded by. What could be read
+    /// without the installed dictionaries is read in the same way with them.
+    #[inline]
+    pub(crate) fn for_decoding(&self, id: AttributeId) -> Option<&Arc<Attribute>> {
+        let installed = || self.lacks_vendor(id).then(|| self.installed_by_id(id))?;
+        self.by_id.get(&id).or_else(installed)
+    }
+
+    #[inline(never)]
+    fn installed_by_id(&self, id: AttributeId) -> Option<&Arc<Attribute>> {
+        if id.vendor == 0 || id.malformed {
+            return None;
+        }
+        self.installed()?.by_id.get(&id)
+    }
+
+    pub(crate) fn installed(&self) -> Option<&Self> {
+        let read = self.read_installed.as_ref()?;
+        Some(self.installed.get_or_init(|| Box::new(read(self))))
+    }
+
+    /// Whether `id` is inside the Vendor-Specific of a vendor that is at most an installed one.
+    pub(crate) fn lacks_vendor(&self, id: AttributeId) -> bool {
+        id.carrier == VENDOR_SPECIFIC && !self.vendor_formats.contains_key(&id.vendor)
+    }
+
+    /// Tells the decoder that the configuration names `id`, so that packets are taken apart as far
+    /// as that name needs, and no further.
+    pub fn note_use(&self, id: AttributeId) {
+        let uses = || self.uses.write().unwrap_or_else(PoisonError::into_inner);
+        if id == AttributeId::standard(VENDOR_SPECIFIC.into()).as_malformed() {
+            uses().whole = true;
+        } else if self.lacks_vendor(id) {
+            uses().vendors.insert(id.vendor);
         }
     }
 
@@ -609,7 +677,27 @@ impl Dictionary {
     }
 
     pub(crate) fn vendor_format(&self, vendor: u32) -> Option<VendorFormat> {
-        self.vendor_formats.get(&vendor).copied()
+        let installed = || self.installed()?.vendor_formats.get(&vendor);
+        self.vendor_formats.get(&vendor).or_else(installed).copied()
+    }
+
+    /// `None` if a received Vendor-Specific of this vendor is to stay whole.
+    #[inline]
+    pub(crate) fn format_for_decoding(&self, vendor: u32) -> Option<VendorFormat> {
+        let defined = self.vendor_formats.get(&vendor).copied();
+        defined.or_else(|| self.format_by_use(vendor))
+    }
+
+    #[inline(never)]
+    fn format_by_use(&self, vendor: u32) -> Option<VendorFormat> {
+        let uses = self.uses.read().unwrap_or_else(PoisonError::into_inner);
+        if uses.vendors.contains(&vendor) {
+            Some(self.vendor_format(vendor).unwrap_or(VendorFormat::USUAL))
+        } else if uses.whole {
+            None
+        } else {
+            self.vendor_format(vendor)
+        }
     }
 }
 

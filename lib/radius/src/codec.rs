@@ -1,6 +1,6 @@
 //! Between packets and lists of pairs: decoding, encoding, and the hiding of passwords and keys.
 
-use crate::attribute::{VENDOR_SPECIFIC, VendorFormat};
+use crate::attribute::{NAS_FILTER_RULE, VENDOR_SPECIFIC, VendorFormat};
 use crate::packet::{MESSAGE_AUTHENTICATOR, SIGNATURE_AT, has_leading_signature};
 use crate::value::unsigned;
 use crate::{
@@ -71,6 +71,11 @@ impl Decoder<'_> {
             if id == known::EAP_KEY_NAME {
                 self.list.push(Pair::new(id, [0]));
             }
+            // A value in several parts may be empty as a whole. EAP-Start is the server's to find.
+            let attribute = self.with.dictionary.plain(number);
+            if id != known::EAP_MESSAGE && attribute.is_some_and(|found| found.concatenated) {
+                self.concatenated(number, value);
+            }
             return;
         }
         let Some(attribute) = self.with.dictionary.plain(number) else {
@@ -81,6 +86,7 @@ impl Decoder<'_> {
             DataType::Extended => self.extended(number, value),
             DataType::LongExtended => self.long_extended(number, value),
             _ if attribute.concatenated => return self.concatenated(number, value),
+            _ if attribute.nul_separated => return self.nul_separated(number, value),
             _ => return self.typed(attribute, value),
         };
         if understood.is_none() {
@@ -97,10 +103,22 @@ impl Decoder<'_> {
         self.list.push(pair);
     }
 
+    /// RFC 4849 section 2: a rule may go on in the next attribute, and only a NUL ends it.
+    #[cold]
+    fn nul_separated(&mut self, number: u8, first: &[u8]) {
+        self.concatenated(number, first);
+        if let Some(joined) = self.list.pop() {
+            let values = joined.value.split(|octet| *octet == 0);
+            let values = values.filter(|value| !value.is_empty());
+            self.list
+                .extend(values.map(|value| Pair::new(joined.id, value)));
+        }
+    }
+
     fn vendor_specific(&mut self, value: &[u8]) -> Option<()> {
         let (vendor_octets, body) = value.split_first_chunk()?;
         let vendor = u32::from_be_bytes(*vendor_octets);
-        let format = self.with.dictionary.vendor_format(vendor)?;
+        let format = self.with.dictionary.format_for_decoding(vendor)?;
         let id = |number| AttributeId::vendor_specific(vendor, number);
 
         let parts = VendorParts { format, rest: body };
@@ -204,14 +222,16 @@ impl Decoder<'_> {
         let (id, data) = match (number, data) {
             (_, []) => return None,
             // RFC 6929 section 2.4.
-            (VENDOR_SPECIFIC, &[0, a, b, c, number, ref data @ ..]) if !data.is_empty() => {
+            (VENDOR_SPECIFIC, &[0, a, b, c, number, ref data @ ..])
+                if !data.is_empty() && [a, b, c] != [0; 3] =>
+            {
                 let vendor = u32::from_be_bytes([0, a, b, c]);
-                if vendor == 0 {
-                    return None;
-                }
                 (AttributeId::new(carrier, vendor, number.into()), data)
             }
-            (VENDOR_SPECIFIC, _) => return None,
+            (VENDOR_SPECIFIC, _) => {
+                let id = AttributeId::new(carrier, 0, number.into());
+                (id.as_malformed(), data)
+            }
             _ => (AttributeId::new(carrier, 0, number.into()), data),
         };
         self.any(id, data);
@@ -219,7 +239,7 @@ impl Decoder<'_> {
     }
 
     fn any(&mut self, id: AttributeId, value: &[u8]) {
-        match self.with.dictionary.by_id(id) {
+        match self.with.dictionary.for_decoding(id) {
             _ if value.is_empty() => {}
             Some(attribute) => self.typed(attribute, value),
             None => self.list.push(Pair::new(id, value)),
@@ -410,6 +430,9 @@ impl Encoder<'_> {
     ) -> Result<(), EncodeError> {
         let mut pairs = pairs.filter(|pair| is_sent(pair)).peekable();
         while let Some(pair) = pairs.next() {
+            if pair.id == NAS_FILTER_RULE && self.separates_rules() {
+                return self.rules_and_rest(pair, &mut pairs, out);
+            }
             let outermost = pair.id.ancestor(0);
             let start = out.len();
             if pair.id.depth() == 0 {
@@ -425,6 +448,33 @@ impl Encoder<'_> {
             self.frame(outermost, start, out)?;
         }
         Ok(())
+    }
+
+    /// A site's dictionary may have put the number to another use.
+    fn separates_rules(&self) -> bool {
+        let attribute = self.with.dictionary.by_id(NAS_FILTER_RULE);
+        attribute.is_some_and(|attribute| attribute.nul_separated)
+    }
+
+    /// RFC 4849 section 2: all the rules are one string, in consecutive attributes.
+    #[cold]
+    fn rules_and_rest(
+        &mut self,
+        first: &Pair,
+        later: &mut dyn Iterator<Item = &Pair>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
+        let (rules, rest): (Vec<_>, Vec<_>) = later.partition(|pair| pair.id == first.id);
+        let mut joined = first.value.to_vec();
+        for rule in rules {
+            // The admin may have written the separator.
+            if !joined.ends_with(&[0]) && !rule.value.starts_with(&[0]) {
+                joined.push(0);
+            }
+            joined.extend_from_slice(&rule.value);
+        }
+        frame_parts(first.id, &joined, out);
+        self.encode(rest.into_iter(), out)
     }
 
     /// Writes `group`, whose pairs share their ancestor at `depth`, as that ancestor's value.
@@ -527,10 +577,7 @@ impl Encoder<'_> {
     }
 
     fn frame_concatenated(&self, id: AttributeId, payload: &[u8], out: &mut Vec<u8>) -> bool {
-        for part in payload.chunks(253) {
-            out.extend_from_slice(&[id.number() as u8, part.len() as u8 + 2]);
-            out.extend_from_slice(part);
-        }
+        frame_parts(id, payload, out);
         let attribute = self.with.dictionary.by_id(id);
         attribute.is_some_and(|attribute| attribute.concatenated)
     }
@@ -560,6 +607,13 @@ impl Encoder<'_> {
     }
 }
 
+fn frame_parts(id: AttributeId, payload: &[u8], out: &mut Vec<u8>) {
+    for part in payload.chunks(253) {
+        out.extend_from_slice(&[id.number() as u8, part.len() as u8 + 2]);
+        out.extend_from_slice(part);
+    }
+}
+
 fn frame_extended(carrier: u8, number: u8, payload: &[u8], out: &mut Vec<u8>) -> bool {
     if carrier < 245 {
         out.extend_from_slice(&[carrier, (payload.len() + 3) as u8, number]);
@@ -582,10 +636,13 @@ fn joins(parent: AttributeId, depth: usize, next: &Pair) -> bool {
         && usize::from(next.opens_at_depth) > depth
 }
 
-/// An empty User-Password is still one block of padding. Message-Authenticator is the writer's.
+/// An empty User-Password is still one block of padding, and an empty Chargeable-User-Identity asks
+/// the home server for one. Message-Authenticator is the writer's.
 fn is_sent(pair: &Pair) -> bool {
     !pair.id.is_server_side()
-        && (!pair.value.is_empty() || pair.id == known::USER_PASSWORD)
+        && (!pair.value.is_empty()
+            || pair.id == known::USER_PASSWORD
+            || pair.id == known::CHARGEABLE_USER_IDENTITY)
         && pair.id.ancestor(0) != known::MESSAGE_AUTHENTICATOR
 }
 

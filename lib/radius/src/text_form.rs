@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use crate::codec::MAX_TAG;
 use crate::text::{Append, HIDDEN, append_hex, append_quoted, unescape};
-use crate::{Attribute, DataType, Dictionary, Pair, PairList, known, loggable_command};
+use crate::{
+    Attribute, AttributeId, DataType, Dictionary, Pair, PairList, known, loggable_command,
+};
 
 /// In both, an operator comes before any that is its first character.
 const ASSIGNMENTS: &[&str] = &[":=", "+=", "==", "="];
@@ -144,9 +146,26 @@ impl Dictionary {
 impl Dictionary {
     /// Appends `Name[:tag] = value`, secret or not.
     pub fn print_pair(&self, pair: &Pair, out: &mut impl Append) {
+        let inner = self.only_attribute_in(pair);
+        let pair = inner.as_ref().unwrap_or(pair);
         self.print_name(pair, out);
         out.append_bytes(b" = ");
         self.print_value(pair, out);
+    }
+
+    /// FreeRADIUS writes an unknown vendor's attribute by its own number, and so do we if that is
+    /// encoded as the very same Vendor-Specific.
+    #[inline]
+    fn only_attribute_in(&self, pair: &Pair) -> Option<Pair> {
+        if pair.id != known::VENDOR_SPECIFIC.as_malformed() {
+            return None;
+        }
+        let (&[a, b, c, d, number, length], value) = pair.value.split_first_chunk()?;
+        let vendor = u32::from_be_bytes([a, b, c, d]);
+        let id = AttributeId::from_dotted(&[26, vendor, number.into()])?;
+        let is_whole = !value.is_empty() && usize::from(length) == value.len() + 2;
+        let is_unknown = self.vendor_format(vendor).is_none() && self.by_id(id).is_none();
+        (is_whole && is_unknown).then(|| pair.derive(id, value))
     }
 
     /// `Name[:tag] = value` for a log or a trace: a secret value is left out.
@@ -182,13 +201,13 @@ impl Dictionary {
         }
     }
 
-    /// Appends the value, in quotes if it is a string or a date.
+    /// Appends the value, in quotes if it is a string, a date or a filter's text.
     pub fn print_value(&self, pair: &Pair, out: &mut impl Append) {
         match self.by_id(pair.id) {
             Some(attribute) if attribute.data_type == DataType::String => {
                 append_quoted(&pair.value, out);
             }
-            Some(attribute) if attribute.data_type == DataType::Date => {
+            Some(attribute) if attribute.prints_with_spaces(&pair.value) => {
                 out.append_bytes(b"\"");
                 attribute.print(&pair.value, out);
                 out.append_bytes(b"\"");

@@ -23,7 +23,7 @@ pub fn load_dictionary(
     for unused in reading.builder.take_unused_values() {
         let location = reading.lines[unused.origin].narrowed_to(unused.attribute.as_bytes());
         let message = format!("`{}` has values but no ATTRIBUTE line", unused.attribute);
-        loader.error(&location, message);
+        loader.warn(|| Diagnostic::warning(&location, message).lint("unused-value-name"));
     }
 }
 

@@ -4,6 +4,7 @@ mod diagnostic;
 mod dictionaries;
 mod encoding;
 mod includes;
+mod installed;
 mod loader;
 mod lookalike;
 mod mask;
@@ -14,6 +15,7 @@ pub use diagnostic::{Diagnostic, Severity};
 pub use dictionaries::load_dictionary;
 pub use encoding::{DecodeError, Encoding, decode, describe_character};
 pub use includes::{Includes, MAX_INCLUDE_DEPTH};
+pub use installed::InstalledDictionaries;
 pub use loader::{
     DEMO_PASSWORD, DEMO_SECRET, Loader, MAX_DIAGNOSTICS, MAX_FILE_SIZE, ReadError, read_bytes,
 };

@@ -137,7 +137,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
             config.insert(loaded).pipeline.dictionary.clone()
         }
         Some(directory) => Arc::new(client::dictionary_in(directory)?),
-        None => Arc::new(Dictionary::built_in()),
+        None => Arc::new(client::usual_definitions().finish()),
     };
     let secret = arguments.secret(config.as_ref())?;
     let requests = arguments.requests(&dictionary, &secret)?;

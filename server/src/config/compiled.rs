@@ -8,7 +8,9 @@ use radgate_pipeline::{
     ClientsChanged, ModuleType, Pipeline, PipelineSettings, PoolId, Realms, Services,
 };
 use radgate_radius::dictionary::DictionaryBuilder;
-use radgate_source::{Diagnostic, Loader, Setting, Table, load_dictionary, read_toml};
+use radgate_source::{
+    Diagnostic, InstalledDictionaries, Loader, Setting, Table, load_dictionary, read_toml,
+};
 use radgate_tls::TlsSettings;
 
 use super::clients::{Client, Clients};
@@ -234,6 +236,9 @@ pub(crate) fn check_version(root: &Table) {
 
 fn load_dictionaries(server: &Table, mut builder: DictionaryBuilder) -> DictionaryBuilder {
     let loader = server.loader();
+    if let Some(installed) = InstalledDictionaries::from_settings(server) {
+        installed.add_to(&mut builder);
+    }
     for setting in server.list("dictionaries") {
         if let Some(path) = setting.path() {
             load_dictionary(loader, &path, &setting.location(), &mut builder);

@@ -233,7 +233,8 @@ impl<'a> Parser<'a> {
             }
             let is_reference = self.rest.starts_with(b"-")
                 || find_list(name).is_some()
-                || self.build.dictionary.by_name(name).is_some();
+                || self.build.dictionary.defined(name).is_some()
+                || (!self.answers_queries(name) && self.build.dictionary.by_name(name).is_some());
             let is_module = self.build.instances.find(name).is_some();
             if !is_reference
                 || (is_module && find_list(name).is_none() && self.answers_queries(name))
@@ -246,7 +247,7 @@ impl<'a> Parser<'a> {
     }
 
     fn is_taken(&self, name: &str) -> bool {
-        self.answers_queries(name) || self.build.dictionary.by_name(name).is_some()
+        self.answers_queries(name) || self.build.dictionary.defined(name).is_some()
     }
 
     fn answers_queries(&self, name: &str) -> bool {

@@ -1,8 +1,8 @@
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, RwLock};
 
 use foldhash::{HashMap, HashSet};
 
-use crate::attribute::{VENDOR_SPECIFIC, ValueNames, VendorFormat};
+use crate::attribute::{NAS_FILTER_RULE, ReadInstalled, VENDOR_SPECIFIC, ValueNames, VendorFormat};
 use crate::{
     Attribute, AttributeId, DataType, Dictionary, HEADER_LENGTH, Hiding, MAX_PACKET_LENGTH, known,
 };
@@ -24,6 +24,7 @@ pub struct DictionaryBuilder {
     early_values: HashMap<Box<str>, Vec<EarlyValue>>,
     vendors: HashMap<Box<str>, u32>,
     vendor_formats: HashMap<u32, VendorFormat>,
+    pub(super) read_installed: Option<ReadInstalled>,
 }
 
 #[derive(Clone)]
@@ -70,7 +71,12 @@ impl DictionaryBuilder {
             let retyped = earlier.data_type != attribute.data_type
                 && !(holds_bytes(earlier.data_type) && holds_bytes(attribute.data_type));
             let relied_on = known::ALL.iter().any(|(_, id)| *id == earlier.id);
-            if relied_on && (moved || retyped || earlier.hiding != attribute.hiding) {
+            let is_elsewhere = moved || earlier.hiding != attribute.hiding;
+            // FreeRADIUS 2 had no better type for Vendor-Specific and some of Microsoft's numbers.
+            if relied_on && retyped && !is_elsewhere && attribute.data_type == DataType::Octets {
+                return Ok(());
+            }
+            if relied_on && (is_elsewhere || retyped) {
                 return Err(Conflict::Fixed(earlier.name.clone()));
             }
             if moved && index >= self.built_in {
@@ -98,9 +104,10 @@ impl DictionaryBuilder {
         }
         // Old dictionaries have other names for User-Password and the like, without their flags.
         // Such a name works in rules, but packets are still decoded by the real definition.
-        let shadows_known = known::ALL.iter().any(|(name, id)| {
-            *id == attribute.id && self.built_in > 0 && !name.eq_ignore_ascii_case(&key)
-        });
+        let shadows_known = self.built_in > 0
+            && self.by_id.contains_key(&attribute.id)
+            && (known::ALL.iter())
+                .any(|(name, id)| *id == attribute.id && !name.eq_ignore_ascii_case(&key));
         if !shadows_known {
             self.by_id.insert(attribute.id, self.attributes.len());
         }
@@ -185,6 +192,10 @@ impl DictionaryBuilder {
             // A file that repeats a password attribute without `secret` must not expose it.
             attribute.secret = self.secret_ids.contains(&attribute.id);
             attribute.is_av_pair = self.av_pair_ids.contains(&attribute.id);
+            attribute.nul_separated = attribute.id == NAS_FILTER_RULE
+                && attribute.name.eq_ignore_ascii_case("NAS-Filter-Rule")
+                && attribute.is_verbatim()
+                && holds_bytes(attribute.data_type);
             let format = self.vendor_formats.get(&attribute.id.vendor()).copied();
             attribute.max_length = max_length(&attribute, format);
             attributes.push(Arc::new(attribute));
@@ -205,6 +216,9 @@ impl DictionaryBuilder {
                 .collect(),
             by_id,
             vendor_formats: self.vendor_formats,
+            read_installed: self.read_installed,
+            installed: OnceLock::new(),
+            uses: RwLock::default(),
         }
     }
 }
@@ -220,7 +234,7 @@ pub(super) fn max_length(attribute: &Attribute, format: Option<VendorFormat>) ->
     let id = attribute.id;
     let format = format.unwrap_or(VendorFormat::USUAL);
     let mut room = match id.carrier() {
-        0 if attribute.concatenated => FRAGMENTED,
+        0 if attribute.concatenated || attribute.nul_separated => FRAGMENTED,
         // It never goes on the wire, and a bearer token is often longer than an attribute.
         0 if id == crate::known::REST_HTTP_HEADER => FRAGMENTED,
         0 => 253,

@@ -1,16 +1,17 @@
-//! Ascend's filters, from text such as `ip in drop tcp dstport = 25` to the octets that a NAS reads.
+//! Ascend's filters, from text such as `ip in drop tcp dstport = 25` to the octets that a NAS reads,
+//! and back.
 //!
 //! No RFC has them. Each starts with its kind, its action, its direction and a zero. Numbers are in
 //! network order, and zeros fill the rest.
 
 use std::iter::Peekable;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::str::SplitAsciiWhitespace;
 
 use data_encoding::HEXLOWER;
 
-use super::ValueError;
 use super::date::digits;
+use super::{ValueError, unsigned};
 use crate::Octets;
 
 const LENGTH: usize = 32;
@@ -19,6 +20,8 @@ const IPV6_LENGTH: usize = 48;
 const PATTERN_LENGTH: usize = 6;
 
 const KINDS: [(&str, u8); 4] = [("generic", 0), ("ip", 1), ("ipx", 2), ("ipv6", 3)];
+const DIRECTIONS: [(&str, u8); 2] = [("out", 0), ("in", 1)];
+const ACTIONS: [(&str, u8); 2] = [("drop", 0), ("forward", 1)];
 const COMPARISONS: [(&str, u8); 4] = [("<", 1), ("=", 2), (">", 3), ("!=", 4)];
 const PROTOCOLS: [(&str, u8); 4] = [("icmp", 1), ("tcp", 6), ("udp", 17), ("ospf", 89)];
 const PORTS: [(&str, u16); 18] = [
@@ -70,10 +73,10 @@ pub(super) fn parse(text: &str) -> Result<Octets> {
         |word| named(&KINDS, word),
     )?;
     let direction = words.read("`in` or `out` as the filter's second word", |word| {
-        named(&[("out", 0), ("in", 1)], word)
+        named(&DIRECTIONS, word)
     })?;
     let action = words.read("`forward` or `drop` as the filter's third word", |word| {
-        named(&[("drop", 0), ("forward", 1)], word)
+        named(&ACTIONS, word)
     })?;
     let (body, length) = match kind {
         0 => (generic(&mut words)?, LENGTH),
@@ -218,6 +221,92 @@ impl Words<'_> {
     }
 }
 
+/// The filter in FreeRADIUS's words, if these are read back as the very same octets.
+pub(super) fn print(filter: &[u8]) -> Option<String> {
+    let (&[kind, action, direction, _], body) = filter.split_first_chunk()?;
+    let mut text = format!(
+        "{} {} {}",
+        name_of(&KINDS, kind)?,
+        name_of(&DIRECTIONS, direction)?,
+        name_of(&ACTIONS, action)?
+    );
+    text += &match kind {
+        0 => print_generic(body)?,
+        1 => print_ip::<4>(body)?,
+        2 => print_ipx(body)?,
+        _ => print_ip::<16>(body)?,
+    };
+    (parse(&text).ok()?[..] == *filter).then_some(text)
+}
+
+fn print_ip<const WIDTH: usize>(body: &[u8]) -> Option<String>
+where
+    IpAddr: From<[u8; WIDTH]>,
+{
+    let (source, rest) = body.split_first_chunk::<WIDTH>()?;
+    let (destination, rest) = rest.split_first_chunk::<WIDTH>()?;
+    let (&[source_length, destination_length, protocol, established], rest) =
+        rest.split_first_chunk()?;
+    let ports: &[u8; 6] = rest.first_chunk()?;
+    let mut text = String::new();
+    for (word, address, length) in [
+        ("srcip", source, source_length),
+        ("dstip", destination, destination_length),
+    ] {
+        if length != 0 {
+            text += &format!(" {word} {}/{length}", IpAddr::from(*address));
+        }
+    }
+    text += &match name_of(&PROTOCOLS, protocol) {
+        Some(name) => format!(" {name}"),
+        None => format!(" {protocol}"),
+    };
+    for (word, port, comparison) in [
+        ("srcport", &ports[..2], ports[4]),
+        ("dstport", &ports[2..4], ports[5]),
+    ] {
+        if let Some(comparison) = name_of(&COMPARISONS, comparison) {
+            text += &format!(" {word} {comparison} {}", unsigned(port));
+        }
+    }
+    if established != 0 {
+        text += " est";
+    }
+    Some(text)
+}
+
+fn print_ipx(body: &[u8]) -> Option<String> {
+    let body: &[u8; 26] = body.first_chunk()?;
+    let mut text = String::new();
+    for (side, end, comparison) in [
+        ("src", &body[..12], body[24]),
+        ("dst", &body[12..24], body[25]),
+    ] {
+        let (network, node) = (unsigned(&end[..4]), HEXLOWER.encode(&end[4..10]));
+        if network == 0 {
+            continue;
+        }
+        text += &format!(" {side}ipxnet {network:#06x} {side}ipxnode 0x{node}");
+        if let Some(comparison) = name_of(&COMPARISONS, comparison) {
+            text += &format!(" {side}ipxsock {comparison} {:#06x}", unsigned(&end[10..]));
+        }
+    }
+    Some(text)
+}
+
+fn print_generic(body: &[u8]) -> Option<String> {
+    let body: &[u8; 19] = body.first_chunk()?;
+    let [offset, length, more] = [0, 2, 4].map(|at| unsigned(&body[at..at + 2]) as usize);
+    if length == 0 {
+        return Some(String::new());
+    }
+    let mask = HEXLOWER.encode(body[6..12].get(..length)?);
+    let value = HEXLOWER.encode(body[12..18].get(..length)?);
+    let comparison = if body[18] == 0 { "==" } else { "!=" };
+    let more = if more == 0 { "" } else { " more" };
+    Some(format!(" {offset} {mask} {value} {comparison}{more}"))
+}
+
 /// Before a length, the zeros at the address's end may be left out. Without a length, an address
 /// stands for the network of its class, as in FreeRADIUS.
 fn ipv4_network(word: &str) -> Option<(Vec<u8>, u8)> {
@@ -267,6 +356,11 @@ fn hex_number(word: &str) -> Option<u32> {
 fn named<T: Copy>(table: &[(&str, T)], word: &str) -> Option<T> {
     let found = table.iter().find(|(name, _)| *name == word);
     found.map(|(_, value)| *value)
+}
+
+fn name_of(table: &[(&'static str, u8)], number: u8) -> Option<&'static str> {
+    let found = table.iter().find(|(_, value)| *value == number);
+    found.map(|(name, _)| *name)
 }
 
 fn once<T>(part: &mut Option<T>, value: T) -> Result<()> {

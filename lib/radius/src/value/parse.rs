@@ -31,6 +31,11 @@ impl Attribute {
 
     fn parse_typed(&self, text: &str) -> Result<Option<Octets>, ValueError> {
         let copy = |octets: &[u8]| Octets::from_slice(octets);
+        let text = match (text, self.data_type) {
+            ("*", DataType::Ipv4Address | DataType::AnyAddress | DataType::Ipv4Prefix) => "0.0.0.0",
+            ("*", DataType::Ipv6Address | DataType::Ipv6Prefix) => "::",
+            _ => text,
+        };
         Ok(match self.data_type {
             DataType::Byte | DataType::Short | DataType::Integer | DataType::Integer64 => {
                 return self.parse_integer(text);

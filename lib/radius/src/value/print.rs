@@ -2,7 +2,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use jiff::Timestamp;
 
-use super::{local_zone, split_prefix, unsigned};
+use super::{ascend, local_zone, split_prefix, unsigned};
 use crate::text::{Append, append_hex};
 use crate::{Attribute, DataType, MacAddress};
 
@@ -33,7 +33,7 @@ impl Attribute {
             }
             DataType::Ipv4Address | DataType::Ipv6Address | DataType::AnyAddress => {
                 match <[u8; 16]>::try_from(value) {
-                    Ok(address) => out.append_display(Ipv6Addr::from(address)),
+                    Ok(address) => print_ipv6(address, out),
                     Err(_) => print_ipv4(value, out),
                 }
             }
@@ -43,7 +43,8 @@ impl Attribute {
             }
             DataType::Ipv6Prefix => {
                 let (address, bits) = split_prefix(value);
-                out.append_display(format_args!("{}/{bits}", Ipv6Addr::from(address)));
+                print_ipv6(address, out);
+                out.append_display(format_args!("/{bits}"));
             }
             DataType::InterfaceId => {
                 for (index, group) in value.chunks(2).enumerate() {
@@ -54,11 +55,32 @@ impl Attribute {
             DataType::Ethernet if let Ok(octets) = value.try_into() => {
                 out.append_display(MacAddress(octets));
             }
+            DataType::AscendFilter if let Some(text) = ascend::print(value) => {
+                out.append_bytes(text.as_bytes());
+            }
             _ => {
                 out.append_bytes(b"0x");
                 append_hex(value, out);
             }
         }
+    }
+
+    pub(crate) fn prints_with_spaces(&self, value: &[u8]) -> bool {
+        match self.data_type {
+            DataType::Date => true,
+            DataType::AscendFilter => ascend::print(value).is_some(),
+            _ => false,
+        }
+    }
+}
+
+/// As `inet_ntop` does, and so FreeRADIUS, this also shows an IPv4-compatible address with dots.
+fn print_ipv6(address: [u8; 16], out: &mut impl Append) {
+    if (1 << 16..1 << 32).contains(&u128::from_be_bytes(address)) {
+        out.append_bytes(b"::");
+        print_ipv4(&address[12..], out);
+    } else {
+        out.append_display(Ipv6Addr::from(address));
     }
 }
 

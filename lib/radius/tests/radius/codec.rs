@@ -4,7 +4,9 @@ use proptest::sample::{Index, select};
 use radgate_radius::codec::{self, EncodeError, PacketWriter};
 use radgate_radius::{AttributeId, Packet, PacketCode, Pair, Signature};
 
-use crate::support::{DICTIONARY, SECRET, any_pair, decode, encode, encoding, framed, hex, seeded};
+use crate::support::{
+    DICTIONARY, SECRET, any_pair, decode, dictionary, encode, encoding, framed, hex, seeded,
+};
 
 fn id(name: &str) -> AttributeId {
     DICTIONARY.by_name(name).expect("it is defined").id
@@ -183,5 +185,65 @@ fn a_value_is_refused_rather_than_cut() {
             add(longest + 1),
             Err(EncodeError::ValueTooLong(name.into()))
         );
+    }
+}
+
+/// RFC 4849 section 2.
+#[test]
+fn filter_rules_travel_as_one_string() {
+    let rule = |text: &str| Pair::new(id("NAS-Filter-Rule"), text);
+    let name = Pair::new(id("User-Name"), "bob");
+    let wire = encode(
+        &DICTIONARY,
+        &[rule("a"), name.clone(), rule("b\0"), rule("c")],
+    );
+    assert_eq!(wire, hex("5c07 6100620063  0105 626f62"));
+    let expected = [rule("a"), rule("b"), rule("c"), name];
+    assert_eq!(*decode(&DICTIONARY, &wire), expected);
+
+    for length in [251, 252, 253, 600] {
+        let rules = [rule(&"x".repeat(length)), rule("last")];
+        let wire = encode(&DICTIONARY, &rules);
+        assert_eq!(wire[1], 255);
+        assert_eq!(*decode(&DICTIONARY, &wire), rules);
+    }
+}
+
+#[test]
+fn a_site_may_put_the_number_of_filter_rules_to_another_use() {
+    let own = dictionary("ATTRIBUTE Ours 92 integer");
+    let wire = hex("5c06 00000001  5c06 00000002");
+    assert_eq!(decode(&own, &wire).len(), 2);
+    assert_eq!(encode(&own, &decode(&own, &wire)), wire);
+}
+
+#[test]
+fn an_empty_chargeable_user_identity_is_passed_on() {
+    let wire = hex("5902");
+    assert_eq!(encode(&DICTIONARY, &decode(&DICTIONARY, &wire)), wire);
+}
+
+#[test]
+fn a_broken_extended_vendor_attribute_may_hide_any_vendors() {
+    let pairs = decode(&DICTIONARY, &hex("f108 1a 00007ed9 01"));
+    assert_eq!(DICTIONARY.describe(&pairs[0]), "Attr-241.26 = 0x00007ed901");
+    assert!(pairs[0].id.encloses(id("T-Evs")) && !pairs[0].id.encloses(id("T-Extended")));
+}
+
+#[test]
+fn an_unknown_vendors_attribute_is_written_so_that_it_reads_back() {
+    for (wire, text) in [
+        ("1a09 00004e20 010361", "Attr-26.20000.1 = 0x61"),
+        ("1a09 00004e20 010461", "Attr-26 = 0x00004e20010461"),
+        (
+            "1a0c 00004e20 010361 020362",
+            "Attr-26 = 0x00004e20010361020362",
+        ),
+    ] {
+        let (mut printed, mut read) = (Vec::new(), Default::default());
+        DICTIONARY.print_pair(&decode(&DICTIONARY, &hex(wire))[0], &mut printed);
+        assert_eq!(printed, text.as_bytes());
+        DICTIONARY.parse_pairs(&printed, &mut read).unwrap();
+        assert_eq!(encode(&DICTIONARY, &read), hex(wire));
     }
 }

@@ -94,6 +94,28 @@ fn an_alias_has_the_value_names_of_another_attribute() {
     assert_eq!(wanted.value_of("Framed-User"), Some(2));
 }
 
+#[test]
+fn the_types_of_freeradius_2_leave_ours_in_place() {
+    let old = dictionary(
+        "ATTRIBUTE Vendor-Specific 26 octets\n\
+         ATTRIBUTE MS-MPPE-Encryption-Policy 7 octets Microsoft",
+    );
+    let type_of = |name| old.by_name(name).unwrap().data_type.name();
+    assert_eq!(type_of("Vendor-Specific"), "vsa");
+    assert_eq!(type_of("MS-MPPE-Encryption-Policy"), "integer");
+    let short_password = old.by_name("ARAP-Password").unwrap().parse(b"< 15:00", 0);
+    assert!(short_password.is_ok());
+}
+
+#[test]
+fn a_vendors_attribute_can_be_named_by_its_numbers() {
+    let built_in = dictionary("");
+    let name = |written| Some(built_in.by_name(written)?.name.to_string());
+    assert_eq!(name("Vendor-9-Attr-1").unwrap(), "Cisco-AVPair");
+    assert_eq!(name("Vendor-32473-Attr-1").unwrap(), "Attr-26.32473.1");
+    assert_eq!(name("Attr-26.32473.256"), None);
+}
+
 fn any_word() -> impl Strategy<Value = String> {
     let known: Vec<_> = DEFINITIONS.split_whitespace().collect();
     prop_oneof![

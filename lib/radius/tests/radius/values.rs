@@ -159,3 +159,29 @@ fn a_mistake_in_an_ascend_filter_is_named() {
         assert!(message.contains(cause), "{text}: {message}");
     }
 }
+
+#[test]
+fn a_filter_is_printed_as_text_only_if_that_says_all_of_it() {
+    for text in [
+        "ip in forward srcip 192.0.2.0/24 tcp srcport = 5 dstport > 1023 est",
+        "ipv6 out drop dstip 2001:db8::/32 udp",
+        "generic out forward 12 ffff 0806 == more",
+        "ipx in drop dstipxnet 0x00ab dstipxnode 0x0123456789ab dstipxsock < 0x0451",
+        "0x0101",
+        "0x01010100000000000000000000000000000000000000000000000000000000ff",
+    ] {
+        assert_eq!(reprinted("T-Abinary", text).unwrap(), text);
+    }
+}
+
+#[test]
+fn addresses_are_read_and_printed_as_in_freeradius() {
+    for (name, text, printed) in [
+        ("T-IPv4", "*", "0.0.0.0"),
+        ("T-IPv6-Prefix", "*", "::/128"),
+        ("T-IPv6-Prefix", "::c000:2ff/120", "::192.0.2.0/120"),
+        ("T-IPv6", "::ffff", "::ffff"),
+    ] {
+        assert_eq!(reprinted(name, text).unwrap(), printed);
+    }
+}
