@@ -56,7 +56,10 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     let reader = Reader::new(&parsed.raddb, findings);
     let modules = Modules::new(root, &reader);
 
-    let server = server::convert(root, &reader);
+    let mut server = server::convert(root, &reader);
+    if let Some(copy) = &modules.installed_copy {
+        server.put("installed_dictionaries", copy.as_str());
+    }
     let mut sites = Sites::new(root, &reader);
     let spooled = detail_readers::find(root).into_iter();
     sites.wanted.extend(spooled.map(|reader| reader.site));

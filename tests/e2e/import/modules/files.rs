@@ -163,7 +163,10 @@ fn own_and_installed_dictionaries_come_along() {
             format!("{ALICE}\tOur-Plan = gold,\n\tF5-LTM-User-Shell = tmsh\n"),
         )
         .imported()
+        .toml("server.installed_dictionaries = false")
         .start();
+    assert!(!server.config.read("dictionary").contains("/usr/share"));
+    assert!(!server.config.path("dictionary.installed").exists());
     let nas = server.nas();
     let accept = nas.expect(&nas.alice(&[]), ACCEPT);
     assert_eq!(accept.vendor(32473, 1), [b"gold"]);

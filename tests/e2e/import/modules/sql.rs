@@ -47,6 +47,31 @@ fn the_stock_queries_of_each_database_are_built_in() {
 }
 
 #[test]
+fn attributes_that_only_rows_name_outlive_the_old_packages() {
+    let moved = with_sql("sqlite", &[], "", SQL_SECTIONS).file(
+        "share/freeradius/dictionary",
+        "VENDOR Ours 32473\nBEGIN-VENDOR Ours\nATTRIBUTE Our-Plan 1 string\nEND-VENDOR Ours\n",
+    );
+    let installed = moved.from.path("share/freeradius/dictionary");
+    let moved = moved.file("dictionary", format!("$INCLUDE {}\n", installed.display()));
+    fill(
+        &moved,
+        "INSERT INTO radcheck VALUES (1, 'alice', 'Cleartext-Password', ':=', 'wonderland');
+         INSERT INTO radreply VALUES (1, 'alice', 'Our-Plan', ':=', 'gold');",
+    );
+    moved.import();
+    assert_contains(
+        &moved.to.read("IMPORT.md"),
+        "`dictionary.installed` is a copy",
+    );
+    std::fs::remove_file(installed).unwrap();
+    let server = moved.to.start();
+    let nas = server.nas();
+    let accept = nas.expect(&nas.alice(&[]), ACCEPT);
+    assert_eq!(accept.vendor(32473, 1), [b"gold"]);
+}
+
+#[test]
 fn a_connection_string_keeps_its_hosts_and_addresses() {
     for (given, options) in [
         (

@@ -1,25 +1,42 @@
-//! The admin's own definitions, and the installed vendor dictionaries that the configuration needs.
+//! The admin's own definitions, and copies of the installed dictionaries that the site may need.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use radgate_radius::Dictionary;
 use radgate_radius::dictionary::{DictionaryBuilder, FileParser};
-use radgate_source::Place;
+use radgate_source::{InstalledDictionaries, Place};
 
 use super::usage::Usage;
 use crate::findings::{Findings, Impact};
 use crate::freeradius::raddb::{
     Include, Raddb, identity, lines, place_in, read_included, read_text,
 };
+use crate::freeradius::reader::Reader;
+use crate::freeradius::tree::Block;
+use crate::output::unused_name;
 
-/// Where packages, and builds from source, put FreeRADIUS's dictionaries.
-const INSTALLED: [&str; 2] = ["/usr/share/freeradius", "/usr/local/share/freeradius"];
+/// The copy of all the installed dictionaries.
+const INSTALLED_COPY: &str = "dictionary.installed";
+/// Types of module that get attributes' names from data which the import does not see, or that
+/// pass on whichever attributes arrive.
+const OPEN_ENDED: [&str; 10] = [
+    "sql",
+    "ldap",
+    "rest",
+    "redis",
+    "exec",
+    "perl",
+    "python",
+    "python3",
+    "detail",
+    "couchbase",
+];
 
 pub(super) struct Loaded {
     pub(super) dictionary: Dictionary,
-    /// For `DIR/dictionary`. It is empty if the built-in dictionaries do.
-    pub(super) text: String,
+    /// The value of `installed_dictionaries`.
+    pub(super) installed_copy: Option<String>,
 }
 
 /// The new `dictionary` file while it is being put together.
@@ -28,45 +45,96 @@ struct DictionaryWriter<'a> {
     findings: &'a Findings,
     builder: DictionaryBuilder,
     text: String,
+    /// The installed files that `text` includes, each with the name of its copy.
+    copies: Vec<(String, Vec<u8>)>,
+    /// The whole set that the admin's file includes.
+    installed: Option<InstalledDictionaries>,
     seen: BTreeSet<PathBuf>,
 }
 
-pub(super) fn load(raddb: &Raddb, usage: &Usage, findings: &Findings) -> Loaded {
+/// Adds the new directory's dictionary files to `reader`.
+pub(super) fn load(root: &Block, usage: &Usage, reader: &Reader) -> Loaded {
+    let raddb = reader.raddb;
+    let own_path = raddb.directory.join("dictionary");
+    let place = place_in(&own_path, 1, raddb);
     let write = |vendors: &[(PathBuf, String)], findings| {
         let mut writer = DictionaryWriter {
             raddb,
             findings,
             builder: DictionaryBuilder::with_built_in(),
             text: String::new(),
+            copies: Vec::new(),
+            installed: None,
             seen: BTreeSet::new(),
         };
-        let own = raddb.directory.join("dictionary");
-        let place = place_in(&own, 1, raddb);
         for (path, attribute) in vendors {
             writer.refer_to(path, &place, &format!("`{attribute}` is not built in"));
         }
-        if own.exists() {
-            writer.copy(&own, &place, 0);
+        if own_path.exists() {
+            writer.copy(&own_path, &place, 0);
         }
-        Loaded {
-            dictionary: writer.builder.finish(),
-            text: writer.text,
-        }
+        writer
     };
     let unreported = Findings::default();
     let own = write(&[], &unreported);
-    let unknown = usage
-        .words()
-        .filter(|word| word.contains(['-', '_']) && own.dictionary.by_name(word).is_none());
-    write(&vendor_files(unknown.collect(), &own.text), findings)
+    let installed = own.installed.or_else(InstalledDictionaries::find);
+    let names = || usage.words().filter(|word| word.contains(['-', '_']));
+    let unknown = names().filter(|word| own.builder.attribute(word).is_none());
+    let vendors = installed.as_ref().map_or_else(Vec::new, |installed| {
+        vendor_files(installed.path(), unknown.collect(), &own.text)
+    });
+
+    let mut writer = write(&vendors, reader.findings);
+    if !writer.text.is_empty() {
+        reader.add_file("dictionary", writer.text.into(), false);
+    }
+    for (name, content) in writer.copies {
+        reader.add_file(&name, content, false);
+    }
+    if let Some(installed) = installed.clone() {
+        installed.add_to(&mut writer.builder);
+    }
+    let dictionary = writer.builder.finish();
+
+    let is_open_ended =
+        |module: &Block| OPEN_ENDED.contains(&&*module.name) && usage.mentions(&module.label());
+    let is_only_installed =
+        |name: &str| dictionary.defined(name).is_none() && dictionary.by_name(name).is_some();
+    let may_use_any = root.module_blocks().any(is_open_ended);
+    if may_use_any && installed.is_none() {
+        let what = "FreeRADIUS's dictionaries are not on this machine, so the site's data can name \
+                    only the built-in vendors and those in `dictionary`";
+        let instead = "for others, copy the old share/freeradius, and name it in \
+                       `installed_dictionaries`";
+        reader.findings.replaced(&place, what, instead);
+    }
+    let installed_copy = installed
+        .filter(|_| may_use_any || names().any(is_only_installed))
+        .map(|installed| copy_all(&installed, &place, reader));
+    Loaded {
+        dictionary,
+        installed_copy,
+    }
+}
+
+fn copy_all(installed: &InstalledDictionaries, place: &Place, reader: &Reader) -> String {
+    let name = reader.add_file(INSTALLED_COPY, installed.to_text().into(), false);
+    let what = format!(
+        "the site may use any of the dictionaries in {}, so `{name}` is a copy of them",
+        installed.path().display()
+    );
+    let instead = "radgate needs none of FreeRADIUS's packages for them";
+    reader.findings.replaced(place, what, instead);
+    name
 }
 
 /// The installed files that define any of the words, or a vendor that the admin's lines add to.
-fn vendor_files(mut words: BTreeSet<&str>, own_text: &str) -> Vec<(PathBuf, String)> {
-    let indexes = INSTALLED.map(|directory| Path::new(directory).join("dictionary"));
-    let Some(index) = indexes.iter().find(|index| index.exists()) else {
-        return Vec::new();
-    };
+fn vendor_files(
+    directory: &Path,
+    mut words: BTreeSet<&str>,
+    own_text: &str,
+) -> Vec<(PathBuf, String)> {
+    let index = &directory.join("dictionary");
     let undefined_vendors: Vec<_> = names_after("BEGIN-VENDOR", own_text)
         .filter(|vendor| names_after("VENDOR", own_text).all(|defined| defined != *vendor))
         .collect();
@@ -101,18 +169,25 @@ impl DictionaryWriter<'_> {
         if !self.seen.insert(identity(path)) {
             return;
         }
+        let Some(installed) = InstalledDictionaries::at(path) else {
+            let what = format!("cannot read {}: there is no such file", path.display());
+            let instead = "if its vendor is not built in, add its definitions to `dictionary`";
+            return self.findings.left_out(place, what, instead);
+        };
+        let text = installed.to_text();
         let mut parser = FileParser::default();
-        for line in lines(&read_text(path).unwrap_or_default()) {
-            // `check` reads the file itself, and reports its mistakes.
-            drop(parser.read_line(&definition(line), 0, &mut self.builder));
+        for line in text.lines() {
+            // `check` reads the copy itself, and reports its mistakes.
+            drop(parser.read_line(line, 0, &mut self.builder));
         }
-        self.text += &format!("$INCLUDE {}\n", path.display());
-        self.findings.add(
-            Impact::Replaced,
-            place,
-            format!("{reason}, so `dictionary` includes {}", path.display()),
-            "before you remove FreeRADIUS's packages, copy that file here and include the copy",
-        );
+        let wanted = path.file_name().unwrap_or_default().to_string_lossy();
+        let is_taken = |name: &str| self.copies.iter().any(|(taken, _)| taken == name);
+        let name = unused_name(&format!("dictionary.d/{wanted}"), is_taken);
+        self.text += &format!("$INCLUDE {name}\n");
+        let what = format!("{reason}, so `{name}` is a copy of {}", path.display());
+        self.findings
+            .replaced(place, what, "`dictionary` includes the copy");
+        self.copies.push((name, text.into()));
     }
 
     fn copy(&mut self, path: &Path, named_at: &Place, depth: usize) {
@@ -155,9 +230,10 @@ impl DictionaryWriter<'_> {
         if !is_installed {
             self.copy(path, named_at, depth);
         } else if path.ends_with("dictionary") {
+            let directory = path.parent().filter(|_| path.exists());
+            self.installed = directory.and_then(InstalledDictionaries::at);
             let what = "FreeRADIUS's whole set of dictionaries is not included";
-            let instead =
-                "the common vendors are built in, and others are included if they are used";
+            let instead = "the common vendors are built in, and others are copied if they are used";
             self.findings.add(Impact::Replaced, named_at, what, instead);
         } else {
             self.refer_to(path, named_at, "this line asks for it");

@@ -41,6 +41,8 @@ pub(crate) struct Modules<'a> {
     context: Context<'a>,
     reader: &'a Reader<'a>,
     enabled: Vec<Enabled<'a>>,
+    /// The copy of the installed dictionaries, if the new directory has one.
+    pub(crate) installed_copy: Option<String>,
     /// All counting of sessions shares one store, so it takes one instance.
     sessions: OnceCell<Instance>,
 }
@@ -64,10 +66,10 @@ impl<'a> Modules<'a> {
             section.is_read.set(true);
         }
         let usage = Usage::new(root, reader.raddb);
-        let Loaded { dictionary, text } = dictionary::load(reader.raddb, &usage, reader.findings);
-        if !text.is_empty() {
-            reader.add_file("dictionary", text.into(), false);
-        }
+        let Loaded {
+            dictionary,
+            installed_copy,
+        } = dictionary::load(root, &usage, reader);
         Self {
             context: Context {
                 root,
@@ -76,11 +78,12 @@ impl<'a> Modules<'a> {
             },
             reader,
             enabled: enabled.collect(),
+            installed_copy,
             sessions: OnceCell::new(),
         }
     }
 
-    /// The built-in attributes, and those of the new `dictionary` file.
+    /// The built-in attributes, those of the new `dictionary` file, and the installed ones.
     pub(crate) fn dictionary(&self) -> &Dictionary {
         &self.context.dictionary
     }

@@ -112,7 +112,7 @@ impl<'a> Policies<'a> {
             || Code::from_name(name).is_some()
             || Section::from_name(name).is_some()
             || list_named(name).is_some()
-            || self.modules.dictionary().by_name(name).is_some()
+            || self.modules.dictionary().defined(name).is_some()
     }
 
     pub(super) fn is_instance(&self, name: &str) -> bool {
