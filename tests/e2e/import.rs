@@ -1,5 +1,6 @@
 //! `radgate import`: the command, listeners, clients and proxying.
 
+pub(crate) mod billing;
 mod modules;
 mod stock;
 mod tunnels;

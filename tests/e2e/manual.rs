@@ -62,6 +62,36 @@ fn the_sql_guide_does_what_it_shows_with_sqlite() {
 }
 
 #[test]
+fn the_pppoe_and_hotspot_guides_do_what_they_show() {
+    for name in ["how-to/pppoe.md", "how-to/hotspot.md"] {
+        let mut reader = Reader::new();
+        reader.follow(&read_page(name));
+        assert_contains(reader.commands.last().unwrap(), "radgate client");
+    }
+}
+
+#[test]
+fn the_daloradius_guide_does_what_it_shows() {
+    let (store, mut reader) = (crate::sql::store::Store::mariadb(), Reader::new());
+    let disabled = "daloRADIUS-Disabled-Users";
+    let users = [
+        ["ada", "Cleartext-Password", ":=", "adas-password"],
+        ["ada", "Max-All-Session", ":=", "3600"],
+        ["ada", "Simultaneous-Use", ":=", "1"],
+        ["ben", "Cleartext-Password", ":=", "bens-password"],
+    ];
+    store.insert("radcheck", &users);
+    store.insert("radusergroup", &[["ben", disabled, "0"]]);
+    store.insert("radgroupcheck", &[[disabled, "Auth-Type", ":=", "Reject"]]);
+    store.add_session("ada", now() - 9000, 1000);
+    store.make_pool(&[("homes", "198.51.100.1")]);
+    let old = crate::import::billing::billing_site(&store, &reader.place);
+    std::os::unix::fs::symlink(old.directory(), reader.place.path("freeradius")).unwrap();
+    reader.follow(&read_page("how-to/daloradius.md"));
+    assert_contains(reader.commands.last().unwrap(), "radgate client");
+}
+
+#[test]
 fn the_wifi_and_eduroam_guides_do_what_they_show() {
     for name in ["tutorials/wifi.md", "how-to/eduroam.md"] {
         let mut reader = Reader::new();

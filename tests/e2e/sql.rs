@@ -1,6 +1,7 @@
 //! The `sql` module on SQLite, PostgreSQL and MariaDB.
 
 mod accounting;
+mod billing;
 mod clients;
 mod clocks_and_ids;
 mod connections;

@@ -36,6 +36,7 @@ mod schedule;
 mod section;
 mod session_state;
 mod slow;
+mod stored_template;
 pub mod trace;
 pub mod windows_name;
 
@@ -45,8 +46,8 @@ pub use list_name::ListName;
 pub use load::PipelineSettings;
 pub use module::{
     AnswerQueries, Branch, Capabilities, Check, ClientFeed, ClientsChanged, Context, ControlFlow,
-    Entry, Expiry, Host, Instance, Module, ModuleStatus, ModuleType, Pipeline, QueryError,
-    ReportStatus, RunDry, Site, Start, StoreClients, StoredClient,
+    Entry, Expiry, Host, Instance, Module, ModuleStatus, ModuleType, Pipeline, PoolFill,
+    QueryError, ReportStatus, RunDry, Site, Start, StoreClients, StoredClient,
 };
 pub use realm::{PoolId, PoolSites, Realm, Realms};
 pub use recent::RecentMap;
@@ -57,3 +58,4 @@ pub use request::{
 };
 pub use section::{BoxFuture, Code, ModuleId, Outcome, Section, SiteId};
 pub use slow::{SlowError, SlowPool};
+pub use stored_template::TemplateError;

@@ -4,6 +4,7 @@
 //! They are one file because each needs the others: a module is handed a context, through which it
 //! may run other modules of the pipeline.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -117,6 +118,8 @@ pub struct Capabilities<'a> {
     pub status: Option<&'a dyn ReportStatus>,
     pub clients: Option<&'a dyn StoreClients>,
     pub queries: Option<&'a dyn AnswerQueries>,
+    /// What the other modules of its crate may use of it, such as its database.
+    pub shared: Option<&'a (dyn Any + Send + Sync)>,
 }
 
 /// For a module that writes, sends or uses up something. A dry run skips a module that has neither
@@ -194,6 +197,15 @@ pub enum ModuleStatus {
         bytes: u64,
     },
     Expiry(Expiry),
+    Pool(PoolFill),
+}
+
+/// How many addresses a pool has, and how many of them are taken.
+#[derive(Clone)]
+pub struct PoolFill {
+    pub name: String,
+    pub size: u64,
+    pub leased: u64,
 }
 
 /// When a certificate or a CRL ceases to be valid.

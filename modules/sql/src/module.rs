@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use radgate_db::Statement;
-use radgate_pipeline::expansion::{Piece, Template};
+use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::queue::{Concurrency, Queue};
 use radgate_pipeline::{
     AnswerQueries, BoxFuture, Build, Capabilities, Check, ClientFeed, Code, Context, Host, Module,
@@ -16,9 +16,11 @@ use radgate_source::{Setting, Table};
 
 use crate::accounting::Accounting;
 use crate::authorize::Authorize;
+use crate::backend::{Backend, code_for};
 use crate::clients::ClientTable;
 use crate::database::{Database, Error, Kind, Repeat, find_database};
 use crate::query::Binder;
+use crate::templates::Templates;
 use crate::text::Encoding;
 
 /// Batches grow with the requests in flight, so these are as many as the database answers in time.
@@ -36,9 +38,7 @@ struct Sql {
     /// Each kind of work queues by itself, so that a backlog of one cannot starve the others.
     lookups: Queue,
     logins: Queue,
-    records: Queue,
-    binder: Binder,
-    user_name: Template,
+    backend: Backend,
     authorize: Authorize,
     accounting: Accounting,
     clients: Option<Arc<ClientTable>>,
@@ -55,7 +55,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     };
     let queries = table.table("queries");
     let authorize = Authorize::load(table, &queries, &database, &binder, build);
-    let accounting = Accounting::load(&queries, &database, &binder, build);
+    let accounting = Accounting::load(table, &queries, &database, &binder, build);
     let clients = ClientTable::load(name, table, &queries, &database, build);
     queries.finish();
     // Well within `timeout`, so that a database which is only busy is never taken for down.
@@ -65,11 +65,17 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(Sql {
         lookups: queue(latency.min(LOGIN_LATENCY)),
         logins: queue(latency.min(LOGIN_LATENCY)),
-        records: queue(latency),
         id: build.instances.find(name)?,
-        user_name: build.template(table, "user_name", "%{User-Name}")?,
+        backend: Backend {
+            database: database.clone(),
+            binder,
+            user_name: build.template(table, "user_name", "%{User-Name}")?,
+            templates: Templates::default(),
+            has_usage_table: accounting.keeps_usage(),
+            queries: queue(latency.min(LOGIN_LATENCY)),
+            records: queue(latency),
+        },
         database,
-        binder,
         authorize,
         accounting,
         clients,
@@ -81,7 +87,7 @@ impl Module for Sql {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         Outcome::wait(async move {
             let queue = match context.section {
-                Section::Accounting => &self.records,
+                Section::Accounting => &self.backend.records,
                 section if section.finds_users() => &self.lookups,
                 _ => &self.logins,
             };
@@ -102,6 +108,7 @@ impl Module for Sql {
             status: Some(self),
             clients: Some(self),
             queries: Some(self),
+            shared: Some(&self.backend),
             ..Capabilities::default()
         }
     }
@@ -156,7 +163,7 @@ impl StoreClients for Sql {
 
 impl AnswerQueries for Sql {
     fn queue_for_queries(&self) -> Option<&Queue> {
-        Some(&self.lookups)
+        Some(&self.backend.queries)
     }
 
     fn answer(
@@ -167,7 +174,7 @@ impl AnswerQueries for Sql {
     ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
         let is_dry_run = request.dry_run.is_some();
         Box::pin(async move {
-            let statement = self.binder.bind(&query);
+            let statement = self.backend.binder.bind(&query);
             let statement = statement.map_err(|cause| QueryError::Refused(cause.to_string()))?;
             let answer = self.ask(statement, is_dry_run).await;
             answer.map_err(|error| match error.kind {
@@ -181,15 +188,14 @@ impl AnswerQueries for Sql {
 
 impl Sql {
     async fn serve(&self, context: Context<'_>, request: &mut Request) -> Result<Code, Error> {
-        let name = self.user_name.expand(context.scope(request)).text;
+        let name = self.backend.user(context, request);
         if context.section.finds_users() {
             if name.is_empty() {
                 return Ok(Code::Noop);
             }
-            let (database, dictionary) = (&self.database, context.dictionary());
             return self
                 .authorize
-                .run(self.id, database, &name, dictionary, request)
+                .run(self.id, &self.backend, &name, context, request)
                 .await;
         }
         // Only replaced queries read it, and a later module should not store it.
@@ -229,22 +235,5 @@ impl Sql {
             return reader.fetch_value(&statement, repeat).await;
         }
         self.database.fetch_value(&statement, repeat).await
-    }
-}
-
-fn code_for(error: &Error, section: Section, request: &mut Request) -> Code {
-    let cause = error.to_string();
-    match error.kind {
-        Kind::Unavailable => request.note_outage(cause),
-        Kind::Busy => request.shed(cause),
-        // A spool sets such a record aside, where it would retry one that failed.
-        Kind::BadData if section == Section::Accounting => {
-            request.set_cause(cause);
-            Code::Invalid
-        }
-        _ => {
-            request.set_cause(cause);
-            Code::Fail
-        }
     }
 }

@@ -89,6 +89,48 @@ impl Binder {
     }
 }
 
+/// Compiles the text of a setting for a module that does not know its database until it runs.
+pub(crate) fn compile_for_any_database(
+    text: &str,
+    setting: Setting,
+    build: &Build,
+) -> Option<Template> {
+    let template = Template::compile(text.as_bytes(), &setting.location(), build)?;
+    if template.has_queries() {
+        setting.error("a module can be queried only from a policy");
+        return None;
+    }
+    let trial = template.pieces(Scope::new(build.dictionary, &Request::default()));
+    let bind = |dialect| {
+        let encoding = Encoding::default();
+        Binder { dialect, encoding }.bind(&trial)
+    };
+    match bind(Dialect::Postgres).or_else(|_| bind(Dialect::MySql)) {
+        Ok(_) => Some(template),
+        Err(mistake) => {
+            setting.error(mistake.to_string());
+            None
+        }
+    }
+}
+
+pub(crate) fn optional_query(setting: Option<Setting>, build: &Build) -> Option<Template> {
+    compile_for_any_database(setting?.string()?, setting?, build)
+}
+
+/// Replaces each `%` and letter for which there is a text. `%%` stays as it is.
+pub(crate) fn replace_letters(query: &str, text_of: impl Fn(char) -> Option<String>) -> String {
+    let (mut replaced, mut characters) = (String::new(), query.chars());
+    while let Some(character) = characters.next() {
+        let letter = (character == '%').then(|| characters.next()).flatten();
+        match letter.and_then(&text_of) {
+            Some(text) => replaced += &text,
+            None => replaced.extend([character].into_iter().chain(letter)),
+        }
+    }
+    replaced
+}
+
 impl From<BindError> for radgate_db::Error {
     fn from(error: BindError) -> Self {
         Self::refused(error.to_string())
@@ -186,7 +228,9 @@ impl Scanner {
             }
             _ if next != literal.quote => literal.value.push(next),
             _ => {
-                if literal.has_expansion {
+                let reads_clock =
+                    self.dialect == Dialect::Postgres && reads_clock(&self.text, &literal.value);
+                if literal.has_expansion || reads_clock {
                     self.text.extend([' ', QUOTED, ' ']);
                     let value = std::mem::take(&mut literal.value);
                     self.values.push(Value::Text(value));
@@ -198,6 +242,19 @@ impl Scanner {
         }
         next.len_utf8()
     }
+}
+
+/// PostgreSQL reads a literal such as `'now'` once, when it prepares the statement, but reads a value
+/// each time. After the name of a type, as in `timestamp 'now'`, it takes only a literal.
+fn reads_clock(before: &str, literal: &str) -> bool {
+    let is_any =
+        |text: &str, words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
+    let mut words = before
+        .trim_end()
+        .rsplit(|letter: char| !letter.is_ascii_alphabetic());
+    let types = ["timestamp", "timestamptz", "date", "time", "zone"];
+    is_any(literal, &["now", "today", "tomorrow", "yesterday"])
+        && !is_any(words.next().unwrap_or_default(), &types)
 }
 
 #[cfg(test)]
@@ -234,6 +291,19 @@ mod tests {
         let values = vec![Value::Numeral(7), "007".into(), Value::Null, "1; --".into()];
         let bound = bind(Dialect::Sqlite, "f(|7|, |007|, |NULL|, |1; --|)");
         assert_eq!(bound, Ok(("f(?,?,?,?)".into(), values)));
+    }
+
+    #[test]
+    fn postgresql_reads_the_clock_each_time() {
+        let bound = bind(Dialect::Postgres, "f('now'::date, date 'now', 'then')");
+        let text = "f(?::date,date'now','then')";
+        assert_eq!(bound, Ok((text.into(), vec!["now".into()])));
+    }
+
+    #[test]
+    fn only_a_single_percent_sign_has_its_letter_replaced() {
+        let seven = |letter| (letter == 'b').then(|| "7".to_owned());
+        assert_eq!(replace_letters("%b %%b %%%b %c %", seven), "7 %%b %%7 %c %");
     }
 
     #[test]

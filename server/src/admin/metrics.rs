@@ -229,6 +229,16 @@ fn modules(statuses: &Statuses, out: &mut Exposition) {
     for (name, bytes) in &statuses.backlogs {
         out.sample(&[("module", name)], bytes);
     }
+    let help = "The addresses that a pool has.";
+    out.family("radgate_pool_addresses", "gauge", help);
+    for (name, pool) in &statuses.pools {
+        out.sample(&[("module", name), ("pool", &pool.name)], pool.size);
+    }
+    let help = "The addresses of a pool that are leased.";
+    out.family("radgate_pool_leased_addresses", "gauge", help);
+    for (name, pool) in &statuses.pools {
+        out.sample(&[("module", name), ("pool", &pool.name)], pool.leased);
+    }
     let help = "When a certificate or a CRL ceases to be valid.";
     out.family(
         "radgate_certificate_expiry_timestamp_seconds",

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use radgate_pipeline::{Expiry, ModuleStatus};
+use radgate_pipeline::{Expiry, ModuleStatus, PoolFill};
 
 use crate::config::Config;
 
@@ -13,6 +13,8 @@ pub(super) struct Statuses {
     pub(super) backends: BTreeMap<String, bool>,
     /// In bytes.
     pub(super) backlogs: BTreeMap<String, u64>,
+    /// Each with the name of its module.
+    pub(super) pools: Vec<(String, PoolFill)>,
     pub(super) expiries: BTreeMap<Expiring, Timestamp>,
 }
 
@@ -36,6 +38,7 @@ impl Statuses {
                         statuses.backends.insert("shared state".into(), is_up);
                     }
                     ModuleStatus::Backlog { bytes } => drop(statuses.backlogs.insert(name, bytes)),
+                    ModuleStatus::Pool(pool) => statuses.pools.push((name, pool)),
                     ModuleStatus::Expiry(expiry) => {
                         statuses.note_expiry(format!("module {name}"), expiry);
                     }

@@ -8,7 +8,7 @@ pub fn module_types() -> Vec<ModuleType> {
     types.push(radgate_module_ldap::TYPE);
     types.push(radgate_module_rest::TYPE);
     types.push(radgate_module_rules::TYPE);
-    types.push(radgate_module_sql::SQL);
+    types.extend_from_slice(radgate_module_sql::MODULE_TYPES);
     types.extend_from_slice(radgate_module_state::MODULE_TYPES);
     types
 }

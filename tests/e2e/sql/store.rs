@@ -21,7 +21,7 @@ const TABLES: [&str; 9] = [
     "nasreload",
 ];
 
-pub(super) enum Store {
+pub(crate) enum Store {
     Sqlite(TempDir),
     Postgres(Postgres),
     MariaDb(MariaDb),
@@ -29,7 +29,7 @@ pub(super) enum Store {
 
 impl Store {
     /// With the tables that radgate makes.
-    pub(super) fn own_sqlite() -> Self {
+    pub(crate) fn own_sqlite() -> Self {
         let store = Self::Sqlite(TempDir::new().unwrap());
         let server = store.config().start();
         let nas = server.nas();
@@ -37,15 +37,15 @@ impl Store {
         store
     }
 
-    pub(super) fn sqlite() -> Self {
+    pub(crate) fn sqlite() -> Self {
         Self::Sqlite(TempDir::new().unwrap()).with_schema("sqlite")
     }
 
-    pub(super) fn postgres() -> Self {
+    pub(crate) fn postgres() -> Self {
         Self::Postgres(Postgres::start()).with_schema("postgresql")
     }
 
-    pub(super) fn mariadb() -> Self {
+    pub(crate) fn mariadb() -> Self {
         Self::MariaDb(MariaDb::start()).with_schema("mysql")
     }
 
@@ -56,7 +56,7 @@ impl Store {
         self
     }
 
-    pub(super) fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         match self {
             Self::Sqlite(directory) => format!("sqlite:{}/radius.db", directory.path().display()),
             Self::Postgres(postgres) => postgres.url(),
@@ -65,7 +65,7 @@ impl Store {
     }
 
     /// A configuration with `sql` in every section that takes it.
-    pub(super) fn config(&self) -> Config {
+    pub(crate) fn config(&self) -> Config {
         Config::new().toml(format!(
             "modules.sql = {{ url = '{}', timeout = '25s' }}
              sections.authorize = ['sql', 'pap']
@@ -77,7 +77,7 @@ impl Store {
     }
 
     #[track_caller]
-    pub(super) fn query(&self, sql: &str) -> String {
+    pub(crate) fn query(&self, sql: &str) -> String {
         match self {
             Self::Sqlite(directory) => sqlite(&directory.path().join("radius.db"), sql),
             Self::Postgres(postgres) => postgres.query(sql),
@@ -85,13 +85,13 @@ impl Store {
         }
     }
 
-    pub(super) fn empty(&self) {
+    pub(crate) fn empty(&self) {
         self.query(&TABLES.map(|table| format!("DELETE FROM {table};")).concat());
     }
 
     /// A row is a name, an attribute, an operator and a value; or a user, a group and a priority.
     #[track_caller]
-    pub(super) fn insert<const N: usize>(&self, table: &str, rows: &[[&str; N]]) {
+    pub(crate) fn insert<const N: usize>(&self, table: &str, rows: &[[&str; N]]) {
         let columns = match table {
             "radusergroup" => "username, groupname, priority",
             "radcheck" | "radreply" => "username, attribute, op, value",
@@ -106,8 +106,53 @@ impl Store {
         ));
     }
 
+    /// As FreeRADIUS calls it.
+    pub(crate) fn dialect(&self) -> &'static str {
+        match self {
+            Self::Sqlite(_) => "sqlite",
+            Self::Postgres(_) => "postgresql",
+            Self::MariaDb(_) => "mysql",
+        }
+    }
+
+    /// Makes FreeRADIUS's `radippool` with these pools and addresses, which are leased in this order.
+    pub(crate) fn make_pool(&self, addresses: &[(&str, &str)]) {
+        let schema = format!("mods-config/sql/ippool/{}/schema.sql", self.dialect());
+        let row = |(id, (pool, address)): (usize, &(&str, &str))| {
+            format!(
+                "({id}, '{pool}', '{address}', '{}-01-01 00:00:00')",
+                1950 + id
+            )
+        };
+        self.query(&format!(
+            "DROP TABLE IF EXISTS radippool; {}
+             INSERT INTO radippool (id, pool_name, framedipaddress, expiry_time) VALUES {}",
+            stock_file(&schema),
+            Vec::from_iter((1..).zip(addresses).map(row)).join(", ")
+        ));
+    }
+
+    /// Adds a session that has ended.
+    pub(crate) fn add_session(&self, name: &str, start: u32, seconds: u32) {
+        let (began, ended) = (self.time(start), self.time(start + seconds));
+        self.query(&format!(
+            "INSERT INTO radacct (acctsessionid, acctuniqueid, username, nasipaddress,
+                 acctstarttime, acctstoptime, acctsessiontime)
+             VALUES ('past', '{name}', '{name}', '192.0.2.1', {began}, {ended}, {seconds})"
+        ));
+    }
+
+    /// SQL for a time that is given as seconds since 1970.
+    pub(crate) fn time(&self, seconds: u32) -> String {
+        match self {
+            Self::Sqlite(_) => seconds.to_string(),
+            Self::Postgres(_) => format!("to_timestamp({seconds})"),
+            Self::MariaDb(_) => format!("FROM_UNIXTIME({seconds})"),
+        }
+    }
+
     /// SQL for a time column as seconds since 1970.
-    pub(super) fn seconds(&self, column: &str) -> String {
+    pub(crate) fn seconds(&self, column: &str) -> String {
         match self {
             Self::Sqlite(_) => column.into(),
             Self::Postgres(_) => format!("extract(epoch FROM {column})::bigint"),

@@ -35,6 +35,8 @@ use crate::{Access, BARE, Error, Kind, Options, PLAN_EACH_TIME, QUOTED, Statemen
 
 const ABOUT_THE_SERVER: &str = "SELECT pg_backend_pid(), pg_is_in_recovery(), \
                                 current_setting('transaction_read_only')";
+/// The type of a value that is left for the server to find.
+const UNSPECIFIED: Oid = 0;
 
 pub(crate) struct Connection {
     wire: Wire,
@@ -236,14 +238,26 @@ impl Connection {
         if marks().next().is_none() {
             prepared.types = statement.values.iter().map(type_of).collect();
         }
-        match self.parse(&prepared).await {
-            Err(error) if error.cause() == Cause::UntypedValue && marks().next().is_some() => {
-                let as_written = |mark: &str| if mark.starts_with(BARE) { BIGINT } else { TEXT };
+        let mut outcome = self.parse(&prepared).await;
+        // A value in quotes keeps the type of its place if it can, as in a column of addresses.
+        for quoted in [UNSPECIFIED, TEXT] {
+            if outcome
+                .as_ref()
+                .is_err_and(|error| error.cause() == Cause::UntypedValue)
+                && marks().next().is_some()
+            {
+                let as_written = |mark: &str| {
+                    if mark.starts_with(BARE) {
+                        BIGINT
+                    } else {
+                        quoted
+                    }
+                };
                 prepared.types = marks().map(as_written).collect();
-                self.parse(&prepared).await?;
+                outcome = self.parse(&prepared).await;
             }
-            outcome => outcome?,
         }
+        outcome?;
         let prepared = Arc::new(prepared);
         self.prepared
             .insert(statement.text.clone(), prepared.clone());

@@ -22,6 +22,11 @@ pub(super) fn on_conflict(radacct: &Table, has_interval: bool) -> String {
     let corrects_end =
         format!("{is_inferred} AND ({new_stop} IS NOT NULL OR {new_time} > {old_stop})");
     let sets_end = format!("{old_stop} IS NULL OR ({corrects_end})");
+    let has_no_duration = match radacct.column("acctsessiontime") {
+        Some(_) => "COALESCE(radacct.acctsessiontime, 0) = 0",
+        None => "1 = 1",
+    };
+    let is_from_login = format!("{old_time} IS NULL AND {old_stop} IS NULL AND {has_no_duration}");
 
     // MySQL assigns from left to right, so the columns that the conditions read come last.
     let mut assignments = Vec::new();
@@ -42,7 +47,7 @@ pub(super) fn on_conflict(radacct: &Table, has_interval: bool) -> String {
         let takes_new = match name {
             "acctuniqueid" | "nasipaddress" => continue,
             "acctinputoctets" | "acctoutputoctets" | "acctupdatetime" => grows,
-            "acctstarttime" => format!("{was} IS NULL OR {is} < {was}"),
+            "acctstarttime" => format!("{was} IS NULL OR {is} < {was} OR ({is_from_login})"),
             "acctsessiontime" => format!("{grows} OR ({corrects_end} AND {is} > 0)"),
             "acctterminatecause" if dialect == Dialect::MySql => {
                 format!("{old_stop} <=> {new_stop}")

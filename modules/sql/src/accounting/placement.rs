@@ -242,7 +242,8 @@ fn shift(dialect: Dialect, column: &str) -> String {
     }
 }
 
-/// `None` for a row without a start, which cannot be told from any session.
+/// `None` for a row without a start, which cannot be told from any session, and for one that only a
+/// login has made, which the session's first record takes over.
 fn read_row(row: &Row) -> Option<(String, Span)> {
     let [
         id,
@@ -264,6 +265,9 @@ fn read_row(row: &Row) -> Option<(String, Span)> {
     let time = |column| number(column).filter(|seconds| *seconds > 0);
     let amount = |column| number(column).unwrap_or(0);
     let start = time(start)?;
+    if time(update).or(time(stop)).is_none() && amount(duration) == 0 {
+        return None;
+    }
     let span = Span {
         start,
         update: time(update).unwrap_or(start),

@@ -3,7 +3,7 @@
 use radgate_db::Value;
 use radgate_pipeline::Scope;
 use radgate_pipeline::accounting::{delay, digest, event_time, id_from_class};
-use radgate_radius::{AttributeId, PairList, known};
+use radgate_radius::{AttributeId, PacketCode, PairList, known};
 
 use super::span::{Event, Status};
 use super::table::{ColumnType, Fields};
@@ -81,6 +81,8 @@ pub(super) struct Session {
     /// It ends before the columns that depend on which row the record belongs to.
     pub(super) row: Vec<Value>,
     terminate_cause: Value,
+    /// It comes from the login, and the NAS has yet to report it.
+    is_from_login: bool,
 }
 
 pub(super) struct Reader<'a> {
@@ -95,7 +97,8 @@ impl Session {
         self.event.time = self.event.timestamp.unwrap_or(self.event.time);
     }
 
-    pub(super) fn complete_row(&mut self) {
+    /// The row of a login has no time of an update, if the table allows that.
+    pub(super) fn complete_row(&mut self, can_lack_update: bool) {
         let Event { time, duration, .. } = self.event;
         let (stop, cause) = match self.event.status {
             Status::Stop => (Value::Number(time), self.terminate_cause.clone()),
@@ -104,8 +107,13 @@ impl Session {
         self.row.push(self.id.as_str().into());
         self.row.extend(self.event.octets.map(Value::Number));
         let start = (time - duration).max(EARLIEST_START);
-        self.row.extend([duration, start, time].map(Value::Number));
-        self.row.extend([stop, cause]);
+        let update = if self.is_from_login && can_lack_update {
+            Value::Null
+        } else {
+            Value::Number(time)
+        };
+        self.row.extend([duration, start].map(Value::Number));
+        self.row.extend([update, stop, cause]);
     }
 }
 
@@ -195,6 +203,7 @@ impl Reader<'_> {
             event,
             row,
             terminate_cause: text(ACCT_TERMINATE_CAUSE),
+            is_from_login: self.scope.request.code == PacketCode::ACCESS_REQUEST,
         }
     }
 

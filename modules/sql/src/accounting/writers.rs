@@ -76,8 +76,9 @@ impl Layout {
         let mut placed = placement::place(database, &self.radacct, sessions.collect()).await?;
         // Servers that lock rows in the same order seldom deadlock.
         placed.sessions.sort_by(|one, other| one.id.cmp(&other.id));
+        let update = self.radacct.column("acctupdatetime");
         for session in &mut placed.sessions {
-            session.complete_row();
+            session.complete_row(update.is_none_or(|column| column.takes_null));
         }
         // One statement cannot change a row twice, so a session's second record goes into a second.
         let mut rounds: Vec<Vec<&[Value]>> = Vec::new();
@@ -175,10 +176,31 @@ impl Batch for CustomQueries {
         work: &'a [Alternatives],
     ) -> BoxFuture<'a, Result<Vec<()>, Error>> {
         Box::pin(async move {
-            database.commit(work, Repeat::Never).await?;
+            match (database.commit(work, Repeat::Never).await, work) {
+                (Err(error), [alternatives]) if error.is_duplicate() => {
+                    write_past_duplicates(database, alternatives).await?;
+                }
+                (outcome, _) => outcome?,
+            }
             Ok(vec![(); work.len()])
         })
     }
+}
+
+/// A statement that meets a duplicate key has changed nothing, so the next is tried. Each runs by
+/// itself, because in PostgreSQL an error ends a transaction.
+async fn write_past_duplicates(
+    database: &Database,
+    alternatives: &[Statement],
+) -> Result<(), Error> {
+    for statement in alternatives {
+        match database.change(statement.clone()).await {
+            Err(error) if !error.is_duplicate() => return Err(error),
+            Ok(0) | Err(_) => {}
+            Ok(_) => break,
+        }
+    }
+    Ok(())
 }
 
 /// Inserts the rounds of rows one after the other, and then runs `after`, in one transaction.

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use radgate_pipeline::edit::{Operator, split_tag};
+use radgate_pipeline::expansion::AskError;
 use radgate_pipeline::matching::{
     Comparison, PERL_MARK, Pattern, RegexError, Schedule, looks_like_perl, parse_time_of_day,
 };
-use radgate_pipeline::{ListName, Reference, Scope};
+use radgate_pipeline::{ListName, Reference, Scope, TemplateError};
 use radgate_radius::codec::MAX_TAG;
 use radgate_radius::known::auth_type;
 use radgate_radius::text::{escaped, unescape};
@@ -18,7 +19,7 @@ use radgate_radius::{Attribute, DataType, Dictionary, Pair, known};
 
 const MAX_PATTERNS: usize = 1024;
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Item {
     pub(super) id: Vec<u8>,
     pub(super) attribute: Vec<u8>,
@@ -49,8 +50,14 @@ pub(super) enum ItemError {
     BadTime(Arc<Attribute>),
     #[error("a limit must be a number")]
     BadLimit,
-    #[error("a value in a table cannot hold expansions; a policy can")]
+    #[error("a value in backquotes needs `expand_rows`, and cannot be a regex")]
     Expansion,
+    #[error("bad expansion: {0}")]
+    BadExpansion(#[from] TemplateError),
+    #[error("a value in a table cannot be made of a secret; a policy can do that")]
+    SecretExpansion,
+    #[error(transparent)]
+    Query(#[from] AskError),
     #[error("the regex is empty")]
     EmptyRegex,
     #[error("bad regex: {0}")]
@@ -213,6 +220,19 @@ impl Item {
         let attribute = &subject.attribute;
         if subject.is_clock() || attribute.id == known::EXPIRATION {
             return self.holds_now(subject, comparison, scope);
+        }
+        let name = || {
+            scope
+                .request
+                .identity()
+                .name()
+                .stripped()
+                .unwrap_or_default()
+        };
+        match (attribute.id, comparison) {
+            (known::PREFIX, Comparison::Equal) => return Ok(name().starts_with(&self.text())),
+            (known::SUFFIX, Comparison::Equal) => return Ok(name().ends_with(&self.text())),
+            _ => {}
         }
         let opposite = match comparison {
             Comparison::NotEqual => Some(Comparison::Equal),

@@ -138,13 +138,91 @@ fn counters_and_simultaneous_use_still_refuse() {
     let nas = server.nas();
     nas.expect(&nas.pap("spent", "pw", &[]), REJECT);
     nas.expect(&nas.pap("once", "pw", &[integer(NAS_PORT, 1)]), ACCEPT);
+    let acct = server.acct_nas();
+    acct.expect(
+        &acct.record("s1", &[attr(USER_NAME, "once")]),
+        ACCT_RESPONSE,
+    );
     nas.expect(&nas.pap("once", "pw", &[integer(NAS_PORT, 2)]), REJECT);
 
     let sections = sections.replace(" bytes", " files\n bytes");
-    with_sql("sqlite", &[], &format!("{counter}{FILES}"), &sections)
-        .file("dictionary", "ATTRIBUTE Max-Bytes 3000 integer\n")
-        .file("users", "DEFAULT Max-Bytes := 10\n")
-        .assert_blocked("radcheck");
+    let moved = with_sql("sqlite", &[], &format!("{counter}{FILES}"), &sections)
+        .file("users", "bob Cleartext-Password := pw, Max-Bytes := 10\n");
+    fill(
+        &moved,
+        "INSERT INTO radacct (username, acctinputoctets) VALUES ('bob', 4)",
+    );
+    let reply = login(&moved.imported().start(), "bob", "pw", ACCEPT);
+    assert_eq!(reply.integer(SESSION_TIMEOUT), 6);
+}
+
+#[test]
+fn the_stock_counters_for_sqlite_count() {
+    let counters = stock_file("mods-available/sqlcounter");
+    let sections =
+        SQL_SECTIONS.replace(" sql\n pap", " sql\n dailycounter\n expire_on_login\n pap");
+    let mut moved = with_sql("sqlite", &[], &counters, &sections);
+    let stock = stock_raddb();
+    for name in [
+        "dailycounter",
+        "weeklycounter",
+        "monthlycounter",
+        "noresetcounter",
+        "expire_on_login",
+    ] {
+        let file = format!("mods-config/sql/counter/sqlite/{name}.conf");
+        moved = moved.file(&file, stock.read(&file));
+    }
+    fill(
+        &moved,
+        "INSERT INTO radcheck (username, attribute, op, value) VALUES
+           ('bob', 'Cleartext-Password', ':=', 'pw'), ('bob', 'Expire-After', ':=', '60'),
+           ('bob', 'Max-Daily-Session', ':=', '10');
+         INSERT INTO radacct (username, acctstarttime, acctsessiontime) VALUES ('bob', 86400, 10)",
+    );
+    let server = moved.imported().start();
+    login(&server, "bob", "pw", REJECT);
+    let daily = &settings(&server.config)["modules"]["dailycounter"];
+    assert_eq!(daily["counts"].as_str(), Some("time"));
+    let explained = server.config.explain("User-Name = bob, User-Password = pw");
+    assert_contains(&explained, "Expire-After is used up");
+}
+
+#[test]
+fn a_pool_of_an_older_version_keeps_its_queries() {
+    let pool = r#"sqlippool {
+        sql-instance-name = sql
+        lease-duration = 600
+        pool-key = "%{NAS-Port}"
+        allocate-clear = "UPDATE radippool SET pool_key = '', expiry_time = NULL WHERE pool_key = '${pool-key}'"
+        allocate-find = "SELECT framedipaddress FROM radippool WHERE expiry_time IS NULL ORDER BY 1"
+        allocate-update = "UPDATE radippool SET pool_key = '${pool-key}', expiry_time = %J WHERE framedipaddress = '%I'"
+    }
+    "#;
+    let sections = SQL_SECTIONS.replace("post-auth {\n", "post-auth {\n sqlippool\n");
+    let moved = with_sql("sqlite", &[], pool, &sections);
+    fill(
+        &moved,
+        "INSERT INTO radcheck (username, attribute, op, value) VALUES
+           ('bob', 'Cleartext-Password', ':=', 'pw'), ('bob', 'Pool-Name', ':=', 'any');
+         CREATE TABLE radippool (framedipaddress, pool_key, expiry_time);
+         INSERT INTO radippool (framedipaddress) VALUES ('198.51.100.1'), ('198.51.100.2')",
+    );
+    let server = moved.imported().start();
+    let nas = server.nas();
+    for (port, host) in [(7, 1), (8, 2), (7, 1)] {
+        let reply = nas.expect(&nas.pap("bob", "pw", &[integer(NAS_PORT, port)]), ACCEPT);
+        assert_eq!(reply.one(FRAMED_IP_ADDRESS), [198, 51, 100, host]);
+    }
+    let database = server.config.path("state/sql/radius.db");
+    let leases = sqlite(&database, "SELECT pool_key, expiry_time FROM radippool");
+    assert_eq!(leases, "7|600\n8|600");
+
+    let locking = pool.replace(
+        "lease-duration",
+        "allocate-begin = \"LOCK TABLE a\"\nlease-duration",
+    );
+    with_sql("postgresql", &[], &locking, &sections).assert_blocked("allocate_begin");
 }
 
 #[test]
@@ -195,10 +273,8 @@ fn edited_queries_are_not_taken_for_the_stock_ones() {
         .from
         .read(file)
         .replace("%{reply:Packet-Type}", "%{NAS-IP-Address}");
-    let sql = &settings(&moved.file(file, queries).imported())["modules"]["sql"];
-    assert_contains(&sql["queries"]["post_auth"].to_string(), "NAS-IP-Address");
-    assert_contains(
-        &sql["quotas"]["Max-Monthly-Session"]["query"].to_string(),
-        "SUM",
-    );
+    let modules = &settings(&moved.file(file, queries).imported())["modules"];
+    let post_auth = &modules["sql"]["queries"]["post_auth"];
+    assert_contains(&post_auth.to_string(), "NAS-IP-Address");
+    assert_contains(&modules["monthly"]["query"].to_string(), "SUM");
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use radgate_radius::Dictionary;
 use radgate_radius::dictionary::{DictionaryBuilder, FileParser};
+use radgate_radius::{AttributeId, Dictionary};
 use radgate_source::{InstalledDictionaries, Place};
 
 use super::usage::Usage;
@@ -85,6 +85,7 @@ pub(super) fn load(root: &Block, usage: &Usage, reader: &Reader) -> Loaded {
     });
 
     let mut writer = write(&vendors, reader.findings);
+    writer.define_numbers(&usage.counter_attributes());
     if !writer.text.is_empty() {
         reader.add_file("dictionary", writer.text.into(), false);
     }
@@ -219,6 +220,26 @@ impl DictionaryWriter<'_> {
                     let instead = "it is a comment in `dictionary`; correct it there";
                     self.findings.add(Impact::LeftOut, &place, what, instead);
                 }
+            }
+        }
+    }
+
+    /// Gives each name that is not yet known a number that only the server uses.
+    fn define_numbers(&mut self, names: &[String]) {
+        if names.is_empty() {
+            return;
+        }
+        let defined = self.builder.clone().finish();
+        let mut free = (4000..).filter(|n| defined.by_id(AttributeId::standard(*n)).is_none());
+        let mut parser = FileParser::default();
+        for name in names {
+            if self.builder.attribute(name).is_none()
+                && let Some(number) = free.next()
+            {
+                let line = format!("ATTRIBUTE {name} {number} integer64");
+                // `check` reports a name that does not load.
+                drop(parser.read_line(&line, 0, &mut self.builder));
+                self.text += &format!("{line}\n");
             }
         }
     }

@@ -4,7 +4,7 @@ use super::builder::{Conversion, InstanceBuilder};
 use crate::findings::{Findings, Impact};
 use crate::freeradius::tree::Block;
 
-const DIFFERENCES: [Difference; 11] = [
+const DIFFERENCES: [Difference; 12] = [
     Difference {
         types: &["files"],
         what: "a reply item with `:=` replaces every value that an earlier entry gave, and not just the first",
@@ -21,9 +21,14 @@ const DIFFERENCES: [Difference; 11] = [
         instead: "rename any groups whose names differ only in that",
     },
     Difference {
-        types: &["sql"],
-        what: "rows of Max-Daily-, Max-Weekly-, Max-Monthly- and Max-All-Session are enforced, even if no counter was called",
-        instead: "delete any that are left over",
+        types: &["sqlcounter", "sqlippool"],
+        what: "a query that fails refuses the login, where FreeRADIUS went on as if it had found nothing",
+        instead: "the log has the database's error; to let such logins in, give the call `{ fail = 1 }`",
+    },
+    Difference {
+        types: &["sqlcounter"],
+        what: "an amount that the reply attribute cannot hold becomes its highest value, a month starts on the last `reset_day` that has passed, and a period such as `2w` always ends with the present unit",
+        instead: "see with `radgate explain` that the amounts are what you want",
     },
     Difference {
         types: &["ldap"],
@@ -95,15 +100,11 @@ pub(super) fn missing_module(builder: InstanceBuilder) -> Conversion {
         "rediswho" => (Impact::LeftOut, "`radgate ctl` lists the open sessions"),
         "sql_log" => (Impact::LeftOut, "put a spool in front of the sql module"),
         "dynamic_clients" => (Impact::LeftOut, "list the clients, or read them from SQL"),
-        "sqlippool" => (
-            Impact::LeftOut,
-            "make an ippool instance for each pool_name in the table, with its addresses as `ranges`",
-        ),
         "unix" | "pam" => (
             Impact::Blocking,
             "the system's accounts are not read: put the users in `users`, SQL or LDAP",
         ),
-        "counter" => (Impact::Blocking, "use the sql module's quotas"),
+        "counter" => (Impact::Blocking, "use the sqlcounter module"),
         "checkval" | "utf8" => (Impact::Blocking, "make the comparison in a policy"),
         "perl" | "python" | "python3" | "ruby" => (
             Impact::Blocking,

@@ -53,6 +53,8 @@ struct Enabled<'a> {
     /// What it has become, each with whether it is used. The first serves every section that no
     /// other does.
     conversions: OnceCell<Vec<(Conversion, Cell<bool>)>>,
+    /// What counts in its name: sessions for `sql`, and the amount used for `sqlcounter`.
+    counter: OnceCell<Instance>,
 }
 
 impl<'a> Modules<'a> {
@@ -61,6 +63,7 @@ impl<'a> Modules<'a> {
             name: block.label(),
             block,
             conversions: OnceCell::new(),
+            counter: OnceCell::new(),
         });
         for section in root.blocks("modules") {
             section.is_read.set(true);
@@ -119,18 +122,53 @@ impl<'a> Modules<'a> {
         self.conversion(name, Some(section))
     }
 
-    /// For a call in a `session` section. What is carried must run in `post-auth` and `accounting`.
+    /// For a call in a `session` section. What is carried must run first in each of its sections.
     pub(crate) fn session_counter(&self, name: &str) -> Option<&Instance> {
-        let block = self.find(name)?.block;
-        if !matches!(&*block.name, "radutmp" | "sql") {
-            return self.instance(name);
-        }
-        if block.name == "radutmp" {
-            block.mark_all_read();
+        let enabled = self.find(name)?;
+        let block = enabled.block;
+        match &*block.name {
+            "sql" => return Some(self.counter_of(enabled, sql::sessions::convert)),
+            "radutmp" => block.mark_all_read(),
+            _ => return self.instance(name),
         }
         let convert =
             || state::sessions(InstanceBuilder::new(&self.context, self.reader, block)).instance;
         Some(self.sessions.get_or_init(convert))
+    }
+
+    /// Our names of the instances that must run first in `authorize`, so that files and policies
+    /// find the amounts of the sqlcounters that they test.
+    pub(crate) fn tested_counters(&self) -> Vec<&str> {
+        let tested = self.enabled.iter().filter(|enabled| {
+            enabled.block.name == "sqlcounter" && self.context.usage.tests_counter(enabled.block)
+        });
+        let names = tested.filter_map(|enabled| {
+            match self.counter_of(enabled, sql::counter::meter) {
+                Instance::Converted(module) => return Some(&*module.name),
+                Instance::Missing { impact, instead } => {
+                    let (place, what) = (&enabled.block.place, "the counter cannot be read");
+                    self.reader.findings.add(*impact, place, what, instead);
+                }
+                Instance::Always(_) => {}
+            }
+            None
+        });
+        names.collect()
+    }
+
+    fn counter_of<'e>(
+        &self,
+        enabled: &'e Enabled,
+        convert: fn(&InstanceBuilder) -> Conversion,
+    ) -> &'e Instance {
+        enabled.counter.get_or_init(|| {
+            let builder = InstanceBuilder::new(&self.context, self.reader, enabled.block);
+            let conversion = convert(&builder);
+            for called in &conversion.calls {
+                self.instance(called);
+            }
+            conversion.instance
+        })
     }
 
     /// The sites in which the instances that have been asked for so far run inner requests.
@@ -148,6 +186,7 @@ impl<'a> Modules<'a> {
     pub(crate) fn into_used(self) -> Vec<ModuleConfig> {
         let mut used = Vec::new();
         for enabled in self.enabled {
+            used.extend(enabled.counter.into_inner());
             let Some(conversions) = enabled.conversions.into_inner() else {
                 if !enabled.block.is_read.get() {
                     let what = format!("nothing calls the module `{}`", enabled.name);
@@ -232,7 +271,8 @@ fn convert(builder: InstanceBuilder) -> Vec<Conversion> {
         "realm" => simple::realm(builder),
         "replicate" => copies::replicate(builder),
         "sql" => sql::convert(builder),
-        "sqlcounter" => sql::counter(builder),
+        "sqlcounter" => sql::counter::convert(builder),
+        "sqlippool" => sql::ippool::convert(builder),
         "totp" => totp::convert(builder),
         _ => differences::missing_module(builder),
     };

@@ -7,7 +7,7 @@ use crate::findings::Impact;
 
 const SECTIONS: [Section; 2] = [Section::PostAuth, Section::Accounting];
 
-/// Takes the place of radutmp, and of the sql module's counting.
+/// Takes the place of radutmp.
 pub(super) fn sessions(mut builder: InstanceBuilder) -> Conversion {
     let usage = &builder.context.usage;
     let has_store = ["sql", "ldap", "rest"].map(|kind| usage.logins_use_type(kind));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::freeradius::raddb::{Raddb, visit_lines};
-use crate::freeradius::tree::{Block, Item};
+use crate::freeradius::tree::{Block, Item, Setting};
 
 const LOGIN_SECTIONS: [&str; 6] = [
     "authorize",
@@ -17,6 +17,9 @@ const OTHER_SECTIONS: [&str; 4] = ["preacct", "accounting", "recv-coa", "send-co
 /// The types whose settings name text files with attributes in them.
 const READS_FILES: [&str; 4] = ["files", "preprocess", "attr_filter", "policy"];
 const CLIENT_FIELD: &str = "%{client:";
+/// The settings of an sqlcounter that name its limit and its amount, in 3.x and in 2.x.
+pub(super) const CHECK_NAME: [&str; 2] = ["check_name", "check-name"];
+pub(super) const COUNTER_NAME: [&str; 2] = ["counter_name", "counter-name"];
 
 pub(super) struct Usage<'a> {
     root: &'a Block,
@@ -54,6 +57,26 @@ impl<'a> Usage<'a> {
 
     pub(super) fn logins_mention(&self, word: &str) -> bool {
         self.login_words.contains(&word.to_lowercase())
+    }
+
+    /// Whether a file or a policy tests the amount of this sqlcounter.
+    pub(super) fn tests_counter(&self, counter: &Block) -> bool {
+        let [limit, amount] = counter_attributes(counter);
+        amount != limit && amount.is_some_and(|name| self.logins_mention(&name))
+    }
+
+    /// The attributes that FreeRADIUS defines for its sqlcounters. An amount that nothing will
+    /// count is left out, so that a row which tests it fails instead of not matching.
+    pub(super) fn counter_attributes(&self) -> Vec<String> {
+        let counters = self.root.module_blocks();
+        let names = counters
+            .filter(|block| block.name == "sqlcounter")
+            .map(|counter| {
+                let [limit, amount] = counter_attributes(counter);
+                let is_counted = self.mentions(&counter.label()) || self.tests_counter(counter);
+                [limit, amount.filter(|_| is_counted)]
+            });
+        names.flatten().flatten().collect()
     }
 
     pub(super) fn section_calls(&self, section: &str, instance: &str) -> bool {
@@ -132,6 +155,20 @@ pub(super) fn finds_groups(module: &Block, raddb: &Raddb) -> bool {
     }
 }
 
+/// Without its `&` and its list.
+pub(super) fn attribute_name(setting: &Setting) -> String {
+    let text = setting.text();
+    text.rsplit(['&', ':']).next().unwrap_or_default().into()
+}
+
+fn counter_attributes(counter: &Block) -> [Option<String>; 2] {
+    [CHECK_NAME, COUNTER_NAME].map(|aliases| {
+        let mut settings = counter.inner_settings();
+        let found = settings.find(|setting| aliases.contains(&&*setting.name));
+        found.map(attribute_name)
+    })
+}
+
 /// Those of a block and of the blocks in it.
 fn words_of(block: &Block) -> BTreeSet<String> {
     let mut words = BTreeSet::new();
@@ -161,9 +198,10 @@ fn reach(root: &Block, raddb: &Raddb, section_names: &[&str]) -> BTreeSet<String
         }
         unreached = rest;
         for block in reached {
-            // A counter names its check item without setting it.
-            if block.name != "sqlcounter" {
-                add_block(block, &mut words);
+            // A counter names its amount without testing it.
+            let items = block.items.iter();
+            for item in items.filter(|item| !COUNTER_NAME.contains(&item.name())) {
+                add_item(item, &mut words);
             }
             if READS_FILES.contains(&&*block.name) {
                 add_files(block, raddb, &mut words);

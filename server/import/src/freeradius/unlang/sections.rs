@@ -44,6 +44,11 @@ impl Translator<'_> {
             block.mark_all_read();
             self.session(&mut site, block);
         }
+        if site.lists.contains_key(&Section::Authorize) {
+            for counter in self.context.modules.tested_counters() {
+                site.add_first(Section::Authorize, counter);
+            }
+        }
         if !site.groups.is_empty() {
             let text = site_text(&site.groups, &site.calls);
             self.policies
@@ -229,8 +234,9 @@ impl Translator<'_> {
             }
             match self.context.modules.session_counter(name) {
                 Some(Instance::Converted(counter)) => {
-                    site.add_first(Section::PostAuth, &counter.name);
-                    site.add_first(Section::Accounting, &counter.name);
+                    for section in &counter.sections {
+                        site.add_first(*section, &counter.name);
+                    }
                 }
                 Some(Instance::Missing { impact, instead }) => {
                     self.context.findings.add(*impact, place, what, instead);

@@ -1,12 +1,14 @@
 //! sql: its settings, and the database's URL from those of each driver.
 
+pub(super) mod counter;
+mod instance;
+pub(super) mod ippool;
 mod queries;
-mod quotas;
+pub(super) mod sessions;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use radgate_pipeline::Section;
 
-pub(super) use self::quotas::counter;
 use super::builder::{Conversion, InstanceBuilder};
 use crate::findings::Impact;
 use crate::freeradius::tree::{Block, Setting};
@@ -80,10 +82,13 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
         builder.put("user_name", name);
     }
     builder.put_boolean("read_groups", block.boolean(&["read_groups"]), true);
-    builder.report_blocking(
-        block.first_of(&["read_profiles"]).filter(|_| block.boolean(&["read_profiles"]) == Some(false)),
-        "profiles are always read: remove User-Profile and `default_profile` where they must not be",
-    );
+    builder.put_boolean("read_profiles", block.boolean(&["read_profiles"]), true);
+    builder.put("expand_rows", true);
+    // Only a counter that is called enforces a limit.
+    builder.put("standard_quotas", false);
+    if builder.reader.raddb.is_version_2 {
+        builder.put("legacy_passwords", true);
+    }
     if let Some(profile) = block.first_of(&["default_user_profile"]) {
         builder.put("default_profile", profile.text());
     }
@@ -112,8 +117,8 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
     builder.report(
         Impact::Replaced,
         &block.place,
-        "the rows are not examined: their values are not expanded, and an unknown attribute or a reply item with `==` fails the login",
-        "look for rows with User-Password, Prefix, Suffix, Group or LDAP-Group, and try some users with `radgate explain`",
+        "the rows are not examined: a password or a regex in backquotes is not expanded, Prefix and Suffix do not strip the name, and `Auth-Type := Local` checks the password",
+        "look for such rows and for those with Group or LDAP-Group, and try some users with `radgate explain`",
     );
 
     let mut sections = vec![Section::Authorize];
@@ -124,7 +129,6 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
     if queries::post_auth(&mut builder) {
         sections.extend([Section::PostAuth, Section::PostAuthReject]);
     }
-    quotas::add_all(&mut builder);
     builder.finish("sql", &sections)
 }
 

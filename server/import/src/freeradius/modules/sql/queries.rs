@@ -77,7 +77,17 @@ const LOGIN_ATTRIBUTES: [&str; 5] = [
     "chap-password",
     "packet-type",
 ];
+/// What the built-in writes fill, and the columns of FreeRADIUS 2 that nothing reads.
+const COLUMNS: &str = "acctsessionid acctuniqueid username realm class nasipaddress nasportid \
+    nasporttype calledstationid callingstationid connectinfo_start connectinfo_stop acctauthentic \
+    servicetype framedprotocol framedipaddress framedipv6address framedipv6prefix framedinterfaceid \
+    delegatedipv6prefix acctinputoctets acctoutputoctets acctsessiontime acctstarttime \
+    acctupdatetime acctstoptime acctinterval acctterminatecause reloadtime pass reply authdate \
+    acctstartdelay acctstopdelay xascendsessionsvrkey";
 
+static WRITTEN_COLUMNS: LazyLock<Regex> =
+    LazyLock::new(|| pattern(r"\binto\s+[\w.`]+\s*\(([^)]*)\)"));
+static ASSIGNED_COLUMN: LazyLock<Regex> = LazyLock::new(|| pattern(r"(?:\bset\s|,)\s*(\w+)\s*="));
 static WRITTEN_TABLE: LazyLock<Regex> =
     LazyLock::new(|| pattern(r"(?i)(?:^\s*update|\binto)\s+([\w.`]+)"));
 static ATTRIBUTE: LazyLock<Regex> = LazyLock::new(|| pattern(r"%\{(?:\w+:)?(\w[\w-]*)"));
@@ -121,15 +131,25 @@ pub(super) fn accounting(builder: &mut InstanceBuilder) -> bool {
         queries.extend(block.first_of(&[&format!("{old_name}_alt")]));
         (ours, queries)
     });
+    let at_login = queries_of(types.and_then(|types| types.block("post-auth")));
     block.ignore(&["accounting"]);
     let all: Vec<_> = lists.iter().flat_map(|(_, queries)| queries).collect();
     let Some(first) = all.first() else {
         return false;
     };
-    if all
-        .iter()
-        .all(|query| is_stock(query, &["radacct", "nasreload"], &SESSION_ATTRIBUTES))
-    {
+    // Such a Start looks for the row of `sql_session_start` by the user and the port.
+    let [(_, starts), ..] = &lists;
+    let starts_with_update = starts.first().is_some_and(|query| {
+        let text = without_spaces(&query.text());
+        text.starts_with("update") && text.contains("whereusername")
+    });
+    let is_built_in =
+        |query: &&Setting| is_stock(query, &["radacct", "nasreload"], &SESSION_ATTRIBUTES);
+    if all.iter().copied().chain(&at_login).all(is_built_in) && !starts_with_update {
+        let mut calls = builder.context.usage.words();
+        if at_login.is_empty() && calls.any(|word| word.ends_with(".accounting")) {
+            put_writes(builder, "session_start", &[]);
+        }
         builder.report(
             Impact::Replaced,
             &first.place,
@@ -141,6 +161,7 @@ pub(super) fn accounting(builder: &mut InstanceBuilder) -> bool {
     for (ours, queries) in lists {
         put_writes(builder, ours, &queries);
     }
+    put_writes(builder, "session_start", &at_login);
     true
 }
 
@@ -187,8 +208,8 @@ fn put_writes(builder: &mut InstanceBuilder, ours: &str, queries: &[&Setting]) {
     }
 }
 
-/// The stock writes differ with each version and database. What they share is their tables and
-/// the attributes that they store.
+/// The stock writes differ with each version and database. What they share is their tables, their
+/// columns and the attributes that they store.
 fn is_stock(query: &Setting, tables: &[&str], stored: &[&str]) -> bool {
     let text = query.text().to_lowercase();
     let names = |pattern: &Regex| -> Vec<String> {
@@ -203,7 +224,10 @@ fn is_stock(query: &Setting, tables: &[&str], stored: &[&str]) -> bool {
         stored.iter().any(covers)
     };
     let written = names(&WRITTEN_TABLE);
+    let columns = [names(&WRITTEN_COLUMNS), names(&ASSIGNED_COLUMN)].concat();
+    let mut columns = columns.iter().flat_map(|list| list.split(','));
     !written.is_empty()
+        && columns.all(|column| COLUMNS.split(' ').any(|known| known == column.trim()))
         && written.iter().all(|table| tables.contains(&table.as_str()))
         && names(&ATTRIBUTE).iter().all(is_stored)
 }
