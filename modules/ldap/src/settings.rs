@@ -18,6 +18,7 @@ pub(crate) struct ConnectionSettings {
     pub(crate) retry_interval: Duration,
     pub(crate) max_connections: usize,
     tls: TlsFiles,
+    verifies_server: bool,
 }
 
 /// What is wrong with the `tls` table.
@@ -35,6 +36,7 @@ impl ConnectionSettings {
     pub(crate) fn load(table: &Table) -> Self {
         let start_tls = table.boolean("start_tls", false);
         let tls = table.table("tls");
+        let verifies_server = tls.boolean("verify", true);
         let settings = Self {
             urls: load_urls(table, start_tls),
             start_tls,
@@ -44,7 +46,17 @@ impl ConnectionSettings {
             retry_interval: table.period("retry_interval", Duration::from_secs(5)),
             max_connections: table.integer("max_connections", 1..=1024, 32) as usize,
             tls: TlsFiles::load(&tls),
+            verifies_server,
         };
+        if !verifies_server {
+            table.loader().warn(|| {
+                let message =
+                    "anyone on the way to the directory could pose as it, and read passwords";
+                Diagnostic::warning(&tls.location(), message)
+                    .lint("unverified-server")
+                    .help("name its CA in `ca`, and remove `verify = false`")
+            });
+        }
         if tls.entries().next().is_some() && !settings.urls.is_empty() && !settings.uses_tls() {
             let message = "`tls` has no effect without an ldaps:// URL or `start_tls = true`";
             table.loader().error(&tls.location(), message);
@@ -62,6 +74,7 @@ impl ConnectionSettings {
         }
         let mut builder = TlsConnector::builder();
         builder.min_protocol_version(Some(Protocol::Tlsv12));
+        builder.danger_accept_invalid_certs(!self.verifies_server);
         if let Some(ca) = &self.tls.ca {
             let certificates = Certificate::stack_from_pem(ca).unwrap_or_default();
             if certificates.is_empty() {

@@ -19,6 +19,7 @@ pub(crate) const TYPE: ModuleType = ModuleType::new("preprocess", build)
 struct Preprocess {
     trim_user_name: bool,
     cut_password_at_nul: bool,
+    with_ntdomain_hack: bool,
     hints: Vec<Hint>,
     huntgroups: Vec<Huntgroup>,
 }
@@ -42,6 +43,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let mut module = Preprocess {
         trim_user_name: table.boolean("trim_user_name", false),
         cut_password_at_nul: table.boolean("cut_password_at_nul", false),
+        with_ntdomain_hack: table.boolean("with_ntdomain_hack", false),
         hints: Vec::new(),
         huntgroups: Vec::new(),
     };
@@ -85,7 +87,12 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 
 impl Module for Preprocess {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        self.trim_name_and_password(request);
+        if self.trim_user_name || self.cut_password_at_nul {
+            self.trim_name_and_password(request);
+        }
+        if self.with_ntdomain_hack {
+            remove_nt_domain(request);
+        }
         add_missing_attributes(context.section, request);
         match self.apply_hints(context.dictionary(), request) {
             Code::Ok => self.find_huntgroup(context, request).into(),
@@ -156,6 +163,16 @@ impl Preprocess {
             .request
             .set(Pair::new(known::HUNTGROUP_NAME, &group.name));
         Code::Ok
+    }
+}
+
+fn remove_nt_domain(request: &mut Request) {
+    for pair in request.lists.request.iter_mut() {
+        if pair.id == known::USER_NAME
+            && let Some(backslash) = pair.value.iter().position(|&octet| octet == b'\\')
+        {
+            pair.value = Octets::from_slice(&pair.value[backslash + 1..]);
+        }
     }
 }
 
