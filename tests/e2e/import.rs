@@ -2,6 +2,7 @@
 
 pub(crate) mod billing;
 mod modules;
+mod report;
 mod stock;
 mod tunnels;
 mod unlang;
@@ -200,6 +201,29 @@ fn clients_in_every_form_keep_their_secrets_out_of_the_report() {
     assert!(!(report + &output).contains("hush"));
     let checked = run(to.command("check").env("NAS_SECRET", "hush3"), "");
     assert_eq!(checked.code, Some(0), "{}", checked.output);
+}
+
+#[test]
+fn the_cas_of_a_ca_path_are_trusted_over_tls() {
+    let (to, authority, other) = (Config::empty(), Authority::new(), Authority::new());
+    let Identity {
+        certificate,
+        key,
+        ca,
+    } = authority.issue("radsec.example");
+    let more = format!(
+        "listen {{ type = auth, ipaddr = 127.0.0.1, port = 2083, proto = tcp, clients = far
+             tls {{ certificate_file = {certificate}, private_key_file = {key}, ca_path = ${{raddbdir}}/cas }}
+         }}
+         clients far {{ client peer {{ ipaddr = 127.0.0.0/8, proto = tls, secret = radsec }} }}"
+    );
+    let trusted = fs::read_to_string(ca).unwrap();
+    let from = small(&to, &more)
+        .file("cas/0123abcd.0", &trusted)
+        .file("cas/unhashed.pem", fs::read(other.issue("x").ca).unwrap());
+    import(&from, &to);
+    assert_loads(&to);
+    assert_eq!(to.read("certs/radsec/cas.pem"), trusted);
 }
 
 #[test]

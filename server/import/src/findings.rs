@@ -1,11 +1,16 @@
 //! What did not come across as it was.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use radgate_source::Place;
 
 #[derive(Default)]
-pub struct Findings(RefCell<Vec<Finding>>);
+pub struct Findings {
+    found: RefCell<Vec<Finding>>,
+    /// For each place in a file that was copied, the place in the copy.
+    in_copies: RefCell<BTreeMap<Place, Place>>,
+}
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Finding {
@@ -46,7 +51,7 @@ impl Findings {
         what: impl Into<String>,
         instead: impl Into<String>,
     ) {
-        self.0.borrow_mut().push(Finding {
+        self.found.borrow_mut().push(Finding {
             impact,
             place: place.clone(),
             what: what.into(),
@@ -70,9 +75,39 @@ impl Findings {
         self.add(Impact::NotNeeded, place, what, "");
     }
 
+    /// Notes where the findings so far in `file` are in its copy. `lines` has each line's old number
+    /// and its new one, and is read only if there are any.
+    pub(crate) fn place_in_copy(
+        &self,
+        file: &str,
+        copy: &str,
+        lines: impl Iterator<Item = (u32, u32)>,
+    ) {
+        let found = self.found.borrow();
+        let places = found.iter().map(|finding| &finding.place);
+        let mut places = places.filter(|place| &*place.file == file).peekable();
+        if places.peek().is_none() {
+            return;
+        }
+        let lines = BTreeMap::from_iter(lines);
+        let moved = places.filter_map(|old| {
+            let new = Place {
+                file: copy.into(),
+                line: *lines.get(&old.line)?,
+                column: 1,
+            };
+            Some((old.clone(), new))
+        });
+        self.in_copies.borrow_mut().extend(moved);
+    }
+
+    pub(crate) fn places_in_copies(&self) -> BTreeMap<Place, Place> {
+        self.in_copies.borrow().clone()
+    }
+
     /// The most severe first, and each once.
     pub fn into_sorted(self) -> Vec<Finding> {
-        let mut findings = self.0.into_inner();
+        let mut findings = self.found.into_inner();
         findings.sort();
         findings.dedup();
         findings

@@ -250,3 +250,48 @@ fn the_stock_filter_of_inner_names_still_refuses() {
     assert_contains(&answers, "bob@aa.example as @a.example: FAILURE");
     assert_contains(&answers, "bob as bob@a.example: FAILURE");
 }
+
+fn certified_devices() -> Vec<(String, Supplicant)> {
+    let device = |(name, given): (&str, &str)| {
+        let device = Supplicant::certified(name).set("identity", given);
+        (format!("{name} giving {given}"), device)
+    };
+    [("ann", "ann"), ("new", "new"), ("new", "other")]
+        .map(device)
+        .into()
+}
+
+#[test]
+fn the_checks_of_a_certificates_name_and_issuer_still_refuse() {
+    let with = |setting: &dyn Fn(&Config) -> String| {
+        compare_for(certified_devices, |from| {
+            let start = "tls-config tls-common {";
+            replace(from, EAP, start, &format!("{start}\n{}", setting(from)));
+        })
+    };
+    let own_issuer = |from: &Config| {
+        let show = "x509 -in certs/ca.pem -noout -subject -nameopt compat";
+        let subject = run(&mut openssl_in(from.directory(), show), "").succeeds();
+        let name = subject.trim().trim_start_matches("subject=");
+        format!("check_cert_issuer = \"{name}\"\ncheck_cert_cn = %{{User-Name}}")
+    };
+    let answers = with(&own_issuer);
+    assert_contains(&answers, "new giving new: SUCCESS");
+    assert_contains(&answers, "new giving other: FAILURE");
+    let answers = with(&|_| "check_cert_issuer = \"/CN=another\"".into());
+    assert!(!answers.contains("SUCCESS"), "{answers}");
+}
+
+#[test]
+fn the_server_for_certificates_admits_only_by_auth_type_accept() {
+    let answers = compare_for(certified_devices, |from| {
+        replace(from, EAP, "\n\ttls {", "\n\ttls {\n virtual_server = gate");
+        let gate = "server gate {\n authorize {\n if (&TLS-Client-Cert-Common-Name == 'ann') {\n\
+                    update control {\n &Auth-Type := Accept\n}\n\
+                    update reply {\n &Idle-Timeout := 9\n}\n}\n}\n}\n";
+        from.write("sites-enabled/gate", gate);
+    });
+    assert_contains(&answers, "ann giving ann: SUCCESS");
+    assert_contains(&answers, "Idle-Timeout");
+    assert_contains(&answers, "new giving new: FAILURE");
+}

@@ -51,6 +51,10 @@ fn old_directory(to: &Config, policy: &str) -> Config {
             "modules/policy",
             "policy {\n filename = ${confdir}/policy.txt\n}",
         )
+        .file(
+            "modules/sql_log",
+            "sql_log {\n Stop = \"closed twice\"\"\n}",
+        )
         .file("modules/policy~", "not read {")
         .file("policy.txt", policy)
         .users("")

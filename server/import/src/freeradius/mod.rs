@@ -1,17 +1,22 @@
 //! Imports a FreeRADIUS 2.x or 3.x raddb directory.
 //!
 //! `parse` reads it into a `tree`. Each converter takes its settings from the tree, which marks
-//! them as read, and at the end `unread` reports the rest. `modules` uses `xlat`, `unlang` uses
+//! them as read, and at the end `unread` reports the rest, by what
+//! `known_keys` says of each. `modules` uses `xlat`, `unlang` uses
 //! both, and `sites`, `listeners`, `clients` and `realms` build on those in that order.
 
+mod authorities;
 mod clients;
 mod detail_readers;
 mod direct_routes;
 mod home_servers;
+mod known_keys;
+mod landmarks;
 mod listeners;
 mod modules;
 pub mod parse;
 mod raddb;
+mod rare_differences;
 mod reader;
 mod realms;
 mod server;
@@ -26,7 +31,7 @@ use std::path::Path;
 
 use radgate_source::{Diagnostic, Loader};
 
-use self::modules::Modules;
+use self::modules::{Modules, certificate_checks};
 use self::parse::Parsed;
 pub use self::raddb::Raddb;
 use self::reader::Reader;
@@ -39,6 +44,8 @@ pub(crate) fn import(directory: &Path) -> Result<(Config, Report), Vec<Diagnosti
     let findings = Findings::default();
     let parsed = parse::read(&Loader::new(directory), &findings)?;
     let config = convert(&parsed, &findings);
+    let in_copies = findings.places_in_copies();
+    let findings = findings.into_sorted();
     let report = Report {
         source: if parsed.raddb.is_version_2 {
             "FreeRADIUS 2.x"
@@ -46,7 +53,8 @@ pub(crate) fn import(directory: &Path) -> Result<(Config, Report), Vec<Diagnosti
             "FreeRADIUS 3.x"
         },
         directory: parsed.raddb.directory,
-        findings: findings.into_sorted(),
+        landmarks: landmarks::of_findings(&findings, &parsed.root, in_copies),
+        findings,
     };
     Ok((config, report))
 }
@@ -56,6 +64,7 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     let reader = Reader::new(&parsed.raddb, findings);
     let modules = Modules::new(root, &reader);
 
+    rare_differences::report(root, &modules, findings);
     let mut server = server::convert(root, &reader);
     if let Some(copy) = &modules.installed_copy {
         server.put("installed_dictionaries", copy.as_str());
@@ -70,6 +79,7 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     let (mut sections, mut policies) = sites.translate(listener_sites.collect(), &modules);
     policies.extend(proxy.route_accounting(&mut sections));
     let mut modules = modules.into_used();
+    policies.extend(certificate_checks::list_in_site(&modules, &mut sections));
     modules.append(&mut policies);
 
     unread::report(root, findings);

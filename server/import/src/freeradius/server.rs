@@ -30,6 +30,17 @@ pub(crate) fn convert(root: &Block, reader: &Reader) -> ConfigTable {
         }
         milliseconds => server.put_seconds("reject_delay", Some(milliseconds / 1000), 1),
     }
+    let keys = ["require_message_authenticator", "limit_proxy_state"];
+    if !keys
+        .iter()
+        .all(|key| security.is_some_and(|block| block.setting(key).is_some()))
+    {
+        reader.findings.replaced(
+            &security.unwrap_or(root).place,
+            "a client's first request now decides whether it must send Message-Authenticator, and may send Proxy-State without one",
+            "for devices that share an address, set `require_message_authenticator` and `limit_proxy_state`",
+        );
+    }
     if let Some(security) = security {
         convert_security(security, &mut server, reader);
     }
@@ -85,5 +96,4 @@ fn convert_log(log: &Block, server: &mut ConfigTable, reader: &Reader) {
     reader
         .findings
         .replaced(&log.place, what, "have the service manager keep it");
-    log.mark_all_read();
 }

@@ -2,6 +2,7 @@
 
 use toml::Table;
 
+use super::authorities::{self, Otherwise};
 use super::reader::Reader;
 use super::tree::Block;
 use crate::findings::Impact;
@@ -49,7 +50,6 @@ pub(crate) fn convert_tls(block: &Block, reader: &Reader) -> Table {
     for (ours, theirs, is_secret) in [
         ("certificate", &["certificate_file"][..], false),
         ("key", &["private_key_file"], true),
-        ("ca", &["ca_file", "CA_file"], false),
     ] {
         if let Some(setting) = block.first_of(theirs) {
             table.insert(
@@ -59,6 +59,9 @@ pub(crate) fn convert_tls(block: &Block, reader: &Reader) -> Table {
                     .into(),
             );
         }
+    }
+    if let Some(path) = authorities::import(block, Otherwise::Nobody, "certs/radsec", reader) {
+        table.insert("ca".into(), path.into());
     }
     if let Some(password) = block.first_of(&["private_key_password"]) {
         table.insert("key_password".into(), reader.secret(password));
@@ -80,12 +83,6 @@ pub(crate) fn convert_tls(block: &Block, reader: &Reader) -> Table {
 }
 
 fn report_the_rest(block: &Block, reader: &Reader) {
-    let instead = "add any CAs that only it has to the file of `tls.ca`";
-    reader.report_unsupported(
-        Impact::LeftOut,
-        block.first_of(&["ca_path", "CA_path"]),
-        instead,
-    );
     let instead = "give the peer's table a `psk_identity` and a `psk`";
     reader.report_unsupported(
         Impact::LeftOut,

@@ -22,6 +22,8 @@ pub struct Setting {
     pub place: Place,
     /// Whether something has dealt with it. The others are reported.
     pub is_read: Cell<bool>,
+    /// Whether it was dealt with only by finding that radgate has no use for it.
+    pub is_ignored: Cell<bool>,
 }
 
 #[derive(Clone)]
@@ -47,6 +49,7 @@ pub struct Block {
     pub items: Vec<Item>,
     pub place: Place,
     pub is_read: Cell<bool>,
+    pub is_ignored: Cell<bool>,
 }
 
 impl Value {
@@ -83,6 +86,17 @@ impl Item {
         match self {
             Self::Setting(setting) => &setting.place,
             Self::Block(block) => &block.place,
+        }
+    }
+
+    fn ignore(&self) {
+        match self {
+            Self::Setting(setting) if !setting.is_read.replace(true) => {
+                setting.is_ignored.set(true);
+            }
+            Self::Setting(_) => {}
+            Self::Block(block) if !block.is_read.replace(true) => block.is_ignored.set(true),
+            Self::Block(block) => block.items.iter().for_each(Self::ignore),
         }
     }
 }
@@ -141,7 +155,10 @@ impl Block {
     pub fn settings(&self, name: &str) -> Vec<&Setting> {
         self.inner_settings()
             .filter(|setting| setting.name == name)
-            .inspect(|setting| setting.is_read.set(true))
+            .inspect(|setting| {
+                setting.is_read.set(true);
+                setting.is_ignored.set(false);
+            })
             .collect()
     }
 
@@ -174,7 +191,13 @@ impl Block {
     pub fn blocks(&self, name: &str) -> Vec<&Self> {
         self.inner_blocks()
             .filter(|block| block.name == name)
-            .inspect(|block| block.is_read.set(true))
+            .inspect(|block| {
+                block.is_read.set(true);
+                // It may now be read only in part.
+                if block.is_ignored.replace(false) {
+                    block.items.iter().for_each(Item::ignore);
+                }
+            })
             .collect()
     }
 
@@ -182,12 +205,14 @@ impl Block {
         self.blocks(name).first().copied()
     }
 
-    /// For settings and blocks that tune something which radgate does not have or need.
+    /// For settings and blocks that radgate has no use for. Whatever of them is not read is reported
+    /// with what `known_keys` says of it, or else as having no effect.
     pub fn ignore(&self, names: &[&str]) {
-        for name in names {
-            self.settings(name);
-            self.blocks(name).into_iter().for_each(Self::mark_all_read);
-        }
+        let named = self
+            .items
+            .iter()
+            .filter(|item| names.contains(&item.name()));
+        named.for_each(Item::ignore);
     }
 
     /// With any other value, the setting stays unread and so is reported.
@@ -201,9 +226,13 @@ impl Block {
     /// For a block that has been dealt with as a whole.
     pub fn mark_all_read(&self) {
         self.is_read.set(true);
+        self.is_ignored.set(false);
         for item in &self.items {
             match item {
-                Item::Setting(setting) => setting.is_read.set(true),
+                Item::Setting(setting) => {
+                    setting.is_read.set(true);
+                    setting.is_ignored.set(false);
+                }
                 Item::Block(block) => block.mark_all_read(),
             }
         }

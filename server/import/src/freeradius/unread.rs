@@ -1,39 +1,20 @@
-//! Reports each setting that no other part has dealt with, so that none is dropped silently.
+//! Reports each setting that was not converted. It blocks, unless it is known not to matter.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::LazyLock;
 
 use radgate_source::Place;
-use regex::Regex;
 
-use super::tree::{Block, Item, Setting};
+use super::known_keys;
+use super::tree::{Block, Item};
 use crate::findings::{Findings, Impact};
 
-/// Settings and blocks that tune FreeRADIUS itself, and decide nothing about a login.
-static TUNING: LazyLock<Regex> = LazyLock::new(|| {
-    pattern(
-        "^(limit|performance|pool|coa|thread|trigger|recv_buff|nonblock|max_attributes\
-         |allow_core_dumps|allow_vulnerable_openssl|nas_?type|login|password|response_window\
-         |response_timeouts|no_response_fail|(check|status_check)_timeout|historic_average_window\
-         |retry_(delay|count)|dead_time|wake_all_if_all_dead|synchronous|post_proxy_authorize\
-         |fragment_size|include_length|dh_file|random_file|ecdh_curve|auto_chain|connect_timeout\
-         |cipher_server_preference|ca_path_reload_interval)$",
-    )
-});
-/// Names that keep somebody out, unless they are switched off.
-static RESTRICTS_WHEN_ON: LazyLock<Regex> = LazyLock::new(|| {
-    pattern(
-        "require|check|verif|valid|den(y|ied)|reject|restrict|filter|access|only|enforce|strict\
-         |forbid|block|disable|expir|lock|group|member|cert|crl|ocsp|tls|ssl|virtual_server",
-    )
-});
-/// Names that keep somebody out, unless they are switched on.
-static RESTRICTS_WHEN_OFF: LazyLock<Regex> = LazyLock::new(|| pattern("allow|permit|accept"));
+const IGNORED: &str = "with the block's other settings, this has no effect";
+const UNKNOWN: &str = "the import does not know what it does: see whether it kept anyone out, and do that in a policy";
 
 struct Reporter<'a> {
     findings: &'a Findings,
-    /// For each file, the first of its harmless settings and the names of all.
-    harmless: BTreeMap<&'a str, (&'a Place, BTreeSet<&'a str>)>,
+    /// By file, block and reason: the first of the harmless settings, and the names of all.
+    harmless: BTreeMap<(&'a str, &'a str, &'static str), (&'a Place, BTreeSet<&'a str>)>,
 }
 
 pub(crate) fn report(root: &Block, findings: &Findings) {
@@ -41,84 +22,78 @@ pub(crate) fn report(root: &Block, findings: &Findings) {
         findings,
         harmless: BTreeMap::new(),
     };
-    for item in &root.items {
-        match item {
-            // At the top there are only paths, tuning and the admin's own variables.
-            Item::Setting(setting) if !setting.is_read.get() && setting.value.is_some() => {
-                reporter.note_harmless(&setting.name, &setting.place);
-            }
-            item => reporter.visit(item, root),
-        }
-    }
-    for (place, names) in reporter.harmless.into_values() {
-        let names = Vec::from_iter(names).join("`, `");
-        let what = format!("these only tune or locate FreeRADIUS itself: `{names}`");
-        findings.not_needed(place, what);
+    reporter.visit_block(root, "");
+    for ((_, outer, reason), (place, names)) in reporter.harmless {
+        let names = described(&Vec::from_iter(names).join("`, `"), outer);
+        findings.not_needed(place, format!("radgate needs no {names}: {reason}"));
     }
 }
 
 impl<'a> Reporter<'a> {
-    fn visit(&mut self, item: &'a Item, outer: &Block) {
-        match item {
-            Item::Block(block) if block.is_read.get() => {
-                return block.items.iter().for_each(|item| self.visit(item, block));
-            }
-            _ if is_read(item) => return,
-            _ => {}
+    fn visit_block(&mut self, block: &'a Block, path: &str) {
+        for item in &block.items {
+            self.visit(item, block, path);
         }
-        let (name, place) = (item.name(), item.place());
-        if TUNING.is_match(name) && (name != "password" || outer.name == "client") {
-            return self.note_harmless(name, place);
-        }
-        let what = match &*outer.name {
-            "" => format!("`{name}` is not carried over"),
-            outer => format!("`{name}` in `{outer}` is not carried over"),
-        };
-        // FreeRADIUS itself ignores a client's other settings, which are there for policies to
-        // read.
-        let (impact, instead) = if may_restrict(item) && outer.name != "client" {
-            (
-                Impact::Blocking,
-                "see whether it kept anyone out, and do that in a policy",
-            )
-        } else {
-            (Impact::LeftOut, "see whether you need what it did")
-        };
-        self.findings.add(impact, place, what, instead);
     }
 
-    fn note_harmless(&mut self, name: &'a str, place: &'a Place) {
-        let file = self.harmless.entry(&place.file);
-        file.or_insert((place, BTreeSet::new())).1.insert(name);
+    fn visit(&mut self, item: &'a Item, outer: &'a Block, path: &str) {
+        let is_ignored = match item {
+            Item::Setting(setting) if setting.is_ignored.get() => true,
+            Item::Setting(setting) if setting.is_read.get() => return,
+            Item::Setting(_) => false,
+            Item::Block(block) if block.items.is_empty() => return,
+            Item::Block(block) if block.is_ignored.get() => true,
+            Item::Block(block) if block.is_read.get() => {
+                return self.visit_block(block, &inner_path(path, block));
+            }
+            Item::Block(_) if known_keys::find(path, item).is_some() => false,
+            Item::Block(block) => {
+                let inner = inner_path(path, block);
+                if is_read(item) || known_keys::has_keys_in(&inner) {
+                    return self.visit_block(block, &inner);
+                }
+                // At the top, a block that `${...}` reaches into holds the admin's variables.
+                if path.is_empty() && block.inner_settings().any(|each| each.is_read.get()) {
+                    return self.visit_block(block, path);
+                }
+                false
+            }
+        };
+        let (impact, text) = match known_keys::find(path, item) {
+            Some(entry) => (entry.impact, entry.text),
+            None if is_ignored => (Impact::NotNeeded, IGNORED),
+            None => (Impact::Blocking, UNKNOWN),
+        };
+        let (name, place) = (item.name(), item.place());
+        if impact == Impact::NotNeeded {
+            let same = self.harmless.entry((&place.file, &outer.name, text));
+            same.or_insert((place, BTreeSet::new())).1.insert(name);
+        } else {
+            let what = format!("{} is not carried over", described(name, &outer.name));
+            self.findings.add(impact, place, what, text);
+        }
+    }
+}
+
+/// A listener or a client is the same thing inside a virtual server as outside.
+fn inner_path(path: &str, block: &Block) -> String {
+    match (path, &*block.name) {
+        ("", "server" | "clients") => String::new(),
+        ("", name) => name.into(),
+        (_, name) => format!("{path}.{name}"),
     }
 }
 
 fn is_read(item: &Item) -> bool {
     match item {
         Item::Setting(setting) => setting.is_read.get(),
-        Item::Block(block) => block.items.iter().all(is_read),
+        Item::Block(block) => block.is_ignored.get() || block.items.iter().all(is_read),
     }
 }
 
-fn may_restrict(item: &Item) -> bool {
-    let is_any_of =
-        |setting: &Setting, words: &[&str]| words.contains(&&*setting.text().to_lowercase());
-    match item {
-        // A bare word calls a module or a policy.
-        Item::Setting(setting) if setting.value.is_none() => true,
-        Item::Setting(setting) if RESTRICTS_WHEN_OFF.is_match(&setting.name) => {
-            !is_any_of(setting, &["yes", "true", "on"])
-        }
-        Item::Setting(setting) => {
-            RESTRICTS_WHEN_ON.is_match(&setting.name)
-                && !is_any_of(setting, &["no", "false", "off", ""])
-        }
-        Item::Block(block) => {
-            RESTRICTS_WHEN_ON.is_match(&block.name) || block.items.iter().any(may_restrict)
-        }
+fn described(name: &str, outer: &str) -> String {
+    match outer {
+        "" => format!("`{name}`"),
+        outer => format!("`{name}` in `{outer}`"),
     }
-}
-
-fn pattern(text: &str) -> Regex {
-    Regex::new(&format!("(?i){text}")).expect("the pattern is a constant")
 }

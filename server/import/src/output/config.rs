@@ -12,6 +12,8 @@ pub(crate) const DEFAULT_SITE: &str = "default";
 /// The site for logins by certificate, where the old server ran no rules for them.
 pub(crate) const CERTIFICATE_SITE: &str = "certificate-logins";
 
+pub(super) const MAIN_FILE: &str = "radiusd.toml";
+
 const MAX_NAME_LENGTH: usize = 100;
 
 /// What an importer makes of the old configuration.
@@ -125,4 +127,14 @@ pub(crate) fn unused_name(base: &str, is_taken: impl Fn(&str) -> bool) -> String
         name = format!("{base}_{number}");
     }
     name
+}
+
+/// As in the header of a table.
+pub(super) fn dotted(path: &[&str]) -> String {
+    Vec::from_iter(path.iter().map(|name| key(name))).join(".")
+}
+
+pub(super) fn key(name: &str) -> String {
+    let line = Table::from_iter([(name.to_owned(), Value::from(0))]).to_string();
+    line.trim_end().trim_end_matches(" = 0").into()
 }

@@ -46,10 +46,11 @@ impl Destination {
     }
 
     pub(crate) fn write(self, config: Config, report: &Report) -> Result<(), OutputError> {
-        let generated = [main_file::file(&config, report), report::file(report)];
+        let main_file = main_file::file(&config, report);
         let mut files = config.files;
         files.extend(config.modules.into_iter().flat_map(|module| module.files));
-        files.extend(generated);
+        files.push(main_file);
+        files.push(report::file(report, &files));
         self.write_and_rename(files)
             .map_err(|cause| OutputError::Write(self.given, cause))
     }

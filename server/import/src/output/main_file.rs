@@ -2,7 +2,9 @@
 
 use toml::{Table, Value};
 
-use super::config::{CERTIFICATE_SITE, Config, ConfigTable, File, ModuleConfig};
+use super::config::{
+    CERTIFICATE_SITE, Config, ConfigTable, File, MAIN_FILE, ModuleConfig, dotted, key,
+};
 use super::report::{REPORT_FILE, Report, one_line};
 use crate::findings::Impact;
 
@@ -19,7 +21,7 @@ pub(super) fn file(config: &Config, report: &Report) -> File {
     let mut body = TomlWriter::default();
     write_config(&mut body, config);
     File {
-        path: "radiusd.toml".into(),
+        path: MAIN_FILE.into(),
         content: (head.0 + &body.0).into(),
         is_secret: true,
     }
@@ -187,13 +189,4 @@ fn assignment(name: &str, value: &Value) -> String {
         }
         _ => line,
     }
-}
-
-fn dotted(path: &[&str]) -> String {
-    Vec::from_iter(path.iter().map(|name| key(name))).join(".")
-}
-
-fn key(name: &str) -> String {
-    let line = Table::from_iter([(name.to_owned(), Value::from(0))]).to_string();
-    line.trim_end().trim_end_matches(" = 0").into()
 }

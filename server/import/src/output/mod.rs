@@ -3,6 +3,7 @@
 mod config;
 mod destination;
 mod main_file;
+mod new_places;
 mod report;
 
 pub(crate) use self::config::{
@@ -11,4 +12,5 @@ pub(crate) use self::config::{
 };
 pub(crate) use self::destination::Destination;
 pub use self::destination::OutputError;
+pub(crate) use self::new_places::Landmark;
 pub use self::report::{REPORT_FILE, Report, one_line};

@@ -1,11 +1,13 @@
 //! The list of findings that goes into the new directory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 
 use radgate_radius::text::misleads_a_reader;
+use radgate_source::Place;
 
 use super::config::File;
+use super::new_places::{Landmark, NewPlaces};
 use crate::findings::{Finding, Impact};
 
 pub const REPORT_FILE: &str = "IMPORT.md";
@@ -44,6 +46,8 @@ pub struct Report {
     pub directory: PathBuf,
     /// The most severe first.
     pub findings: Vec<Finding>,
+    /// For the place of each difference, how to find what stands for it in the new directory.
+    pub(crate) landmarks: BTreeMap<Place, Vec<Landmark>>,
 }
 
 impl Report {
@@ -54,16 +58,25 @@ impl Report {
     }
 }
 
-pub(super) fn file(report: &Report) -> File {
+/// `written` is every other file of the new directory.
+pub(super) fn file(report: &Report, written: &[File]) -> File {
+    let new_places = NewPlaces::new(written);
     let mut text = format!(
         "# Imported from {}\n\n\
-         Files and lines are those of {}. radgate never reads this report.\n",
+         Each entry starts with files and lines of {}, and may end with those of this directory.\n\
+         radgate never reads this report.\n",
         report.source,
         one_line(&report.directory.to_string_lossy())
     );
     for (impact, title, introduction) in HEADINGS {
         let findings = report.with_impact(impact);
-        let entries: String = grouped(findings).iter().map(|same| entry(same)).collect();
+        let mut entries = String::new();
+        for same in grouped(findings) {
+            entries += &entry(&same);
+            if impact != Impact::NotNeeded {
+                entries += &where_now(&same, report, &new_places);
+            }
+        }
         if !entries.is_empty() {
             text += &format!("\n## {title}\n\n{introduction}\n\n{entries}");
         }
@@ -97,6 +110,24 @@ fn entry(same: &[&Finding]) -> String {
         return format!("{head}.\n");
     }
     format!("{head}.\n  - {}\n", one_line(instead))
+}
+
+fn where_now(same: &[&Finding], report: &Report, new_places: &NewPlaces) -> String {
+    let places = same.iter().map(|found| &found.place);
+    let landmarks = Vec::from_iter(places.filter_map(|place| report.landmarks.get(place)));
+    if landmarks.is_empty() {
+        return String::new();
+    }
+    let mut seen = HashSet::new();
+    let places: Vec<_> = landmarks
+        .into_iter()
+        .flat_map(|landmarks| new_places.find(landmarks))
+        .filter(|place| seen.insert(place.clone()))
+        .collect();
+    if places.is_empty() {
+        return "  - Nothing in this directory stands for it\n".into();
+    }
+    format!("  - Now at `{}`\n", one_line(&places.join("`, `")))
 }
 
 /// Names come from the admin's files, and must not end a comment or drive a terminal.

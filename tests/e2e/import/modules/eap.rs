@@ -75,8 +75,7 @@ fn a_crl_in_ca_path_still_revokes() {
 fn checks_of_certificates_that_we_lack_block() {
     for (in_config, in_peap, reason) in [
         ("check_crl = yes", "", "check_crl"),
-        ("check_cert_cn = %{User-Name}", "", "check_cert_cn"),
-        ("check_cert_issuer = \"/CN=x\"", "", "check_cert_issuer"),
+        ("check_cert_cn = %{NAS-Identifier}", "", "check_cert_cn"),
         ("verify {\n client = /bin/false\n}", "", "`client`"),
         ("", "require_client_cert = yes", "require_client_cert"),
     ] {

@@ -37,6 +37,36 @@ fn only_the_groups_that_the_filters_found_count() {
 }
 
 #[test]
+fn the_directorys_certificate_is_verified_only_if_it_was() {
+    let (authority, other) = (Authority::new(), Authority::new());
+    let people = ldap_person("bob", "pw", READABLE);
+    let slapd = Slapd::start_with_tls(&people, &authority.issue("ldap.example"));
+    let Identity {
+        certificate,
+        key,
+        ca,
+    } = authority.issue("radius.example");
+    let wrong_ca = other.issue("x").ca;
+    for (trusted, requirement, code) in [
+        (&wrong_ca, "allow", ACCEPT),
+        (&wrong_ca, "demand", REJECT),
+        (&ca, "demand", ACCEPT),
+    ] {
+        let more = format!(
+            "update {{\n {PASSWORD}\n}}\n tls {{\n start_tls = yes\n ca_path = ${{cadir}}\n\
+             certificate_file = {certificate}\n private_key_file = {key}\n require_cert = {requirement}\n}}"
+        );
+        let moved = Move::new(&ldap(&slapd, &more), LDAP_SECTIONS);
+        let config = moved
+            .file("certs/0123abcd.0", fs::read(trusted).unwrap())
+            .imported();
+        let is_warned_of = config.check().output.contains("could pose as it");
+        assert_eq!(is_warned_of, requirement == "allow");
+        login(&config.start(), "bob", "pw", code);
+    }
+}
+
+#[test]
 fn a_windows_name_still_finds_the_entry_that_refuses_it() {
     let people = ["bob", "eve"].map(|name| ldap_person(name, "pw", READABLE));
     let slapd = Slapd::start(&(people.concat() + &ldap_group("gone", &["eve"])));

@@ -108,6 +108,32 @@ fn the_instance_with_ntlm_auth_asks_it_even_where_a_password_is_stored() {
 }
 
 #[test]
+fn winbind_is_asked_through_ntlm_auth() {
+    let with_name = |name: &str| {
+        let module = format!(
+            "mschap domain {{\n winbind_username = \"{name}\"\n winbind_domain = LAB\n}}\n"
+        );
+        Move::new(&module, "authenticate {\n domain\n}\n")
+    };
+    assert_module(
+        &with_name("%{mschap:User-Name}").imported(),
+        "domain",
+        "type = 'mschap'
+         ntlm_auth = { program = '/usr/bin/ntlm_auth', domain = 'LAB', always = true }",
+    );
+    with_name("wifi-%{User-Name}").assert_blocked("winbind_username");
+}
+
+#[test]
+fn preprocess_still_takes_the_domain_off_a_name() {
+    let modules = format!("{FILES}preprocess {{\n with_ntdomain_hack = yes\n}}\n");
+    let sections = LOGIN.replace("files", "preprocess\n files");
+    let server = Move::new(&modules, &sections).imported().start();
+    login(&server, "LAB\\alice", "wonderland", ACCEPT);
+    login(&server, "LAB\\x\\alice", "wonderland", REJECT);
+}
+
+#[test]
 fn a_web_service_refuses_by_the_same_answers() {
     let port = Port::reserve();
     let web = Web::start(&port, None);

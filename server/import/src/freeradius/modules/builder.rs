@@ -9,7 +9,8 @@ use toml::{Table, Value};
 
 use super::usage::Usage;
 use crate::findings::Impact;
-use crate::freeradius::raddb::{identity, read_included};
+use crate::freeradius::authorities::{self, Otherwise};
+use crate::freeradius::raddb::{Include, identity, lines, place_in, read_included};
 use crate::freeradius::reader::Reader;
 use crate::freeradius::tree::{Block, Setting};
 use crate::freeradius::xlat::{self, ModuleSetting};
@@ -175,8 +176,17 @@ impl<'a> InstanceBuilder<'a> {
     /// The `tls` table of a module that connects to a service.
     pub(super) fn put_client_tls(&mut self, tls: &Block) {
         let directory = format!("certs/{}", self.name);
+        if let Some(path) = authorities::import(tls, Otherwise::PublicCas, &directory, self.reader)
+        {
+            self.put("tls.ca", path);
+        }
+        self.put_client_identity(tls);
+    }
+
+    /// Only the certificate that it shows, and its key.
+    pub(super) fn put_client_identity(&mut self, tls: &Block) {
+        let directory = format!("certs/{}", self.name);
         for (ours, aliases) in [
-            ("tls.ca", ["ca_file", "cacertfile"]),
             ("tls.certificate", ["certificate_file", "certfile"]),
             ("tls.key", ["private_key_file", "keyfile"]),
         ] {
@@ -265,6 +275,7 @@ impl<'a, 'b> FileCopier<'a, 'b> {
                 self.depth += 1;
                 let content = rewrite(self, source, &text);
                 self.depth -= 1;
+                self.place_findings(source, &text, &target, &content);
                 return self.add_file(target, content);
             }
             Err(cause) => cause,
@@ -274,6 +285,21 @@ impl<'a, 'b> FileCopier<'a, 'b> {
         self.builder
             .report(Impact::Blocking, named_at, what, instead);
         self.add_file(target, Vec::new());
+    }
+
+    /// A copy keeps every line but its includes, which may become more lines or fewer.
+    fn place_findings(&self, source: &Path, old: &[u8], target: &str, new: &[u8]) {
+        let reader = self.builder.reader;
+        let kept = |text| {
+            let numbered = lines(text).zip(1..);
+            let is_kept =
+                |line: &[u8]| !line.trim_ascii().is_empty() && Include::read(line).is_none();
+            numbered.filter_map(move |(line, number)| is_kept(line).then_some(number))
+        };
+        let file = place_in(source, 0, reader.raddb).file;
+        reader
+            .findings
+            .place_in_copy(&file, target, kept(old).zip(kept(new)));
     }
 
     fn add_file(&mut self, path: String, content: Vec<u8>) {

@@ -6,7 +6,6 @@ use super::builder::{Conversion, InstanceBuilder};
 use super::eap_tls;
 use crate::findings::Impact;
 use crate::freeradius::tree::{Block, Setting};
-use crate::output::CERTIFICATE_SITE;
 
 const METHODS: [&str; 6] = ["peap", "ttls", "tls", "mschapv2", "gtc", "md5"];
 const INNER_METHODS: [&str; 4] = ["mschapv2", "gtc", "md5", "tls"];
@@ -25,7 +24,8 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
         .iter()
         .filter_map(|name| block.block(name))
         .collect();
-    let admits_certificates = eap_tls::convert(&mut builder, &tls_methods);
+    let certificate_site = eap_tls::convert(&mut builder, &tls_methods);
+    let admits_certificates = certificate_site.is_some();
     methods.retain(|method| *method != "tls" || admits_certificates);
     if methods.is_empty() {
         return builder.leave_out(
@@ -41,9 +41,7 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
         builder.put("methods", methods.clone());
     }
     let mut sites = Vec::from_iter(tunnels(&mut builder, admits_certificates));
-    if admits_certificates {
-        sites.push(certificate_site(&mut builder));
-    }
+    sites.extend(certificate_site);
     builder.put("keep_outer_lists", true);
     password_methods(&builder);
 
@@ -149,19 +147,6 @@ fn put_tunnels_with(builder: &mut InstanceBuilder, key: &str, tunnels: &[&Block]
     if names.len() < tunnels.len() {
         builder.put(key, names);
     }
-}
-
-/// FreeRADIUS runs no inner request for a certificate, unless the method names a server for that.
-fn certificate_site(builder: &mut InstanceBuilder) -> String {
-    let method = builder.block.block("tls");
-    let server = method.and_then(|method| method.first_of(&["virtual_server"]));
-    builder.report_blocking(
-        server,
-        "that site now gets the certificate's name as User-Name, and admits without `Auth-Type := Accept`: have its authorize reject the others",
-    );
-    let site = server.map_or(CERTIFICATE_SITE.into(), Setting::text);
-    builder.put("certificate_site", site.as_str());
-    site
 }
 
 fn report_differences(builder: &InstanceBuilder, tunnel: &Block) {

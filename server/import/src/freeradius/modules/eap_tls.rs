@@ -1,31 +1,21 @@
 //! The `tls` table of eap, from a `tls-config` block or, in 2.x, the `tls` method's own.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-
 use openssl::x509::{X509, X509VerifyResult};
 use radgate_source::read_bytes;
 
 use super::builder::InstanceBuilder;
+use super::certificate_checks;
 use crate::findings::Impact;
+use crate::freeradius::authorities::{hashed_files, is_public, pem};
 use crate::freeradius::tree::{Block, Setting};
 
-/// Where systems keep the public CAs.
-const PUBLIC_CA_PATHS: [&str; 6] = [
-    "/etc/ssl/certs",
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/ssl/certs/ca-bundle.crt",
-    "/etc/ssl/cert.pem",
-    "/etc/pki/tls/cert.pem",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-];
 const MAX_CHAIN_LENGTH: usize = 8;
 
-/// Says whether EAP-TLS is to be offered.
-pub(super) fn convert(builder: &mut InstanceBuilder, methods: &[&Block]) -> bool {
+/// Gives the site for logins by certificate, if EAP-TLS is to be offered.
+pub(super) fn convert(builder: &mut InstanceBuilder, methods: &[&Block]) -> Option<String> {
     let Some(config) = shared_config(builder, methods) else {
         builder.block.ignore(&["tls-config"]);
-        return false;
+        return None;
     };
     let directory = match &*builder.name {
         "eap" => "certs".into(),
@@ -46,12 +36,16 @@ pub(super) fn convert(builder: &mut InstanceBuilder, methods: &[&Block]) -> bool
             "verify",
         ]);
         config.ignore(&["check_cert_cn", "check_cert_issuer"]);
-        return false;
+        config.ignore(&["verify_depth", "reject_unknown_intermediate_ca"]);
+        if let Some(method) = method {
+            method.ignore(&["virtual_server"]);
+        }
+        return None;
     }
     trust.write(builder, config, &directory);
     ocsp(builder, config);
     client_checks(builder, config);
-    true
+    Some(certificate_checks::convert(builder, config))
 }
 
 fn shared_config<'a>(builder: &InstanceBuilder<'a>, methods: &[&Block]) -> Option<&'a Block> {
@@ -76,6 +70,11 @@ fn shared_config<'a>(builder: &InstanceBuilder<'a>, methods: &[&Block]) -> Optio
             builder.report(Impact::LeftOut, &method.place, what, instead);
         }
     }
+    // Any of the others that a method named has just been reported.
+    let others = configs
+        .iter()
+        .filter(|other| !std::ptr::eq(**other, shared));
+    others.for_each(|other| other.mark_all_read());
     Some(shared)
 }
 
@@ -192,15 +191,6 @@ fn ocsp(builder: &mut InstanceBuilder, config: &Block) {
 
 fn client_checks(builder: &InstanceBuilder, config: &Block) {
     builder.report_blocking(
-        config.first_of(&["check_cert_cn"]),
-        "in the `certificate_site`, reject unless TLS-Client-Cert-Common-Name is what you expect, \
-         such as `&outer.request:User-Name`",
-    );
-    builder.report_blocking(
-        config.first_of(&["check_cert_issuer"]),
-        "reject by TLS-Client-Cert-Issuer in the `certificate_site`",
-    );
-    builder.report_blocking(
         config.enabled(&["reject_unknown_intermediate_ca"])
             .or(config.first_of(&["verify_depth"]).filter(|depth| depth.text() != "0")),
         "reject all but the TLS-Client-Cert-Issuer values that you expect, in the `certificate_site`",
@@ -231,10 +221,7 @@ impl TrustStore {
                 continue;
             };
             let path = builder.locate(setting);
-            if PUBLIC_CA_PATHS
-                .iter()
-                .any(|public| path == Path::new(public))
-            {
+            if is_public(&path) {
                 trust.names_public_cas = true;
                 continue;
             }
@@ -334,28 +321,4 @@ impl TrustStore {
         }
         (chain.len() > given).then(|| pem(&chain))
     }
-}
-
-/// OpenSSL finds only the names that `c_rehash` makes, such as `5ed36f99.0` and `5ed36f99.r0`.
-/// `None` if the path is no directory.
-fn hashed_files(directory: &Path) -> Option<Vec<PathBuf>> {
-    let is_hashed = |name: &str| {
-        name.split_once('.').is_some_and(|(hash, number)| {
-            let is_hash = hash.len() == 8 && hash.bytes().all(|digit| digit.is_ascii_hexdigit());
-            is_hash && number.trim_start_matches('r').parse::<u8>().is_ok()
-        })
-    };
-    let mut files: Vec<_> = fs::read_dir(directory)
-        .ok()?
-        .flatten()
-        .filter(|entry| is_hashed(&entry.file_name().to_string_lossy()))
-        .map(|entry| entry.path())
-        .collect();
-    files.sort();
-    Some(files)
-}
-
-fn pem(certificates: &[X509]) -> Vec<u8> {
-    let blocks = certificates.iter().filter_map(|one| one.to_pem().ok());
-    blocks.flatten().collect()
 }

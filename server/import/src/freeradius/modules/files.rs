@@ -109,10 +109,11 @@ pub(super) fn preprocess(mut builder: InstanceBuilder) -> Conversion {
             builder.put(key, target);
         }
     }
+    let strips_domain = block.boolean(&["with_ntdomain_hack"]);
+    builder.put_boolean("with_ntdomain_hack", strips_domain, false);
     // Each changes the request before the rules see it, so a rule that refused may not match.
     for hack in [
         "with_ascend_hack",
-        "with_ntdomain_hack",
         "with_specialix_jetstream_hack",
         "with_cisco_vsa_hack",
         "with_alvarion_vsa_hack",

@@ -92,8 +92,9 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
         let what = "the module never writes to the directory";
         let instead = "if it is called in this section, keep such records in SQL or with linelog";
         builder.report(Impact::LeftOut, &writes.place, what, instead);
+        writes.mark_all_read();
     }
-    block.ignore(&["accounting", "post-auth", "client", "user_dn"]);
+    block.ignore(&["client", "user_dn"]);
     // Only 2.x chooses a bind by itself, and only if `authenticate` can do one.
     let chooses_a_bind = block.boolean(&["set_auth_type"]).unwrap_or(true)
         && builder.reader.raddb.is_version_2
@@ -133,6 +134,7 @@ fn servers(builder: &mut InstanceBuilder) {
             });
         }
     }
+    let has_ldaps = urls.iter().any(|url| url.starts_with("ldaps:"));
     match &urls[..] {
         [] => builder.put("url", "ldap://localhost"),
         [only] => builder.put("url", only.as_str()),
@@ -143,11 +145,7 @@ fn servers(builder: &mut InstanceBuilder) {
             builder.put(ours, setting.text());
         }
     }
-    let tls = block.block("tls").unwrap_or(block);
-    builder.put_boolean("start_tls", tls.boolean(&["start_tls"]), false);
-    builder.put_client_tls(tls);
-    tls.ignore(&["random_file", "randfile"]);
-    tls.ignore_if("require_cert", "demand");
+    tls(builder, has_ldaps);
 
     let options = block.block("options").unwrap_or(block);
     builder.put_seconds("timeout", options.first_of(&["res_timeout", "timeout"]), 3);
@@ -161,6 +159,38 @@ fn servers(builder: &mut InstanceBuilder) {
     ]);
     options.ignore(&["idle", "probes", "interval"]);
     block.ignore(&["pool", "keepalive", "ldap_connections_number", "max_uses"]);
+}
+
+fn tls(builder: &mut InstanceBuilder, has_ldaps: bool) {
+    let block = builder.block;
+    let tls = block.block("tls").unwrap_or(block);
+    let starts_tls = [tls, block].map(|each| each.enabled(&["start_tls"]).is_some());
+    let starts_tls = starts_tls.contains(&true);
+    if !starts_tls && !has_ldaps {
+        tls.ignore(&["ca_file", "ca_path", "certificate_file", "private_key_file"]);
+        return tls.ignore(&[
+            "cacertfile",
+            "cacertdir",
+            "certfile",
+            "keyfile",
+            "require_cert",
+        ]);
+    }
+    builder.put_boolean("start_tls", Some(starts_tls), false);
+    // With `try`, a certificate that is shown must be good, and a server always shows one.
+    let is_lax = |setting: &&Setting| matches!(&*setting.text().to_lowercase(), "never" | "allow");
+    if let Some(setting) = tls.first_of(&["require_cert"]).filter(is_lax) {
+        builder.put("tls.verify", false);
+        builder.report(
+            Impact::Replaced,
+            &setting.place,
+            "as before, the directory's certificate is not verified, and `check` now warns of that",
+            "name its CA in `tls.ca`, and remove `tls.verify`",
+        );
+        tls.ignore(&["ca_file", "ca_path", "cacertfile", "cacertdir"]);
+        return builder.put_client_identity(tls);
+    }
+    builder.put_client_tls(tls);
 }
 
 struct Mapping {
@@ -310,7 +340,11 @@ fn groups(builder: &mut InstanceBuilder, users_base: &str) {
         .then_some(VERSION_2_MEMBERSHIP_FILTER);
     let members_filter = members.map(Setting::text).or(by_default.map(String::from));
     if !are_groups_tested(builder) || (members_filter.is_none() && listed_in.is_none()) {
-        block.ignore(&["group"]);
+        if let Some(group) = own {
+            let what = "no groups are read, since nothing tests or finds them";
+            builder.reader.findings.not_needed(&group.place, what);
+            group.mark_all_read();
+        }
         return builder.put("groups.method", "none");
     }
 

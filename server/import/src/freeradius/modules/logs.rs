@@ -29,7 +29,12 @@ pub(super) fn detail(mut builder: InstanceBuilder) -> Conversion {
         .flat_map(Block::inner_settings)
     {
         let attribute = builder.context.dictionary.by_name(&setting.name);
-        setting.is_read.set(attribute.is_some());
+        setting.is_read.set(true);
+        if attribute.is_none() {
+            let what = format!("radgate has no attribute `{}` to suppress", setting.name);
+            let instead = "add its vendor's dictionary, and name it in `suppress`";
+            builder.report(Impact::LeftOut, &setting.place, what, instead);
+        }
         if attribute.is_some_and(|attribute| !attribute.secret) {
             suppressed.push(setting.name.clone());
         }

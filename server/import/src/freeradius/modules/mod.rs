@@ -2,6 +2,7 @@
 
 mod builder;
 mod cache;
+pub(super) mod certificate_checks;
 mod copies;
 mod dictionary;
 mod differences;
@@ -94,6 +95,11 @@ impl<'a> Modules<'a> {
     /// Whether anything that runs has `%{client:NAME}`.
     pub(crate) fn read_client_field(&self, name: &str) -> bool {
         self.context.usage.reads_client_field(name)
+    }
+
+    /// Whether anything that runs has this word.
+    pub(crate) fn is_mentioned(&self, word: &str) -> bool {
+        self.context.usage.mentions(word)
     }
 
     /// Whether a login may depend on what its client is called.

@@ -15,6 +15,15 @@ const OWN_OPTIONS: [&str; 4] = [
     "--challenge",
     "--nt-response",
 ];
+const USUAL_NTLM_AUTH: &str = "/usr/bin/ntlm_auth";
+/// What an expansion that gives only the user's name has between its braces.
+const NAME_PARTS: [&str; 5] = [
+    "user-name",
+    "stripped-user-name",
+    "mschap:user-name",
+    ":-",
+    ":-none",
+];
 
 pub(super) fn pap(builder: InstanceBuilder) -> Conversion {
     builder.block.ignore_if("normalise", "yes");
@@ -52,13 +61,51 @@ pub(super) fn mschap(mut builder: InstanceBuilder) -> Conversion {
     if let Some(command) = block.first_of(&["ntlm_auth"]) {
         ntlm_auth(&mut builder, command);
     } else if let Some(setting) = block.first_of(&["winbind_username"]) {
-        block.ignore(&["winbind_domain"]);
-        builder.report_blocking(
-            Some(setting),
+        winbind(&mut builder, setting);
+    }
+    builder.finish("mschap", &SECTIONS)
+}
+
+/// FreeRADIUS asks winbind through its library, and `ntlm_auth` asks it the same.
+fn winbind(builder: &mut InstanceBuilder, name: &Setting) {
+    let domain = builder
+        .block
+        .first_of(&["winbind_domain"])
+        .map(Setting::text);
+    let is_the_users = |part: &str| NAME_PARTS.contains(&&*part.to_lowercase());
+    let text = name.text();
+    let mut parts = text.split(['%', '{', '}']).filter(|part| !part.is_empty());
+    if !parts.all(is_the_users) || !domain.is_none_or(|domain| put_domain(builder, &domain)) {
+        return builder.report_blocking(
+            Some(name),
             "give the module an `ntlm_auth` table, which asks winbind too",
         );
     }
-    builder.finish("mschap", &SECTIONS)
+    builder.put("ntlm_auth.program", USUAL_NTLM_AUTH);
+    builder.put("ntlm_auth.always", true);
+    builder.report(
+        Impact::Replaced,
+        &name.place,
+        format!(
+            "winbind is asked through {USUAL_NTLM_AUTH}, for Stripped-User-Name or else User-Name"
+        ),
+        "`DOMAIN\\user` and machines need `split_names`, and a machine's domain is then `domain`",
+    );
+}
+
+/// Says whether it could be carried over.
+fn put_domain(builder: &mut InstanceBuilder, value: &str) -> bool {
+    if value.to_lowercase().contains("%{mschap:nt-domain") {
+        builder.put("ntlm_auth.split_names", true);
+        if let Some((_, default)) = value.split_once(":-") {
+            builder.put("ntlm_auth.domain", default.trim_end_matches('}'));
+        }
+    } else if value.contains('%') {
+        return false;
+    } else {
+        builder.put("ntlm_auth.domain", value);
+    }
+    true
 }
 
 fn ntlm_auth(builder: &mut InstanceBuilder, setting: &Setting) {
@@ -67,14 +114,8 @@ fn ntlm_auth(builder: &mut InstanceBuilder, setting: &Setting) {
     let mut arguments = Vec::new();
     for word in words {
         let (option, value) = word.split_once('=').unwrap_or((&word, ""));
-        if option == "--domain" && value.to_lowercase().contains("%{mschap:nt-domain") {
-            builder.put("ntlm_auth.split_names", true);
-            if let Some((_, default)) = value.split_once(":-") {
-                builder.put("ntlm_auth.domain", default.trim_end_matches('}'));
-            }
-        } else if option == "--domain" && !value.contains('%') {
-            builder.put("ntlm_auth.domain", value);
-        } else if !OWN_OPTIONS.contains(&option) {
+        let is_domain = option == "--domain" && put_domain(builder, value);
+        if !is_domain && !OWN_OPTIONS.contains(&option) {
             arguments.extend(builder.required_expansion(&word, setting));
         }
     }

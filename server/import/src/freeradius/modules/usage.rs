@@ -170,7 +170,7 @@ fn counter_attributes(counter: &Block) -> [Option<String>; 2] {
 }
 
 /// Those of a block and of the blocks in it.
-fn words_of(block: &Block) -> BTreeSet<String> {
+pub(super) fn words_of(block: &Block) -> BTreeSet<String> {
     let mut words = BTreeSet::new();
     add_block(block, &mut words);
     words

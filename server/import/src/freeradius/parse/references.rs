@@ -207,6 +207,7 @@ impl<'a> Resolver<'a> {
             items,
             place: node.location.place(),
             is_read: Cell::new(false),
+            is_ignored: Cell::new(false),
         })
     }
 
@@ -239,6 +240,7 @@ impl<'a> Resolver<'a> {
             variable: expanded.and_then(|expanded| expanded.variable.clone()),
             place: node.location.place(),
             is_read: node.is_referred_to.clone(),
+            is_ignored: Cell::new(false),
         }))
     }
 

@@ -114,6 +114,10 @@ fn open(
 
 fn last_value(scanner: &mut Scanner) -> Result<Value, ParseError> {
     let value = scanner.value()?;
+    // The stock `modules/sql_log` of 2.2 closes a string twice, which that version overlooks.
+    if value.quote == Quote::Double {
+        scanner.take(b'"');
+    }
     if !scanner.is_at_end_of_item() {
         let kind = match value.quote {
             Quote::None => ErrorKind::UnquotedSpaces,

@@ -164,7 +164,7 @@ impl<'a> Analysis<'a> {
 }
 
 /// `-sql.authorize` is `sql` and `authorize`.
-pub(super) fn split_call(written: &str) -> (&str, Option<&str>) {
+pub(crate) fn split_call(written: &str) -> (&str, Option<&str>) {
     let written = written.strip_prefix('-').unwrap_or(written);
     match written.rsplit_once('.') {
         Some((name, method)) if is_section_name(method) => (name, Some(method)),

@@ -18,5 +18,5 @@ mod stock;
 mod translator;
 mod update;
 
-pub(crate) use self::analysis::is_section_name;
+pub(crate) use self::analysis::{is_section_name, split_call};
 pub(crate) use self::translator::Translator;
