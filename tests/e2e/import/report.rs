@@ -145,7 +145,7 @@ fn uncommented(text: &str, is_flipped: bool) -> String {
 fn every_key_of_the_stock_files_is_known_even_in_comments() {
     let modules = "always attr_filter detail detail.log eap echo exec expiration files inner-eap \
                    ippool ldap linelog logintime mschap ntlm_auth pap preprocess realm rest sql \
-                   cache passwd totp";
+                   cache passwd totp sqlcounter sqlippool perl python3";
     let unknown = Regex::new(&format!(
         "`([^`]+)`(?: in `([^`]+)`)? is not carried over.\n  - {UNKNOWN}"
     ))
