@@ -1,6 +1,7 @@
 //! `radgate import`: the command, listeners, clients and proxying.
 
 pub(crate) mod billing;
+mod clients;
 mod modules;
 mod report;
 mod stock;
@@ -143,10 +144,7 @@ fn what_could_let_someone_in_stops_the_server_until_it_is_removed() {
     for more in [
         format!("{listener} interface = lo }}"),
         format!("{listener} require_magic = yes }}"),
-        format!("{listener} clients = few }}\nclients few {{ client 127.0.0.2 {{ secret = x }} }}"),
-        format!("{listener} proto = tcp }}"),
-        "client 127.0.0.2 { secret = x, virtual_server = s }\nserver s { authorize { } }".into(),
-        "realm r { virtual_server = s }".into(),
+        format!("{listener} clients = none }}"),
         "realm r { auth_pool = none }".into(),
         "x = $ENV{RADGATE_TEST_NOT_SET}".into(),
     ] {
@@ -253,7 +251,7 @@ fn realms_pools_and_tls_come_across() {
     assert_has(
         &to,
         r#"
-        clients.peer = { address = "127.0.0.0/8" }
+        clients.peer = { address = "127.0.0.0/8", client_lists = ["far"] }
         home_servers.a = { address = "192.0.2.1:1812", secret = "s" }
         pools.p = { type = "client-balance", servers = ["a", "b"] }
         pools.old.servers = ["192.0.2.2", "192.0.2.3"]

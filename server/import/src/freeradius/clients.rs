@@ -1,13 +1,11 @@
 //! `client` blocks, as `[clients.NAME]` tables.
-//!
-//! FreeRADIUS can give each listener its own clients, and each client one transport. Ours may use
-//! every listener, so each that gains one is reported.
 
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use toml::{Table, Value};
 
+use super::client_stores;
 use super::listeners::Listener;
 use super::modules::Modules;
 use super::reader::{ADDRESS_KEYS, Reader, copy_boolean};
@@ -18,8 +16,8 @@ use super::xlat::SECRET_CLIENT_FIELDS;
 use crate::findings::Impact;
 use crate::output::{ConfigTable, UniqueNames};
 
-/// How many clients a finding names.
-const MAX_NAMED: usize = 5;
+/// The list of the `client` blocks that are in no other block.
+const DEFAULT_LIST: &str = "default";
 
 pub(crate) struct Client {
     pub(crate) entry: ConfigTable,
@@ -27,60 +25,75 @@ pub(crate) struct Client {
 }
 
 /// A `client` block that could be read.
-struct ClientBlock<'a> {
+struct ClientBlock {
     client: Client,
-    /// The block that it is in.
-    list: &'a Block,
-    transports: &'static [Transport],
-    site: Option<&'a Setting>,
+    /// The names of the lists that it is on.
+    lists: Vec<String>,
+    transports: Vec<Transport>,
 }
 
-impl ClientBlock<'_> {
-    fn is_for_tls(&self) -> bool {
-        self.transports == [Transport::Tls]
+impl ClientBlock {
+    fn shares_list_with(&self, other: &Self) -> bool {
+        self.lists.iter().any(|list| other.lists.contains(list))
     }
 }
 
+/// Also gives each listener its `client_list`.
 pub(crate) fn convert(
     root: &Block,
-    listeners: &[Listener],
+    listeners: &mut [Listener],
     sites: &mut Sites,
     modules: &Modules,
     reader: &Reader,
 ) -> Vec<Client> {
     let outers = || [root].into_iter().chain(root.blocks("server"));
-    let mut blocks = Vec::new();
+    let mut list_names = UniqueNames::default();
+    list_names.allocate(DEFAULT_LIST);
+    let mut by_network: BTreeMap<IpNet, Vec<usize>> = BTreeMap::new();
+    let mut blocks: Vec<ClientBlock> = Vec::new();
     for list in outers().chain(outers().flat_map(|outer| outer.blocks("clients"))) {
-        let is_used = listeners.is_empty()
-            || listeners
-                .iter()
-                .any(|listener| std::ptr::eq(listener.clients, list));
+        let takes_it = |listener: &Listener| std::ptr::eq(listener.clients, list);
+        let is_taken = listeners.iter().any(takes_it);
+        let mut name = DEFAULT_LIST.to_owned();
+        if is_taken && !std::ptr::eq(list, root) {
+            name = list_names.allocate(&list.label());
+            for listener in listeners.iter_mut().filter(|listener| takes_it(listener)) {
+                listener.entry.put("client_list", &*name);
+            }
+        }
         for block in list.blocks("client") {
+            let is_used = is_taken || listeners.is_empty();
             if !is_used {
                 let what = format!("no listener takes the client `{}`", block.label());
                 reader.findings.not_needed(&block.place, what);
             }
-            match is_used.then(|| read(block, list, reader)).flatten() {
-                Some(mut each) => {
-                    copy_fields(block, &mut each.client.entry, modules);
-                    blocks.push(each);
-                }
-                None => block.mark_all_read(),
+            let Some(mut new) = is_used.then(|| read(block, &name, sites, reader)).flatten() else {
+                block.mark_all_read();
+                continue;
+            };
+            if !new.client.entry.table.contains_key("dynamic") {
+                copy_fields(block, &mut new.client.entry, modules);
+            }
+            let same_network = by_network.entry(new.client.network).or_default();
+            if !same_network
+                .iter()
+                .any(|&old| absorbs(&mut blocks[old], &new, reader))
+            {
+                same_network.push(blocks.len());
+                blocks.push(new);
             }
         }
     }
-    // Of two at one address, the one with a secret serves for both.
-    blocks.sort_by_key(ClientBlock::is_for_tls);
-    let kept = one_for_each_network(&blocks, reader);
-    for listener in listeners {
-        report_newly_allowed(listener, &blocks, &kept, reader);
+    for position in 0..blocks.len() {
+        let own = &blocks[position];
+        let mut others = by_network[&own.client.network].iter();
+        let has_twin =
+            others.any(|&other| other != position && own.shares_list_with(&blocks[other]));
+        write_access(&mut blocks[position], has_twin, listeners);
     }
-    for each in &blocks {
-        report_own_site(each, listeners, sites, reader);
-    }
+    client_stores::prepare(root, sites, modules);
     let mut names = UniqueNames::default();
-    let clients = blocks.into_iter().zip(kept).filter(|(_, is_kept)| *is_kept);
-    let named = clients.map(|(ClientBlock { mut client, .. }, _)| {
+    let named = blocks.into_iter().map(|ClientBlock { mut client, .. }| {
         let name = names.allocate(&client.entry.name);
         if name != client.entry.name {
             let what = format!("another client has this name, so its Client-Shortname is `{name}`");
@@ -100,12 +113,7 @@ pub(crate) fn convert(
     named.collect()
 }
 
-fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<ClientBlock<'a>> {
-    if let Some(dynamic) = block.first_of(&["dynamic_clients"]) {
-        let instead = "list those clients, or read them from SQL with `read_clients`";
-        reader.report_unsupported(Impact::LeftOut, Some(dynamic), instead);
-        return None;
-    }
+fn read(block: &Block, list: &str, sites: &mut Sites, reader: &Reader) -> Option<ClientBlock> {
     let network = network_of(block, reader)?;
     let name = block
         .first_of(&["shortname"])
@@ -122,7 +130,12 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Client
         Some("*") => &[Transport::Udp, Transport::Tcp],
         _ => &[Transport::Udp],
     };
-    if transports != [Transport::Tls] {
+    if let Some(lookup) = block.first_of(&["dynamic_clients"]) {
+        entry.put(
+            "dynamic",
+            client_stores::dynamic_table(block, lookup, sites, reader),
+        );
+    } else if transports != [Transport::Tls] {
         entry.put("secret", reader.required_secret(block)?);
     } else if let Some(secret) = block
         .first_of(&["secret"])
@@ -135,11 +148,14 @@ fn read<'a>(block: &'a Block, list: &'a Block, reader: &Reader) -> Option<Client
     copy_boolean(block, "limit_proxy_state", &mut entry);
     let instead = "CoA goes to the client's own address: set its `coa_port` if that is not 3799";
     reader.report_unsupported(Impact::LeftOut, block.first_of(&["coa_server"]), instead);
+    if let Some(site) = block.first_of(&["virtual_server"]) {
+        entry.put("site", site.text());
+        sites.wanted.push(site.text());
+    }
     Some(ClientBlock {
         client: Client { entry, network },
-        list,
-        transports,
-        site: block.first_of(&["virtual_server"]),
+        lists: vec![list.into()],
+        transports: transports.into(),
     })
 }
 
@@ -196,103 +212,56 @@ fn network_of(block: &Block, reader: &Reader) -> Option<IpNet> {
     Some(network?.trunc())
 }
 
-/// Says of each whether it is kept.
-fn one_for_each_network(blocks: &[ClientBlock], reader: &Reader) -> Vec<bool> {
-    let mut firsts: BTreeMap<IpNet, &ConfigTable> = BTreeMap::new();
-    let mut kept = Vec::new();
-    for each in blocks {
-        let client = &each.client;
-        let first = *firsts.entry(client.network).or_insert(&client.entry);
-        let is_first = std::ptr::eq(first, &client.entry);
-        kept.push(is_first);
-        if is_first {
-            continue;
-        }
+/// Says whether `old`, which has the same network, now stands for `new` too.
+fn absorbs(old: &mut ClientBlock, new: &ClientBlock, reader: &Reader) -> bool {
+    let (first, entry) = (&old.client.entry, &new.client.entry);
+    let shares_transport = new.transports.iter().any(|it| old.transports.contains(it));
+    if shares_transport && old.shares_list_with(new) {
         let what = format!(
             "the client at {} has this address too, and stands for both",
             first.place
         );
         let is_same = |(key, value): (&String, &Value)| first.table.get(key) == Some(value);
-        if each.is_for_tls() || client.entry.table.iter().all(is_same) {
-            reader.findings.not_needed(&client.entry.place, what);
+        if entry.table.iter().all(is_same) {
+            reader.findings.not_needed(&entry.place, what);
         } else {
             let instead = "their settings differ: choose one";
-            reader.findings.blocking(&client.entry.place, what, instead);
+            reader.findings.blocking(&entry.place, what, instead);
         }
+        return true;
     }
-    kept
-}
-
-fn can_reach(listener: &Listener, client: &Client) -> bool {
-    let (own, theirs) = (listener.address.ip(), client.network.addr());
-    let is_of_family = own.is_ipv4() == theirs.is_ipv4() || (own.is_ipv6() && own.is_unspecified());
-    is_of_family && (!own.is_loopback() || theirs.is_loopback() || client.network.contains(&own))
-}
-
-fn report_newly_allowed(
-    listener: &Listener,
-    blocks: &[ClientBlock],
-    kept: &[bool],
-    reader: &Reader,
-) {
-    let is_tls = listener.transport == Transport::Tls;
-    let is_admitted = |each: &ClientBlock| {
-        std::ptr::eq(each.list, listener.clients) && each.transports.contains(&listener.transport)
-    };
-    let admitted: Vec<_> = blocks.iter().filter(|each| is_admitted(each)).collect();
-    let secret = |each: &ClientBlock| each.client.entry.table.get("secret").cloned();
-    let was_covered = |new: &ClientBlock| {
-        admitted.iter().any(|old| {
-            old.client.network.contains(&new.client.network)
-                && (is_tls || secret(old) == secret(new))
-        })
-    };
-    let newly_allowed: Vec<_> = blocks
-        .iter()
-        .zip(kept)
-        .filter(|(each, is_kept)| **is_kept && !is_admitted(each) && (is_tls || !each.is_for_tls()))
-        .filter(|(each, _)| can_reach(listener, &each.client) && !was_covered(each))
-        .map(|(each, _)| format!("`{}`", each.client.entry.name))
-        .collect();
-    if newly_allowed.is_empty() {
-        return;
+    if first.name != entry.name || first.table != entry.table {
+        return false;
     }
-    let mut names = newly_allowed[..newly_allowed.len().min(MAX_NAMED)].join(", ");
-    if newly_allowed.len() > MAX_NAMED {
-        names += &format!(" and {} more", newly_allowed.len() - MAX_NAMED);
-    }
-    let what = format!(
-        "every client may use every listener, so {} now takes {names}",
-        listener.address
-    );
-    let instead = if is_tls {
-        "they need a certificate from `tls.ca`: see that only the intended peers have one"
+    if old.lists == new.lists {
+        old.transports.extend(&new.transports);
+    } else if old.transports == new.transports {
+        old.lists.extend(new.lists.iter().cloned());
     } else {
-        "reject them by Client-Shortname at the start of this listener's site"
-    };
-    reader
-        .findings
-        .blocking(&listener.entry.place, what, instead);
+        return false;
+    }
+    true
 }
 
-fn report_own_site(
-    block: &ClientBlock,
-    listeners: &[Listener],
-    sites: &mut Sites,
-    reader: &Reader,
-) {
-    let Some(setting) = block.site else {
-        return;
+/// Names its transports only where it would otherwise gain a listener, or clash with a twin.
+fn write_access(block: &mut ClientBlock, has_twin: bool, listeners: &[Listener]) {
+    let would_gain = |listener: &Listener| {
+        let list = listener
+            .entry
+            .table
+            .get("client_list")
+            .and_then(Value::as_str);
+        block
+            .lists
+            .iter()
+            .any(|own| own == list.unwrap_or(DEFAULT_LIST))
+            && !block.transports.contains(&listener.transport)
     };
-    let site = setting.text();
-    let mut reached = listeners
-        .iter()
-        .filter(|listener| can_reach(listener, &block.client));
-    if reached.any(|listener| listener.site != site) {
-        let what = format!("a listener chooses the site, so this client no longer runs `{site}`");
-        let instead =
-            "give it a listener with that `site`, and reject it by Client-Shortname in the others";
-        reader.findings.blocking(&setting.place, what, instead);
-        sites.wanted.push(site);
+    if has_twin || listeners.iter().any(would_gain) {
+        let names: Vec<_> = block.transports.iter().map(|it| it.name()).collect();
+        block.client.entry.put("transports", names);
+    }
+    if block.lists != [DEFAULT_LIST] {
+        block.client.entry.put("client_lists", block.lists.clone());
     }
 }

@@ -109,6 +109,13 @@ impl<'a> HomeServers<'a> {
         };
         let name = if self.pools.iter().any(|pool| pool.name == wanted) {
             Some(wanted.clone())
+        } else if route.is_to_server
+            && let Some((home, site)) = self.site_of(named, service)
+        {
+            home.mark_all_read();
+            let mut pool = ConfigTable::new(&wanted, &named.place);
+            pool.put("site", site);
+            Some(self.add_pool(pool))
         } else if route.is_to_server {
             let home = self.home_block(&named.text(), service);
             home.and_then(|home| self.home(home)).map(|home| {
@@ -157,8 +164,24 @@ impl<'a> HomeServers<'a> {
         let mut pool = ConfigTable::new(block.label(), &block.place);
         let kind = block.text("type").map(|kind| kind.replace('_', "-"));
         let mut members = block.settings("home_server");
+        let fallback = block.first_of(&["fallback"]);
+        let in_order = matches!(kind.as_deref(), None | Some("fail-over"));
+        // A site is never dead, so no request gets past it.
+        let first_site = members
+            .iter()
+            .position(|it| self.site_of(it, service).is_some());
+        let last_resort = match first_site.filter(|_| in_order || members.len() == 1) {
+            Some(position) => members.split_off(position).first().copied(),
+            None => fallback,
+        };
+        let site = last_resort.and_then(|member| self.site_of(member, service));
+        if let Some((home, site)) = &site {
+            home.mark_all_read();
+            pool.put("site", &**site);
+        }
+        let fallback = fallback.filter(|_| site.is_none());
         match kind.as_deref() {
-            None | Some("fail-over") => members.extend(block.first_of(&["fallback"])),
+            None | Some("fail-over") => members.extend(fallback),
             Some(kind) => {
                 pool.put(
                     "type",
@@ -169,16 +192,12 @@ impl<'a> HomeServers<'a> {
                     },
                 );
                 let instead = "handle that case in `post-proxy-fail`";
-                reader.report_unsupported(Impact::LeftOut, block.first_of(&["fallback"]), instead);
+                reader.report_unsupported(Impact::LeftOut, fallback, instead);
             }
         }
-        let instead =
-            "move its pre-proxy and post-proxy into the sites that proxy, under a test of Realm";
-        reader.report_unsupported(
-            Impact::Blocking,
-            block.first_of(&["virtual_server"]),
-            instead,
-        );
+        if let Some(proxy_site) = block.first_of(&["virtual_server"]) {
+            pool.put("proxy_site", proxy_site.text());
+        }
         let mut servers = Vec::new();
         for member in members {
             let Some(home) = self.home_block(&member.text(), service) else {
@@ -190,6 +209,9 @@ impl<'a> HomeServers<'a> {
             };
             let name = self.home(home).filter(|name| !servers.contains(name));
             servers.extend(name);
+        }
+        if servers.is_empty() && site.is_some() {
+            return Some(pool);
         }
         if servers.is_empty() {
             let what = format!(
@@ -205,6 +227,12 @@ impl<'a> HomeServers<'a> {
         }
         pool.put("servers", servers);
         Some(pool)
+    }
+
+    /// The home server that a pool's setting names, with its virtual server, if it has one.
+    fn site_of(&self, member: &Setting, service: Service) -> Option<(&'a Block, String)> {
+        let home = self.home_block(&member.text(), service)?;
+        Some((home, home.first_of(&["virtual_server"])?.text()))
     }
 
     /// Of the home servers of this name, the one for this service.
@@ -238,13 +266,13 @@ impl<'a> HomeServers<'a> {
         let reader = self.reader;
         let Some(host) = block.first_of(&ADDRESS_KEYS).map(|address| address.text()) else {
             let what = format!(
-                "`{}` has no address, and no request is proxied to a site",
+                "`{}` has no address, and a pool cannot balance over a site",
                 block.label()
             );
             reader.findings.blocking(
                 &block.place,
                 what,
-                "move what it did into the site that takes the request",
+                "give it an address, or make its virtual server the pool's `site`",
             );
             return None;
         };

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use toml::Value;
+
 use super::detail_readers;
 use super::reader::{ADDRESS_KEYS, Reader};
 use super::sites::Sites;
@@ -9,6 +11,9 @@ use super::transport::{Transport, convert_tls};
 use super::tree::Block;
 use crate::findings::Impact;
 use crate::output::ConfigTable;
+
+/// About 3 MB of counters.
+const MAX_COUNTED_CLIENTS: i64 = 4096;
 
 pub(crate) struct Listener<'a> {
     /// Without its `site`.
@@ -21,6 +26,10 @@ pub(crate) struct Listener<'a> {
 }
 
 impl Listener<'_> {
+    fn is_for_status(&self) -> bool {
+        self.entry.table.get("type").and_then(Value::as_str) == Some("status")
+    }
+
     /// A listener of the main site does not name it.
     pub(crate) fn into_table(mut self, main_site: &str) -> ConfigTable {
         if self.site != main_site {
@@ -59,6 +68,8 @@ pub(crate) fn convert<'a>(
     for listener in without_a_block(root, &sites.unnamed, reader) {
         add(&mut listeners, listener, reader);
     }
+    // So that the site of one does not become `[sections]`.
+    listeners.sort_by_key(Listener::is_for_status);
     if listeners.is_empty() {
         let what = "nothing listens for RADIUS";
         reader
@@ -66,6 +77,13 @@ pub(crate) fn convert<'a>(
             .left_out(&root.place, what, "add a `[[listen]]` table");
     }
     listeners
+}
+
+/// FreeRADIUS gives its statistics only on a listener of type `status`.
+pub(crate) fn count_clients_for_status(listeners: &[Listener], server: &mut ConfigTable) {
+    if listeners.iter().any(Listener::is_for_status) {
+        server.put("max_counted_clients", MAX_COUNTED_CLIENTS);
+    }
 }
 
 fn add<'a>(listeners: &mut Vec<Listener<'a>>, new: Listener<'a>, reader: &Reader) {
@@ -129,13 +147,10 @@ fn listener<'a>(
     let kind = block.text("type").unwrap_or_default();
     if !matches!(
         &*kind,
-        "auth" | "acct" | "auth+acct" | "coa" | "auth+acct+coa"
+        "auth" | "acct" | "auth+acct" | "coa" | "auth+acct+coa" | "status"
     ) {
         let instead = match &*kind {
             "control" => "use `radgate ctl`, with a listener of type \"admin\"",
-            "status" => {
-                "every listener answers Status-Server, and one of type \"admin\" has metrics"
-            }
             "detail" => "the `spool` module stores accounting and forwards it",
             "proxy" => "set `source_address` for the home servers",
             _ => "keep another server for it",

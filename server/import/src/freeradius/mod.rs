@@ -6,6 +6,7 @@
 //! both, and `sites`, `listeners`, `clients` and `realms` build on those in that order.
 
 mod authorities;
+mod client_stores;
 mod clients;
 mod detail_readers;
 mod direct_routes;
@@ -72,9 +73,11 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     let mut sites = Sites::new(root, &reader);
     let spooled = detail_readers::find(root).into_iter();
     sites.wanted.extend(spooled.map(|reader| reader.site));
-    let listeners = listeners::convert(root, &sites, &reader);
-    let clients = clients::convert(root, &listeners, &mut sites, &modules, &reader);
+    let mut listeners = listeners::convert(root, &sites, &reader);
+    let clients = clients::convert(root, &mut listeners, &mut sites, &modules, &reader);
     let proxy = realms::convert(root, &clients, &reader);
+    sites.wanted.extend(proxy.sites());
+    listeners::count_clients_for_status(&listeners, &mut server);
     let listener_sites = listeners.iter().map(|listener| listener.site.clone());
     let (mut sections, mut policies) = sites.translate(listener_sites.collect(), &modules);
     policies.extend(proxy.route_accounting(&mut sections));

@@ -141,13 +141,6 @@ impl Converter<'_> {
     }
 
     fn routes(&mut self, realm: &Block) -> Routes {
-        let instead =
-            "move what it did into the site that takes the request, under a test of Realm";
-        self.reader.report_unsupported(
-            Impact::Blocking,
-            realm.first_of(&["virtual_server"]),
-            instead,
-        );
         let instead = "CoA goes to the realm's own pool: set `coa_address` for its servers";
         self.reader
             .report_unsupported(Impact::LeftOut, realm.first_of(&["coa_pool"]), instead);
@@ -155,6 +148,17 @@ impl Converter<'_> {
             realm.first_of(&["auth_pool", "pool"]),
             realm.first_of(&["acct_pool", "pool"]),
         );
+        if let Some(site) = realm.first_of(&["virtual_server"]) {
+            if logins.is_none() && accounting.is_none() {
+                let mut pool = ConfigTable::new(site.text(), &site.place);
+                pool.put("site", site.text());
+                let pool = Some(self.home_servers.add_pool(pool));
+                return (pool.clone(), pool);
+            }
+            let instead = "the realm has a pool too, which is used: see that this is right";
+            self.reader
+                .report_unsupported(Impact::Blocking, Some(site), instead);
+        }
         let pool = logins.and_then(|named| self.home_servers.pool(named, Service::Auth));
         if let Some(named) = logins.filter(|named| pool.is_none() && named.name == "auth_pool") {
             let what = format!(
@@ -243,6 +247,13 @@ fn host_of(realm: &Block, key: &str, usual_port: u16) -> Option<(String, u16)> {
 }
 
 impl Proxy {
+    /// The sites that its pools name.
+    pub(crate) fn sites(&self) -> impl Iterator<Item = String> {
+        let pools = self.pools.iter();
+        let named = pools.flat_map(|pool| ["site", "proxy_site"].map(|key| pool.table.get(key)));
+        named.filter_map(|name| Some(name?.as_str()?.to_owned()))
+    }
+
     /// A realm of ours proxies accounting as well as logins. Where it did not, a policy keeps it here.
     pub(crate) fn route_accounting(&self, sections: &mut Sections) -> Option<ModuleConfig> {
         if self.local_accounting.is_empty() {

@@ -15,8 +15,10 @@ pub(crate) struct Sites<'a> {
     pub(crate) servers: Vec<Server<'a>>,
     /// What runs where nothing names a server.
     pub(crate) unnamed: String,
-    /// Those that clients and spools name.
+    /// Those that clients, pools and spools name.
     pub(crate) wanted: Vec<String>,
+    /// Whether a stored or a dynamic client may name the one that becomes `[sections]`.
+    pub(crate) main_may_be_named: bool,
 }
 
 pub(crate) struct Server<'a> {
@@ -61,6 +63,7 @@ impl<'a> Sites<'a> {
             servers,
             unnamed: unnamed.into(),
             wanted: Vec::new(),
+            main_may_be_named: false,
         }
     }
 
@@ -109,13 +112,15 @@ impl<'a> Sites<'a> {
         }
         for Server { name, block } in &self.servers {
             if !is_in(&sites, name) {
-                let what = format!("no listener or tunnel leads to the virtual server `{name}`");
+                let what = format!(
+                    "no listener, client, realm or tunnel leads to the virtual server `{name}`"
+                );
                 let instead = "if it is needed, give it a `listen` block and import again";
                 self.reader.findings.left_out(&block.place, what, instead);
                 mark_sections_read(block);
             }
         }
-        let main = has_main.then(|| sites.remove(0));
+        let mut main = has_main.then(|| sites.remove(0));
         for name in modules
             .inner_sites()
             .filter(|name| *name != CERTIFICATE_SITE)
@@ -133,6 +138,12 @@ impl<'a> Sites<'a> {
             let mut copy = ConfigTable::new(&main.name, &main.place);
             copy.table.clone_from(&main.table);
             sites.push(copy);
+        }
+        if let Some(main) = &mut main
+            && main.name != DEFAULT_SITE
+            && (self.main_may_be_named || self.wanted.contains(&main.name))
+        {
+            main.put("name", main.name.clone());
         }
         (
             Sections {

@@ -25,11 +25,17 @@ impl Transport {
         }
     }
 
-    pub(crate) fn write(self, entry: &mut ConfigTable) {
+    pub(crate) fn name(self) -> &'static str {
         match self {
-            Self::Udp => {}
-            Self::Tcp => entry.put("transport", "tcp"),
-            Self::Tls => entry.put("transport", "tls"),
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+        }
+    }
+
+    pub(crate) fn write(self, entry: &mut ConfigTable) {
+        if self != Self::Udp {
+            entry.put("transport", self.name());
         }
     }
 

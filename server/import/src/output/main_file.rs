@@ -52,15 +52,14 @@ fn write_config(out: &mut TomlWriter, config: &Config) {
     for listener in &config.listeners {
         out.element("listen", &listener.table, source_of(listener));
     }
-    let comment = "The devices that may ask. Each may use every listener.";
+    let comment = "The devices that may ask.";
     write_all(out, "clients", &config.clients, comment);
 
     if let Some(main) = &config.sections.main {
         out.comment("The modules that each stage of a request runs, in order.");
         out.table(&["sections"], &main.table, source_of(main));
     }
-    let comment =
-        "The same for a listener that has a `site`, and for the inner request of an EAP login.";
+    let comment = "The same for a listener, a client or a pool that names a site, and for the inner request of an EAP login.";
     write_all(out, "sites", &config.sections.others, comment);
     write_modules(out, &config.modules);
 

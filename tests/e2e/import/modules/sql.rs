@@ -226,17 +226,21 @@ fn a_pool_of_an_older_version_keeps_its_queries() {
 }
 
 #[test]
-fn clients_in_sql_block_where_a_row_may_name_a_site() {
-    let reading = || {
-        let changes = [("\tradius_db = \"radius\"", "read_clients = yes")];
-        with_sql("postgresql", &changes, "", SQL_SECTIONS)
-    };
-    assert_contains(&reading().imported().read("IMPORT.md"), "`server` column");
-    let moved = reading();
-    let main = moved.from.read("radiusd.conf") + "server inner {\n}\nserver strict {\n}\n";
-    moved
-        .file("radiusd.conf", main)
-        .assert_blocked("`server` column");
+fn clients_in_sql_keep_every_site_that_a_row_may_name() {
+    let changes = [("\tradius_db = \"radius\"", "read_clients = yes")];
+    let moved = with_sql("postgresql", &changes, "", "authorize {\n pap\n}\n");
+    let main = moved.from.read("radiusd.conf") + "server strict {\n authorize {\n chap\n}\n}\n";
+    let main = main.replace("server default", "server hotspot");
+    let written = settings(&moved.file("radiusd.conf", main).imported());
+    assert_eq!(
+        written["modules"]["sql"]["read_clients"].as_bool(),
+        Some(true)
+    );
+    assert_eq!(written["sections"]["name"].as_str(), Some("hotspot"));
+    assert_eq!(
+        written["sites"]["strict"]["authorize"].to_string(),
+        r#"["chap"]"#
+    );
 }
 
 #[test]

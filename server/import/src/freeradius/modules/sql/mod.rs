@@ -102,17 +102,13 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
     let reads_clients = block.enabled(&["read_clients", "readclients"]);
     if let Some(setting) = reads_clients {
         builder.put("read_clients", true);
-        let what = "the `server` column of the clients' table is not read, nor are host names, and `%{client:...}` gives nothing for these clients";
-        let instead = "if rows name a virtual server, give it a `listen` block and import again. Every client \
-             may use every listener, so reject those clients by Client-Shortname in the other sites";
-        // Beyond the main site and the inner one, a row may well name a stricter one.
-        let servers = builder.context.root.inner_named("server");
-        let impact = if servers.count() > 2 {
-            Impact::Blocking
-        } else {
-            Impact::LeftOut
-        };
-        builder.report(impact, &setting.place, what, instead);
+        let what = "a client whose `nasname` is a host name is left out, and `%{client:...}` gives only the `shortname` of these clients";
+        let instead = "write addresses in `nasname`";
+        builder.report(Impact::LeftOut, &setting.place, what, instead);
+        let what = "these clients may use TCP and TLS too. The columns `require_ma` and `limit_proxy_state` count: in the table `nas`, or as the 7th and 8th of your own query";
+        let instead =
+            "look at those columns, and give a listener that they must not use a `client_list`";
+        builder.report(Impact::Replaced, &setting.place, what, instead);
     }
     builder.report(
         Impact::Replaced,

@@ -112,9 +112,7 @@ pub(super) fn lookups(builder: &mut InstanceBuilder, reads_clients: bool) {
         .filter(|_| reads_clients)
     {
         let query = normalized(setting);
-        if without_spaces(&query).replace(",server", "")
-            != "selectid,nasname,shortname,type,secretfromnas"
-        {
+        if without_spaces(&query) != "selectid,nasname,shortname,type,secret,serverfromnas" {
             builder.put("queries.clients", query);
         }
     }
