@@ -164,3 +164,21 @@ fn a_missing_program_is_warned_of_and_fails() {
     let config = running("", &[]).toml("modules.exec.program = '/bin/%{User-Name}'");
     config.assert_refused(&["expansions go in `arguments`"]);
 }
+
+#[test]
+fn a_program_that_nothing_waits_for_cannot_check_a_password() {
+    running("", &[])
+        .toml("sections.authenticate = ['exec']\nmodules.exec.wait = false")
+        .assert_refused(&["whatever the password is"]);
+}
+
+#[test]
+fn a_users_text_cannot_make_an_item_pick_another_command() {
+    let commands = "[modules.exec_items.exec_program_wait]
+                    '/bin/check %{User-Name}'.program = '/bin/false'
+                    '/bin/check admin'.program = '/bin/true'";
+    Config::new()
+        .file("dictionary", "ATTRIBUTE Exec-Program-Wait 503 string\n")
+        .toml(commands)
+        .assert_refused(&["cannot be told from an earlier command"]);
+}

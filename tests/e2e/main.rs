@@ -59,6 +59,7 @@ mod rest;
 mod rule_cases;
 mod rule_slips;
 mod rules;
+mod scripts;
 mod secrets;
 mod sections;
 mod signatures;

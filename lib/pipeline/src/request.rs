@@ -104,6 +104,8 @@ pub struct ClientLabels {
 pub struct DryRun {
     /// The check of the password is taken to succeed, if the user has one.
     pub password_is_right: bool,
+    /// The admin has asked for Perl and Python scripts to be run, whatever they may change.
+    pub runs_scripts: bool,
 }
 
 /// Why a module gave its code, in plain words for the log. It never holds a secret.

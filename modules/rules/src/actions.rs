@@ -129,6 +129,7 @@ fn with_folded_name(request: &Request) -> Option<Request> {
     folded.deadline = request.deadline;
     folded.dry_run = Some(DryRun {
         password_is_right: true,
+        runs_scripts: false,
     });
     // Without EAP-Message, a request out of a tunnel does not pass for an outer round.
     for pair in request

@@ -1,12 +1,18 @@
 use std::fmt::Display;
+use std::sync::Arc;
 
 use radgate_pipeline::edit::{ChangesError, apply_changes, parse_changes};
 use radgate_pipeline::program::{Program, ProgramError};
+use radgate_pipeline::queue::Permit;
 use radgate_pipeline::{
     Build, Capabilities, Check, Code, Context, ListName, Module, ModuleType, Outcome, Request,
-    RunDry, Section,
+    RunDry, Scope, Section,
 };
-use radgate_source::Table;
+use radgate_radius::{PacketCode, known};
+use radgate_source::{Setting, Table};
+use tokio::process::Command;
+
+use crate::exec_input::Input;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build);
 
@@ -33,7 +39,11 @@ const OUTPUTS: [(&str, Option<ListName>); 4] = [
 
 /// Runs a program. Its exit status is the code, and what it prints may be attributes.
 struct Exec {
-    program: Program,
+    program: Arc<Program>,
+    input: Input,
+    waits: bool,
+    /// It runs only for a request that has a packet of this type.
+    packet_type: Option<PacketCode>,
     codes: &'static [Code],
     output: Option<ListName>,
     read_only: bool,
@@ -50,17 +60,34 @@ enum ExecError {
 
 fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let codes = [("plain", PLAIN_CODES), ("freeradius", FREERADIUS_CODES)];
+    let packet_type = table.get("packet_type");
     Some(Box::new(Exec {
+        input: Input::load(table),
+        waits: table.boolean("wait", true),
+        packet_type: packet_type.and_then(|setting| packet_code(setting, build)),
         codes: table.choice("exit_codes", &codes),
         output: table.choice("output", &OUTPUTS),
         read_only: table.boolean("read_only", false),
         needs_password: table.boolean("needs_password", true),
-        program: Program::load(table, build)?,
+        program: Arc::new(Program::load(table, build)?),
     }))
+}
+
+fn packet_code(setting: Setting, build: &Build) -> Option<PacketCode> {
+    let attribute = build.dictionary.by_id(known::PACKET_TYPE)?;
+    let number = attribute.value_of(setting.string()?);
+    let code = number.and_then(|number| number.try_into().ok());
+    if code.is_none() {
+        setting.unknown("packet type", attribute.value_names());
+    }
+    code.map(PacketCode)
 }
 
 impl Module for Exec {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if !self.is_for(request) {
+            return Code::Noop.into();
+        }
         if context.section == Section::Authenticate && request.lacks_password(self.needs_password) {
             request.set_cause("the password is missing or empty");
             return Code::Reject.into();
@@ -69,6 +96,9 @@ impl Module for Exec {
             let Some(permit) = self.program.requests().enter(context, request).await else {
                 return Code::Fail;
             };
+            if !self.waits {
+                return self.start(permit, context, request);
+            }
             let (code, cause) = match self.execute(context, request).await {
                 Ok(status) => (self.code_for(status), format!("exit status {status}")),
                 Err(error) => (error.code(), error.to_string()),
@@ -90,7 +120,7 @@ impl Module for Exec {
 
 impl RunDry for Exec {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
-        if self.read_only {
+        if self.read_only || !self.is_for(request) {
             return self.run(context, request);
         }
         request.set_cause(format!("would run {}", self.program.path().display()));
@@ -99,12 +129,55 @@ impl RunDry for Exec {
 }
 
 impl Check for Exec {
+    fn objection_to(&self, section: Section) -> Option<String> {
+        (section == Section::Authenticate && !self.waits)
+            .then(|| "with `wait = false` it gives `ok` whatever the password is".to_owned())
+    }
+
     fn adds_to_reply(&self, _: Section) -> bool {
         self.output == Some(ListName::Reply)
     }
 }
 
 impl Exec {
+    fn is_for(&self, request: &Request) -> bool {
+        let codes = [
+            Some(request.code),
+            request.reply_code,
+            request.proxy_reply_code,
+        ];
+        self.packet_type.is_none() || codes.contains(&self.packet_type)
+    }
+
+    fn command(&self, scope: Scope) -> Result<Command, ProgramError> {
+        let mut command = self.program.command(scope)?;
+        let mut variables = self.input.variables(scope)?;
+        // No attribute from the network may take the place of one of the admin's variables.
+        let is_set = |name: &str| command.as_std().get_envs().any(|(set, _)| set == name);
+        variables.retain(|(name, _)| !is_set(name));
+        command.envs(variables);
+        Ok(command)
+    }
+
+    /// Leaves the program running. It keeps the request's turn, so that their number has a bound.
+    fn start(&self, permit: Permit, context: Context, request: &mut Request) -> Code {
+        let command = match self.command(context.scope(request)) {
+            Ok(command) => command,
+            Err(error) => {
+                request.set_cause(self.describe(&error));
+                return error.code();
+            }
+        };
+        let program = self.program.clone();
+        tokio::spawn(async move {
+            if let Err(error) = program.run(command).await {
+                tracing::warn!("{}: {error}", program.path().display());
+            }
+            drop(permit);
+        });
+        Code::Ok
+    }
+
     fn describe(&self, cause: impl Display) -> String {
         format!("{}: {cause}", self.program.path().display())
     }
@@ -118,7 +191,7 @@ impl Exec {
 
     /// Runs the program, applies its output, and returns its exit status.
     async fn execute(&self, context: Context<'_>, request: &mut Request) -> Result<i32, ExecError> {
-        let finished = match self.program.command(context.scope(request)) {
+        let finished = match self.command(context.scope(request)) {
             Ok(command) => self.program.run(command).await,
             Err(error) => Err(error),
         };

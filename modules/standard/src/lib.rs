@@ -12,6 +12,8 @@ mod date;
 mod detail;
 mod entries;
 mod exec;
+mod exec_input;
+mod exec_items;
 mod expiration;
 mod expr;
 mod files;
@@ -37,6 +39,7 @@ pub const MODULE_TYPES: &[ModuleType] = &[
     date::TYPE,
     detail::TYPE,
     exec::TYPE,
+    exec_items::TYPE,
     expiration::TYPE,
     expr::TYPE,
     files::TYPE,

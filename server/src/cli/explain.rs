@@ -30,6 +30,9 @@ pub(super) struct Arguments {
     /// Assume that the password is right, so that you need not know it
     #[arg(long)]
     trust_password: bool,
+    /// Run Perl and Python scripts, which may change things outside radgate
+    #[arg(long)]
+    run_scripts: bool,
     /// Print one line of JSON for each request
     #[arg(long)]
     json: bool,
@@ -59,6 +62,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
         scenario.site.clone_from(&arguments.site);
         scenario.home = home.clone();
         scenario.password_is_right = arguments.trust_password;
+        scenario.runs_scripts = arguments.run_scripts;
         let result = &runtime
             .block_on(dry_run(&config, &scenario, true))
             .map_err(|cause| anyhow!(cause))?;

@@ -8,6 +8,7 @@ pub fn module_types() -> Vec<ModuleType> {
     types.push(radgate_module_ldap::TYPE);
     types.push(radgate_module_rest::TYPE);
     types.push(radgate_module_rules::TYPE);
+    types.extend_from_slice(radgate_module_script::MODULE_TYPES);
     types.extend_from_slice(radgate_module_sql::MODULE_TYPES);
     types.extend_from_slice(radgate_module_state::MODULE_TYPES);
     types

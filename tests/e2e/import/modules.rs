@@ -5,6 +5,7 @@ mod eap;
 mod files;
 mod ldap;
 mod others;
+mod scripts;
 mod sql;
 
 use super::*;

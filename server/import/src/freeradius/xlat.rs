@@ -216,7 +216,7 @@ impl Expander<'_> {
         {
             return call(module, self.date_query(argument.trim())?);
         }
-        if let Some("sql" | "ldap") = kind
+        if let Some("sql" | "ldap" | "perl") = kind
             && let Some(module) = self.resolver.module_name(name)
         {
             return call(module, self.text(argument)?);

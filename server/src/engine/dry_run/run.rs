@@ -29,6 +29,7 @@ pub(crate) async fn dry_run(
     let (client, site) = scenario.arrive(config, &mut request)?;
     request.dry_run = Some(DryRun {
         password_is_right: scenario.password_is_right,
+        runs_scripts: scenario.runs_scripts,
     });
     for name in &scenario.modules_down {
         let id = config.pipeline.find_instance(name);

@@ -25,6 +25,7 @@ pub(crate) struct Scenario {
     pub(crate) home: HomeAnswer,
     /// The check of the password is taken to succeed, if the user has one.
     pub(crate) password_is_right: bool,
+    pub(crate) runs_scripts: bool,
     /// The names of the instances whose backends are taken to be down.
     pub(crate) modules_down: Vec<String>,
 }
@@ -102,6 +103,7 @@ impl Scenario {
             destination,
             home: HomeAnswer::default(),
             password_is_right: false,
+            runs_scripts: false,
             modules_down: Vec::new(),
         }
     }

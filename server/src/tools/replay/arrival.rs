@@ -90,6 +90,7 @@ pub(super) fn of_captured<'c>(
             destination: captured.destination.into(),
             home: captured.home.as_ref().unwrap_or(&options.home).clone(),
             password_is_right: options.trust_password,
+            runs_scripts: false,
             modules_down: Vec::new(),
         })
     };

@@ -60,7 +60,7 @@ fn entries_that_would_stop_refusing_block() {
         ),
         (
             "DEFAULT\n\tExec-Program-Wait = \"/bin/false\"",
-            "runs a program",
+            "is unknown to radgate",
         ),
         ("DEFAULT LDAP-Group != \"staff\"", "for members too"),
         ("$INCLUDE banned", "cannot read"),

@@ -80,13 +80,7 @@ fn the_stock_log_and_rest_modules_pass_check() {
 
 #[test]
 fn a_module_that_we_lack_blocks_only_in_the_way_of_a_login() {
-    for (module, reason) in [
-        ("perl gate {\n}", "gate"),
-        (
-            "exec gate {\n program = /bin/true\n input_pairs = request\n}",
-            "environment",
-        ),
-    ] {
+    for (module, reason) in [("ruby gate {\n}", "gate"), ("pam gate {\n}", "gate")] {
         let modules = format!("{FILES}{module}");
         Move::new(&modules, &LOGIN.replace("files", "files\n gate")).assert_blocked(reason);
         Move::new(&modules, &format!("{LOGIN}accounting {{\n gate\n}}\n")).imported();

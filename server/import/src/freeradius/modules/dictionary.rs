@@ -8,6 +8,7 @@ use radgate_radius::{AttributeId, Dictionary};
 use radgate_source::{InstalledDictionaries, Place};
 
 use super::usage::Usage;
+use super::{exec_items, script_files};
 use crate::findings::{Findings, Impact};
 use crate::freeradius::raddb::{
     Include, Raddb, identity, lines, place_in, read_included, read_text,
@@ -67,6 +68,10 @@ pub(super) fn load(root: &Block, usage: &Usage, reader: &Reader) -> Loaded {
             installed: None,
             seen: BTreeSet::new(),
         };
+        if exec_items::are_run(root, usage) {
+            writer.define(&exec_items::DEFINITIONS);
+        }
+        writer.define(&script_files::auth_type_spellings(root));
         for (path, attribute) in vendors {
             writer.refer_to(path, &place, &format!("`{attribute}` is not built in"));
         }
@@ -189,6 +194,14 @@ impl DictionaryWriter<'_> {
         self.findings
             .replaced(place, what, "`dictionary` includes the copy");
         self.copies.push((name, text.into()));
+    }
+
+    fn define(&mut self, definitions: &[impl AsRef<str>]) {
+        for line in definitions.iter().map(AsRef::as_ref) {
+            // `check` reads the line itself, and reports a clash.
+            drop(FileParser::default().read_line(line, 0, &mut self.builder));
+            self.text += &format!("{line}\n");
+        }
     }
 
     fn copy(&mut self, path: &Path, named_at: &Place, depth: usize) {

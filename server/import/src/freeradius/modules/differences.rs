@@ -4,7 +4,7 @@ use super::builder::{Conversion, InstanceBuilder};
 use crate::findings::{Findings, Impact};
 use crate::freeradius::tree::Block;
 
-const DIFFERENCES: [Difference; 12] = [
+const DIFFERENCES: [Difference; 16] = [
     Difference {
         types: &["files"],
         what: "a reply item with `:=` replaces every value that an earlier entry gave, and not just the first",
@@ -49,6 +49,26 @@ const DIFFERENCES: [Difference; 12] = [
         types: &["rest"],
         what: "`%{...}` in a value of the service's answer is not expanded, and a whole request is sent without Message-Authenticator",
         instead: "have the service send the finished value",
+    },
+    Difference {
+        types: &["perl", "python", "python3"],
+        what: "a call fails if it takes over 10 seconds, or sets a value that does not fit its attribute",
+        instead: "the log names the cause; `timeout` sets the time",
+    },
+    Difference {
+        types: &["perl", "python", "python3"],
+        what: "the script runs as radgate's user in several processes, which share no variables, and what it prints is discarded",
+        instead: "set `max_processes = 1` if it keeps something between requests, and `show_output = true` to see its output",
+    },
+    Difference {
+        types: &["perl"],
+        what: "in `%{perl:...}`, a space that an expansion gives does not start another argument",
+        instead: "split such an argument in the script",
+    },
+    Difference {
+        types: &["exec"],
+        what: "of an attribute with several values, the program's environment has only the last, as a shell would show it",
+        instead: "pass the others in `environment`, as `%{Name[*]}`",
     },
     Difference {
         types: &["exec"],
@@ -106,7 +126,7 @@ pub(super) fn missing_module(builder: InstanceBuilder) -> Conversion {
         ),
         "counter" => (Impact::Blocking, "use the sqlcounter module"),
         "checkval" | "utf8" => (Impact::Blocking, "make the comparison in a policy"),
-        "perl" | "python" | "python3" | "ruby" => (
+        "ruby" => (
             Impact::Blocking,
             "write what the script does as a policy, or run it with the exec or rest module",
         ),

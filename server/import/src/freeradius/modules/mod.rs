@@ -9,6 +9,7 @@ mod differences;
 mod eap;
 mod eap_tls;
 mod exec;
+mod exec_items;
 mod files;
 mod ldap;
 mod linelog;
@@ -17,6 +18,8 @@ mod passwd;
 mod passwords;
 mod rest;
 mod rlm_policy;
+mod script_files;
+mod scripts;
 mod simple;
 mod sql;
 mod state;
@@ -135,6 +138,8 @@ impl<'a> Modules<'a> {
         match &*block.name {
             "sql" => return Some(self.counter_of(enabled, sql::sessions::convert)),
             "radutmp" => block.mark_all_read(),
+            // radgate has no call for a script's `checksimul`.
+            kind if script_files::TYPES.contains(&kind) => return None,
             _ => return self.instance(name),
         }
         let convert =
@@ -272,6 +277,8 @@ fn convert(builder: InstanceBuilder) -> Vec<Conversion> {
         "mschap" => passwords::mschap(builder),
         "pap" => passwords::pap(builder),
         "passwd" => passwd::convert(builder),
+        "perl" => scripts::perl(builder),
+        "python" | "python3" => scripts::python(builder),
         "policy" => rlm_policy::convert(builder),
         "preprocess" => files::preprocess(builder),
         "realm" => simple::realm(builder),

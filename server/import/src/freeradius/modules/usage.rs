@@ -1,7 +1,9 @@
 //! What the sections reach. Nothing here marks a setting as read.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
+use super::script_files::main_files;
 use crate::freeradius::raddb::{Raddb, visit_lines};
 use crate::freeradius::tree::{Block, Item, Setting};
 
@@ -206,6 +208,9 @@ fn reach(root: &Block, raddb: &Raddb, section_names: &[&str]) -> BTreeSet<String
             if READS_FILES.contains(&&*block.name) {
                 add_files(block, raddb, &mut words);
             }
+            for script in main_files(block, raddb) {
+                add_script(&script, raddb, &mut words);
+            }
         }
     }
 }
@@ -233,6 +238,14 @@ fn add_files(module: &Block, raddb: &Raddb, words: &mut BTreeSet<String>) {
             words.extend(attributes.map(str::to_lowercase));
         });
     }
+}
+
+/// Its other words are of its own language, and could be taken for the names of modules.
+fn add_script(script: &Path, raddb: &Raddb, words: &mut BTreeSet<String>) {
+    let mut all = BTreeSet::new();
+    visit_lines(script, raddb, &mut |line| add_text(line, &mut all));
+    all.retain(|word| word.contains('-') || word.starts_with(CLIENT_FIELD));
+    words.append(&mut all);
 }
 
 fn add_block(block: &Block, words: &mut BTreeSet<String>) {

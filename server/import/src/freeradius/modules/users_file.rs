@@ -338,11 +338,6 @@ fn check_meaning(item: &Item, is_check: bool) -> Option<Unsupported> {
             "counts only among the reply items",
             "move it there",
         ))
-    } else if item.is_any(&["Exec-Program", "Exec-Program-Wait"]) {
-        Some(Unsupported::new(
-            "runs a program, which an entry cannot do",
-            "make an exec instance of it, call that from a policy, and remove the item",
-        ))
     } else {
         None
     }

@@ -88,7 +88,10 @@ impl Translator<'_> {
     fn entry(&self, instance: String, body: &Body) -> Value {
         let gives_updated = |statement: &Statement| match statement {
             Statement::Step(Step::Module(name, None), _) => {
-                matches!(self.context.modules.type_of(name), Some("rest" | "exec"))
+                matches!(
+                    self.context.modules.type_of(name),
+                    Some("rest" | "exec" | "perl" | "python" | "python3")
+                )
             }
             Statement::Step(step, _) => {
                 matches!(
