@@ -14,6 +14,7 @@ mod overload;
 mod postgres;
 mod rounds;
 mod scaling;
+mod scripts;
 mod server;
 mod setup;
 mod soak;

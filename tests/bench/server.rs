@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use crate::rounds::median;
 use crate::setup::Setup;
-use crate::{Bench, SCRATCH, field};
+use crate::{Bench, SCRATCH, field, scripts};
 
 pub(crate) const FREERADIUS: &str = "/usr/sbin/freeradius";
 /// The first start in a virtual machine also pays for memory that its host has yet to supply.
@@ -166,10 +166,29 @@ impl Server {
         self.process.id()
     }
 
-    /// User and system time, of all its threads.
+    /// User and system time, of all its threads and of the processes that run its scripts.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
-        let clock = clock_getcpuclockid(Pid::from_raw(self.process.id().try_into()?))?;
-        Ok(clock.now()?.into())
+        let mut total = Duration::ZERO;
+        for process in self.processes()? {
+            total += Duration::from(clock_getcpuclockid(process)?.now()?);
+        }
+        Ok(total)
+    }
+
+    /// The server, and the interpreters that it has started.
+    fn processes(&self) -> Result<Vec<Pid>> {
+        let ours = self.process.id().to_string();
+        let mut processes = vec![Pid::from_raw(ours.parse()?)];
+        if !self.directory.path().join(scripts::DIRECTORY).exists() {
+            return Ok(processes);
+        }
+        for entry in fs::read_dir("/proc")?.flatten() {
+            let status = fs::read_to_string(entry.path().join("status")).unwrap_or_default();
+            if field(&status, "PPid") == Some(&ours) {
+                processes.push(Pid::from_raw(entry.file_name().to_string_lossy().parse()?));
+            }
+        }
+        Ok(processes)
     }
 
     pub(crate) fn peak_mebibytes(&self) -> Result<f64> {
@@ -181,9 +200,13 @@ impl Server {
     }
 
     fn mebibytes(&self, name: &str) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let value = field(&status, name).context("the server has ended")?;
-        Ok(value.trim_end_matches(" kB").parse::<f64>()? / 1024.0)
+        let mut total = 0.0;
+        for process in self.processes()? {
+            let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+            let value = field(&status, name).context("the server has ended")?;
+            total += value.trim_end_matches(" kB").parse::<f64>()? / 1024.0;
+        }
+        Ok(total)
     }
 }
 

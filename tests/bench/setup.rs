@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use crate::scripts::Language;
+
 pub(crate) const SECRET: &str = "a-long-shared-secret";
 /// Proxied, if there is a home server.
 pub(crate) const REMOTE_REALM: &str = "example.org";
@@ -17,6 +19,8 @@ pub(crate) struct Setup {
     pub(crate) authorize: &'static [&'static str],
     pub(crate) users: usize,
     pub(crate) policy: Policy,
+    /// It gives every login its reply. `script` in [`Setup::authorize`] runs it.
+    pub(crate) script: Option<Language>,
     pub(crate) home: Option<SocketAddr>,
     /// A directory that `radgate cert` made. With it, `eap` may stand in `authorize`.
     pub(crate) certificates: Option<PathBuf>,
@@ -46,6 +50,7 @@ impl Setup {
             authorize: &["files", "pap"],
             users,
             policy: Policy::default(),
+            script: None,
             home: None,
             certificates: None,
             clients: 0,
@@ -116,6 +121,9 @@ ca = "{certs}/ca.pem"
 "#
             );
         }
+        if let Some(language) = self.script {
+            text += &language.write_for_radgate(directory)?;
+        }
         for index in 0..self.clients {
             let address = client_address(index);
             text += &format!("[clients.nas{index}]\naddress = '{address}'\nsecret = '{SECRET}'\n");
@@ -137,6 +145,10 @@ ca = "{certs}/ca.pem"
             .authorize
             .join("\n")
             .replace("policy", &self.policy.unlang);
+        let script = match self.script {
+            Some(language) => language.write_for_freeradius(directory)?,
+            None => String::new(),
+        };
         let (mut eap_modules, mut eap_methods) = (String::new(), "");
         if let Some(certs) = &self.certificates {
             eap_modules = freeradius_eap(certs);
@@ -169,6 +181,7 @@ modules {{
     pap {{
     }}
     {eap_modules}
+    {script}
     realm suffix {{
         format = suffix
         delimiter = "@"

@@ -2,6 +2,7 @@
 
 use crate::Bench;
 use crate::load::Load;
+use crate::scripts::Language;
 use crate::setup::{Policy, REMOTE_REALM, Setup};
 
 pub(crate) const USERS: usize = 10_000;
@@ -49,7 +50,23 @@ pub(crate) fn all(bench: &Bench) -> Vec<Workload> {
             load: Load::new(users).with("--method=acct"),
             ..pap(bench)
         },
+        scripted(bench, "perl", Language::Perl),
+        scripted(bench, "python", Language::Python),
     ]
+}
+
+fn scripted(bench: &Bench, name: &'static str, language: Language) -> Workload {
+    let users = bench.size(USERS);
+    Workload {
+        name,
+        setup: Setup {
+            authorize: &["files", "script", "pap"],
+            script: Some(language),
+            ..Setup::new(users)
+        },
+        load: Load::logins(users).with("--expect=Filter-Id=plan-ap-19"),
+        needs_home_server: false,
+    }
 }
 
 pub(crate) fn pap(bench: &Bench) -> Workload {
