@@ -25,6 +25,21 @@ fn call_from(server: &Server, station: &str, code: u8) -> Packet {
 const RECORD: &str = r#"printf '[%s]' "$@" > "$DIR/seen""#;
 
 #[test]
+fn a_policy_can_use_what_a_program_prints() {
+    let script = r#"[ "$1" = known ] || exit 3; printf 'two\nlines\n'"#;
+    let server = running(script, &["%{Calling-Station-Id}"])
+        .toml("sections.authorize = ['policy', 'files', 'pap']\n[modules.policy]")
+        .file(
+            "policy.txt",
+            r#"policy authorize { if ("%{exec:}" != "two lines") { return reject } }"#,
+        )
+        .start();
+    call_from(&server, "known", ACCEPT);
+    call_from(&server, "other", REJECT);
+    server.wait_for_log("exit status 3");
+}
+
+#[test]
 fn a_value_is_one_argument_whatever_it_holds() {
     let server = running(
         RECORD,

@@ -12,7 +12,7 @@ pub use crate::literal::{ConversionError, ValueText, literal_value};
 use crate::matching::{Comparison, Pattern};
 use crate::reference::convert;
 pub use crate::request::{Cursor, Operator, decides_reply};
-use crate::{Build, Reference, Scope, Selection};
+use crate::{Build, Index, Reference, Scope, Selection};
 
 /// `Attribute operator value`, compiled.
 pub struct Item {
@@ -204,6 +204,12 @@ pub enum Effect {
     Prepend,
     /// `!*`
     Clear,
+    /// `:=` on one instance.
+    SetAt(Index),
+    /// `!*` on one instance.
+    ClearAt(Index),
+    /// `-=` on one instance.
+    RemoveAt(Index),
     /// `==` and `!=`
     Keep(Comparison),
     /// `<`, `<=`, `>` and `>=`
@@ -272,6 +278,29 @@ impl Amendment {
                 cursor.prepend(list, values);
             }
             Effect::Clear => cursor.remove(list, 0, |pair| target.names(pair)),
+            Effect::SetAt(index) => {
+                for pair in values {
+                    match self.position_of(*index, list) {
+                        Some(position) => list[position] = pair,
+                        None => _ = cursor.apply(list, Operator::Add, pair),
+                    }
+                    wrote = true;
+                }
+            }
+            Effect::ClearAt(index) => {
+                if let Some(position) = self.position_of(*index, list) {
+                    cursor.remove_at(list, position);
+                }
+            }
+            Effect::RemoveAt(index) => {
+                for unwanted in values {
+                    if let Some(position) = self.position_of(*index, list)
+                        && self.fails(&list[position], Comparison::NotEqual, &unwanted)
+                    {
+                        cursor.remove_at(list, position);
+                    }
+                }
+            }
             Effect::Keep(comparison) => {
                 for wanted in values {
                     cursor.remove(list, 0, |pair| self.fails(pair, *comparison, &wanted));
@@ -294,6 +323,15 @@ impl Amendment {
             }
         }
         wrote
+    }
+
+    fn position_of(&self, index: Index, list: &PairList) -> Option<usize> {
+        let mut positions = (0..list.len()).filter(|at| self.target.names(&list[*at]));
+        match index {
+            Index::First | Index::All => positions.next(),
+            Index::At(number) => positions.nth(number),
+            Index::Last => positions.next_back(),
+        }
     }
 
     fn limit(

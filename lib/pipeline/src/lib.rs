@@ -17,6 +17,7 @@ pub mod edit;
 mod expanded;
 pub mod expansion;
 pub mod flow;
+mod groups;
 mod identity;
 mod list_name;
 mod literal;
@@ -51,7 +52,7 @@ pub use module::{
 };
 pub use realm::{PoolId, PoolSites, Realm, Realms};
 pub use recent::RecentMap;
-pub use reference::{Index, Reference, Scope, Selection};
+pub use reference::{Index, Reference, Scope, Selection, Values};
 pub use request::{
     BackendFault, Cause, ClientLabels, DryRun, Identity, Lists, ProvedName, Request, RequestKind,
     UserName,

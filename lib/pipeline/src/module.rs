@@ -253,6 +253,16 @@ pub trait AnswerQueries: Sync {
         request: &Request,
     ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>>;
 
+    /// Whether the answer may repeat a secret that the module takes from the request by itself.
+    fn reads_a_secret(&self, _scope: Scope) -> bool {
+        false
+    }
+
+    /// Whether a dry run may ask it, although its type is not [`ModuleType::safe_in_dry_run`].
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// Where a request waits before [`Self::answer`] is called for it.
     fn queue_for_queries(&self) -> Option<&Queue> {
         None

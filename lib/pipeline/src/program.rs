@@ -88,6 +88,13 @@ impl Program {
         &self.path
     }
 
+    /// Whether what it prints may repeat a secret of this request.
+    pub fn is_given_a_secret(&self, scope: Scope) -> bool {
+        let variables = self.environment.iter().map(|(_, value)| value);
+        let mut inputs = self.arguments.iter().chain(variables);
+        inputs.any(|input| input.expand(scope).secret)
+    }
+
     /// Where a request waits before [`Self::run`].
     pub fn requests(&self) -> &Queue {
         &self.requests

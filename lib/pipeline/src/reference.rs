@@ -12,7 +12,7 @@ use radgate_radius::{Attribute, AttributeId, DataType, Dictionary, Octets, Pair,
 use radgate_source::{Diagnostic, Location};
 use smallvec::SmallVec;
 
-use crate::expanded::Text;
+use crate::expanded::{Expanded, Text};
 use crate::{Build, ListName, Request};
 
 /// An attribute in a list: `[list:]Name[:tag]`.
@@ -329,6 +329,57 @@ impl Index {
         };
         chosen.into_iter().collect()
     }
+}
+
+/// Every instance of an attribute, or all that a list holds.
+#[derive(Clone, Debug)]
+pub enum Values {
+    Attribute(Reference),
+    List(ListName),
+}
+
+impl Values {
+    /// Reads `[list:]Name[:tag]`, or the name of a list, which may have its colon.
+    pub fn compile(text: &str, location: &Location, build: &Build) -> Option<Self> {
+        if let Some(list) = find_list(text.trim_end_matches(':')) {
+            return Some(Self::List(list));
+        }
+        let selection = Selection::compile(text, location, build)?;
+        if !matches!(selection.index, Index::First | Index::All) {
+            let message = "this takes every instance, so it cannot have an index";
+            build.loader.error(location, message);
+        }
+        Some(Self::Attribute(selection.reference))
+    }
+
+    pub(crate) fn pairs<'a>(&'a self, scope: Scope<'a>) -> Vec<Cow<'a, Pair>> {
+        match self {
+            Self::Attribute(reference) => reference.all(scope).collect(),
+            Self::List(list) => {
+                let pairs = scope.request.lists.get(*list).iter();
+                pairs.map(Cow::Borrowed).collect()
+            }
+        }
+    }
+
+    /// The text of each, as an expansion gives it.
+    pub fn texts(&self, scope: Scope) -> Vec<Expanded> {
+        let text_of = |pair: &Cow<Pair>| {
+            let mut text = Text::new();
+            match scope.dictionary.by_id(pair.id) {
+                Some(attribute) => attribute.print(&pair.value, &mut text),
+                None => scope.dictionary.print_value(pair, &mut text),
+            }
+            let secret = may_hold_secret(pair, scope.dictionary);
+            Expanded { text, secret }
+        };
+        self.pairs(scope).iter().map(text_of).collect()
+    }
+}
+
+/// A device's command counts, because it is cut for the log only where a reference names it.
+pub(crate) fn may_hold_secret(pair: &Pair, dictionary: &Dictionary) -> bool {
+    pair.tainted || dictionary.is_secret(pair) || pair.id == known::TACACS_COMMAND
 }
 
 /// A value of `from` as one of `to`. Bytes and numbers keep their meaning; the rest goes by its text.

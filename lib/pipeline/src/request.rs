@@ -49,6 +49,8 @@ pub struct Request {
     /// The code of the home server's reply.
     pub proxy_reply_code: Option<PacketCode>,
     pub captures: Captures,
+    /// The value that each running `foreach` has come to, outermost first.
+    pub loop_values: Vec<Expanded>,
     /// Why the module that ran last gave its code.
     pub cause: Option<Cause>,
     /// The rule that last set Auth-Type or Response-Packet-Type.
@@ -139,6 +141,7 @@ impl Default for Request {
             reply_code: None,
             proxy_reply_code: None,
             captures: Captures::default(),
+            loop_values: Vec::new(),
             cause: None,
             decided_at: None,
             proposal: None,
@@ -569,6 +572,11 @@ impl Cursor {
         list.splice(..0, pairs);
     }
 
+    pub(crate) fn remove_at(&mut self, list: &mut PairList, position: usize) {
+        self.position -= usize::from(position < self.position);
+        list.remove(position);
+    }
+
     pub(crate) fn remove(
         &mut self,
         list: &mut PairList,
@@ -710,6 +718,12 @@ impl Captures {
 
     pub fn is_secret(&self) -> bool {
         self.secret
+    }
+
+    /// As [`Self::group`], for a name or for any number.
+    pub(crate) fn named_group(&self, name: &[u8]) -> Option<&[u8]> {
+        let pattern = self.pattern.as_ref()?;
+        pattern.group(&self.subject, str::from_utf8(name).ok()?)
     }
 
     /// Empty for a group that took no part in the match, and when nothing has matched.

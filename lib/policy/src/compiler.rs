@@ -4,11 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use radgate_pipeline::edit::{Amendment, Effect, Item, Operator, ValueSource, ValueText};
-use radgate_pipeline::expansion::Template;
+use radgate_pipeline::expansion::{MAX_LOOP_DEPTH, Template};
 use radgate_pipeline::matching::{
-    Comparison, Pattern, Question, Relation, Side, Subject, Test, regex_as_written,
+    Comparison, ExpandedRegex, Pattern, Question, Relation, Side, Subject, Test, regex_as_written,
 };
-use radgate_pipeline::{Build, Code, Entry, Index, ListName, Reference, Section, Selection};
+use radgate_pipeline::{
+    Build, Code, Entry, Index, ListName, ModuleId, Reference, Section, Selection, Values,
+};
 use radgate_radius::DataType;
 use radgate_radius::text::{escaped, unescape};
 use radgate_source::{Diagnostic, Includes, Location, Source};
@@ -45,6 +47,7 @@ pub(crate) fn compile(definitions: &Definitions, build: &Build) -> Program {
             source: &definition.location.source,
             build,
             in_group: false,
+            loop_depth: 0,
         };
         compiler.emit(&definition.location.span, Operation::Branch { taken: true });
         if definition.is_group {
@@ -77,6 +80,7 @@ struct Compiler<'a> {
     source: &'a Arc<Source>,
     build: &'a Build<'a>,
     in_group: bool,
+    loop_depth: usize,
 }
 
 /// Statements, and the blocks that rank their codes.
@@ -104,6 +108,28 @@ impl Compiler<'_> {
                 self.ranked_block(&span, *grouping, body);
                 actions.get_or_insert_default().follows_block = true;
                 None
+            }
+            Statement::Foreach { values, body, .. } => {
+                self.foreach(&span, values, body);
+                actions.get_or_insert_default().follows_block = true;
+                None
+            }
+            Statement::Break(keyword) => {
+                if self.loop_depth == 0 {
+                    let message = "`break` can stand only inside a `foreach` of its own policy";
+                    self.build.loader.error(&self.locate(keyword), message);
+                }
+                actions = None;
+                Some(Operation::Break)
+            }
+            Statement::Expand(text) => {
+                actions = None;
+                self.template(text).map(Box::new).map(Operation::Expand)
+            }
+            Statement::FindGroups(name) => {
+                actions = None;
+                self.module_in(name, RunsIn::Always(Section::Authorize))
+                    .map(Operation::FindGroups)
             }
             Statement::Edit(edit) => {
                 self.edit(edit);
@@ -188,6 +214,28 @@ impl Compiler<'_> {
         self.in_group = was_in_group;
     }
 
+    /// The loop is one block, and each round is a block inside that.
+    fn foreach(&mut self, span: &Range<usize>, values: &Token, body: &[Statement]) {
+        let location = self.locate(values);
+        self.loop_depth += 1;
+        if self.loop_depth == MAX_LOOP_DEPTH + 1 {
+            let message = format!("`foreach` nests deeper than the limit of {MAX_LOOP_DEPTH}");
+            self.build.loader.error(&location, message);
+        }
+        let (next, exit) = (self.new_label(), self.new_label());
+        self.emit(span, Operation::Open(exit));
+        if let Some(values) = Values::compile(self.word(values), &location, self.build) {
+            self.emit(span, Operation::StartLoop(Box::new(values)));
+        }
+        self.place_label(next);
+        self.emit(span, Operation::NextValue);
+        self.block_with_actions(span, body, Actions::default());
+        self.emit(span, Operation::Jump(next));
+        self.place_label(exit);
+        self.emit(span, Operation::Close);
+        self.loop_depth -= 1;
+    }
+
     /// Each member has its own pick after it, so that no instruction runs twice.
     fn balance(&mut self, span: &Range<usize>, body: &[Statement], is_redundant: bool) {
         let members: Arc<[Label]> = body.iter().map(|_| self.new_label()).collect();
@@ -210,7 +258,11 @@ impl Compiler<'_> {
         };
         match member {
             // A run-time error leaves the innermost block, which must not be the redundant one.
-            Statement::If { .. } | Statement::Edit(_) | Statement::Copy(_) => {
+            Statement::If { .. }
+            | Statement::Edit(_)
+            | Statement::Copy(_)
+            | Statement::Expand(_)
+            | Statement::FindGroups(_) => {
                 self.block_with_actions(&member.span(), std::slice::from_ref(member), actions);
             }
             _ => self.statement(member, Some(actions)),
@@ -308,6 +360,20 @@ impl Compiler<'_> {
                     self.emit(&left.span, Operation::Relation(Box::new(relation), targets));
                 }
             }
+            Term::ExpandedRegex {
+                left,
+                comparison,
+                regex,
+                ignores_case,
+            } => {
+                let left = left.token();
+                if let Some(test) = self.expanded_regex(left, *comparison, regex, *ignores_case) {
+                    self.emit(
+                        &left.span,
+                        Operation::ExpandedRegex(Box::new(test), targets),
+                    );
+                }
+            }
             Term::Test {
                 left: Operand::Value(left),
                 comparison: Comparison::Present,
@@ -352,6 +418,40 @@ impl Compiler<'_> {
         }
     }
 
+    fn subject(&self, left: &Token) -> Option<Subject> {
+        match left.kind {
+            Kind::Word => Reference::compile(self.word(left), &self.locate(left), self.build)
+                .map(Subject::First),
+            Kind::Indexed => self.selection(left).map(|selection| match selection.index {
+                Index::All => Subject::Any(selection.reference),
+                index => Subject::One(selection.reference, index),
+            }),
+            _ => self.template(left).map(Subject::Text),
+        }
+    }
+
+    fn expanded_regex(
+        &self,
+        left: &Token,
+        comparison: Comparison,
+        regex: &Token,
+        ignores_case: bool,
+    ) -> Option<ExpandedRegex> {
+        let (subject, left_at) = (self.subject(left)?, self.locate(left));
+        let (text, location) = (self.right_side(regex, comparison), self.locate(regex));
+        ExpandedRegex::compile(&text, ignores_case, &location, self.build, |right| {
+            let written = left_at.bytes();
+            Test::compile_with_case(
+                subject,
+                written,
+                comparison,
+                Some(right),
+                ignores_case,
+                self.build,
+            )
+        })
+    }
+
     fn value_test(
         &self,
         left: &Token,
@@ -360,16 +460,7 @@ impl Compiler<'_> {
         ignores_case: bool,
     ) -> Option<Test> {
         let location = self.locate(left);
-        let subject = match left.kind {
-            Kind::Word => {
-                Reference::compile(self.word(left), &location, self.build).map(Subject::First)
-            }
-            Kind::Indexed => self.selection(left).map(|selection| match selection.index {
-                Index::All => Subject::Any(selection.reference),
-                index => Subject::One(selection.reference, index),
-            }),
-            _ => self.template(left).map(Subject::Text),
-        };
+        let subject = self.subject(left);
         // Without its left side the right one has no type, but a regex can still be checked.
         let placeholder = || Template::compile(b"", &location, self.build).map(Subject::Text);
         let valid = subject.is_some();
@@ -522,7 +613,9 @@ impl Compiler<'_> {
 
     fn edit_items(&mut self, edit: &syntax::Edit, items: &[syntax::Item]) {
         let is_plain = |item: &syntax::Item| {
-            matches!(item.operator, ItemOperator::Plain(_)) && item.value.kind != Kind::Reference
+            matches!(item.operator, ItemOperator::Plain(_))
+                && item.attribute.kind == Kind::Word
+                && item.value.kind != Kind::Reference
         };
         let amendments = items.iter().filter_map(|item| self.amendment(edit, item));
         let items = if items.iter().all(is_plain) {
@@ -544,8 +637,9 @@ impl Compiler<'_> {
 
     fn amendment(&self, edit: &syntax::Edit, item: &syntax::Item) -> Option<Amendment> {
         let name_at = self.locate(&item.attribute);
-        let target =
-            Reference::compile_in(edit.list, self.word(&item.attribute), &name_at, self.build);
+        let written = self.word(&item.attribute);
+        let name = written.split_once('[').map_or(written, |(name, _)| name);
+        let target = Reference::compile_in(edit.list, name, &name_at, self.build);
         let Some(target) = target else {
             // This reports any mistakes in the value as well.
             if !item.operator.takes_regex() && !self.locate(&item.value).may_be_secret() {
@@ -555,7 +649,10 @@ impl Compiler<'_> {
         };
         let mut effect = self.effect(edit, item, &target)?;
         let source = match &mut effect {
-            Effect::Clear | Effect::KeepMatching(_) | Effect::RemoveMatching(_) => None,
+            Effect::Clear
+            | Effect::ClearAt(_)
+            | Effect::KeepMatching(_)
+            | Effect::RemoveMatching(_) => None,
             _ if item.value.kind == Kind::Reference => {
                 Some(self.copied(item, &target, &mut effect)?)
             }
@@ -587,6 +684,9 @@ impl Compiler<'_> {
         item: &syntax::Item,
         target: &Reference,
     ) -> Option<Effect> {
+        if item.attribute.kind == Kind::Indexed {
+            return self.effect_on_one(edit, item);
+        }
         let comparison = match item.operator {
             ItemOperator::Plain(Operator::Set) if self.is_update(edit) => {
                 return Some(Effect::Apply(Operator::SetFirst));
@@ -624,6 +724,23 @@ impl Compiler<'_> {
             Comparison::Equal | Comparison::NotEqual => Effect::Keep(comparison),
             _ => Effect::Limit(comparison),
         })
+    }
+
+    /// For an item such as `Class[1] := 0x01`.
+    fn effect_on_one(&self, edit: &syntax::Edit, item: &syntax::Item) -> Option<Effect> {
+        let index = self.selection(&item.attribute)?.index;
+        let problem = match item.operator {
+            _ if !edit.merges => "this block adds every item, so none can have an index",
+            _ if index == Index::All => "an item that is for every instance needs no index",
+            ItemOperator::Plain(Operator::Set) => return Some(Effect::SetAt(index)),
+            ItemOperator::Plain(Operator::Remove) => return Some(Effect::RemoveAt(index)),
+            ItemOperator::Filter(Comparison::Absent) => return Some(Effect::ClearAt(index)),
+            _ => "only `:=`, `-=` and `!*` can pick an instance by its index",
+        };
+        self.build
+            .loader
+            .error(&self.locate(&item.attribute), problem);
+        None
     }
 
     fn written_value(
@@ -690,19 +807,21 @@ impl Compiler<'_> {
     }
 
     fn module(&mut self, name: &Token, in_condition: bool) -> Option<Operation> {
-        let location = self.locate(name);
-        let id = self.build.module(self.word(name), &location)?;
-        self.policy.modules.push((id, RunsIn::Current, location));
+        let id = self.module_in(name, RunsIn::Current)?;
         Some(Operation::Module { id, in_condition })
     }
 
     fn module_as(&mut self, name: &Token, section: Section) -> Option<Operation> {
+        let id = self.module_in(name, RunsIn::Always(section))?;
+        Some(Operation::ModuleAs(id, section))
+    }
+
+    /// Finds the instance, and notes that the policy runs it.
+    fn module_in(&mut self, name: &Token, runs_in: RunsIn) -> Option<ModuleId> {
         let location = self.locate(name);
         let id = self.build.module(self.word(name), &location)?;
-        self.policy
-            .modules
-            .push((id, RunsIn::Always(section), location));
-        Some(Operation::ModuleAs(id, section))
+        self.policy.modules.push((id, runs_in, location));
+        Some(id)
     }
 
     fn section_file(&mut self, path: &Token) -> Option<Operation> {

@@ -52,7 +52,7 @@ struct Printer<'a> {
     source: &'a Arc<Source>,
     /// The offsets of the tokens that begin a statement or an item.
     starts: HashSet<usize>,
-    /// The offsets of the values of `module`, `print` and `return`.
+    /// The offsets of the values of statements such as `module`, `print` and `return`.
     arguments: HashSet<usize>,
     /// The offsets at which edits and lists of actions begin.
     edits: HashSet<usize>,
@@ -96,6 +96,8 @@ impl<'a> Printer<'a> {
             | Statement::BestCode(_)
             | Statement::Copy(_)
             | Statement::Block { .. }
+            | Statement::Foreach { .. }
+            | Statement::Break(_)
             | Statement::EndSection(_) => self.starts.insert(statement.span().start),
             Statement::WithActions {
                 opening, written, ..
@@ -107,6 +109,8 @@ impl<'a> Printer<'a> {
             Statement::Module(value)
             | Statement::ModuleAs(value, _)
             | Statement::Print(value)
+            | Statement::Expand(value)
+            | Statement::FindGroups(value)
             | Statement::Return(value) => self.arguments.insert(value.span.start),
             Statement::Edit(edit) => {
                 let items = edit.items.iter().map(|item| item.attribute.span.start);

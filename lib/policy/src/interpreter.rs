@@ -3,11 +3,12 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use radgate_pipeline::edit::{ConversionError, Cursor, Item, Operator, decides_reply};
-use radgate_pipeline::expansion::AskError;
+use radgate_pipeline::expansion::{AskError, Expanded, MAX_LOOP_DEPTH};
+use radgate_pipeline::matching::RegexError;
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope, Section};
+use radgate_pipeline::{Code, Context, ListName, Lists, Outcome, Request, Scope, Section, Values};
 use radgate_radius::PairList;
-use radgate_radius::text::escaped;
+use radgate_radius::text::{HIDDEN, escaped};
 use radgate_source::Place;
 use smallvec::SmallVec;
 
@@ -22,6 +23,10 @@ const MAX_ANCHOR_TRIALS: u32 = 100_000;
 
 /// Copies between lists can double them at each step, where a written item adds only one attribute.
 const MAX_COPIED_LENGTH: usize = 4096;
+
+/// Nested loops multiply their rounds by numbers that a request chooses, so these are counted as
+/// the policy runs. A round counts every instruction of its body and of the policies that it calls.
+const MAX_LOOP_STEPS: usize = 1_000_000;
 
 /// Runs the policy at this position of [`Program::policies`].
 pub fn run<'a>(
@@ -47,6 +52,9 @@ pub fn run<'a>(
         blocks: SmallVec::new(),
         block_had_no_code: false,
         ends_section: false,
+        loops: Vec::new(),
+        loop_steps: 0,
+        ends_loop: false,
     };
     let Stop::At(mut instruction) = interpreter.advance(request) else {
         return Outcome::Done(interpreter.code);
@@ -85,6 +93,18 @@ struct Interpreter<'a> {
     block_had_no_code: bool,
     /// A `return` without a code is leaving the open blocks and policies.
     ends_section: bool,
+    loops: Vec<Loop>,
+    loop_steps: usize,
+    /// A `break` is leaving the open blocks of the innermost loop.
+    ends_loop: bool,
+}
+
+/// A `foreach` that is running.
+struct Loop {
+    /// A copy, so that the body may edit the attribute.
+    remaining: std::vec::IntoIter<Expanded>,
+    /// How many blocks are open with its own.
+    blocks: usize,
 }
 
 struct Caller {
@@ -137,6 +157,14 @@ enum RunError {
     ListTooLong(ListName),
     #[error("no anchor within the limit of {MAX_ANCHOR_TRIALS} trials")]
     TooManyAnchorTrials,
+    #[error("the expanded regex cannot be used: {0}")]
+    Regex(#[from] RegexError),
+    #[error("`foreach` nests deeper than the limit of {MAX_LOOP_DEPTH}")]
+    LoopsTooDeep,
+    #[error("`foreach` has taken more than the limit of {MAX_LOOP_STEPS} steps")]
+    TooManyLoopSteps,
+    #[error("`foreach` has taken {0} beyond the limit of {MAX_COPIED_LENGTH} attributes")]
+    LoopFillsList(ListName),
     #[error("a file for {written} cannot run in {running}")]
     WrongSection { written: Section, running: Section },
 }
@@ -191,6 +219,20 @@ impl<'a> Interpreter<'a> {
                 }
                 self.branch(holds, *targets);
             }
+            Operation::ExpandedRegex(test, targets) => {
+                match test.run(self.context, request, self.cut(), place) {
+                    Ok(holds) => self.branch(holds, *targets),
+                    Err(error) => return self.fail(error.into(), place, request),
+                }
+            }
+            Operation::StartLoop(values) => return self.start_loop(values, place, request),
+            Operation::NextValue => return self.next_value(place, request),
+            Operation::Break => {
+                request.trace(Some(place), || Step::Note("break".into()));
+                self.ends_loop = true;
+                return self.leave_block(request);
+            }
+            Operation::Expand(_) => {}
             Operation::TestCode(code, targets) => {
                 let holds = self.code == *code;
                 request.trace(Some(place), || Step::Condition {
@@ -267,12 +309,18 @@ impl<'a> Interpreter<'a> {
                     search: self.search.take(),
                 });
                 self.next = policy.start;
+                if !self.loops.is_empty() {
+                    self.loop_steps += policy.length;
+                }
                 // A stop code that a group has ignored must not stop a plain policy.
                 if *in_condition || (instruction.has_actions && !policy.is_group) {
                     self.code = Code::Ok;
                 }
             }
-            Operation::Module { .. } | Operation::ModuleAs(..) | Operation::SectionFile(..) => {
+            Operation::Module { .. }
+            | Operation::ModuleAs(..)
+            | Operation::SectionFile(..)
+            | Operation::FindGroups(_) => {
                 return Break(Stop::At(instruction));
             }
             Operation::Print(template) => {
@@ -314,6 +362,14 @@ impl<'a> Interpreter<'a> {
             }
             &Operation::ModuleAs(id, section) => {
                 Context { section, ..context }.run_module(id, request).await
+            }
+            Operation::FindGroups(store) => {
+                let code = Box::pin(context.find_groups(*store, request)).await;
+                if code.stops() {
+                    return self.end_block_with(code, request);
+                }
+                request.cause = None;
+                return Continue(());
             }
             Operation::SectionFile(section, entries)
                 if section_file_fits(*section, context.section) =>
@@ -360,10 +416,14 @@ impl<'a> Interpreter<'a> {
     ) -> ControlFlow<Stop<'a>> {
         tracing::error!("{place}: {error}");
         request.set_cause_at(place, error.to_string());
-        self.code = Code::Fail;
         (self.anchor, self.search) = (None, None);
+        self.end_block_with(Code::Fail, request)
+    }
+
+    fn end_block_with(&mut self, code: Code, request: &mut Request) -> ControlFlow<Stop<'a>> {
+        self.code = code;
         if let Some(block) = self.own_block() {
-            block.code = Some(Code::Fail);
+            block.code = Some(code);
         }
         self.leave_block(request)
     }
@@ -373,6 +433,7 @@ impl<'a> Interpreter<'a> {
     fn leave(&mut self, request: &mut Request) -> ControlFlow<Stop<'a>> {
         while let Some(caller) = self.callers.pop() {
             self.blocks.truncate(caller.blocks);
+            self.end_loops_beyond(caller.blocks, request);
             if let Some(kept) = caller.kept_code {
                 self.ends_section = false;
                 if let Some(cause) = request.cause.take() {
@@ -392,6 +453,7 @@ impl<'a> Interpreter<'a> {
                 return Continue(());
             }
         }
+        self.end_loops_beyond(0, request);
         request.ends_section = self.ends_section;
         Break(Stop::Finished)
     }
@@ -435,6 +497,7 @@ impl<'a> Interpreter<'a> {
 
     fn close(&mut self, request: &mut Request) {
         let code = self.blocks.pop().and_then(|block| block.code);
+        self.end_loops_beyond(self.blocks.len(), request);
         self.block_had_no_code = code.is_none();
         self.code = code.unwrap_or(self.code);
         // The cause of a stop code that the block has overridden no longer applies.
@@ -474,7 +537,7 @@ impl<'a> Interpreter<'a> {
                 (None, _) => {}
             }
         }
-        if self.ends_section {
+        if self.ends_section || self.ends_loop {
             return self.leave_block(request);
         }
         Continue(())
@@ -495,6 +558,65 @@ impl<'a> Interpreter<'a> {
     fn own_block(&mut self) -> Option<&mut Block> {
         let inherited = self.callers.last().map_or(0, |caller| caller.blocks);
         self.blocks.get_mut(inherited..)?.last_mut()
+    }
+}
+
+/// `foreach`.
+impl<'a> Interpreter<'a> {
+    #[inline(never)]
+    fn start_loop(
+        &mut self,
+        values: &Values,
+        place: &Place,
+        request: &mut Request,
+    ) -> ControlFlow<Stop<'a>> {
+        if request.loop_values.len() == MAX_LOOP_DEPTH {
+            return self.fail(RunError::LoopsTooDeep, place, request);
+        }
+        self.loops.push(Loop {
+            remaining: values.texts(self.context.scope(request)).into_iter(),
+            blocks: self.blocks.len(),
+        });
+        request.loop_values.push(Expanded::default());
+        Continue(())
+    }
+
+    #[inline(never)]
+    fn next_value(&mut self, place: &Place, request: &mut Request) -> ControlFlow<Stop<'a>> {
+        let next = self.loops.last_mut().and_then(|each| each.remaining.next());
+        let (Some(value), Some(block)) = (next, self.blocks.last_mut()) else {
+            return self.leave_block(request);
+        };
+        // The result is that of the last round.
+        *block = Block::new(block.exit);
+        self.loop_steps += self.program.labels[block.exit.0] - self.next;
+        if self.loop_steps > MAX_LOOP_STEPS {
+            return self.fail(RunError::TooManyLoopSteps, place, request);
+        }
+        let is_too_long = |name: &ListName| request.lists.get(*name).len() > MAX_COPIED_LENGTH;
+        if let Some(name) = ListName::ALL.into_iter().find(is_too_long) {
+            return self.fail(RunError::LoopFillsList(name), place, request);
+        }
+        request.trace(Some(place), || {
+            Step::Note(if value.secret {
+                format!("foreach: {HIDDEN}")
+            } else {
+                format!("foreach: \"{}\"", escaped(&value.text))
+            })
+        });
+        if let Some(current) = request.loop_values.last_mut() {
+            *current = value;
+        }
+        Continue(())
+    }
+
+    /// Ends the loops whose blocks are no longer among the first `open` ones.
+    #[inline]
+    fn end_loops_beyond(&mut self, open: usize, request: &mut Request) {
+        while self.loops.pop_if(|each| each.blocks > open).is_some() {
+            request.loop_values.pop();
+            self.ends_loop = false;
+        }
     }
 }
 
@@ -580,6 +702,9 @@ impl Interpreter<'_> {
             check_length(copy.to, list, pairs.len())?;
         }
         let decided = pairs.iter().any(|pair| decides_reply(pair.id));
+        if copy.prepends {
+            std::mem::swap(list, &mut pairs);
+        }
         list.append(&mut pairs);
         self.note_edit(decided, place, request);
         Ok(())

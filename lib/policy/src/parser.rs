@@ -164,6 +164,21 @@ impl<'a> Parser<'a> {
             }
             ("best-code", ..) => return Ok(Statement::BestCode(word)),
             ("module", ..) => self.module()?,
+            ("break", ..) => return Ok(Statement::Break(word)),
+            ("foreach", ..) if matches!(self.token.kind, Kind::Word | Kind::Indexed) => {
+                Statement::Foreach {
+                    keyword: word,
+                    values: self.advance(),
+                    body: self.block()?,
+                }
+            }
+            ("expand", ..) if self.token.kind == Kind::String => {
+                return Ok(Statement::Expand(self.advance()));
+            }
+            ("find-groups", ..) => {
+                let name = self.expect(Kind::Word, "a module name")?;
+                return Ok(Statement::FindGroups(name));
+            }
             ("print", ..) => return self.value("something to print").map(Statement::Print),
             ("return", ..) if self.token.kind == Kind::Symbol("}") => {
                 return Ok(Statement::EndSection(word));
@@ -236,7 +251,9 @@ impl<'a> Parser<'a> {
         let error = match (name.to_ascii_lowercase().as_str(), self.token.kind) {
             ("else", _) => error.help("`else` must follow the `}` of an `if`"),
             ("elsif" | "elseif" | "elif", _) => error.suggestion(Some("else if")),
-            ("while" | "for" | "foreach", _) => error.help("the language has no loops"),
+            ("while" | "for" | "foreach", _) => {
+                error.help("the only loop is `foreach Attribute { ... }`")
+            }
             ("update", _) => error.help(HOW_TO_EDIT),
             _ if nearest.is_some() => error.suggestion(nearest),
             (_, Kind::Symbol("(")) => error.help(format!("a call takes no arguments: `{name}()`")),
@@ -343,7 +360,16 @@ impl Parser<'_> {
             (None, _) => return Err(self.unexpected("a comparison with a code, such as `== ok`")),
             (Some(comparison), _) => {
                 self.advance();
-                ignores_case = is_value && comparison.takes_regex() && self.eat_prefix("nocase");
+                let is_regex = is_value && comparison.takes_regex();
+                if is_regex && let Some(ignores_case) = self.eat_expand() {
+                    return Ok(Term::ExpandedRegex {
+                        left,
+                        comparison,
+                        regex: self.advance(),
+                        ignores_case,
+                    });
+                }
+                ignores_case = is_regex && self.eat_prefix("nocase");
                 let optional = matches!(comparison, Comparison::Present | Comparison::Absent);
                 match self.token.kind {
                     Kind::Symbol(_) if optional => (comparison, None),
@@ -357,6 +383,19 @@ impl Parser<'_> {
             right,
             ignores_case,
         })
+    }
+
+    /// Eats `expand` or `nocase expand` in front of a string, and says whether it was the latter.
+    fn eat_expand(&mut self) -> Option<bool> {
+        let mut ahead = self.lexer.clone();
+        let next = ahead.next_skipping_comments();
+        let ignores_case = self.at_keyword("nocase")
+            && self.text(&next).eq_ignore_ascii_case("expand")
+            && ahead.next_skipping_comments().kind == Kind::String;
+        if ignores_case {
+            self.advance();
+        }
+        self.eat_prefix("expand").then_some(ignores_case)
     }
 
     /// The rest of a test that compares two values, from its operator on.
@@ -411,14 +450,17 @@ impl Parser<'_> {
     /// The statement that `word`, the name of `list`, begins.
     fn list_statement(&mut self, list: ListName, word: &Token) -> Result<Statement> {
         let next = self.lexer.clone().next_skipping_comments();
+        let from = ListName::from_name(self.text(&next));
+        let prepends = self.token.kind == Kind::Symbol("^=") && from.is_some();
         let operator = Operator::from_symbol(self.text(&self.token).as_bytes());
-        match (operator, ListName::from_name(self.text(&next))) {
+        match (operator.or(prepends.then_some(Operator::Add)), from) {
             (Some(operator), Some(from)) if operator != Operator::Remove => {
                 self.advance();
                 let span = word.span.start..self.advance().span.end;
                 Ok(Statement::Copy(ListCopy {
                     to: list,
                     operator,
+                    prepends,
                     from,
                     span,
                 }))
@@ -459,7 +501,10 @@ impl Parser<'_> {
     }
 
     fn item(&mut self) -> Result<Item> {
-        let attribute = self.expect(Kind::Word, "an attribute or `}`")?;
+        let attribute = match self.token.kind {
+            Kind::Indexed => self.advance(),
+            _ => self.expect(Kind::Word, "an attribute or `}`")?,
+        };
         let Some(operator) = ItemOperator::from_symbol(self.text(&self.token).as_bytes()) else {
             let message = format!(
                 "expected an operator such as `=`, `:=`, `+=` or `-=` after {}",

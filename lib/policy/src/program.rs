@@ -5,8 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use radgate_pipeline::edit::{Amendment, Item};
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::matching::{Relation, Test};
-use radgate_pipeline::{Code, Entry, ListName, ModuleId, Reference, Scope, Section};
+use radgate_pipeline::matching::{ExpandedRegex, Relation, Test};
+use radgate_pipeline::{Code, Entry, ListName, ModuleId, Reference, Scope, Section, Values};
 use radgate_source::{Location, Place};
 
 pub use crate::syntax::{ListCopy, Placement};
@@ -72,6 +72,7 @@ pub enum Operation {
     /// Tests the code of the call or module just before, by one test for each possible code.
     TestResult(Box<[Test]>, Targets),
     Relation(Box<Relation>, Targets),
+    ExpandedRegex(Box<ExpandedRegex>, Targets),
     /// Tests the current code.
     TestCode(Code, Targets),
     Jump(Label),
@@ -97,6 +98,14 @@ pub enum Operation {
     ModuleAs(ModuleId, Section),
     SectionFile(Section, Vec<Entry>),
     Print(Box<Template>),
+    /// Only its queries have an effect.
+    Expand(Box<Template>),
+    FindGroups(ModuleId),
+    /// Makes the block that has just been opened a `foreach`.
+    StartLoop(Box<Values>),
+    /// Begins the loop's next round, or leaves its block.
+    NextValue,
+    Break,
     /// Sets the current code.
     SetCode(Code),
     /// Sets it to the result so far of the innermost block that has one.
@@ -147,7 +156,8 @@ impl Operation {
                 Items::Plain(items) => items.iter().filter_map(Item::template).collect(),
                 Items::Mixed(items) => items.iter().filter_map(Amendment::template).collect(),
             },
-            Self::Print(template) => vec![template],
+            Self::ExpandedRegex(test, _) => test.templates().collect(),
+            Self::Print(template) | Self::Expand(template) => vec![template],
             _ => Vec::new(),
         }
     }

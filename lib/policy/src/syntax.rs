@@ -42,6 +42,16 @@ pub(crate) enum Statement {
         grouping: Grouping,
         body: Vec<Statement>,
     },
+    Foreach {
+        keyword: Token,
+        values: Token,
+        body: Vec<Statement>,
+    },
+    Break(Token),
+    /// `expand "..."`, for what its queries do.
+    Expand(Token),
+    /// `find-groups NAME`
+    FindGroups(Token),
     /// A statement and its `{ code = action }`.
     WithActions {
         statement: Box<Statement>,
@@ -63,6 +73,8 @@ pub(crate) enum Grouping {
 pub struct ListCopy {
     pub to: ListName,
     pub operator: Operator,
+    /// `^=`, which is `+=` at the head.
+    pub prepends: bool,
     pub from: ListName,
     pub span: Range<usize>,
 }
@@ -92,6 +104,13 @@ pub(crate) enum Term {
         left: Operand,
         comparison: Comparison,
         right: Option<Token>,
+        ignores_case: bool,
+    },
+    /// `=~ expand "..."`
+    ExpandedRegex {
+        left: Operand,
+        comparison: Comparison,
+        regex: Token,
         ignores_case: bool,
     },
     /// A comparison whose right side is not a literal of the left side's type.
@@ -166,6 +185,10 @@ impl Statement {
             | Self::EndSection(token)
             | Self::Code(token)
             | Self::BestCode(token)
+            | Self::Break(token)
+            | Self::Expand(token)
+            | Self::FindGroups(token)
+            | Self::Foreach { keyword: token, .. }
             | Self::Block { keyword: token, .. } => token.span.clone(),
         }
     }
@@ -218,7 +241,9 @@ pub(crate) fn each_statement(block: &[Statement], visit: &mut impl FnMut(&Statem
                 }
                 each_statement(otherwise, visit);
             }
-            Statement::Block { body, .. } => each_statement(body, visit),
+            Statement::Block { body, .. } | Statement::Foreach { body, .. } => {
+                each_statement(body, visit);
+            }
             Statement::WithActions { statement, .. } => {
                 each_statement(std::slice::from_ref(statement), visit);
             }
@@ -255,7 +280,9 @@ pub(crate) fn tests_of(condition: &Condition) -> Vec<(&Operand, &Term)> {
         match term {
             Term::Not(inner) => pending.push(inner),
             Term::Group(inner) => pending.extend(terms_of(inner)),
-            Term::Test { left, .. } | Term::Relation { left, .. } => tests.push((left, term)),
+            Term::Test { left, .. }
+            | Term::Relation { left, .. }
+            | Term::ExpandedRegex { left, .. } => tests.push((left, term)),
         }
     }
     tests

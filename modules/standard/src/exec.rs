@@ -2,11 +2,12 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use radgate_pipeline::edit::{ChangesError, apply_changes, parse_changes};
+use radgate_pipeline::expansion::Piece;
 use radgate_pipeline::program::{Program, ProgramError};
-use radgate_pipeline::queue::Permit;
+use radgate_pipeline::queue::{Permit, Queue};
 use radgate_pipeline::{
-    Build, Capabilities, Check, Code, Context, ListName, Module, ModuleType, Outcome, Request,
-    RunDry, Scope, Section,
+    AnswerQueries, BoxFuture, Build, Capabilities, Check, Code, Context, ListName, Module,
+    ModuleType, Outcome, QueryError, Request, RunDry, Scope, Section,
 };
 use radgate_radius::{PacketCode, known};
 use radgate_source::{Setting, Table};
@@ -14,7 +15,7 @@ use tokio::process::Command;
 
 use crate::exec_input::Input;
 
-pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build);
+pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build).answering_queries();
 
 /// The code for each exit status. Beyond the end it is `fail`.
 const PLAIN_CODES: &[Code] = &[Code::Ok, Code::Reject];
@@ -113,6 +114,7 @@ impl Module for Exec {
         Capabilities {
             dry_run: Some(self),
             check: Some(self),
+            queries: Some(self),
             ..Capabilities::default()
         }
     }
@@ -125,6 +127,50 @@ impl RunDry for Exec {
         }
         request.set_cause(format!("would run {}", self.program.path().display()));
         Code::Ok.into()
+    }
+}
+
+/// `%{NAME:}` gives what the program prints, on one line.
+impl AnswerQueries for Exec {
+    fn answer(
+        &self,
+        query: Vec<Piece>,
+        context: Context,
+        request: &Request,
+    ) -> BoxFuture<'_, Result<Vec<u8>, QueryError>> {
+        let command = self.command(context.scope(request));
+        Box::pin(async move {
+            if !query.is_empty() {
+                let cause = "it takes no text after the colon; give it `arguments`";
+                return Err(QueryError::Refused(cause.into()));
+            }
+            let finished = async { self.program.run(command?).await };
+            let finished = finished.await.map_err(|error: ProgramError| {
+                if error.is_outage() {
+                    QueryError::Unavailable(self.describe(error))
+                } else {
+                    QueryError::Refused(self.describe(error))
+                }
+            })?;
+            if finished.status != 0 {
+                let cause = format_args!("exit status {}", finished.status);
+                return Err(QueryError::Refused(self.describe(cause)));
+            }
+            let printed = finished.output.trim_ascii_end().iter();
+            Ok(printed.map(|byte| b' '.max(*byte)).collect())
+        })
+    }
+
+    fn reads_a_secret(&self, scope: Scope) -> bool {
+        self.program.is_given_a_secret(scope) || self.input.has_a_secret(scope)
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    fn queue_for_queries(&self) -> Option<&Queue> {
+        Some(self.program.requests())
     }
 }
 

@@ -32,6 +32,13 @@ impl Input {
         }
     }
 
+    pub(crate) fn has_a_secret(&self, scope: Scope) -> bool {
+        self.list.is_some_and(|list| {
+            let mut pairs = scope.request.lists.get(list).iter();
+            pairs.any(|pair| pair.tainted || scope.dictionary.is_secret(pair))
+        })
+    }
+
     pub(crate) fn variables(&self, scope: Scope) -> Result<Vec<(String, OsString)>, ProgramError> {
         let pairs = self.list.map(|list| scope.request.lists.get(list));
         let mut variables = Vec::new();

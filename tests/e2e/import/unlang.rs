@@ -7,7 +7,14 @@ use super::*;
 const SNIPPETS: [(&str, &[&str]); 3] = [
     (
         "authorize",
-        &["conditions", "regexes", "updates", "codes", "expansions"],
+        &[
+            "conditions",
+            "regexes",
+            "updates",
+            "codes",
+            "expansions",
+            "loops",
+        ],
     ),
     ("post-auth", &["post-auth"]),
     ("accounting", &["accounting"]),
@@ -72,9 +79,15 @@ pub(super) fn raddb(site: &str, policies: &str) -> Config {
             nas_type = other
             Operator-Name = 1example.org
         }}
+        instantiate {{
+            expr
+            unpack
+        }}
         modules {{
             {always}
             expr {{
+            }}
+            unpack {{
             }}
             pap {{
             }}

@@ -10,12 +10,14 @@ fn sections(config: &Config) -> Table {
 #[test]
 fn what_could_let_someone_in_fails_check() {
     for (unlang, cause) in [
-        ("foreach &Class {\nreject\n}", "no loops"),
-        ("if (`/bin/true` == 'no') {\nreject\n}", "backticks"),
+        ("foreach &No-Such-List {\nreject\n}", "No-Such-List"),
+        ("if (`%{Class}` == 'no') {\nreject\n}", "this command"),
+        ("if (no-such-thing == 'x') {\nreject\n}", "no-such-thing"),
+        ("break", "break"),
+        ("redundant {\n}", "no member"),
         ("if (\"%{redis:GET x}\") {\nreject\n}", "%{redis:...}"),
         ("if (&User-Name =~ /(.)\\1/) {\nreject\n}", "back-reference"),
         ("if (&User-Name =~ /^(?!a)/) {\nreject\n}", "look-around"),
-        ("if (&User-Name =~ /%{Realm}/) {\nreject\n}", "expansion"),
         ("if (&No-Such-Thing) {\nreject\n}", "No-Such-Thing"),
         ("if (&LDAP-Group == 'out') {\nreject\n}", "LDAP-Group"),
         ("if (&Group == 'out') {\nreject\n}", "Unix groups"),
@@ -41,6 +43,28 @@ fn what_could_let_someone_in_fails_check() {
 }
 
 #[test]
+fn a_reject_in_any_round_of_a_loop_counts_and_the_report_says_so() {
+    let site = "authorize {
+        update control {
+            &Auth-Type := Accept
+        }
+        foreach &Filter-Id {
+            if (\"%{Foreach-Variable-0}\" == 'barred') {
+                reject
+            }
+            ok
+        }
+    }";
+    let imported = import_anew(&raddb(site, "")).0;
+    assert_contains(&imported.read("IMPORT.md"), "ends this `foreach`");
+    let server = serve(imported);
+    for (first, code) in [("barred", "Access-Reject"), ("fine", "Access-Accept")] {
+        let login = format!("User-Name = ann, Filter-Id = {first}, Filter-Id = last");
+        server.radclient().auth(&login).assert_is(code, &[]);
+    }
+}
+
+#[test]
 fn a_test_that_is_left_out_stays_as_a_comment() {
     let site = "authorize {\nif (&No-Such-Thing == 1) {\nreject\n}\n}";
     let policy = import_anew(&raddb(site, "")).0.read("sites/default.txt");
@@ -59,7 +83,7 @@ fn the_proxy_lists_cannot_be_tested_in_post_auth() {
 fn what_lets_nobody_in_is_only_reported() {
     let site = "authorize {
         update reply {
-            &Reply-Message := \"%{rand:9}\"
+            &Reply-Message := \"%{nexttime:1h}\"
             &Idle-Timeout := 9
         }
         files
@@ -69,13 +93,11 @@ fn what_lets_nobody_in_is_only_reported() {
         pap
     }
     accounting {
-        foreach &Class {
-            ok
-        }
+        no_such_module
     }";
     let (imported, report) = import_anew(&raddb(site, ""));
-    assert_contains(&report, "%{rand:...}");
-    assert_contains(&report, "no loops");
+    assert_contains(&report, "%{nexttime:...}");
+    assert_contains(&report, "no_such_module");
     let server = serve(imported);
     let answer = server
         .radclient()

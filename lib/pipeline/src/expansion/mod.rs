@@ -1,6 +1,7 @@
 //! What `%` means inside a string. Substituted text is never expanded or parsed again.
 
 mod arithmetic;
+mod functions;
 mod parse;
 
 use std::ops::Range;
@@ -8,16 +9,21 @@ use std::sync::Arc;
 
 use radgate_radius::text::{Append, HIDDEN, append_hex};
 use radgate_radius::value::local_zone;
-use radgate_radius::{Attribute, DataType, Pair, known, md5};
+use radgate_radius::{Attribute, DataType, Pair, known};
 use radgate_source::{Location, Setting, Table};
-use sha1::Sha1;
-use sha2::{Digest, Sha256};
 
 pub use self::arithmetic::calculate;
 pub(crate) use self::arithmetic::parse_signed;
-use self::parse::{Form, Function, Part, Pick, Query};
+use self::functions::Function;
+use self::parse::{Form, Listing, Part, Pick, Query, Target};
+pub use self::parse::{MAX_LOOP_DEPTH, loop_depth};
 pub use crate::expanded::{Expanded, Piece, Text};
-use crate::{Build, Context, ListName, QueryError, Reference, Request, Scope, windows_name};
+use crate::reference::may_hold_secret;
+use crate::trace::Step;
+use crate::{
+    Build, Context, Index, ListName, ModuleId, QueryError, Reference, Request, Scope, Selection,
+    Values,
+};
 
 /// A string with its expansions compiled.
 #[derive(Clone, Debug)]
@@ -120,11 +126,23 @@ impl Template {
             let Some(query) = expander.unanswered else {
                 return Ok(());
             };
-            // A query is a look-up, and so goes by the proved name.
-            let shown_before = request.show_proved_name(true);
-            let answer = query.ask(context, request, cut).await;
-            request.show_proved_name(shown_before);
-            request.answers.push((query.number, answer?));
+            let answer = match &query.target {
+                Target::Module(module) => {
+                    // A query is a look-up, and so goes by the proved name.
+                    let shown_before = request.show_proved_name(true);
+                    let answer = query.ask(*module, context, request, cut).await;
+                    request.show_proved_name(shown_before);
+                    answer?
+                }
+                Target::Explode(selection, delimiter) => {
+                    let mut count = Expanded::default();
+                    let parts = explode(selection, *delimiter, request);
+                    count.text.append_number(parts as u64);
+                    request.trace_changes(context.dictionary(), None);
+                    count
+                }
+            };
+            request.answers.push((query.number, answer));
         }
     }
 
@@ -185,8 +203,12 @@ impl Template {
                 Part::AttributeOr(reference, _) => references.push(reference),
                 Part::Length(inner) => pending.push(inner),
                 Part::Default(first, rest) => pending.extend(rest.iter().chain([&**first])),
-                Part::Function(_, parts) | Part::Query(Query { parts, .. }) => {
-                    pending.extend(parts);
+                Part::Function(_, parts) | Part::NamedCapture(parts) => pending.extend(parts),
+                Part::Query(query) => pending.extend(&query.parts),
+                Part::Listing(listing) if wanted(listing.pick) => {
+                    if let Values::Attribute(reference) = &listing.values {
+                        references.push(reference);
+                    }
                 }
                 _ => {}
             }
@@ -198,16 +220,26 @@ impl Template {
 impl Query {
     async fn ask(
         &self,
+        module: ModuleId,
         context: Context<'_>,
         request: &mut Request,
         cut: Option<(ListName, usize)>,
     ) -> Result<Expanded, AskError> {
-        let instance = context.pipeline.instance(self.module);
-        request.progress.module = Some(self.module);
+        let instance = context.pipeline.instance(module);
+        request.progress.module = Some(module);
         if request.meets_assumed_outage() {
             return Err(AskError::AssumedDown(instance.name.clone()));
         }
-        if request.dry_run.is_some() && !instance.kind.is_safe_in_dry_run {
+        let Some(module) = instance.capabilities().queries else {
+            return Err(AskError::NoQueries(instance.name.clone()));
+        };
+        let may_run_dry = instance.kind.is_safe_in_dry_run || module.is_read_only();
+        if request.dry_run.is_some() && !may_run_dry {
+            let note = format!(
+                "{} is not asked here, because it might change something",
+                instance.name
+            );
+            request.trace(None, || Step::Note(note));
             return Ok(Expanded::default());
         }
         let scope = Scope {
@@ -215,10 +247,7 @@ impl Query {
             ..context.scope(request)
         };
         let pieces = Expander::new(scope).pieces(&self.parts);
-        let secret = pieces.iter().any(|piece| piece.secret);
-        let Some(module) = instance.capabilities().queries else {
-            return Err(AskError::NoQueries(instance.name.clone()));
-        };
+        let secret = pieces.iter().any(|piece| piece.secret) || module.reads_a_secret(scope);
         let permit = match module.queue_for_queries() {
             Some(queue) => match queue.enter(context, request).await {
                 None => return Err(AskError::NotAdmitted(instance.name.clone())),
@@ -299,6 +328,19 @@ impl<'s, 't> Expander<'s, 't> {
                 self.saw_secret |= request.captures.is_secret();
                 out.append_bytes(request.captures.group(*group));
             }
+            Part::Listing(listing) => self.listing(listing, out),
+            Part::NamedCapture(parts) => {
+                let mut name = Text::new();
+                self.parts(parts, &mut name);
+                self.saw_secret |= request.captures.is_secret();
+                out.append_bytes(request.captures.named_group(&name).unwrap_or_default());
+            }
+            Part::LoopValue(depth) => {
+                if let Some(value) = request.loop_values.get(*depth) {
+                    self.saw_secret |= value.secret;
+                    out.append_bytes(&value.text);
+                }
+            }
             Part::Length(inner) => {
                 self.part(inner, out);
                 let length = out.drain(start..).len();
@@ -369,7 +411,16 @@ impl<'s, 't> Expander<'s, 't> {
         match form {
             Form::Bytes if attribute.data_type == DataType::Octets => out.append_bytes(&pair.value),
             Form::Text | Form::Bytes => attribute.print(&pair.value, out),
+            Form::Raw => out.append_bytes(&pair.value),
             Form::Hex => append_hex(&pair.value, out),
+            Form::Pair => self.scope.dictionary.print_pair(pair, out),
+            Form::Tag if pair.tag == 0 => {}
+            Form::Tag => out.append_number(pair.tag.into()),
+            Form::Unsigned => {
+                if let Some(number) = as_unsigned(attribute, &pair.value) {
+                    out.append_display(number);
+                }
+            }
             Form::Number => {
                 if let Some(number) = attribute.number(&pair.value) {
                     out.append_display(number);
@@ -378,39 +429,37 @@ impl<'s, 't> Expander<'s, 't> {
         }
     }
 
-    fn function(&mut self, function: Function, parts: &'t [Part], out: &mut Text) {
-        let mut argument = Text::new();
-        if !matches!(function, Function::Expr) {
-            self.parts(parts, &mut argument);
+    fn listing(&mut self, listing: &Listing, out: &mut Text) {
+        let dictionary = self.scope.dictionary;
+        let pairs = listing.values.pairs(self.scope);
+        let chosen = match listing.pick {
+            Pick::Count => return out.append_number(pairs.len() as u64),
+            Pick::First => pairs.get(..1),
+            Pick::Index(index) => pairs.get(index..=index),
+            Pick::Last => pairs.get(pairs.len().saturating_sub(1)..),
+            Pick::All(_) => Some(&pairs[..]),
+        };
+        for (index, pair) in chosen.into_iter().flatten().enumerate() {
+            if index > 0 {
+                out.append_bytes(&listing.separator);
+            }
+            self.saw_secret |= may_hold_secret(pair, dictionary);
+            match dictionary.by_id(pair.id) {
+                Some(attribute) => self.value(attribute, pair, listing.form, out),
+                None if matches!(listing.form, Form::Pair) => dictionary.print_pair(pair, out),
+                None => dictionary.print_value(pair, out),
+            }
         }
+    }
+
+    fn function(&mut self, function: Function, parts: &'t [Part], out: &mut Text) {
         match function {
-            Function::Expr => {
-                if let Some(result) = calculate(&self.pieces(parts)) {
-                    out.append_display(result);
-                }
+            Function::OfText(function) => {
+                let mut argument = Text::new();
+                self.parts(parts, &mut argument);
+                function(&argument, out);
             }
-            Function::ToLower => out.extend(argument.iter().map(u8::to_ascii_lowercase)),
-            Function::ToUpper => out.extend(argument.iter().map(u8::to_ascii_uppercase)),
-            Function::Md5 => append_hex(&md5(&[&argument]), out),
-            Function::Sha1 => append_hex(&Sha1::digest(&argument), out),
-            Function::Sha256 => append_hex(&Sha256::digest(&argument), out),
-            Function::NtUser => out.append_bytes(&windows_name::split(&argument).1),
-            Function::NtDomain => {
-                out.append_bytes(windows_name::domain(&argument).unwrap_or_default());
-            }
-            Function::Length if argument.is_empty() => {}
-            Function::Length => out.append_number(argument.len() as u64),
-            Function::UrlUnquote => url_unquote(&argument, out),
-            Function::UrlQuote => {
-                for byte in argument {
-                    if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
-                        out.push(byte);
-                    } else {
-                        out.push(b'%');
-                        append_hex(&[byte], out);
-                    }
-                }
-            }
+            Function::OfPieces(function) => _ = function(&self.pieces(parts), out),
         }
     }
 
@@ -427,18 +476,52 @@ impl<'s, 't> Expander<'s, 't> {
     }
 }
 
-/// A `%` without two hex digits stays as it is.
-fn url_unquote(mut text: &[u8], out: &mut Text) {
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    while let [first, rest @ ..] = text {
-        if let [b'%', high, low, after @ ..] = text
-            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
-        {
-            out.push((high * 16 + low) as u8);
-            text = after;
-        } else {
-            out.push(*first);
-            text = rest;
+/// The value's octets as a number in network order, as FreeRADIUS reads the types that are none.
+/// It fills a short string, and a MAC address, with zeros at the end.
+fn as_unsigned(attribute: &Attribute, value: &[u8]) -> Option<u128> {
+    let (octets, width) = match attribute.data_type {
+        DataType::String | DataType::Octets if value.len() <= 4 => (value, 4),
+        DataType::String | DataType::Octets | DataType::Ethernet => (value, 8),
+        DataType::Ipv4Prefix => (value.get(2..)?, 4),
+        DataType::Ipv6Prefix => (value.get(2..)?, 16),
+        DataType::Ipv6Address => (value, 16),
+        _ => return attribute.number(value)?.try_into().ok(),
+    };
+    let mut filled = [0; 16];
+    let place = filled[16 - width..].get_mut(..octets.len())?;
+    place.copy_from_slice(octets);
+    Some(u128::from_be_bytes(filled))
+}
+
+/// Replaces each selected value that holds the delimiter by its parts, and counts those.
+fn explode(selection: &Selection, delimiter: u8, request: &mut Request) -> usize {
+    let reference = &selection.reference;
+    let Some(list) = request.lists.get_mut(reference.list) else {
+        return 0;
+    };
+    let last = list.iter().filter(|pair| reference.names(pair)).count();
+    let (mut parts, mut seen) = (Vec::new(), 0);
+    list.retain(|pair| {
+        seen += usize::from(reference.names(pair));
+        let is_selected = match selection.index {
+            Index::First => seen == 1,
+            Index::At(index) => seen.checked_sub(1) == Some(index),
+            Index::Last => seen == last,
+            Index::All => true,
+        };
+        if !reference.names(pair) || !is_selected || !pair.value.contains(&delimiter) {
+            return true;
         }
-    }
+        let pieces = pair.value.split(|byte| *byte == delimiter);
+        let pieces = pieces.filter(|piece| !piece.is_empty());
+        parts.extend(pieces.map(|piece| {
+            let mut part = Pair::new(pair.id, piece).with_tag(pair.tag);
+            part.tainted = pair.tainted || reference.attribute.is_secret_value(&pair.value);
+            part
+        }));
+        false
+    });
+    let count = parts.len();
+    list.extend(parts);
+    count
 }

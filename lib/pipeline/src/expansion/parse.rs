@@ -1,11 +1,12 @@
 //! The parts of a template, and the parser that finds them.
 
-use radgate_radius::{AttributeId, known};
+use radgate_radius::{AttributeId, DataType, known};
 use radgate_source::{Diagnostic, Location, MAX_NESTING};
 
+use super::functions::{FUNCTIONS, Function};
 use crate::pattern::CAPTURE_GROUPS;
 use crate::reference::find_list;
-use crate::{Build, ListName, ModuleId, Reference};
+use crate::{Build, ListName, ModuleId, Reference, Selection, Values};
 
 #[derive(Clone, Debug)]
 pub(super) enum Part {
@@ -13,12 +14,17 @@ pub(super) enum Part {
     Attribute(Reference, Pick, Form),
     /// The attribute, or this placeholder if it is absent.
     AttributeOr(Reference, &'static str),
+    Listing(Box<Listing>),
     Capture(usize),
+    /// `%{regex:...}`
+    NamedCapture(Vec<Part>),
+    /// The value of the `foreach` at this depth.
+    LoopValue(usize),
     Length(Box<Part>),
     /// The first unless it is empty, else the rest.
     Default(Box<Part>, Vec<Part>),
     Function(Function, Vec<Part>),
-    Query(Query),
+    Query(Box<Query>),
     /// One of the `fields` of the request's client.
     ClientField(String),
     /// The request's time in this `strftime` format.
@@ -43,50 +49,58 @@ pub(super) enum Form {
     Text,
     Number,
     Hex,
+    /// Octets as they are, and any other type as text.
     Bytes,
+    /// Any type as it is in a packet.
+    Raw,
+    Unsigned,
+    Tag,
+    /// `Name = value`
+    Pair,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Function {
-    Expr,
-    ToLower,
-    ToUpper,
-    Md5,
-    Sha1,
-    Sha256,
-    NtUser,
-    NtDomain,
-    UrlQuote,
-    UrlUnquote,
-    Length,
+/// Attributes in a way that [`Part::Attribute`] cannot show them.
+#[derive(Clone, Debug)]
+pub(super) struct Listing {
+    pub(super) values: Values,
+    pub(super) pick: Pick,
+    pub(super) form: Form,
+    /// It takes the place of the one in [`Pick::All`].
+    pub(super) separator: Vec<u8>,
 }
 
+/// A part that has to be worked out before the text can be expanded.
 #[derive(Clone, Debug)]
 pub(super) struct Query {
     pub(super) number: u32,
-    pub(super) module: ModuleId,
+    pub(super) target: Target,
     pub(super) parts: Vec<Part>,
 }
 
-const FUNCTIONS: [(&str, Function); 11] = [
-    ("expr", Function::Expr),
-    ("tolower", Function::ToLower),
-    ("toupper", Function::ToUpper),
-    ("md5", Function::Md5),
-    ("sha1", Function::Sha1),
-    ("sha256", Function::Sha256),
-    ("nt-user", Function::NtUser),
-    ("nt-domain", Function::NtDomain),
-    ("urlquote", Function::UrlQuote),
-    ("urlunquote", Function::UrlUnquote),
-    ("strlen", Function::Length),
-];
-const FORMS: [(&str, Form); 3] = [
+#[derive(Clone, Debug)]
+pub(super) enum Target {
+    Module(ModuleId),
+    /// `%{explode:...}`, which edits the list, with its delimiter.
+    Explode(Selection, u8),
+}
+
+/// How deep `foreach` may nest, and so how many `%{Foreach-Variable-N}` there are.
+pub const MAX_LOOP_DEPTH: usize = 8;
+
+const FORMS: [(&str, Form); 7] = [
     ("hex", Form::Hex),
     ("integer", Form::Number),
     ("string", Form::Bytes),
+    ("bytes", Form::Raw),
+    ("unsigned", Form::Unsigned),
+    ("tag", Form::Tag),
+    ("pairs", Form::Pair),
 ];
-const CLIENT: &str = "client";
+/// For any other prefix, a module or an attribute of the same name comes first.
+const RESERVED: [&str; 8] = [
+    "expr", "tolower", "toupper", "md5", "urlquote", "hex", "integer", "string",
+];
+const OTHER_PREFIXES: [&str; 4] = ["client", "regex", "concat", "explode"];
 
 pub(super) fn parse(text: &[u8], location: &Location, build: &Build) -> Option<Vec<Part>> {
     let mut parser = Parser {
@@ -216,20 +230,11 @@ impl<'a> Parser<'a> {
         let start = self.rest;
         let name = self.word();
         if self.eat(b":") {
-            if let Some(function) = named(&FUNCTIONS, name)
-                && !(function.yields_to_names() && self.is_taken(name))
+            let is_reserved = RESERVED.iter().any(|word| word.eq_ignore_ascii_case(name));
+            if (is_reserved || !self.is_taken(name))
+                && prefixes().any(|prefix| prefix.eq_ignore_ascii_case(name))
             {
-                return Some(Part::Function(function, self.text()?));
-            }
-            if name.eq_ignore_ascii_case(CLIENT) && !self.is_taken(name) {
-                return match self.word() {
-                    "" => self.fail("expected the name of a field after `%{client:`".into()),
-                    field => Some(Part::ClientField(field.into())),
-                };
-            }
-            if let Some(form) = named(&FORMS, name) {
-                self.rest = self.rest.trim_ascii_start();
-                return self.value(form);
+                return self.built_in(name);
             }
             let is_reference = self.rest.starts_with(b"-")
                 || find_list(name).is_some()
@@ -244,6 +249,85 @@ impl<'a> Parser<'a> {
         }
         self.rest = start;
         self.value(Form::Text)
+    }
+
+    /// What follows one of the [`prefixes`] and its colon.
+    fn built_in(&mut self, name: &str) -> Option<Part> {
+        if let Some(function) = named(&FUNCTIONS, name) {
+            return Some(Part::Function(function, self.text()?));
+        }
+        if let Some(form) = named(&FORMS, name) {
+            self.rest = self.rest.trim_ascii_start();
+            return self.value(form);
+        }
+        match &*name.to_ascii_lowercase() {
+            "regex" => Some(Part::NamedCapture(self.text()?)),
+            "concat" => self.concat(),
+            "explode" => self.explode(),
+            _ => match self.word() {
+                "" => self.fail("expected the name of a field after `%{client:`".into()),
+                field => Some(Part::ClientField(field.into())),
+            },
+        }
+    }
+
+    fn concat(&mut self) -> Option<Part> {
+        let values = Values::compile(self.first_argument(), self.location, self.build);
+        let separator = match &self.text()?[..] {
+            [] => Vec::new(),
+            [Part::Literal(text)] => text.clone(),
+            _ => return self.fail("the separator of `concat` cannot be an expansion".into()),
+        };
+        let Some(values) = values else {
+            return Some(self.unknown_name());
+        };
+        Some(Part::Listing(Box::new(Listing {
+            values,
+            pick: Pick::All(0),
+            form: Form::Text,
+            separator,
+        })))
+    }
+
+    fn explode(&mut self) -> Option<Part> {
+        let selection = Selection::compile(self.first_argument(), self.location, self.build);
+        let parts = self.text()?;
+        let Some(selection) = selection else {
+            return Some(self.unknown_name());
+        };
+        let reference = &selection.reference;
+        let is_text = matches!(
+            reference.attribute.data_type,
+            DataType::String | DataType::Octets
+        );
+        if !is_text || reference.list.is_outer() || reference.is_virtual() {
+            return self.fail("`explode` takes a string or octets that can be edited".into());
+        }
+        match &parts[..] {
+            [Part::Literal(text)] if let [delimiter] = text[..] => {
+                Some(self.new_query(Target::Explode(selection, delimiter), Vec::new()))
+            }
+            _ => self.fail("the delimiter of `explode` must be one character".into()),
+        }
+    }
+
+    /// The text up to a space, which is eaten.
+    fn first_argument(&mut self) -> &'a str {
+        let in_argument = |byte: &&u8| !b" }".contains(byte);
+        let length = self.rest.iter().take_while(in_argument).count();
+        let (argument, rest) = self.rest.split_at(length);
+        self.rest = rest;
+        self.eat(b" ");
+        str::from_utf8(argument).unwrap_or_default()
+    }
+
+    fn new_query(&self, target: Target, parts: Vec<Part>) -> Part {
+        let number = self.build.queries.replace(self.build.queries.get() + 1);
+        Part::Query(Box::new(Query {
+            number,
+            target,
+            parts,
+        }))
     }
 
     fn is_taken(&self, name: &str) -> bool {
@@ -262,18 +346,9 @@ impl<'a> Parser<'a> {
         let instances = self.build.instances;
         if let Some(module) = instances.find(name).filter(|_| self.answers_queries(name)) {
             instances.note_named(module);
-            let number = self.build.queries.replace(self.build.queries.get() + 1);
-            return Some(Part::Query(Query {
-                number,
-                module,
-                parts,
-            }));
+            return Some(self.new_query(Target::Module(module), parts));
         }
-        let known = FUNCTIONS
-            .iter()
-            .map(|(name, _)| *name)
-            .chain(FORMS.iter().map(|(name, _)| *name))
-            .chain([CLIENT])
+        let known = prefixes()
             .chain(ListName::ALL.map(ListName::name))
             .chain(instances.names().filter(|name| self.answers_queries(name)));
         let location = self.location.narrowed_to(name.as_bytes());
@@ -306,9 +381,19 @@ impl<'a> Parser<'a> {
             Ok(_) => return self.fail(format!("`%{{{name}}}` is no capture: they go from 0 to 8")),
             Err(_) => {}
         }
+        if let Some(depth) = loop_depth(name).filter(|_| !self.is_taken(name)) {
+            return match form {
+                Form::Text => Some(Part::LoopValue(depth)),
+                _ => self.fail(format!("`{name}` is text, and has no other form")),
+            };
+        }
         let pick = self.pick()?;
         if self.eat(b"#") {
             form = Form::Number;
+        }
+        let is_list = name.ends_with(':') && !matches!(pick, Pick::First);
+        if is_list || matches!(form, Form::Pair) {
+            return Some(self.listing(name, pick, form));
         }
         Some(match Reference::compile(name, self.location, self.build) {
             Some(reference) if reference.is_clock() => {
@@ -319,6 +404,23 @@ impl<'a> Parser<'a> {
             Some(reference) => Part::Attribute(reference, pick, form),
             None => self.unknown_name(),
         })
+    }
+
+    fn listing(&mut self, name: &str, pick: Pick, form: Form) -> Part {
+        let Some(values) = Values::compile(name, self.location, self.build) else {
+            return self.unknown_name();
+        };
+        let separator = match (pick, form) {
+            (Pick::All(b','), Form::Pair) => b", ".into(),
+            (Pick::All(separator), _) => vec![separator],
+            _ => Vec::new(),
+        };
+        Part::Listing(Box::new(Listing {
+            values,
+            pick,
+            form,
+            separator,
+        }))
     }
 
     fn pick(&mut self) -> Option<Pick> {
@@ -369,14 +471,18 @@ impl<'a> Parser<'a> {
     }
 }
 
-impl Function {
-    /// Whether a module or an attribute of the same name comes first.
-    fn yields_to_names(self) -> bool {
-        !matches!(
-            self,
-            Self::Expr | Self::ToLower | Self::ToUpper | Self::Md5 | Self::UrlQuote
-        )
-    }
+/// What may stand before the colon, besides a list or a module.
+fn prefixes<'a>() -> impl Iterator<Item = &'a str> {
+    let functions = FUNCTIONS.into_iter().map(|(name, _)| name);
+    let forms = FORMS.into_iter().map(|(name, _)| name);
+    functions.chain(forms).chain(OTHER_PREFIXES)
+}
+
+/// The N of `Foreach-Variable-N`.
+pub fn loop_depth(name: &str) -> Option<usize> {
+    let (prefix, number) = name.rsplit_once('-')?;
+    let depth = number.parse().ok().filter(|depth| *depth < MAX_LOOP_DEPTH);
+    depth.filter(|_| prefix.eq_ignore_ascii_case("Foreach-Variable"))
 }
 
 fn named<T: Copy>(table: &[(&str, T)], name: &str) -> Option<T> {

@@ -1,10 +1,12 @@
 //! Comparisons, as policies, the `users` file and attribute filters make them.
 
+mod expanded_regex;
 mod relation;
 mod test;
 
 use std::cmp::Ordering;
 
+pub use self::expanded_regex::ExpandedRegex;
 pub use self::relation::{Question, Relation, Side};
 pub use self::test::{Check, Finding, Subject, Test};
 pub use crate::pattern::{CAPTURE_GROUPS, PERL_MARK, Pattern, RegexError, looks_like_perl};

@@ -23,6 +23,7 @@ pub struct Test {
     right_at: usize,
 }
 
+#[derive(Clone)]
 pub enum Subject {
     /// The first instance, as in a policy.
     First(Reference),
@@ -74,6 +75,18 @@ impl Test {
             _ => None,
         };
         left.into_iter().chain(right)
+    }
+
+    /// The same test with another regex, which a trace shows as `written`.
+    pub(super) fn with_regex(&self, pattern: Pattern, written: &[u8]) -> Self {
+        let right = shown(&self.subject, self.comparison, written);
+        Self {
+            subject: self.subject.clone(),
+            comparison: self.comparison,
+            check: Check::Regex(pattern),
+            text: format!("{}{right}", &self.text[..self.right_at]).into(),
+            right_at: self.right_at,
+        }
     }
 
     /// Evaluates the test, updates the captures and traces it.

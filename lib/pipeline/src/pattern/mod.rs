@@ -31,8 +31,12 @@ impl Pattern {
 
     /// For text that is in no file.
     pub fn new(text: &[u8]) -> Result<Self, RegexError> {
+        Self::with_case(text, false)
+    }
+
+    pub(crate) fn with_case(text: &[u8], ignore_case: bool) -> Result<Self, RegexError> {
         let (regex, _) = translate(text)?;
-        Self::from_translation(&regex, false)
+        Self::from_translation(&regex, ignore_case)
     }
 
     fn build(text: &[u8], ignore_case: bool, location: &Location, loader: &Loader) -> Option<Self> {
@@ -66,6 +70,13 @@ impl Pattern {
     #[inline]
     pub fn is_match(&self, subject: &[u8]) -> bool {
         self.0.is_match(subject)
+    }
+
+    /// What the group of this name or number matched.
+    pub(crate) fn group<'a>(&self, subject: &'a [u8], name: &str) -> Option<&'a [u8]> {
+        let found = self.0.captures(subject)?;
+        let group = name.parse().map_or(found.name(name), |at| found.get(at));
+        Some(group?.as_bytes())
     }
 
     /// Where each group matched. The range is empty for one that took no part in the match.

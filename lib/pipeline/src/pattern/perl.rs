@@ -71,10 +71,11 @@ fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
     };
     match after {
         [b'=' | b'!', ..] | [b'<', b'=' | b'!', ..] => Err(RegexError::LookAround),
-        // A named group is known here by its number.
-        [b'<', ..] | [b'P', b'<', ..] => {
-            let end = after.iter().position(|byte| *byte == b'>');
-            *rest = &after[end.ok_or(RegexError::UnclosedGroupName)? + 1..];
+        [b'<', name @ ..] | [b'P', b'<', name @ ..] => {
+            let end = name.iter().position(|byte| *byte == b'>');
+            let (name, after) = name.split_at(end.ok_or(RegexError::UnclosedGroupName)?);
+            name_group(name, regex);
+            *rest = &after[1..];
             Ok(false)
         }
         _ => {
@@ -94,6 +95,17 @@ fn group(rest: &mut &[u8], regex: &mut String) -> Result<bool> {
             *rest = &after[length + 1..];
             Ok(is_multi_line)
         }
+    }
+}
+
+/// A group whose name is no identifier, or is taken, is known by its number only.
+fn name_group(name: &[u8], regex: &mut String) {
+    let in_name = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    let is_identifier =
+        name.iter().all(in_name) && name.first().is_some_and(|first| !first.is_ascii_digit());
+    let mark = format!("?P<{}>", String::from_utf8_lossy(name));
+    if is_identifier && !regex.contains(&mark) {
+        regex.push_str(&mark);
     }
 }
 

@@ -70,7 +70,11 @@ impl Walk<'_> {
                     }
                 }
                 Statement::Edit(edit) => self.edit(edit, changes),
-                Statement::Call(_) | Statement::Module(_) | Statement::ModuleAs(..) => {
+                Statement::Call(_)
+                | Statement::Module(_)
+                | Statement::ModuleAs(..)
+                | Statement::Expand(_)
+                | Statement::FindGroups(_) => {
                     self.change(Change::Everything, changes);
                 }
                 Statement::Copy(copy) => self.change(Change::List(copy.to), changes),
@@ -86,11 +90,18 @@ impl Walk<'_> {
                         self.uncertain(member, changes);
                     }
                 }
+                Statement::Foreach { body, .. } => {
+                    // An earlier round may have changed anything.
+                    self.change(Change::Everything, changes);
+                    self.uncertain(body, changes);
+                }
                 Statement::WithActions { statement, .. } => {
                     self.uncertain(std::slice::from_ref(statement), changes);
                 }
                 Statement::Print(_) | Statement::Code(_) | Statement::BestCode(_) => {}
-                Statement::Return(_) | Statement::EndSection(_) => return false,
+                Statement::Return(_) | Statement::EndSection(_) | Statement::Break(_) => {
+                    return false;
+                }
             }
         }
         true
@@ -172,7 +183,9 @@ impl Walk<'_> {
             self.change(Change::List(edit.list), changes);
         }
         for item in &edit.items {
-            let change = match self.linter.reference(&item.attribute) {
+            let is_whole = item.attribute.kind == Kind::Word;
+            let target = is_whole.then(|| self.linter.reference(&item.attribute));
+            let change = match target.flatten() {
                 Some(target) => Change::Attribute(edit.list, target.attribute.id),
                 None => Change::List(edit.list),
             };
@@ -218,7 +231,9 @@ impl Walk<'_> {
                 .reference(left)
                 .and_then(|reference| self.test(reference, *comparison, right.as_ref()))
                 .unwrap_or(Formula::Unknown),
-            Term::Test { .. } | Term::Relation { .. } => Formula::Unknown,
+            Term::Test { .. } | Term::Relation { .. } | Term::ExpandedRegex { .. } => {
+                Formula::Unknown
+            }
         }
     }
 

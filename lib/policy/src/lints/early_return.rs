@@ -140,6 +140,7 @@ fn brackets_every_test(condition: &Condition) -> bool {
         match term {
             Term::Group(inner) => brackets_every_test(inner),
             Term::Relation { .. }
+            | Term::ExpandedRegex { .. }
             | Term::Test {
                 ignores_case: true, ..
             } => false,

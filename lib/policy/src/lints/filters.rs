@@ -24,7 +24,7 @@ pub(super) fn check(linter: Linter, body: &[Statement], mut reply_is_empty: bool
             Statement::Edit(edit) => {
                 let assigns = edit.items.iter().any(|item| item.operator.only_adds());
                 for item in &edit.items {
-                    let name = linter.word(&item.attribute).split(':').next();
+                    let name = linter.word(&item.attribute).split([':', '[']).next();
                     let key = (
                         edit.list.name(),
                         name.unwrap_or_default().to_ascii_lowercase(),

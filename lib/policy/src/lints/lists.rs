@@ -22,7 +22,9 @@ pub(super) fn check(linter: Linter, body: &[Statement]) {
             }
         }
         match statement {
-            Statement::Print(value) => check_reads(linter, value, linter.references_in(value)),
+            Statement::Print(value) | Statement::Expand(value) => {
+                check_reads(linter, value, linter.references_in(value));
+            }
             Statement::Edit(edit) => {
                 if is_missing(edit.list, false, linter.sections) {
                     report(linter, edit.list, &linter.source.at(edit.head.clone()));

@@ -42,7 +42,7 @@ pub(crate) fn adds_to_reply(definition: &Definition) -> bool {
     each_statement(&definition.body, &mut |statement| {
         if let Statement::If { arms, otherwise } = statement {
             found |= adds(otherwise) || arms.iter().any(|arm| adds(&arm.body));
-        } else if let Statement::Block { body, .. } = statement {
+        } else if let Statement::Block { body, .. } | Statement::Foreach { body, .. } = statement {
             found |= adds(body);
         }
     });

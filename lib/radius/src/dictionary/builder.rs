@@ -237,6 +237,8 @@ pub(super) fn max_length(attribute: &Attribute, format: Option<VendorFormat>) ->
         0 if attribute.concatenated || attribute.nul_separated => FRAGMENTED,
         // It never goes on the wire, and a bearer token is often longer than an attribute.
         0 if id == crate::known::REST_HTTP_HEADER => FRAGMENTED,
+        // It is never sent, and a long hash with its salt in hex needs the room.
+        0 if id == crate::known::PASSWORD_WITH_HEADER => FRAGMENTED,
         0 => 253,
         VENDOR_SPECIFIC if format.continuation => FRAGMENTED,
         VENDOR_SPECIFIC => format.room(),

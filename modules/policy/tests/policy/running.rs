@@ -91,3 +91,66 @@ fn a_secret_on_either_side_stays_out_of_the_trace() {
     assert!(trace.contains("does not fit Session-Timeout"), "{trace}");
     assert!(!trace.to_lowercase().contains("hush"), "{trace}");
 }
+
+#[test]
+fn a_loop_keeps_a_secret_out_of_the_trace() {
+    let loaded = authorize(
+        r#"foreach request {
+            reply = { Filter-Id += "%{Foreach-Variable-0}" }
+            if (User-Name =~ expand "%{Foreach-Variable-0}") { }
+        }
+        print "%{pairs:request:[,]} %{request:[0]}""#,
+    );
+    let trace = trace_of(&loaded.run(&[("User-Password", "hush"), ("User-Name", "ann")]));
+    assert!(trace.contains("foreach: \"ann\""), "{trace}");
+    assert!(!trace.contains("hush"), "{trace}");
+}
+
+#[test]
+fn loops_end_at_their_limits() {
+    let many = [("Filter-Id", "x"); 100];
+    let nested =
+        |depth, body: &str| "foreach Filter-Id { ".repeat(depth) + body + &"} ".repeat(depth);
+    for (text, limit) in [
+        (nested(8, ""), "1000000 steps"),
+        (nested(2, "reply = { Class += a }"), "4096 attributes"),
+    ] {
+        let trace = trace_of(&authorize(&text).run(&many));
+        assert!(trace.contains(limit), "{text}");
+    }
+    let text = format!(
+        "policy authorize {{ {} }} policy inner {{ {} }}",
+        nested(5, "inner()"),
+        nested(4, "")
+    );
+    let trace = trace_of(&load(text).run(&many[..1]));
+    assert!(trace.contains("deeper than the limit of 8"), "{trace}");
+}
+
+#[test]
+fn a_loop_that_is_left_early_leaves_no_value_behind() {
+    let loaded = load(
+        r#"policy authorize {
+            first()
+            foreach Class { reply = { Filter-Id += "%{Foreach-Variable-0}<%{Foreach-Variable-1}>" } }
+        }
+        policy first { foreach User-Name { return ok } }"#,
+    );
+    assert_eq!(
+        loaded.reply_to(&[("User-Name", "ann"), ("Class", "a")]),
+        [r#"Filter-Id = "0x61<>""#]
+    );
+}
+
+#[test]
+fn a_capture_can_be_read_by_its_name() {
+    let loaded = authorize(
+        r#"if (User-Name =~ "(?#perl)(?<user>.*)@(?P<realm>.*)") {
+            reply = { Filter-Id = "%{regex:realm} %{regex:1} <%{regex:other}>" }
+        }"#,
+    );
+    assert_eq!(
+        loaded.reply_to(&[("User-Name", "ann@a.org")]),
+        [r#"Filter-Id = "a.org ann <>""#]
+    );
+}

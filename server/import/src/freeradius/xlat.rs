@@ -1,8 +1,12 @@
 //! FreeRADIUS's `%{...}` expansions, as ours.
 
+use std::sync::Arc;
+
 use radgate_pipeline::ListName;
+use radgate_pipeline::expansion::loop_depth;
 use radgate_pipeline::matching::CAPTURE_GROUPS;
 use radgate_radius::text::escaped;
+use radgate_radius::{Attribute, DataType};
 
 use crate::findings::{Unsupported, unsupported};
 
@@ -11,14 +15,21 @@ pub(crate) const SECRET_CLIENT_FIELDS: [&str; 2] = ["secret", "password"];
 const TEXT_FUNCTIONS: [&str; 8] = [
     "tolower",
     "toupper",
-    "md5",
-    "sha1",
-    "sha256",
-    "urlquote",
     "urlunquote",
+    "unescape",
     "strlen",
+    "base64tohex",
+    "rand",
+    "randstr",
 ];
-const ATTRIBUTE_FUNCTIONS: [&str; 3] = ["hex", "integer", "string"];
+/// These take text, or `&Attribute` for that attribute's octets.
+const OCTET_FUNCTIONS: [&str; 8] = [
+    "md4", "md5", "sha1", "sha224", "sha256", "sha384", "sha512", "base64",
+];
+/// These only write to the debug output.
+const DEBUG_FUNCTIONS: [&str; 2] = ["debug", "debug_attr"];
+/// What our `escape` always keeps, besides letters and digits.
+const ALWAYS_SAFE: &str = "@.-_: /";
 const INSTEAD: &str = "use one of the policy language's expansions, or have an `exec` or `rest` module set an attribute";
 /// Of blocks and calls together, of a condition's brackets, and of expansions.
 pub(crate) const MAX_DEPTH: usize = 64;
@@ -35,7 +46,25 @@ pub(crate) trait Resolver {
     fn module_name(&self, name: &str) -> Option<&str>;
     /// A reference to an attribute, as we write it.
     fn attribute(&self, written: &str) -> Result<String, Unsupported>;
-    fn is_string_attribute(&self, written: &str) -> bool;
+    /// What the dictionary says of that attribute, if that is known here.
+    fn definition(&self, _written: &str) -> Option<Arc<Attribute>> {
+        None
+    }
+
+    /// The value of an attribute that depends only on where it is read, as Virtual-Server does.
+    fn constant(&self, _written: &str) -> Option<String> {
+        None
+    }
+
+    /// The name of an instance that runs this command line.
+    fn command(&self, _line: &str) -> Result<String, Unsupported> {
+        unsupported("a module's setting cannot run a command", INSTEAD)
+    }
+
+    /// Those of the `expr` module.
+    fn safe_characters(&self) -> Option<String> {
+        None
+    }
 }
 
 /// A module's setting calls no other module, and its attributes are left for the loader to check.
@@ -56,10 +85,6 @@ impl Resolver for ModuleSetting {
 
     fn attribute(&self, written: &str) -> Result<String, Unsupported> {
         Ok(written.trim_start_matches('&').to_owned())
-    }
-
-    fn is_string_attribute(&self, _: &str) -> bool {
-        false
     }
 }
 
@@ -89,6 +114,17 @@ pub(crate) fn split_list(written: &str) -> (Option<ListName>, &str) {
 
 pub(crate) fn is_one_expansion(text: &str) -> bool {
     split_braced(text).is_some_and(|(_, rest)| rest.is_empty())
+}
+
+pub(crate) fn without_expansions(mut text: &str) -> String {
+    let mut plain = String::new();
+    while let Some(start) = text.find("%{")
+        && let Some((_, after)) = split_braced(&text[start..])
+    {
+        plain += &text[..start];
+        text = after;
+    }
+    plain + text
 }
 
 /// What is inside the `%{...}` that the text starts with, and what follows it.
@@ -169,16 +205,21 @@ impl Expander<'_> {
                 return unsupported("an expansion cannot be read", INSTEAD);
             };
             let (first, otherwise) = (self.braced(first)?, self.text(otherwise)?);
-            return Ok(format!("%{{{first}:-{otherwise}}}"));
+            return Ok(match &*first {
+                "" => otherwise,
+                constant if !is_one_expansion(constant) => first,
+                _ => format!("%{{{first}:-{otherwise}}}"),
+            });
         }
         if let Ok(group) = inside.parse::<usize>() {
-            if group >= CAPTURE_GROUPS {
-                return unsupported(
-                    format!("`%{{{group}}}` is beyond radgate's last capture, `%{{8}}`"),
-                    "write the groups that you do not need as `(?:...)`",
-                );
-            }
-            return Ok(format!("%{{{group}}}"));
+            let prefix = if group < CAPTURE_GROUPS { "" } else { "regex:" };
+            return Ok(format!("%{{{prefix}{group}}}"));
+        }
+        if loop_depth(inside).is_some() {
+            return Ok(format!("%{{{inside}}}"));
+        }
+        if let Some(value) = self.resolver.constant(inside) {
+            return Ok(value.replace('%', "%%"));
         }
         if let Some((name, argument)) = inside.split_once(':')
             && split_list(inside).0.is_none()
@@ -199,11 +240,10 @@ impl Expander<'_> {
     fn function(self, name: &str, argument: &str) -> Result<Option<String>, Unsupported> {
         let kind = self.resolver.module_type(name);
         let call = |name: &str, argument: String| Ok(Some(format!("%{{{name}:{argument}}}")));
-        if TEXT_FUNCTIONS.contains(&name) {
-            return call(name, self.text(argument)?);
-        }
-        if ATTRIBUTE_FUNCTIONS.contains(&name) {
-            return call(name, self.attribute(argument.trim())?);
+        if kind.is_none_or(|kind| kind == "expr")
+            && let Some(call) = self.built_in(name, argument)?
+        {
+            return Ok(Some(call));
         }
         if name == "expr" || kind == Some("expr") {
             if self.resolver.is_version_2() {
@@ -215,6 +255,9 @@ impl Expander<'_> {
             && let Some(module) = self.resolver.module_name(name)
         {
             return call(module, self.date_query(argument.trim())?);
+        }
+        if kind == Some("exec") {
+            return call(&self.resolver.command(argument)?, String::new());
         }
         if let Some("sql" | "ldap" | "perl") = kind
             && let Some(module) = self.resolver.module_name(name)
@@ -243,7 +286,145 @@ impl Expander<'_> {
         )
     }
 
+    /// `None` if FreeRADIUS has no function of this name that we have too.
+    fn built_in(self, name: &str, argument: &str) -> Result<Option<String>, Unsupported> {
+        let cannot_read = || {
+            let what = format!("the arguments of `%{{{name}:...}}` cannot be read");
+            Unsupported::new(what, INSTEAD)
+        };
+        let first_and_rest = || {
+            argument
+                .trim_start()
+                .split_once(' ')
+                .ok_or_else(cannot_read)
+        };
+        let inside = match name {
+            _ if DEBUG_FUNCTIONS.contains(&name) => return Ok(Some(String::new())),
+            _ if TEXT_FUNCTIONS.contains(&name) => format!("{name}:{}", self.text(argument)?),
+            _ if OCTET_FUNCTIONS.contains(&name) => format!("{name}:{}", self.octets(argument)?),
+            "urlquote" if self.resolver.is_version_2() => {
+                format!("{name}:{}", self.text(argument)?)
+            }
+            "urlquote" => format!("percent-encode:{}", self.text(argument)?),
+            "regex" => format!("regex:{}", self.text(argument)?),
+            "escape" => format!(
+                "escape:{} {}",
+                self.kept_characters()?,
+                self.text(argument)?
+            ),
+            "hex" | "tag" => format!("{name}:{}", self.attribute(argument.trim())?),
+            "integer" | "string" | "length" => self.of_attribute(name, argument.trim())?,
+            "attr" | "attr_num" | "vendor_num" => return self.of_definition(name, argument.trim()),
+            "pairs" => {
+                let is_list = matches!(split_list(argument.trim()), (Some(_), ""));
+                let index = if is_list { "[,]" } else { "" };
+                format!(
+                    "pairs:{}",
+                    self.attribute(&format!("{}{index}", argument.trim()))?
+                )
+            }
+            "hmacmd5" | "hmacsha1" => {
+                let (text, key) = first_and_rest()?;
+                format!("{name}:{} {}", self.octets(text)?, self.octets(key)?)
+            }
+            "lpad" | "rpad" => {
+                let (attribute, rest) = first_and_rest()?;
+                format!(
+                    "{name}:%{{{}}} {}",
+                    self.attribute(attribute)?,
+                    self.text(rest)?
+                )
+            }
+            "substring" if argument.trim_start().starts_with('&') => {
+                let (attribute, rest) = first_and_rest()?;
+                format!(
+                    "{name}:%{{{}}} {}",
+                    self.attribute(attribute)?,
+                    self.text(rest)?
+                )
+            }
+            "substring" => format!("{name}:{}", self.text(argument)?),
+            "concat" | "explode" => {
+                let (attribute, mark) = first_and_rest()?;
+                let attribute = self.attribute(attribute)?.replace("[,]", "[*]");
+                let is_all = attribute.ends_with("[*]");
+                if mark.contains('%') || (name == "explode" && mark.len() != 1) {
+                    return Err(cannot_read());
+                }
+                match name {
+                    "concat" if !is_all => attribute,
+                    "concat" => format!("{name}:{} {mark}", attribute.trim_end_matches("[*]")),
+                    _ => format!("{name}:{attribute} {mark}"),
+                }
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(format!("%{{{inside}}}")))
+    }
+
+    fn octets(self, argument: &str) -> Result<String, Unsupported> {
+        if argument.trim_start().starts_with('&') && !self.resolver.is_version_2() {
+            return Ok(format!("%{{bytes:{}}}", self.attribute(argument.trim())?));
+        }
+        self.text(argument)
+    }
+
+    /// What these functions give depends on the attribute's type.
+    fn of_attribute(self, function: &str, written: &str) -> Result<String, Unsupported> {
+        use DataType::{Ethernet, Ipv4Prefix, Ipv6Address, Ipv6Prefix, Octets, String};
+        let name = self.attribute(written)?;
+        let definition = self.resolver.definition(written);
+        Ok(match (function, definition.map(|it| it.data_type)) {
+            ("length", _) => format!("strlen:%{{bytes:{name}}}"),
+            (
+                "integer",
+                Some(String | Octets | Ethernet | Ipv4Prefix | Ipv6Address | Ipv6Prefix),
+            ) => {
+                format!("unsigned:{name}")
+            }
+            ("string", Some(String)) => format!("until-nul:%{{{name}}}"),
+            ("string", Some(other)) if other != Octets => format!("bytes:{name}"),
+            _ => format!("{function}:{name}"),
+        })
+    }
+
+    fn of_definition(self, function: &str, written: &str) -> Result<Option<String>, Unsupported> {
+        self.attribute(written)?;
+        Ok(self
+            .resolver
+            .definition(written)
+            .map(|attribute| match function {
+                "attr" => attribute.name.to_string(),
+                "attr_num" => attribute.id.number().to_string(),
+                _ => attribute.id.vendor().to_string(),
+            }))
+    }
+
+    /// Those of the `expr` module's safe characters that our `escape` has to be told of.
+    fn kept_characters(self) -> Result<String, Unsupported> {
+        let Some(safe) = self.resolver.safe_characters() else {
+            return Ok(String::new());
+        };
+        let is_usual =
+            |letter: &char| letter.is_ascii_alphanumeric() || ALWAYS_SAFE.contains(*letter);
+        if safe.contains('}')
+            || !(' '..='~')
+                .filter(is_usual)
+                .all(|letter| safe.contains(letter))
+        {
+            let what = "`%{escape:...}` cannot use these `safe_characters`";
+            return unsupported(what, INSTEAD);
+        }
+        let more: String = safe.chars().filter(|letter| !is_usual(letter)).collect();
+        Ok(more.replace('%', "%%"))
+    }
+
     fn attribute(self, written: &str) -> Result<String, Unsupported> {
+        if let (Some(list), index) = split_list(written)
+            && index.starts_with('[')
+        {
+            return Ok(format!("{list}:{}", index.replace("[*]", "[,]")));
+        }
         let (length, written) = written.split_at(usize::from(written.starts_with('#')));
         let number = if written.ends_with('#') { "#" } else { "" };
         let written = written.trim_end_matches('#');
@@ -259,15 +440,20 @@ impl Expander<'_> {
         if matches!(written, "now" | "request") {
             return Ok("format %l".into());
         }
-        let is_text = self.resolver.is_string_attribute(written);
+        let is_text = self.is_string(written);
         let verb = if is_text { "parse" } else { "format" };
         Ok(format!("{verb} {}", self.number(written)?))
+    }
+
+    fn is_string(self, written: &str) -> bool {
+        let definition = self.resolver.definition(written);
+        definition.is_some_and(|attribute| attribute.data_type == DataType::String)
     }
 
     /// `&Attribute` in a calculation.
     fn number(self, written: &str) -> Result<String, Unsupported> {
         let name = self.attribute(written)?;
-        let is_text = self.resolver.is_string_attribute(written);
+        let is_text = self.is_string(written);
         let form = if is_text { "" } else { "integer:" };
         Ok(format!("%{{{form}{name}}}"))
     }
@@ -348,6 +534,12 @@ impl ExprParser<'_> {
         if self.eat("-") {
             return Ok(Term {
                 text: format!("0 - {}", self.operand(depth + 1)?.as_operand()),
+                has_operator: true,
+            });
+        }
+        if self.eat("~") {
+            return Ok(Term {
+                text: format!("0 - {} - 1", self.operand(depth + 1)?.as_operand()),
                 has_operator: true,
             });
         }

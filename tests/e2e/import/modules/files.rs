@@ -56,7 +56,7 @@ fn entries_that_would_stop_refusing_block() {
         ),
         (
             "DEFAULT LDAP-Group == \"gone\", Auth-Type := Reject",
-            "may not have run",
+            "no ldap module that finds groups",
         ),
         (
             "DEFAULT\n\tExec-Program-Wait = \"/bin/false\"",

@@ -98,6 +98,30 @@ fn unlang_still_refuses_whoever_is_not_in_a_group() {
 }
 
 #[test]
+fn groups_are_found_for_a_test_that_comes_before_the_module() {
+    let people = ["bob", "eve"].map(|name| ldap_person(name, "pw", READABLE));
+    let slapd = Slapd::start(&(people.concat() + &ldap_group("gone", &["eve"])));
+    let module = ldap(
+        &slapd,
+        &format!(
+            "update {{\n {PASSWORD}\n}}\n\
+             group {{\n membership_filter = \"(member=%{{control:Ldap-UserDn}})\"\n}}"
+        ),
+    );
+    // The look-up of the groups must not leave the directory's password behind.
+    let in_unlang = "if (&LDAP-Group == 'gone' || &control:Password-With-Header) {\n reject\n}";
+    for test in [in_unlang, "files"] {
+        let sections = format!("authorize {{\n{test}\nldap\npap\n}}\nauthenticate {{\npap\n}}");
+        let server = Move::new(&module, &sections)
+            .file("users", "DEFAULT LDAP-Group == gone, Auth-Type := Reject\n")
+            .imported()
+            .start();
+        login(&server, "bob", "pw", ACCEPT);
+        login(&server, "eve", "pw", REJECT);
+    }
+}
+
+#[test]
 fn a_group_that_the_entry_lists_counts_outside_the_base_of_the_search() {
     let listed = format!("{READABLE}\nseeAlso: cn=gone,ou=lists,{LDAP_BASE}");
     let people = ldap_person("bob", "pw", READABLE) + &ldap_person("eve", "pw", &listed);
@@ -173,7 +197,7 @@ fn the_groups_of_another_instance_are_not_ldap_group() {
     let moved = Move::new(&format!("{FILES}{module}"), &sections);
     moved
         .file("users", users)
-        .assert_blocked("may not have run");
+        .assert_blocked("no ldap module that finds groups");
 }
 
 #[test]

@@ -215,8 +215,4 @@ impl Resolver for ItemConverter<'_> {
     fn attribute(&self, written: &str) -> Result<String, Unsupported> {
         ModuleSetting.attribute(written)
     }
-
-    fn is_string_attribute(&self, written: &str) -> bool {
-        ModuleSetting.is_string_attribute(written)
-    }
 }

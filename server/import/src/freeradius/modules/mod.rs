@@ -1,5 +1,6 @@
 //! FreeRADIUS's module instances, as `[modules.NAME]` tables and their files.
 
+mod backticks;
 mod builder;
 mod cache;
 pub(super) mod certificate_checks;
@@ -27,18 +28,21 @@ mod totp;
 mod usage;
 mod users_file;
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 
 use radgate_pipeline::Section;
 use radgate_radius::Dictionary;
 
+pub(crate) use self::backticks::Command;
 pub(crate) use self::builder::Instance;
 use self::builder::{Context, Conversion, InstanceBuilder};
 use self::dictionary::Loaded;
+pub(crate) use self::usage::GROUP_STORES;
 use self::usage::{Usage, finds_groups};
 use super::reader::Reader;
 use super::tree::Block;
-use crate::output::ModuleConfig;
+use crate::findings::Unsupported;
+use crate::output::{ModuleConfig, unused_name};
 
 /// An instance is converted when it is first asked for, so one that nothing calls blocks nothing.
 pub(crate) struct Modules<'a> {
@@ -47,6 +51,8 @@ pub(crate) struct Modules<'a> {
     enabled: Vec<Enabled<'a>>,
     /// The copy of the installed dictionaries, if the new directory has one.
     pub(crate) installed_copy: Option<String>,
+    /// The exec instances that commands in unlang have become.
+    commands: RefCell<Vec<ModuleConfig>>,
     /// All counting of sessions shares one store, so it takes one instance.
     sessions: OnceCell<Instance>,
 }
@@ -86,6 +92,7 @@ impl<'a> Modules<'a> {
             reader,
             enabled: enabled.collect(),
             installed_copy,
+            commands: RefCell::default(),
             sessions: OnceCell::new(),
         }
     }
@@ -119,6 +126,38 @@ impl<'a> Modules<'a> {
     pub(crate) fn group_source(&self, name: &str) -> Option<&str> {
         let block = self.find(name)?.block;
         finds_groups(block, self.reader.raddb).then_some(&block.name)
+    }
+
+    /// Our name for the instance of this type that finds the groups.
+    pub(crate) fn group_store(&self, kind: &str) -> Option<&str> {
+        let block = self.context.usage.group_store(kind)?;
+        match self.instance_in(&block.label(), Section::Authorize)? {
+            Instance::Converted(module) => Some(&module.name),
+            _ => None,
+        }
+    }
+
+    /// The name of a new instance that runs the command.
+    pub(crate) fn command(&self, command: &Command) -> Result<String, Unsupported> {
+        let mut commands = self.commands.borrow_mut();
+        let name = unused_name("command", |name| {
+            self.find(name).is_some() || commands.iter().any(|other| other.name == name)
+        });
+        commands.push(backticks::convert(
+            &name,
+            command,
+            &self.context,
+            self.reader,
+        )?);
+        Ok(name)
+    }
+
+    /// Those of the `expr` module.
+    pub(crate) fn safe_characters(&self) -> Option<String> {
+        let mut blocks = self.context.root.module_blocks();
+        blocks
+            .find(|block| block.name == "expr")?
+            .text("safe_characters")
     }
 
     /// For a use outside the sections, such as a query. `None` if it is not enabled.
@@ -214,7 +253,7 @@ impl<'a> Modules<'a> {
             Instance::Converted(module) => Some(module),
             _ => None,
         });
-        modules.collect()
+        modules.chain(self.commands.into_inner()).collect()
     }
 
     fn find(&self, name: &str) -> Option<&Enabled<'a>> {

@@ -18,6 +18,8 @@ const LOGIN_SECTIONS: [&str; 6] = [
 const OTHER_SECTIONS: [&str; 4] = ["preacct", "accounting", "recv-coa", "send-coa"];
 /// The types whose settings name text files with attributes in them.
 const READS_FILES: [&str; 4] = ["files", "preprocess", "attr_filter", "policy"];
+/// Each attribute of groups, and the type of module that finds them.
+pub(crate) const GROUP_STORES: [(&str, &str); 2] = [("LDAP-Group", "ldap"), ("SQL-Group", "sql")];
 const CLIENT_FIELD: &str = "%{client:";
 /// The settings of an sqlcounter that name its limit and its amount, in 3.x and in 2.x.
 pub(super) const CHECK_NAME: [&str; 2] = ["check_name", "check-name"];
@@ -96,41 +98,11 @@ impl<'a> Usage<'a> {
             .any(|block| block.name == kind && self.logins_mention(&block.label()))
     }
 
-    /// Whether every `authorize` section has an instance of `kind` find the groups, on no
-    /// condition, before it comes to the instance `later`.
-    pub(super) fn always_runs_before(&self, kind: &str, later: &str) -> bool {
-        let is_of_kind = |name: &str| {
-            let name = name.trim_start_matches('-');
-            let mut modules = self.root.module_blocks();
-            modules.any(|block| {
-                block.name == kind && block.label() == name && finds_groups(block, self.raddb)
-            })
-        };
-        let runs_it = |item: &Item| match item {
-            Item::Block(group) if group.name.starts_with("redundant") => {
-                group.inner_settings().all(|call| is_of_kind(&call.name))
-            }
-            call => is_of_kind(call.name()),
-        };
-        let mut is_reached = false;
-        for section in self
-            .root
-            .server_parts()
-            .filter(|block| block.name == "authorize")
-        {
-            let names_later = |item: &Item| {
-                let mut words = BTreeSet::new();
-                add_item(item, &mut words);
-                words.contains(&later.to_lowercase())
-            };
-            if let Some(position) = section.items.iter().position(names_later) {
-                if !section.items[..position].iter().any(runs_it) {
-                    return false;
-                }
-                is_reached = true;
-            }
-        }
-        is_reached
+    /// The instance of this type that LDAP-Group or SQL-Group comes from.
+    pub(super) fn group_store(&self, kind: &str) -> Option<&'a Block> {
+        let stores = self.root.module_blocks();
+        let stores = stores.filter(|block| block.name == kind && finds_groups(block, self.raddb));
+        stores.min_by_key(|block| block.label() != kind)
     }
 
     /// The instance of `kind` that a virtual server lists in `authenticate`.

@@ -11,6 +11,7 @@ use radgate_source::Place;
 use regex::bytes::Regex;
 
 use super::builder::{FileCopier, InstanceBuilder};
+use super::usage::GROUP_STORES;
 use crate::findings::{Impact, Unsupported};
 use crate::freeradius::raddb::{Include, lines, pattern, place_in, read_text};
 use crate::freeradius::tree::Setting;
@@ -280,22 +281,17 @@ fn check_item(item: &Item, is_check: bool, builder: &InstanceBuilder) -> Option<
             "keep the item if members are to be spared, or else remove it",
         ));
     }
-    let groups = [("LDAP-Group", "ldap"), ("SQL-Group", "sql")];
-    if let Some((_, kind)) = groups.iter().find(|(attribute, _)| item.is(attribute)) {
-        if builder
-            .context
-            .usage
-            .always_runs_before(kind, &builder.block.label())
-        {
-            return None;
-        }
-        return Some(Unsupported::new(
-            format!("`{name}` is tested where the {kind} module may not have run yet"),
-            format!(
-                "run {kind} before `{}`, since it finds the groups",
-                builder.name
-            ),
-        ));
+    // The call of the module has the groups looked up first.
+    if let Some((_, kind)) = GROUP_STORES
+        .iter()
+        .find(|(attribute, _)| item.is(attribute))
+    {
+        return builder.context.usage.group_store(kind).is_none().then(|| {
+            Unsupported::new(
+                format!("`{name}` is tested, but there is no {kind} module that finds groups"),
+                format!("enable an instance that is called `{kind}`, and import again"),
+            )
+        });
     }
     let Unsupported { what, instead } = check_meaning(item, is_check)
         .or_else(|| check_name_and_value(item, name, is_check, builder))?;

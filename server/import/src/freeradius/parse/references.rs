@@ -19,6 +19,24 @@ pub(super) const ROOT: NodeId = 0;
 
 const DIRECTORY_SETTINGS: [&str; 2] = ["raddbdir", "confdir"];
 
+/// Those of FreeRADIUS's build options that radgate has, for `${feature.NAME}`.
+const FEATURES: [&str; 14] = [
+    "accounting",
+    "ascend-binary-attributes",
+    "authentication",
+    "coa",
+    "detail",
+    "dynamic-clients",
+    "proxy",
+    "regex-binsafe",
+    "regex-pcre",
+    "session-management",
+    "tcp",
+    "threads",
+    "tls",
+    "unlang",
+];
+
 static REFERENCE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\$(ENV)?\{([^}]*)\}").expect("the pattern is a constant"));
 
@@ -316,6 +334,10 @@ impl<'a> Resolver<'a> {
             }));
         }
         let Some(id) = self.find(path, scope) else {
+            if let Some(feature) = path.strip_prefix("feature.") {
+                let is_there = FEATURES.contains(&feature);
+                return Ok(plain(if is_there { "yes" } else { "no" }.into()));
+            }
             return if DIRECTORY_SETTINGS.contains(&path) {
                 Ok(plain(self.directory.display().to_string()))
             } else {

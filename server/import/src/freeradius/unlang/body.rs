@@ -8,16 +8,17 @@ use radgate_source::Place;
 
 use super::analysis::{TunnelSide, reads_captures, split_call};
 use super::comparison::{Comparison, Right};
+use super::operand::{Operand, quoted};
 use super::policies::Policies;
 use super::scope::Scope;
 use super::statement::{Actions, Condition, Statement, Step};
 use super::stock::Stock;
 use super::{condition, stock};
 use crate::findings::{Impact, Unsupported, unsupported};
-use crate::freeradius::modules::Instance;
+use crate::freeradius::modules::{GROUP_STORES, Instance};
 use crate::freeradius::tree::{Block, Item, Quote, Setting, Value};
-use crate::freeradius::xlat::MAX_DEPTH;
-use crate::output::one_line;
+use crate::freeradius::xlat::{MAX_DEPTH, split_list};
+use crate::output::{File, one_line};
 
 /// Of all named policies, each counted as often as it is called.
 pub(super) const MAX_STATEMENTS: usize = 200_000;
@@ -46,6 +47,8 @@ pub(super) struct BodyTranslator<'w, 'a> {
     /// The instance that runs after this section even if `return` ends it.
     pub(super) second_pass_instance: Option<String>,
     depth: usize,
+    /// How many `foreach` blocks of the present policy are open.
+    loops: usize,
 }
 
 /// An `if`, `elsif`, `else` or `case`. Without a test it is taken when no other is.
@@ -70,6 +73,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             lookups_at_exit: None,
             second_pass_instance: None,
             depth: 0,
+            loops: 0,
         }
     }
 
@@ -79,6 +83,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
         self.depth += 1;
         while let Some(first) = rest.first() {
             let place = first.place();
+            self.scope.place = place.clone();
             if self.depth > MAX_DEPTH {
                 let cause = Unsupported {
                     what: format!("blocks and calls nest deeper than the limit of {MAX_DEPTH}"),
@@ -87,9 +92,9 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
                 body.push(self.leave_out(place, cause));
                 break;
             }
-            if matches!(body.last(), Some(Statement::Return)) {
+            if matches!(body.last(), Some(Statement::Return | Statement::Break)) {
                 self.scope
-                    .not_needed(place, "this follows `return`, and so never ran");
+                    .not_needed(place, "this follows `return` or `break`, and so never ran");
                 break;
             }
             let mut length = 1;
@@ -132,11 +137,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             "if" => self.conditional(items),
             "switch" => self.switch(block),
             "update" => self.scope.update(block),
-            "foreach" => unsupported(
-                "policies have no loops, so `foreach` is left out",
-                "test every instance with `Attribute[*]`, copy them with `+= &Attribute[*]`, or \
-                 filter them with `=~`",
-            ),
+            "foreach" => self.foreach(block),
             "else" | "elsif" | "case" => unsupported(
                 format!("this `{}` belongs to nothing", block.name),
                 "write what was meant in the policy",
@@ -161,10 +162,16 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
         setting: &Setting,
         next: Option<&Item>,
     ) -> Result<Vec<Statement>, Unsupported> {
+        if setting.value.is_none() && setting.name.contains("%{") {
+            return self.bare_expansion(setting);
+        }
+        if setting.name == "break" && self.loops > 0 {
+            return Ok(vec![Statement::Break]);
+        }
         if setting.value.is_some() || setting.name.contains(['%', '"', '`', ' ']) {
             return unsupported(
                 "this is neither a module nor a statement that radgate has",
-                "set attributes in an edit block, and expand a query with `if (\"%{...}\") { }`",
+                "set attributes in an edit block, and run a program with an `exec` module",
             );
         }
         if setting.name == "return" {
@@ -175,6 +182,62 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             return Ok(second_pass_instance.chain([Statement::Return]).collect());
         }
         self.call(&setting.name, Actions::new(), &setting.place, next)
+    }
+
+    /// FreeRADIUS goes on if the expansion fails.
+    fn bare_expansion(&self, setting: &Setting) -> Result<Vec<Statement>, Unsupported> {
+        let name = &setting.name;
+        let unquoted = name.strip_prefix('"').and_then(|it| it.strip_suffix('"'));
+        let value = Value {
+            raw: unquoted.unwrap_or(name).to_owned(),
+            quote: Quote::Double,
+        };
+        let Operand::Expanded(text) = self.scope.operand(&value)? else {
+            return Ok(Vec::new());
+        };
+        let expand = Statement::Line(format!("expand {}", quoted(&text)));
+        let actions = vec![("fail".into(), "noop".into())];
+        Ok(vec![Statement::Step(
+            Step::Block("group", vec![expand]),
+            actions,
+        )])
+    }
+
+    fn foreach(&mut self, block: &Block) -> Result<Vec<Statement>, Unsupported> {
+        let written = block.argument.as_ref().filter(|it| it.quote == Quote::None);
+        let values = match written.map(|it| (&it.raw, split_list(&it.raw))) {
+            Some((_, (Some(list), "" | "[*]"))) => {
+                self.scope.check_readable(list)?;
+                self.scope.context.findings.left_out(
+                    &block.place,
+                    "a password among these values is left out of logs, accounting and `explain`",
+                    "a reply and a test still get it",
+                );
+                list.to_string()
+            }
+            Some((written, _)) => self.scope.source(written)?.without_index(),
+            None => {
+                let what = "this `foreach` names no attribute";
+                return unsupported(what, "write what was meant in the policy");
+            }
+        };
+        let (items, actions) = self.items_and_actions(block)?;
+        self.loops += 1;
+        let body = self.branch(&items);
+        self.loops -= 1;
+        let may_stop = |statement: &Statement| match statement {
+            Statement::Step(Step::Code(code), _) => code.stops(),
+            Statement::Step(step, _) => matches!(step, Step::Module(..) | Step::Policy(_)),
+            _ => false,
+        };
+        if body.iter().any(|each| each.any(&may_stop)) {
+            self.scope.context.findings.replaced(
+                &block.place,
+                "a code such as `reject` or `fail` ends this `foreach`, and counts",
+                "FreeRADIUS went on to the next value, and forgot the code unless that was the last",
+            );
+        }
+        Ok(vec![Statement::Step(Step::Foreach(values, body), actions)])
     }
 
     fn is_built_in(&self, block: &Block) -> bool {
@@ -200,6 +263,10 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             let body = self.branch(&items);
             return Ok(vec![Statement::Step(Step::Block(keyword, body), actions)]);
         }
+        if items.is_empty() {
+            let what = format!("this `{keyword}` has no member");
+            return unsupported(what, "remove it");
+        }
         if keyword != "redundant"
             && block
                 .argument
@@ -222,7 +289,15 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
         }
         let mut members = Vec::new();
         for item in items {
+            let lookups = self.scope.user_lookups.len();
             let mut member = self.statements(&[item]);
+            // A look-up of groups that one member needed does not run with the others.
+            if member
+                .iter()
+                .any(|each| each.any(&|it| matches!(it, Statement::Line(_))))
+            {
+                self.scope.user_lookups.truncate(lookups);
+            }
             member.retain(|statement| !matches!(statement, Statement::SkippedCall));
             if member.len() > 1 {
                 member = vec![Statement::group(member)];
@@ -339,7 +414,11 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
 
     fn choice(&mut self, branches: Vec<Branch>) -> Result<Vec<Statement>, Unsupported> {
         let is_alone = branches.len() == 1;
-        let (mut arms, mut otherwise, mut statements) = (Vec::new(), None, Vec::new());
+        let (mut arms, mut otherwise) = (Vec::new(), None);
+        let mut statements = match branches.first() {
+            Some(first) => self.scope.take_lookups(&first.block.place),
+            None => Vec::new(),
+        };
         let mut own_actions = Vec::new();
         for Branch { block, test } in branches {
             let (items, actions) = self.items_and_actions(block)?;
@@ -429,6 +508,12 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             Some(Instance::Always(code)) => Some(Step::Code(*code)),
             Some(Instance::Converted(module)) if module.sections.contains(&method) => {
                 let modules = self.scope.context.modules;
+                for (attribute, kind) in GROUP_STORES {
+                    if module.files.iter().any(|file| tests(file, attribute)) {
+                        // Without a store, the file's own line has been reported.
+                        _ = self.scope.want_groups(attribute, kind);
+                    }
+                }
                 if let Some(kind) = modules.group_source(name).filter(|_| method.finds_users()) {
                     self.scope.user_lookups.push(kind.to_owned());
                 }
@@ -473,7 +558,9 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
                 );
             }
         };
-        Ok(vec![step_or_skipped(step, actions)])
+        let mut statements = self.scope.take_lookups(place);
+        statements.push(step_or_skipped(step, actions));
+        Ok(statements)
     }
 
     /// `name.section` comes before `name`. Within a policy, its own name means the module.
@@ -520,6 +607,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
         let outer_reads_captures = self.scope.reads_captures;
         self.scope.reads_captures |= reads_captures(policy);
         self.callers.push(name.to_owned());
+        let outer_loops = std::mem::take(&mut self.loops);
         let body = match policy.name.as_str() {
             "redundant" => self.group("redundant", policy),
             "load-balance" => self.group("load-balance", policy),
@@ -527,6 +615,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
             _ => Ok(self.statements(&items)),
         };
         self.callers.pop();
+        self.loops = outer_loops;
         self.scope.reads_captures = outer_reads_captures;
         self.method = outer_method;
         let called = std::mem::replace(&mut self.called, outer_called);
@@ -561,6 +650,15 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
 
 fn is_named(item: &Item, names: &[&str]) -> bool {
     matches!(item, Item::Block(block) if names.contains(&&*block.name))
+}
+
+/// Whether a line of the file that is no comment names the attribute.
+fn tests(file: &File, attribute: &str) -> bool {
+    let text = String::from_utf8_lossy(&file.content).to_lowercase();
+    let mut lines = text
+        .lines()
+        .filter(|line| !line.trim_start().starts_with('#'));
+    lines.any(|line| line.contains(&attribute.to_lowercase()))
 }
 
 fn is_action(setting: &Setting) -> bool {

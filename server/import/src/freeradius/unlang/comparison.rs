@@ -1,6 +1,10 @@
 //! One test of a condition.
 
+use std::net::IpAddr;
+
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use radgate_pipeline::{Code, ListName};
+use radgate_radius::text::escaped;
 use radgate_radius::{DataType, known};
 
 use super::operand::{Operand, Reference, quoted};
@@ -9,7 +13,7 @@ use super::statement::{Condition, Ternary};
 use crate::findings::{Unsupported, unsupported};
 use crate::freeradius::tree::{Quote, Value};
 use crate::freeradius::xlat;
-use crate::freeradius::xlat::split_list;
+use crate::freeradius::xlat::{Resolver, split_list};
 
 pub(super) struct Comparison<'c> {
     pub(super) cast: Option<&'c str>,
@@ -33,6 +37,16 @@ impl Scope<'_> {
             Some(code) if is_bare => Condition::Code(code.to_string()),
             _ if is_bare && split_list(&value.raw) == (Some(ListName::OuterRequest), "") => {
                 Condition::Exists("outer.request:User-Name".into())
+            }
+            _ if is_bare && let (Some(list), "") = split_list(&value.raw) => {
+                self.check_readable(list)?;
+                Condition::test(format!("\"%{{{list}:[#]}}\" != 0"))
+            }
+            _ if is_bare && let Ok(truth) = value.raw.parse() => Condition::Constant(truth),
+            _ if is_bare && value.raw.contains(char::is_alphabetic) => {
+                let reference = self.source(&value.raw)?;
+                self.check_computed(&reference)?;
+                existence(&reference)
             }
             _ => match self.left_side(value)? {
                 Operand::Reference(reference) => {
@@ -78,10 +92,17 @@ impl Scope<'_> {
 
     fn left_side(&self, value: &Value) -> Result<Operand, Unsupported> {
         let is_name = value.raw.contains(|next: char| next.is_ascii_alphabetic());
-        if value.quote == Quote::None && is_name {
-            return self.source(&value.raw).map(Operand::Reference);
+        if value.quote != Quote::None || !is_name {
+            return self.operand(value);
         }
-        self.operand(value)
+        if let Some(constant) = self.constant(&value.raw) {
+            return Ok(Operand::Literal(constant));
+        }
+        match self.source(&value.raw) {
+            // What `$ENV{...}` has left. A word with a hyphen may be an attribute that we lack.
+            Err(_) if !value.raw.contains(['&', '-', '_', ':', '[', '%']) => self.operand(value),
+            found => found.map(Operand::Reference),
+        }
     }
 
     fn compare_values(
@@ -92,10 +113,21 @@ impl Scope<'_> {
         right: &Value,
     ) -> Result<Ternary, Unsupported> {
         let is_literal = !right.raw.contains('%') && cast.is_none();
-        let left = match self.sole_attribute(left).filter(|_| is_literal) {
+        let may_be_of = |reference: &Reference| {
+            let is_quoted_or_plain = !right.raw.starts_with('&') && octets_of(right).is_none();
+            !is_quoted_or_plain || self.literal(&reference.attribute, &right.text()).is_ok()
+        };
+        let sole = self.sole_attribute(left).filter(|_| is_literal);
+        let left = match sole.filter(may_be_of) {
             Some(reference) => Operand::Reference(reference),
             None => self.left_side(left)?,
         };
+        if let Some(octets) =
+            octets_of(right).filter(|_| cast.is_none() && !self.context.is_version_2)
+            && let Some(test) = self.compare_octets(&left, operator, &octets)?
+        {
+            return Ok(test);
+        }
         let right = match (&left, self.sole_attribute(right)) {
             (Operand::Reference(_), Some(other)) => Operand::Reference(other),
             (Operand::Reference(reference), None) => self.operand_for(reference, right)?,
@@ -114,9 +146,21 @@ impl Scope<'_> {
                 Ternary::total(Condition::Constant(fold(&left, operator, right))),
             ),
             (None, left) => Ok(compare_text(&left, operator, &right)),
-            (Some("integer" | "integer64" | "short" | "byte"), left) => {
+            (Some("string"), left) => {
+                let right = match right {
+                    Operand::Reference(_) => format!("expand {}", as_text(&right)),
+                    _ => as_right_side(&right),
+                };
+                let test = format!("{} {operator} {right}", as_text(&left));
+                Ok(if_present(left.reference(), Condition::test(test)))
+            }
+            (Some(cast @ ("integer" | "integer64" | "short" | "byte")), left) => {
+                let fits = fits_cast(&left, cast);
                 let (left, right) = (as_number(&left), as_right_side(&right));
-                let test = |operator| Condition::test(format!("integer {left} {operator} {right}"));
+                let test = |operator| {
+                    let test = Condition::test(format!("integer {left} {operator} {right}"));
+                    fits.clone().and(test)
+                };
                 let (yes, no) = (test(operator), test(opposite(operator)));
                 let defined = yes.clone().or(no.clone());
                 Ok(Ternary { yes, no, defined })
@@ -126,11 +170,53 @@ impl Scope<'_> {
             {
                 self.compare_attribute(&left, operator, &right)
             }
+            (Some("ipaddr" | "ipv6addr"), left) if operator == "==" => match &right {
+                Operand::Reference(address) if is_address(&right) => {
+                    self.compare_attribute(address, operator, &left)
+                }
+                Operand::Literal(address) if address.parse::<IpAddr>().is_ok() => {
+                    self.within(&left, "<=", address)
+                }
+                _ => unsupported("this cast needs an address on the right", REWRITE),
+            },
             (Some(_), _) => unsupported(
                 "radgate has no such cast",
                 "assign the value to a Tmp- attribute of that type, and compare that",
             ),
         }
+    }
+
+    /// A bare `0x...` stands for octets, whatever is on the left. `None` where ours does too.
+    fn compare_octets(
+        &self,
+        left: &Operand,
+        operator: &str,
+        octets: &[u8],
+    ) -> Result<Option<Ternary>, Unsupported> {
+        let (hex, attribute) = (format!("0x{}", HEXLOWER.encode(octets)), left.reference());
+        if let Some(attribute) = attribute {
+            if attribute.is_integer() || attribute.attribute.data_type == DataType::Octets {
+                return Ok(None);
+            }
+            if attribute.is_every_instance() {
+                return unsupported("`[*]` cannot be compared with `0x...`", REWRITE);
+            }
+            self.check_computed(attribute)?;
+        }
+        let test = match attribute.filter(|it| it.attribute.data_type != DataType::String) {
+            Some(typed) => Condition::test(format!("\"0x%{{hex:{typed}}}\" {operator} \"{hex}\"")),
+            // Text that is written in hex is read as such.
+            None if operator == "==" => {
+                let text = as_text(left);
+                let unquoted = &text[1..text.len() - 1];
+                let as_it_is = Condition::test(format!("{text} == \"{}\"", escaped(octets)));
+                as_it_is.or(Condition::test(format!(
+                    "\"%{{tolower:{unquoted}}}\" == \"{hex}\""
+                )))
+            }
+            None => return unsupported("text can only be tested to equal `0x...`", REWRITE),
+        };
+        Ok(Some(if_present(attribute, test)))
     }
 
     fn compare_attribute(
@@ -221,15 +307,7 @@ impl Scope<'_> {
             }
             _ => return Ok(()),
         };
-        if self.user_lookups.iter().any(|kind| kind == store) {
-            return Ok(());
-        }
-        unsupported(
-            format!("{name} is tested where `{store}` may not have looked the user up"),
-            format!(
-                "radgate knows the groups only after that: put `module {store} as authorize` before the test"
-            ),
-        )
+        self.want_groups(name, store)
     }
 }
 
@@ -267,7 +345,17 @@ fn on_attributes(attributes: &[&Reference], text: String, inverse: Option<String
     Ternary { yes, no, defined }
 }
 
-fn existence(reference: &Reference) -> Condition {
+/// A test of an attribute's text, which FreeRADIUS abandons if the attribute is absent.
+fn if_present(attribute: Option<&Reference>, test: Condition) -> Ternary {
+    let defined = attribute.map_or(Condition::Constant(true), existence);
+    Ternary {
+        no: defined.clone().and(test.clone().negated()),
+        yes: defined.clone().and(test),
+        defined,
+    }
+}
+
+pub(super) fn existence(reference: &Reference) -> Condition {
     match reference.index.as_deref().map(str::parse::<u16>) {
         Some(Ok(_)) => Condition::Exists(reference.to_string()),
         _ => Condition::Exists(reference.without_index()),
@@ -344,8 +432,34 @@ fn as_text(operand: &Operand) -> String {
     }
 }
 
+/// The octets of a bare `0x...`.
+fn octets_of(value: &Value) -> Option<Vec<u8>> {
+    let digits = value.raw.strip_prefix("0x");
+    let digits = digits.filter(|digits| value.quote == Quote::None && !digits.is_empty())?;
+    HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()
+}
+
+/// Octets can be cast only to a number of their own width.
+fn fits_cast(operand: &Operand, cast: &str) -> Condition {
+    let width = match cast {
+        "byte" => 1,
+        "short" => 2,
+        "integer" => 4,
+        _ => 8,
+    };
+    match operand.reference() {
+        Some(reference) if reference.attribute.data_type == DataType::Octets => {
+            Condition::test(format!("\"%{{strlen:%{{bytes:{reference}}}}}\" == {width}"))
+        }
+        _ => Condition::Constant(true),
+    }
+}
+
 fn as_number(operand: &Operand) -> String {
     match operand {
+        Operand::Reference(reference) if reference.attribute.data_type == DataType::Octets => {
+            format!("\"0x%{{hex:{reference}}}\"")
+        }
         Operand::Reference(reference) if reference.attribute.data_type != DataType::String => {
             format!("\"%{{integer:{reference}}}\"")
         }

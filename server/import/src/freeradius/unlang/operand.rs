@@ -6,7 +6,7 @@ use std::sync::Arc;
 use radgate_pipeline::matching::{PERL_MARK, Pattern};
 use radgate_pipeline::{ListName, Section};
 use radgate_radius::text::escaped;
-use radgate_radius::{Attribute, DataType, known};
+use radgate_radius::{Attribute, AttributeId, DataType, known};
 
 use super::analysis::TunnelSide;
 use super::scope::Scope;
@@ -33,6 +33,15 @@ pub(super) struct Reference {
     pub(super) index: Option<String>,
 }
 
+impl Operand {
+    pub(super) fn reference(&self) -> Option<&Reference> {
+        match self {
+            Self::Reference(reference) => Some(reference),
+            _ => None,
+        }
+    }
+}
+
 impl Reference {
     /// Without its list and index.
     pub(super) fn item(&self) -> String {
@@ -47,6 +56,11 @@ impl Reference {
             ListName::Request => self.item(),
             list => format!("{list}:{}", self.item()),
         }
+    }
+
+    /// Whether it stands for instances with any tag.
+    pub(super) fn covers_tags(&self) -> bool {
+        self.attribute.tagged && self.tag.is_none()
     }
 
     pub(super) fn is_every_instance(&self) -> bool {
@@ -76,6 +90,12 @@ pub(super) fn quoted(text: &str) -> String {
     format!("\"{}\"", escaped(text.as_bytes()))
 }
 
+/// `Vendor-9-Attr-1`
+fn vendor_attribute(name: &str) -> Option<AttributeId> {
+    let (vendor, number) = name.strip_prefix("Vendor-")?.split_once("-Attr-")?;
+    AttributeId::from_dotted(&[26, vendor.parse().ok()?, number.parse().ok()?])
+}
+
 impl Scope<'_> {
     /// A bare word is taken as a literal unless it starts with `&`.
     pub(super) fn operand(&self, value: &Value) -> Result<Operand, Unsupported> {
@@ -87,14 +107,12 @@ impl Scope<'_> {
             );
         }
         Ok(match value.quote {
-            Quote::Back => {
-                return unsupported(
-                    "a command in backticks is not run",
-                    "run it with an `exec` module, which can set attributes",
-                );
-            }
+            Quote::Back => Operand::Expanded(format!("%{{{}:}}", self.run(&text, None)?)),
             Quote::None if text.starts_with('&') => Operand::Reference(self.source(&text)?),
-            Quote::Double if text.contains('%') => Operand::Expanded(xlat::translate(&text, self)?),
+            Quote::Double if text.contains('%') => match xlat::translate(&text, self)? {
+                expanded if expanded.contains('%') => Operand::Expanded(expanded),
+                constant => Operand::Literal(constant),
+            },
             _ => Operand::Literal(text),
         })
     }
@@ -197,7 +215,9 @@ impl Scope<'_> {
         };
         let is_index =
             |index: &str| ["n", "*", "#"].contains(&index) || index.parse::<u16>().is_ok();
-        let attribute = self.context.modules.dictionary().by_name(name);
+        let dictionary = self.context.modules.dictionary();
+        let by_numbers = || dictionary.by_id(vendor_attribute(name)?).cloned();
+        let attribute = dictionary.by_name(name).or_else(by_numbers);
         match attribute {
             Some(attribute) if index.is_none_or(is_index) => Ok(Reference {
                 list: list.unwrap_or(default),
@@ -272,12 +292,7 @@ impl Scope<'_> {
         if self.context.doubles_backslashes {
             pattern = pattern.replace(r"\\", r"\");
         }
-        if pattern.contains("%{") {
-            return unsupported(
-                "a regex holds an expansion, and radgate's are fixed",
-                "capture that part with `(...)`, and compare \"%{1}\" with `expand \"...\"`",
-            );
-        }
+        let expands = pattern.contains("%{");
         if flags.contains(|flag| !"im".contains(flag)) {
             return unsupported(
                 "a regex has a flag other than `i` and `m`",
@@ -285,18 +300,23 @@ impl Scope<'_> {
             );
         }
         let is_plain = |next: char| next.is_ascii_alphanumeric() || " ^@_-|:/,=".contains(next);
-        let is_posix = self.context.is_version_2
+        let is_posix = (self.context.is_version_2 && !expands)
             || (pattern.replace(r"\.", "").chars().all(is_plain) && !flags.contains('m'));
         if !is_posix {
             let lines = if flags.contains('m') { "(?m)" } else { "" };
             pattern = format!("{PERL_MARK}{lines}{pattern}");
         }
         let prefix = if flags.contains('i') { "nocase " } else { "" };
-        if let Err(cause) = Pattern::new(pattern.as_bytes()) {
+        if let Err(cause) = Pattern::new(xlat::without_expansions(&pattern).as_bytes()) {
             return unsupported(
                 format!("radgate cannot run this regex: {cause}"),
                 "say the same with several tests, joined by `&&` and `!`",
             );
+        }
+        let mut prefix = prefix.to_owned();
+        if expands {
+            pattern = xlat::translate(&pattern, self)?;
+            prefix += "expand ";
         }
         let pattern = pattern.replace("\\\"", "\"").replace('"', "\\\"");
         Ok(format!("{prefix}\"{pattern}\""))
@@ -323,8 +343,28 @@ impl xlat::Resolver for Scope<'_> {
         Ok(self.source(written)?.to_string())
     }
 
-    fn is_string_attribute(&self, written: &str) -> bool {
-        self.source(written)
-            .is_ok_and(|reference| reference.attribute.data_type == DataType::String)
+    fn definition(&self, written: &str) -> Option<Arc<Attribute>> {
+        Some(self.source(written).ok()?.attribute)
+    }
+
+    fn constant(&self, written: &str) -> Option<String> {
+        match &*written.trim_start_matches('&').to_lowercase() {
+            "virtual-server" => Some(self.context.site_name.clone()),
+            "request-processing-stage" => Some(
+                self.section
+                    .variant_of()
+                    .unwrap_or(self.section)
+                    .to_string(),
+            ),
+            _ => None,
+        }
+    }
+
+    fn command(&self, line: &str) -> Result<String, Unsupported> {
+        self.run(line, None)
+    }
+
+    fn safe_characters(&self) -> Option<String> {
+        self.context.modules.safe_characters()
     }
 }

@@ -14,7 +14,10 @@ use crate::freeradius::modules::Modules;
 use crate::freeradius::xlat::list_named;
 use crate::output::{File, ModuleConfig, plain_name, unused_name};
 
-const KEYWORDS: [&str; 18] = [
+const KEYWORDS: [&str; 21] = [
+    "foreach",
+    "break",
+    "find-groups",
     "best-code",
     "if",
     "else",

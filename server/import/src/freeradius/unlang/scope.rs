@@ -1,13 +1,16 @@
 //! What a translation knows of the configuration, and of the place that it has come to.
 
-use radgate_pipeline::Section;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
+use radgate_pipeline::{ListName, Section};
 use radgate_radius::text::escaped;
 use radgate_source::Place;
 
 use super::analysis::{Analysis, TunnelSide};
 use super::statement::Statement;
-use crate::findings::{Findings, Impact, Unsupported};
-use crate::freeradius::modules::Modules;
+use crate::findings::{Findings, Impact, Unsupported, unsupported};
+use crate::freeradius::modules::{Command, Modules};
 
 /// The Auth-Type that each kind of module sets and answers to.
 pub(super) const AUTH_TYPES: [(&str, &str); 4] = [
@@ -27,16 +30,21 @@ pub(super) struct Context<'a> {
     pub(super) analysis: Analysis<'a>,
     /// Of the site that is being translated.
     pub(super) side: TunnelSide,
+    pub(super) site_name: String,
 }
 
 /// What is known at one point of a section.
 pub(super) struct Scope<'a> {
     pub(super) context: &'a Context<'a>,
     pub(super) section: Section,
+    /// Of the statement at hand.
+    pub(super) place: Place,
     /// Whether anything here reads `%{0}` to `%{9}`.
     pub(super) reads_captures: bool,
     /// The kinds of store that have surely looked the user up by now.
     pub(super) user_lookups: Vec<String>,
+    /// The other kinds, whose groups the statement at hand tests.
+    pub(super) wanted_lookups: RefCell<BTreeSet<&'static str>>,
 }
 
 impl Context<'_> {
@@ -76,6 +84,48 @@ impl Scope<'_> {
             .findings
             .add(impact, place, cause.what, cause.instead);
         Statement::LeftOut(comment.replace(char::is_control, " "), contents)
+    }
+
+    /// The name of an instance that runs this command line.
+    pub(super) fn run(&self, line: &str, output: Option<ListName>) -> Result<String, Unsupported> {
+        self.context.modules.command(&Command {
+            line,
+            output,
+            place: &self.place,
+        })
+    }
+
+    /// FreeRADIUS asks a store for the groups when they are tested. We have to ask before.
+    pub(super) fn want_groups(&self, name: &str, kind: &'static str) -> Result<(), Unsupported> {
+        if self.user_lookups.iter().any(|known| known == kind) {
+            return Ok(());
+        }
+        if self.context.modules.group_store(kind).is_none() {
+            return unsupported(
+                format!("{name} is tested, but there is no {kind} module that finds groups"),
+                format!("enable an instance that is called `{kind}`, and import again"),
+            );
+        }
+        self.wanted_lookups.borrow_mut().insert(kind);
+        Ok(())
+    }
+
+    /// The statements that have to come before the one that wanted groups.
+    pub(super) fn take_lookups(&mut self, place: &Place) -> Vec<Statement> {
+        let mut statements = Vec::new();
+        for kind in self.wanted_lookups.take() {
+            let Some(store) = self.context.modules.group_store(kind) else {
+                continue;
+            };
+            self.context.findings.replaced(
+                place,
+                format!("`{store}` is asked for the groups before this, and its failure ends the block with `fail`"),
+                "FreeRADIUS took a user whom it could not look up to be in no group",
+            );
+            statements.push(Statement::Line(format!("find-groups {store}")));
+            self.user_lookups.push(kind.to_owned());
+        }
+        statements
     }
 
     pub(super) fn not_needed(&self, place: &Place, what: impl Into<String>) {

@@ -21,6 +21,7 @@ impl Translator<'_> {
     /// The table for `[sections]` or `[sites.NAME]`.
     pub(crate) fn site(&mut self, name: &str, server: &Block) -> Table {
         self.context.side = self.context.analysis.side_of(name);
+        self.context.site_name = name.to_owned();
         let name = plain_name(name);
         let mut site = Site {
             instance: unused_name(&format!("site-{name}"), |name| {

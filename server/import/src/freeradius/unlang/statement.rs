@@ -19,7 +19,10 @@ pub(super) enum Statement {
     Edit(ListName, Vec<String>),
     /// An operation on whole lists.
     Copy(String),
+    /// A statement that gives no code, as it is written.
+    Line(String),
     Return,
+    Break,
     /// A call that radgate has no use for. It counts as `noop`, and is written only if that shows.
     SkippedCall,
     /// A comment on what was left out, with whatever could be translated of its contents.
@@ -33,6 +36,8 @@ pub(super) enum Step {
     Code(Code),
     /// `group`, `redundant` and the like.
     Block(&'static str, Vec<Statement>),
+    /// With the attribute or the list that it goes through.
+    Foreach(String, Vec<Statement>),
 }
 
 impl Statement {
@@ -49,7 +54,7 @@ impl Statement {
         let within = |body: &[Self]| body.iter().any(|inner| inner.any(wanted));
         wanted(self)
             || match self {
-                Self::Step(Step::Block(_, body), _) => within(body),
+                Self::Step(Step::Block(_, body) | Step::Foreach(_, body), _) => within(body),
                 Self::If { arms, otherwise } => {
                     arms.iter().any(|(_, body)| within(body)) || within(otherwise)
                 }
@@ -69,7 +74,7 @@ impl Statement {
         let (key, target) = match step {
             Step::Module(name, None) | Step::Policy(name) => ("module", name.as_str().into()),
             Step::Code(code) => ("module", code.name().into()),
-            Step::Module(_, Some(_)) | Step::Block("group", _) => return None,
+            Step::Module(_, Some(_)) | Step::Block("group", _) | Step::Foreach(..) => return None,
             Step::Block(keyword, members) => {
                 let entries = members.iter().map(|member| member.as_entry(true));
                 (*keyword, Value::Array(entries.collect::<Option<_>>()?))
@@ -98,8 +103,12 @@ pub(super) fn lines(body: &[Statement]) -> Vec<String> {
 fn lines_of(body: &[Statement], is_tested: bool) -> Vec<String> {
     let mut lines = Vec::new();
     // Until a block gives a code, unlang goes by the result so far of the block around it.
-    let may_give_none =
-        |each: &&Statement| matches!(each, Statement::If { .. } | Statement::LeftOut(..));
+    let may_give_none = |each: &&Statement| {
+        matches!(
+            each,
+            Statement::If { .. } | Statement::LeftOut(..) | Statement::Line(_)
+        )
+    };
     let leading: Vec<_> = body.iter().take_while(may_give_none).collect();
     let may_end_without_one = !body.is_empty() && leading.len() == body.len();
     if leading.iter().any(|each| each.tests_a_code()) || (is_tested && may_end_without_one) {
@@ -135,8 +144,9 @@ fn lines_of(body: &[Statement], is_tested: bool) -> Vec<String> {
                     lines.push("}".into());
                 }
             },
-            Statement::Copy(text) => lines.push(text.clone()),
+            Statement::Copy(text) | Statement::Line(text) => lines.push(text.clone()),
             Statement::Return => lines.push("return".into()),
+            Statement::Break => lines.push("break".into()),
             Statement::LeftOut(comment, contents) => {
                 lines.push(format!("# {comment}"));
                 let contents = self::lines(contents).into_iter();
@@ -163,6 +173,11 @@ fn write_step(step: &Step, actions: &Actions, lines: &mut Vec<String>) {
         Step::Code(code) => code.to_string(),
         Step::Block(keyword, body) => {
             lines.push(format!("{keyword} {{"));
+            write_body(body, lines);
+            "}".into()
+        }
+        Step::Foreach(values, body) => {
+            lines.push(format!("foreach {values} {{"));
             write_body(body, lines);
             "}".into()
         }

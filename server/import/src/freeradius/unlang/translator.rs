@@ -1,5 +1,6 @@
 //! What lasts from one section to the next, and from one site to the next.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use radgate_pipeline::Section;
@@ -55,6 +56,7 @@ impl<'a> Translator<'a> {
                 doubles_backslashes: reader.raddb.doubles_backslashes,
                 analysis: Analysis::of(root),
                 side: TunnelSide::Both,
+                site_name: String::new(),
             },
             policies: Policies::new(modules),
             statements_left: MAX_STATEMENTS,
@@ -82,8 +84,10 @@ impl<'a> Translator<'a> {
         let scope = Scope {
             context: &self.context,
             section,
+            place: block.place.clone(),
             reads_captures: reads_captures(block),
             user_lookups,
+            wanted_lookups: RefCell::default(),
         };
         let mut translator =
             BodyTranslator::new(scope, &mut self.policies, &mut self.statements_left);

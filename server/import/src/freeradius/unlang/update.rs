@@ -1,14 +1,14 @@
 //! `update` blocks.
 
 use radgate_pipeline::ListName;
-use radgate_radius::known;
 use radgate_radius::text::escaped;
+use radgate_radius::{DataType, known};
 
 use super::analysis::TunnelSide;
-use super::comparison::zero_if_empty;
+use super::comparison::{existence, zero_if_empty};
 use super::operand::{Operand, Reference, quoted};
 use super::scope::Scope;
-use super::statement::Statement;
+use super::statement::{Statement, Step};
 use crate::findings::{Impact, Unsupported, unsupported};
 use crate::freeradius::direct_routes::DirectRoute;
 use crate::freeradius::tree::{Block, Item, Quote, Setting, Value};
@@ -99,15 +99,31 @@ impl Scope<'_> {
         let target = self.reference(&setting.name, default)?;
         let list = self.editable(target.list, setting)?;
         self.check_effect(&target, setting, written_list)?;
-        let is_whole = target.index.is_none()
-            || (target.is_every_instance() && ["!*", "-="].contains(&&*setting.operator));
-        if !is_whole {
-            return unsupported(
-                "an edit cannot pick an instance by its position",
-                "remove the instance by its value, with `-=` or `!~`",
-            );
+        let (mut name, mut operator) = (target.item(), &*setting.operator);
+        match (target.index.as_deref(), operator) {
+            (None, _) | (Some("*"), "!*" | "-=") => {}
+            (Some(index), ":=" | "-=" | "!*") if index != "*" && index != "#" => {
+                name += &format!("[{index}]");
+            }
+            _ => {
+                return unsupported(
+                    format!("`{operator}` cannot pick an instance by its position"),
+                    "only `:=`, `-=` and `!*` can",
+                );
+            }
         }
-        let (name, operator) = (target.item(), &*setting.operator);
+        // Our `-=` keeps to one tag, and takes an empty value for every value. `!=` does neither.
+        let is_filter = target.covers_tags() || value.raw.is_empty();
+        if operator == "-=" && is_filter && !name.ends_with(']') && !value.raw.ends_with("[*]") {
+            operator = "!=";
+        }
+        if let Some(source) = self.octets_for_string(&target, value)? {
+            let item = format!("{name} {operator} \"%{{{source}}}\"");
+            return Ok(Statement::If {
+                arms: vec![(existence(&source), vec![Statement::Edit(list, vec![item])])],
+                otherwise: Vec::new(),
+            });
+        }
         let value = match operator {
             "!*" => "ANY".into(),
             "=~" | "!~" => {
@@ -117,6 +133,9 @@ impl Scope<'_> {
                     .and_then(|rest| rest.rsplit_once('/'));
                 let bare = slashed.filter(|_| value.quote == Quote::None);
                 let (pattern, flags) = bare.unwrap_or((&value.raw, ""));
+                if pattern.contains("%{") {
+                    return unsupported("the regex of an edit cannot hold an expansion", REWRITE);
+                }
                 self.regex(pattern, flags)?
             }
             "=" | ":=" | "+=" | "^=" | "-=" | "==" | "!=" | "<" | "<=" | ">" | ">=" => {
@@ -128,6 +147,28 @@ impl Scope<'_> {
             list,
             vec![format!("{name} {operator} {value}")],
         ))
+    }
+
+    /// The source, if this copies octets to a string. FreeRADIUS writes those in hex, and a copy
+    /// of ours would keep the bytes.
+    fn octets_for_string(
+        &self,
+        target: &Reference,
+        value: &Value,
+    ) -> Result<Option<Reference>, Unsupported> {
+        if value.quote != Quote::None || target.attribute.data_type != DataType::String {
+            return Ok(None);
+        }
+        match self.operand_for(target, value) {
+            Ok(Operand::Reference(source)) if source.attribute.data_type == DataType::Octets => {
+                if source.is_every_instance() {
+                    let what = "every instance of octets cannot be copied to a string in hex";
+                    return unsupported(what, "copy them in a `foreach`");
+                }
+                Ok(Some(source))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Refuses an edit that we could make, but that would not do what it did.
@@ -180,6 +221,7 @@ impl Scope<'_> {
                     "write `!= \"\"`",
                 );
             }
+            Operand::Literal(text) if text.is_empty() && target.is_integer() => "0".into(),
             Operand::Literal(text) => self.literal(&target.attribute, &text)?.replace('%', "%%"),
             Operand::Expanded(text) => quoted(&zero_if_empty(target, &text)),
         })
@@ -196,13 +238,19 @@ impl Scope<'_> {
         let list = self.editable(list, setting)?;
         match (operator, source) {
             ("!*", _) => Ok(Statement::Copy(format!("{list} := {{ }}"))),
-            ("=" | ":=" | "+=", Some((Some(source), "" | "[*]"))) => {
+            ("=" | ":=" | "+=" | "^=", Some((Some(source), "" | "[*]"))) => {
                 self.check_readable(source)?;
                 Ok(Statement::Copy(format!("{list} {operator} {source}")))
             }
+            ("=" | "+=", None) if value.quote == Quote::Back => {
+                let name = self.run(&value.text(), Some(list))?;
+                let actions = [("ok", "noop"), ("default", "fail")];
+                let actions = actions.map(|(code, action)| (code.into(), action.into()));
+                Ok(Statement::Step(Step::Module(name, None), actions.into()))
+            }
             _ => unsupported(
-                "a list can only be filled from another list",
-                "to take attributes from a program, list an `exec` module",
+                "a list can only be filled from another list, or by a command",
+                REWRITE,
             ),
         }
     }
