@@ -365,7 +365,8 @@ impl<'a> Interpreter<'a> {
             }
             Operation::FindGroups(store) => {
                 let code = Box::pin(context.find_groups(*store, request)).await;
-                if code.stops() {
+                // A refusal, as for a spent quota, comes after the groups and says nothing of them.
+                if matches!(code, Code::Fail | Code::Invalid) {
                     return self.end_block_with(code, request);
                 }
                 request.cause = None;

@@ -12,7 +12,7 @@ fn what_could_let_someone_in_fails_check() {
     for (unlang, cause) in [
         ("foreach &No-Such-List {\nreject\n}", "No-Such-List"),
         ("if (`%{Class}` == 'no') {\nreject\n}", "this command"),
-        ("if (no-such-thing == 'x') {\nreject\n}", "no-such-thing"),
+        ("if (Department == 'x') {\nreject\n}", "Department"),
         ("break", "break"),
         ("redundant {\n}", "no member"),
         ("if (\"%{redis:GET x}\") {\nreject\n}", "%{redis:...}"),
@@ -62,6 +62,36 @@ fn a_reject_in_any_round_of_a_loop_counts_and_the_report_says_so() {
         let login = format!("User-Name = ann, Filter-Id = {first}, Filter-Id = last");
         server.radclient().auth(&login).assert_is(code, &[]);
     }
+}
+
+#[test]
+fn a_bare_variable_of_the_environment_is_compared_as_text() {
+    let site = "authorize {
+        update control {
+            &Auth-Type := Accept
+        }
+        if ($ENV{REGION} == \"far-north\") {
+            reject
+        }
+    }";
+    for (region, code) in [("far-north", "Access-Reject"), ("south", "Access-Accept")] {
+        let (from, to) = (raddb(site, ""), Config::empty());
+        let mut command = import_command(from.directory(), to.directory());
+        run(command.env("REGION", region), "").succeeds();
+        let answer = serve(to).radclient().auth("User-Name = ann");
+        answer.assert_is(code, &[]);
+    }
+}
+
+#[test]
+fn each_test_of_groups_has_its_own_look_up() {
+    let test = "if (&SQL-Group == 'blocked') {\nreject\n}";
+    let from = raddb(&format!("authorize {{\n{test}\nok\n{test}\n}}"), "");
+    let sql = "sql {\ndriver = rlm_sql_postgresql\n}\npap {";
+    let main = from.read("radiusd.conf").replace("pap {", sql);
+    let imported = import_anew(&from.file("radiusd.conf", main)).0;
+    let policy = imported.read("sites/default.txt");
+    assert_eq!(policy.matches("find-groups sql").count(), 2, "{policy}");
 }
 
 #[test]

@@ -62,7 +62,7 @@ pub(crate) fn import(directory: &Path) -> Result<(Config, Report), Vec<Diagnosti
 
 fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     let root = &parsed.root;
-    let reader = Reader::new(&parsed.raddb, findings);
+    let reader = Reader::new(parsed, findings);
     let modules = Modules::new(root, &reader);
 
     rare_differences::report(root, &modules, findings);
@@ -86,7 +86,7 @@ fn convert(parsed: &Parsed, findings: &Findings) -> Config {
     modules.append(&mut policies);
 
     unread::report(root, findings);
-    reader.report_variables(&parsed.variables);
+    reader.report_variables();
     let main_site = sections.main_name();
     Config {
         server: server.table,

@@ -9,7 +9,7 @@ use std::path::Path;
 use radgate_source::{Place, read_bytes};
 use toml::{Table, Value};
 
-use super::parse::EnvVariable;
+use super::parse::{EnvVariable, Parsed};
 use super::raddb::Raddb;
 use super::tree::{Block, Quote, Setting};
 use crate::findings::{Findings, Impact};
@@ -20,15 +20,17 @@ pub(crate) const ADDRESS_KEYS: [&str; 3] = ["ipaddr", "ipv4addr", "ipv6addr"];
 pub(crate) struct Reader<'a> {
     pub(crate) raddb: &'a Raddb,
     pub(crate) findings: &'a Findings,
+    pub(crate) variables: &'a [EnvVariable],
     files: RefCell<Vec<File>>,
     /// The secrets that radgate will read from its own environment.
     kept_variables: RefCell<BTreeSet<Place>>,
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn new(raddb: &'a Raddb, findings: &'a Findings) -> Self {
+    pub(crate) fn new(parsed: &'a Parsed, findings: &'a Findings) -> Self {
         Self {
-            raddb,
+            raddb: &parsed.raddb,
+            variables: &parsed.variables,
             findings,
             files: RefCell::default(),
             kept_variables: RefCell::default(),
@@ -198,13 +200,13 @@ impl<'a> Reader<'a> {
         path
     }
 
-    pub(crate) fn report_variables(&self, variables: &[EnvVariable]) {
+    pub(crate) fn report_variables(&self) {
         let kept = self.kept_variables.borrow();
         for EnvVariable {
             name,
             is_set,
             place,
-        } in variables
+        } in self.variables
         {
             if kept.contains(place) {
                 let what = format!("this secret still comes from the environment variable {name}");

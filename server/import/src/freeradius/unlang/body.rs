@@ -289,15 +289,7 @@ impl<'w, 'a> BodyTranslator<'w, 'a> {
         }
         let mut members = Vec::new();
         for item in items {
-            let lookups = self.scope.user_lookups.len();
             let mut member = self.statements(&[item]);
-            // A look-up of groups that one member needed does not run with the others.
-            if member
-                .iter()
-                .any(|each| each.any(&|it| matches!(it, Statement::Line(_))))
-            {
-                self.scope.user_lookups.truncate(lookups);
-            }
             member.retain(|statement| !matches!(statement, Statement::SkippedCall));
             if member.len() > 1 {
                 member = vec![Statement::group(member)];

@@ -99,8 +99,8 @@ impl Scope<'_> {
             return Ok(Operand::Literal(constant));
         }
         match self.source(&value.raw) {
-            // What `$ENV{...}` has left. A word with a hyphen may be an attribute that we lack.
-            Err(_) if !value.raw.contains(['&', '-', '_', ':', '[', '%']) => self.operand(value),
+            // Any other word may be an attribute that we lack.
+            Err(_) if self.context.environment_values.contains(&value.raw) => self.operand(value),
             found => found.map(Operand::Reference),
         }
     }

@@ -27,6 +27,8 @@ pub(super) struct Context<'a> {
     pub(super) is_version_2: bool,
     /// Whether a regex needs two backslashes where one is meant.
     pub(super) doubles_backslashes: bool,
+    /// What `$ENV{...}` has put into the configuration.
+    pub(super) environment_values: BTreeSet<String>,
     pub(super) analysis: Analysis<'a>,
     /// Of the site that is being translated.
     pub(super) side: TunnelSide,
@@ -110,8 +112,9 @@ impl Scope<'_> {
         Ok(())
     }
 
-    /// The statements that have to come before the one that wanted groups.
-    pub(super) fn take_lookups(&mut self, place: &Place) -> Vec<Statement> {
+    /// The statements that have to come before the one that wanted groups. Each test gets its own,
+    /// since the user's name may have changed after a look-up that found nobody.
+    pub(super) fn take_lookups(&self, place: &Place) -> Vec<Statement> {
         let mut statements = Vec::new();
         for kind in self.wanted_lookups.take() {
             let Some(store) = self.context.modules.group_store(kind) else {
@@ -123,7 +126,6 @@ impl Scope<'_> {
                 "FreeRADIUS took a user whom it could not look up to be in no group",
             );
             statements.push(Statement::Line(format!("find-groups {store}")));
-            self.user_lookups.push(kind.to_owned());
         }
         statements
     }

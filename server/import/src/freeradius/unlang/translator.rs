@@ -54,6 +54,9 @@ impl<'a> Translator<'a> {
                 findings: reader.findings,
                 is_version_2: reader.raddb.is_version_2,
                 doubles_backslashes: reader.raddb.doubles_backslashes,
+                environment_values: (reader.variables.iter())
+                    .filter_map(|variable| std::env::var(&variable.name).ok())
+                    .collect(),
                 analysis: Analysis::of(root),
                 side: TunnelSide::Both,
                 site_name: String::new(),
