@@ -166,3 +166,20 @@ fn a_wrong_item_of_update_is_refused() {
         remembering(item).assert_refused(&[message]);
     }
 }
+
+#[test]
+fn an_entry_for_an_unknown_name_does_not_make_it_a_user() {
+    let rule = r#"[{"name": "p", "scope": "authentication", "action": {"passOnNoToken": true}}]"#;
+    let server = Config::new()
+        .file("rules.json", rule)
+        .toml(
+            "sections.authorize = ['files', 'cache', 'rules', 'pap']
+             modules.rules = { dialect = 'scoped', path = 'rules.json' }
+             modules.cache.key = '%{User-Name}'
+             modules.cache.update = [{ attribute = 'reply:Class', copy = 'reply:Class' }]",
+        )
+        .start();
+    for _ in 0..2 {
+        login(&server, "nobody", "wrong", REJECT);
+    }
+}

@@ -137,6 +137,11 @@ impl Format {
 
 impl Module for Passwd {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        let names = [known::USER_NAME, known::STRIPPED_USER_NAME];
+        let is_by_name = names.contains(&self.key.attribute.id);
+        if is_by_name && request.lookup_name().is_none() {
+            return Code::NotFound.into();
+        }
         let mut found = Vec::new();
         for pair in self.key.all(context.scope(request)) {
             let mut key = Text::new();
@@ -151,8 +156,7 @@ impl Module for Passwd {
                 list.push(pair.clone());
             }
         }
-        let names = [known::USER_NAME, known::STRIPPED_USER_NAME];
-        if names.contains(&self.key.attribute.id) {
+        if is_by_name {
             request.note_found_by(self.id);
         }
         Code::Ok.into()

@@ -153,7 +153,8 @@ impl Pool {
         outstanding: impl Fn(usize) -> usize,
     ) -> SmallVec<[usize; 8]> {
         let mut order = SmallVec::from_slice(&self.members);
-        if self.balancing == Balancing::FailOver {
+        // A pool that names a site has no members.
+        if self.balancing == Balancing::FailOver || order.is_empty() {
             return order;
         }
         // Sorting by a digest of the key and the member (rendezvous hashing) gives the same choice

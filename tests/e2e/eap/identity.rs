@@ -196,6 +196,27 @@ fn a_tunnel_that_ends_at_a_home_server_proves_no_name_here() {
 }
 
 #[test]
+fn neither_passwd_nor_a_cache_goes_by_the_outer_name_of_a_proxied_tunnel() {
+    let home = config().start();
+    let proxy = Config::new()
+        .file("vlans", "admin:10\n")
+        .toml(format!(
+            "home_servers.home = {{ address = '{}', secret = '{SECRET}' }}
+             pools.main.servers = ['home']
+             realms.NULL.pool = 'main'
+             sections = {{ authorize = ['suffix'], post-auth = ['passwd', 'cache'] }}
+             modules.passwd = {{ filename = 'vlans', format = '*User-Name:=Tunnel-Private-Group-Id' }}
+             modules.cache.key = '%{{User-Name}}'
+             modules.cache.update = [{{ attribute = 'reply:Tunnel-Private-Group-Id', copy = 'User-Name' }}]",
+            home.config.auth.address()
+        ))
+        .start();
+    let device = peap("bob", "builder").set("anonymous_identity", "admin");
+    let dialogue = device.log_in_at(&proxy.config.auth, &home.config);
+    assert!(dialogue.assert_accepted().vlans().is_empty());
+}
+
+#[test]
 fn no_spelling_of_a_certificates_name_escapes_its_entry() {
     let users = "eve Auth-Type := Reject\nhost/bob\n\tTunnel-Private-Group-Id = 5";
     let server = two_sites("'files',", "")

@@ -9,7 +9,9 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use radgate_pipeline::edit::Cursor;
 use radgate_pipeline::expansion::Template;
-use radgate_pipeline::{Build, Code, Context, ListName, Module, ModuleId, Outcome, Request};
+use radgate_pipeline::{
+    Build, Code, Context, Identity, ListName, Module, ModuleId, Outcome, Request,
+};
 use radgate_radius::{Pair, PairList, known};
 use radgate_source::{Setting, Table};
 use sha2::{Digest, Sha256};
@@ -33,6 +35,8 @@ struct Cache {
 struct Entry {
     changes: Arc<[Change]>,
     hits: u32,
+    /// A store had found the user when the entry was made.
+    is_of_known_user: bool,
 }
 
 /// What the control list asks of one call.
@@ -85,6 +89,9 @@ pub(super) fn build(
 impl Module for Cache {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         let steering = Steering::take_from(&mut request.lists.control);
+        if self.is_by_name && matches!(request.identity(), Identity::Unprovable(_)) {
+            return Code::NotFound.into();
+        }
         let text = self.key.expand(context.scope(request)).text;
         if text.is_empty() {
             request.set_cause("the key is empty");
@@ -129,6 +136,7 @@ impl Cache {
         let entry = Entry {
             changes: changes.into(),
             hits: 0,
+            is_of_known_user: !request.found_by.is_empty(),
         };
         if steering.merges {
             self.merge(&entry, context, request);
@@ -197,7 +205,7 @@ impl Cache {
             request.lists.request.set(hits);
         }
         // What a store gives for a name that EAP has yet to prove is undone if it proves another.
-        if self.is_by_name && context.section.finds_users() {
+        if self.is_by_name && entry.is_of_known_user && context.section.finds_users() {
             request.note_found_by(self.id);
         }
     }
