@@ -39,6 +39,7 @@ pub(super) fn convert(
             variable: None,
             place: command.place.clone(),
             is_read: Cell::new(false),
+            is_ignored: Cell::new(false),
         })
     };
     let settings = [
@@ -55,6 +56,7 @@ pub(super) fn convert(
         items: settings.map(setting).into(),
         place: command.place.clone(),
         is_read: Cell::new(true),
+        is_ignored: Cell::new(false),
     };
     match exec::convert(InstanceBuilder::new(context, reader, &block)).instance {
         Instance::Converted(module) => {
