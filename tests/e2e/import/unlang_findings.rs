@@ -84,6 +84,27 @@ fn a_bare_variable_of_the_environment_is_compared_as_text() {
 }
 
 #[test]
+fn a_command_in_backticks_finds_the_request_in_its_environment() {
+    let site = r#"authorize {
+        update control {
+            &Auth-Type := Accept
+        }
+        if (`/usr/bin/printenv NAS_PORT` == "7") {
+            reject
+        }
+        update {
+            &reply: += `/bin/echo Idle-Timeout = %{NAS-Port}`
+        }
+    }"#;
+    let server = serve(import_anew(&raddb(site, "")).0);
+    let login = |port| format!("User-Name = ann, NAS-Port = {port}");
+    let answer = server.radclient().auth(&login(7));
+    answer.assert_is("Access-Reject", &[]);
+    let answer = server.radclient().auth(&login(8));
+    answer.assert_is("Access-Accept", &["Idle-Timeout = 8"]);
+}
+
+#[test]
 fn each_test_of_groups_has_its_own_look_up() {
     let test = "if (&SQL-Group == 'blocked') {\nreject\n}";
     let from = raddb(&format!("authorize {{\n{test}\nok\n{test}\n}}"), "");
