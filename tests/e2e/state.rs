@@ -16,6 +16,7 @@ macro_rules! on_every_engine {
     ($($test:ident),+ $(,)?) => {
         crate::state::on_every_engine!(@ sqlite $($test)+);
         crate::state::on_every_engine!(@ postgres $($test)+);
+        crate::state::on_every_engine!(@ mariadb $($test)+);
         crate::state::on_every_engine!(@ redis $($test)+);
         crate::state::on_every_engine!(@ cluster $($test)+);
     };

@@ -117,7 +117,9 @@ impl Connection {
             }
             Self::Postgres(connection) => connection.run(statement, limit).await,
             Self::MySql(connection, texts) => {
-                mysql::run(connection, texts.of(statement), values, limit).await
+                let in_order = statement.without_numbers();
+                let statement = in_order.as_ref().unwrap_or(statement);
+                mysql::run(connection, texts.of(statement), &statement.values, limit).await
             }
         }
     }
@@ -233,14 +235,21 @@ impl Schema {
             _ => return Ok(()),
         }
         let table = self.version_table;
-        connection.begin(Access::Exclusive(self.lock)).await?;
-        let create = format!("CREATE TABLE IF NOT EXISTS {table} (version BIGINT NOT NULL)");
+        // MySQL commits each change of a table at once, so its migrations are safe to repeat
+        // instead. Its clusters replicate only tables that have a key.
+        let (key, insert) = if connection.dialect() == Dialect::MySql {
+            (" PRIMARY KEY", "INSERT IGNORE")
+        } else {
+            connection.begin(Access::Exclusive(self.lock)).await?;
+            ("", "INSERT")
+        };
+        let create = format!("CREATE TABLE IF NOT EXISTS {table} (version BIGINT NOT NULL{key})");
         connection.script(&create).await?;
         // Another server may have been first.
         let found = self.version(connection).await?;
         for (index, migration) in self.migrations.iter().enumerate().skip(found) {
             connection.script(migration).await?;
-            let mark = format!("INSERT INTO {table} VALUES ({})", index + 1);
+            let mark = format!("{insert} INTO {table} VALUES ({})", index + 1);
             connection.script(&mark).await?;
         }
         connection.script("COMMIT").await
@@ -252,10 +261,6 @@ impl Schema {
 }
 
 async fn has_table(connection: &mut Connection, name: &str) -> Result<bool, Error> {
-    let query = match connection.dialect() {
-        Dialect::Sqlite => "SELECT 1 FROM sqlite_schema WHERE lower(name) = $1",
-        _ => "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1",
-    };
-    let query = Statement::numbered(query, vec![name.into()]);
+    let query = connection.dialect().table_query(name);
     Ok(!connection.run(&query, 1).await?.rows.is_empty())
 }

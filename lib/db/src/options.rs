@@ -12,7 +12,7 @@ pub struct Options {
     /// For each call.
     pub timeout: Duration,
     pub schema: Option<&'static Schema>,
-    /// Whether PostgreSQL's transactions are READ COMMITTED whatever the server's default is.
+    /// Whether transactions are READ COMMITTED whatever the server's default is.
     pub is_read_committed: bool,
     /// Those that each statement needs. No other client of a pooler gets them.
     pub postgres_settings: &'static [(&'static str, &'static str)],
@@ -35,11 +35,12 @@ pub enum Access {
     Exclusive(i64),
 }
 
-/// Tables of our own in SQLite or PostgreSQL.
+/// Tables of our own.
 pub struct Schema {
     /// It has a row for each version that the tables have had.
     pub version_table: &'static str,
     /// Each takes the tables from the version of its index to the next. Add one; never change one.
+    /// For MySQL each must be safe to repeat, and to run on several servers at once.
     pub migrations: &'static [&'static str],
     /// Servers that start together are serialised by this advisory lock.
     pub lock: i64,

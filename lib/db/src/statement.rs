@@ -62,8 +62,8 @@ impl Statement {
         }
     }
 
-    /// One of our own for SQLite and PostgreSQL, in which `$1` is the first value. Each value must
-    /// be of the same kind whenever the statement is run, and NULL counts as text.
+    /// One of our own, in which `$1` is the first value. Each value must be of the same kind
+    /// whenever the statement is run, and NULL counts as text.
     pub fn numbered(text: &str, values: Vec<Value>) -> Self {
         Self {
             text: text.into(),
@@ -93,6 +93,28 @@ impl Statement {
             }
         }
         rendered
+    }
+
+    /// A [`Self::numbered`] statement with a value for each place, as MySQL needs it. `None` for any
+    /// other statement.
+    pub(crate) fn without_numbers(&self) -> Option<Self> {
+        if self.values.is_empty() || self.text.contains([QUOTED, BARE]) {
+            return None;
+        }
+        let mut pieces = self.text.split('$');
+        let (mut text, mut values) = (pieces.next()?.to_owned(), Vec::new());
+        for piece in pieces {
+            let rest = piece.trim_start_matches(|letter: char| letter.is_ascii_digit());
+            let number: usize = piece[..piece.len() - rest.len()].parse().ok()?;
+            values.push(self.values.get(number.checked_sub(1)?)?.clone());
+            text.push(QUOTED);
+            text.push_str(rest);
+        }
+        Some(Self {
+            text: text.into(),
+            values,
+            has_secret: self.has_secret,
+        })
     }
 
     pub fn starts_with_any(&self, keywords: &[&str]) -> bool {
@@ -146,6 +168,21 @@ impl From<&[u8]> for Value {
 }
 
 impl Dialect {
+    /// A query that gives a row if there is a table of this name, which is in small letters.
+    pub fn table_query(self, name: &str) -> Statement {
+        let text = match self {
+            Self::Sqlite => "SELECT 1 FROM sqlite_schema WHERE lower(name) = $1",
+            Self::Postgres => {
+                "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1"
+            }
+            Self::MySql => {
+                "SELECT 1 FROM information_schema.tables \
+                 WHERE table_schema = DATABASE() AND table_name = $1"
+            }
+        };
+        Statement::numbered(text, vec![name.into()])
+    }
+
     /// SQL for the time that is `seconds` after 1970.
     pub fn time(self, seconds: &str) -> String {
         match self {

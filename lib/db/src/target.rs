@@ -18,15 +18,24 @@ pub enum Target {
 impl Target {
     /// It reads the files that the URL names, and contacts nothing.
     pub fn parse(url: &str, loader: &Loader) -> Result<Self, UrlError> {
+        Self::parse_among(url, loader, "sqlite:, postgres:// or mysql://")
+    }
+
+    /// For a caller that takes other URLs too. `schemes` are all that it takes.
+    pub fn parse_among(
+        url: &str,
+        loader: &Loader,
+        schemes: &'static str,
+    ) -> Result<Self, UrlError> {
         match url.split_once(':') {
             Some(("mysql" | "mariadb", _)) => {
                 Ok(Self::MySql(mysql::Settings::parse(url, loader)?.into()))
             }
-            _ => Self::parse_except_mysql(url, loader, "sqlite:, postgres:// or mysql://"),
+            _ => Self::parse_except_mysql(url, loader, schemes),
         }
     }
 
-    /// For those that keep tables of their own. `schemes` are all that the caller takes.
+    /// The same, for a caller that has no tables for MySQL.
     pub fn parse_except_mysql(
         url: &str,
         loader: &Loader,

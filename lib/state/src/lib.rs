@@ -1,4 +1,4 @@
-//! The store for what several servers must agree on, in SQLite, PostgreSQL or Redis.
+//! The store for what several servers must agree on, in SQLite, PostgreSQL, MySQL or Redis.
 //!
 //! [`configure`] reads the settings. A [`Store`] keeps the connection, and passes each call to an
 //! [`Engine`].
@@ -16,5 +16,5 @@ pub use engine::{
     NewAddresses, Record, Result, Scan, ScanPage, StoredLease, Swap,
 };
 pub use record::{Change, Digest, Millis, digest, key, millis, now, tag, unpack};
-pub use settings::{configure, postgres_target};
+pub use settings::{configure, configured_store, postgres_target};
 pub use store::Store;

@@ -32,9 +32,14 @@ pub fn configure(server: &Table, state_dir: &Path, services: &Services) {
     }
 }
 
+/// The store that [`configure`] read last, if it has been called.
+pub fn configured_store(services: &Services) -> Option<Arc<Store>> {
+    services.get::<Latest>().0.lock().clone()
+}
+
 /// The database of the state that [`configure`] read last, if that is in PostgreSQL.
 pub fn postgres_target(services: &Services) -> Option<radgate_db::Target> {
-    let store = services.get::<Latest>().0.lock().clone()?;
+    let store = configured_store(services)?;
     match &store.target {
         Target::Sql(target) if target.dialect() == Dialect::Postgres => Some(target.clone()),
         _ => None,

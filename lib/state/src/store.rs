@@ -6,12 +6,13 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
+use radgate_db::Dialect;
 use radgate_pipeline::ModuleStatus;
 use tokio::sync::Mutex;
 
 use crate::engine::{BATCH, Engine, EngineFuture, Error, Result, Swap, VERSION};
 use crate::record::{Change, Millis, millis, now};
-use crate::sql::Sql;
+use crate::sql::{self, MySql, Sql};
 use crate::target::Target;
 
 /// How often the engine is asked for its version, which also shows whether it is there.
@@ -65,6 +66,25 @@ impl Store {
     pub fn status(&self) -> ModuleStatus {
         let is_up = self.outage.lock().is_none();
         ModuleStatus::SharedState { is_up }
+    }
+
+    /// Fails if the engine cannot be reached, or is from a newer radgate. It writes nothing, so it
+    /// passes an engine that no server has used yet.
+    pub async fn check(&self) -> Result<()> {
+        let reading = async {
+            match &self.target {
+                Target::Sql(target) => sql::stored_version(target, self.timeout).await,
+                Target::Redis(target) => {
+                    let redis = crate::redis::open(target, self.timeout).await?;
+                    redis.stored_version().await
+                }
+            }
+        };
+        let version = tokio::time::timeout(self.timeout, reading).await;
+        match version.unwrap_or(Err(Error::Timeout))? {
+            Some(newer) if newer > VERSION => Err(Error::Newer(newer)),
+            _ => Ok(()),
+        }
     }
 
     /// Gives work of one or more [`Self::call`]s its deadline, and logs the start of an outage.
@@ -196,6 +216,9 @@ impl Store {
     async fn connect(&self) -> Result<Arc<dyn Engine>> {
         let timeout = self.timeout;
         let engine: Arc<dyn Engine> = match &self.target {
+            Target::Sql(target) if target.dialect() == Dialect::MySql => {
+                Arc::new(MySql::new(target, timeout))
+            }
             Target::Sql(target) => Arc::new(Sql::new(target, timeout)),
             Target::Redis(target) => Arc::new(crate::redis::open(target, timeout).await?),
         };

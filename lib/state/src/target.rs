@@ -23,11 +23,11 @@ impl Target {
     }
 
     pub(crate) fn parse(url: &str, loader: &Loader) -> Result<Self, UrlError> {
-        const SCHEMES: &str = "sqlite:, postgres://, redis:// or redis+cluster://";
+        const SCHEMES: &str = "sqlite:, postgres://, mysql://, redis:// or redis+cluster://";
         match url.split_once(':').unwrap_or_default() {
             ("redis" | "rediss", _) => redis::Target::single(url, loader).map(Self::Redis),
             ("redis+cluster" | "rediss+cluster", _) => redis::Target::cluster(url).map(Self::Redis),
-            _ => radgate_db::Target::parse_except_mysql(url, loader, SCHEMES).map(Self::Sql),
+            _ => radgate_db::Target::parse_among(url, loader, SCHEMES).map(Self::Sql),
         }
     }
 }

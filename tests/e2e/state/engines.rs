@@ -9,6 +9,7 @@ const BACK: &str = "is available again";
 super::on_every_engine!(
     the_server_starts_while_the_engine_is_down_and_recovers,
     a_newer_schema_is_refused_and_left_alone,
+    pools_whose_names_a_collation_takes_for_equal_are_kept_apart,
 );
 
 /// Alice needs the engine, and `fixed` does not.
@@ -64,7 +65,21 @@ fn a_newer_schema_is_refused_and_left_alone(engine: &mut Engine) {
         });
         server.restart();
     }
+    let checked = run(server.config.command("check").arg("--backends"), "");
+    assert_contains(&checked.exits_with(1), "from a newer radgate");
     assert_eq!(version(), "2");
+}
+
+fn pools_whose_names_a_collation_takes_for_equal_are_kept_apart(engine: &mut Engine) {
+    let start = |name: &str| {
+        let settings = format!("{}\nmodules.ippool.name = '{name}'", pool("'198.51.100.1'"));
+        engine.config().toml(settings).start()
+    };
+    for name in ["cafe", "CAFE", "café", "cafe "] {
+        let (one, two) = (start(name), start(name));
+        assert_eq!(lease(&one, name), lease(&two, name));
+        assert_eq!(alice_gets(&two, &[device("another")]), REJECT);
+    }
 }
 
 #[test]

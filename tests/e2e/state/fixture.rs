@@ -8,6 +8,7 @@ use crate::support::*;
 pub(super) enum Engine {
     Sqlite(TempDir),
     Postgres(Postgres),
+    MariaDb(MariaDb),
     Redis(Redis),
 }
 
@@ -18,6 +19,16 @@ impl Engine {
 
     pub(super) fn postgres() -> Self {
         Self::Postgres(Postgres::start())
+    }
+
+    /// With defaults that the state must not depend on. Its collation ignores letter case too.
+    pub(super) fn mariadb() -> Self {
+        let options = [
+            "--sql-mode=EMPTY_STRING_IS_NULL",
+            "--default-storage-engine=MyISAM",
+            "--transaction-isolation=SERIALIZABLE",
+        ];
+        Self::MariaDb(MariaDb::start_with(&options.map(String::from)))
     }
 
     pub(super) fn redis() -> Self {
@@ -33,6 +44,7 @@ impl Engine {
         let url = match self {
             Self::Sqlite(directory) => format!("sqlite:{}/in/state.db", directory.path().display()),
             Self::Postgres(postgres) => postgres.url(),
+            Self::MariaDb(mariadb) => mariadb.url(),
             Self::Redis(redis) => redis.url(),
         };
         Config::new().toml(format!(
@@ -45,6 +57,7 @@ impl Engine {
         match self {
             Self::Sqlite(directory) => std::fs::write(directory.path().join("in"), "").unwrap(),
             Self::Postgres(postgres) => postgres.stop(),
+            Self::MariaDb(mariadb) => mariadb.stop(),
             Self::Redis(redis) => redis.stop(),
         }
     }
@@ -53,6 +66,7 @@ impl Engine {
         match self {
             Self::Sqlite(directory) => std::fs::remove_file(directory.path().join("in")).unwrap(),
             Self::Postgres(postgres) => postgres.restart(),
+            Self::MariaDb(mariadb) => mariadb.restart(),
             Self::Redis(redis) => redis.restart(),
         }
     }
@@ -70,6 +84,7 @@ impl Engine {
         match self {
             Self::Sqlite(directory) => sqlite(&directory.path().join("in/state.db"), sql),
             Self::Postgres(postgres) => postgres.query(sql),
+            Self::MariaDb(mariadb) => mariadb.query(sql),
             Self::Redis(redis) => redis.command(command),
         }
     }

@@ -6,7 +6,10 @@ use crate::support::*;
 #[test]
 fn a_wrong_url_is_refused_without_showing_its_password() {
     for (url, problem) in [
-        ("mysql://me:hunter2@127.0.0.1/db", "must start with sqlite:"),
+        (
+            "oracle://me:hunter2@127.0.0.1/db",
+            "must start with sqlite:",
+        ),
         (
             "postgres://me:hunter2@127.0.0.1:port/db",
             "is not of the form postgres://",

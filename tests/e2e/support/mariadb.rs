@@ -1,14 +1,16 @@
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Finished, Port, Process, is_root, run};
+use super::{Finished, Port, Process, Signal, is_root, run};
 
 const PASSWORD: &str = "password-of-the-test-database";
 
 /// A throwaway MariaDB on loopback, with one empty database.
 pub(crate) struct MariaDb {
-    _process: Process,
+    process: Option<Process>,
+    options: Vec<String>,
     directory: TempDir,
     port: Port,
 }
@@ -40,25 +42,52 @@ impl MariaDb {
         run(&mut install, "").succeeds();
 
         let setup = format!(
-            "CREATE DATABASE radius CHARACTER SET utf8mb3;\n\
+            "CREATE DATABASE IF NOT EXISTS radius CHARACTER SET utf8mb3;\n\
              GRANT ALL ON radius.* TO radius@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\n"
         );
         std::fs::write(directory.path().join("setup.sql"), setup).unwrap();
         let port = Port::reserve();
-        let mut server = Command::new("/usr/sbin/mariadbd");
-        server.args(&common).args(options).args([
+        common.extend_from_slice(options);
+        common.extend([
             "--bind-address=127.0.0.1".to_owned(),
             format!("--port={port}"),
             format!("--socket={root}/socket"),
             format!("--init-file={root}/setup.sql"),
         ]);
-        let mut process = Process::spawn(&mut server);
-        process.wait_until_ready("ready for connections");
-        Self {
-            _process: process,
+        let mut mariadb = Self {
+            process: None,
+            options: common,
             directory,
             port,
+        };
+        mariadb.restart();
+        mariadb
+    }
+
+    /// Cleanly, as commits are not flushed at once.
+    pub(crate) fn stop(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.signal(Signal::SIGTERM);
+            process.wait();
         }
+    }
+
+    #[track_caller]
+    pub(crate) fn restart(&mut self) {
+        self.stop();
+        let mut process = Process::spawn(Command::new("/usr/sbin/mariadbd").args(&self.options));
+        process.wait_until_ready("ready for connections");
+        self.process = Some(process);
+    }
+
+    pub(crate) fn socket(&self) -> PathBuf {
+        self.directory.path().join("socket")
+    }
+
+    /// The lines of FreeRADIUS's `sql` module that lead here.
+    pub(crate) fn freeradius_account(&self) -> String {
+        let port = &self.port;
+        format!("server = 127.0.0.1\nport = {port}\nlogin = radius\npassword = {PASSWORD}")
     }
 
     pub(crate) fn url(&self) -> String {
@@ -81,7 +110,7 @@ impl MariaDb {
     pub(crate) fn as_root(&self, sql: &str) {
         let mut client = Command::new("mariadb");
         client.args(["--no-defaults", "--user=root", "--socket"]);
-        run(client.arg(self.directory.path().join("socket")), sql).succeeds();
+        run(client.arg(self.socket()), sql).succeeds();
     }
 
     /// Runs statements in the `mariadb` client with more options.

@@ -17,6 +17,10 @@ const READ_ONLY_VARIABLES: &str = "SHOW VARIABLES WHERE Value <> 'OFF' AND Varia
                                    ('read_only', 'innodb_read_only', 'tx_read_only', \
                                    'transaction_read_only')";
 
+/// Whatever the server's own mode is, no value is cut to fit, and `||` joins as it does elsewhere.
+const MODE_FOR_OWN_TABLES: &str =
+    "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION,PIPES_AS_CONCAT'";
+
 impl Connector for Settings {
     type Connection = MySqlConnection;
 
@@ -53,6 +57,14 @@ pub(crate) async fn open(
 ) -> Result<MySqlConnection, Error> {
     let mut connection = settings.hosts.connect(settings, options.timeout).await?;
     connection.execute("SET autocommit = 1").await?;
+    if options.schema.is_some() {
+        connection.execute(MODE_FOR_OWN_TABLES).await?;
+    }
+    if options.is_read_committed {
+        connection
+            .execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
+            .await?;
+    }
     if !may_write {
         connection
             .execute("SET SESSION TRANSACTION READ ONLY")

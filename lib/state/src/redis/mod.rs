@@ -99,6 +99,10 @@ impl Script {
 }
 
 impl Redis {
+    pub(crate) async fn stored_version(&self) -> Result<Option<i64>> {
+        Ok(self.send(&Cmd::get(VERSION_KEY)).await?)
+    }
+
     async fn send<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         match self {
             Self::Single(connection) => command.query_async(&mut connection.clone()).await,
@@ -143,7 +147,7 @@ impl Engine for Redis {
     fn version(&self) -> EngineFuture<'_, i64> {
         Box::pin(async move {
             loop {
-                if let Some(version) = self.send(&Cmd::get(VERSION_KEY)).await? {
+                if let Some(version) = self.stored_version().await? {
                     return Ok(version);
                 }
                 self.send::<()>(&Cmd::set_nx(VERSION_KEY, VERSION)).await?;

@@ -1,5 +1,6 @@
-//! The state in SQLite or PostgreSQL.
+//! The state in SQLite or PostgreSQL, and as much of it as is the same in MySQL.
 
+mod mysql;
 mod statements;
 
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use radgate_db::{
 };
 use serde_json::{Value, json};
 
+pub(crate) use self::mysql::MySql;
 use self::statements::ByDialect;
 use crate::engine::{
     AddressRemoval, BATCH, Engine, EngineFuture, Error, Holder, LeaseCursor, LeaseReport,
@@ -25,6 +27,13 @@ const SCHEMA: Schema = Schema {
     migrations: &MIGRATIONS,
     lock: i64::from_be_bytes(*b"\0radgate"),
     foreign_tables: &[],
+};
+
+const MYSQL_MIGRATIONS: [&str; VERSION as usize] = [include_str!("mysql-schema-1.sql")];
+
+const MYSQL_SCHEMA: Schema = Schema {
+    migrations: &MYSQL_MIGRATIONS,
+    ..SCHEMA
 };
 
 /// A plan is kept, and one that was made for an empty table must still suit a full one.
@@ -45,25 +54,43 @@ macro_rules! bind {
         Statement::numbered($text, vec![$($value.into()),*])
     };
 }
+use bind;
+
+/// The version of the tables, if a server has made them. It only reads.
+pub(crate) async fn stored_version(target: &Target, timeout: Duration) -> Result<Option<i64>> {
+    let reader = Sql(open(target, timeout));
+    let has_table = target.dialect().table_query(SCHEMA.version_table);
+    let version = match reader.value(has_table).await? {
+        Some(_) => Some(reader.version().await?),
+        None => None,
+    };
+    reader.0.close().await;
+    Ok(version)
+}
+
+/// It connects when it is first needed.
+fn open(target: &Target, timeout: Duration) -> Database {
+    let (connections, schema) = match target.dialect() {
+        // SQLite has one writer at a time, and a queue is fairer than its polling for the lock.
+        Dialect::Sqlite => (1, &SCHEMA),
+        Dialect::Postgres => (8, &SCHEMA),
+        Dialect::MySql => (8, &MYSQL_SCHEMA),
+    };
+    let options = Options {
+        connections,
+        // Just short of the store's, so that a long queue is reported as that.
+        timeout: timeout - timeout / 20,
+        schema: Some(schema),
+        is_read_committed: true,
+        postgres_settings: &PLANNER_SETTINGS,
+        logs_outages: false,
+    };
+    Database::new(target.clone(), options)
+}
 
 impl Sql {
-    /// It connects when it is first needed.
     pub(crate) fn new(target: &Target, timeout: Duration) -> Self {
-        let options = Options {
-            // SQLite has one writer at a time, and a queue is fairer than its polling for the lock.
-            connections: if target.dialect() == Dialect::Sqlite {
-                1
-            } else {
-                8
-            },
-            // Just short of the store's, so that a long queue is reported as that.
-            timeout: timeout - timeout / 20,
-            schema: Some(&SCHEMA),
-            is_read_committed: true,
-            postgres_settings: &PLANNER_SETTINGS,
-            logs_outages: false,
-        };
-        let database = Database::new(target.clone(), options);
+        let database = open(target, timeout);
         database.enable_writes();
         Self(database)
     }

@@ -1,4 +1,5 @@
-//! The statements, which are the same for both databases except where they come in pairs.
+//! The statements, which are the same for SQLite and PostgreSQL except where they come in pairs.
+//! MySQL uses those that it understands.
 //!
 //! `pool || ''` keeps a planner from the index by expiry, where it would walk the whole pool.
 

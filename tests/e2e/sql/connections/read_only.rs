@@ -103,3 +103,10 @@ fn a_postgres_that_takes_no_writes_allows_no_guessing() {
     };
     assert_no_guessing(&postgres.url(), || set("on"), || set("off"));
 }
+
+#[test]
+fn a_mariadb_that_takes_no_writes_allows_no_guessing() {
+    let mariadb = MariaDb::start();
+    let set = |value: u8| mariadb.as_root(&format!("SET GLOBAL read_only = {value}"));
+    assert_no_guessing(&mariadb.url(), || set(1), || set(0));
+}
