@@ -7,6 +7,8 @@
 //!   it ends in `# exits 1`. One that ends in `2> LOG &` is a server, which stays up. `kill $!` and
 //!   `kill -HUP $!` signal the latest server.
 
+mod moving;
+
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -316,16 +318,20 @@ impl Reader {
 
     fn start_server(&mut self, line: &str) {
         let (command, log) = line.split_once(" 2> ").expect("a server needs a log file");
-        let directory = command.rsplit_once("-d ").unwrap().1;
-        let name = format!("{directory}/radiusd.toml");
-        // Writing in place keeps the file's permissions, which `check` looks at.
-        let settings = self.with_our_ports(&self.place.read(&name));
-        fs::write(self.place.path(&name), settings).unwrap();
+        let ready = if command.starts_with("dumpcap ") {
+            "File: "
+        } else {
+            let directory = command.rsplit_once("-d ").unwrap().1;
+            let name = format!("{directory}/radiusd.toml");
+            // Writing in place keeps the file's permissions, which `check` looks at.
+            let settings = self.with_our_ports(&self.place.read(&name));
+            fs::write(self.place.path(&name), settings).unwrap();
+            "Ready to process requests"
+        };
 
         // The file may still hold the log of an earlier server.
         self.place.write(log, "");
         let mut server = Process::spawn(&mut self.shell(&format!("exec {line}")));
-        let ready = "Ready to process requests";
         eventually(|| self.place.read(log).contains(ready) || !server.is_running());
         assert_contains(&self.place.read(log), ready);
         assert!(server.is_running());

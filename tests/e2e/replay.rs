@@ -1,5 +1,6 @@
 //! `radgate replay`: what counts as a difference, which line gets the blame, and text as input.
 
+mod answers;
 mod captures;
 
 use serde_json::{Value, json};

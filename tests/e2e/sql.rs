@@ -9,6 +9,7 @@ mod logins;
 mod operation;
 mod queries;
 mod rows;
+mod scan;
 mod spellings;
 pub(crate) mod store;
 mod tables;

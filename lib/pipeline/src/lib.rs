@@ -11,6 +11,7 @@
 
 pub mod accounting;
 pub mod backend;
+mod backend_check;
 pub mod batch;
 mod build;
 pub mod edit;
@@ -41,10 +42,12 @@ mod stored_template;
 pub mod trace;
 pub mod windows_name;
 
+pub use backend_check::{BackendCheck, BackendFinding, StoredRow};
 pub use build::{Build, Instances, Listed, Reach, Services, Usage};
 pub use identity::InnerIdentity;
 pub use list_name::ListName;
 pub use load::PipelineSettings;
+pub use module::ReadBackend;
 pub use module::{
     AnswerQueries, Branch, Capabilities, Check, ClientFeed, ClientsChanged, Context, ControlFlow,
     Entry, Expiry, Host, Instance, Module, ModuleStatus, ModuleType, Pipeline, PoolFill,

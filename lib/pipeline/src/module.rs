@@ -12,6 +12,7 @@ use radgate_radius::Dictionary;
 use radgate_source::{Location, Place, Table};
 use tokio::sync::{Notify, watch};
 
+use crate::backend_check::BackendCheck;
 use crate::expanded::Piece;
 use crate::network::Network;
 use crate::queue::{Queue, QueueLimits};
@@ -113,6 +114,7 @@ pub struct Capabilities<'a> {
     pub auth_type: Option<u32>,
     pub dry_run: Option<&'a dyn RunDry>,
     pub check: Option<&'a dyn Check>,
+    pub backend: Option<&'a dyn ReadBackend>,
     pub control_flow: Option<&'a dyn ControlFlow>,
     pub start: Option<&'a dyn Start>,
     pub status: Option<&'a dyn ReportStatus>,
@@ -144,6 +146,18 @@ pub trait Check: Sync {
 
     /// Reports what looks wrong in the light of the whole configuration. Only `check` calls it.
     fn lint(&self, _usage: &Usage, _build: &Build) {}
+}
+
+/// For a module whose backend a command can read while no server runs. It must not write.
+pub trait ReadBackend: Sync {
+    /// Reports what is wrong there for `check --backends`, and says how many rows it has read.
+    fn check<'a>(&'a self, context: Context<'a>, check: &'a BackendCheck<'a>)
+    -> BoxFuture<'a, u64>;
+
+    /// The clients that [`StoreClients`] would give. It leaves no connection open.
+    fn read_clients(&self) -> Option<BoxFuture<'_, Result<Arc<[StoredClient]>, QueryError>>> {
+        None
+    }
 }
 
 /// For a module that runs other modules, or branches as the admin has written.
@@ -303,6 +317,8 @@ pub struct Pipeline {
     pub(crate) session_states: Arc<SessionStates>,
     pub(crate) instances: Vec<Instance>,
     pub(crate) sites: Vec<Site>,
+    /// Every instance with each section that it can run in.
+    pub(crate) running: Vec<(ModuleId, Section)>,
     /// Checks a stored password when no Auth-Type is set and the site lists no such module.
     pub(crate) fallback_authenticators: Vec<Entry>,
 }
@@ -351,6 +367,14 @@ impl Pipeline {
 
     pub fn instances(&self) -> &[Instance] {
         &self.instances
+    }
+
+    /// Each with the sections that it can run in, be it listed there or called from a policy.
+    pub fn instances_with_sections(&self) -> impl Iterator<Item = (&Instance, Vec<Section>)> {
+        self.instances.iter().enumerate().map(|(index, instance)| {
+            let own = self.running.iter().filter(|(id, _)| id.0 == index);
+            (instance, own.map(|(_, section)| *section).collect())
+        })
     }
 
     #[inline]

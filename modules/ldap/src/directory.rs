@@ -104,6 +104,25 @@ impl Directory {
         self.perform(Operation::Search(search)).await
     }
 
+    /// Asks every server, and gives the faults of those that cannot serve the search.
+    pub(crate) async fn search_each(self: &Arc<Self>, search: Search) -> Vec<Unavailable> {
+        let operation = Arc::new(Operation::Search(search));
+        let mut faults = Vec::new();
+        for (index, server) in self.servers.iter().enumerate() {
+            let (directory, asked) = (self.clone(), operation.clone());
+            let attempt = async move { directory.ask(&directory.servers[index], &asked).await };
+            let cause = match self.attempt(server, attempt).await {
+                Ok(answer) => operation.fault_in(&answer.result),
+                Err(cause) => Some(cause),
+            };
+            faults.extend(cause.map(|cause| Unavailable::Server {
+                url: server.url.clone().into(),
+                cause,
+            }));
+        }
+        faults
+    }
+
     /// Asks the first server that answers. If all are down all are tried, so that the first
     /// request after an outage succeeds.
     pub(crate) async fn perform(

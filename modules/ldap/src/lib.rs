@@ -1,6 +1,7 @@
 //! The `ldap` module: users, their passwords, groups and attributes in a directory.
 
 mod bind;
+mod check;
 mod connection;
 mod directory;
 mod groups;

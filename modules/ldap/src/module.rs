@@ -9,6 +9,7 @@ use radgate_pipeline::{
     ModuleId, ModuleStatus, ModuleType, Outcome, QueryError, ReportStatus, Request, Scope, Section,
     Start, Usage,
 };
+use radgate_pipeline::{BackendCheck, ReadBackend};
 use radgate_radius::text::escaped;
 use radgate_radius::{Pair, known};
 use radgate_source::{Setting, Table};
@@ -20,7 +21,7 @@ use crate::groups::{self, Groups};
 use crate::mapping::Mapping;
 use crate::settings::ConnectionSettings;
 use crate::syntax::{SCOPES, checked_filter, join, join_dn, load_filter};
-use crate::{bind, query};
+use crate::{bind, check, query};
 
 pub const TYPE: ModuleType = ModuleType::new("ldap", build)
     .answering_queries()
@@ -148,6 +149,7 @@ impl Module for Ldap {
     fn capabilities(&self) -> Capabilities<'_> {
         Capabilities {
             check: Some(self),
+            backend: Some(self),
             start: Some(self),
             status: Some(self),
             queries: Some(self),
@@ -179,6 +181,15 @@ impl Check for Ldap {
                 );
             }
         }
+    }
+}
+
+impl ReadBackend for Ldap {
+    fn check<'a>(&'a self, _: Context<'a>, check: &'a BackendCheck<'a>) -> BoxFuture<'a, u64> {
+        Box::pin(async move {
+            check::run(&self.directory, self.base_dn.as_literal(), check).await;
+            0
+        })
     }
 }
 

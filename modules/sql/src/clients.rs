@@ -84,7 +84,7 @@ impl ClientTable {
         }
     }
 
-    async fn read(&self) -> Result<Arc<[StoredClient]>, Error> {
+    pub(crate) async fn read(&self) -> Result<Arc<[StoredClient]>, Error> {
         let query = match &self.own_query {
             Some(query) => query.clone(),
             None => self.built_in_query().await?,

@@ -11,11 +11,13 @@ use radgate_pipeline::{
     ModuleId, ModuleStatus, ModuleType, Outcome, QueryError, ReportStatus, Request, Section, Start,
     StoreClients,
 };
+use radgate_pipeline::{BackendCheck, ReadBackend, StoredClient};
 use radgate_radius::{Pair, known};
 use radgate_source::{Setting, Table};
 
 use crate::accounting::Accounting;
 use crate::authorize::Authorize;
+use crate::authorize::scan::Scan;
 use crate::backend::{Backend, code_for};
 use crate::clients::ClientTable;
 use crate::database::{Database, Error, Kind, Repeat, find_database};
@@ -42,6 +44,7 @@ struct Sql {
     authorize: Authorize,
     accounting: Accounting,
     clients: Option<Arc<ClientTable>>,
+    scan: Scan,
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -57,6 +60,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let authorize = Authorize::load(table, &queries, &database, &binder, build);
     let accounting = Accounting::load(table, &queries, &database, &binder, build);
     let clients = ClientTable::load(name, table, &queries, &database, build);
+    let scan = Scan::load(&queries);
     queries.finish();
     // Well within `timeout`, so that a database which is only busy is never taken for down.
     let latency = database.timeout / 4;
@@ -79,6 +83,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         authorize,
         accounting,
         clients,
+        scan,
     }))
 }
 
@@ -104,6 +109,7 @@ impl Module for Sql {
     fn capabilities(&self) -> Capabilities<'_> {
         Capabilities {
             check: Some(self),
+            backend: Some(self),
             start: Some(self),
             status: Some(self),
             clients: Some(self),
@@ -158,6 +164,28 @@ impl ReportStatus for Sql {
 impl StoreClients for Sql {
     fn stored_clients(&self) -> Option<ClientFeed> {
         self.clients.as_ref().map(|clients| clients.feed())
+    }
+}
+
+impl ReadBackend for Sql {
+    fn check<'a>(
+        &'a self,
+        context: Context<'a>,
+        check: &'a BackendCheck<'a>,
+    ) -> BoxFuture<'a, u64> {
+        Box::pin(
+            self.scan
+                .run(&self.authorize, &self.backend, context, check),
+        )
+    }
+
+    fn read_clients(&self) -> Option<BoxFuture<'_, Result<Arc<[StoredClient]>, QueryError>>> {
+        let clients = self.clients.as_ref()?;
+        Some(Box::pin(async move {
+            let read = clients.read().await;
+            self.database.disconnect();
+            read.map_err(|error| QueryError::Refused(error.to_string()))
+        }))
     }
 }
 

@@ -14,6 +14,7 @@ mod sessions;
 mod totp;
 
 use radgate_pipeline::ModuleType;
+pub use radgate_state::configured_store;
 
 pub use admin::{Lease, Listing, Lock, StateAdmin, StateAdminError, configure};
 

@@ -58,7 +58,7 @@ enum Command {
     Test(test::Arguments),
     /// Send requests to a RADIUS server and show the replies, as FreeRADIUS's radclient does
     Client(Box<client::Arguments>),
-    /// Run recorded requests through two configurations, and report who would be treated differently
+    /// Report who would be treated differently, from recorded traffic and an old configuration or server
     Replay(replay::Arguments),
     /// Hash a password from the terminal or standard input, and print a line for the users file
     Passwd(passwd::Arguments),

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use radgate_source::Severity;
 
 use super::options::HomeOptions;
+use crate::config::MAIN_FILE;
 use crate::engine::dry_run::parse_time;
 use crate::tools::input::InputError;
 use crate::tools::output::{self, print_diagnostics};
@@ -20,9 +21,9 @@ const ERROR_EXIT_CODE: u8 = 2;
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// The configuration that the traffic was recorded under
+    /// The configuration that the traffic was recorded under [default: compare with the replies in the capture, whatever server gave them]
     #[arg(long, value_name = "DIR")]
-    old: PathBuf,
+    old: Option<PathBuf>,
     /// The configuration that is to replace it
     #[arg(long, value_name = "DIR")]
     new: PathBuf,
@@ -42,6 +43,12 @@ pub(super) struct Arguments {
     /// Find the cause of each difference, and do not infer it after a thousand like it. This is slower
     #[arg(long)]
     trace_all: bool,
+    /// Leave an attribute out of the comparison, such as an address from a pool. It may be repeated
+    #[arg(long, value_name = "ATTRIBUTE")]
+    ignore: Vec<String>,
+    /// List each request that differs, under its cause
+    #[arg(long)]
+    list: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -59,7 +66,14 @@ pub(super) fn run(arguments: &Arguments) -> ExitCode {
 }
 
 fn replay(arguments: &Arguments) -> Result<ExitCode> {
-    let loaded = Comparison::load(&arguments.old, &arguments.new);
+    let loaded = match &arguments.old {
+        Some(old) if old.join("radiusd.conf").exists() && !old.join(MAIN_FILE).exists() => bail!(
+            "{} is FreeRADIUS's; leave out --old to compare with the replies in a capture",
+            old.display()
+        ),
+        Some(old) => Comparison::load(old, &arguments.new),
+        None => Comparison::with_replies(&arguments.new),
+    };
     let comparison = loaded.map_err(|(directory, mut diagnostics)| {
         diagnostics.retain(|found| found.severity == Severity::Error);
         print_diagnostics(&diagnostics);
@@ -97,13 +111,32 @@ fn options(arguments: &Arguments, comparison: &Comparison) -> Result<Options> {
     {
         bail!(
             "--client: {} has no client `{name}`",
-            arguments.old.display()
+            arguments.old.as_ref().unwrap_or(&arguments.new).display()
         );
     }
+    let home = arguments.home.answer(&old.pipeline.dictionary)?;
+    let is_home_given = home.code.is_some() || home.is_silent || !home.attributes.is_empty();
+    if is_home_given && arguments.old.is_none() {
+        bail!(
+            "--home and --home-reply need --old; without it, the recorded replies say what was answered"
+        );
+    }
+    let attribute = |name: &String| {
+        let mut configs = [comparison.new_config(), old].into_iter();
+        let found = configs.find_map(|config| config.pipeline.dictionary.by_name(name));
+        let found = found.with_context(|| format!("--ignore: unknown attribute `{name}`"))?;
+        Ok(found.id)
+    };
     Ok(Options {
+        ignored: arguments
+            .ignore
+            .iter()
+            .map(attribute)
+            .collect::<Result<_>>()?,
+        lists_requests: arguments.list,
         time: arguments.at,
         client: arguments.client.clone(),
-        home: arguments.home.answer(&old.pipeline.dictionary)?,
+        home,
         trust_password: arguments.trust_password,
         trace_all: arguments.trace_all,
     })

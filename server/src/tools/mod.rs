@@ -1,5 +1,6 @@
 //! What the commands other than `serve` do. `cli` reads their arguments.
 
+pub(crate) mod backends;
 pub(crate) mod bench;
 pub(crate) mod client;
 pub(crate) mod ctl;

@@ -2,48 +2,11 @@
 //! cannot change its groups.
 
 use std::fs;
-use std::net::UdpSocket;
-use std::process::Command;
 
 use serde_json::json;
 
 use super::{POLICY, USERS, causes, replay, report};
 use crate::support::*;
-
-/// A capture in progress. It is complete once it holds a datagram that is sent last.
-struct Capture {
-    _process: Process,
-    path: String,
-}
-
-impl Capture {
-    /// `command` ends with the option that takes the file.
-    fn start(config: &Config, name: &str, command: &str) -> Self {
-        let path = config.path(name).to_str().unwrap().to_owned();
-        let words: Vec<_> = command.split(' ').collect();
-        let mut process = Process::spawn(Command::new(words[0]).args(&words[1..]).arg(&path));
-        process.wait_until_ready("File: ");
-        Self {
-            _process: process,
-            path,
-        }
-    }
-
-    fn finish(self) -> String {
-        let mark = format!("the end of {}", self.path).into_bytes();
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.send_to(&mark, socket.local_addr().unwrap()).unwrap();
-        wait_until("the capture is written", || {
-            fs::read(&self.path)
-                .unwrap()
-                .windows(mark.len())
-                .any(|bytes| bytes == mark)
-        });
-        self.path
-    }
-}
-
-const PCAP: &str = "dumpcap -q -P -i lo -w";
 
 fn copy_of(config: &Config) -> Config {
     let files = ["radiusd.toml", "users", "policy.txt"].into_iter();

@@ -10,6 +10,7 @@
 mod admin;
 mod authority;
 mod browser;
+mod capture;
 mod coa;
 mod config;
 mod detail;
@@ -34,6 +35,7 @@ mod supplicant;
 mod token;
 mod web;
 
+pub(crate) use self::capture::*;
 pub(crate) use self::{
     admin::*, authority::*, browser::*, coa::*, config::*, detail::*, device::*, freeradius::*,
     home::*, mariadb::*, markdown::*, namespace::*, nas::*, packet::*, pgbouncer::*, port::*,

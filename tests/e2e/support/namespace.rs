@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use super::{assert_contains, is_root, must_run};
+use super::{STOCK_RADDB, assert_contains, is_root, must_run, stock_raddb};
 
 const INSIDE: &str = "RADGATE_TEST_IN_NAMESPACE";
 
@@ -8,6 +8,22 @@ const INSIDE: &str = "RADGATE_TEST_IN_NAMESPACE";
 /// interface. It starts the calling test again under `unshare`, so it must be all that the test does.
 pub(crate) fn in_own_namespace(body: impl FnOnce()) {
     unshared(&["unshare", "--map-root-user"], body);
+}
+
+/// The same, with a copy of Debian's FreeRADIUS directory in its usual place, for `body` to change.
+pub(crate) fn in_own_namespace_with_stock_raddb(body: impl FnOnce()) {
+    const COPY: &str = "RADGATE_TEST_RADDB";
+    let Ok(copy) = std::env::var(COPY) else {
+        // The root of a user namespace may not read the original.
+        let copy = stock_raddb();
+        let variable = format!("{COPY}={}", copy.directory().display());
+        return unshared(&["env", &variable, "unshare", "--map-root-user"], body);
+    };
+    in_own_namespace(|| {
+        must_run("mount", &["-t", "tmpfs", "tmpfs", "/etc/freeradius"]);
+        must_run("cp", &["-a", &copy, STOCK_RADDB]);
+        body();
+    });
 }
 
 /// The same, where what is written to /etc, /usr, /var and /run is lost afterwards. Making users

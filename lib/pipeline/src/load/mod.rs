@@ -113,7 +113,7 @@ impl Pipeline {
                 let store = build.instances.name(listing.module);
                 settings.realms.lint_stripped_names(store, build.loader);
             }
-            let usage = Usage::collect(&instances, build.instances, running, &by_site);
+            let usage = Usage::collect(&instances, build.instances, running.clone(), &by_site);
             for (index, declaration) in declarations.iter().enumerate() {
                 declaration.lint(ModuleId(index), &*instances[index].module, &usage, &build);
             }
@@ -130,6 +130,7 @@ impl Pipeline {
             session_states: settings.services.get(),
             instances,
             sites,
+            running,
             fallback_authenticators,
         })
     }

@@ -1,12 +1,15 @@
 //! Finds a user, and applies the items of the user, the groups and the profile.
 
+mod differences;
 mod item;
+mod item_table;
 mod joined;
 mod layout;
 mod lookup;
 mod quota;
 mod reply;
 mod resolve;
+pub(crate) mod scan;
 
 use std::borrow::Cow;
 use std::sync::Arc;

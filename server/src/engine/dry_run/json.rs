@@ -14,6 +14,7 @@ pub(crate) fn to_json(result: &DryRunResult, pipeline: &Pipeline) -> Value {
         request,
         verdict,
         forwarded,
+        ..
     } = result;
     let list = |pairs: &[Pair]| -> Value {
         let described = pairs

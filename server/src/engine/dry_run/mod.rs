@@ -9,7 +9,7 @@ mod scenario;
 pub(crate) mod written;
 
 pub(crate) use self::json::to_json;
-pub(crate) use self::network::HomeAnswer;
+pub(crate) use self::network::{HomeAnswer, SimulatedNetwork};
 pub(crate) use self::rendered::RenderedTrace;
 pub(crate) use self::run::{DryRunResult, dry_run, load_for_dry_run, runtime};
 pub(crate) use self::scenario::Scenario;

@@ -23,7 +23,7 @@ pub(crate) struct Forwarded {
     pub(crate) attributes: PairList,
 }
 
-pub(super) struct SimulatedNetwork<'a> {
+pub(crate) struct SimulatedNetwork<'a> {
     homes: &'a ProxySettings,
     answer: &'a HomeAnswer,
     forwarded: OnceLock<Forwarded>,
@@ -49,7 +49,7 @@ impl HomeAnswer {
 }
 
 impl<'a> SimulatedNetwork<'a> {
-    pub(super) fn new(homes: &'a ProxySettings, answer: &'a HomeAnswer) -> Self {
+    pub(crate) fn new(homes: &'a ProxySettings, answer: &'a HomeAnswer) -> Self {
         Self {
             homes,
             answer,

@@ -18,6 +18,8 @@ pub(crate) struct DryRunResult {
     pub(crate) request: Request,
     pub(crate) verdict: Verdict,
     pub(crate) forwarded: Option<Forwarded>,
+    /// The reply as it would be sent, but not signed. Empty for silence.
+    pub(crate) packet: Vec<u8>,
 }
 
 pub(crate) async fn dry_run(
@@ -46,11 +48,13 @@ pub(crate) async fn dry_run(
         secret: &client.secret,
         request_was_signed: true,
     };
-    writer.write(&mut request, &mut verdict, &mut Vec::with_capacity(256));
+    let mut packet = Vec::with_capacity(256);
+    writer.write(&mut request, &mut verdict, &mut packet);
     Ok(DryRunResult {
         request,
         verdict,
         forwarded: network.into_forwarded(),
+        packet,
     })
 }
 

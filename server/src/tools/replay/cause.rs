@@ -80,11 +80,7 @@ pub(super) fn of_change(
         && let Some(place) = &step.event.place
     {
         return Cause {
-            origin: Origin::Line {
-                side: step.side,
-                file: place.file.clone(),
-                line: place.line,
-            },
+            origin: Origin::at(step.side, place),
             text: step.event.to_string(),
         };
     }

@@ -1,6 +1,6 @@
 //! What differs between the two runs of one request.
 
-use radgate_radius::{DataType, Dictionary, PacketCode, Pair, PairList, known};
+use radgate_radius::{AttributeId, DataType, Dictionary, PacketCode, Pair, PairList, known};
 
 use super::comparison::Comparison;
 use super::recorded::Skip;
@@ -33,27 +33,36 @@ pub(super) struct ListChange {
 }
 
 impl Change {
+    pub(super) fn of_outcome(request: PacketCode, outcome: [&'static str; 2]) -> Self {
+        Self {
+            request: request.name().unwrap_or_default(),
+            outcome,
+            route: None,
+            reply: ListChange::default(),
+            proxied: ListChange::default(),
+        }
+    }
+
     pub(super) fn between(
         [old, new]: [&RunResult; 2],
         code: PacketCode,
         user: &[u8],
         comparison: &Comparison,
+        ignored: &[AttributeId],
     ) -> Option<Self> {
-        let mut change = Self {
-            request: code.name().unwrap_or_default(),
-            outcome: [outcome(old), outcome(new)],
-            route: None,
-            reply: ListChange::default(),
-            proxied: ListChange::default(),
-        };
+        let mut change = Self::of_outcome(code, [outcome(old), outcome(new)]);
         let (Ok(old), Ok(new)) = (old, new) else {
             return Some(change);
         };
         let dictionaries =
             [&comparison.old, &comparison.new].map(|config| &*config.pipeline.dictionary);
-        let compare =
-            |old: &[Pair], new: &[Pair]| ListChange::between([old, new], dictionaries, user);
-        change.reply = compare(&reply_without_challenge(old), &reply_without_challenge(new));
+        let compare = |old: &[Pair], new: &[Pair]| {
+            ListChange::between([old, new], dictionaries, user, ignored)
+        };
+        change.reply = compare(
+            &without_challenge(old.reply()),
+            &without_challenge(new.reply()),
+        );
         let same_route = match (&old.forwarded, &new.forwarded) {
             (Some(old), Some(new)) => {
                 change.proxied = compare(&old.attributes, &new.attributes);
@@ -80,13 +89,19 @@ impl Change {
 }
 
 impl ListChange {
-    fn between([old, new]: [&[Pair]; 2], dictionaries: [&Dictionary; 2], user: &[u8]) -> Self {
+    pub(super) fn between(
+        [old, new]: [&[Pair]; 2],
+        dictionaries: [&Dictionary; 2],
+        user: &[u8],
+        ignored: &[AttributeId],
+    ) -> Self {
         let mut change = Self::default();
         if old == new {
             return change;
         }
-        let mut added: Vec<_> = new.iter().collect();
-        for pair in old {
+        let counts = |pair: &&Pair| !ignored.contains(&pair.id);
+        let mut added: Vec<_> = new.iter().filter(counts).collect();
+        for pair in old.iter().filter(counts) {
             match added.iter().position(|other| *other == pair) {
                 Some(index) => drop(added.remove(index)),
                 None => change.removed.push(describe(pair, dictionaries[0], user)),
@@ -98,7 +113,7 @@ impl ListChange {
                 .map(|pair| describe(pair, dictionaries[1], user)),
         );
         if change.is_empty() {
-            for pair in new {
+            for pair in new.iter().filter(counts) {
                 let is_alike = |other: &&Pair| other.id == pair.id && other.tag == pair.tag;
                 if old.iter().filter(is_alike).ne(new.iter().filter(is_alike)) {
                     let name = name_in(&dictionaries[1].describe(pair)).to_owned();
@@ -137,11 +152,17 @@ fn outcome(run: &RunResult) -> &'static str {
             .reply
             .and_then(PacketCode::name)
             .unwrap_or("no reply"),
-        Err(Skip::UnknownClient) => "unknown client",
-        Err(Skip::WrongSecret) => "wrong secret",
-        Err(Skip::Unsigned) => "discarded as unsigned",
-        Err(Skip::NotForUs) => "no listener",
-        Err(_) => "discarded",
+        Err(reason) => discard_name(*reason),
+    }
+}
+
+pub(super) fn discard_name(reason: Skip) -> &'static str {
+    match reason {
+        Skip::UnknownClient => "unknown client",
+        Skip::WrongSecret => "wrong secret",
+        Skip::Unsigned => "discarded as unsigned",
+        Skip::NotForUs => "no listener",
+        _ => "discarded",
     }
 }
 
@@ -153,8 +174,7 @@ fn route(result: &DryRunResult, config: &Config) -> Option<String> {
 }
 
 /// The reply, less the fresh challenge in an MS-CHAP-Error (RFC 2759 section 6).
-fn reply_without_challenge(result: &DryRunResult) -> PairList {
-    let mut reply = result.reply();
+pub(super) fn without_challenge(mut reply: PairList) -> PairList {
     for pair in reply
         .iter_mut()
         .filter(|pair| pair.id == known::MS_CHAP_ERROR)

@@ -9,10 +9,11 @@ use jiff::Timestamp;
 use radgate_radius::{Octets, known};
 
 use super::arrival::{self, Arrival, Arrivals, Unusable};
-use super::cause;
 use super::change::{Change, RunResult};
 use super::comparison::{Cause, Comparison, Options, Side};
+use super::finding::{Difference, Replayed};
 use super::recorded::{Recorded, Skip};
+use super::{answer, cause};
 use crate::config::Config;
 use crate::engine::dry_run::dry_run;
 
@@ -37,22 +38,6 @@ struct KnownCause {
     requests: u64,
 }
 
-pub(super) struct Replayed {
-    /// It was proxied, and the traffic does not hold the answer.
-    pub(super) answer_is_assumed: bool,
-    pub(super) unknown_names: Vec<String>,
-    /// The backends that were down, each with its configuration and the cause.
-    pub(super) outages: Vec<String>,
-    pub(super) difference: Option<Difference>,
-}
-
-pub(super) struct Difference {
-    pub(super) user: Octets,
-    pub(super) change: Change,
-    pub(super) cause: Arc<Cause>,
-    pub(super) cause_is_inferred: bool,
-}
-
 impl<'a> Comparer<'a> {
     pub(super) fn new(comparison: &'a Comparison, options: &'a Options, now: Timestamp) -> Self {
         Self {
@@ -67,6 +52,9 @@ impl<'a> Comparer<'a> {
     pub(super) async fn compare(&mut self, recorded: Recorded) -> Result<Replayed, Unusable> {
         let (comparison, options) = (self.comparison, self.options);
         let arrivals = match recorded {
+            Recorded::Captured(captured) if !comparison.has_old => {
+                return answer::compare(&captured, comparison, options).await;
+            }
             Recorded::Captured(captured) => arrival::of_captured(&captured, comparison, options)?,
             Recorded::Written(written) => {
                 arrival::of_written(written, comparison, options, self.now)?
@@ -100,7 +88,13 @@ impl<'a> Comparer<'a> {
             unknown_names: arrivals.unknown_names.clone(),
             difference: None,
         };
-        if let Some(change) = Change::between([&old, &new], scenario.code, user, comparison) {
+        if let Some(change) = Change::between(
+            [&old, &new],
+            scenario.code,
+            user,
+            comparison,
+            &options.ignored,
+        ) {
             let (cause, cause_is_inferred) = self.cause_of(&change, &arrivals, [&old, &new]).await;
             let user = Octets::from_slice(user);
             replayed.difference = Some(Difference {

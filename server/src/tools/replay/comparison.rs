@@ -5,16 +5,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use radgate_source::{Diagnostic, Loader, Source};
+use radgate_radius::AttributeId;
+use radgate_source::{Diagnostic, Loader, Place, Source};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::config::{Config, MAIN_FILE};
 use crate::engine::dry_run;
 use crate::engine::dry_run::HomeAnswer;
+use crate::tools::backends::add_stored_clients;
 
 /// The configuration that is live, and the one that is to replace it.
 pub struct Comparison {
+    /// Otherwise the replies in the traffic stand for the old side, and `old` is a copy of `new`.
+    pub(super) has_old: bool,
     pub(super) old: Config,
     pub(super) new: Config,
     pub(super) settings: ChangedSettings,
@@ -28,6 +32,9 @@ pub struct Options {
     pub(crate) home: HomeAnswer,
     pub(crate) trust_password: bool,
     pub(crate) trace_all: bool,
+    /// The attributes that are not compared.
+    pub(crate) ignored: Vec<AttributeId>,
+    pub(crate) lists_requests: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -51,22 +58,46 @@ pub(super) enum Origin {
         file: Arc<str>,
         line: u32,
     },
+    /// It has no line, and is told from other causes by these words.
+    Kind(String),
     /// No line could be found.
     Unknown,
+}
+
+impl Origin {
+    pub(super) fn at(side: Side, place: &Place) -> Self {
+        Self::Line {
+            side,
+            file: place.file.clone(),
+            line: place.line,
+        }
+    }
 }
 
 impl Comparison {
     /// The error holds the directory that does not load, and why.
     pub fn load<'p>(old: &'p Path, new: &'p Path) -> Result<Self, (&'p Path, Vec<Diagnostic>)> {
-        let load = |directory| {
-            let loaded = dry_run::load_for_dry_run(directory);
-            loaded.config.ok_or((directory, loaded.diagnostics))
-        };
         Ok(Self {
+            has_old: true,
             old: load(old)?,
             new: load(new)?,
             settings: ChangedSettings::between(old, new),
         })
+    }
+
+    /// For a capture that holds the old server's replies.
+    pub fn with_replies(new: &Path) -> Result<Self, (&Path, Vec<Diagnostic>)> {
+        let new = load(new)?;
+        Ok(Self {
+            has_old: false,
+            old: new.clone(),
+            new,
+            settings: ChangedSettings::default(),
+        })
+    }
+
+    pub(crate) fn new_config(&self) -> &Config {
+        &self.new
     }
 
     pub(crate) fn old(&self) -> &Config {
@@ -78,6 +109,18 @@ impl Comparison {
             Side::Old => &self.old,
             Side::New => &self.new,
         }
+    }
+}
+
+fn load(directory: &Path) -> Result<Config, (&Path, Vec<Diagnostic>)> {
+    let loaded = dry_run::load_for_dry_run(directory);
+    let mut config = loaded.config.ok_or((directory, loaded.diagnostics))?;
+    match add_stored_clients(&mut config) {
+        Ok(()) => Ok(config),
+        Err(error) => Err((
+            directory,
+            vec![Diagnostic::without_place(error.to_string())],
+        )),
     }
 }
 
@@ -94,6 +137,7 @@ impl Side {
 type KeyPath = Vec<String>;
 
 /// The keys in which two `radiusd.toml` files differ. Their values are never shown.
+#[derive(Default)]
 pub(super) struct ChangedSettings {
     changed: BTreeMap<KeyPath, Cause>,
     new: BTreeMap<KeyPath, Leaf>,

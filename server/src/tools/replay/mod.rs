@@ -1,15 +1,18 @@
 //! Runs recorded requests through two configurations, and reports who would be treated differently.
+//! The replies in a capture can take the place of the old configuration.
 //!
 //! One thread reads the traffic and hands it on in batches. A thread for each core runs them
 //! without a trace, and again with one where the two configurations disagree.
 
 mod alignment;
+mod answer;
 mod arrival;
 mod cause;
 mod change;
 mod comparer;
 mod comparison;
 mod detail;
+mod finding;
 mod input;
 mod recorded;
 mod report;
@@ -38,7 +41,7 @@ type Batch = Vec<(u64, Recorded)>;
 impl Comparison {
     /// The kind of traffic is told by its first bytes.
     pub fn replay(&self, traffic: impl Read + Send, options: &Options) -> Result<Report> {
-        let report = Mutex::new(Report::default());
+        let report = Mutex::new(Report::new(self.has_old, options.lists_requests));
         let now = options.time.unwrap_or_else(Timestamp::now);
         let cores = thread::available_parallelism().map_or(1, usize::from);
         // One for all threads, because they share the stores' connections, and a connection works
@@ -93,12 +96,13 @@ fn work(
         };
         runtime.block_on(async {
             for (position, recorded) in batch {
-                findings.push((position, comparer.compare(recorded).await));
+                let place = recorded.place();
+                findings.push((position, place, comparer.compare(recorded).await));
             }
         });
         let mut report = report.lock();
-        for (position, finding) in findings.drain(..) {
-            report.add(position, finding);
+        for (position, place, finding) in findings.drain(..) {
+            report.add(position, place, finding);
         }
     }
 }

@@ -18,18 +18,47 @@ pub(super) enum Recorded {
 }
 
 pub(super) struct Captured {
+    /// Of the packet in the capture, from 1 as in Wireshark.
+    pub(super) number: u64,
     pub(super) time: Timestamp,
     pub(super) source: SocketAddr,
     pub(super) destination: SocketAddr,
     pub(super) bytes: Vec<u8>,
     /// What a home server answered, if the request was proxied and the capture shows it.
     pub(super) home: Option<HomeAnswer>,
+    /// What the old server answered. It is looked for only if there is no old configuration.
+    pub(super) reply: Option<Vec<u8>>,
 }
 
 /// A paragraph of text.
 pub(super) struct Written {
     pub(super) first_line: u64,
     pub(super) text: Vec<u8>,
+}
+
+/// Where a request stands in the traffic.
+#[derive(Clone, Copy)]
+pub(super) enum InputPlace {
+    Packet(u64),
+    Line(u64),
+}
+
+impl Recorded {
+    pub(super) fn place(&self) -> InputPlace {
+        match self {
+            Self::Captured(captured) => InputPlace::Packet(captured.number),
+            Self::Written(written) => InputPlace::Line(written.first_line),
+        }
+    }
+}
+
+impl InputPlace {
+    pub(super) fn unit_and_number(self) -> (&'static str, u64) {
+        match self {
+            Self::Packet(number) => ("packet", number),
+            Self::Line(number) => ("line", number),
+        }
+    }
 }
 
 /// Passes the requests that a configuration decides.
@@ -63,6 +92,9 @@ pub(super) enum Skip {
     Unreadable,
     CutOff,
     Outage,
+    ReplyNotCaptured,
+    Conversation,
+    DynamicClient,
 }
 
 /// What was not replayed.
@@ -97,6 +129,12 @@ impl Skip {
             Self::IncompleteFragments => ("fragments", "with IP fragments missing"),
             Self::Unreadable => ("unreadable", "unreadable"),
             Self::Outage => ("outage", "not compared, because a backend was down"),
+            Self::ReplyNotCaptured => ("no_reply", "whose reply the capture may have missed"),
+            Self::Conversation => ("conversation", "rounds of EAP or of another challenge"),
+            Self::DynamicClient => (
+                "dynamic_client",
+                "from dynamic clients, which only a server looks up",
+            ),
             Self::CutOff => ("cut_off", "cut off by the end of the file"),
         }
     }

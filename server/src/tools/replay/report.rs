@@ -1,7 +1,7 @@
 //! The findings of a replay, added up within a fixed size, and printed as text or JSON.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display, Formatter};
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -14,9 +14,9 @@ use serde_json::{Map, Value, json};
 
 use super::arrival::Unusable;
 use super::change::{Change, ListChange};
-use super::comparer::{Difference, Replayed};
 use super::comparison::{Cause, Origin};
-use super::recorded::{Skip, Skipped};
+use super::finding::{Difference, Replayed};
+use super::recorded::{InputPlace, Skip, Skipped};
 use crate::tools::output::counted;
 
 const MAX_GROUPS: usize = 10_000;
@@ -25,6 +25,7 @@ const MAX_UNKNOWN_NAMES: usize = 20;
 const MAX_EXAMPLES: usize = 3;
 /// Over all groups. Beyond it, the numbers of users are lower bounds.
 const MAX_USERS: usize = 3_000_000;
+const MAX_LISTED: usize = 100_000;
 /// Raised when a member changes its meaning or goes away. New members may appear at any time.
 const JSON_VERSION: u32 = 1;
 const SHOWN_GROUPS: usize = 50;
@@ -32,6 +33,9 @@ const SHOWN_CHANGES: usize = 4;
 
 #[derive(Default)]
 pub struct Report {
+    has_old: bool,
+    /// If they are wanted, the earliest requests that differ, by their positions.
+    listed: Option<BTreeMap<u64, Listed>>,
     replayed: u64,
     different: u64,
     assumed_answers: u64,
@@ -44,6 +48,13 @@ pub struct Report {
     groups: HashMap<Origin, Group>,
     /// Hashes of a cause and a user.
     users: HashSet<u64>,
+}
+
+struct Listed {
+    origin: Origin,
+    place: InputPlace,
+    user: Octets,
+    outcome: [&'static str; 2],
 }
 
 /// The requests that differ because of one line.
@@ -65,6 +76,14 @@ struct ChangeCount {
 }
 
 impl Report {
+    pub(super) fn new(has_old: bool, lists_requests: bool) -> Self {
+        Self {
+            has_old,
+            listed: lists_requests.then(BTreeMap::new),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn replayed(&self) -> u64 {
         self.replayed
     }
@@ -78,7 +97,12 @@ impl Report {
         self.skipped.counts.get(&Skip::Outage).copied().unwrap_or(0)
     }
 
-    pub(super) fn add(&mut self, position: u64, finding: Result<Replayed, Unusable>) {
+    pub(super) fn add(
+        &mut self,
+        position: u64,
+        place: InputPlace,
+        finding: Result<Replayed, Unusable>,
+    ) {
         match finding {
             Ok(replayed) => {
                 let is_not_compared = !replayed.outages.is_empty() && replayed.difference.is_none();
@@ -95,6 +119,7 @@ impl Report {
                     self.unknown_names.pop_last();
                 }
                 if let Some(difference) = replayed.difference {
+                    self.list(position, place, &difference);
                     self.add_difference(position, difference);
                 }
             }
@@ -105,6 +130,30 @@ impl Report {
                 }
             }
         }
+    }
+
+    fn list(&mut self, position: u64, place: InputPlace, difference: &Difference) {
+        let Some(listed) = &mut self.listed else {
+            return;
+        };
+        let request = Listed {
+            origin: difference.cause.origin.clone(),
+            place,
+            user: difference.user.clone(),
+            outcome: difference.change.outcome,
+        };
+        listed.insert(position, request);
+        if listed.len() > MAX_LISTED {
+            listed.pop_last();
+        }
+    }
+
+    fn listed_by_origin(&self) -> HashMap<&Origin, Vec<&Listed>> {
+        let mut by_origin: HashMap<_, Vec<_>> = HashMap::default();
+        for request in self.listed.iter().flat_map(BTreeMap::values) {
+            by_origin.entry(&request.origin).or_default().push(request);
+        }
+        by_origin
     }
 
     fn add_difference(&mut self, position: u64, difference: Difference) {
@@ -209,10 +258,21 @@ impl Group {
 impl Display for Report {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let groups = self.groups();
-        for group in groups.iter().take(SHOWN_GROUPS) {
+        let listed = self.listed_by_origin();
+        let shown = self.listed.as_ref().map_or(SHOWN_GROUPS, |_| MAX_GROUPS);
+        for group in groups.iter().take(shown) {
             write_group(group, self.has_exact_users(), out)?;
+            for request in listed.get(&group.cause.origin).into_iter().flatten() {
+                let (unit, number) = request.place.unit_and_number();
+                let (user, outcome) = (quoted(&request.user), outcome_text(request.outcome));
+                writeln!(out, "  {unit} {number}: {user}, {outcome}")?;
+            }
+            writeln!(out)?;
         }
-        let not_shown = groups.iter().skip(SHOWN_GROUPS).map(|group| group.requests);
+        if self.listed.is_some() && self.different > MAX_LISTED as u64 {
+            writeln!(out, "Only the first {MAX_LISTED} requests are listed.\n")?;
+        }
+        let not_shown = groups.iter().skip(shown).map(|group| group.requests);
         let not_shown = not_shown.sum::<u64>() + self.ungrouped;
         if not_shown > 0 {
             writeln!(
@@ -231,9 +291,14 @@ impl Display for Report {
             )?,
         }
         if self.assumed_answers > 0 {
+            let hint = if self.has_old {
+                "see --home"
+            } else {
+                "the old server's own reply stood for it"
+            };
             writeln!(
                 out,
-                "The home server's answer was assumed for {} (see --home).",
+                "The home server's answer was assumed for {} ({hint}).",
                 self.assumed_answers
             )?;
         }
@@ -265,10 +330,11 @@ impl Display for Report {
 
 fn write_group(group: &Group, has_exact_users: bool, out: &mut Formatter<'_>) -> fmt::Result {
     match &group.cause.origin {
-        Origin::Line { side, file, line } => write!(out, "{file}:{line} ({})", side.name())?,
-        Origin::Unknown => write!(out, "No line found")?,
+        Origin::Line { side, file, line } => write!(out, "{file}:{line} ({}): ", side.name())?,
+        Origin::Kind(_) => {}
+        Origin::Unknown => write!(out, "No line found: ")?,
     }
-    writeln!(out, ": {}", group.cause.text)?;
+    writeln!(out, "{}", group.cause.text)?;
     write!(out, "  {}", counted(group.requests, "request"))?;
     let examples: Vec<_> = group.examples().map(quoted).collect();
     if !examples.is_empty() {
@@ -298,14 +364,18 @@ fn write_group(group: &Group, has_exact_users: bool, out: &mut Formatter<'_>) ->
     if others > 0 {
         writeln!(out, "  {others} x other changes")?;
     }
-    writeln!(out)
+    Ok(())
+}
+
+fn outcome_text(outcome: [&str; 2]) -> String {
+    match outcome {
+        [old, new] if old == new => format!("still {old}"),
+        [old, new] => format!("{old} -> {new}"),
+    }
 }
 
 fn write_change(change: &Change, out: &mut Formatter<'_>) -> fmt::Result {
-    match change.outcome {
-        [old, new] if old == new => writeln!(out, "still {old}")?,
-        [old, new] => writeln!(out, "{old} -> {new}")?,
-    }
+    writeln!(out, "{}", outcome_text(change.outcome))?;
     if let Some(route) = &change.route {
         let [old, new] = route
             .each_ref()
@@ -332,6 +402,15 @@ impl Report {
         let skipped: Map<_, _> = skipped
             .map(|(reason, &count)| (reason.names().0.into(), count.into()))
             .collect();
+        let listed = self.listed_by_origin();
+        let with_list = |group: &Group| {
+            let mut json = group_json(group);
+            if self.listed.is_some() {
+                let requests = listed.get(&group.cause.origin).into_iter().flatten();
+                json["list"] = requests.copied().map(listed_json).collect();
+            }
+            json
+        };
         json!({
             "version": JSON_VERSION,
             "replayed": self.replayed,
@@ -343,9 +422,15 @@ impl Report {
             "skipped": skipped,
             "unknown_attributes": self.unknown_names,
             "warnings": self.skipped.notes.iter().map(|(_, note)| note.as_str()).collect::<Value>(),
-            "groups": self.groups().into_iter().map(group_json).collect::<Value>(),
+            "groups": self.groups().into_iter().map(with_list).collect::<Value>(),
         })
     }
+}
+
+fn listed_json(request: &Listed) -> Value {
+    let (unit, number) = request.place.unit_and_number();
+    let ([old, new], user) = (request.outcome, String::from_utf8_lossy(&request.user));
+    json!({ unit: number, "user": user, "old": old, "new": new })
 }
 
 fn group_json(group: &Group) -> Value {

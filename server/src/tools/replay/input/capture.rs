@@ -50,7 +50,10 @@ pub(super) fn read(
                 if let Some(frame) = layout.frame_in(&block) {
                     packets += 1;
                     let taken = match frame.and_then(|frame| frames.datagram_in(&frame)) {
-                        Ok(Some(datagram)) => exchanges.take(datagram),
+                        Ok(Some(datagram)) => exchanges.take(Captured {
+                            number: packets,
+                            ..datagram
+                        }),
                         other => other.map(drop),
                     };
                     taken.unwrap_or_else(|reason| skipped.count(reason));
@@ -74,7 +77,7 @@ pub(super) fn read(
             format!("the capture is {words} after packet {packets}"),
         );
     }
-    exchanges.finish();
+    skipped.add(Skip::ReplyNotCaptured, exchanges.finish());
     skipped.add(Skip::IncompleteFragments, frames.into_incomplete());
     Ok(skipped)
 }
@@ -196,11 +199,13 @@ impl Frames {
         let datagram = |bytes: &[u8]| {
             let udp = UdpSlice::from_slice(bytes).map_err(|_| Skip::NotRadius)?;
             Ok(Captured {
+                number: 0,
                 time: frame.time,
                 source: SocketAddr::new(source.to_canonical(), udp.source_port()),
                 destination: SocketAddr::new(destination.to_canonical(), udp.destination_port()),
                 bytes: udp.payload().to_vec(),
                 home: None,
+                reply: None,
             })
         };
         if !payload.fragmented {

@@ -1,4 +1,4 @@
-//! Tells the requests to our server from the rest of a capture, and finds the home servers' answers.
+//! Tells the requests to our server from the rest of a capture, and finds the answers to them.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -22,6 +22,8 @@ const HELD_REQUESTS: usize = 16_384;
 /// How far back the request is sought that our proxy has just sent on.
 const SEARCHED_REQUESTS: usize = 256;
 const MAX_OWN_ADDRESSES: usize = 1024;
+/// A request is taken to have got no reply only if the capture goes on for longer than this.
+const REPLY_SECONDS: i64 = 5;
 
 pub(super) struct Exchanges<'a> {
     comparison: &'a Comparison,
@@ -38,14 +40,21 @@ pub(super) struct Exchanges<'a> {
     released: usize,
     /// For each open request to a home server: the number of the held one, and the authenticator.
     forwarded: HashMap<Hop, (usize, Authenticator)>,
+    /// The numbers of the held requests whose replies are wanted, and have not come yet.
+    unanswered: HashMap<Hop, usize>,
+    /// A capture of one direction says nothing about silence.
+    has_replies: bool,
+    latest_second: i64,
+    replies_not_captured: u64,
 }
 
-/// Our socket, the home server's, and the identifier.
+/// The socket that asks, the one that answers, and the identifier.
 type Hop = (SocketAddr, SocketAddr, u8);
 
 struct Held {
     request: Captured,
     hop: Option<Hop>,
+    from_client: Hop,
 }
 
 impl<'a> Exchanges<'a> {
@@ -66,14 +75,20 @@ impl<'a> Exchanges<'a> {
             held: VecDeque::new(),
             released: 0,
             forwarded: HashMap::default(),
+            unanswered: HashMap::default(),
+            has_replies: false,
+            latest_second: 0,
+            replies_not_captured: 0,
         }
     }
 
     pub(super) fn take(&mut self, datagram: Captured) -> Result<(), Skip> {
+        self.latest_second = datagram.time.as_second();
         let packet = Packet::parse(&datagram.bytes).map_err(|_| Skip::NotRadius)?;
         if let Err(reason) = packet_kind(packet.code()) {
             if reason == Skip::Reply {
                 self.note_answer(&datagram, &packet);
+                self.note_reply(&datagram, &packet);
             }
             return Err(reason);
         }
@@ -84,34 +99,46 @@ impl<'a> Exchanges<'a> {
             self.note_forwarding(&datagram, &packet);
             return Err(Skip::SentToHome);
         }
-        if self.homes.is_empty() {
+        if self.homes.is_empty() && self.comparison.has_old {
             (self.deliver)(Recorded::Captured(datagram));
             return Ok(());
         }
-        let from_client = self
+        let is_from_client = self
             .comparison
             .old
             .clients
             .find(datagram.source.ip())
             .is_some();
-        if from_client && self.own_addresses.len() < MAX_OWN_ADDRESSES {
+        if is_from_client && self.own_addresses.len() < MAX_OWN_ADDRESSES {
             self.own_addresses.insert(datagram.destination.ip());
+        }
+        let from_client = (datagram.source, datagram.destination, packet.identifier());
+        if !self.comparison.has_old {
+            let number = self.released + self.held.len();
+            self.unanswered.insert(from_client, number);
         }
         self.held.push_back(Held {
             request: datagram,
             hop: None,
+            from_client,
         });
         self.release_all_but(HELD_REQUESTS);
         Ok(())
     }
 
-    pub(super) fn finish(mut self) {
+    /// Says how many requests were left out because their replies may not have been captured.
+    pub(super) fn finish(mut self) -> u64 {
         self.release_all_but(0);
+        self.replies_not_captured
     }
 
     fn release_all_but(&mut self, count: usize) {
         while self.held.len() > count
-            && let Some(Held { request, hop }) = self.held.pop_front()
+            && let Some(Held {
+                request,
+                hop,
+                from_client,
+            }) = self.held.pop_front()
         {
             let is_its_own = |hop: &Hop| {
                 self.forwarded
@@ -121,8 +148,17 @@ impl<'a> Exchanges<'a> {
             if let Some(hop) = hop.filter(is_its_own) {
                 self.forwarded.remove(&hop);
             }
+            if self.unanswered.get(&from_client) == Some(&self.released) {
+                self.unanswered.remove(&from_client);
+            }
             self.released += 1;
-            (self.deliver)(Recorded::Captured(request));
+            let was_silence =
+                self.has_replies && self.latest_second - request.time.as_second() > REPLY_SECONDS;
+            if self.comparison.has_old || request.reply.is_some() || was_silence {
+                (self.deliver)(Recorded::Captured(request));
+            } else {
+                self.replies_not_captured += 1;
+            }
         }
     }
 
@@ -146,6 +182,17 @@ impl<'a> Exchanges<'a> {
     /// Names are not looked up, so for those it goes by the port and by who sent the packet.
     fn goes_to_home(&self, datagram: &Captured, packet: &Packet) -> bool {
         let to = datagram.destination;
+        // FreeRADIUS's stock configuration has the server itself as a home server.
+        let takes_it = |bound: SocketAddr| {
+            bound == to
+                || (bound.ip().is_unspecified()
+                    && bound.port() == to.port()
+                    && to.ip().is_loopback())
+        };
+        let mut listeners = self.comparison.old.listeners.iter();
+        if !packet.has_proxy_state() && listeners.any(|listen| takes_it(listen.binding.address)) {
+            return false;
+        }
         let leaves_us = || {
             let mut listeners = self.comparison.old.listeners.iter();
             let comes_back = self.own_addresses.contains(&to.ip())
@@ -173,6 +220,19 @@ impl<'a> Exchanges<'a> {
             held.hop = Some(hop);
             self.forwarded
                 .insert(hop, (self.released + index, *sent.authenticator()));
+        }
+    }
+
+    fn note_reply(&mut self, datagram: &Captured, reply: &Packet) {
+        let hop = (datagram.destination, datagram.source, reply.identifier());
+        let number = self.unanswered.get(&hop);
+        let held = number.and_then(|number| self.held.get_mut(number - self.released));
+        if let Some(Held { request, .. }) = held
+            && Packet::parse(&request.bytes).is_ok_and(|sent| reply.code().answers(sent.code()))
+        {
+            request.reply = Some(datagram.bytes.clone());
+            self.unanswered.remove(&hop);
+            self.has_replies = true;
         }
     }
 

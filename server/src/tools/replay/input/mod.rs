@@ -30,6 +30,11 @@ pub(super) fn read(
         [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] => {
             bail!("it is compressed; unpack it into a pipe, as in `zcat FILE | radgate replay ...`")
         }
+        _ if !comparison.has_old => {
+            bail!(
+                "it is no capture, so it holds no replies to compare with; name an --old directory"
+            )
+        }
         _ => text::read(traffic, magic, deliver),
     }
 }
