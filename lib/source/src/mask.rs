@@ -34,6 +34,7 @@ fn secrets_pattern() -> Regex {
         "pas+w|pa?s+wo?r?d|se?cre?t|sec[er]+t|psk|token|mppe|-key|mpkey",
         "|credential|authorization|-ha1|-cpw|-enc-pw|chap2?-response|eap-message",
         r"|passphrase|pwd\b|pmk|msk\b|community|:key\b|\bkey (?:ascii|hex)",
+        "|rest-http-(?:header|body)|(?:erx|alc)-li-|erx-med-",
     );
     let name = format!(r#"[\w.-]*(?:{WORDS})[\w.-]*(?::\d+)?"?"#);
     let operator = r"[ \t]*[-+:=!~<>]*[ \t]*";
