@@ -213,7 +213,7 @@ fn neither_passwd_nor_a_cache_goes_by_the_outer_name_of_a_proxied_tunnel() {
         .start();
     let device = peap("bob", "builder").set("anonymous_identity", "admin");
     let dialogue = device.log_in_at(&proxy.config.auth, &home.config);
-    assert!(dialogue.assert_accepted().vlans().is_empty());
+    assert_eq!(dialogue.assert_accepted().vlans(), ["42"]);
 }
 
 #[test]

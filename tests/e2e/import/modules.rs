@@ -98,9 +98,9 @@ fn a_method_that_a_site_does_not_list_stays_off() {
 }
 
 #[test]
-fn a_program_or_a_cache_that_could_refuse_someone_blocks() {
+fn a_command_that_cannot_be_carried_over_blocks() {
     let program =
-        format!("{LOGIN}post-auth {{\n update reply {{\n &Reply-Message := `/bin/false`\n}}\n}}\n");
+        format!("{LOGIN}post-auth {{\n update reply {{\n &Reply-Message := `%{{Class}}`\n}}\n}}\n");
     Move::new(FILES, &program).assert_blocked("radiusd.conf:");
     let cache = format!(
         "{FILES}cache {{\n key = x\n update {{\n &control:Expiration := `/bin/date`\n}}\n}}\n"

@@ -6,7 +6,7 @@ use radgate_pipeline::expansion::Template;
 use radgate_pipeline::matching::{Pattern, Schedule};
 use radgate_pipeline::{Build, Code, Context, Module, ModuleType, Outcome, Request};
 use radgate_radius::{Pair, known};
-use radgate_source::{Loader, MAX_NESTING, Source, Table, decode};
+use radgate_source::{Loader, MAX_NESTING, Severity, Source, Table, decode};
 
 use crate::support::{Loaded, load, mutated, seeded};
 
@@ -99,7 +99,8 @@ proptest! {
     #[test]
     fn any_dictionary_loads_or_is_reported(text in mutated(DICTIONARY)) {
         let loaded = load(&[], "", &[("dictionary", &text)]);
-        prop_assert_eq!(loaded.pipeline.is_some(), loaded.diagnostics.is_empty());
+        let has_error = loaded.diagnostics.iter().any(|each| each.severity == Severity::Error);
+        prop_assert_eq!(loaded.pipeline.is_none(), has_error);
     }
 
     #[test]
