@@ -1,5 +1,4 @@
 //! Logins and accounting on one PostgreSQL, beside FreeRADIUS with its packaged queries.
-//! FreeRADIUS needs the package freeradius-postgresql for it.
 
 use std::fs::{self, File};
 use std::io::Write;
