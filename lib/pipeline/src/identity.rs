@@ -8,7 +8,7 @@
 use radgate_radius::{AttributeId, Pair, PairList, known};
 
 use crate::request::{EapClaim, IdentityState, TunnelNames};
-use crate::{ModuleId, Request};
+use crate::{ListName, ModuleId, Request};
 
 /// The attributes that name the user.
 const NAMES: [AttributeId; 3] = [known::USER_NAME, known::STRIPPED_USER_NAME, known::REALM];
@@ -27,7 +27,12 @@ pub struct InnerIdentity {
     /// LDAP-Group, SQL-Group and control:Group-Name.
     groups: PairList,
     found_by: Vec<ModuleId>,
+    owes_name_to_nas: bool,
 }
+
+/// The names that [`Request::show_accounting_name`] has set aside.
+#[must_use]
+pub struct NamesSetAside(Option<PairList>);
 
 impl Request {
     /// For a store that has found the user `asked` under the name `stored`. Databases and directories
@@ -62,6 +67,57 @@ impl Request {
     /// For a module that repeats what a store has done.
     pub fn note_name_as_typed(&mut self, name: &[u8]) {
         self.name_as_typed.get_or_insert_with(|| name.to_vec());
+    }
+
+    /// For a module that counts the user's accounting records. After a tunnel the NAS would send
+    /// them under the outer name, so the accept gets the proved one (RFC 2865 section 5.1).
+    pub fn send_name_to_nas(&mut self) {
+        let outer_names = match &self.identity {
+            _ if self.is_inner() => self.lists.get(ListName::OuterRequest),
+            IdentityState::ProvedInTunnel(names) if names.shows_proved => &names.other,
+            IdentityState::ProvedInTunnel(_) => &self.lists.request,
+            _ => return,
+        };
+        self.owes_name_to_nas = true;
+        // Any other name in the reply is the admin's choice.
+        let is_stand_in = |name: &[u8]| {
+            name.starts_with(b"anonymous") || Some(name) == outer_names.value(known::USER_NAME)
+        };
+        let proved = self.identity().name().0.find(known::USER_NAME).cloned();
+        let sent = self.lists.reply.value(known::USER_NAME);
+        if let Some(proved) = proved
+            && sent.is_none_or(is_stand_in)
+        {
+            self.lists.reply.set(proved);
+        }
+    }
+
+    /// Whether a module has called [`Self::send_name_to_nas`], for this request or its inner one.
+    pub fn owes_name_to_nas(&self) -> bool {
+        self.owes_name_to_nas
+    }
+
+    /// Puts the name that the NAS will account under in place of the proved one, until
+    /// [`Self::restore_names`]. It is for writing a row that the session's records must find, and
+    /// nothing may be granted by it.
+    pub fn show_accounting_name(&mut self) -> NamesSetAside {
+        let IdentityState::ProvedInTunnel(names) = &self.identity else {
+            return NamesSetAside(None);
+        };
+        let shown = self.lists.request.value(known::USER_NAME);
+        let wanted = match self.lists.reply.find(known::USER_NAME) {
+            Some(sent) if Some(&sent.value[..]) == shown => return NamesSetAside(None),
+            Some(sent) => PairList::from_iter([sent.clone()]),
+            None if names.shows_proved => names.other.clone(),
+            None => return NamesSetAside(None),
+        };
+        NamesSetAside(Some(replace_names(&mut self.lists.request, wanted)))
+    }
+
+    pub fn restore_names(&mut self, names: NamesSetAside) {
+        if let Some(names) = names.0 {
+            replace_names(&mut self.lists.request, names);
+        }
     }
 
     /// The request list, less what user stores have added for a name that EAP has yet to prove.
@@ -127,6 +183,7 @@ impl Request {
             names,
             groups: memberships.chain(group_names).cloned().collect(),
             found_by: self.found_by.clone(),
+            owes_name_to_nas: self.owes_name_to_nas,
         }
     }
 
@@ -134,6 +191,7 @@ impl Request {
     /// before `authorize`, but for the outer names.
     pub(crate) fn set_identity(&mut self, inner: &InnerIdentity, starts_over: bool) {
         let outer_names = names_in(&self.attributes_of_nas());
+        self.owes_name_to_nas |= inner.owes_name_to_nas;
         let mut proved = inner.names.clone();
         // The inner site may leave it to the outer one to split a name that is the same in both.
         if proved.len() == 1 && proved.first() == outer_names.find(known::USER_NAME) {

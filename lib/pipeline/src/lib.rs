@@ -44,7 +44,7 @@ pub mod windows_name;
 
 pub use backend_check::{BackendCheck, BackendFinding, StoredRow};
 pub use build::{Build, Instances, Listed, Reach, Services, Usage};
-pub use identity::InnerIdentity;
+pub use identity::{InnerIdentity, NamesSetAside};
 pub use list_name::ListName;
 pub use load::PipelineSettings;
 pub use module::ReadBackend;

@@ -35,6 +35,8 @@ pub struct Request {
     pub client_labels: Option<Arc<ClientLabels>>,
     pub(crate) identity: IdentityState,
     pub(crate) name_as_typed: Option<Vec<u8>>,
+    /// See [`Self::send_name_to_nas`].
+    pub(crate) owes_name_to_nas: bool,
     /// The stripped name of another realm's user, which only the home server may go by.
     pub name_for_home: Option<Box<Pair>>,
     /// The stores that hold the user, in the order in which they found them.
@@ -133,6 +135,7 @@ impl Default for Request {
             client_labels: None,
             identity: IdentityState::Claimed,
             name_as_typed: None,
+            owes_name_to_nas: false,
             name_for_home: None,
             found_by: Vec::new(),
             time: Timestamp::UNIX_EPOCH,

@@ -13,6 +13,7 @@ mod module;
 mod period;
 mod query;
 mod sessions;
+mod table;
 mod templates;
 mod text;
 mod usage;

@@ -216,8 +216,8 @@ impl AnswerQueries for Sql {
 
 impl Sql {
     async fn serve(&self, context: Context<'_>, request: &mut Request) -> Result<Code, Error> {
-        let name = self.backend.user(context, request);
         if context.section.finds_users() {
+            let name = self.backend.user(context, request);
             if name.is_empty() {
                 return Ok(Code::Noop);
             }
@@ -226,6 +226,18 @@ impl Sql {
                 .run(self.id, &self.backend, &name, context, request)
                 .await;
         }
+        if context.section != Section::Accounting {
+            return self.store(context, request).await;
+        }
+        // A login's row must be the one that the session's records will find.
+        let proved_names = request.show_accounting_name();
+        let result = self.store(context, request).await;
+        request.restore_names(proved_names);
+        result
+    }
+
+    async fn store(&self, context: Context<'_>, request: &mut Request) -> Result<Code, Error> {
+        let name = self.backend.user(context, request);
         // Only replaced queries read it, and a later module should not store it.
         request
             .lists

@@ -37,6 +37,7 @@ struct Sessions {
     /// In seconds.
     stale_after: Option<i64>,
     message: Template,
+    sends_user_name: bool,
 }
 
 struct Open {
@@ -53,6 +54,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         count_query: optional_query(table.get("count_query"), build),
         verify_query: optional_query(table.get("verify_query"), build),
         stale_after: stale_after.map(|time| time.as_secs() as i64),
+        sends_user_name: table.boolean("send_user_name", true),
         sql: SqlInstance::load(table, build)?,
         message: message?,
     }))
@@ -109,6 +111,9 @@ impl Sessions {
         let port_limit = request.lists.reply.integer(PORT_LIMIT);
         let is_link = open.has_same_device && port_limit.is_some_and(|ports| ports > limit);
         if open.count < limit.into() || is_link {
+            if self.sends_user_name {
+                request.send_name_to_nas();
+            }
             return Ok(Code::Ok);
         }
         let mut message = self.message.expand_hiding_secrets(context.scope(request));

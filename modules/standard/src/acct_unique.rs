@@ -30,9 +30,12 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
 
 impl Module for AcctUnique {
     fn run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        // At a login, the id must be the one that the session's records will get.
+        let proved_names = request.show_accounting_name();
         let id = id_from_class(&request.lists.request)
             .filter(|_| self.reads_class)
             .unwrap_or_else(|| digest(&self.key.expand(context.scope(request)).text));
+        request.restore_names(proved_names);
         let id = Pair::new(known::ACCT_UNIQUE_SESSION_ID, id);
         request.lists.request.set(id);
         Code::Ok.into()

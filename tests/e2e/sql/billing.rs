@@ -15,6 +15,7 @@ fn run_scenarios(store: &Store) {
         traffic_is_charged_to_the_period_in_which_it_was_reported,
         the_row_of_a_login_is_taken_over_and_counts_until_it_is_stale,
         a_pool_leases_renews_and_frees,
+        a_pool_takes_rows_and_stations_as_they_come,
         a_repeated_start_goes_on_to_the_next_query,
     ] {
         store.empty();
@@ -215,6 +216,31 @@ fn a_pool_leases_renews_and_frees(store: &Store) {
     assert_ne!(host("c"), 1);
 }
 
+fn a_pool_takes_rows_and_stations_as_they_come(store: &Store) {
+    let addresses = [1, 2, 3, 4, 5, 6].map(|host| format!("198.51.100.{host}"));
+    store.make_pool(&addresses.each_ref().map(|address| ("homes", &**address)));
+    store.insert("radcheck", &[BOB, ["bob", "Pool-Name", ":=", "homes"]]);
+    let static_rows = [
+        ["ada", "Framed-IP-Address", "=", "198.51.100.1 "],
+        ["eve", "framed-ip-address", "=", "\"198.51.100.2\""],
+    ];
+    store.insert("radreply", &static_rows);
+    let config = store
+        .config()
+        .toml("sections.post-auth = ['sqlippool']\nmodules.sqlippool.lease = '1h'");
+    let server = config.start();
+    let nas = server.nas();
+    let host = |station: &str| {
+        let mut more = vec![attr(NAS_IP_ADDRESS, [192, 0, 2, 1])];
+        more.extend((!station.is_empty()).then(|| attr(CALLING_STATION_ID, station)));
+        let accept = nas.expect(&nas.pap("bob", "builder", &more), ACCEPT);
+        accept.one(FRAMED_IP_ADDRESS)[3]
+    };
+    assert_eq!([host(""), host("")], [3, 4]);
+    let [first, second] = ["a", "b"].map(|end| "2001:db8:".repeat(9) + end);
+    assert_eq!([host(&first), host(&second), host(&first)], [5, 6, 5]);
+}
+
 fn a_repeated_start_goes_on_to_the_next_query(store: &Store) {
     store.query("CREATE TABLE online (id varchar(32) PRIMARY KEY, starts integer)");
     let queries = r#"[modules.sql.queries]
@@ -229,6 +255,131 @@ fn a_repeated_start_goes_on_to_the_next_query(store: &Store) {
     nas.expect_all(&starts, ACCT_RESPONSE);
     account(&server, STOP, "b", now(), None);
     assert_eq!(store.query("SELECT * FROM online ORDER BY 1"), "a|3\nb|1");
+}
+
+/// A site whose tunnels keep their inner reply to themselves, as an imported one's do.
+fn with_tunnels(store: &Store, settings: &str) -> Config {
+    let config = store.config().with_eap().file("dictionary", LIMITS);
+    config.toml(format!(
+        "sections.authorize = ['eap']
+         sites.inner.authorize = ['sql', 'sqlcounter', 'eap', 'pap']
+         sites.inner.authenticate = ['pap', 'mschap', 'eap']
+         sites.inner.post-auth = ['sqlsessions']
+         modules.eap.inner_site = 'inner'
+         modules.eap.use_tunneled_reply = []
+         modules.sqlcounter.limit = 'Max-Amount'
+         modules.sqlsessions.stale_after = '1h'
+         {settings}"
+    ))
+}
+
+/// The User-Name of the Access-Accept.
+fn name_for_the_nas(server: &Server, supplicant: Supplicant, outer_name: &str) -> String {
+    let supplicant = supplicant.set("anonymous_identity", outer_name);
+    let dialogue = supplicant.option("-N44:s:first").log_in(server);
+    let (_, accept) = dialogue
+        .assert_accepted()
+        .0
+        .split_once("(Access-Accept)")
+        .unwrap();
+    let (_, name) = accept.split_once("Attribute 1 (User-Name)").unwrap();
+    name.split('\'').nth(1).unwrap().into()
+}
+
+fn ttls() -> Supplicant {
+    Supplicant::new("TTLS", "auth=PAP", "bob", "builder")
+}
+
+#[test]
+fn a_tunnelled_user_with_a_limit_is_accounted_under_the_proved_name() {
+    let store = Store::sqlite();
+    store.insert("radcheck", &[BOB]);
+    let server = with_tunnels(&store, "").start();
+    assert_eq!(name_for_the_nas(&server, ttls(), "anonymous"), "anonymous");
+    for limit in ["Max-Amount", "Simultaneous-Use", "Max-All-Session"] {
+        store.empty();
+        store.insert("radcheck", &[BOB, ["bob", limit, ":=", "60"]]);
+        let peap = Supplicant::new("PEAP", "auth=MSCHAPV2", "bob", "builder");
+        for (supplicant, outer_name) in [(ttls(), "anonymous"), (peap, "ada")] {
+            let name = name_for_the_nas(&server, supplicant, outer_name);
+            assert_eq!(name, "bob", "{limit}");
+        }
+    }
+
+    store.empty();
+    store.insert("radcheck", &[BOB, ["bob", "Simultaneous-Use", ":=", "1"]]);
+    let server = with_tunnels(&store, "modules.sqlsessions.send_user_name = false").start();
+    assert_eq!(name_for_the_nas(&server, ttls(), "anonymous"), "anonymous");
+    let outside = with_tunnels(&store, "modules.sqlsessions.send_user_name = false")
+        .toml("sections.post-auth = ['outside']\nmodules.outside.type = 'sqlsessions'");
+    let outside = outside.policy("policy authorize {\ncontrol = { Simultaneous-Use := 1 }\n}");
+    let server = outside
+        .toml("sections.authorize = ['policy', 'eap']\nmodules.eap.keep_outer_lists = true")
+        .start();
+    for outer_name in ["ada", "@example.org"] {
+        assert_eq!(name_for_the_nas(&server, ttls(), outer_name), "bob");
+    }
+}
+
+#[test]
+fn the_lease_and_the_row_of_a_tunnelled_login_have_the_name_of_its_records() {
+    let store = Store::sqlite();
+    store.insert("radcheck", &[BOB]);
+    store.make_pool(&[("homes", "198.51.100.1")]);
+    let settings = r#"sections.post-auth = ['policy']
+        sections.preacct = ['acct_unique']
+        modules.acct_unique.key = '%{User-Name},%{Acct-Session-Id}'
+        [modules.sqlippool.queries]
+        allocate_find = "SELECT framedipaddress FROM radippool WHERE '%{User-Name}' = 'bob'"
+        allocate_update = "UPDATE radippool SET username = '%{User-Name}'""#;
+    let config = with_tunnels(&store, settings).policy(
+        "policy post-auth {
+             control = { Pool-Name := homes }
+             module sqlippool
+             module acct_unique
+             module sql as accounting
+         }",
+    );
+    let server = config.start();
+    for (outer_name, accounted) in [("@example.org", "@example.org"), ("ada", "anonymous")] {
+        store.query("DELETE FROM radacct");
+        assert_eq!(name_for_the_nas(&server, ttls(), outer_name), accounted);
+        assert_eq!(store.query("SELECT username FROM radippool"), accounted);
+        let nas = server.acct_nas();
+        let stop = [
+            attr(USER_NAME, accounted),
+            attr(ACCT_SESSION_ID, "first"),
+            integer(ACCT_STATUS_TYPE, STOP),
+        ];
+        nas.expect(&nas.request(ACCT_REQUEST, &stop), ACCT_RESPONSE);
+        let rows = store.query("SELECT username, acctstoptime IS NOT NULL FROM radacct");
+        assert_eq!(rows, format!("{accounted}|1"));
+    }
+}
+
+#[test]
+fn every_spelling_shares_one_limit_under_the_user_name_of_the_manual() {
+    let manual = std::fs::read_to_string(repository("docs/reference/sql-billing.md")).unwrap();
+    let mut quoted = manual.split('`');
+    let setting = quoted
+        .find(|text| text.starts_with("user_name = "))
+        .unwrap();
+    let store = Store::sqlite();
+    store.add_session("fay", now() - 9000, 900);
+    let config = store.config().file("dictionary", LIMITS);
+    let server = config
+        .users("DEFAULT Cleartext-Password := builder, Max-Amount := 600")
+        .toml(format!(
+            "sections.authorize = ['suffix', 'files', 'sqlcounter', 'pap']
+             realms.'example.org' = {{}}
+             modules.sqlcounter.limit = 'Max-Amount'
+             modules.sql.{setting}"
+        ))
+        .start();
+    login(&server, "bob@example.org", "builder", ACCEPT);
+    for name in ["fay", "FAY", "fay@EXAMPLE.org"] {
+        login(&server, name, "builder", REJECT);
+    }
 }
 
 #[test]

@@ -417,7 +417,10 @@ impl Driver {
             .set(Pair::integer(known::EAP_TYPE, eap_type.into()));
         adopted.map_err(|reason| Refusal::Inner(round.cause_of(&reason)))?;
         let cause = accept.apply_to(eap_type, keys, settings, &mut request.lists, dictionary);
-        if !request.lists.reply.has(known::USER_NAME)
+        if request.owes_name_to_nas() {
+            // The reply in which a module left the name may not be the one that goes out.
+            request.send_name_to_nas();
+        } else if !request.lists.reply.has(known::USER_NAME)
             && let Some(name) = self.name_for_the_nas(accept, request)
         {
             request.lists.reply.push(Pair::new(known::USER_NAME, name));

@@ -3,7 +3,7 @@
 
 use radgate_db::{Dialect, Statement, Value};
 
-use super::table::Table;
+use crate::table::Table;
 
 /// The causes of an end that was inferred, by us or by a clean-up job, and not reported.
 pub(super) const INFERRED: &str = "('NAS-Reboot', 'Stale-Session')";

@@ -4,7 +4,6 @@ mod merge;
 mod placement;
 mod record;
 mod span;
-mod table;
 mod writers;
 
 use std::sync::Arc;

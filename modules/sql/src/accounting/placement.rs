@@ -10,8 +10,8 @@ use radgate_pipeline::accounting::digest;
 use super::merge::{self, INFERRED};
 use super::record::Session;
 use super::span::{End, Event, Place, Span, Status};
-use super::table::Table;
 use crate::database::{Database, Error};
+use crate::table::Table;
 
 const ID_LENGTH: usize = 32;
 const COUNT_LENGTH: usize = 8;

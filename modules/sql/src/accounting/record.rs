@@ -6,7 +6,7 @@ use radgate_pipeline::accounting::{delay, digest, event_time, id_from_class};
 use radgate_radius::{AttributeId, PacketCode, PairList, known};
 
 use super::span::{Event, Status};
-use super::table::{ColumnType, Fields};
+use crate::table::{ColumnType, Fields};
 use crate::text::Encoding;
 
 /// MySQL has no time before 1970, in whichever zone.

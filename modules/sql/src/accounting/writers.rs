@@ -4,10 +4,10 @@ use radgate_db::{Alternatives, Statement, Value, number};
 use radgate_pipeline::BoxFuture;
 
 use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS};
-use super::table::{ColumnType, Fields, Table, in_ascii};
 use super::{merge, placement};
 use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
+use crate::table::{ColumnType, Fields, Table, in_ascii};
 
 const RESTART_FIELDS: &Fields = &[
     ("nasipaddress", ColumnType::Key),

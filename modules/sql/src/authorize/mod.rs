@@ -17,7 +17,7 @@ use std::sync::Arc;
 use radgate_db::number;
 use radgate_pipeline::edit::{Changes, Operator, apply_changes};
 use radgate_pipeline::trace::Step;
-use radgate_pipeline::{Build, Code, Context, Identity, ModuleId, Request, Scope};
+use radgate_pipeline::{Build, Code, Context, ModuleId, Request, Scope};
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, Pair, known};
 use radgate_source::Table;
@@ -292,15 +292,7 @@ impl Evaluation<'_> {
                     .set_cause(format!("{name} is used up: {used} of {limit}"));
                 return Ok(false);
             }
-            // Or the NAS would account under the outer name, and the quota would never be used up.
-            let is_after_tunnel = matches!(self.request.identity(), Identity::Proved(_));
-            let is_inner = self.request.is_inner();
-            let lists = &mut self.request.lists;
-            if (is_inner || is_after_tunnel) && !lists.reply.has(known::USER_NAME) {
-                lists
-                    .reply
-                    .extend(lists.request.find(known::USER_NAME).cloned());
-            }
+            self.request.send_name_to_nas();
             quota.limit_reply(limit.abs_diff(used), self.request);
         }
         Ok(true)

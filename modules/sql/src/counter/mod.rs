@@ -26,6 +26,7 @@ struct Counter {
     limit: Option<Arc<Attribute>>,
     reply: Option<Arc<Attribute>>,
     message: Template,
+    sends_user_name: bool,
 }
 
 fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -48,6 +49,7 @@ fn build(_name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     Some(Box::new(Counter {
         limit: limit.and_then(|name| number_attribute(name, build)),
         reply,
+        sends_user_name: table.boolean("send_user_name", true),
         meter: Meter::load(table, amount, build)?,
         message: message?,
     }))
@@ -102,6 +104,9 @@ impl Counter {
         };
         if used < limit {
             self.limit_reply(limit, &reading, request);
+            if self.sends_user_name {
+                request.send_name_to_nas();
+            }
             return Ok(Code::Ok);
         }
         let message = self.message.expand_hiding_secrets(context.scope(request));

@@ -54,6 +54,7 @@ impl Allocator {
         request: &mut Request,
     ) -> Result<Option<Vec<u8>>, Error> {
         let database = &subject.backend.database;
+        self.queries.describe_table(database).await?;
         if let Some(clear) = self.queries.statement(Step::Clear, subject, request)? {
             database.change(clear).await?;
         }

@@ -249,7 +249,9 @@ impl IpPool {
             pool: &[],
             address: &address,
         };
-        let Some(statement) = self.allocator.queries.statement(step, subject, request)? else {
+        let queries = &self.allocator.queries;
+        queries.describe_table(&backend.database).await?;
+        let Some(statement) = queries.statement(step, subject, request)? else {
             return Ok(Code::Ok);
         };
         let written = backend.database.write(vec![statement], Repeat::Harmless);

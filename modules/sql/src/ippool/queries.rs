@@ -8,15 +8,23 @@ use radgate_pipeline::expansion::{Piece, Template};
 use radgate_pipeline::{Build, Context, Request};
 use radgate_radius::{Attribute, known};
 use radgate_source::{Setting, Table};
+use tokio::sync::OnceCell;
 
 use crate::backend::Backend;
-use crate::database::Error;
+use crate::database::{Database, Error};
 use crate::query::{compile_for_any_database, replace_letters};
+use crate::table::{self, Column, ColumnType, Fields};
 
 /// Stands for `%I` in a compiled query. It is in Unicode's private use area.
 const ADDRESS: &str = "\u{e000}";
 const POOL_KEY: &str = "%{%{Calling-Station-Id}:-%{NAS-Port}}";
 const NAS: &str = "%{%{NAS-IP-Address}:-%{NAS-IPv6-Address}}";
+/// The columns whose text comes from the NAS, and can be longer than they are.
+const FITTED: &Fields = &[
+    ("pool_key", ColumnType::Key),
+    ("username", ColumnType::Key),
+    ("callingstationid", ColumnType::Text),
+];
 
 /// In the order of [`KEYS`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +72,7 @@ pub(super) struct Queries {
     pool_key: Template,
     nas: Template,
     steps: [Query; KEYS.len()],
+    columns: OnceCell<Vec<Column>>,
 }
 
 /// What a statement is about, besides the request.
@@ -104,7 +113,17 @@ impl Queries {
             nas: Template::compile(NAS.as_bytes(), &table.location(), build)?,
             attribute: attribute?,
             steps,
+            columns: OnceCell::new(),
         })
+    }
+
+    /// Learns how long the columns are, which [`Self::statement`] needs.
+    pub(super) async fn describe_table(&self, database: &Database) -> Result<(), Error> {
+        if self.steps.iter().any(|step| matches!(step, Query::BuiltIn)) {
+            let describe = || table::Table::columns_of(database, &self.table, FITTED);
+            self.columns.get_or_try_init(describe).await?;
+        }
+        Ok(())
     }
 
     /// `None` if there is nothing to do at this step.
@@ -119,7 +138,15 @@ impl Queries {
             Query::BuiltIn => return Ok(self.built_in(step, subject, request)),
             Query::Custom(query) => query,
         };
+        // An admin's queries may renew a lease by the name in the NAS's records. Without an
+        // `allocate_update`, the query that finds the address writes the lease too.
+        let writes_lease =
+            step == Step::Update || matches!(self.steps[Step::Update as usize], Query::Off);
+        let proved_names = writes_lease.then(|| request.show_accounting_name());
         let pieces = subject.backend.pieces(query, subject.context, request);
+        if let Some(names) = proved_names {
+            request.restore_names(names);
+        }
         let pieces = with_address(pieces, subject.address);
         Ok(Some(subject.backend.binder.bind(&pieces)?))
     }
@@ -127,11 +154,16 @@ impl Queries {
     /// Gives a row if some user has the address as a reply item.
     pub(super) fn find_static(&self, subject: Subject) -> Option<Statement> {
         let table = self.static_table.as_ref()?;
-        let text = format!("SELECT 1 FROM {table} WHERE value = ? AND attribute = ? LIMIT 1");
-        let values = vec![
-            subject.text(subject.address),
-            (&*self.attribute.name).into(),
-        ];
+        // A function of `value` would find more spellings, but could not use an index.
+        let address = String::from_utf8_lossy(subject.address.trim_ascii());
+        let around = [("", ""), ("", " "), (" ", ""), ("\"", "\""), ("'", "'")];
+        let spellings = around.map(|(before, after)| format!("{before}{address}{after}"));
+        let mut values = Vec::from(spellings.map(Value::Text));
+        values.push(Value::Text(self.attribute.name.to_lowercase()));
+        let text = format!(
+            "SELECT 1 FROM {table} WHERE value IN (?, ?, ?, ?, ?) \
+             AND LOWER(TRIM(attribute)) = ? LIMIT 1"
+        );
         Some(Statement::built_in(&text, values))
     }
 
@@ -163,8 +195,9 @@ impl Queries {
             subject.text(&template.expand(subject.context.scope(request)).text)
         };
         let (pool, address) = (subject.text(subject.pool), subject.text(subject.address));
-        let (nas, key) = (expand(&self.nas), expand(&self.pool_key));
-        let user = expand(&backend.user_name);
+        let nas = expand(&self.nas);
+        let key = self.fit("pool_key", expand(&self.pool_key));
+        let user = self.fit("username", expand(&backend.user_name));
         let select = format!("SELECT framedipaddress FROM {table} WHERE pool_name = ?");
         let (lock, lock_any) = match dialect {
             Dialect::Sqlite => ("", ""),
@@ -176,6 +209,8 @@ impl Queries {
         let (text, values) = match step {
             Step::Clear | Step::Requested => return None,
             Step::Start | Step::Alive | Step::Stop if subject.address.is_empty() => return None,
+            // Without a key, the earlier lease may be that of another of the user's sessions.
+            Step::Existing if matches!(&key, Value::Text(key) if key.is_empty()) => return None,
             Step::Existing => (
                 format!(
                     "{select} AND nasipaddress = ? AND pool_key = ? AND username = ? \
@@ -197,6 +232,7 @@ impl Queries {
             Step::Update => {
                 let station = request.lists.request.value(known::CALLING_STATION_ID);
                 let station = subject.text(station.unwrap_or_default());
+                let station = self.fit("callingstationid", station);
                 let text = format!(
                     "{}, nasipaddress = ?, pool_key = ?, username = ?, callingstationid = ? \
                      WHERE framedipaddress = ? AND pool_name = ?",
@@ -222,6 +258,14 @@ impl Queries {
             ),
         };
         Some(Statement::built_in(&text, values))
+    }
+
+    fn fit(&self, name: &str, value: Value) -> Value {
+        let mut columns = self.columns.get().into_iter().flatten();
+        match columns.find(|column| column.name == name) {
+            Some(column) => column.fit(&value),
+            None => value,
+        }
     }
 }
 

@@ -157,6 +157,16 @@ fn counters_and_simultaneous_use_still_refuse() {
 }
 
 #[test]
+fn a_limit_tells_the_nas_no_name_that_freeradius_kept_from_it() {
+    let eap = "eap {\n default_eap_type = md5\n md5 {\n}\n}\n";
+    let sections = SQL_SECTIONS.replace(" pap\n", " eap\n pap\n") + "session {\n sql\n}\n";
+    let config = with_sql("postgresql", &[], eap, &sections).imported();
+    let sessions = &settings(&config)["modules"]["sql_sessions"];
+    assert_eq!(sessions["send_user_name"].as_bool(), Some(false));
+    assert_contains(&config.read("IMPORT.md"), "counts against no limit");
+}
+
+#[test]
 fn the_stock_counters_for_sqlite_count() {
     let counters = stock_file("mods-available/sqlcounter");
     let sections =

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::instance::{Database, query_with};
+use super::instance::{Database, keep_outer_name, query_with};
 use super::queries::{normalized, without_spaces};
 use crate::findings::Impact;
 use crate::freeradius::modules::builder::{Conversion, InstanceBuilder};
@@ -28,6 +28,7 @@ pub(in crate::freeradius::modules) fn convert(builder: InstanceBuilder) -> Conve
             builder.put("counter", counter);
         }
         put_reply(builder);
+        keep_outer_name(builder);
     })
 }
 

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use radgate_pipeline::Section;
 use regex::bytes::Regex;
 
+use crate::findings::Impact;
 use crate::freeradius::modules::builder::{Conversion, InstanceBuilder};
 use crate::freeradius::raddb::pattern;
 use crate::freeradius::tree::{Block, Setting};
@@ -88,4 +89,22 @@ pub(super) fn query_with(
         text = text.replace(&mark(letter), ours);
     }
     Some(text)
+}
+
+/// For a module that counts a user's records. FreeRADIUS does not tell the NAS who is in a tunnel,
+/// and a roaming site may have promised its users that.
+pub(super) fn keep_outer_name(builder: &mut InstanceBuilder) {
+    if !builder.context.usage.logins_use_type("eap") {
+        return;
+    }
+    builder.put("send_user_name", false);
+    builder.report(
+        Impact::Replaced,
+        &builder.block.place,
+        "as in FreeRADIUS, a session that the NAS accounts under an anonymous outer name counts against no limit",
+        format!(
+            "to have the NAS use the real name, remove `send_user_name` from `[modules.{}]`",
+            builder.name
+        ),
+    );
 }

@@ -2,7 +2,7 @@
 
 use radgate_pipeline::Section;
 
-use super::instance::{Database, query_with};
+use super::instance::{Database, keep_outer_name, query_with};
 use super::queries::{normalized, without_spaces};
 use crate::findings::Impact;
 use crate::freeradius::modules::builder::{Conversion, Instance, InstanceBuilder};
@@ -58,5 +58,6 @@ pub(in crate::freeradius::modules) fn convert(builder: &InstanceBuilder) -> Conv
             builder.name
         ),
     );
+    keep_outer_name(&mut builder);
     database.finish(builder, "sqlsessions", &[Section::PostAuth])
 }

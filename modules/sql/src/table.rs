@@ -11,7 +11,7 @@ use crate::text::as_ascii;
 const MAX_ROWS_AT_ONCE: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ColumnType {
+pub(crate) enum ColumnType {
     /// Cut short if the column is.
     Text,
     /// Text that tells rows apart, and so is replaced by its digest rather than cut.
@@ -23,18 +23,18 @@ pub(super) enum ColumnType {
 }
 
 /// The values of a row come in the order of these.
-pub(super) type Fields = [(&'static str, ColumnType)];
+pub(crate) type Fields = [(&'static str, ColumnType)];
 
 /// Schemas differ with their age: old ones lack columns, and have shorter ones.
-pub(super) struct Table {
-    pub(super) name: &'static str,
-    pub(super) dialect: Dialect,
-    pub(super) columns: Vec<Column>,
+pub(crate) struct Table {
+    pub(crate) name: &'static str,
+    pub(crate) dialect: Dialect,
+    pub(crate) columns: Vec<Column>,
 }
 
-pub(super) struct Column {
-    pub(super) name: &'static str,
-    pub(super) takes_null: bool,
+pub(crate) struct Column {
+    pub(crate) name: &'static str,
+    pub(crate) takes_null: bool,
     field: usize,
     column_type: ColumnType,
     length: Option<usize>,
@@ -44,13 +44,26 @@ pub(super) struct Column {
 
 impl Table {
     /// `None` if the database has no such table.
-    pub(super) async fn describe(
+    pub(crate) async fn describe(
         database: &Database,
         name: &'static str,
         fields: &Fields,
     ) -> Result<Option<Self>, Error> {
-        let dialect = database.dialect();
-        let query = match dialect {
+        let columns = Self::columns_of(database, name, fields).await?;
+        Ok((!columns.is_empty()).then_some(Self {
+            name,
+            dialect: database.dialect(),
+            columns,
+        }))
+    }
+
+    /// Those of `fields` that the table has.
+    pub(crate) async fn columns_of(
+        database: &Database,
+        name: &str,
+        fields: &Fields,
+    ) -> Result<Vec<Column>, Error> {
+        let query = match database.dialect() {
             Dialect::Sqlite => "SELECT name, \"notnull\", NULL, 0 FROM pragma_table_info(?)",
             Dialect::Postgres => {
                 "SELECT attname, attnotnull::int, \
@@ -78,20 +91,15 @@ impl Table {
                 lacks_zone: number(&row[3]) == Some(1),
             })
         };
-        let columns: Vec<_> = fields.iter().enumerate().filter_map(column).collect();
-        Ok((!columns.is_empty()).then_some(Self {
-            name,
-            dialect,
-            columns,
-        }))
+        Ok(fields.iter().enumerate().filter_map(column).collect())
     }
 
-    pub(super) fn column(&self, name: &str) -> Option<&Column> {
+    pub(crate) fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)
     }
 
     /// Statements that insert the rows, each ending in `on_conflict`.
-    pub(super) fn insert(&self, rows: &[&[Value]], on_conflict: &str) -> Vec<Statement> {
+    pub(crate) fn insert(&self, rows: &[&[Value]], on_conflict: &str) -> Vec<Statement> {
         let names: Vec<_> = self.columns.iter().map(|column| column.name).collect();
         let (table, names) = (self.name, names.join(", "));
         if self.dialect == Dialect::Postgres {
@@ -164,11 +172,11 @@ impl Table {
 }
 
 impl Column {
-    pub(super) fn can_hold(&self, characters: usize) -> bool {
+    pub(crate) fn can_hold(&self, characters: usize) -> bool {
         self.length.is_none_or(|length| length >= characters)
     }
 
-    pub(super) fn fit(&self, value: &Value) -> Value {
+    pub(crate) fn fit(&self, value: &Value) -> Value {
         match (value, self.column_type) {
             (Value::Null, ColumnType::Text | ColumnType::Key) if !self.takes_null => "".into(),
             (Value::Null, ColumnType::Number) if !self.takes_null => Value::Number(0),
@@ -188,7 +196,7 @@ impl Column {
 }
 
 /// The row with nothing but ASCII in it, if that differs.
-pub(super) fn in_ascii(row: &[Value]) -> Option<Vec<Value>> {
+pub(crate) fn in_ascii(row: &[Value]) -> Option<Vec<Value>> {
     let encode = |value: &Value| match value {
         Value::Text(text) => Value::Text(as_ascii(text)),
         other => other.clone(),
