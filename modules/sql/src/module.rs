@@ -45,6 +45,7 @@ struct Sql {
     accounting: Accounting,
     clients: Option<Arc<ClientTable>>,
     scan: Scan,
+    sets_sql_group: bool,
 }
 
 fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
@@ -61,6 +62,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
     let accounting = Accounting::load(table, &queries, &database, &binder, build);
     let clients = ClientTable::load(name, table, &queries, &database, build);
     let scan = Scan::load(&queries);
+    let sets_sql_group = table.boolean("set_sql_group", true);
     queries.finish();
     // Well within `timeout`, so that a database which is only busy is never taken for down.
     let latency = database.timeout / 4;
@@ -84,6 +86,7 @@ fn build(name: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
         accounting,
         clients,
         scan,
+        sets_sql_group,
     }))
 }
 
@@ -221,10 +224,7 @@ impl Sql {
             if name.is_empty() {
                 return Ok(Code::Noop);
             }
-            return self
-                .authorize
-                .run(self.id, &self.backend, &name, context, request)
-                .await;
+            return self.find_user(&name, context, request).await;
         }
         if context.section != Section::Accounting {
             return self.store(context, request).await;
@@ -251,6 +251,32 @@ impl Sql {
         request.lists.request.remove_all(known::SQL_USER_NAME);
         if request.dry_run.is_some() {
             request.set_cause(format!("would write to {}", self.database.name()));
+        }
+        result
+    }
+
+    async fn find_user(
+        &self,
+        name: &[u8],
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<Code, Error> {
+        // Our own queries and rows need SQL-Group, so another instance's values wait aside.
+        let set_aside: Option<Vec<Pair>> = (!self.sets_sql_group).then(|| {
+            request
+                .lists
+                .request
+                .all(known::SQL_GROUP)
+                .cloned()
+                .collect()
+        });
+        let result = self
+            .authorize
+            .run(self.id, &self.backend, name, context, request)
+            .await;
+        if let Some(groups) = set_aside {
+            request.lists.request.remove_all(known::SQL_GROUP);
+            request.lists.request.extend(groups);
         }
         result
     }

@@ -201,6 +201,28 @@ fn the_groups_of_another_instance_are_not_ldap_group() {
 }
 
 #[test]
+fn of_two_instances_only_the_one_called_ldap_reads_groups() {
+    let first = stock_file("mods-available/ldap");
+    let modules = format!(
+        "{FILES}{first}{}",
+        first.replace("\nldap {", "\nldap other {")
+    );
+    let testing = |attribute| {
+        let test = format!("if (&{attribute} == 'out') {{\n reject\n}}");
+        Move::new(
+            &modules,
+            &format!("authorize {{\n ldap\n other\n{test}\n}}\n"),
+        )
+    };
+    let settings = testing("LDAP-Group").imported().read("radiusd.toml");
+    let settings: toml::Table = settings.parse().unwrap();
+    let method = |name: &str| settings["modules"][name]["groups"].get("method")?.as_str();
+    assert_eq!(method("other"), Some("none"));
+    assert_ne!(method("ldap"), Some("none"));
+    testing("other-LDAP-Group").assert_blocked("other-LDAP-Group");
+}
+
+#[test]
 fn the_stock_ldap_module_passes_unless_it_has_an_access_attribute() {
     let module = format!("{FILES}{}", stock_file("mods-available/ldap"));
     assert_module(

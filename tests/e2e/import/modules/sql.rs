@@ -99,6 +99,71 @@ fn what_only_some_rows_bring_out_is_reported_for_a_module_in_use() {
     assert_lacks(&unused.read("IMPORT.md"), &[difference]);
 }
 
+/// The stock module as a second instance, with a database of its own.
+fn guests() -> String {
+    stock_file("mods-available/sql")
+        .replace("\nsql {", "\nsql guests {")
+        .replace("\"rlm_sql_null\"", "rlm_sql_sqlite")
+        .replace("/tmp/freeradius.db", "${confdir}/guests.db")
+        .replace("= \"SQL-Group\"", "= \"guests-SQL-Group\"")
+}
+
+fn refusing_group(calls: &str, attribute: &str) -> String {
+    format!(
+        "authorize {{\n{calls}\nif (&{attribute} == 'out') {{\n reject\n}}\n pap\n}}\n\
+         authenticate {{\n pap\n}}\n"
+    )
+}
+
+#[test]
+fn sql_group_holds_the_groups_of_the_instance_without_a_name() {
+    for calls in ["sql\nguests", "guests\nsql", "guests"] {
+        let sections = refusing_group(calls, "SQL-Group");
+        let moved = with_sql("sqlite", &[], &guests(), &sections);
+        fill(
+            &moved,
+            "INSERT INTO radusergroup (username, groupname) VALUES ('eve', 'out')",
+        );
+        let schema = stock_file("mods-config/sql/main/sqlite/schema.sql");
+        let rows = "INSERT INTO radcheck VALUES (1, 'bob', 'Cleartext-Password', ':=', 'pw'),
+                                                (2, 'eve', 'Cleartext-Password', ':=', 'pw');
+                    INSERT INTO radusergroup (username, groupname) VALUES ('bob', 'out');
+                    INSERT INTO radgroupreply VALUES (1, 'out', 'Filter-Id', ':=', 'guest');";
+        sqlite(&moved.from.path("guests.db"), &format!("{schema}{rows}"));
+        let server = moved.imported().start();
+        let nas = server.nas();
+        let accept = nas.expect(&nas.pap("bob", "pw", &[]), ACCEPT);
+        assert_eq!(accept.text(FILTER_ID), "guest");
+        nas.expect(&nas.pap("eve", "pw", &[]), REJECT);
+    }
+}
+
+#[test]
+fn a_test_of_groups_blocks_only_if_its_instance_cannot_be_told() {
+    let named = [("\nsql {", "\nsql staff {")];
+    let site = |changes, others: &str, sections: &str| {
+        let moved = with_sql("sqlite", changes, others, sections);
+        fill(&moved, "");
+        sqlite(&moved.from.path("guests.db"), "CREATE TABLE unused (id)");
+        moved
+    };
+    let own_attribute = refusing_group("sql\nguests", "guests-SQL-Group");
+    site(&[][..], &guests(), &own_attribute).assert_blocked("guests-SQL-Group");
+    let both_named = refusing_group("staff\nguests", "SQL-Group");
+    site(&named, &guests(), &both_named).assert_blocked("no sql module that finds groups");
+    let two = "sql {\n database = mysql\n driver = rlm_sql_mysql\n}\n\
+               sql guests {\n database = mysql\n driver = rlm_sql_mysql\n}\n";
+    Move::new(two, &refusing_group("sql\nguests", "SQL-Group"))
+        .of_version_2()
+        .assert_blocked("several sql instances");
+
+    let untested = refusing_group("staff\nguests", "User-Name");
+    let alone = refusing_group("staff", "SQL-Group");
+    for moved in [site(&named, &guests(), &untested), site(&named, "", &alone)] {
+        assert_lacks(&moved.imported().read("radiusd.toml"), &["set_sql_group"]);
+    }
+}
+
 #[test]
 fn renamed_tables_are_read_and_written() {
     let changes = [("\"radcheck\"", "people"), ("\"radacct\"", "usage")];

@@ -394,7 +394,7 @@ pub(super) const ENTRIES: &[Entry] = &[
     harmless(
         "modules.sql",
         "group_attribute",
-        "the groups are in SQL-Group",
+        "this matters only through the queries that it is put into; the instance's name decides whether SQL-Group holds its groups",
     ),
     harmless(
         "modules.sql",

@@ -38,7 +38,7 @@ pub(crate) use self::builder::Instance;
 use self::builder::{Context, Conversion, InstanceBuilder};
 use self::dictionary::Loaded;
 pub(crate) use self::usage::GROUP_STORES;
-use self::usage::{Usage, finds_groups};
+use self::usage::Usage;
 use super::reader::Reader;
 use super::tree::Block;
 use crate::findings::Unsupported;
@@ -125,7 +125,15 @@ impl<'a> Modules<'a> {
     /// The type of an instance, if that is where LDAP-Group or SQL-Group comes from.
     pub(crate) fn group_source(&self, name: &str) -> Option<&str> {
         let block = self.find(name)?.block;
-        finds_groups(block, self.reader.raddb).then_some(&block.name)
+        self.context
+            .usage
+            .finds_groups(block)
+            .then_some(&block.name)
+    }
+
+    /// Why a test of `attribute` cannot be converted, if there is no [`Self::group_store`].
+    pub(crate) fn no_group_store(&self, attribute: &str, kind: &str) -> Unsupported {
+        self.context.usage.no_group_store(attribute, kind)
     }
 
     /// Our name for the instance of this type that finds the groups.

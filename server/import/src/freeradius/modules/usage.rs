@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::script_files::main_files;
+use crate::findings::Unsupported;
 use crate::freeradius::raddb::{Raddb, visit_lines};
 use crate::freeradius::tree::{Block, Item, Setting};
 
@@ -101,8 +102,45 @@ impl<'a> Usage<'a> {
     /// The instance of this type that LDAP-Group or SQL-Group comes from.
     pub(super) fn group_store(&self, kind: &str) -> Option<&'a Block> {
         let stores = self.root.module_blocks();
-        let stores = stores.filter(|block| block.name == kind && finds_groups(block, self.raddb));
+        let stores = stores.filter(|block| block.name == kind && self.finds_groups(block));
         stores.min_by_key(|block| block.label() != kind)
+    }
+
+    /// In 3.x, LDAP-Group belongs to the instance that is called `ldap`, and SQL-Group to the one
+    /// without a name, whatever its `group_attribute` says. In 2.x, all instances claim them.
+    pub(super) fn finds_groups(&self, module: &Block) -> bool {
+        match &*module.name {
+            "ldap" => self.raddb.is_version_2 || module.label() == "ldap",
+            "sql" => {
+                let owns_them = !self.raddb.is_version_2 && module.argument.is_none();
+                owns_them
+                    || self
+                        .loaded_sql()
+                        .all(|other| other.label() == module.label())
+            }
+            _ => false,
+        }
+    }
+
+    /// Why a test of `attribute` cannot be converted, if no instance of `kind` finds the groups.
+    pub(super) fn no_group_store(&self, attribute: &str, kind: &str) -> Unsupported {
+        if kind == "sql" && self.raddb.is_version_2 && self.loaded_sql().count() > 1 {
+            return Unsupported::new(
+                format!("{attribute} is tested, and each of several sql instances claims it"),
+                "give `set_sql_group = false` to those whose groups must not count, and write the test after a call of the other",
+            );
+        }
+        Unsupported::new(
+            format!("{attribute} is tested, but there is no {kind} module that finds groups"),
+            format!("enable an instance that is called `{kind}`, and import again"),
+        )
+    }
+
+    /// 2.x loads only the instances that something names.
+    fn loaded_sql(&self) -> impl Iterator<Item = &'a Block> {
+        self.root.module_blocks().filter(|block| {
+            block.name == "sql" && (!self.raddb.is_version_2 || self.mentions(&block.label()))
+        })
     }
 
     /// The instance of `kind` that a virtual server lists in `authenticate`.
@@ -118,14 +156,6 @@ impl<'a> Usage<'a> {
         self.root
             .module_blocks()
             .find(|block| block.name == kind && words.contains(&block.label().to_lowercase()))
-    }
-}
-
-/// In 3.x, LDAP-Group belongs to the instance that is called `ldap`.
-pub(super) fn finds_groups(module: &Block, raddb: &Raddb) -> bool {
-    match &*module.name {
-        "ldap" => raddb.is_version_2 || module.label() == "ldap",
-        kind => kind == "sql",
     }
 }
 

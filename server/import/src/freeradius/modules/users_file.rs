@@ -286,12 +286,11 @@ fn check_item(item: &Item, is_check: bool, builder: &InstanceBuilder) -> Option<
         .iter()
         .find(|(attribute, _)| item.is(attribute))
     {
-        return builder.context.usage.group_store(kind).is_none().then(|| {
-            Unsupported::new(
-                format!("`{name}` is tested, but there is no {kind} module that finds groups"),
-                format!("enable an instance that is called `{kind}`, and import again"),
-            )
-        });
+        let usage = &builder.context.usage;
+        let store = usage.group_store(kind);
+        return store
+            .is_none()
+            .then(|| usage.no_group_store(&format!("`{name}`"), kind));
     }
     let Unsupported { what, instead } = check_meaning(item, is_check)
         .or_else(|| check_name_and_value(item, name, is_check, builder))?;

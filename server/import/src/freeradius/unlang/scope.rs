@@ -9,7 +9,7 @@ use radgate_source::Place;
 
 use super::analysis::{Analysis, TunnelSide};
 use super::statement::Statement;
-use crate::findings::{Findings, Impact, Unsupported, unsupported};
+use crate::findings::{Findings, Impact, Unsupported};
 use crate::freeradius::modules::{Command, Modules};
 
 /// The Auth-Type that each kind of module sets and answers to.
@@ -103,10 +103,7 @@ impl Scope<'_> {
             return Ok(());
         }
         if self.context.modules.group_store(kind).is_none() {
-            return unsupported(
-                format!("{name} is tested, but there is no {kind} module that finds groups"),
-                format!("enable an instance that is called `{kind}`, and import again"),
-            );
+            return Err(self.context.modules.no_group_store(name, kind));
         }
         self.wanted_lookups.borrow_mut().insert(kind);
         Ok(())

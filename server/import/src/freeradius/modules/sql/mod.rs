@@ -83,6 +83,7 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
     }
     builder.put_boolean("read_groups", block.boolean(&["read_groups"]), true);
     builder.put_boolean("read_profiles", block.boolean(&["read_profiles"]), true);
+    leave_sql_group_to_its_owner(&mut builder);
     builder.put("expand_rows", true);
     // Only a counter that is called enforces a limit.
     builder.put("standard_quotas", false);
@@ -126,6 +127,23 @@ pub(super) fn convert(mut builder: InstanceBuilder) -> Conversion {
         sections.extend([Section::PostAuth, Section::PostAuthReject]);
     }
     builder.finish("sql", &sections)
+}
+
+/// FreeRADIUS's SQL-Group asks one instance, whereas each of ours would put its own groups there.
+fn leave_sql_group_to_its_owner(builder: &mut InstanceBuilder) {
+    let (usage, block) = (&builder.context.usage, builder.block);
+    let Some(owner) = usage.group_store("sql") else {
+        return;
+    };
+    if !usage.finds_groups(block) {
+        builder.put("set_sql_group", false);
+        let what = format!(
+            "SQL-Group holds the groups of `{}`, but a row of this instance that tests it sees this instance's groups",
+            owner.label()
+        );
+        let instead = "move any such test to a policy";
+        builder.report(Impact::Replaced, &block.place, what, instead);
+    }
 }
 
 #[derive(Default)]
