@@ -335,6 +335,10 @@ pub struct Instance {
 }
 
 impl Instance {
+    pub fn type_name(&self) -> &'static str {
+        self.kind.name
+    }
+
     pub fn capabilities(&self) -> Capabilities<'_> {
         self.module.capabilities()
     }

@@ -192,6 +192,70 @@ fn passwords_that_can_never_be_checked_are_named() {
 }
 
 #[test]
+fn settings_that_a_later_module_cannot_read_are_named() {
+    let store = Store::sqlite();
+    let rows = [
+        ["a", "Login-Time", ":=", "hush"],
+        ["b", "TOTP-Secret", ":=", "hush!"],
+        ["c", "Expiration", ":=", "hush"],
+        ["fine", "Login-Time", ":=", "Wk0800-1700"],
+        ["fine", "TOTP-Secret", ":=", "JBSWY3DPEHPK3PXP"],
+        ["fine", "Expiration", ":=", "Jan 1 2020"],
+    ];
+    store.insert("radcheck", &rows);
+    let config = store.config();
+    assert_eq!(
+        findings(&config),
+        [
+            "warning radcheck 1",
+            "warning radcheck 2",
+            "error radcheck 3"
+        ]
+    );
+    config.merge(
+        "modules.totp = {}
+         sections.authorize = ['sql', 'logintime', 'totp', 'pap']",
+    );
+    assert_eq!(
+        findings(&config),
+        ["error radcheck 1", "error radcheck 2", "error radcheck 3"]
+    );
+    assert_lacks(&check(&config, &[]).exits_with(1), &["hush"]);
+}
+
+#[test]
+fn a_test_of_unix_groups_is_a_warning() {
+    let store = Store::sqlite();
+    let rows = [
+        ["a", "Group", "==", "wheel"],
+        ["b", "Group-Name", "!=", "wheel"],
+        ["same", "Group-Name", ":=", "staff"],
+        ["same", "SQL-Group", "==", "staff"],
+    ];
+    store.insert("radcheck", &rows);
+    let config = store.config();
+    assert_eq!(
+        findings(&config),
+        ["warning radcheck 1", "warning radcheck 2"]
+    );
+    assert_contains(&check(&config, &[]).succeeds(), "Unix groups");
+}
+
+#[test]
+fn a_missing_sqlite_file_is_a_warning() {
+    let config = Config::new().toml(
+        "modules.sql.url = 'sqlite:mistyped.db'
+         sections.authorize = ['sql', 'pap']",
+    );
+    assert_eq!(findings(&config), ["warning null null"]);
+    assert_contains(
+        &check(&config, &[]).succeeds(),
+        "mistyped.db does not exist",
+    );
+    assert!(!config.path("mistyped.db").exists());
+}
+
+#[test]
 fn what_cannot_be_scanned_is_said() {
     let store = Store::sqlite();
     let config = store.config().toml(

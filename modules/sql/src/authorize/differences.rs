@@ -31,6 +31,11 @@ pub(super) fn of(item: &Item, is_check: bool, dictionary: &Dictionary) -> Option
     if is_check && !is_assignment && [known::PREFIX, known::SUFFIX].contains(&attribute.id) {
         return Some("it makes no Stripped-User-Name, whereas FreeRADIUS strips the name");
     }
+    if is_check && !is_assignment && target.misses_groups() {
+        return Some(
+            "it compares with the request, which holds no groups, whereas FreeRADIUS with `unix` tests the user's Unix groups",
+        );
+    }
     let has_plain_value = !matches!(item.symbol(), b"=~" | b"!~" | b"=*" | b"!*");
     if attribute.tagged && target.tag.is_none() && split_tag(&item.text()).is_some() {
         return Some("the value starts with a tag, which FreeRADIUS 3 takes for part of it");

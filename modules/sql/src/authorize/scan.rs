@@ -4,8 +4,10 @@ use std::fmt::Display;
 
 use foldhash::HashSet;
 use jiff::Timestamp;
-use radgate_db::{Row, Statement};
+use radgate_db::{Row, Statement, Target};
 use radgate_password::stored::{Stored, Unusable};
+use radgate_password::totp::decode_secret;
+use radgate_pipeline::matching::Schedule;
 use radgate_pipeline::{BackendCheck, BackendFinding, Context, Request, StoredRow};
 use radgate_radius::text::escaped;
 use radgate_radius::{AttributeId, Dictionary, PairList, known};
@@ -53,6 +55,20 @@ impl Scan {
         check: &BackendCheck<'_>,
     ) -> u64 {
         let database = &*backend.database;
+        // Otherwise the empty tables that stand in for the file would pass for a sound database.
+        if let Target::Sqlite(path) = database.target() {
+            let shown = path.display();
+            match path.try_exists() {
+                Ok(true) => {}
+                Ok(false) => check.warning(format!(
+                    "{shown} does not exist; a server would start with an empty database there"
+                )),
+                Err(error) => {
+                    check.error(format!("cannot reach {shown}: {error}"));
+                    return 0;
+                }
+            }
+        }
         let probe = Statement::built_in("SELECT 1", Vec::new());
         if let Err(error) = database.fetch(&probe).await {
             check.error(format!("{} is unavailable: {error}", database.name()));
@@ -173,10 +189,23 @@ impl Scanner<'_> {
         if let Some(fault) = self.fault_in_password(&request.lists.control) {
             return Some((Severity::Error, describe(&fault)));
         }
+        if let Some((module, fault)) = fault_in_setting(&request.lists.control) {
+            return Some(if self.runs_type(module) {
+                (Severity::Error, describe(&fault))
+            } else {
+                let fault = format!("{fault}, which fails the login once `{module}` is in use");
+                (Severity::Warning, describe(&fault))
+            });
+        }
         Some((
             Severity::Warning,
             describe(&warning(item, is_check, dictionary)?),
         ))
+    }
+
+    fn runs_type(&self, name: &str) -> bool {
+        let mut instances = self.context.pipeline.instances_with_sections();
+        instances.any(|(instance, sections)| instance.type_name() == name && !sections.is_empty())
     }
 
     /// Computing every slow hash would take hours, so one stands for all of its scheme and length.
@@ -195,6 +224,22 @@ impl Scanner<'_> {
             Ok(())
         });
         outcome.err().filter(Unusable::is_invalid_value)
+    }
+}
+
+/// These settings are text to the dictionary, and only a later module reads their syntax. It gives
+/// the type of that module too.
+fn fault_in_setting(control: &PairList) -> Option<(&'static str, &'static str)> {
+    let pair = control.first()?;
+    match pair.id {
+        known::LOGIN_TIME if Schedule::parse(&pair.value).is_err() => {
+            Some(("logintime", "the Login-Time cannot be read"))
+        }
+        known::TOTP_SECRET if decode_secret(&pair.value).is_none() => {
+            Some(("totp", "the TOTP-Secret is not base32"))
+        }
+        known::TOTP_KEY if pair.value.is_empty() => Some(("totp", "the TOTP-Key is empty")),
+        _ => None,
     }
 }
 
