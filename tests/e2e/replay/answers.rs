@@ -222,6 +222,89 @@ fn the_rounds_of_eap_are_counted_and_not_compared() {
     });
 }
 
+/// A pcap file of raw IP, with each packet between two ports of 127.0.0.1.
+fn pcap(datagrams: &[(u16, u16, &Packet)]) -> Vec<u8> {
+    let header = [0xa1b2_c3d4, 0x0002_0004, 0, 0, 65_535, 101];
+    let mut file = header.map(u32::to_be_bytes).concat();
+    for &(from, to, packet) in datagrams {
+        let length = 28 + packet.0.len() as u16;
+        let record = [1_800_000_000, 0, length.into(), length.into()];
+        let ip = [0x4500, length, 0, 0, 0x4011, 0, 0x7f00, 1, 0x7f00, 1];
+        file.extend(record.map(u32::to_be_bytes).concat());
+        file.extend(ip.map(u16::to_be_bytes).concat());
+        file.extend([from, to, length - 20, 0].map(u16::to_be_bytes).concat());
+        file.extend(&packet.0);
+    }
+    file
+}
+
+/// A request and its reply, always with the same identifier.
+fn exchange(name: &str, vector: u8, code: u8, secret: &str) -> [Packet; 2] {
+    let vector = [vector; 16];
+    let password = attr(USER_PASSWORD, hide(b"builder", secret, &vector));
+    let login = [signature(), attr(USER_NAME, name), password];
+    [(ACCESS_REQUEST, &login[..]), (code, &login[..1])]
+        .map(|(code, attributes)| Packet::build(code, 7, &vector, attributes, secret))
+}
+
+fn outcome_of(datagrams: &[(u16, u16, &Packet)]) -> Value {
+    let new = super::edited("radiusd.toml", "post-auth = [\"policy\"]", "");
+    new.write("traffic", pcap(datagrams));
+    report(&new, &[&new.path("traffic").display().to_string()])
+}
+
+#[test]
+fn replies_find_their_requests_when_an_identifier_is_used_again() {
+    let secret = "secret-of-the-test-nas";
+    let [bob, accept] = &exchange("bob", 1, ACCEPT, secret);
+    let [eve, reject] = &exchange("eve", 2, REJECT, secret);
+    let [_, stray] = &exchange("ann", 3, ACCEPT, secret);
+    let [bob, eve] = [bob, eve].map(|request| (5000, 1812, request));
+    let [accept, reject, stray] = [accept, reject, stray].map(|reply| (1812, 5000, reply));
+    for order in [
+        &[bob, eve, accept, reject][..],
+        &[bob, eve, reject, accept],
+        &[bob, accept, eve, accept, reject],
+        &[bob, eve, stray, accept, reject],
+    ] {
+        let report = outcome_of(order);
+        assert_eq!(report["replayed"], 2, "{report}");
+        assert_eq!(report["different"], 0, "{report}");
+    }
+
+    let [bob, accept] = &exchange("bob", 1, ACCEPT, "another");
+    let [eve, reject] = &exchange("eve", 2, REJECT, "another");
+    let report = outcome_of(&[
+        (5000, 1812, bob),
+        (5000, 1812, eve),
+        (1812, 5000, accept),
+        (1812, 5000, reject),
+    ]);
+    assert_eq!(causes(&report), ["the client `nas` has another secret x2"]);
+}
+
+#[test]
+fn a_home_servers_answers_find_their_requests_when_an_identifier_is_used_again() {
+    let (nas, home) = ("secret-of-the-test-nas", "secret-of-the-home-server");
+    let [bob, accept] = &exchange("bob@example.com", 1, ACCEPT, nas);
+    let [eve, reject] = &exchange("eve@example.com", 2, REJECT, nas);
+    let [bob_sent, home_accept] = &exchange("bob", 3, ACCEPT, home);
+    let [eve_sent, home_reject] = &exchange("eve", 4, REJECT, home);
+    let report = outcome_of(&[
+        (5000, 1812, bob),
+        (6000, 11812, bob_sent),
+        (5001, 1812, eve),
+        (6000, 11812, eve_sent),
+        (11812, 6000, home_accept),
+        (11812, 6000, home_reject),
+        (1812, 5000, accept),
+        (1812, 5001, reject),
+    ]);
+    assert_eq!(report["replayed"], 2, "{report}");
+    assert_eq!(report["assumed_answers"], 0, "{report}");
+    assert_eq!(report["different"], 0, "{report}");
+}
+
 #[test]
 fn what_holds_no_replies_is_refused_with_advice() {
     let new = Config::new().file("logins", "User-Name = alice\n");

@@ -109,7 +109,7 @@ pub(super) fn of_captured<'c>(
 }
 
 /// `None` for a login without Message-Authenticator, which fits any secret.
-fn proves_secret(packet: &Packet, client: &Client) -> Option<bool> {
+pub(super) fn proves_secret(packet: &Packet, client: &Client) -> Option<bool> {
     let vector = packet.request_vector();
     if !packet.code().has_random_authenticator() {
         return Some(packet.authenticator_matches(&client.secret, vector));

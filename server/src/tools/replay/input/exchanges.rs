@@ -11,6 +11,7 @@ use radgate_radius::{AttributeId, Authenticator, Packet, PacketCode, PairList, k
 
 use crate::engine::dry_run::HomeAnswer;
 use crate::net::address::HostAndPort;
+use crate::tools::replay::arrival::proves_secret;
 use crate::tools::replay::comparison::Comparison;
 use crate::tools::replay::recorded::{Captured, Recorded, Skip, packet_kind};
 
@@ -21,6 +22,8 @@ const REMEMBERED_REQUESTS: usize = 200_000;
 const HELD_REQUESTS: usize = 16_384;
 /// How far back the request is sought that our proxy has just sent on.
 const SEARCHED_REQUESTS: usize = 256;
+/// How many requests with the same sockets and identifier a reply is tried against.
+const MAX_CANDIDATES: usize = 16;
 const MAX_OWN_ADDRESSES: usize = 1024;
 /// A request is taken to have got no reply only if the capture goes on for longer than this.
 const REPLY_SECONDS: i64 = 5;
@@ -38,10 +41,11 @@ pub(super) struct Exchanges<'a> {
     held: VecDeque<Held>,
     /// How many requests have left `held`.
     released: usize,
-    /// For each open request to a home server: the number of the held one, and the authenticator.
-    forwarded: HashMap<Hop, (usize, Authenticator)>,
-    /// The numbers of the held requests whose replies are wanted, and have not come yet.
-    unanswered: HashMap<Hop, usize>,
+    /// The copies of held requests that went to home servers.
+    forwarded: Candidates,
+    /// The held requests, if their replies are wanted. One that has its reply stays, so that a
+    /// repeat of the reply is not taken for that of a later request.
+    received: Candidates,
     /// A capture of one direction says nothing about silence.
     has_replies: bool,
     latest_second: i64,
@@ -55,6 +59,36 @@ struct Held {
     request: Captured,
     hop: Option<Hop>,
     from_client: Hop,
+    /// Whether the authenticator of its reply shows that the two belong together.
+    reply_fits: bool,
+}
+
+/// The requests that a reply on each hop may be for, as a sender may use an identifier again before
+/// it has its reply. Each is the number of a held request, and the authenticator on that hop.
+#[derive(Default)]
+struct Candidates(HashMap<Hop, Vec<(usize, Authenticator)>>);
+
+impl Candidates {
+    fn add(&mut self, hop: Hop, number: usize, vector: Authenticator) {
+        let candidates = self.0.entry(hop).or_default();
+        candidates.truncate(MAX_CANDIDATES - 1);
+        candidates.insert(0, (number, vector));
+    }
+
+    fn remove(&mut self, hop: Hop, number: usize) {
+        if let Some(candidates) = self.0.get_mut(&hop) {
+            candidates.retain(|(other, _)| *other != number);
+            if candidates.is_empty() {
+                self.0.remove(&hop);
+            }
+        }
+    }
+
+    /// The latest comes first.
+    fn for_reply(&self, datagram: &Captured, reply: &Packet) -> &[(usize, Authenticator)] {
+        let hop = (datagram.destination, datagram.source, reply.identifier());
+        self.0.get(&hop).map_or(&[], Vec::as_slice)
+    }
 }
 
 impl<'a> Exchanges<'a> {
@@ -74,8 +108,8 @@ impl<'a> Exchanges<'a> {
             hasher: RandomState::default(),
             held: VecDeque::new(),
             released: 0,
-            forwarded: HashMap::default(),
-            unanswered: HashMap::default(),
+            forwarded: Candidates::default(),
+            received: Candidates::default(),
             has_replies: false,
             latest_second: 0,
             replies_not_captured: 0,
@@ -115,12 +149,14 @@ impl<'a> Exchanges<'a> {
         let from_client = (datagram.source, datagram.destination, packet.identifier());
         if !self.comparison.has_old {
             let number = self.released + self.held.len();
-            self.unanswered.insert(from_client, number);
+            self.received
+                .add(from_client, number, *packet.authenticator());
         }
         self.held.push_back(Held {
             request: datagram,
             hop: None,
             from_client,
+            reply_fits: false,
         });
         self.release_all_but(HELD_REQUESTS);
         Ok(())
@@ -138,19 +174,13 @@ impl<'a> Exchanges<'a> {
                 request,
                 hop,
                 from_client,
+                ..
             }) = self.held.pop_front()
         {
-            let is_its_own = |hop: &Hop| {
-                self.forwarded
-                    .get(hop)
-                    .is_some_and(|(number, _)| *number == self.released)
-            };
-            if let Some(hop) = hop.filter(is_its_own) {
-                self.forwarded.remove(&hop);
+            if let Some(hop) = hop {
+                self.forwarded.remove(hop, self.released);
             }
-            if self.unanswered.get(&from_client) == Some(&self.released) {
-                self.unanswered.remove(&from_client);
-            }
+            self.received.remove(from_client, self.released);
             self.released += 1;
             let was_silence =
                 self.has_replies && self.latest_second - request.time.as_second() > REPLY_SECONDS;
@@ -219,36 +249,66 @@ impl<'a> Exchanges<'a> {
             let hop = (datagram.source, datagram.destination, sent.identifier());
             held.hop = Some(hop);
             self.forwarded
-                .insert(hop, (self.released + index, *sent.authenticator()));
+                .add(hop, self.released + index, *sent.authenticator());
         }
     }
 
     fn note_reply(&mut self, datagram: &Captured, reply: &Packet) {
-        let hop = (datagram.destination, datagram.source, reply.identifier());
-        let number = self.unanswered.get(&hop);
-        let held = number.and_then(|number| self.held.get_mut(number - self.released));
-        if let Some(Held { request, .. }) = held
-            && Packet::parse(&request.bytes).is_ok_and(|sent| reply.code().answers(sent.code()))
-        {
-            request.reply = Some(datagram.bytes.clone());
-            self.unanswered.remove(&hop);
+        let Some((index, fits)) = self.request_for(datagram, reply) else {
+            return;
+        };
+        let held = &mut self.held[index];
+        if !held.reply_fits {
+            held.request.reply = Some(datagram.bytes.clone());
+            held.reply_fits = fits;
             self.has_replies = true;
         }
     }
 
+    /// The place in `held` of the request that `reply` answers, and whether its authenticator fits.
+    fn request_for(&self, datagram: &Captured, reply: &Packet) -> Option<(usize, bool)> {
+        let candidates = self.received.for_reply(datagram, reply);
+        let mut candidates = candidates.iter().filter_map(|(number, vector)| {
+            let index = number - self.released;
+            let request = Packet::parse(&self.held.get(index)?.request.bytes).ok()?;
+            let is_of_its_kind = reply.code().answers(request.code());
+            is_of_its_kind.then_some((index, request, vector))
+        });
+        let (address, port) = (datagram.destination.ip(), datagram.source.port());
+        let client = self
+            .comparison
+            .new
+            .client_at(address.to_canonical(), Some(port));
+        let fitting = candidates.clone().find(|(.., vector)| {
+            client.is_some_and(|client| reply.authenticator_matches(&client.secret, vector))
+        });
+        if let Some((index, ..)) = fitting {
+            return Some((index, true));
+        }
+        // That the client is gone or has another secret is a difference, so the reply must count.
+        // But if a request shows that the secret is right, the reply is to some other request.
+        let (index, ..) = candidates.find(|(index, request, _)| {
+            self.held[*index].request.reply.is_none()
+                && client.and_then(|client| proves_secret(request, client)) != Some(true)
+        })?;
+        Some((index, false))
+    }
+
     fn note_answer(&mut self, datagram: &Captured, answer: &Packet) {
-        let hop = (datagram.destination, datagram.source, answer.identifier());
-        let Some((number, vector)) = self.forwarded.get(&hop) else {
-            return;
-        };
         let old = &self.comparison.old;
-        let secret = old
-            .homes
-            .servers()
-            .filter(|home| home.auth_address.port == datagram.source.port())
-            .map(|home| &home.secret)
-            .find(|secret| answer.authenticator_matches(secret, vector));
-        if let (Some(secret), Some(held)) = (secret, self.held.get_mut(number - self.released)) {
+        let mut candidates = self.forwarded.for_reply(datagram, answer).iter();
+        let fitting = candidates.find_map(|(number, vector)| {
+            let secret = old
+                .homes
+                .servers()
+                .filter(|home| home.auth_address.port == datagram.source.port())
+                .map(|home| &home.secret)
+                .find(|secret| answer.authenticator_matches(secret, vector))?;
+            Some((number, vector, secret))
+        });
+        if let Some((number, vector, secret)) = fitting
+            && let Some(held) = self.held.get_mut(number - self.released)
+        {
             let (dictionary, mut attributes) = (&old.pipeline.dictionary, PairList::new());
             decode(
                 answer,
