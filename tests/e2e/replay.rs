@@ -262,3 +262,37 @@ fn a_detail_file_may_have_another_servers_zone_and_attributes() {
     let typed = replay(&base(), &base(), &[], "Usr-Name = bob\n").exits_with(2);
     assert_contains(&typed, "did you mean `User-Name`");
 }
+
+#[test]
+fn modules_that_could_decide_and_are_not_run_are_counted() {
+    let closed = Port::reserve();
+    let config = Config::new()
+        .users("bob Cleartext-Password := builder, Simultaneous-Use := 1\n")
+        .policy("policy post-auth { reply = { Class := \"x%{asked:}\" } }")
+        .toml(format!(
+            "[modules]
+             gate = {{ type = 'exec', program = '/bin/false' }}
+             asked = {{ type = 'exec', program = '/bin/false' }}
+             notice = {{ type = 'exec', program = '/bin/false', wait = false }}
+             harmless = {{ type = 'exec', program = '/bin/true', read_only = true }}
+             rest = {{ url = 'http://{}', authorize = {{ path = '/', method = 'POST' }} }}
+             lockout = {{}}
+             sessions = {{}}
+             [sections]
+             authorize = ['lockout', 'gate', 'notice', 'harmless', 'rest', 'files', 'pap']
+             post-auth = ['policy', 'sessions', 'lockout']
+             post-auth-reject = ['lockout']
+             accounting = ['sessions']",
+            closed.address()
+        ));
+    let traffic = "User-Name = bob, User-Password = builder\n\n\
+                   User-Name = bob, User-Password = wrong\n\n\
+                   User-Name = bob, Acct-Status-Type = Start, Acct-Session-Id = 1\n";
+    let report = report(&config, &config, &[], traffic);
+    assert_eq!(report["replayed"], 3);
+    assert_eq!(report["assumed_verdicts"], 2);
+    assert_eq!(
+        report["modules_not_run"],
+        json!({ "asked": 1, "gate": 2, "lockout": 2, "rest": 2, "sessions": 1 })
+    );
+}

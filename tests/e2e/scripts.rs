@@ -235,6 +235,19 @@ fn a_dry_run_runs_a_script_only_if_asked() {
 }
 
 #[test]
+fn a_replay_says_that_the_script_was_not_run() {
+    for (config, _) in both() {
+        let request = "User-Name = alice, User-Password = wonderland";
+        // The script puts the id of its process there.
+        let options = ["--ignore", "Filter-Id"];
+        let replay = || crate::replay::replay(&config, &config, &options, request).succeeds();
+        assert_contains(&replay(), "was not run: `script` for 1.");
+        config.merge("modules.script.read_only = true");
+        assert_lacks(&replay(), &["assumed"]);
+    }
+}
+
+#[test]
 fn a_secret_that_a_script_copies_stays_out_of_the_trace() {
     let script =
         "sub authorize { $RAD_CHECK{'Tmp-String-0'} = \"[$RAD_REQUEST{'User-Password'}]\"; 2 }";

@@ -519,6 +519,7 @@ impl<'a> Context<'a> {
         } else if let Some(module) = instance.capabilities().dry_run {
             module.dry_run(self, request)
         } else {
+            request.note_not_run();
             request.set_cause("it is not run here, because it might change something");
             Code::Noop.into()
         }

@@ -177,6 +177,18 @@ impl Request {
         self.lists.control = emptied(old.lists.control);
     }
 
+    /// Says that a dry run leaves out work of the running module which could decide the answer.
+    pub fn note_not_run(&mut self) {
+        let progress = &mut self.progress;
+        let running = progress.module.filter(|id| !progress.not_run.contains(id));
+        progress.not_run.extend(running);
+    }
+
+    /// The instances that have called [`Self::note_not_run`], also for an inner request.
+    pub fn modules_not_run(&self) -> &[ModuleId] {
+        &self.progress.not_run
+    }
+
     #[inline]
     pub fn is_tacacs_authorization(&self) -> bool {
         self.kind == RequestKind::TacacsAuthorization
@@ -684,6 +696,7 @@ pub(crate) struct Progress {
     pub(crate) is_unrepeatable: bool,
     pub(crate) first_outage: Option<Box<BackendFault>>,
     pub(crate) overload: Option<Box<BackendFault>>,
+    pub(crate) not_run: Vec<ModuleId>,
 }
 
 /// Why a module could not have the service of its backend.

@@ -82,6 +82,7 @@ impl RunDry for Eap {
         }
         request.lists.reply.clear();
         respond_with(PacketCode::ACCESS_CHALLENGE.0.into(), request);
+        request.note_not_run();
         request.set_cause("would go on with the EAP conversation");
         Code::Handled.into()
     }

@@ -310,7 +310,11 @@ impl Ldap {
         }
     }
 
-    async fn authenticate(&self, context: Context<'_>, request: &Request) -> Result<Verdict, Stop> {
+    async fn authenticate(
+        &self,
+        context: Context<'_>,
+        request: &mut Request,
+    ) -> Result<Verdict, Stop> {
         let Some(offered) = request.lists.request.value(known::USER_PASSWORD) else {
             let cause = "a bind needs User-Password; CHAP and MS-CHAP need a readable password or ntlm_auth";
             return Err(Stop::With(Code::Invalid, cause.into()));
@@ -327,6 +331,7 @@ impl Ldap {
         }
         // A directory counts wrong passwords towards locking the account.
         if request.dry_run.is_some() {
+            request.note_not_run();
             let shown = escaped(dn.as_bytes());
             return Ok((
                 Code::Ok,

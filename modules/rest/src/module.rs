@@ -180,6 +180,7 @@ impl Rest {
             .and_then(|headers| call.headers(headers, context, request))
             .map_err(|cause| (Verdict::Code(Code::Invalid), cause.to_string()))?;
         if request.dry_run.is_some() && !call.read_only {
+            request.note_not_run();
             return Ok((
                 Verdict::Code(Code::Ok),
                 format!("would send a {}", call.method),

@@ -114,6 +114,7 @@ impl<L: Language> Module for Script<L> {
             return Code::Noop.into();
         };
         if !self.may_run_for(request) {
+            request.note_not_run();
             request.set_cause("would run the script, as `explain --run-scripts` does");
             return Code::Ok.into();
         }

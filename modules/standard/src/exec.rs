@@ -125,6 +125,9 @@ impl RunDry for Exec {
         if self.read_only || !self.is_for(request) {
             return self.run(context, request);
         }
+        if self.waits {
+            request.note_not_run();
+        }
         request.set_cause(format!("would run {}", self.program.path().display()));
         Code::Ok.into()
     }

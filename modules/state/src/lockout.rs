@@ -102,6 +102,9 @@ impl Module for Lockout {
 
 impl RunDry for Lockout {
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
+        if context.section == Section::Authorize {
+            request.note_not_run();
+        }
         request.set_cause(match context.section {
             Section::Authorize => "would refuse a user who is locked out",
             Section::PostAuth => "would forget earlier failures",

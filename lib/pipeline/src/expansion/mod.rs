@@ -239,6 +239,7 @@ impl Query {
                 "{} is not asked here, because it might change something",
                 instance.name
             );
+            request.note_not_run();
             request.trace(None, || Step::Note(note));
             return Ok(Expanded::default());
         }

@@ -126,6 +126,7 @@ impl RunDry for MsChap {
     /// A domain counts wrong passwords towards locking the account.
     fn dry_run<'a>(&'a self, context: Context<'a>, request: &'a mut Request) -> Outcome<'a> {
         if context.section == Section::Authenticate && self.domain_for(request).is_some() {
+            request.note_not_run();
             request.set_cause("would ask ntlm_auth; the password was not checked");
             return Code::Ok.into();
         }

@@ -83,6 +83,7 @@ impl RunDry for Sessions {
         match context.section {
             Section::PostAuth if request.lists.control.has(known::SIMULTANEOUS_USE) => {
                 User::logging_in(context, request).add_session_class(request);
+                request.note_not_run();
                 request.set_cause("would count the user's open sessions");
                 Code::Ok.into()
             }

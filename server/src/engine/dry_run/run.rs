@@ -100,6 +100,12 @@ impl DryRunResult {
         Some(reason.display(pipeline).to_string())
     }
 
+    /// The names of the instances that were passed over, although they could decide the answer.
+    pub(crate) fn modules_not_run(&self, pipeline: &Pipeline) -> impl Iterator<Item = String> {
+        let modules = self.request.modules_not_run().iter();
+        modules.map(|&id| pipeline.instance(id).name.to_string())
+    }
+
     /// The attributes that the client would get, less Message-Authenticator.
     pub(crate) fn reply(&self) -> PairList {
         if self.verdict.reply.is_none() {

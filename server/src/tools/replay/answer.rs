@@ -81,6 +81,7 @@ pub(super) async fn compare(
     let outage = result.fault(&config.pipeline);
     let mut replayed = Replayed {
         answer_is_assumed: is_proxied && captured.home.is_none(),
+        modules_not_run: result.modules_not_run(&config.pipeline).collect(),
         ..Replayed::default()
     };
     if let Some(outage) = outage {

@@ -82,7 +82,12 @@ impl<'a> Comparer<'a> {
             Some(format!("in the {} configuration, {fault}", side.name()))
         };
         let runs = [(Side::Old, &old), (Side::New, &new)];
+        let not_run = runs.into_iter().flat_map(|(side, run)| {
+            let pipeline = &comparison.config(side).pipeline;
+            run.iter().flat_map(|run| run.modules_not_run(pipeline))
+        });
         let mut replayed = Replayed {
+            modules_not_run: not_run.collect(),
             outages: runs.into_iter().filter_map(outage).collect(),
             answer_is_assumed: is_proxied && !arrivals.has_recorded_answer,
             unknown_names: arrivals.unknown_names.clone(),

@@ -1,5 +1,6 @@
 //! What came of one request.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use radgate_radius::Octets;
@@ -11,6 +12,8 @@ use super::comparison::Cause;
 pub(super) struct Replayed {
     /// It was proxied, and the traffic does not hold the answer.
     pub(super) answer_is_assumed: bool,
+    /// The instances that could have decided the answer, and that a dry run passes over.
+    pub(super) modules_not_run: BTreeSet<String>,
     pub(super) unknown_names: Vec<String>,
     /// The backends that were down, each with its configuration and the cause.
     pub(super) outages: Vec<String>,

@@ -39,6 +39,10 @@ pub struct Report {
     replayed: u64,
     different: u64,
     assumed_answers: u64,
+    /// Requests for which a module was not run that could have decided the answer.
+    assumed_verdicts: u64,
+    /// How many of those each instance accounts for.
+    modules_not_run: BTreeMap<String, u64>,
     inferred_causes: u64,
     /// Requests that differ because of a line for which there was no room.
     ungrouped: u64,
@@ -114,6 +118,10 @@ impl Report {
                 }
                 self.replayed += 1;
                 self.assumed_answers += u64::from(replayed.answer_is_assumed);
+                self.assumed_verdicts += u64::from(!replayed.modules_not_run.is_empty());
+                for name in replayed.modules_not_run {
+                    *self.modules_not_run.entry(name).or_default() += 1;
+                }
                 self.unknown_names.extend(replayed.unknown_names);
                 while self.unknown_names.len() > MAX_UNKNOWN_NAMES {
                     self.unknown_names.pop_last();
@@ -302,6 +310,17 @@ impl Display for Report {
                 self.assumed_answers
             )?;
         }
+        if self.assumed_verdicts > 0 {
+            let modules = self.modules_not_run.iter();
+            let modules =
+                Vec::from_iter(modules.map(|(name, count)| format!("`{name}` for {count}")));
+            writeln!(
+                out,
+                "The verdict was assumed for {}, as a module that could change it was not run: {}.",
+                self.assumed_verdicts,
+                modules.join(", ")
+            )?;
+        }
         if self.inferred_causes > 0 {
             writeln!(
                 out,
@@ -416,6 +435,8 @@ impl Report {
             "replayed": self.replayed,
             "different": self.different,
             "assumed_answers": self.assumed_answers,
+            "assumed_verdicts": self.assumed_verdicts,
+            "modules_not_run": self.modules_not_run,
             "inferred_causes": self.inferred_causes,
             "ungrouped": self.ungrouped,
             "users_are_exact": self.has_exact_users(),
