@@ -284,12 +284,13 @@ fn accounting_is_proxied_only_where_a_pool_took_it() {
          home_server_pool logins {{ home_server = h }}
          home_server_pool records {{ home_server = h }}
          realm both {{ auth_pool = logins, acct_pool = records }}
-         realm half {{ auth_pool = logins }}"
+         realm half {{ auth_pool = logins }}
+         realm mixed {{ auth_pool = logins, authhost = LOCAL, accthost = LOCAL }}"
     );
     import(&small(&to, &more), &to);
     let server = to.start();
     let client = server.radclient();
-    for realm in ["half", "both"] {
+    for realm in ["half", "both", "mixed"] {
         let name = format!("User-Name = \"bob@{realm}\"");
         assert_eq!(
             client.auth(&format!("{name}, User-Password = pw")).code,
@@ -303,7 +304,9 @@ fn accounting_is_proxied_only_where_a_pool_took_it() {
         received.contains("of-both") && !received.contains("of-half"),
         "{received}"
     );
-    assert_contains(&server.config.read("state/detail"), "of-half");
+    for session in ["of-half", "of-mixed"] {
+        assert_contains(&server.config.read("state/detail"), session);
+    }
 }
 
 #[test]

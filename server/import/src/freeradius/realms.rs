@@ -17,6 +17,8 @@ use crate::output::{ConfigTable, File, ModuleConfig, Sections};
 
 const ROUTES_INSTANCE: &str = "accounting-routes";
 const ROUTES_FILE: &str = "accounting-routes.txt";
+const HOST_KEYS: [&str; 2] = ["authhost", "accthost"];
+const POOL_KEYS: [&str; 3] = ["pool", "auth_pool", "acct_pool"];
 
 pub(crate) struct Proxy {
     pub(crate) realms: Vec<ConfigTable>,
@@ -92,10 +94,13 @@ impl Converter<'_> {
                 blocks.iter().for_each(|block| block.mark_all_read());
                 continue;
             }
+            // Beside a pool, FreeRADIUS ignores the hosts.
+            let has_hosts = first.first_of(&HOST_KEYS).is_some();
+            let is_old_form = has_hosts && first.first_of(&POOL_KEYS).is_none();
             let routes = if !is_proxying {
                 blocks.iter().for_each(|block| block.mark_all_read());
                 (None, None)
-            } else if first.first_of(&["authhost", "accthost"]).is_some() {
+            } else if is_old_form {
                 self.old_routes(&blocks)
             } else {
                 self.routes(first)

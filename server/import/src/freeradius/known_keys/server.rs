@@ -265,7 +265,7 @@ pub(super) const ENTRIES: &[Entry] = &[
     left_out(
         "realm",
         "pool auth_pool acct_pool authhost accthost",
-        "the realm is defined twice, or in both forms: see that it has the pool that you want",
+        "the realm is defined twice: see that it has the pool that you want",
     ),
     // TLS
     harmless(

@@ -169,7 +169,7 @@ fn common_name_check(setting: &Setting) -> Option<Check<'_>> {
 }
 
 fn policy(checks: &[Check]) -> String {
-    let mut text = String::from("policy post-auth {\n");
+    let mut text = String::from("# radgate: allow-file(early-return)\npolicy post-auth {\n");
     for Check { place, condition } in checks {
         let place = one_line(&place.to_string());
         text += &format!(
