@@ -141,6 +141,22 @@ impl Code {
             .find(|code| code.name().eq_ignore_ascii_case(name))
     }
 
+    /// The code for one of the `RLM_MODULE_` numbers, which scripts written for FreeRADIUS give.
+    pub fn from_freeradius_number(number: usize) -> Option<Self> {
+        const CODES: [Code; 9] = [
+            Code::Reject,
+            Code::Fail,
+            Code::Ok,
+            Code::Handled,
+            Code::Invalid,
+            Code::UserLock,
+            Code::NotFound,
+            Code::Noop,
+            Code::Updated,
+        ];
+        CODES.get(number).copied()
+    }
+
     /// Whether the code ends the policy and the section that it occurs in.
     pub fn stops(self) -> bool {
         self > Self::Updated

@@ -16,19 +16,6 @@ use crate::pool::{Answer, Pool};
 use crate::process::Launch;
 use crate::wire::Fields;
 
-/// The code for each of FreeRADIUS's `RLM_MODULE_` numbers.
-const CODES: [Code; 9] = [
-    Code::Reject,
-    Code::Fail,
-    Code::Ok,
-    Code::Handled,
-    Code::Invalid,
-    Code::UserLock,
-    Code::NotFound,
-    Code::Noop,
-    Code::Updated,
-];
-
 /// The pool is given as many calls as it can answer in this time, so that it can make batches.
 const POOL_LATENCY: Duration = Duration::from_millis(100);
 const MAX_CALLS_IN_POOL: usize = 2048;
@@ -186,7 +173,7 @@ impl<L: Language> AnswerQueries for Script<L> {
 
 fn code_of(result: &[u8]) -> Option<Code> {
     match result {
-        [digit @ b'0'..=b'9'] => CODES.get(usize::from(digit - b'0')).copied(),
+        [digit @ b'0'..=b'9'] => Code::from_freeradius_number(usize::from(digit - b'0')),
         _ => None,
     }
 }

@@ -17,19 +17,9 @@ use crate::exec_input::Input;
 
 pub(crate) const TYPE: ModuleType = ModuleType::new("exec", build).answering_queries();
 
-/// The code for each exit status. Beyond the end it is `fail`.
-const PLAIN_CODES: &[Code] = &[Code::Ok, Code::Reject];
-const FREERADIUS_CODES: &[Code] = &[
-    Code::Ok,
-    Code::Reject,
-    Code::Fail,
-    Code::Ok,
-    Code::Handled,
-    Code::Invalid,
-    Code::UserLock,
-    Code::NotFound,
-    Code::Noop,
-    Code::Updated,
+const EXIT_CODES: [(&str, ExitCodes); 2] = [
+    ("plain", ExitCodes::Plain),
+    ("freeradius", ExitCodes::FreeRadius),
 ];
 const OUTPUTS: [(&str, Option<ListName>); 4] = [
     ("none", None),
@@ -45,10 +35,18 @@ struct Exec {
     waits: bool,
     /// It runs only for a request that has a packet of this type.
     packet_type: Option<PacketCode>,
-    codes: &'static [Code],
+    codes: ExitCodes,
     output: Option<ListName>,
     read_only: bool,
     needs_password: bool,
+}
+
+/// What an exit status other than 0 means.
+#[derive(Clone, Copy)]
+enum ExitCodes {
+    Plain,
+    /// It is one more than FreeRADIUS's number for the code.
+    FreeRadius,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,13 +58,12 @@ enum ExecError {
 }
 
 fn build(_: &str, table: &Table, build: &Build) -> Option<Box<dyn Module>> {
-    let codes = [("plain", PLAIN_CODES), ("freeradius", FREERADIUS_CODES)];
     let packet_type = table.get("packet_type");
     Some(Box::new(Exec {
         input: Input::load(table),
         waits: table.boolean("wait", true),
         packet_type: packet_type.and_then(|setting| packet_code(setting, build)),
-        codes: table.choice("exit_codes", &codes),
+        codes: table.choice("exit_codes", &EXIT_CODES),
         output: table.choice("output", &OUTPUTS),
         read_only: table.boolean("read_only", false),
         needs_password: table.boolean("needs_password", true),
@@ -232,10 +229,14 @@ impl Exec {
     }
 
     fn code_for(&self, status: i32) -> Code {
-        self.codes
-            .get(status as usize)
-            .copied()
-            .unwrap_or(Code::Fail)
+        match (self.codes, status) {
+            (_, 0) => Code::Ok,
+            (ExitCodes::Plain, 1) => Code::Reject,
+            (ExitCodes::FreeRadius, 1..) => {
+                Code::from_freeradius_number(status as usize - 1).unwrap_or(Code::Fail)
+            }
+            _ => Code::Fail,
+        }
     }
 
     /// Runs the program, applies its output, and returns its exit status.
