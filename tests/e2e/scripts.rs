@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use crate::support::*;
 
-/// Both do what Calling-Station-Id says, note each call in `calls`, and reply with their process.
+const CALLBACK_ID: u8 = 20;
+
+/// Both do what Calling-Station-Id says, note each call in `calls`, and reply with their process
+/// and the order.
 const PERL: &str = r#"
 our (%RAD_REQUEST, %RAD_REPLY, %RAD_PERLCONF);
 print "loading\n";
@@ -23,6 +26,24 @@ sub authorize {
     die "bad $RAD_REQUEST{'User-Password'}" if $order eq 'raise';
     select undef, undef, undef, 0.02 while $order eq 'wait' && !-e "$RAD_PERLCONF{dir}/go";
     radiusd::radlog(5, "got $RAD_REQUEST{'User-Password'}\nsecond") if $order eq 'log';
+    next if $order eq 'next';
+    last if $order eq 'last';
+    redo if $order eq 'redo';
+    next ABSENT if $order eq 'label';
+    goto ABSENT if $order eq 'goto';
+    Radgate::Shim::send_body(pack 'a V V/a', 'R', 0, '2') if $order eq 'stray result';
+    Radgate::Shim::send_body(pack 'a V', 'E', 0) if $order eq 'stray end';
+    if ($order =~ /^fork/) {
+        if (!fork) {
+            radiusd::radlog(5, 'from the child');
+            return 0 if $order eq 'fork and return';
+            exec '/nonexistent' or die;
+        }
+        wait;
+        note('child ended with ' . ($? >> 8));
+    }
+    $RAD_REPLY{'Reply-Message'} = 'x' x 1_050_000 if $order eq 'spill';
+    $RAD_REPLY{'Callback-Id'} = $order;
     $RAD_REPLY{'Session-Timeout'} = 'soon' if $order eq 'misfit';
     $RAD_REPLY{'Reply-Message'} = 'x' x 2_000_000 if $order eq 'flood';
     $RAD_REPLY{'Filter-Id'} = "first $$";
@@ -52,9 +73,19 @@ def authorize(pairs):
     if order == "raise": raise ValueError("bad " + request["User-Password"])
     while order == "wait" and not os.path.exists(DIR + "/go"): time.sleep(0.02)
     if order == "log": radiusd.radlog(radiusd.L_WARN, "got " + request["User-Password"] + "\nsecond")
+    if order == "stray result": sys.modules["__main__"].send(b"R\0\0\0\0\1\0\0\0" + b"2")
+    if order == "stray end": sys.modules["__main__"].send(b"E\0\0\0\0")
+    if order.startswith("fork"):
+        if os.fork() == 0:
+            radiusd.radlog(radiusd.L_WARN, "from the child")
+            if order == "fork and return": return 0
+            os.execv("/nonexistent", ["nonexistent"])
+        note(f"child ended with {os.WEXITSTATUS(os.wait()[1])}")
+    if order == "spill": return 2, (("Reply-Message", "x" * 1_050_000),), None
     if order == "misfit": return 2, (("Session-Timeout", "soon"),), None
     if order == "flood": return 2, (("Reply-Message", "x" * 2_000_000),), None
-    return 42 if order == "nonsense" else (2, (("Filter-Id", f"first {os.getpid()}"),), None)
+    reply = (("Filter-Id", f"first {os.getpid()}"), ("Callback-Id", order))
+    return 42 if order == "nonsense" else (2, reply, None)
 
 def detach(_):
     note("detach")
@@ -102,6 +133,117 @@ fn warm_up(server: &Server) {
 fn calls(config: &Config, wanted: &str) -> usize {
     let all = std::fs::read_to_string(config.path("calls")).unwrap_or_default();
     all.lines().filter(|line| *line == wanted).count()
+}
+
+/// Sends `what` in the middle of a batch, and gives the code that each request gets. An accept must
+/// be the request's own, and no call may run twice.
+#[track_caller]
+fn codes_around(server: &Server, what: &str) -> [u8; 4] {
+    warm_up(server);
+    let nas = server.nas();
+    let orders = ["before ", "", "after ", "well after "].map(|place| format!("{place}{what}"));
+    let requests = orders.each_ref().map(|what| order(&nas, what));
+    nas.send_all(&requests);
+    let replies = requests.map(|request| nas.poll(&request, Duration::from_secs(20)).unwrap());
+    // Whatever was put back has run by the time that this is answered.
+    ask(server, "plain", ACCEPT);
+    for (what, reply) in orders.iter().zip(&replies) {
+        assert!(calls(&server.config, what) <= 1, "`{what}` ran again");
+        if reply.code() == ACCEPT {
+            assert_eq!(reply.text(CALLBACK_ID), *what);
+        }
+    }
+    replies.map(|reply| reply.code())
+}
+
+#[test]
+fn a_stray_jump_in_perl_fails_its_own_call() {
+    let [(config, _), _] = both();
+    let server = config.toml("modules.script.max_processes = 1").start();
+    let process = ask(&server, "plain", ACCEPT).text(FILTER_ID);
+    for jump in ["next", "last", "redo", "label", "goto"] {
+        let codes = codes_around(&server, jump);
+        assert_eq!(codes, [ACCEPT, REJECT, ACCEPT, ACCEPT], "{jump}");
+    }
+    server.wait_for_log("outside a loop");
+    assert_eq!(ask(&server, "plain", ACCEPT).text(FILTER_ID), process);
+}
+
+#[test]
+fn a_stray_jump_while_perl_loads_is_an_error() {
+    let [(config, name), _] = both();
+    let server = config.file(name, "sub authorize { 2 } next;").start();
+    ask(&server, "plain", REJECT);
+    assert_contains(&server.wait_for_log("cannot be started"), "outside a loop");
+}
+
+#[test]
+fn a_process_that_is_out_of_step_is_replaced_and_no_call_runs_twice() {
+    for (config, _) in both() {
+        let server = config.toml("modules.script.max_processes = 1").start();
+        for fault in ["stray result", "stray end", "spill"] {
+            let process = ask(&server, "plain", ACCEPT).text(FILTER_ID);
+            assert_eq!(codes_around(&server, fault)[..2], [ACCEPT, REJECT]);
+            assert_ne!(ask(&server, "plain", ACCEPT).text(FILTER_ID), process);
+        }
+        server.wait_for_log("did not answer the call that it was given");
+    }
+}
+
+#[test]
+fn a_forked_child_ends_when_it_leaves_the_function() {
+    for (config, _) in both() {
+        let server = config.toml("modules.script.max_processes = 1").start();
+        for what in ["fork and fail", "fork and return"] {
+            assert_eq!(codes_around(&server, what), [ACCEPT; 4]);
+        }
+        assert_eq!(calls(&server.config, "child ended with 1"), 2);
+        assert_eq!(calls(&server.config, "detach"), 0);
+        assert_lacks(&server.log(), &["from the child"]);
+    }
+}
+
+#[test]
+fn a_child_that_is_forked_while_the_script_loads_does_not_serve() {
+    let perl = "if (fork) { wait; note('child ended with ' . ($? >> 8)) }";
+    let python = "if os.fork(): note(f'child ended with {os.WEXITSTATUS(os.wait()[1])}')";
+    for ((config, name), fork) in both().into_iter().zip([perl, python]) {
+        let script = config.read(name) + fork;
+        let config = config.file(name, &script);
+        let server = config.toml("modules.script.max_processes = 1").start();
+        ask(&server, "plain", ACCEPT);
+        assert_eq!(calls(&server.config, "child ended with 1"), 1);
+    }
+}
+
+#[test]
+fn hangs_are_no_outage_so_what_cannot_be_served_is_shed() {
+    for (config, _) in both() {
+        let settings = "server.max_queue_time = '50ms'
+                        modules.script = { max_processes = 1, timeout = '1s' }";
+        let server = config.toml(settings).start();
+        let nas = server.nas();
+        let hang_twice = || {
+            let hangs = [order(&nas, "hang"), order(&nas, "hang")];
+            nas.send_all(&hangs);
+            hangs
+        };
+        for hang in hang_twice() {
+            nas.wait(&hang, REJECT);
+        }
+        // These take both places in the pool, so that the next login has to queue.
+        let hangs = hang_twice();
+        wait_until("the third hangs", || calls(&server.config, "hang") == 3);
+        let good = order(&nas, "plain");
+        nas.send(&good);
+        server.wait_for_log("reason=overloaded");
+        for hang in hangs {
+            nas.wait(&hang, REJECT);
+        }
+        assert!(nas.poll(&good, Duration::from_millis(1)).is_none());
+        nas.expect(&good, ACCEPT);
+        assert_lacks(&server.log(), &["it is down"]);
+    }
 }
 
 #[test]

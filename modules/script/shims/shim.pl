@@ -11,8 +11,11 @@ my $DETACH = 0;
 my $XLAT   = 10;
 my $FIELDS = '(V/a)*';
 my $BODY   = "a $FIELDS";
+my $CALL   = "a4 $FIELDS";
+my $RESULT = "a $CALL";
 
 my $DETACH_SECONDS = 2;
+my $OWN_PROCESS    = $$;
 
 ## no critic (ProhibitPackageVars, ProhibitNoWarnings)
 my ( $config, $control_copy, @lists ) = do {
@@ -29,6 +32,9 @@ my $control = $lists[2];
 
 my ( $socket, $wake_up, @functions, %expansion_at, $expansions );
 
+# That of the latest call to have begun, or else that of the set-up.
+my $number = pack 'V', 0;
+
 # A script's strings leave as the octets that Perl holds, as they do in FreeRADIUS.
 sub octets_of {
     my ($value) = @_;
@@ -39,7 +45,10 @@ sub octets_of {
 
 sub radiusd::radlog {
     my ( $level, $text ) = @_;
-    send_frame( 'L', octets_of($level), octets_of($text) );
+
+    # radgate would take a child's line for another call's, and so hide the wrong secrets in it.
+    return if $$ != $OWN_PROCESS;
+    send_body( pack $BODY, 'L', octets_of($level), octets_of($text) );
     return;
 }
 
@@ -68,9 +77,12 @@ sub take_streams {
     return;
 }
 
-sub send_frame {
-    my ( $letter, @fields ) = @_;
-    return send_body( pack $BODY, $letter, @fields );
+# A child that the script has forked shares the socket, and the script's connections too. So it must
+# not serve, nor run END blocks and destructors.
+sub end_if_forked {
+    return if $$ == $OWN_PROCESS;
+    require POSIX;
+    return POSIX::_exit(1);    ## no critic (ProtectPrivateSubs)
 }
 
 sub send_body {
@@ -104,7 +116,7 @@ sub read_frame {
 }
 
 sub end_batch {
-    send_frame('E');
+    send_body("E$number");
     syswrite $wake_up, q{.};
     return;
 }
@@ -127,10 +139,13 @@ sub set_up {
     $0 = $file;    ## no critic (RequireLocalizedPunctuationVars)
 
     -r $file or die "cannot read $file: $!\n";
-    {
+
+    # A bare block would be a loop, which a stray `next` in the script could leave unnoticed.
+    do {
         package main;    ## no critic (ProhibitMultiplePackages)
         do $file;
-    }
+    };
+    end_if_forked();
     die "$@\n" if $@;
     @functions = map { \&{"main::$_"} } unpack $FIELDS, $names;
 
@@ -167,7 +182,7 @@ sub pack_hash {
 # Every request comes through here, so it is one function with as few operations as will do.
 sub run_call {
     my ($call) = @_;
-    ( my $function, my $arguments, $expansions, my @given ) = unpack $FIELDS, $call;
+    ( $number, my $function, my $arguments, $expansions, my @given ) = unpack $CALL, $call;
     $function = ord $function;
 
     # From here on, @given has what each hash looks like, unless that cannot show every change.
@@ -187,18 +202,25 @@ sub run_call {
     }
     %{$control_copy} = %{$control};
 
-    my $result;
-    my $has_returned = eval { $result = $functions[$function]->( unpack $FIELDS, $arguments ); 1 };
-    my $error        = $has_returned ? q{} : octets_of($@) || 'it died';
+    # A stray `next`, `last` or `redo` goes to the nearest loop among the callers, which is this
+    # block. The shim has no labels, so `goto` and the forms with a label die.
+    my ( $result, $error, $has_begun );
+    {
+        last if $has_begun++;
+        my $has_returned = eval { $result = $functions[$function]->( unpack $FIELDS, $arguments ); 1 };
+        $error = $has_returned ? q{} : octets_of($@) || 'it died';
+    }
+    end_if_forked() if $$ != $OWN_PROCESS;
+    $error //= 'it used `next`, `last` or `redo` outside a loop';
 
     no warnings qw(numeric uninitialized);    ## no critic (ProhibitNoWarnings)
-    return send_frame( 'R', octets_of($result), $error ) if $function == $XLAT;
+    return send_body( pack $RESULT, 'R', $number, octets_of($result), $error ) if $function == $XLAT;
     $position = 0;
     for my $given (@given) {
         my $hash = $lists[ $position++ ];
         $given = !%{$hash} || $given eq join( "\0", %{$hash} ) ? q{} : pack_hash($hash);
     }
-    return send_body( pack $BODY, 'R', int $result, $error, @given );
+    return send_body( pack $RESULT, 'R', $number, int $result, $error, @given );
 }
 
 sub serve {
@@ -222,7 +244,8 @@ sub run {
     local $SIG{PIPE} = 'IGNORE';
     my ( undef, @set_up ) = read_frame() or return;
     my $is_ready = eval { set_up(@set_up); 1 };
-    send_frame( 'R', q{}, $is_ready ? q{} : octets_of($@) );
+    end_if_forked();
+    send_body( pack $RESULT, 'R', $number, q{}, $is_ready ? q{} : octets_of($@) );
     end_batch();
     return if !$is_ready;
 
@@ -232,7 +255,9 @@ sub run {
     # If radgate has gone, nothing else would end a script that hangs here.
     local $SIG{ALRM} = 'DEFAULT';
     alarm $DETACH_SECONDS;
-    $functions[$DETACH]->() if defined &{ $functions[$DETACH] };
+    my $has_detached = eval { $functions[$DETACH]->() if defined &{ $functions[$DETACH] }; 1 };
+    end_if_forked();
+    die "$@\n" if !$has_detached;
     return;
 }
 

@@ -48,6 +48,9 @@ NO_LISTS = (None,) * len(LIST_NAMES)
 
 LENGTH = struct.Struct("<I")
 pack_length = LENGTH.pack
+NUMBER_OCTETS = 4
+SET_UP_NUMBER = bytes(NUMBER_OCTETS)
+OWN_PROCESS = os.getpid()
 
 # The script gets an empty standard input, and its standard output joins standard error.
 SOCKET, WAKE_UP = os.dup(0), os.dup(1)
@@ -57,16 +60,24 @@ os.dup2(2, 1)
 sys.stdout = sys.stderr
 
 
-def frame(letter: bytes, fields: List[bytes]) -> bytes:
-    body = letter + b"".join([pack_length(len(field)) + field for field in fields])
-    return pack_length(len(body)) + body
+def join_fields(fields: List[bytes]) -> bytes:
+    return b"".join([pack_length(len(field)) + field for field in fields])
 
 
-END = frame(b"E", [])
-BARE_RESULTS = {code: frame(b"R", [b"%d" % code]) for code in range(len(CODES))}
+BARE_RESULTS = {code: join_fields([b"%d" % code]) for code in range(len(CODES))}
 
 
-def send(octets: bytes) -> None:
+def end_if_forked() -> None:
+    """A child that the script has forked shares the socket, and the script's connections too.
+
+    So it must not serve, nor run exit handlers and destructors.
+    """
+    if os.getpid() != OWN_PROCESS:
+        os._exit(1)
+
+
+def send(body: bytes) -> None:
+    octets = pack_length(len(body)) + body
     try:
         written = os.write(SOCKET, octets)
         while written < len(octets):
@@ -75,8 +86,8 @@ def send(octets: bytes) -> None:
         pass  # radgate has gone, which the next read shows.
 
 
-def end_batch() -> None:
-    send(END)
+def end_batch(number: bytes) -> None:
+    send(b"E" + number)
     try:
         os.write(WAKE_UP, b".")
     except ConnectionError:
@@ -111,7 +122,9 @@ def read_frame() -> Optional[List[bytes]]:
 
 
 def radlog(level: int, message: str) -> None:
-    send(frame(b"L", [b"%d" % level, str(message).encode(errors="replace")[:8192]]))
+    # radgate would take a child's line for another call's, and so hide the wrong secrets in it.
+    if os.getpid() == OWN_PROCESS:
+        send(b"L" + join_fields([b"%d" % level, str(message).encode(errors="replace")[:8192]]))
 
 
 def failure(error: BaseException) -> bytes:
@@ -119,7 +132,7 @@ def failure(error: BaseException) -> bytes:
     places = [place for place in traceback.extract_tb(error.__traceback__) if not place.filename.startswith("<")]
     if places:
         text += f", at {places[-1].filename} line {places[-1].lineno}"
-    return frame(b"R", [b"", text.encode(errors="replace")])
+    return join_fields([b"", text.encode(errors="replace")])
 
 
 def read_config(table: bytes) -> Dict[str, object]:
@@ -135,6 +148,7 @@ def find_function(name: str) -> Function:
         return lambda _: None
     module, _, attribute = name.rpartition(".")
     function: Function = getattr(importlib.import_module(module), attribute)
+    end_if_forked()
     return function
 
 
@@ -170,17 +184,17 @@ def result_of(returned: object) -> bytes:
     if returned is None:
         return BARE_RESULTS[OK]
     if isinstance(returned, int):
-        return BARE_RESULTS.get(returned) or frame(b"R", [b"%d" % returned])
+        return BARE_RESULTS.get(returned) or join_fields([b"%d" % returned])
     if isinstance(returned, tuple) and returned and isinstance(returned[0], int):
         fields = [b"%d" % returned[0], b""]
         if len(returned) == 3:
             add_changes(REPLY, returned[1], fields)
             add_changes(CONTROL, returned[2], fields)
-            return frame(b"R", fields)
+            return join_fields(fields)
         if len(returned) == 2 and isinstance(returned[1], dict):
             for position, name in enumerate(LIST_NAMES):
                 add_changes(position, returned[1].get(name), fields)
-            return frame(b"R", fields)
+            return join_fields(fields)
     raise TypeError("a function must return None, a code, (code, reply, config) or (code, dict)")
 
 
@@ -193,17 +207,19 @@ def serve(functions: List[Function], argument_of: Callable[[Lists], object]) -> 
         if calls is None:
             return
         for call in calls:
+            number = call[:NUMBER_OCTETS]
             try:
-                function, lists = pickle.loads(call)
+                function, lists = pickle.loads(call[NUMBER_OCTETS:])
                 result = result_of(functions[function](argument_of(lists)))
             except Exception as error:
                 result = failure(error)
-            send(result)
+            end_if_forked()
+            send(b"R" + number + result)
             if call is not calls[-1] and recall.poll(0):
                 break
         # A recall that came too late is a frame with no calls.
         if calls:
-            end_batch()
+            end_batch(number)
 
 
 def main() -> None:
@@ -217,17 +233,24 @@ def main() -> None:
         returned = functions[INSTANTIATE](argument_of(NO_LISTS))
         if isinstance(returned, int) and returned < 0:
             raise RuntimeError(f"instantiate returned {returned}")
+        result = BARE_RESULTS[OK]
     except Exception as error:
-        send(failure(error))
-        end_batch()
+        result = failure(error)
+    end_if_forked()
+    send(b"R" + SET_UP_NUMBER + result)
+    end_batch(SET_UP_NUMBER)
+    if result != BARE_RESULTS[OK]:
         return
-    send(BARE_RESULTS[OK])
-    end_batch()
     serve(functions, argument_of)
     # If radgate has gone, nothing else would end a script that hangs here or has threads of its own.
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(DETACH_SECONDS)
-    functions[DETACH](argument_of(NO_LISTS))
+    try:
+        functions[DETACH](argument_of(NO_LISTS))
+    except Exception:
+        end_if_forked()
+        raise
+    end_if_forked()
 
 
 main()

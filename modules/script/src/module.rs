@@ -48,7 +48,7 @@ impl<L: Language> Script<L> {
     pub(crate) fn new(language: L, launch: Launch, table: &Table) -> Self {
         let max_processes = table.integer("max_processes", 1..=1024, 32) as usize;
         let timeout = table.period("timeout", Duration::from_secs(10));
-        // With room for one call behind each process, a single hang is not taken for an outage.
+        // With a call waiting behind each process, the pool can tell when it needs another.
         let calls = Concurrency::adaptive(2 * max_processes, MAX_CALLS_IN_POOL, POOL_LATENCY);
         Self {
             name: launch.instance.clone(),

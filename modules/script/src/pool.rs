@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::message::Message;
 use crate::process::{Launch, Process, ProcessError, log};
-use crate::wire::{self, Fields, put_field, put_frame};
+use crate::wire::{self, Fields, put_call, put_frame, split_number};
 
 const BATCH_TIME: Duration = Duration::from_millis(8);
 const MAX_BATCH_CALLS: usize = 128;
@@ -68,6 +68,8 @@ struct State {
 
 struct Call {
     message: Message,
+    /// It gets a new one whenever it is sent to a process.
+    number: u32,
     since: Instant,
     answer: oneshot::Sender<Result<Answer, ProcessError>>,
 }
@@ -112,6 +114,7 @@ impl Pool {
             }
             state.waiting.push_back(Call {
                 message,
+                number: 0,
                 since,
                 answer,
             });
@@ -202,17 +205,18 @@ impl Shared {
             }
             self.put_back(calls.drain(..));
         }
-        let running = calls.pop_front();
-        self.put_back(calls.drain(..));
         self.may_need_a_process.notify_one();
-        let status = process.end(&self.launch).await;
+        let ending = process.end(&self.launch).await;
         if let Err(error) = outcome {
-            let error = error.with_status(status);
+            let may_have_begun = match error {
+                ProcessError::OutOfStep => calls.len(),
+                _ => calls.len().min(1 + ending.late_results),
+            };
+            self.put_back(calls.drain(may_have_begun..));
+            let error = error.with_status(ending.status);
             let module = &*self.launch.instance;
             tracing::warn!(module, "{error}; another process takes its place");
-            if let Some(call) = running {
-                call.fail(error);
-            }
+            calls.into_iter().for_each(|call| call.fail(error.clone()));
         }
     }
 
@@ -229,6 +233,7 @@ impl Shared {
         let (answer, mut answered) = oneshot::channel();
         let mut calls = VecDeque::from([Call {
             message: Message::default(),
+            number: wire::SET_UP_NUMBER,
             since: Instant::now(),
             answer,
         }]);
@@ -240,7 +245,7 @@ impl Shared {
             return Err(ProcessError::NotStarted(message.loggable(error)));
         }
         if let Err(error) = outcome {
-            let error = error.with_status(process.end(&self.launch).await);
+            let error = error.with_status(process.end(&self.launch).await.status);
             return Err(ProcessError::NotStarted(error.to_string()));
         }
         Ok(process)
@@ -300,15 +305,18 @@ impl Shared {
         !calls.is_empty()
     }
 
-    /// What is left in `calls` has not been begun, except for the first one after an error.
+    /// What is left in `calls` has not been begun, unless there is an error.
     async fn run_batch(
         &self,
         process: &mut Process,
         calls: &mut VecDeque<Call>,
     ) -> Result<(), ProcessError> {
+        for call in &mut *calls {
+            call.number = process.next_number();
+        }
         put_frame(&mut process.outgoing, wire::CALLS, |out| {
             for call in &*calls {
-                put_field(out, &call.message.octets);
+                put_call(out, call.number, &call.message.octets);
             }
         });
         let began = Instant::now();
@@ -330,6 +338,7 @@ impl Shared {
     ) -> Result<u32, ProcessError> {
         let began = Instant::now();
         let (mut deadline, mut answered) = (began + time_limit, 0);
+        let mut last_answered = None;
         let mut recalls = false;
         process.is_busy = true;
         process.send();
@@ -343,17 +352,26 @@ impl Shared {
             process.send();
             let mut has_ended = false;
             let batch = Batch::open();
-            process.receive(|letter, fields| match letter {
-                wire::RESULT if let Some(call) = calls.pop_front() => {
-                    call.succeed(fields);
-                    (deadline, answered) = (now + time_limit, answered + 1);
+            process.receive(|letter, body| {
+                match (letter, split_number(body)) {
+                    (wire::RESULT, Some((number, fields)))
+                        if let Some(call) = calls.pop_front_if(|call| call.number == number) =>
+                    {
+                        call.succeed(fields);
+                        last_answered = Some(number);
+                        (deadline, answered) = (now + time_limit, answered + 1);
+                    }
+                    (wire::END, Some((last_begun, _))) if last_answered == Some(last_begun) => {
+                        has_ended = true;
+                    }
+                    (wire::LOG, _) => {
+                        let none = Message::default();
+                        let message = calls.front().map_or(&none, |call| &call.message);
+                        log(&self.launch.instance, message, body);
+                    }
+                    _ => return Err(ProcessError::OutOfStep),
                 }
-                wire::LOG => {
-                    let none = Message::default();
-                    let message = calls.front().map_or(&none, |call| &call.message);
-                    log(&self.launch.instance, message, fields);
-                }
-                _ => has_ended |= letter == wire::END,
+                Ok(())
             })?;
             drop(batch);
             if has_ended {

@@ -43,6 +43,15 @@ pub(crate) struct Process {
     incoming: Vec<u8>,
     /// A shim that is running the script cannot notice that its socket has been closed.
     pub(crate) is_busy: bool,
+    latest_number: u32,
+}
+
+/// A process that has ended.
+pub(crate) struct Ending {
+    pub(crate) status: Option<ExitStatus>,
+    /// How many results it had written that were never received. Each may have been followed by
+    /// the start of another call.
+    pub(crate) late_results: usize,
 }
 
 /// Why a call has no result.
@@ -54,6 +63,8 @@ pub(crate) enum ProcessError {
     Ended(Option<ExitStatus>),
     #[error("the script gave more than {MAX_FRAME_OCTETS} octets at once")]
     TooMuch,
+    #[error("the script's process did not answer the call that it was given")]
+    OutOfStep,
     #[error("the script cannot be started: {0}")]
     NotStarted(String),
 }
@@ -108,7 +119,13 @@ impl Process {
             outgoing: Vec::new(),
             incoming: Vec::new(),
             is_busy: true,
+            latest_number: wire::SET_UP_NUMBER,
         })
+    }
+
+    pub(crate) fn next_number(&mut self) -> u32 {
+        self.latest_number = self.latest_number.wrapping_add(1);
+        self.latest_number
     }
 
     /// Writes as much of `outgoing` as the socket has room for.
@@ -128,45 +145,63 @@ impl Process {
         is_open
     }
 
-    /// Hands over the letter and the fields of each frame that the shim has written so far.
+    /// Hands over the letter and the rest of each frame that the shim has written so far, up to the
+    /// first error.
     pub(crate) fn receive(
         &mut self,
-        mut handle: impl FnMut(u8, &[u8]),
+        mut handle: impl FnMut(u8, &[u8]) -> Result<(), ProcessError>,
     ) -> Result<(), ProcessError> {
+        self.read();
+        let mut frames = Fields(&self.incoming);
+        let mut handled = 0;
+        let outcome = loop {
+            match frames.next() {
+                Some(frame) if frame.len() > MAX_FRAME_OCTETS => break Err(ProcessError::TooMuch),
+                Some([letter, rest @ ..]) if let Err(error) = handle(*letter, rest) => {
+                    break Err(error);
+                }
+                Some(_) => handled = self.incoming.len() - frames.0.len(),
+                None if frames.0.len() > MAX_FRAME_OCTETS => break Err(ProcessError::TooMuch),
+                None => break Ok(()),
+            }
+        };
+        self.incoming.drain(..handled);
+        outcome
+    }
+
+    fn read(&mut self) {
         // It keeps what it has read when it ends with `WouldBlock`.
         let _ = (&*self.socket)
             .take(MAX_FRAME_OCTETS as u64)
             .read_to_end(&mut self.incoming);
-        let mut frames = Fields(&self.incoming);
-        for (letter, fields) in frames.by_ref().filter_map(<[u8]>::split_first) {
-            if fields.len() > MAX_FRAME_OCTETS {
-                return Err(ProcessError::TooMuch);
-            }
-            handle(*letter, fields);
-        }
-        let (handled, unhandled) = (self.incoming.len() - frames.0.len(), frames.0.len());
-        self.incoming.drain(..handled);
-        if unhandled > MAX_FRAME_OCTETS {
-            return Err(ProcessError::TooMuch);
-        }
-        Ok(())
     }
 
     /// Lets the script detach. If it is busy or takes too long, its process group is killed.
-    pub(crate) async fn end(mut self, launch: &Launch) -> Option<ExitStatus> {
-        if !self.is_busy {
+    pub(crate) async fn end(mut self, launch: &Launch) -> Ending {
+        let detaches = !self.is_busy;
+        if detaches {
             let _has_ended = self.socket.shutdown(Shutdown::Write);
             let _is_late = tokio::time::timeout(DETACH_TIME, self.child.wait()).await;
-            let _too_much = self.receive(|letter, fields| {
-                if letter == wire::LOG {
-                    log(&launch.instance, &Message::default(), fields);
-                }
-            });
         }
         self.kill();
         let is_other = |listed: &Listed| !Arc::ptr_eq(&listed.socket, &self.socket);
         launch.processes.0.lock().retain(is_other);
-        self.child.wait().await.ok()
+        let status = self.child.wait().await.ok();
+        self.read();
+        let mut late_results = 0;
+        for frame in Fields(&self.incoming) {
+            match frame {
+                [wire::RESULT, ..] => late_results += 1,
+                [wire::LOG, fields @ ..] if detaches => {
+                    log(&launch.instance, &Message::default(), fields);
+                }
+                _ => {}
+            }
+        }
+        Ending {
+            status,
+            late_results,
+        }
     }
 
     fn kill(&self) {
@@ -210,9 +245,10 @@ impl ProcessError {
         }
     }
 
-    /// Whether it says that the script is of no use to any request.
+    /// Whether it says that the script is of no use to any request. A hang does not, because one
+    /// user's request may cause it.
     pub(crate) fn is_outage(&self) -> bool {
-        matches!(self, Self::TimedOut(_) | Self::NotStarted(_))
+        matches!(self, Self::NotStarted(_))
     }
 }
 

@@ -4,6 +4,11 @@
 //! field that holds one letter and then further fields. Frames go both ways over a socket, which
 //! is the shim's standard input.
 //!
+//! Each call begins with a *number* of four octets, and the set-up counts as call 0. In `R` and `E`
+//! a number stands between the letter and the fields. That of `R` is its call's, and that of `E` is
+//! the last call's that the shim began. A script shares its process with the shim and can upset it,
+//! so radgate trusts no result without the right number.
+//!
 //! | From | Letter | Fields |
 //! | --- | --- | --- |
 //! | radgate | `S` | The set-up: the functions' names, the `config` table, and what the language needs |
@@ -25,6 +30,7 @@ pub(crate) const LOG: u8 = b'L';
 pub(crate) const END: u8 = b'E';
 
 pub(crate) const LENGTH_OCTETS: usize = 4;
+pub(crate) const SET_UP_NUMBER: u32 = 0;
 
 /// The fields that stand one after another in some octets.
 #[derive(Clone)]
@@ -55,6 +61,19 @@ pub(crate) fn put_frame(out: &mut Vec<u8>, letter: u8, write: impl FnOnce(&mut V
         out.push(letter);
         write(out);
     });
+}
+
+pub(crate) fn put_call(out: &mut Vec<u8>, number: u32, call: &[u8]) {
+    put_with(out, |out| {
+        out.extend_from_slice(&number.to_le_bytes());
+        out.extend_from_slice(call);
+    });
+}
+
+/// The number and the fields in what follows the letter `R` or `E`.
+pub(crate) fn split_number(body: &[u8]) -> Option<(u32, &[u8])> {
+    let (number, fields) = body.split_first_chunk()?;
+    Some((u32::from_le_bytes(*number), fields))
 }
 
 /// Gives the place where the content starts, for [`end_field`].
