@@ -155,13 +155,15 @@ impl Process {
         let mut frames = Fields(&self.incoming);
         let mut handled = 0;
         let outcome = loop {
+            // To read it to its end would let the shim begin the next call, which would be lost too.
+            if frames.next_length() > Some(MAX_FRAME_OCTETS) {
+                break Err(ProcessError::TooMuch);
+            }
             match frames.next() {
-                Some(frame) if frame.len() > MAX_FRAME_OCTETS => break Err(ProcessError::TooMuch),
                 Some([letter, rest @ ..]) if let Err(error) = handle(*letter, rest) => {
                     break Err(error);
                 }
                 Some(_) => handled = self.incoming.len() - frames.0.len(),
-                None if frames.0.len() > MAX_FRAME_OCTETS => break Err(ProcessError::TooMuch),
                 None => break Ok(()),
             }
         };

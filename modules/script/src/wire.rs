@@ -92,6 +92,11 @@ impl<'a> Fields<'a> {
     pub(crate) fn field(&mut self) -> &'a [u8] {
         self.next().unwrap_or_default()
     }
+
+    /// The length of the next field, which need not be whole yet.
+    pub(crate) fn next_length(&self) -> Option<usize> {
+        Some(u32::from_le_bytes(*self.0.first_chunk()?) as usize)
+    }
 }
 
 impl<'a> Iterator for Fields<'a> {
