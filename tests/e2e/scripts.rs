@@ -23,6 +23,7 @@ sub authorize {
     my $line = <STDIN>;
     exit 3 if $order eq 'exit';
     sleep 100 if $order eq 'hang';
+    select undef, undef, undef, 0.2 if $order eq 'dawdle';
     die "bad $RAD_REQUEST{'User-Password'}" if $order eq 'raise';
     select undef, undef, undef, 0.02 while $order eq 'wait' && !-e "$RAD_PERLCONF{dir}/go";
     radiusd::radlog(5, "got $RAD_REQUEST{'User-Password'}\nsecond") if $order eq 'log';
@@ -70,6 +71,7 @@ def authorize(pairs):
     sys.stdin.read()
     if order == "exit": os._exit(3)
     if order == "hang": time.sleep(100)
+    if order == "dawdle": time.sleep(0.2)
     if order == "raise": raise ValueError("bad " + request["User-Password"])
     while order == "wait" and not os.path.exists(DIR + "/go"): time.sleep(0.02)
     if order == "log": radiusd.radlog(radiusd.L_WARN, "got " + request["User-Password"] + "\nsecond")
@@ -154,6 +156,16 @@ fn codes_around(server: &Server, what: &str) -> [u8; 4] {
         }
     }
     replies.map(|reply| reply.code())
+}
+
+#[test]
+fn a_process_goes_on_serving_after_calls_are_taken_back_from_it() {
+    for (config, _) in both() {
+        let server = config.toml("modules.script.max_processes = 1").start();
+        let process = ask(&server, "plain", ACCEPT).text(FILTER_ID);
+        assert_eq!(codes_around(&server, "dawdle"), [ACCEPT; 4]);
+        assert_eq!(ask(&server, "plain", ACCEPT).text(FILTER_ID), process);
+    }
 }
 
 #[test]

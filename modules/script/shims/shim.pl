@@ -112,7 +112,10 @@ sub read_frame {
 
     # Under -T, FreeRADIUS's hashes are not tainted either.
     ($frame) = $frame =~ /(.*)/xms if ${^TAINT};
-    return unpack $BODY, $frame;
+
+    # In one step, `unpack` would die on a frame that has no fields.
+    my ( $letter, $fields ) = unpack 'a a*', $frame;
+    return ( $letter, unpack $FIELDS, $fields );
 }
 
 sub end_batch {
