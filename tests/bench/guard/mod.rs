@@ -96,7 +96,8 @@ pub(crate) fn run(bench: &Bench) -> Result<()> {
 /// Those of the comparison with FreeRADIUS, with a log in place of the million users.
 fn radius_workloads(bench: &Bench) -> Vec<Workload> {
     let mut all = workloads::all(bench);
-    all.retain(|workload| workload.name != "million");
+    // A script's process runs at its own pace, so the size of its batches is not steady.
+    all.retain(|workload| workload.name != "million" && workload.setup.script.is_none());
     let mut logged = workloads::pap(bench);
     logged.name = "pap-logged";
     logged.setup.log_auth = true;
