@@ -136,12 +136,10 @@ impl Database {
             .changed)
     }
 
-    /// For a writer, which has many requests behind it and so does not wait for a permit.
-    pub async fn commit(&self, work: &[Alternatives], repeat: Repeat) -> Result<(), Error> {
-        self.pool
-            .perform(Work::Commit(work), repeat)
-            .await
-            .map(drop)
+    /// For a writer, which has many requests behind it and so does not wait for a permit. It says
+    /// how many rows have changed.
+    pub async fn commit(&self, work: &[Alternatives], repeat: Repeat) -> Result<u64, Error> {
+        Ok(self.pool.perform(Work::Commit(work), repeat).await?.changed)
     }
 
     /// Like [`Self::commit`], for a query.

@@ -217,17 +217,17 @@ fn a_table_that_was_empty_at_first_is_not_read_whole_for_each_record() {
     store.query("VACUUM ANALYZE radacct");
     let mut server = store.config().start();
     // PostgreSQL keeps a statement's plan from its sixth run on.
-    let start_ten = |first: u8| {
+    let report_ten = |first: u8| {
         for number in first..first + 10 {
-            send(&server, 1, &[integer(NAS_PORT, number.into())]);
+            send(&server, INTERIM, &[integer(NAS_PORT, number.into())]);
         }
     };
-    start_ten(0);
+    report_ten(0);
     store.query(
         "INSERT INTO radacct (acctsessionid, acctuniqueid, nasipaddress) \
          SELECT n, n, '192.0.2.9' FROM generate_series(1, 5000) n",
     );
-    start_ten(10);
+    report_ten(10);
     server.stop();
 
     // A connection's counts are published when it ends.

@@ -1,9 +1,10 @@
 //! How a batch of records, of logins or of an admin's statements is written.
 
-use radgate_db::{Alternatives, Statement, Value, number};
+use radgate_db::{Alternatives, Dialect, Statement, Value, number};
 use radgate_pipeline::BoxFuture;
 
-use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS};
+use super::record::{LOGIN_FIELDS, Record, SESSION_FIELDS, Session};
+use super::span::Status;
 use super::{merge, placement};
 use crate::batcher::Batch;
 use crate::database::{Database, Error, Kind, Repeat};
@@ -73,13 +74,14 @@ impl Layout {
 
     async fn write_sessions(&self, database: &Database, records: &[Record]) -> Result<(), Error> {
         let sessions = records.iter().filter_map(|record| record.session.clone());
-        let mut placed = placement::place(database, &self.radacct, sessions.collect()).await?;
+        let sessions: Vec<_> = sessions.collect();
+        if self.insert_if_all_are_new(database, &sessions).await? {
+            return Ok(());
+        }
+        let mut placed = placement::place(database, &self.radacct, sessions).await?;
         // Servers that lock rows in the same order seldom deadlock.
         placed.sessions.sort_by(|one, other| one.id.cmp(&other.id));
-        let update = self.radacct.column("acctupdatetime");
-        for session in &mut placed.sessions {
-            session.complete_row(update.is_none_or(|column| column.takes_null));
-        }
+        self.complete_rows(&mut placed.sessions);
         // One statement cannot change a row twice, so a session's second record goes into a second.
         let mut rounds: Vec<Vec<&[Value]>> = Vec::new();
         for same in placed.sessions.chunk_by(|one, other| one.id == other.id) {
@@ -96,6 +98,42 @@ impl Layout {
             &placed.closings,
         )
         .await
+    }
+
+    /// The peak of accounting is the Starts that follow an outage, and these need no look at the
+    /// table first. If some id has a row, the batch is written again in the usual way, in which a
+    /// repeated record changes nothing. MySQL's count of rows does not tell whether one was new.
+    async fn insert_if_all_are_new(
+        &self,
+        database: &Database,
+        sessions: &[Session],
+    ) -> Result<bool, Error> {
+        let may_be_new = |session: &Session| {
+            session.event.status == Status::Start && session.id_without_class.is_none()
+        };
+        let can_count = database.dialect() == Dialect::Postgres;
+        if !can_count || sessions.is_empty() || !sessions.iter().all(may_be_new) {
+            return Ok(false);
+        }
+        let mut sessions = sessions.to_vec();
+        sessions.sort_by(|one, other| one.id.cmp(&other.id));
+        self.complete_rows(&mut sessions);
+        let rows: Vec<_> = sessions.iter().map(|session| &session.row[..]).collect();
+        let on_conflict = "ON CONFLICT (acctuniqueid) DO NOTHING";
+        let statements = self.radacct.insert(&rows, on_conflict).into_iter();
+        let work: Vec<_> = statements.map(|statement| vec![statement]).collect();
+        match database.commit(&work, Repeat::Harmless).await {
+            Ok(inserted) => Ok(inserted == rows.len() as u64),
+            Err(error) if error.kind == Kind::BadData => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn complete_rows(&self, sessions: &mut [Session]) {
+        let update = self.radacct.column("acctupdatetime");
+        for session in sessions {
+            session.complete_row(update.is_none_or(|column| column.takes_null));
+        }
     }
 
     /// A restart is committed before its sessions are looked for, and a session before its restart
@@ -138,7 +176,7 @@ impl Layout {
         if closings.is_empty() {
             return Ok(());
         }
-        database.commit(&closings, Repeat::Harmless).await
+        database.commit(&closings, Repeat::Harmless).await.map(drop)
     }
 }
 
@@ -176,7 +214,7 @@ impl Batch for CustomQueries {
         work: &'a [Alternatives],
     ) -> BoxFuture<'a, Result<Vec<()>, Error>> {
         Box::pin(async move {
-            match (database.commit(work, Repeat::Never).await, work) {
+            match (database.commit(work, Repeat::Never).await.map(drop), work) {
                 (Err(error), [alternatives]) if error.is_duplicate() => {
                     write_past_duplicates(database, alternatives).await?;
                 }
@@ -228,7 +266,7 @@ async fn insert(
         && let Some(ascii) = in_ascii(row)
     {
         let work = work(&[vec![&ascii[..]]]);
-        return database.commit(&work, Repeat::Harmless).await;
+        return database.commit(&work, Repeat::Harmless).await.map(drop);
     }
-    result
+    result.map(drop)
 }
